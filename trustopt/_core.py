@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,7 @@ from trustopt._box import Box
 Vector: TypeAlias = NDArray[np.float64]
 Matrix: TypeAlias = Any
 """A 2-D float array or a `scipy.sparse.csr_array`."""
+T = TypeVar("T")
 
 EPS = float(np.finfo(float).eps)
 SMALL = 50
@@ -112,7 +113,7 @@ class Hessian:
     def __matmul__(self, v: Vector) -> Vector:
         """A new array, which the caller may overwrite."""
         self.products += 1
-        return self.matrix() @ v if self._product is None else self._product(v)
+        return matvec(self.matrix(), v) if self._product is None else self._product(v)
 
     def matrix(self) -> Matrix:
         """H as a dense or CSR array, which the caller must not change. Looking at it changes no run."""
@@ -148,13 +149,28 @@ class Hessian:
         return (columns + columns.T) / 2
 
 
+def altered(record: T, **fields: Any) -> T:
+    """A shallow copy with other values in some fields, in a fifth of the time of `dataclasses.replace`."""
+    twin = object.__new__(type(record))
+    twin.__dict__.update(record.__dict__, **fields)
+    return twin
+
+
+def matvec(matrix: Matrix, v: Any) -> Vector:
+    """matrix @ v. On a small sparse matrix, SciPy takes as long to choose its kernel as to run it."""
+    if type(matrix) is np.ndarray:
+        return matrix.dot(v)
+    kernel = getattr(matrix, "_matmul_vector", None)
+    return kernel(v) if kernel and type(v) is np.ndarray and v.shape == matrix.shape[1:] else matrix @ v
+
+
 def to_dense(matrix: Matrix) -> Vector:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 def gram(J: Matrix) -> Matrix:
     """JᵀJ, sparse if J is."""
-    return sparse.csr_array(J.T @ J) if sparse.issparse(J) else J.T @ J
+    return J.T.dot(J) if isinstance(J, np.ndarray) else sparse.csr_array(J.T @ J)
 
 
 def is_finite(matrix: Matrix) -> bool:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from trustopt._core import EPS, Hessian, Quadratic, Step, Vector, is_finite
+from trustopt._core import EPS, Hessian, Quadratic, Step, Vector, altered, is_finite
 
 
 class Code(IntEnum):
@@ -113,9 +113,7 @@ class Point:
         return self.with_derivatives(self.g, None)
 
     def with_derivatives(self, g: Vector, H: Hessian | None) -> Self:
-        twin = object.__new__(type(self))  # Ten times as fast as copy.copy.
-        twin.__dict__.update(self.__dict__, _g=g, _H=H)
-        return twin
+        return altered(self, _g=g, _H=H)
 
     def has_assembled_hessian(self) -> bool:
         return self._H is not None and self._H.explicit

@@ -8,11 +8,21 @@ Source: Transtrum and Sethna, arXiv 1201.5885, on geodesic acceleration.
 """
 
 import math
-from dataclasses import replace
 
 from scipy.linalg.blas import ddot, dnrm2
 
-from trustopt._core import SMALL, Exit, Matrix, Quadratic, Scaled, Step, StepSolver, StepWithin, Vector
+from trustopt._core import (
+    SMALL,
+    Exit,
+    Matrix,
+    Quadratic,
+    Scaled,
+    Step,
+    StepSolver,
+    StepWithin,
+    Vector,
+    altered,
+)
 from trustopt._models.gauss_newton import GaussNewtonHessian
 
 PARALLEL, MOST_GROWTH = 0.8, 10.0
@@ -40,7 +50,7 @@ def bent(step: Step, bend: Vector, scale: Vector, radius: float) -> Step:
     if not dnrm2(bend) < MOST_BEND * step.norm:
         return step
     t = min(1.0, radius / dnrm2(step.s / scale + bend))
-    return replace(step, s=t * step.s + t * t * bend * scale, decrease=t * step.decrease)
+    return altered(step, s=t * step.s + t * t * bend * scale, decrease=t * step.decrease)
 
 
 class Bent:

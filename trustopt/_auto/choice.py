@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 from trustopt._auto.damped import Damping
 from trustopt._auto.investments import Investments
@@ -20,6 +19,7 @@ from trustopt._core import (
     Step,
     StepSolver,
     StepWithin,
+    altered,
     matvec_work,
 )
 from trustopt._linalg.factorization import Factorizer
@@ -182,7 +182,7 @@ class Cheapest:
         within = TruncatedCG(limit, self._effort, reused.solve, price.solve_work)(model)
 
         def step_within(radius: float) -> Step:
-            step = replace(within(radius), factorizations=reused.take_builds())
+            step = altered(within(radius), factorizations=reused.take_builds())
             budget = self._accounts.audit_budget() if self._reused and step.exit == Exit.INTERIOR else 0.0
             if budget and plain_decrease(model, radius, budget) >= AS_GOOD * step.decrease:
                 self._give_up(factorizer)

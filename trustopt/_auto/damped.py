@@ -9,11 +9,9 @@ models as Levenberg and Marquardt's parameter does, and falls to 0 near a minimi
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 from scipy.linalg.blas import ddot
 
-from trustopt._core import Exit, Hessian, Quadratic, Step, StepSolver, StepWithin, Vector
+from trustopt._core import Exit, Hessian, Quadratic, Step, StepSolver, StepWithin, Vector, altered
 
 RISE, FALL = 4.0, 3.0
 MOST = 2.0
@@ -58,7 +56,7 @@ class Damping:
             nonlocal within
             if within is None or self._raise():
                 (H := self.hessian(model.H)).assemble()
-                within = solver(model if H is model.H else replace(model, H=H))
+                within = solver(model if H is model.H else altered(model, H=H))
             self._last = model.g, within(radius)
             return self._last[1]
 

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg.lapack import dgesdd, dpocon, dpotrf, dsyevd
 
 from trustopt._auto.bent import bent, repeated_share
@@ -22,6 +21,7 @@ from trustopt._core import (
     Step,
     StepWithin,
     Vector,
+    gram,
     is_finite,
     to_dense,
 )
@@ -53,7 +53,7 @@ class FactorJacobian:
         H, metric = model.H, model.metric
         if not (isinstance(H, GaussNewtonHessian) and isinstance(metric, Scaled)):
             return self.otherwise(model)
-        is_sparse = sparse.issparse(H.J)
+        is_sparse = not isinstance(H.J, np.ndarray)
         if H.J.shape[0] * H.n * min(H.J.shape) > MOST_WORK[is_sparse]:
             return self.otherwise(model)
         J = to_dense(H.J) * metric.scale
@@ -72,7 +72,7 @@ class FactorJacobian:
             if (bend := _bend(H, metric, step)) is None:
                 return step
             return bent(
-                step, V @ (slopes(bend) / (values + (step.multiplier or 0.0))) / -2, metric.scale, radius
+                step, V.dot(slopes(bend) / (values + (step.multiplier or 0.0))) / -2, metric.scale, radius
             )
 
         return step_within
@@ -85,14 +85,14 @@ def _decomposed(J: Matrix) -> tuple[Vector, Matrix, Callable[[Vector], Vector]] 
     LAPACK is called directly, since on a small J SciPy's checks take longer than the work.
     """
     if J.size >= TALL and J.shape[1] <= SMALL:
-        values, V, failed = dsyevd(J.T @ J)
+        values, V, failed = dsyevd(gram(J))
         if not failed and values[0] > SQUARES_SAFELY * values[-1]:
-            return values, V, lambda r: r @ J @ V
+            return values, V, lambda r: r.dot(J).dot(V)
     U, sigma, Vt, failed = dgesdd(J, full_matrices=False)
     kept = slice(np.count_nonzero(sigma > EPS * sigma[0]) - 1, None, -1)
     if failed or not sigma[0] > 0:
         return None
-    return sigma[kept] ** 2, Vt[kept].T, lambda r: (sigma * (r @ U))[kept]
+    return sigma[kept] ** 2, Vt[kept].T, lambda r: (sigma * r.dot(U))[kept]
 
 
 def _bend(H: GaussNewtonHessian, metric: Scaled, step: Step) -> Vector | None:
@@ -103,13 +103,13 @@ def _bend(H: GaussNewtonHessian, metric: Scaled, step: Step) -> Vector | None:
     if not (along := repeated_share(before, step, metric.scale)):
         return None
     v = 2 * along * step.s - along * along * before
-    return H.J @ v - J_before @ v
+    return H.J.dot(v) - J_before.dot(v)
 
 
 def _squares_safely(J: Matrix) -> bool:
     """Whether JᵀJ keeps half its digits. Finding that out costs far less than the SVD."""
-    gram = J.T @ J
-    root = np.sqrt(gram.diagonal())
-    gram = gram / root / root[:, None]
-    factor, failed = dpotrf(gram)
-    return not failed and dpocon(factor, np.abs(gram).sum(axis=0).max())[0] > SQUARES_SAFELY
+    square = gram(J)
+    root = np.sqrt(square.diagonal())
+    square = square / root / root[:, None]
+    factor, failed = dpotrf(square)
+    return not failed and dpocon(factor, np.abs(square).sum(axis=0).max())[0] > SQUARES_SAFELY

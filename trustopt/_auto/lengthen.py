@@ -5,11 +5,10 @@ are parallel and shrink by a steady ratio q, so their sum, 1/(1 − q) times the
 """
 
 import math
-from dataclasses import replace
 
 from scipy.linalg.blas import ddot
 
-from trustopt._core import Exit, Quadratic, Step, StepSolver, StepWithin, Vector
+from trustopt._core import Exit, Quadratic, Step, StepSolver, StepWithin, Vector, altered
 
 PARALLEL = 0.99
 """The least cosine between two steps."""
@@ -65,12 +64,12 @@ def _factor(model: Quadratic, step: Step, earlier: Vector, taken: float) -> floa
 
 def _unpaid(step: Step) -> Step:
     """The same step, for a second offer: its work has been reported."""
-    return replace(step, products=0, factorizations=0)
+    return altered(step, products=0, factorizations=0)
 
 
 def _stretched(step: Step, factor: float) -> Step:
     """On xᵖ with p = factor + 1, the whole fall is 2(p − 1)/p times the one that Newton's model predicts."""
-    return replace(
+    return altered(
         step,
         s=factor * step.s,
         decrease=step.decrease * 2 * factor / (factor + 1),

@@ -8,7 +8,6 @@ Source: Lin and Moré, "Newton's method for large bound-constrained optimization
 """
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from scipy.linalg.blas import ddot, dnrm2
 
 from trustopt._auto.interior import InteriorSolves
 from trustopt._box import Box, Mask
-from trustopt._core import SMALL, Exit, Quadratic, Scaled, Step, StepSolver, StepWithin, Vector
+from trustopt._core import SMALL, Exit, Quadratic, Scaled, Step, StepSolver, StepWithin, Vector, altered
 from trustopt._linalg.face import OnFace
 from trustopt._models.gauss_newton import GaussNewtonHessian
 
@@ -49,7 +48,7 @@ class Projected:
         if (box := model.box) is None:
             return self._solver(model)
         if not isinstance(model.metric, Scaled):  # Only a diagonal norm keeps a projected step in the region.
-            model = replace(model, metric=Scaled(np.sqrt(np.abs(model.metric.solve(np.ones(model.g.size))))))
+            model = altered(model, metric=Scaled(np.sqrt(np.abs(model.metric.solve(np.ones(model.g.size))))))
         search, last = _Search(self._solver, model), None
 
         def step_within(radius: float) -> Step:
@@ -105,8 +104,8 @@ class _Search:
             self._first = held, self._solver(self._on_face(held, self._origin.s))
         step = self._first[1](radius)
         if step.s[held].any():  # A preconditioner from another face has moved them.
-            step = replace(step, s=np.where(held, 0.0, step.s))
-            step = replace(step, decrease=self._at(step.s).decrease, norm=dnrm2(step.s / self.scale))
+            step = altered(step, s=np.where(held, 0.0, step.s))
+            step = altered(step, decrease=self._at(step.s).decrease, norm=dnrm2(step.s / self.scale))
         if box.contains(step.s) and step.decrease > 0:
             return step
         products, steps = self._model.H.products, [step]
@@ -128,10 +127,10 @@ class _Search:
         s, count = solves.solve(self._model, box, radius * self.scale)
         best = self._origin if s is None else self._at(s / max(1.0, dnrm2(s / self.scale) / radius))
         solves.note(best.decrease, searched.decrease)
-        step = replace(searched, factorizations=searched.factorizations + count)
+        step = altered(searched, factorizations=searched.factorizations + count)
         if not best.decrease > searched.decrease:
             return step
-        return replace(step, s=best.s, decrease=best.decrease, norm=dnrm2(best.s / self.scale))
+        return altered(step, s=best.s, decrease=best.decrease, norm=dnrm2(best.s / self.scale))
 
     def _improved(
         self, best: _Candidate, radius: float, box: Box, steps: list[Step], tried: Mask
@@ -161,8 +160,8 @@ class _Search:
             return model
         g = np.where(held, 0.0, model.g + H @ fixed if fixed.any() else model.g)
         if isinstance(H, GaussNewtonHessian):
-            return replace(model, g=g, H=H.on_face(held, fixed, self.scale))
-        return replace(model, g=g, H=OnFace.balanced(H, held, g, self.scale))
+            return altered(model, g=g, H=H.on_face(held, fixed, self.scale))
+        return altered(model, g=g, H=OnFace.balanced(H, held, g, self.scale))
 
     def _at(self, s: Vector) -> _Candidate:
         gradient = self._model.g + self._model.H @ s

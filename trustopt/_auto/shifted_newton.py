@@ -6,12 +6,11 @@ indefinite, a shorter step will do once λ is known to be within a small factor 
 """
 
 import math
-from dataclasses import replace
 
 from scipy.linalg.blas import ddot, dnrm2
 
 from trustopt._auto.modified_eigenvalue import MIRROR
-from trustopt._core import Exit, Quadratic, Scaled, Step, StepWithin
+from trustopt._core import Exit, Quadratic, Scaled, Step, StepWithin, altered, largest
 from trustopt._linalg.factorization import Factor, Factorizer
 from trustopt._steps import Exact
 
@@ -25,7 +24,7 @@ LOOSE_EXACT = Exact(tol=0.1)
 
 def shifted_newton(model: Quadratic) -> StepWithin:
     """A `StepSolver`. It falls back on the exact step where its own search fails."""
-    if not isinstance(model.metric, Scaled) or not model.g.any():
+    if not isinstance(model.metric, Scaled) or not largest(model.g):
         return LOOSE_EXACT(model)
     return _Search(model, model.metric).within
 
@@ -56,12 +55,12 @@ class _Search:
             shift = guess or shift
         entries, weights = self.pencil.diagonals()
         diagonal = entries / weights
-        largest, least = float(diagonal.max()), float(diagonal.min())
-        self.tiny = 1e-13 * largest
+        greatest, least = float(diagonal.max()), float(diagonal.min())
+        self.tiny = 1e-13 * greatest
         self.indefinite = max(self.indefinite, -least if least < 0 else -1.0)
         pull = dnrm2(self.model.g * self.scale) / radius
         shift = max(
-            min(shift, pull + largest), 1.5 * self.indefinite, self.tiny * (self.indefinite == 0), 0.0
+            min(shift, pull + greatest), 1.5 * self.indefinite, self.tiny * (self.indefinite == 0), 0.0
         )
         return self._search(radius, shift, pull, done)
 
@@ -88,7 +87,7 @@ class _Search:
                     high, short, guess = shift, step, max(guess, 1.5 * self.indefinite, shift / 10)
             if short and high <= MIRROR * self.indefinite:
                 self.warm = high
-                return replace(short, exit=Exit.NEGATIVE_CURVATURE, iterations=count, factorizations=count)
+                return altered(short, exit=Exit.NEGATIVE_CURVATURE, iterations=count, factorizations=count)
             shift = _safeguarded(guess, max(low, self.indefinite), high, pull)
         return short or LOOSE_EXACT(self.model)(radius)
 

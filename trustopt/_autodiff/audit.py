@@ -44,7 +44,7 @@ def has_value(tape: Tape, x: Vector, point: Point, value: Vector) -> bool:
         return False
     if value.size == 1 and abs(point.value.item() - value.item()) <= 1e-12 * abs(value.item()):
         return True
-    if (point.value == value).all():
+    if point.value.tobytes() == value.tobytes():
         return True
     return agree(point.value, value, 1e-12, lambda sample: tape.jittered_value(x, sample) - point.value)
 

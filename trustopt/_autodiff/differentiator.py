@@ -128,7 +128,8 @@ class _Source:
                 self._tapes = []
                 self.mode = Mode.REPLAY_ON_PROBATION if self.mode is Mode.REPLAY else Mode.RECORD_EACH_POINT
                 return None
-            self._tapes.insert(0, self._tapes.pop(k))
+            if k:
+                self._tapes.insert(0, self._tapes.pop(k))
             return point, assembler
         return None
 
@@ -208,9 +209,9 @@ class _Derivatives:
         self._multiply = self._point.multiplier(0)
         return result
 
+    @np.errstate(all="ignore")
     def _matrix(self) -> Matrix:
-        with np.errstate(all="ignore"):
-            return self._attempt(lambda point, assembler: assembler.matrix(point))
+        return self._attempt(lambda point, assembler: assembler.matrix(point))
 
 
 class Expansion(_Derivatives):

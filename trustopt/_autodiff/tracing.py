@@ -8,7 +8,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, cast
+from typing import Any
 
 from autograd.core import VJPNode, backward_pass, vspace
 from autograd.tracer import isbox, new_box, toposort
@@ -30,11 +30,11 @@ class _Quietly:
     """Hides autograd's warnings. `catch_warnings` would mix up the filters of two threads."""
 
     def __enter__(self) -> None:
-        cast(Any, warnings.filters).insert(0, _IGNORE_AUTOGRAD)
+        warnings.filters.insert(0, _IGNORE_AUTOGRAD)  # type: ignore[attr-defined]
 
     def __exit__(self, *_: Any) -> None:
         if _IGNORE_AUTOGRAD in warnings.filters:
-            cast(Any, warnings.filters).remove(_IGNORE_AUTOGRAD)
+            warnings.filters.remove(_IGNORE_AUTOGRAD)  # type: ignore[attr-defined]
 
 
 QUIETLY = _Quietly()

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from trustopt._box import Mask
 from trustopt._core import Hessian, Quadratic, Step, Vector
 from trustopt._front.observers import History, Observer, ProgressLine
 from trustopt._front.parts import Parts
@@ -128,9 +129,8 @@ class Run:
                 code = Code(state.status.code) if state.status else Code.MAXITER
         return Refitted(x, f, code == Code.MAXITER)
 
-    def _covariance(self, point: Point) -> Covariance:
+    def _covariance(self, point: Point, free: Mask) -> Covariance:
         objective, box = self.objective, self.objective.domain
-        free = objective.active_mask(point) == 0
         inverse = InverseHessian(free, lambda: objective.for_covariance(point), objective.ledger.what_is_left)
         inverse.is_cheap = point.x.size <= LARGEST_CHEAP and (
             point.has_assembled_hessian() or not objective.hessian_calls()
@@ -142,12 +142,13 @@ class Run:
         with np.errstate(all="ignore"):
             fields = objective.fields(point, complete=status.code != Code.INTERRUPTED)
         ledger.close()
+        sides = objective.active_mask(point)
         gradient = "grad" if "grad" in fields else "jac"
         fields[gradient] = layout.unflatten(fields[gradient])
         result = Result(
             x=layout.unflatten(point.x.copy()),
             **fields,
-            active_mask=layout.unflatten(objective.active_mask(point)),
+            active_mask=layout.unflatten(sides),
             success=status.code == 0,
             status=int(status.code),
             message=in_ascii(status.message),
@@ -159,7 +160,7 @@ class Run:
             derivatives=in_ascii(objective.source),
             history=history.rows,
         )
-        result._set_covariance(self._covariance(point))
+        result._set_covariance(self._covariance(point, sides == 0))
         result._attach(_problem=(self.refit, objective.domain), _ending=status, _calls=ledger.nfev)
         if self.options.return_all:
             vectors = [*history.vectors[:-1], point.x] if history.rows else [point.x]

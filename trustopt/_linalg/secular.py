@@ -61,7 +61,7 @@ class Eigenbasis:
         """The step with these coordinates. The first one is charged with the decomposition."""
         count, self._factorizations = self._factorizations, 0
         decrease = diagonal_decrease(self._w, self._a, y)
-        return Step(self._vectors @ y, decrease, hypot(*y.tolist()), exit, multiplier, 1, 0, count)
+        return Step(self._vectors.dot(y), decrease, hypot(*y.tolist()), exit, multiplier, 1, 0, count)
 
     def within(self, radius: float) -> Step:
         return self.step(*solve_diagonal(self._w, self._a, radius, self._noise))

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from trustopt._box import Mask
-from trustopt._core import Exit, Hessian, Matrix, Step, Vector, gram, matvec_work
+from trustopt._core import Exit, Hessian, Matrix, Step, Vector, gram, largest, matvec_work
 from trustopt._objectives.jacobians import gram_hessian
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.residuals import ResidualPoint
@@ -108,11 +108,11 @@ class GaussNewton:
     def __call__(self, point: Point, step: Step | None) -> Hessian:
         assert isinstance(point, ResidualPoint)
         last, self._last = self._last, point.detached()
-        if not (last and step and step.s.any()):
+        if not (last and step and largest(step.s)):
             return gauss_newton_hessian(point.J, point.r)
-        s, before, after = step.s, last.J @ step.s, point.J @ step.s
-        left_out, fall = float((after - before) @ point.r), last.f - point.f
-        needs_S = is_slow(last.f, point.f, step) and abs(left_out) > NOT_NEGLIGIBLE * (after @ after)
+        s, before, after = step.s, last.J.dot(step.s), point.J.dot(step.s)
+        left_out, fall = float((after - before).dot(point.r)), last.f - point.f
+        needs_S = is_slow(last.f, point.f, step) and abs(left_out) > NOT_NEGLIGIBLE * after.dot(after)
         calls = Objective.of(point).hessian_calls()
         if calls and calls.matrix > calls.product and s.size <= LARGEST_SECANT:
             # As in NL2SOL, the estimate of S is used only if it would have predicted the last step better.

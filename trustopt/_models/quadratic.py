@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from trustopt._core import EUCLIDEAN, Hessian, Metric, Quadratic, Step, Vector
+from trustopt._box import Box
+from trustopt._core import EUCLIDEAN, Factorizations, Hessian, Metric, Quadratic, Step, Vector
 from trustopt._objectives.objective import Objective
 from trustopt._state import Point
 
@@ -38,9 +39,12 @@ def ball(point: Point, H: Hessian, step: Step | None) -> Metric:
 
 def in_its_run(model: Quadratic, point: Point) -> Quadratic:
     """The model, with the run's factorizer and with the room that the bounds leave."""
+    return Quadratic(model.g, model.H, model.metric, model.rtol, model.last, *_of_the_run(point))
+
+
+def _of_the_run(point: Point) -> tuple[Factorizations, Box | None]:
     objective = Objective.of(point)
-    box = objective.domain.steps_from(point.x) if objective.domain.is_bounded else None
-    return Quadratic(model.g, model.H, model.metric, model.rtol, model.last, objective.factorizer, box)
+    return objective.factorizer, objective.domain.steps_from(point.x) if objective.domain.is_bounded else None
 
 
 @dataclass(frozen=True)
@@ -55,4 +59,4 @@ class QuadraticModel:
         H = self.curvature(point, step)
         metric = self.region(point, H, step)
         rtol = self.forcing(Objective.of(point).free_gradient(point), metric, step)
-        return in_its_run(Quadratic(point.g, H, metric, rtol, step), point)
+        return Quadratic(point.g, H, metric, rtol, step, *_of_the_run(point))

@@ -6,16 +6,22 @@ from trustopt._core import SMALL, Hessian, Vector
 from trustopt._linalg.pricing import has_cheap_pattern, is_within_products
 
 PROBES = 3
+SAMPLE = 2000
+"""The median of this many values is within a few hundredths, in rank, of the median of all."""
+_POSITIVE_AND_FINITE = np.array([np.finfo(float).smallest_subnormal, np.inf])
 
 
 def middle(values: Vector) -> float:
-    """The median of the positive, finite values, or 0. Of very many, a sample serves."""
-    usable = values[(values > 0) & (values < np.inf)]
-    if not usable.size:
-        return 0.0
-    usable = usable[:: 1 + usable.size // 10_000]
-    usable.partition(half := (usable.size - 1) // 2)
-    return float(usable[half])
+    """The median of the positive, finite values, or 0. Of many, a sample serves.
+
+    NumPy's `partition` is twenty times slower than its `sort` where most values are equal, as at most starts.
+    """
+    if values.size > SAMPLE:
+        values = values[values > 0]
+    ordered = values[:: 1 + values.size // SAMPLE | 1].copy()  # An odd stride sees both entries of pairs.
+    ordered.sort()
+    first, end = ordered.searchsorted(_POSITIVE_AND_FINITE).tolist()
+    return ordered.item((first + end - 1) // 2) if end > first else 0.0
 
 
 def has_cheap_diagonal(H: Hessian) -> bool:

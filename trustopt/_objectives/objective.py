@@ -77,8 +77,7 @@ class Objective(ABC, Generic[P]):
     @staticmethod
     def of(point: Point) -> Objective:
         """The objective of the run that a point belongs to."""
-        assert isinstance(point._objective, Objective)
-        return point._objective
+        return point._objective  # type: ignore[return-value]
 
     @abstractmethod
     def at(self, x: Vector) -> P:
@@ -134,6 +133,8 @@ class Objective(ABC, Generic[P]):
 
     def active_mask(self, point: Point) -> NDArray[np.int_]:
         """−1 for a variable on its lower bound, 1 on its upper one, and else 0."""
+        if not self.domain.is_bounded:
+            return np.zeros(point.x.size, int)
         sides = self.domain.sides(point.x)
         return np.where((sides == 0) & self.pressing(point), np.where(point.g_so_far > 0, -1, 1), sides)
 

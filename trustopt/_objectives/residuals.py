@@ -121,7 +121,7 @@ class ResidualObjective(Objective[ResidualPoint]):
         return self._point(x, r)
 
     def _point(self, x: Vector, r: Vector) -> ResidualPoint:
-        point = ResidualPoint(x, float(r @ r) / 2, self)
+        point = ResidualPoint(x, float(r.dot(r)) / 2, self)
         point.r = point.influence = r
         return point
 
@@ -148,7 +148,7 @@ class ResidualObjective(Objective[ResidualPoint]):
     def _gradient(self, point: ResidualPoint) -> Vector:
         point.J, point.curvatures = self._jacobian(point.x, point.r)
         is_usable = isinstance(point.J, LinearOperator) or is_finite(point.J)
-        return point.J.T @ point.influence if is_usable else np.full(point.x.size, np.nan)
+        return point.J.T.dot(point.influence) if is_usable else np.full(point.x.size, np.nan)
 
     def jacobian(self, x: Vector, r: Vector) -> Matrix:
         return self._jacobian(x, r)[0]
@@ -317,7 +317,7 @@ class ResidualObjective(Objective[ResidualPoint]):
 
     def regression(self, point: ResidualPoint) -> Regression:
         J = np.full((point.r.size, point.x.size), np.nan) if point.J is None else point.J
-        return Regression(J, float(point.r @ point.r), self._jacobian_error(point))
+        return Regression(J, float(point.r.dot(point.r)), self._jacobian_error(point))
 
     def for_covariance(self, point: ResidualPoint) -> Hessian:
         return gram_hessian(self.regression(point).J)

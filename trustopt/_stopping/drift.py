@@ -4,6 +4,8 @@ Far out in such a valley the slope is lost in the noise, and every local test is
 the way that the run came: each doubling of x gained less than the one before, and it follows the floor.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from trustopt._core import Vector, largest
@@ -23,8 +25,8 @@ LOCATED = 1e-3
 
 def gains_are_dying(doublings: list[Doubling], noise: float) -> bool:
     """Towards a distant minimizer, each doubling of x gains more than the last."""
-    gains = -np.diff([doubling.f for doubling in doublings])
-    return gains.size >= 3 and bool((np.diff(gains) <= CLEAR * noise).all())
+    gains = [before.f - after.f for before, after in pairwise(doublings)]
+    return len(gains) >= 3 and all(after - before <= CLEAR * noise for before, after in pairwise(gains))
 
 
 def went_far_for_nothing(progress: Progress, f: float) -> bool:

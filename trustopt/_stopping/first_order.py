@@ -34,7 +34,7 @@ def within_gtol(point: Point, gtol: float) -> str | None:
     """With bounds, the gradient is the projected one: x − P(x − g)."""
     domain, g = Objective.of(point).domain, point.g
     g = np.clip(g, point.x - domain.upper, point.x - domain.lower) if domain.is_bounded else g
-    norm = math.sqrt(g @ g)
+    norm = math.sqrt(g.dot(g))
     return f"‖g‖ = {norm:.2g} is within gtol = {gtol:g}" if norm <= gtol else None
 
 

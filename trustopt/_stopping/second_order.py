@@ -1,6 +1,5 @@
 """What the Hessian says of a point: how far the minimizer is, and which directions it cannot vouch for."""
 
-import copy
 import math
 from dataclasses import replace
 from functools import cached_property
@@ -20,6 +19,7 @@ from trustopt._core import (
     Scaled,
     Step,
     Vector,
+    altered,
     is_finite,
     largest,
     length_in,
@@ -125,19 +125,18 @@ class CurvatureCheck:
 
         In the copy their sizes are cut back to their travel: a size from a dying curvature has no bound.
         """
-        far, cut = travelled > FAR_OUT * sizes0, copy.copy(self)
+        if not np.count_nonzero(far := travelled > FAR_OUT * sizes0):
+            return self, far.nonzero()[0]
         share = np.where(far, np.minimum(travelled / self.sizes, 1.0), 1.0)
-        cut.sizes, cut._rows = self.sizes * share, self._rows * share**2
+        cut = altered(self, sizes=self.sizes * share, _rows=self._rows * share**2)
         faint = far & (cut._rows <= FAINT * largest(cut._rows))
         faint[cut.idle_variables()] = False
         return cut, np.flatnonzero(faint)
 
     def idle_variables(self) -> NDArray[np.intp]:
         """The variables on which f hardly depends here."""
-        return np.flatnonzero(
-            self._rows
-            <= max(CLEAR * self.point.noise, max(100 * EPS, self.point.H.error / 10) * self.stiffness)
-        )
+        least = max(CLEAR * self.point.noise, max(100 * EPS, self.point.H.error / 10) * self.stiffness)
+        return (self._rows <= least).nonzero()[0]
 
 
 class DenseCheck(CurvatureCheck):
@@ -166,10 +165,10 @@ class DenseCheck(CurvatureCheck):
             self._slope_noise = FLAT_DENSE * EPS * (magnitudes.sum(axis=1) / root) @ np.abs(vectors)
 
     def _newton(self, g: Vector) -> NewtonStep:
-        slopes = g @ self._directions
+        slopes = g.dot(self._directions)
         if self.is_strict:
             lengths = slopes / self._values
-            return NewtonStep(self._directions @ -lengths, float(slopes @ lengths) / 2)
+            return NewtonStep(self._directions.dot(-lengths), float(slopes.dot(lengths)) / 2)
         values = np.abs(self._values)
         flat = values <= self._flat
         if not Objective.of(

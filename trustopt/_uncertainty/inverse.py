@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,8 +71,12 @@ class InverseHessian(LinearOperator):
         limits: Callable[[], AbstractContextManager[None]] = nullcontext,
     ) -> None:
         super().__init__(float, (free.size, free.size))
-        self.free, self._hessian, self._limits = free, cache(hessian), limits
+        self.free, self._make, self._limits = free, hessian, limits
         self._is_known, self._may_call = False, True
+
+    @cached_property
+    def _hessian(self) -> Hessian:
+        return self._make()
 
     def todense(self) -> Vector:
         require_dense_fits(self.shape[0])
@@ -95,7 +99,7 @@ class InverseHessian(LinearOperator):
         if self.shape[0] > LARGEST_DECOMPOSED:
             return self.todense()[np.ix_(self.free, self.free)]
         values, _, _, flat = self._spectrum
-        if self._hessian().error > 1e-4 and (values > flat).any() and flat > values[values > flat].min() / 10:
+        if self._hessian.error > 1e-4 and (values > flat).any() and flat > values[values > flat].min() / 10:
             warn("Noise in f leaves the standard errors uncertain by 10% or more.", OptimizeWarning)
         return self._spectrum.covariance()
 
@@ -114,7 +118,7 @@ class InverseHessian(LinearOperator):
             return None
         try:
             with nullcontext() if self._is_known else self._limits(), np.errstate(all="ignore"):
-                H = self._hessian()
+                H = self._hessian
                 if H.n > LARGEST_DECOMPOSED and not _is_storable(H):
                     return None
                 kept = {"matrix": H.matrix(), "error": H.error, "free": self.free}
@@ -147,7 +151,7 @@ class InverseHessian(LinearOperator):
     @cached_property
     @np.errstate(all="ignore")
     def _spectrum(self) -> Spectrum:
-        H = self._hessian()
+        H = self._hessian
         matrix, self._is_known = to_dense(H.matrix())[np.ix_(self.free, self.free)], True
         if not is_finite(matrix):
             return unknown_spectrum(len(matrix))
@@ -158,7 +162,7 @@ class InverseHessian(LinearOperator):
 
     @cached_property
     def _solve(self) -> Callable[[Vector], Vector]:
-        H, free = self._hessian(), self.free
+        H, free = self._hessian, self.free
         if H.n <= LARGEST_DECOMPOSED:
             return self._spectrum.inverse_on_range().__matmul__
         if _is_storable(H):

@@ -75,7 +75,7 @@ _LEAF = Passive(lambda: None)
 class Node:
     """One value. `real` means float64; `active` means that it has a derivative with respect to x."""
 
-    __slots__ = ("active", "args", "index", "op", "real", "shape", "stage", "value")
+    __slots__ = ("active", "args", "index", "op", "real", "shape", "size", "stage", "value")
     value: Any
     """Only constants have one."""
 
@@ -83,11 +83,7 @@ class Node:
         self, index: int, op: Op, args: tuple[Node, ...], shape: Shape, real: bool, stage: int, active: bool
     ) -> None:
         self.index, self.op, self.args, self.shape = index, op, args, shape
-        self.real, self.stage, self.active = real, stage, active
-
-    @property
-    def size(self) -> int:
-        return prod(self.shape)
+        self.size, self.real, self.stage, self.active = prod(shape), real, stage, active
 
     @property
     def ndim(self) -> int:

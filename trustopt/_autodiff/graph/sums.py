@@ -12,13 +12,14 @@ import numpy as np
 from trustopt._autodiff.graph.elementwise import Scaled, times
 from trustopt._autodiff.graph.linear import ALL, index, padded, reshape
 from trustopt._autodiff.graph.nodes import Graph, Links, Node, Op, Shape, positions
+from trustopt._core import matvec
 
 
 class SparseProduct(Op):
     """A constant sparse matrix times a vector, or times each row of a matrix."""
 
     def __init__(self, matrix: Any) -> None:
-        super().__init__(lambda a: matrix @ a if a.ndim == 1 else (matrix @ a.T).T)
+        super().__init__(lambda a: matvec(matrix, a) if a.ndim == 1 else (matrix @ a.T).T)
         self.matrix = matrix
 
     def work(self, node: Node) -> float:

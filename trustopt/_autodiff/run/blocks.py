@@ -6,7 +6,7 @@ in which their sums are added, depend on the shapes alone. So any number of thre
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from operator import itemgetter, methodcaller
 from typing import Any, NamedTuple
@@ -122,7 +122,7 @@ class _Sweep(Op):
 
 def long_axis(nodes: Sequence[Node]) -> int:
     """The length of the first axis on which most of the work is done, if blocks of it would pay; else 0."""
-    elements = Counter[int]()
+    elements: dict[int, int] = defaultdict(int)
     for node in nodes:
         for arg in node.args:
             if arg.shape and arg.shape[0] >= MIN_ROWS and arg.size > LONG:

@@ -202,7 +202,8 @@ class ArrayTape(Tape):
 
 class _ArrayPoint:
     def __init__(self, tape: ArrayTape, kept: list[Any], value: Any, gradient: Vector) -> None:
-        self._tape, self.kept, self._multipliers = tape, kept, dict[int, Product]()
+        self._tape, self.kept = tape, kept
+        self._multipliers: dict[int, Product] = {}
         self.value, self.gradient = value.ravel(), gradient
 
     def multiplier(self, batch: int) -> Product:

@@ -49,7 +49,7 @@ class Formula:
         self.work, self.pattern = blueprint.work + self._program.work(), blueprint.pattern
 
     def __call__(self, point: Any, damping: float = 0.0) -> Any:
-        with np.errstate(all="ignore"), QUIETLY:
+        with QUIETLY:
             return self._finish(*self._program(np.float64(damping), *point.kept))
 
 
@@ -147,6 +147,7 @@ class TermsAt:
         self.on_assembly: Callable[[], None] = lambda: None
         """Called for each whole matrix, for whoever counts those."""
 
+    @np.errstate(all="ignore")
     def _value(self, formula: Formula | None, damping: float = 0.0) -> Any:
         try:
             value = formula and formula(self._point, damping)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import sparse
 from trustopt._autodiff.graph.elementwise import ADD, MULTIPLY
 from trustopt._autodiff.graph.linear import join, reshape, take
 from trustopt._autodiff.graph.nodes import CONSTANT, Graph, Node, Op, Shape, positions
-from trustopt._core import Matrix, Vector
+from trustopt._core import Matrix, Vector, altered, matvec
 
 Integers = NDArray[np.integer[Any]]
 MAX_ENTRIES = 16_000_000
@@ -106,7 +107,7 @@ class _Spread(Op):
             )
         else:
             matrix = sparse.coo_array((data, (rows, columns)), shape)
-        super().__init__(matrix.__matmul__)
+        super().__init__(partial(matvec, matrix))
 
     def work(self, node: Node) -> float:
         return 4 + 1.2e-3 * self._count + 3e-4 * node.size
@@ -237,6 +238,4 @@ def sorting_order(indices: Integers, bound: int) -> Integers:
 
 def with_data(pattern: sparse.csr_array, data: Vector) -> sparse.csr_array:
     """A shallow copy, which shares the index arrays and skips the constructor's checks of them."""
-    matrix = object.__new__(sparse.csr_array)
-    matrix.__dict__.update(pattern.__dict__, data=data)
-    return matrix
+    return altered(pattern, data=data)

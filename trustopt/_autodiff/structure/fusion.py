@@ -31,7 +31,7 @@ def fused(recording: Recording) -> Recording:
             new = _as_sparse_product(g, new) or new
         if new is not node:
             replaced[node] = new
-    return replace(recording, output=replaced.get(recording.output, recording.output))
+    return replace(recording, output=replaced[recording.output]) if replaced else recording
 
 
 def _as_sparse_product(g: Graph, node: Node) -> Node | None:
