@@ -24,12 +24,21 @@ def bound(function: Any, args: tuple[Any, ...], layout: Layout, name: str) -> Ca
     """`function` of the flat x alone."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, not {function!r:.60}.")
-    is_flat = layout.template is None and not args
-    return UserFunction(function if is_flat else partial(_call, function, layout, args), layout.library)
+    if layout.template is not None:
+        function = partial(_structured, function, layout, args)
+    elif args:
+        function = partial(_with_args, function, args)
+    return UserFunction(function, layout.library)
 
 
-def _call(function: Callable[..., Any], layout: Layout, args: tuple[Any, ...], *vectors: Any) -> Any:
-    """A function of the module, so that it can be sent to a worker."""
+def _with_args(function: Callable[..., Any], args: tuple[Any, ...], *vectors: Any) -> Any:
+    """This and the next are functions of the module, so that they can be sent to a worker."""
+    return function(*vectors, *args)
+
+
+def _structured(
+    function: Callable[..., Any], layout: Layout, args: tuple[Any, ...], *vectors: Any
+) -> Any:
     return function(*map(layout.unflatten, vectors), *args)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from trustopt._autodiff import Transparent
 from trustopt._core import Vector, to_dense
 from trustopt._result import Result
 
@@ -44,14 +45,14 @@ def infodict(result: Result, nfev: int) -> dict[str, Any]:
 
 
 @dataclass(frozen=True)
-class Enough:
+class Enough(Transparent):
     """The residuals, of which MINPACK needs at least as many as there are variables."""
 
-    residuals: Callable[..., Any]
+    function: Callable[..., Any]
     n: int
 
     def __call__(self, *arguments: Any) -> Any:
-        r = self.residuals(*arguments)
+        r = self.function(*arguments)
         if (m := len(r) if isinstance(r, list | tuple) and np.ndim(r[0]) == 0 else np.size(r)) < self.n:
             raise TypeError(
                 f"Improper input: func input vector length N={self.n} must not exceed func output vector "

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from trustopt._autodiff import Transparent
 from trustopt._core import Vector
 
 WRONG_KIND = (TypeError, AttributeError, RuntimeError)
@@ -50,7 +51,7 @@ def to_numpy(value: Any) -> Any:
     return value.numpy(force=True)
 
 
-class UserFunction:
+class UserFunction(Transparent):
     """A function of NumPy vectors that returns what NumPy can read, whatever the user's `function` needs.
 
     The first call settles that. `preferred` is the library of the user's x0, whose arrays are tried first.

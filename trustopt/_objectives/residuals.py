@@ -81,7 +81,8 @@ class ResidualObjective(Objective[ResidualPoint]):
 
         def traced(x: Any) -> Any:
             r = residuals(x)
-            r = anp.ravel(anp.array(r) if isinstance(r, list | tuple) else r)
+            if getattr(r, "ndim", None) != 1 or hasattr(r, "iloc"):
+                r = anp.ravel(anp.array(r) if isinstance(r, list | tuple) else r)
             return anp.concatenate((anp.real(r), anp.imag(r))) if self._is_complex else r
 
         self._traced = traced

@@ -43,6 +43,7 @@ from trustopt._autodiff.capture.stand_ins import (
     as_array,
     attempt,
     into,
+    recorded,
     ufunc_method,
 )
 from trustopt._autodiff.capture.traced import Traced, TracedArray, TracedFloat, is_active
@@ -83,12 +84,16 @@ class Door(Recorder):
         self.count()
         if ADOPTED:
             args, kwargs = mapped(seen, args), mapped(seen, kwargs)
+        if routes.is_ours(fun):
+            return recorded(fun)(*args, **kwargs)
         primitive = fun if getattr(fun, "_is_autograd_primitive", False) is True else None
         if primitive and type(fun) is MethodType:
             primitive, args = fun.__func__, (fun.__self__, *args)
         if primitive or fun in _AUTOGRADS_OWN:
             self.calls_autograd = True
             fun = primitive.fun if primitive else _AUTOGRADS_OWN[fun]
+            if not kwargs and (result := self._elementwise(fun, args)) is not None:
+                return result
         key = routes.key_of(fun)
         if key is operator.setitem and (
             type(args[0]) is tables.Table or name_of(type(args[0])).startswith("pandas")

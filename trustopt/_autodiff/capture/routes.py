@@ -39,7 +39,7 @@ from trustopt._autodiff.graph.opaque import OpaqueElementwise, frozen, is_real
 
 _AUTOGRADS_FLAT = notrace_primitives[VJPNode]
 _UPDATES_IN_PLACE = (sparse_add, VSpace.mut_add)
-_FOLLOWED = ("numpy.", "scipy.", "trustopt.", "functools.", "contextlib.", "dataclasses.", "statistics.")
+_FOLLOWED = ("numpy.", "scipy.", "functools.", "contextlib.", "dataclasses.", "statistics.")
 _SOLVERS = ("scipy.integrate._ivp", "scipy.integrate._quad", "scipy.optimize", "scipy.sparse")
 """An iteration that stops at a tolerance is slow to record, and its derivative is not exact either."""
 _SAMPLED = ("scipy.integrate._quadrature", "scipy.optimize.rosen")
@@ -109,15 +109,21 @@ def is_final(value: Any) -> bool:
 def followed(fun: Any) -> Any:
     """The twin of a library's function, if it is written in Python and worth following."""
     if isinstance(fun, type):
-        return followed(fun.__init__) and partial(construct, twin, fun)  # type: ignore[misc]
+        return (is_ours(fun.__init__) or followed(fun.__init__)) and partial(construct, twin, fun)  # type: ignore[misc]
     fun = getattr(fun, "_implementation", fun)
     code = fun.__func__ if type(fun) is MethodType else fun
     if type(code) is not FunctionType:
         return None
     module = f"{code.__globals__.get('__name__')}."
     is_solver = module.startswith(_SOLVERS) and not (module.startswith(_SAMPLED) or name_of(fun) in _SAMPLED)
-    is_ours = module.startswith("trustopt._autodiff")
-    return recorded(fun) if module.startswith(_FOLLOWED) and not (is_solver or is_ours) else None
+    return recorded(fun) if module.startswith(_FOLLOWED) and not is_solver else None
+
+
+def is_ours(fun: Any) -> bool:
+    """Whether it is one of our functions that stand between the solver and the user's, which are followed."""
+    code = fun.__func__ if type(fun) is MethodType else fun
+    module = str(code.__globals__.get("__name__")) if type(code) is FunctionType else ""
+    return module.startswith("trustopt.") and not module.startswith("trustopt._autodiff")
 
 
 def traced_result(call: Call) -> Any:

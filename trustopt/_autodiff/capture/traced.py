@@ -28,6 +28,7 @@ from trustopt._autodiff.capture.proxies import (
 from trustopt._autodiff.graph import elementwise as ew
 from trustopt._autodiff.graph.linear import Index
 from trustopt._autodiff.graph.nodes import Node
+from trustopt._core import is_finite
 
 
 class Traced(Proxy, ArrayBox):
@@ -200,6 +201,11 @@ class TracedArray(Traced):
             if kind is int and type(value := self.value[key]) is np.float64:
                 recorder.fuel -= 1
                 return TracedFloat(value, recorder.graph.apply(_element(key), (self._read,), ()), recorder)
+            slices = key if kind is tuple else (key,)
+            if self.node.real and all(map(_is_plain, slices)) and is_finite(self.value):
+                recorder.count(value := self.value[key])
+                node = recorder.graph.apply(Index(slices), (self.node,), value.shape)
+                return recorder.wrap(value, node, (self,))
         return recorder.call(operator.getitem, (self, key), {})
 
     def __setitem__(self, key: Any, value: Any) -> None:
@@ -232,7 +238,14 @@ class TracedArray(Traced):
         return getattr(self.value if is_layout else known(self), name)
 
 
-_BASIC = frozenset({int, np.int64, slice, type(None), type(...)})
+_PLAIN = frozenset({int, type(None), type(...)})
+_BASIC = _PLAIN | {np.int64, slice}
+
+
+def _is_plain(part: Any) -> bool:
+    """Whether this part of an index is made of Python's own integers."""
+    ends = (part.start, part.stop, part.step) if type(part) is slice else (part,)
+    return _PLAIN.issuperset(map(type, ends))
 
 
 @lru_cache(maxsize=4096)

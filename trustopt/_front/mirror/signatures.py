@@ -16,13 +16,18 @@ def with_scipys_signature(ours: Callable[..., T]) -> Callable[..., T]:
     That tells a method or a tolerance that the user chose from one that is merely SciPy's default.
     """
     signature = inspect.signature(getattr(scipy.optimize, ours.__name__))
+    known = signature.parameters.keys()
+    in_order = [name for name, p in signature.parameters.items() if p.kind is p.POSITIONAL_OR_KEYWORD]
+    required = {name for name, p in signature.parameters.items() if p.default is p.empty}
 
     @functools.wraps(ours)
     def call(*args: Any, **kwargs: Any) -> T:
-        try:
-            written = signature.bind(*args, **kwargs).arguments
-        except TypeError as error:
-            raise TypeError(f"{ours.__name__}() {error}") from None
+        written = dict(zip(in_order, args), **kwargs)
+        if len(written) < len(args) + len(kwargs) or not required <= written.keys() <= known:
+            try:  # This takes ten times as long, and words the error as Python does.
+                signature.bind(*args, **kwargs)
+            except TypeError as error:
+                raise TypeError(f"{ours.__name__}() {error}") from None
         return ours(**written)
 
     call.__signature__ = signature  # type: ignore[attr-defined]

@@ -53,6 +53,12 @@ class _ThisThread(threading.local):
 THIS_THREAD = _ThisThread()
 
 
+class Transparent:
+    """A wrapper of ours that has nothing to add where x is traced. Twins call its `function` instead."""
+
+    function: Callable[..., Any]
+
+
 def name_of(fun: Any) -> str:
     """A name that is free of private modules, such as "scipy.stats.rv_continuous.pdf"."""
     module = getattr(fun, "__module__", None) or type(getattr(fun, "__self__", fun)).__module__
@@ -128,6 +134,8 @@ def resolve(fun: Any) -> Any:
             return twin(fun)
     elif kind is partial:
         return partial(resolve(fun.func), *fun.args, **fun.keywords)
+    elif isinstance(fun, Transparent):
+        return resolve(fun.function)
     elif isinstance(fun, type):
         if fun in _UNTOUCHED or issubclass(fun, BaseException):
             return fun
