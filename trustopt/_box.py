@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 Vector = NDArray[np.float64]
 Mask = NDArray[np.bool_]
+_JUST_PAST = 1 + 4 * float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True)
@@ -26,14 +27,14 @@ class Box:
 
     @cached_property
     def is_bounded(self) -> bool:
-        return bool(self.lower.max() > -np.inf or self.upper.min() < np.inf)
+        return bool(np.count_nonzero((self.lower > -np.inf) | (self.upper < np.inf)))
 
     def project(self, x: Vector) -> Vector:
         """The nearest point of the box."""
         return np.minimum(np.maximum(x, self.lower), self.upper) if self.is_bounded else x
 
     def contains(self, x: Vector) -> bool:
-        return not self.is_bounded or not ((x < self.lower) | (x > self.upper)).any()
+        return not self.is_bounded or not np.count_nonzero((x < self.lower) | (x > self.upper))
 
     def sides(self, x: Vector) -> NDArray[np.int_]:
         """−1 where x is on its lower bound, 1 where it is on its upper one, and else 0."""
@@ -45,8 +46,7 @@ class Box:
 
     def steps_from(self, x: Vector) -> Box:
         """The steps that stay inside, and a last digit more, so that a projection lands on the bound."""
-        past = 1 + 4 * np.finfo(float).eps
-        return Box((self.lower - x) * past, (self.upper - x) * past)
+        return Box((self.lower - x) * _JUST_PAST, (self.upper - x) * _JUST_PAST)
 
     def longest(self, x: Vector, v: Vector) -> float:
         """The largest t for which x + tv is in the box."""

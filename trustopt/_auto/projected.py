@@ -66,7 +66,7 @@ class Projected:
 
     def _note_rejection(self, s: Vector, box: Box) -> None:
         landed = np.array([(s <= box.lower) & (s < 0), (s >= box.upper) & (s > 0)])
-        if landed.any():
+        if np.count_nonzero(landed):
             self._rejections = landed.astype(int) if self._rejections is None else self._rejections + landed
 
     def _usable(self, box: Box, scale: Vector) -> Box:
@@ -98,12 +98,12 @@ class _Search:
 
     def within(self, radius: float, box: Box) -> Step:
         held = _pressing(self._origin, box)
-        if held.all():
+        if np.count_nonzero(held) == held.size:
             return Step(self._origin.s, 0.0, 0.0, Exit.PROJECTED)
         if self._first is None or not np.array_equal(held, self._first[0]):
             self._first = held, self._solver(self._on_face(held, self._origin.s))
         step = self._first[1](radius)
-        if step.s[held].any():  # A preconditioner from another face has moved them.
+        if np.count_nonzero(step.s[held]):  # A preconditioner from another face has moved them.
             step = altered(step, s=np.where(held, 0.0, step.s))
             step = altered(step, decrease=self._at(step.s).decrease, norm=dnrm2(step.s / self.scale))
         if box.contains(step.s) and step.decrease > 0:
@@ -156,7 +156,7 @@ class _Search:
     def _on_face(self, held: Mask, fixed: Vector) -> Quadratic:
         """The model in the free variables, once the held ones have made the step `fixed`."""
         model, H = self._model, self._model.H
-        if not held.any():
+        if not np.count_nonzero(held):
             return model
         g = np.where(held, 0.0, model.g + H @ fixed if fixed.any() else model.g)
         if isinstance(H, GaussNewtonHessian):

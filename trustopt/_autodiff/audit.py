@@ -44,16 +44,16 @@ def has_value(tape: Tape, x: Vector, point: Point, value: Vector) -> bool:
         return False
     if value.size == 1 and abs(point.value.item() - value.item()) <= 1e-12 * abs(value.item()):
         return True
-    if point.value.tobytes() == value.tobytes():
-        return True
     return agree(point.value, value, 1e-12, lambda sample: tape.jittered_value(x, sample) - point.value)
 
 
 def agree(ours: Vector, theirs: Vector, rtol: float, noise: Callable[[int], Vector]) -> bool:
     """Whether the two differ by no more than rtol, or than samples of the noise that cancellation leaves."""
+    if ours.tobytes() == theirs.tobytes():
+        return True
     excess = np.where(ours == theirs, 0, abs(ours - theirs) - rtol * abs(theirs))
     for sample in range(4):
-        if (excess <= 0).all():
+        if excess.max(initial=0) <= 0:
             return True
         with suppress(Exception):  # the errors can carry a matrix out of a function's domain
             excess -= np.fmax(abs(noise(sample)), 0)

@@ -1,5 +1,6 @@
 """The argument `bounds`, in all the forms that users write, as a checked `Box`."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -11,13 +12,16 @@ from trustopt._core import Vector
 from trustopt._names import unknown_name
 from trustopt._objectives.layout import Layout
 
+UNBOUNDED = (-np.inf, np.inf)
+"""The default of SciPy's fits."""
+
 
 def read_bounds(bounds: Any, layout: Layout, n: int, sides_first: bool = False) -> Box:
     """A (lower, upper) for each variable as in `minimize`, or with `sides_first` as in `least_squares`.
 
     Those two forms differ only for n = 2. Otherwise either is understood.
     """
-    if bounds is None:
+    if bounds is None or (sides_first and bounds is UNBOUNDED):
         return Box.everywhere(n)
     sides = np.array([np.full(n, -np.inf), np.full(n, np.inf)])
     if not isinstance(bounds, Mapping | Bounds | np.ndarray | tuple) and isinstance(bounds, Iterable):
@@ -86,11 +90,12 @@ def _fill_side(side: Vector, positions: Any, given: Any, path: str) -> None:
         return
     values = np.asarray(given)
     try:
-        missing = np.equal(values, np.array(None)) if values.dtype == object else np.zeros(values.shape, bool)
-        values, missing = (
-            np.broadcast_to(a.ravel()[0] if a.size == 1 else a, positions.shape) for a in (values, missing)
-        )
-        side[positions] = np.where(missing, side[positions], values).astype(float)
+        values = values.reshape(()) if values.size == 1 else values
+        if values.shape not in ((), positions.shape):
+            values = np.broadcast_to(values, positions.shape)
+        if values.dtype == object:
+            values = np.where(np.equal(values, np.array(None)), side[positions], values)
+        side[positions] = values.astype(float)
     except (TypeError, ValueError):
         raise ValueError(
             f"{path} must have one number, or one for each of its {positions.size} variables, on each side, "
@@ -120,7 +125,7 @@ def _children(template: Any, given: Any, path: str) -> list[tuple[Any, Any, str]
 def _two_sides(bounds: Any, shape: tuple[int, ...], path: str, sides_first: bool) -> tuple[Any, Any]:
     if isinstance(bounds, Bounds):
         return bounds.lb, bounds.ub
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     if not isinstance(bounds, tuple | list | np.ndarray) or not np.ndim(bounds[:0]):
         raise TypeError(f"{path} must be pairs (lower, upper) or a Bounds, not {bounds!r:.60}.")
     if isinstance(bounds, np.ndarray) and bounds.shape == (size, 2) and not (sides_first and size == 2):

@@ -116,8 +116,8 @@ class _Traced:
         if not (self._has_repeated and self.is_linear):
             return False
         there, value_there, J = self._tangent
-        rounding = 10 * EPS * (np.abs(J) @ (np.abs(x) + np.abs(there)) + np.abs(value))
-        return bool((np.abs(value - value_there - J @ (x - there)) <= rounding).all())
+        rounding = 10 * EPS * (np.abs(J).dot(np.abs(x) + np.abs(there)) + np.abs(value))
+        return np.count_nonzero(np.abs(value - value_there - J.dot(x - there)) <= rounding) == value.size
 
     def sparse_jac(self, x: Vector) -> Matrix:
         return sparse.csr_array(self.jac(x))

@@ -36,9 +36,7 @@ def _with_args(function: Callable[..., Any], args: tuple[Any, ...], *vectors: An
     return function(*vectors, *args)
 
 
-def _structured(
-    function: Callable[..., Any], layout: Layout, args: tuple[Any, ...], *vectors: Any
-) -> Any:
+def _structured(function: Callable[..., Any], layout: Layout, args: tuple[Any, ...], *vectors: Any) -> Any:
     return function(*map(layout.unflatten, vectors), *args)
 
 

@@ -247,7 +247,7 @@ class _Supplied:
     def __init__(self, objective: ScalarObjective, x0: Vector, even_by_differences: bool) -> None:
         self.objective = objective
         self.start = point = objective.at(x0)
-        is_traced = math.isfinite(point.f) and objective.traces(point.x) and point.has_finite_gradient()
+        is_traced = math.isfinite(point.f) and objective.traces(point) and point.has_finite_gradient()
         if is_traced and objective.improve(point, disagrees=False):
             point = objective.at(x0)
         self.best = self._point = point

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy.linalg.lapack import dgeqp3, dormqr
 
 from trustopt._autodiff import Transparent
-from trustopt._core import Vector, to_dense
+from trustopt._core import Vector, is_finite, to_dense
 from trustopt._result import Result
 
 SUCCESSES = {1: 4, 2: 1, 3: 2, 4: 3}
@@ -36,12 +36,12 @@ def ier(result: Result) -> int:
 def infodict(result: Result, nfev: int) -> dict[str, Any]:
     """SciPy's entries, with the pivoted QR factors of J as MINPACK lays them out; and our whole `result`."""
     entries = {"nfev": nfev, "njev": result.njev, "fvec": result.fun, "result": result}
-    if not np.isfinite(J := to_dense(result.jac)).all():
+    if not is_finite(J := to_dense(result.jac)):
         return entries
-    Q, R, order = linalg.qr(J, mode="economic", pivoting=True)
-    fjac = np.zeros(J.shape[::-1])
-    fjac[:, : len(R)] = R.T
-    return entries | {"fjac": fjac, "ipvt": order, "qtf": result.fun @ Q}
+    packed, order, reflectors = dgeqp3(J)[:3]
+    rank = reflectors.size
+    qtf = dormqr("L", "T", packed[:, :rank], reflectors, result.fun[:, None], 1)[0][:rank, 0]
+    return entries | {"fjac": np.tril(packed.T), "ipvt": order - 1, "qtf": qtf}
 
 
 @dataclass(frozen=True)

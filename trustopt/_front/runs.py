@@ -141,8 +141,9 @@ class Run:
         objective, ledger, layout = self.objective, self.objective.ledger, self.layout
         with np.errstate(all="ignore"):
             fields = objective.fields(point, complete=status.code != Code.INTERRUPTED)
+            sides = objective.active_mask(point)
+            covariance = self._covariance(point, sides == 0)
         ledger.close()
-        sides = objective.active_mask(point)
         gradient = "grad" if "grad" in fields else "jac"
         fields[gradient] = layout.unflatten(fields[gradient])
         result = Result(
@@ -160,7 +161,7 @@ class Run:
             derivatives=in_ascii(objective.source),
             history=history.rows,
         )
-        result._set_covariance(self._covariance(point, sides == 0))
+        result._set_covariance(covariance)
         result._attach(_problem=(self.refit, objective.domain), _ending=status, _calls=ledger.nfev)
         if self.options.return_all:
             vectors = [*history.vectors[:-1], point.x] if history.rows else [point.x]

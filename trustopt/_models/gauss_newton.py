@@ -33,14 +33,11 @@ class GaussNewtonHessian(Hessian):
         J, variables = self.J, np.flatnonzero(held)
         lengths = np.sqrt((J * J).sum(axis=0)) * scale
         weights = (lengths[~held].mean() or 1.0) / scale[variables]
-        anchors = sparse.csr_array(
-            (weights, variables, np.arange(variables.size + 1)), (variables.size, self.n)
-        )
-        J_free = (
-            sparse.vstack((J * ~held, anchors), "csr")
-            if sparse.issparse(J)
-            else np.vstack((J * ~held, anchors.toarray()))
-        )
+        if isinstance(J, np.ndarray):
+            J_free = np.concatenate((J * ~held, weights[:, None] * (variables[:, None] == np.arange(self.n))))
+        else:
+            anchors = (weights, variables, np.arange(variables.size + 1))
+            J_free = sparse.vstack((J * ~held, sparse.csr_array(anchors, (variables.size, self.n))), "csr")
         return GaussNewtonHessian(J_free, np.concatenate((self.r + J @ fixed, np.zeros(variables.size))))
 
 

@@ -155,7 +155,7 @@ class Differences:
 
     def _found(self, x: Vector, site: Site, stencil: Stencil) -> Curvatures:
         bends = norms(stencil.curvatures) * stencil.first**2 / self._intervals.noise(site)
-        bend = max(float(np.nan_to_num(bends, posinf=0).max()), LEAST_BEND)
+        bend = max(float(bends.max(where=bends < np.inf, initial=0)), LEAST_BEND)
         error = ERROR if self._objective.noise.deviations is None else max(ERROR, 0.3 / bend)
         return Curvatures(x, site.around, stencil, self._axes, error if self._axes is None else error**2)
 

@@ -108,7 +108,7 @@ class AutomaticGradient:
 
     def at(self, point: ScalarPoint) -> Vector:
         differences = self.automatic.differences
-        point.expansion = expansion = self.automatic.expand(point.x, point.f)
+        point.expansion = expansion = point.expansion or self.automatic.expand(point.x, point.f)
         if expansion is None:
             rows, point.curvatures = differences.derivatives(point.x, point.f)
             return rows[:, 0]

@@ -69,7 +69,9 @@ class Intervals:
 
     def wanted_bend(self, site: Site, noise: float) -> Vector:
         """In units of the noise. A longer step would bias the slope by more than the noise hides anyway."""
-        return np.clip(2 * site.sizes * np.sqrt(self._curvature / noise), LEAST_BEND, self._most_bend)
+        return np.minimum(
+            np.maximum(2 * site.sizes * np.sqrt(self._curvature / noise), LEAST_BEND), self._most_bend
+        )
 
     def central_steps(self, site: Site) -> Vector:
         noise = self.noise(site)
@@ -115,8 +117,9 @@ class Intervals:
 
     def _remember(self, site: Site, variables: Indices, stencil: Stencil) -> None:
         """A curvature that is lost in the noise may be as large as the noise allows."""
-        self._slope[variables] = np.nan_to_num(norms(stencil.slopes), posinf=0)
-        self._curvature[variables] = np.nan_to_num(norms(stencil.curvatures), nan=np.inf, posinf=np.inf)
+        slopes = norms(stencil.slopes)
+        self._slope[variables] = np.where(slopes < np.inf, slopes, 0.0)
+        self._curvature[variables] = np.fmin(norms(stencil.curvatures), np.inf)  # NaN counts as inf.
         self._curvature[variables] = np.maximum(
             self._curvature[variables], self.noise(site) / stencil.first**2
         )

@@ -46,6 +46,11 @@ NEGLIGIBLE_SHARE = 0.1
 """A term below this share of JᵀJ cannot make a saddle, and changes the distance to go by as little."""
 
 
+def _flat(r: Any) -> Any:
+    """Residuals in any form as one vector, which may be traced."""
+    return anp.ravel(anp.array(r) if isinstance(r, list | tuple) else r)
+
+
 class ResidualPoint(Point):
     """A point of a sum of squares, with its residuals `r`."""
 
@@ -81,9 +86,7 @@ class ResidualObjective(Objective[ResidualPoint]):
 
         def traced(x: Any) -> Any:
             r = residuals(x)
-            if getattr(r, "ndim", None) != 1 or hasattr(r, "iloc"):
-                r = anp.ravel(anp.array(r) if isinstance(r, list | tuple) else r)
-            return anp.concatenate((anp.real(r), anp.imag(r))) if self._is_complex else r
+            return anp.concatenate((anp.real(_flat(r)), anp.imag(_flat(r)))) if self._is_complex else r
 
         self._traced = traced
         self._replay = replay = VectorDifferentiator(traced, **self._recording)
@@ -103,7 +106,7 @@ class ResidualObjective(Objective[ResidualPoint]):
         traced = self._traced
 
         def cost(x: Any) -> Any:
-            return anp.sum(traced(x) ** 2) / 2
+            return anp.sum(_flat(traced(x)) ** 2) / 2
 
         replay = Differentiator(cost, **self._recording)
         engine = FirstThatWorks(self._function.fun, partial(LibraryEngine, of_squares=True), replay)
@@ -212,8 +215,7 @@ class ResidualObjective(Objective[ResidualPoint]):
     def _of_small_fit(self, point: ResidualPoint, weighted: Matrix) -> Hessian | None:
         if not (callable(self._jac) or self._automatic.engine) or self.precision > EPS:
             return None
-        with np.errstate(all="ignore"):
-            return self._small_fit(point.x, point.J, weighted, point.influence, self.sizes.typical)
+        return self._small_fit(point.x, point.J, weighted, point.influence, self.sizes.typical)
 
     def _jacobian_beside(self, x: Vector) -> Matrix | None:
         self.ledger.check_time()

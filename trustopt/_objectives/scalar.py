@@ -183,12 +183,10 @@ class ScalarObjective(Objective[ScalarPoint]):
         if self._engine:
             self._engine.release()
 
-    def traces(self, x: Vector) -> bool:
-        """Whether autograd can differentiate f at x."""
-        return self._automatic is not None and self._automatic.expand(x, self._value(x)) is not None
-
-    def _value(self, x: Vector) -> float:
-        return self.at(x).f
+    def traces(self, point: ScalarPoint) -> bool:
+        """Whether autograd can differentiate f there. The point keeps what it finds."""
+        point.expansion = self._automatic.expand(point.x, point.f) if self._automatic else None
+        return point.expansion is not None
 
     def _gradient_precision(self, point: ScalarPoint) -> float:
         """A gradient is taken to have as many digits as f has beside the terms in it."""

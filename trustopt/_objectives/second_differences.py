@@ -97,4 +97,4 @@ def of_gradient(
 
 def _finite(values: Matrix) -> Matrix:
     """A difference across the edge of the function's domain tells nothing."""
-    return np.nan_to_num(values, posinf=0, neginf=0)
+    return np.where(np.isfinite(values), values, 0.0)

@@ -27,10 +27,11 @@ class SmallFitHessian:
 
     def __init__(self, jacobian: Callable[[Vector], Matrix | None], domain: Box) -> None:
         self._jacobian, self._domain = jacobian, domain
-        self._last: tuple[Vector, Vector] | None = None
-        """A point, and the derivative of J along each variable there."""
+        self._last: tuple[Vector, Vector, list[Matrix]] | None = None
+        """A point, a move along each variable, and J at that point and after each move."""
         self._refusals = 0
 
+    @np.errstate(all="ignore")
     def __call__(
         self, x: Vector, J: Matrix, weighted: Matrix, influence: Vector, sizes: Vector
     ) -> Hessian | None:
@@ -40,31 +41,35 @@ class SmallFitHessian:
         self._refusals += 1
         steps = STEP * np.maximum(np.abs(x), sizes / 100)
         if self._last is None or largest((x - self._last[0]) / steps) > STILL_VALID / STEP:
-            if (changes := self._changes(x, J, steps)) is None:
+            if (found := self._beside(x, J, steps)) is None:
                 return None
-            self._last = x, changes
-        S = influence @ self._last[1]
-        matrix = J.T @ weighted + (S + S.T) / 2
+            self._last = found
+        _, moves, jacobians = self._last
+        gradients = np.array([influence.dot(each) for each in jacobians])
+        S = (gradients[1:] - gradients[0]) / moves[:, None]
+        matrix = J.T.dot(weighted) + (S + S.T) / 2
         root = np.sqrt(matrix.diagonal())
-        rounding = EPS * (np.abs(influence) @ np.abs(J)) / steps[:, None]
-        error = max(
-            float(((np.abs(S - S.T) + rounding + STILL_VALID * np.abs(S)) / root / root[:, None]).max()),
-            1e-10,
-        )
-        if not error < 1 or dpotrf(matrix - np.diag(MARGIN * error * matrix.diagonal()))[1]:
+        rounding = np.abs(influence).dot(np.abs(J)) * (EPS / steps)[:, None]
+        errors = (np.abs(S - S.T) + rounding + STILL_VALID * np.abs(S)) / root / root[:, None]
+        error, lowered = max(float(errors.max()), 1e-10), matrix.copy()
+        lowered.flat[:: x.size + 1] *= 1 - MARGIN * error
+        if not MARGIN * error < 1 or dpotrf(lowered)[1]:
             return None
         self._refusals -= 1
         H = Hessian.of(matrix)
         H.error = error
         return H
 
-    def _changes(self, x: Vector, J: Vector, steps: Vector) -> Vector | None:
-        steps = np.where(x + steps <= self._domain.upper, steps, -steps)
-        if not self._domain.contains(x + steps):
-            return None
-        changes = np.empty((x.size, *J.shape))
-        for index, moved in enumerate(x + np.diag(steps)):
+    def _beside(self, x: Vector, J: Matrix, steps: Vector) -> tuple[Vector, Vector, list[Matrix]] | None:
+        ends, jacobians = x + steps, [J]
+        if not self._domain.contains(ends):
+            ends = np.where(ends <= self._domain.upper, ends, x - steps)
+            if not self._domain.contains(ends):
+                return None
+        for index, end in enumerate(ends):
+            moved = x.copy()
+            moved[index] = end
             if not isinstance(there := self._jacobian(moved), np.ndarray):
                 return None
-            changes[index] = (there - J) / (moved[index] - x[index])
-        return changes
+            jacobians.append(there)
+        return x, ends - x, jacobians

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,7 +47,7 @@ class Stencil:
         return 2 * (self.first_rise / a - self.second_rise / b) / (a - b)
 
     def __getitem__(self, rows: Indices | Mask) -> Stencil:
-        return Stencil(*(getattr(self, field.name)[rows] for field in fields(self)))
+        return Stencil(self.first[rows], self.second[rows], self.first_rise[rows], self.second_rise[rows])
 
     def __setitem__(self, rows: Indices | Mask, other: Stencil) -> None:
         for field in fields(self):
@@ -62,7 +63,7 @@ class Neighbourhood:
     x: Vector
     value: Vector
 
-    @property
+    @cached_property
     def size(self) -> float:
         return float(np.linalg.norm(self.value))
 
@@ -80,9 +81,9 @@ class Neighbourhood:
         fits, aside = (x - steps >= lower) & (x + steps <= upper), self._one_sided(variables, steps, 2)
         first = self._moves(variables, np.where(fits, steps, aside))
         second = self._moves(variables, np.where(fits, -first, 2 * first))
-        rises = self._rises(np.tile(variables, 2), np.concatenate((first, second)))
-        stencil = Stencil(first, second, *np.split(rises, 2))
-        sizes = np.nan_to_num(np.split(norms(rises), 2), nan=np.inf, posinf=np.inf)
+        rises = self._rises(np.concatenate((variables, variables)), np.concatenate((first, second)))
+        stencil = Stencil(first, second, rises[: first.size], rises[first.size :])
+        sizes = np.fmin(norms(rises), np.inf).reshape(2, -1)  # NaN counts as inf.
         outside = ~(sizes < WALL * np.maximum(self.size + sizes.min(axis=0), 1.0))
         if (edge := np.flatnonzero(outside[0] != outside[1])).size:
             stencil[edge] = self.beside_a_jump(variables[edge], stencil[edge])
@@ -108,6 +109,8 @@ class Neighbourhood:
 
     def _one_sided(self, variables: Indices, steps: Vector, count: int) -> Vector:
         """A signed step that fits `count` times into the box."""
+        if not self.domain.is_bounded:
+            return steps
         above = (self.domain.upper - self.x)[variables] / count
         below = (self.x - self.domain.lower)[variables] / count
         return np.where(
@@ -117,7 +120,7 @@ class Neighbourhood:
     def _moves(self, variables: Indices, steps: Vector) -> Vector:
         """The moves as rounding leaves them. A fixed variable gets one all the same, and no rise."""
         x = self.x[variables]
-        moves = np.clip(x + steps, self.domain.lower[variables], self.domain.upper[variables]) - x
+        moves = (x + steps).clip(self.domain.lower[variables], self.domain.upper[variables]) - x
         return np.where(moves == 0, np.where(steps == 0, 1.0, steps), moves)
 
     def _rises(self, variables: Indices, moves: Vector) -> Matrix:

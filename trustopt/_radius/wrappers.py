@@ -117,9 +117,8 @@ class BelowTheNoise(Rejudged):
         step, point = trial.step, state.point
         if step.exit != Exit.INTERIOR:
             return -math.inf
-        if max(step.decrease, trial.point.f - point.f) > noise_at_most(
-            point, term_size(point.x, state.model.H)
-        ):
+        change = max(step.decrease, trial.point.f - point.f)
+        if change > noise_at_most(point, term_size(point.x, state.model.H)):
             return -math.inf
         ratio = -float((point.g + trial.point.g) @ step.s) / 2 / step.decrease
         return ratio if abs(ratio - 1) < 0.5 else -math.inf

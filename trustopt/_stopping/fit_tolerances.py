@@ -59,23 +59,23 @@ class LastDigits:
         self._is_spent = False
 
     def __call__(self, state: State) -> Status | Jump | None:
-        x, sizes = state.x, Objective.of(state.point).sizes.typical
-        if state.f != self._f:
-            self._f_before, self._f = self._f, state.f
+        x, f, sizes = state.point.x, state.point.f, Objective.of(state.point).sizes.typical
+        if f != self._f:
+            self._f_before, self._f = self._f, f
         if self._success is not None:
             (status, before), self._success = self._success, None
             if largest((x - before) / sizes) <= SHORT:
                 cancelled = (x != 0) & (np.abs(x) < CANCELLED * np.abs(before))
-                if not (cancelled.any() and self._has_room(state)):
+                if not (np.count_nonzero(cancelled) and self._has_room(state)):
                     return status
                 self._success = status, np.where(cancelled, 0.0, x)
                 return Jump(np.where(cancelled, -x, 0.0), 0.0)
         outcome = self._test(state)
         if self._is_spent or not (isinstance(outcome, Status) and outcome.code == Code.CONVERGED):
             return outcome
-        is_falling = self._f_before - state.f > self._fall * self._f_before
-        has_zero = ((x != 0) & (np.abs(x) < VANISHED * sizes)).any()
-        if not (state.f and (is_falling or has_zero) and self._has_room(state)):
+        is_falling = self._f_before - f > self._fall * self._f_before
+        has_zero = np.count_nonzero(x * (np.abs(x) < VANISHED * sizes))
+        if not (f and (is_falling or has_zero) and self._has_room(state)):
             return outcome
         self._success, self._is_spent = (outcome, x), True
         return None

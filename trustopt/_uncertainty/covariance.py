@@ -6,6 +6,8 @@ from numbers import Real
 
 import numpy as np
 from scipy import sparse, special
+from scipy.linalg.blas import dnrm2
+from scipy.linalg.lapack import dgeqrf
 from scipy.optimize import OptimizeWarning
 
 from trustopt._box import Mask
@@ -17,6 +19,8 @@ from trustopt._uncertainty.inverse import InverseHessian, Spectrum, unknown_spec
 from trustopt._warnings import warn
 
 LARGEST_DENSE_JACOBIAN = 1e8
+TALL = 30
+"""The rows for each column from which a QR factorization pays before the SVD."""
 NOISY = 1e-6
 """A relative error in J beyond this comes from noise in the residuals, or from single precision."""
 
@@ -72,9 +76,11 @@ class Covariance:
 
     @np.errstate(all="ignore")
     def matrix(self) -> Vector:
-        free, matrix = self.inverse.free, np.zeros((self.fixed.size, self.fixed.size))
-        spectrum = self._of_jacobian()
-        matrix[np.ix_(free, free)] = self._scaled((spectrum or self.inverse).covariance())
+        free, block = self.inverse.free, self._scaled((self._of_jacobian() or self.inverse).covariance())
+        if len(block) == free.size:
+            return block
+        matrix = np.zeros((free.size, free.size))
+        matrix[np.ix_(free, free)] = block
         matrix[self.on_bound] = matrix[:, self.on_bound] = np.nan
         return matrix
 
@@ -96,9 +102,9 @@ class Covariance:
                 warn(why.format(layout.name(np.flatnonzero(lacking))), OptimizeWarning)
 
     def _scaled(self, inverse: Vector) -> Vector:
-        if self.variance == math.inf:
+        if (variance := self.variance) == math.inf:
             return np.where(np.isnan(inverse), np.nan, np.inf)
-        return np.where(np.isinf(inverse), np.inf, inverse * self.variance)
+        return np.where(np.isinf(inverse), np.inf, inverse * variance)
 
     def _of_jacobian(self) -> Spectrum | None:
         """That of JᵀJ from J's singular values, which keep twice the digits; None if J is too large."""
@@ -111,14 +117,14 @@ class Covariance:
             return None
         if not is_finite(J := to_dense(J)[:, free]):
             return unknown_spectrum(J.shape[1])
-        peaks = np.abs(J).max(axis=0)
-        J = J / np.where(peaks > 0, peaks, 1.0)  # So that the squares below neither overflow nor vanish.
-        lengths = np.maximum(np.linalg.norm(J, axis=0), 1.0)
-        _, sigma, Vt = np.linalg.svd(J / lengths, full_matrices=m < J.shape[1])
+        lengths = np.array([dnrm2(column) or 1.0 for column in J.T])  # It never overflows or vanishes.
+        J = J / lengths
+        if m > TALL * J.shape[1]:  # R has the same singular values and right vectors, and U is not wanted.
+            J = np.triu(dgeqrf(J)[0][: J.shape[1]])
+        _, sigma, Vt = np.linalg.svd(J, full_matrices=m < J.shape[1])
         if error > NOISY and ((error < sigma / sigma[0]) & (sigma / sigma[0] < 10 * error)).any():
             warn(
                 "Noise in the residuals leaves the standard errors uncertain by 10% or more.", OptimizeWarning
             )
         values = np.concatenate([sigma**2, np.zeros(len(Vt) - sigma.size)])
-        root = lengths * np.where(peaks > 0, peaks, 1.0)
-        return Spectrum(values, Vt.T, root, (error * max(sigma[0], 1.0)) ** 2)
+        return Spectrum(values, Vt.T, lengths, (error * max(sigma[0], 1.0)) ** 2)

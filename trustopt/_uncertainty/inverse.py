@@ -40,6 +40,8 @@ class Spectrum(NamedTuple):
     def covariance(self) -> Vector:
         """The inverse, with inf for a parameter along which f is flat, and NaN if f curves downward."""
         inverse = self.inverse_on_range()
+        if self.values.min(initial=np.inf) > self.flat:
+            return inverse
         for directions, mark in (
             (np.abs(self.values) <= self.flat, np.inf),
             (self.values < -self.flat, np.nan),

@@ -123,10 +123,9 @@ class _Sweep(Op):
 def long_axis(nodes: Sequence[Node]) -> int:
     """The length of the first axis on which most of the work is done, if blocks of it would pay; else 0."""
     elements: dict[int, int] = defaultdict(int)
-    for node in nodes:
-        for arg in node.args:
-            if arg.shape and arg.shape[0] >= MIN_ROWS and arg.size > LONG:
-                elements[arg.shape[0]] += arg.size
+    for arg in [arg for node in nodes for arg in node.args if arg.size > LONG]:
+        if arg.shape[0] >= MIN_ROWS:
+            elements[arg.shape[0]] += arg.size
     rows = max(elements, key=elements.__getitem__, default=0)
     # Without a sum over them, as on a chain, the rows would only be copied out again.
     return rows if rows and any((role := _role(node, rows)) and role.adds for node in nodes) else 0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
+from itertools import count
 from operator import itemgetter
 from typing import Any
 
@@ -24,7 +25,7 @@ class Program:
     def __init__(
         self, inputs: Sequence[Node], outputs: Sequence[Node], kernels: Mapping[Node, Callable[..., Any]] = {}
     ) -> None:
-        register = {node: i for i, node in enumerate(inputs)}
+        register = dict(zip(inputs, count()))
         self.nodes = nodes = ancestors(outputs, register)
         last_reader: dict[Node, Node | None] = {arg: node for node in nodes for arg in node.args}
         last_reader.update(dict.fromkeys((*inputs, *outputs)))
@@ -33,23 +34,23 @@ class Program:
         free: list[int] = []
         self._code: list[tuple[Callable[..., Any], int, int, int | None, Any]] = []
         for node in nodes:
-            sources, spare = [], None
+            kernel = (kernels and kernels.get(node)) or node.op.kernel(node)
+            sources, spare, is_ufunc = [], None, kernel is node.op.ufunc
             for arg in node.args:
-                if arg not in register:
-                    register[arg] = len(start)
-                    start.append(arg.value)
-                sources.append(register[arg])
-                if arg.stage and last_reader[arg] is node:
+                if (source := register.get(arg)) is None:  # A constant. A ufunc is slow to convert a scalar.
+                    source = len(start)
+                    start.append(np.asarray(arg.value) if is_ufunc else arg.value)
+                elif last_reader[arg] is node:
                     last_reader[arg] = None
-                    free.append(register[arg])
+                    free.append(source)
                     if arg.op.fresh and arg.real and arg.shape == node.shape and arg not in viewed:
-                        spare = register[arg]
+                        spare = source
+                sources.append(source)
             if not free:
                 free.append(len(start))
                 start.append(None)
             target = register[node] = free.pop()
-            kernel = kernels.get(node) or node.op.kernel(node)
-            if spare is not None and kernel is node.op.ufunc and node.size > 64:
+            if spare is not None and is_ufunc and node.size > 64:
                 sources.append(spare)
             if len(sources) == 1:
                 self._code.append((kernel, target, sources[0], None, None))
@@ -63,8 +64,7 @@ class Program:
         self._rest, self._results = start[len(inputs) :], [register[node] for node in outputs]
 
     def __call__(self, *inputs: Any) -> list[Any]:
-        registers = _run(self._code, [*inputs, *self._rest])
-        return [registers[i] for i in self._results]
+        return [*map(_run(self._code, [*inputs, *self._rest]).__getitem__, self._results)]
 
     def bind(self, others: Sequence[Any]) -> Callable[[Any], Any]:
         """The first output as a function of the first input."""
@@ -87,7 +87,7 @@ class Program:
         return [registers[i] for i in self._results]
 
     def work(self) -> float:
-        return 0.5 + sum(node.op.work(node) for node in self.nodes)
+        return 0.5 + sum([node.op.work(node) for node in self.nodes])
 
 
 def _run(code: Any, registers: list[Any]) -> list[Any]:

@@ -111,8 +111,8 @@ class ArrayTape(Tape):
         if scalar:
             self._differentiated = in_full(g, pull_back(g, output, ONE, [x], self._cotangents)[0], x)
         results = [output, self._differentiated, *recording.guards]
-        nodes = ancestors(results)
-        self._nodes, elements = nodes, sum(node.size for node in nodes)
+        nodes = ancestors(results) if scalar else self._fused.nodes
+        self._nodes, elements = nodes, sum([node.size for node in nodes])
         self._kept = [x, *nodes] if elements <= KEPT_ELEMENTS and not long_axis(nodes) else [x]
         if elements > FREED_AT_ONCE:
             _keep_freed_pages()

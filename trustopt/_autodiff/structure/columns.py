@@ -41,12 +41,12 @@ def columns(g: Graph, x: Node, output: Node) -> Blueprint:
     parameters = _parameters(nodes, x)
     derivatives: dict[Node, Derivatives] = {}
     for node in nodes:
-        given = [derivatives.get(arg, {}) for arg in node.args]
         if node.args[0] is x:
             derivatives[node] = dict.fromkeys(parameters[node], ONE)
         elif isinstance(node.op, Elementwise) and node.op is not WHERE:
-            derivatives[node] = _by_the_chain_rule(g, node, given)
+            derivatives[node] = _by_the_chain_rule(g, node, derivatives)
         else:
+            given = [derivatives.get(arg, {}) for arg in node.args]
             derivatives[node] = {
                 k: _moved(g, node, [each.get(k, ZERO) for each in given]) for k in parameters[node]
             }
@@ -63,7 +63,7 @@ def columns(g: Graph, x: Node, output: Node) -> Blueprint:
 def _is_simple(node: Node, x: Node) -> bool:
     if x in node.args:
         return isinstance(node.op, Index) and not node.shape
-    return node.real and isinstance(node.op, Elementwise | Reshape | Join)
+    return node.real and isinstance(node.op, (Elementwise, Reshape, Join))
 
 
 def _parameters(nodes: list[Node], x: Node) -> dict[Node, set[int]]:
@@ -74,21 +74,22 @@ def _parameters(nodes: list[Node], x: Node) -> dict[Node, set[int]]:
         if node.args[0] is x:
             found[node] = {int(node.op.run(numbers))}
         else:
-            found[node] = set().union(*[found.get(arg, ()) for arg in node.args])
+            found[node] = set().union(*filter(None, map(found.get, node.args)))
     # A sum passes its terms' derivatives on unchanged, but it is counted too, and hence the allowance.
     if sum(map(len, found.values())) > MOST_DERIVATIVES * len(nodes) + 4 * x.size:
         raise Unstructured
     return found
 
 
-def _by_the_chain_rule(g: Graph, node: Node, given: list[Derivatives]) -> Derivatives:
+def _by_the_chain_rule(g: Graph, node: Node, known: dict[Node, Derivatives]) -> Derivatives:
     assert isinstance(node.op, Elementwise)
     result: Derivatives = {}
-    for i, derivatives in enumerate(given):
-        partial = node.op.partial(g, node, i) if derivatives else ZERO
-        for k, derivative in derivatives.items():
-            term = times(g, derivative, partial)
-            result[k] = plus(g, result[k], term) if k in result else term
+    for i, arg in enumerate(node.args):
+        if derivatives := known.get(arg):
+            partial = node.op.partial(g, node, i)
+            for k, derivative in derivatives.items():
+                term = derivative if partial == ONE else times(g, derivative, partial)
+                result[k] = plus(g, result[k], term) if k in result else term
     return result
 
 

@@ -21,7 +21,8 @@ MIN_SIZE = 2000
 def fused(recording: Recording) -> Recording:
     """The same function. Its gradient and its products then take one pass each way, in place of three."""
     g, replaced = recording.graph, dict[Node, Node]()
-    for node in ancestors([recording.output]):
+    gathers = any(node.op is TAKE and node.size >= MIN_SIZE for node in recording.nodes)
+    for node in ancestors([recording.output]) if gathers else ():
         new = node
         if replaced and any(arg in replaced for arg in node.args):
             new = g.apply(

@@ -11,7 +11,7 @@ from scipy.optimize import OptimizeWarning
 from trustopt._box import Box
 from trustopt._core import Vector
 from trustopt._front import minpack
-from trustopt._front.bounds import read_bounds, require_inside
+from trustopt._front.bounds import UNBOUNDED, read_bounds, require_inside
 from trustopt._front.curves.attempts import Attempts
 from trustopt._front.curves.data import Curve, CurveData
 from trustopt._names import signature_of
@@ -28,7 +28,7 @@ def curve_fit(
     sigma: ArrayLike | None = None,
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
-    bounds: Any = (-np.inf, np.inf),
+    bounds: Any = UNBOUNDED,
     method: str | None = None,
     jac: Callable[..., ArrayLike] | str | None = None,
     *,
