@@ -20,7 +20,6 @@ from trustopt._core import (
     StepSolver,
     StepWithin,
     altered,
-    matvec_work,
 )
 from trustopt._linalg.factorization import Factorizer
 from trustopt._linalg.pricing import Factoring, factoring, has_cheap_pattern, krylov_work, pattern_work
@@ -164,9 +163,9 @@ class Cheapest:
         return step_within
 
     def _assembly_pays(self, H: Hessian) -> bool:
-        if H.explicit or not (self._prices and H.structure) or (pattern := H.structure.pattern()) is None:
+        if H.explicit or not (self._prices and H.structure) or self._prices.factor == math.inf:
             return H.explicit
-        work = self._prices.assembly + self._iterations * matvec_work(pattern)
+        work = self._prices.assembly + self._iterations * self._prices.product
         # The matrix also spares the diagonal, and the part of a product that depends on x alone.
         products = self._iterations + (FIRST_GUESS / 2 if H.terms else 0)
         return work < products * TRIFLING_PRODUCT or work < products * H.structure.product_work()
@@ -183,7 +182,8 @@ class Cheapest:
 
         def step_within(radius: float) -> Step:
             step = altered(within(radius), factorizations=reused.take_builds())
-            budget = self._accounts.audit_budget() if self._reused and step.exit == Exit.INTERIOR else 0.0
+            is_newtons = self._reused and step.exit == Exit.INTERIOR
+            budget = self._accounts.audit_budget(step) if is_newtons else 0.0
             if budget and plain_decrease(model, radius, budget) >= AS_GOOD * step.decrease:
                 self._give_up(factorizer)
             return step

@@ -82,9 +82,13 @@ class Investments:
         tried = self.taken is not None and self._plain.points > 0 and self._present.points >= PROBATION
         return tried and self._present.work > TOLERATED * self._plain.work + TRIFLING_LOSS
 
-    def audit_budget(self) -> float:
-        """At ever longer intervals, half of a step's work: what plain CG may spend to show itself as good."""
-        if self._present.points < self._next_audit:
+    def audit_budget(self, step: Step) -> float:
+        """At ever longer intervals, half of a step's work: what plain CG may spend to show itself as good.
+
+        A run that is about to end keeps its preconditioner, which the final check will want.
+        """
+        ending = self._newton_gains and step.decrease < FAST**2 * self._newton_gains[-1]
+        if ending or self._present.points < self._next_audit:
             return 0.0
         self._next_audit = AUDIT_SPACING * (self._present.points + 1)
         return self._present.work / 2

@@ -59,9 +59,12 @@ class _Search:
         self.tiny = 1e-13 * greatest
         self.indefinite = max(self.indefinite, -least if least < 0 else -1.0)
         pull = dnrm2(self.model.g * self.scale) / radius
-        shift = max(
-            min(shift, pull + greatest), 1.5 * self.indefinite, self.tiny * (self.indefinite == 0), 0.0
+        # The multiplier is at most pull + |λ₁|, and λ₁ is negative only where the last step found it so.
+        last = self.model.last
+        most = pull + (
+            greatest if not last or last.exit == Exit.NEGATIVE_CURVATURE else max(self.indefinite, 0)
         )
+        shift = max(min(shift, most), 1.5 * self.indefinite, self.tiny * (self.indefinite == 0), 0.0)
         return self._search(radius, shift, pull, done)
 
     def _search(self, radius: float, shift: float, pull: float, done: int) -> Step:

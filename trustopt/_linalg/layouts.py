@@ -31,7 +31,7 @@ class Bid(NamedTuple):
 
 def _dense(p: _Profile) -> Bid:
     work = cholesky.dense_work(p.n) if p.n <= DENSE_LIMIT else inf
-    return Bid(work, lambda: cholesky.Dense(p.n, p.rows, p.columns))
+    return Bid(work, lambda: cholesky.Filled(p.n, p.rows, p.columns))
 
 
 def _band(p: _Profile) -> Bid:
@@ -61,7 +61,7 @@ def cheapest_layout(n: int, rows: Indices, columns: Indices, split: bool = True)
     if width <= 1 or (width <= NARROW and len(rows) > n * width):
         return cholesky.Band(n, rows, columns, width)
     if n <= 60:
-        return cholesky.Dense(n, rows, columns)
+        return cholesky.Filled(n, rows, columns)
     degrees = np.bincount(rows, minlength=n)
     border = cholesky.dense_rows(degrees)
     if split and 0 < border.sum() <= MOST_DENSE_ROWS:

@@ -3,12 +3,14 @@
 import math
 from typing import NamedTuple
 
-from trustopt._core import TRIFLING_PRODUCT, Hessian, matvec_work
+from trustopt._core import SMALL, TRIFLING_PRODUCT, Hessian, matvec_work
 from trustopt._linalg.cholesky import dense_work
 from trustopt._linalg.factorization import Factorizer
 
 LARGEST_ASSEMBLED = 3000
 """Beyond this n, a dense Hessian is never assembled unasked."""
+FEW_PRODUCTS = 12
+"""What an estimate of H's diagonal takes."""
 SHORT_RUN = 70
 """The products that a short run takes, with those of its scaling and its final check."""
 
@@ -18,6 +20,8 @@ class Factoring(NamedTuple):
     assembly: float
     factor: float
     solve: float
+    product: float
+    """With the assembled matrix."""
 
 
 def krylov_work(H: Hessian) -> float:
@@ -48,16 +52,28 @@ def has_cheap_pattern(H: Hessian) -> bool:
     return H.explicit or (H.terms is not None and is_within_products(H, pattern_work(H), SHORT_RUN))
 
 
+def has_cheap_entries(H: Hessian) -> bool:
+    """Whether H's entries are at hand, or cost no more than an estimate of its diagonal would."""
+    if H.n <= SMALL or H.explicit:
+        return True
+    structure = H.structure
+    return (
+        structure is not None
+        and (not structure.discovery_work() or has_cheap_pattern(H))
+        and is_within_products(H, structure.assembly_work(), FEW_PRODUCTS)
+    )
+
+
 def factoring(H: Hessian, factorizer: Factorizer) -> Factoring:
     """How H would be factored. The work is infinite where it should not be."""
     if H.explicit:
         pattern, assembly = H.assemble(), 0.0
     elif H.structure is None:
-        return Factoring("dense", math.inf, math.inf, math.inf)
+        return Factoring("dense", math.inf, math.inf, math.inf, math.inf)
     else:
         pattern, assembly = H.structure.pattern(), H.structure.assembly_work()
     if pattern is None:
         factor = dense_work(H.n) if H.n <= LARGEST_ASSEMBLED else math.inf
-        return Factoring("dense", assembly, factor, 5e-4 * H.n**2)
+        return Factoring("dense", assembly, factor, 5e-4 * H.n**2, 1 + 2e-4 * H.n**2)
     plan = factorizer.plan(pattern)
-    return Factoring(plan.kind, assembly, plan.work, plan.solve_work)
+    return Factoring(plan.kind, assembly, plan.work, plan.solve_work, matvec_work(pattern))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from trustopt._core import SMALL, Hessian, Vector
-from trustopt._linalg.pricing import has_cheap_pattern, is_within_products
+from trustopt._core import Hessian, Vector
+from trustopt._linalg.pricing import has_cheap_entries
 
 PROBES = 3
 SAMPLE = 2000
@@ -24,24 +24,12 @@ def middle(values: Vector) -> float:
     return ordered.item((first + end - 1) // 2) if end > first else 0.0
 
 
-def has_cheap_diagonal(H: Hessian) -> bool:
-    """Whether H's entries are at hand, or cost no more than an estimate of the diagonal would."""
-    if H.n <= SMALL or H.explicit:
-        return True
-    structure = H.structure
-    return (
-        structure is not None
-        and (not structure.discovery_work() or has_cheap_pattern(H))
-        and is_within_products(H, structure.assembly_work(), 4 * PROBES)
-    )
-
-
 def curvatures(H: Hessian, size: Vector, probes: int = PROBES) -> Vector:
     """|Hᵢᵢ| where that is cheap. Otherwise an estimate, from a few products with random vectors.
 
     The estimate rescales the variables until H's rows have like lengths, as in Ruiz's equilibration.
     """
-    if has_cheap_diagonal(H):
+    if has_cheap_entries(H):
         H.assemble()
     if (diagonal := H.diagonal()) is not None:
         return np.abs(diagonal)

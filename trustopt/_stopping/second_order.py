@@ -28,10 +28,10 @@ from trustopt._core import (
 from trustopt._linalg.factorization import Factor
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._linalg.metrics import InverseMetric
-from trustopt._linalg.pricing import factoring, krylov_work, pattern_work
+from trustopt._linalg.pricing import factoring, has_cheap_entries, krylov_work, pattern_work
 from trustopt._linalg.reusable import Jacobi, jacobi
 from trustopt._linalg.space import Breakdown
-from trustopt._models.response import Response, has_cheap_diagonal
+from trustopt._models.response import Response
 from trustopt._noise import CLEAR
 from trustopt._objectives.objective import Objective
 from trustopt._state import Point
@@ -237,7 +237,7 @@ class KrylovCheck(CurvatureCheck):
         self._budget = (
             max(LEAST_PRODUCTS, int(SHARE_OF_PRODUCTS * products)) if products else PRODUCTS_AT_THE_START
         )
-        if self._factorizer.in_use or (self._factorizer.preconditioner and has_cheap_diagonal(point.H)):
+        if self._factorizer.in_use or (self._factorizer.preconditioner and has_cheap_entries(point.H)):
             point.H.assemble()
         self._rows = np.abs(sizes * (point.H @ (sizes * fixed_random_vector(sizes.size))))
         self.stiffness = largest(self._rows)

@@ -99,15 +99,10 @@ class StructuredHessian:
     @cached_property
     def matrix_setup_work(self) -> float | None:
         """The counted work of finding `matrix`; None if there will be none."""
-        count = self._products.count()
-        return (
-            None
-            if count > MAX_ENTRIES
-            else 250
-            + 25 * len(self._products)
-            + (0.08 if self._jacobians.scattered else 0.04) * count
-            + 0.05 * self._n
-        )
+        if self._products.count() > MAX_ENTRIES:
+            return None
+        each = 0.08 if self._jacobians.scattered else 0.04
+        return 250 + 25 * len(self._products) + each * self._products.sorted_count() + 0.05 * self._n
 
     @cached_property
     def matrix(self) -> Formula | None:

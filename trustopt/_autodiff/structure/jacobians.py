@@ -110,7 +110,8 @@ class Jacobians:
     def __init__(self, g: Graph, x: Node, output: Node) -> None:
         self.g, self.x, self.n, self.catalogue = g, x, x.size, Catalogue()
         self.identity = Identity(x.size)
-        self._forms: dict[Node, Form] = {x: {self.catalogue.whole(self.identity, x.shape): ONE}}
+        self._variables = self.catalogue.whole(self.identity, x.shape)
+        self._forms: dict[Node, Form] = {x: {self._variables: ONE}}
         self._combined: dict[Node, Form] = {}
         self._output = output
         self.scattered = False
@@ -190,11 +191,18 @@ class Jacobians:
             return self._summed(self._forms[node.args[0]], node.args[0].shape, op.axes)
         if op is MATMUL:
             return self._multiplied(node, active)
-        if isinstance(op, SparseProduct) and node.ndim == 1 and node.args[0] is self.x:
-            return {self.catalogue.whole(SparseMap(Compressed.of(self.g, op.matrix)), node.shape): ONE}
+        if isinstance(op, SparseProduct) and (diagonal := self._as_diagonal(node.args[0])):
+            c, scales = diagonal
+            map = SparseMap(Compressed.of(self.g, op.matrix), scales and broadcast(self.g, scales, (self.n,)))
+            return {self.catalogue.whole(map, node.shape): (c, None)}
         if isinstance(op, Scatter | Join | Accumulate | SparseProduct):
             return self._linked(node, active)
         raise Unstructured
+
+    def _as_diagonal(self, node: Node) -> Scaled | None:
+        """The Jacobian's diagonal, if the node is x or an elementwise function of it."""
+        form = self._forms[node]
+        return form.get(self._variables) if len(form) == 1 and node.shape == (self.n,) else None
 
     def _elementwise(self, node: Node, active: list[int]) -> Form:
         form: Form = {}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from trustopt._autodiff.graph.elementwise import Scaled
-from trustopt._autodiff.graph.nodes import Node, Shape, positions
+from trustopt._autodiff.graph.nodes import CONSTANT, Node, Shape, positions
 from trustopt._autodiff.structure.entries import Compressed, Entries, Integers, Values, flat, runs
 
 ABSENT = -1
@@ -42,16 +42,18 @@ class Identity(Map):
 
 
 class SparseMap(Map):
-    """Any fixed pattern. The values may depend on x."""
+    """Any fixed pattern. The values may depend on x, and so may the `scales` that multiply the columns."""
 
-    def __init__(self, matrix: Compressed) -> None:
-        self.matrix, self.size = matrix, matrix.starts.size - 1
+    def __init__(self, matrix: Compressed, scales: Node | None = None) -> None:
+        assert scales is None or matrix.values.stage == CONSTANT
+        self.matrix, self.scales, self.size = matrix, scales, matrix.starts.size - 1
         self.lengths = np.diff(matrix.starts).astype(np.intp)
 
     def entries(self, picks: Integers) -> Entries:
         starts, columns, values = self.matrix
         rows, places = runs(starts[picks], self.lengths[picks])
-        return Entries(rows, columns[places], Values.of(values, values.shape).at(places))
+        found, columns = Values.of(values, values.shape).at(places), columns[places]
+        return Entries(rows, columns, Values(found.factors, self.scales, columns) if self.scales else found)
 
     @cached_property
     def width(self) -> float:

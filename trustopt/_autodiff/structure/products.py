@@ -10,6 +10,7 @@ from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from trustopt._autodiff.graph.elementwise import MULTIPLY, WHERE, Scaled, broadcast, evaluated, times
 from trustopt._autodiff.graph.linear import padded, reshape, take
@@ -32,6 +33,8 @@ KEPT_SQUARES = 4_000_000
 """Up to this many elements, the squares of a dense matrix's entries are kept for the diagonal."""
 WORTH_SUMMING = 4000
 """From this many elements on, weights that go to one entry are summed before they are spread."""
+WORTH_A_PRODUCT, CONSTANT_SHARE = 20_000, 0.2
+"""From this many contributions on, SciPy multiplies constant matrices, in this share of the time."""
 _FIRST = Passive(lambda first, _: first)
 
 
@@ -110,7 +113,12 @@ class Products:
 
     def count(self) -> float:
         """About how many contributions the terms without a dense map make."""
-        return sum(prod(shape) * _pairs_in_a_row(a, b) for a, b, _, _, shape in self._sparse)
+        return sum(map(_contributions, self._sparse))
+
+    def sorted_count(self) -> float:
+        """About how many of those take the time of being listed and sorted."""
+        shares = [CONSTANT_SHARE if _is_constant_product(pair) else 1.0 for pair in self._sparse]
+        return sum(share * _contributions(pair) for share, pair in zip(shares, self._sparse))
 
     def largest_data(self) -> Shape:
         """The shape of the dense matrix with the most rows."""
@@ -142,6 +150,9 @@ class Products:
             if isinstance(a, Identity) and isinstance(b, Identity):
                 parts.append(Entries(i, j, weights))
                 continue
+            if _is_constant_product(pair):
+                parts.append(self._constant_product(pair, i, j, weights))
+                continue
             left, right = a.entries(i), b.entries(j)
             lengths = np.bincount(right.rows, minlength=i.size)
             ends, doubled = np.cumsum(lengths)[left.rows], 1.0
@@ -152,6 +163,23 @@ class Products:
             values = weights.at(left.rows).times(g, left.values).at(first).times(g, right.values.at(second))
             parts.append(Entries(left.columns[first], right.columns[second], values.scaled(doubled)))
         return parts
+
+    def _constant_product(self, pair: _Pair, i: Integers, j: Integers, weights: Values) -> Entries:
+        """AᵀWB is multiplied out once. Only the scales of its rows and columns are left to vary."""
+        a, b = pair.left.map, pair.right.map
+        assert isinstance(a, SparseMap) and isinstance(b, SparseMap)
+        A, B = (
+            sparse.csr_array((values.value, columns, starts), (starts.size - 1, self._n))
+            for starts, columns, values in (a.matrix, b.matrix)
+        )
+        W = sparse.csr_array((np.full(i.size, weights.factors), (i, j)), (a.size, b.size))
+        Q = A.T @ (W @ B)
+        Q = sparse.triu(Q + Q.T, format="coo") if a is b else Q.tocoo()
+        rows, columns = Q.row.astype(np.intp), Q.col.astype(np.intp)
+        values = Values(Q.data * np.where(rows == columns, 0.5, 1.0) if a is b else Q.data)
+        for map, places in (a, rows), (b, columns):
+            values = values.times(self._g, Values(1.0, map.scales, places))
+        return Entries(rows, columns, values)
 
     def panels(self) -> list[Panel]:
         """What the terms with a dense map contribute."""
@@ -224,8 +252,18 @@ class Products:
         return left.columns, weights.at(left.rows).times(g, left.values.times(g, right.values))
 
 
-def _pairs_in_a_row(a: Rows, b: Rows) -> float:
-    return a.map.width * ((b.map.width + 1) / 2 if a is b else b.map.width)
+def _contributions(pair: _Pair) -> float:
+    a, b = pair.left, pair.right
+    return prod(pair.shape) * a.map.width * ((b.map.width + 1) / 2 if a is b else b.map.width)
+
+
+def _is_constant_product(pair: _Pair) -> bool:
+    """Whether all but the scales is constant, and the rows are long enough for SciPy's product to pay."""
+    values = [leaf.map.matrix.values for leaf in pair[:2] if isinstance(leaf.map, SparseMap)]
+    is_constant = len(values) == 2 and all(
+        not node or node.stage == CONSTANT for node in (*values, pair.weight)
+    )
+    return is_constant and _contributions(pair) > max(WORTH_A_PRODUCT, 10 * prod(pair.shape))
 
 
 def _columns(leaf: Rows) -> Integers:

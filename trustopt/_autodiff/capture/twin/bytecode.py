@@ -11,6 +11,7 @@ import dis
 import inspect
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
 from types import CodeType
 from typing import NamedTuple
 
@@ -70,6 +71,7 @@ def _instructions(code: CodeType) -> Iterator[_Instruction]:
             start, arg = unit, 0
 
 
+@lru_cache(maxsize=1024)
 def _encoded(name: str, arg: int = 0, caches: int = 0, width: int = 1) -> bytes:
     digits = arg.to_bytes(max(width, (arg.bit_length() + 7) // 8), "big")
     prefix = [byte for digit in digits[:-1] for byte in (dis.EXTENDED_ARG, digit)]
@@ -181,23 +183,25 @@ def _line_table(code: CodeType, old: list[_Instruction], pieces: list[bytes]) ->
     long_form, no_position, most_units = 14, 15, 8
     positions, table, last_line = list(code.co_positions()), bytearray(), code.co_firstlineno
     for this, piece in zip(old, pieces):
-        line, end_line, *columns = positions[this.start]
+        line, end_line, start, end = positions[this.start]
+        form, step, span = no_position, b"", b""
+        if line is not None:
+            form, step, last_line = long_form, _varint(2 * abs(line - last_line) + (line < last_line)), line
+            span = _varint((end_line or line) - line) + _column(start) + _column(end)
         for units in range(len(piece) // 2, 0, -most_units):
-            table.append(128 | (no_position if line is None else long_form) << 3 | min(units, most_units) - 1)
-            if line is None:
-                continue
-            step, last_line = line - last_line, line
-            signed_step = 2 * abs(step) + (step < 0)
-            for number in (
-                signed_step,
-                (end_line or line) - line,
-                *[0 if c is None else c + 1 for c in columns],
-            ):
-                while number >= 64:
-                    table.append(64 | number & 63)
-                    number >>= 6
-                table.append(number)
+            table.append(128 | form << 3 | min(units, most_units) - 1)
+            table += step + span
+            step = step and b"\0"
     return bytes(table)
+
+
+@lru_cache(maxsize=1024)
+def _varint(number: int) -> bytes:
+    return bytes([number]) if number < 64 else bytes([64 | number & 63]) + _varint(number >> 6)
+
+
+def _column(column: int | None) -> bytes:
+    return _varint(0 if column is None else column + 1)
 
 
 def _exception_table(code: CodeType, moved: dict[int, int]) -> bytes:
