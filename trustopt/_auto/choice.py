@@ -113,7 +113,7 @@ class Cheapest:
             if not accounts.taken:
                 self._explain(f"because {self._prices.kind} factors would cost more than its products did")
         if accounts.taken and accounts.is_losing():
-            return self._give_up(factorizer)
+            return self._give_up(factorizer, has_failed=True)
         first = next(accounts.worth_trying(), None)
         if first and first.preconditioner and not accounts.taken:
             accounts.cap_plain_cost(most_jacobi_work(H))
@@ -121,10 +121,10 @@ class Cheapest:
             if self._take(offer, model):
                 return
 
-    def _give_up(self, factorizer: Factorizer) -> None:
+    def _give_up(self, factorizer: Factorizer, has_failed: bool) -> None:
         assert self._accounts.taken is not None
         self._explain(f"because {self._accounts.taken.name} cost more than it saved")
-        self._accounts.switch_to(None)
+        self._accounts.switch_to(None, has_failed)
         self._reused, factorizer.in_use = None, False
 
     def _take(self, offer: Offer, model: Quadratic) -> bool:
@@ -185,7 +185,7 @@ class Cheapest:
             is_newtons = self._reused and step.exit == Exit.INTERIOR
             budget = self._accounts.audit_budget(step) if is_newtons else 0.0
             if budget and plain_decrease(model, radius, budget) >= AS_GOOD * step.decrease:
-                self._give_up(factorizer)
+                self._give_up(factorizer, has_failed=False)
             return step
 
         return step_within

@@ -110,10 +110,12 @@ class Investments:
             if offer is not self.taken and saving > price and offer.outlay <= funds:
                 yield offer
 
-    def switch_to(self, offer: Offer | None) -> None:
-        """None goes back to plain steps."""
-        if self.taken:
+    def switch_to(self, offer: Offer | None, has_failed: bool = True) -> None:
+        """None goes back to plain steps. An offer that was merely not needed waits only for its price."""
+        if self.taken and (has_failed or self.taken.was_idle):
             self.put_off(self.taken)
+        elif self.taken:
+            self.taken.outlay, self.taken.was_idle = self.spent + self.taken.outlay, True
         self._next_audit = 1
         self.taken, self._present = offer, StepCost(offer.step) if offer else self._plain
 

@@ -27,6 +27,8 @@ class Offer:
     """What the run must have spent before it is tried."""
     preconditioner: Preconditioner | None = None
     """None for exact steps."""
+    was_idle: bool = False
+    """Whether plain steps have once proved as good. The second time, that counts as a failure."""
 
 
 def exact_step_work(prices: Factoring, factorizations: float = FACTORIZATIONS) -> float:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from trustopt._core import Matrix, Vector, altered, matvec
 Integers = NDArray[np.integer[Any]]
 MAX_ENTRIES = 16_000_000
 """The most contributions to one matrix. While they are being sorted, each takes about 60 bytes."""
+BATCH = 100_000
 
 
 class Unstructured(Exception):
@@ -159,44 +161,57 @@ class Compressed(NamedTuple):
         return np.repeat(np.arange(self.starts.size - 1), self.starts[1:] - self.starts[:-1])
 
 
-def compress(g: Graph, parts: Sequence[Entries], shape: tuple[int, int]) -> Compressed:
-    """The sum of the parts."""
-    require_room(sum(part.rows.size for part in parts))
-    rows, columns, targets = _distinct(
-        np.concatenate([np.zeros(0, int), *[part.rows for part in parts]]),
-        np.concatenate([np.zeros(0, int), *[part.columns for part in parts]]),
-        shape[1],
-    )
-    edges = np.cumsum([0, *[part.rows.size for part in parts]]).tolist()
-    spans = [(targets[a:b], part.values) for a, b, part in zip(edges, edges[1:], parts)]
-    return Compressed(starts_of(rows, shape[0]), columns.astype(np.int32), added_up(g, spans, rows.size))
+def compress(g: Graph, parts: Iterable[Entries], shape: tuple[int, int], upper: bool = False) -> Compressed:
+    """The sum of the parts. With `upper`, what lies below the diagonal goes to its mirror image."""
+    places, sizes, values = [], [], []
+    for batch in _in_batches(parts):
+        rows = np.concatenate([part.rows for part in batch], dtype=np.int32)
+        columns = np.concatenate([part.columns for part in batch], dtype=np.int32)
+        places.append((np.minimum(rows, columns), np.maximum(rows, columns)) if upper else (rows, columns))
+        sizes.append([part.rows.size for part in batch])
+        values += [part.values for part in batch]
+    rows, columns, targets = _distinct(places, *shape)
+    spans = [each[a:b] for each, own in zip(targets, sizes) for a, b in pairwise([0, *accumulate(own)])]
+    total = added_up(g, list(zip(spans, values)), rows.size)
+    return Compressed(starts_of(rows, shape[0]), columns.astype(np.int32), total)
 
 
-def _distinct(rows: Integers, columns: Integers, n: int) -> tuple[Integers, Integers, Integers]:
-    """The places that occur, in order, and which of them each contribution goes to."""
-    if not rows.size:
-        return rows, columns, rows
-    m = int(rows.max()) + 1
-    if m == 1 and (columns[1:] > columns[:-1]).all():
-        return rows, columns, np.arange(rows.size)
-    diagonals = columns - rows
-    diagonals += m
+def _in_batches(parts: Iterable[Entries]) -> Iterator[list[Entries]]:
+    """Small parts share their NumPy calls. Large ones go one by one, so that few temporaries are alive."""
+    batch, size, total = [], 0, 0
+    for part in parts:
+        batch.append(part)
+        size, total = size + part.rows.size, total + part.rows.size
+        require_room(total)
+        if size >= BATCH:
+            yield batch
+            batch, size = [], 0
+    yield batch or [Entries(np.zeros(0, int), np.zeros(0, int), Values(0.0))]
+
+
+def _distinct(
+    places: list[tuple[Integers, Integers]], m: int, n: int
+) -> tuple[Integers, Integers, list[Integers]]:
+    """The rows and columns that occur, in order, and which of them each contribution goes to."""
     used = np.zeros(m + n, bool)
-    used[diagonals] = True
-    offsets = used.nonzero()[0]
-    if m * offsets.size > 8 * rows.size:
-        keys, targets = _ranked(rows * n + columns)
-        return *np.divmod(keys, n), targets
+    for rows, columns in places:
+        used.put(columns - rows + m, True)
+    offsets, edges = used.nonzero()[0], [0, *accumulate(rows.size for rows, _ in places)]
+    if m * offsets.size > 8 * edges[-1]:
+        keys, ranks = _ranked(np.concatenate([rows * np.int64(n) + columns for rows, columns in places]))
+        return *np.divmod(keys, n), [ranks[a:b] for a, b in pairwise(edges)]
     # Bands and grids have few diagonals, so a table of them takes the place of a sort.
-    slots = (used.cumsum() - 1).take(diagonals)
-    slots += rows * offsets.size
+    order = used.cumsum(dtype=np.int32) - 1
+    slots = [order.take(columns - rows + m) + rows * offsets.size for rows, columns in places]
     occupied = np.zeros(m * offsets.size, bool)
-    occupied[slots] = True
+    for each in slots:
+        occupied.put(each, True)
     found = occupied.nonzero()[0]
     numbers = np.empty(occupied.size, np.int32)
     numbers[found] = np.arange(found.size)
-    rows = found // offsets.size
-    return rows, rows + (offsets - m).take(found - rows * offsets.size), numbers.take(slots)
+    rows = found // (offsets.size or 1)
+    columns = rows + (offsets - m).take(found - rows * offsets.size)
+    return rows, columns, [numbers.take(each, out=each) for each in slots]
 
 
 def _ranked(keys: Integers) -> tuple[Integers, Integers]:

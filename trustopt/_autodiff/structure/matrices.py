@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,16 +41,15 @@ class Blueprint(NamedTuple):
     pattern: sparse.csr_array | None = None
 
 
-def hessian(g: Graph, parts: list[Entries], panels: list[Panel], n: int) -> Blueprint:
+def hessian(g: Graph, parts: Iterable[Entries], panels: list[Panel], n: int) -> Blueprint:
     """The symmetric part of the sum of the parts and the panels."""
     dense = n <= SMALL or _area(panels) > MAX_FILL / 2 * n * n
     if dense and n > DENSE_LIMIT:
         return Blueprint([], lambda: require_dense_fits(n), math.inf)
     if not dense:
-        parts, panels = [*parts, *map(_as_entries, panels)], []
+        parts, panels = chain(parts, map(_as_entries, panels)), []
     every = np.arange(n)
-    upper = [Entries(np.minimum(i, j), np.maximum(i, j), values) for i, j, values in parts]
-    triangle = compress(g, [*upper, Entries(every, every, Values(0.0))], (n, n))
+    triangle = compress(g, chain(parts, [Entries(every, every, Values(0.0))]), (n, n), upper=True)
     rows, (starts, columns, values) = triangle.rows(), triangle
     if dense or 2 * rows.size - n > MAX_FILL * n * n:
         return _dense(rows * n + columns, values, panels, (n, n), symmetric=True)

@@ -6,6 +6,7 @@ What comes out is a matrix Q with vᵀQv = vᵀHv, so H is its symmetric part.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from math import prod
 from typing import Any, NamedTuple
 
@@ -138,31 +139,29 @@ class Products:
         masks += [] if isinstance(factor, float) or factor.all() else [values.factors != 0]
         if not masks:
             return i, j, values
-        chosen = np.logical_and.reduce(masks).nonzero()[0]
+        chosen = reduce(np.logical_and, masks).nonzero()[0]
         return i[chosen], j[chosen], values.at(chosen)
 
-    def entries(self) -> list[Entries]:
+    def entries(self) -> Iterator[Entries]:
         """What the terms without a dense map contribute."""
-        g, parts = self._g, []
         for pair in self._sparse:
             i, j, weights = self._flattened(pair)
-            a, b = pair.left.map, pair.right.map
-            if isinstance(a, Identity) and isinstance(b, Identity):
-                parts.append(Entries(i, j, weights))
-                continue
-            if _is_constant_product(pair):
-                parts.append(self._constant_product(pair, i, j, weights))
-                continue
-            left, right = a.entries(i), b.entries(j)
-            lengths = np.bincount(right.rows, minlength=i.size)
-            ends, doubled = np.cumsum(lengths)[left.rows], 1.0
-            starts = np.arange(ends.size) if pair.left is pair.right else ends - lengths[left.rows]
-            first, second = runs(starts, ends - starts)
-            if pair.left is pair.right:
-                doubled = 2.0 - (first == second)
-            values = weights.at(left.rows).times(g, left.values).at(first).times(g, right.values.at(second))
-            parts.append(Entries(left.columns[first], right.columns[second], values.scaled(doubled)))
-        return parts
+            if isinstance(pair.left.map, Identity) and isinstance(pair.right.map, Identity):
+                yield Entries(i, j, weights)
+            elif _is_constant_product(pair):
+                yield self._constant_product(pair, i, j, weights)
+            else:
+                yield self._entry_by_entry(pair, i, j, weights)
+
+    def _entry_by_entry(self, pair: _Pair, i: Integers, j: Integers, weights: Values) -> Entries:
+        g, left, right = self._g, pair.left.map.entries(i), pair.right.map.entries(j)
+        lengths = np.bincount(right.rows, minlength=i.size)
+        ends = np.cumsum(lengths)[left.rows]
+        starts = np.arange(ends.size) if pair.left is pair.right else ends - lengths[left.rows]
+        first, second = runs(starts, ends - starts)
+        doubled = 2.0 - (first == second) if pair.left is pair.right else 1.0
+        values = weights.at(left.rows).times(g, left.values).at(first).times(g, right.values.at(second))
+        return Entries(left.columns[first], right.columns[second], values.scaled(doubled))
 
     def _constant_product(self, pair: _Pair, i: Integers, j: Integers, weights: Values) -> Entries:
         """AᵀWB is multiplied out once. Only the scales of its rows and columns are left to vary."""
@@ -260,9 +259,8 @@ def _contributions(pair: _Pair) -> float:
 def _is_constant_product(pair: _Pair) -> bool:
     """Whether all but the scales is constant, and the rows are long enough for SciPy's product to pay."""
     values = [leaf.map.matrix.values for leaf in pair[:2] if isinstance(leaf.map, SparseMap)]
-    is_constant = len(values) == 2 and all(
-        not node or node.stage == CONSTANT for node in (*values, pair.weight)
-    )
+    nodes = [*values, pair.weight] if pair.weight else values
+    is_constant = len(values) == 2 and all(node.stage == CONSTANT for node in nodes)
     return is_constant and _contributions(pair) > max(WORTH_A_PRODUCT, 10 * prod(pair.shape))
 
 
