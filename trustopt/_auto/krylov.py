@@ -17,6 +17,8 @@ LEAST_DIGITS = 0.15
 """On a mesh CG's residual does not fall at first. A step that ends by then counts as gaining this much."""
 CAUCHY_SHARE = 0.2
 """A preconditioned step must gain this share of what the Cauchy point does, or plain CG takes its place."""
+LAST_ITERATION = 3.0
+"""With a costly preconditioner, CG ends on an iteration that is not measured. It gains about this factor."""
 STALE = 0.5
 """A preconditioner is renewed once its age has wasted this share of its price."""
 
@@ -48,13 +50,16 @@ class TruncatedCG(Method):
         self.effort.product = krylov_work(problem.model.H)
         each, first = self.effort.product + self.solve_work, True
         precondition = self._in_space(problem)
+        rtol = problem.rtol * (LAST_ITERATION if self.solve_work else 1)
 
         def within(radius: float) -> Step:
             nonlocal first
             solve = precondition and self.solve_work and remembering(precondition, solves, problem.n)
             product = remembering(problem.product, images, problem.n)
             cg = ConjugateGradients(problem, problem.g, product, solve or precondition)
-            s, decrease, exit, iterations = truncated_cg(problem, cg, radius, problem.rtol, self.limit)
+            s, decrease, exit, iterations = truncated_cg(problem, cg, radius, rtol, self.limit)
+            if self.solve_work and exit is Exit.INTERIOR:
+                s, decrease = _along_the_last_direction(problem, cg, radius)
             if first:  # A shorter step reads back the same path.
                 self.effort.work += iterations * each + self.solve_work
                 self.effort.iterations += iterations
@@ -82,6 +87,17 @@ def plain_decrease(model: Quadratic, radius: float, budget: float) -> float:
     limit = int(budget / krylov_work(model.H))
     solver = TruncatedCG(limit, Effort(), jacobi(model.H))
     return solver(replace(model, rtol=model.rtol**2))(radius).decrease if limit else 0.0
+
+
+def _along_the_last_direction(
+    problem: Subproblem, cg: ConjugateGradients, radius: float
+) -> tuple[Vector, float]:
+    """The solve that measured the last residual gave a direction too. Following it costs only a product."""
+    if cg.residual > EPS and (curvature := cg.curvature()) > 0:
+        length = -cg.slope / curvature
+        if problem.norm(point := cg.point(length)) < radius:
+            return point, cg.decrease_at(length)
+    return cg.s, cg.decrease
 
 
 def _falls_short(problem: Subproblem, decrease: float, radius: float) -> bool:
