@@ -27,6 +27,7 @@ from trustopt._linalg.reusable import jacobi, most_jacobi_work
 from trustopt._linalg.space import iteration_limit
 
 KRYLOV = "steihaug (gltr's ST policy)"
+NO_STEP = "auto: no step was needed"
 FIRST_GUESS = 6
 """The iterations of a Krylov step before any has been taken."""
 LEAST_LIMIT, LEAST_PRECONDITIONED_LIMIT = 20, 8
@@ -57,7 +58,7 @@ class Cheapest:
         damp: bool = True,
     ) -> None:
         self._small, self._factored, self._reuse, self._damping = small, factored, reuse, Damping(damp)
-        self.name = "auto: no step was needed"
+        self.name = NO_STEP
         self._points, self._iterations = 0, FIRST_GUESS
         self._confinement = 0.0
         self._effort = Effort()
@@ -114,8 +115,9 @@ class Cheapest:
                 self._explain(f"because {self._prices.kind} factors would cost more than its products did")
         if accounts.taken and accounts.is_losing():
             return self._give_up(factorizer, has_failed=True)
-        first = next(accounts.worth_trying(), None)
-        if first and first.preconditioner and not accounts.taken:
+        if (first := next(accounts.worth_trying(), None)) is None:
+            return
+        if first.preconditioner and not accounts.taken:
             accounts.cap_plain_cost(most_jacobi_work(H))
         for offer in accounts.worth_trying():
             if self._take(offer, model):

@@ -3,7 +3,7 @@
 from weakref import WeakKeyDictionary
 
 from trustopt._auto.bent import Bent
-from trustopt._auto.choice import Cheapest
+from trustopt._auto.choice import NO_STEP, Cheapest
 from trustopt._auto.factor_jacobian import FactorJacobian
 from trustopt._auto.lengthen import Lengthened
 from trustopt._auto.modified_eigenvalue import EXACT
@@ -23,15 +23,15 @@ class Auto:
 
     def __init__(self) -> None:
         self._runs: WeakKeyDictionary[Factorizer, tuple[StepSolver, FactorJacobian]] = WeakKeyDictionary()
-        self.name = Cheapest().name
+        self.name = NO_STEP
         """What it chose at the last point, and why."""
 
     def __call__(self, model: Quadratic) -> StepWithin:
         run = Factorizer.of(model)
-        if run not in self._runs:
+        if (parts := self._runs.get(run)) is None:
             choice = FactorJacobian(Cheapest())
-            self._runs[run] = Lengthened(Bent(Trusting(Projected(choice), Projected(EXACT)))), choice
-        solver, choice = self._runs[run]
+            parts = self._runs[run] = Lengthened(Bent(Trusting(Projected(choice), Projected(EXACT)))), choice
+        solver, choice = parts
         within = solver(model)
         self.name = choice.name
         return within

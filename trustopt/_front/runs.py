@@ -49,8 +49,7 @@ class Run:
             loop, state = self._loop(start), None
             while state is None or state.status is None:
                 try:
-                    with np.errstate(all="ignore"):
-                        state = next(loop)
+                    state = _next_quietly(loop)
                 except Halt as halt:
                     state = replace(state or _without_model(start), status=halt.status)
                 yield state
@@ -169,6 +168,11 @@ class Run:
         if self.options.disp:
             _display(result, point.f)
         return result
+
+
+@np.errstate(all="ignore")
+def _next_quietly(loop: Iterator[State]) -> State:
+    return next(loop)
 
 
 def _without_model(point: Point) -> State:

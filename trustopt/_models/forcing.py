@@ -4,12 +4,14 @@ import math
 
 from scipy.linalg.blas import ddot, dnrm2
 
-from trustopt._core import Metric, Step, Vector
+from trustopt._core import Metric, Scaled, Step, Vector
 
 LOOSEST, TIGHTEST = 0.15, 1e-3
 
 
 def _dual_norm(g: Vector, metric: Metric) -> float:
+    if isinstance(metric, Scaled):
+        return math.sqrt(ddot(scaled := g * metric.scale, scaled))
     return math.sqrt(abs(ddot(g, metric.solve(g))))
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trustopt._core import largest, length_in
+from trustopt._core import Vector, largest, length_in
 from trustopt._objectives.objective import Objective
 from trustopt._state import Code, Jump, State, Status, StopTest
 
@@ -50,10 +50,13 @@ class Runaway:
         if state.trial is None:
             self._lowest = LOWEST * max(abs(point.f), 1.0)
             self._farthest = FARTHEST * np.maximum(Objective.of(point).sizes.typical, 1.0)
-        elif state.accepted and (point.f < self._lowest or largest(point.x / self._farthest) > 1):
+        elif state.accepted and (point.f < self._lowest or self._is_far(point.x)):
             return Status(
                 Code.UNBOUNDED,
                 f"Unbounded: f kept falling, to {point.f:.3g}, while |x| grew to {largest(point.x):.3g}. "
                 "f has no minimum in this direction. Check its sign, or add a penalty or bounds.",
             )
         return None
+
+    def _is_far(self, x: Vector) -> bool:
+        return largest(x) > FARTHEST and largest(x / self._farthest) > 1

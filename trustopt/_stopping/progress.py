@@ -137,6 +137,7 @@ class Progress:
 
     def _observe_trial(self, state: State, trial: Trial) -> None:
         step, before, last, record = trial.step, self._point, self.move, self._record
+        noise, accepted = before.noise, state.accepted
         self.products += step.products
         length = largest(step.s / self._sizes.typical)
         if length < SHORT and math.isfinite(surprise := abs(before.f - trial.point.f - step.decrease)):
@@ -145,29 +146,29 @@ class Progress:
         self.poor_ratios = (
             [*self.poor_ratios[-2:], trial.ratio] if trial.ratio < 0.25 and length < 1e-2 else []
         )
-        if state.accepted:
-            self._observe_move(state.point, trial, length)
+        if accepted:
+            self._observe_move(state.point, trial, length, noise)
 
-        if state.f < record.f - CLEAR * before.noise:
+        if state.f < record.f - CLEAR * noise:
             self._new_record(state)
         elif gradient_is_falling(self.slope, length, last, record) or is_leaving_a_saddle(self.slope, record):
             low, high = min(self.slope, record.least_slope), max(self.slope, record.greatest_slope)
             self._record, self._futile = record._replace(least_slope=low, greatest_slope=high), 0
-        elif state.accepted and step.exit != Exit.INTERIOR and state.radius > record.widest_radius:
+        elif accepted and step.exit != Exit.INTERIOR and state.radius > record.widest_radius:
             self._record = record._replace(widest_radius=state.radius)  # A small region is still opening up.
         else:
-            self._futile += is_futile(step.decrease, length, state.accepted, before.noise)
+            self._futile += is_futile(step.decrease, length, accepted, noise)
         unmoved = length < LAST_BIT and np.array_equal(trial.point.x, before.x)
         self.stalled = unmoved or self._futile >= self._patience or self._is_creeping(state)
 
-    def _observe_move(self, point: Point, trial: Trial, length: float) -> None:
+    def _observe_move(self, point: Point, trial: Trial, length: float, noise: float) -> None:
         step, before, self._point = trial.step, self._point, point
         slopes = ddot(before.g, step.s), ddot(point.g, step.s)
         self.move = Move(step.s, length, before.f - point.f, step.decrease, *slopes)
-        if step.decrease > RESOLVED * before.noise:
+        if step.decrease > RESOLVED * noise:
             self.last_resolved_move = self.move
             if Objective.of(point).domain.is_bounded:
-                self.slope_errors = np.minimum(self.slope_errors, self.move.slope_errors(before.noise))
+                self.slope_errors = np.minimum(self.slope_errors, self.move.slope_errors(noise))
         if self._f_settled is None and abs(point.f) > abs(before.f) / 2:
             self._f_settled = point.f
         self.last_slope, self.slope = self.slope, self._slope_at(point)
@@ -180,8 +181,10 @@ class Progress:
         Near f = 0 each of them can still be resolved, and a degenerate valley would then take a million.
         """
         self.creep = 0.0
+        if state.nit % COSTLY_CREEP_WINDOW:  # The longer window is a multiple of it.
+            return False
         costly = Objective.of(state.point).hessian_calls() is not None
-        if state.nit % (COSTLY_CREEP_WINDOW if costly else CREEP_WINDOW):
+        if not costly and state.nit % CREEP_WINDOW:
             return False
         gain, self._f_earlier = self._f_earlier - state.f, state.f
         limit = round_off(self.f0 - state.f)

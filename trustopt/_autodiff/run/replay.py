@@ -31,6 +31,8 @@ BATCH_ELEMENTS = 40_000
 """Directions go through together while the largest array stays this small, and so in the cache."""
 MIN_BATCH = 4
 """Fewer directions do not pay for a program of their own."""
+PRODUCTS_AT_A_POINT = 4
+"""About this many share the work that depends on x alone."""
 WORTH_READING = 60
 """The structure of a small matrix is read only if its columns take this much counted work for each node."""
 FREED_AT_ONCE = 16_000
@@ -82,7 +84,7 @@ class _Linear:
 
     @cached_property
     def work(self) -> float:
-        return self._multiply.work()
+        return self._multiply.work() + self._prepare.work() / PRODUCTS_AT_A_POINT
 
     def at(self, kept: Sequence[Any]) -> Product:
         with np.errstate(all="ignore"), QUIETLY:
