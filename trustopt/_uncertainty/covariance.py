@@ -7,7 +7,7 @@ from numbers import Real
 import numpy as np
 from scipy import sparse, special
 from scipy.linalg.blas import dnrm2
-from scipy.linalg.lapack import dgeqrf
+from scipy.linalg.lapack import dgesdd
 from scipy.optimize import OptimizeWarning
 
 from trustopt._box import Mask
@@ -19,8 +19,6 @@ from trustopt._uncertainty.inverse import InverseHessian, Spectrum, unknown_spec
 from trustopt._warnings import warn
 
 LARGEST_DENSE_JACOBIAN = 1e8
-TALL = 30
-"""The rows for each column from which a QR factorization pays before the SVD."""
 NOISY = 1e-6
 """A relative error in J beyond this comes from noise in the residuals, or from single precision."""
 
@@ -118,10 +116,9 @@ class Covariance:
         if not is_finite(J := to_dense(J)[:, free]):
             return unknown_spectrum(J.shape[1])
         lengths = np.array([dnrm2(column) or 1.0 for column in J.T])  # It never overflows or vanishes.
-        J = J / lengths
-        if m > TALL * J.shape[1]:  # R has the same singular values and right vectors, and U is not wanted.
-            J = np.triu(dgeqrf(J)[0][: J.shape[1]])
-        _, sigma, Vt = np.linalg.svd(J, full_matrices=m < J.shape[1])
+        _, sigma, Vt, failed = dgesdd(J / lengths, full_matrices=m < J.shape[1])
+        if failed:
+            return unknown_spectrum(J.shape[1])
         if error > NOISY and ((error < sigma / sigma[0]) & (sigma / sigma[0] < 10 * error)).any():
             warn(
                 "Noise in the residuals leaves the standard errors uncertain by 10% or more.", OptimizeWarning

@@ -66,12 +66,13 @@ class Recorder:
             self._array_operations += 1
             self._elements += value.size
             if value.size > 10_000:  # a few of these take as long as thousands of others
-                self._check_limits()
+                self.check_limits()
         if self.fuel <= 0:
-            self._check_limits()
+            self.check_limits()
         self.fuel -= 1
 
-    def _check_limits(self) -> None:
+    def check_limits(self) -> None:
+        """Aborts at a limit, and else gives fuel for the next operations."""
         if self.failure:
             raise Abort
         self._operations += self._filled_to - self.fuel

@@ -39,6 +39,7 @@ def record(
     THIS_THREAD.recordings += 1
     try:
         with our_boxes(), QUIETLY:
+            recorder.check_limits()
             output = _output(resolve(fun)(TracedArray(x.copy(), root, recorder)), g)
     except Abort:
         if recorder.failure is None:  # it ends a recording that this one runs inside

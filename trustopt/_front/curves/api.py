@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -103,6 +104,8 @@ def curve_fit(
 
 def _parameter_names(f: Callable[..., Any]) -> list[str]:
     """Those of f's positional parameters that follow x."""
+    if type(f) is FunctionType and not vars(f):  # It wraps no other, and `inspect` is slow.
+        return list(f.__code__.co_varnames[1 : f.__code__.co_argcount])
     try:
         parameters = signature_of(f).parameters.values()
     except ValueError:  # A builtin, or a ufunc.

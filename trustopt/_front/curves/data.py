@@ -93,17 +93,18 @@ class Curve:
     data: CurveData
 
     def residuals(self, p: Any) -> Any:
-        values, y = self._unweighted(p), self.data.y
-        shape = np.shape(values)
+        values, y = self.model(self.data.x, *p), self.data.y
+        if isinstance(values, np.ndarray) and values.shape == y.shape == (y.size,):
+            return self.data.whiten(values - y)
+        shape = np.shape(values := _without_container(values))
         if shape != y.shape and y.size > 1 and np.size(values) > 1:
             raise ValueError(
                 f"The model returns shape {shape}, but ydata has shape {y.shape}. Make them agree."
             )
-        misses = values - y
-        return self.data.whiten(misses if np.ndim(misses) == 1 else np.ravel(misses))
+        return self.data.whiten(np.ravel(values - y))
 
     def values(self, p: Vector) -> Vector:
-        return self.data.whiten(np.ravel(self._unweighted(p) + 0 * self.data.y))
+        return self.data.whiten(np.ravel(_without_container(self.model(self.data.x, *p)) + 0 * self.data.y))
 
     def target(self) -> Vector:
         return self.data.whiten(self.data.y.ravel())
@@ -121,12 +122,9 @@ class Curve:
             )
         return self.data.whiten(J)
 
-    def _unweighted(self, p: Any) -> Any:
-        values = self.model(self.data.x, *p)
-        return (
-            values.to_numpy()
-            if hasattr(values, "iloc")
-            else np.array(values)
-            if isinstance(values, list)
-            else values
-        )
+
+def _without_container(values: Any) -> Any:
+    """A list or a pandas column as an array."""
+    if hasattr(values, "iloc"):
+        return values.to_numpy()
+    return np.array(values) if isinstance(values, list) else values
