@@ -5,9 +5,10 @@ import autograd.numpy as anp
 import numpy as np
 import pytest
 
-from trustopt import Hessian, Quadratic, iterate, minimize
+from trustopt import Exit, Hessian, Quadratic, Step, iterate, minimize
 from trustopt._auto import offers
 from trustopt._auto.choice import Cheapest
+from trustopt._auto.investments import Investments
 from trustopt._auto.krylov import Effort, TruncatedCG
 from trustopt._linalg.reusable import Jacobi, Preconditioner
 
@@ -78,6 +79,38 @@ def test_a_preconditioner_that_does_not_pay_is_given_up(monkeypatch):
     assert any("then CG preconditioned by nothing" in name for name in names)
     assert any("nothing cost more than it saved" in name for name in names)
     assert len(builds) < len(names) / 2
+
+
+def test_an_offer_that_was_idle_returns_for_its_price_but_only_once():
+    accounts, offer = Investments(plain_guess=1e4), offers.Offer("factors", step=100.0, outlay=1000.0)
+    accounts.add([offer])
+    accounts.note(Effort(work=1e6, digits=1.0), None)
+    for returns in True, False:
+        accounts.switch_to(offer)
+        accounts.switch_to(None, has_failed=False)
+        assert not list(accounts.worth_trying())
+        accounts.note(Effort(work=2000.0, digits=1.0), None)
+        assert list(accounts.worth_trying()) == [offer] * returns
+
+
+def test_a_run_that_is_about_to_end_keeps_its_preconditioner():
+    def newton(decrease):
+        return Step(np.ones(1), decrease, 1.0, Exit.INTERIOR)
+
+    accounts = Investments(plain_guess=1e4)
+    accounts.switch_to(offers.Offer("factors", step=100.0, outlay=0.0))
+    accounts.note(Effort(work=100.0, digits=1.0), newton(1.0))
+    assert accounts.audit_budget(newton(1e-6)) == 0 < accounts.audit_budget(newton(0.5))
+
+
+def test_every_costly_solve_gives_a_direction():
+    """With three distinct eigenvalues, three directions reach Newton's step. Two would meet the tolerance."""
+    diagonal, solves = np.array([1.0, 2.0, 3.0]), []
+    model = Quadratic(np.ones(3), Hessian.of(np.diag(diagonal)), rtol=0.05)
+    step = TruncatedCG(9, Effort(), lambda r: solves.append(r) or r.copy(), solve_work=1e3)(model)(10.0)
+    assert len(solves) == 3
+    assert step.s == pytest.approx(-1 / diagonal)
+    assert step.decrease == pytest.approx(np.sum(1 / diagonal) / 2)
 
 
 def test_a_preconditioned_step_gains_a_share_of_the_cauchy_decrease():

@@ -10,9 +10,10 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from trustopt._autodiff import Differentiator, VectorDifferentiator
+from trustopt._autodiff.graph.matrices import MATMUL
 from trustopt._autodiff.graph.sums import SparseProduct
 from trustopt._autodiff.run import replay
-from trustopt._autodiff.structure import fusion, jacobians, matrices, products
+from trustopt._autodiff.structure import entries, fusion, jacobians, matrices, products
 from trustopt._core import to_dense
 
 SIDE = 4
@@ -86,6 +87,7 @@ def lower_the_thresholds(patch, seed):
         (products, "WORTH_SUMMING", 0),
         (products, "KEPT_SQUARES", 0),
         (fusion, "MIN_SIZE", 0),
+        (entries, "BATCH", 20),
         (matrices, "SMALL", 0),
         (matrices, "MAX_FILL", 1e9),
     ]:
@@ -233,3 +235,35 @@ def test_a_weighted_sum_of_gathers_is_one_sparse_product():
 
 def test_a_small_tape_is_not_read():
     assert at(lambda x: anp.sum(anp.sin(x[1:] * x[:-1])), X[:8]).terms is None
+
+
+@pytest.mark.parametrize("other", ["the same map", "another map", "another map of x itself"])
+def test_constant_operators_on_elementwise_functions(other, monkeypatch):
+    """AᵀWB is multiplied out once, so a point costs far less than its pairs of entries."""
+    monkeypatch.setattr(replay, "WORTH_READING", 0)
+    rng = np.random.default_rng(1)
+    A, B = (rng.normal(size=(300, X.size)) * (rng.random((300, X.size)) < 0.4) for _ in range(2))
+    w, y = rng.normal(size=(2, 300))
+
+    def f(x, A=A, B=B):
+        left = A @ (3 * anp.sin(x)) - y
+        right = left if other == "the same map" else B @ (anp.exp(x) if other == "another map" else x)
+        return anp.sum(w * (left * right))
+
+    expansion, want = at(lambda x: f(x, sparse.csr_array(A), sparse.csr_array(B))), autograd.hessian(f)(X)
+    close(to_dense(expansion.matrix()), want)
+    close(expansion.terms.diagonal(), want.diagonal())
+    pairs = np.count_nonzero(A, axis=1) @ np.count_nonzero(A, axis=1) / 2
+    assert max(node.size for node in expansion.structure._formula._program.nodes) < pairs / 10
+
+
+def test_a_chain_of_small_matrices_becomes_matrix_products():
+    def f(x):
+        first, second, third = x.reshape(3, 3, 3)
+        return anp.sum(anp.sin(anp.dot(anp.dot(first, second[:, :2]), third[:2])))
+
+    x = X[:27]
+    expansion = at(f, x)
+    close(expansion.gradient, autograd.grad(f)(x))
+    close(expansion.matrix(), autograd.hessian(f)(x))
+    assert [node.op for node in expansion._point._tape._fused.nodes].count(MATMUL) == 2

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from scipy import optimize
 from scipy.optimize import OptimizeWarning
 
-from trustopt import curve_fit
+from trustopt import Result, curve_fit
+from trustopt._front.minpack import infodict
 
 pytestmark = [
     pytest.mark.filterwarnings("error"),
@@ -181,6 +182,9 @@ def test_full_output(method):
     np.testing.assert_allclose(info["fvec"], decay(X, *popt) - Y)
     R = np.triu(info["fjac"].T[:3])[:, np.argsort(info["ipvt"])]
     np.testing.assert_allclose(np.linalg.inv(R.T @ R) * (info["fvec"] @ info["fvec"]) / 27, pcov)
+    J, ipvt = info["result"].jac, info["ipvt"]
+    Q = np.linalg.solve(R[:, ipvt].T, J[:, ipvt].T).T
+    np.testing.assert_allclose(infodict(Result(info["result"], fun=Y), 0)["qtf"], Y @ Q)
     for result in info["result"], pickle.loads(pickle.dumps(info["result"])):
         np.testing.assert_allclose(result.standard_errors() ** 2, pcov.diagonal())
         assert "\nrate " in str(result.summary())

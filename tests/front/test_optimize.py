@@ -230,9 +230,23 @@ class TestLeastSquares:
             ({"diff_step": 0}, "positive"),
         ],
     )
+    @pytest.mark.filterwarnings("error::RuntimeWarning")
     def test_bad_input_is_named(self, keywords, words):
         with pytest.raises(ValueError, match=words):
             optimize.least_squares(**{"fun": decay, "x0": np.ones(3)} | keywords)
+
+    @pytest.mark.parametrize(
+        ("args", "keywords", "words"),
+        [
+            ([decay], {}, "missing a required argument: 'x0'"),
+            ([decay, np.ones(3)], {"x0": np.ones(3)}, "multiple values for argument 'x0'"),
+            ([decay, np.ones(3)], {"tol": 1e-3}, "unexpected keyword argument 'tol'"),
+            ([None] * 40, {}, "too many positional arguments"),
+        ],
+    )
+    def test_a_call_must_fit_scipys_signature(self, args, keywords, words):
+        with pytest.raises(TypeError, match=rf"least_squares\(\) .*{words}"):
+            optimize.least_squares(*args, **keywords)
 
 
 def decay_by_rows(p, y):

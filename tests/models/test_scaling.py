@@ -1,5 +1,7 @@
 """A run does not depend on the units of f or of any variable."""
 
+import statistics
+
 import autograd.numpy as anp
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from trustopt import least_squares, minimize
+from trustopt._models.response import middle
 
 POWERS = st.integers(-40, 40)
 T = np.linspace(0, 4, 30)
@@ -84,3 +87,16 @@ def test_fits_agree_in_any_units(seed, wrap, x0):
     assert_solved(fit, expected, 1e-5, lambda z: z * units)
     result = minimize(wrap(lambda z: factor * anp.sum(decay(z * units) ** 2)), x0 / units)
     assert_solved(result, expected, 1e-5, lambda z: z * units)
+
+
+@given(st.lists(st.sampled_from([0.0, 1.0, np.inf, np.nan]) | st.floats(), max_size=40))
+def test_the_middle_is_the_lower_median_of_the_positive_finite_values(values):
+    usable = [value for value in values if 0 < value < np.inf]
+    assert middle(np.array(values)) == (statistics.median_low(usable) if usable else 0)
+
+
+def test_the_middle_of_many_values_sees_a_few_among_zeros():
+    values = np.zeros(100_000)
+    values[[1, 501, 70_001]] = 3, 1, 2
+    assert middle(values) == 2
+    assert middle(np.arange(100_000.0)) == pytest.approx(50_000, rel=0.01)

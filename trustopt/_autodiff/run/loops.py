@@ -30,7 +30,7 @@ from trustopt._autodiff.run.program import JITTER, Program
 from trustopt._autodiff.run.replay import Tape
 from trustopt._autodiff.run.sparsity import TooFull, bounded_product, entry_limit, incidence
 from trustopt._autodiff.tracing import QUIETLY
-from trustopt._core import Vector
+from trustopt._core import Vector, altered
 
 MIN_OPERATIONS, MIN_FOR_RESIDUALS = 80, 200
 """With fewer, the graph of derivatives is quicker. Residuals need only its first derivatives."""
@@ -65,12 +65,13 @@ class _Entries:
         keys = [(columns * size + rows).ravel() for rows, columns in blocks]
         unique, self._places = np.unique(np.concatenate([np.zeros(0, int), *keys]), return_inverse=True)
         self.rows, self.columns = (unique % size).astype(np.int32), (unique // size).astype(np.int32)
-        self._starts = self.columns.searchsorted(np.arange(size + 1)).astype(np.int32)
-        self._shape = (size, size)
+        starts = self.columns.searchsorted(np.arange(size + 1)).astype(np.int32)
+        self._pattern = sparse.csc_array((np.ones(unique.size), self.rows, starts), (size, size))
+        self._pattern.has_canonical_format = True
 
     def matrix(self, blocks: Sequence[Any]) -> sparse.csc_array:
         data = np.bincount(self._places, np.concatenate([np.zeros(0), *blocks], axis=None), self.rows.size)
-        return sparse.csc_array((data.astype(float, copy=False), self.rows, self._starts), self._shape)
+        return altered(self._pattern, data=data.astype(float, copy=False))
 
 
 class _Steps:

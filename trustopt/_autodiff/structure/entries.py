@@ -170,10 +170,10 @@ def compress(g: Graph, parts: Iterable[Entries], shape: tuple[int, int], upper: 
         places.append((np.minimum(rows, columns), np.maximum(rows, columns)) if upper else (rows, columns))
         sizes.append([part.rows.size for part in batch])
         values += [part.values for part in batch]
-    rows, columns, targets = _distinct(places, *shape)
-    spans = [each[a:b] for each, own in zip(targets, sizes) for a, b in pairwise([0, *accumulate(own)])]
-    total = added_up(g, list(zip(spans, values)), rows.size)
-    return Compressed(starts_of(rows, shape[0]), columns.astype(np.int32), total)
+    own_rows, own_columns, targets = _distinct(places, *shape)
+    spans = [each[a:b] for each, size in zip(targets, sizes) for a, b in pairwise([0, *accumulate(size)])]
+    total = added_up(g, list(zip(spans, values)), own_rows.size)
+    return Compressed(starts_of(own_rows, shape[0]), own_columns.astype(np.int32), total)
 
 
 def _in_batches(parts: Iterable[Entries]) -> Iterator[list[Entries]]:

@@ -1,4 +1,4 @@
-"""Turns a gather, constant factors and the sum that follows them into one sparse product."""
+"""Turns products and the sum that follows them into one matrix product, sparse or dense."""
 
 from __future__ import annotations
 
@@ -9,33 +9,48 @@ from scipy import sparse
 
 from trustopt._autodiff.graph.elementwise import MULTIPLY
 from trustopt._autodiff.graph.linear import TAKE, Accumulate, reshape
-from trustopt._autodiff.graph.matrices import MATMUL
+from trustopt._autodiff.graph.matrices import MATMUL, matmul
 from trustopt._autodiff.graph.nodes import CONSTANT, Graph, Node, Recording, ancestors
 from trustopt._autodiff.graph.sums import SparseProduct, Sum
 from trustopt._autodiff.structure.entries import flat
+from trustopt._core import SMALL
 
 MIN_SIZE = 2000
 """On fewer elements, the call of a sparse product costs more than the passes that it saves."""
 
 
 def fused(recording: Recording) -> Recording:
-    """The same function. Its gradient and its products then take one pass each way, in place of three."""
+    """The same function, with fewer passes. Only a small one gets dense products, which hide structure."""
     g, replaced = recording.graph, dict[Node, Node]()
-    gathers = any(node.op is TAKE and node.size >= MIN_SIZE for node in recording.nodes)
-    for node in ancestors([recording.output]) if gathers else ():
+    is_small = recording.x.size <= SMALL
+    is_promising = any(
+        (node.op is TAKE and node.size >= MIN_SIZE) or (is_small and len(node.shape) == 3)
+        for node in recording.nodes
+    )
+    for node in ancestors([recording.output]) if is_promising else ():
         new = node
         if replaced and any(arg in replaced for arg in node.args):
             new = g.apply(
                 node.op, tuple([replaced.get(arg, arg) for arg in node.args]), node.shape, node.real
             )
         if new.active and (isinstance(new.op, Sum | Accumulate) or new.op is MATMUL):
-            new = _as_sparse_product(g, new) or new
+            new = _as_sparse_product(g, new) or (is_small and _as_dense_product(g, new)) or new
         if new is not node:
             replaced[node] = new
     return replace(recording, output=replaced[recording.output]) if replaced else recording
 
 
+def _as_dense_product(g: Graph, node: Node) -> Node | None:
+    """Small matrices are multiplied elementwise in a recording, in case it turns out to be a long loop."""
+    inner = node.args[0]
+    if not (isinstance(node.op, Sum) and node.op.axes == (1,) and inner.op is MULTIPLY and inner.ndim == 3):
+        return None
+    (a, b), (m, k, n) = inner.args, inner.shape
+    return matmul(g, reshape(g, a, (m, k)), b) if (a.shape, b.shape) == ((m, k, 1), (k, n)) else None
+
+
 def _as_sparse_product(g: Graph, node: Node) -> Node | None:
+    """For a gather with constant factors."""
     inner, factors = node.args[0], []
     shape = inner.shape
     if inner.size < MIN_SIZE or node.size == 1 or any(arg.stage != CONSTANT for arg in node.args[1:]):
