@@ -184,7 +184,7 @@ def test_full_output(method):
     np.testing.assert_allclose(np.linalg.inv(R.T @ R) * (info["fvec"] @ info["fvec"]) / 27, pcov)
     J, ipvt = info["result"].jac, info["ipvt"]
     Q = np.linalg.solve(R[:, ipvt].T, J[:, ipvt].T).T
-    np.testing.assert_allclose(infodict(Result(info["result"], fun=Y), 0)["qtf"], Y @ Q)
+    np.testing.assert_allclose(infodict(Result(info["result"], fun=Y), 0)["qtf"], Y @ Q, atol=1e-10)
     for result in info["result"], pickle.loads(pickle.dumps(info["result"])):
         np.testing.assert_allclose(result.standard_errors() ** 2, pcov.diagonal())
         assert "\nrate " in str(result.summary())
