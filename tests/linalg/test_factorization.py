@@ -37,7 +37,13 @@ MATRICES = {
     ),
     "tree": ("sparse (SuperLU)", graph(600, nodes, nodes // 3)),
     "random": ("dense", graph(200, *rng.integers(0, 200, (2, 3000)))),
+    "sparse random": ("dense", graph(300, *rng.integers(0, 300, (2, 3000))) + sparse.eye_array(300)),
 }
+
+
+def test_a_layout_that_is_mostly_zeros_is_filled_only_to_be_factored():
+    H = MATRICES["sparse random"][1]
+    assert Factorizer().plan(H).layout.pack(H.data).size == H.nnz
 
 
 @pytest.mark.parametrize("norm", ["euclidean", "scaled", "sparse", "dense"])

@@ -71,39 +71,21 @@ def band_work(n: int, width: int) -> float:
 
 
 class Dense:
-    """A full array, which is its own packed form."""
+    """A full array. Without `rows` and `columns`, the data are such an array already."""
 
     kind = "dense"
 
-    def __init__(self, n: int) -> None:
+    def __init__(self, n: int, rows: Indices = None, columns: Indices = None) -> None:
         self.n, self.diagonal = n, slice(None, None, n + 1)
         self.work, self.solve_work = dense_work(n), 2 + 6e-4 * n * n
+        self._scatter = None if rows is None else Scatter(n * n, rows * n + columns)
 
     def pack(self, data: Vector) -> Vector:
-        return data.ravel()
+        return data.ravel() if self._scatter is None else self._scatter(data)
 
     def decompose(self, packed: Vector) -> Solve | None:
         factor, failed = dpotrf(packed.reshape(self.n, self.n).T, 1, 0, 1)
         return None if failed else lambda r: dpotrs(factor, r, 1)[0]
-
-
-class Filled(Dense):
-    """A sparse matrix whose factor is full. It is spread out only to be factored, which spares a copy."""
-
-    def __init__(self, n: int, rows: Indices, columns: Indices) -> None:
-        super().__init__(n)
-        self.diagonal = slice(n)
-        own, above = np.flatnonzero(rows == columns), np.flatnonzero(rows < columns)
-        slots = np.concatenate((rows[own], n + np.arange(above.size)))
-        self._gather = Scatter(n + above.size, slots, np.concatenate((own, above)))
-        places = np.arange(n) * (n + 1), rows[above] * n + columns[above]
-        self._spread = Scatter(n * n, np.concatenate(places))
-
-    def pack(self, data: Vector) -> Vector:
-        return self._gather(data)
-
-    def decompose(self, packed: Vector) -> Solve | None:
-        return super().decompose(self._spread(packed))
 
 
 class Band:
@@ -142,6 +124,20 @@ class Band:
             return None if failed else lambda r: dpttrs(pivots, ratios, r)[0]
         factor, failed = dpbtrf(packed.reshape(n, -1).T, lower=1, overwrite_ab=1)
         return None if failed else lambda r: dpbtrs(factor, r, 1)[0]
+
+
+class Deferred:
+    """Around a layout that is mostly zeros until it is factored. Filling it anew costs less than a copy."""
+
+    def __init__(self, layout: Layout, diagonal: Indices) -> None:
+        self._layout, self.diagonal = layout, diagonal
+        self.kind, self.work, self.solve_work = layout.kind, layout.work, layout.solve_work
+
+    def pack(self, data: Vector) -> Vector:
+        return data
+
+    def decompose(self, packed: Vector) -> Solve | None:
+        return self._layout.decompose(self._layout.pack(packed))
 
 
 def dense_rows(degrees: Indices) -> Indices:

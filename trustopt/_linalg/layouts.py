@@ -19,6 +19,8 @@ from trustopt._linalg.sparse_cholesky import Cholmod, Elimination, SuperLU
 NARROW = 8
 """No reordering or other layout can gain much on a band of this half-width."""
 MOST_DENSE_ROWS = 100
+MOSTLY_ZEROS = 8
+"""A layout with this many places for each entry is filled only to be factored."""
 WORTH_AN_IMPORT = 10_000
 """An optional backend bids only where it saves this much counted work on each factorization."""
 
@@ -31,14 +33,20 @@ class Bid(NamedTuple):
 
 def _dense(p: _Profile) -> Bid:
     work = cholesky.dense_work(p.n) if p.n <= DENSE_LIMIT else inf
-    return Bid(work, lambda: cholesky.Filled(p.n, p.rows, p.columns))
+    return Bid(work, lambda: _deferred(cholesky.Dense(p.n, p.rows, p.columns), p.n, p))
 
 
 def _band(p: _Profile) -> Bid:
     as_given = int(np.abs(p.rows - p.columns).max())
     width, position = (p.width, p.position) if p.width < as_given else (as_given, None)
     work = cholesky.band_work(p.n, width) if p.n * width <= DENSE_LIMIT**2 / 2 else inf
-    return Bid(work, lambda: cholesky.Band(p.n, p.rows, p.columns, width, position))
+    return Bid(work, lambda: _deferred(cholesky.Band(p.n, p.rows, p.columns, width, position), width, p))
+
+
+def _deferred(layout: Layout, width: int, p: _Profile) -> Layout:
+    diagonal = np.flatnonzero(p.rows == p.columns)
+    pays = diagonal.size == p.n and p.n * width > MOSTLY_ZEROS * len(p.rows)
+    return cholesky.Deferred(layout, diagonal) if pays else layout
 
 
 def _superlu(p: _Profile) -> Bid:
@@ -61,7 +69,7 @@ def cheapest_layout(n: int, rows: Indices, columns: Indices, split: bool = True)
     if width <= 1 or (width <= NARROW and len(rows) > n * width):
         return cholesky.Band(n, rows, columns, width)
     if n <= 60:
-        return cholesky.Filled(n, rows, columns)
+        return cholesky.Dense(n, rows, columns)
     degrees = np.bincount(rows, minlength=n)
     border = cholesky.dense_rows(degrees)
     if split and 0 < border.sum() <= MOST_DENSE_ROWS:
