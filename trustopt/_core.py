@@ -179,6 +179,11 @@ def is_finite(matrix: Matrix) -> bool:
     return not entries.size or math.isfinite(dasum(entries)) or bool(np.isfinite(entries).all())
 
 
+def identical(a: NDArray[Any], b: NDArray[Any]) -> bool:
+    """Whether two vectors hold the same numbers. On short ones, bytes compare several times faster."""
+    return a.tobytes() == b.tobytes() if a.size < 20_000 and a.dtype == b.dtype else np.array_equal(a, b)
+
+
 def largest(v: Vector) -> float:
     """max|vᵢ|, for a vector with no NaN in it."""
     return abs(v.item(idamax(v)))

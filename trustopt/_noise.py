@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from trustopt._core import EPS, SMALL, Hessian, Vector
+from trustopt._core import EPS, Hessian, Vector
 from trustopt._linalg.fixed_random import fixed_random_vector
-from trustopt._linalg.pricing import has_cheap_entries
 from trustopt._state import Point
 
 CLEAR = 10.0
@@ -15,14 +14,8 @@ CLEAR = 10.0
 
 def term_size(x: Vector, H: Hessian) -> float:
     """About Σ|xᵢHᵢⱼxⱼ|: how large the terms that cancel in f can be. It costs one product."""
-    v = x * fixed_random_vector(x.size)
-    # Where a run's steps use the matrix, its first product would have to be compiled.
-    size = float(np.abs(x) @ np.abs(H.matrix() @ v if _has_formula(H) else H @ v))
+    size = float(np.abs(x) @ np.abs(H @ (x * fixed_random_vector(x.size))))
     return size if math.isfinite(size) else 0.0
-
-
-def _has_formula(H: Hessian) -> bool:
-    return not H.explicit and H.n > SMALL and H.terms is not None and has_cheap_entries(H)
 
 
 def noise_at_most(point: Point, terms: float) -> float:

@@ -59,11 +59,9 @@ class _Search:
         self.tiny = 1e-13 * greatest
         self.indefinite = max(self.indefinite, -least if least < 0 else -1.0)
         pull = dnrm2(self.model.g * self.scale) / radius
-        # The multiplier is at most pull + |λ₁|, and λ₁ is negative only where the last step found it so.
-        last = self.model.last
-        most = pull + (
-            greatest if not last or last.exit == Exit.NEGATIVE_CURVATURE else max(self.indefinite, 0)
-        )
+        # The multiplier is at most pull + |λ₁|. The last step says whether to expect a λ₁ far below 0.
+        was_convex = self.model.last and self.model.last.exit != Exit.NEGATIVE_CURVATURE
+        most = pull + (max(self.indefinite, 0) if was_convex else greatest)
         shift = max(min(shift, most), 1.5 * self.indefinite, self.tiny * (self.indefinite == 0), 0.0)
         return self._search(radius, shift, pull, done)
 

@@ -18,7 +18,7 @@ from trustopt._autodiff.failures import HIDDEN_PATH, Unrecordable, Untraceable, 
 from trustopt._autodiff.run.assembly import Point
 from trustopt._autodiff.run.replay import Tape
 from trustopt._box import Box
-from trustopt._core import EPS, Vector
+from trustopt._core import EPS, Vector, identical
 
 NEARBY = 0.02
 """The relative distance of the default point from x."""
@@ -49,7 +49,7 @@ def has_value(tape: Tape, x: Vector, point: Point, value: Vector) -> bool:
 
 def agree(ours: Vector, theirs: Vector, rtol: float, noise: Callable[[int], Vector]) -> bool:
     """Whether the two differ by no more than rtol, or than samples of the noise that cancellation leaves."""
-    if ours.tobytes() == theirs.tobytes():
+    if identical(ours, theirs):
         return True
     excess = np.where(ours == theirs, 0, abs(ours - theirs) - rtol * abs(theirs))
     for sample in range(4):

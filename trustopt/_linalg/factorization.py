@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from trustopt._core import EUCLIDEAN, Euclidean, Matrix, Metric, Quadratic, Scaled, Step, Vector
+from trustopt._core import EUCLIDEAN, Euclidean, Matrix, Metric, Quadratic, Scaled, Step, Vector, identical
 from trustopt._linalg import cholesky
-from trustopt._linalg.cholesky import Indices, Layout, Solve
+from trustopt._linalg.cholesky import Layout, Solve
 from trustopt._linalg.layouts import cheapest_layout
 from trustopt._linalg.metrics import with_entries
 
@@ -81,7 +81,7 @@ class Plan:
     def fits(self, matrix: Matrix) -> bool:
         if isinstance(matrix, np.ndarray) or self._structure is None:
             return isinstance(matrix, np.ndarray) and self._structure is None and len(matrix) == self._n
-        return all(map(_equal, self._structure, (matrix.indptr, matrix.indices)))
+        return all(map(identical, self._structure, (matrix.indptr, matrix.indices)))
 
     def bind(self, matrix: Matrix, metric: Metric = EUCLIDEAN) -> Pencil:
         """Pack H and M, ready to be factored with any shift."""
@@ -142,11 +142,6 @@ def _canonical(matrix: Matrix) -> Matrix:
         matrix = sparse.csr_array(matrix, copy=True)
         matrix.sum_duplicates()
     return matrix
-
-
-def _equal(a: Indices, b: Indices) -> bool:
-    """On short arrays, bytes compare several times faster."""
-    return a.tobytes() == b.tobytes() if a.size < 20_000 and a.dtype == b.dtype else np.array_equal(a, b)
 
 
 def _entries(matrix: Matrix) -> Vector:

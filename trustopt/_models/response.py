@@ -16,9 +16,9 @@ def middle(values: Vector) -> float:
 
     NumPy's `partition` is twenty times slower than its `sort` where most values are equal, as at most starts.
     """
-    if values.size > SAMPLE:
+    if values.size >= SAMPLE:
         values = values[values > 0]
-    ordered = values[:: 1 + values.size // SAMPLE | 1].copy()  # An odd stride sees both entries of pairs.
+    ordered = values[:: (1 + values.size // SAMPLE) | 1].copy()  # An odd stride sees both entries of pairs.
     ordered.sort()
     first, end = ordered.searchsorted(_POSITIVE_AND_FINITE).tolist()
     return ordered.item((first + end - 1) // 2) if end > first else 0.0

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trustopt._core import Exit, Quadratic
+from trustopt._core import Exit, Hessian, Quadratic
 from trustopt._noise import CLEAR, noise_at_most, term_size
 from trustopt._radius.ratio import safe_ratio
 from trustopt._state import RadiusRule, State, Trial
@@ -117,8 +117,10 @@ class BelowTheNoise(Rejudged):
         step, point = trial.step, state.point
         if step.exit != Exit.INTERIOR:
             return -math.inf
-        change = max(step.decrease, trial.point.f - point.f)
-        if change > noise_at_most(point, term_size(point.x, state.model.H)):
+        H, factorizer = state.model.H, state.model.factorizer
+        if factorizer and factorizer.in_use:  # Such a run has no products, and the first must be compiled.
+            H = Hessian.of(H.matrix())
+        if max(step.decrease, trial.point.f - point.f) > noise_at_most(point, term_size(point.x, H)):
             return -math.inf
         ratio = -float((point.g + trial.point.g) @ step.s) / 2 / step.decrease
         return ratio if abs(ratio - 1) < 0.5 else -math.inf

@@ -109,7 +109,8 @@ def is_final(value: Any) -> bool:
 def followed(fun: Any) -> Any:
     """The twin of a library's function, if it is written in Python and worth following."""
     if isinstance(fun, type):
-        return (is_ours(fun.__init__) or followed(fun.__init__)) and partial(construct, twin, fun)  # type: ignore[misc]
+        init = fun.__init__  # type: ignore[misc]
+        return partial(construct, twin, fun) if is_ours(init) or followed(init) else None
     fun = getattr(fun, "_implementation", fun)
     code = fun.__func__ if type(fun) is MethodType else fun
     if type(code) is not FunctionType:

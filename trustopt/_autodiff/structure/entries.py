@@ -20,6 +20,7 @@ Integers = NDArray[np.integer[Any]]
 MAX_ENTRIES = 16_000_000
 """The most contributions to one matrix. While they are being sorted, each takes about 60 bytes."""
 BATCH = 100_000
+"""Contributions are put together until they are this many, and the cost of a NumPy call no longer shows."""
 
 
 class Unstructured(Exception):
