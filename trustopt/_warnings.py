@@ -5,7 +5,10 @@ import warnings
 from pathlib import Path
 from types import FrameType
 
-_PACKAGE = str(Path(__file__).parent)
+import numpy as np
+
+_OURS = str(Path(__file__).parent), np.errstate.__call__.__code__.co_filename
+"""As a decorator, `np.errstate` puts a frame of its own between ours."""
 
 
 class DerivativeWarning(RuntimeWarning):
@@ -16,6 +19,6 @@ def warn(message: str, category: type[Warning]) -> None:
     """Warn from the first line outside this package, which is the one that the user can change."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
