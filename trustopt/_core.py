@@ -150,7 +150,10 @@ class Hessian:
 
 
 def altered(record: T, **fields: Any) -> T:
-    """A shallow copy with other values in some fields, in a fifth of the time of `dataclasses.replace`."""
+    """A shallow copy with other values in some fields, in a fifth of the time of `dataclasses.replace`.
+
+    No constructor runs, so a sparse array with other `data` shares its index arrays, which go unchecked.
+    """
     twin = object.__new__(type(record))
     twin.__dict__.update(record.__dict__, **fields)
     return twin

@@ -128,8 +128,7 @@ class _Source:
                 self._tapes = []
                 self.mode = Mode.REPLAY_ON_PROBATION if self.mode is Mode.REPLAY else Mode.RECORD_EACH_POINT
                 return None
-            if k:
-                self._tapes.insert(0, self._tapes.pop(k))
+            self._tapes.insert(0, self._tapes.pop(k))
             return point, assembler
         return None
 

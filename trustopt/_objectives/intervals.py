@@ -69,9 +69,7 @@ class Intervals:
 
     def wanted_bend(self, site: Site, noise: float) -> Vector:
         """In units of the noise. A longer step would bias the slope by more than the noise hides anyway."""
-        return np.minimum(
-            np.maximum(2 * site.sizes * np.sqrt(self._curvature / noise), LEAST_BEND), self._most_bend
-        )
+        return (2 * site.sizes * np.sqrt(self._curvature / noise)).clip(LEAST_BEND, self._most_bend)
 
     def central_steps(self, site: Site) -> Vector:
         noise = self.noise(site)

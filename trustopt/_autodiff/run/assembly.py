@@ -11,9 +11,8 @@ from scipy import sparse
 
 from trustopt._autodiff.run.colouring import Integers, colour_columns, crowded, rows_of_entries
 from trustopt._autodiff.run.structured import Formula, StructuredHessian, StructuredJacobian, TermsAt
-from trustopt._autodiff.structure.entries import with_data
 from trustopt._autodiff.structure.matrices import MAX_FILL
-from trustopt._core import DENSE_LIMIT, Matrix, Vector, require_dense_fits
+from trustopt._core import DENSE_LIMIT, Matrix, Vector, altered, require_dense_fits
 
 SMALL = 50
 """Up to this many columns a matrix is dense, and nobody looks for its pattern."""
@@ -225,7 +224,7 @@ class _ByProducts:
             for i in plan.full_rows.tolist():
                 row = slice(*pattern.indptr[i : i + 2])
                 data[row] = point.transposed(np.eye(1, m, i)[0])[pattern.indices[row]]
-        return with_data(pattern, data)
+        return altered(pattern, data=data)
 
     @cached_property
     def _by_colour(self) -> tuple[Integers, Integers]:

@@ -14,7 +14,7 @@ from scipy import sparse
 from trustopt._autodiff.graph.elementwise import ADD, MULTIPLY
 from trustopt._autodiff.graph.linear import join, reshape, take
 from trustopt._autodiff.graph.nodes import CONSTANT, Graph, Node, Op, Shape, positions
-from trustopt._core import Matrix, Vector, altered, matvec
+from trustopt._core import Matrix, Vector, matvec
 
 Integers = NDArray[np.integer[Any]]
 MAX_ENTRIES = 16_000_000
@@ -250,8 +250,3 @@ def starts_of(rows: Integers, count: int) -> Integers:
 def sorting_order(indices: Integers, bound: int) -> Integers:
     """A stable argsort of numbers below the bound. NumPy sorts 16-bit integers in linear time."""
     return (indices.astype(np.uint16) if bound <= 2**16 else indices).argsort(kind="stable")
-
-
-def with_data(pattern: sparse.csr_array, data: Vector) -> sparse.csr_array:
-    """A shallow copy, which shares the index arrays and skips the constructor's checks of them."""
-    return altered(pattern, data=data)

@@ -20,12 +20,11 @@ from trustopt._autodiff.structure.entries import (
     compress,
     sorting_order,
     starts_of,
-    with_data,
 )
 from trustopt._autodiff.structure.gram import Panel
 from trustopt._autodiff.structure.jacobians import Jacobians
 from trustopt._autodiff.structure.maps import DenseMap, Form
-from trustopt._core import DENSE_LIMIT, SMALL, Matrix, require_dense_fits
+from trustopt._core import DENSE_LIMIT, SMALL, Matrix, altered, require_dense_fits
 
 MAX_FILL = 0.25
 """A pattern with a larger share of nonzeros counts as dense."""
@@ -65,7 +64,7 @@ def hessian(g: Graph, parts: Iterable[Entries], panels: list[Panel], n: int) -> 
     pattern.has_canonical_format = True
     halved = MULTIPLY(g, values, g.constant(np.where(rows == columns, 1.0, 0.5)))
     return Blueprint(
-        [halved], lambda data: with_data(pattern, data.take(sources)), 2 + 1e-3 * sources.size, pattern
+        [halved], lambda data: altered(pattern, data=data.take(sources)), 2 + 1e-3 * sources.size, pattern
     )
 
 
@@ -97,7 +96,7 @@ def jacobian(jacobians: Jacobians, output: Node) -> Blueprint:
             matrix.rows() * shape[1] + matrix.columns, matrix.values, panels, shape, symmetric=False
         )
     pattern = sparse.csr_array((np.ones(matrix.columns.size), matrix.columns, matrix.starts), shape)
-    return Blueprint([matrix.values], lambda data: with_data(pattern, data.copy()), 2.0, pattern)
+    return Blueprint([matrix.values], lambda data: altered(pattern, data=data.copy()), 2.0, pattern)
 
 
 def _area(panels: Sequence[Panel]) -> int:
