@@ -22,7 +22,13 @@ from trustopt import minimize, sum_over
 
 X, y = sample(2000, 6)
 BEST, START = solution(X, y), np.zeros(6)
-PATIENT = {"distributed.comm.timeouts.connect": "120s", "distributed.scheduler.worker-ttl": None}
+PATIENT = {
+    "distributed.comm.timeouts.connect": "120s",
+    "distributed.scheduler.worker-ttl": None,
+    # This long after a worker left, the cluster closes it for good if it is absent again. With the
+    # default of 15 s, one test's restart would cost a later test the worker that it is restarting.
+    "distributed.deploy.lost-worker-timeout": "1h",
+}
 
 
 @pytest.fixture(scope="module")
