@@ -7,9 +7,11 @@ one call. Work is counted as in `_core`; the constants were fitted to one thread
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dpbtrf, dpbtrs, dpotrf, dpotrs, dpttrf, dpttrs
 
 from trustopt._core import Matrix, Vector
@@ -85,7 +87,14 @@ class Dense:
 
     def decompose(self, packed: Vector) -> Solve | None:
         factor, failed = dpotrf(packed.reshape(self.n, self.n).T, 1, 0, 1)
-        return None if failed else lambda r: dpotrs(factor, r, 1)[0]
+        return None if failed else partial(_solve_with_triangle, factor)
+
+
+def _solve_with_triangle(lower: Matrix, r: Matrix) -> Matrix:
+    """LAPACK's solve copies the triangle in blocks. For one vector that takes twice as long as the rest."""
+    if r.ndim > 1:
+        return dpotrs(lower, r, 1)[0]
+    return dtrsv(lower, dtrsv(lower, r, lower=1), lower=1, trans=1, overwrite_x=1)
 
 
 class Band:
