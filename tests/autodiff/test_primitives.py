@@ -16,6 +16,7 @@ from autograd.tracer import getval
 
 from trustopt._autodiff import Differentiator, VectorDifferentiator
 from trustopt._autodiff.capture.door import Door
+from trustopt._autodiff.run import shared
 
 # SciPy's ufuncs have no module. Primitives that other tests define are left out.
 AUTOGRADS_PRIMITIVES = {
@@ -323,7 +324,8 @@ def test_replay_equals_autograd(name, points):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", [n for n in CASES if n not in NOT_REPLAYED])
-def test_jacobian_and_its_pattern(name, points):
+def test_jacobian_and_its_pattern(name, points, monkeypatch):
+    monkeypatch.setattr(shared, "MAX_OPERATIONS", 0)  # A shared tape has no pattern.
     r, (x0, x, v) = residuals_of(CASES[name]), points
     differentiator = VectorDifferentiator(r)
     differentiator.at(x0, r(x0))

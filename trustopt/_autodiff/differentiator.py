@@ -22,6 +22,7 @@ from trustopt._autodiff.graph.nodes import Graph, Recording
 from trustopt._autodiff.run.assembly import Assembler, Point, Product
 from trustopt._autodiff.run.loops import LoopTape, suits_loop_tape
 from trustopt._autodiff.run.replay import ArrayTape, Tape
+from trustopt._autodiff.run.shared import SharedTape, can_be_shared
 from trustopt._autodiff.run.structured import TermsAt
 from trustopt._autodiff.tracing import QUIETLY, collector_paused
 from trustopt._box import Box
@@ -43,6 +44,12 @@ class Mode(Enum):
     """No tape can be trusted at another point than its own."""
     PLAIN_AUTOGRAD = auto()
     """The function cannot be recorded, but autograd can follow it."""
+
+
+def _tape_of(recording: Recording, scalar: bool) -> Tape:
+    if suits_loop_tape(recording):
+        return LoopTape(recording, scalar)
+    return (SharedTape if can_be_shared(recording) else ArrayTape)(recording, scalar)
 
 
 class _Source:
@@ -151,7 +158,7 @@ class _Source:
 
     def _compiled(self, recording: Recording, x: Vector) -> tuple[Tape, Point]:
         with collector_paused(), replaying():
-            tape = (LoopTape if suits_loop_tape(recording) else ArrayTape)(recording, self._scalar)
+            tape = _tape_of(recording, self._scalar)
             return tape, tape.at(x)
 
     def _from_a_new_tape(self, x: Vector, value: Vector) -> tuple[Point, Assembler]:

@@ -99,6 +99,12 @@ class Graph:
         """Called now and then as the graph grows, so that a time limit can raise."""
         self._known: dict[Hashable, Node] = {}
 
+    def branch(self) -> Graph:
+        """A graph that goes on from here. Its nodes stay its own, so threads can grow branches at once."""
+        branch = Graph(self.checkpoint)
+        branch.count, branch._known = self.count, self._known.copy()
+        return branch
+
     def input(self, shape: Shape, stage: int, active: bool = False, real: bool = True) -> Node:
         self.count += 1
         return Node(self.count, _LEAF, (), shape, real, stage, active)

@@ -48,6 +48,12 @@ def _keep_freed_pages() -> None:
     np.empty(3 * 2**20)
 
 
+def is_slight(recording: Recording) -> bool:
+    """Whether a product for each column takes less than reading the structure would."""
+    n, nodes = recording.x.size, recording.nodes
+    return n <= SMALL and n * sum([node.op.work(node) for node in nodes]) <= WORTH_READING * len(nodes)
+
+
 class Tape(LinearMap):
     """The derivatives of one recording. Each program is built when it is first needed."""
 
@@ -102,9 +108,12 @@ class _Linear:
 
 
 class ArrayTape(Tape):
-    """For functions of whole arrays: the derivatives are graphs of their own, simplified once."""
+    """For functions of whole arrays: the derivatives are graphs of their own, simplified once.
 
-    def __init__(self, recording: Recording, scalar: bool) -> None:
+    `data` are inputs of the graph beside x. Their values are passed along with each x.
+    """
+
+    def __init__(self, recording: Recording, scalar: bool, data: Sequence[Node] = ()) -> None:
         super().__init__(recording, scalar)
         self._fused = fused(recording)
         g, x, output = recording.graph, recording.x, self._fused.output
@@ -115,36 +124,35 @@ class ArrayTape(Tape):
         results = [output, self._differentiated, *recording.guards]
         nodes = ancestors(results) if scalar else self._fused.nodes
         self._nodes, elements = nodes, sum([node.size for node in nodes])
-        self._kept = [x, *nodes] if elements <= KEPT_ELEMENTS and not long_axis(nodes) else [x]
+        self._inputs = inputs = [x, *data]
+        self._kept = [*inputs, *nodes] if elements <= KEPT_ELEMENTS and not long_axis(nodes) else inputs
         if elements > FREED_AT_ONCE:
             _keep_freed_pages()
-        self._first = compiled([x], [*self._kept, *results])
+        self._first = compiled(inputs, [*self._kept, *results])
         self._products: dict[int, _Linear] = {}
 
-    def at(self, x: Vector) -> Point:
-        values, count = self._first(x), len(self._kept)
+    def at(self, x: Vector, *data: Any) -> Point:
+        values, count = self._first(x, *data), len(self._kept)
         return _ArrayPoint(self, values[:count], values[count], values[count + 1])
 
     @cached_property
     def _gradient_only(self) -> Program:
-        return Program([self.recording.x], [self._differentiated])
+        return Program(self._inputs, [self._differentiated])
 
-    def jittered_gradient(self, x: Vector, sample: int) -> Vector:
-        return self._gradient_only.jittered(sample, x)[0]
+    def jittered_gradient(self, x: Vector, sample: int, *data: Any) -> Vector:
+        return self._gradient_only.jittered(sample, x, *data)[0]
 
     def product(self, batch: int) -> _Linear:
         if batch not in self._products:
-            recording = self.recording
+            g, x = self.recording.graph.branch(), self.recording.x
             with collector_paused(), np.errstate(all="ignore"):
-                tangents = Tangents(
-                    recording.graph, recording.x, self._differentiated, (batch,) if batch else ()
-                )
+                tangents = Tangents(g, x, self._differentiated, (batch,) if batch else ())
                 self._products[batch] = _Linear(tangents.direction, tangents.result, self._kept)
         return self._products[batch]
 
     @cached_property
     def transposed_product(self) -> _Linear:
-        g, x, output = self.recording.graph, self.recording.x, self._fused.output
+        g, x, output = self.recording.graph.branch(), self.recording.x, self._fused.output
         w = g.input(output.shape, DIRECTION)
         return _Linear(w, in_full(g, pull_back(g, output, (1.0, w), [x])[0], x), self._kept)
 
@@ -178,8 +186,7 @@ class ArrayTape(Tape):
 
     @cached_property
     def structured(self) -> StructuredHessian | StructuredJacobian | None:
-        n = self.shape[1]
-        small = n <= SMALL and n * self._gradient_work < WORTH_READING * len(self._nodes)
+        small = is_slight(self.recording)
         if not self.scalar:
             return StructuredJacobian(self._fused, self._kept, small)
         if small:

@@ -66,18 +66,18 @@ class StructuredJacobian:
     """Column by column, or else from the linear maps of the tape, unless it is too `small` for those."""
 
     def __init__(self, recording: Recording, kept: Sequence[Node], small: bool) -> None:
-        self._recording, self._kept = recording, [recording.graph.input((), POINT), *kept]
-        self._small = small
+        self._recording, self._kept, self._small = recording, kept, small
 
     @cached_property
     def matrix(self) -> Formula | None:
-        g, x, output = self._recording.graph, self._recording.x, self._recording.output
+        g, x, output = self._recording.graph.branch(), self._recording.x, self._recording.output
         if not output.active:
             return None
-        by_columns = _formula(self._kept, lambda: columns(g, x, output)) if x.size <= SMALL else None
+        kept = [g.input((), POINT), *self._kept]
+        by_columns = _formula(kept, lambda: columns(g, x, output)) if x.size <= SMALL else None
         if by_columns or self._small:
             return by_columns
-        return _formula(self._kept, lambda: jacobian(Jacobians(g, x, output), output))
+        return _formula(kept, lambda: jacobian(Jacobians(g, x, output), output))
 
 
 class StructuredHessian:
