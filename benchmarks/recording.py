@@ -14,6 +14,7 @@ from scipy import optimize, stats
 
 import trustopt
 from trustopt._autodiff import Differentiator
+from trustopt._autodiff.run.shared import _shelf
 
 RNG = np.random.default_rng(0)
 T, SHOCKS = np.linspace(0, 5, 40), RNG.normal(size=1000)
@@ -56,7 +57,9 @@ def milliseconds(work: Callable[[], object]) -> float:
 def row(fun: Callable[[Any], Any], x: Any) -> str:
     value, kept = fun(x), Differentiator(fun, always=True)
     plain = milliseconds(lambda: fun(x))
-    first = milliseconds(lambda: Differentiator(fun, always=True).at(x, value).matrix())
+    first = milliseconds(
+        lambda: (_shelf.cache_clear(), Differentiator(fun, always=True).at(x, value).matrix())
+    )
     later = milliseconds(lambda: kept.at(x, value).matrix())
     ours, theirs = (milliseconds(lambda m=module: m.minimize(fun, x)) for module in (trustopt, optimize))
     costs = f"{plain:.3f} ms | {first:.1f} ms, {first / plain:.0f} calls | {later / plain:.1f} calls"
