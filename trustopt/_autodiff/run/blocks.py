@@ -21,7 +21,7 @@ from trustopt._autodiff.graph.opaque import OpaqueElementwise
 from trustopt._autodiff.graph.sums import Sum
 from trustopt._autodiff.run.program import Program
 from trustopt._autodiff.run.threads import in_parallel
-from trustopt._autodiff.structure.gram import Gram
+from trustopt._autodiff.structure.gram import Gram, sum_of_products
 
 BLOCK = 2**16
 """The elements of an intermediate array in one block. In smaller ones, threads queue for the interpreter."""
@@ -49,7 +49,7 @@ def _role(node: Node, rows: int) -> _Role | None:
     op, args = node.op, node.args
     long = [arg.shape[:1] == (rows,) for arg in args]
     if op is MATMUL and args[0].shape[-1] == rows and long[1] and args[0].ndim <= 2:
-        return _Role([args[0].ndim - 1, 0], adds=True, kernel=np.matmul)
+        return _Role([args[0].ndim - 1, 0], adds=True, kernel=sum_of_products)
     if isinstance(op, Gram) and long[0]:
         return _Role([0] * len(args), adds=True)
     if isinstance(op, Accumulate) and long[0] and node.size <= BLOCK:

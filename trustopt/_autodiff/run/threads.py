@@ -6,6 +6,7 @@ import contextvars
 import ctypes
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
@@ -73,6 +74,27 @@ def in_parallel(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
     with _borrowed_threads() as count:
         if count == 1:
             return [function(item) for item in items]
-        with ThreadPoolExecutor(min(count, len(items))) as pool:
-            futures = [pool.submit(contextvars.copy_context().run, function, item) for item in items]
-            return [future.result() for future in futures]
+        pending, results = deque(enumerate(items)), dict[int, U]()
+        with ThreadPoolExecutor(count - 1) as pool:
+            # The caller works too. If it only waited, waking it after each item would hold up the others.
+            helpers = [
+                pool.submit(contextvars.copy_context().run, _work_off, pending, function, results)
+                for _ in range(min(count, len(items)) - 1)
+            ]
+            _work_off(pending, function, results)
+        for helper in helpers:
+            helper.result()
+        return [results[k] for k in range(len(items))]
+
+
+def _work_off(pending: deque[tuple[int, T]], function: Callable[[T], U], results: dict[int, U]) -> None:
+    """An error or an interrupt leaves the other threads nothing more to take."""
+    try:
+        while True:
+            try:
+                k, item = pending.popleft()
+            except IndexError:
+                return
+            results[k] = function(item)
+    finally:
+        pending.clear()

@@ -20,8 +20,18 @@ class Panel(NamedTuple):
     values: Node
 
 
+def sum_of_products(a: Matrix, b: Matrix) -> Matrix:
+    """a @ b, in a way that lets other threads run.
+
+    `matmul` keeps the interpreter's lock if its result is small. `dot` does not, but it would copy
+    a matrix that has gaps between its rows.
+    """
+    has_gaps = (a.ndim > 1 and not a.flags.forc) or (b.ndim > 1 and not b.flags.forc)
+    return a @ b if has_gaps else a.dot(b)
+
+
 def _gram(left: Matrix, weights: Vector, right: Matrix) -> Matrix:
-    return left.T @ (weights[:, None] * right)
+    return sum_of_products(left.T, weights[:, None] * right)
 
 
 def _symmetric_gram(matrix: Matrix, weights: Vector) -> Matrix:
@@ -30,7 +40,8 @@ def _symmetric_gram(matrix: Matrix, weights: Vector) -> Matrix:
     if not (negative or weights.min() >= 0):
         return _gram(matrix, weights, matrix)
     half = np.sqrt(np.abs(weights))[:, None] * matrix
-    return -(half.T @ half) if negative else half.T @ half
+    gram = sum_of_products(half.T, half)
+    return -gram if negative else gram
 
 
 class Gram(Op):
@@ -44,7 +55,7 @@ class Gram(Op):
 
 
 GRAM, SYMMETRIC_GRAM = Gram(_gram), Gram(_symmetric_gram)
-GRAM_DIAGONAL = Gram(lambda left, weights, right: weights @ (left * right))
+GRAM_DIAGONAL = Gram(lambda left, weights, right: sum_of_products(weights, left * right))
 
 
 class SparseTimesDense(Op):
