@@ -3,7 +3,8 @@
     python benchmarks/threads.py [--threads 2] [--rows 1000000] [--repeats 5]
 
 Each setting has a process of its own, since BLAS reads its limit when it is loaded. The settings take turns,
-and the best time of each counts. The last column compares the minimizers bit for bit.
+and the best time of each counts. The second ratio is with OpenBLAS's idle threads told to sleep at once.
+The last column compares the minimizers bit for bit.
 """
 
 import argparse
@@ -54,7 +55,8 @@ def solve(build, rows):
     return seconds, result.x
 
 
-def with_threads(count, build, rows):
+def with_threads(count, spinning, build, rows):
+    os.environ["OPENBLAS_THREAD_TIMEOUT"] = "0" if spinning else "4"  # 0 leaves OpenBLAS its default
     os.environ.update(
         dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(count))
     )
@@ -85,12 +87,14 @@ def main():
     parser.add_argument("--rows", type=int, default=10**6)
     parser.add_argument("--repeats", type=int, default=5)
     args = parser.parse_args()
-    print(f"| Model | 1 thread | {args.threads} threads | Ratio | Same bits |\n|---|---|---|---|---|")
+    print(f"| Model | 1 thread | {args.threads} threads | Ratio | No spinning | Same bits |\n{'|---' * 6}|")
+    settings = [(1, True), (args.threads, True), (args.threads, False)]
     for build in two_weibulls, poisson_regression:
-        runs = [[with_threads(k, build, args.rows) for k in (1, args.threads)] for _ in range(args.repeats)]
-        one, more = (min(seconds for seconds, _ in column) for column in zip(*runs))
-        same = all(np.array_equal(x, runs[0][0][1]) for pair in runs for _, x in pair)
-        print(f"| {build.__name__} | {one:.2f} s | {more:.2f} s | {one / more:.2f} | {same} |", flush=True)
+        runs = [[with_threads(*each, build, args.rows) for each in settings] for _ in range(args.repeats)]
+        one, more, asleep = (min(seconds for seconds, _ in column) for column in zip(*runs))
+        same = all(np.array_equal(x, runs[0][0][1]) for turn in runs for _, x in turn)
+        cells = f"{one:.2f} s | {more:.2f} s | {one / more:.2f} | {one / asleep:.2f}"
+        print(f"| {build.__name__} | {cells} | {same} |", flush=True)
     print(f"On independent arrays, this machine gains {ceiling(args.threads):.2f}.")
 
 

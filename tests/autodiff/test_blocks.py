@@ -85,6 +85,18 @@ def test_threads_share_the_error_state_and_hand_blas_back(monkeypatch):
     assert limit == [5, 1, 5]
 
 
+def test_an_error_in_a_helper_thread_reaches_the_caller(monkeypatch):
+    monkeypatch.setattr(threads, "blas_threads", lambda: 2)
+    caller, both_have_an_item = threading.current_thread(), threading.Barrier(2, timeout=60)
+
+    def divide(_):
+        both_have_an_item.wait()
+        return np.reciprocal(float(threading.current_thread() is caller))
+
+    with np.errstate(divide="raise"), pytest.raises(FloatingPointError):
+        threads.in_parallel(divide, range(2))
+
+
 def test_the_environment_limits_a_blas_that_cannot_be_asked(monkeypatch):
     monkeypatch.setattr(threads, "_controls", lambda: None)
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
