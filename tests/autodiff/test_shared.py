@@ -102,7 +102,9 @@ def test_a_sparse_matrix_that_changes_between_runs():
     assert tapes_built() == 0
 
 
-def test_the_data_go_with_the_run():
+def test_the_data_go_with_the_run(monkeypatch):
+    monkeypatch.setattr(shared, "MAX_MEAN_WORK", math.inf)
+
     def run(data):  # too long to be copied
         assert expansion_of(lambda p: np.sum((p[0] - data) ** 2), [1.0]).matrix().item() == 2 * data.size
         return weakref.ref(data)

@@ -175,6 +175,11 @@ class Recording:
         """Those that the output and the guards need, in order."""
         return ancestors([self.output, *self.guards])
 
+    @cached_property
+    def mean_work(self) -> float:
+        """The counted work of one of them."""
+        return sum([node.op.work(node) for node in self.nodes]) / max(len(self.nodes), 1)
+
 
 def ancestors(outputs: Iterable[Node], given: Collection[Node] = (), stage: int = POINT) -> list[Node]:
     """The nodes of `stage` or later that must run to get the outputs from the given ones, in order."""

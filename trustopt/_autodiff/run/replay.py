@@ -50,8 +50,7 @@ def _keep_freed_pages() -> None:
 
 def is_slight(recording: Recording) -> bool:
     """Whether a product for each column takes less than reading the structure would."""
-    n, nodes = recording.x.size, recording.nodes
-    return n <= SMALL and n * sum([node.op.work(node) for node in nodes]) <= WORTH_READING * len(nodes)
+    return recording.x.size <= SMALL and recording.x.size * recording.mean_work <= WORTH_READING
 
 
 class Tape(LinearMap):

@@ -22,6 +22,8 @@ from trustopt._core import Vector
 KEPT_OUTLINES = 16
 MAX_OPERATIONS = 1000
 """A longer tape would hold megabytes, and take too long to build with no time limit watching."""
+MAX_MEAN_WORK = 8.0
+"""On longer arrays, building is a small part of a run, and it pays more to fold the data as constants."""
 
 
 def can_be_shared(recording: Recording) -> bool:
@@ -29,7 +31,8 @@ def can_be_shared(recording: Recording) -> bool:
     nodes = recording.nodes
     if len(nodes) > MAX_OPERATIONS or not (recording.output.active and is_slight(recording)):
         return False
-    return not any(isinstance(node.op, (Opaque, SparseProduct)) for node in nodes)
+    holds_data = any(isinstance(node.op, (Opaque, SparseProduct)) for node in nodes)
+    return recording.mean_work <= MAX_MEAN_WORK and not holds_data
 
 
 class SharedTape(Tape):
