@@ -12,7 +12,7 @@ from typing import Any
 
 from trustopt._autodiff.graph.elementwise import ADD, SUBTRACT
 from trustopt._autodiff.graph.nodes import POINT, Graph, Node, Recording
-from trustopt._autodiff.graph.opaque import Opaque
+from trustopt._autodiff.graph.opaque import Opaque, OpaqueElementwise
 from trustopt._autodiff.graph.sums import SparseProduct
 from trustopt._autodiff.run.assembly import Point
 from trustopt._autodiff.run.replay import ArrayTape, Tape, is_slight
@@ -31,7 +31,7 @@ def can_be_shared(recording: Recording) -> bool:
     nodes = recording.nodes
     if len(nodes) > MAX_OPERATIONS or not (recording.output.active and is_slight(recording)):
         return False
-    holds_data = any(isinstance(node.op, (Opaque, SparseProduct)) for node in nodes)
+    holds_data = any(isinstance(node.op, (Opaque, OpaqueElementwise, SparseProduct)) for node in nodes)
     return recording.mean_work <= MAX_MEAN_WORK and not holds_data
 
 
