@@ -27,7 +27,8 @@ T = TypeVar("T")
 
 EPS = float(np.finfo(float).eps)
 SMALL = 50
-"""Up to this n, a dense Hessian and its eigendecomposition cost less than any way of avoiding them."""
+"""Up to this n, a dense Hessian and its eigendecomposition cost less than any way of avoiding them.
+A Jacobian with so few columns is dense too, and nobody looks for the pattern of either."""
 TRIFLING_PRODUCT = 15.0
 """Hardly any product from a function's derivatives takes less counted work than this."""
 DENSE_LIMIT = 8000

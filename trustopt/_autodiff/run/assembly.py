@@ -12,10 +12,8 @@ from scipy import sparse
 from trustopt._autodiff.run.colouring import Integers, colour_columns, crowded, rows_of_entries
 from trustopt._autodiff.run.structured import Formula, StructuredHessian, StructuredJacobian, TermsAt
 from trustopt._autodiff.structure.matrices import MAX_FILL
-from trustopt._core import DENSE_LIMIT, Matrix, Vector, altered, require_dense_fits
+from trustopt._core import DENSE_LIMIT, SMALL, Matrix, Vector, altered, require_dense_fits
 
-SMALL = 50
-"""Up to this many columns a matrix is dense, and nobody looks for its pattern."""
 KEPT_SEEDS = 1_000_000
 """Up to this many elements, the vectors to multiply by are made only once."""
 

@@ -16,14 +16,14 @@ from trustopt._autodiff.graph.nodes import DIRECTION, POINT, Node, Recording, an
 from trustopt._autodiff.graph.opaque import Opaque
 from trustopt._autodiff.graph.reverse import in_full, pull_back
 from trustopt._autodiff.run import sparsity
-from trustopt._autodiff.run.assembly import SMALL, LinearMap, Point, Product
+from trustopt._autodiff.run.assembly import LinearMap, Point, Product
 from trustopt._autodiff.run.blocks import compiled, long_axis
 from trustopt._autodiff.run.program import Program
 from trustopt._autodiff.run.structured import StructuredHessian, StructuredJacobian
 from trustopt._autodiff.structure.entries import Unstructured
 from trustopt._autodiff.structure.fusion import fused
 from trustopt._autodiff.tracing import QUIETLY, collector_paused
-from trustopt._core import Vector
+from trustopt._core import SMALL, Vector
 
 KEPT_ELEMENTS = 4_000_000
 """A point keeps its intermediate values for the products up to this many elements, and beyond it only x."""

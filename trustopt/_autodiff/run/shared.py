@@ -11,7 +11,7 @@ from functools import lru_cache
 from typing import Any
 
 from trustopt._autodiff.graph.elementwise import ADD, SUBTRACT
-from trustopt._autodiff.graph.nodes import POINT, Graph, Node, Recording
+from trustopt._autodiff.graph.nodes import CONSTANT, POINT, Graph, Node, Recording
 from trustopt._autodiff.graph.opaque import Opaque, OpaqueElementwise
 from trustopt._autodiff.graph.sums import SparseProduct
 from trustopt._autodiff.run.assembly import Point
@@ -29,10 +29,13 @@ MAX_MEAN_WORK = 8.0
 def can_be_shared(recording: Recording) -> bool:
     """A sparse matrix, or a call that we have no rule for, holds data that cannot be taken out of it."""
     nodes = recording.nodes
-    if len(nodes) > MAX_OPERATIONS or not (recording.output.active and is_slight(recording)):
-        return False
-    holds_data = any(isinstance(node.op, (Opaque, OpaqueElementwise, SparseProduct)) for node in nodes)
-    return recording.mean_work <= MAX_MEAN_WORK and not holds_data
+    return (
+        len(nodes) <= MAX_OPERATIONS
+        and recording.output.active
+        and is_slight(recording)
+        and recording.mean_work <= MAX_MEAN_WORK
+        and not any(isinstance(node.op, (Opaque, OpaqueElementwise, SparseProduct)) for node in nodes)
+    )
 
 
 class SharedTape(Tape):
@@ -68,9 +71,10 @@ def _shelf(outline: Hashable, scalar: bool) -> list[ArrayTape]:
     return []
 
 
-def _is_part_of_the_formula(constant: Node, user: Node) -> bool:
+def _is_part_of_the_formula(arg: Node, user: Node) -> bool:
     """Factors and exponents are simplified away in the derivatives. A term of a sum never reaches them."""
-    return constant.real and not constant.shape and user.op is not ADD and user.op is not SUBTRACT
+    is_a_number = arg.stage == CONSTANT and arg.real and not arg.shape
+    return is_a_number and user.op is not ADD and user.op is not SUBTRACT
 
 
 def _outline(recording: Recording) -> tuple[Hashable, list[Node]]:
@@ -80,7 +84,7 @@ def _outline(recording: Recording) -> tuple[Hashable, list[Node]]:
     for node in recording.nodes:
         step: list[Any] = [node.op.key, node.real]
         for arg in node.args:
-            if not arg.stage and _is_part_of_the_formula(arg, node):
+            if _is_part_of_the_formula(arg, node):
                 step.append(float(arg.value).hex())
                 continue
             if arg not in places:
@@ -99,8 +103,7 @@ def _with_data_as_inputs(recording: Recording, data: list[Node], scalar: bool) -
     copies = {recording.x: x, **dict(zip(data, inputs))}
     for node in recording.nodes:
         args = [
-            g.number(arg.value) if not arg.stage and _is_part_of_the_formula(arg, node) else copies[arg]
-            for arg in node.args
+            g.number(arg.value) if _is_part_of_the_formula(arg, node) else copies[arg] for arg in node.args
         ]
         copies[node] = g.apply(node.op, tuple(args), node.shape, node.real)
     guards = [copies[node] for node in recording.guards]
