@@ -14,6 +14,11 @@ from scipy.linalg.blas import ddot
 from trustopt._core import Exit, Hessian, Quadratic, Step, StepSolver, StepWithin, Vector, altered
 
 RISE, FALL = 4.0, 3.0
+LEAST_FALL, MARGIN = 1.5, 1.3
+"""A fall that proves too far is undone with this margin, and the next one is shorter. With fixed factors, the
+share would swing for ever across the few values that suit."""
+RECOVERY = 1.6
+"""The power by which the fall grows back after each one that holds."""
 MOST = 2.0
 """At 1 the downward curvature is left out, and at 2 it counts as upward."""
 LEAST = 1e-3
@@ -27,6 +32,7 @@ class Damping:
 
     def __init__(self, enabled: bool = True) -> None:
         self._enabled, self._share = enabled, 0.0
+        self._fall, self._has_just_fallen = FALL, False
         self._last: tuple[Vector, Step] | None = None
         """The last step offered, with the gradient that it started from."""
 
@@ -39,7 +45,7 @@ class Damping:
         if ratio < POOR or (last and last[1].exit == Exit.NEGATIVE_CURVATURE):
             self._raise()
         elif ratio > GOOD:
-            self._share = self._share / FALL if self._share > LEAST else 0.0
+            self._lower()
 
     def hessian(self, H: Hessian) -> Hessian:
         damped = H.terms.damped(self._share) if self._share and H.terms else None
@@ -62,6 +68,14 @@ class Damping:
 
         return step_within
 
+    def _lower(self) -> None:
+        if self._has_just_fallen:
+            self._fall = min(FALL, self._fall**RECOVERY)
+        self._share, self._has_just_fallen = self._share / self._fall if self._share > LEAST else 0.0, True
+
     def _raise(self) -> bool:
-        before, self._share = self._share, min(MOST, RISE * self._share or 1.0)
+        before, rise = self._share, RISE
+        if before and self._has_just_fallen:
+            rise, self._fall = MARGIN * self._fall, max(LEAST_FALL, self._fall**0.5)
+        self._share, self._has_just_fallen = min(MOST, rise * before or 1.0), False
         return self._share > before

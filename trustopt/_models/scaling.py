@@ -14,6 +14,8 @@ from trustopt._state import Point
 
 LONG_RUN = 32
 """From this many points on, the curvatures change slowly, and are measured less often."""
+LEAST_REACH = 0.01
+"""As a share of the size. A variable that all of n terms share has a reach of about 1/√n."""
 
 
 def _filled(size: Vector) -> Vector:
@@ -142,7 +144,7 @@ class ByCurvature(BySize):
         self._peak = np.maximum(curvature, 0.97 * self._peak)
         response, size = Response(point.g, self._peak), self._size
         reach = response.reach(middle(response.changes(size)))
-        bounded = np.minimum(np.maximum(reach, size / 30), np.maximum(1e4 * size, self._floor))
+        bounded = np.minimum(np.maximum(reach, LEAST_REACH * size), np.maximum(1e4 * size, self._floor))
         self._current = np.where(reach > 0, bounded, size)
         self._products, self._measured_at = 0, super()._scale()
 
