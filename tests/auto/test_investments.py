@@ -8,6 +8,7 @@ import pytest
 from trustopt import Exit, Hessian, Quadratic, Step, iterate, minimize
 from trustopt._auto import offers
 from trustopt._auto.choice import Cheapest
+from trustopt._auto.damped import Damping
 from trustopt._auto.investments import Investments
 from trustopt._auto.krylov import Effort, TruncatedCG
 from trustopt._linalg.reusable import Jacobi, Preconditioner
@@ -125,6 +126,15 @@ def test_damping_shortens_total_variation(monkeypatch):
     plain = solved(total_variation, NOISY.ravel())
     assert damped.fun == pytest.approx(plain.fun, rel=1e-10)
     assert damped.nit < 0.7 * plain.nit
+
+
+def test_damping_settles_near_the_least_share_that_suits():
+    """Steps are poor below a share of 0.2. Fixed factors of 3 and 4 would overshoot it fourfold."""
+    damping, shares = Damping(), []
+    for _ in range(40):
+        damping._raise() if damping._share < 0.2 else damping._lower()
+        shares.append(damping._share)
+    assert min(shares[10:]) > 0.05 and max(shares[10:]) < 0.5
 
 
 def test_damping_fades_so_that_a_robust_regression_ends_as_newton_does():

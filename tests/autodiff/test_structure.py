@@ -14,7 +14,7 @@ from scipy import sparse
 
 import cutest_like_problems
 from trustopt._autodiff import Differentiator, VectorDifferentiator
-from trustopt._autodiff.run import replay
+from trustopt._autodiff.run import keeping, replay
 from trustopt._autodiff.run.colouring import colour_columns, rows_of_entries
 from trustopt._autodiff.run.loops import LoopTape
 
@@ -119,8 +119,36 @@ def test_colours_in_several_rounds_and_without_kept_values(monkeypatch):
     want = Differentiator(grid).at(X, grid(X)).matrix()
     monkeypatch.setattr(replay.ArrayTape, "structured", None)
     monkeypatch.setattr(replay, "BATCH_ELEMENTS", 1)
-    monkeypatch.setattr(replay, "KEPT_ELEMENTS", 1)
+    monkeypatch.setattr(keeping, "KEPT_ELEMENTS", 1)
     assert_allclose(Differentiator(grid).at(X, grid(X)).matrix().data, want.data)
+
+
+@pytest.mark.parametrize("name", ["slices", "roll", "fancy", "grid", "stack", "mask", "two arrows"])
+def test_values_that_a_point_drops_are_computed_again(name, by_colours, monkeypatch):
+    f = SPARSE[name][0]
+    monkeypatch.setattr(keeping, "FREED_AT_ONCE", 0)
+    _, first, second = second_point(Differentiator, f)
+    for expansion, x in (second, X), (first, np.ones(N)):
+        want = autograd.make_hvp(f)(x)[0](V)
+        assert_allclose(expansion.product(V), want, rtol=1e-10, atol=1e-12)
+        assert_allclose(expansion.matrix() @ V, want, rtol=1e-10, atol=1e-12)
+
+
+def test_a_point_does_not_hold_the_parts_of_a_long_sum():
+    def f(x):
+        return anp.sum(sum(x + k for k in range(30)) ** 2)
+
+    x = np.ones(20_000)
+    differentiator = Differentiator(f)
+    differentiator.at(x, f(x))
+    tracemalloc.start()
+    try:
+        expansion = differentiator.at(2 * x, f(2 * x))
+        held = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    assert held < 10 * x.nbytes
+    assert_allclose(expansion.product(x), 2 * 30**2)
 
 
 def test_a_large_dense_hessian_is_given_up_in_little_memory():

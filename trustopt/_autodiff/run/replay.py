@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,8 @@ from trustopt._autodiff.graph.opaque import Opaque
 from trustopt._autodiff.graph.reverse import in_full, pull_back
 from trustopt._autodiff.run import sparsity
 from trustopt._autodiff.run.assembly import LinearMap, Point, Product
-from trustopt._autodiff.run.blocks import compiled, long_axis
+from trustopt._autodiff.run.blocks import compiled
+from trustopt._autodiff.run.keeping import worth_keeping
 from trustopt._autodiff.run.program import Program
 from trustopt._autodiff.run.structured import StructuredHessian, StructuredJacobian
 from trustopt._autodiff.structure.entries import Unstructured
@@ -25,8 +26,6 @@ from trustopt._autodiff.structure.fusion import fused
 from trustopt._autodiff.tracing import QUIETLY, collector_paused
 from trustopt._core import SMALL, Vector
 
-KEPT_ELEMENTS = 4_000_000
-"""A point keeps its intermediate values for the products up to this many elements, and beyond it only x."""
 BATCH_ELEMENTS = 40_000
 """Directions go through together while the largest array stays this small, and so in the cache."""
 MIN_BATCH = 4
@@ -35,17 +34,6 @@ PRODUCTS_AT_A_POINT = 4
 """About this many share the work that depends on x alone."""
 WORTH_READING = 60
 """The structure of a small matrix is read only if its columns take this much counted work for each node."""
-FREED_AT_ONCE = 16_000
-"""Freeing this many elements makes glibc return their pages to the system, at its first settings."""
-
-
-@cache
-def _keep_freed_pages() -> None:
-    """Each point would else get fresh pages, which can double its time.
-
-    glibc keeps twice the largest block that it has seen freed, up to 32 MiB. This one is never touched.
-    """
-    np.empty(3 * 2**20)
 
 
 def is_slight(recording: Recording) -> bool:
@@ -122,12 +110,9 @@ class ArrayTape(Tape):
             self._differentiated = in_full(g, pull_back(g, output, ONE, [x], self._cotangents)[0], x)
         results = [output, self._differentiated, *recording.guards]
         nodes = ancestors(results) if scalar else self._fused.nodes
-        self._nodes, elements = nodes, sum([node.size for node in nodes])
-        self._inputs = inputs = [x, *data]
-        self._kept = [*inputs, *nodes] if elements <= KEPT_ELEMENTS and not long_axis(nodes) else inputs
-        if elements > FREED_AT_ONCE:
-            _keep_freed_pages()
-        self._first = compiled(inputs, [*self._kept, *results])
+        self._nodes, self._inputs = nodes, [x, *data]
+        self._kept = [*self._inputs, *worth_keeping(nodes)]
+        self._first = compiled(self._inputs, [*self._kept, *results])
         self._products: dict[int, _Linear] = {}
 
     def at(self, x: Vector, *data: Any) -> Point:
