@@ -20,6 +20,8 @@ from trustopt._autodiff.run.replay import Tape
 from trustopt._box import Box
 from trustopt._core import EPS, Vector, identical
 
+VALUE_RTOL = 1e-12
+"""A replay may differ from f by this much, since it adds in another order."""
 NEARBY = 0.02
 """The relative distance of the default point from x."""
 STEP_SHARES = (0.1, 0.01)
@@ -42,9 +44,9 @@ def replayed(tape: Tape, x: Vector) -> Point | None:
 def has_value(tape: Tape, x: Vector, point: Point, value: Vector) -> bool:
     if point.value.shape != value.shape:
         return False
-    if value.size == 1 and abs(point.value.item() - value.item()) <= 1e-12 * abs(value.item()):
+    if value.size == 1 and abs(point.value.item() - value.item()) <= VALUE_RTOL * abs(value.item()):
         return True
-    return agree(point.value, value, 1e-12, lambda sample: tape.jittered_value(x, sample) - point.value)
+    return agree(point.value, value, VALUE_RTOL, lambda k: tape.jittered_value(x, k) - point.value)
 
 
 def agree(ours: Vector, theirs: Vector, rtol: float, noise: Callable[[int], Vector]) -> bool:

@@ -19,6 +19,7 @@ from trustopt._autodiff.capture.session import record
 from trustopt._autodiff.failures import OTHER_VALUE, Unrecordable, Untraceable, replaying
 from trustopt._autodiff.graph.affine import affine_variables
 from trustopt._autodiff.graph.nodes import Graph, Recording
+from trustopt._autodiff.look_ahead import LookAhead
 from trustopt._autodiff.run.assembly import Assembler, Point, Product
 from trustopt._autodiff.run.loops import LoopTape, suits_loop_tape
 from trustopt._autodiff.run.replay import ArrayTape, Tape
@@ -70,7 +71,7 @@ class _Source:
         `always` is set, `NotWorthRecording` is raised where finite differences would finish first.
         """
         self._fun, self._checkpoint, self._budget = fun, checkpoint, Budget(always)
-        self._disguise = Disguise()
+        self._disguise, self._look_ahead = Disguise(), LookAhead()
         self.calls = 0
         """How often `fun` was called from here, on traced values or on plain ones."""
         nearby = partial(nearby_within, domain) if domain and domain.is_bounded else seeded_nearby
@@ -129,6 +130,8 @@ class _Source:
 
     def _from_a_kept_tape(self, x: Vector, value: Vector) -> tuple[Point, Assembler] | None:
         for k, (tape, assembler) in enumerate(self._tapes):
+            if point := self._look_ahead.take(tape, x, value):
+                return point, assembler
             if (point := replayed(tape, x)) is None:
                 continue
             if not has_value(tape, x, point, value):
@@ -258,6 +261,12 @@ class Differentiator(_Source):
     def at(self, x: Vector, f: float) -> Expansion:
         """`f` is the finite value of a plain call at x. Raises `Untraceable` if autograd would be wrong."""
         return Expansion(self, x, f)
+
+    def call(self, fun: Callable[[Vector], T], x: Vector) -> T:
+        """A plain call of `fun` on a copy of x, at a point whose gradient is likely to be asked for next."""
+        if self._tapes and self.mode is Mode.REPLAY:
+            return self._look_ahead.call(fun, x, self._tapes[0][0])
+        return fun(x.copy())
 
     def confirm(self, x: Vector, gradient: Vector) -> bool:
         """Whether the gradient holds. If not, no tape is reused from then on.

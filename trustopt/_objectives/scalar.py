@@ -74,11 +74,12 @@ class ScalarObjective(Objective[ScalarPoint]):
         elif jac == "cs":
             self._gradients = ComplexStep(self._function, sizes)
         else:
-            engine = (
-                None
-                if jac or conditions.steps
-                else engine or FirstThatWorks(fun, LibraryEngine, Differentiator(fun, **self._recording))
-            )
+            if jac or conditions.steps:
+                engine = None
+            elif not engine:
+                replay = Differentiator(fun, **self._recording)
+                engine = FirstThatWorks(fun, LibraryEngine, replay)
+                self._function.call = replay.call
             order = Order.FORWARD if conditions.thrifty and jac != "3-point" else Order.CENTRAL
             self._automatic = Automatic(engine, Differences(self, order), ledger)
             self._of_values = OfValues(self._automatic.differences, self)

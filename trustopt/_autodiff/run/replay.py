@@ -17,7 +17,7 @@ from trustopt._autodiff.graph.opaque import Opaque
 from trustopt._autodiff.graph.reverse import in_full, pull_back
 from trustopt._autodiff.run import sparsity
 from trustopt._autodiff.run.assembly import LinearMap, Point, Product
-from trustopt._autodiff.run.blocks import compiled
+from trustopt._autodiff.run.blocks import compiled, long_axis
 from trustopt._autodiff.run.keeping import worth_keeping
 from trustopt._autodiff.run.program import Program
 from trustopt._autodiff.run.structured import StructuredHessian, StructuredJacobian
@@ -51,6 +51,11 @@ class Tape(LinearMap):
     def at(self, x: Vector) -> Point:
         """Raises `PathChanged` if a guard fails."""
         raise NotImplementedError
+
+    @cached_property
+    def is_worth_overlapping(self) -> bool:
+        """Whether `at` is work for several threads, which calls none of the user's code."""
+        return False
 
     @cached_property
     def _value_only(self) -> Program:
@@ -118,6 +123,10 @@ class ArrayTape(Tape):
     def at(self, x: Vector, *data: Any) -> Point:
         values, count = self._first(x, *data), len(self._kept)
         return _ArrayPoint(self, values[:count], values[count], values[count + 1])
+
+    @cached_property
+    def is_worth_overlapping(self) -> bool:
+        return not self.recording.foreign_rules and long_axis(self._nodes) > 0
 
     @cached_property
     def _gradient_only(self) -> Program:

@@ -8,7 +8,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
 from typing import TypeVar
@@ -29,6 +29,8 @@ CONTROLS = (
 VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS")
 
 _BORROWING = threading.Lock()
+_ERRANDS = contextvars.ContextVar[list[Callable[[], None]]]("errands")
+"""What the caller of `in_parallel` does before it joins the other threads."""
 
 
 @cache
@@ -81,10 +83,38 @@ def in_parallel(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
                 pool.submit(contextvars.copy_context().run, _work_off, pending, function, results)
                 for _ in range(min(count, len(items)) - 1)
             ]
+            _run_errands()
             _work_off(pending, function, results)
         for helper in helpers:
             helper.result()
         return [results[k] for k in range(len(items))]
+
+
+def alongside(errand: Callable[[], T], work: Callable[[], U]) -> tuple[T, U]:
+    """The results of both. This thread runs the errand while the others start on the first items of the work.
+
+    The errand is called exactly once, unless the work fails first. Its errors never pass through the work.
+    """
+    outcome = Future[T]()
+
+    def run() -> None:
+        try:
+            outcome.set_result(errand())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    token = _ERRANDS.set([run])
+    try:
+        result = work()
+        _run_errands()
+    finally:
+        _ERRANDS.reset(token)
+    return outcome.result(), result
+
+
+def _run_errands() -> None:
+    if errands := _ERRANDS.get(None):
+        errands.pop()()
 
 
 def _work_off(pending: deque[tuple[int, T]], function: Callable[[T], U], results: dict[int, U]) -> None:

@@ -362,5 +362,5 @@ def present_entries(leaf: Rows, picks: Integers) -> Entries:
 def _is_sparse(data: Node) -> bool:
     if data.stage != CONSTANT:
         return False
-    sample = data.value[:: 1 + data.size // 1_000_000]
+    sample = data.value[:: 1 + data.size // 200_000]
     return bool(np.count_nonzero(sample) < SPARSE_SHARE * sample.size)
