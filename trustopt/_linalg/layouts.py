@@ -18,6 +18,8 @@ from trustopt._linalg.sparse_cholesky import Cholmod, Elimination, SuperLU
 
 NARROW = 8
 """No reordering or other layout can gain much on a band of this half-width."""
+NEARLY_FULL = 0.9
+"""Nor on a band with this share of its places taken."""
 MOST_DENSE_ROWS = 100
 MOSTLY_ZEROS = 8
 """A layout with this many places for each entry is filled only to be factored."""
@@ -70,6 +72,8 @@ def cheapest_layout(n: int, rows: Indices, columns: Indices, split: bool = True)
         return cholesky.Band(n, rows, columns, width)
     if n <= 60:
         return cholesky.Dense(n, rows, columns)
+    if width < n / 8 and len(rows) > NEARLY_FULL * n * (2 * width + 1):
+        return cholesky.Band(n, rows, columns, width)
     degrees = np.bincount(rows, minlength=n)
     border = cholesky.dense_rows(degrees)
     if split and 0 < border.sum() <= MOST_DENSE_ROWS:

@@ -13,6 +13,8 @@ FEW_PRODUCTS = 12
 """What an estimate of H's diagonal takes."""
 SHORT_RUN = 70
 """The products that a short run takes, with those of its scaling and its final check."""
+PRODUCT_SETUP = 600
+"""The counted work of compiling the product, which a matrix-free run must pay too."""
 
 
 class Factoring(NamedTuple):
@@ -49,7 +51,9 @@ def pattern_work(H: Hessian) -> float:
 
 def has_cheap_pattern(H: Hessian) -> bool:
     """Whether finding the pattern costs less than even a short matrix-free run would."""
-    return H.explicit or (H.terms is not None and is_within_products(H, pattern_work(H), SHORT_RUN))
+    if H.explicit:
+        return True
+    return H.terms is not None and is_within_products(H, pattern_work(H) - PRODUCT_SETUP, SHORT_RUN)
 
 
 def has_cheap_entries(H: Hessian) -> bool:

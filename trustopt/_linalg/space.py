@@ -17,6 +17,7 @@ import numpy as np
 from scipy.linalg.blas import daxpy, ddot, dnrm2
 
 from trustopt._core import EUCLIDEAN, Euclidean, Hessian, Metric, Scaled, Vector
+from trustopt._linalg.fixed_random import fixed_normal_vector
 from trustopt._linalg.secular import sphere_crossing
 
 MEMORY_BUDGET = 256 * 2**20
@@ -101,7 +102,7 @@ class Space:
 
     def random_dual(self) -> Vector:
         """The same random dual on every call."""
-        return np.random.default_rng(0).standard_normal(self.n)
+        return fixed_normal_vector(self.n).copy()
 
     def inward(self, r: Vector) -> Vector:
         """A gradient in the caller's variables, as a dual."""

@@ -26,7 +26,7 @@ from trustopt._core import (
     to_dense,
 )
 from trustopt._linalg.factorization import Factor
-from trustopt._linalg.fixed_random import fixed_random_vector
+from trustopt._linalg.fixed_random import fixed_normal_vector, fixed_random_vector
 from trustopt._linalg.metrics import InverseMetric
 from trustopt._linalg.pricing import factoring, has_cheap_entries, krylov_work, pattern_work
 from trustopt._linalg.reusable import Jacobi, jacobi
@@ -303,7 +303,7 @@ class KrylovCheck(CurvatureCheck):
         """Within a region so wide that only a flat or negative direction can reach its edge."""
         n, solve = self.sizes.size, self._factor.solve if self._factor else self._precondition
         metric = InverseMetric(solve) if solve else self._metric
-        z = np.random.default_rng(0).standard_normal(n)
+        z = fixed_normal_vector(n).copy()
         if self._jacobi and not self._factor:
             z *= np.sqrt(self._jacobi.diagonal)
             metric = Scaled(self._jacobi.diagonal**-0.5) if solve is self._jacobi else metric

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from trustopt._autodiff.graph.nodes import Node, Op
 from trustopt._autodiff.structure.entries import Integers
-from trustopt._core import Matrix, Vector
+from trustopt._core import Matrix, Vector, altered
 
 
 class Panel(NamedTuple):
@@ -64,10 +64,12 @@ class SparseTimesDense(Op):
     differentiable = False
 
     def __init__(self, rows: Integers, columns: Integers, shape: tuple[int, int]) -> None:
-        places = rows.astype(np.int32), columns.astype(np.int32)
+        pattern = sparse.coo_array(
+            (np.ones(rows.size), (rows.astype(np.int32), columns.astype(np.int32))), shape
+        )
 
         def run(data: Vector, dense: Matrix) -> Any:
-            return np.reshape(sparse.coo_array((data, places), shape) @ dense, (shape[0], -1))
+            return np.reshape(altered(pattern, data=data) @ dense, (shape[0], -1))
 
         super().__init__(run)
 
