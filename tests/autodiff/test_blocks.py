@@ -197,3 +197,25 @@ def test_the_environment_limits_a_blas_that_cannot_be_asked(monkeypatch):
     monkeypatch.setattr(threads, "_controls", lambda: None)
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
     assert threads.blas_threads() == 1
+
+
+SQUARE = RNG.normal(size=(120, 120)) / 9
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x: anp.sum(SQUARE * (x[:, None] - x) ** 4),
+        lambda x: anp.sum(anp.sin(SQUARE * x)),
+        lambda x: anp.sum(anp.sin(SQUARE @ x) * (x @ SQUARE)),
+        lambda x: anp.sum((anp.exp(-((x[:, None] - x) ** 2)) @ SQUARE[0]) ** 2),
+        lambda x: anp.sum(anp.sin(SQUARE[:, :9] * x[:9]) @ (SQUARE[:9] * x)),
+    ],
+)
+def test_the_columns_of_a_square_array_are_not_taken_for_its_rows(f):
+    x, v = RNG.normal(size=(2, 120))
+    differentiator, (product, gradient) = Differentiator(f), autograd.make_hvp(f)(x)
+    expansion = differentiator.at(x, f(x))
+    assert_allclose(expansion.gradient, gradient, atol=1e-10)
+    assert_allclose(expansion.product(v), product(v), atol=1e-10)
+    assert differentiator.source == "replayed autograd"

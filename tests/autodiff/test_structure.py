@@ -17,6 +17,7 @@ from trustopt._autodiff import Differentiator, VectorDifferentiator
 from trustopt._autodiff.run import keeping, replay
 from trustopt._autodiff.run.colouring import colour_columns, rows_of_entries
 from trustopt._autodiff.run.loops import LoopTape
+from trustopt._core import to_dense
 
 N = 144
 RNG = np.random.default_rng(0)
@@ -182,6 +183,7 @@ def test_a_large_dense_hessian_is_given_up_in_little_memory():
         (lambda x: anp.array([x[i] * x[i + 1] for i in range(N - 1)]), True),
         (lambda x: x * anp.sum(x**2), False),
         (lambda x: anp.array([x @ x, anp.sum(x)]), False),
+        (lambda x: anp.concatenate([np.zeros(1), ((BAND + 1) @ x)[:-1]]), False),
     ],
 )
 def test_jacobian(r, is_sparse, by_colours):
@@ -270,3 +272,35 @@ def test_overflow_in_a_loop_follows_numpy_and_raises_nothing():
             expansion = differentiator.at(x, f(x))
     assert differentiator.source == "replayed autograd"
     assert_allclose(expansion.gradient[2], autograd.grad(garch)(x)[2])
+
+
+MOVES = [
+    lambda y: anp.concatenate([np.zeros(1), y[:-1]]),
+    lambda y: anp.concatenate([y[1:], np.zeros(1)]),
+    lambda y: anp.concatenate([np.zeros(2), y]),
+    lambda y: anp.concatenate([y[-1:], y[:-1]]),
+    lambda y: y[::-1],
+    lambda y: y[1:],
+    lambda y: y[1:] - y[:-1],
+    lambda y: y[SHUFFLE % len(y)],
+    lambda y: y * y[0],
+    anp.sin,
+]
+
+
+@given(st.lists(st.sampled_from(MOVES), min_size=1, max_size=3), st.sampled_from([3, 60]))
+def test_rows_of_a_dense_product_may_be_moved_and_padded(moves, n):
+    A, x = np.random.default_rng(n).normal(size=(70, n)), X[:n]
+
+    def r(x):
+        y = A @ x
+        for move in moves:
+            y = move(y)
+        return y
+
+    def f(x):
+        return anp.sum(anp.cos(r(x) + 1))
+
+    J, H = VectorDifferentiator(r).at(x, r(x)).jacobian(), Differentiator(f).at(x, f(x)).matrix()
+    for got, want in (J, autograd.jacobian(r)(x)), (H, autograd.hessian(f)(x)):
+        assert_allclose(to_dense(got), want, rtol=0, atol=1e-10 * max(abs(want).max(), 1))

@@ -47,6 +47,8 @@ class _Role(NamedTuple):
 
 def _role(node: Node, rows: int) -> _Role | None:
     op, args = node.op, node.args
+    if any(array.shape.count(rows) > 1 for array in (node, *args)):
+        return None  # Beside a square array, the length of an axis does not tell whether it counts the rows.
     long = [arg.shape[:1] == (rows,) for arg in args]
     if op is MATMUL and args[0].shape[-1] == rows and long[1] and args[0].ndim <= 2:
         return _Role([args[0].ndim - 1, 0], adds=True, kernel=sum_of_products)
@@ -63,7 +65,7 @@ def _role(node: Node, rows: int) -> _Role | None:
         return _Role([0 if is_long else None for is_long in long])
     if op is MATMUL and long == [True, False] and args[1].ndim <= 2:
         return _Role([0, None])
-    if op is TAKE and not long[0]:
+    if op is TAKE and rows not in args[0].shape:
         return _Role([None, 0])
     if isinstance(op, Reshape) and long[0]:
         return _Role([0], kernel=methodcaller("reshape", (-1, *node.shape[1:])))

@@ -23,7 +23,7 @@ from trustopt._autodiff.structure.entries import (
 )
 from trustopt._autodiff.structure.gram import Panel
 from trustopt._autodiff.structure.jacobians import Jacobians
-from trustopt._autodiff.structure.maps import DenseMap, Form
+from trustopt._autodiff.structure.maps import DenseMap, Form, Rows
 from trustopt._core import DENSE_LIMIT, SMALL, Matrix, altered, require_dense_fits
 
 MAX_FILL = 0.25
@@ -77,12 +77,7 @@ def jacobian(jacobians: Jacobians, output: Node) -> Blueprint:
         map, column = rows.map, reshape(g, broadcast(g, evaluated(g, term), output.shape), (output.size, 1))
         if map is jacobians.identity and not rows.picks.shape and not rows.gaps:
             panels.append(Panel(every, rows.picks.reshape(1), column))
-        elif (
-            isinstance(map, DenseMap)
-            and map.classes == 1
-            and map.size == output.size
-            and _in_order(rows.picks)
-        ):
+        elif isinstance(map, DenseMap) and map.classes == 1 and _are_all_rows(rows, every):
             panels.append(Panel(every, map.columns[0], MULTIPLY(g, column, map.matrix)))
         else:
             rest[rows] = term
@@ -103,8 +98,8 @@ def _area(panels: Sequence[Panel]) -> int:
     return sum(panel.values.size for panel in panels)
 
 
-def _in_order(indices: Integers) -> bool:
-    return indices.ndim == 1 and bool((np.diff(indices) == 1).all())
+def _are_all_rows(rows: Rows, every: Integers) -> bool:
+    return rows.map.size == every.size and np.array_equal(rows.picks, every)
 
 
 def _as_entries(panel: Panel) -> Entries:
