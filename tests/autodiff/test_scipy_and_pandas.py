@@ -6,11 +6,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-from far_from_the_recording import assert_exact
+from far_from_the_recording import assert_exact, differences, expand
 from scipy import fft, integrate, interpolate, linalg, ndimage, signal, special, stats
 from scipy.spatial import distance
 from scipy.spatial.transform import Rotation
 
+from trustopt._autodiff import Untraceable
+from trustopt._autodiff.capture.stand_ins import signals
 from trustopt._autodiff.graph.functions import FUNCTIONS
 
 RNG = np.random.default_rng(0)
@@ -30,6 +32,12 @@ def square(x):
 
 def spd(x):
     return square(x) @ square(x).T + np.eye(3)
+
+
+def turned_in_place(x):
+    rotation = Rotation.from_rotvec([1, 0, 1])
+    rotation *= Rotation.from_rotvec(x[:3])
+    return rotation.apply(x[3:])
 
 
 def elementwise(fun, x):
@@ -222,6 +230,12 @@ CASES |= {
     "euler": lambda x: (
         Rotation.from_euler("zyx", x[:3]) * Rotation.from_euler("XZX", 90 * x[3:], degrees=True)
     ).apply(M),
+    "rotation in place": lambda x: turned_in_place(x),
+    "keywords that say how": lambda x: (
+        linalg.pinv(square(x), rtol=1e-12, check_finite=False)
+        + linalg.pinvh(spd(x) + np.triu(square(x), 1))
+        + linalg.eigvalsh(spd(x), spd(x**2), type=1, subset_by_index=None, driver="gv")
+    ),
     "quaternion": lambda x: (TURN * Rotation.from_quat(x[:4]) * Rotation.from_euler("z", x[4])).as_matrix(),
     "quadrature": lambda x: (
         integrate.cumulative_trapezoid(x**2, KNOTS, initial=0) * integrate.simpson(x, x=KNOTS)
@@ -320,3 +334,29 @@ def loop_over_a_frame(x):
 @pytest.mark.parametrize("name", sorted(CASES))
 def test_exact(name):
     assert_exact(CASES[name])
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda x: signal.convolve2d(M * x[0], square(x), "same", "wrap"),
+        lambda x: signal.fftconvolve(M * x[0], square(x), "same", 0),
+        lambda x: linalg.eigh(spd(x), spd(x**2), type=2)[0],
+        lambda x: linalg.eigvalsh(spd(x), spd(x**2), type=3),
+        lambda x: linalg.pinv(square(x), rtol=0.9),
+        lambda x: linalg.qr(square(x), pivoting=True)[1],
+        lambda x: signal.lfilter(x, 1, np.tile(T, 9)),
+        lambda x: np.correlate(x, np.tile(T, 9)),
+    ],
+)
+def test_a_stand_in_is_right_for_its_arguments_or_declines_them(model, monkeypatch):
+    def f(x):
+        return np.sum(np.sin(model(x)))
+
+    monkeypatch.setattr(signals, "MOST_WINDOW_ELEMENTS", 200)
+    try:
+        gradient = expand(f, T[:6]).gradient
+    except Untraceable as reason:
+        assert str(reason).endswith(f"line {model.__code__.co_firstlineno}")
+    else:
+        np.testing.assert_allclose(gradient, differences(f, T[:6]), atol=1e-6)

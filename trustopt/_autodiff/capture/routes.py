@@ -37,6 +37,8 @@ from trustopt._autodiff.graph.linear import reshape
 from trustopt._autodiff.graph.nodes import Node, Passive
 from trustopt._autodiff.graph.opaque import OpaqueElementwise, frozen, is_real
 
+_HINTS = {"check_finite", "driver", "lapack_driver", "lwork", "overwrite_a", "overwrite_ab", "overwrite_b"}
+"""Keywords of scipy.linalg that choose how it computes. A stand-in must take or decline any other."""
 _AUTOGRADS_FLAT = notrace_primitives[VJPNode]
 _UPDATES_IN_PLACE = (sparse_add, VSpace.mut_add)
 _FOLLOWED = ("numpy.", "scipy.", "functools.", "contextlib.", "dataclasses.", "statistics.")
@@ -232,9 +234,8 @@ def _composed(call: Call, traced: list[Traced]) -> Any:
     """As the calls that a stand-in makes."""
     if call.key not in STAND_INS:
         return NotImplemented
-    return _paired(
-        call, call.value, attempt(STAND_INS[call.key], with_owner(call.fun, call.args), call.kwargs)
-    )
+    kwargs = {name: arg for name, arg in call.kwargs.items() if name not in _HINTS}
+    return _paired(call, call.value, attempt(STAND_INS[call.key], with_owner(call.fun, call.args), kwargs))
 
 
 def _followed(call: Call, traced: list[Traced]) -> Any:

@@ -14,6 +14,13 @@ from trustopt._autodiff.capture.proxies import dispatch, known, plain
 from .arrays import as_array
 from .registry import FLAT, STAND_INS, by_autograd, named, only_moves, stands_for, takes_over
 
+ASYMMETRY = 1e-12
+"""A product such as B·Bᵀ is symmetric to this relative rounding error."""
+RANK_ROUNDING = 1e-15
+"""For each row. A smaller share of the largest singular value is one that `lstsq` or `pinv` may cut off."""
+MOST_BANDED_AS_DENSE, MOST_KRONECKER_UNKNOWNS = 500, 900
+"""These systems are recorded as dense ones, so only up to a size at which that costs milliseconds."""
+
 only_moves(*named(linalg, "block_diag circulant hankel toeplitz"))
 STAND_INS[np.vdot] = lambda a, b: np.dot(np.conj(np.ravel(a)), np.ravel(b))
 STAND_INS[np.vecdot] = lambda a, b, axis=-1: np.sum(np.conj(a) * b, axis=axis)
@@ -23,13 +30,26 @@ STAND_INS[np.trace] = lambda a, offset=0, axis1=0, axis2=1: np.sum(
 STAND_INS[np.linalg.eigvalsh] = lambda a, UPLO="L": np.linalg.eigh(a, UPLO)[0]
 STAND_INS[np.linalg.eigvals] = lambda a: np.linalg.eig(a)[0]
 STAND_INS[np.linalg.svdvals] = STAND_INS[linalg.svdvals] = lambda a: np.linalg.svd(a, compute_uv=False)
-STAND_INS[linalg.inv] = lambda a, **_: np.linalg.inv(a)
-STAND_INS[linalg.det] = lambda a, **_: np.linalg.det(a)
-STAND_INS[linalg.pinv] = STAND_INS[linalg.pinvh] = lambda a, **_: np.linalg.pinv(a)
-STAND_INS[linalg.norm] = lambda a, ord=None, axis=None, keepdims=False, **_: np.linalg.norm(a, ord, axis)
-STAND_INS[linalg.svd] = lambda a, full_matrices=True, compute_uv=True, **_: np.linalg.svd(
+STAND_INS[linalg.det] = lambda a: np.linalg.det(a)
+STAND_INS[linalg.norm] = lambda a, ord=None, axis=None, keepdims=False: np.linalg.norm(a, ord, axis)
+STAND_INS[linalg.svd] = lambda a, full_matrices=True, compute_uv=True: np.linalg.svd(
     a, full_matrices, compute_uv
 )
+
+
+@stands_for(linalg.pinv)
+def _pinv(a: Any, *, atol: float | None = None, rtol: float | None = None) -> Any:
+    """The rule is that of the whole pseudo-inverse, so it does not hold where a tolerance cuts some off."""
+    if atol or rtol:
+        values = np.linalg.svd(a, compute_uv=False)
+        if not values[-1] > (atol or 0) + (rtol or 0) * values[0]:
+            return NotImplemented
+    return np.linalg.pinv(a)
+
+
+@stands_for(linalg.pinvh)
+def _pinvh(a: Any, atol: float | None = None, rtol: float | None = None, lower: bool = True) -> Any:
+    return _pinv(_from_triangle(as_array(a), lower), atol=atol, rtol=rtol)
 
 
 @stands_for(np.linalg.svd)
@@ -41,7 +61,7 @@ def _svd(a: Any, full_matrices: bool = True, compute_uv: bool = True) -> Any:
 
 def _of_eigenvalues(fun: Any, a: Any) -> Any:
     """A function of a symmetric matrix."""
-    if a.ndim != 2 or a.dtype != float or not np.allclose(a.value, a.value.T, rtol=1e-12, atol=0):
+    if a.ndim != 2 or a.dtype != float or not np.allclose(a.value, a.value.T, rtol=ASYMMETRY, atol=0):
         return NotImplemented
     values, vectors = np.linalg.eigh((a + a.T) / 2)
     return (vectors * fun(values)) @ vectors.T
@@ -140,7 +160,7 @@ def _solve(a: Any, b: Any) -> Any:
 
 @stands_for(linalg.solve)
 def _scipy_solve(
-    a: Any, b: Any, lower: bool = False, *, assume_a: Any = None, transposed: bool = False, **_: Any
+    a: Any, b: Any, lower: bool = False, *, assume_a: Any = None, transposed: bool = False
 ) -> Any:
     a = as_array(a)
     if assume_a in ("pos", "sym", "her", "positive definite", "symmetric", "hermitian"):
@@ -148,6 +168,13 @@ def _scipy_solve(
     elif assume_a not in (None, "gen", "general"):
         return NotImplemented
     return np.linalg.solve(a.T if transposed else a, as_array(b))
+
+
+@stands_for(linalg.inv)
+def _scipy_inv(a: Any, *, assume_a: Any = None, lower: bool = False) -> Any:
+    if assume_a is None:
+        return np.linalg.inv(a)
+    return _scipy_solve(a, np.eye(np.shape(a)[-1]), lower, assume_a=assume_a)
 
 
 @stands_for(np.linalg.cholesky)
@@ -159,18 +186,18 @@ def _cholesky(a: Any, *, upper: bool = False) -> Any:
 
 
 @stands_for(linalg.cholesky)
-def _scipy_cholesky(a: Any, lower: bool = False, **_: Any) -> Any:
+def _scipy_cholesky(a: Any, lower: bool = False) -> Any:
     return np.linalg.cholesky(a) if lower else _cholesky(a, upper=True)
 
 
 @takes_over(linalg.cho_factor)
-def _cho_factor(a: Any, lower: bool = False, **_: Any) -> Any:
+def _cho_factor(a: Any, lower: bool = False, overwrite_a: bool = False, check_finite: bool = True) -> Any:
     """With zeros in the other triangle, whose contents SciPy leaves open."""
     return dispatch(linalg.cholesky, as_array(a), lower), lower
 
 
 @stands_for(linalg.cho_solve, sequences=True)
-def _cho_solve(c_and_lower: Any, b: Any, **_: Any) -> Any:
+def _cho_solve(c_and_lower: Any, b: Any) -> Any:
     (factor, lower), b = c_and_lower, as_array(b)
     for transposed in (not lower, bool(lower)):
         b = dispatch(linalg.solve_triangular, factor, b, int(transposed), bool(lower))
@@ -179,7 +206,7 @@ def _cho_solve(c_and_lower: Any, b: Any, **_: Any) -> Any:
 
 @stands_for(linalg.solve_triangular)
 def _solve_triangular(
-    a: Any, b: Any, trans: Any = 0, lower: bool = False, unit_diagonal: bool = False, **_: Any
+    a: Any, b: Any, trans: Any = 0, lower: bool = False, unit_diagonal: bool = False
 ) -> Any:
     a = (np.tril if lower else np.triu)(
         a, -unit_diagonal if lower else +unit_diagonal
@@ -195,7 +222,7 @@ FLAT.add(_pivots)
 
 
 @stands_for(linalg.lu_factor)
-def _lu_factor(a: Any, **_: Any) -> Any:
+def _lu_factor(a: Any) -> Any:
     """By Gaussian elimination, behind a guard on the pivots."""
     pivots = known(dispatch(_pivots, a))
     rest, packed = a[_row_order(pivots)], a.copy()
@@ -214,18 +241,15 @@ def _row_order(pivots: Any) -> Any:
 
 
 @stands_for(linalg.lu_solve, sequences=True)
-def _lu_solve(lu_and_piv: Any, b: Any, *, check_finite: bool = True) -> Any:
+def _lu_solve(lu_and_piv: Any, b: Any) -> Any:
     packed, pivots = lu_and_piv
     b = as_array(b)[_row_order(pivots)]
     b = dispatch(linalg.solve_triangular, np.tril(packed, -1) + np.eye(len(packed)), b, 0, True)
     return dispatch(linalg.solve_triangular, packed, b)
 
 
-MOST_BANDED_AS_DENSE = 500
-
-
 @stands_for(linalg.solve_banded)
-def _solve_banded(l_and_u: Any, ab: Any, b: Any, **_: Any) -> Any:
+def _solve_banded(l_and_u: Any, ab: Any, b: Any) -> Any:
     ab = as_array(ab)
     if ab.shape[1] > MOST_BANDED_AS_DENSE:
         return NotImplemented
@@ -242,16 +266,18 @@ def _eigh(
     *,
     lower: bool = True,
     eigvals_only: bool = False,
-    subset_by_index: Any = (0, None),
-    **_: Any,
+    type: int = 1,
+    subset_by_index: Any = None,
 ) -> Any:
     """SciPy's drivers choose other signs than NumPy's, and may change them from point to point."""
+    if type != 1:
+        return NotImplemented
     matrix = _from_triangle(as_array(a), lower)
     if b is not None:
         whitening = np.linalg.inv(np.linalg.cholesky(_from_triangle(as_array(b), lower)))
         matrix = whitening @ matrix @ _adjoint(whitening)
     values, vectors = np.linalg.eigh(matrix)
-    first, last = subset_by_index
+    first, last = (0, None) if subset_by_index is None else subset_by_index
     wanted = slice(first, None if last is None else last + 1)
     if eigvals_only:
         return values[wanted]
@@ -260,7 +286,7 @@ def _eigh(
     return values[wanted], vectors * np.sign(np.sum(plain(vectors).conj() * theirs, 0))
 
 
-STAND_INS[linalg.eigvalsh] = lambda a, b=None, **options: _eigh(a, b, eigvals_only=True, **options)
+STAND_INS[linalg.eigvalsh] = partial(_eigh, eigvals_only=True)
 
 
 @stands_for(np.linalg.qr)
@@ -287,9 +313,9 @@ def _signs_of_r(a: Any) -> Any:
 
 
 FLAT.add(_signs_of_r)
-STAND_INS[linalg.qr] = lambda a, *, mode="full", **_: (
+STAND_INS[linalg.qr] = lambda a, *, mode="full", pivoting=False: (
     _qr(a, "reduced" if mode == "economic" else "complete")
-    if mode in ("full", "economic")
+    if mode in ("full", "economic") and not pivoting
     else NotImplemented
 )
 
@@ -298,13 +324,13 @@ STAND_INS[linalg.qr] = lambda a, *, mode="full", **_: (
 def _lstsq(a: Any, b: Any, rcond: float | None = None) -> Any:
     a, b = as_array(a), as_array(b)
     (m, n), values = a.shape, np.linalg.svd(a, compute_uv=False)
-    if m < n or not values[-1] > max(rcond or 0, 1e-15 * m) * values[0]:
+    if m < n or not values[-1] > max(rcond or 0, RANK_ROUNDING * m) * values[0]:
         return NotImplemented
     x = np.dot(np.linalg.pinv(a), b)
     return x, np.sum(abs(np.dot(a, x) - b) ** 2, axis=0) if m > n else np.zeros(0), n, values
 
 
-STAND_INS[linalg.lstsq] = lambda a, b, cond=None, **_: _lstsq(a, b, cond)
+STAND_INS[linalg.lstsq] = lambda a, b, cond=None: _lstsq(a, b, cond)
 
 
 @stands_for(np.linalg.matrix_power)
@@ -337,7 +363,7 @@ def _expm(A: Any) -> Any:
 def _sylvester(a: Any, b: Any, q: Any) -> Any:
     """Solves AX + XB = Q as one linear system."""
     a, b, q = as_array(a), as_array(b), as_array(q)
-    if q.size > 900:
+    if q.size > MOST_KRONECKER_UNKNOWNS:
         return NotImplemented
     return np.linalg.solve(np.kron(a, np.eye(len(b))) + np.kron(np.eye(len(a)), b.T), np.ravel(q))
 
@@ -347,7 +373,7 @@ def _stein(a: Any, q: Any, method: Any = None) -> Any:
     a, q = as_array(a), as_array(q)
     return (
         np.linalg.solve(np.eye(q.size) - np.kron(a, np.conj(a)), np.ravel(q))
-        if q.size <= 900
+        if q.size <= MOST_KRONECKER_UNKNOWNS
         else NotImplemented
     )
 

@@ -46,13 +46,15 @@ STAND_INS[np.polymul] = _convolve
 
 @stands_for(np.correlate)
 def _correlate(a: Any, v: Any, mode: str = "valid") -> Any:
+    if len(a) * len(v) > MOST_WINDOW_ELEMENTS:
+        return NotImplemented
     if len(a) < len(v):
         return np.conj(_correlate(v, a, mode))[::-1]
     return _convolve(a, np.conj(as_array(v))[::-1], mode)
 
 
-@stands_for(*[f"scipy.signal.{name}" for name in ("convolve", "fftconvolve", "oaconvolve", "convolve2d")])
-def _convolve_in_any_dimension(in1: Any, in2: Any, mode: str = "full", method: str = "auto") -> Any:
+@stands_for("scipy.signal.fftconvolve", "scipy.signal.oaconvolve")
+def _convolve_in_any_dimension(in1: Any, in2: Any, mode: str = "full") -> Any:
     a, b = as_array(in1), as_array(in2)
     firsts = [
         {"full": 0, "same": (m - 1) // 2, "valid": min(m, n) - 1}[mode] for n, m in zip(a.shape, b.shape)
@@ -67,11 +69,21 @@ def _convolve_in_any_dimension(in1: Any, in2: Any, mode: str = "full", method: s
     return np.ravel(padded)[places.reshape(-1, b.size)] @ np.ravel(b)[::-1]
 
 
+@stands_for("scipy.signal.convolve")
+def _convolve_by_any_method(in1: Any, in2: Any, mode: str = "full", method: str = "auto") -> Any:
+    return _convolve_in_any_dimension(in1, in2, mode)
+
+
+@stands_for("scipy.signal.convolve2d")
+def _convolve2d(in1: Any, in2: Any, mode: str = "full", boundary: str = "fill") -> Any:
+    return _convolve_in_any_dimension(in1, in2, mode) if boundary == "fill" else NotImplemented
+
+
 @stands_for("scipy.signal.lfilter")
 def _lfilter(b: Any, a: Any, x: Any, axis: int = -1) -> Any:
     """The recurrence is a triangular system."""
     b, a, x = np.atleast_1d(as_array(b)), np.atleast_1d(as_array(a)), as_array(x)
-    if x.ndim != 1 or (len(a) > 1 and len(x) > MOST_SAMPLES):
+    if x.ndim != 1 or (len(a) > 1 and len(x) > MOST_SAMPLES) or len(b) * len(x) > MOST_WINDOW_ELEMENTS:
         return NotImplemented
     driven = _convolve(b, x)[: len(x)]
     if len(a) == 1:

@@ -236,7 +236,8 @@ class _Operator:
     def __init__(self, name: str) -> None:
         self._apply = getattr(operator, f"__{name}__")
         self._method = f"__{name}__"
-        self._reflected = getattr(TracedFloat, f"__r{name.removeprefix('i')}__", None)
+        self._reflected_method = f"__r{name.removeprefix('i')}__"
+        self._reflected = getattr(TracedFloat, self._reflected_method, None)
 
     def __getitem__(self, operands: tuple[Any, Any]) -> Any:
         a, b = operands
@@ -255,7 +256,7 @@ class _Operator:
         elif isinstance(a, str):
             return self._apply(a, shown(b))
         elif isinstance(b, Proxy) and type(a).__module__.startswith("scipy.spatial"):
-            return getattr(b, f"__r{self._method[2:]}")(a)  # a compiled Rotation raises, and gives b no turn
+            return getattr(b, self._reflected_method)(a)  # a compiled Rotation raises, and gives b no turn
         if (_holds_numbers(a) and (recorder := recorder_in((b,)))) or (
             _holds_numbers(b) and type(a) in (list, tuple) and (recorder := recorder_in(a))
         ):
