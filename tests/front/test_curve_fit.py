@@ -134,6 +134,18 @@ def test_the_search_for_a_start_keeps_to_the_bounds_and_to_maxfev():
     assert len(seen) <= 150
 
 
+@pytest.mark.parametrize("keywords", [{}, {"method": "trf"}, {"bounds": (0.5, np.inf)}])
+def test_a_limit_may_fall_anywhere_in_the_search_for_a_start(keywords):
+    x = np.linspace(0, 100, 50)
+
+    def peak(x, a, m, w):
+        return a * np.exp(-(((x - m) / w) ** 2))
+
+    for maxfev in range(1, 50):
+        with pytest.raises((RuntimeError, OptimizeWarning), match="Raise maxfev"):
+            curve_fit(peak, x, peak(x, 5, 60, 4), maxfev=maxfev, **keywords)
+
+
 @pytest.mark.parametrize(
     ("model", "y", "keywords", "words"),
     [

@@ -104,7 +104,8 @@ class Run:
             assert best is not None and state.status is not None
             return self._finish(best if state.status.code else state.point, state.status, history)
         except Halt as halt:
-            assert best is not None
+            if best is None:  # The function itself has met the limit of a run that this one is part of.
+                raise
             return self._finish(best, halt.status, history)
         except KeyboardInterrupt as interrupt:
             if best is not None:

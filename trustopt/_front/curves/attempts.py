@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -26,14 +27,25 @@ from trustopt._warnings import warn
 
 PATIENCE = 100
 """The iterations after which a fit is taken to be running off, and other starts get their turn."""
-GOOD, EXCELLENT = 0.1, 1e-3
-"""Shares of the data's variance that a fit leaves unexplained."""
+IDLE, GOOD, EXCELLENT = 0.9, 0.1, 1e-3
+"""Shares of the data's variance that a fit leaves unexplained. An idle one is little better than the mean."""
 SAME_COST = 1e-6
+"""Two runs that end at one minimum agree in their costs to this share."""
 EXACT_DATA = 0.01
 """A last step that gains this share of the cost shows data with next to no noise. Only those can fix more
 than six digits of a parameter."""
 FINAL = (Code.MAXFEV, Code.CALLBACK, Code.WRONG_GRADIENT)
 """Endings that no other start would change."""
+
+
+class Doubt(IntEnum):
+    """How much a run's result calls for another start."""
+
+    NONE = 0
+    """The fit is as good as the data allow."""
+    PATTERN = 1
+    """It is close, but leaves a pattern in its residuals."""
+    POOR = 2
 
 
 class Attempts:
@@ -64,8 +76,8 @@ class Attempts:
             return self._judged(first)
 
         best = first if first and first.success else None
-        with suppress(Halt):
-            for start in self._better_starts(fit, search=guessed and self._doubt(first) > 1):
+        try:
+            for start in self._better_starts(fit, search=guessed and self._doubt(first) is Doubt.POOR):
                 with suppress(StartNotFinite):
                     found = self._solve(replace(fit, x0=start), 2 * PATIENCE)
                     to_beat = (
@@ -76,8 +88,16 @@ class Attempts:
                         else math.inf
                     )
                     best = found if found.success and found.cost <= to_beat else best
-                if self._doubt(best) < 2:
+                if self._doubt(best) < Doubt.POOR:
                     break
+        except Halt:
+            if best and self._doubt(best) is Doubt.POOR:
+                self._judged(best)
+                warn(
+                    "The fit is a poor one, and the limit on calls ended the search for a better start. "
+                    "Raise maxfev, or give a p0 whose curve is near the data.",
+                    OptimizeWarning,
+                )
         if not (best or first):
             raise _NoStart(
                 f"Optimal parameters not found: the model is not finite at p0 = {p0}. Give another p0."
@@ -115,18 +135,17 @@ class Attempts:
             warnings.simplefilter("ignore")  # The first run has said all that there is to say.
             return fit.objective(None).linear_parameters(fit.x0)
 
-    def _doubt(self, result: Result | None) -> int:
-        """0 for a fit as good as the data allow, 1 for a close one that leaves a pattern, and else 2."""
+    def _doubt(self, result: Result | None) -> Doubt:
         if (
             not (result and result.success)
             or not np.isfinite(result._covariance.ignoring_bounds().errors()).all()
         ):
-            return 2
+            return Doubt.POOR
         r, y = result.fun, self._curve.target()
         unexplained = (r @ r) / (np.sum((y - y.mean()) ** 2) or math.inf)
-        if unexplained < EXCELLENT or (unexplained < 0.9 and not _has_a_pattern(r, self._curve.data.x)):
-            return 0
-        return 1 if unexplained < GOOD else 2
+        if unexplained < EXCELLENT or (unexplained < IDLE and not _has_a_pattern(r, self._curve.data.x)):
+            return Doubt.NONE
+        return Doubt.PATTERN if unexplained < GOOD else Doubt.POOR
 
     def _judged(self, result: Result | None) -> Result:
         assert result is not None
