@@ -56,6 +56,17 @@ def test_problems_with_bounds_are_asked_for_by_name_or_tag(capsys):
     assert re.search(r"HS2 .* ms .* refused", out) and re.search(r"gltr +\| +0 of 2 \| +0 ", out)
 
 
+def test_solve_reads_the_gradient_of_trust_constr(capsys):
+    main(["solve", "HS38", "--method", "trust-constr"])
+    assert float(re.search(r"projected norm (\S+)", capsys.readouterr().out)[1]) < 1e-2
+
+
+def test_tags_add_to_all(capsys):
+    main(["problems", "all", "--tags", "bounded"])
+    out = capsys.readouterr().out
+    assert "HS38" in out and "GENROSE" in out
+
+
 def test_compare_with_the_users_own_module(tmp_path, capsys):
     (tmp_path / "my_code.py").write_text(
         "bowl = {'fun': lambda x: (x - 1) @ (x - 1), 'x0': [3, 4]}\n"

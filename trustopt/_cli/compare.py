@@ -99,7 +99,7 @@ def _compare(args: argparse.Namespace) -> Comparison:
     if not (args.problems or args.tags):
         args.tags = ["gltr"]
     if names or args.tags:
-        problems[:0] = selection.select([] if [name.lower() for name in names] == ["all"] else names, args)
+        problems[:0] = selection.select(names, args)
     elif args.n is not None or args.max_n is not None:
         raise ValueError("--n and --max-n are for the test problems. Your own have the size of their x0.")
     with ExitStack() as stack:

@@ -16,11 +16,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def select(names: list[str], args: argparse.Namespace) -> list[Problem]:
-    """The named problems, and those that have the tags. With neither, every problem without bounds."""
+    """The named problems, and those that have the tags. "all", or neither, is every one without bounds."""
     if args.n is not None and args.n < 1:
         raise ValueError(f"--n is the number of variables, so it must be 1 or more, not {args.n}.")
-    chosen = [_named(name, args.n) for name in names]
-    if args.tags or not names:
+    chosen = [_named(name, args.n) for name in names if name.lower() != "all"]
+    if len(chosen) < len(names) or not (names or args.tags):
+        chosen += [_nearest(name, args.n) for name in cutest_like_problems.names()]
+    if args.tags:
         chosen += [_nearest(name, args.n) for name in cutest_like_problems.names(*args.tags)]
     chosen = [p for p in dict.fromkeys(chosen) if args.max_n is None or p.n <= args.max_n]
     if not chosen:

@@ -76,8 +76,9 @@ def run(args: argparse.Namespace) -> int:
     if args.history:
         print(_history(result.get("history")), end="\n\n")
     print(f"    problem: {problem.name}, n={problem.x0.size}\n{result!r}")
-    if result.get("jac") is not None and np.size(result.jac):
-        norm = np.linalg.norm(problem.projected_gradient(result.x, result.jac))
+    gradient = result.get("grad", result.get("jac"))  # In trust-constr, `jac` is that of the constraints.
+    if gradient is not None and np.size(gradient):
+        norm = np.linalg.norm(problem.projected_gradient(result.x, gradient))
         print(f"   gradient: {'norm' if problem.bounds is None else 'projected norm'} {norm:.3g}")
     if problem.f_best is not None:
         print(f" best known: {problem.f_best}")
