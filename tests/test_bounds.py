@@ -237,3 +237,10 @@ def test_the_suite_ends_at_a_small_projected_gradient(name):
     problem = suite.get(name)
     result = minimize(problem.fun, problem.x0, bounds=problem.bounds, tol=1e-6)
     assert result.success, result
+
+
+def test_a_preconditioner_has_no_effect_with_bounds():
+    plain = minimize(banana, START, bounds=Bounds(-2, 0.5))
+    with pytest.warns(OptimizeWarning, match="no effect"):
+        result = minimize(banana, START, bounds=Bounds(-2, 0.5), options={"preconditioner": "diagonal"})
+    assert (result.method, result.history) == (plain.method, plain.history)

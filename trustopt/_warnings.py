@@ -1,5 +1,6 @@
 """Warnings that point at the user's own line."""
 
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -7,7 +8,7 @@ from types import FrameType
 
 import numpy as np
 
-_OURS = str(Path(__file__).parent), np.errstate.__call__.__code__.co_filename
+_OURS = f"{Path(__file__).parent}{os.sep}", np.errstate.__call__.__code__.co_filename
 """As a decorator, `np.errstate` puts a frame of its own between ours."""
 
 

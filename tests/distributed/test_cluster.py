@@ -96,6 +96,12 @@ def test_workers_keep_recordings_for_the_run_and_data_for_the_objective(client, 
     eventually(lambda: gc.collect() >= 0 and held(client)[0] == 0)
 
 
+def test_a_run_by_differences_leaves_no_recordings_either(client):
+    objective = sum_over(loss, *[da.from_array(array, 500) for array in sample(2000, 6)])
+    minimize(objective, START, jac="2-point", options={"maxiter": 1})
+    eventually(lambda: held(client)[1] == 0)
+
+
 def test_an_error_in_the_loss_arrives_with_its_traceback(client):
     def faulty_loss(w, X, y):
         return {}["no such key"]

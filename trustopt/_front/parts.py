@@ -51,7 +51,8 @@ def conditions_of(options: Options, preset: Preset, box: Box) -> Conditions:
 
 
 def make_parts(preset: Preset, context: Context, objective: Objective, layout: Layout) -> Parts:
-    options = context.options
+    options = _without_idle_preconditioner(context.options, objective.domain)
+    context = context._replace(options=options)
     preset = _with_region(_with_rule(preset, options), options, objective, layout)
     if not options.inexact:
         preset = replace(preset, forcing=lambda c: forcing.tight)
@@ -71,6 +72,20 @@ def make_parts(preset: Preset, context: Context, objective: Objective, layout: L
     return Parts(
         build, solver, rule, stop, lambda: getattr(solver, "name", "") + getattr(curvature, "note", "")
     )
+
+
+def _without_idle_preconditioner(options: Options, box: Box) -> Options:
+    if options.preconditioner is None:
+        return options
+    if options.x_scale is not None:
+        raise ValueError("x_scale and preconditioner both set the region's norm. Give one of them.")
+    if not box.is_bounded:
+        return options
+    warn(
+        "A preconditioner has no effect with bounds, which need a diagonal norm. Use x_scale.",
+        OptimizeWarning,
+    )
+    return replace(options, preconditioner=None)
 
 
 def _with_rule(preset: Preset, options: Options) -> Preset:
@@ -95,14 +110,6 @@ def _with_rule(preset: Preset, options: Options) -> Preset:
 def _with_region(preset: Preset, options: Options, objective: Objective, layout: Layout) -> Preset:
     n = objective.sizes.typical.size
     if options.preconditioner is not None:
-        if options.x_scale is not None:
-            raise ValueError("x_scale and preconditioner both set the region's norm. Give one of them.")
-        if objective.domain.is_bounded:
-            warn(
-                "A preconditioner has no effect with bounds, which need a diagonal norm. Use x_scale.",
-                OptimizeWarning,
-            )
-            return preset
         precondition = as_preconditioner(options.preconditioner, n)
         return replace(preset, region=lambda c: lambda point, H, step: precondition(H))
     if options.x_scale is None:

@@ -65,6 +65,7 @@ class ScalarObjective(Objective[ScalarPoint]):
         self._reports_hess = callable(hess)
         self._automatic: Automatic[Engine] | None = None
         self._of_values: OfValues | None = None
+        self._engine = engine
 
         self._gradients: GradientSource
         if callable(jac):
@@ -78,14 +79,13 @@ class ScalarObjective(Objective[ScalarPoint]):
                 engine = None
             elif not engine:
                 replay = Differentiator(fun, **self._recording)
-                engine = FirstThatWorks(fun, LibraryEngine, replay)
+                self._engine = engine = FirstThatWorks(fun, LibraryEngine, replay)
                 self._function.call = replay.call
             order = Order.FORWARD if conditions.thrifty and jac != "3-point" else Order.CENTRAL
             self._automatic = Automatic(engine, Differences(self, order), ledger)
             self._of_values = OfValues(self._automatic.differences, self)
             self._gradients = AutomaticGradient(self._automatic)
 
-        self._engine = engine
         differences = DifferenceHessian(
             self._near, self._gradient_precision, ledger, self._of_values, hess == "3-point"
         )

@@ -23,11 +23,12 @@ class Extrapolation:
         if state.nit % WINDOW:
             return None
         point, mark, self._mark = state.point, self._mark, state.point.detached()
-        if mark is None or not state.nit or not mark.f > point.f:
+        objective = Objective.of(point)
+        if mark is None or Objective.of(mark) is not objective or not mark.f > point.f:
             return None
         drift, jump, best = point.x - mark.x, None, mark.f - point.f
         for stretch in STRETCHES:
-            gain = point.f - Objective.of(point).try_at(point.x + stretch * drift).f
+            gain = point.f - objective.try_at(point.x + stretch * drift).f
             if not best < gain < math.inf:
                 break
             jump, best = Jump(stretch * drift, gain), gain

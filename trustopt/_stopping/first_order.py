@@ -70,7 +70,7 @@ def curvature_is_real(found: CurvatureCheck, progress: Progress) -> bool:
         return False
     if not 0 < 2 * rise < 1e-3 * curvature:  # The probe would be too long to stay near x.
         return True
-    measured = Objective.of(point).at(point.x + math.sqrt(2 * rise / curvature) * v).f - point.f
+    measured = Objective.of(point).try_at(point.x + math.sqrt(2 * rise / curvature) * v).f - point.f
     return not abs(measured) < rise / 100
 
 

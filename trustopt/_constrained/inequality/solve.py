@@ -120,7 +120,12 @@ def _from_inside(p: Problem, start: Vector, tol: float, maxiter: int) -> Inequal
         if step.decrease >= -1e-10 * p.size(step.s) or step.exit is Exit.LIMIT or (p.b < 0).any():
             break
         again = _descend(p, caution * start, caution, tol, maxiter - step.iterations)
-        step = replace(again, iterations=step.iterations + again.iterations)
+        step = replace(
+            again,
+            iterations=step.iterations + again.iterations,
+            factorizations=step.factorizations + again.factorizations,
+            barrier_cuts=step.barrier_cuts + again.barrier_cuts,
+        )
     return step
 
 

@@ -37,9 +37,9 @@ def least_squares_with_scipy(fit: Fit, given: Mapping[str, Any], callback: Any) 
     objective = ours.objective(None)
     with np.errstate(all="ignore"):
         start = objective.at(fit.x0)
+        if not np.isfinite(start.r).all():
+            raise StartNotFinite(start.r)
         is_exact = fit.jac is None and fit.keywords.diff_step is None and objective.traces(fit.x0)
-    if not np.isfinite(start.r).all():
-        raise StartNotFinite(start.r)
     keywords = {**given, "bounds": (fit.box.lower, fit.box.upper)}
     if not isinstance(fit.keywords.x_scale, str | None):
         keywords["x_scale"] = fit.layout.flatten(fit.keywords.x_scale)
