@@ -121,7 +121,7 @@ def test_the_tests_stay_within_the_bounds():
 
     differentiator = Differentiator(f, domain=Box(np.array([-0.01, 0.99]), np.array([0.0, 1.0])))
     expand(f, [0, 1], differentiator)
-    assert len(visited) == differentiator.calls + 1 > 2
+    assert len(visited) > 2
     assert (np.array(visited) <= [0, 1]).all() and (np.array(visited) >= [-0.01, 0.99]).all()
 
 

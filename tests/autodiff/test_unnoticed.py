@@ -134,19 +134,20 @@ def test_a_number_that_comes_back_through_text_is_noticed():
 
 
 def test_remembering_the_best_value_needs_no_tape_for_each_step():
-    best = [math.inf]
+    best, calls = [math.inf], []
 
     def f(x):
+        calls.append(None)
         if x @ x < best[0]:
             best[0] = x @ x
         return x @ x
 
     differentiator = Differentiator(f)
     expand(f, X, differentiator), expand(f, X / 2, differentiator)
-    calls = differentiator.calls
+    calls.clear()
     for k in range(3, 9):
         assert_allclose(expand(f, X / k, differentiator).gradient, 2 * X / k)
-    assert differentiator.calls == calls
+    assert len(calls) == 6  # Only the plain call that `expand` makes at each point.
 
 
 def simulated(x):

@@ -31,14 +31,6 @@ def test_leftmost_beyond_the_memory_budget(monkeypatch):
     assert pair.vector == pytest.approx(stored.vector, abs=1e-12)
 
 
-def test_stop_below_returns_negative_curvature_early():
-    matrix = laplacian(1000) - sparse.eye_array(1000)
-    H = Hessian.of(matrix)
-    pair = leftmost(H, stop_below=-1e-3)
-    assert pair.vector @ matrix @ pair.vector == pytest.approx(pair.value)
-    assert pair.value < 0 and H.products < 10
-
-
 def test_leftmost_of_zero_and_of_nan():
     assert leftmost(Hessian.of(np.zeros((3, 3)))).value == 0
     assert np.isnan(leftmost(Hessian.of(np.full((3, 3), np.nan))).value)

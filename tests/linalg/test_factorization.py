@@ -77,7 +77,7 @@ def test_plan_lasts_as_long_as_the_pattern():
     assert factorizer.plan(2 * H) is plan
     assert factorizer.plan(laplacian(81)) is not plan
     r = np.ones(81)
-    assert laplacian(81) @ plan.bind(laplacian(81)).factor(0).solve(r) == pytest.approx(r)
+    assert laplacian(81) @ factorizer.pencil(laplacian(81)).factor(0).solve(r) == pytest.approx(r)
 
 
 def test_duplicate_and_unsorted_entries_are_summed():

@@ -46,7 +46,10 @@ def repeated_share(last: Vector, step: Step, scale: Vector) -> float:
 
 
 def bent(step: Step, bend: Vector, scale: Vector, radius: float) -> Step:
-    """The end of the parabola t·s + t²·bend, with t ≤ 1 to suit the radius. `bend` is in scaled variables."""
+    """The end of the parabola t·s + t²·bend, with t ≤ 1 to suit the radius. `bend` is in scaled variables.
+
+    It keeps the straight step's norm, by which the radius rule and the next bend go.
+    """
     if not dnrm2(bend) < MOST_BEND * step.norm:
         return step
     t = min(1.0, radius / dnrm2(step.s / scale + bend))

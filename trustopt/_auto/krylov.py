@@ -107,7 +107,7 @@ def _falls_short(problem: Subproblem, decrease: float, radius: float) -> bool:
 
 
 class Reused:
-    """Keeps a preconditioner until the iterations that its age has added would have paid for a new one."""
+    """Keeps a preconditioner until the iterations that its age has added would have paid for half of one."""
 
     def __init__(self, preconditioner: Preconditioner, solve: Solve) -> None:
         self.preconditioner, self.solve = preconditioner, solve

@@ -14,6 +14,10 @@ PARALLEL = 0.99
 """The least cosine between two steps."""
 MOST = 4.0
 """How much longer each stretch may be than the last. On an exponential the sum has no end."""
+LEAST = 1.2
+"""A shorter stretch gains too little to risk a rejection."""
+FASTEST, SLOWEST = 0.3, 1.1
+"""The range of q. Below it Newton's method is fast enough by itself, and above it the steps are growing."""
 
 
 class Lengthened:
@@ -42,7 +46,7 @@ class Lengthened:
                 factor = min(_factor(model, step, *earlier[1:]), radius / step.norm)
             if model.box and factor > 1:
                 factor = min(factor, model.box.longest(0 * step.s, step.s))
-            factor = factor if factor > 1.2 else 1.0
+            factor = factor if factor > LEAST else 1.0
             offered = step if factor == 1 else _stretched(step, factor)
             self._last, untried = (offered, step.s, factor), None if factor == 1 else _unpaid(step)
             return offered
@@ -57,7 +61,7 @@ def _factor(model: Quadratic, step: Step, earlier: Vector, taken: float) -> floa
     if not ddot(step.s, weighted) > PARALLEL * step.norm * length > 0:
         return 1.0
     q = step.norm / length
-    if not 0.3 / taken**2 < q < 1.1:  # Below that, Newton's method is fast enough by itself.
+    if not FASTEST / taken**2 < q < SLOWEST:
         return 1.0
     return taken * (min(1 / (1 - q), MOST) if q < 1 else MOST)
 

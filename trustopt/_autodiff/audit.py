@@ -30,6 +30,9 @@ TOLERANCE = 1e-4
 """Well above the error of a central difference at these steps, and well below that of a wrong rule."""
 BESIDE = 0.01
 """Of the way to the middle: near enough to stand for x, and far enough from a 0/0 at x to keep 8 digits."""
+MOST_JUMP, STEP_ROUNDING = 10, 1e-9
+"""A smooth function changes about as much over each of two equal steps: not this many times as much, unless
+both changes are below this share of its value."""
 
 
 def replayed(tape: Tape, x: Vector) -> Point | None:
@@ -215,4 +218,4 @@ def _values(point: Point) -> Vector:
 def _continues(first: Vector, second: Vector, third: Vector) -> bool:
     """Whether the first lies about where the other two, at equal steps, point."""
     jump, step = np.linalg.norm(first - second), np.linalg.norm(second - third)
-    return bool(jump <= 10 * step + 1e-9 * np.linalg.norm(second))
+    return bool(jump <= MOST_JUMP * step + STEP_ROUNDING * np.linalg.norm(second))

@@ -31,7 +31,10 @@ from trustopt._core import Matrix, Structure, Vector
 
 KEPT_TAPES = 4
 RECORDINGS_PER_GRAPH = 4
-"""On one graph, recordings that do the same are seen to. But a graph keeps the constants of them all."""
+"""Recordings on one graph get the same nodes if they do the same, which shows that a kept tape still serves.
+But a graph holds on to the constants of them all."""
+CONFIRMATION_RTOL = 1e-7
+"""Two tapes add in other orders, and near a minimizer the gradient has lost half its digits."""
 T = TypeVar("T")
 
 
@@ -72,13 +75,11 @@ class _Source:
         """
         self._fun, self._checkpoint, self._budget = fun, checkpoint, Budget(always)
         self._disguise, self._look_ahead = Disguise(), LookAhead()
-        self.calls = 0
-        """How often `fun` was called from here, on traced values or on plain ones."""
         nearby = partial(nearby_within, domain) if domain and domain.is_bounded else seeded_nearby
 
         def value(x: Vector) -> Any:
             count_value()
-            return self._counted(x)
+            return fun(x)
 
         self.auditor = Auditor(value, lambda x: self._compiled(self._record(x), x), nearby)
         self._latest: Recording | None = None
@@ -120,7 +121,7 @@ class _Source:
         if not self._autograd_can_follow:
             raise Untraceable(reason)
         try:
-            point = PlainPoint(self._counted, x, self._scalar)
+            point = PlainPoint(self._fun, x, self._scalar)
         except Untraceable as error:
             raise Untraceable(reason) from error
         if value is not None:
@@ -142,10 +143,6 @@ class _Source:
             return point, assembler
         return None
 
-    def _counted(self, x: Any) -> Any:
-        self.calls += 1
-        return self._fun(x)
-
     def _record(self, x: Vector) -> Recording:
         self._budget.variables = x.size
         if self._latest and self.mode is Mode.REPLAY and self._recordings % RECORDINGS_PER_GRAPH:
@@ -153,7 +150,6 @@ class _Source:
         else:
             g = Graph(self._checkpoint)
         self._recordings += 1
-        self.calls += 1
         with collector_paused():
             self._latest = record(self._fun, x, self._scalar, g, self._budget, self._disguise)
         self._autograd_can_follow &= not self._latest.extended
@@ -287,7 +283,9 @@ class Differentiator(_Source):
                 return True  # there is no second opinion, and the tape has matched f at x
             exact = point.gradient
             reference = np.where(np.isnan(exact), gradient, exact)
-            agreed = agree(gradient, reference, 1e-7, lambda k: tape.jittered_gradient(x, k) - exact)
+            agreed = agree(
+                gradient, reference, CONFIRMATION_RTOL, lambda k: tape.jittered_gradient(x, k) - exact
+            )
         if not agreed:
             self.distrust_tapes()
         return agreed

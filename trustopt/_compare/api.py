@@ -168,7 +168,7 @@ def _warn_of_differences(rows: Iterable[Row]) -> None:
     if names := sorted({row.problem for row in rows if row.reason.endswith(BY_DIFFERENCES)}):
         warn(
             f"autograd cannot differentiate {', '.join(map(repr, names))}, so finite differences were "
-            "used there. For exact derivatives, write fun with autograd.numpy, or give jac.",
+            "used there. Give jac, or run minimize on the function: its warning names the line at fault.",
             DerivativeWarning,
         )
 

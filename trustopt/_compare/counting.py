@@ -17,6 +17,7 @@ from trustopt._compare.problems import Problem
 from trustopt._compare.rows import Milestone
 from trustopt._core import Matrix, Vector
 from trustopt._libraries import library_of
+from trustopt._objectives.function import once_at_each_x
 
 WHOLE_HISTORY, THINNING = 60, 1.1
 """Beyond the first points, an improvement may be merged with one that comes at most 10% more points later."""
@@ -157,22 +158,9 @@ class PlainAutograd:
     """autograd as a careful SciPy user would call it: one trace a point, and f from the gradient's trace."""
 
     def __init__(self, fun: Callable[..., Any], always_gradient: bool) -> None:
-        first_order = _remembering(autograd.value_and_grad(fun))
-        second_order = _remembering(autograd.make_hvp(fun))
+        first_order = once_at_each_x(autograd.value_and_grad(fun))
+        second_order = once_at_each_x(autograd.make_hvp(fun))
         self.hess = autograd.hessian(fun)
         self.hessp = lambda x, v: second_order(x)[0](v)
         self.fun = (lambda x: first_order(x)[0]) if always_gradient else fun
         self.jac = lambda x: (first_order(x) if always_gradient else second_order(x))[1].copy()
-
-
-def _remembering(function: Callable[[Vector], Any]) -> Callable[[Vector], Any]:
-    last: dict[bytes, Any] = {}
-
-    def remembered(x: Vector) -> Any:
-        key = x.tobytes()
-        if key not in last:
-            last.clear()
-            last[key] = function(x.copy())
-        return last[key]
-
-    return remembered

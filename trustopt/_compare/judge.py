@@ -4,15 +4,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse.linalg import LinearOperator, lobpcg
 
+from trustopt._box import Mask
 from trustopt._compare.problems import Problem
 from trustopt._compare.rows import Outcome
 from trustopt._core import Vector
 from trustopt._front.callables import Derivatives
-
-Mask = NDArray[np.bool_]
 
 DIGITS_OF_F = 1e-10
 LARGEST_EIGENDECOMPOSITION = 200

@@ -60,9 +60,8 @@ def _parts(thing: Any, depth: int, entered: dict[int, Any]) -> Iterator[str | by
     else:
         yield type(thing).__qualname__
         if depth < DEEPEST and id(thing) not in entered:
-            if not isinstance(
-                thing, tuple | frozenset | CodeType
-            ):  # The compiler may or may not share those.
+            # The compiler may or may not share these.
+            if not isinstance(thing, tuple | frozenset | CodeType):
                 entered[id(thing)] = thing  # Kept alive, so that no other object gets its id.
             for inner in _contents(thing):
                 yield from _parts(inner, depth + 1, entered)

@@ -72,8 +72,8 @@ def derivatives(fun: Any, x0: Any, args: Any = ()) -> Derivatives:
     """The derivatives of `fun(x, *args)`, recorded at x0 and replayed at any x.
 
     Returns an object with the functions `fun(x)`, `jac(x)`, `hessp(x, v)` and `hess(x)`, and with `source`,
-    which says whether they come from the replay, plain autograd or finite differences. If data that `fun`
-    reads have changed, call `derivatives` again.
+    which says whether they come from the replay, plain autograd, JAX, PyTorch or finite differences. If data
+    that `fun` reads have changed, call `derivatives` again.
     """
     layout, x = Layout.of(x0)
     objective = scalar_objective(

@@ -1,9 +1,8 @@
 """Checks the point at which a method of SciPy's stopped, and carries on from there if f can fall by much."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -39,7 +38,7 @@ def finish(run: Run, first_f: float, observers: Sequence[Observer], method: str)
             step = run.parts.solver(model)(math.sqrt(point.x.size))
         except Halt:
             return None
-    sizes = np.maximum(np.abs(point.x), run.objective.sizes.typical / 100)
+    sizes = run.objective.sizes.at(point.x)
 
     def is_much(gain: float, s: Vector) -> bool:
         changes_both = gain > SHARE_OF_F * abs(point.f) and largest(s / sizes) > SHARE_OF_X
@@ -52,17 +51,3 @@ def finish(run: Run, first_f: float, observers: Sequence[Observer], method: str)
         return None
     result.method = f"{method}, which stopped short at f = {point.f:.8g}; then {result.method}"
     return result
-
-
-def once_at_each_x(function: Callable[[Vector], Any]) -> Callable[..., Any]:
-    """`function` of x alone, which is not called twice in a row at one x."""
-    last: dict[bytes, Any] = {}
-
-    def remembered(x: Vector, *ignored: Any) -> Any:
-        if (key := x.tobytes()) not in last:
-            value = function(x)
-            last.clear()
-            last[key] = value
-        return last[key]
-
-    return remembered

@@ -26,6 +26,9 @@ from trustopt._uncertainty.covariance import Covariance
 from trustopt._uncertainty.inverse import InverseHessian, as_array
 from trustopt._uncertainty.profile import Refitted
 
+SLSQP_FTOL, PROFILE_FTOL = 1e-6, 1e-10
+"""SLSQP's default, and what a profile needs: its bounds come from small differences between values of f."""
+
 
 @dataclass(frozen=True)
 class Traits:
@@ -154,7 +157,7 @@ class Handover:
             return {}
         first: Any = ours.start.f if ours else flat(self.problem.box.project(self.problem.x0).copy())
         size = abs(as_scalar(first[0] if self.problem.jac is True else first))
-        return {"ftol": 1e-6 * size} if 0 < size < 1 else {}
+        return {"ftol": SLSQP_FTOL * size} if 0 < size < 1 else {}
 
     def _as_result(self, theirs: OptimizeResult, ours: "_Supplied | None") -> Result:
         problem, layout, box, x = (
@@ -190,7 +193,7 @@ class Handover:
 
     def _refit(self, start: Vector, box: Box) -> Refitted:
         problem = replace(self.problem, x0=start, box=box, bounds=Bounds(box.lower, box.upper))
-        found = Handover(problem, "slsqp", self.constraints, 1e-10, None, {"maxiter": 500}).result()
+        found = Handover(problem, "slsqp", self.constraints, PROFILE_FTOL, None, {"maxiter": 500}).result()
         is_infeasible = not found.success and found.get("status") != WITH_GRADIENT["slsqp"].limit
         return Refitted(
             found.x, math.inf if is_infeasible else found.fun, not (found.success or is_infeasible)

@@ -46,9 +46,8 @@ class TorchBackend:
     def expand(self, x: Vector) -> Local:
         leaf, value = self._trace(x)
         value = value.square().sum() / 2 if self._of_squares else value.reshape(())
-        seed = torch.ones_like(
-            value, requires_grad=True
-        )  # Only then does `once_differentiable` leave its mark.
+        # Only on a seed that requires a gradient does `once_differentiable` leave its mark.
+        seed = torch.ones_like(value, requires_grad=True)
         (gradient,) = torch.autograd.grad(value, leaf, seed, create_graph=True)
         is_last = cache(lambda: _differentiable_once(gradient))
 

@@ -87,10 +87,10 @@ class Dense:
 
     def decompose(self, packed: Vector) -> Solve | None:
         factor, failed = dpotrf(packed.reshape(self.n, self.n).T, 1, 0, 1)
-        return None if failed else partial(_solve_with_triangle, factor)
+        return None if failed else partial(solve_with_triangle, factor)
 
 
-def _solve_with_triangle(lower: Matrix, r: Matrix) -> Matrix:
+def solve_with_triangle(lower: Matrix, r: Matrix) -> Matrix:
     """LAPACK's solve copies the triangle in blocks. For one vector that takes twice as long as the rest."""
     if r.ndim > 1:
         return dpotrs(lower, r, 1)[0]

@@ -27,30 +27,22 @@ class Eigenpair(NamedTuple):
 
 
 def leftmost(
-    H: Hessian,
-    metric: Metric = EUCLIDEAN,
-    maxiter: int | None = None,
-    rtol: float = 1e-8,
-    stop_below: float | None = None,
+    H: Hessian, metric: Metric = EUCLIDEAN, maxiter: int | None = None, rtol: float = 1e-8
 ) -> Eigenpair:
     """Run Lanczos from a seeded random vector, until the residual is rtol·largest.
 
-    It ends early once value < stop_below·largest. If H is not finite, the value is NaN.
+    If H is not finite, the value is NaN.
     """
     space = Space(H, metric)
     try:
-        pair = lowest_pair(Lanczos(space, space.random_dual()), maxiter, rtol, stop_below=stop_below)
+        pair = lowest_pair(Lanczos(space, space.random_dual()), maxiter, rtol)
     except Breakdown:
         return Eigenpair(nan, np.zeros(H.n), nan, inf)
     return pair._replace(vector=space.outward(pair.vector))
 
 
 def lowest_pair(
-    lanczos: Lanczos,
-    maxiter: int | None = None,
-    rtol: float = 0.0,
-    atol: float = 0.0,
-    stop_below: float | None = None,
+    lanczos: Lanczos, maxiter: int | None = None, rtol: float = 0.0, atol: float = 0.0
 ) -> Eigenpair:
     """Grow the basis until its lowest Ritz pair has a residual of rtol·largest + atol."""
     limit = iteration_limit(maxiter, lanczos.space.n)
@@ -63,8 +55,7 @@ def lowest_pair(
         value, coordinates = extreme_pair(*T)
         largest = max(-value, extreme_pair(*T, highest=True)[0])
         residual = lanczos.couplings[-1] * abs(float(coordinates[-1]))
-        low_enough = stop_below is not None and value < stop_below * largest
-        if low_enough or residual <= rtol * largest + atol or size == limit:
+        if residual <= rtol * largest + atol or size == limit:
             vector = lanczos.combine(coordinates)
             return Eigenpair(value, vector / lanczos.space.norm(vector), largest, residual)
 

@@ -84,10 +84,10 @@ class Plan:
         return all(map(identical, self._structure, (matrix.indptr, matrix.indices)))
 
     def bind(self, matrix: Matrix, metric: Metric = EUCLIDEAN) -> Pencil:
-        """Pack H and M, ready to be factored with any shift."""
+        """Pack M and an H that `fits`, ready to be factored with any shift."""
         matrix, metric = _canonical(matrix), with_entries(metric, self._n)
         if isinstance(metric, Euclidean | Scaled):
-            layout = (self if self.fits(matrix) else Plan(matrix)).layout
+            layout = self.layout
             return Pencil(
                 layout, layout.pack(_entries(matrix)), metric if isinstance(metric, Scaled) else 1.0
             )
@@ -122,7 +122,7 @@ class Factorizer:
 
     def pencil(self, matrix: Matrix, metric: Metric = EUCLIDEAN) -> Pencil:
         if self._plan and isinstance(metric, Scaled) and self._plan.fits(matrix := _canonical(matrix)):
-            layout = self._plan.layout
+            layout = self._plan.layout  # The usual case, by a shorter way.
             return Pencil(layout, layout.pack(_entries(matrix)), metric)
         return self.plan(matrix).bind(matrix, metric)
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spilu, splu
 
-from trustopt._core import DENSE_LIMIT, EUCLIDEAN, Hessian, Matrix, Metric, Scaled, Vector
+from trustopt._core import DENSE_LIMIT, EUCLIDEAN, Hessian, Matrix, Metric, Scaled, Vector, is_finite
 from trustopt._linalg.cholesky import dense_rows
 from trustopt._linalg.factorization import Factorizer
 from trustopt._linalg.metrics import MatrixMetric
@@ -99,7 +99,7 @@ def _entries(H: Hessian) -> Matrix | None:
             f"A named preconditioner needs the Hessian's entries, and beyond n = {DENSE_LIMIT} they must be "
             "sparse. Give a sparse Hessian, a preconditioner of your own (a function r → M⁻¹r), or none."
         ) from error
-    return matrix if np.isfinite(matrix.data if sparse.issparse(matrix) else matrix).all() else None
+    return matrix if is_finite(matrix) else None
 
 
 def _sizes(matrix: Matrix) -> Vector:

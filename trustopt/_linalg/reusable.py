@@ -12,7 +12,7 @@ from trustopt._linalg.factorization import Factorizer
 from trustopt._linalg.multigrid import multigrid, multigrid_work
 from trustopt._linalg.pricing import LARGEST_ASSEMBLED, Factoring, krylov_work
 
-TINY = 1e-280
+LEAST_DIAGONAL = 1e-280
 """Beyond this, dividing by a diagonal could overflow."""
 SINGULAR = 1e4 * EPS
 """This share of its diagonal makes a semidefinite matrix definite."""
@@ -35,7 +35,7 @@ def jacobi(H: Hessian) -> Jacobi | None:
     diagonal = H.diagonal()
     return (
         Jacobi(diagonal)
-        if diagonal is not None and TINY < diagonal.min() <= diagonal.max() < 1 / TINY
+        if diagonal is not None and LEAST_DIAGONAL < diagonal.min() <= diagonal.max() < 1 / LEAST_DIAGONAL
         else None
     )
 

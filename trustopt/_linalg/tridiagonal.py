@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dpttrf, dpttrs, dstebz, dstein, dstev
 from trustopt._core import EPS, Matrix, Vector
 from trustopt._linalg.secular import solve_diagonal
 
-TINY = 8
+MOST_DECOMPOSED = 8
 """Up to this order a whole eigendecomposition takes fewer calls than Newton's method."""
 
 
@@ -29,7 +29,7 @@ def eigendecomposition(diagonal: Vector, off: Vector) -> tuple[Vector, Matrix]:
 def extreme_pair(diagonal: Vector, off: Vector, highest: bool = False) -> tuple[float, Vector]:
     """The least or the greatest eigenvalue, and its unit eigenvector."""
     unit = magnitude(diagonal, off)
-    if len(diagonal) > 2 * TINY and unit:
+    if len(diagonal) > 2 * MOST_DECOMPOSED and unit:
         diagonal_1, off_1, index = diagonal / unit, off / unit, len(diagonal) if highest else 1
         found, values, blocks, splits, info = dstebz(diagonal_1, off_1, 2, 0.0, 0.0, index, index, 0.0, "B")
         if found and not info:
@@ -42,7 +42,7 @@ def solve_tridiagonal(
     diagonal: Vector, off: Vector, slope: float, radius: float, guess: float = 0.0
 ) -> tuple[Vector, float]:
     """Minimize slope·h₀ + ½hᵀTh over ‖h‖ ≤ radius, from a guess at the multiplier. Return h and that."""
-    unit = max(magnitude(diagonal, off), slope / radius) if len(diagonal) > TINY else inf
+    unit = max(magnitude(diagonal, off), slope / radius) if len(diagonal) > MOST_DECOMPOSED else inf
     if not 1e-140 * unit < slope / radius:
         values, vectors = eigendecomposition(diagonal, off)
         y, multiplier, _ = solve_diagonal(values, slope * vectors[0], radius)

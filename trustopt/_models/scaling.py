@@ -1,7 +1,8 @@
 """The shape of `auto`'s region, which makes a run the same in any units.
 
-A variable's *size* is the largest that it has been. Its *reach* is the move that changes f as much as a
-typical variable's size does. Reach stands in for the size of a variable that starts at 0.
+A variable's *size* is the largest that it has been, unless it has since shrunk by many orders of magnitude.
+Its *reach* is the move that changes f as much as a typical variable's size does. Reach stands in for the size
+of a variable that starts at 0, and a share of it is a floor under every scale.
 """
 
 import numpy as np
@@ -16,6 +17,11 @@ LONG_RUN = 32
 """From this many points on, the curvatures change slowly, and are measured less often."""
 LEAST_REACH = 0.01
 """As a share of the size. A variable that all of n terms share has a reach of about 1/√n."""
+DWARFS = 1e4
+"""Two estimates of one thing that differ by this factor cannot both be about right."""
+MUTE, LEAST_CHANGE = 1e-12, 1e-8
+"""A gain below the first share of the typical one is rounding. A change below the second share of f is too
+near its rounding to measure a reach by."""
 
 
 def _filled(size: Vector) -> Vector:
@@ -29,7 +35,9 @@ def _typical(gains: Vector) -> float:
     It is capped, since a curvature that passes through 0 promises any gain.
     """
     median = middle(gains)
-    return median if gains.size > SMALL else float(np.fmin(gains[gains > 0], 1e4 * median).sum()) / gains.size
+    return (
+        median if gains.size > SMALL else float(np.fmin(gains[gains > 0], DWARFS * median).sum()) / gains.size
+    )
 
 
 class BySize:
@@ -72,10 +80,10 @@ class BySize:
             gains = point.g**2 / response.curvature
             change = max(middle(response.changes(size)), _typical(gains[zero]))
             size = _filled(np.where(zero, response.reach(change or abs(point.f) or 1.0), size))
-            if change and (mute := zero & (gains <= 1e-12 * change)).any():
+            if change and (mute := zero & (gains <= MUTE * change)).any():
                 # With no slope, a curvature may be mere rounding. The coupling to the others is real.
                 coupling = np.abs(H @ (size * ~mute * fixed_random_vector(H.n)))
-                size = np.where(mute & (coupling * size > 1e4 * change), change / coupling, size)
+                size = np.where(mute & (coupling * size > DWARFS * change), change / coupling, size)
         else:
             response = Response(point.g, curvatures(H, size))
         self._size, self._guessed = size, size * zero if some_zero else None
@@ -98,12 +106,12 @@ class BySize:
         size, changes = self._size, response.changes(self._size)
         floor = np.minimum(self.share * response.reach(middle(changes)), self.most * size)
         # A variable whose own Newton step dwarfs its size started at a value that says nothing of its units.
-        if np.count_nonzero(response.slope > 1e4 * response.curvature * size):
-            reach = response.reach(max(changes.max(), 1e-8 * abs(point.f)))
-            if np.count_nonzero(stunted := reach > 1e4 * size):
+        if np.count_nonzero(response.slope > DWARFS * response.curvature * size):
+            reach = response.reach(max(changes.max(), LEAST_CHANGE * abs(point.f)))
+            if np.count_nonzero(stunted := reach > DWARFS * size):
                 # By f's own curvature: Gauss and Newton's is as small for a variable on a plateau.
                 newton = response.slope / np.maximum(response.curvature, curvatures(point.H, size))
-                stunted &= newton > 1e4 * size
+                stunted &= newton > DWARFS * size
                 floor[stunted] = np.minimum(self.share * reach, newton)[stunted]
         self._floor = floor
         if self._guessed is not None:  # The distance travelled can refute the guess.

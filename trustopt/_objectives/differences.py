@@ -16,6 +16,9 @@ ERROR = 1e-5
 eigenvectors that are as inexact as this, it is the square."""
 ILL_CONDITIONED = 1e-3
 """Below this ratio of its eigenvalues, a Hessian from differences along the variables has few digits."""
+SAME_PLACE, SAME_POINT = 0.3, 0.01
+"""Shares of the sizes. Within the first, a chosen order and its steps still suit. Within the second, choosing
+them again would bring nothing."""
 
 
 class Order(IntEnum):
@@ -53,17 +56,15 @@ class Differences:
         self, x: Vector, value: float | Vector, variables: Indices | None = None
     ) -> tuple[Matrix, Curvatures | None]:
         """A row of derivatives for each variable, or for each of `variables`."""
-        if self._best_steps is not None and not self._is_near(x, self._best_steps[0], 0.3):
+        if self._best_steps is not None and not self._is_near(x, self._best_steps[0], SAME_PLACE):
             self.order, self._best_steps = Order.CENTRAL, None  # Those steps were chosen for another place.
         if (
             self._refined_at is not None
-            and not self._is_near(x, self._refined_at, 0.3)
+            and not self._is_near(x, self._refined_at, SAME_PLACE)
             and self._objective.noise.deviations is None
         ):
-            self.order, self._refined_at = (
-                min(self.order, self._cheapest),
-                None,
-            )  # The end was not near after all.
+            # The end was not near after all.
+            self.order, self._refined_at = min(self.order, self._cheapest), None
         site, chosen, found = (
             self._site(x, value),
             np.arange(x.size) if variables is None else variables,
@@ -101,7 +102,9 @@ class Differences:
 
     def sharpen(self, x: Vector, value: float | Vector) -> bool:
         """Go over to extrapolated differences. False if that was already done near x."""
-        if self._objective.given_steps or (self._best_steps and self._is_near(x, self._best_steps[0], 0.01)):
+        if self._objective.given_steps or (
+            self._best_steps and self._is_near(x, self._best_steps[0], SAME_POINT)
+        ):
             return False
         self._refined_at = None
         self.order, self._best_steps = (

@@ -78,3 +78,16 @@ def _call_nearby(fun: Callable[[Any], Any], x: Vector) -> Any:
             return fun(x.copy()) if is_finite(x) else None
     except (ArithmeticError, ValueError):
         return None
+
+
+def once_at_each_x(function: Callable[[Vector], Any]) -> Callable[..., Any]:
+    """`function` of x alone, which is not called twice in a row at one x. It gets a copy of x."""
+    last: dict[bytes, Any] = {}
+
+    def remembered(x: Vector, *ignored: Any) -> Any:
+        if (key := x.tobytes()) not in last:
+            last.clear()
+            last[key] = function(x.copy())
+        return last[key]
+
+    return remembered

@@ -15,6 +15,9 @@ from trustopt._objectives.returns import as_real, as_vector
 from trustopt._objectives.sizes import Sizes
 from trustopt._state import Point
 
+IMAGINARY_STEP = 1e-20
+"""As a share of the size. A complex step subtracts nothing, so it may be too short for truncation to show."""
+
 
 class ScalarPoint(Point):
     """A point of a scalar objective, with what one derivative leaves there for the next."""
@@ -82,7 +85,7 @@ class ComplexStep(_Final):
 def complex_step(function: Function, x: Vector, sizes: Sizes) -> Vector:
     """The derivative along each variable, as rows: Im f(x + ih)/h."""
     rows = []
-    for i, h in enumerate(1e-20 * sizes.typical):
+    for i, h in enumerate(IMAGINARY_STEP * sizes.typical):
         moved = x.astype(complex)
         moved[i] += 1j * h
         function.ledger.count_values()

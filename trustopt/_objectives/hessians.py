@@ -14,7 +14,7 @@ from trustopt._autodiff import Untraceable
 from trustopt._core import Hessian, Matrix, Terms, Vector, is_finite
 from trustopt._objectives.automatic import Automatic
 from trustopt._objectives.engine import Engine
-from trustopt._objectives.gradients import ScalarPoint, imaginary_part
+from trustopt._objectives.gradients import IMAGINARY_STEP, ScalarPoint, imaginary_part
 from trustopt._objectives.ledger import Ledger
 from trustopt._objectives.returns import as_matrix, as_vector
 from trustopt._objectives.second_differences import OfValues, of_gradient
@@ -22,6 +22,8 @@ from trustopt._objectives.sizes import Sizes
 from trustopt._objectives.structure import Opaque, call_work
 
 Product = Callable[[Vector], Vector]
+ASYMMETRY = 1e-4
+"""A user's Hessian may itself come from differences. One that is more lopsided than this has a mistake."""
 
 
 @dataclass
@@ -95,7 +97,7 @@ class AutomaticHessian(_WithFallback):
         return self._fallback.name if self._missing else self._automatic.name
 
     def __call__(self, point: ScalarPoint) -> Hessian:
-        n, _ = point.x.size, point.g
+        n, _ = point.x.size, point.g  # Asking for the gradient sets the expansion.
         expansion = point.expansion
         if expansion is None or self._missing:
             return self._fallback(point)
@@ -175,7 +177,7 @@ class UserHessian(_WithFallback):
         skew = matrix - matrix.T
         if not np.count_nonzero(skew if isinstance(skew, np.ndarray) else skew.data):
             return matrix
-        if abs(skew).max() > 1e-4 * abs(matrix).max():
+        if abs(skew).max() > ASYMMETRY * abs(matrix).max():
             self._ledger.warn_once(
                 "hess returned a matrix that is not symmetric, so its symmetric part is used. "
                 "Check that it fills both triangles."
@@ -192,7 +194,7 @@ def complex_step_product(jac: Callable[[Any], Any], sizes: Sizes) -> Callable[[V
     """A hessp for hess="cs": Im g(x + itv)/t."""
 
     def hessp(x: Vector, v: Vector) -> Vector:
-        t = 1e-20 / (np.abs(v / sizes.typical).max() or 1.0)
+        t = IMAGINARY_STEP / (np.abs(v / sizes.typical).max() or 1.0)
         return imaginary_part(jac(x + 1j * t * v), "jac") / t
 
     return hessp

@@ -60,9 +60,8 @@ class Intervals:
         """The measured noise, or else the rounding of the values and of the terms that cancel in them."""
         size, x = site.around.size, site.around.x
         terms = float(np.linalg.norm(x * self._slope))
-        if (
-            site.around.value.size == 1
-        ):  # At a minimum of a sum of squares, they cancel before they are squared.
+        # At a minimum of a sum of squares, they cancel before they are squared.
+        if site.around.value.size == 1:
             terms += math.sqrt(size * (x * x @ np.where(self._curvature < np.inf, self._curvature, 0.0)))
         rounding = self._objective.precision * (size + (terms if terms < np.inf else 0.0))
         return max(rounding, self._objective.noise.level(size), 1e-300)
@@ -138,9 +137,8 @@ class Intervals:
             now, pending = now[bent], pending[bent]
             shorter = around.central(variables[pending], np.abs(now.first) / 30)
             growth = norms(shorter.curvatures) / norms(now.curvatures)
-            if (
-                abrupt := growth > 100
-            ).any():  # A bend that does not shrink with the step is noise, or a jump.
+            # A bend that does not shrink with the step is noise, or a jump.
+            if (abrupt := growth > 100).any():
                 if site.measure_noise():
                     break
                 stencil[pending[abrupt]] = around.beside_a_jump(variables[pending[abrupt]], now[abrupt])

@@ -37,7 +37,7 @@ from trustopt._objectives.objective import Calls, Conditions, Objective
 from trustopt._objectives.returns import as_matrix, as_real
 from trustopt._objectives.scalar import ScalarObjective
 from trustopt._objectives.second_differences import OfValues, of_gradient
-from trustopt._objectives.small_fits import SmallFitHessian
+from trustopt._objectives.small_fits import LEAST_ERROR, SmallFitHessian
 from trustopt._state import Code, Halt, Point, round_off
 
 LEAST_FOR_SAMPLING = 4
@@ -187,7 +187,7 @@ class ResidualObjective(Objective[ResidualPoint]):
             except Untraceable as error:
                 self._automatic.give_up(str(error))
         if self._grouped:
-            sizes = np.maximum(np.abs(x), self.sizes.typical / 100)
+            sizes = self.sizes.at(x)
             steps = self.given_steps(x) if self.given_steps else self.precision ** (1 / 3) * sizes
             return self._grouped(x, r, steps), None
         if r.size * x.size > DENSE_LIMIT**2:
@@ -208,14 +208,14 @@ class ResidualObjective(Objective[ResidualPoint]):
         if not self.domain.touches(point.x) and self._is_nearly_linear(point):
             J = point.J
             H = Hessian(J.shape[1], lambda v: J.T @ (J @ v), lambda: gram(J))
-            H.error = max(1e-10, self.precision)
+            H.error = max(LEAST_ERROR, self.precision)
             return H
         return self._with_second_term(point, point.J)
 
     def _of_small_fit(self, point: ResidualPoint, weighted: Matrix) -> Hessian | None:
         if not (callable(self._jac) or self._automatic.engine) or self.precision > EPS:
             return None
-        return self._small_fit(point.x, point.J, weighted, point.influence, self.sizes.typical)
+        return self._small_fit(point.x, point.J, weighted, point.influence, self.sizes.at(point.x))
 
     def _jacobian_beside(self, x: Vector) -> Matrix | None:
         self.ledger.check_time()
@@ -243,7 +243,7 @@ class ResidualObjective(Objective[ResidualPoint]):
             ) + S.matrix()
 
         H = Hessian(S.n, lambda v: J.T @ (weighted @ v) + S @ v, assemble, S.structure)
-        H.error = max(1e-10, self.precision)
+        H.error = max(LEAST_ERROR, self.precision)
         return H
 
     def _jacobian_error(self, point: ResidualPoint) -> float:

@@ -15,6 +15,10 @@ class Sizes:
         """What stands in for the size of a variable near 0."""
         self.typical: Vector = np.maximum(self.largest, self.floor)
 
+    def at(self, x: Vector) -> Vector:
+        """|x| itself, but where that has fallen below a hundredth of the typical size."""
+        return np.maximum(np.abs(x), self.typical / 100)
+
     def visit(self, x: Vector) -> None:
         """Take in a point of the run itself: never a probe or a difference."""
         self.largest = np.maximum(self.largest, np.abs(x))

@@ -12,14 +12,16 @@ from scipy.linalg.lapack import dpotrf
 from trustopt._box import Box
 from trustopt._core import EPS, Hessian, Matrix, Vector, largest
 
-MOST_VARIABLES = 12
-"""Beyond this, a Jacobian for each variable costs more than the recording."""
+MOST_VARIABLES, MOST_ENTRIES = 12, 100_000
+"""Beyond these, a Jacobian for each variable costs more than the recording."""
 STEP = 1e-7
 """As a share of each variable's size. It balances the difference's truncation against its rounding."""
 STILL_VALID = 1e-5
 """Within this share of x, the residuals' second derivatives are not measured again."""
 MARGIN = 1e3
 """How far the least eigenvalue must stand above the error, with H scaled to a unit diagonal."""
+LEAST_ERROR = 1e-10
+"""Of a fit's Hessian whose second term is a difference or is left out, as a share of its largest entry."""
 
 
 class SmallFitHessian:
@@ -36,10 +38,15 @@ class SmallFitHessian:
         self, x: Vector, J: Matrix, weighted: Matrix, influence: Vector, sizes: Vector
     ) -> Hessian | None:
         """Jᵀ·weighted + Σ influenceᵢ∇²rᵢ, or None. After two refusals the fit is taken to be a hard one."""
-        if x.size > MOST_VARIABLES or self._refusals >= 2 or not isinstance(J, np.ndarray) or J.size > 1e5:
+        if (
+            x.size > MOST_VARIABLES
+            or self._refusals >= 2
+            or not isinstance(J, np.ndarray)
+            or J.size > MOST_ENTRIES
+        ):
             return None
         self._refusals += 1
-        steps = STEP * np.maximum(np.abs(x), sizes / 100)
+        steps = STEP * sizes
         if self._last is None or largest((x - self._last[0]) / steps) > STILL_VALID / STEP:
             if (found := self._beside(x, J, steps)) is None:
                 return None
@@ -51,7 +58,7 @@ class SmallFitHessian:
         root = np.sqrt(matrix.diagonal())
         rounding = np.abs(influence).dot(np.abs(J)) * (EPS / steps)[:, None]
         errors = (np.abs(S - S.T) + rounding + STILL_VALID * np.abs(S)) / root / root[:, None]
-        error, lowered = max(float(errors.max()), 1e-10), matrix.copy()
+        error, lowered = max(float(errors.max()), LEAST_ERROR), matrix.copy()
         lowered.flat[:: x.size + 1] *= 1 - MARGIN * error
         if not MARGIN * error < 1 or dpotrf(lowered)[1]:
             return None

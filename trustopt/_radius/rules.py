@@ -16,6 +16,12 @@ ACCURATE = 0.05
 """A model is accurate if the ratio is this near 1. Its error grows about in step with the length."""
 NARROW, MOST_GROWTH = 0.3, 8.0
 """A region below this share of the scales holds no pole at 0, so it may grow as far as the accuracy lasts."""
+POOR, GOOD = 0.25, 0.75
+"""The textbook's ratios: below the first the region shrinks, and above the second it may grow."""
+MOST_SLACK = 1e9
+"""The radius stays within this many times the step's length, so that it cannot overflow in a long run."""
+LEAST_FRACTION, MOST_FRACTION = 0.1, 0.5
+"""The usual safeguards on an interpolated step: it must shrink, but a cubic is too rough to say by much."""
 
 
 @dataclass(frozen=True)
@@ -49,9 +55,9 @@ class Classic:
         return trial.ratio > self.eta
 
     def resize(self, state: State, trial: Trial, accepted: bool) -> float:
-        if not accepted or trial.ratio < 0.25:
+        if not accepted or trial.ratio < POOR:
             return state.radius / 4
-        if trial.ratio > 0.75 and trial.step.exit != Exit.INTERIOR:
+        if trial.ratio > GOOD and trial.step.exit != Exit.INTERIOR:
             return 2 * state.radius
         return state.radius
 
@@ -90,15 +96,15 @@ class Interpolating:
         length = trial.step.norm
         if not accepted:
             return _best_fraction(state, trial) * min(length or math.inf, state.radius)
-        if trial.ratio < 0.25:
+        if trial.ratio < POOR:
             return length / 2
-        if abs(trial.ratio - 1) < EXACT_MODEL:
-            return max(min(state.radius, 1e9 * length), LEAP * length)
-        error = abs(trial.ratio - 1)
-        growth = self.fastest if error < ACCURATE else 2 if trial.ratio > 0.75 else 1
+        error, kept = abs(trial.ratio - 1), min(state.radius, MOST_SLACK * length)
+        if error < EXACT_MODEL:
+            return max(kept, LEAP * length)
+        growth = self.fastest if error < ACCURATE else 2 if trial.ratio > GOOD else 1
         if trial.step.exit == Exit.BOUNDARY and isinstance(state.model.metric, Scaled):
             growth = max(growth, min(ACCURATE / error, MOST_GROWTH, NARROW / length))
-        return max(min(state.radius, 1e9 * length), growth * length)
+        return max(kept, growth * length)
 
 
 def _best_fraction(state: State, trial: Trial) -> float:
@@ -109,7 +115,7 @@ def _best_fraction(state: State, trial: Trial) -> float:
     discriminant = square * square - 3 * cube * slope
     if not (0 < cube < math.inf and 0 < discriminant < math.inf):
         return 0.25
-    return min(max((math.sqrt(discriminant) - square) / (3 * cube), 0.1), 0.5)
+    return min(max((math.sqrt(discriminant) - square) / (3 * cube), LEAST_FRACTION), MOST_FRACTION)
 
 
 @dataclass(frozen=True)

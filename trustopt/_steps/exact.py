@@ -15,7 +15,7 @@ from trustopt._linalg.space import finite
 from trustopt._steps.method import Method, Subproblem
 from trustopt._steps.more_sorensen import MoreSorensen
 
-TINY = 24
+MOST_DECOMPOSED = 24
 """Up to this n, one eigendecomposition is cheaper than a few factorizations."""
 
 
@@ -38,7 +38,7 @@ class Exact(Method):
             raise ValueError(f"tol must be a number from 0 up to 1, but is {self.tol!r}.")
 
     def prepare(self, problem: Subproblem) -> StepWithin:
-        if problem.n <= TINY and not problem.offset and (within := _by_eigenvectors(problem)):
+        if problem.n <= MOST_DECOMPOSED and not problem.offset and (within := _by_eigenvectors(problem)):
             return within
         return MoreSorensen(problem, self.tol, 100 if self.maxiter is None else self.maxiter).within
 

@@ -12,13 +12,18 @@ from trustopt._objectives.objective import Calls, Objective
 from trustopt._state import Point
 from trustopt._steps import Steihaug
 from trustopt._stopping.progress import Progress
-from trustopt._stopping.second_order import CurvatureCheck, DenseCheck, NewtonStep, check_curvature
+from trustopt._stopping.second_order import (
+    LARGEST_DENSE,
+    CurvatureCheck,
+    DenseCheck,
+    NewtonStep,
+    check_curvature,
+)
 
 SHARE_FOR_PRODUCTS, LEAST_PRODUCTS = 0.08, 4
 """The budget of each of the two runs of CG."""
 AT_THE_START = 100
 """The products allowed to a run that began here: it has shown nothing of H, and may be on a saddle."""
-LARGEST_MATRIX = 400
 
 
 class SampledCheck(CurvatureCheck):
@@ -77,6 +82,6 @@ def affordable_check(point: Point, model: Quadratic, progress: Progress) -> Curv
     if calls is None or getattr(point.H, "whole", point.H) is model.H or point.H.structure is None:
         return check_curvature(point, sizes, model.metric, progress)
     products = affordable_products(calls, progress.move is not None)
-    if products is None and sizes.size <= LARGEST_MATRIX:
+    if products is None and sizes.size <= LARGEST_DENSE:
         return DenseCheck(point, sizes, progress.f0 - point.f)
     return SampledCheck(point, model, sizes, products or AT_THE_START)

@@ -40,6 +40,8 @@ from trustopt._steps.method import Subproblem
 from trustopt._steps.steihaug import cg_path
 from trustopt._stopping.progress import Progress
 
+LARGEST_DENSE = 400
+"""Up to this n, an eigendecomposition takes some tens of milliseconds at most."""
 FAR_OUT = 5.0
 """A variable that has grown to this many times its first size may be running off."""
 ALONE = 0.999
@@ -77,7 +79,7 @@ class CurvatureCheck:
     resolves_all = False
     """Whether even the least curvature stands above H's error, if only just."""
     _rows: Vector
-    """The same, for each row."""
+    """The `stiffness` of each row."""
 
     def __init__(self, point: Point, sizes: Vector) -> None:
         self.point, self.sizes = point, sizes
@@ -346,7 +348,7 @@ def check_curvature(point: Point, sizes: Vector, metric: Metric, progress: Progr
     """The most thorough check that costs little beside the run itself."""
     n, products = point.x.size, progress.products
     if n <= SMALL or (
-        n <= 8 * SMALL and _dense_work(point.H) <= max(products / 3, 30) * krylov_work(point.H)
+        n <= LARGEST_DENSE and _dense_work(point.H) <= max(products / 3, 30) * krylov_work(point.H)
     ):
         return DenseCheck(point, sizes, progress.f0 - point.f)
     return KrylovCheck(point, sizes, metric, products)

@@ -105,7 +105,7 @@ class Covariance:
         return np.where(np.isinf(inverse), np.inf, inverse * variance)
 
     def _of_jacobian(self) -> Spectrum | None:
-        """That of JᵀJ from J's singular values, which keep twice the digits; None if J is too large."""
+        """That of JᵀJ from J's singular values, with twice the digits; None if J is large and sparse."""
         if self.regression is None or not (free := self.inverse.free).any():
             return None
         J, error = self.regression.J, max(self.regression.error, 100 * EPS)

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from trustopt._autodiff.capture.proxies import ATOMS, Proxy
+from trustopt._autodiff.capture.proxies import ATOMS, Proxy, refilled
 from trustopt._autodiff.capture.twin.hooks import is_users_module
 
 MOST_VISITS = 20_000
@@ -80,7 +80,7 @@ class Leftovers:
         if isinstance(value, (tuple, frozenset)) and not ATOMS.issuperset(map(type, value)):
             parts = [self._bare(part) for part in value]
             if any(new is not old for new, old in zip(parts, value)):
-                return type(value)(*parts) if hasattr(value, "_fields") else type(value)(parts)
+                return refilled(value, parts)
         return value
 
     def _cleaned(self, holder: Any, any_class: bool = False) -> Iterable[Any]:

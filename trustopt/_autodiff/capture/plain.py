@@ -16,6 +16,11 @@ from trustopt._autodiff.run.assembly import LinearMap, Product
 from trustopt._autodiff.tracing import QUIETLY, Pullback, collector_paused
 from trustopt._core import Vector
 
+SAME_VALUE = 1e-10
+"""autograd's own versions of NumPy's functions may round otherwise, but by less than this share."""
+LAST_DIGITS = 1e-12
+"""A relative move in x that changes f by more than its rounding, and by far less than a wrong trace does."""
+
 
 @contextmanager
 def _reported() -> Iterator[None]:
@@ -86,12 +91,12 @@ class PlainPoint:
     def require_value(self, expected: Vector) -> None:
         """Raise unless the traced value is the plain function's, to rounding."""
         if self.value.shape == expected.shape:
-            error = abs(self.value - expected) - 1e-10 * abs(expected)
+            error = abs(self.value - expected) - SAME_VALUE * abs(expected)
             # Where terms cancel, rounding is as large as the effect of the last digits of x.
             for seed in range(3):
                 if not (error > 0).any():
                     break
-                nearby = self._x * (1 + 1e-12 * np.random.default_rng(seed).normal(size=self._x.size))
+                nearby = self._x * (1 + LAST_DIGITS * np.random.default_rng(seed).normal(size=self._x.size))
                 with _reported():
                     error -= abs(_numbers(self._trace(nearby).value, expected.size) - self.value)
             if (error <= 0).all():

@@ -61,6 +61,12 @@ def mapped(convert: Callable[[Any], Any], value: Any, numbers_too: bool = False)
     parts = [mapped(convert, part, numbers_too) for part in value]
     if all(map(operator.is_, parts, value)):
         return value
+    return refilled(value, parts)
+
+
+def refilled(sequence: Any, parts: list[Any]) -> Any:
+    """A list, tuple or named tuple of the same type, which holds these parts."""
+    kind = type(sequence)
     return kind(*parts) if hasattr(kind, "_fields") else kind(parts)
 
 
@@ -68,10 +74,11 @@ def plain(value: Any) -> Any:
     """With plain values in the place of all proxies. The tape does not learn of it."""
     if isinstance(value, Proxy):
         return value.value
-    return value if type(value) in ATOMS else mapped(_plain_leaf, value)
+    return value if type(value) in ATOMS else mapped(unwrapped, value)
 
 
-def _plain_leaf(value: Any) -> Any:
+def unwrapped(value: Any) -> Any:
+    """As `plain`, but it does not look inside a container."""
     return value.value if isinstance(value, Proxy) else value
 
 
@@ -81,7 +88,7 @@ def shown(value: Any) -> Any:
     def leaf(part: Any) -> Any:
         if isinstance(part, Proxy):
             part.recorder.values_shown += 1
-        return _plain_leaf(part)
+        return unwrapped(part)
 
     return mapped(leaf, value)
 

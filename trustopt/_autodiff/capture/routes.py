@@ -15,7 +15,7 @@ from autograd.numpy.numpy_boxes import ArrayBox
 from autograd.tracer import notrace_primitives, trace_primitives_map
 
 from trustopt._autodiff.capture.lowering import RULES, take_at
-from trustopt._autodiff.capture.proxies import NUMBERS, known, plain, recorder_in
+from trustopt._autodiff.capture.proxies import NUMBERS, known, plain, recorder_in, refilled
 from trustopt._autodiff.capture.recorder import Recorder
 from trustopt._autodiff.capture.stand_ins import (
     COMPLEX,
@@ -252,7 +252,7 @@ def _paired(call: Call, value: Any, result: Any) -> Any:
         parts = [_paired(call, *pair) for pair in zip(value, result, strict=True)]
         if any(part is NotImplemented for part in parts):
             return NotImplemented
-        return type(value)(*parts) if hasattr(value, "_fields") else type(value)(parts)
+        return refilled(value, parts)
     if not isinstance(result, Traced):
         return value
     if result.size != np.size(value):
@@ -356,7 +356,7 @@ def _unpacked(call: Call, node: Node) -> Any:
     for k, part in enumerate(value):
         taking = call._replace(value=part, args=(whole, k), kwargs={})
         parts.append(_unpacked(taking, _called(taking, container_take, taking.args, differentiable=True)))
-    return type(value)(*parts) if hasattr(value, "_fields") else type(value)(parts)
+    return refilled(value, parts)
 
 
 def _is_ufunc(fun: Any) -> bool:

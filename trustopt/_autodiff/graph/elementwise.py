@@ -59,7 +59,7 @@ class Elementwise(Op):
 
 
 class Flat(Elementwise):
-    """A piecewise constant function, with float values."""
+    """A function with float values whose derivative is 0, as a step's is, or is never asked for."""
 
     differentiable = False
 
@@ -268,6 +268,11 @@ def evaluated(g: Graph, term: Scaled) -> Node:
     return NEGATIVE(g, node) if c == -1 else MULTIPLY(g, g.number(c), node)
 
 
+def in_full(g: Graph, term: Scaled, shape: Shape) -> Node:
+    """The term as one node of this shape."""
+    return broadcast(g, evaluated(g, term), shape)
+
+
 def times(g: Graph, a: Scaled, b: Scaled) -> Scaled:
     c, p, q = a[0] * b[0], a[1], b[1]
     if c == 0:
@@ -292,3 +297,25 @@ def plus(g: Graph, a: Scaled, b: Scaled) -> Scaled:
     (c, p), ratio = a, b[0] / a[0]
     assert p is not None
     return c, (ADD if ratio > 0 else SUBTRACT)(g, p, evaluated(g, (abs(ratio), b[1])))
+
+
+def partial_times(g: Graph, node: Node, i: int) -> Callable[[Scaled], Scaled]:
+    """Multiplies by an elementwise node's partial derivative with respect to argument i."""
+    if node.op is not WHERE:
+        assert isinstance(node.op, Elementwise)
+        partial = node.op.partial(g, node, i)
+        return lambda term: times(g, term, partial)
+
+    def selected(term: Scaled) -> Scaled:
+        branches = term[1] or g.number(1.0), g.number(0.0)
+        return term[0], WHERE(g, node.args[0], *(branches if i == 1 else branches[::-1]))
+
+    return selected
+
+
+def accumulate(g: Graph, sums: dict[Any, Scaled], key: Any, term: Scaled) -> None:
+    """Adds the term to `sums[key]`, which goes if they cancel."""
+    if key in sums:
+        term = plus(g, sums.pop(key), term)
+    if term[0]:
+        sums[key] = term

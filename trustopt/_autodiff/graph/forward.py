@@ -14,8 +14,10 @@ from trustopt._autodiff.graph.elementwise import (
     WHERE,
     Elementwise,
     Scaled,
+    accumulate,
     broadcast,
     evaluated,
+    in_full,
     plus,
     times,
 )
@@ -61,7 +63,7 @@ class Tangents:
                 if forms[i]:
                     partial = op.partial(g, node, i)
                     for atom, coefficient in self._lifted(arg, node.ndim).items():
-                        self._add(form, atom, times(g, coefficient, partial))
+                        accumulate(g, form, atom, times(g, coefficient, partial))
             return form
         if isinstance(op, Sum):
             return self._total(node.args[0], op.axes)
@@ -78,12 +80,6 @@ class Tangents:
         tangent = broadcast(g, unscaled or g.number(0.0), lead + moving[0].shape)
         return {op.push(g, node, [tangent if form else None for form in forms], lead): (c, None)}
 
-    def _add(self, form: Form, atom: Node, coefficient: Scaled) -> None:
-        if atom in form:
-            coefficient = plus(self._g, form.pop(atom), coefficient)
-        if coefficient[0]:
-            form[atom] = coefficient
-
     def _shortened(self, form: Form, node: Node) -> Form:
         if len(form) > MAX_FULL_TERMS:
             full = self._lead + node.shape
@@ -98,7 +94,12 @@ class Tangents:
             return form
         lifted: Form = {}
         for atom, coefficient in form.items():
-            self._add(lifted, reshape(self._g, atom, self._lead + padded(atom.shape[1:], ndim)), coefficient)
+            accumulate(
+                self._g,
+                lifted,
+                reshape(self._g, atom, self._lead + padded(atom.shape[1:], ndim)),
+                coefficient,
+            )
         return lifted
 
     def _summed(self, form: Form) -> Scaled:
@@ -118,7 +119,7 @@ class Tangents:
         form = self._forms.get(node)
         if not form:
             return None
-        return broadcast(self._g, evaluated(self._g, self._summed(form)), self._lead + node.shape)
+        return in_full(self._g, self._summed(form), self._lead + node.shape)
 
     def _total(self, arg: Node, axes: Shape) -> Form:
         """Sums term by term where that spares the product of a coefficient and an atom in full."""
@@ -128,7 +129,8 @@ class Tangents:
         for atom, term in self._forms[arg].items():
             (c, coefficient), own = term, padded(atom.shape[len(lead) :], arg.ndim)
             if all(own[axis] == 1 for axis in axes):
-                self._add(
+                accumulate(
+                    g,
                     form,
                     reshape(g, atom, lead + dropped(own, axes)),
                     total_of_broadcast(g, term, shape, axes),
@@ -137,16 +139,16 @@ class Tangents:
                 rest[atom] = term
             elif own == shape and len(axes) == arg.ndim:
                 flat = reshape(g, atom, (*lead, arg.size))
-                self._add(form, matmul(g, flat, reshape(g, coefficient, (arg.size,))), (c, None))
+                accumulate(g, form, matmul(g, flat, reshape(g, coefficient, (arg.size,))), (c, None))
             elif arg.ndim == 2 and dropped(own, axes) == (1,):
                 vector = reshape(g, atom, (*lead, shape[axes[0]]))
-                self._add(
-                    form, matmul(g, vector, flipped(g, coefficient) if axes[0] else coefficient), (c, None)
+                accumulate(
+                    g, form, matmul(g, vector, flipped(g, coefficient) if axes[0] else coefficient), (c, None)
                 )
             else:
                 rest[atom] = term
         if rest:
             shifted = tuple([axis + len(lead) for axis in axes])
             total: Any = total_of_broadcast(g, self._summed(rest), lead + shape, shifted)
-            self._add(form, total[1], (total[0], None))
+            accumulate(g, form, total[1], (total[0], None))
         return form

@@ -63,7 +63,7 @@ class Op:
 
 
 class Passive(Op):
-    """An operation whose derivative is zero wherever it has one: comparisons, indices, signs."""
+    """An operation that no derivative passes through: a comparison, an index, or a helper of a rule."""
 
     differentiable = False
     fresh = False

@@ -5,7 +5,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from trustopt._autodiff.graph.elementwise import WHERE, Elementwise, Scaled, broadcast, evaluated, plus, times
+from trustopt._autodiff.graph.elementwise import (
+    Elementwise,
+    Scaled,
+    broadcast,
+    evaluated,
+    partial_times,
+    plus,
+)
 from trustopt._autodiff.graph.linear import Index, Slices, padded, reshape, scatter
 from trustopt._autodiff.graph.nodes import Graph, Node, ancestors
 from trustopt._autodiff.graph.opaque import added
@@ -49,12 +56,8 @@ def pull_back(
 
 def _pull(g: Graph, node: Node, i: int, term: Scaled) -> Scaled:
     op, arg, (c, cotangent) = node.op, node.args[i], term
-    if op is WHERE:
-        chosen, zero = cotangent or g.number(1.0), g.number(0.0)
-        part = WHERE(g, node.args[0], chosen, zero) if i == 1 else WHERE(g, node.args[0], zero, chosen)
-        return unbroadcast(g, (c, part), node.shape, arg.shape)
     if isinstance(op, Elementwise):
-        return unbroadcast(g, times(g, term, op.partial(g, node, i)), node.shape, arg.shape)
+        return unbroadcast(g, partial_times(g, node, i)(term), node.shape, arg.shape)
     if isinstance(op, Sum):
         if cotangent is None or not cotangent.shape:
             return term
@@ -65,8 +68,3 @@ def _pull(g: Graph, node: Node, i: int, term: Scaled) -> Scaled:
     if not arg.real:  # only real values carry a separate factor
         c, cotangent = 1.0, evaluated(g, term)
     return c, op.pull(g, node, i, broadcast(g, cotangent or g.number(1.0), node.shape))
-
-
-def in_full(g: Graph, term: Scaled, like: Node) -> Node:
-    """The term as one node, of the shape of another."""
-    return broadcast(g, evaluated(g, term), like.shape)

@@ -9,13 +9,16 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from trustopt._autodiff.run.colouring import Integers, colour_columns, crowded, rows_of_entries
+from trustopt._autodiff.run.colouring import colour_columns, crowded, rows_of_entries
 from trustopt._autodiff.run.structured import Formula, StructuredHessian, StructuredJacobian, TermsAt
+from trustopt._autodiff.structure.entries import Integers
 from trustopt._autodiff.structure.matrices import MAX_FILL
 from trustopt._core import DENSE_LIMIT, SMALL, Matrix, Vector, altered, require_dense_fits
 
 KEPT_SEEDS = 1_000_000
 """Up to this many elements, the vectors to multiply by are made only once."""
+PATTERN_RTOL = 1e-7
+"""Of the largest entry. A test product that is off by more than rounding shows a gap in the pattern."""
 
 Product = Callable[[Any], Any]
 
@@ -234,5 +237,5 @@ class _ByProducts:
         error = abs(matrix @ v - point.multiplier(0)(v))
         if not np.isfinite(error).all():
             return True  # no evidence either way: test the next matrix
-        self._verified = bool(error.max() <= 1e-7 * abs(matrix.data).max(initial=0))
+        self._verified = bool(error.max() <= PATTERN_RTOL * abs(matrix.data).max(initial=0))
         return self._verified

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-Integers = NDArray[np.integer[Any]]
+from trustopt._autodiff.structure.entries import Integers
 
 
 def rows_of_entries(pattern: sparse.csr_array) -> Integers:

@@ -16,6 +16,8 @@ KEPT_ELEMENTS = 4_000_000
 """Beyond this many elements, a point keeps none."""
 FREED_AT_ONCE = 16_000
 """Freeing this many elements makes glibc return their pages to the system, at its first settings."""
+LARGE_BLOCK = 3 * 2**20
+"""In elements, or 24 MiB. glibc holds on to twice the largest block, up to 32 MiB, that it has seen freed."""
 
 
 def worth_keeping(nodes: list[Node]) -> list[Node]:
@@ -24,8 +26,6 @@ def worth_keeping(nodes: list[Node]) -> list[Node]:
     A value that is not kept is overwritten by the next, so that the work stays in the cache.
     """
     elements = sum([node.size for node in nodes])
-    if elements > FREED_AT_ONCE:
-        _keep_freed_pages()
     if elements > KEPT_ELEMENTS or long_axis(nodes):
         return []
     if elements <= FREED_AT_ONCE:
@@ -44,10 +44,12 @@ def _is_cheap(node: Node) -> bool:
     return node.op in (ADD, SUBTRACT, NEGATIVE, MULTIPLY, SQUARE) or isinstance(node.op, (Scatter, Join))
 
 
-@cache
-def _keep_freed_pages() -> None:
-    """Each point would else get fresh pages, which can double its time.
+def hold_freed_pages(nodes: list[Node]) -> None:
+    """Keeps a point that frees these values from giving its pages back: fresh ones can double its time."""
+    if sum([node.size for node in nodes]) > FREED_AT_ONCE:
+        _free_a_large_block()
 
-    glibc keeps twice the largest block that it has seen freed, up to 32 MiB. This one is never touched.
-    """
-    np.empty(3 * 2**20)
+
+@cache
+def _free_a_large_block() -> None:
+    np.empty(LARGE_BLOCK)  # It is never touched, so it takes no memory.

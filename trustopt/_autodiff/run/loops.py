@@ -21,10 +21,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu, spsolve_triangular
 
-from trustopt._autodiff.graph.elementwise import ONE, Broadcast, Elementwise, broadcast, evaluated
+from trustopt._autodiff.graph.elementwise import ONE, Broadcast, Elementwise, in_full
 from trustopt._autodiff.graph.linear import Index, Join, padded
 from trustopt._autodiff.graph.nodes import CONSTANT, POINT, Graph, Node, Op, Recording, ancestors, positions
-from trustopt._autodiff.graph.reverse import in_full, pull_back
+from trustopt._autodiff.graph.reverse import pull_back
 from trustopt._autodiff.run.assembly import Point, Product
 from trustopt._autodiff.run.program import JITTER, Program
 from trustopt._autodiff.run.replay import Tape
@@ -35,6 +35,11 @@ from trustopt._core import Vector, altered
 MIN_OPERATIONS, MIN_FOR_RESIDUALS = 80, 200
 """With fewer, the graph of derivatives is quicker. Residuals need only its first derivatives."""
 MAX_MEAN_SIZE = 24
+"""Operations on larger arrays than this, on average, are quicker one by one in NumPy."""
+MOST_LINKS = 100_000
+"""A linear operation with more entries would swamp the triangle that holds the whole loop."""
+BATCH_ELEMENTS = 4_000_000
+"""Directions go through together up to this many elements, or 32 MB."""
 LARGEST_FACTORED = 3000
 """Up to this many elements, it pays to hand the triangle to SuperLU once, and not once for each solve."""
 MAX_DEPTH = 200
@@ -55,7 +60,7 @@ def suits_loop_tape(recording: Recording) -> bool:
 def _has_fixed_links(node: Node) -> bool:
     varying = sum(arg.stage != CONSTANT for arg in node.args)
     fixed = type(node.op).links is not Op.links and varying == 1
-    return fixed and node.op.link_count(node, int(node.args[0].stage == CONSTANT)) <= 100_000
+    return fixed and node.op.link_count(node, int(node.args[0].stage == CONSTANT)) <= MOST_LINKS
 
 
 class _Entries:
@@ -186,7 +191,7 @@ class LoopTape(Tape):
         for (c, partial), (_, columns) in zip(
             pull_back(g, result, ONE, [node for node, _ in active]), active
         ):
-            entries = broadcast(g, evaluated(g, (-c, partial)), shape)
+            entries = in_full(g, (-c, partial), shape)
             if entries.stage == CONSTANT:
                 self._fixed.append((rows, columns, entries.value))
             else:
@@ -214,7 +219,7 @@ class LoopTape(Tape):
                 if term[0]:
                     blocks.append((columns, others))
                     weighted_by.append(rows)
-                    nodes.append(in_full(g, term, like))
+                    nodes.append(in_full(g, term, like.shape))
         return _Entries(blocks, self.size), weighted_by, Program(list(self._operands), nodes)
 
     def curvature(self, operands: list[Any], cotangents: Vector) -> sparse.csc_array:
@@ -246,7 +251,7 @@ class LoopTape(Tape):
         return (1 + self.scalar) * (200 + self.size * (0.03 + 0.015 * max(batch, 1)))
 
     def batch_for(self, directions: int) -> int:
-        return max(1, min(directions, 4_000_000 // self.size))
+        return max(1, min(directions, BATCH_ELEMENTS // self.size))
 
     def search_work(self) -> float:
         return 3000 + 0.3 * self.size

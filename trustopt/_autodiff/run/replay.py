@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from trustopt._autodiff.graph.elementwise import ONE, Scaled
+from trustopt._autodiff.graph.elementwise import ONE, Scaled, in_full
 from trustopt._autodiff.graph.forward import Tangents
 from trustopt._autodiff.graph.matrices import MATMUL
 from trustopt._autodiff.graph.nodes import DIRECTION, POINT, Node, Recording, ancestors
 from trustopt._autodiff.graph.opaque import Opaque
-from trustopt._autodiff.graph.reverse import in_full, pull_back
+from trustopt._autodiff.graph.reverse import pull_back
 from trustopt._autodiff.run import sparsity
 from trustopt._autodiff.run.assembly import LinearMap, Point, Product
 from trustopt._autodiff.run.blocks import compiled, long_axis
-from trustopt._autodiff.run.keeping import worth_keeping
+from trustopt._autodiff.run.keeping import hold_freed_pages, worth_keeping
 from trustopt._autodiff.run.program import Program
 from trustopt._autodiff.run.structured import StructuredHessian, StructuredJacobian
 from trustopt._autodiff.structure.entries import Unstructured
@@ -112,10 +112,11 @@ class ArrayTape(Tape):
         self._cotangents: dict[Node, Scaled] = {}
         self._differentiated = output
         if scalar:
-            self._differentiated = in_full(g, pull_back(g, output, ONE, [x], self._cotangents)[0], x)
+            self._differentiated = in_full(g, pull_back(g, output, ONE, [x], self._cotangents)[0], x.shape)
         results = [output, self._differentiated, *recording.guards]
         nodes = ancestors(results) if scalar else self._fused.nodes
         self._nodes, self._inputs = nodes, [x, *data]
+        hold_freed_pages(nodes)
         self._kept = [*self._inputs, *worth_keeping(nodes)]
         self._first = compiled(self._inputs, [*self._kept, *results])
         self._products: dict[int, _Linear] = {}
@@ -147,7 +148,7 @@ class ArrayTape(Tape):
     def transposed_product(self) -> _Linear:
         g, x, output = self.recording.graph.branch(), self.recording.x, self._fused.output
         w = g.input(output.shape, DIRECTION)
-        return _Linear(w, in_full(g, pull_back(g, output, (1.0, w), [x])[0], x), self._kept)
+        return _Linear(w, in_full(g, pull_back(g, output, (1.0, w), [x])[0], x.shape), self._kept)
 
     @cached_property
     def _only_batched(self) -> bool:

@@ -12,6 +12,7 @@ from scipy import sparse
 from trustopt._autodiff.graph.elementwise import MULTIPLY, WHERE, Elementwise
 from trustopt._autodiff.graph.linear import Index, Reshape, Scatter
 from trustopt._autodiff.graph.nodes import CONSTANT, DIRECTION, Node
+from trustopt._autodiff.structure.entries import starts_of
 from trustopt._autodiff.structure.matrices import MAX_FILL
 from trustopt._autodiff.structure.products import support
 
@@ -33,8 +34,7 @@ def incidence(rows: Any, columns: Any, shape: tuple[int, int]) -> sparse.csr_arr
     if (rows[1:] < rows[:-1]).any():
         order = np.argsort(rows, kind="stable")
         rows, columns = rows[order], columns[order]
-    starts = np.zeros(shape[0] + 1, np.int32)
-    np.cumsum(np.bincount(rows, minlength=shape[0]), out=starts[1:])
+    starts = starts_of(rows, shape[0])
     return sparse.csr_array((np.ones(rows.size, bool), columns.astype(np.int32), starts), shape)
 
 

@@ -15,8 +15,8 @@ from trustopt._autodiff.graph.elementwise import (
     WHERE,
     Elementwise,
     Scaled,
-    broadcast,
     evaluated,
+    in_full,
     plus,
     times,
 )
@@ -99,5 +99,5 @@ def _moved(g: Graph, node: Node, terms: list[Scaled]) -> Scaled:
         return 1.0, WHERE(g, node.args[0], *[evaluated(g, term) for term in terms[1:]])
     if isinstance(node.op, Reshape) and not (terms[0][1] and terms[0][1].shape):
         return terms[0]
-    tangents = [broadcast(g, evaluated(g, term), arg.shape) for term, arg in zip(terms, node.args)]
+    tangents = [in_full(g, term, arg.shape) for term, arg in zip(terms, node.args)]
     return 1.0, node.op.push(g, node, tangents, ())

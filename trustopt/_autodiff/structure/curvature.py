@@ -22,6 +22,8 @@ from trustopt._autodiff.graph.elementwise import (
     Elementwise,
     Flat,
     Scaled,
+    accumulate,
+    partial_times,
     times,
 )
 from trustopt._autodiff.graph.linear import (
@@ -38,7 +40,7 @@ from trustopt._autodiff.graph.matrices import MATMUL, matmul
 from trustopt._autodiff.graph.nodes import CONSTANT, Graph, Node, Shape, ancestors, broadcast_shape
 from trustopt._autodiff.graph.sums import RunningSum, SparseProduct, Sum, unbroadcast
 from trustopt._autodiff.structure.entries import Unstructured, flat
-from trustopt._autodiff.structure.jacobians import Jacobians, accumulate, partial_times
+from trustopt._autodiff.structure.jacobians import Jacobians
 from trustopt._autodiff.structure.maps import ABSENT, Identity, Map, Rows
 from trustopt._core import EPS, Vector
 

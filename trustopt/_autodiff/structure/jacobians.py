@@ -6,23 +6,21 @@ elements of c. A sum or a matrix product makes a new map.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import cached_property
 from math import prod
-from typing import Any
 
 import numpy as np
 
 from trustopt._autodiff.graph.elementwise import (
     MULTIPLY,
     ONE,
-    WHERE,
     Elementwise,
     Scaled,
+    accumulate,
     broadcast,
-    evaluated,
-    plus,
-    times,
+    in_full,
+    partial_times,
 )
 from trustopt._autodiff.graph.linear import (
     ALL,
@@ -77,27 +75,6 @@ GROWTH, FREE_ENTRIES = 16, 500_000
 read than the products that it saves."""
 SPARSE_SHARE = 0.1
 """A constant matrix with a smaller share of nonzeros is a sparse map."""
-
-
-def partial_times(g: Graph, node: Node, i: int) -> Callable[[Scaled], Scaled]:
-    """Multiplies by an elementwise node's partial derivative with respect to argument i."""
-    if node.op is not WHERE:
-        assert isinstance(node.op, Elementwise)
-        partial = node.op.partial(g, node, i)
-        return lambda term: times(g, term, partial)
-
-    def selected(term: Scaled) -> Scaled:
-        branches = term[1] or g.number(1.0), g.number(0.0)
-        return term[0], WHERE(g, node.args[0], *(branches if i == 1 else branches[::-1]))
-
-    return selected
-
-
-def accumulate(g: Graph, sums: dict[Any, Scaled], key: Any, term: Scaled) -> None:
-    if key in sums:
-        term = plus(g, sums.pop(key), term)
-    if term[0]:
-        sums[key] = term
 
 
 def _is_constant(term: Scaled) -> bool:
@@ -323,7 +300,8 @@ class Jacobians:
         """`data` times a Jacobian. With `columns`, that has one entry in a row, and only scales them."""
         g, k = self.g, data.shape[1]
         if columns is not None:
-            scales = reshape(g, broadcast(g, evaluated(g, *form.values()), shape), (k,))
+            (term,) = form.values()
+            scales = reshape(g, in_full(g, term, shape), (k,))
             return DenseMap(MULTIPLY(g, data, scales), columns.reshape(1, k))
         parts = self.entries(form, shape)
         used = np.unique(np.concatenate([part.columns for part in parts])).astype(np.intp)
@@ -342,7 +320,7 @@ class Jacobians:
         if len(single) == len(form):  # Each element depends on the same few parameters.
             if len(form) <= 4 * MAX_TERMS:
                 return form
-            slopes = [reshape(g, broadcast(g, evaluated(g, term), shape), (m,)) for term in form.values()]
+            slopes = [reshape(g, in_full(g, term, shape), (m,)) for term in form.values()]
             dense = DenseMap(join(g, slopes, 1, stacked=True), np.array([[rows.picks for rows in single]]))
             return {self.catalogue.whole(dense, shape): ONE}
         kept = {rows: term for rows, term in form.items() if self.catalogue.is_dense(rows)}

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from trustopt._autodiff.graph.elementwise import MULTIPLY, broadcast, evaluated
+from trustopt._autodiff.graph.elementwise import MULTIPLY, in_full
 from trustopt._autodiff.graph.linear import reshape
 from trustopt._autodiff.graph.nodes import Graph, Node
 from trustopt._autodiff.structure.entries import (
@@ -74,7 +74,7 @@ def jacobian(jacobians: Jacobians, output: Node) -> Blueprint:
     jacobians.prepare([output])
     panels, rest, every = [], Form(), np.arange(output.size)
     for rows, term in jacobians[output].items():
-        map, column = rows.map, reshape(g, broadcast(g, evaluated(g, term), output.shape), (output.size, 1))
+        map, column = rows.map, reshape(g, in_full(g, term, output.shape), (output.size, 1))
         if map is jacobians.identity and not rows.picks.shape and not rows.gaps:
             panels.append(Panel(every, rows.picks.reshape(1), column))
         elif isinstance(map, DenseMap) and map.classes == 1 and _are_all_rows(rows, every):

@@ -13,7 +13,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from trustopt._autodiff.graph.elementwise import MULTIPLY, WHERE, Scaled, broadcast, evaluated, times
+from trustopt._autodiff.graph.elementwise import (
+    MULTIPLY,
+    WHERE,
+    Scaled,
+    accumulate,
+    broadcast,
+    evaluated,
+    times,
+)
 from trustopt._autodiff.graph.linear import padded, reshape, take
 from trustopt._autodiff.graph.matrices import matmul
 from trustopt._autodiff.graph.nodes import CONSTANT, Node, Passive, Shape, broadcast_shape
@@ -27,7 +35,7 @@ from trustopt._autodiff.structure.gram import (
     SparseTimesDense,
     TakeRows,
 )
-from trustopt._autodiff.structure.jacobians import Jacobians, accumulate
+from trustopt._autodiff.structure.jacobians import Jacobians
 from trustopt._autodiff.structure.maps import ABSENT, DenseMap, Identity, Rows, SparseMap
 
 KEPT_SQUARES = 4_000_000

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from trustopt._constrained.inequality.preconditioner import Preconditioner
-from trustopt._constrained.inequality.problem import SMALL, Problem
+from trustopt._constrained.inequality.problem import MOST_ASSEMBLED, Problem
 from trustopt._core import EPS, Hessian, Matrix, Vector, to_dense
 from trustopt._linalg.secular import solve_diagonal
 from trustopt._linalg.space import Space
@@ -48,7 +48,7 @@ class Newton:
 
     def __init__(self, problem: Problem) -> None:
         self.p, self.n, self._multiplier = problem, len(problem.g), 0.0
-        self._preconditioner = Preconditioner(problem) if self.n > SMALL else None
+        self._preconditioner = Preconditioner(problem) if self.n > MOST_ASSEMBLED else None
         self._decompositions = 0
         if self._preconditioner is None:
             self._Z = problem.region.inverse(self.n)

@@ -6,15 +6,16 @@ entries if they are at hand, and else as a multiple of DᵀD.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.blas import dsyrk, dtrsv
+from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dpotrf
 
 from trustopt._constrained.inequality.problem import Problem, scaled, squared
 from trustopt._core import EPS, Matrix, Vector, to_dense
-from trustopt._linalg.cholesky import Indices, Solve, dense_work
+from trustopt._linalg.cholesky import Indices, Solve, dense_work, solve_with_triangle
 from trustopt._linalg.factorization import Factorizer
 
 DENSE = 2500
@@ -125,5 +126,4 @@ def _cholesky(matrix: Matrix, extra: Vector) -> Solve | None:
     shifted = matrix.copy(order="F")
     shifted[np.diag_indices_from(shifted)] += extra
     L, failed = dpotrf(shifted, lower=1, clean=0, overwrite_a=1)
-    # For one vector, two triangular solves are several times faster than LAPACK's blocked routine.
-    return None if failed else lambda r: dtrsv(L, dtrsv(L, r, lower=1), lower=1, trans=1)
+    return None if failed else partial(solve_with_triangle, L)

@@ -13,7 +13,7 @@ from trustopt._constrained.inequality.region import Region
 from trustopt._core import Hessian, Matrix, Vector
 from trustopt._linalg.eigen import Eigenpair, leftmost
 
-SMALL = 150
+MOST_ASSEMBLED = 150
 """Up to this n, H is assembled and each Newton step is one eigendecomposition."""
 
 
@@ -29,7 +29,9 @@ class Problem:
 
     @cached_property
     def lowest(self) -> Eigenpair:
-        return leftmost(self.H, self.region.metric, self.H.n if self.H.n <= SMALL else SURVEY, rtol=1e-6)
+        return leftmost(
+            self.H, self.region.metric, self.H.n if self.H.n <= MOST_ASSEMBLED else SURVEY, rtol=1e-6
+        )
 
     @property
     def concave(self) -> bool:

@@ -9,12 +9,13 @@ import numpy as np
 import scipy.optimize
 
 from trustopt._core import DENSE_LIMIT, Matrix, Vector, is_finite, to_dense
-from trustopt._front.finishing import SCIPYS_DIFFERENCES, SECANT, finish, once_at_each_x
+from trustopt._front.finishing import SCIPYS_DIFFERENCES, SECANT, finish
 from trustopt._front.fits.conventions import StartNotFinite, fit_observers, in_scipys_terms
 from trustopt._front.fits.keywords import Keywords
 from trustopt._front.fits.problem import Fit
 from trustopt._front.observers import with_structured_x
 from trustopt._libraries import UserFunction
+from trustopt._objectives.function import once_at_each_x
 from trustopt._objectives.jacobians import DIFFERENCE_ERROR, Regression, gram_hessian
 from trustopt._objectives.residuals import ResidualObjective
 from trustopt._objectives.robust import robust_regression

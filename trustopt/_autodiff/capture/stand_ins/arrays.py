@@ -28,7 +28,7 @@ from trustopt._autodiff.graph.number_types import from_floats, to_floats
 
 from .registry import STAND_INS, TAKE_OVER, named, only_moves, stands_for, takes_over
 
-_REAL_SCALARS = NUMBERS | {TracedFloat}
+REAL_SCALARS = NUMBERS | {TracedFloat}
 
 
 def as_array(a: Any) -> Any:
@@ -40,7 +40,7 @@ def as_array(a: Any) -> Any:
         return a.to_numpy()
     if not isinstance(a, (list, tuple)) or NUMBERS.issuperset(kinds := set(map(type, a))):
         return np.asarray(a)
-    recorder = recorder_in(a) if kinds <= _REAL_SCALARS else None
+    recorder = recorder_in(a) if kinds <= REAL_SCALARS else None
     if (
         recorder
         and recorder.is_running

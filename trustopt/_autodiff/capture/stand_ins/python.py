@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from trustopt._autodiff.capture.proxies import NUMBERS, Proxy, dispatch, plain, recorder_in
-from trustopt._autodiff.capture.traced import TracedArray, TracedFloat
+from trustopt._autodiff.capture.proxies import Proxy, dispatch, plain, recorder_in, unwrapped
+from trustopt._autodiff.capture.traced import TracedArray
 from trustopt._autodiff.capture.twin.hooks import CALLS_BACK, name_of, resolve, twin
 
-from .arrays import as_array
+from .arrays import REAL_SCALARS, as_array
 from .complex_numbers import join
 from .registry import FLAT, MEANINGS, STAND_INS, TAKE_OVER, named, takes_over
 
@@ -59,23 +59,16 @@ STAND_INS |= {
 }
 
 
-def _outer_value(value: Any) -> Any:
-    return value.value if isinstance(value, Proxy) else value
-
-
 # The function takes the same branches as it does on plain values.
-TAKE_OVER[isinstance] = lambda value, kinds: (
-    isinstance(_outer_value(value), kinds) or isinstance(value, kinds)
-)
+TAKE_OVER[isinstance] = lambda value, kinds: isinstance(unwrapped(value), kinds) or isinstance(value, kinds)
 TAKE_OVER[type] = lambda value: value.recorder.type_of(value) if isinstance(value, Proxy) else type(value)
-TAKE_OVER[hasattr] = lambda value, name: hasattr(_outer_value(value), name)
-_REAL_SCALARS = NUMBERS | {TracedFloat}
+TAKE_OVER[hasattr] = lambda value, name: hasattr(unwrapped(value), name)
 
 
 @takes_over(sum)
 def _sum(terms: Any, start: Any = 0) -> Any:
     """As one operation, and not one for each term."""
-    is_long_list = type(terms) is list and len(terms) > 4 and _REAL_SCALARS.issuperset(map(type, terms))
+    is_long_list = type(terms) is list and len(terms) > 4 and REAL_SCALARS.issuperset(map(type, terms))
     if not (is_long_list or (type(terms) is TracedArray and len(terms))):
         return NotImplemented
     total = np.sum(as_array(terms), 0)
@@ -87,7 +80,7 @@ def _extreme(is_better: Any, reduction: Any, *args: Any) -> Any:
     items = args if len(args) > 1 else args[0]
     if type(items) is TracedArray and items.ndim == 1:
         return reduction(items)
-    if type(items) not in (list, tuple) or not _REAL_SCALARS.issuperset(map(type, items)):
+    if type(items) not in (list, tuple) or not REAL_SCALARS.issuperset(map(type, items)):
         return NotImplemented
     if len(items) > 8:
         return reduction(as_array(items))
