@@ -230,7 +230,7 @@ CASES |= {
     "euler": lambda x: (
         Rotation.from_euler("zyx", x[:3]) * Rotation.from_euler("XZX", 90 * x[3:], degrees=True)
     ).apply(M),
-    "rotation in place": lambda x: turned_in_place(x),
+    "rotation in place": turned_in_place,
     "keywords that say how": lambda x: (
         linalg.pinv(square(x), rtol=1e-12, check_finite=False)
         + linalg.pinvh(spd(x) + np.triu(square(x), 1))

@@ -87,10 +87,8 @@ class Plan:
         """Pack M and an H that `fits`, ready to be factored with any shift."""
         matrix, metric = _canonical(matrix), with_entries(metric, self._n)
         if isinstance(metric, Euclidean | Scaled):
-            layout = self.layout
-            return Pencil(
-                layout, layout.pack(_entries(matrix)), metric if isinstance(metric, Scaled) else 1.0
-            )
+            weights = metric if isinstance(metric, Scaled) else 1.0
+            return Pencil(self.layout, self.layout.pack(_entries(matrix)), weights)
         both = _canonical(matrix + 1j * metric.matrix)  # aligns the two on the union of their patterns
         layout, entries = self._with_metric.plan(both).layout, _entries(both)
         return Pencil(layout, layout.pack(entries.real), layout.pack(entries.imag), full=True)
@@ -121,9 +119,7 @@ class Factorizer:
         return self._plan
 
     def pencil(self, matrix: Matrix, metric: Metric = EUCLIDEAN) -> Pencil:
-        if self._plan and isinstance(metric, Scaled) and self._plan.fits(matrix := _canonical(matrix)):
-            layout = self._plan.layout  # The usual case, by a shorter way.
-            return Pencil(layout, layout.pack(_entries(matrix)), metric)
+        matrix = _canonical(matrix)
         return self.plan(matrix).bind(matrix, metric)
 
 

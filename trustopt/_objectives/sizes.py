@@ -16,7 +16,7 @@ class Sizes:
         self.typical: Vector = np.maximum(self.largest, self.floor)
 
     def at(self, x: Vector) -> Vector:
-        """|x| itself, but where that has fallen below a hundredth of the typical size."""
+        """The sizes at one point: |x|, but no less than a hundredth of the typical size."""
         return np.maximum(np.abs(x), self.typical / 100)
 
     def visit(self, x: Vector) -> None:

@@ -75,7 +75,7 @@ class Attempts:
         ):
             return self._judged(first)
 
-        best = first if first and first.success else None
+        best, is_cut_short = first if first and first.success else None, False
         try:
             for start in self._better_starts(fit, search=guessed and self._doubt(first) is Doubt.POOR):
                 with suppress(StartNotFinite):
@@ -91,20 +91,21 @@ class Attempts:
                 if self._doubt(best) < Doubt.POOR:
                     break
         except Halt:
-            if best and self._doubt(best) is Doubt.POOR:
-                self._judged(best)
-                warn(
-                    "The fit is a poor one, and the limit on calls ended the search for a better start. "
-                    "Raise maxfev, or give a p0 whose curve is near the data.",
-                    OptimizeWarning,
-                )
+            is_cut_short = True
         if not (best or first):
             raise _NoStart(
                 f"Optimal parameters not found: the model is not finite at p0 = {p0}. Give another p0."
             )
         if not best and first and first._ending.code == Code.MAXITER and self._left() >= 1:
             return self._judged(self._solve(fit, None))
-        return self._judged(best or first)
+        result = self._judged(best or first)
+        if is_cut_short and best and self._doubt(best) is Doubt.POOR:
+            warn(
+                "The fit is a poor one, and the limit on calls ended the search for a better start. "
+                "Raise maxfev, or give a p0 whose curve is near the data.",
+                OptimizeWarning,
+            )
+        return result
 
     def _left(self) -> float:
         return self.ledger.maxfev - self.ledger.nfev

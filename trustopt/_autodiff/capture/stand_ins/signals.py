@@ -46,10 +46,9 @@ STAND_INS[np.polymul] = _convolve
 
 @stands_for(np.correlate)
 def _correlate(a: Any, v: Any, mode: str = "valid") -> Any:
-    if len(a) * len(v) > MOST_WINDOW_ELEMENTS:
-        return NotImplemented
     if len(a) < len(v):
-        return np.conj(_correlate(v, a, mode))[::-1]
+        swapped = _correlate(v, a, mode)
+        return swapped if swapped is NotImplemented else np.conj(swapped)[::-1]
     return _convolve(a, np.conj(as_array(v))[::-1], mode)
 
 
@@ -83,9 +82,11 @@ def _convolve2d(in1: Any, in2: Any, mode: str = "full", boundary: str = "fill") 
 def _lfilter(b: Any, a: Any, x: Any, axis: int = -1) -> Any:
     """The recurrence is a triangular system."""
     b, a, x = np.atleast_1d(as_array(b)), np.atleast_1d(as_array(a)), as_array(x)
-    if x.ndim != 1 or (len(a) > 1 and len(x) > MOST_SAMPLES) or len(b) * len(x) > MOST_WINDOW_ELEMENTS:
+    if x.ndim != 1 or (len(a) > 1 and len(x) > MOST_SAMPLES):
         return NotImplemented
-    driven = _convolve(b, x)[: len(x)]
+    if (driven := _convolve(b, x)) is NotImplemented:
+        return NotImplemented
+    driven = driven[: len(x)]
     if len(a) == 1:
         return driven / a[0]
     lags = np.subtract.outer(np.arange(len(x)), np.arange(len(x)))
