@@ -27,7 +27,7 @@ FORMAT = 3
 class Result(OptimizeResult):
     """SciPy's `OptimizeResult`, plus `method`, `derivatives`, `history` and the errors of the estimates.
 
-    For the errors after `minimize`, f must be a negative log-likelihood. docs/fitting.md has the formulas.
+    For the errors after `minimize`, f must be a negative log-likelihood. docs/errors.md has the formulas.
     """
 
     __module__ = "trustopt"  # Pickles name the public path, so the private layout is free to change.
