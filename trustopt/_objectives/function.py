@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,9 @@ from trustopt._box import Box
 from trustopt._core import EPS, Vector, is_finite
 from trustopt._objectives.ledger import Ledger
 from trustopt._objectives.workers import Workers
+
+BATCH_NUMBERS, LEAST_BATCH = 2**21, 64
+"""Workers get their points in batches of 16 MB, but enough of them to keep a large pool busy."""
 
 
 class Function:
@@ -36,10 +40,13 @@ class Function:
     def many(self, points: Sequence[Vector], workers: Workers) -> list[Any]:
         """The values at points that the run did not choose. `math.log` may refuse one, which gives None."""
         call = partial(_call_nearby, self.fun)
+        values: list[Any] = []
         if workers.are_parallel and len(points) > 1:
-            self.ledger.count_values(len(points))
-            return [self._read_nearby(value) for value in workers.map(call, points)]
-        values = []
+            remaining, count = iter(points), max(BATCH_NUMBERS // points[0].size, LEAST_BATCH)
+            while batch := list(islice(remaining, count)):
+                self.ledger.count_values(len(batch))
+                values += [self._read_nearby(value) for value in workers.map(call, batch)]
+            return values
         for x in points:  # Each is read at once, since `fun` may reuse its buffer.
             self.ledger.count_values()
             values.append(self._read_nearby(call(x)))

@@ -5,7 +5,7 @@ Values are rows, so that one formula serves a scalar function and a vector of re
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 
@@ -103,7 +103,8 @@ class Neighbourhood:
         for k, i in enumerate(movable[:-1]):
             others, corner = movable[k + 1 :], self.x.copy()
             corner[i] += moves[i]
-            both = (self.evaluate(_moved(corner, others, moves[others], self.domain)) - self.value) @ weights
+            points = _MovedPoints(corner, others, moves[others], self.domain)
+            both = (self.evaluate(points) - self.value) @ weights
             mixed[i, others] = (both - known[i] - known[others]) / moves[i] / moves[others]
         return mixed + mixed.T
 
@@ -129,17 +130,28 @@ class Neighbourhood:
             (self.domain.lower < self.domain.upper)[variables],
         )
         if movable.any():
-            rises[movable] = (
-                self.evaluate(_moved(self.x, variables[movable], moves[movable], self.domain)) - self.value
-            )
+            points = _MovedPoints(self.x, variables[movable], moves[movable], self.domain)
+            rises[movable] = self.evaluate(points) - self.value
         return rises
 
 
-def _moved(x: Vector, variables: Indices, moves: Vector, domain: Box) -> list[Vector]:
-    points = [x.copy() for _ in variables]
-    for point, i, move in zip(points, variables, moves):
-        point[i] += move
-    return [domain.project(point) for point in points]
+class _MovedPoints(Sequence[Vector]):
+    """x with one variable moved at a time. Each point is made on demand, since all of them would take n²."""
+
+    def __init__(self, x: Vector, variables: Indices, moves: Vector, domain: Box) -> None:
+        self._x, self._variables = domain.project(x), variables
+        self._ends = (x[variables] + moves).clip(domain.lower[variables], domain.upper[variables])
+
+    def __len__(self) -> int:
+        return self._variables.size
+
+    def __getitem__(self, k: int) -> Vector:  # type: ignore[override]
+        point = self._x.copy()
+        point[self._variables[k]] = self._ends[k]
+        return point
+
+    def __iter__(self) -> Iterator[Vector]:
+        return map(self.__getitem__, range(len(self)))
 
 
 def directional(
