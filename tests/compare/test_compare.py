@@ -123,8 +123,8 @@ def test_a_rerun_that_is_killed_keeps_the_old_rows(tmp_path, ran):
     script = f"""
 import os, trustopt
 from trustopt._compare.storage import RunFile
-append = RunFile.append
-RunFile.append = lambda *args: os._exit(9) if args[1].problem == "ROSENBR" else append(*args)
+save = RunFile.save
+RunFile.save = lambda *args, **how: os._exit(9) if args[1].problem == "ROSENBR" else save(*args, **how)
 trustopt.compare("gltr", {problems}, csv={str(file)!r}, gtol=0.001, rerun=True)"""
     assert subprocess.run([sys.executable, "-c", script]).returncode == 9
     assert ["gtol=0.001" in row.settings for row in trustopt.Comparison.read(file)] == [True, False, False]
@@ -165,18 +165,17 @@ def test_rows_from_other_settings_are_refused_or_replaced(tmp_path, ran, change)
         trustopt.compare(**arguments | change)
     trustopt.compare(**arguments | change, rerun=True)
     assert len(ran) == 3
-    assert pandas.read_csv(arguments["csv"]).method.tolist() == ["dogleg", "a"]
+    assert pandas.read_csv(arguments["csv"]).method.tolist() == ["a", "dogleg"]
 
 
-def test_rows_from_other_software_are_reused_with_a_warning(tmp_path, ran):
+@pytest.mark.parametrize(("rerun", "lines"), [(False, 2), (True, 1)])
+def test_rows_from_other_software_are_run_again(tmp_path, ran, rerun, lines):
     file = tmp_path / "runs.csv"
     trustopt.compare("gltr", "BEALE", csv=file)
     file.write_bytes(file.read_bytes().replace(b"scipy=", b"scipy=0."))
-    with pytest.warns(UserWarning, match="scipy=0"):
-        trustopt.compare("gltr", "BEALE", csv=file)
-    assert len(ran) == 1
-    trustopt.compare("gltr", "BEALE", csv=file, rerun=True)
-    assert len(ran) == 2
+    for _ in range(2):
+        trustopt.compare("gltr", "BEALE", csv=file, rerun=rerun)
+    assert (len(ran), len(pandas.read_csv(file))) == (2, lines)
 
 
 @pytest.mark.parametrize(
@@ -191,7 +190,7 @@ def test_rows_from_other_software_are_reused_with_a_warning(tmp_path, ran):
         ({"methods": ["gltr", "GLTR"]}, "Two methods are called 'gltr'"),
         ({"methods": [lambda fun, x0: x0]}, r"solver\(problem\)"),
         ({"methods": [lambda p, lock=threading.Lock(): p.x0]}, "cannot be sent"),  # noqa: B008
-        ({"methods": ["no_such_module:solve"]}, "Cannot import 'no_such_module'"),
+        ({"methods": ["no_such_module:solve"]}, "Cannot import 'no_such_module:solve'"),
         ({"methods": {"a\nb": "gltr"}}, "one line"),
         ({"methods": []}, "no method"),
         ({"problems": ["GENROS"]}, "Did you mean 'GENROSE'"),

@@ -1,6 +1,7 @@
 import csv
 import io
 import re
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -48,7 +49,6 @@ RESAVED = {
     "no mark, LF, no last newline": TEXT.replace("\r\n", "\n").rstrip().encode(),
     "CR": TEXT.replace("\r\n", "\r").encode(),
     "Windows-1252": TEXT.encode("cp1252"),
-    "Mac Roman": TEXT.encode("mac_roman"),
     "UTF-16 with tabs": saved(TABLE, "\t").encode("utf-16"),
     "UTF-16 with no mark": TEXT.encode("utf-16-le"),
     "decimal commas": saved([map(continental, line) for line in TABLE], ";").encode("utf-8-sig"),
@@ -72,10 +72,9 @@ def test_a_resaved_file_reads_the_same_and_can_grow(tmp_path, form):
     file = RunFile(path)
     assert list(file.rows.values()) == rows
     file.prepare()
-    file.append(NEW)
+    file.save(NEW)
     assert Comparison.read(path).rows == [*rows, NEW]
-    for word in (b"note", b"My runs", b"Total"):
-        assert path.read_bytes().count(word) == RESAVED[form].count(word)
+    assert path.read_bytes().startswith(RESAVED[form])
 
 
 def test_a_file_cut_at_any_byte_gives_its_whole_rows(tmp_path):
@@ -98,7 +97,7 @@ def test_labels_and_numbers_round_trip(tmp_path_factory, label, f):
     file = RunFile(tmp_path_factory.mktemp("runs") / "runs.csv")
     row = Row(label, label, 1, Outcome.ERROR, f=f, message=label)
     file.prepare()
-    file.append(row)
+    file.save(row)
     assert Comparison.read(file.path).rows == [row]
 
 
@@ -118,3 +117,64 @@ def test_what_cannot_be_read_is_named(tmp_path, text, words):
     (path := tmp_path / "runs.csv").write_bytes(text.encode())
     with pytest.raises(ValueError, match=words):
         RunFile(path)
+
+
+@pytest.mark.parametrize(
+    ("note", "encoding"),
+    [
+        ("last word", "utf-8"),
+        ('"an open quote', "utf-8"),
+        ("měření na starém počítači", "cp1250"),
+        ("медленно сходится", "cp1251"),
+        ("収束が悪い", "shift_jis"),
+        ("à refaire, déjà", "mac_roman"),
+    ],
+)
+def test_no_byte_of_a_note_changes(tmp_path, note, encoding):
+    before = TEXT.encode("ascii", "ignore") + note.encode(encoding)
+    (path := tmp_path / "runs.csv").write_bytes(before)
+    RunFile(path).save(NEW)
+    assert path.read_bytes().startswith(before)
+    assert Comparison.read(path).rows[3:] == [NEW]
+
+
+def test_a_file_cut_at_any_byte_can_grow(tmp_path):
+    data, path = SAMPLE.read_bytes(), tmp_path / "runs.csv"
+    for size in range(0, len(data), 3):
+        path.write_bytes(data[:size])
+        whole = Comparison.read(path).rows
+        RunFile(path).save(NEW)
+        assert Comparison.read(path).rows == [*whole, NEW], size
+
+
+def test_a_replaced_row_keeps_its_place_and_its_notes(tmp_path):
+    table = [[*line, note] for line, note in zip(TABLE, ["note", "first", "slow; why?", "third"])]
+    (path := tmp_path / "runs.csv").write_text(saved(table), "utf-8", newline="")
+    RunFile(path).save(Row("=größe", *Comparison.read(path).rows[1].key[1:], Outcome.SOLVED), replace=True)
+    after = list(csv.reader(io.StringIO(path.read_text("utf-8"))))
+    assert [line[-1] for line in after] == [line[-1] for line in table]
+    assert (after[2][3], after[1], after[3]) == ("solved", table[1], table[3])
+
+
+def test_what_is_added_during_a_comparison_stays(tmp_path):
+    (path := tmp_path / "runs.csv").write_bytes(SAMPLE.read_bytes())
+    file = RunFile(path)
+    file.prepare()
+    edited = saved([["title"], *(line[::-1] for line in TABLE)], ";").encode()
+    path.write_bytes(edited)
+    file.save(NEW, replace=True)
+    assert path.read_bytes().startswith(edited) and Comparison.read(path).rows[-1] == NEW
+
+
+def test_writers_at_once_lose_no_row_and_repeat_none(tmp_path):
+    path = tmp_path / "runs.csv"
+    files = [RunFile(path) for _ in range(4)]
+
+    def write(k):
+        for n in range(1, 11):
+            files[k].save(Row("both", "P", n, Outcome.SOLVED))
+            files[k].save(Row(f"only {k}", "P", n, Outcome.SOLVED))
+
+    with ThreadPoolExecutor(4) as threads:
+        list(threads.map(write, range(4)))
+    assert len(Comparison.read(path)) == len(path.read_bytes().splitlines()) - 1 == 50

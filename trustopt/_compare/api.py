@@ -1,9 +1,10 @@
-"""`compare`."""
+"""`compare`: runs every method on every problem, and saves the rows as they come."""
 
-import hashlib
 import math
 import os
+import re
 import sys
+import threading
 import uuid
 import warnings
 from collections.abc import Callable, Generator, Iterable, Mapping
@@ -11,16 +12,13 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
-
-import numpy as np
-import scipy
 
 from trustopt._compare.comparison import Comparison
 from trustopt._compare.judge import BY_DIFFERENCES
 from trustopt._compare.pool import close_pool, run_in_pool
 from trustopt._compare.problems import is_pair, read_problem
+from trustopt._compare.provenance import Present
 from trustopt._compare.rows import Key, Row, check_label
 from trustopt._compare.shipping import pack
 from trustopt._compare.solvers import read_solver
@@ -32,6 +30,8 @@ from trustopt._warnings import DerivativeWarning, warn
 
 GTOL = 1e-5
 TIME_LIMIT = 60.0
+_READING = threading.Lock()
+"""Reading and packing the arguments changes the warning filters and cloudpickle's registry for a moment."""
 
 
 def compare(
@@ -67,46 +67,52 @@ def compare(
     workers, client
         How many runs take place at once on this machine; or a `dask.distributed.Client` to spread them over.
     csv, rerun
-        Rows are added to this file as they finish, and those already in it are not run again. A row made
-        under other settings is an error, unless `rerun` lets it be replaced.
+        Rows are added to this file as they finish. One that is already in it is not run again, unless its
+        software has changed. A row made under other settings is an error, unless `rerun` lets it be replaced.
     progress
         Whether to show a progress bar. By default a terminal or notebook gets one, if tqdm is there.
     """
-    solvers = _read_all(methods, read_solver, "method", lambda solver: solver.name)
-    cases = _read_all(problems, read_problem, "problem", lambda problem: (problem.name, problem.x0.size))
     gtol = as_positive(gtol, "gtol")
     limit = math.inf if time_limit in (None, math.inf) else as_positive(time_limit, "time_limit")
     workers = as_count(workers, "workers", least=1)
     _check_client(client, workers)
+    with _READING:
+        jobs, settings = _plan(methods, problems, gtol, limit)
 
-    jobs, settings, software = {}, {}, _software()
+    present = Present()
+    file = None if csv is None else RunFile(csv)
+    rows = _reusable(file, settings, present, rerun) if file else {}
+    waiting = {key: job for key, job in jobs.items() if key not in rows}
+    if file and waiting:
+        file.prepare(waiting)
+    with ExitStack() as stack:
+        bar = _progress_bar(progress, len(rows), len(jobs), stack)
+        for row in stack.enter_context(closing(_finished(waiting.values(), workers, client))):
+            software = f"{present.common} {row.software}".rstrip()
+            rows[row.key] = replace(row, settings=settings[row.key], software=software)
+            if file:
+                file.save(rows[row.key], replace=rerun)
+            if bar is not None:
+                bar.set_postfix_str(row.problem, refresh=False)
+                bar.update()
+    _warn_of_differences(rows.values())
+    return Comparison(rows[key] for key in jobs)
+
+
+def _plan(methods: Any, problems: Any, gtol: float, limit: float) -> tuple[dict[Key, Job], dict[Key, str]]:
+    """Each run's job, and the settings by which a saved row is known to be that run's."""
+    solvers = _read_all(methods, read_solver, "method", lambda solver: solver.name)
+    cases = _read_all(problems, read_problem, "problem", lambda problem: (problem.name, problem.x0.size))
+    jobs, settings = {}, {}
     packed = [pack(solver, solver.name) for solver in solvers]
     for case in cases:
         packed_case = pack(case, case.name)
         for solver, packed_solver in zip(solvers, packed):
             key = solver.name, case.name, case.x0.size
-            jobs[key] = Job(key, packed_solver, packed_case, gtol, limit, solver.has_users_code)
+            owners = solver.has_users_code, case.has_users_code
+            jobs[key] = Job(key, packed_solver, packed_case, gtol, limit, *owners)
             settings[key] = f"{solver.settings} on {case.settings} gtol={gtol!r} time_limit={limit!r}"
-
-    file = None if csv is None else RunFile(csv)
-    rows = _reusable(file, settings, software, rerun) if file else {}
-    waiting = [job for key, job in jobs.items() if key not in rows]
-    if file and waiting:
-        file.prepare(jobs if rerun else ())
-    with ExitStack() as stack:
-        bar = _progress_bar(progress, len(rows), len(jobs), stack)
-        for row in stack.enter_context(closing(_finished(waiting, workers, client))):
-            rows[row.key] = replace(row, settings=settings[row.key], software=software)
-            if file:
-                file.append(rows[row.key])
-            if bar is not None:
-                bar.set_postfix_str(row.problem, refresh=False)
-                bar.update()
-    # An old row goes only once its new one is safe.
-    if file and any(job.key in file.rows for job in waiting):
-        RunFile(file.path).prepare(jobs)
-    _warn_of_differences(rows.values())
-    return Comparison(rows[key] for key in jobs)
+    return jobs, settings
 
 
 def _read_all(specs: Any, read: Callable[..., Any], kind: str, identity: Callable[[Any], Any]) -> list[Any]:
@@ -134,33 +140,28 @@ def _check_client(client: Any, workers: int) -> None:
         raise ValueError("A cluster has its own number of workers, so leave out workers.")
 
 
-def _software() -> str:
-    """The source stands for trustopt's version, since a clone changes without a new number."""
-    sources = sorted(Path(__file__).parent.parent.rglob("*.py"))
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-    return f"trustopt#{digest[:8]} scipy={scipy.__version__} numpy={np.__version__}"
-
-
-def _reusable(file: RunFile, settings: dict[Key, str], software: str, rerun: bool) -> dict[Key, Row]:
-    rows = {key: row for key, row in file.rows.items() if key in settings}
-    if rerun:
-        return {
-            key: row for key, row in rows.items() if (row.settings, row.software) == (settings[key], software)
-        }
-    cure = "Pass rerun=True (--rerun on the command line) to replace such rows"
-    for key, row in rows.items():
-        if row.settings != settings[key]:
+def _reusable(file: RunFile, settings: dict[Key, str], present: Present, rerun: bool) -> dict[Key, Row]:
+    """The saved rows that a new run would only repeat."""
+    reusable = {}
+    for key, row in file.rows.items():
+        if key not in settings:
+            continue
+        is_current = present.matches(row.software)
+        saved, wanted = row.settings, settings[key]
+        if is_current and saved == wanted:
+            reusable[key] = row
+        # Other software may give the same code another digest.
+        elif not rerun and (is_current or _without_digests(saved) != _without_digests(wanted)):
             raise ValueError(
                 f"{file.path} has a run of {row.method!r} on {row.problem!r} under other settings or code: "
-                f"{row.settings!r}, where now it is {settings[key]!r}. "
-                f"{cure}, or choose another file or label."
+                f"{saved!r}, where now it is {wanted!r}. Pass rerun=True (--rerun on the command line) "
+                "to replace such rows, or choose another file or label."
             )
-    if others := [row.software for row in rows.values() if row.software != software]:
-        warn(
-            f"Reusing {len(others)} rows of {file.path} from {others[0]}; this is {software}. {cure}.",
-            UserWarning,
-        )
-    return rows
+    return reusable
+
+
+def _without_digests(settings: str) -> str:
+    return re.sub(r"#[0-9a-f]{8}", "#", settings)
 
 
 def _warn_of_differences(rows: Iterable[Row]) -> None:
@@ -184,7 +185,7 @@ def _progress_bar(wanted: bool | None, done: int, total: int, stack: ExitStack) 
     return stack.enter_context(tqdm(initial=done, total=total, unit=" runs", leave=False, disable=disable))
 
 
-def _finished(jobs: list[Job], workers: int, client: Any) -> Generator[Row, None, None]:
+def _finished(jobs: Iterable[Job], workers: int, client: Any) -> Generator[Row, None, None]:
     """Each job's row, as it comes. However this ends, no worker process outlives it."""
     pool = uuid.uuid4().hex
     executor = ThreadPoolExecutor(workers) if client is None else client.get_executor(pure=False)

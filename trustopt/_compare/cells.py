@@ -28,7 +28,13 @@ def write(value: Any, decimal: str) -> str:
     return repr(value).replace(".", decimal)
 
 
+def in_ascii(cell: str) -> str:
+    """The cell with its other characters as numbered references, such as &#246; for ö. `text` reads those."""
+    return cell.encode("ascii", "xmlcharrefreplace").decode()
+
+
 def text(cell: str, decimal: str) -> str:
+    cell = re.sub(r"&#(\d{3,6});", lambda reference: chr(int(reference[1])), cell)
     return cell.removeprefix("'").replace("\N{NO-BREAK SPACE}", " ")
 
 

@@ -7,11 +7,14 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from collections import defaultdict
 from contextlib import suppress
+from dataclasses import replace
 
+from trustopt._compare.provenance import stamps_of
 from trustopt._compare.rows import Outcome, Row
-from trustopt._compare.worker import Job
+from trustopt._compare.worker import Input, Job
 
 ONE_THREAD = dict.fromkeys(
     [f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "BLIS")] + ["VECLIB_MAXIMUM_THREADS"],
@@ -26,6 +29,8 @@ _MAIN = "import sys; sys.path[:] = sys.argv[1:]; from trustopt._compare.worker i
 class Worker:
     def __init__(self, tenant: str | None) -> None:
         self.tenant = tenant
+        self._inputs: list[str] = []
+        self._began = time.time()
         self._process = subprocess.Popen(
             [sys.executable, "-c", _MAIN, *map(str, sys.path)],
             stdin=subprocess.PIPE,
@@ -40,6 +45,11 @@ class Worker:
         return not self._killed and self._process.poll() is None
 
     def run(self, job: Job) -> Row:
+        """The job's row. Its `software` has the stamps of all that this process has read, in any job."""
+        row = self._run(job)
+        return replace(row, software=stamps_of(self._inputs, self._began))
+
+    def _run(self, job: Job) -> Row:
         stage = "starting"
         try:
             assert self._process.stdin is not None
@@ -60,7 +70,9 @@ class Worker:
             timer.start()
         try:
             assert self._process.stdout is not None
-            return pickle.load(self._process.stdout)
+            while isinstance(answer := pickle.load(self._process.stdout), Input):
+                self._inputs.append(answer.path)
+            return answer
         finally:
             timer.cancel()
 

@@ -34,6 +34,10 @@ class Problem:
     bounds: Matrix | None = None
     """A row (lower, upper) for each variable. x0 lies within them."""
 
+    @property
+    def has_users_code(self) -> bool:
+        return self.settings.startswith("own#")
+
     def project(self, x: Vector) -> Vector:
         return x if self.bounds is None else x.clip(*self.bounds.T)
 

@@ -1,101 +1,125 @@
-"""The user's own code: found from `module:name`, and told apart from other versions of itself."""
+"""The user's own objects: found from `module:name`, and told apart from other versions of themselves."""
 
 import hashlib
-import importlib
 import os
+import pkgutil
 import sys
-from collections.abc import Iterator, Mapping
-from functools import partial, reduce
-from types import CellType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
-from typing import Any
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 
 import numpy as np
-from scipy import sparse
 
+from trustopt._compare.shipping import is_users
 from trustopt._libraries import to_numpy
 from trustopt._names import unknown_name
 
-DEEPEST = 12
+CLASS_BOOKKEEPING = {"__dict__", "__weakref__", "__doc__", "__firstlineno__", "__slotnames__", "_abc_impl"}
+"""What Python itself keeps in a class. None of it bears on a run."""
 
 
-def resolve(reference: str) -> Any:
+def resolve(reference: str) -> object:
     """The object that "module:name" stands for. The module may be in the current folder."""
-    module_name, _, name = reference.partition(":")
     if "" not in sys.path and os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
     try:
-        module = importlib.import_module(module_name.removesuffix(".py"))
+        return pkgutil.resolve_name(reference.replace(".py:", ":"))
     except Exception as error:
+        if isinstance(error, AttributeError) and isinstance(module := error.obj, ModuleType):
+            public = [name for name in vars(module) if not name.startswith("_")]
+            raise unknown_name(f"name in {module.__name__}:", error.name, public) from None
         raise ValueError(
-            f"Cannot import {module_name!r} for {reference!r} ({type(error).__name__}: {error}). "
+            f"Cannot import {reference!r} ({type(error).__name__}: {error}). "
             "Write module:name, for a module that is installed or in the current folder."
         ) from error
-    try:
-        return reduce(getattr, name.split("."), module)
-    except AttributeError:
-        public = [known for known in vars(module) if not known.startswith("_")]
-        raise unknown_name(f"name in {module_name}:", name, public) from None
 
 
-def fingerprint(*things: Any) -> str:
-    """A short digest that is the same in every process, and changes with the code or data in `things`.
+def fingerprint(*things: object) -> str:
+    """A short digest of the code and data that are sent to a worker as `things`, the same in every process.
 
-    It follows a function's defaults, closure and globals, but names those of other modules without entering
-    them. File names, line numbers and comments leave no mark.
+    File names, line numbers and comments leave no mark. What the worker reads from disk, such as a module
+    that a function imports, is the business of `provenance.py`.
     """
     digest = hashlib.sha256()
-    for part in _parts(things, 0, {}):
-        digest.update(part if isinstance(part, bytes) else part.encode(errors="replace"))
+    seen: dict[int, tuple[int, object]] = {}  # It keeps each object alive, so that no other gets its id.
+    waiting: list[object] = [things]
+    while waiting:
+        thing = waiting.pop()
+        if isinstance(thing, bytes):
+            digest.update(thing)
+        elif isinstance(thing, str | int | float | complex | None):
+            digest.update(ascii(thing).encode())
+        elif id(thing) in seen:
+            digest.update(b"@%d" % seen[id(thing)][0])
+        else:
+            # The compiler may or may not share equal constants, so those are read each time.
+            if not isinstance(thing, tuple | frozenset | CodeType):
+                seen[id(thing)] = len(seen), thing
+            contents = _contents(thing)
+            digest.update(f"{type(thing).__qualname__}[{len(contents)}]".encode())
+            waiting += contents
         digest.update(b"\0")
     return "#" + digest.hexdigest()[:8]
 
 
-def _parts(thing: Any, depth: int, entered: dict[int, Any]) -> Iterator[str | bytes]:
-    if isinstance(thing, str | bytes | int | float | complex | range | np.generic | None):
-        yield repr(thing)
-    elif isinstance(thing, np.ndarray) and thing.dtype != object:
-        yield from (f"{thing.dtype}{thing.shape}", thing.tobytes())
-    elif isinstance(thing, ModuleType | np.ufunc):
-        yield thing.__name__
-    else:
-        yield type(thing).__qualname__
-        if depth < DEEPEST and id(thing) not in entered:
-            # The compiler may or may not share these.
-            if not isinstance(thing, tuple | frozenset | CodeType):
-                entered[id(thing)] = thing  # Kept alive, so that no other object gets its id.
-            for inner in _contents(thing):
-                yield from _parts(inner, depth + 1, entered)
-
-
-def _contents(thing: Any) -> list[Any]:
+def _contents(thing: object) -> list[object]:
+    """What an object is made of: its code for a function or a class, and otherwise what pickle would save."""
+    if isinstance(thing, ModuleType):
+        is_in_memory = getattr(thing, "__spec__", None) is None
+        return [thing.__name__, *(_public(thing) if is_in_memory else ())]
     if isinstance(thing, FunctionType):
-        used = {name: thing.__globals__[name] for name in _names(thing.__code__) if name in thing.__globals__}
-        own = [value for value in used.values() if not _is_foreign(value, thing.__module__)]
         cells = [cell.cell_contents for cell in thing.__closure__ or () if cell != CellType()]
-        return [thing.__code__, thing.__defaults__, thing.__kwdefaults__, *cells, *own]
+        state = [thing.__defaults__, thing.__kwdefaults__, vars(thing), *cells]
+        if _is_installed(thing):
+            is_closure = "<locals>" in thing.__code__.co_qualname
+            return [thing.__module__, thing.__code__.co_qualname, *(state if is_closure else ())]
+        used = [thing.__globals__[name] for name in _names(thing.__code__) if name in thing.__globals__]
+        return [thing.__code__, *state, *used]
+    if isinstance(thing, type):
+        if _is_installed(thing):
+            return [thing.__module__, thing.__qualname__]
+        return [thing.__bases__, *(item for item in vars(thing).items() if item[0] not in CLASS_BOOKKEEPING)]
     if isinstance(thing, CodeType):
-        return [thing.co_code, thing.co_names, *thing.co_consts]
+        return [thing.co_code, thing.co_names, thing.co_varnames, *thing.co_consts]
     if isinstance(thing, MethodType):
         return [thing.__func__, thing.__self__]
-    if isinstance(thing, partial):
-        return [thing.func, thing.args, thing.keywords]
-    if isinstance(thing, type):
-        return [thing.__qualname__, *(f for f in vars(thing).values() if isinstance(f, FunctionType))]
-    if isinstance(thing, Mapping):
-        return [part for pair in thing.items() for part in pair]
+    if isinstance(thing, staticmethod | classmethod):
+        return [thing.__func__]
+    if isinstance(thing, property):
+        return [thing.fget, thing.fset]
+    if isinstance(thing, cached_property):
+        return [thing.func]
     if isinstance(thing, set | frozenset):
-        return sorted(map(repr, thing))
-    if isinstance(thing, list | tuple | np.ndarray):
+        return sorted(thing, key=repr)  # Their own order differs from process to process.
+    if isinstance(thing, list | tuple) and not hasattr(thing, "__dict__"):
         return list(thing)
-    if sparse.issparse(thing):
-        return [thing.shape, *sparse.find(thing)]
-    if hasattr(thing, "__array__"):
-        return [np.asarray(to_numpy(thing))]
-    package = type(thing).__module__.partition(".")[0]
-    if package in sys.stdlib_module_names and not isinstance(thing, SimpleNamespace):
-        return [getattr(thing, "__wrapped__", None)]  # A logger, say, holds the state of the whole process.
-    ours = package in ("trustopt", "cutest_like_problems")
-    return [None if ours else type(thing), getattr(thing, "__dict__", None)]
+    if isinstance(thing, np.ndarray) and type(thing) is np.ndarray and thing.dtype != object:
+        return [f"{thing.dtype}{thing.shape}", thing.tobytes()]
+    if (array := to_numpy(thing)) is not thing and isinstance(array, np.ndarray):
+        return [array]  # PyTorch pickles a tensor under its address.
+    return _pickled_state(thing)
+
+
+def _pickled_state(thing: object) -> list[object]:
+    with suppress(Exception):  # What cannot be pickled, such as a lock, reaches no worker by value.
+        recipe = thing.__reduce_ex__(4)
+        if isinstance(recipe, str):  # It goes by name, as a cached function does.
+            return [recipe, getattr(thing, "__wrapped__", None)]
+        return [list(part) if isinstance(part, Iterator) else part for part in recipe]
+    return [getattr(thing, "__name__", None), getattr(thing, "__wrapped__", None)]
+
+
+def _is_installed(thing: FunctionType | type) -> bool:
+    """Whether it belongs to Python or to an installed package, so that its name says which code it is."""
+    # A decorator copies `__module__` from the function that it wraps, but not the globals.
+    name = thing.__globals__.get("__name__") if isinstance(thing, FunctionType) else thing.__module__
+    module = sys.modules.get(name or "")
+    return module is not None and name != "__main__" and not is_users(module)
+
+
+def _public(module: ModuleType) -> list[object]:
+    return [item for item in vars(module).items() if not item[0].startswith("__")]
 
 
 def _names(code: CodeType) -> Iterator[str]:
@@ -103,7 +127,3 @@ def _names(code: CodeType) -> Iterator[str]:
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _names(constant)
-
-
-def _is_foreign(value: Any, module: str) -> bool:
-    return isinstance(value, FunctionType | type) and value.__module__ != module

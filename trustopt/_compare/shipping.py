@@ -23,9 +23,7 @@ def pack(thing: Any, name: str) -> Parcel:
 
     class Noting(cloudpickle.Pickler):
         def reducer_override(self, part: Any) -> Any:
-            if isinstance(part, FunctionType | type) and _is_users(
-                module := sys.modules.get(part.__module__)
-            ):
+            if isinstance(part, FunctionType | type) and is_users(module := sys.modules.get(part.__module__)):
                 modules.add(module)  # type: ignore[arg-type]
             return super().reducer_override(part)
 
@@ -54,7 +52,8 @@ def unpack(parcel: Parcel) -> Any:
     return pickle.loads(parcel[-1])
 
 
-def _is_users(module: ModuleType | None) -> bool:
+def is_users(module: ModuleType | None) -> bool:
+    """Whether this is an importable module of the user's own, and not an installed one."""
     if module is None or module.__name__.partition(".")[0] in _ALWAYS_THERE:
         return False
     return "-packages" not in (getattr(module, "__file__", None) or "")

@@ -7,11 +7,12 @@ import pickle
 import sys
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from trustopt._compare.problems import read_problem
+from trustopt._compare.provenance import watch_inputs
 from trustopt._compare.rows import Key
 from trustopt._compare.run import run
 from trustopt._compare.shipping import Parcel, unpack
@@ -26,11 +27,15 @@ class Job:
     gtol: float
     time_limit: float
     has_users_code: bool
+    """Whether the solver has."""
+    has_users_problem: bool
 
     @property
     def tenant(self) -> str | None:
         """Jobs share a process only if this is the same. The user's solver may change anything in its own."""
-        return self.key[0] if self.has_users_code else None
+        if self.has_users_code:
+            return f"solver {self.key[0]}"
+        return "problems" if self.has_users_problem else None
 
     def patience(self, stage: str) -> float:
         """The seconds after which the process is killed.
@@ -42,6 +47,12 @@ class Job:
         return 120 + 10 * self.time_limit
 
 
+class Input(NamedTuple):
+    """The worker's message that it has read a file."""
+
+    path: str
+
+
 def serve() -> None:
     jobs, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     nowhere = os.open(os.devnull, os.O_RDWR)
@@ -50,11 +61,18 @@ def serve() -> None:
     if os.name == "posix":  # A forked child that kept the pipe open would hide this process's death.
         os.register_at_fork(after_in_child=lambda: os.dup2(nowhere, answers.fileno()))
     warm: set[str] = set()
+    inputs: set[str] = set()
+    is_watching = False
 
     def send(answer: Any) -> None:
         sys.stdout.flush()
-        pickle.dump(answer, answers)
+        answers.write(pickle.dumps(answer))  # In one piece, since any thread may report an input.
         answers.flush()
+
+    def report(path: str) -> None:
+        if path not in inputs:
+            inputs.add(path)
+            send(Input(path))
 
     def announce(stage: str) -> None:
         send(stage)
@@ -64,6 +82,9 @@ def serve() -> None:
     with suppress(EOFError, BrokenPipeError):
         while True:
             job: Job = pickle.load(jobs)
+            if job.tenant and not is_watching:
+                watch_inputs(report)
+                is_watching = True
             try:
                 solver, problem = unpack(job.solver), unpack(job.problem)
             except Exception as error:
