@@ -19,9 +19,9 @@ FRAME = pd.DataFrame(X, columns=COLUMNS).assign(y=y)
 
 
 def received(*data):
-    """The arguments of each call of the loss, in one round."""
+    """The arguments of each call of the loss, in one round. A NaN spares it the calls on half blocks."""
     calls = []
-    sum_over(lambda _, *block: calls.append(block) or 0.0, *data)([0.0])
+    sum_over(lambda _, *block: calls.append(block) or np.nan, *data)([0.0])
     return calls
 
 

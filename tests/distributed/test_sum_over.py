@@ -245,3 +245,17 @@ def test_dask_is_needed_only_on_use():
     assert (
         "pip install" in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
     )
+
+
+@pytest.mark.parametrize(
+    "not_a_sum",
+    [
+        lambda w, X, y: loss(w, X, y) / len(y),
+        lambda w, X, y: loss(w, X, y) + np.sum(w**2),
+        lambda w, X, y: loss(w, X - X.mean(axis=0), y),
+        lambda w, X, y: np.linalg.norm(X @ w - y),
+    ],
+)
+def test_a_loss_that_depends_on_the_cuts_is_refused(not_a_sum):
+    with pytest.raises(ValueError, match="must be a sum over rows"):
+        minimize(logistic(not_a_sum), START)

@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from trustopt._box import Box
+from trustopt._distributed.additivity import AdditivityTest
 from trustopt._distributed.terms import Part, Term
 
 
@@ -55,7 +56,12 @@ def visit(block: Block, ticket: Ticket, question: Callable[[Term], Part]) -> Par
     if term is None:
         # The term must refer to neither the ticket nor the block, or it would keep them alive.
         loss, unflatten, arrays = ticket.loss, ticket.unflatten, block.arrays
+
+        def on_rows(x: Any, *rows: Any) -> Any:
+            return loss(unflatten(x), *rows)
+
+        test = AdditivityTest(on_rows, arrays)
         term = block.terms.setdefault(
-            ticket, Term(lambda x: loss(unflatten(x), *arrays), "loss", ticket.domain)
+            ticket, Term(lambda x: on_rows(x, *arrays), "loss", ticket.domain, test)
         )
     return question(term)

@@ -63,8 +63,14 @@ class Term:
     An answer never relies on an earlier question, so Dask may repeat a task, or move it, at any time.
     """
 
-    def __init__(self, fun: Callable[[Any], Any], name: str, domain: Box | None = None) -> None:
-        self._fun, self._name = fun, name
+    def __init__(
+        self,
+        fun: Callable[[Any], Any],
+        name: str,
+        domain: Box | None = None,
+        test_value: Callable[[Vector, float], None] | None = None,
+    ) -> None:
+        self._fun, self._name, self._test_value = fun, name, test_value
         self._differentiator = Differentiator(fun, domain=domain, always=True)
         self._latest: tuple[bytes, Expansion] | None = None
         self._lock = threading.Lock()
@@ -79,6 +85,8 @@ class Term:
 
     def expand(self, x: Vector, depth: Depth) -> Part:
         part = Part(f := self._value(x))
+        if self._test_value:
+            self._test_value(x, f)
         if depth == Depth.VALUE or not np.isfinite(f):
             return part
         try:
