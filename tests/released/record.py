@@ -1,4 +1,4 @@
-"""Records a release: `python tests/released/record.py` adds a folder named after `trustopt.__version__`.
+"""Records a release: `python tests/released/record.py NAME` adds a folder of that name.
 
 The folder holds the public surface, and samples of the two stored formats, as that version wrote them.
 It is never edited afterwards.
@@ -10,17 +10,21 @@ import io
 import json
 import pickle
 import re
+import sys
+import warnings
 from dataclasses import is_dataclass
 from importlib import import_module
 from pathlib import Path
 
 import numpy as np
-from scipy.optimize import LbfgsInvHessProduct
+from scipy import optimize
 
 import cutest_like_problems
 import trustopt
 from trustopt._cli import COMMANDS, main
 
+PARTS = "steps", "rules", "models", "stopping", "plots", "optimize"
+MODULES = "trustopt", *(f"trustopt.{part}" for part in PARTS), "cutest_like_problems"
 TIMES = np.linspace(0, 3, 12)
 COUNTS = 5 / (1 + 2 * TIMES) + 0.02 * np.sin(17 * TIMES)
 
@@ -43,7 +47,28 @@ RUNS = {
     "bounds": lambda: trustopt.minimize(valley, np.zeros(2), bounds=[(-3, 3), (-3, None)]),
     "fit": lambda: trustopt.least_squares(misfit, [1.0, 1.0]),
     "fit with bounds": lambda: trustopt.least_squares(misfit, [1.0, 1.0], bounds=(0, np.inf)),
+    "on a bound": lambda: trustopt.minimize(valley, np.zeros(3), bounds=[(-3, 0.5), (-3, 3), (0.1, 0.1)]),
+    "robust fit": lambda: trustopt.least_squares(misfit, [1.0, 1.0], loss="soft_l1", f_scale=0.03),
+    "curve": lambda: trustopt.curve_fit(lambda t, a, k: a / (1 + k * t), TIMES, COUNTS, full_output=True)[2][
+        "result"
+    ],
+    "drop-in": lambda: trustopt.optimize.minimize(valley, np.zeros(3)),
+    "drop-in fit": lambda: trustopt.optimize.least_squares(misfit, [1.0, 1.0]),
 }
+
+
+def other_objects():
+    """What else users get back, and may have pickled."""
+    H, g = np.diag([1.0, -2.0]), np.array([1.0, 1.0])
+    return {
+        "step": trustopt.solve_subproblem(H, g, 1.0),
+        "cdt": trustopt.solve_cdt(H, g, 1.0, np.eye(2), np.ones(2), 1.0),
+        "inequalities": trustopt.solve_inequality_subproblem(H, g, 1.0, np.eye(2), np.ones(2)),
+        "status": trustopt.Status(0, "Converged."),
+        "comparison": trustopt.compare("gltr", "BEALE"),
+        "solver": trustopt.step_solver("gltr", policy="ST"),
+        "rule": trustopt.rules.Classic(),
+    }
 
 
 def flat(value):
@@ -62,9 +87,12 @@ def members(item):
 def surface():
     """Each public name with its parameters, as in "fun x0 args= *gtol=", where = marks a default."""
     found = {}
-    for module in "trustopt", "trustopt.plots", "cutest_like_problems":
+    for module in MODULES:
         for name in import_module(module).__all__:
-            item = found[f"{module}:{name}"] = getattr(import_module(module), name)
+            item = getattr(import_module(module), name)
+            if module == "trustopt.optimize" and getattr(optimize, name, None) is item:
+                continue
+            found[f"{module}:{name}"] = item
             if inspect.isclass(item):
                 found |= {f"{module}:{name}.{member}": vars(item).get(member) for member in members(item)}
     return {name: _parameters(item) for name, item in found.items()}
@@ -87,7 +115,8 @@ def flags(command):
 
 
 def facts_of(result):
-    errors = flat(result.standard_errors()) if result.success else None
+    with warnings.catch_warnings(action="ignore"):  # A parameter on a bound has no error.
+        errors = np.nan_to_num(flat(result.standard_errors()), nan=-1).tolist() if result.success else None
     counts = [result.status, result.nfev, len(result.get("history", ()))]
     return {
         "fields": " ".join(sorted(result)),
@@ -105,9 +134,10 @@ def record(folder):
     folder.mkdir()
     results = {name: run() for name, run in RUNS.items()}
     for result in results.values():
-        if isinstance(result.get("hess_inv"), LbfgsInvHessProduct):  # SciPy 1.18 cannot open 1.17's.
-            result["hess_inv"] = result.hess_inv.todense()
+        if isinstance(result.get("hess_inv"), optimize.LbfgsInvHessProduct):
+            result["hess_inv"] = result.hess_inv.todense()  # SciPy 1.18 cannot open 1.17's.
     (folder / "results.pickle").write_bytes(pickle.dumps(results))
+    (folder / "objects.pickle").write_bytes(pickle.dumps(other_objects()))
     methods = ["auto", "gltr,policy=ST", "scipy:BFGS"]
     comparison = trustopt.compare(methods, ["ROSENBR", "COSINE:10"], csv=folder / "runs.csv")
     names = cutest_like_problems.names
@@ -122,4 +152,4 @@ def record(folder):
 
 
 if __name__ == "__main__":
-    record(Path(__file__).parent / trustopt.__version__)
+    record(Path(__file__).parent / sys.argv[1])

@@ -15,6 +15,7 @@ import trustopt
 
 HERE = Path(__file__).parent
 today = SimpleNamespace(**runpy.run_path(str(HERE / "record.py")))
+RETIRED = {"trustopt:Hessian.shared"}
 
 
 @pytest.fixture(params=sorted(HERE.glob("*/facts.json")), ids=lambda path: path.parent.name)
@@ -52,8 +53,13 @@ def test_what_counts_as_a_compatible_signature(new, compatible):
 
 def test_public_names_take_the_calls_that_they_took(release):
     surface = today.surface()
-    assert release.surface.keys() - surface.keys() == set()
+    assert release.surface.keys() - surface.keys() <= RETIRED.keys()
     assert [name for name, old in release.surface.items() if old and not accepts(surface[name], old)] == []
+
+
+@pytest.mark.parametrize("name", RETIRED)
+def test_a_retired_name_has_its_upgrade_step(name):
+    assert name.partition(":")[2] in (HERE.parents[1] / "CHANGELOG.md").read_text("utf-8")
 
 
 def test_commands_keep_their_flags(release):
@@ -81,6 +87,19 @@ def test_pickled_results_open(release):
         assert (now["x"], now["counts"]) == (then["x"], then["counts"]), name
         assert set(then["fields"].split()) <= set(now["fields"].split()), name
         assert now["errors"] == pytest.approx(then["errors"]), name
+
+
+@pytest.mark.parametrize("path", sorted(HERE.glob("*/objects.pickle")), ids=lambda path: path.parent.name)
+def test_pickled_steps_and_parts_open(path):
+    then, now = pickle.loads(path.read_bytes()), today.other_objects()
+    assert [type(then[name]) for name in then] == [type(now[name]) for name in then]
+    for name in "step", "cdt", "inequalities":
+        assert then[name].s == pytest.approx(now[name].s, abs=1e-5), name
+    assert then["comparison"].rows[0].solved
+    result = trustopt.minimize(
+        today.valley, np.zeros(3), method=then["solver"], options={"radius_rule": then["rule"]}
+    )
+    assert result.x == pytest.approx(1, abs=1e-4)
 
 
 def test_saved_comparisons_open(release):
