@@ -84,12 +84,9 @@ class Hessian:
         product: Callable[[Vector], Vector] | None = None,
         assemble: Callable[[], Matrix] | None = None,
         structure: Structure | None = None,
-        shared: dict[str, Any] | None = None,
     ) -> None:
         self.n = n
         self.structure = structure
-        self.shared = {} if shared is None else shared
-        """The caller's own notes. No part of ours reads them."""
         self.products = 0
         self.error = EPS
         """The relative accuracy of the entries: larger where they come from finite differences."""
@@ -105,9 +102,9 @@ class Hessian:
         return self.find_terms() if self.find_terms else None
 
     @classmethod
-    def of(cls, matrix: Matrix, shared: dict[str, Any] | None = None) -> Hessian:
+    def of(cls, matrix: Matrix) -> Hessian:
         """The Hessian whose entries are already at hand."""
-        hessian = cls(matrix.shape[0], shared=shared)
+        hessian = cls(matrix.shape[0])
         hessian._matrix = matrix
         return hessian
 
