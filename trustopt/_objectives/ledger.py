@@ -17,6 +17,8 @@ class Ledger:
         self.maxfev, self.max_time = maxfev, max_time
         self._began = time.monotonic()
         self._left = maxfev, max_time
+        self.is_quiet = False
+        """Whether to keep warnings about derivatives from the user, as in a run that is not ours."""
         self._said: set[str] = set()
 
     def count_values(self, count: int = 1) -> None:
@@ -47,6 +49,6 @@ class Ledger:
             self.close()
 
     def warn_once(self, message: str) -> None:
-        if message not in self._said:
+        if not self.is_quiet and message not in self._said:
             self._said.add(message)
             warn(message, DerivativeWarning)
