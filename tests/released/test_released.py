@@ -53,7 +53,7 @@ def test_what_counts_as_a_compatible_signature(new, compatible):
 
 def test_public_names_take_the_calls_that_they_took(release):
     surface = today.surface()
-    assert release.surface.keys() - surface.keys() <= RETIRED.keys()
+    assert release.surface.keys() - surface.keys() <= RETIRED
     assert [name for name, old in release.surface.items() if old and not accepts(surface[name], old)] == []
 
 
