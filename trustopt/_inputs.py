@@ -191,6 +191,8 @@ def _equals_transpose(matrix: Matrix) -> bool:
 
 
 def _real_array(value: Any, name: str) -> Matrix:
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Fill them in, as with its method `filled`.")
     try:
         array = np.asarray(value)
         if value is not None and array.dtype.kind in "biufO":

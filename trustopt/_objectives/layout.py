@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from trustopt._core import Vector, is_finite
 from trustopt._libraries import Library, library_of, to_numpy
+from trustopt._objectives.foreign import as_floats, as_plain, mask_of
 
 DEEPEST = 100
 """The levels of nesting in x0: well within what Python's stack, and pickle, can follow."""
@@ -24,6 +25,8 @@ class Layout:
     """The user's containers with an array of positions for each leaf; None for a plain vector."""
     library: Library | None = None
     """Whose arrays x0 was made of, if not NumPy's."""
+    names: Sequence[str] | None = None
+    """Of the entries of a plain vector, if they have any: those of a model's parameters."""
 
     @classmethod
     def of(cls, x0: Any) -> tuple[Layout, Vector]:
@@ -65,6 +68,9 @@ class Layout:
         leaves = [("x", None)] if self.template is None else list(_named("x", self.template))
         names = []
         for index in indices[:5]:
+            if self.names:
+                names.append(self.names[index])
+                continue
             path, positions = next(leaf for leaf in leaves if leaf[1] is None or index in leaf[1])
             where = [int(index)] if positions is None else np.argwhere(positions == index)[0].tolist()
             names.append(f"{path}{where or ''}")
@@ -73,7 +79,7 @@ class Layout:
     def labels(self, n: int) -> list[str]:
         """A short name for each of the n variables, such as x[0], rate or layers[1].w[0, 2]."""
         if self.template is None:
-            return [f"x[{index}]" for index in range(n)]
+            return list(self.names or (f"x[{index}]" for index in range(n)))
         return list(
             _labelled(
                 "" if isinstance(self.template, dict) or hasattr(self.template, "_fields") else "x",
@@ -148,9 +154,13 @@ def _leaves(template: Any, value: Any) -> Iterator[Any]:
 
 def _real(value: Any) -> Vector:
     value = to_numpy(value)
+    if isinstance(value, float):
+        return np.array(value)
+    if (mask := mask_of(value)) is not None and mask.any():
+        raise ValueError("The start has masked entries. Give every variable a starting value.")
     try:
-        if value is not None and not np.iscomplexobj(value):
-            return np.array(value, dtype=float)
+        if value is not None and (array := as_plain(value)).dtype.kind != "c":
+            return np.array(as_floats(array))
     except (TypeError, ValueError) as error:
         raise ValueError(f"x0 must be numbers, or a dict or tuple of arrays, but: {error}") from None
     raise TypeError("x0 must be real numbers. For complex ones, pass the real and imaginary parts apart.")

@@ -7,17 +7,18 @@ from autograd.tracer import isbox
 from scipy import sparse
 
 from trustopt._core import Matrix, Vector
+from trustopt._objectives.foreign import as_floats, as_plain, mask_of
 
 
 def as_real(value: Any, name: str) -> Vector:
-    """Any array of real numbers, as a new float array."""
+    """Any array of real numbers, as a new float array. A masked or missing entry is NaN."""
     if type(value) is np.ndarray and value.dtype == float:
         return value.copy()
     if isbox(value):
         raise TypeError(
             f"{name} returned a value that autograd is tracing: minimize cannot be differentiated."
         )
-    array = np.array(value)
+    array = as_plain(value)
     if array.dtype.kind == "c":
         raise TypeError(
             f"{name} returned complex numbers. Return their real and imaginary parts, or their modulus."
@@ -25,7 +26,7 @@ def as_real(value: Any, name: str) -> Vector:
     try:
         if value is None or array.dtype.kind in "SU":
             raise TypeError
-        return array.astype(float, copy=False)
+        return np.array(as_floats(array if mask_of(value) is None else value))
     except (TypeError, ValueError):
         raise TypeError(f"{name} must return numbers, but returned {value!r:.60}.") from None
 

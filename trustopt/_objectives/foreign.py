@@ -1,0 +1,77 @@
+"""Reads the arrays of other libraries: masked arrays, nullable columns, dates and quantities with units.
+
+None of those libraries is imported. Each is known by its public attributes, which are looked up on the type,
+because a table also offers its columns as attributes, and a column may well be called "magnitude".
+"""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from trustopt._box import Mask
+from trustopt._core import Vector
+
+
+def unit_of(value: Any) -> Any:
+    """The unit of a quantity of pint's or astropy's, and None for anything else."""
+    if not hasattr(type(value), "to"):
+        return None
+    return getattr(value, "units" if hasattr(type(value), "magnitude") else "unit", None)
+
+
+def _without_unit(value: Any) -> Any:
+    """pint's quantities wrap an array, and warn if NumPy unwraps it. astropy's are arrays themselves."""
+    return value.magnitude if hasattr(type(value), "magnitude") else value
+
+
+def mask_of(value: Any) -> Mask | None:
+    """Which entries of a masked array, or of a list of such, are masked. None if it has no mask."""
+    value = _without_unit(value)
+    if isinstance(value, list | tuple):
+        kinds = set(map(type, value)) - {np.ndarray}
+        if not any(issubclass(kind, np.ndarray | list | tuple) for kind in kinds):
+            return None
+        masks = [mask_of(part) for part in value]
+        if all(mask is None for mask in masks):
+            return None
+        return np.array([np.zeros(np.shape(v), bool) if m is None else m for v, m in zip(value, masks)])
+    if isinstance(value, np.ndarray) and hasattr(value, "mask"):
+        return np.broadcast_to(np.asarray(value.mask), value.shape)
+    return None
+
+
+def as_plain(value: Any) -> np.ndarray:
+    """A NumPy array of the bare values, which may share their memory. Masks and units are left behind."""
+    value = _without_unit(value)
+    if isinstance(value, list | tuple) and mask_of(value) is not None:
+        return np.array([as_plain(part) for part in value])
+    return np.asarray(value)
+
+
+def missing_in(array: np.ndarray) -> Mask:
+    """Which entries of a plain array are NaN, NaT, None or pandas's NA."""
+    if array.dtype.kind in "fcmM":
+        return np.isnan(array)
+    if array.dtype.kind != "O":
+        return np.zeros(array.shape, bool)
+    na = getattr(sys.modules.get("pandas"), "NA", None)
+    gaps = [entry is None or entry is na or (entry != entry) is True for entry in array.flat]
+    return np.array(gaps, bool).reshape(array.shape)
+
+
+def as_floats(value: Any) -> Vector:
+    """Real numbers as a float array, with NaN for each entry that is masked or missing.
+
+    Dates and durations count in their own unit, as in SciPy. Raises TypeError for complex numbers, and
+    TypeError or ValueError for what is no number at all.
+    """
+    array = as_plain(value)
+    if array.dtype.kind == "c":
+        raise TypeError("it is complex")
+    if array.dtype.kind == "O":
+        array = np.where(missing_in(array), np.nan, array)
+    numbers = array.astype(float, copy=False)
+    if array.dtype.kind in "mM":
+        numbers = np.where(np.isnat(array), np.nan, numbers)
+    return numbers if (mask := mask_of(value)) is None else np.where(mask, np.nan, numbers)
