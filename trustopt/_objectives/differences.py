@@ -1,6 +1,7 @@
 """Derivatives by finite differences: cheap ones for most of the way, and better ones as a run needs them."""
 
 from enum import IntEnum
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,9 @@ ILL_CONDITIONED = 1e-3
 SAME_PLACE, SAME_POINT = 0.3, 0.01
 """Shares of the sizes. Within the first, a chosen order and its steps still suit. Within the second, choosing
 them again would bring nothing."""
+NEAR_ZERO, SHORT_STEP = 1e-2, 1e-7
+"""Fractions of a variable's size. A step below the second would be lost in the rounding of terms that vary
+on the scale of that size."""
 
 
 class Order(IntEnum):
@@ -51,6 +55,7 @@ class Differences:
         self._axes: Axes | None = None
         self._best_steps: tuple[Vector, Vector] | None = None
         """A point, and the steps found there for the extrapolated order."""
+        self._floor_was_sought = np.zeros(objective.sizes.typical.size, bool)
 
     def derivatives(
         self, x: Vector, value: float | Vector, variables: Indices | None = None
@@ -150,11 +155,32 @@ class Differences:
             return self._found(x, site, site.around.central(variables, objective.given_steps(x)[variables]))
         unknown = (x == 0) & (intervals.extent == 0)
         stencil = intervals.central(site, variables)
+        if self._axes is None and self._finds_noise_floor(site, variables, stencil):
+            stencil = intervals.central(site, variables)
         unknown[variables] &= stencil.first_rise.any(axis=1)
         if (unknown := unknown & (intervals.extent > 0)).any():  # The step says more of its size than 0 does.
             implied = intervals.extent / objective.precision ** (1 / 3)
             objective.sizes.revise(floor=np.where(unknown, implied, objective.sizes.floor))
         return self._found(x, site, stencil)
+
+    def _finds_noise_floor(self, site: Site, variables: Indices, stencil: Stencil) -> bool:
+        """Test the assumption behind very short steps, that the noise vanishes along with x and the values.
+
+        It is tested once for each variable that comes near 0.
+        """
+        around, sizes, intervals = site.around, site.sizes[variables], self._intervals
+        is_short = np.abs(stencil.first) < SHORT_STEP * sizes
+        doubtful = is_short & (np.abs(around.x[variables]) < NEAR_ZERO * sizes)
+        if around.size == 0 and not stencil.first_rise.any():
+            doubtful[:] = True
+        if not (doubtful & ~self._floor_was_sought[variables]).any():
+            return False
+        chosen, moving = variables[doubtful], np.zeros(around.x.size)
+        self._floor_was_sought[chosen], moving[chosen] = True, site.sizes[chosen]
+        moves = self._objective.noise.measure_floor(around.x, moving, partial(intervals.rounding, site))
+        if moves is not None:
+            intervals.start_over(site, chosen, 10 * moves[chosen])
+        return moves is not None
 
     def _found(self, x: Vector, site: Site, stencil: Stencil) -> Curvatures:
         bends = norms(stencil.curvatures) * stencil.first**2 / self._intervals.noise(site)

@@ -29,13 +29,19 @@ class Function:
         """How `fun` is called at the run's own points."""
         self._read = read
         self._last: tuple[bytes, Any] | None = None
+        self._calls_then = -1
 
     def __call__(self, x: Vector) -> Any:
         """The value, or None where x is not finite, a factorization fails, or math.* refuses a bound."""
         key = x.tobytes()
         if self._last is None or self._last[0] != key:
             self._last = key, self._evaluate(x) if is_finite(x) else None
+            self._calls_then = self.ledger.nfev
         return self._last[1]
+
+    def was_last_called_at(self, x: Vector) -> bool:
+        """Whether no counted call of the function, for a difference or a test, has followed one at x."""
+        return self._last is not None and (self._last[0], self._calls_then) == (x.tobytes(), self.ledger.nfev)
 
     def many(self, points: Sequence[Vector], workers: Workers) -> list[Any]:
         """The values at points that the run did not choose. `math.log` may refuse one, which gives None."""

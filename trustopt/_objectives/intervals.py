@@ -58,13 +58,22 @@ class Intervals:
 
     def noise(self, site: Site) -> float:
         """The measured noise, or else the rounding of the values and of the terms that cancel in them."""
-        size, x = site.around.size, site.around.x
+        size = site.around.size
+        return max(self.rounding(site, size), self._objective.noise.level(size), 1e-300)
+
+    def rounding(self, site: Site, size: float) -> float:
+        """The rounding error in values of this norm, near the site."""
+        x = site.around.x
         terms = float(np.linalg.norm(x * self._slope))
         # At a minimum of a sum of squares, they cancel before they are squared.
         if site.around.value.size == 1:
             terms += math.sqrt(size * (x * x @ np.where(self._curvature < np.inf, self._curvature, 0.0)))
-        rounding = self._objective.precision * (size + (terms if terms < np.inf else 0.0))
-        return max(rounding, self._objective.noise.level(size), 1e-300)
+        return self._objective.precision * (size + (terms if terms < np.inf else 0.0))
+
+    def start_over(self, site: Site, variables: Indices, steps: Vector) -> None:
+        """Replace what is known of some variables by what steps of a sound length show."""
+        self._remember(site, variables, site.around.central(variables, steps))
+        self.narrowing[variables], self.extent[variables] = 1.0, 30 * steps
 
     def wanted_bend(self, site: Site, noise: float) -> Vector:
         """In units of the noise. A longer step would bias the slope by more than the noise hides anyway."""

@@ -23,19 +23,35 @@ SPACINGS = (1e-8, 1e-5, 3e-3)
 of an ODE solver or the entries of a table need the third."""
 DEVIATIONS_PER_MEDIAN = 1.48 / math.sqrt(20)
 """For independent normal errors, their standard deviation over the median size of a third difference."""
+UNEVEN, DEGREE = np.sqrt([2, 5, 11, 19, 29, 41, 53, 67, 83, 97]), 4
+"""Places along a line, and the degree of the polynomial that is fitted to the values there. At even places,
+the rounding errors of a straight line repeat themselves, and cancel in its differences."""
+MOST_SPACINGS = 5
 
 
 def noise_along_a_line(evaluate: Evaluate, x: Vector, moves: Vector, domain: Box) -> Vector:
     """The standard deviation of each value, from points about `moves` apart; 0 where none shows."""
-    v = moves * fixed_random_vector(x.size)
-    v = np.where(domain.project(x + POINTS * v) == x + POINTS * v, v, -v)
-    v = np.where(domain.project(x + POINTS * v) == x + POINTS * v, v, 0.0)
+    v = _direction(x, moves, domain)
     third = np.diff(evaluate([x + k * v for k in range(1, POINTS + 1)]), 3, axis=0)
     third -= np.median(third, axis=0)
     # A smooth trend changes sign once. Differences of noise alternate.
     alternates = np.count_nonzero(np.diff(third > 0, axis=0), axis=0) >= 3
     deviation = DEVIATIONS_PER_MEDIAN * np.sort(np.abs(third), axis=0)[3]
     return np.where(alternates & np.isfinite(third).all(axis=0), deviation, 0.0)
+
+
+def _direction(x: Vector, moves: Vector, domain: Box) -> Vector:
+    """A random mixture of the moves, which fits into the box once for each point."""
+    v = moves * fixed_random_vector(x.size)
+    v = np.where(domain.project(x + POINTS * v) == x + POINTS * v, v, -v)
+    return np.where(domain.project(x + POINTS * v) == x + POINTS * v, v, 0.0)
+
+
+def _scatter(values: Matrix) -> Vector:
+    """The standard deviation of each value about a polynomial through the `UNEVEN` points."""
+    basis = np.linalg.qr(np.vander(UNEVEN - UNEVEN.mean(), DEGREE + 1))[0]
+    rises = values - values[0]
+    return np.linalg.norm(rises - basis @ (basis.T @ rises), axis=0) / math.sqrt(POINTS - DEGREE - 1)
 
 
 class Noise:
@@ -45,15 +61,45 @@ class Noise:
         self._evaluate, self._domain = evaluate, domain
         self.deviations: Vector | None = None
         """Of each value."""
-        self._level = self._size = 0.0
+        self._level = self._size = self._floor = 0.0
         self._tried: tuple[Vector, int] | None = None
 
     def level(self, size: float) -> float:
         """The norm of the noise in values of this norm.
 
-        Noise is taken to shrink with the values. If it does not, the run stalls, and it is measured again.
+        Noise is taken to shrink with the values, down to the floor if one was found. If it does not, the
+        run stalls, and it is measured again.
         """
-        return self._level * min(1.0, size / self._size) if self._size else self._level
+        return max(self._level * min(1.0, size / self._size) if self._size else self._level, self._floor)
+
+    def measure_floor(self, x: Vector, sizes: Vector, rounding: Callable[[float], float]) -> Vector | None:
+        """Look for the rounding of terms that cancel, as in cosh(x) − 1, which stays as the values vanish.
+
+        It shows as a scatter that is the same along a short line and a longer one, unlike that of a kink.
+        Only variables with a nonzero size move. `rounding` gives the error that is expected anyway in values
+        of some norm. Returns the moves over which the floor showed, or None if there is none.
+        """
+
+        def along_a_line(moves: Vector) -> Matrix:
+            v = _direction(x, moves, self._domain)
+            return self._evaluate([x + t * v for t in UNEVEN])
+
+        moves = SPACINGS[1] * sizes
+        for _ in range(MOST_SPACINGS):
+            values = along_a_line(moves)
+            if not np.diff(values, axis=0).any(axis=1).all():  # Some neighbours are rounded to one value.
+                moves = 300 * moves
+                continue
+            level = float(np.linalg.norm(deviations := _scatter(values)))
+            if level <= 10 * rounding(float(np.linalg.norm(values, axis=1).max())):
+                return None
+            if level < 0.05 * np.linalg.norm(np.ptp(values, axis=0)):
+                farther = float(np.linalg.norm(_scatter(along_a_line(20 * moves))))
+                if level / 5 < farther < 5 * level:
+                    self.deviations, self._floor = deviations, max(level, farther)
+                    return moves
+            moves = moves / 100
+        return None
 
     def measure(self, x: Vector, size: float, sizes: Vector, precision: float) -> bool:
         """Look for noise well above what was assumed, at ever wider spacings, and say if there is any."""

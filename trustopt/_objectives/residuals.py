@@ -30,6 +30,7 @@ from trustopt._objectives.automatic import Automatic
 from trustopt._objectives.differences import Curvatures, Differences, Order
 from trustopt._objectives.engine import JacobianEngine
 from trustopt._objectives.engine_order import FirstThatWorks
+from trustopt._objectives.foreign import as_plain
 from trustopt._objectives.function import Function
 from trustopt._objectives.gradients import ScalarPoint, complex_step
 from trustopt._objectives.jacobians import DIFFERENCE_ERROR, GroupedDifferences, Regression, gram_hessian
@@ -82,6 +83,7 @@ class ResidualObjective(Objective[ResidualPoint]):
     ) -> None:
         super().__init__(x0, conditions)
         self._jac, self._m, self._is_complex = jac, 0, False
+        self.has_user_jac = callable(jac)
         self._function = Function(residuals, self._read, self.ledger, self.domain)
 
         def traced(x: Any) -> Any:
@@ -341,7 +343,7 @@ class ResidualObjective(Objective[ResidualPoint]):
         return np.full(self._m or 1, np.nan) if r is None else r
 
     def _read(self, value: Any) -> Vector:
-        if self._is_complex or (not self._m and np.iscomplexobj(value)):
+        if self._is_complex or (not self._m and np.iscomplexobj(as_plain(value))):
             self._is_complex, value = True, (np.ravel(np.real(value)), np.ravel(np.imag(value)))
         r = as_real(value, "residuals").ravel()
         if not r.size or r.size != (self._m or r.size):
