@@ -1,6 +1,7 @@
 """What `minimize` and `least_squares` return."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,6 @@ from trustopt._core import Vector
 from trustopt._names import unknown_name
 from trustopt._objectives.jacobians import DIFFERENCE_ERROR, Regression
 from trustopt._objectives.layout import Layout
-from trustopt._state import Status
 from trustopt._text import printable
 from trustopt._uncertainty.covariance import Covariance, quantile
 from trustopt._uncertainty.inverse import InverseHessian, LazyArray
@@ -37,10 +37,11 @@ class Result(OptimizeResult):
     _problem: tuple[Refit, Box] | None = None
     """The means to solve the problem again, and its bounds. No copy has them."""
     _names: Sequence[str] | None = None
-    _ending: Status
-    """In our own codes, whatever `status` says."""
-    _calls: int
-    """Of the user's function, differences included, whatever `nfev` says."""
+    _unlisted: Mapping[str, Any] = MappingProxyType({})
+    """Fields that can be read by name, but are no keys: other libraries copy every key of SciPy's results."""
+
+    def __missing__(self, name: str) -> Any:
+        return self._unlisted[name]
 
     def standard_errors(self) -> Any:
         """The standard error of each parameter, in the form of x.
@@ -86,17 +87,21 @@ class Result(OptimizeResult):
         counts = ", ".join(f"{key}={self[key]}" for key in ("nit", "nfev", "njev", "nhev") if key in self)
         with np.printoptions(threshold=10, edgeitems=3, precision=6, linewidth=90, legacy="1.25"):
             shown = "success", "message", self._value()[0], "x", "method", "derivatives"
-            rows = {key: self[key] for key in shown if key in self} | {"counts": counts}
+            rows = {key: self[key] for key in shown if hasattr(self, key)} | {"counts": counts}
             lines = (f"{key:>11}: {text}".replace("\n", "\n" + 13 * " ") for key, text in rows.items())
             return printable("\n".join(lines))
 
     def _attach(self, **private: Any) -> None:
         self.__dict__.update(private)
 
+    def _unlist(self, names: Iterable[str]) -> None:
+        self._attach(_unlisted={name: self.pop(name) for name in names})
+
     def _set_covariance(self, covariance: Covariance) -> None:
         """A method of SciPy's may bring a `hess_inv` of its own, which stays."""
         self._attach(_covariance=covariance)
-        self.setdefault("hess_inv", covariance.inverse)
+        if not hasattr(self, "hess_inv"):
+            self.hess_inv = covariance.inverse
 
     def _value(self) -> tuple[str, Any]:
         """The name and the value of what was minimized."""
@@ -142,8 +147,9 @@ class Result(OptimizeResult):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Only built-in types and arrays, so that the classes behind a result are free to change."""
-        fields = dict(self)
+        fields = {**self._unlisted, **self}
         state: dict[str, Any] = {"format": FORMAT, "fields": fields, "names": self._names}
+        state["unlisted"] = [name for name in self._unlisted if name not in self]
         if (covariance := self.__dict__.get("_covariance")) is None:
             return Result, (), state
         inverse, fit = covariance.inverse, covariance.regression
@@ -161,6 +167,7 @@ class Result(OptimizeResult):
                 f"This result has format {state['format']}, from a newer trustopt. Upgrade to open it."
             )
         self.update(state["fields"])
+        unlisted = state.get("unlisted", ())
         state = state if state["format"] == FORMAT else _migrated(state)
         self._attach(_names=state["names"])
         if "free" in state:
@@ -170,6 +177,7 @@ class Result(OptimizeResult):
                 self.hess_inv = LazyArray(inverse)
             fit = state["regression"] and Regression(*state["regression"])
             self._set_covariance(Covariance(inverse, state["fixed"], fit))
+        self._unlist(unlisted)
 
 
 def _migrated(state: dict[str, Any]) -> dict[str, Any]:

@@ -11,8 +11,9 @@ import scipy.optimize as _scipy
 from scipy.optimize import *  # noqa: F403
 
 from trustopt._front.curves.api import curve_fit
-from trustopt._front.mirror.entries import least_squares, leastsq, minimize
+from trustopt._front.mirror.entries import least_squares, minimize
 from trustopt._front.mirror.fmin import fmin_bfgs, fmin_cg, fmin_l_bfgs_b, fmin_ncg, fmin_slsqp, fmin_tnc
+from trustopt._front.mirror.leastsq import leastsq
 
 __all__ = [
     "curve_fit",

@@ -57,7 +57,7 @@ def test_a_false_success_is_finished(method):
         tiny, START, method=method, callback=lambda intermediate_result: seen.append(intermediate_result.x)
     )
     assert_solved(ours, [1, 1], 1e-5)
-    assert ours.keys() >= theirs.keys() and ours.status == theirs.status and "stopped short" in ours.method
+    assert ours.keys() == theirs.keys() and ours.status == 0 and ours.solvers == ("scipy", "trustopt")
     np.testing.assert_array_equal(seen[-1], ours.x)
 
 
@@ -68,7 +68,7 @@ def test_a_saddle_is_left_and_the_bounds_are_kept():
 
 def test_a_success_with_no_minimizer_is_taken_back():
     result = minimize(lambda x: 1e-9 * x[0], [1.0], method="BFGS")
-    assert (result.success, result.status) == (False, 2) and "Unbounded" in result.message
+    assert (result.success, result.status) == (False, 6) and "Unbounded" in result.message
 
 
 @pytest.mark.parametrize("given", [{"tol": 1e-4}, {"options": {"gtol": 1e-4}}])
@@ -90,7 +90,7 @@ def test_a_fit_is_finished_too(method):
     assert optimize.least_squares(residuals, [0.0, 0.0], method=method).x == pytest.approx(0)
     result = least_squares(residuals, [0.0, 0.0], method=method)
     assert_solved(result, np.log([2, 3]))
-    assert result.status > 0 and result.method.startswith(f"scipy:{method}, which stopped short")
+    assert result.status == 0 and result.solvers == ("scipy", "trustopt")
 
 
 @pytest.mark.parametrize("method", ["trf", "dogbox", "lm"])

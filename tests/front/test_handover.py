@@ -63,10 +63,10 @@ def test_a_custom_method_in_scipys_style_is_called_as_scipy_would():
 def test_least_squares_hands_over_only_for_a_method_of_scipys(settings):
     t, y = np.arange(8.0), np.array([0, 2, 4, 6, 8, 90, 12, 14.0])
     theirs = optimize.least_squares(lambda p: p[0] * t - y, [1.0], **settings)
-    for method, name in (None, "auto"), ("trf", "scipy:trf"):
+    for method, solver in (None, "trustopt"), ("trf", "scipy"):
         ours = least_squares(lambda p: p[0] * t - y, [1.0], method=method, **settings)
         assert_solved(ours, theirs.x, 1e-5)
-        assert ours.method.startswith(name) and ours.status > 0
+        assert ours.solvers == (solver,) and ours.status == 0
 
 
 @pytest.mark.parametrize("method", ["auto", "gltr", "trust-exact"])

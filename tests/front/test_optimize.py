@@ -215,7 +215,7 @@ class TestLeastSquares:
             if len(seen) == 3:
                 raise StopIteration
 
-        result = trustopt.least_squares(decay, np.ones(3), callback=callback, verbose=2)
+        result = optimize.least_squares(decay, np.ones(3), callback=callback, verbose=2)
         assert (result.status, seen[-1].cost, list(seen[-1].fun)) == (-2, result.cost, list(result.fun))
         lines = capsys.readouterr().out.splitlines()
         assert "Cost reduction" in lines[0] and f"final cost {result.cost:.4e}" in lines[-1]

@@ -1,22 +1,18 @@
 """`minimize`, `iterate` and `least_squares`."""
 
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
-import scipy.optimize
-
-from trustopt._auto.preset import Preset
-from trustopt._front.constraints import has_constraints
-from trustopt._front.fits.conventions import solve_as_scipy
-from trustopt._front.fits.handover import least_squares_with_scipy
+from trustopt._front.dispatch import require_support, solve
+from trustopt._front.fits.conventions import StartNotFinite, solve_in_our_loop, with_cost_as_fun
+from trustopt._front.fits.handover import solve_in_scipy
 from trustopt._front.fits.keywords import SCIPYS
 from trustopt._front.fits.problem import Fit
 from trustopt._front.functions import as_tuple
-from trustopt._front.handover import Handover
 from trustopt._front.methods import InSciPy, read_method
-from trustopt._front.observers import Observer, callback_observer
+from trustopt._front.outcome import Outcome
 from trustopt._front.problem import Problem
-from trustopt._objectives.layout import Layout
 from trustopt._result import Result
 from trustopt._state import State
 
@@ -61,31 +57,10 @@ def minimize(
     -------
     Result
         With "auto", `success` means that x is a local minimizer, and no saddle, plateau or stall. Without
-        success, x is the best point that was found.
+        success, x is the best point that was found. `status` has our codes, whichever solver ran.
     """
-    chosen = read_method(method)
-    if isinstance(chosen, InSciPy) and callable(chosen.method):
-        given = jac, hess, hessp, bounds, constraints, tol, callback, options
-        return scipy.optimize.minimize(fun, x0, args, chosen.method, *given)
-    problem = Problem.read(fun, x0, args, jac, hess, hessp, bounds)
-    if isinstance(chosen, InSciPy):
-        return Handover(problem, str(chosen.method), constraints, tol, callback, options or {}).result()
-    _require_auto(chosen, method, problem.box.is_bounded or has_constraints(constraints))
-    if has_constraints(constraints):
-        return Handover(problem, None, constraints, tol, callback, options or {}).result()
-    return problem.run(chosen, tol, options).result(_observers(callback, problem.layout))
-
-
-def _require_auto(preset: Preset, method: Any, is_constrained: bool) -> None:
-    if is_constrained and not preset.takes_bounds:
-        raise ValueError(
-            f"method={method!r} cannot handle bounds or constraints. Leave the method out, "
-            'or choose one of SciPy\'s that can, such as "L-BFGS-B" or "SLSQP".'
-        )
-
-
-def _observers(callback: Any, layout: Layout) -> list[Observer]:
-    return [] if callback is None else [callback_observer(callback, layout)]
+    outcome = solve(fun, x0, args, method, jac, hess, hessp, bounds, constraints, tol, callback, options)
+    return outcome.result() if isinstance(outcome, Outcome) else outcome
 
 
 def iterate(
@@ -109,7 +84,7 @@ def iterate(
     if isinstance(chosen := read_method(method), InSciPy):
         raise ValueError(f"method={method!r} is SciPy's, and has no states to yield. Use minimize for it.")
     problem = Problem.read(fun, x0, args, jac, hess, hessp, bounds)
-    _require_auto(chosen, method, problem.box.is_bounded)
+    require_support(chosen, method, problem.box.is_bounded)
     run = problem.run(chosen, tol, options)
     if run.options.disp or run.options.return_all or run.options.progress:
         raise ValueError("disp, return_all and progress are for minimize. With iterate, read the states.")
@@ -133,17 +108,17 @@ def least_squares(
     x0, `options` and `callback` are as for `minimize`, and so is the meaning of `success`. The result has
     SciPy's `cost`, `fun` (the residuals), `jac` and `grad`.
 
-    It also takes every other keyword of `scipy.optimize.least_squares`, such as `bounds` and `loss`.
-    With any of those, `status` and `nfev` have SciPy's meanings. Only a `method` of SciPy's, which is "trf",
-    "dogbox" or "lm", sends the problem to SciPy.
+    It also takes every other keyword of `scipy.optimize.least_squares`, such as `bounds` and `loss`. Only a
+    `method` of SciPy's, which is "trf", "dogbox" or "lm", sends the problem to SciPy. Whichever solver runs,
+    `status` and `nfev` mean what they do after `minimize`.
     """
     fit = Fit.read(residuals, jac, x0, (as_tuple(args), kwargs or {}), scipy_settings)
+    callback = with_cost_as_fun(callback)
     if fit.keywords.method in SCIPYS:
         if options:
             raise ValueError(
                 f"method={fit.keywords.method!r} is SciPy's, and takes no options. Leave one out."
             )
-        return least_squares_with_scipy(fit, scipy_settings, callback)
-    if scipy_settings:
-        return solve_as_scipy(fit, options, callback)
-    return fit.run(options).result(_observers(callback, fit.layout))
+        with suppress(StartNotFinite):  # Our loop reports such a start by a status.
+            return solve_in_scipy(fit, scipy_settings, callback).result()
+    return solve_in_our_loop(fit, fit.run(options), callback).result()

@@ -8,8 +8,8 @@ import numpy as np
 
 from trustopt._core import Vector, largest
 from trustopt._front.observers import Observer
+from trustopt._front.outcome import Outcome
 from trustopt._front.runs import Run
-from trustopt._result import Result
 from trustopt._state import Halt
 
 SCIPYS_DIFFERENCES = "SciPy's finite differences"
@@ -23,8 +23,8 @@ FORCING = 1e-3
 """The check must see along a valley, which a loose solve does not."""
 
 
-def finish(run: Run, first_f: float, observers: Sequence[Observer], method: str) -> Result | None:
-    """The result of `run`, which starts where SciPy stopped; or None if there was little left to gain.
+def finish(run: Run, first_f: float, observers: Sequence[Observer], first: Outcome) -> Outcome | None:
+    """The outcome of `run`, which starts where `first` stopped; or None if there was little to gain.
 
     The check itself costs one value of f at most: it asks what one step of our model would gain.
     """
@@ -46,8 +46,12 @@ def finish(run: Run, first_f: float, observers: Sequence[Observer], method: str)
 
     if not is_much(step.decrease, step.s):
         return None
-    result = run.result(observers)
-    if not is_much(point.f - result._value()[1], run.layout.flatten(result.x) - point.x):
+    outcome = run.outcome(observers)
+    if not is_much(point.f - outcome.f, run.layout.flatten(outcome.fields["x"]) - point.x):
         return None
-    result.method = f"{method}, which stopped short at f = {point.f:.8g}; then {result.method}"
-    return result
+    assert first.scipy_run is not None
+    return replace(
+        outcome,
+        method=f"{first.method}, which stopped short at f = {point.f:.8g}; then {outcome.method}",
+        scipy_run=replace(first.scipy_run, stopped_short=True),
+    )

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -41,11 +41,16 @@ def _configured(step: type, context: Context) -> StepSolver:
 
 def _require_no_policy(context: Context, step: object, allowed: bool = False) -> None:
     if context.options.policy is not None and not allowed:
-        raise ValueError(f'The option policy is for "gltr" and "auto", not for method={_name(step)!r}.')
+        raise ValueError(
+            f'The option policy is for "gltr" and "auto", not for method={describe_method(step)!r}.'
+        )
 
 
-def _name(solver: object) -> str:
-    return getattr(solver, "name", getattr(solver, "__name__", type(solver).__name__))
+def describe_method(method: object) -> str:
+    """A name for a method, which may be a step solver of the user's."""
+    if isinstance(method, str):
+        return method
+    return getattr(method, "name", getattr(method, "__name__", type(method).__name__))
 
 
 PRESETS = {
@@ -68,7 +73,7 @@ def read_method(method: Any) -> Preset | InSciPy:
         raise TypeError(f"method must be a name or a step solver object, not {method!r}.")
     signature = signature_of(method)
     if _accepts(signature, None):
-        return plain(partial(_Checked, method))
+        return replace(plain(partial(_Checked, method)), takes_bounds=isinstance(method, Auto))
     if _accepts(signature, None, None, args=(), jac=None, **_REST):
         return InSciPy(method)
     raise TypeError(f"method={method!r} takes the wrong arguments. {CONTRACT}")
@@ -91,7 +96,7 @@ class _Checked:
 
     @property
     def name(self) -> str:
-        return _name(self._solver)
+        return describe_method(self._solver)
 
     def __call__(self, model: Quadratic) -> StepWithin:
         if not callable(within := self._solver(model)):

@@ -29,8 +29,9 @@ def as_keywords(given: Mapping[str, Any]) -> dict[str, Any]:
     return keywords
 
 
-def ier(result: Result) -> int:
-    return SUCCESSES.get(result.status, NO_PROGRESS if result.status else LIMIT)
+def ier(status: int) -> int:
+    """MINPACK's code for a status of SciPy's `least_squares`."""
+    return SUCCESSES.get(status, NO_PROGRESS if status else LIMIT)
 
 
 def infodict(result: Result, nfev: int) -> dict[str, Any]:

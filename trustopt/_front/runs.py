@@ -1,4 +1,4 @@
-"""One run: its states for `iterate`, and its result for `minimize` and `least_squares`."""
+"""One run: its states for `iterate`, and its outcome for `minimize` and `least_squares`."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -10,12 +10,12 @@ import numpy as np
 from trustopt._box import Mask
 from trustopt._core import Hessian, Quadratic, Step, Vector
 from trustopt._front.observers import History, Observer, ProgressLine
+from trustopt._front.outcome import Outcome
 from trustopt._front.parts import Parts
 from trustopt._loop import run
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.objective import Objective
 from trustopt._options import Options
-from trustopt._result import Result
 from trustopt._state import Code, Halt, Point, State, Status
 from trustopt._text import in_ascii
 from trustopt._uncertainty.covariance import Covariance
@@ -80,7 +80,7 @@ class Run:
 
         yield from run(self.objective.at, start, build, parts.solver, parts.rule, parts.stop)
 
-    def result(self, watchers: Sequence[Observer] = ()) -> Result:
+    def outcome(self, watchers: Sequence[Observer] = ()) -> Outcome:
         """Run to the end. On Ctrl-C, the KeyboardInterrupt carries the result so far."""
         history = History(self.options.return_all)
         observers: list[Observer] = [history, *watchers]
@@ -110,7 +110,7 @@ class Run:
         except KeyboardInterrupt as interrupt:
             if best is not None:
                 status = Status(Code.INTERRUPTED, "Interrupted by Ctrl-C.")
-                interrupt.result = self._finish(best, status, history)  # type: ignore[attr-defined]
+                interrupt.result = self._finish(best, status, history).result()  # type: ignore[attr-defined]
                 interrupt.add_note(
                     f"The best point so far (f = {best.f:.8g}) is in this exception's `result`: "
                     "catch it, or at a prompt use sys.last_value.result.x."
@@ -137,7 +137,7 @@ class Run:
         )
         return Covariance(inverse, box.lower == box.upper, objective.regression(point))
 
-    def _finish(self, point: Point, status: Status, history: History) -> Result:
+    def _finish(self, point: Point, status: Status, history: History) -> Outcome:
         objective, ledger, layout = self.objective, self.objective.ledger, self.layout
         with np.errstate(all="ignore"):
             fields = objective.fields(point, complete=status.code != Code.INTERRUPTED)
@@ -146,29 +146,29 @@ class Run:
         ledger.close()
         gradient = "grad" if "grad" in fields else "jac"
         fields[gradient] = layout.unflatten(fields[gradient])
-        result = Result(
-            x=layout.unflatten(point.x.copy()),
-            **fields,
-            active_mask=layout.unflatten(sides),
-            success=status.code == 0,
-            status=int(status.code),
-            message=in_ascii(status.message),
-            nit=len(history.rows),
-            nfev=ledger.nfev,
-            njev=ledger.njev,
-            nhev=ledger.nhev,
-            method=in_ascii(self.parts.describe()),
-            derivatives=in_ascii(objective.source),
-            history=history.rows,
-        )
-        result._set_covariance(covariance)
-        result._attach(_problem=(self.refit, objective.domain), _ending=status, _calls=ledger.nfev)
+        fields |= {
+            "x": layout.unflatten(point.x.copy()),
+            "active_mask": layout.unflatten(sides),
+            "nit": len(history.rows),
+            "nfev": ledger.nfev,
+            "njev": ledger.njev,
+            "nhev": ledger.nhev,
+            "history": history.rows,
+        }
         if self.options.return_all:
             vectors = [*history.vectors[:-1], point.x] if history.rows else [point.x]
-            result.allvecs = [layout.unflatten(x.copy()) for x in vectors]
+            fields["allvecs"] = [layout.unflatten(x.copy()) for x in vectors]
+        outcome = Outcome(
+            fields=fields,
+            ending=Status(status.code, in_ascii(status.message)),
+            method=in_ascii(self.parts.describe()),
+            derivatives=in_ascii(objective.source),
+            covariance=covariance,
+            problem=(self.refit, objective.domain),
+        )
         if self.options.disp:
-            _display(result, point.f)
-        return result
+            _display(outcome)
+        return outcome
 
 
 @np.errstate(all="ignore")
@@ -182,17 +182,17 @@ def _without_model(point: Point) -> State:
     return State(point, Quadratic(unknown, Hessian(unknown.size, lambda v: unknown.copy())), math.nan)
 
 
-def _display(result: Result, f: float) -> None:
+def _display(outcome: Outcome) -> None:
     """SciPy's summary."""
-    if result.success:
-        print(result.message)
+    if outcome.success:
+        print(outcome.ending.message)
     else:
-        warn(result.message, RuntimeWarning)
-    print(f"         Current function value: {f:f}")
+        warn(outcome.ending.message, RuntimeWarning)
+    print(f"         Current function value: {outcome.f:f}")
     for label, key in (
         ("Iterations", "nit"),
         ("Function evaluations", "nfev"),
         ("Gradient evaluations", "njev"),
         ("Hessian evaluations", "nhev"),
     ):
-        print(f"         {label}: {result[key]}")
+        print(f"         {label}: {outcome.fields[key]}")

@@ -15,6 +15,7 @@ from trustopt._front import minpack
 from trustopt._front.bounds import UNBOUNDED, read_bounds, require_inside
 from trustopt._front.curves.attempts import Attempts
 from trustopt._front.curves.data import Curve, CurveData
+from trustopt._front.mirror.results import least_squares_status
 from trustopt._names import signature_of
 from trustopt._objectives.layout import Layout
 from trustopt._result import Result
@@ -87,7 +88,8 @@ def curve_fit(
 
     curve = Curve(f, jac if callable(jac) else None, bool(kwargs.pop("col_deriv", False)), data)
     attempts = Attempts(curve, box, method, curve.jacobian if callable(jac) else jac, kwargs)
-    result = attempts.best(start, guessed=p0 is None)
+    outcome = attempts.best(start, guessed=p0 is None)
+    result = outcome.result()
     result._attach(_names=names[: start.size] if len(names) >= start.size else None)
     if absolute_sigma:
         result._set_covariance(result._covariance.with_unit_variance())
@@ -98,7 +100,8 @@ def curve_fit(
         covariance = np.full(covariance.shape, np.inf)
     if not full_output:
         return result.x, covariance
-    code = minpack.ier(result) if method in (None, "lm") and not box.is_bounded else result.status
+    status = least_squares_status(outcome)
+    code = minpack.ier(status) if method in (None, "lm") and not box.is_bounded else status
     return result.x.copy(), covariance, minpack.infodict(result, attempts.ledger.nfev), result.message, code
 
 

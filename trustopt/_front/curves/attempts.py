@@ -16,12 +16,12 @@ from trustopt._core import Matrix, Vector
 from trustopt._front import minpack
 from trustopt._front.curves.data import Curve
 from trustopt._front.curves.start import Separable
-from trustopt._front.fits.conventions import StartNotFinite, solve_as_scipy
-from trustopt._front.fits.handover import least_squares_with_scipy
+from trustopt._front.fits.conventions import StartNotFinite, solve_like_scipy
+from trustopt._front.fits.handover import solve_in_scipy
 from trustopt._front.fits.keywords import SCIPYS
 from trustopt._front.fits.problem import Fit
+from trustopt._front.outcome import Outcome
 from trustopt._objectives.ledger import Ledger
-from trustopt._result import Result
 from trustopt._state import Code, Halt
 from trustopt._warnings import warn
 
@@ -63,16 +63,14 @@ class Attempts:
         if method == "lm":
             self._keywords.setdefault("x_scale", "jac")
 
-    def best(self, p0: Vector, guessed: bool) -> Result:
+    def best(self, p0: Vector, guessed: bool) -> Outcome:
         """A `guessed` start is the default one, so even a run that succeeds from it may be a poor fit."""
         fit = Fit.read(self._curve.residuals, self._jac, p0, None, self._keywords, self._box)
         try:
             first = self._solve(fit, PATIENCE)
         except StartNotFinite:
             first = None
-        if first and (
-            first._ending.code in FINAL or (first.success and not (guessed and self._doubt(first)))
-        ):
+        if first and (first.ending.code in FINAL or (first.success and not (guessed and self._doubt(first)))):
             return self._judged(first)
 
         best, is_cut_short = first if first and first.success else None, False
@@ -81,13 +79,9 @@ class Attempts:
                 with suppress(StartNotFinite):
                     found = self._solve(replace(fit, x0=start), 2 * PATIENCE)
                     to_beat = (
-                        best.cost * (1 - SAME_COST)
-                        if best
-                        else first.cost * (1 + SAME_COST)
-                        if first
-                        else math.inf
+                        best.f * (1 - SAME_COST) if best else first.f * (1 + SAME_COST) if first else math.inf
                     )
-                    best = found if found.success and found.cost <= to_beat else best
+                    best = found if found.success and found.f <= to_beat else best
                 if self._doubt(best) < Doubt.POOR:
                     break
         except Halt:
@@ -96,7 +90,7 @@ class Attempts:
             raise _NoStart(
                 f"Optimal parameters not found: the model is not finite at p0 = {p0}. Give another p0."
             )
-        if not best and first and first._ending.code == Code.MAXITER and self._left() >= 1:
+        if not best and first and first.ending.code == Code.MAXITER and self._left() >= 1:
             return self._judged(self._solve(fit, None))
         result = self._judged(best or first)
         if is_cut_short and best and self._doubt(best) is Doubt.POOR:
@@ -110,19 +104,19 @@ class Attempts:
     def _left(self) -> float:
         return self.ledger.maxfev - self.ledger.nfev
 
-    def _solve(self, fit: Fit, maxiter: int | None) -> Result:
+    def _solve(self, fit: Fit, maxiter: int | None) -> Outcome:
         if (left := self._left()) < 1:
             raise Halt(Code.MAXFEV, "")
         max_nfev = int(left) if left < math.inf and not self._counts_differences else None
         fit = replace(fit, keywords=replace(fit.keywords, max_nfev=max_nfev))
         if fit.keywords.method in SCIPYS:
-            result = least_squares_with_scipy(
+            result = solve_in_scipy(
                 fit, self._keywords | ({"max_nfev": max_nfev} if max_nfev else {}), self._callback
             )
         else:
             options = {"maxiter": maxiter, "maxfev": left if self._counts_differences else None}
-            result = solve_as_scipy(fit, options, self._callback, EXACT_DATA)
-        self.ledger.nfev += result._calls if self._counts_differences else result.nfev
+            result = solve_like_scipy(fit, options, self._callback, EXACT_DATA)
+        self.ledger.nfev += result.fields["nfev"] if self._counts_differences else result.points
         return result
 
     def _better_starts(self, fit: Fit, search: bool) -> Iterator[Vector]:
@@ -136,35 +130,37 @@ class Attempts:
             warnings.simplefilter("ignore")  # The first run has said all that there is to say.
             return fit.objective(None).linear_parameters(fit.x0)
 
-    def _doubt(self, result: Result | None) -> Doubt:
+    def _doubt(self, result: Outcome | None) -> Doubt:
         if (
             not (result and result.success)
-            or not np.isfinite(result._covariance.ignoring_bounds().errors()).all()
+            or not np.isfinite(result.covariance.ignoring_bounds().errors()).all()
         ):
             return Doubt.POOR
-        r, y = result.fun, self._curve.target()
+        r, y = result.fields["fun"], self._curve.target()
         unexplained = (r @ r) / (np.sum((y - y.mean()) ** 2) or math.inf)
         if unexplained < EXCELLENT or (unexplained < IDLE and not _has_a_pattern(r, self._curve.data.x)):
             return Doubt.NONE
         return Doubt.PATTERN if unexplained < GOOD else Doubt.POOR
 
-    def _judged(self, result: Result | None) -> Result:
+    def _judged(self, result: Outcome | None) -> Outcome:
         assert result is not None
-        if result.success and (result.cost == 0 or _responds(result.jac) or self._box.is_bounded):
+        if result.success and (result.f == 0 or _responds(result.fields["jac"]) or self._box.is_bounded):
             return result
-        if result._ending.code == Code.STALLED and _is_within_its_errors(result):
+        if result.ending.code == Code.STALLED and _is_within_its_errors(result):
             warn(
                 "The fit stalled, as it does where the model has a kink or is noisy. It is within two "
                 "standard errors of the best that its derivatives promise.",
                 OptimizeWarning,
             )
             return result
-        cause = "the model does not respond to its parameters here." if result.success else result.message
-        is_limit = result._ending.code in (Code.MAXFEV, Code.MAXITER)
+        cause = (
+            "the model does not respond to its parameters here." if result.success else result.ending.message
+        )
+        is_limit = result.ending.code in (Code.MAXFEV, Code.MAXITER)
         cure = "Raise maxfev, or give" if is_limit else "Give"
         with np.printoptions(precision=4, threshold=12):
             raise RuntimeError(
-                f"Optimal parameters not found: {cause} The last parameters were {result.x}. "
+                f"Optimal parameters not found: {cause} The last parameters were {result.fields['x']}. "
                 f"{cure} a p0 whose curve is near the data."
             )
 
@@ -184,9 +180,9 @@ def _has_a_pattern(r: Vector, x: Any) -> bool:
     return bool(r[1:] @ r[:-1] > min(3 / math.sqrt(r.size), 0.4) * (r @ r))
 
 
-def _is_within_its_errors(result: Result) -> bool:
+def _is_within_its_errors(result: Outcome) -> bool:
     """The Gauss–Newton step is √(gᵀCg)/s² standard errors long, for the covariance C and the variance s²."""
-    covariance = result._covariance
+    covariance = result.covariance
     free = covariance.inverse.free
-    g, C = result.grad[free], covariance.matrix()[np.ix_(free, free)]
+    g, C = result.fields["grad"][free], covariance.matrix()[np.ix_(free, free)]
     return bool(np.isfinite(C).all() and g @ C @ g < (2 * covariance.variance) ** 2)

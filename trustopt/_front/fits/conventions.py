@@ -1,4 +1,4 @@
-"""A fit in our own loop, reported as SciPy's `least_squares` reports one."""
+"""A fit in our own loop, with the callback, the printing and the last digits of SciPy's `least_squares`."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,20 +6,17 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import OptimizeResult
 from scipy.sparse.linalg import LinearOperator
 
 from trustopt._core import DENSE_LIMIT, Vector
 from trustopt._front.fits.problem import Fit
-from trustopt._front.observers import Observer, callback_observer
+from trustopt._front.observers import Observer, callback_observer, wants_result
+from trustopt._front.outcome import Outcome
 from trustopt._front.runs import Run
 from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
-from trustopt._result import Result
 from trustopt._state import Code, State
-from trustopt._stopping.fit_tolerances import BY_FTOL, BY_GTOL, SCIPYS_FTOL, LastDigits, optimality
-
-STATUSES = {Code.CONVERGED: 3, Code.MAXITER: 0, Code.MAXFEV: 0, Code.MAX_TIME: 0, Code.CALLBACK: -2}
-OTHER_FAILURE = -1
-"""SciPy has no code for a stall, a plateau or a wrong Jacobian. The message tells them apart."""
+from trustopt._stopping.fit_tolerances import SCIPYS_FTOL, LastDigits, optimality
 
 
 class StartNotFinite(ValueError):
@@ -31,30 +28,34 @@ class StartNotFinite(ValueError):
         return "Residuals are not finite in the initial point. Start elsewhere, or leave out missing data."
 
 
-def solve_as_scipy(
-    fit: Fit, options: Mapping[str, Any] | None, callback: Any, fall: float = SCIPYS_FTOL
-) -> Result:
-    """SciPy's status codes, `nfev` without the differences, a dense `jac`, and its callback and printing.
-
-    A run that succeeds takes one more step if its last one gained the share `fall` of the cost.
-    """
-    run, verbose = _to_the_last_digits(fit.run(options), fall), fit.keywords.verbose
-    watch = _Watch(fit)
-    observers: list[Observer] = [watch, *[_Table()] * (verbose == 2), *fit_observers(callback, fit)]
-    result = run.result(observers)
-    if result._ending.code == Code.NOT_FINITE and not np.isfinite(result.fun).all():
-        raise StartNotFinite(result.fun)
-    in_scipys_terms(result, run, fit)
+def solve_in_our_loop(fit: Fit, run: Run, callback: Any) -> Outcome:
+    """Carry out the run, with the keyword `verbose` and a callback in SciPy's style."""
+    verbose, watch = fit.keywords.verbose, _Watch(fit)
+    observers: list[Observer] = [watch, _Table()] if verbose == 2 else [watch]
+    outcome = with_points(run.outcome([*observers, *fit_observers(callback, fit)]), run)
     if verbose:
-        print(result.message)
+        print(outcome.ending.message)
         print(
-            f"Function evaluations {result.nfev}, initial cost {watch.first_cost:.4e}, "
-            f"final cost {result.cost:.4e}, first-order optimality {result.optimality:.2e}."
+            f"Function evaluations {outcome.points}, initial cost {watch.first_cost:.4e}, "
+            f"final cost {outcome.f:.4e}, first-order optimality {outcome.fields['optimality']:.2e}."
         )
-    return result
+    return outcome
 
 
-def _to_the_last_digits(run: Run, fall: float) -> Run:
+def solve_like_scipy(
+    fit: Fit, options: Mapping[str, Any] | None, callback: Any, last_gain: float = SCIPYS_FTOL
+) -> Outcome:
+    """Our loop, where SciPy's users expect a dense `jac`, and an error for a start that is not finite.
+
+    A run that succeeds takes one more step if its last one gained the share `last_gain` of the cost.
+    """
+    outcome = solve_in_our_loop(fit, _to_the_last_digits(fit.run(options), last_gain), callback)
+    if outcome.ending.code == Code.NOT_FINITE and not np.isfinite(outcome.fields["fun"]).all():
+        raise StartNotFinite(outcome.fields["fun"])
+    return with_dense_jacobian(outcome, fit)
+
+
+def _to_the_last_digits(run: Run, last_gain: float) -> Run:
     objective, n = run.objective, run.x0.size
     assert isinstance(objective, ResidualObjective)
 
@@ -64,18 +65,32 @@ def _to_the_last_digits(run: Run, fall: float) -> Run:
         has_steps = run.options.maxiter is None or state.nit < run.options.maxiter
         return has_calls and has_steps and objective.points < objective.most_points
 
-    return replace(run, parts=replace(run.parts, stop=LastDigits(run.parts.stop, has_room, fall)))
+    return replace(run, parts=replace(run.parts, stop=LastDigits(run.parts.stop, has_room, last_gain)))
 
 
-def in_scipys_terms(result: Result, run: Run, fit: Fit) -> None:
+def with_points(outcome: Outcome, run: Run) -> Outcome:
     assert isinstance(run.objective, ResidualObjective)
-    status = {BY_GTOL: 1, BY_FTOL: 2}.get(result._ending) or STATUSES.get(
-        Code(result._ending.code), OTHER_FAILURE
-    )
-    result.update(status=status, nfev=run.objective.points)
-    asked_for_sparse = callable(fit.jac) or fit.keywords.jac_sparsity is not None
-    if sparse.issparse(result.jac) and not asked_for_sparse and np.prod(result.jac.shape) <= DENSE_LIMIT**2:
-        result.jac = result.jac.toarray()
+    return replace(outcome, points=run.objective.points)
+
+
+def with_dense_jacobian(outcome: Outcome, fit: Fit) -> Outcome:
+    """SciPy's `jac` is sparse only where the user asked for that. A very large one stays sparse anyway."""
+    J, asked_for_sparse = outcome.fields["jac"], callable(fit.jac) or fit.keywords.jac_sparsity is not None
+    if not sparse.issparse(J) or asked_for_sparse or np.prod(J.shape) > DENSE_LIMIT**2:
+        return outcome
+    return replace(outcome, fields={**outcome.fields, "jac": J.toarray()})
+
+
+def with_cost_as_fun(callback: Any) -> Any:
+    """Adapts a callback that expects the minimized value as `fun`, where SciPy passes the residuals."""
+    if callback is None or not wants_result(callback):
+        return callback
+
+    def adapted(intermediate_result: OptimizeResult) -> Any:
+        changed = OptimizeResult(intermediate_result, fun=intermediate_result.cost)
+        return callback(intermediate_result=changed)
+
+    return adapted
 
 
 def fit_observers(callback: Any, fit: Fit) -> list[Observer]:

@@ -10,17 +10,17 @@ import scipy.optimize
 
 from trustopt._core import DENSE_LIMIT, Matrix, Vector, is_finite, to_dense
 from trustopt._front.finishing import SCIPYS_DIFFERENCES, SECANT, finish
-from trustopt._front.fits.conventions import StartNotFinite, fit_observers, in_scipys_terms
+from trustopt._front.fits.conventions import StartNotFinite, fit_observers, with_dense_jacobian, with_points
 from trustopt._front.fits.keywords import Keywords
 from trustopt._front.fits.problem import Fit
 from trustopt._front.observers import with_structured_x
+from trustopt._front.outcome import Outcome, SciPyRun, fields_of
+from trustopt._front.statuses import LEAST_SQUARES
 from trustopt._libraries import UserFunction
 from trustopt._objectives.function import once_at_each_x
 from trustopt._objectives.jacobians import DIFFERENCE_ERROR, Regression, gram_hessian
 from trustopt._objectives.residuals import ResidualObjective
 from trustopt._objectives.robust import robust_regression
-from trustopt._result import Result
-from trustopt._state import Code, Status
 from trustopt._uncertainty.covariance import Covariance
 from trustopt._uncertainty.inverse import InverseHessian
 
@@ -28,14 +28,15 @@ ENDED_BY = {0: ("max_nfev",), 1: ("gtol",), 2: ("ftol",), 3: ("xtol",), 4: ("fto
 """The keywords behind each of SciPy's statuses."""
 
 
-def least_squares_with_scipy(fit: Fit, given: Mapping[str, Any], callback: Any) -> Result:
-    """`given` holds the keywords that the user wrote."""
+def solve_in_scipy(fit: Fit, given: Mapping[str, Any], callback: Any) -> Outcome:
+    """Run the method that the fit names. `given` holds the keywords that the user wrote."""
     assert isinstance(fit.residuals, UserFunction)
     residuals = copy.copy(fit.residuals)
-    residuals.function = _OncePlainly(residuals.function)
+    residuals.function = counted = _OncePlainly(residuals.function)
     fit = replace(fit, residuals=residuals)
     ours = replace(fit, keywords=Keywords(jac_sparsity=fit.keywords.jac_sparsity))
     objective = ours.objective(None)
+    objective.ledger.is_quiet = True
     with np.errstate(all="ignore"):
         start = objective.at(fit.x0)
         if not np.isfinite(start.r).all():
@@ -51,33 +52,36 @@ def least_squares_with_scipy(fit: Fit, given: Mapping[str, Any], callback: Any) 
         fit.residuals, fit.x0, once_at_each_x(jac) if callable(jac) else jac, **keywords
     )
     source = objective.source if is_exact else "user" if callable(fit.jac) else SCIPYS_DIFFERENCES
-    result = _as_result(theirs, fit, source, 0.0 if callable(jac) else 100 * DIFFERENCE_ERROR)
+    error = 0.0 if callable(jac) else 100 * DIFFERENCE_ERROR
+    outcome = _outcome(theirs, fit, source, error, counted.calls)
 
     by_the_user = theirs.status < 0 or any(name in given for name in ENDED_BY[theirs.status])
     if by_the_user or not is_exact or objective.by_differences:
-        return result
+        return outcome
     objective.points, objective.most_points = theirs.nfev, fit.keywords.max_nfev or np.inf
     run = replace(ours, x0=theirs.x).run(None, objective)
-    if (finished := finish(run, start.f, fit_observers(callback, fit), result.method)) is None:
-        return result
-    in_scipys_terms(finished, run, fit)
-    finished.njev += theirs.njev or 0
+    if (finished := finish(run, start.f, fit_observers(callback, fit), outcome)) is None:
+        return outcome
+    fields = {name: finished.fields[name] for name in outcome.fields}
+    fields |= {"nfev": counted.calls, "njev": fields["njev"] + (theirs.njev or 0)}
     if fit.keywords.verbose:
-        print(f"{finished.method}\n{finished.message} Final cost {finished.cost:.4e}.")
-    return finished
+        print(f"{finished.method}\n{finished.ending.message} Final cost {finished.f:.4e}.")
+    return with_dense_jacobian(with_points(replace(finished, fields=fields), run), fit)
 
 
 class _OncePlainly:
-    """Remembers the last plain call, so that our look at the start costs SciPy none of its own."""
+    """Counts the calls, and remembers the last plain one, so that our look at the start costs no more."""
 
     def __init__(self, residuals: Callable[[Any], Any]) -> None:
-        self._residuals = residuals
+        self._residuals, self.calls = residuals, 0
         self._last: tuple[bytes, Any] | None = None
 
     def __call__(self, x: Any) -> Any:
         if x.__class__ is not np.ndarray or x.dtype != float:
+            self.calls += 1
             return self._residuals(x)
         if self._last is None or self._last[0] != x.tobytes():
+            self.calls += 1
             self._last = x.tobytes(), self._residuals(x)
         return copy.copy(self._last[1]) if isinstance(self._last[1], np.ndarray | list) else self._last[1]
 
@@ -99,19 +103,22 @@ def _exact_jacobian(objective: ResidualObjective, fit: Fit) -> Callable[[Vector]
     return jacobian
 
 
-def _as_result(theirs: scipy.optimize.OptimizeResult, fit: Fit, source: str, error: float) -> Result:
+def _outcome(
+    theirs: scipy.optimize.OptimizeResult, fit: Fit, source: str, error: float, calls: int
+) -> Outcome:
     J, r, layout = theirs.jac, theirs.fun, fit.layout
     regression = (
         robust_regression(J, r, fit.loss(r), error) if fit.loss else Regression(J, float(r @ r), error)
     )
-    result = Result(theirs, method=f"scipy:{fit.keywords.method}", derivatives=source)
-    result.update(
-        x=layout.unflatten(theirs.x),
-        grad=layout.unflatten(theirs.grad),
-        active_mask=layout.unflatten(theirs.active_mask),
-    )
     inverse = InverseHessian(theirs.active_mask == 0, lambda: gram_hessian(J))
-    result._set_covariance(Covariance(inverse, np.zeros(fit.x0.size, bool), regression))
-    code = {0: Code.MAXFEV, -2: Code.CALLBACK}.get(theirs.status, Code.CONVERGED)
-    result._attach(_problem=(fit.refit, fit.box), _calls=theirs.nfev, _ending=Status(code, theirs.message))
-    return result
+    vectors = {name: layout.unflatten(theirs[name]) for name in ("x", "grad", "active_mask")}
+    return Outcome(
+        fields=fields_of(theirs) | vectors | {"nfev": calls},
+        ending=LEAST_SQUARES.ending(theirs),
+        method=f"scipy:{fit.keywords.method}",
+        derivatives=source,
+        covariance=Covariance(inverse, np.zeros(fit.x0.size, bool), regression),
+        problem=(fit.refit, fit.box),
+        points=theirs.nfev,
+        scipy_run=SciPyRun(str(fit.keywords.method), theirs),
+    )

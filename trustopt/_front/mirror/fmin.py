@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from trustopt._core import EPS
-from trustopt._front.api import minimize
+from trustopt._front.mirror.entries import minimize
 from trustopt._front.mirror.signatures import with_scipys_signature
 from trustopt._result import Result
 
