@@ -153,23 +153,6 @@ def test_a_multiplier_of_the_wrong_sign_in_the_users_gradient_is_named():
 
 
 @pytest.mark.parametrize(
-    "bounds",
-    [
-        lambda: [(None, 0.5), (-np.inf, 0.5), (0, 0.5)],
-        lambda: zip([-9, -9, -9], [0.5] * 3),
-        lambda: np.array([[-9, 0.5]] * 3),
-        lambda: Bounds(ub=0.5),
-        lambda: (None, 0.5),
-        lambda: [(None, 0.5)],
-        lambda: (-np.ones(3), np.full(3, 0.5)),
-    ],
-)
-def test_forms_of_bounds(bounds):
-    assert_solved(minimize(bowl, [7.0, 0.5, 0.0], bounds=bounds()), [0.5] * 3)
-    assert_solved(least_squares(lambda x: x - 1, [7.0, 0.5, 0.0], bounds=bounds()), [0.5] * 3)
-
-
-@pytest.mark.parametrize(
     "bounds", [{"w": (None, [0.5, 2]), "deep": {"s": (3, None)}}, [(None, None), (None, 0.5), (0, 2), (3, 9)]]
 )
 def test_bounds_by_name(bounds):

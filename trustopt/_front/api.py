@@ -45,7 +45,8 @@ def minimize(
     jac, hess, hessp
         Your own derivatives, in any of SciPy's forms. `hess` may also be "bfgs", "sr1" or "l-bfgs".
     bounds
-        A (lower, upper) for each variable, a `Bounds`, or a dict by name. `fun` is never called outside them.
+        A (lower, upper) for each variable or one for all, a `Bounds(lows, highs)`, or a dict by name. `fun`
+        is never called outside them.
     constraints
         These send the problem to SciPy, with our derivatives.
     tol

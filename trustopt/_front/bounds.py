@@ -17,9 +17,9 @@ UNBOUNDED = (-np.inf, np.inf)
 
 
 def read_bounds(bounds: Any, layout: Layout, n: int, sides_first: bool = False) -> Box:
-    """A (lower, upper) for each variable as in `minimize`, or with `sides_first` as in `least_squares`.
+    """A (lower, upper) for each variable as in `minimize`, or with `sides_first` (lows, highs) as in a fit.
 
-    Those two forms differ only for n = 2. Otherwise either is understood.
+    For two variables those forms look alike, so neither is ever read as the other, whatever n is.
     """
     if bounds is None or (sides_first and bounds is UNBOUNDED):
         return Box.everywhere(n)
@@ -28,13 +28,14 @@ def read_bounds(bounds: Any, layout: Layout, n: int, sides_first: bool = False) 
         bounds = list(bounds)
     if layout.template is None and isinstance(bounds, Mapping):
         raise TypeError("bounds by name need an x0 with those names, such as {'a': 1.0, 'b': 2.0}.")
-    if layout.template is None or _is_flat(bounds, n, sides_first):
+    if layout.template is None or _is_flat(bounds, n):
         _fill(sides, np.arange(n), bounds, "bounds", sides_first)
-    elif sides_first and isinstance(bounds, tuple | list) and len(bounds) == 2:
+    elif sides_first and isinstance(bounds, tuple | list):
+        _require_two_sides(bounds, "bounds")
         for side, given in zip(sides, bounds):
             _fill_side(side, layout.template, given, "bounds")
     else:
-        _fill(sides, layout.template, bounds, "bounds", False)
+        _fill(sides, layout.template, bounds, "bounds", sides_first)
     lower, upper = sides
     for wrong, what in (
         (np.isnan(sides).any(axis=0), "is NaN. Write None or inf for no bound"),
@@ -49,6 +50,11 @@ def read_bounds(bounds: Any, layout: Layout, n: int, sides_first: bool = False) 
     return Box(lower, upper)
 
 
+def as_in_scipy(bounds: Any) -> Any:
+    """The bounds of a call in SciPy's name, where a tuple of two lists can only be two pairs."""
+    return list(bounds) if isinstance(bounds, tuple) else bounds
+
+
 def require_inside(x0: Vector, box: Box) -> None:
     """SciPy's fits refuse a start outside their bounds, where ours move it inside."""
     if not box.contains(x0):
@@ -59,7 +65,7 @@ def require_inside(x0: Vector, box: Box) -> None:
         )
 
 
-def _is_flat(bounds: Any, n: int, sides_first: bool) -> bool:
+def _is_flat(bounds: Any, n: int) -> bool:
     """Whether the bounds of a structured x0 are for its flat vector."""
     if isinstance(bounds, Bounds):
         return True
@@ -78,7 +84,7 @@ def _fill(sides: Vector, positions: Any, bounds: Any, path: str, sides_first: bo
             _fill_side(side, positions, given, path)
     else:
         for child, given, name in _children(positions, bounds, path):
-            _fill(sides, child, given, name, False)
+            _fill(sides, child, given, name, sides_first)
 
 
 def _fill_side(side: Vector, positions: Any, given: Any, path: str) -> None:
@@ -125,23 +131,70 @@ def _children(template: Any, given: Any, path: str) -> list[tuple[Any, Any, str]
 def _two_sides(bounds: Any, shape: tuple[int, ...], path: str, sides_first: bool) -> tuple[Any, Any]:
     if isinstance(bounds, Bounds):
         return bounds.lb, bounds.ub
-    size = math.prod(shape)
     if not isinstance(bounds, tuple | list | np.ndarray) or not np.ndim(bounds[:0]):
         raise TypeError(f"{path} must be pairs (lower, upper) or a Bounds, not {bounds!r:.60}.")
-    if isinstance(bounds, np.ndarray) and bounds.shape == (size, 2) and not (sides_first and size == 2):
-        return bounds[:, 0].reshape(shape), bounds[:, 1].reshape(shape)
-    are_pairs = len(bounds) in (1, size) and all(
-        hasattr(pair, "__len__") and len(pair) == 2 for pair in bounds
-    )
-    if are_pairs and not (sides_first and len(bounds) == 2):
-        lower, upper = (np.array([_number(pair[k]) for pair in bounds], object) for k in (0, 1))
-        return (lower, upper) if len(bounds) == 1 else (lower.reshape(shape), upper.reshape(shape))
+    if math.prod(shape) == 2:
+        _refuse_the_other_form(bounds, path, sides_first)
+    if sides_first:
+        _require_two_sides(bounds, path)
+    elif len(bounds) != 2 or all(map(_is_sequence, bounds)):
+        return _sides_of_pairs(bounds, shape, path)
+    return bounds[0], bounds[1]
+
+
+def _require_two_sides(bounds: Any, path: str) -> None:
     if len(bounds) != 2:
         raise ValueError(
-            f"{path} must have one pair (lower, upper) for each of the {size} variables, "
-            f"but has {len(bounds)} entries."
+            f"In a fit, {path} must contain 2 elements, (lows, highs), but has {len(bounds)}. "
+            "If you have a pair for each variable, write Bounds(*zip(*pairs))."
         )
-    return bounds[0], bounds[1]
+
+
+def _sides_of_pairs(pairs: Any, shape: tuple[int, ...], path: str) -> tuple[Any, Any]:
+    """As in SciPy, a single pair serves every variable."""
+    size = math.prod(shape)
+    if isinstance(pairs, np.ndarray) and pairs.shape == (size, 2):
+        return pairs[:, 0].reshape(shape), pairs[:, 1].reshape(shape)
+    if len(pairs) not in (1, size) or not all(map(_is_pair, pairs)):
+        raise ValueError(
+            f"{path} must have one pair (lower, upper) for each of the {size} variables, but has "
+            f"{len(pairs)} entries: {pairs!r:.60}. If you have the two sides, write Bounds(lows, highs)."
+        )
+    lower, upper = (np.array([_number(pair[k]) for pair in pairs], object) for k in (0, 1))
+    return (lower, upper) if len(pairs) == 1 else (lower.reshape(shape), upper.reshape(shape))
+
+
+def _refuse_the_other_form(bounds: Any, path: str, sides_first: bool) -> None:
+    """Refuse bounds on two variables that are written as the other form is, and make sense as that form."""
+    if len(bounds) != 2:
+        return
+    if isinstance(bounds, list) and {type(entry) for entry in bounds} == {tuple, type(None)}:
+        raise ValueError(f"In {path}, write (None, None) for a variable with no bounds, and not None.")
+    try:
+        (a, b), (c, d) = np.array(bounds, float)  # None becomes NaN, which no comparison below objects to.
+    except (TypeError, ValueError):
+        return
+    is_written_as_sides = isinstance(bounds, tuple) and not any(isinstance(part, tuple) for part in bounds)
+    if sides_first:
+        # SciPy's fits take any two sequences as the sides, but have no equal bounds and no names.
+        is_scipys = path == "bounds" and a != c and b != d
+        is_unclear = not (is_written_as_sides or is_scipys or a >= b or c >= d)
+    else:
+        is_unclear = is_written_as_sides and not (a >= c or b >= d)
+    if is_unclear:
+        cure = "Bounds(*zip(*pairs))" if sides_first else "a list"
+        raise ValueError(
+            f"{path} = {bounds!r:.60} may be the two sides, or a pair (lower, upper) for each of the two "
+            f"variables. Write Bounds(lows, highs) for the sides, and {cure} for the pairs."
+        )
+
+
+def _is_sequence(value: Any) -> bool:
+    return hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
+
+
+def _is_pair(value: Any) -> bool:
+    return _is_sequence(value) and len(value) == 2
 
 
 def _number(value: Any) -> Any:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from trustopt._front.api import minimize
+from trustopt._front.bounds import as_in_scipy
 from trustopt._front.methods import read_method
 from trustopt._result import Result
 
@@ -28,7 +29,7 @@ class _Method:
         # For jac=True, SciPy wraps the user's function in a cache, whose method it passes as jac.
         if type(fun).__name__ == "MemoizeJac" and jac == fun.derivative:
             fun, jac = fun.fun, True
-        tol = options.pop("tol", None)
+        tol, bounds = options.pop("tol", None), as_in_scipy(bounds)
         return minimize(
             fun, x0, args, self.method, jac, hess, hessp, bounds, constraints, tol, callback, options
         )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from trustopt._front.bounds import read_bounds, require_inside
+from trustopt._front.bounds import as_in_scipy, read_bounds, require_inside
 from trustopt._front.dispatch import solve
 from trustopt._front.fits.conventions import solve_like_scipy
 from trustopt._front.fits.handover import solve_in_scipy
@@ -24,7 +24,11 @@ OF_BFGS_ALONE = ("norm", "c1", "c2", "hess_inv0", "xrtol")
 
 @with_scipys_signature
 def minimize(
-    fun: Callable[..., Any], x0: Any, options: Mapping[str, Any] | None = None, **rest: Any
+    fun: Callable[..., Any],
+    x0: Any,
+    bounds: Any = None,
+    options: Mapping[str, Any] | None = None,
+    **rest: Any,
 ) -> Result:
     """`trustopt.minimize`, with SciPy's status codes. Without bounds, `hess_inv` is an array.
 
@@ -32,10 +36,10 @@ def minimize(
     """
     if rest.get("method") is None and isinstance(options, Mapping):
         options = {name: value for name, value in options.items() if name not in OF_BFGS_ALONE}
-    outcome = solve(fun, x0, options=options, **rest)
+    outcome = solve(fun, x0, bounds=as_in_scipy(bounds), options=options, **rest)
     if not isinstance(outcome, Outcome):  # The result of a custom method.
         return outcome
-    return minimize_result(outcome, has_bounds=rest.get("bounds") is not None)
+    return minimize_result(outcome, has_bounds=bounds is not None)
 
 
 @with_scipys_signature
