@@ -17,6 +17,7 @@ from trustopt._front.runs import Run
 from trustopt._models.reweighted import Reweighted
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.losses import Loss, read_loss
+from trustopt._objectives.masks import Unmasked
 from trustopt._objectives.objective import SelfDifferentiating
 from trustopt._objectives.residuals import ResidualObjective
 from trustopt._objectives.robust import RobustObjective
@@ -56,12 +57,14 @@ class Fit:
         def flat(function: Any, name: str) -> Any:
             return bound(partial(function, **kwargs) if kwargs else function, args, layout, name)
 
-        jac = flat(jac, "jac") if callable(jac) else jac or None
+        function = flat(residuals, "residuals")
+        function.function = unmasked = Unmasked(function.function)
+        jac = partial(unmasked.jacobian, flat(jac, "jac")) if callable(jac) else jac or None
         box, loss = (
             box or read_bounds(keywords.bounds, layout, x.size, sides_first=True),
             read_loss(keywords.loss, keywords.f_scale),
         )
-        return cls(flat(residuals, "residuals"), jac, box.project(x), layout, box, loss, keywords)
+        return cls(function, jac, box.project(x), layout, box, loss, keywords)
 
     def objective(self, options: Options | None) -> ResidualObjective:
         conditions = conditions_of(options or Options(), GAUSS_NEWTON, self.box)
