@@ -25,11 +25,11 @@ from trustopt._autodiff.graph.elementwise import ONE, Broadcast, Elementwise, in
 from trustopt._autodiff.graph.linear import Index, Join, padded
 from trustopt._autodiff.graph.nodes import CONSTANT, POINT, Graph, Node, Op, Recording, ancestors, positions
 from trustopt._autodiff.graph.reverse import pull_back
+from trustopt._autodiff.process import quietly
 from trustopt._autodiff.run.assembly import Point, Product
 from trustopt._autodiff.run.program import JITTER, Program
 from trustopt._autodiff.run.replay import Tape
 from trustopt._autodiff.run.sparsity import TooFull, bounded_product, entry_limit, incidence
-from trustopt._autodiff.tracing import QUIETLY
 from trustopt._core import Vector, altered
 
 MIN_OPERATIONS, MIN_FOR_RESIDUALS = 80, 200
@@ -312,8 +312,9 @@ class _LoopPoint:
         return spsolve_triangular(self._triangle.T, z, lower=False, overwrite_b=True, unit_diagonal=True)
 
     @cached_property
+    @quietly
     def _curvature(self) -> sparse.csc_array:
-        with np.errstate(all="ignore"), QUIETLY:
+        with np.errstate(all="ignore"):
             return self._tape.curvature(self._operands, self._cotangents)
 
     def multiplier(self, batch: int) -> Product:

@@ -15,6 +15,7 @@ from trustopt._autodiff.graph.matrices import MATMUL
 from trustopt._autodiff.graph.nodes import DIRECTION, POINT, Node, Recording, ancestors
 from trustopt._autodiff.graph.opaque import Opaque
 from trustopt._autodiff.graph.reverse import pull_back
+from trustopt._autodiff.process import collector_paused, quietly
 from trustopt._autodiff.run import sparsity
 from trustopt._autodiff.run.assembly import LinearMap, Point, Product
 from trustopt._autodiff.run.blocks import compiled, long_axis
@@ -23,7 +24,6 @@ from trustopt._autodiff.run.program import Program
 from trustopt._autodiff.run.structured import StructuredHessian, StructuredJacobian
 from trustopt._autodiff.structure.entries import Unstructured
 from trustopt._autodiff.structure.fusion import fused
-from trustopt._autodiff.tracing import QUIETLY, collector_paused
 from trustopt._core import SMALL, Vector
 
 BATCH_ELEMENTS = 40_000
@@ -84,19 +84,15 @@ class _Linear:
     def work(self) -> float:
         return self._multiply.work() + self._prepare.work() / PRODUCTS_AT_A_POINT
 
+    @quietly
     def at(self, kept: Sequence[Any]) -> Product:
-        with np.errstate(all="ignore"), QUIETLY:
+        with np.errstate(all="ignore"):
             multiply = self._multiply.bind(self._prepare(*kept))
         if self.result.stage == DIRECTION and self.result.op.fresh and not self.calls_autograd:
             return multiply
         if not self.calls_autograd:
             return lambda v: multiply(v).copy()
-
-        def multiply_quietly(v: Vector) -> Vector:
-            with QUIETLY:
-                return multiply(v).copy()
-
-        return multiply_quietly
+        return quietly(lambda v: multiply(v).copy())
 
 
 class ArrayTape(Tape):
@@ -138,11 +134,15 @@ class ArrayTape(Tape):
 
     def product(self, batch: int) -> _Linear:
         if batch not in self._products:
-            g, x = self.recording.graph.branch(), self.recording.x
-            with collector_paused(), np.errstate(all="ignore"):
-                tangents = Tangents(g, x, self._differentiated, (batch,) if batch else ())
-                self._products[batch] = _Linear(tangents.direction, tangents.result, self._kept)
+            self._products[batch] = self._new_product(batch)
         return self._products[batch]
+
+    @collector_paused
+    @np.errstate(all="ignore")
+    def _new_product(self, batch: int) -> _Linear:
+        g, x = self.recording.graph.branch(), self.recording.x
+        tangents = Tangents(g, x, self._differentiated, (batch,) if batch else ())
+        return _Linear(tangents.direction, tangents.result, self._kept)
 
     @cached_property
     def transposed_product(self) -> _Linear:

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from trustopt._autodiff.failures import Unrecordable, Untraceable, replaying
 from trustopt._autodiff.graph.elementwise import Scaled, evaluated
 from trustopt._autodiff.graph.nodes import POINT, Node, Recording
+from trustopt._autodiff.process import collector_paused, quietly
 from trustopt._autodiff.run.blocks import compiled
 from trustopt._autodiff.structure.columns import columns
 from trustopt._autodiff.structure.curvature import curvature_floor, hessian_terms, may_curve_down
@@ -20,20 +21,21 @@ from trustopt._autodiff.structure.entries import MAX_ENTRIES, Unstructured
 from trustopt._autodiff.structure.jacobians import Jacobians
 from trustopt._autodiff.structure.matrices import Blueprint, hessian, jacobian
 from trustopt._autodiff.structure.products import Products, sampled
-from trustopt._autodiff.tracing import QUIETLY, collector_paused
 from trustopt._core import SMALL, Matrix, Vector, is_finite
 
 ROWS_PER_VARIABLE = 2
 ROWS_PER_COLUMN = 20
 """A sample has at least this many rows for each variable, and for each column of the data."""
+T = TypeVar("T")
 
 
-@contextmanager
-def _building() -> Iterator[None]:
+@quietly
+@collector_paused
+def _built(build: Callable[[], T]) -> T:
     """An error in reading the structure leaves the products to do the work."""
     try:
-        with replaying(), collector_paused(), np.errstate(all="ignore"), QUIETLY:
-            yield
+        with replaying(), np.errstate(all="ignore"):
+            return build()
     except Unrecordable as failure:
         raise Unstructured from failure
 
@@ -48,16 +50,15 @@ class Formula:
         self._program, self._finish = compiled(kept, blueprint.nodes), blueprint.finish
         self.work, self.pattern = blueprint.work + self._program.work(), blueprint.pattern
 
+    @quietly
     def __call__(self, point: Any, damping: float = 0.0) -> Any:
-        with QUIETLY:
-            return self._finish(*self._program(np.float64(damping), *point.kept))
+        return self._finish(*self._program(np.float64(damping), *point.kept))
 
 
 def _formula(kept: Sequence[Node], draw_up: Callable[[], Blueprint]) -> Formula | None:
     """None where the tape has no such structure, or the formula would take too much memory."""
     try:
-        with _building():
-            return Formula(kept, draw_up())
+        return _built(lambda: Formula(kept, draw_up()))
     except Unstructured:
         return None
 
@@ -87,10 +88,9 @@ class StructuredHessian:
         self._g, self._n = recording.graph, recording.x.size
         damping = self._g.input((), POINT)
         self._kept = [damping, *kept]
-        with _building():
-            self._jacobians = Jacobians(recording.graph, recording.x, recording.output)
-            self._terms = hessian_terms(self._jacobians, cotangents, damping)
-            self._products = Products(self._jacobians, self._terms)
+        self._jacobians = _built(lambda: Jacobians(recording.graph, recording.x, recording.output))
+        self._terms = _built(lambda: hessian_terms(self._jacobians, cotangents, damping))
+        self._products = _built(lambda: Products(self._jacobians, self._terms))
 
     @cached_property
     def can_be_damped(self) -> bool:

@@ -5,15 +5,16 @@ from __future__ import annotations
 import contextvars
 import ctypes
 import os
-import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from functools import cache
+from contextlib import suppress
+from functools import cache, partial
 from typing import TypeVar
 
 import numpy as np
+
+from trustopt._autodiff.process import with_cleanup
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -28,7 +29,8 @@ CONTROLS = (
 """The functions that read and set the limit, in each BLAS that NumPy is commonly built with."""
 VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS")
 
-_BORROWING = threading.Lock()
+_BORROWER: dict[str, object] = {}
+"""The claim of the call that has BLAS's threads. After an interrupt, a lock would not say whose it is."""
 _ERRANDS = contextvars.ContextVar[list[Callable[[], None]]]("errands")
 """What the caller of `in_parallel` does before it joins the other threads."""
 
@@ -53,41 +55,48 @@ def blas_threads() -> int:
     return min(cores, next((int(text) for text in settings if text.isdigit() and int(text)), cores))
 
 
-@contextmanager
-def _borrowed_threads() -> Iterator[int]:
-    """Takes BLAS's threads, and leaves it one meanwhile: on more, it would add in an order of its own."""
-    if not _BORROWING.acquire(blocking=False):  # Another solve has them.
-        yield 1
-        return
-    count, controls = blas_threads(), _controls()
-    limit = controls[0]() if controls else 1
-    try:
-        if controls and limit > 1:
+def _with_borrowed_threads(work: Callable[[int], U]) -> U:
+    """Gives `work` the number of BLAS's threads. BLAS keeps one: on more, it adds in an order of its own."""
+    claim, controls, limits = object(), _controls(), list[int]()
+
+    def borrow_and_work() -> U:
+        if _BORROWER.setdefault("claim", claim) is not claim:  # Another solve has them.
+            return work(1)
+        count = blas_threads()
+        if controls and (limit := controls[0]()) > 1:
+            limits.append(limit)
             controls[1](1)
-        yield count
-    finally:
-        if controls and limit > 1:
-            controls[1](limit)
-        _BORROWING.release()
+        return work(count)
+
+    def give_back() -> None:
+        if _BORROWER.get("claim") is claim:
+            if controls and limits:
+                controls[1](limits[0])
+            _BORROWER.clear()
+
+    return with_cleanup(give_back, borrow_and_work)
 
 
 def in_parallel(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
     """`function` of each item, in order. The threads end with the call, and share NumPy's error state."""
-    with _borrowed_threads() as count:
-        if count == 1:
-            return [function(item) for item in items]
-        pending, results = deque(enumerate(items)), dict[int, U]()
-        with ThreadPoolExecutor(count - 1) as pool:
-            # The caller works too. If it only waited, waking it after each item would hold up the others.
-            helpers = [
-                pool.submit(contextvars.copy_context().run, _work_off, pending, function, results)
-                for _ in range(min(count, len(items)) - 1)
-            ]
-            _run_errands()
-            _work_off(pending, function, results)
-        for helper in helpers:
-            helper.result()
-        return [results[k] for k in range(len(items))]
+    return _with_borrowed_threads(partial(_on_threads, function, items))
+
+
+def _on_threads(function: Callable[[T], U], items: Sequence[T], count: int) -> list[U]:
+    if count == 1:
+        return [function(item) for item in items]
+    pending, results = deque(enumerate(items)), dict[int, U]()
+    with ThreadPoolExecutor(count - 1) as pool:
+        # The caller works too. If it only waited, waking it after each item would hold up the others.
+        helpers = [
+            pool.submit(contextvars.copy_context().run, _work_off, pending, function, results)
+            for _ in range(min(count, len(items)) - 1)
+        ]
+        _run_errands()
+        _work_off(pending, function, results)
+    for helper in helpers:
+        helper.result()
+    return [results[k] for k in range(len(items))]
 
 
 def alongside(errand: Callable[[], T], work: Callable[[], U]) -> tuple[T, U]:
@@ -103,12 +112,14 @@ def alongside(errand: Callable[[], T], work: Callable[[], U]) -> tuple[T, U]:
         except BaseException as error:
             outcome.set_exception(error)
 
-    token = _ERRANDS.set([run])
-    try:
+    def work_with_errand() -> U:
+        _ERRANDS.set([run])
         result = work()
         _run_errands()
-    finally:
-        _ERRANDS.reset(token)
+        return result
+
+    earlier = _ERRANDS.get([])
+    result = with_cleanup(lambda: _ERRANDS.set(earlier), work_with_errand)
     return outcome.result(), result
 
 
