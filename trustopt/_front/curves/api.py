@@ -1,23 +1,25 @@
 """`curve_fit`."""
 
 import math
-from collections.abc import Callable
-from types import FunctionType
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 from scipy.optimize import OptimizeWarning
 
-from trustopt._box import Box
 from trustopt._core import Vector
 from trustopt._front import minpack
-from trustopt._front.bounds import UNBOUNDED, read_bounds, require_inside
-from trustopt._front.curves.attempts import Attempts
-from trustopt._front.curves.data import Curve, CurveData
+from trustopt._front.bounds import UNBOUNDED
+from trustopt._front.curves.data import CurveData
+from trustopt._front.curves.failures import named_result
+from trustopt._front.curves.model import Curve, bare_values
+from trustopt._front.curves.parameters import Parameters
+from trustopt._front.curves.runner import Runner
+from trustopt._front.curves.solve import solve
 from trustopt._front.mirror.results import least_squares_status
-from trustopt._names import signature_of
-from trustopt._objectives.layout import Layout
+from trustopt._objectives.foreign import as_floats, unit_of
 from trustopt._result import Result
 from trustopt._warnings import warn
 
@@ -26,7 +28,7 @@ def curve_fit(
     f: Callable[..., ArrayLike],
     xdata: Any,
     ydata: ArrayLike,
-    p0: ArrayLike | None = None,
+    p0: ArrayLike | Mapping[str, float] | None = None,
     sigma: ArrayLike | None = None,
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
@@ -42,18 +44,21 @@ def curve_fit(
 
     Parameters
     ----------
+    xdata, ydata
+        Arrays, masked arrays, columns or tables of any library, or quantities. Masked points are left out.
     p0
-        The start. Without it, the fit starts from ones, and if that leads nowhere it solves for the
-        parameters that enter linearly and searches for the others.
+        The start, as a list or as a dict by the model's names. A parameter that has none starts from 1, and
+        if that leads nowhere the fit solves for those that enter linearly and searches for the others.
     sigma, absolute_sigma
         The standard deviation of each point, or the covariance matrix of all. Unless `absolute_sigma`, they
-        are only relative, and the scatter of the residuals sets their size.
+        are only relative, and the scatter of the residuals sets their size. An infinite one leaves its point
+        out, and a tiny one forces the curve through it.
     bounds
-        The lower and the upper bounds. Equal ones fix a parameter.
+        The lower and the upper bounds, or a dict with a pair for each name. Equal ones fix a parameter.
     method
         None for our solver, or one of SciPy's "lm", "trf" and "dogbox".
     nan_policy
-        "omit" leaves out the points that have a NaN.
+        "omit" leaves out the points that have a NaN, a NaT or a null.
     **kwargs
         Any keyword of `least_squares`, such as `loss`, or of `leastsq`, such as `maxfev`.
 
@@ -67,30 +72,29 @@ def curve_fit(
     Raises
     ------
     RuntimeError
-        If no minimizer is found.
+        If no minimizer is found. Its `result` holds the best point.
     """
     if "args" in kwargs:
         raise ValueError("'args' is not a supported keyword argument. Bind them in f, with a lambda.")
-    names = _parameter_names(f)
-    if p0 is None and not names:
-        raise ValueError("Unable to determine number of fit parameters. Give p0.")
-    start = np.ones(len(names)) if p0 is None else Layout.of(np.ravel(p0))[1]
-    box = read_bounds(bounds, Layout(), start.size, sides_first=True)
-    if p0 is None:
-        start = _default_start(box)
-    require_inside(start, box)
-    data = CurveData.read(xdata, ydata, sigma, check_finite, nan_policy)
-    if method in (None, "lm") and not box.is_bounded and start.size > data.y.size > 1:
+    parameters = Parameters.read(f, p0, bounds)
+    start, is_minpack = parameters.start, method in (None, "lm") and not parameters.box.is_bounded
+
+    def at_the_start(x: Any) -> Vector:
+        return as_floats(bare_values(f(x, *start), unit_of(ydata)))
+
+    data = CurveData.read(xdata, ydata, sigma, check_finite, nan_policy, at_the_start)
+    if is_minpack and start.size > data.size and data.y.size > 1:
         raise TypeError(
             f"The number of func parameters={start.size} must not exceed "
-            f"the number of data points={data.y.size}"
+            f"the number of data points={data.size}"
         )
+    if kwargs.get("jac_sparsity") is not None and data.observed is not None:
+        kwargs["jac_sparsity"] = data.at_observed(sparse.csr_array(kwargs["jac_sparsity"]))
 
     curve = Curve(f, jac if callable(jac) else None, bool(kwargs.pop("col_deriv", False)), data)
-    attempts = Attempts(curve, box, method, curve.jacobian if callable(jac) else jac, kwargs)
-    outcome = attempts.best(start, guessed=p0 is None)
-    result = outcome.result()
-    result._attach(_names=names[: start.size] if len(names) >= start.size else None)
+    runner = Runner(parameters.box, method, None if callable(jac) else jac, kwargs)
+    outcome = solve(runner, curve, parameters)
+    result = named_result(outcome, parameters)
     if absolute_sigma:
         result._set_covariance(result._covariance.with_unit_variance())
     covariance = result._covariance.ignoring_bounds().matrix()
@@ -101,28 +105,8 @@ def curve_fit(
     if not full_output:
         return result.x, covariance
     status = least_squares_status(outcome)
-    code = minpack.ier(status) if method in (None, "lm") and not box.is_bounded else status
-    return result.x.copy(), covariance, minpack.infodict(result, attempts.ledger.nfev), result.message, code
-
-
-def _parameter_names(f: Callable[..., Any]) -> list[str]:
-    """Those of f's positional parameters that follow x."""
-    if type(f) is FunctionType and not vars(f):  # It wraps no other, and `inspect` is slow.
-        return list(f.__code__.co_varnames[1 : f.__code__.co_argcount])
-    try:
-        parameters = signature_of(f).parameters.values()
-    except ValueError:  # A builtin, or a ufunc.
-        return []
-    return [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][1:]
-
-
-def _default_start(box: Box) -> Vector:
-    """SciPy's: 1, or the middle of two bounds, or 1 inside a single one."""
-    low, high = np.isfinite(box.lower), np.isfinite(box.upper)
-    with np.errstate(invalid="ignore"):
-        return np.select(
-            [low & high, low, high], [(box.lower + box.upper) / 2, box.lower + 1, box.upper - 1], 1.0
-        )
+    details = minpack.infodict(result, runner.ledger.nfev) | {"fvec": data.at_all_points(result.fun)}
+    return result.x.copy(), covariance, details, result.message, minpack.ier(status) if is_minpack else status
 
 
 def _why_not_estimated(result: Result, covariance: Vector) -> str:

@@ -1,188 +1,161 @@
-"""The runs of one call of `curve_fit`: from its start, and if that leads nowhere, from better ones."""
+"""Fits a curve from its start, and if that leads nowhere, from better ones."""
 
 import math
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from enum import IntEnum
-from typing import Any
+from functools import cached_property
 
 import numpy as np
-from scipy.optimize import OptimizeWarning
 
-from trustopt._box import Box, Mask
-from trustopt._core import Matrix, Vector
-from trustopt._front import minpack
-from trustopt._front.curves.data import Curve
+from trustopt._core import Vector
+from trustopt._front.curves import runaway, waves
+from trustopt._front.curves.model import Curve
+from trustopt._front.curves.parameters import Parameters
+from trustopt._front.curves.quality import Quality, quality_of, standard_errors
+from trustopt._front.curves.runner import Runner
 from trustopt._front.curves.start import Separable
-from trustopt._front.fits.conventions import StartNotFinite, solve_like_scipy
-from trustopt._front.fits.handover import solve_in_scipy
-from trustopt._front.fits.keywords import SCIPYS
-from trustopt._front.fits.problem import Fit
+from trustopt._front.fits.conventions import StartNotFinite
 from trustopt._front.outcome import Outcome
-from trustopt._objectives.ledger import Ledger
-from trustopt._state import Code, Halt
-from trustopt._warnings import warn
+from trustopt._state import Code, Halt, Status
 
 PATIENCE = 100
 """The iterations after which a fit is taken to be running off, and other starts get their turn."""
-IDLE, GOOD, EXCELLENT = 0.9, 0.1, 1e-3
-"""Shares of the data's variance that a fit leaves unexplained. An idle one is little better than the mean."""
 SAME_COST = 1e-6
 """Two runs that end at one minimum agree in their costs to this share."""
-EXACT_DATA = 0.01
-"""A last step that gains this share of the cost shows data with next to no noise. Only those can fix more
-than six digits of a parameter."""
+SAME_PLATEAU = 1e-3
+"""So do two that end on one plateau, less closely."""
 FINAL = (Code.MAXFEV, Code.CALLBACK, Code.WRONG_GRADIENT)
 """Endings that no other start would change."""
-
-
-class Doubt(IntEnum):
-    """How much a run's result calls for another start."""
-
-    NONE = 0
-    """The fit is as good as the data allow."""
-    PATTERN = 1
-    """It is close, but leaves a pattern in its residuals."""
-    POOR = 2
+OBJECTIONS = (ArithmeticError, AssertionError, RuntimeError, ValueError)
+"""What a model raises for parameters that it does not accept."""
+UNRESPONSIVE = Status(Code.PLATEAU, "The model does not respond to its parameters here.")
+ALIAS = Status(
+    Code.PLATEAU, "The best fit is an alias: it oscillates faster than the spacing of xdata can show."
+)
 
 
 class Attempts:
-    """`keywords` are those of `leastsq` or `least_squares`. A limit among them is for all runs together."""
+    """The runs that are made for one curve. `frequency` gives that of the data, if they look like a wave."""
 
     def __init__(
-        self, curve: Curve, box: Box, method: str | None, jac: Any, keywords: Mapping[str, Any]
+        self, runner: Runner, curve: Curve, parameters: Parameters, frequency: Callable[[], float | None]
     ) -> None:
-        self._curve, self._box, self._jac = curve, box, jac
-        self._keywords: dict[str, Any] = minpack.as_keywords(keywords) | {"method": method}
-        self._callback = self._keywords.pop("callback", None)
-        self._counts_differences = "max_nfev" not in keywords and method is None and not box.is_bounded
-        limits = self._keywords.pop("max_nfev", None), self._keywords.pop("maxfev", None)
-        self.ledger = Ledger(next(filter(None, limits), math.inf))
-        if method == "lm":
-            self._keywords.setdefault("x_scale", "jac")
+        self._runner, self._curve, self._frequency = runner, curve, frequency
+        self._p0, self._unknown, self._box = parameters.start, parameters.unknown, parameters.box
+        self.was_cut_short = False
+        """Whether the limit on calls ended the search at a poor fit."""
 
-    def best(self, p0: Vector, guessed: bool) -> Outcome:
-        """A `guessed` start is the default one, so even a run that succeeds from it may be a poor fit."""
-        fit = Fit.read(self._curve.residuals, self._jac, p0, None, self._keywords, self._box)
+    def best(self) -> Outcome | None:
+        """The best success, or else the best failure. None if the model is finite at no start."""
         try:
-            first = self._solve(fit, PATIENCE)
+            first = self._checked(self._runner.solve(self._curve, self._p0, PATIENCE), has_history=True)
         except StartNotFinite:
-            first = None
-        if first and (first.ending.code in FINAL or (first.success and not (guessed and self._doubt(first)))):
-            return self._judged(first)
+            return self._search(None, Quality.POOR)
+        except OBJECTIONS as error:
+            # The default start is ours, so the user cannot be blamed for where it leads.
+            if not (self._unknown.any() and self._curve.has_raised(error)):
+                raise
+            found = self._search(None, Quality.POOR)
+            if quality_of(found, self._curve) is Quality.POOR:
+                raise
+            return found
+        if first.ending.code in FINAL or (first.success and not self._unknown.any()):
+            return first
+        quality = quality_of(first, self._curve)
+        if first.success and self._is_alias(first):
+            lowest = self._search(replace(first, ending=ALIAS), Quality.POOR)
+            return lowest if lowest and lowest.success else first  # The model itself may be that fast.
+        if quality is Quality.GOOD:
+            return first
+        found = self._search(first, quality)
+        if found is first and first.ending.code == Code.MAXITER and self._runner.calls_left >= 1:
+            return self._checked(self._runner.solve(self._curve, self._p0, None), has_history=True)
+        return found
 
-        best, is_cut_short = first if first and first.success else None, False
+    def _search(self, first: Outcome | None, quality: Quality) -> Outcome | None:
+        """Runs from other starts, until one gives a fit that is not poor."""
+        best = first if first and first.success else None
+        failure = first
+        varied = self._unknown & (quality is Quality.POOR)
         try:
-            for start in self._better_starts(fit, search=guessed and self._doubt(first) is Doubt.POOR):
-                with suppress(StartNotFinite):
-                    found = self._solve(replace(fit, x0=start), 2 * PATIENCE)
-                    to_beat = (
-                        best.f * (1 - SAME_COST) if best else first.f * (1 + SAME_COST) if first else math.inf
-                    )
-                    best = found if found.success and found.f <= to_beat else best
-                if self._doubt(best) < Doubt.POOR:
-                    break
+            for start in self._separable.starts(self._p0, varied, self._frequency):
+                if (found := self._run_from(start)) is None or not _improves_on(found, best, first):
+                    continue
+                found = self._checked(found, has_history=False)
+                if found.success and self._is_alias(found):
+                    found = replace(found, ending=ALIAS)
+                if found.success:
+                    best, quality = found, quality_of(found, self._curve)
+                    if quality > Quality.POOR:
+                        break
+                elif not failure or _explains_more(found, failure):
+                    failure = found
         except Halt:
-            is_cut_short = True
-        if not (best or first):
-            raise _NoStart(
-                f"Optimal parameters not found: the model is not finite at p0 = {p0}. Give another p0."
-            )
-        if not best and first and first.ending.code == Code.MAXITER and self._left() >= 1:
-            return self._judged(self._solve(fit, None))
-        result = self._judged(best or first)
-        if is_cut_short and best and self._doubt(best) is Doubt.POOR:
-            warn(
-                "The fit is a poor one, and the limit on calls ended the search for a better start. "
-                "Raise maxfev, or give a p0 whose curve is near the data.",
-                OptimizeWarning,
-            )
-        return result
+            self.was_cut_short = quality is Quality.POOR
+        return best or failure
 
-    def _left(self) -> float:
-        return self.ledger.maxfev - self.ledger.nfev
+    def _run_from(self, start: Vector) -> Outcome | None:
+        """None if the model is not finite there, or objects on the way."""
+        try:
+            return self._runner.solve(self._curve, start, 2 * PATIENCE)
+        except StartNotFinite:
+            return None
+        except Exception as error:
+            if not self._curve.has_raised(error):
+                raise
+            return None
 
-    def _solve(self, fit: Fit, maxiter: int | None) -> Outcome:
-        if (left := self._left()) < 1:
-            raise Halt(Code.MAXFEV, "")
-        max_nfev = int(left) if left < math.inf and not self._counts_differences else None
-        fit = replace(fit, keywords=replace(fit.keywords, max_nfev=max_nfev))
-        if fit.keywords.method in SCIPYS:
-            result = solve_in_scipy(
-                fit, self._keywords | ({"max_nfev": max_nfev} if max_nfev else {}), self._callback
-            )
-        else:
-            options = {"maxiter": maxiter, "maxfev": left if self._counts_differences else None}
-            result = solve_like_scipy(fit, options, self._callback, EXACT_DATA)
-        self.ledger.nfev += result.fields["nfev"] if self._counts_differences else result.points
-        return result
+    @cached_property
+    def _separable(self) -> Separable:
+        return self._runner.separable(self._curve, self._p0)
 
-    def _better_starts(self, fit: Fit, search: bool) -> Iterator[Vector]:
-        curve, linear = self._curve, self._linear_by_tape(fit)
-        separable = Separable(curve.values, curve.target(), self._box, self.ledger)
-        return separable.starts(fit.x0, curve.data.x, linear, search)
+    def _checked(self, outcome: Outcome, has_history: bool) -> Outcome:
+        """The same, but as a failure if it ended on a plateau. A run of ours from p0 sees that by itself."""
+        if not outcome.success:
+            return outcome
+        p, J = outcome.fields["x"], outcome.fields["jac"]
+        is_flat = isinstance(J, np.ndarray) and not J.any()
+        if is_flat and outcome.f > 0 and not self._box.sides(p).all():
+            return replace(outcome, ending=UNRESPONSIVE)
+        if has_history and outcome.scipy_run is None:
+            return outcome
+        if runaway.may_have_run_off(p, self._p0, errors := standard_errors(outcome)):
+            with suppress(Halt):
+                index = runaway.runaway(self._separable, self._box, p, self._p0, errors, self._curve.target())
+                if index is not None:
+                    return replace(outcome, ending=runaway.ending(index))
+        return outcome
 
-    def _linear_by_tape(self, fit: Fit) -> Mask | None:
-        self.ledger.count_values()
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")  # The first run has said all that there is to say.
-            return fit.objective(None).linear_parameters(fit.x0)
+    def _is_alias(self, outcome: Outcome) -> bool:
+        x = self._curve.data.axis()
+        if not self._unknown.all() or x is None or (step := waves.grid_step(x)) is None:
+            return False
 
-    def _doubt(self, result: Outcome | None) -> Doubt:
-        if (
-            not (result and result.success)
-            or not np.isfinite(result.covariance.ignoring_bounds().errors()).all()
-        ):
-            return Doubt.POOR
-        r, y = result.fields["fun"], self._curve.target()
-        unexplained = (r @ r) / (np.sum((y - y.mean()) ** 2) or math.inf)
-        if unexplained < EXCELLENT or (unexplained < IDLE and not _has_a_pattern(r, self._curve.data.x)):
-            return Doubt.NONE
-        return Doubt.PATTERN if unexplained < GOOD else Doubt.POOR
+        def values(places: Vector) -> Vector:
+            self._runner.ledger.count_values()
+            return self._curve.at(places.reshape(self._curve.data.y.shape), outcome.fields["x"])
 
-    def _judged(self, result: Outcome | None) -> Outcome:
-        assert result is not None
-        if result.success and (result.f == 0 or _responds(result.fields["jac"]) or self._box.is_bounded):
-            return result
-        if result.ending.code == Code.STALLED and _is_within_its_errors(result):
-            warn(
-                "The fit stalled, as it does where the model has a kink or is noisy. It is within two "
-                "standard errors of the best that its derivatives promise.",
-                OptimizeWarning,
-            )
-            return result
-        cause = (
-            "the model does not respond to its parameters here." if result.success else result.ending.message
-        )
-        is_limit = result.ending.code in (Code.MAXFEV, Code.MAXITER)
-        cure = "Raise maxfev, or give" if is_limit else "Give"
-        with np.printoptions(precision=4, threshold=12):
-            raise RuntimeError(
-                f"Optimal parameters not found: {cause} The last parameters were {result.fields['x']}. "
-                f"{cure} a p0 whose curve is near the data."
-            )
+        # A model may well be defined on its own grid alone.
+        with suppress(Halt, Exception), np.errstate(all="ignore"):
+            return waves.is_alias(values, x, step)
+        return False
 
 
-class _NoStart(RuntimeError, ValueError):
-    """SciPy raises the one without bounds, and the other with them."""
+def _improves_on(found: Outcome, best: Outcome | None, first: Outcome | None) -> bool:
+    """Whether a later run is better than the best success, or as good as a first run that failed."""
+    if best:
+        return found.f < best.f * (1 - SAME_COST)
+    if not first:
+        return math.isfinite(found.f)
+    is_on_a_plateau = first.ending.code == Code.PLATEAU and first.ending is not ALIAS
+    is_as_high = found.f > first.f * (1 - SAME_PLATEAU)
+    if is_on_a_plateau and is_as_high and not np.isfinite(standard_errors(found)).all():
+        return False  # It began on the plateau that the first run came to.
+    return found.f <= first.f * (1 + SAME_COST)
 
 
-def _responds(J: Matrix) -> bool:
-    return not isinstance(J, np.ndarray) or bool(J.any())
-
-
-def _has_a_pattern(r: Vector, x: Any) -> bool:
-    """Whether neighbouring residuals are correlated by more than three standard errors."""
-    if np.shape(x) == r.shape:
-        r = r[np.argsort(np.asarray(x))]
-    return bool(r[1:] @ r[:-1] > min(3 / math.sqrt(r.size), 0.4) * (r @ r))
-
-
-def _is_within_its_errors(result: Outcome) -> bool:
-    """The Gauss–Newton step is √(gᵀCg)/s² standard errors long, for the covariance C and the variance s²."""
-    covariance = result.covariance
-    free = covariance.inverse.free
-    g, C = result.fields["grad"][free], covariance.matrix()[np.ix_(free, free)]
-    return bool(np.isfinite(C).all() and g @ C @ g < (2 * covariance.variance) ** 2)
+def _explains_more(found: Outcome, failure: Outcome) -> bool:
+    """Whether a later failure is the one to report. A run that merely ran out of iterations is resumed."""
+    has_a_cause = found.ending.code in (Code.PLATEAU, Code.STALLED)
+    return has_a_cause and found.f < failure.f * (1 - SAME_PLATEAU)

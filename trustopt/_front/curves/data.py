@@ -1,14 +1,20 @@
-"""The data of `curve_fit`, checked and weighted, with SciPy's rules and errors."""
+"""The data of `curve_fit`: read from any container, checked, and without the points that are missing."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy import linalg
 
-from trustopt._core import Matrix, Vector
+from trustopt._box import Mask
+from trustopt._core import Vector
+from trustopt._front.curves import columns
+from trustopt._front.curves.columns import Shape
+from trustopt._front.curves.weights import Weights
+from trustopt._objectives.foreign import as_floats, as_plain, mask_of, unit_of
+
+NOT_FINITE = "{}: array must not contain infs or NaNs, or other missing values such as NaT. {}"
+CURE = "nan_policy='omit' leaves out the points with a missing value."
 
 
 @dataclass(frozen=True)
@@ -16,115 +22,214 @@ class CurveData:
     x: Any
     """Lists, tuples and arrays become float arrays. Anything else, such as a data frame, stays as it is."""
     y: Vector
-    whiten: Callable[[Any], Any]
-    """Divides residuals, or the rows of a Jacobian, by their standard deviations, and decorrelates them."""
+    """In the shape that the model must return. It is 0 at a point that is not observed."""
+    weights: Weights
+    """Of the observed points."""
+    observed: np.ndarray | None = None
+    """The flat positions of the points that count, or None for all.
+
+    A masked y or an infinite sigma takes a point out of the fit, but not out of x, since a model such as a
+    convolution needs its whole grid.
+    """
+    unit: Any = None
+    """That of ydata, if it was a quantity."""
 
     @classmethod
     def read(
         cls,
         xdata: Any,
-        ydata: ArrayLike,
-        sigma: ArrayLike | None,
+        ydata: Any,
+        sigma: Any,
         check_finite: bool | None,
         nan_policy: str | None,
+        call_model: Callable[[Any], Any],
     ) -> Self:
+        """`call_model` gives the model's values for an x, which show what it reads of a table."""
         if nan_policy == "propagate":
             raise ValueError("`nan_policy='propagate'` is not supported by this function.")
         if nan_policy not in (None, "raise", "omit"):
             raise ValueError("nan_policy must be one of {None, 'raise', 'omit'}")
-        if np.iscomplexobj(ydata):
+        if as_plain(ydata).dtype.kind == "c":
             raise TypeError("ydata is complex. Stack its real and imaginary parts, and those of the model.")
-        is_array = isinstance(xdata, list | tuple | np.ndarray)
-        x, y = np.asarray(xdata, float) if is_array else xdata, np.asarray(ydata, float)
-        spread = None if sigma is None else np.asarray(sigma, float)
-        if nan_policy is None if check_finite is None else check_finite:
-            for name, values in [("ydata", y), *[("xdata", x)] * is_array]:
-                if not np.isfinite(values).all():
-                    raise ValueError(
-                        f"{name}: array must not contain infs or NaNs. nan_policy='omit' leaves out NaNs."
-                    )
-        elif nan_policy and (missing := _missing(x, y)).any():
-            if nan_policy == "raise":
-                raise ValueError("The input contains nan values. nan_policy='omit' leaves them out.")
-            x, y = x[~missing] if hasattr(x, "iloc") else x[..., ~missing], y[~missing]
-            if spread is not None and spread.size > 1 and set(spread.shape) == {missing.size}:
-                spread = spread[np.ix_(*[~missing] * spread.ndim)]
+        y = _numbers(ydata, "ydata")
         if not y.size:
             raise ValueError("`ydata` must not be empty!")
-        return cls(x, y, _whitener(spread, y.size))
+        x = _numbers(xdata, "xdata") if _is_array_of_numbers(xdata) else xdata
+        spread, unobserved = _read_sigma(sigma, ydata, y.shape)
+        if (mask := mask_of(ydata)) is not None:
+            unobserved |= mask
+
+        checks = nan_policy is None if check_finite is None else check_finite
+        policy = "check" if checks else nan_policy
+        dropped = _lacking_x(x, mask_of(xdata), unobserved, policy, call_model)
+        if policy and not np.isfinite(y).all():
+            dropped |= _omitted("ydata", np.isnan(y) & ~unobserved, np.isinf(y) & ~unobserved, policy)
+        if policy == "omit" and spread is not None:
+            unobserved |= np.isnan(_diagonal(spread)).reshape(y.shape)
+
+        kept = ~(dropped | unobserved)
+        if kept.all():
+            return cls(x, y, Weights.of(spread), None, unit_of(ydata))
+        if not kept.any():
+            raise ValueError("`ydata` must not be empty! Every point is masked, missing or without weight.")
+        weights = Weights.of(None if spread is None else spread[np.ix_(*[kept.ravel()] * spread.ndim)])
+        y = np.where(kept, y, 0.0)
+        if dropped.any() and columns.has_points(x, y.shape):
+            x, y, kept = columns.select(x, ~dropped), y[~dropped], kept[~dropped]
+        return cls(x, y, weights, None if kept.all() else np.flatnonzero(kept), unit_of(ydata))
+
+    @property
+    def size(self) -> int:
+        """The number of observed points."""
+        return self.y.size if self.observed is None else self.observed.size
+
+    def at_observed(self, rows: Any) -> Any:
+        """From one row for each point of y."""
+        return rows if self.observed is None else rows[self.observed]
+
+    def weighted(self, rows: Any) -> Any:
+        """The observed rows, divided by their standard deviations."""
+        return self.weights.apply(self.at_observed(rows))
+
+    def at_all_points(self, residuals: Vector) -> Vector:
+        """With a 0 for each point that is not observed."""
+        if self.observed is None:
+            return residuals
+        whole = np.zeros(self.y.size)
+        whole[self.observed] = residuals
+        return whole
+
+    def axis(self) -> Vector | None:
+        """x as floats, if it is one number for each point."""
+        if not (columns.is_array_like(self.x) and np.shape(self.x) == self.y.shape):
+            return None
+        try:
+            return as_floats(self.x).ravel()
+        except (TypeError, ValueError):
+            return None
+
+    def sample(self, size: int) -> tuple[Self, np.ndarray] | None:
+        """So many of the observed points, and which. None if they cannot be picked out.
+
+        They are always the same, but at random, since every k-th point would add aliases.
+        """
+        if self.weights.are_correlated or not columns.has_points(self.x, self.y.shape):
+            return None
+        chosen = np.sort(np.random.default_rng(0).choice(self.size, size, replace=False))
+        kept = np.zeros(self.y.shape, bool)
+        kept.flat[chosen if self.observed is None else self.observed[chosen]] = True
+        factors = self.weights.factors
+        weights = Weights(None if factors is None else factors[chosen])
+        x = columns.select(self.x, kept)
+        return replace(self, x=x, y=self.y[kept], weights=weights, observed=None), chosen
+
+    def missing_values(self) -> str | None:
+        """Where the data still have a missing value, in words."""
+        if gaps := columns.gaps_by_column(self.x, self.y.shape):
+            return f"xdata, in {', '.join(map(repr, gaps))}"
+        if columns.is_array_like(self.x) and columns.gaps_in(self.x).any():
+            return "xdata"
+        return "ydata" if np.isnan(self.y).any() else None
 
 
-def _missing(x: Any, y: Vector) -> Any:
-    """The points with a NaN. They run along the last axis of an array, and down the rows of a data frame."""
-    if hasattr(x, "iloc"):
-        return np.asarray(x.isna()).reshape(len(x), -1).any(axis=1) | np.isnan(y)
-    in_x = np.isnan(x) if isinstance(x, np.ndarray) else np.zeros((), bool)
-    return in_x.any(axis=tuple(range(in_x.ndim - 1))) | np.isnan(y)
+def _is_array_of_numbers(x: Any) -> bool:
+    """What SciPy turns into floats. An array with named fields is passed on as it is."""
+    return isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and not x.dtype.names)
 
 
-def _whitener(sigma: Vector | None, m: int) -> Callable[[Any], Any]:
-    if sigma is None:
-        return lambda rows: rows
-    if sigma.size == 1 or sigma.shape == (m,):
-        if np.isnan(sigma).any() or not sigma.all():
-            raise ValueError(
-                "`sigma` has a 0 or a NaN. Give each point a positive error, or leave the point out."
-            )
-        weights = 1 / sigma.ravel()
-        return lambda rows: rows * (weights[:, None] if np.ndim(rows) == 2 else weights)
-    if sigma.shape != (m, m):
-        raise ValueError(f"`sigma` has incorrect shape. It must be {(m,)} or {(m, m)}, not {sigma.shape}.")
+def _numbers(value: Any, name: str) -> Vector:
     try:
-        factor = linalg.cholesky(sigma, lower=True)
-    except linalg.LinAlgError as error:
-        raise ValueError("`sigma` must be positive definite.") from error
-    inverse = linalg.solve_triangular(factor, np.eye(m), lower=True)  # A product can always be traced.
-    return lambda rows: inverse @ rows
+        return as_floats(value)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{name} must be an array of real numbers, but: {error}") from None
 
 
-@dataclass(frozen=True)
-class Curve:
-    """The user's model on the data, as weighted functions of the vector of parameters."""
+def _read_sigma(sigma: Any, ydata: Any, shape: Shape) -> tuple[Vector | None, Mask]:
+    """A flat sigma or a covariance matrix, in the unit of y; and the points whose sigma is masked or inf."""
+    if sigma is None:
+        return None, np.zeros(shape, bool)
+    m, given = int(np.prod(shape)), as_plain(sigma).shape
+    is_matrix = m > 1 and given == (m, m)
+    if not (is_matrix or np.prod(given) == 1 or given in ((m,), shape)):
+        raise ValueError(f"`sigma` has incorrect shape. It must be {(m,)} or {(m, m)}, not {given}.")
+    spread = _numbers(_in_unit_of(sigma, ydata, 2 if is_matrix else 1), "sigma")
+    if (mask := mask_of(sigma)) is not None:
+        spread = np.where(mask, np.inf, spread)
+    if not is_matrix:
+        spread = np.broadcast_to(spread.ravel(), m)
+    return spread, np.isinf(_diagonal(spread)).reshape(shape)
 
-    model: Callable[..., Any]
-    jac: Callable[..., Any] | None
-    by_columns: bool
-    """Whether `jac` gives a row for each parameter: MINPACK's `col_deriv`."""
-    data: CurveData
 
-    def residuals(self, p: Any) -> Any:
-        values, y = self.model(self.data.x, *p), self.data.y
-        if isinstance(values, np.ndarray) and values.shape == y.shape == (y.size,):
-            return self.data.whiten(values - y)
-        shape = np.shape(values := _without_container(values))
-        if shape != y.shape and y.size > 1 and np.size(values) > 1:
+def _diagonal(spread: Vector) -> Vector:
+    return spread.diagonal() if spread.ndim == 2 else spread
+
+
+def _in_unit_of(sigma: Any, ydata: Any, power: int) -> Any:
+    if unit_of(sigma) is None or unit_of(ydata) is None or (power == 1 and unit_of(sigma) == unit_of(ydata)):
+        return sigma
+    try:
+        # A difference of temperatures has another unit than a temperature.
+        return sigma.to(unit_of(ydata - ydata) ** power)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"The unit of sigma, '{unit_of(sigma)}', does not suit that of ydata, '{unit_of(ydata)}'."
+        ) from error
+
+
+def _omitted(name: str, missing: Mask, infinite: Mask, policy: str) -> Mask:
+    """The missing points, if the policy is to leave them out."""
+    if infinite.any():
+        raise ValueError(NOT_FINITE.format(name, "Leave out the points with an inf, or mask them."))
+    if policy == "check" and missing.any():
+        raise ValueError(NOT_FINITE.format(name, CURE))
+    if policy == "raise" and missing.any():
+        raise ValueError(f"The input contains nan values, in {name}. {CURE}")
+    return missing
+
+
+def _lacking_x(
+    x: Any, mask: Mask | None, unobserved: Mask, policy: str | None, call_model: Callable[[Any], Any]
+) -> Mask:
+    """The points to drop because their x is masked, or is missing and the policy allows that."""
+    shape, dropped = unobserved.shape, np.zeros(unobserved.shape, bool)
+    if not columns.is_array_like(x):
+        # Without a policy a table may have gaps, since the model may fill them or never look at them.
+        if policy in ("omit", "raise"):
+            for name, missing in columns.gaps_by_column(x, shape).items():
+                if _is_read(name, x, call_model):
+                    _omitted("xdata", missing & ~unobserved, np.zeros(shape, bool), policy)
+                    dropped |= missing
+        return dropped
+
+    is_ours = type(x) is np.ndarray and x.dtype == float
+    if is_ours and np.isfinite(x).all():
+        return dropped
+    gaps = columns.gaps_in(x)
+    infinite = np.isinf(x) & (policy == "check") if is_ours else np.zeros(gaps.shape, bool)
+    masked = np.zeros(gaps.shape, bool) if mask is None else mask
+    lacking, excused = columns.by_point(gaps, shape), columns.by_point(masked, shape)
+    if lacking is None or excused is None:
+        if masked.any() or (policy == "omit" and gaps.any()):
             raise ValueError(
-                f"The model returns shape {shape}, but ydata has shape {y.shape}. Make them agree."
+                f"xdata has masked or missing values, but its shape {gaps.shape} does not show to which "
+                f"points of ydata, of shape {shape}, they belong. Leave those points out."
             )
-        return self.data.whiten(np.ravel(values - y))
-
-    def values(self, p: Vector) -> Vector:
-        return self.data.whiten(np.ravel(_without_container(self.model(self.data.x, *p)) + 0 * self.data.y))
-
-    def target(self) -> Vector:
-        return self.data.whiten(self.data.y.ravel())
-
-    def jacobian(self, p: Vector) -> Matrix:
-        assert self.jac is not None
-        J = self.jac(self.data.x, *p)
-        if isinstance(J, np.ndarray | list | tuple):
-            J = (
-                np.reshape(J, (-1, 1))
-                if p.size == 1
-                else np.transpose(J)
-                if self.by_columns
-                else np.asarray(J)
-            )
-        return self.data.whiten(J)
+        if policy:
+            _omitted("xdata", gaps, infinite, policy)
+        return dropped
+    excused = excused | unobserved
+    if not policy:
+        return lacking & excused
+    is_infinite = np.asarray(columns.by_point(infinite, shape))
+    _omitted("xdata", lacking & ~excused, is_infinite & ~excused, policy)
+    return lacking | is_infinite
 
 
-def _without_container(values: Any) -> Any:
-    """A list or a pandas column as an array."""
-    if hasattr(values, "iloc"):
-        return values.to_numpy()
-    return np.array(values) if isinstance(values, list) else values
+def _is_read(name: Hashable, table: Any, call_model: Callable[[Any], Any]) -> bool:
+    """Whether the model needs this column. A gap in any other is no reason to lose a point."""
+    try:
+        with np.errstate(all="ignore"):
+            whole, without = call_model(table), call_model(columns.without_column(table, name))
+    except Exception:  # Each library has its own error for a column that is not there.
+        return True
+    return not np.array_equal(whole, without, equal_nan=True)

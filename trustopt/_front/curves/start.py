@@ -18,44 +18,57 @@ from scipy.optimize import lsq_linear
 from trustopt._box import Box, Mask
 from trustopt._core import Vector
 from trustopt._front.api import least_squares
+from trustopt._front.curves.model import Curve
+from trustopt._front.curves.waves import ways_to_write
+from trustopt._objectives.foreign import as_floats
 from trustopt._objectives.ledger import Ledger
 
 TRIES, REFINED = 400, 3
 """How many starts a search looks at, and from how many of the best it descends."""
+REFINED_WAVES = 2
+"""From how many of those that have the frequency of the data."""
 ITERATIONS = 60
 STRAIGHT = 1e-5
 """A second difference below this share of the first is rounding, even in single precision."""
 
 
 class Separable:
-    """The fit of `model(p)` to `y`, both weighted. Each call of the model is charged to `ledger`."""
+    """A curve as a function of its nonlinear parameters alone. Each call of the model is charged to `ledger`.
 
-    def __init__(self, model: Callable[[Any], Any], y: Vector, box: Box, ledger: Ledger) -> None:
-        self._model, self._y, self._box, self._ledger = model, y, box, ledger
-        self._movable = box.lower < box.upper
+    `linear` marks the parameters in which the model is jointly linear. None finds them from values near `p0`.
+    """
 
-    def starts(self, p0: Vector, x: Any, linear: Mask | None, search: bool) -> Iterator[Vector]:
-        """The projected fit from p0; then, with `search`, those from the best of many starts.
+    def __init__(self, curve: Curve, box: Box, ledger: Ledger, p0: Vector, linear: Mask | None) -> None:
+        self._curve, self._y, self._box, self._ledger = curve, curve.target(), box, ledger
+        self._movable, self._scales = box.lower < box.upper, _scales(curve.data.x)
+        self.linear = self._movable & (self._linear_by_values(p0) if linear is None else linear)
+        self.nonlinear = self._movable & ~self.linear
 
-        `linear` marks the parameters in which the model is jointly linear, if that is known.
+    def starts(self, p0: Vector, unknown: Mask, frequency: Callable[[], float | None]) -> Iterator[Vector]:
+        """Ever costlier starts: the projected fit from p0, and then those from the best of many points.
+
+        Those differ from p0 in the `unknown` parameters. If the data look like a wave of some angular
+        `frequency`, then the first points each give that to one parameter.
         """
-        scales = _scales(x)
-        linear = self._movable & (self._linear_by_values(p0, scales) if linear is None else linear)
-        others = self._movable & ~linear
-        if linear.any():
-            yield self._descend(p0, linear, others)
-        if search and others.any():
-            tried = self._combinations(p0, others, scales)
-            costs = [np.sum(self._projected(p, linear)[1] ** 2) for p in tried]
-            for best in np.argsort(costs, kind="stable")[:REFINED]:
-                yield self._descend(tried[best], linear, others)
+        if self.linear.any():
+            yield self._descend(p0)
+        if not (varied := self.nonlinear & unknown).any():
+            return
+        if (angular := frequency()) is not None:
+            yield from self._from_the_best(self._with_frequency(p0, varied, angular), REFINED_WAVES)
+        yield from self._from_the_best(self._combinations(p0, varied, TRIES), REFINED)
+
+    def _from_the_best(self, tried: Vector, count: int) -> Iterator[Vector]:
+        costs = [np.sum(self.projected(p)[1] ** 2) for p in tried]
+        for best in np.argsort(costs, kind="stable")[:count]:
+            yield self._descend(tried[best])
 
     def _value(self, p: Vector) -> Vector:
         self._ledger.count_values()
         try:
             with np.errstate(all="ignore"):
-                return np.asarray(self._model(p), float) + 0 * self._y
-        except (ArithmeticError, ValueError):  # The search goes where the user's start would not have.
+                return self._curve.values(p)
+        except Exception:  # The search goes where the user's start would not have, and the model may object.
             return np.full(self._y.size, np.nan)
 
     def _moved(self, p: Vector, index: int | np.intp, size: float) -> Vector:
@@ -65,8 +78,9 @@ class Separable:
         return box.project(moved)
 
     @np.errstate(all="ignore")
-    def _projected(self, p: Vector, linear: Mask) -> tuple[Vector, Vector]:
+    def projected(self, p: Vector) -> tuple[Vector, Vector]:
         """p with the best linear parameters, and its residuals."""
+        linear = self.linear
         origin = self._box.project(np.where(linear, 0.0, p))
         base, columns = self._value(origin), []
         if not linear.any():
@@ -76,7 +90,7 @@ class Separable:
             columns.append((self._value(moved) - base) / (moved[index] - origin[index]))
         A = np.column_stack(columns)
         lengths = np.abs(A).max(axis=0)
-        if not np.isfinite(lengths).all():
+        if not (np.isfinite(lengths).all() and np.isfinite(base).all()):
             return p, np.full(base.size, np.nan)
         lengths[lengths < 1e-150] = np.inf  # Such a column would need a coefficient whose square overflows.
         A, target = A / lengths, self._y - base
@@ -90,36 +104,47 @@ class Separable:
         origin[linear] += solution / lengths
         return self._box.project(origin), A @ solution - target
 
-    def _descend(self, p: Vector, linear: Mask, others: Mask) -> Vector:
+    def _descend(self, p: Vector) -> Vector:
+        others = self.nonlinear
+
         def with_others(values: Vector) -> Vector:
             whole = p.copy()
             whole[others] = values
             return whole
 
-        if linear.any() and others.any() and np.isfinite(self._projected(p, linear)[1]).all():
+        if self.linear.any() and others.any() and np.isfinite(self.projected(p)[1]).all():
             found = least_squares(
-                lambda values: self._projected(with_others(values), linear)[1],
+                lambda values: self.projected(with_others(values))[1],
                 p[others],
                 jac="2-point",
                 options={"maxiter": ITERATIONS, "rtol": 1e-3},
                 bounds=(self._box.lower[others], self._box.upper[others]),
             )
             p = with_others(found.x)
-        return self._projected(p, linear)[0]
+        return self.projected(p)[0]
 
-    def _combinations(self, p0: Vector, varied: Mask, scales: Vector) -> Vector:
-        """Starts in which each varied parameter has one of the scales: all such, or a fixed sample."""
-        count = int(varied.sum())
-        tried = np.tile(p0, (min(scales.size**count, TRIES), 1))
-        if scales.size**count <= TRIES:
+    def _combinations(self, p0: Vector, varied: Mask, most: int) -> Vector:
+        """Points in which each varied parameter has one of the scales: all such, or a fixed sample."""
+        count, scales = int(varied.sum()), self._scales
+        tried = np.tile(p0, (min(scales.size**count, most), 1))
+        if scales.size**count <= most:
             tried[:, varied] = list(itertools.product(scales, repeat=count))
         else:
-            tried[:, varied] = np.random.default_rng(0).choice(scales, (TRIES, count))
+            tried[:, varied] = np.random.default_rng(0).choice(scales, (most, count))
         return self._box.project(tried)
 
-    def _linear_by_values(self, p0: Vector, scales: Vector) -> Mask:
+    def _with_frequency(self, p0: Vector, varied: Mask, frequency: float) -> Vector:
+        """Points in which one varied parameter has the frequency, in each way of writing it."""
+        forms, indices = ways_to_write(frequency), np.flatnonzero(varied)
+        tried, each = [], max(TRIES // (forms.size * indices.size), 1)
+        for index, form in itertools.product(indices, forms):
+            is_it = np.arange(p0.size) == index
+            tried.append(self._combinations(np.where(is_it, form, p0), varied & ~is_it, each))
+        return np.vstack(tried)
+
+    def _linear_by_values(self, p0: Vector) -> Mask:
         """Take in each parameter with which the model stays straight along a line through those taken."""
-        linear, places = np.zeros(p0.size, bool), self._combinations(p0, self._movable, scales)[:40]
+        linear, places = np.zeros(p0.size, bool), self._combinations(p0, self._movable, TRIES)[:40]
         for p in self._box.project(np.vstack([p0 * np.linspace(1.1, 1.3, p0.size), places])):
             here = self._value(p)
             if not np.ptp(here) > STRAIGHT * np.abs(here).max():
@@ -143,7 +168,7 @@ class Separable:
 def _scales(x: Any) -> Vector:
     """What a nonlinear parameter usually is: a pure number, a place on the x axis, a width or a rate."""
     try:
-        values = np.asarray(x, float).ravel()
+        values = as_floats(x).ravel()
     except (TypeError, ValueError):
         values = np.empty(0)
     values = values[np.isfinite(values)]
