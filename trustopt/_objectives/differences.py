@@ -52,6 +52,7 @@ class Differences:
         self.domain = objective.domain
         self._refined_at: Vector | None = None
         self._along_variables = self._intervals = Intervals(objective)
+        objective.noise.narrowing = self._along_variables.narrowing
         self._axes: Axes | None = None
         self._best_steps: tuple[Vector, Vector] | None = None
         """A point, and the steps found there for the extrapolated order."""
@@ -145,9 +146,12 @@ class Differences:
         around = self._axes and self._axes.around(objective.values, objective.domain, x, row)
         if self._axes and not around:
             self._axes, self._intervals, self._best_steps = None, self._along_variables, None
-        sizes = around.x if around else objective.sizes.typical
-        around = around or Neighbourhood(objective.values, objective.domain, x, row)
-        return Site(around, sizes, lambda: objective.measure_noise(x, row))
+        measure_noise = partial(objective.measure_noise, x, row)
+        if self._axes and around:
+            magnitudes = np.maximum(norms(self._axes.inverse * x), 1.0)
+            return Site(around, around.x, magnitudes, measure_noise)
+        around = Neighbourhood(objective.values, objective.domain, x, row)
+        return Site(around, objective.sizes.typical, x, measure_noise)
 
     def _central(self, x: Vector, site: Site, variables: Indices) -> Curvatures:
         objective, intervals = self._objective, self._intervals
@@ -169,8 +173,10 @@ class Differences:
         It is tested once for each variable that comes near 0.
         """
         around, sizes, intervals = site.around, site.sizes[variables], self._intervals
-        is_short = np.abs(stencil.first) < SHORT_STEP * sizes
-        doubtful = is_short & (np.abs(around.x[variables]) < NEAR_ZERO * sizes)
+        doubtful = np.abs(around.x[variables]) < NEAR_ZERO * sizes
+        if doubtful.any():
+            steps = np.minimum(np.abs(stencil.first), intervals.central_steps(site)[variables])
+            doubtful &= steps < SHORT_STEP * sizes
         if around.size == 0 and not stencil.first_rise.any():
             doubtful[:] = True
         if not (doubtful & ~self._floor_was_sought[variables]).any():

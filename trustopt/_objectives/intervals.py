@@ -39,6 +39,8 @@ class Site:
 
     around: Neighbourhood
     sizes: Vector
+    magnitudes: Vector
+    """Rounding x moves each coordinate by about the precision times this."""
     measure_noise: Callable[[], bool]
 
 
@@ -63,7 +65,7 @@ class Intervals:
 
     def rounding(self, site: Site, size: float) -> float:
         """The rounding error in values of this norm, near the site."""
-        x = site.around.x
+        x = site.magnitudes
         terms = float(np.linalg.norm(x * self._slope))
         # At a minimum of a sum of squares, they cancel before they are squared.
         if site.around.value.size == 1:
@@ -146,8 +148,12 @@ class Intervals:
             now, pending = now[bent], pending[bent]
             shorter = around.central(variables[pending], np.abs(now.first) / 30)
             growth = norms(shorter.curvatures) / norms(now.curvatures)
-            # A bend that does not shrink with the step is noise, or a jump.
-            if (abrupt := growth > 100).any():
+            # A bend that does not shrink with the step is a narrow feature, noise, or a jump.
+            abrupt = growth > 100
+            if (narrow := np.flatnonzero(abrupt & _is_own_feature(around, stencil, now))).size:
+                resolved, finer = _zoomed_in(around, variables[pending[narrow]], shorter[narrow])
+                shorter[narrow[resolved]], abrupt[narrow[resolved]] = finer[resolved], False
+            if abrupt.any():
                 if site.measure_noise():
                     break
                 stencil[pending[abrupt]] = around.beside_a_jump(variables[pending[abrupt]], now[abrupt])
@@ -216,3 +222,30 @@ class Intervals:
             if not (pending := pending[found & (best == 0)]).size:
                 break
         return np.minimum(steps, np.maximum(first, 1e-3 * site.sizes))
+
+
+def _is_own_feature(around: Neighbourhood, everyone: Stencil, bent: Stencil) -> Mask:
+    """Whether each bend may come from a step over a whole peak or period, as that of a date can.
+
+    A jump would show on one side only. Noise would show in every variable, and is small beside the values.
+    """
+    sides = np.array([norms(bent.first_rise), norms(bent.second_rise)])
+    bends = norms(everyone.curvatures) * everyone.first**2
+    least_bend = bends.min(where=norms(everyone.first_rise) > 0, initial=np.inf)
+    change = sides.min(axis=0)
+    return (change > 1e-3 * sides.max(axis=0)) & (change > min(0.1 * around.size, 1e5 * least_bend))
+
+
+def _zoomed_in(around: Neighbourhood, variables: Indices, stencil: Stencil) -> tuple[Mask, Stencil]:
+    """Shorten the steps until the changes shrink along with them. Also says for which that happened."""
+    pending, resolved = np.arange(variables.size), np.zeros(variables.size, bool)
+    for _ in range(MOST_TRIES // 2):
+        pending = pending[np.abs(stencil.first[pending]) > 30 * SHORTEST * np.abs(around.x[variables[pending]])]
+        if not pending.size:
+            break
+        now = stencil[pending]
+        stencil[pending] = shorter = around.central(variables[pending], np.abs(now.first) / 30)
+        before, after = (np.array([norms(s.first_rise), norms(s.second_rise)]) for s in (now, shorter))
+        resolved[pending] = (after.min(axis=0) > 0) & (after.max(axis=0) < before.max(axis=0) / 20)
+        pending = pending[~resolved[pending]]
+    return resolved, stencil

@@ -61,6 +61,8 @@ class Noise:
         self._evaluate, self._domain = evaluate, domain
         self.deviations: Vector | None = None
         """Of each value."""
+        self.narrowing: Vector | float = 1.0
+        """Shortens the line for variables that act on a finer scale than their size, such as a date."""
         self._level = self._size = self._floor = 0.0
         self._tried: tuple[Vector, int] | None = None
 
@@ -103,6 +105,7 @@ class Noise:
 
     def measure(self, x: Vector, size: float, sizes: Vector, precision: float) -> bool:
         """Look for noise well above what was assumed, at ever wider spacings, and say if there is any."""
+        sizes = sizes * self.narrowing
         assumed = max(self.level(size), 3 * precision * size)
         here = self._tried is not None and bool((np.abs(x - self._tried[0]) <= SPACINGS[-1] * sizes).all())
         for k in range(self._tried[1] if self._tried and here else 0, len(SPACINGS)):
