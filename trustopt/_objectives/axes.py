@@ -1,4 +1,4 @@
-"""The directions along which differences are taken: the variables, or the eigenvectors of a Hessian.
+"""The directions of the differences: the variables, or the eigenvectors of a Hessian or of JᵀJ.
 
 Along the variables, every second difference has an error in step with the largest curvature, which swamps
 the smallest in a narrow valley. Along the eigenvectors, each has an error in step with its own.
@@ -14,7 +14,7 @@ import numpy as np
 from trustopt._box import Box
 from trustopt._core import Matrix, Vector
 from trustopt._objectives.noise import Evaluate
-from trustopt._objectives.stencils import Neighbourhood
+from trustopt._objectives.stencils import Indices, Neighbourhood
 
 ROOM = 1e-2
 """A variable is mixed with others only while it is this share of its size away from its bounds."""
@@ -26,21 +26,25 @@ class Axes:
 
     vectors: Matrix
     inverse: Matrix
-    curvatures: Vector
-    """Along each of the vectors."""
+    curvatures: Vector | None
+    """Along each of the vectors, if they are known."""
 
     @classmethod
     def of(cls, H: Matrix, x: Vector, sizes: Vector, domain: Box) -> Axes:
-        mixed = np.flatnonzero(
-            (H.diagonal() != 0) & (np.minimum(x - domain.lower, domain.upper - x) > ROOM * sizes)
-        )
-        root, block = np.sqrt(np.abs(H.diagonal()[mixed])), np.ix_(mixed, mixed)
-        rotation = np.linalg.eigh(H[block] / root / root[:, None])[1]
-        vectors, inverse = np.eye(x.size), np.eye(x.size)
-        vectors[block], inverse[block] = rotation / root[:, None], rotation.T * root
-        lengths = np.abs(vectors / sizes[:, None]).max(axis=0)
-        vectors /= lengths
-        return cls(vectors, inverse * lengths[:, None], np.abs(np.sum(vectors * (H @ vectors), axis=0)))
+        """The eigenvectors of a Hessian."""
+        root = np.sqrt(np.abs(H.diagonal()))
+        mixed = _mixable(root, x, sizes, domain)
+        rotation = np.linalg.eigh(H[np.ix_(mixed, mixed)] / root[mixed] / root[mixed, None])[1]
+        vectors, inverse = _rotated(rotation, root, mixed, sizes)
+        return cls(vectors, inverse, np.abs(np.sum(vectors * (H @ vectors), axis=0)))
+
+    @classmethod
+    def of_jacobian(cls, J: Matrix, x: Vector, sizes: Vector, domain: Box) -> Axes:
+        """The right singular vectors of a Jacobian that has at least as many rows as columns."""
+        lengths = np.linalg.norm(J, axis=0)
+        mixed = _mixable(lengths, x, sizes, domain)
+        rotation = np.linalg.svd(J[:, mixed] / lengths[mixed], full_matrices=False)[2].T
+        return cls(*_rotated(rotation, lengths, mixed, sizes), None)
 
     def around(self, evaluate: Evaluate, domain: Box, x: Vector, value: Vector) -> Neighbourhood | None:
         """The function in these coordinates; None if x has come too near a bound for them."""
@@ -58,3 +62,16 @@ class Axes:
         return Neighbourhood(
             in_coordinates, Box(1 - share * behind, 1 + share * ahead), np.ones(x.size), value
         )
+
+
+def _mixable(root: Vector, x: Vector, sizes: Vector, domain: Box) -> Indices:
+    """The variables that have an effect, and room to move."""
+    return np.flatnonzero((root > 0) & (np.minimum(x - domain.lower, domain.upper - x) > ROOM * sizes))
+
+
+def _rotated(rotation: Matrix, root: Vector, mixed: Indices, sizes: Vector) -> tuple[Matrix, Matrix]:
+    """The axes and their inverse, from a rotation of the `mixed` variables, each scaled by its `root`."""
+    vectors, inverse, block = np.eye(sizes.size), np.eye(sizes.size), np.ix_(mixed, mixed)
+    vectors[block], inverse[block] = rotation / root[mixed, None], rotation.T * root[mixed]
+    lengths = np.abs(vectors / sizes[:, None]).max(axis=0)
+    return vectors / lengths, inverse * lengths[:, None]

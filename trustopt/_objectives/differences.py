@@ -17,6 +17,8 @@ ERROR = 1e-5
 eigenvectors that are as inexact as this, it is the square."""
 ILL_CONDITIONED = 1e-3
 """Below this ratio of its eigenvalues, a Hessian from differences along the variables has few digits."""
+NEARLY_SINGULAR = 1e-6
+"""The same for the singular values of a Jacobian."""
 SAME_PLACE, SAME_POINT = 0.3, 0.01
 """Shares of the sizes. Within the first, a chosen order and its steps still suit. Within the second, choosing
 them again would bring nothing."""
@@ -40,6 +42,8 @@ class Curvatures(NamedTuple):
     around: Neighbourhood
     stencil: Stencil
     axes: Axes | None
+    noise: float
+    """In the values."""
     error: float
     """That of second derivatives from this stencil, as a share of the largest."""
 
@@ -54,9 +58,12 @@ class Differences:
         self._along_variables = self._intervals = Intervals(objective)
         objective.noise.narrowing = self._along_variables.narrowing
         self._axes: Axes | None = None
+        self._aligned_at: Vector | None = None
         self._best_steps: tuple[Vector, Vector] | None = None
         """A point, and the steps found there for the extrapolated order."""
         self._floor_was_sought = np.zeros(objective.sizes.typical.size, bool)
+        self._largest_size = 0.0
+        """Of the values, at the points where differences were central."""
 
     def derivatives(
         self, x: Vector, value: float | Vector, variables: Indices | None = None
@@ -136,10 +143,43 @@ class Differences:
             )
             if values.min() > ILL_CONDITIONED * values.max():
                 return False
-        sizes = np.maximum(np.abs(x), 1e-2 * objective.sizes.typical) * self._along_variables.narrowing
-        self._axes = Axes.of(H, x, sizes, objective.domain)
-        self._intervals = Intervals(objective, np.maximum(self._axes.curvatures, 1e-300))
+        self._turn_to(Axes.of(H, x, self._scales(x), objective.domain))
         return first
+
+    def align_with_jacobian(self, x: Vector, J: Matrix) -> bool:
+        """Take later differences along the singular vectors of a J whose least singular value is inexact.
+
+        True if that is a change. They are chosen again once x has moved far.
+        """
+        objective, lengths = self._objective, np.linalg.norm(J, axis=0)
+        is_recent = self._aligned_at is not None and self._is_near(x, self._aligned_at, SAME_PLACE)
+        if is_recent or objective.given_steps or len(J) < x.size or not np.isfinite(lengths).all():
+            return False
+        if np.count_nonzero(lengths) < 2:
+            return False
+        sigma = np.linalg.svd(J[:, lengths > 0] / lengths[lengths > 0], compute_uv=False)
+        if sigma[-1] > NEARLY_SINGULAR * sigma[0]:
+            return False
+        self._turn_to(Axes.of_jacobian(J, x, self._scales(x), objective.domain))
+        self._aligned_at, self._best_steps, self.order = x, None, Order.CENTRAL
+        return True
+
+    def jacobian_error(self, found: Curvatures | None, J: Matrix) -> float | None:
+        """The error of J's small singular values, with its columns scaled to length 1, if it was aligned."""
+        if found is None or found.axes is None:
+            return None
+        lengths = norms(found.axes.vectors.T * np.linalg.norm(J, axis=0))
+        is_soft = norms(found.stencil.slopes) < 10 * NEARLY_SINGULAR * lengths
+        errors = found.noise / np.abs(found.stencil.first) / lengths
+        return 10 * float(errors[is_soft].max()) if is_soft.any() else None
+
+    def _scales(self, x: Vector) -> Vector:
+        """The moves over which the values change much: the sizes at x, or less for a variable like a date."""
+        return self._objective.sizes.at(x) * self._along_variables.narrowing
+
+    def _turn_to(self, axes: Axes) -> None:
+        curvatures = None if axes.curvatures is None else np.maximum(axes.curvatures, 1e-300)
+        self._axes, self._intervals = axes, Intervals(self._objective, curvatures)
 
     def _site(self, x: Vector, value: float | Vector) -> Site:
         objective, row = self._objective, np.atleast_1d(value)
@@ -170,9 +210,12 @@ class Differences:
     def _finds_noise_floor(self, site: Site, variables: Indices, stencil: Stencil) -> bool:
         """Test the assumption behind very short steps, that the noise vanishes along with x and the values.
 
-        It is tested once for each variable that comes near 0.
+        It is tested once for each variable that comes near 0 while the values do.
         """
         around, sizes, intervals = site.around, site.sizes[variables], self._intervals
+        self._largest_size = max(self._largest_size, around.size)
+        if around.size > max(NEAR_ZERO * self._largest_size, norms(stencil.first_rise).max()):
+            return False
         doubtful = np.abs(around.x[variables]) < NEAR_ZERO * sizes
         if doubtful.any():
             steps = np.minimum(np.abs(stencil.first), intervals.central_steps(site)[variables])
@@ -189,10 +232,13 @@ class Differences:
         return moves is not None
 
     def _found(self, x: Vector, site: Site, stencil: Stencil) -> Curvatures:
-        bends = norms(stencil.curvatures) * stencil.first**2 / self._intervals.noise(site)
+        noise = self._intervals.noise(site)
+        bends = norms(stencil.curvatures) * stencil.first**2 / noise
         bend = max(float(bends.max(where=bends < np.inf, initial=0)), LEAST_BEND)
         error = ERROR if self._objective.noise.deviations is None else max(ERROR, 0.3 / bend)
-        return Curvatures(x, site.around, stencil, self._axes, error if self._axes is None else error**2)
+        return Curvatures(
+            x, site.around, stencil, self._axes, noise, error if self._axes is None else error**2
+        )
 
     def _is_near(self, x: Vector, there: Vector, share: float) -> bool:
         return bool((np.abs(x - there) <= share * self._objective.sizes.typical).all())

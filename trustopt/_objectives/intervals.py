@@ -84,6 +84,10 @@ class Intervals:
     def central_steps(self, site: Site) -> Vector:
         noise = self.noise(site)
         for_bend = np.sqrt(self.wanted_bend(site, noise) * noise / self._curvature)
+        if site.around.value.size > 1:
+            # Residuals keep their slope at a minimum, and its ratio to their curvature is their length scale.
+            balanced = 3 * np.cbrt(noise / self._curvature * self._slope / self._curvature)
+            for_bend = np.fmin(for_bend, np.maximum(balanced, np.sqrt(LEAST_BEND * noise / self._curvature)))
         return self._steps(site, 1 / 3, np.fmin(for_bend, CENTRAL_DIGITS * noise / self._slope))
 
     def _steps(self, site: Site, power: float, for_noise: Vector) -> Vector:
@@ -158,9 +162,13 @@ class Intervals:
                     break
                 stencil[pending[abrupt]] = around.beside_a_jump(variables[pending[abrupt]], now[abrupt])
             vanished = (norms(shorter.first_rise) == 0) & np.isfinite(norms(now.slopes))
-            better = ~(abrupt | vanished | (np.abs(growth - 1) < 0.01))
-            pending = pending[better]
-            stencil[pending], shortened[pending] = shorter[better], True
+            # A curvature that has changed by less than 1% is settled, but the longer step may bias the slope.
+            settled = np.abs(growth - 1) < 0.01
+            bias = norms(shorter.slopes - now.slopes) * np.abs(now.first)
+            is_biased = bias > 1e-4 * norms(now.first_rise) + MOST_BEND * self.noise(site)
+            better = ~(abrupt | vanished) & (is_biased | ~settled)
+            stencil[pending[better]], shortened[pending[better]] = shorter[better], True
+            pending = pending[better & ~settled]
         narrow = shortened & (x > 0)
         relative = np.abs(stencil.first[narrow] / x[narrow])
         self.narrowing[variables[narrow]] = np.minimum(relative / self._objective.precision ** (1 / 3), 1.0)
@@ -240,7 +248,9 @@ def _zoomed_in(around: Neighbourhood, variables: Indices, stencil: Stencil) -> t
     """Shorten the steps until the changes shrink along with them. Also says for which that happened."""
     pending, resolved = np.arange(variables.size), np.zeros(variables.size, bool)
     for _ in range(MOST_TRIES // 2):
-        pending = pending[np.abs(stencil.first[pending]) > 30 * SHORTEST * np.abs(around.x[variables[pending]])]
+        pending = pending[
+            np.abs(stencil.first[pending]) > 30 * SHORTEST * np.abs(around.x[variables[pending]])
+        ]
         if not pending.size:
             break
         now = stencil[pending]

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from trustopt._box import Box
-from trustopt._core import Matrix, Vector
+from trustopt._core import EPS, Matrix, Vector
 from trustopt._linalg.fixed_random import fixed_random_vector
 
 Evaluate = Callable[[Sequence[Vector]], Matrix]
@@ -30,14 +30,19 @@ MOST_SPACINGS = 5
 
 
 def noise_along_a_line(evaluate: Evaluate, x: Vector, moves: Vector, domain: Box) -> Vector:
-    """The standard deviation of each value, from points about `moves` apart; 0 where none shows."""
+    """The standard deviation of each value, from points about `moves` apart; 0 where none shows.
+
+    Values that are far larger along the line than at x have more rounding too. That does not count.
+    """
     v = _direction(x, moves, domain)
-    third = np.diff(evaluate([x + k * v for k in range(1, POINTS + 1)]), 3, axis=0)
+    values = evaluate([x + k * v for k in range(1, POINTS + 1)])
+    third = np.diff(values, 3, axis=0)
     third -= np.median(third, axis=0)
     # A smooth trend changes sign once. Differences of noise alternate.
     alternates = np.count_nonzero(np.diff(third > 0, axis=0), axis=0) >= 3
     deviation = DEVIATIONS_PER_MEDIAN * np.sort(np.abs(third), axis=0)[3]
-    return np.where(alternates & np.isfinite(third).all(axis=0), deviation, 0.0)
+    is_rounding = deviation <= 10 * EPS * np.ptp(values, axis=0)
+    return np.where(alternates & np.isfinite(third).all(axis=0) & ~is_rounding, deviation, 0.0)
 
 
 def _direction(x: Vector, moves: Vector, domain: Box) -> Vector:
@@ -95,9 +100,10 @@ class Noise:
             level = float(np.linalg.norm(deviations := _scatter(values)))
             if level <= 10 * rounding(float(np.linalg.norm(values, axis=1).max())):
                 return None
-            if level < 0.05 * np.linalg.norm(np.ptp(values, axis=0)):
-                farther = float(np.linalg.norm(_scatter(along_a_line(20 * moves))))
-                if level / 5 < farther < 5 * level:
+            if level < 0.05 * (change := np.linalg.norm(np.ptp(values, axis=0))):
+                values = along_a_line(20 * moves)
+                farther = float(np.linalg.norm(_scatter(values)))
+                if level / 5 < farther < 5 * level and np.linalg.norm(np.ptp(values, axis=0)) > 10 * change:
                     self.deviations, self._floor = deviations, max(level, farther)
                     return moves
             moves = moves / 100

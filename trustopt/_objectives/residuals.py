@@ -252,6 +252,10 @@ class ResidualObjective(Objective[ResidualPoint]):
         """Central differences keep two thirds of the digits that the residuals have."""
         if callable(self._jac) or self._jac == "cs" or self._automatic.engine:
             return 0.0
+        if point.J is not None and (
+            error := self._automatic.differences.jacobian_error(point.curvatures, point.J)
+        ):
+            return min(error, 0.1)
         noise = self.precision
         if self.noise.deviations is not None and point.J is not None:
             signal = math.sqrt(((point.J * self.sizes.typical) ** 2).sum(axis=0).mean())
@@ -282,7 +286,10 @@ class ResidualObjective(Objective[ResidualPoint]):
             return None
         lengths = np.linalg.norm(point.J, axis=0)
         lengths[~((lengths > 0) & (lengths < np.inf)) | self.pressing(point)] = np.inf
-        resolved = self.precision ** (2 / 3) if self.by_differences else 1e3 * self.precision
+        resolved = 100 * self.precision
+        if self.by_differences:
+            aligned = self._automatic.differences.jacobian_error(point.curvatures, point.J)
+            resolved = max(resolved, aligned or self.precision ** (2 / 3))
         return np.linalg.lstsq(point.J / lengths, -point.r, rcond=resolved)[0] / lengths
 
     def hessian_calls(self) -> Calls | None:
@@ -290,6 +297,9 @@ class ResidualObjective(Objective[ResidualPoint]):
             product = self._grouped.calls + 1
             return Calls(product, product * self.sizes.typical.size, self.ledger.nfev)
         return self._of_values.calls() if self.by_differences else None
+
+    def align(self, point: ResidualPoint) -> bool:
+        return self.by_differences and self._automatic.differences.align_with_jacobian(point.x, point.J)
 
     def refine(self, point: ResidualPoint) -> bool:
         return self.by_differences and self._automatic.differences.refine(point.x)
