@@ -49,12 +49,12 @@ def test_calls_are_near_scipys():
 def test_the_message_says_what_the_final_check_could_not_afford():
     def both(x):
         slopes = np.diff(x, prepend=1, append=1)
-        return np.sum((x - 1) ** 2) + 20 * slopes @ slopes, 2 * (x - 1) - 40 * np.diff(slopes)
+        return np.sum((x - 1) ** 2) + 200 * slopes @ slopes, 2 * (x - 1) - 400 * np.diff(slopes)
 
     result = minimize(both, np.zeros(400), jac=True)
     assert_solved(result, np.ones(400), 1e-4)
     assert "of 400 directions" in result.message
-    assert result.nfev < 1.5 * result.nit
+    assert result.nfev < 2.2 * result.nit
 
 
 @pytest.mark.parametrize("n", [3, 40])

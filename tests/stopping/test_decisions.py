@@ -10,8 +10,9 @@ from functions import START, banana, rough
 
 from trustopt import iterate
 from trustopt._objectives.objective import Calls, Objective
-from trustopt._stopping import derivative_check, drift, faces, first_order, minimizer, progress, sampled
-from trustopt._stopping.probes import LineProbe, Plateau
+from trustopt._stopping import derivative_check, drift, faces, first_order, probe_table, progress, sampled
+from trustopt._stopping.findings import Plateau
+from trustopt._stopping.probes import LineProbe
 from trustopt._stopping.second_order import DenseCheck, KrylovCheck
 from trustopt.stopping import Jump
 
@@ -143,18 +144,11 @@ def test_steps_confirm_a_gradient_only_if_they_move_every_variable_differently(s
     assert derivative_check.every_entry_confirmed_by_steps(point, np.ones(2), record, 0.0) == confirmed
 
 
-@pytest.mark.parametrize(("factor", "confirmed"), [(1, True), (1e3, False)])
-def test_a_hessian_is_confirmed_by_the_curvature_that_a_step_met(factor, confirmed):
-    point = start(lambda x: x[0] ** 2, [0.0], jac=lambda x: 2 * x, hess=lambda x: [[2.0 * factor]]).point
-    record = SimpleNamespace(move=move([-1]), slope=0.0, last_slope=2.0)
-    assert derivative_check.hessian_confirmed_by_step(point, record) == confirmed
-
-
 @pytest.mark.parametrize(("power", "dying"), [(2, False), (4, True)])
 def test_dying_curvature(power, dying):
     found = check(lambda x: (x[0] - 1) ** power, [1 + 1e-9 if power == 2 else 1.2])
     last = move([-0.1], length=0.1, slope_before=-0.02, slope_after=0.0)
-    assert (minimizer.way_of_dying_curvature(found, last) is not None) == dying
+    assert (probe_table.way_of_dying_curvature(found, last) is not None) == dying
 
 
 def test_degenerate_bounds_are_those_with_no_multiplier():
@@ -168,6 +162,7 @@ def test_a_bound_that_is_never_met_counts_only_if_f_has_a_limit_there(fun, reach
     assert faces.has_reached_its_bounds(Objective.of(point).at(np.array([1e-30])).detached(), 1.0) == reached
 
 
-def test_the_final_check_buys_the_matrix_only_if_it_is_a_small_share():
-    assert sampled.affordable_products(Calls(101, 4950, 50_000), moved=True) is None
-    assert 2 * 101 * sampled.affordable_products(Calls(101, 4950, 10_000), moved=True) < 10_000 / 5
+@pytest.mark.parametrize("gradients", [30, 80, 5000])
+def test_the_search_for_negative_curvature_costs_no_more_than_the_run(gradients):
+    budget = sampled.budget_of(Calls(101, 4950, 101 * gradients), moved=True)
+    assert budget.newton <= budget.search <= gradients

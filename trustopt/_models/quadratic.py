@@ -56,6 +56,8 @@ class QuadraticModel:
     forcing: Forcing
 
     def __call__(self, point: Point, step: Step | None) -> Quadratic:
+        if Objective.of(point).sizes.has_just_restarted:  # What the ingredients have learned is out of date.
+            step = None
         H = self.curvature(point, step)
         metric = self.region(point, H, step)
         rtol = self.forcing(Objective.of(point).free_gradient(point), metric, step)

@@ -107,12 +107,14 @@ class BySize:
         floor = np.minimum(self.share * response.reach(middle(changes)), self.most * size)
         # A variable whose own Newton step dwarfs its size started at a value that says nothing of its units.
         if np.count_nonzero(response.slope > DWARFS * response.curvature * size):
-            reach = response.reach(max(changes.max(), LEAST_CHANGE * abs(point.f)))
+            reach = response.reach(change := max(changes.max(), LEAST_CHANGE * abs(point.f)))
             if np.count_nonzero(stunted := reach > DWARFS * size):
                 # By f's own curvature: Gauss and Newton's is as small for a variable on a plateau.
                 newton = response.slope / np.maximum(response.curvature, curvatures(point.H, size))
                 stunted &= newton > DWARFS * size
-                floor[stunted] = np.minimum(self.share * reach, newton)[stunted]
+                # Beside a saddle, slope and curvature may both be rounding. The coupling is real.
+                coupling = np.abs(point.H @ (size * ~stunted * fixed_random_vector(size.size)))
+                floor[stunted] = np.fmin(np.minimum(self.share * reach, newton), change / coupling)[stunted]
         self._floor = floor
         if self._guessed is not None:  # The distance travelled can refute the guess.
             trust = min(1.0, 100 * float((self._sizes.largest / size).max()) or 1.0)

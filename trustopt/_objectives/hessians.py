@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import dasum
@@ -12,10 +12,12 @@ from scipy.sparse.linalg import LinearOperator
 from trustopt._autodiff import Expansion as Replayed
 from trustopt._autodiff import Untraceable
 from trustopt._core import Hessian, Matrix, Terms, Vector, is_finite
+from trustopt._linalg.fixed_random import fixed_normal_vector, fixed_random_vector
 from trustopt._objectives.automatic import Automatic
 from trustopt._objectives.engine import Engine
 from trustopt._objectives.gradients import IMAGINARY_STEP, ScalarPoint, imaginary_part
 from trustopt._objectives.ledger import Ledger
+from trustopt._objectives.objective import Objective
 from trustopt._objectives.returns import as_matrix, as_vector
 from trustopt._objectives.second_differences import OfValues, of_gradient
 from trustopt._objectives.sizes import Sizes
@@ -24,6 +26,18 @@ from trustopt._objectives.structure import Opaque, call_work
 Product = Callable[[Vector], Vector]
 ASYMMETRY = 1e-4
 """A user's Hessian may itself come from differences. One that is more lopsided than this has a mistake."""
+AGREEMENT, FAINT_ROW = 100.0, 1e-4
+"""A Hessian is f's own if each row matches a difference of the gradient to this many times that difference's
+error. A row counts as no smaller than this share of the largest, since it may vanish at a minimizer."""
+LONGER = 30.0
+"""The factor between the steps of two differences that must agree. Noise in the gradient would part them."""
+
+
+class Mismatch(NamedTuple):
+    """The largest entry of a product with the user's Hessian, and of the same product by differences."""
+
+    claimed: float
+    measured: float
 
 
 @dataclass
@@ -43,6 +57,29 @@ class DifferenceHessian:
         if self.of_values and point.expansion is None:
             return self.of_values(point.x, np.array([point.f]), np.ones(1), point.curvatures)
         return of_gradient(self.gradient, point, self.precision(point), self.central)
+
+    def contradicts(self, point: ScalarPoint) -> Mismatch | None:
+        """Whether `point.H` is not f's own Hessian, by one product. It usually costs one gradient.
+
+        A definite stand-in, such as Gauss and Newton's or Fisher's, would hide a saddle or a plateau, and one
+        that is too large would make any x look converged.
+        """
+        sizes = Objective.of(point).sizes.typical
+        v, own = sizes * fixed_random_vector(sizes.size), self(point)
+        claimed, measured = sizes * (point.H @ v), sizes * (own @ v)
+        gap, tolerance = np.abs(claimed - measured), min(AGREEMENT * own.error, 0.1)
+        rows = np.maximum(np.abs(claimed), FAINT_ROW * np.abs(claimed).max())
+        if (gap <= tolerance * rows).all():
+            return None
+        # The terms of a row may have cancelled by chance.
+        rows = np.maximum(rows, np.abs(sizes * (point.H @ (sizes * fixed_normal_vector(sizes.size)))))
+        differs = gap > tolerance * rows + own.error * np.abs(point.g * sizes)
+        if not differs.any():
+            return None
+        longer = of_gradient(self.gradient, point.detached(), LONGER**2 * self.precision(point))
+        if not (differs & (np.abs(sizes * (longer @ v) - measured) < gap / 10)).any():
+            return None
+        return Mismatch(float(np.abs(claimed).max()), float(np.abs(measured).max()))
 
 
 class _WithFallback:

@@ -11,7 +11,6 @@ from scipy.sparse.linalg import LinearOperator
 from trustopt._autodiff import Differentiator
 from trustopt._core import EPS, Hessian, Matrix, Vector, is_finite, to_dense
 from trustopt._libraries import LibraryEngine
-from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.automatic import Automatic
 from trustopt._objectives.differences import Differences, Order
 from trustopt._objectives.engine import Engine
@@ -40,6 +39,8 @@ SCHEMES = ("2-point", "3-point", "cs")
 """SciPy's names for derivatives by differences."""
 LARGEST_REPORTED = 1000
 """Beyond this n, a Hessian that comes as products stays an operator in the result."""
+FAR_TOO_LARGE = 100.0
+"""A stand-in for the Hessian is common, and needs no warning. One this much too large is a mistake."""
 
 
 class ScalarObjective(Objective[ScalarPoint]):
@@ -62,7 +63,7 @@ class ScalarObjective(Objective[ScalarPoint]):
         super().__init__(x0, conditions)
         sizes, ledger = self.sizes, self.ledger
         self._function = Function(fun, self._read_pair if jac is True else _read_value, ledger, self.domain)
-        self._reports_hess = callable(hess)
+        self._reported_hess: UserHessian | None = None
         self._automatic: Automatic[Engine] | None = None
         self._of_values: OfValues | None = None
         self._engine = engine
@@ -95,6 +96,7 @@ class ScalarObjective(Objective[ScalarPoint]):
         self._hessians: UserHessian | AutomaticHessian | DifferenceHessian = differences
         if callable(hess) or hessp:
             self._hessians = UserHessian(hess if callable(hess) else None, hessp, differences)
+            self._reported_hess = self._hessians if callable(hess) else None
         elif self._automatic and not hess:
             self._hessians = AutomaticHessian(self._automatic, differences)
 
@@ -145,16 +147,14 @@ class ScalarObjective(Objective[ScalarPoint]):
     def replace_hessian_if_too_stiff(self, point: ScalarPoint) -> bool:
         if not isinstance(self._hessians, UserHessian):
             return False
-        sizes = self.sizes.typical
-        v = sizes * fixed_random_vector(sizes.size)
-        claimed, measured = (np.abs(sizes * (H @ v)).max() for H in (point.H, self._differences(point)))
-        if not claimed > 100 * measured + 1e-6 * (np.abs(point.g) @ sizes):
+        if (mismatch := self._differences.contradicts(point)) is None:
             return False
         self._hessians = self._differences
-        self.ledger.warn_once(
-            "hess or hessp is far larger than the change in the gradient, so differences of the gradient are "
-            "used in its place. Check it, or leave it out."
-        )
+        if mismatch.claimed > FAR_TOO_LARGE * mismatch.measured:
+            self.ledger.warn_once(
+                "hess or hessp is far larger than the change in the gradient, so differences of the gradient "
+                "are used in its place. Check it, or leave it out."
+            )
         return True
 
     @property
@@ -168,7 +168,9 @@ class ScalarObjective(Objective[ScalarPoint]):
 
     def fields(self, point: ScalarPoint, complete: bool) -> dict[str, Any]:
         fields = {"fun": point.f, "jac": point.g_so_far.copy()}
-        if self._reports_hess and is_finite(point.g_so_far):
+        if self._reported_hess and is_finite(point.g_so_far):
+            if self._hessians is not self._reported_hess:  # As in SciPy, the field is the user's own matrix.
+                point = point.with_derivatives(point.g, self._reported_hess(point))
             fields["hess"] = _as_operator(point)  # It stays lazy if a limit comes before the matrix.
             with suppress(Halt):
                 if not point.has_assembled_hessian():

@@ -14,6 +14,20 @@ class Sizes:
         self.floor: Vector = (x0 == 0).astype(float)
         """What stands in for the size of a variable near 0."""
         self.typical: Vector = np.maximum(self.largest, self.floor)
+        self.restarts = 0
+        """How often all earlier sizes were forgotten. A part that keeps scales of its own watches this."""
+        self._visits_since_restart = 0
+
+    def restart(self, x: Vector, at_zero: Vector) -> None:
+        """Take the sizes of a run that starts at x. `at_zero` has those of the variables that are 0."""
+        self.largest, self.restarts = np.abs(x), self.restarts + 1
+        self.revise(floor=np.where(x == 0, at_zero, 0.0))
+        self._visits_since_restart = 0
+
+    @property
+    def has_just_restarted(self) -> bool:
+        """Whether the run is at its first point after a restart."""
+        return self.restarts > 0 and self._visits_since_restart == 1
 
     def at(self, x: Vector) -> Vector:
         """The sizes at one point: |x|, but no less than a hundredth of the typical size."""
@@ -21,6 +35,7 @@ class Sizes:
 
     def visit(self, x: Vector) -> None:
         """Take in a point of the run itself: never a probe or a difference."""
+        self._visits_since_restart += 1
         self.largest = np.maximum(self.largest, np.abs(x))
         self.typical = np.maximum(self.largest, self.floor)
 

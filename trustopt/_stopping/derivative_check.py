@@ -1,4 +1,4 @@
-"""Do the gradient and the Hessian belong to f?"""
+"""Does the gradient belong to f?"""
 
 import math
 
@@ -56,14 +56,6 @@ def every_entry_confirmed_by_steps(
         moves = moves[~held]
     moves.sort()
     return bool(confirmed.all() and (moves[:-1] < (1 - HARMLESS_SHIFT) * moves[1:]).all())
-
-
-def hessian_confirmed_by_step(point: Point, progress: Progress) -> bool:
-    """Whether the last step cut the gradient tenfold, and met about the curvature that H claims."""
-    move = progress.move
-    if move is None or progress.slope > progress.last_slope / 10:
-        return False
-    return float(move.s @ (point.H @ move.s)) <= 10 * (move.slope_after - move.slope_before)
 
 
 def inward(point: Point, v: Vector) -> Vector:

@@ -54,6 +54,6 @@ def runaway_variable(found: CurvatureCheck, doublings: list[Doubling], stalled: 
     elif found.is_strict and largest(heading / np.where(x == 0, found.sizes, x)) < LOCATED:
         return None
     v = drift(x, earlier)
-    if not abs(v @ (H @ v)) <= ALONG_THE_FLOOR * found.uncoupled_curvature(v):
+    if not abs(v @ (H @ v)) <= ALONG_THE_FLOOR * (found.uncoupled_curvatures() @ v**2):
         return None
     return int(np.argmax(np.abs(x) / np.maximum(np.abs(doublings[0].x), 1e-3 * found.sizes)))

@@ -23,7 +23,8 @@ SLIVER = 1e-14
 CONTRACTING = 0.9
 """Steps and gradients that shrink more slowly than this give no estimate of the distance left."""
 LEFT_THE_START, SHARE_OF_THE_FALL = 1e-2, 1e-4
-"""At a pole the curvature has no bound. So once x has moved, it excuses only a small share of f's fall."""
+"""The rounding estimate grows with the curvature, so near a pole it could explain any stall. Once x has moved
+by the first share of its size, the estimate is capped at the second share of the decrease so far."""
 NOISY_SHARE = 1e-2
 """The share of f's fall that its noise may hide."""
 NOTHING_LEFT = 1e-20
@@ -42,6 +43,17 @@ def _within_the_noise(point: Point) -> str:
     return f"x is a minimizer to within the noise in f, which is about {point.noise / 2:.1g}"
 
 
+def _has_moved(found: CurvatureCheck, progress: Progress) -> bool:
+    return largest((found.point.x - progress.x0) / found.sizes) > LEFT_THE_START
+
+
+def _noise_is_small(found: CurvatureCheck, progress: Progress) -> bool:
+    """Noise that is not small beside the run's whole decrease would explain almost any point."""
+    if found.is_strict and not _has_moved(found, progress):
+        return True
+    return CLEAR * found.point.noise <= NOISY_SHARE * (progress.f0 - found.point.f)
+
+
 def is_within_noise(found: CurvatureCheck, newton: NewtonStep, progress: Progress) -> bool:
     """Whether the Newton step would gain no more than the noise in f, as the last steps measured it."""
     point = found.point
@@ -52,12 +64,10 @@ def is_within_noise(found: CurvatureCheck, newton: NewtonStep, progress: Progres
         return False  # f still falls. On the wall of a curved valley, the Newton step says little of how far.
     measured = min(max(4 * progress.surprise, progress.creep), ceiling)
     excused = max(measured, squared_rounding(found.stiffness))
-    if has_moved := largest((point.x - progress.x0) / found.sizes) > LEFT_THE_START:
+    if _has_moved(found, progress):
         excused = min(excused, SHARE_OF_THE_FALL * (progress.f0 - point.f))
     if point.noise > round_off(point.f):
-        # Noise that is not small beside the run's whole gain would excuse almost any point.
-        gain = progress.f0 - point.f if has_moved or not found.is_strict else math.inf
-        return CLEAR * point.noise <= NOISY_SHARE * gain and newton.decrease <= max(2 * point.noise, excused)
+        return _noise_is_small(found, progress) and newton.decrease <= max(2 * point.noise, excused)
     return newton.decrease <= max(CLEAR * point.noise, excused)
 
 
@@ -130,6 +140,8 @@ class Stationarity:
             if Objective.of(point).by_differences and point.noise > max(
                 round_off(point.f), self._rtol**2 * found.stiffness
             ):
+                if not _noise_is_small(found, progress):
+                    return None
                 reason = _within_the_noise(point)  # It is within rtol only of where the differences vanish.
         elif newton.exact and self._is_within_ftol(point, newton.decrease):
             self.forgone = 5 * newton.decrease

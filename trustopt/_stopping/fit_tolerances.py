@@ -8,6 +8,7 @@ import numpy as np
 from trustopt._core import Exit, Vector, largest
 from trustopt._objectives.objective import Objective
 from trustopt._state import Code, Jump, Point, State, Status, StopTest
+from trustopt._stopping.minimizer import Confirmed
 
 BY_GTOL = Status(Code.CONVERGED, "`gtol` termination condition is satisfied.")
 BY_FTOL = Status(Code.CONVERGED, "`ftol` termination condition is satisfied.")
@@ -27,8 +28,8 @@ def optimality(point: Point) -> float:
 
 
 @dataclass
-class FitTolerances:
-    """A `StopTest` for one run. A tolerance of 0 or NaN is never met."""
+class _WithinTolerances:
+    """SciPy's two tests, for one run. A tolerance of 0 or NaN is never met."""
 
     ftol: float
     gtol: float
@@ -42,6 +43,13 @@ class FitTolerances:
         if not (state.accepted and state.trial and state.trial.step.exit == Exit.INTERIOR):
             return None
         return BY_FTOL if max(abs(before - state.f), state.trial.step.decrease) < self.ftol * before else None
+
+
+class FitTolerances(Confirmed):
+    """Ends a run on the user's `ftol` or `gtol`, but not on a saddle or a plateau, which meet them too."""
+
+    def __init__(self, ftol: float, gtol: float) -> None:
+        super().__init__(_WithinTolerances(ftol, gtol))
 
 
 class LastDigits:

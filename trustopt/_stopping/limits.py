@@ -8,7 +8,7 @@ from trustopt._core import Vector, largest, length_in
 from trustopt._objectives.objective import Objective
 from trustopt._state import Code, Jump, State, Status, StopTest
 
-LOWEST, FARTHEST = -1e80, 1e30
+LOWEST, FARTHEST = -1e80, 1e60
 """How far f and x may outgrow their start: past any real problem, and short of overflow in their squares."""
 
 

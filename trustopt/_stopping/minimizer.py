@@ -6,24 +6,23 @@ from itertools import chain
 
 import numpy as np
 
-from trustopt._core import SMALL, Vector, largest
-from trustopt._linalg.face import OnFace
-from trustopt._noise import CLEAR
+from trustopt._core import Vector
 from trustopt._objectives.objective import Objective
-from trustopt._state import Code, Jump, Point, State, Status
+from trustopt._state import Code, Jump, Point, State, Status, StopTest
 from trustopt._stopping.derivative_check import (
     every_entry_confirmed_by_steps,
     gradient_confirmed_by_step,
     gradient_confirmed_by_value,
     gradient_disagrees,
-    hessian_confirmed_by_step,
     inward,
 )
-from trustopt._stopping.drift import runaway_variable, went_far_for_nothing
 from trustopt._stopping.faces import has_reached_its_bounds, on_face, ways_into_the_box
+from trustopt._stopping.findings import Finding, Plateau, Restart, lowest_first
 from trustopt._stopping.first_order import Stationarity, within_gtol
-from trustopt._stopping.probes import Finding, LineProbe, Plateau, lowest_first
-from trustopt._stopping.progress import Move, Progress, error_is_first_order
+from trustopt._stopping.probe_table import Candidate, findings
+from trustopt._stopping.probes import LineProbe
+from trustopt._stopping.progress import Progress, error_is_first_order
+from trustopt._stopping.rescale import restart_at_a_smaller_scale
 from trustopt._stopping.sampled import affordable_check
 from trustopt._stopping.second_order import CurvatureCheck, DenseCheck
 
@@ -42,8 +41,8 @@ MOST_RESCUES = 3
 PATIENCE, PATIENCE_WITH_GTOL = 8, 20
 """The futile iterations that make a stall. A gradient can go on falling after f has stopped."""
 SPOT_CHECK_EVERY = 100
-HUGE_GROWTH = 1e9
-"""Once x has grown by this factor, its rounding can hide a fall in f from the Hessian."""
+MOST_RESTARTS = 8
+"""How often a run may begin again at other orders of magnitude."""
 
 
 def _ending(point: Point, reason: str | None, caveat: str = "") -> Status:
@@ -59,6 +58,12 @@ def _ending(point: Point, reason: str | None, caveat: str = "") -> Status:
 
 
 def _plateau(found: Plateau) -> Status:
+    if found.from_the_start:
+        return Status(
+            Code.PLATEAU,
+            f"Stopped on a plateau: f does not respond to x[{found.variable}] near its start, as when a term "
+            "underflows, so x is not shown to be a minimizer. Start where it affects f.",
+        )
     what = "runs off along a valley, where f" if found.in_a_valley else "has ceased to affect f, which"
     return Status(
         Code.PLATEAU,
@@ -124,12 +129,30 @@ class LocalMinimizer:
         self._progress = Progress(state, PATIENCE if self._gtol is None else PATIENCE_WITH_GTOL)
         self._stationarity = Stationarity(self._progress, self._gtol, self._rtol, self._ftol)
         self._rescues, self._refreshed = 0, False
+        self._restarts = self._objective.sizes.restarts
+        self._restart: Restart | None = None
+        """One whose jump is under way."""
 
-    def __call__(self, state: State) -> Status | Jump | None:
+    def _follow(self, state: State) -> Jump | None:
+        """Take in a state. After the jump of a restart, forget the run so far and ask for a new model."""
         if Objective.of(state.point) is not getattr(self, "_objective", None):
             self._start(state)
+        if restart := self._restart:
+            self._objective.sizes.restart(state.x, restart.sizes)
+        if self._objective.sizes.restarts != self._restarts:
+            underflowed = self._progress.underflowed
+            self._start(state)
+            self._progress.underflowed = (
+                restart.underflowed if restart and underflowed is None else underflowed
+            )
+            return _afresh(state.point)
+        self._progress.observe(state)
+        return None
+
+    def __call__(self, state: State) -> Status | Jump | None:
+        if restarted := self._follow(state):
+            return restarted
         point, objective, progress = state.point, self._objective, self._progress
-        progress.observe(state)
         moved = state.trial is None or state.accepted
         if not (progress.stalled or self._refreshed or (moved and self._stationarity.looks_close(point))):
             if self._differences_were_too_rough(point):
@@ -139,15 +162,18 @@ class LocalMinimizer:
         self._refreshed = objective.refine(point)
         if self._refreshed:
             return _afresh(point)
-        bounded = objective.domain.is_bounded
-        found = affordable_check(
-            on_face(point, objective.pressing(point)) if bounded else point, state.model, progress
-        )
+        found = self._check_curvature(state)
         reason = self._stationarity.reason(found)
-        if reason and bounded and not has_reached_its_bounds(point, progress.f0 - point.f):
+        if (
+            reason
+            and objective.domain.is_bounded
+            and not has_reached_its_bounds(point, progress.f0 - point.f)
+        ):
             reason = None
         if not (reason or progress.stalled):
             return None
+        if restart := self._restart_if_sizes_are_too_large(point, reason is not None):
+            return self._outcome(point, restart)
         if not reason and progress.creep and objective.hessian_calls():
             return CREEPING
 
@@ -158,11 +184,27 @@ class LocalMinimizer:
         if wrong and not objective.by_differences:
             return WRONG_GRADIENT
 
-        findings = self._probe(found, stationary=reason is not None)
-        finding = lowest_first(chain(findings, self._probe_degenerate_bounds(state)) if bounded else findings)
+        objection = self._outcome(point, self._probe(state, found, stationary=reason is not None))
+        return objection or _ending(point, reason, found.caveat)
+
+    def _check_curvature(self, state: State) -> CurvatureCheck:
+        point, objective = state.point, self._objective
+        free = on_face(point, objective.pressing(point)) if objective.domain.is_bounded else point
+        return affordable_check(free, state.model, self._progress)
+
+    def _restart_if_sizes_are_too_large(self, point: Point, stationary: bool) -> Restart | None:
+        """The user's gtol does not depend on the sizes, so a point that meets it needs no new ones."""
+        if (stationary and self._gtol) or self._restarts >= MOST_RESTARTS:
+            return None
+        return restart_at_a_smaller_scale(point)
+
+    def _outcome(self, point: Point, finding: Finding) -> Status | Jump | None:
         if isinstance(finding, Plateau):
-            return _onto_the_bound(point, finding.variable, progress.x0) or _plateau(finding)
-        return finding or _ending(point, reason, found.caveat)
+            return _onto_the_bound(point, finding.variable, self._progress.x0) or _plateau(finding)
+        if isinstance(finding, Restart):
+            self._restart = finding if self._restarts < MOST_RESTARTS else None
+            return finding.jump
+        return finding
 
     def _differences_were_too_rough(self, point: Point) -> bool:
         """Short steps that fail betray a gradient that is off. A stall would too, at a higher price."""
@@ -191,17 +233,9 @@ class LocalMinimizer:
         if isinstance(found, DenseCheck) and not found.is_strict and objective.align(point):
             return True
         too_coarse = objective.by_differences and not stationary
-        return objective.improve(point, wrong or too_coarse) or (
-            not wrong and self._hessian_was_replaced(point)
-        )
-
-    def _hessian_was_replaced(self, point: Point) -> bool:
-        """The distance left was judged by the Hessian, so one that is far too large would end any run."""
-        progress = self._progress
-        if self._objective.hessian_calls() is not None:
-            return False
-        in_doubt = progress.stalled or (self._gtol is None and not hessian_confirmed_by_step(point, progress))
-        return in_doubt and self._objective.replace_hessian_if_too_stiff(point)
+        if objective.improve(point, wrong or too_coarse):
+            return True
+        return not wrong and objective.replace_hessian_if_too_stiff(point)
 
     def _spot_check(self, point: Point) -> Status | Jump | None:
         """A wrong gradient can keep a run going for ever, so a long run is checked now and then."""
@@ -217,46 +251,37 @@ class LocalMinimizer:
         for found, way in ways_into_the_box(state.point, self._gtol or 0.0, check):
             yield LineProbe(found, self._progress, 0.0).ahead(way)
 
-    def _probe(self, found: CurvatureCheck, stationary: bool) -> Iterator[Finding]:
-        """Each look at f that the derivatives leave a need for. At a strict minimizer there is none."""
-        point, progress, move = found.point, self._progress, self._progress.move
-        doubtful = found.doubtful_directions()
-        found, runaways = found.within_travel(self._objective.sizes.largest, progress.sizes0)
-        probe = LineProbe(found, progress, 0.0 if progress.stalled else self._stationarity.forgone)
-        if largest(point.x / progress.sizes0) > HUGE_GROWTH:
-            yield probe.beyond()
-        if progress.stalled:
-            self._rescues += not stationary
-            if self._rescues > MOST_RESCUES:
-                return
-            lower = filter(None, map(probe.downhill, _ways_down(found, stationary)))
-            yield max(lower, key=lambda jump: jump.decrease, default=None)
-            if 0 < found.stiffness <= CLEAR * point.noise:
-                yield Plateau(int(np.abs(point.g * found.sizes).argmax()))
-        yield from map(probe.doubtful, doubtful)
-        if (idle := found.idle_variables()).size:
-            yield from probe.idle(idle)
-        if stationary and runaways.size:
-            yield from probe.idle(runaways)
-        if idle.size > 1:  # One by one they may all meet a wall, while together they have a way out.
-            yield probe.doubtful((point.x - progress.x0) * np.isin(np.arange(point.x.size), idle))
-        if not found.is_strict and (step := self._objective.gauss_newton_step(point)) is not None:
-            yield probe.step(step)
-        if (runaway := runaway_variable(found, progress.doublings, progress.stalled)) is not None:
-            yield Plateau(runaway, in_a_valley=True)
-        # A long difference takes a tail for a wall, so there even a positive curvature proves little.
-        suspect = self._objective.by_differences and went_far_for_nothing(progress, point.f)
-        if suspect or (not found.is_strict and progress.f_half_way < np.inf):
-            yield probe.outward()
-        if suspect:
-            yield probe.doubtful(found.softest_direction())
-        if found.stiffness == 0:
-            yield probe.backward()
-        if move is None and self._objective.by_differences:
-            yield probe.doubtful(found.sizes)  # No step has tested this inexact Hessian.
-        unsettled = move and not progress.stalled and idle.size < point.x.size
-        if move and unsettled and (way := way_of_dying_curvature(found, move)) is not None:
-            yield probe.onward(way)
+    def _probe(self, state: State, found: CurvatureCheck, stationary: bool) -> Finding:
+        """Look at f itself, wherever the derivatives leave a need for it."""
+        progress = self._progress
+        self._rescues += not stationary
+        if not stationary and self._rescues > MOST_RESCUES:
+            return None
+        forgone = 0.0 if progress.stalled else self._stationarity.forgone
+        inside = findings(Candidate(found, progress, stationary, forgone))
+        on_bounds = self._probe_degenerate_bounds(state) if self._objective.domain.is_bounded else ()
+        return lowest_first(chain(inside, on_bounds))
+
+
+class Confirmed(LocalMinimizer):
+    """Lets another test's success stand, unless the probes find a lower point or a plateau there.
+
+    A test that has been wrong once is not asked again, so another must stand behind this one.
+    """
+
+    def __init__(self, test: StopTest) -> None:
+        super().__init__()
+        self._test, self._was_wrong = test, False
+
+    def __call__(self, state: State) -> Status | Jump | None:
+        if (restarted := self._follow(state)) or self._was_wrong:
+            return restarted
+        outcome = self._test(state)
+        if not (isinstance(outcome, Status) and outcome.code == Code.CONVERGED):
+            return outcome
+        finding = self._probe(state, self._check_curvature(state), stationary=True)
+        self._was_wrong = finding is not None
+        return self._outcome(state.point, finding) or outcome
 
 
 class NoFurtherProgress(LocalMinimizer):
@@ -272,25 +297,3 @@ class NoFurtherProgress(LocalMinimizer):
                 Code.STALLED, "Stalled: x is a minimizer, but the test given as `stop` was not met."
             )
         return outcome
-
-
-def way_of_dying_curvature(found: CurvatureCheck, move: Move) -> Vector | None:
-    """Where f may turn down again, or never up: Newton's method is slow only where the curvature dies away.
-
-    The signs are a next step above a tenth of the last, or a curvature a fifth below its mean over the last.
-    """
-    heading = found.heading()
-    if heading is not None and largest(heading / found.sizes) > 0.1 * move.length:
-        return heading
-    H = found.point.H.whole if isinstance(found.point.H, OnFace) else found.point.H
-    mean = move.slope_after - move.slope_before
-    return move.s if move.s @ (H @ move.s) < mean - abs(mean) / 5 else None
-
-
-def _ways_down(found: CurvatureCheck, stationary: bool) -> Iterator[Vector]:
-    """After a stall the model is in doubt: H may be wrong, or a kink may block every step that it offers."""
-    yield found.point.g * found.sizes**2
-    if not stationary:
-        yield found.newton().s
-        if found.sizes.size <= SMALL:
-            yield from np.diag(found.sizes)

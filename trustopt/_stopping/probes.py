@@ -2,34 +2,20 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
-from trustopt._core import Vector
+from trustopt._core import Vector, is_finite
 from trustopt._linalg.face import OnFace
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._noise import CLEAR, noise_at_least, noise_at_most, term_size
 from trustopt._objectives.objective import Objective
 from trustopt._state import Jump
+from trustopt._stopping.findings import Finding, Indices, Plateau
 from trustopt._stopping.progress import Progress
 from trustopt._stopping.second_order import FAINT, FLAT_KRYLOV, CurvatureCheck
-
-
-@dataclass(frozen=True)
-class Plateau:
-    """f has levelled off along a direction without reaching a minimum."""
-
-    variable: int
-    """The variable that moves most along it."""
-    in_a_valley: bool = False
-    """Whether others move with it, so that it still affects f by itself."""
-
-
-Finding = Jump | Plateau | None
-Indices = NDArray[np.intp]
+from trustopt._stopping.tails import dies_away
 
 NEAR = 0.03
 """The first length to probe: far enough for a quartic to rise out of the noise."""
@@ -43,7 +29,8 @@ TOWARDS_ZERO = (0.5, 0.1, 1e-2, 1e-3, 1e-5)
 AGAIN = 1.37
 """A multiple of the way so far. It is not 1, lest minimizers at equal steps look like a plateau."""
 DIED_AWAY = 1e-12
-"""A slope that falls this far before it is 0 is a tail, and no hinge."""
+"""If the slope decays by this factor before it reaches 0, f levels off like exp(−x). If not, it has a flat
+minimum like max(0, x)."""
 
 
 class LineProbe:
@@ -80,7 +67,19 @@ class LineProbe:
 
     def _level(self, v: Vector) -> Finding:
         tolerance = self._least_rise + MIXING_ERROR * self._found.stiffness * (np.count_nonzero(v) > 1)
-        return self._both_ways(v, tolerance) or self._asymptote(v)
+        finding = self._both_ways(v, tolerance) or self._asymptote(v)
+        return None if isinstance(finding, Plateau) and self._is_a_ray_of_minimizers(v) else finding
+
+    def _is_a_ray_of_minimizers(self, v: Vector) -> bool:
+        """Whether v leads to the origin, and f depends on x's direction alone, as a Rayleigh quotient does.
+
+        Near the origin the least error in v then raises f, which looks like the edge of a plateau.
+        """
+        x, along = self._point.x / self._found.sizes, v / self._found.sizes
+        is_radial = (x @ along) ** 2 > 0.99 * (x @ x) * (along @ along)
+        if not (is_radial and np.count_nonzero(v) > 1):
+            return False
+        return abs(self._rise((TOWARDS_ZERO[-1] - 1) * self._point.x)) <= self._least_rise
 
     def onward(self, s: Vector) -> Finding:
         """Probe beyond the last step, where the curvature was dying: f may turn down, or never turn up."""
@@ -169,7 +168,7 @@ class LineProbe:
             climbs.append((rise, length, side))
         (low, far, side), (high, near, _) = sorted(climbs, key=lambda climb: climb[0])
         if high <= WALL * tolerance:
-            return None
+            return self._tail_behind(v, tolerance) if low <= tolerance else None
         j = self._leading(v)
         towards_zero = -self._point.x[j] / side[j] > 2 * NEAR
         if low <= tolerance and far > NEAR and not towards_zero:
@@ -177,6 +176,20 @@ class LineProbe:
             return self._plateau(side, far, -near) if level else None
         # Unequal rises betray a cubic term, which wins at a shorter length on the lower side.
         return self._first_lower(side, (NEAR / 10, NEAR / 300)) if low < 0.9 * high else None
+
+    def _tail_behind(self, v: Vector, tolerance: float) -> Plateau | None:
+        """Look back along a level direction as far as the run has come along it, past any variable's 0."""
+        if np.count_nonzero(v) == 1 or self._late_gain == math.inf:
+            return None
+        # The projection of the way back, in variables that give H a unit diagonal.
+        weighted = v * self._found.uncoupled_curvatures()
+        back = v * (weighted @ (self._x0 - self._point.x)) / (weighted @ v)
+        if not is_finite(back) or not (behind := self._rise(back)) > WALL * tolerance:
+            return None
+        is_tail = self._rise(-back) <= behind / WALL and dies_away(
+            lambda t: self._rise(t * back), 1.0, tolerance
+        )
+        return Plateau(int(np.abs(weighted * v).argmax())) if is_tail else None
 
     def _asymptote(self, v: Vector) -> Plateau | None:
         """A run that has gone far out along a flat direction, with much less ahead of it than behind."""
@@ -275,6 +288,11 @@ class LineProbe:
             return None
         return direction / (-length if downhill and self._point.g @ direction > 0 else length)
 
+    @property
+    def least_change(self) -> float:
+        """The least change in f, up or down, that is surely more than noise."""
+        return self._least_rise + 3 * self._roughness
+
     @cached_property
     def _terms(self) -> float:
         return term_size(self._point.x, self._point.H)
@@ -288,13 +306,3 @@ class LineProbe:
     def _least_rise(self) -> float:
         """It errs high, so that noise is not taken for a wall."""
         return noise_at_most(self._point, CLEAR * self._terms)
-
-
-def lowest_first(findings: Iterable[Finding]) -> Finding:
-    """The first lower point among lazy findings, or else the first plateau."""
-    plateau = None
-    for finding in findings:
-        if isinstance(finding, Jump):
-            return finding
-        plateau = plateau or finding
-    return plateau

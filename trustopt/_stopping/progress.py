@@ -86,6 +86,8 @@ class Progress:
     def __init__(self, state: State, patience: int) -> None:
         self._sizes, self._patience = Objective.of(state.point).sizes, patience
         self.x0, self.f0, self.sizes0 = state.x, state.f, self._sizes.typical
+        self.underflowed: int | None = None
+        """A variable whose effect on f had underflowed, until a search moved it to x0."""
         self.move: Move | None = None
         """The last accepted step."""
         self.last_resolved_move: Move | None = None

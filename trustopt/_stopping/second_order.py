@@ -40,6 +40,7 @@ from trustopt._steps.method import Subproblem
 from trustopt._steps.steihaug import cg_path
 from trustopt._stopping.progress import Progress
 
+TINY = float(np.finfo(float).tiny)
 LARGEST_DENSE = 400
 """Up to this n, an eigendecomposition takes some tens of milliseconds at most."""
 FAR_OUT = 5.0
@@ -114,9 +115,9 @@ class CurvatureCheck:
         """That of least curvature, with the variables measured in their sizes, as far as it is known."""
         return self.most_sensitive_direction()
 
-    def uncoupled_curvature(self, v: Vector) -> float:
-        """About Σ|Hᵢᵢ|vᵢ²."""
-        return float(self._rows @ (v / self.sizes) ** 2)
+    def uncoupled_curvatures(self) -> Vector:
+        """About |Hᵢᵢ|."""
+        return self._rows / self.sizes**2
 
     def sensitivities(self) -> Vector | None:
         """How far an error of 1 in each entry of g could move the minimizer, in sizes; if that is known."""
@@ -155,7 +156,9 @@ class DenseCheck(CurvatureCheck):
         magnitudes = np.abs(scaled)
         self._rows = magnitudes.max(axis=1)
         self.stiffness = largest(self._rows)
-        root = np.sqrt(np.maximum(magnitudes.diagonal(), EPS * self.stiffness or 1.0))
+        # The diagonal of a definite matrix is at least this. At a saddle it may be 0, and is no scale then.
+        coupling = (magnitudes * (magnitudes / np.maximum(self._rows, TINY))).max(axis=1)
+        root = np.sqrt(np.maximum(np.maximum(magnitudes.diagonal(), coupling), EPS * self.stiffness or 1.0))
         self._values, vectors = dsyevd(scaled / root / root[:, None])[:2]
         self._directions = vectors * (sizes / root)[:, None]
         self._top = max(abs(self._values[0]), self._values[-1], 1.0)
@@ -182,8 +185,8 @@ class DenseCheck(CurvatureCheck):
         counted = ~flat if self.point.H.error > FAINT else slice(None)
         return NewtonStep(-self._directions @ lengths, float(slopes[counted] @ lengths[counted]) / 2)
 
-    def uncoupled_curvature(self, v: Vector) -> float:
-        return float(np.abs(self.point.H.matrix().diagonal()) @ v**2)
+    def uncoupled_curvatures(self) -> Vector:
+        return np.abs(self.point.H.matrix().diagonal())
 
     def softest_direction(self) -> Vector:
         scaled = to_dense(self.point.H.matrix()) * self.sizes * self.sizes[:, None]
