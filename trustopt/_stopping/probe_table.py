@@ -8,6 +8,7 @@ import numpy as np
 from trustopt._core import SMALL, Vector, largest
 from trustopt._linalg.face import OnFace
 from trustopt._noise import CLEAR
+from trustopt._objectives.conjugate import step_along_the_valley
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.residuals import ResidualPoint
 from trustopt._stopping.drift import runaway_variable, went_far_for_nothing
@@ -15,7 +16,7 @@ from trustopt._stopping.findings import Finding, Indices, Plateau
 from trustopt._stopping.first_order import NOTHING_LEFT
 from trustopt._stopping.probes import LineProbe
 from trustopt._stopping.progress import Move, Progress
-from trustopt._stopping.second_order import CurvatureCheck
+from trustopt._stopping.second_order import CurvatureCheck, DenseCheck
 from trustopt._stopping.silent import SilentSearch
 
 HUGE_GROWTH = 1e9
@@ -66,6 +67,11 @@ def _idle_together(c: Candidate) -> Iterator[Finding]:
 
 def _gauss_newton_step(c: Candidate) -> Iterator[Finding]:
     if (step := c.objective.gauss_newton_step(c.point)) is not None:
+        yield c.line.step(step)
+
+
+def _along_the_valley(c: Candidate) -> Iterator[Finding]:
+    if (step := step_along_the_valley(c.point, ~c.objective.pressing(c.point))) is not None:
         yield c.line.step(step)
 
 
@@ -164,6 +170,12 @@ PROBES = (
         "a fit so ill-conditioned that JᵀJ has lost its least eigenvalue",
         lambda c: not c.found.is_strict,
         _gauss_newton_step,
+    ),
+    Probe(
+        "the floor of a narrow valley",
+        "a black box that fits a parabola to Julian dates",
+        lambda c: c.objective.by_differences and isinstance(c.found, DenseCheck) and not c.found.is_strict,
+        _along_the_valley,
     ),
     Probe(
         "a valley to infinity",
