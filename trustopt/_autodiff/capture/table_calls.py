@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from trustopt._autodiff.capture.proxies import dispatch, mapped, plain
+from trustopt._autodiff.capture import table_groups  # noqa: F401  (it fills the table of groupings)
+from trustopt._autodiff.capture.proxies import dispatch, known, mapped, plain
 from trustopt._autodiff.capture.stand_ins import MEANINGS
 from trustopt._autodiff.capture.tables import (
     CALLING_BACK,
@@ -23,6 +24,8 @@ from trustopt._autodiff.capture.twin.hooks import CALLS_BACK
 
 _AS_METHODS = {getattr(np, name): name for name in (*REDUCTIONS - {"median"}, "cumsum", "cumprod")}
 """NumPy hands these to pandas' methods, which skip missing values."""
+_COMPUTING = frozenset({"crosstab", "cut", "eval", "merge_asof", "pivot_table", "qcut"})
+"""These compute with the numbers or compare them, so codes cannot pass through."""
 
 
 def numerical(fun: Any, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -35,6 +38,9 @@ def numerical(fun: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     meaning = MEANINGS.get(raw, raw)
     is_elementwise = type(meaning) is np.ufunc and meaning.signature is None
     value = raw(*plain(args), **plain(kwargs))
+    if meaning is np.matmul and all(hasattr(plain(arg), "iloc") for arg in args):  # `@` pairs equal labels
+        left, right = args
+        args = (left, right if right.index.equals(left.axes[-1]) else right.reindex(left.axes[-1]))
     arrays = [aligned(arg, value) if is_elementwise else numbers(arg) for arg in args]
     result = dispatch(fun, *arrays, **mapped(numbers, kwargs))
     return result if isinstance(value, (tuple, list)) else labelled(value, result)
@@ -50,6 +56,8 @@ def call(recorder: Any, fun: Any, args: Any, kwargs: dict[str, Any]) -> Any:
             else Table(owner, {}, recorder)
         )
         return getattr(table, fun.__name__)(*args, **kwargs)
+    if getattr(fun, "__name__", "") in _COMPUTING:
+        return fun(*known(args), **known(kwargs))
     return moved(fun, *args, **kwargs)
 
 

@@ -52,6 +52,8 @@ _ARITHMETIC |= {
     "div": operator.truediv,
     "divide": operator.truediv,
 }
+GROUPINGS: dict[str, Callable[..., Any]] = {}
+"""What stands in for `groupby`, `rolling` and their kin. table_groups.py fills it."""
 
 
 def is_pandas(value: Any) -> bool:
@@ -79,11 +81,11 @@ def labelled(value: Any, result: Any) -> Any:
     return table
 
 
-class _TableCodes(Codebook):
+class TableCodes(Codebook):
     def _encode_one(self, value: Any) -> Any:
         if type(value) is Table:
             columns = {k: self._encode_one(column) for k, column in value._columns.items()}
-            return _with_columns(value.value, columns)
+            return with_columns(value.value, columns)
         if is_users(value):
             return self.callback(value)
         return super()._encode_one(value)
@@ -105,7 +107,7 @@ class _TableCodes(Codebook):
                 cells = [self._decode_one(cell) for cell in value]
                 return _row(value, cells) if recorder_in(cells) else value
         return (
-            Table(_with_columns(value, plain(columns)), columns, recorder_in(columns.values()))
+            Table(with_columns(value, plain(columns)), columns, recorder_in(columns.values()))
             if columns
             else value
         )
@@ -118,7 +120,7 @@ def _row(like: Any, cells: list[Any]) -> Any:
     return type(like)(held, like.index, dtype=object, name=like.name)
 
 
-def _with_columns(table: Any, columns: dict[int, Any]) -> Any:
+def with_columns(table: Any, columns: dict[int, Any]) -> Any:
     if table.ndim == 1:
         return type(table)(columns[0], table.index, name=table.name) if columns else table.copy()
     table = table.copy()
@@ -128,10 +130,10 @@ def _with_columns(table: Any, columns: dict[int, Any]) -> Any:
 
 
 def moved(fun: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    return _TableCodes().moved(fun, *args, **kwargs)
+    return TableCodes().moved(fun, *args, **kwargs)
 
 
-def _method(name: str) -> Callable[..., Any]:
+def method_caller(name: str) -> Callable[..., Any]:
     return lambda owner, *args, **kwargs: getattr(owner, name)(*args, **kwargs)
 
 
@@ -188,7 +190,7 @@ class Table(Proxy):
 
     def change(self, fun: Callable[..., Any], /, *args: Any, **kwargs: Any) -> None:
         """Does the same in place to the real object and to its codes."""
-        codes = _TableCodes()
+        codes = TableCodes()
         coded = codes.encode(self)
         fun(coded, *codes.encode(args), **codes.encode(kwargs))
         fun(self.value, *plain(args), **plain(kwargs))
@@ -209,8 +211,8 @@ class Table(Proxy):
             return partial(self._move, name) if name != "T" else moved(operator.attrgetter(name), self)
         if name in REDUCTIONS:
             return partial(self._reduce, name)
-        if name in ("ewm", "expanding", "resample", "rolling"):
-            return partial(_Windows, self, name)
+        if name in GROUPINGS:
+            return partial(GROUPINGS[name], self)
         if name in _BY_ORDER and self.value.ndim == 1:
             return partial(self._by_order, name)
         if name in _ARITHMETIC or name[1:] in _ARITHMETIC:
@@ -219,13 +221,31 @@ class Table(Proxy):
 
     def _move(self, name: str, /, *args: Any, **kwargs: Any) -> Any:
         if kwargs.get("inplace") or name == "insert":
-            return self.change(_method(name), *args, **kwargs)
+            return self.change(method_caller(name), *args, **kwargs)
         if name in CALLING_BACK and args and type(args[0]) is np.ufunc:
             return args[0](self)
-        codes = _TableCodes()
+        if name in ("agg", "aggregate", "apply", "transform") and not (args and callable(args[0])):
+            return self._by_name(name, *args, **kwargs)
+        codes = TableCodes()
         if name in CALLING_BACK and args and callable(args[0]):
             args = (codes.callback(args[0]), *args[1:])
-        return codes.moved(_method(name), self, *args, **kwargs)
+        return codes.moved(method_caller(name), self, *args, **kwargs)
+
+    def _by_name(self, how: str, func: Any = None, *args: Any, **kwargs: Any) -> Any:
+        """`agg("sum")` and its kin. pandas would compute with the codes, so each name becomes a callback."""
+        if isinstance(func, str):
+            return getattr(self, func)(*args, **kwargs)
+        codes = TableCodes()
+        if self.ndim == 1 and how.startswith("agg") and isinstance(func, list) and not (args or kwargs):
+            parts = {getattr(part, "__name__", part): self.agg(part) for part in func}
+            return moved(type(self.value), parts, name=self.value.name)
+        if self.ndim == 2 and how.startswith("agg") and isinstance(func, dict) and not (args or kwargs):
+            parts = {column: self[column].agg(part) for column, part in func.items()}
+            is_flat = not any(isinstance(part, list) for part in func.values())
+            return moved(getattr(sys.modules["pandas"], "Series" if is_flat else "DataFrame"), parts)
+        if callable(func):
+            return codes.moved(method_caller(how), self, codes.callback(func), *args, **kwargs)
+        return getattr(known(self), how)(func, *args, **kwargs)
 
     def _reduce(self, name: str, axis: Any = 0, skipna: bool = True, **options: Any) -> Any:
         value = getattr(self.value, name)(axis=axis, skipna=skipna, **options)
@@ -262,7 +282,10 @@ class Table(Proxy):
         return self._running("cumprod", 1.0, axis)
 
     def cummax(self) -> Any:
-        return labelled(self.value.cummax(), np.maximum.accumulate(self.to_numpy()))
+        data = self.to_numpy()
+        missing = np.isnan(plain(data))
+        highest = np.maximum.accumulate(np.where(missing, -np.inf, data) if missing.any() else data)
+        return labelled(self.value.cummax(), np.where(missing, np.nan, highest))
 
     def diff(self, periods: int = 1) -> Any:
         return self - self.shift(periods)
@@ -291,22 +314,31 @@ class Table(Proxy):
         return self.where(~cond, other)
 
     def quantile(self, q: Any = 0.5) -> Any:
-        return labelled(self.value.quantile(q), np.quantile(self.to_numpy(), q, axis=0))
+        data = self.to_numpy()
+        present = data[~np.isnan(plain(data))] if self.ndim == 1 else _complete(data)
+        return labelled(self.value.quantile(q), np.quantile(present, q, axis=0))
 
     def cov(self, other: Any = None) -> Any:
         if other is None:
-            return labelled(self.value.cov(), np.cov(self.to_numpy(), rowvar=False))
-        return dispatch(np.cov, self.to_numpy(), aligned(other, self.value))[0, 1]
+            return labelled(self.value.cov(), np.cov(_complete(self.to_numpy()), rowvar=False))
+        return dispatch(np.cov, *self._pairs(other))[0, 1]
 
     def corr(self, other: Any) -> Any:
-        return dispatch(np.corrcoef, self.to_numpy(), aligned(other, self.value))[0, 1]
+        return dispatch(np.corrcoef, *self._pairs(other))[0, 1]
 
-    def groupby(self, *args: Any, **kwargs: Any) -> _Groups:
-        codes = _TableCodes()
-        return _Groups(codes.encode(self).groupby(*known(args), **known(kwargs)), codes)
+    def _pairs(self, other: Any) -> tuple[Any, Any]:
+        """The numbers of two series, at the labels where both have one."""
+        ours, theirs = self.to_numpy(), aligned(other, self.value)
+        present = ~(np.isnan(plain(ours)) | np.isnan(plain(theirs)))
+        return ours[present], theirs[present]
 
 
 add_operators(Table)
+
+
+def _complete(data: Any) -> Any:
+    """A frame's numbers. pandas would skip the missing ones column by column, which we do not follow."""
+    return known(data) if np.isnan(plain(data)).any() else data
 
 
 def _axis(axis: Any) -> Any:
@@ -322,68 +354,6 @@ class Indexer:
 
     def __setitem__(self, key: Any, value: Any) -> None:
         self._table.change(lambda table, *args: operator.setitem(self._of(table), *args), key, value)
-
-
-class _Windows:
-    """What `rolling` and its kin return."""
-
-    MOST_ROWS = 2000
-
-    def __init__(self, table: Table, kind: str, /, *args: Any, **kwargs: Any) -> None:
-        self._table, self._of = table, operator.methodcaller(kind, *known(args), **known(kwargs))
-        self._width = args[0] if kind == "rolling" and len(args) == 1 and not kwargs else None
-
-    def __getattr__(self, name: str) -> Callable[[], Any]:
-        table, data, width = self._table, self._table.to_numpy(), self._width
-        if type(width) is int and name in REDUCTIONS:
-            windows = data[np.add.outer(np.arange(len(table) - width + 1), np.arange(width))]
-            full = getattr(np, name)(windows, axis=1, **({"ddof": 1} if name in ("std", "var") else {}))
-            result = np.concatenate([np.full((width - 1, *full.shape[1:]), np.nan), full])
-        elif name in ("mean", "sum") and len(table) <= self.MOST_ROWS and not np.isnan(plain(data)).any():
-            units = sys.modules["pandas"].DataFrame(np.eye(len(table)), table.index)
-            matrix = getattr(self._of(units), name)().to_numpy()
-            result = np.nan_to_num(matrix) @ data
-            result[np.isnan(matrix).any(axis=1)] = np.nan
-        else:
-            return getattr(self._of(known(table)), name)
-        return lambda: labelled(getattr(self._of(table.value), name)(), result)
-
-
-class _Groups:
-    """What `groupby` returns. It groups the codes, and each group is decoded for its computation."""
-
-    def __init__(self, groups: Any, codes: _TableCodes) -> None:
-        self._groups, self._codes = groups, codes
-
-    def __getitem__(self, key: Any) -> _Groups:
-        return _Groups(self._groups[key], self._codes)
-
-    def __iter__(self) -> Iterator[Any]:
-        return map(self._codes.decode, self._groups)
-
-    def __getattr__(self, name: str) -> Any:
-        if name in REDUCTIONS:
-            return partial(self._each, "agg", name)
-        if name in ("cumsum", "cumprod", "diff", "pct_change"):
-            return partial(self._each, "transform", name)
-        if name in CALLING_BACK:
-            return partial(self._each, name)
-        if name in ("count", "first", "get_group", "head", "last", "ngroup", "shift", "size", "tail"):
-            return partial(self._codes.moved, getattr(self._groups, name))
-        if hasattr(type(self._groups), name):
-            raise AttributeError(f"groupby's {name} is not traced")
-        return self[name]
-
-    def _each(self, how: str, fun: Any, /, *args: Any, **kwargs: Any) -> Any:
-        groups, codes = self._groups, self._codes
-        if fun in ("sum", "mean") and groups.ndim == 1 and how in ("agg", "transform"):
-            bins, column = groups.ngroup().to_numpy(), codes.decode(groups.obj.to_numpy())
-            if bins.dtype.kind == "i" and isinstance(column, Traced) and not np.isnan(column.value).any():
-                totals: Any = np.bincount(bins, column) / (np.bincount(bins) if fun == "mean" else 1.0)
-                like, totals = (groups.first(), totals) if how == "agg" else (groups.obj, totals[bins])
-                return labelled(_with_columns(like, {0: totals.value}), totals)
-        each = operator.methodcaller(fun) if isinstance(fun, str) else fun
-        return codes.moved(getattr(groups, how), codes.callback(each), *args, **kwargs)
 
 
 def aligned(operand: Any, result: Any, axis: int = 1) -> Any:

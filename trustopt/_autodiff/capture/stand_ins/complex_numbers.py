@@ -16,7 +16,7 @@ from trustopt._autodiff.graph.elementwise import operand
 from trustopt._autodiff.graph.functions import FADDEEVA
 from trustopt._autodiff.graph.number_types import from_floats, joined, to_floats
 
-from .registry import StandIn, named
+from .registry import StandIn, named, takes_over
 
 COMPLEX: dict[Any, StandIn] = {}
 """Stand-ins that apply where an argument or the result is complex."""
@@ -120,6 +120,12 @@ COMPLEX[np.log10] = lambda z: np.log(z) / np.log(10)
 COMPLEX[np.square] = lambda z: z * z
 COMPLEX[np.angle] = lambda z, deg=False: np.arctan2(*_both(z)[::-1]) * (180 / np.pi if deg else 1.0)
 COMPLEX[np.divide] = lambda a, b: a * (join(*_reciprocal(*_both(b))) if np.iscomplexobj(b) else 1 / b)
+
+
+@takes_over(np.sign)
+def _sign(z: Any) -> Any:
+    """z/|z|, which is flat only for real numbers."""
+    return z / np.where(z == 0, 1.0, abs(z)) if np.iscomplexobj(plain(z)) else NotImplemented
 
 
 def _power(a: Any, b: Any) -> Any:

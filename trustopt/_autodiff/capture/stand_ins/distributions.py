@@ -50,7 +50,17 @@ def _is_just(parameter: Any, default: float) -> bool:
     return type(parameter) is np.ndarray and not parameter.ndim and parameter == default
 
 
-def _probability(name: str, dist: Any, x: Any, *args: Any, **kwargs: Any) -> Any:
+def _by_position(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, ...]:
+    """The arguments, led by the variable if that was given by keyword. It is taken out of `kwargs`.
+
+    SciPy calls it k for a discrete distribution and q for a quantile. k can also be the name of a shape.
+    """
+    name = None if args else next((name for name in ("x", "q", "k") if name in kwargs), None)
+    return args if name is None else (kwargs.pop(name),)
+
+
+def _probability(name: str, dist: Any, /, *given: Any, **kwargs: Any) -> Any:
+    x, *args = _by_position(given, kwargs)
     (shapes, loc, scale), bare = _parameters(dist, args, kwargs), name.removeprefix("log")
     if not np.all(dist._argcheck(*plain(shapes)) & (plain(scale) > 0)):
         return NotImplemented
@@ -131,9 +141,12 @@ class _Frozen(Recipe):
         if name.startswith("_"):
             raise AttributeError(name)
         options = {key: value for key, value in self._kwargs.items() if key != "seed"}
-        return lambda *args, **kwargs: dispatch(
-            getattr(self._make, name), *args, *self._args, **options, **kwargs
-        )
+
+        def method(*args: Any, **kwargs: Any) -> Any:
+            args = _by_position(args, kwargs)
+            return dispatch(getattr(self._make, name), *args, *self._args, **options, **kwargs)
+
+        return method
 
 
 def _frozen(dist: Any, *args: Any, **kwargs: Any) -> _Frozen:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from trustopt._autodiff.capture.lowering import log_determinant, take_at
-from trustopt._autodiff.capture.proxies import dispatch, known, plain
+from trustopt._autodiff.capture.proxies import dispatch, known, plain, shown
 
 from .arrays import as_array
 from .registry import FLAT, STAND_INS, by_autograd, named, only_moves, stands_for, takes_over
@@ -24,6 +24,10 @@ MOST_BANDED_AS_DENSE, MOST_KRONECKER_UNKNOWNS = 500, 900
 only_moves(*named(linalg, "block_diag circulant hankel toeplitz"))
 STAND_INS[np.vdot] = lambda a, b: np.dot(np.conj(np.ravel(a)), np.ravel(b))
 STAND_INS[np.vecdot] = lambda a, b, axis=-1: np.sum(np.conj(a) * b, axis=axis)
+STAND_INS |= dict.fromkeys(
+    named(np, "matvec"), lambda a, v: np.sum(a * v[..., None, :], -1) if v.ndim > 1 else a @ v
+)
+STAND_INS |= dict.fromkeys(named(np, "vecmat"), lambda v, a: np.sum(np.conj(v)[..., None] * a, -2))
 STAND_INS[np.trace] = lambda a, offset=0, axis1=0, axis2=1: np.sum(
     np.diagonal(a, offset, axis1, axis2), axis=-1
 )
@@ -60,8 +64,8 @@ def _svd(a: Any, full_matrices: bool = True, compute_uv: bool = True) -> Any:
 
 
 def _of_eigenvalues(fun: Any, a: Any) -> Any:
-    """A function of a symmetric matrix."""
-    if a.ndim != 2 or a.dtype != float or not np.allclose(a.value, a.value.T, rtol=ASYMMETRY, atol=0):
+    """A function of a symmetric matrix. It may be symmetric at this x alone, so the tape will be tested."""
+    if a.ndim != 2 or a.dtype != float or not np.allclose(shown(a), a.value.T, rtol=ASYMMETRY, atol=0):
         return NotImplemented
     values, vectors = np.linalg.eigh((a + a.T) / 2)
     return (vectors * fun(values)) @ vectors.T

@@ -48,6 +48,8 @@ STAND_INS[complex] = lambda real, imag=0.0: real + 1j * imag if np.iscomplexobj(
 STAND_INS[cmath.rect] = lambda r, phi: join(r * np.cos(phi), r * np.sin(phi))
 STAND_INS[cmath.polar] = lambda z: (abs(z), np.angle(z))
 STAND_INS |= dict.fromkeys(named(math, "sumprod"), np.dot)
+STAND_INS |= dict.fromkeys(named(math, "fma"), lambda x, y, z: x * y + z)
+STAND_INS |= {fun: getattr(np, fun.__name__) for fun in named(math, "fmax fmin")}
 STAND_INS |= {
     "statistics.mean": np.mean,
     "statistics.fmean": np.mean,

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
 import sys
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -96,14 +96,15 @@ def _lfilter(b: Any, a: Any, x: Any, axis: int = -1) -> Any:
 
 def _linear_in_the_signal(name: str, signal: Any, /, *args: Any, **kwargs: Any) -> Any:
     """Its matrix is what it makes of the unit vectors."""
-    if (
-        np.ndim(signal) != 1
-        or len(signal) > MOST_SAMPLES
-        or recorder_in((args, kwargs))
-        or kwargs.get("cval")
-    ):
+    if np.ndim(signal) != 1 or len(signal) > MOST_SAMPLES or recorder_in((args, kwargs)):
         return NotImplemented
-    return signal @ np.array([_public(name)(unit, *args, **kwargs) for unit in np.eye(len(signal))])
+    fun = _public(name)
+    given = inspect.signature(fun).bind(signal, *args, **kwargs).arguments
+    if isinstance(given.get("output"), np.ndarray):
+        signal.recorder.refuse(f"{name} writes to `output`")
+    if given.get("cval"):
+        return NotImplemented
+    return signal @ np.array([fun(unit, *args, **kwargs) for unit in np.eye(len(signal))])
 
 
 for _name in (
@@ -119,18 +120,56 @@ for _fun in named(np.fft, "fft ifft rfft irfft fft2 ifft2 fftn ifftn"):
     STAND_INS[f"scipy.fft.{_fun.__name__}"] = _fun
 
 
-def _spline_at(spline: Any, x: Any, nu: int = 0, *, degree: Callable[[Any], float] = lambda _: np.inf) -> Any:
+_RFFT_NORMS = {None: 0.0, "backward": 0.0, "ortho": 0.5, "forward": 1.0}
+"""The power of the length by which the forward transform is divided."""
+
+
+@stands_for(np.fft.rfft)
+def _rfft(a: Any, n: int | None = None, axis: int = -1, norm: str | None = None) -> Any:
+    """Half of the whole transform, where autograd's rule is missing or wrong."""
+    n = a.shape[axis] if n is None else n
+    if n % 2 == 0 and norm != "forward":
+        return NotImplemented
+    half = np.fft.fft(_resized(np.moveaxis(a, axis, -1), n))[..., : n // 2 + 1]
+    return np.moveaxis(half / n ** _RFFT_NORMS[norm], -1, axis)
+
+
+@stands_for(np.fft.irfft)
+def _irfft(a: Any, n: int | None = None, axis: int = -1, norm: str | None = None) -> Any:
+    """The whole inverse, in which each term counts twice unless it is its own mirror image."""
+    n = 2 * (a.shape[axis] - 1) if n is None else n
+    if n % 2 == 0 and norm != "forward":
+        return NotImplemented
+    counts = np.where(2 * np.arange(n // 2 + 1) % n == 0, 1.0, 2.0)
+    whole = np.fft.ifft(_resized(_resized(np.moveaxis(a, axis, -1), counts.size) * counts, n))
+    return np.moveaxis(np.real(whole) * n ** _RFFT_NORMS[norm], -1, axis)
+
+
+def _resized(a: Any, length: int) -> Any:
+    """With the last axis cut short, or padded with zeros."""
+    missing = length - a.shape[-1]
+    return np.concatenate([a, np.zeros((*a.shape[:-1], missing))], -1) if missing > 0 else a[..., :length]
+
+
+def _spline_at(spline: Any, x: Any, nu: int = 0) -> Any:
     """A plain spline at traced points. It knows its own derivatives."""
     if np.ndim(spline(np.ravel(plain(x))[:1])) != 1:
         return NotImplemented
-    derivatives = family(lambda k, a: spline(a, k) if k <= degree(spline) else np.zeros(np.shape(a)))
-    return dispatch(elementwise, derivatives(nu), x)
+    return dispatch(elementwise, family(lambda k, a: spline(a, k))(nu), x)
 
 
 STAND_INS |= {f"scipy.interpolate.{kind}.__call__": _spline_at for kind in ("_PPolyBase", "PPoly", "BSpline")}
-STAND_INS["scipy.interpolate.UnivariateSpline.__call__"] = partial(
-    _spline_at, degree=lambda s: s._eval_args[2]
-)
+
+
+@stands_for("scipy.interpolate.UnivariateSpline.__call__")
+def _fitpack_spline_at(spline: Any, x: Any, nu: int = 0, ext: Any = None) -> Any:
+    """If it is constant beyond its ends, FITPACK gives the slope at the end there, and not 0."""
+    degree, ext = spline._eval_args[2], spline.ext if ext is None else ext
+    if ext in (3, "const"):
+        if nu:
+            return NotImplemented
+        x = np.clip(x, *spline.get_knots()[[0, -1]])
+    return _spline_at(lambda a, k=0: spline(a, k, ext) if k <= degree else np.zeros(np.shape(a)), x, nu)
 
 
 @stands_for("scipy.interpolate.splev", sequences=True)
