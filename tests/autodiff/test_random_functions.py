@@ -69,7 +69,7 @@ def test_derivatives_and_pattern(as_a_loop, seed):
         differentiator.at(x0, f(x0))
     expansion, (hvp, gradient) = differentiator.at(x, f(x)), autograd.make_hvp(f)(x)
     H, want = expansion.matrix(), hvp(v)
-    ((tape, _),) = differentiator._tapes
+    ((tape, *_),) = differentiator._tapes
     np.testing.assert_allclose(expansion.gradient, gradient, rtol=1e-10, atol=1e-10)
     np.testing.assert_allclose([expansion.product(v), H @ v], [want, want], rtol=1e-10, atol=1e-10)
     assert abs(H[~tape.search().toarray()]).max(initial=0) <= 1e-12

@@ -192,7 +192,7 @@ def test_jacobian(r, is_sparse, by_colours):
     J, want = second.jacobian(), autograd.jacobian(r)(X)
     assert sparse.issparse(J) == is_sparse
     assert_allclose(J.toarray() if is_sparse else J, want, rtol=1e-12)
-    assert not (is_sparse and by_colours) or second._assembler._by_products._compression.count <= 3
+    assert not (is_sparse and by_colours) or second._found.assembler._by_products._compression.count <= 3
     assert_allclose(second.product(V), want @ V)
     assert_allclose(second.transposed(r(X)), r(X) @ want)
 
@@ -251,7 +251,7 @@ def test_python_loops(f):
     differentiator, x0, x = Differentiator(f), X[:3], X[3:6]
     differentiator.at(x0, f(x0)).matrix()
     expansion, hessian = differentiator.at(x, f(x)), autograd.hessian(f)(x)
-    assert [type(tape) for tape, _ in differentiator._tapes] == [LoopTape]
+    assert [type(tape) for tape, *_ in differentiator._tapes] == [LoopTape]
     assert_allclose(expansion.gradient, autograd.grad(f)(x), rtol=1e-11)
     assert_allclose(expansion.matrix(), hessian, rtol=1e-10)
     assert_allclose(expansion.product(V[:3]), hessian @ V[:3], rtol=1e-10)

@@ -133,7 +133,7 @@ def test_random_jacobians(seed):
         lower_the_thresholds(patch, seed)
         linearization = VectorDifferentiator(r).at(x, r(x))
         J = linearization.jacobian()
-    assert linearization._assembler._formula is not None
+    assert linearization._found.assembler._formula is not None
     assume(abs(J).max() < 1e6)
     w = np.random.default_rng(seed).normal(size=J.shape[0])
     close(w @ (J @ v), autograd.grad(lambda x: w @ r(x))(x) @ v)
@@ -266,4 +266,4 @@ def test_a_chain_of_small_matrices_becomes_matrix_products():
     expansion = at(f, x)
     close(expansion.gradient, autograd.grad(f)(x))
     close(expansion.matrix(), autograd.hessian(f)(x))
-    assert [node.op for node in expansion._point._tape._fused.nodes].count(MATMUL) == 2
+    assert [node.op for node in expansion._found.point._tape._fused.nodes].count(MATMUL) == 2

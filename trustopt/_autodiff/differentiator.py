@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from enum import Enum, auto
-from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from trustopt._autodiff.audit import Auditor, agree, has_value, nearby_within, replayed, seeded_nearby
+from trustopt._autodiff.audit import Auditor, agree, has_value, replayed
 from trustopt._autodiff.budget import Budget
 from trustopt._autodiff.capture.plain import PlainPoint
 from trustopt._autodiff.capture.recorder import Disguise
@@ -19,13 +18,15 @@ from trustopt._autodiff.capture.session import record
 from trustopt._autodiff.failures import OTHER_VALUE, Unrecordable, Untraceable, replaying
 from trustopt._autodiff.graph.affine import affine_variables
 from trustopt._autodiff.graph.nodes import Graph, Recording
+from trustopt._autodiff.limits import Limit, Located
 from trustopt._autodiff.look_ahead import LookAhead
+from trustopt._autodiff.process import collector_paused, quietly
 from trustopt._autodiff.run.assembly import Assembler, Point, Product
 from trustopt._autodiff.run.loops import LoopTape, suits_loop_tape
 from trustopt._autodiff.run.replay import ArrayTape, Tape
 from trustopt._autodiff.run.shared import SharedTape, can_be_shared
 from trustopt._autodiff.run.structured import TermsAt
-from trustopt._autodiff.tracing import QUIETLY, collector_paused
+from trustopt._autodiff.special_points import SpecialPoints
 from trustopt._box import Box
 from trustopt._core import Matrix, Structure, Vector
 
@@ -56,6 +57,14 @@ def _tape_of(recording: Recording, scalar: bool) -> Tape:
     return (SharedTape if can_be_shared(recording) else ArrayTape)(recording, scalar)
 
 
+class _Kept(NamedTuple):
+    """A tape, with what has been learnt about it."""
+
+    tape: Tape
+    assembler: Assembler
+    special_points: SpecialPoints
+
+
 class _Source:
     _scalar: bool
 
@@ -75,24 +84,31 @@ class _Source:
         """
         self._fun, self._checkpoint, self._budget = fun, checkpoint, Budget(always)
         self._disguise, self._look_ahead = Disguise(), LookAhead()
-        nearby = partial(nearby_within, domain) if domain and domain.is_bounded else seeded_nearby
+        self._domain = domain
 
         def value(x: Vector) -> Any:
             count_value()
             return fun(x)
 
-        self.auditor = Auditor(value, lambda x: self._compiled(self._record(x), x), nearby)
+        self.auditor = Auditor(value, self._tape_elsewhere, domain)
         self._latest: Recording | None = None
         self._recordings = 0
         self.mode = Mode.REPLAY
-        self._tapes: list[tuple[Tape, Assembler]] = []
+        self._tapes: list[_Kept] = []
+        self._special_x: Vector | None = None
+        """The latest point whose derivatives came from beside it."""
+        self._is_at_special_x = self._has_moved = False
         self._autograd_can_follow = True
         self._plain_assembler: Assembler | None = None
 
     @property
     def source(self) -> str:
         """The name of the mode, for display only."""
-        return "autograd" if self.mode is Mode.PLAIN_AUTOGRAD else "replayed autograd"
+        return "autograd" if self.is_plain_autograd else "replayed autograd"
+
+    @property
+    def is_plain_autograd(self) -> bool:
+        return self.mode is Mode.PLAIN_AUTOGRAD
 
     def release(self) -> None:
         """Nothing is held outside this object."""
@@ -101,12 +117,17 @@ class _Source:
         self._tapes = []
         self.mode = Mode.PLAIN_AUTOGRAD if self._autograd_can_follow else Mode.RECORD_EACH_POINT
 
-    def locate(self, x: Vector, value: Vector) -> tuple[Point, Assembler]:
+    @quietly
+    def locate(self, x: Vector, value: Vector) -> Located | Limit:
         if self.mode is Mode.PLAIN_AUTOGRAD:
             return self.plainly(x, value, OTHER_VALUE)
         try:
-            with QUIETLY:
-                return self._from_a_kept_tape(x, value) or self._from_a_new_tape(x, value)
+            self._has_moved = self._latest is not None
+            point, kept = self._from_a_kept_tape(x, value) or self._from_a_new_tape(x, value)
+            own = Located(point, kept.assembler)
+            limit = kept.special_points.limit_at(x, own, is_the_start=not self._has_moved)
+            self._special_x, self._is_at_special_x = x if limit else self._special_x, limit is not None
+            return limit or own
         except (Unrecordable, Untraceable) as refusal:
             if self._disguise.put_on():
                 return self.locate(x, value)
@@ -116,7 +137,7 @@ class _Source:
         self.distrust_tapes()
         return found
 
-    def plainly(self, x: Vector, value: Vector | None, reason: str) -> tuple[Point, Assembler]:
+    def plainly(self, x: Vector, value: Vector | None, reason: str) -> Located:
         """Plain autograd's derivatives, where the replay has failed for this reason."""
         if not self._autograd_can_follow:
             raise Untraceable(reason)
@@ -127,12 +148,13 @@ class _Source:
         if value is not None:
             point.require_value(value)
         self._plain_assembler = self._plain_assembler or Assembler(point.linear_map(), self._scalar)
-        return point, self._plain_assembler
+        return Located(point, self._plain_assembler)
 
-    def _from_a_kept_tape(self, x: Vector, value: Vector) -> tuple[Point, Assembler] | None:
-        for k, (tape, assembler) in enumerate(self._tapes):
+    def _from_a_kept_tape(self, x: Vector, value: Vector) -> tuple[Point, _Kept] | None:
+        for k, kept in enumerate(self._tapes):
+            tape = kept.tape
             if point := self._look_ahead.take(tape, x, value):
-                return point, assembler
+                return point, kept
             if (point := replayed(tape, x)) is None:
                 continue
             if not has_value(tape, x, point, value):
@@ -140,7 +162,7 @@ class _Source:
                 self.mode = Mode.REPLAY_ON_PROBATION if self.mode is Mode.REPLAY else Mode.RECORD_EACH_POINT
                 return None
             self._tapes.insert(0, self._tapes.pop(k))
-            return point, assembler
+            return point, kept
         return None
 
     def _record(self, x: Vector) -> Recording:
@@ -150,19 +172,26 @@ class _Source:
         else:
             g = Graph(self._checkpoint)
         self._recordings += 1
-        with collector_paused():
-            self._latest = record(self._fun, x, self._scalar, g, self._budget, self._disguise)
+        self._latest = record(self._fun, x, self._scalar, g, self._budget, self._disguise)
         self._autograd_can_follow &= not self._latest.extended
         return self._latest
 
+    @collector_paused
     def _compiled(self, recording: Recording, x: Vector) -> tuple[Tape, Point]:
-        with collector_paused(), replaying():
+        with replaying():
             tape = _tape_of(recording, self._scalar)
             return tape, tape.at(x)
 
-    def _from_a_new_tape(self, x: Vector, value: Vector) -> tuple[Point, Assembler]:
-        is_the_start, recording = self._latest is None, self._record(x)
-        for k, (kept, _) in enumerate(self._tapes):
+    def _tape_elsewhere(self, x: Vector) -> tuple[Tape, Point]:
+        """At a point of our own choice. The solver may never take its branch, so a failure ends no run."""
+        try:
+            return self._compiled(self._record(x), x)
+        except Untraceable as error:
+            raise Unrecordable(str(error)) from error
+
+    def _from_a_new_tape(self, x: Vector, value: Vector) -> tuple[Point, _Kept]:
+        recording = self._record(x)
+        for k, (kept, *_) in enumerate(self._tapes):
             if kept.recording.output is recording.output:
                 # The branches that differ had no say in f. `if loss < best:` would fail at every step.
                 shared = set(kept.recording.guards)
@@ -172,13 +201,13 @@ class _Source:
         tape, point = self._compiled(recording, x)
         if not has_value(tape, x, point, value):
             raise Unrecordable(OTHER_VALUE)
-        self.auditor.audit(tape, x, missed_a_value=self.mode is not Mode.REPLAY)
-        if is_the_start:
-            tape, point = self.auditor.beside_a_special_case(tape, x, point) or (tape, point)
-        assembler = Assembler(tape, self._scalar)
+        self.auditor.audit(tape, x, needs_a_call=self.mode is not Mode.REPLAY)
+        new = _Kept(
+            tape, Assembler(tape, self._scalar), SpecialPoints(tape, self._tape_elsewhere, self._domain)
+        )
         if self.mode is not Mode.RECORD_EACH_POINT:
-            self._tapes = [(tape, assembler), *self._tapes[: KEPT_TAPES - 1]]
-        return point, assembler
+            self._tapes = [new, *self._tapes[: KEPT_TAPES - 1]]
+        return point, new
 
 
 class _Derivatives:
@@ -186,21 +215,21 @@ class _Derivatives:
 
     def __init__(self, source: _Source, x: Vector, value: Any) -> None:
         self._source, self._x = source, np.array(x, dtype=float)
-        self._point, self._assembler = source.locate(self._x, np.asarray(value, dtype=float).ravel())
+        self._found = source.locate(self._x, np.asarray(value, dtype=float).ravel())
         self._multiply: Product | None = None
 
-    def _attempt(self, compute: Callable[[Point, Assembler], T]) -> T:
+    def _attempt(self, compute: Callable[[Located | Limit], T]) -> T:
         """Where a rule fails in the replay, plain autograd has the last word."""
         if self._source.auditor.missing_curvature:
             raise Untraceable(self._source.auditor.missing_curvature)
         try:
             with replaying():
-                return compute(self._point, self._assembler)
+                return compute(self._found)
         except Unrecordable as failure:
-            point, assembler = self._source.plainly(self._x, None, str(failure))
-        result = compute(point, assembler)
+            found = self._source.plainly(self._x, None, str(failure))
+        result = compute(found)
         self._source.distrust_tapes()
-        self._point, self._assembler, self._multiply = point, assembler, None
+        self._found, self._multiply = found, None
         return result
 
     def product(self, v: Vector) -> Vector:
@@ -210,13 +239,13 @@ class _Derivatives:
             raise ValueError(f"the vector to multiply has shape {v.shape}, but x has shape {self._x.shape}")
         if self._multiply is not None:
             return self._multiply(v)
-        result = self._attempt(lambda point, _: point.multiplier(0)(v))
-        self._multiply = self._point.multiplier(0)
+        result = self._attempt(lambda found: found.multiplier()(v))
+        self._multiply = self._found.multiplier()
         return result
 
     @np.errstate(all="ignore")
     def _matrix(self) -> Matrix:
-        return self._attempt(lambda point, assembler: assembler.matrix(point))
+        return self._attempt(lambda found: found.matrix())
 
 
 class Expansion(_Derivatives):
@@ -224,8 +253,8 @@ class Expansion(_Derivatives):
 
     def __init__(self, source: _Source, x: Vector, f: float) -> None:
         super().__init__(source, x, f)
-        self.gradient: Vector = self._point.gradient.copy()
-        self.structure: Structure = self._assembler
+        self.gradient: Vector = self._found.gradient.copy()
+        self.structure: Structure = self._found.assembler
 
     def matrix(self) -> Matrix:
         """The symmetric H: dense, or CSR with the same index arrays at all points of one tape."""
@@ -234,7 +263,7 @@ class Expansion(_Derivatives):
     @property
     def terms(self) -> TermsAt | None:
         """What H's structure offers besides; None if it has none. The first call reads the tape."""
-        return self._attempt(lambda point, assembler: assembler.terms_at(point))
+        return self._attempt(lambda found: found.terms())
 
 
 class Linearization(_Derivatives):
@@ -246,7 +275,7 @@ class Linearization(_Derivatives):
 
     def transposed(self, w: Vector) -> Vector:
         """Jᵀw."""
-        return self._attempt(lambda point, _: point.transposed(np.asarray(w, dtype=float)))
+        return self._attempt(lambda found: found.transposed(np.asarray(w, dtype=float)))
 
 
 class Differentiator(_Source):
@@ -261,9 +290,10 @@ class Differentiator(_Source):
     def call(self, fun: Callable[[Vector], T], x: Vector) -> T:
         """A plain call of `fun` on a copy of x, at a point whose gradient is likely to be asked for next."""
         if self._tapes and self.mode is Mode.REPLAY:
-            return self._look_ahead.call(fun, x, self._tapes[0][0])
+            return self._look_ahead.call(fun, x, self._tapes[0].tape)
         return fun(x.copy())
 
+    @quietly
     def confirm(self, x: Vector, gradient: Vector) -> bool:
         """Whether the gradient holds. If not, no tape is reused from then on.
 
@@ -271,9 +301,13 @@ class Differentiator(_Source):
         """
         if not self._tapes:  # the gradient came from a trace at x itself
             return True
-        with np.errstate(all="ignore"), QUIETLY:
+        if not (gradient.all() or self._has_moved or self._has_no_hidden_term(x)):
+            return False
+        if self._special_x is not None and np.array_equal(x, self._special_x):
+            return True  # a replay at x would only repeat what the limit has replaced
+        with np.errstate(all="ignore"):
             try:
-                tape = self._tapes[0][0]
+                tape = self._tapes[0].tape
                 point = replayed(tape, x)
                 if point is None or tape.recording.unboxes:
                     recording = self._record(x)
@@ -290,6 +324,14 @@ class Differentiator(_Source):
             self.distrust_tapes()
         return agreed
 
+    def _has_no_hidden_term(self, x: Vector) -> bool:
+        """A term that the tape lacks shows in f once its variable moves. With a slope of 0 it never would."""
+        try:
+            self.auditor.audit(self._tapes[0].tape, x, needs_a_call=True)
+        except Untraceable:
+            self._tapes = []  # the next point hears the reason
+        return bool(self._tapes)
+
 
 class VectorDifferentiator(_Source):
     """The derivatives of a vector of residuals, for the length of one run."""
@@ -300,13 +342,14 @@ class VectorDifferentiator(_Source):
         """`r` is the finite value of a plain call at x. Raises `Untraceable` if autograd would be wrong."""
         return Linearization(self, x, r)
 
+    @quietly
     def jacobian_beside(self, x: Vector) -> Matrix | None:
         """J so close to the latest point that no call need confirm it; None if its tape does not reach x."""
-        if not self._tapes or self.auditor.missing_curvature:
+        if not self._tapes or self.auditor.missing_curvature or self._is_at_special_x:
             return None
-        tape, assembler = self._tapes[0]
+        tape, assembler, _ = self._tapes[0]
         try:
-            with QUIETLY, replaying():
+            with replaying():
                 return assembler.matrix(tape.at(x))
         except Unrecordable:
             return None
@@ -318,4 +361,4 @@ class VectorDifferentiator(_Source):
         """
         if not self._tapes:
             return np.zeros(self._budget.variables, bool)
-        return affine_variables(self._tapes[0][0].recording)
+        return affine_variables(self._tapes[0].tape.recording)

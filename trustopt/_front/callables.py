@@ -1,11 +1,13 @@
 """Our derivatives as plain functions, for any other optimizer."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from trustopt._core import Matrix, Vector
+from trustopt._autodiff.nearby import nearby
+from trustopt._core import Matrix, Vector, is_finite
 from trustopt._front.functions import as_tuple, scalar_objective
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.objective import Conditions, Objective
@@ -14,18 +16,36 @@ from trustopt._stopping.derivative_check import gradient_disagrees
 
 
 class Derivatives:
-    """`fun`, `jac`, `hessp` and `hess` of one objective. Calls at the same x share their work."""
+    """`fun`, `jac`, `hessp` and `hess` of one objective. Calls at the same x share their derivatives.
 
-    def __init__(self, objective: Objective, x0: Vector, layout: Layout) -> None:
-        self._objective, self._layout, self._n = objective, layout, x0.size
-        self._point = objective.at(x0)
+    The user may change the function's data between any two calls. A change need not show in f at x, as that
+    of a penalty does not at 0. So each derivative first calls f at a generic point, whose value is on record.
+    """
+
+    def __init__(self, objective_at: Callable[[Vector, bool], Objective], x0: Vector, layout: Layout) -> None:
+        """`objective_at(x, by_differences)` makes a new objective, which knows nothing of earlier data."""
+        self._objective_at, self._layout, self._n = objective_at, layout, x0.size
+        self._start_afresh(x0, by_differences=False)
+        self._test_gradient()
+
+    def _start_afresh(self, x: Vector, by_differences: bool) -> None:
+        self._objective = self._objective_at(x, by_differences)
+        self._point = self._objective.at(x)
+        self._has_fresh_value = self._is_tested = False
+        generic = nearby(x)
+        for self._witness in (generic, 2 * x - generic):  # One side may be outside the function's domain.
+            self._witnessed = self._objective.values([self._witness])
+            if is_finite(self._witnessed):
+                break
 
     @np.errstate(all="ignore")
-    def _verify(self) -> None:
-        """Hold autograd's gradient against f at the current x, and take differences if they disagree."""
+    def _test_gradient(self) -> None:
+        """Holds a traced gradient against f, once, and takes differences if they disagree."""
         objective, point = self._objective, self._point
-        traced = point.has_finite_gradient() and not objective.by_differences
-        if traced and objective.improve(point, gradient_disagrees(point)):
+        if self._is_tested or not point.has_finite_gradient():
+            return
+        self._is_tested = True
+        if not objective.by_differences and objective.improve(point, gradient_disagrees(point)):
             self._point = objective.at(point.x)
 
     @property
@@ -34,35 +54,52 @@ class Derivatives:
         return self._objective.source
 
     def fun(self, x: Any) -> float:
-        return self._at(x).f
+        self._evaluate(self._flat(x, "x"))
+        self._has_fresh_value = True
+        return self._point.f
 
     @np.errstate(all="ignore")
     def jac(self, x: Any) -> Any:
         """The gradient, in the form of x. It is NaN where f is not finite."""
-        return self._layout.unflatten(self._at(x).g.copy())
+        return self._layout.unflatten(self._up_to_date(x).g.copy())
 
     @np.errstate(all="ignore")
     def hessp(self, x: Any, v: Any) -> Any:
         """The Hessian times v, which has the form of x."""
-        point, v = self._at(x), self._flat(v, "v")
+        point, v = self._up_to_date(x), self._flat(v, "v")
         return self._layout.unflatten(point.H @ v if np.isfinite(point.f) else np.full(self._n, np.nan))
 
     @np.errstate(all="ignore")
     def hess(self, x: Any) -> Matrix:
         """The Hessian: a `scipy.sparse.csr_array` where it is sparse, and a dense array otherwise."""
-        point = self._at(x)
+        point = self._up_to_date(x)
         matrix = point.H.matrix() if np.isfinite(point.f) else np.full((self._n, self._n), np.nan)
         return sparse.csr_array(matrix, copy=True) if sparse.issparse(matrix) else matrix.copy()
 
-    def _at(self, x: Any) -> Point:
-        x, point = self._flat(x, "x"), self._point
-        if not np.array_equal(x, point.x):
+    def _up_to_date(self, x: Any) -> Point:
+        """The point x, with derivatives that belong to the data as they are."""
+        x = self._flat(x, "x")
+        if not self._still_gives(self._witness, self._witnessed):
+            self._start_afresh(x, self._objective.by_differences)
+        elif not (self._has_fresh_value and np.array_equal(x, self._point.x)):
+            self._evaluate(x)
+        self._has_fresh_value = False
+        self._test_gradient()
+        return self._point
+
+    def _evaluate(self, x: Vector) -> None:
+        """Calls f at x, and keeps what is known there if the value is the same as before."""
+        if not np.array_equal(x, self._point.x):
             self._objective.sizes.visit(x)
-            self._point = point = self._objective.at(x)
-        return point
+            self._point = self._objective.at(x)
+        elif not self._still_gives(x, np.array([[self._point.f]])):
+            self._start_afresh(x, self._objective.by_differences)
+
+    def _still_gives(self, x: Vector, value: Matrix) -> bool:
+        return np.array_equal(self._objective.values([x]), value, equal_nan=True)
 
     def _flat(self, value: Any, name: str) -> Vector:
-        flat = np.array(self._layout.flatten(value), dtype=float)
+        flat = np.asarray(self._layout.flatten(value), dtype=float).copy()
         if flat.size != self._n:
             raise ValueError(f"{name} must have {self._n} entries, as x0 does, but has shape {flat.shape}.")
         return flat.ravel()
@@ -72,13 +109,14 @@ def derivatives(fun: Any, x0: Any, args: Any = ()) -> Derivatives:
     """The derivatives of `fun(x, *args)`, recorded at x0 and replayed at any x.
 
     Returns an object with the functions `fun(x)`, `jac(x)`, `hessp(x, v)` and `hess(x)`, and with `source`,
-    which says whether they come from the replay, plain autograd, JAX, PyTorch or finite differences. If data
-    that `fun` reads have changed, call `derivatives` again.
+    which says whether they come from the replay, plain autograd, JAX, PyTorch or finite differences. The data
+    that `fun` reads may change between calls. To notice that, each derivative calls `fun` once or twice.
     """
     layout, x = Layout.of(x0)
-    objective = scalar_objective(
-        fun, as_tuple(args), None, None, None, layout, x, Conditions(always_record=True)
-    )
-    functions = Derivatives(objective, x, layout)
-    functions._verify()
-    return functions
+    conditions = Conditions(always_record=True)
+
+    def objective_at(start: Vector, by_differences: bool) -> Objective:
+        jac = "3-point" if by_differences else None
+        return scalar_objective(fun, as_tuple(args), jac, None, None, layout, start, conditions)
+
+    return Derivatives(objective_at, x, layout)

@@ -2,11 +2,15 @@
 
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
 from trustopt._autodiff import NotWorthRecording, Untraceable
 from trustopt._box import Mask
 from trustopt._core import Vector
 from trustopt._objectives.differences import Differences
 from trustopt._objectives.engine import Engine, JacobianEngine
+from trustopt._objectives.engine_order import FirstThatWorks
+from trustopt._objectives.foreign_rules import ForeignEngine
 from trustopt._objectives.ledger import Ledger
 
 E = TypeVar("E", Engine, JacobianEngine)
@@ -20,6 +24,7 @@ class Automatic(Generic[E]):
         """None once finite differences have taken over, or if they were asked for."""
         self.differences = differences
         self._ledger = ledger
+        self._has_tested_foreign_rules = False
 
     @property
     def name(self) -> str:
@@ -28,13 +33,25 @@ class Automatic(Generic[E]):
     def expand(self, x: Vector, value: Any) -> Any:
         """The engine's derivatives at x, or None."""
         try:
-            return self.engine.at(x, value) if self.engine else None
+            return self._tested(x, value, self.engine.at(x, value)) if self.engine else None
         except NotWorthRecording:
             self.engine = None
             return None
         except Untraceable as error:
             self.give_up(str(error))
             return None
+
+    def _tested(self, x: Vector, value: Any, derivatives: Any) -> Any:
+        """Another library's derivatives are tested once, before anyone relies on them."""
+        engine = self.engine
+        if self._has_tested_foreign_rules or not (
+            isinstance(engine, FirstThatWorks) and engine.has_foreign_rules
+        ):
+            return derivatives
+        foreign = ForeignEngine(engine, self.differences._objective, is_scalar=np.ndim(value) == 0)
+        foreign.test_slopes(x)
+        self._has_tested_foreign_rules = True
+        return foreign.at_the_start(x, np.atleast_1d(value), derivatives)
 
     def give_up(self, reason: str) -> None:
         self.engine = None

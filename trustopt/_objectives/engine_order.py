@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from trustopt._autodiff import Untraceable
+from trustopt._autodiff import Differentiator, Untraceable, VectorDifferentiator
 from trustopt._core import Vector
 from trustopt._libraries import UserFunction
 from trustopt._objectives.engine import Engine, JacobianEngine
@@ -19,7 +19,7 @@ class FirstThatWorks:
         self,
         fun: Callable[..., Any],
         library: Callable[[UserFunction], Engine | JacobianEngine],
-        replay: Engine | JacobianEngine,
+        replay: Differentiator | VectorDifferentiator,
     ) -> None:
         self._fun, self._library, self._replay = fun, library, replay
         self._chosen: Any = None
@@ -44,6 +44,11 @@ class FirstThatWorks:
     @property
     def source(self) -> str:
         return (self._chosen or self._replay).source
+
+    @property
+    def has_foreign_rules(self) -> bool:
+        """Whether the latest derivatives came from another library's rules, of which no tape was tested."""
+        return self._chosen is not self._replay or self._replay.is_plain_autograd
 
     def confirm(self, x: Vector, gradient: Vector) -> bool:
         return self._chosen.confirm(x, gradient)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from functools import lru_cache
 from typing import Any
 
@@ -137,7 +137,7 @@ POWER: Elementwise = Elementwise(
 STAND_IN = Elementwise(lambda value, _: value, _constant(0.0), _constant(1.0))
 """The value of the first argument with the derivatives of the second."""
 STAND_IN.fresh = False
-_NONZERO = Passive(lambda a: a != 0)
+NONZERO = Passive(lambda a: a != 0)
 _AS_FLOAT = Passive(lambda a: np.asarray(a, float)[()])
 
 
@@ -156,7 +156,7 @@ def _or_one(g: Graph, condition: Node, a: Node) -> Node:
 
 
 def truth(g: Graph, a: Node) -> Node:
-    return g.apply(_NONZERO, (a,), a.shape, real=False) if a.real or a.active else a
+    return g.apply(NONZERO, (a,), a.shape, real=False) if a.real or a.active else a
 
 
 def shielded(g: Graph, a: Node, mask: Node, used_where: bool = True) -> Node:
@@ -242,6 +242,14 @@ def _fixed_power(k: float) -> Elementwise:
         lambda g, y, a: (k, power(g, a, k - 1) if k else None),
         on_scalars=lambda a: a**k,
         key=("power", k),
+    )
+
+
+def has_roots(nodes: Iterable[Node]) -> bool:
+    """Whether any is a root or another power that is not whole, whose derivatives can be infinite at 0."""
+    keys = [node.op.key for node in nodes if node.active]
+    return any(
+        key in (SQRT, POWER) or (type(key) is tuple and key[0] == "power" and key[1] % 1) for key in keys
     )
 
 

@@ -143,9 +143,9 @@ class Graph:
                     stage = arg.stage
                 if arg.active:
                     active = op.differentiable
-            self.count += 1
-            if not self.count % NODES_PER_CHECKPOINT:
+            if not (self.count + 1) % NODES_PER_CHECKPOINT:
                 self.checkpoint()
+            self.count += 1
             node = Node(self.count, op, args, shape, real, stage, active)
             if stage == CONSTANT:
                 node.value = op.kernel(node)(*[arg.value for arg in args])

@@ -80,6 +80,12 @@ class Call(Opaque):
     def _filled(self, values: Sequence[Any]) -> Any:
         return subvals(self._args, zip(self._places, values))
 
+    def constant_argument(self, place: int, *names: str) -> Any:
+        """The argument at this place, or under one of these names; None if there is none."""
+        if place < len(self._args):
+            return self._args[place]
+        return next((self._kwargs[name] for name in names if name in self._kwargs), None)
+
     def plainly(self, values: Sequence[Any]) -> Any:
         return getattr(self.fun, "fun", self.fun)(*self._filled(values), **self._kwargs)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -28,6 +28,8 @@ class Point(Protocol):
 
     value: Vector
     gradient: Vector
+    ties: Sequence[float]
+    """For each comparison and each kink of the function, how many of its elements tie at x."""
 
     def multiplier(self, batch: int) -> Product:
         """Multiplies the matrix by one vector if `batch` is 0, and else by each of `batch` rows."""
@@ -92,7 +94,7 @@ class Assembler:
     """Builds the matrices of one `LinearMap`. For a Hessian, this is its `Structure`."""
 
     def __init__(self, linear_map: LinearMap, symmetric: bool) -> None:
-        self._map, self._symmetric = linear_map, symmetric
+        self._map, self.is_symmetric = linear_map, symmetric
         self._by_products = _ByProducts(linear_map, symmetric)
         self._paid = linear_map.shape[1] <= SMALL
 
@@ -128,7 +130,7 @@ class Assembler:
         if self._formula is None:
             return self._by_products.matrix(point)
         if self._formula.pattern is None:
-            _require_dense_fits(self._map.shape, self._symmetric)
+            _require_dense_fits(self._map.shape, self.is_symmetric)
         return self._formula(point)
 
 

@@ -13,7 +13,7 @@ L and W come from one array operation for each kind of step, and the solves run 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +21,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu, spsolve_triangular
 
+from trustopt._autodiff.graph.decisions import Decisions
 from trustopt._autodiff.graph.elementwise import ONE, Broadcast, Elementwise, in_full
 from trustopt._autodiff.graph.linear import Index, Join, padded
 from trustopt._autodiff.graph.nodes import CONSTANT, POINT, Graph, Node, Op, Recording, ancestors, positions
@@ -82,10 +83,9 @@ class _Entries:
 class _Steps:
     """Runs a recording forward. It keeps every value, so it is built in a fraction of a `Program`'s time."""
 
-    def __init__(self, recording: Recording, wanted: list[Node]) -> None:
-        nodes = recording.nodes
+    def __init__(self, x: Node, nodes: list[Node], wanted: list[Node]) -> None:
         constants = list({arg: None for node in nodes for arg in node.args if not arg.stage})
-        place = {node: k for k, node in enumerate([recording.x, *constants, *nodes])}
+        place = {node: k for k, node in enumerate([x, *constants, *nodes])}
         self._constants, self._wanted = [node.value for node in constants], [place[node] for node in wanted]
         self._code = [
             (node.op.kernel(node), place[args[0]], place[args[1]])
@@ -136,7 +136,13 @@ class LoopTape(Tape):
         self._fixed_entries = np.concatenate([block[2] for block in self._fixed], axis=None)
         self._partials = Program(list(self._operands), [block[2] for block in self._varying])
         operands = [arg for args in self._operands.values() for arg in args]
-        self._forward = _Steps(recording, [*operands, output])
+        decisions = Decisions.among(recording.graph, recording.nodes)
+        self.has_questions, ties = bool(decisions.questions), decisions.tie_counts(recording.graph)
+        nodes = [*recording.nodes, *dict.fromkeys(ties)]
+        self._forward = _Steps(x, nodes, [*operands, output, *ties])
+
+    def evaluator(self, nodes: list[Node]) -> Callable[[Vector], list[Any]]:
+        return _Steps(self.recording.x, ancestors(nodes), nodes)
 
     @staticmethod
     def _kind(node: Node) -> Any:
@@ -241,7 +247,7 @@ class LoopTape(Tape):
             begin += len(args)
         triangle = self._triangle.matrix([self._fixed_entries, *self._partials(*operands)])
         triangle.data *= errors
-        return _LoopPoint(self, triangle, operands, values[begin].ravel())
+        return _LoopPoint(self, triangle, operands, values[begin].ravel(), values[begin + 1 :])
 
     def jittered_gradient(self, x: Vector, sample: int) -> Vector:
         errors = 1 + JITTER * np.random.default_rng(sample).normal(size=self._triangle.rows.size)
@@ -283,8 +289,14 @@ class LoopTape(Tape):
 
 class _LoopPoint:
     def __init__(
-        self, tape: LoopTape, triangle: sparse.csc_array, operands: list[Any], value: Vector
+        self,
+        tape: LoopTape,
+        triangle: sparse.csc_array,
+        operands: list[Any],
+        value: Vector,
+        ties: Sequence[float],
     ) -> None:
+        self.ties = ties
         self._tape, self._triangle, self._operands, self.value = tape, triangle, operands, value
         self._factor: Any = None
         if not np.isfinite(triangle.data).all():  # a branch that `where` did not take must not leak NaN

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from trustopt._autodiff.graph.decisions import Decisions
 from trustopt._autodiff.graph.elementwise import ONE, Scaled, in_full
 from trustopt._autodiff.graph.forward import Tangents
 from trustopt._autodiff.graph.matrices import MATMUL
@@ -44,6 +45,9 @@ def is_slight(recording: Recording) -> bool:
 class Tape(LinearMap):
     """The derivatives of one recording. Each program is built when it is first needed."""
 
+    has_questions: bool
+    """Whether the function compares anything that depends on x."""
+
     def __init__(self, recording: Recording, scalar: bool) -> None:
         self.recording, self.scalar = recording, scalar
         super().__init__((recording.x if scalar else recording.output).size, recording.x.size)
@@ -56,6 +60,10 @@ class Tape(LinearMap):
     def is_worth_overlapping(self) -> bool:
         """Whether `at` is work for several threads, which calls none of the user's code."""
         return False
+
+    def evaluator(self, nodes: list[Node]) -> Callable[[Vector], list[Any]]:
+        """A function from x to the values of these nodes, which runs no guard."""
+        return Program([self.recording.x], nodes)
 
     @cached_property
     def _value_only(self) -> Program:
@@ -114,12 +122,15 @@ class ArrayTape(Tape):
         self._nodes, self._inputs = nodes, [x, *data]
         hold_freed_pages(nodes)
         self._kept = [*self._inputs, *worth_keeping(nodes)]
-        self._first = compiled(self._inputs, [*self._kept, *results])
+        decisions = Decisions.among(g, self._fused.nodes)
+        self.has_questions = bool(decisions.questions)
+        self._first = compiled(self._inputs, [*self._kept, *results, *decisions.tie_counts(g)])
         self._products: dict[int, _Linear] = {}
 
     def at(self, x: Vector, *data: Any) -> Point:
         values, count = self._first(x, *data), len(self._kept)
-        return _ArrayPoint(self, values[:count], values[count], values[count + 1])
+        ties = values[count + 2 + len(self.recording.guards) :]
+        return _ArrayPoint(self, values[:count], values[count], values[count + 1], ties)
 
     @cached_property
     def is_worth_overlapping(self) -> bool:
@@ -204,8 +215,10 @@ class ArrayTape(Tape):
 
 
 class _ArrayPoint:
-    def __init__(self, tape: ArrayTape, kept: list[Any], value: Any, gradient: Vector) -> None:
-        self._tape, self.kept = tape, kept
+    def __init__(
+        self, tape: ArrayTape, kept: list[Any], value: Any, gradient: Vector, ties: Sequence[float]
+    ) -> None:
+        self._tape, self.kept, self.ties = tape, kept, ties
         self._multipliers: dict[int, Product] = {}
         self.value, self.gradient = value.ravel(), gradient
 

@@ -47,6 +47,7 @@ class SharedTape(Tape):
         if not (kept := _shelf(outline, scalar)):
             kept.append(_with_data_as_inputs(recording, data, scalar))
         self._tape, self._data = kept[0], [node.value for node in data]
+        self.has_questions = self._tape.has_questions
 
     def at(self, x: Vector) -> Point:
         return self._tape.at(x, *self._data)

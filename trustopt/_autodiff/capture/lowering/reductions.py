@@ -11,6 +11,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from scipy import special
 
 from trustopt._autodiff.graph import elementwise as ew
+from trustopt._autodiff.graph.decisions import Shares
 from trustopt._autodiff.graph.elementwise import ADD, DIVIDE, MULTIPLY, SQRT, SQUARE, SUBTRACT, operand
 from trustopt._autodiff.graph.linear import reshape
 from trustopt._autodiff.graph.nodes import Graph, Node, Passive, Shape
@@ -77,13 +78,9 @@ def _extreme(ufunc: Any, g: Graph, a: Node, axes: Shape) -> Node:
 
 
 def _choose(ufunc: Any, g: Graph, shape: Shape, a: Node, axis: Any = None, *, keepdims: bool = False) -> Node:
-    def shares(values: Any, best: Any) -> Any:
-        tied = values == best
-        return tied / tied.sum(axes, keepdims=True)
-
     a, axes = operand(g, a), _axes(a, axis)
     best = _extreme(ufunc, g, a, axes)
-    weights = g.apply(Passive(shares, ("shares", axes)), (a, best), a.shape)
+    weights = g.apply(Shares(axes), (a, best), a.shape)
     return ew.STAND_IN(g, reshape(g, best, shape), reshape(g, total(g, MULTIPLY(g, weights, a), axes), shape))
 
 
