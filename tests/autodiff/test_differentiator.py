@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import autograd.numpy as anp
 import numpy as np
 import pytest
-from autograd.tracer import Box
+from autograd.tracer import Box, isbox
 from expansions import DATA, assert_matches_autograd, counting_loop, expand
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -70,7 +70,7 @@ def test_a_long_tape_stops_the_recording_at_once(monkeypatch):
         total = x[0]
         for _ in range(100):
             total = anp.sin(total) + x[1]
-            steps[-1] += 1
+            steps[-1] += isbox(total)
         return total
 
     differentiator = Differentiator(f)

@@ -12,6 +12,7 @@ import re
 import threading
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -34,6 +35,20 @@ def with_cleanup(
     except BaseException:
         cleanup()  # The interrupt may have struck in the first one.
         raise
+
+
+def with_lock(lock: threading.RLock, work: Callable[[], T]) -> T:
+    """Runs `work` under a lock of the whole process, which this thread does not hold yet."""
+
+    def lock_and_work() -> T:
+        lock.acquire()
+        return work()
+
+    def unlock() -> None:
+        with suppress(RuntimeError):  # This thread does not hold it.
+            lock.release()
+
+    return with_cleanup(unlock, lock_and_work)
 
 
 def collector_paused(work: Callable[P, T]) -> Callable[P, T]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from trustopt._autodiff import Untraceable
+from trustopt._autodiff.capture.snapshot import attempted
 from trustopt._core import DENSE_LIMIT, Matrix, Vector, require_dense_fits
 from trustopt._libraries.backend import Backend, Local, Prices, in_batches
 from trustopt._libraries.functions import Library, UserFunction
@@ -27,7 +28,8 @@ class _Checked:
 
     def __init__(self, function: UserFunction, of_squares: bool = False) -> None:
         self._backend = _backend(function, of_squares)
-        self._largest = 0.0
+        self._function, self._largest = function, 0.0
+        self._has_worked = False
 
     @property
     def source(self) -> str:
@@ -37,16 +39,23 @@ class _Checked:
         """A backend keeps nothing that later questions could do without."""
 
     def _checked(self, trace: Callable[[], Local], x: Vector, value: Vector | float) -> Local:
+        def attempt() -> Local:
+            with _as_untraceable(self._backend.name):
+                local = trace()
+            if not self._agrees(local, x, value):
+                raise Untraceable(f"it returns another value while {self._backend.name} traces it")
+            return local
+
         self._largest = max(self._largest, float(np.abs(value).max()))
         failures: list[Untraceable] = []
         while not failures or self._backend.try_another_way():
             try:
-                with _as_untraceable(self._backend.name):
-                    local = trace()
-                if self._agrees(local, x, value):
-                    return local
-                raise Untraceable(f"it returns another value while {self._backend.name} traces it")
+                # Copying the function's data at every point would cost as much as the trace.
+                local = attempt() if self._has_worked else attempted(self._function, x, attempt)
+                self._has_worked = True
+                return local
             except Untraceable as failure:
+                self._has_worked = False
                 failures.append(failure)
         # A way that ran and was refused says more than one that raised.
         raise next((failure for failure in failures if not failure.__cause__), failures[-1])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from trustopt._autodiff import Transparent
+from trustopt._autodiff.capture.snapshot import Snapshot
 from trustopt._core import Vector
 
 WRONG_KIND = (TypeError, AttributeError, RuntimeError)
@@ -48,6 +49,8 @@ def to_numpy(value: Any) -> Any:
         return {key: to_numpy(part) for key, part in value.items()}
     if isinstance(value, tuple | list):
         return (list if isinstance(value, list) else tuple)(map(to_numpy, value))
+    if value.dtype is sys.modules["torch"].bfloat16:  # NumPy has no such type.
+        value = value.float()
     return value.numpy(force=True)
 
 
@@ -78,7 +81,11 @@ class UserFunction(Transparent):
 
     def _first_call(self, vectors: tuple[Vector, ...]) -> Any:
         errors: list[Exception] = []
+        # An attempt with the wrong kind of array breaks off halfway, so it is undone before the next.
+        before = Snapshot(self.function) if any(library.is_imported for library in Library) else None
         for library, convert in self._conversions():
+            if errors and before:
+                before.restore()
             try:
                 value, used_torch = _watched(self.function, *(convert(vector.copy()) for vector in vectors))
             except (*WRONG_KIND, ValueError) as error:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from trustopt._autodiff.capture.snapshot import without_tracers
 from trustopt._core import Matrix, Vector
 from trustopt._libraries.backend import Local, Prices, in_batches
 
@@ -84,8 +85,13 @@ class JaxBackend:
         return self._program
 
     def _flat(self, x: Any) -> Any:
-        value = jnp.ravel(jnp.asarray(self._function(x)))
+        value = without_tracers(self._function, _is_tracer, lambda: self._function(x))
+        value = jnp.ravel(jnp.asarray(value))
         return jnp.concatenate((value.real, value.imag)) if jnp.iscomplexobj(value) else value
+
+
+def _is_tracer(value: object) -> bool:
+    return isinstance(value, jax.core.Tracer)
 
 
 class Program:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from trustopt._autodiff import Untraceable
+from trustopt._autodiff.capture.snapshot import Snapshot
 from trustopt._core import Matrix, Vector
 from trustopt._libraries.backend import Local, Prices, in_batches
 from trustopt._libraries.torch_modes import Linking, ancestors, stacked
@@ -96,7 +97,9 @@ class TorchBackend:
         self.prices = Prices(x.size, CALL_WORK + OPERATION_WORK * mode.operations, mode.entries)
         self._tests_left -= 1
         if self._tests_left >= 0 and (mode.has_leaks or self._ways[0].dtype is None):
+            before = Snapshot(self._function)
             tested = self._call(x, testing=True)[1]
+            before.restore()  # The spoiled numbers must not stay in the function's data or its history.
             if not torch.allclose(tested, value, rtol=100 * torch.finfo(value.dtype).eps, atol=0):
                 raise Untraceable("part of its value leaves PyTorch's graph, as by .item(), float() or NumPy")
             leaf, value, _ = self._call(x, testing=False)  # The test may have left its numbers in a module.

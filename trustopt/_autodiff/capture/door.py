@@ -3,6 +3,7 @@
 A numerical function is first called on plain values, so that its result, its errors and the memory that it
 shares are NumPy's own. Then the first route in routes.py that knows it gives the node. Other functions take
 over the call, as assignment does, or run as twins, or just run: `zip` needs no help.
+No failure of the recording gets out through this door: see recovery.py.
 """
 
 from __future__ import annotations
@@ -25,6 +26,7 @@ from trustopt._autodiff.capture.primitives import Expired, Mark
 from trustopt._autodiff.capture.proxies import (
     ADOPTED,
     ATOMS,
+    MIXED_RECORDINGS,
     NUMBERS,
     OPERATORS,
     Proxy,
@@ -32,10 +34,13 @@ from trustopt._autodiff.capture.proxies import (
     mapped,
     plain,
     recorder_in,
+    released,
     seen,
     shown,
 )
+from trustopt._autodiff.capture.reach import OUTPUT, converted_within, reach_of
 from trustopt._autodiff.capture.recorder import Recorder
+from trustopt._autodiff.capture.recovery import FAILURES, call_released, recovered
 from trustopt._autodiff.capture.stand_ins import (
     MEANINGS,
     TAKE_OVER,
@@ -47,14 +52,12 @@ from trustopt._autodiff.capture.stand_ins import (
     ufunc_method,
 )
 from trustopt._autodiff.capture.traced import Traced, TracedArray, TracedFloat, is_active
-from trustopt._autodiff.capture.twin.hooks import OUTPUT_PACKAGES, name_of, resolve
+from trustopt._autodiff.capture.twin.hooks import name_of, resolve
 from trustopt._autodiff.graph.functions import FUNCTIONS, has_derivatives
 from trustopt._autodiff.graph.opaque import is_real
 
 _ELEMENTWISE = FUNCTIONS | {fun: FUNCTIONS[same] for fun, same in MEANINGS.items() if same in FUNCTIONS}
 _IN_PLACE = {getattr(operator, f"__i{name}__"): getattr(operator, f"__{name}__") for name in OPERATORS}
-_OUTPUT = {"_csv", "_io", "_pickle", "csv", "json", "logging", "pickle", "pprint", *OUTPUT_PACKAGES}
-"""Packages that show or save what they are given."""
 _CONTAINER_PRIMITIVES = {
     getattr(autograd.builtins, name)
     for name in (
@@ -77,13 +80,20 @@ _AUTOGRADS_OWN[anp.linalg.norm] = np.linalg.norm
 class Door(Recorder):
     def call(self, fun: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         """fun(*args, **kwargs), where some argument holds a traced value."""
-        if self.fuel > 0 and not kwargs and (result := self._elementwise(fun, args)) is not None:
-            return result
-        if not self.is_running:
-            return fun(*plain(args), **plain(kwargs))
-        self.count()
+        if self.is_running:
+            try:
+                if self.fuel > 0 and not kwargs and (result := self._elementwise(fun, args)) is not None:
+                    return result
+                self.count()
+                if self.is_running:
+                    return self._recorded(fun, args, kwargs)
+            except FAILURES as error:
+                return recovered(self, error, fun, args, kwargs)
+        return call_released(reach_of(fun), fun, args, kwargs)
+
+    def _recorded(self, fun: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         if ADOPTED:
-            args, kwargs = mapped(seen, args), mapped(seen, kwargs)
+            args, kwargs = converted_within(reach_of(fun), seen, args, kwargs)
         if routes.is_ours(fun):
             return recorded(fun)(*args, **kwargs)
         primitive = fun if getattr(fun, "_is_autograd_primitive", False) is True else None
@@ -139,6 +149,8 @@ class Door(Recorder):
 
     def operate(self, fun: Any, a: Any, b: Any) -> Any:
         """One of Python's binary operators, in place or not."""
+        if not self.is_running:
+            return fun(released(a), released(b))
         if fun in _IN_PLACE:
             result = self.operate(_IN_PLACE[fun], a, b)
             if result is NotImplemented or not (type(a) is TracedArray or isinstance(a, np.ndarray)):
@@ -160,10 +172,9 @@ class Door(Recorder):
 
     def _sparse_product(self, fun: Any, a: Any, b: Any) -> Any:
         is_product = fun is operator.matmul or (fun is operator.mul and any(map(sparse.isspmatrix, (a, b))))
-        if not self.is_running:
-            return fun(plain(a), plain(b))
         if not (is_product and np.ndim(a) and np.ndim(b)):
-            self.refuse("a sparse matrix in it depends on x")
+            self.stop_because("a sparse matrix in it depends on x")
+            return fun(plain(a), plain(b))
         if sparse.issparse(a):
             return self.call(sparse_dot, (a, b), {})
         return self.call(sparse_dot, (b.T, as_array(a).T), {}).T
@@ -184,7 +195,15 @@ class Door(Recorder):
         args = [self._prepared(arg, whole) for arg in args]
         kwargs = kwargs and {name: self._prepared(arg, whole) for name, arg in kwargs.items()}
         value = fun(*map(plain, args), **(kwargs and plain(kwargs)))
-        return routes.traced_result(routes.Call(self, fun, key, primitive, value, args, kwargs))
+        return self._traced_result(routes.Call(self, fun, key, primitive, value, args, kwargs))
+
+    def _traced_result(self, call: routes.Call) -> Any:
+        """The plain call has been made, so any error here is the recording's."""
+        try:
+            result = routes.traced_result(call) if self.is_running else None
+        except FAILURES as error:
+            self.stop_for(error)
+        return result if self.is_running else call.value
 
     @staticmethod
     def _under_an_inner_trace(fun: Any, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -201,7 +220,7 @@ class Door(Recorder):
             return arg
         if isinstance(arg, Traced):
             if arg.recorder is not self and arg.recorder.is_running:
-                arg.recorder.refuse("it runs a solver on a function that depends on x")
+                arg.recorder.stop_because(MIXED_RECORDINGS)
             return arg if arg.recorder is self else arg.value
         if not isinstance(arg, (list, tuple)) or keeps_sequences or recorder_in(arg) is None:
             return arg
@@ -221,7 +240,7 @@ class Door(Recorder):
             return resolve(fun.__wrapped__)(*args, **kwargs)
         elif package == "pandas":
             return table_calls.call(self, fun, args, kwargs)
-        elif package in _OUTPUT:
+        elif package in OUTPUT:
             return fun(*shown(args), **shown(kwargs))
         if followed := routes.followed(fun):
             return followed(*args, **kwargs)
@@ -242,7 +261,7 @@ class Door(Recorder):
             return self.call(primitive, args, kwargs)
         self.count()
         args = mapped(seen, args) if ADOPTED else args
-        return routes.traced_result(routes.Call(self, fun, key, primitive, value, args, kwargs))
+        return self._traced_result(routes.Call(self, fun, key, primitive, value, args, kwargs))
 
 
 _OPERANDS = NUMBERS | {np.ndarray, np.matrix, bool, complex}

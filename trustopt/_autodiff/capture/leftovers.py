@@ -6,30 +6,40 @@ first sought among what the function can reach, which takes microseconds, and on
 
 from __future__ import annotations
 
+import ctypes
 import gc
+import math
 import sys
+import threading
+import traceback
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
-from types import CellType, CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType
+from types import CellType, FrameType, FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 
 from trustopt._autodiff.capture.proxies import ATOMS, Proxy, refilled
-from trustopt._autodiff.capture.twin.hooks import is_users_module
+from trustopt._autodiff.capture.snapshot import names_in
+from trustopt._autodiff.capture.twin.codes import is_twin
+from trustopt._autodiff.capture.twin.owners import is_users_module, module_of
 
 MOST_VISITS = 20_000
 """Beyond this many objects, a pass over the heap in compiled code is faster."""
+MOST_VISITS_HALFWAY = 1000
+"""While the function runs, nothing shows that all are found. One that is missed still acts as plain."""
 
 
 class Leftovers:
-    def __init__(self, recorder: object) -> None:
-        self._recorder, self._own_references, self._found = recorder, 0, False
+    def __init__(self, recorder: object, fun: object) -> None:
+        self._recorder, self._fun, self._thread = recorder, fun, threading.get_ident()
+        self._own_references = math.inf
+        self.were_kept = False
 
     def begin(self) -> None:
-        """Call it before any traced value exists, from the frame that will call `replace`."""
+        """Call it before any traced value exists. Other references to the recorder must stay as they are."""
         self._own_references = self._references()
 
     def _references(self) -> int:
@@ -38,19 +48,42 @@ class Leftovers:
     def _are_left(self) -> bool:
         return self._references() > self._own_references
 
-    def replace(self, fun: Any) -> bool:
-        """Whether the function had kept any. One in a suspended generator stays, and acts as plain."""
+    def replace(self) -> None:
+        """For a function that has ended. A value in a suspended generator stays, and acts as plain."""
         if self._are_left():
-            self._search_from(fun)
+            self._search_from([self._fun], MOST_VISITS)
         if self._are_left():
             gc.collect(0)  # the collector was paused, so the recording's garbage is all young
         if self._are_left():
             self._search_the_heap()
-        return self._found
 
-    def _search_from(self, fun: Any) -> None:
-        pending, visited = deque([fun]), {id(fun): fun}
-        while pending and len(visited) < MOST_VISITS and self._are_left():
+    def replace_in_running_function(self) -> bool:
+        """For a recording that stops halfway. False if the function's frames belong to another thread."""
+        if threading.get_ident() != self._thread:
+            return False
+        self._search_from([self._fun], MOST_VISITS_HALFWAY)
+        were_kept, variables = self.were_kept, []
+        for frame, _ in traceback.walk_stack(sys._getframe()):
+            if module_of(frame).endswith("capture.session"):
+                break
+            if is_twin(frame.f_code):
+                variables += self._cleaned_frame(frame)
+        self._search_from(variables, MOST_VISITS_HALFWAY)
+        self.were_kept = were_kept  # Local variables do not outlast the call.
+        return True
+
+    def _cleaned_frame(self, frame: FrameType) -> list[Any]:
+        """Replaces local variables, as a debugger does, and gives their values."""
+        variables = frame.f_locals
+        changes = {name: bare for name, old in variables.items() if (bare := self._bare(old)) is not old}
+        variables.update(changes)
+        if changes and sys.version_info < (3, 13):  # There `f_locals` is a copy.
+            ctypes.pythonapi.PyFrame_LocalsToFast(ctypes.py_object(frame), ctypes.c_int(0))
+        return list(variables.values())
+
+    def _search_from(self, roots: list[Any], most_visits: int) -> None:
+        pending, visited = deque(roots), {id(root): root for root in roots}
+        while pending and len(visited) < most_visits and self._are_left():
             for child in self._cleaned(pending.popleft()):
                 if type(child) not in _LEAVES and id(child) not in visited:
                     visited[id(child)] = child
@@ -75,7 +108,7 @@ class Leftovers:
     def _bare(self, value: Any) -> Any:
         """The plain form of a proxy, or of a tuple that holds one."""
         if isinstance(value, Proxy) and value.recorder is self._recorder:
-            self._found = True
+            self.were_kept = True
             return value.value
         if isinstance(value, (tuple, frozenset)) and not ATOMS.issuperset(map(type, value)):
             parts = [self._bare(part) for part in value]
@@ -109,7 +142,7 @@ class Leftovers:
                 return [holder.cell_contents]
             return ()
         if isinstance(holder, FunctionType):
-            names = [name for name in _names(holder.__code__) if name in holder.__globals__]
+            names = [name for name in names_in(holder.__code__) if name in holder.__globals__]
             own = self._cleaned_dict(holder.__globals__, names) if _is_users(holder.__module__) else []
             return [*(holder.__closure__ or ()), *own, holder.__dict__, holder.__defaults__]
         if isinstance(holder, (tuple, MethodType, partial)):
@@ -162,10 +195,3 @@ def _starts_with(found: object, first: object) -> bool:
 
 def _is_users(module: object) -> bool:
     return not isinstance(module, str) or is_users_module(module)
-
-
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if type(constant) is CodeType:
-            yield from _names(constant)

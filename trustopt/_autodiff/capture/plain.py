@@ -2,35 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import getval, isbox
 
+from trustopt._autodiff.capture.snapshot import attempted, without_tracers
 from trustopt._autodiff.failures import OTHER_VALUE, Untraceable, reason_for
+from trustopt._autodiff.process import collector_paused, quietly
 from trustopt._autodiff.run.assembly import LinearMap, Product
-from trustopt._autodiff.tracing import QUIETLY, Pullback, collector_paused
+from trustopt._autodiff.tracing import Pullback
 from trustopt._core import Vector
 
 SAME_VALUE = 1e-10
 """autograd's own versions of NumPy's functions may round otherwise, but by less than this share."""
 LAST_DIGITS = 1e-12
 """A relative move in x that changes f by more than its rounding, and by far less than a wrong trace does."""
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
-@contextmanager
-def _reported() -> Iterator[None]:
-    try:
-        with QUIETLY, collector_paused(), np.errstate(all="ignore"):
-            yield
-    except (Untraceable, MemoryError):
-        raise
-    except Exception as error:
-        raise Untraceable(reason_for(error)) from error
+def _reported(work: Callable[P, T]) -> Callable[P, T]:
+    """Turns an error of autograd's into `Untraceable`."""
+
+    @quietly
+    @collector_paused
+    @wraps(work)
+    def reported(*args: P.args, **kwargs: P.kwargs) -> T:
+        try:
+            with np.errstate(all="ignore"):
+                return work(*args, **kwargs)
+        except (Untraceable, MemoryError):
+            raise
+        except Exception as error:
+            raise Untraceable(reason_for(error)) from error
+
+    return reported
 
 
 def _numbers(value: Any, size: int | None = None) -> Vector:
@@ -51,23 +61,27 @@ def flat_result(fun: Callable[[Any], Any], x: Any) -> Any:
 class PlainPoint:
     """One trace of `fun`. Its products are with the Hessian if `scalar`, and else with the Jacobian."""
 
+    @_reported
     def __init__(self, fun: Callable[[Any], Any], x: Vector, scalar: bool) -> None:
         self._fun, self._x, self._scalar = fun, x, scalar
-        with _reported():
-            self._first = self._trace(x)
-            self.value = _numbers(self._first.value)
-            if scalar:
-                self.gradient = self.transposed(np.ones(1))
+        self._first = self._trace(x)
+        self.value = _numbers(self._first.value)
+        if scalar:
+            self.gradient = self.transposed(np.ones(1))
 
+    @_reported
     def _trace(self, x: Any) -> Pullback:
-        return Pullback(lambda z: flat_result(self._fun, z), x if isbox(x) else x.copy())
+        def on_boxes(z: Any) -> Any:
+            return without_tracers(self._fun, isbox, lambda: flat_result(self._fun, z))
+
+        return attempted(self._fun, self._x, lambda: Pullback(on_boxes, x if isbox(x) else x.copy()))
 
     def _shaped(self, w: Any) -> Any:
         return anp.reshape(w, np.shape(getval(self._first.value)))
 
+    @_reported
     def transposed(self, w: Vector) -> Vector:
-        with _reported():
-            return _numbers(self._first(self._shaped(w)), self._x.size)
+        return _numbers(self._first(self._shaped(w)), self._x.size)
 
     @cached_property
     def _second(self) -> Pullback:
@@ -77,9 +91,9 @@ class PlainPoint:
         return Pullback(lambda w: self._first(self._shaped(w)), np.ones(self.value.size))
 
     def multiplier(self, batch: int) -> Product:
+        @_reported
         def product(v: Vector) -> Vector:
-            with _reported():
-                return _numbers(self._second(v), self._x.size if self._scalar else self.value.size)
+            return _numbers(self._second(v), self._x.size if self._scalar else self.value.size)
 
         return product
 
@@ -97,8 +111,7 @@ class PlainPoint:
                 if not (error > 0).any():
                     break
                 nearby = self._x * (1 + LAST_DIGITS * np.random.default_rng(seed).normal(size=self._x.size))
-                with _reported():
-                    error -= abs(_numbers(self._trace(nearby).value, expected.size) - self.value)
+                error -= abs(_numbers(self._trace(nearby).value, expected.size) - self.value)
             if (error <= 0).all():
                 return
         raise Untraceable(OTHER_VALUE)

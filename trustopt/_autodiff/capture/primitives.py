@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import autograd.numpy as anp
 import numpy as np
 from autograd.tracer import Box, Node, notrace_primitives, register_notrace
 from autograd.util import subvals
+
+from trustopt._autodiff.process import with_cleanup, with_lock
+
+T = TypeVar("T")
 
 
 class Mark(Node):
@@ -47,8 +50,8 @@ for _fun in (anp.size, anp.isscalar, anp.zeros_like, anp.ones_like, anp.empty_li
 
 _KINDS = {np.ndarray, float, complex, bool, int, tuple, list, dict}
 _KINDS |= {np.dtype(code).type for code in "?bhilqBHILQefdgFDG"}
-_lock = threading.Lock()
-_recordings = 0
+_lock = threading.RLock()
+_recordings: set[object] = set()
 _usual_boxes: dict[type, Any] = {}
 
 
@@ -59,22 +62,26 @@ def _new_box(value: Any, level: float, node: Any) -> Any:
 _OUR_BOXES = dict.fromkeys(_KINDS, _new_box)
 
 
-@contextmanager
-def our_boxes() -> Iterator[None]:
+def with_our_boxes(work: Callable[[], T]) -> T:
     """While any thread records, autograd's table of box types asks us. Other traces get their usual boxes."""
-    global _recordings
-    table = Box.type_mappings
-    with _lock:
-        if not _recordings:
-            _usual_boxes.update({kind: table[kind] for kind in _KINDS if kind in table})
-            table.update(_OUR_BOXES)
-        _recordings += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _recordings -= 1
-            if not _recordings:
-                table.update(_usual_boxes)
-                for kind in _KINDS - _usual_boxes.keys():
-                    del table[kind]
+    table, recording = Box.type_mappings, object()
+
+    def redirect() -> None:
+        _recordings.add(recording)
+        _usual_boxes.update(
+            {kind: table[kind] for kind in _KINDS if table.get(kind, _new_box) is not _new_box}
+        )
+        table.update(_OUR_BOXES)
+
+    def restore() -> None:
+        _recordings.discard(recording)
+        if not _recordings and table.get(float) is _new_box:
+            for kind in _KINDS - _usual_boxes.keys():
+                table.pop(kind, None)
+            table.update(_usual_boxes)
+
+    def redirect_and_work() -> T:
+        with_lock(_lock, redirect)
+        return work()
+
+    return with_cleanup(lambda: with_lock(_lock, restore), redirect_and_work)

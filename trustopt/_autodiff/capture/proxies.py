@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import threading
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -17,8 +18,17 @@ ATOMS = NUMBERS | {bool, complex, str, bytes, type(None), np.ndarray, np.bool_, 
 """Types that hold no traced value, so that a search need not look inside them."""
 OPERATORS = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or", "xor")
 
-ADOPTED: dict[int, Any] = {}
-"""Plain arrays and tables into which a running recording has written, by id, with their traced forms."""
+ADOPTED: dict[int, tuple[Any, ...]] = {}
+"""Plain arrays and tables into which running recordings have written, by id, with their traced forms."""
+MIXED_RECORDINGS = "it shares traced values with another solve"
+
+
+class _ThisThread(threading.local):
+    recorders: tuple[Any, ...] = ()
+    """Those of the recordings that this thread began and has not ended, the innermost first."""
+
+
+THIS_THREAD = _ThisThread()
 
 
 class Proxy:
@@ -45,23 +55,32 @@ class Proxy:
         return format(shown(self), spec)
 
 
-def mapped(convert: Callable[[Any], Any], value: Any, numbers_too: bool = False) -> Any:
+def mapped(
+    convert: Callable[[Any], Any], value: Any, numbers_too: bool = False, in_dicts: bool = True
+) -> Any:
     """`convert` applied to all that lies in nested lists, tuples and dicts. What it leaves is not copied."""
+    return _mapped(convert, value, numbers_too, in_dicts, {})
+
+
+def _mapped(
+    convert: Callable[[Any], Any], value: Any, numbers_too: bool, in_dicts: bool, met: dict[int, Any]
+) -> Any:
+    """`met` has the result for each container so far, by id, since containers may refer to each other."""
     kind = type(value)
-    if kind is dict:
-        parts = mapped(convert, before := list(value.values()), numbers_too)
-        return value if parts is before else dict(zip(value, parts))
     if kind is slice:
-        parts = mapped(convert, before := [value.start, value.stop, value.step])
-        return value if parts is before else slice(*parts)
-    if kind is not list and not isinstance(value, tuple):
+        ends = [mapped(convert, end) for end in (value.start, value.stop, value.step)]
+        is_same = ends[0] is value.start and ends[1] is value.stop and ends[2] is value.step
+        return value if is_same else slice(*ends)
+    if not (kind is list or (kind is dict and in_dicts) or isinstance(value, tuple)):
         return convert(value)
-    if not numbers_too and NUMBERS.issuperset(map(type, value)):
-        return value
-    parts = [mapped(convert, part, numbers_too) for part in value]
-    if all(map(operator.is_, parts, value)):
-        return value
-    return refilled(value, parts)
+    if id(value) not in met:
+        met[id(value)] = value
+        before = list(value.values()) if kind is dict else value
+        if numbers_too or not NUMBERS.issuperset(map(type, before)):
+            parts = [_mapped(convert, part, numbers_too, in_dicts, met) for part in before]
+            if not all(map(operator.is_, parts, before)):
+                met[id(value)] = dict(zip(value, parts)) if kind is dict else refilled(value, parts)
+    return met[id(value)]
 
 
 def refilled(sequence: Any, parts: list[Any]) -> Any:
@@ -82,6 +101,11 @@ def unwrapped(value: Any) -> Any:
     return value.value if isinstance(value, Proxy) else value
 
 
+def released(value: Any) -> Any:
+    """As `unwrapped`, but a proxy stays if its recording is still running."""
+    return value.value if isinstance(value, Proxy) and not value.recorder.is_running else value
+
+
 def shown(value: Any) -> Any:
     """The plain value, for printing or saving. It might come back into f, so the tape will be tested."""
 
@@ -94,52 +118,65 @@ def shown(value: Any) -> Any:
 
 
 def known(value: Any) -> Any:
-    """The plain value, on which the tape depends from now on. One that has a derivative is refused."""
+    """The plain value, on which the tape depends from now on. One with a derivative stops the recording."""
     return mapped(lambda part: part.recorder.fix(part) if isinstance(part, Proxy) else part, value)
 
 
 def seen(value: Any) -> Any:
     """The traced form of a plain array or table, if traced values were written to it."""
-    found = ADOPTED.get(id(value))
-    if found is not None:
+    if id(value) in ADOPTED and (found := adopted(value)) is not None:
         return found
     if type(value) is np.ndarray and value.base is not None:
-        root = ADOPTED.get(id(owner_of(value)))
+        root = adopted(owner_of(value))
         if root is not None and root.value.dtype == value.dtype:
             return root.over(value)
     return value
 
 
-class _InnerTrace(Exception):
-    """The values hold a box of a trace that autograd began inside the function."""
-
-
-def recorder_in(values: Iterable[Any]) -> Any:
-    """The recorder of a proxy in these nested values. None if there is none, or if autograd goes first."""
-    try:
-        return _search(values, 0)
-    except _InnerTrace:
+def adopted(original: Any) -> Any:
+    """The traced form of this very object in the recording that this thread works for, or None."""
+    forms = ADOPTED.get(id(original), ())
+    if recorders := THIS_THREAD.recorders:
+        for form in forms:
+            if form.recorder in recorders:
+                return form
         return None
+    # This is a thread that the function started. Where two recordings might have done so, both stop.
+    for other in forms[1:]:
+        _one_of(forms[0].recorder, other.recorder)
+    return forms[0] if len(forms) == 1 else None
 
 
-def _search(values: Iterable[Any], depth: int) -> Any:
-    found = None
-    for value in values:
-        kind = type(value)
-        if kind in ATOMS:
-            continue
-        if isinstance(value, Proxy):
-            found = value.recorder if found is None or value.recorder.is_running else found
-        elif kind in Box.types:
-            raise _InnerTrace
-        elif depth < _DEEPEST and (kind is list or kind is dict or isinstance(value, tuple)):
-            parts = value.values() if kind is dict else value
-            found = (not ATOMS.issuperset(map(type, parts)) and _search(parts, depth + 1)) or found
+def recorder_in(values: Iterable[Any], in_dicts: bool = True) -> Any:
+    """The recorder of a proxy in these nested values. None if there is none, or if autograd goes first."""
+    found, met = None, None
+    pending = [values]
+    for parts in pending:
+        for value in parts:
+            kind = type(value)
+            if kind in ATOMS:
+                continue
+            if isinstance(value, Proxy):
+                recorder = value.recorder
+                found = recorder if found is None or found is recorder else _one_of(found, recorder)
+            elif kind in Box.types:
+                return None
+            elif kind is list or (kind is dict and in_dicts) or isinstance(value, tuple):
+                met = met or set()
+                if id(value) not in met:
+                    met.add(id(value))
+                    inner = list(value.values()) if kind is dict else value
+                    if not ATOMS.issuperset(map(type, inner)):
+                        pending.append(inner)
     return found
 
 
-_DEEPEST = 32
-"""It ends the search in a container that holds itself."""
+def _one_of(first: Any, second: Any) -> Any:
+    """Of two recorders whose values meet, the one that runs. If both do, they stop: no tape can hold both."""
+    if first.is_running and second.is_running:
+        first.stop_because(MIXED_RECORDINGS)
+        second.stop_because(MIXED_RECORDINGS)
+    return second if second.is_running else first
 
 
 def dispatch(fun: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-import sys
+import threading
+import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,22 +12,24 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from trustopt._autodiff import failures
 from trustopt._autodiff.budget import Budget
 from trustopt._autodiff.capture.memory import owner_of
-from trustopt._autodiff.capture.places import place_in
+from trustopt._autodiff.capture.places import place_of
 from trustopt._autodiff.capture.proxies import ADOPTED, FLOATS, Proxy
+from trustopt._autodiff.capture.recovery import Refused
 from trustopt._autodiff.capture.traced import Traced, TracedArray, TracedFloat
-from trustopt._autodiff.failures import NEEDS_NUMBERS, PathChanged, Unrecordable, Untraceable
+from trustopt._autodiff.failures import NEEDS_NUMBERS, PathChanged, Unrecordable, Untraceable, reason_for
 from trustopt._autodiff.graph.nodes import Graph, Node, Passive
+from trustopt._autodiff.process import with_lock
 from trustopt._autodiff.tracing import new_level
 
 MAX_OPERATIONS = 500_000
 """A longer tape would take some hundred megabytes, so the recording stops here."""
 OPERATIONS_PER_CHECK = 256
-
-
-class Abort(BaseException):
-    """Unwinds the user's function, which might swallow an Exception. The recorder keeps the reason."""
+CALLS_PER_CHECK = 1024
+"""Work that does not involve x is not counted as operations, so calls bring on the time check too."""
+_ADOPTING = threading.RLock()
 
 
 @dataclass
@@ -55,6 +58,14 @@ class Recorder:
         self._operations = self._array_operations = self._elements = 0
         self.guards: dict[Node, None] = {}
         self.failure: BaseException | None = None
+        self.after_stop: Callable[[], bool] = lambda: False
+        """Takes the traced values out of the running function, and says whether it did."""
+        self.has_let_go = False
+        """Whether that has happened, so that the rest of the function needs no twins."""
+        self.calls_until_check = CALLS_PER_CHECK
+        self.memory_lock = threading.RLock()
+        """For the records of assignments, which the function may make in several threads."""
+        self._checkpoint = graph.checkpoint
         self._adopted: list[int] = []
         self.foreign_rules: set[str] = set()
         self.values_shown = 0
@@ -72,35 +83,73 @@ class Recorder:
         self.fuel -= 1
 
     def check_limits(self) -> None:
-        """Aborts at a limit, and else gives fuel for the next operations."""
-        if self.failure:
-            raise Abort
+        """Stops at a limit, and else gives fuel for the next operations."""
+        if not self.is_running:
+            return
         self._operations += self._filled_to - self.fuel
         self.fuel = self._filled_to = min(OPERATIONS_PER_CHECK, MAX_OPERATIONS + 1 - self._operations)
+        self.check_time()
         try:
-            self.graph.checkpoint()
             self._budget.check(self._operations, self._array_operations, self._elements)
-            if self._operations > MAX_OPERATIONS:
-                raise Unrecordable(f"it takes over {MAX_OPERATIONS:,} operations")
-        except BaseException as error:
-            self.fail(error.with_traceback(None))
+        except Untraceable as not_worth_it:
+            self.stop(not_worth_it.with_traceback(None))
+        if self._operations > MAX_OPERATIONS:
+            self.stop(Unrecordable(f"it takes over {MAX_OPERATIONS:,} operations"))
 
-    def fail(self, failure: BaseException) -> NoReturn:
-        self.failure, self.fuel = self.failure or failure, 0
-        raise Abort from None
+    def check_time(self) -> None:
+        """Stops if the run's checkpoint raises. That is raised again once the function has ended."""
+        self.calls_until_check = CALLS_PER_CHECK
+        try:
+            if self.is_running:
+                self._checkpoint()
+        except KeyboardInterrupt:
+            raise
+        except BaseException as halt:
+            self.stop(halt.with_traceback(None))
+
+    def stop(self, failure: BaseException) -> None:
+        """Gives up without raising. The function goes on, and its traced values act as plain ones."""
+        if self.is_running:
+            self.failure = self.failure or failure
+            self.close()
+            self.has_let_go = self.after_stop()
+
+    def stop_because(self, reason: str) -> None:
+        """Gives up, and names the user's line that is running."""
+        if self.is_running:
+            self.stop(Untraceable(reason + place_of()))
+
+    def stop_for(self, error: BaseException) -> None:
+        """Gives up for an error that a plain call does not raise."""
+        if self.is_running:
+            # A new exception, since the traceback of the old one holds traced values.
+            failure = Unrecordable(reason_for(error) + place_of(error))
+            if failures.STRICT:
+                failure.add_note("".join(traceback.format_exception(error)))
+            self.stop(failure)
 
     def refuse(self, reason: str) -> NoReturn:
-        """Gives up, and names the user's line that is running."""
-        self.fail(Untraceable(reason + place_in(sys._getframe())))
+        """Gives up, and leaves the stand-in that is running. The plain call is made in its place."""
+        self.stop_because(reason)
+        raise Refused
 
     def close(self) -> None:
-        """From now on its traced values act as plain ones."""
-        self._budget.spend(
-            self._operations + self._filled_to - self.fuel, self._array_operations, self._elements
-        )
-        self.is_running, self.fuel = False, 0
+        """From now on its traced values act as plain ones. It may be called again."""
+        if self.is_running:
+            self.is_running = False
+            operations = self._operations + self._filled_to - self.fuel
+            self._budget.spend(operations, self._array_operations, self._elements)
+        self.fuel = 0
+        if self._adopted:
+            with_lock(_ADOPTING, self._give_back_adopted)
+
+    def _give_back_adopted(self) -> None:
         for key in self._adopted:
-            del ADOPTED[key]
+            if others := tuple([form for form in ADOPTED.get(key, ()) if form.recorder is not self]):
+                ADOPTED[key] = others
+            else:
+                ADOPTED.pop(key, None)
+        self._adopted = []
 
     def wrap(self, value: Any, node: Node, args: Sequence[Any] = ()) -> Traced:
         """The traced form of a result. It is a view of an argument if the plain value is."""
@@ -123,14 +172,23 @@ class Recorder:
         owner = owner_of(array)
         if owner.dtype != array.dtype or type(owner) is not np.ndarray:
             self.refuse("it assigns to an array whose memory has another type")
-        root = TracedArray(owner, self.graph.constant(owner.copy()), self)
-        root.open_for_writing()
-        self.stand_in_for(owner, root)
+        with self.memory_lock:
+            # Another thread may have adopted it since this one looked.
+            root = next((form for form in ADOPTED.get(id(owner), ()) if form.recorder is self), None)
+            if root is None:
+                root = TracedArray(owner, self.graph.constant(owner.copy()), self)
+                root.open_for_writing()
+                self.stand_in_for(owner, root)
         return root if array is owner else root.over(array)
 
     def stand_in_for(self, original: Any, proxy: Proxy) -> None:
-        ADOPTED[id(original)], self.has_adopted = proxy, True
-        self._adopted.append(id(original))
+        def register() -> None:
+            if self.is_running:
+                self._adopted.append(id(original))
+                others = [form for form in ADOPTED.get(id(original), ()) if form.recorder is not self]
+                ADOPTED[id(original)], self.has_adopted = (proxy, *others), True
+
+        with_lock(_ADOPTING, register)
 
     def type_of(self, proxy: Any) -> type:
         self._disguise.was_asked = True
@@ -141,7 +199,8 @@ class Recorder:
         if self.is_running:
             for part in (proxy,) if isinstance(proxy, Traced) else proxy.traced_parts():
                 if part.node.active:
-                    self.refuse(NEEDS_NUMBERS)
+                    self.stop_because(NEEDS_NUMBERS)
+                    break
                 self.guard(part.node, part.value)
         return proxy.value
 

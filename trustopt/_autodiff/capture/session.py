@@ -8,54 +8,47 @@ from typing import Any
 
 import numpy as np
 
-from trustopt._autodiff import failures
 from trustopt._autodiff.budget import Budget
 from trustopt._autodiff.capture.door import Door
 from trustopt._autodiff.capture.leftovers import Leftovers
-from trustopt._autodiff.capture.places import place_of
-from trustopt._autodiff.capture.primitives import our_boxes
-from trustopt._autodiff.capture.recorder import Abort, Disguise
+from trustopt._autodiff.capture.primitives import with_our_boxes
+from trustopt._autodiff.capture.proxies import MIXED_RECORDINGS, THIS_THREAD
+from trustopt._autodiff.capture.recorder import Disguise
+from trustopt._autodiff.capture.recovery import FAILURES, Refused
+from trustopt._autodiff.capture.snapshot import BRIEF, attempted
 from trustopt._autodiff.capture.stand_ins import as_array
 from trustopt._autodiff.capture.traced import Traced, TracedArray
-from trustopt._autodiff.capture.twin.hooks import THIS_THREAD, resolve
+from trustopt._autodiff.capture.twin.hooks import resolve
 from trustopt._autodiff.failures import Unrecordable, Untraceable, reason_for
 from trustopt._autodiff.graph.linear import reshape
 from trustopt._autodiff.graph.nodes import Graph, Node, Recording
 from trustopt._autodiff.graph.number_types import to_floats
-from trustopt._autodiff.tracing import QUIETLY
+from trustopt._autodiff.process import collector_paused, quietly, with_cleanup
 from trustopt._core import Vector
 
 
+@quietly
+@collector_paused
 def record(
     fun: Callable[[Any], Any], x: Vector, scalar: bool, g: Graph, budget: Budget, disguise: Disguise
 ) -> Recording:
-    """Raises `Untraceable`, or `Unrecordable` if plain autograd might do better.
+    """Raises `Untraceable`, or `Unrecordable` if plain autograd might do better, but never through fun.
 
     Recorded on an earlier recording's graph, the same computation ends in the very same node.
     """
-    recorder = Door(g, budget, disguise)
-    leftovers, root = Leftovers(recorder), g.variables(x.shape)
-    leftovers.begin()
-    THIS_THREAD.recordings += 1
-    try:
-        with our_boxes(), QUIETLY:
-            recorder.check_limits()
-            output = _output(resolve(fun)(TracedArray(x.copy(), root, recorder)), g)
-    except Abort:
-        if recorder.failure is None:  # it ends a recording that this one runs inside
-            raise
-    except (Unrecordable, Exception) as error:
-        recorder.failure = recorder.failure or _explained(error)
-    except BaseException as interruption:
-        traceback.clear_frames(interruption.__traceback__)
-        raise
-    finally:
-        THIS_THREAD.recordings -= 1
-        recorder.close()
-        kept_values = leftovers.replace(fun)
-    extended = recorder.has_written or kept_values or not recorder.calls_autograd
+    recorder, root = Door(g, budget, disguise), g.variables(x.shape)
+    recorder.check_limits()
+    leftovers, output = Leftovers(recorder, fun), None
+    if recorder.is_running:
+        # An error can still escape, as from `assert type(x) is np.ndarray`. The call is then undone.
+        try:
+            output = attempted(fun, x, lambda: _traced_call(fun, x, recorder, leftovers), BRIEF)
+        except Exception as error:
+            recorder.failure = recorder.failure or Unrecordable(reason_for(error))
+    extended = recorder.has_written or leftovers.were_kept or not recorder.calls_autograd
     if failure := recorder.failure:
         raise Untraceable(str(failure)) if extended and type(failure) is Unrecordable else failure
+    assert output is not None
     output = reshape(g, output, () if scalar and output.size == 1 else (output.size,))
     unboxes, rules = recorder.values_shown > 0, frozenset(recorder.foreign_rules)
     return Recording(
@@ -63,18 +56,45 @@ def record(
     )
 
 
-def _output(result: Any, g: Graph) -> Node:
-    result = as_array(result)
-    if result.dtype.kind not in "fiub":
-        raise Unrecordable("its value is not made of real numbers")
-    if isinstance(result, Traced):
-        return to_floats(g, result.node, result.dtype)[0]
-    return g.constant(np.array(result, float))
+def _traced_call(fun: Callable[[Any], Any], x: Vector, recorder: Door, leftovers: Leftovers) -> Node | None:
+    """The node of fun's value, or None if the recording has stopped."""
+    g, checkpoint, outer_recorders = recorder.graph, recorder.graph.checkpoint, THIS_THREAD.recorders
+
+    def call() -> Node | None:
+        leftovers.begin()
+        THIS_THREAD.recorders = (recorder, *outer_recorders)
+        g.checkpoint, recorder.after_stop = recorder.check_time, leftovers.replace_in_running_function
+        try:
+            return _output(resolve(fun)(TracedArray(x.copy(), g.variables(x.shape), recorder)), recorder)
+        except BaseException as error:
+            recorder.after_stop = lambda: False
+            if isinstance(error, FAILURES):
+                recorder.stop_for(error)
+            traceback.clear_frames(error.__traceback__)
+            if isinstance(error, (Refused, Unrecordable)):
+                raise Untraceable from None
+            raise
+
+    def clean_up() -> None:
+        recorder.close()
+        THIS_THREAD.recorders, g.checkpoint, recorder.after_stop = outer_recorders, checkpoint, lambda: False
+        leftovers.replace()
+
+    return with_our_boxes(lambda: with_cleanup(clean_up, call))
 
 
-def _explained(error: BaseException) -> BaseException:
-    """A new exception, since the traceback of the old one holds traced values."""
-    explained = Unrecordable(reason_for(error) + place_of(error))
-    if failures.STRICT:
-        explained.add_note("".join(traceback.format_exception(error)))
-    return explained
+def _output(result: Any, recorder: Door) -> Node | None:
+    if not recorder.is_running:
+        return None
+    try:
+        result = as_array(result)
+        if result.dtype.kind not in "fiub":
+            raise Unrecordable("its value is not made of real numbers")
+        if not isinstance(result, Traced):
+            return recorder.graph.constant(np.array(result, float))
+        if result.recorder is not recorder:
+            recorder.refuse(MIXED_RECORDINGS)
+        return to_floats(recorder.graph, result.node, result.dtype)[0]
+    except FAILURES as error:
+        recorder.stop_for(error)
+        return None

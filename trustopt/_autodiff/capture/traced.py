@@ -23,12 +23,23 @@ from trustopt._autodiff.capture.proxies import (
     add_operators,
     dispatch,
     known,
+    plain,
     shown,
 )
 from trustopt._autodiff.graph import elementwise as ew
 from trustopt._autodiff.graph.linear import Index
 from trustopt._autodiff.graph.nodes import Node
 from trustopt._core import is_finite
+
+
+def _assigning(name: str) -> Callable[[Any, Any], None]:
+    """The setter of an attribute of the plain array. The tape cannot follow that."""
+
+    def assign(traced: Any, value: Any) -> None:
+        traced.recorder.stop_because(f"it assigns to an array's {name}")
+        setattr(traced.value, name, plain(value))
+
+    return assign
 
 
 class Traced(Proxy, ArrayBox):
@@ -43,13 +54,13 @@ class Traced(Proxy, ArrayBox):
     _trace = property(lambda self: self.recorder.level)
     _node = property(lambda self: self.recorder.mark(self))
 
-    shape = property(lambda self: getattr(self.value, "shape", ()))
+    shape = property(lambda self: getattr(self.value, "shape", ()), _assigning("shape"))
     ndim = property(lambda self: getattr(self.value, "ndim", 0))
     size = property(lambda self: getattr(self.value, "size", 1))
     dtype = property(lambda self: np.asarray(self.value).dtype)
     T = property(lambda self: np.transpose(self))
-    real = property(lambda self: np.real(self))
-    imag = property(lambda self: np.imag(self))
+    real = property(lambda self: np.real(self), _assigning("real"))
+    imag = property(lambda self: np.imag(self), _assigning("imag"))
     __iter__: Any = None
 
     def __len__(self) -> int:
@@ -59,16 +70,18 @@ class Traced(Proxy, ArrayBox):
         return self.recorder.call(operator.getitem, (self, key), {})
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        return np.array(known(self), dtype)
+        value = known(self)
+        # While it is traced, a write to shared memory would go unrecorded.
+        return np.array(value, dtype, copy=self.recorder.is_running or copy)
 
     def __array_namespace__(self, *, api_version: str | None = None) -> Any:
         return np
 
     def __bool__(self) -> bool:
-        return bool(known(self != 0 if self.node.active else self))
+        return bool(known(self != 0 if is_active(self) else self))
 
     def __int__(self) -> int:
-        return int(known(np.trunc(self) if self.node.active else self))
+        return int(known(np.trunc(self) if is_active(self) else self))
 
     def __index__(self) -> int:
         operator.index(self.value)  # a float is no index, and that is no reason to give up
@@ -81,8 +94,8 @@ class Traced(Proxy, ArrayBox):
         return complex(known(self))
 
     def __hash__(self) -> int:
-        """By identity, so that a cache that is keyed by x computes again."""
-        return id(self) if self.node.active else hash(known(self))
+        """By its node, so that a cache that is keyed by x computes again, and then finds what it stored."""
+        return id(self.node) if self.node and self.node.active else hash(known(self))
 
     def __round__(self, digits: int | None = None) -> Any:
         return dispatch(round, self, digits)
@@ -156,7 +169,8 @@ class TracedArray(Traced):
     def node(self) -> Any:  # type: ignore[override]
         memory = self.written
         if memory is not None and self._version != memory.version and self.recorder.is_running:
-            self._read, self._version = memory.read(self._shadow(memory)), memory.version
+            with self.recorder.memory_lock:
+                self._read, self._version = memory.read(self._shadow(memory)), memory.version
         return self._read
 
     def _shadow(self, memory: Memory) -> Any:
@@ -166,11 +180,12 @@ class TracedArray(Traced):
 
     def store(self, key: Any, value: Any, node: Node) -> None:
         """self[key] = value, for a plain key and a node of this array's type."""
-        memory = self.written or self.open_for_writing()
-        self.value[key] = value
-        memory.write(self._shadow(memory), key, node)
-        if key is ... and node.shape == self.value.shape:
-            self._read, self._version = node, memory.version
+        with self.recorder.memory_lock:
+            memory = self.written or self.open_for_writing()
+            self.value[key] = value
+            memory.write(self._shadow(memory), key, node)
+            if key is ... and node.shape == self.value.shape:
+                self._read, self._version = node, memory.version
 
     def open_for_writing(self) -> Memory:
         root = self if self.root is None else self.root
@@ -229,7 +244,7 @@ class TracedArray(Traced):
         self[...] = np.sort(self, axis)
 
     mT = property(lambda self: np.swapaxes(self, -1, -2))
-    flat = property(lambda self: np.ravel(self))
+    flat = property(lambda self: np.ravel(self), _assigning("flat"))
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not hasattr(self.value, name):
@@ -255,7 +270,7 @@ def _element(position: int) -> Index:
 
 def is_active(value: Any) -> bool:
     """Whether it is traced and has a derivative."""
-    return isinstance(value, Traced) and value.node.active
+    return isinstance(value, Traced) and value.recorder.is_running and value.node.active
 
 
 def _add_short_cut(name: str, op: ew.Elementwise) -> None:

@@ -1,5 +1,5 @@
 """Twins: copies of the user's functions that ask us before each call, operator and assignment.
 
-`math.exp(x)`, `float(x)` and `h[t] = x` give a traced value no say, so no protocol can catch them. A twin
-shares the original's globals and closure, and runs only while the function is recorded. Nothing is patched.
+`math.exp(x)`, `float(x)` and `h[t] = x` cannot be intercepted by any object, so we run a copy with rewritten
+bytecode. It shares the original's globals and closure. The original and its module stay as they are.
 """

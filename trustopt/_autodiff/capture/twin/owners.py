@@ -1,0 +1,60 @@
+"""Tells the user's code from that of Python and the libraries, and names functions."""
+
+from __future__ import annotations
+
+import os
+import sys
+import sysconfig
+from functools import cache
+from types import FrameType, FunctionType
+from typing import Any
+
+OUTPUT_PACKAGES = {"IPython", "loguru", "matplotlib", "mlflow", "plotly", "rich", "seaborn", "tqdm", "wandb"}
+_LIBRARIES = {"autograd", "numpy", "pandas", "scipy", "trustopt", *OUTPUT_PACKAGES}
+_LIBRARIES |= {"dask", "distributed", "jax", "joblib", "numba", "sympy", "tensorflow", "torch", "xarray"}
+"""Their functions are not the user's. Any other installed package might hold the user's model."""
+_CYTHON_SOURCES = (".pyx", ".pxd", ".pxi", "stringsource", "stringsource>")
+
+
+def name_of(fun: Any) -> str:
+    """A name that is free of private modules, such as "scipy.stats.rv_continuous.pdf"."""
+    module = getattr(fun, "__module__", None) or type(getattr(fun, "__self__", fun)).__module__
+    package = module.split(".")[: 1 + module.startswith("scipy.")]
+    name = getattr(fun, "__qualname__", type(fun).__qualname__)
+    if module.startswith("numpy.random") and hasattr(fun, "__self__"):  # `np.random.normal` drops its class
+        name = f"{type(fun.__self__).__name__}.{fun.__name__}"
+    return ".".join([*package, name])
+
+
+def _lies_in(folder: str, file: str) -> bool:
+    """By real paths, since Homebrew's `sysconfig` gives a symbolic link, and its modules do not."""
+    return os.path.realpath(file).startswith(os.path.realpath(sysconfig.get_path(folder)) + os.sep)
+
+
+@cache
+def is_installed(file: str) -> bool:
+    """Whether the file belongs to an installed package."""
+    return _lies_in("purelib", file)
+
+
+@cache
+def is_users_module(name: str) -> bool:
+    package = name.partition(".")[0]
+    if package in sys.stdlib_module_names:  # unless a file of the user's has taken the name
+        file = getattr(sys.modules.get(package), "__file__", None)
+        return file is not None and file.endswith(".py") and not _lies_in("stdlib", file)
+    return package not in _LIBRARIES
+
+
+def is_users(fun: Any) -> bool:
+    """By the globals, since `functools.wraps` copies `__module__` from another function."""
+    return type(fun) is FunctionType and is_users_module(fun.__globals__.get("__name__") or "__main__")
+
+
+def module_of(frame: FrameType) -> str:
+    return frame.f_globals.get("__name__") or "__main__"
+
+
+def is_users_frame(frame: FrameType) -> bool:
+    """Whether it runs the user's Python code. Cython puts frames of its own into tracebacks."""
+    return is_users_module(module_of(frame)) and not frame.f_code.co_filename.endswith(_CYTHON_SOURCES)
