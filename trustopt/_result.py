@@ -8,20 +8,25 @@ import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 from scipy.sparse.linalg import LinearOperator
 
-from trustopt._box import Box
 from trustopt._core import Vector
 from trustopt._names import unknown_name
 from trustopt._objectives.jacobians import DIFFERENCE_ERROR, Regression
 from trustopt._objectives.layout import Layout
+from trustopt._objectives.robust import SmoothedRegression
 from trustopt._text import printable
 from trustopt._uncertainty.covariance import Covariance, quantile
-from trustopt._uncertainty.inverse import InverseHessian, LazyArray
-from trustopt._uncertainty.profile import Estimate, Profile, Refit
+from trustopt._uncertainty.fit_checks import CheckedFit
+from trustopt._uncertainty.inverse import InverseHessian
+from trustopt._uncertainty.profile import Profile, Refits
+from trustopt._uncertainty.scipy_forms import LazyArray, ProductOperator
+from trustopt._uncertainty.sources import JacobianOfFit, Source, StoredHessian
 from trustopt._uncertainty.summary import Summary, summarize
 from trustopt._warnings import warn
 
-FORMAT = 3
+FORMAT = 4
 """The version of the pickled form. Raise it, and migrate in `__setstate__`, whenever that form changes."""
+FORMS: dict[str, type] = {"array": LazyArray, "operator": ProductOperator}
+"""The forms of SciPy's in which a lazy `hess_inv` may be, by their names in a pickle."""
 
 
 class Result(OptimizeResult):
@@ -34,8 +39,8 @@ class Result(OptimizeResult):
 
     # These are no fields, so they are set through `_attach`.
     _covariance: Covariance
-    _problem: tuple[Refit, Box] | None = None
-    """The means to solve the problem again, and its bounds. No copy has them."""
+    _refits: Refits | None = None
+    """No copy has them."""
     _names: Sequence[str] | None = None
     _unlisted: Mapping[str, Any] = MappingProxyType({})
     """Fields that can be read by name, but are no keys: other libraries copy every key of SciPy's results."""
@@ -68,10 +73,7 @@ class Result(OptimizeResult):
         never does, the end is the bound, or infinite. Each end costs a few refits.
         """
         threshold, layout = quantile(level, self._covariance.freedom), Layout.of(self.x)[0]
-        estimate, labelled = self._estimate(), enumerate(zip(self._errors(), self._labels()))
-        ends = [
-            Profile(estimate, index, error, name).interval(threshold) for index, (error, name) in labelled
-        ]
+        ends = [profile.interval(threshold) for profile in self._profiles(range(len(self._labels())))]
         low, high = np.array(ends).T.copy()
         return layout.unflatten(low), layout.unflatten(high)
 
@@ -105,7 +107,7 @@ class Result(OptimizeResult):
 
     def _value(self) -> tuple[str, Any]:
         """The name and the value of what was minimized."""
-        is_fit = "_covariance" in self.__dict__ and self._covariance.regression is not None
+        is_fit = "_covariance" in self.__dict__ and self._covariance.is_fit
         return ("cost", self.cost) if is_fit else ("fun", self.get("fun"))
 
     def _labels(self) -> Sequence[str]:
@@ -120,14 +122,21 @@ class Result(OptimizeResult):
         self._warn_of_failure()
         return self._covariance.errors()
 
-    def _estimate(self) -> Estimate:
-        if self._problem is None:
+    def _profiles(self, indices: Iterable[int]) -> list[Profile]:
+        if self._refits is None:
             raise ValueError(
                 "A profile needs refits, but a copied or pickled result does not hold the function. "
                 "Ask the original result, or fit again from this x."
             )
-        refit, box = self._problem
-        return Estimate(Layout.of(self.x)[1], float(self._value()[1]), box, self._covariance.variance, refit)
+        self._refits.answer.require_unchanged()
+        covariance, labels = self._covariance, self._labels()
+        if np.isnan(variance := covariance.variance):
+            raise ValueError(covariance.why_unknown() or "The residuals at x are not finite.")
+        try:
+            errors = self._errors()
+        except ValueError:  # They would only have suggested the first step.
+            errors = np.full(len(labels), np.nan)
+        return [Profile(self._refits, variance, i, float(errors[i]), labels[i]) for i in indices]
 
     def _profile(self, parameter: int | str, level: float) -> tuple[str, Profile, float, float]:
         """A parameter's name, profile and standard error, and the ζ at which its interval ends."""
@@ -137,13 +146,8 @@ class Result(OptimizeResult):
         index = labels.index(parameter) if isinstance(parameter, str) else parameter
         if not -len(labels) <= index < len(labels):
             raise IndexError(f"There are {len(labels)} parameters, so none has the position {parameter}.")
-        name, error = labels[index], float(self._errors()[index])
-        return (
-            name,
-            Profile(self._estimate(), index, error, name),
-            error,
-            quantile(level, self._covariance.freedom),
-        )
+        (profile,) = self._profiles([index])
+        return labels[index], profile, profile.error, quantile(level, self._covariance.freedom)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Only built-in types and arrays, so that the classes behind a result are free to change."""
@@ -152,10 +156,15 @@ class Result(OptimizeResult):
         state["unlisted"] = [name for name in self._unlisted if name not in self]
         if (covariance := self.__dict__.get("_covariance")) is None:
             return Result, (), state
-        inverse, fit = covariance.inverse, covariance.regression
-        state |= {"hessian": inverse.stored(), "free": inverse.free, "fixed": covariance.fixed}
-        state |= {"regression": fit and tuple(fit), "as_array": isinstance(fields.get("hess_inv"), LazyArray)}
-        if isinstance(fields.get("hess_inv"), InverseHessian | LazyArray):
+        inverse, source, hess_inv = covariance.inverse, covariance.inverse.source, fields.get("hess_inv")
+        state |= {"free": inverse.free, "fixed": covariance.fixed, "hessian": None, "fit": None}
+        if isinstance(source, JacobianOfFit) and (regression := covariance.regression):
+            state["fit"] = source.fit._asdict() | {"regression": tuple(regression)}
+            state["fit"]["is_smoothed"] = isinstance(regression, SmoothedRegression)
+        else:
+            state["hessian"] = inverse.stored()
+        state["form"] = next((name for name, form in FORMS.items() if isinstance(hess_inv, form)), None)
+        if state["form"] or isinstance(hess_inv, InverseHessian):
             del fields["hess_inv"]
         if isinstance(fields.get("hess"), LinearOperator):
             fields["hess"] = state["hessian"] and state["hessian"]["matrix"]
@@ -168,19 +177,34 @@ class Result(OptimizeResult):
             )
         self.update(state["fields"])
         unlisted = state.get("unlisted", ())
-        state = state if state["format"] == FORMAT else _migrated(state)
+        if state["format"] < 3:
+            state = _from_format_1_or_2(state)
+        if "regression" in state:
+            state = _from_format_3(state)
         self._attach(_names=state["names"])
         if "free" in state:
-            inverse = InverseHessian.restored(state["free"].size, state["hessian"])
-            inverse.free = state["free"]
-            if state["as_array"]:
-                self.hess_inv = LazyArray(inverse)
-            fit = state["regression"] and Regression(*state["regression"])
-            self._set_covariance(Covariance(inverse, state["fixed"], fit))
+            inverse = InverseHessian(state["free"], _source_in(state))
+            if state["form"]:
+                self.hess_inv = FORMS[state["form"]](inverse)
+            self._set_covariance(Covariance(inverse, state["fixed"]))
         self._unlist(unlisted)
 
 
-def _migrated(state: dict[str, Any]) -> dict[str, Any]:
+def _source_in(state: dict[str, Any]) -> Source:
+    if not (fit := state["fit"]):
+        return StoredHessian(state["hessian"])
+    regression = (SmoothedRegression if fit["is_smoothed"] else Regression)(*fit["regression"])
+    return JacobianOfFit(lambda: CheckedFit(regression, fit["without_effect"], fit["refusal"]))
+
+
+def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:
+    """It had nothing of the checks on a fit, and knew only one of SciPy's forms of `hess_inv`."""
+    unchecked = {"without_effect": np.zeros(state["free"].size, bool), "refusal": None, "is_smoothed": False}
+    fit = state["regression"] and unchecked | {"regression": state["regression"]}
+    return state | {"fit": fit, "form": "array" if state["as_array"] else None}
+
+
+def _from_format_1_or_2(state: dict[str, Any]) -> dict[str, Any]:
     """In formats 1 and 2, only the fields told a fit from a likelihood. Format 1 had no "fixed"."""
     fields, fit = state["fields"], None
     if "cost" in fields:

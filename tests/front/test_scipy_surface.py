@@ -97,7 +97,8 @@ def test_the_counts_are_the_calls_and_each_function_gets_a_copy():
     x0 = START.copy()
     result = minimize(spoiling("fun", rosen), x0, **{name: spoiling(name, f) for name, f in EXACT.items()})
     assert_solved(result, [1, 1])
-    assert [result.nfev, result.njev, result.nhev] == [len(set(points)) for points in calls.values()]
+    assert calls["fun"][-1] == result.x.tobytes()  # That call alone repeats a point.
+    assert [result.nfev - 1, result.njev, result.nhev] == [len(set(points)) for points in calls.values()]
     assert len(calls["fun"]) == result.nfev > result.njev
     np.testing.assert_array_equal(x0, START)
 
@@ -108,7 +109,8 @@ def test_jac_true_evaluates_once_a_point():
         lambda x: points.append(x) or (rosen(x), rosen_der(x)), START, jac=True, hess=rosen_hess
     )
     assert_solved(result, [1, 1])
-    assert len(points) == result.nfev <= result.nit + 2  # The last one may check the gradient.
+    # The last three check the gradient, check the Hessian, and return to x.
+    assert len(points) == result.nfev <= result.nit + 4
 
 
 def test_callbacks_come_once_an_iteration_in_both_forms():

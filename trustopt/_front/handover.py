@@ -11,7 +11,7 @@ from scipy.optimize import Bounds, OptimizeResult
 
 from trustopt._auto.preset import AUTO
 from trustopt._box import Box
-from trustopt._core import Hessian, Vector
+from trustopt._core import Vector
 from trustopt._front.constraints import has_constraints, lacks_a_jacobian, with_jacobians
 from trustopt._front.finishing import SCIPYS_DIFFERENCES, finish
 from trustopt._front.functions import bound
@@ -20,12 +20,16 @@ from trustopt._front.outcome import Outcome, SciPyRun, fields_of
 from trustopt._front.problem import Problem
 from trustopt._front.statuses import OF_MINIMIZE
 from trustopt._front.supplied import KnownAtStart, Supplied
-from trustopt._objectives.objective import Conditions
+from trustopt._objectives.objective import Conditions, Objective
 from trustopt._objectives.returns import as_scalar
 from trustopt._state import Code
+from trustopt._uncertainty.answer import Answer
 from trustopt._uncertainty.covariance import Covariance
-from trustopt._uncertainty.inverse import InverseHessian, as_array
-from trustopt._uncertainty.profile import Refitted
+from trustopt._uncertainty.curvature import Curvature
+from trustopt._uncertainty.inverse import InverseHessian
+from trustopt._uncertainty.profile import Refits, Refitted
+from trustopt._uncertainty.scipy_forms import as_array, as_operator
+from trustopt._uncertainty.sources import HessianOfRun, HessianUnderConstraints
 
 SLSQP_FTOL, PROFILE_FTOL = 1e-6, 1e-10
 """SLSQP's default, and what a profile needs: its bounds come from small differences between values of f."""
@@ -166,25 +170,40 @@ class Handover:
             if lacks_a_jacobian(self.constraints) and self.name == "slsqp":
                 theirs.jac[box.lower == box.upper] = np.nan  # As SciPy reports a variable that it drops.
             fields["jac"] = layout.unflatten(theirs.jac)
+        answer = self._answer(theirs, ours)
+        refit = self._refit if has_constraints(self.constraints) else problem.refit
         return Outcome(
             fields=fields,
             ending=OF_MINIMIZE[self.name].ending(theirs),
             method=f"scipy:{self.name}" + (", because there are constraints" if self.method is None else ""),
             derivatives=source if self.name in WITH_GRADIENT else "none",
-            covariance=self._covariance(np.array(theirs.x, float)),
-            problem=(self._refit if has_constraints(self.constraints) else problem.refit, box),
+            covariance=self._covariance(answer),
+            refits=Refits(answer, as_scalar(theirs.fun), refit, box),
             scipy_run=SciPyRun(self.name, theirs),
         )
 
-    def _covariance(self, x: Vector) -> Covariance:
-        problem, box = self.problem, self.problem.box
+    def _answer(self, theirs: OptimizeResult, ours: Supplied | None) -> Answer:
+        problem, x = self.problem, np.array(theirs.x, float)
 
-        def hessian() -> Hessian:
-            objective = replace(problem, x0=x).objective(Conditions(domain=box))
-            return objective.for_covariance(objective.at(x))
+        def objective() -> Objective:
+            conditions = Conditions(domain=problem.box)
+            conditions.ledger.is_quiet = True
+            made = problem.objective(conditions)
+            made.sizes.visit(x)
+            return made
 
-        margin = NEAR_A_BOUND * np.maximum(np.abs(x), np.abs(problem.x0))
-        inverse = InverseHessian((x > box.lower + margin) & (x < box.upper - margin), hessian)
+        is_start_known = ours is not None and problem.box.contains(ours.start.x)
+        start = (ours.start.x, np.array([ours.start.f])) if ours and is_start_known else None
+        return Answer(objective, x, np.array([as_scalar(theirs.fun)]), start)
+
+    def _covariance(self, answer: Answer) -> Covariance:
+        x, box = answer.x, self.problem.box
+        margin = NEAR_A_BOUND * np.maximum(np.abs(x), np.abs(self.problem.x0))
+        curvature = Curvature(answer, (x > box.lower + margin) & (x < box.upper - margin))
+        source = HessianOfRun(curvature)
+        if has_constraints(self.constraints):
+            source = HessianUnderConstraints(curvature, _has_equality(self.constraints))
+        inverse = InverseHessian(curvature.free, source)
         if any(self.options.get(name) is not None for name in ("maxfev", "maxfun")):
             inverse.forbid_calls_by_copies()
         return Covariance(inverse, box.lower == box.upper)
@@ -236,7 +255,7 @@ class Handover:
         new |= {name: first.get(name, 0) + last[name] - before[name] for name in COUNTS}
         new["nit"] = new["niter"] = first["nit"] + last["nit"]
         inverse = found.covariance.inverse
-        new["hess_inv"] = as_array(inverse) if self.name == "bfgs" else inverse
+        new["hess_inv"] = as_array(inverse) if self.name == "bfgs" else as_operator(inverse)
         if "allvecs" in first:
             new["allvecs"] = first["allvecs"] + last["allvecs"][1:]
         if self.name == "trust-constr":  # Its `jac` is that of the constraints.
@@ -244,3 +263,13 @@ class Handover:
             new |= {"jac": first["jac"], "grad": last["jac"], "lagrangian_grad": gradient.copy()}
             new["optimality"] = np.abs(gradient).max()
         return {name: new.get(name, value) for name, value in first.items()}
+
+
+def _has_equality(constraints: Any) -> bool:
+    listed = constraints if isinstance(constraints, list | tuple | np.ndarray) else [constraints]
+    return any(
+        str(given.get("type")).lower() == "eq"
+        if isinstance(given, dict)
+        else np.equal(given.lb, given.ub).any()
+        for given in listed
+    )

@@ -6,11 +6,10 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
-from trustopt._box import Box
 from trustopt._result import Result
 from trustopt._state import Code, Status
 from trustopt._uncertainty.covariance import Covariance
-from trustopt._uncertainty.profile import Refit
+from trustopt._uncertainty.profile import Refits
 
 
 @dataclass(frozen=True)
@@ -41,8 +40,7 @@ class Outcome:
     method: str
     derivatives: str
     covariance: Covariance
-    problem: tuple[Refit, Box]
-    """The means to solve the problem again, and its bounds."""
+    refits: Refits
     points: int = 0
     """Of a fit: the calls of the residuals without those for differences, which is SciPy's `nfev`."""
     scipy_run: SciPyRun | None = None
@@ -81,7 +79,7 @@ class Outcome:
         )
         result.update(changes)
         result._set_covariance(self.covariance)
-        result._attach(_problem=self.problem)
+        result._attach(_refits=self.refits)
         if keys is not None:
             result._unlist([name for name in result if name not in keys])
         return result

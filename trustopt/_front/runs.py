@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from trustopt._box import Mask
 from trustopt._core import Hessian, Quadratic, Step, Vector
+from trustopt._front.errors import covariance_of_run
 from trustopt._front.observers import History, Observer, ProgressLine
 from trustopt._front.outcome import Outcome
 from trustopt._front.parts import Parts
@@ -18,15 +18,12 @@ from trustopt._objectives.objective import Objective
 from trustopt._options import Options
 from trustopt._state import Code, Halt, Point, State, Status
 from trustopt._text import in_ascii
-from trustopt._uncertainty.covariance import Covariance
-from trustopt._uncertainty.inverse import InverseHessian
-from trustopt._uncertainty.profile import Refit, Refitted
+from trustopt._uncertainty.answer import Answer
+from trustopt._uncertainty.profile import Refit, Refits, Refitted
 from trustopt._warnings import warn
 
 INSIDE = 0.01
 """How far a start moves off a singular bound: as a share of itself, or of the box if that is narrower."""
-LARGEST_CHEAP = 300
-"""Up to this n, inverting the Hessian takes a few milliseconds at most."""
 
 
 @dataclass(frozen=True)
@@ -88,10 +85,12 @@ class Run:
         if line:
             observers.append(line)
         best: Point | None = None
-        nit = -1
+        nit, start = -1, (self.x0, np.array([math.nan]))
 
         def keep(point: Point) -> None:
-            nonlocal best
+            nonlocal best, start
+            if best is None:
+                start = point.x, self.objective.value_at(point)
             best = point if best is None or point.f <= best.f else best
 
         try:
@@ -102,15 +101,15 @@ class Run:
                     for observe in observers:
                         observe(state)
             assert best is not None and state.status is not None
-            return self._finish(best if state.status.code else state.point, state.status, history)
+            return self._finish(best if state.status.code else state.point, state.status, history, start)
         except Halt as halt:
             if best is None:  # The function itself has met the limit of a run that this one is part of.
                 raise
-            return self._finish(best, halt.status, history)
+            return self._finish(best, halt.status, history, start)
         except KeyboardInterrupt as interrupt:
             if best is not None:
                 status = Status(Code.INTERRUPTED, "Interrupted by Ctrl-C.")
-                interrupt.result = self._finish(best, status, history).result()  # type: ignore[attr-defined]
+                interrupt.result = self._finish(best, status, history, start).result()  # type: ignore[attr-defined]
                 interrupt.add_note(
                     f"The best point so far (f = {best.f:.8g}) is in this exception's `result`: "
                     "catch it, or at a prompt use sys.last_value.result.x."
@@ -127,22 +126,21 @@ class Run:
             for state in self.states():
                 x, f = (state.x, state.f) if state.f < f else (x, f)
                 code = Code(state.status.code) if state.status else Code.MAXITER
-        return Refitted(x, f, code == Code.MAXITER)
+        return Refitted(x, f, code != Code.CONVERGED and f < math.inf)
 
-    def _covariance(self, point: Point, free: Mask) -> Covariance:
-        objective, box = self.objective, self.objective.domain
-        inverse = InverseHessian(free, lambda: objective.for_covariance(point), objective.ledger.what_is_left)
-        inverse.is_cheap = point.x.size <= LARGEST_CHEAP and (
-            point.has_assembled_hessian() or not objective.hessian_calls()
-        )
-        return Covariance(inverse, box.lower == box.upper, objective.regression(point))
-
-    def _finish(self, point: Point, status: Status, history: History) -> Outcome:
+    def _finish(
+        self, point: Point, status: Status, history: History, start: tuple[Vector, Vector]
+    ) -> Outcome:
+        """`start` has the first x, and what the function returned there."""
         objective, ledger, layout = self.objective, self.objective.ledger, self.layout
+        answer = Answer(lambda: objective, point.x, objective.value_at(point), start)
+        may_call = status.code not in (Code.INTERRUPTED, Code.NOT_FINITE)
         with np.errstate(all="ignore"):
             fields = objective.fields(point, complete=status.code != Code.INTERRUPTED)
             sides = objective.active_mask(point)
-            covariance = self._covariance(point, sides == 0)
+            covariance = covariance_of_run(answer, point, sides == 0, may_call)
+            if may_call:
+                answer.return_to_x()
         ledger.close()
         gradient = "grad" if "grad" in fields else "jac"
         fields[gradient] = layout.unflatten(fields[gradient])
@@ -164,7 +162,7 @@ class Run:
             method=in_ascii(self.parts.describe()),
             derivatives=in_ascii(objective.source),
             covariance=covariance,
-            problem=(self.refit, objective.domain),
+            refits=Refits(answer, point.f, self.refit, objective.domain),
         )
         if self.options.disp:
             _display(outcome)

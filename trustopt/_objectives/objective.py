@@ -26,7 +26,7 @@ P = TypeVar("P", bound=Point)
 NEXT_TO = 1e-20
 """A distance from a bound, as a share of the variable's size, that counts as none."""
 LARGEST_DECOMPOSED = 2000
-"""Up to this n, `hess_inv` comes from a dense decomposition, which can tell what is not determined."""
+"""Up to this n, `hess_inv` may come from a dense decomposition, even if H is sparse or comes as products."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,9 @@ class Objective(ABC, Generic[P]):
     """A function and its derivatives, for one run. Nothing that it does leaves its `domain`."""
 
     _function: Function
+    has_user_jac = has_user_hess = False
+    """Whether derivatives come from the user's own code, which is tested before errors rely on it."""
+    _last_gradient_at: Vector | None = None
 
     def __init__(self, x0: Vector, conditions: Conditions) -> None:
         self.ledger, self.workers, self.given_steps = conditions.ledger, conditions.workers, conditions.steps
@@ -101,6 +104,7 @@ class Objective(ABC, Generic[P]):
     def gradient(self, point: P) -> Vector:
         """It is NaN where math.* refuses a bound, and 0 for a fixed variable whose slope is not finite."""
         self.ledger.njev += 1
+        self._last_gradient_at = point.x
         if not self.domain.is_bounded:
             return self._gradient(point)
         try:
@@ -195,18 +199,10 @@ class Objective(ABC, Generic[P]):
     def fields(self, point: P, complete: bool) -> dict[str, Any]:
         """The result's entries that describe this point. Unless `complete`, they cost no evaluation."""
 
-    @np.errstate(all="ignore")
-    def for_covariance(self, point: P) -> Hessian:
-        """The matrix whose inverse is the result's `hess_inv`."""
-        H = point.H
-        if H.n <= LARGEST_DECOMPOSED or H.explicit:
-            # Along a curved family of minimizers, the gradient that is left shows up as curvature.
-            root = np.sqrt(np.abs(H.matrix().diagonal()))
-            left = np.linalg.norm((self.free_gradient(point) / root)[root > 0]) / np.linalg.norm(
-                point.x * root
-            )
-            H.error = max(H.error, min(10 * left, 1e-5) if left < np.inf else 0.0)
-        return H
+    def was_last_called_at(self, x: Vector) -> bool:
+        """Whether the user's function, and any `jac` of theirs, have seen no other point since x."""
+        jac_was = not self.has_user_jac or self._last_gradient_at is x
+        return jac_was and self._function.was_last_called_at(x)
 
     def regression(self, point: P) -> Regression | None:
         """What the errors of a fit come from. None means that f is a negative log-likelihood."""

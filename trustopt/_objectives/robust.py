@@ -10,6 +10,20 @@ from trustopt._objectives.jacobians import Regression, with_rows_scaled
 from trustopt._objectives.losses import Loss, Weights
 from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
 
+PRECISE, USABLE = 0.2, 0.25
+"""Relative standard errors of the loss's mean curvature. In simulated fits, Huber's formula matches the
+scatter of the estimates below the first, and falls far short of it above the second."""
+LEAST_SCALE = 0.4
+"""In standard deviations of the noise. A loss that is not convex has many local minima at a smaller scale."""
+ROUNDING = 100 * EPS
+"""The curvature of a convex loss may fall below 0 by this fraction of its slope."""
+DEVIATIONS_PER_MEDIAN = 1.4826
+"""For normal errors, their standard deviation over their median size."""
+
+
+class SmoothedRegression(Regression):
+    """Of a fit whose `f_scale` is below the noise. The loss's curvature at its residuals says little then."""
+
 
 class RobustPoint(ResidualPoint):
     weights: Weights
@@ -18,10 +32,10 @@ class RobustPoint(ResidualPoint):
 class RobustObjective(ResidualObjective):
     def __init__(self, loss: Loss, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._loss = loss
+        self.loss = loss
 
     def _point(self, x: Vector, r: Vector) -> RobustPoint:
-        weights = self._loss(r)
+        weights = self.loss(r)
         point = RobustPoint(x, weights.cost, self)
         point.r, point.influence, point.weights = r, weights.slope * r, weights
         return point
@@ -35,10 +49,10 @@ class RobustObjective(ResidualObjective):
     def gauss_newton_step(self, point: ResidualPoint) -> Vector | None:
         return None
 
-    def regression(self, point: ResidualPoint) -> Regression:
+    def fields(self, point: ResidualPoint, complete: bool) -> dict[str, Any]:
         assert isinstance(point, RobustPoint)
-        plain = super().regression(point)
-        return robust_regression(reweighted(plain.J, point.weights), point.r, point.weights, plain.error)
+        fields = super().fields(point, complete)
+        return fields | {"jac": reweighted(fields["jac"], point.weights)}
 
 
 def reweighted(J: Matrix, weights: Weights) -> Matrix:
@@ -46,14 +60,48 @@ def reweighted(J: Matrix, weights: Weights) -> Matrix:
     return with_rows_scaled(J, np.sqrt(np.maximum(weights.curvature, EPS)))
 
 
-def robust_regression(J: Matrix, r: Vector, weights: Weights, error: float) -> Regression:
-    """From the `reweighted` J. With ψ the loss's derivative, the variance is K·mean(ψ²)/mean(ψ′).
+def without_weights(J: Matrix, weights: Weights) -> Matrix:
+    """Undoes `reweighted`."""
+    return with_rows_scaled(J, 1 / np.sqrt(np.maximum(weights.curvature, EPS)))
+
+
+def robust_regression(J: Matrix, r: Vector, loss: Loss, error: float) -> Regression:
+    """With ψ the loss's derivative, the variance is K·mean(ψ²)/mean(ψ′), and the rows of J are `reweighted`.
 
     K corrects for a small sample. This is the estimate that statsmodels calls H2, from Huber (1973).
     """
-    (m, n), curvature = J.shape, weights.curvature
-    if not (mean := float(curvature.mean())) > 0:
-        return Regression(J, math.inf, error)  # There are too few inliers to tell the scatter by.
-    correction = 1 + n / m * float(curvature.var()) / mean**2
-    left_out = float(np.maximum(curvature, 0).mean()) / mean  # J lacks the negative terms.
-    return Regression(J, correction * left_out * float(np.sum((weights.slope * r) ** 2)) / mean, error)
+    (m, n), weights = J.shape, loss(r)
+    mean, spread = float(weights.curvature.mean()), float(weights.curvature.std())
+    relative_error = spread / math.sqrt(m) / mean if mean > 0 else math.inf
+    if relative_error > PRECISE and m > n:
+        # A small scale lets the fit pass through n points, which say nothing of the noise.
+        others = r[np.argsort(np.abs(r))[n:]]
+        noise = DEVIATIONS_PER_MEDIAN * float(np.median(np.abs(others)))
+        is_rugged = (
+            bool((weights.curvature < -ROUNDING * weights.slope).any()) and loss.scale < LEAST_SCALE * noise
+        )
+        if is_rugged and relative_error > USABLE:
+            return SmoothedRegression(J, math.nan, error)
+        if loss.scale < noise and not is_rugged:
+            return _smoothed(J, others, noise, loss, error)
+    if not mean > 0:
+        return SmoothedRegression(J, math.nan, error)
+    correction = 1 + n / m * (spread / mean) ** 2
+    left_out = float(np.maximum(weights.curvature, 0).mean()) / mean  # J lacks the negative terms.
+    squares = correction * left_out * float(np.sum((weights.slope * r) ** 2)) / mean
+    return Regression(reweighted(J, weights), squares, error)
+
+
+def _smoothed(J: Matrix, r: Vector, noise: float, loss: Loss, error: float) -> SmoothedRegression:
+    """mean(ψ′) is taken as a difference of ψ, over the width of a box kernel for the residuals' density.
+
+    As the scale of Huber's loss goes to 0, this is Powell's (1991) covariance for least absolute deviations.
+    """
+
+    def psi(at: Vector) -> Vector:
+        return loss(at).slope * at
+
+    width = 1.5 * noise * J.shape[0] ** -0.2
+    if not (mean := float(np.mean(psi(r + width) - psi(r - width))) / (2 * width)) > 0:
+        return SmoothedRegression(J, math.nan, error)
+    return SmoothedRegression(J * math.sqrt(mean), float(np.sum(psi(r) ** 2)) / mean, error)

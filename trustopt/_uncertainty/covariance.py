@@ -5,22 +5,22 @@ from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
-from scipy import sparse, special
-from scipy.linalg.blas import dnrm2
-from scipy.linalg.lapack import dgesdd
+from scipy import special
 from scipy.optimize import OptimizeWarning
 
 from trustopt._box import Mask
-from trustopt._core import EPS, Vector, is_finite, to_dense
-from trustopt._objectives.jacobians import Regression, gram_hessian
+from trustopt._core import Vector, require_dense_fits
+from trustopt._objectives.jacobians import Regression
 from trustopt._objectives.layout import Layout
-from trustopt._objectives.objective import LARGEST_DECOMPOSED
-from trustopt._uncertainty.inverse import InverseHessian, Spectrum, unknown_spectrum
+from trustopt._objectives.robust import SmoothedRegression
+from trustopt._uncertainty.inverse import NOISY, InverseHessian
+from trustopt._uncertainty.sources import JacobianOfFit
 from trustopt._warnings import warn
 
-LARGEST_DENSE_JACOBIAN = 1e8
-NOISY = 1e-6
-"""A relative error in J beyond this comes from noise in the residuals, or from single precision."""
+UNSUITABLE_SCALE = (
+    "f_scale is far below the scatter of the residuals, so the robust fit rests on a few points, and its "
+    "errors are unknown. Set f_scale to between one and three times the noise in the data."
+)
 
 
 def quantile(level: float, freedom: float) -> float:
@@ -33,12 +33,26 @@ def quantile(level: float, freedom: float) -> float:
 
 @dataclass(frozen=True)
 class Covariance:
-    """What is known of the errors at the end of a run. Without a `regression`, f is a log-likelihood."""
+    """What is known of the errors at the end of a run. Unless it `is_fit`, f is a negative log-likelihood."""
 
     inverse: InverseHessian
     """Of the free parameters: those that are neither fixed nor on a bound."""
     fixed: Mask
-    regression: Regression | None = None
+    has_unit_variance: bool = False
+    """Whether the residuals of a fit are known to have a variance of 1."""
+
+    @property
+    def is_fit(self) -> bool:
+        return isinstance(self.inverse.source, JacobianOfFit)
+
+    @property
+    def regression(self) -> Regression | None:
+        if not isinstance(source := self.inverse.source, JacobianOfFit):
+            return None
+        fit = source.fit.regression
+        if not self.has_unit_variance or isinstance(fit, SmoothedRegression):
+            return fit
+        return fit._replace(squares=None)
 
     @property
     def on_bound(self) -> Mask:
@@ -48,33 +62,45 @@ class Covariance:
     def freedom(self) -> float:
         """The degrees of freedom with which `variance` is estimated."""
         fit = self.regression
-        return (
-            math.inf if fit is None or fit.squares is None else fit.J.shape[0] - int(self.inverse.free.sum())
-        )
+        if fit is None or fit.squares is None:
+            return math.inf
+        return fit.J.shape[0] - np.count_nonzero(self.inverse.free)
 
     @property
     def variance(self) -> float:
-        """Of one residual: the factor between the inverse Hessian and the covariance."""
-        if self.regression is None or self.regression.squares is None:
+        """Of one residual: the factor between the inverse Hessian and the covariance. NaN if unknown."""
+        if (fit := self.regression) is None or fit.squares is None:
             return 1.0
-        return self.regression.squares / self.freedom if self.freedom > 0 else math.inf
+        return fit.squares / freedom if (freedom := self.freedom) > 0 else math.inf
 
     def with_unit_variance(self) -> "Covariance":
-        """Of a regression whose residuals are known to have a variance of 1."""
-        assert self.regression is not None
-        return replace(self, regression=self.regression._replace(squares=None))
+        return replace(self, has_unit_variance=True)
+
+    def with_regression(self, regression: Regression) -> "Covariance":
+        source = self.inverse.source
+        assert isinstance(source, JacobianOfFit)
+        fit = source.fit._replace(regression=regression)
+        return replace(self, inverse=InverseHessian(self.inverse.free, JacobianOfFit(lambda: fit)))
 
     def ignoring_bounds(self) -> "Covariance":
         """Of a regression, as if the bounds on which some parameters lie were not there."""
-        assert self.regression is not None
         if not self.on_bound.any():
             return self
-        J = self.regression.J
-        return replace(self, inverse=InverseHessian(~self.fixed, lambda: gram_hessian(J)))
+        return replace(self, inverse=InverseHessian(~self.fixed, self.inverse.source))
+
+    def why_unknown(self) -> str | None:
+        """Why all the errors are NaN, if they are."""
+        if math.isnan(self.variance) and isinstance(self.regression, SmoothedRegression):
+            return UNSUITABLE_SCALE
+        return NOISY if self.inverse.decomposition.is_noisy else None
 
     @np.errstate(all="ignore")
     def matrix(self) -> Vector:
-        free, block = self.inverse.free, self._scaled((self._of_jacobian() or self.inverse).covariance())
+        free, decomposition = self.inverse.free, self.inverse.decomposition
+        require_dense_fits(free.size)
+        block = self._scaled(decomposition.matrix())
+        for parameters, mark in self._marks():
+            block[parameters] = block[:, parameters] = mark
         if len(block) == free.size:
             return block
         matrix = np.zeros((free.size, free.size))
@@ -85,12 +111,16 @@ class Covariance:
     @np.errstate(all="ignore")
     def errors(self) -> Vector:
         """0 for a fixed parameter, inf for one that is not determined, and NaN for one that has none."""
-        variances, spectrum = np.where(self.fixed, 0.0, np.nan), self._of_jacobian()
-        unscaled = spectrum.covariance().diagonal() if spectrum else self.inverse.variances()
-        variances[self.inverse.free] = self._scaled(unscaled)
+        of_free = self._scaled(self.inverse.decomposition.diagonal())
+        for parameters, mark in self._marks():
+            of_free[parameters] = mark
+        variances = np.where(self.fixed, 0.0, np.nan)
+        variances[self.inverse.free] = of_free
         return np.sqrt(variances)
 
     def warn_of_missing(self, errors: Vector, layout: Layout) -> None:
+        if reason := self.why_unknown():
+            return warn(reason, OptimizeWarning)
         for lacking, why in (
             (np.isinf(errors), "The data do not determine {}, whose standard error is infinite."),
             (self.on_bound, "A bound holds {}, whose standard error is NaN. Use confidence_intervals()."),
@@ -100,28 +130,16 @@ class Covariance:
                 warn(why.format(layout.name(np.flatnonzero(lacking))), OptimizeWarning)
 
     def _scaled(self, inverse: Vector) -> Vector:
-        if (variance := self.variance) == math.inf:
-            return np.where(np.isnan(inverse), np.nan, np.inf)
-        return np.where(np.isinf(inverse), np.inf, inverse * variance)
+        variance = self.variance
+        return np.full(inverse.shape, np.inf) if variance == math.inf else inverse * variance
 
-    def _of_jacobian(self) -> Spectrum | None:
-        """That of JᵀJ from J's singular values, with twice the digits; None if J is large and sparse."""
-        if self.regression is None or not (free := self.inverse.free).any():
-            return None
-        J, error = self.regression.J, max(self.regression.error, 100 * EPS)
-        m, n = J.shape
-        is_small = n <= LARGEST_DECOMPOSED and m * n <= LARGEST_DENSE_JACOBIAN
-        if not (isinstance(J, np.ndarray) or (sparse.issparse(J) and is_small)):
-            return None
-        if not is_finite(J := to_dense(J)[:, free]):
-            return unknown_spectrum(J.shape[1])
-        lengths = np.array([dnrm2(column) or 1.0 for column in J.T])  # It never overflows or vanishes.
-        _, sigma, Vt, failed = dgesdd(J / lengths, full_matrices=m < J.shape[1])
-        if failed:
-            return unknown_spectrum(J.shape[1])
-        if error > NOISY and ((error < sigma / sigma[0]) & (sigma / sigma[0] < 10 * error)).any():
-            warn(
-                "Noise in the residuals leaves the standard errors uncertain by 10% or more.", OptimizeWarning
-            )
-        values = np.concatenate([sigma**2, np.zeros(len(Vt) - sigma.size)])
-        return Spectrum(values, Vt.T, lengths, (error * max(sigma[0], 1.0)) ** 2)
+    def _marks(self) -> list[tuple[Mask, float]]:
+        """The free parameters that have no finite error, and what each gets in its place."""
+        decomposition, source = self.inverse.decomposition, self.inverse.source
+        undetermined = decomposition.undetermined
+        if self.why_unknown():
+            return [(np.ones(undetermined.size, bool), np.nan)]
+        if isinstance(source, JacobianOfFit) and self.freedom < math.inf:
+            undetermined = undetermined | source.fit.without_effect[self.inverse.free]
+        marks = (undetermined, np.inf), (decomposition.downhill, np.nan)
+        return [(parameters, mark) for parameters, mark in marks if np.count_nonzero(parameters)]

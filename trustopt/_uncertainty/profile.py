@@ -10,11 +10,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
-import numpy as np
 from scipy.optimize import OptimizeWarning, brentq
 
 from trustopt._box import Box
 from trustopt._core import Vector
+from trustopt._uncertainty.answer import Answer
 from trustopt._warnings import warn
 
 FARTHEST = 1e12
@@ -22,7 +22,19 @@ FARTHEST = 1e12
 ACCURACY = 1e-6
 """Of an end, relative to its distance from the estimate."""
 REFIT_OPTIONS = {"maxiter": 200, "rtol": 1e-5}
-"""f is all that a refit is for, and it has twice the digits of x."""
+"""A refit needs only f, whose error is quadratic in that of x, so a loose rtol suffices."""
+STRAIGHT, AS_PREDICTED = 0.05, 0.5
+"""Relative errors in the predicted rise of ζ. The first shows that the profile is a parabola, which a long
+first step or one across 0 must. The second is enough for any other step."""
+NEGLIGIBLE_ZETA = 0.01
+"""A change in ζ that the errors of the refits could make, and that moves no end."""
+NEAR_ZERO = 1e-3
+"""A profile that is no parabola comes this near to 0, as a fraction of the estimate, before it crosses."""
+MOST_HALVINGS = 3
+"""A profile that still falls over a step halved so often does fall, and has not skipped a ridge."""
+LEVEL_OVER, LEVEL_RISE = 30, 0.03
+"""A profile has levelled off if ζ rose by less than the second while the distance grew by the first."""
+MOST_STEPS = 150
 LOWER_MINIMUM = 0.1
 """A refit whose ζ would be this far below 0 has found a minimum that matters."""
 
@@ -30,8 +42,8 @@ LOWER_MINIMUM = 0.1
 class Refitted(NamedTuple):
     x: Vector
     f: float
-    cut_short: bool
-    """Whether a limit ended the run, so that f may be too high."""
+    is_unfinished: bool
+    """Whether the run did not converge, so that f may be too high."""
 
 
 Refit: TypeAlias = Callable[[Vector, Box], Refitted]
@@ -39,83 +51,162 @@ Refit: TypeAlias = Callable[[Vector, Box], Refitted]
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """A minimizer, and the means to solve its problem again."""
+class Refits:
+    """A minimizer with its `f`, and the means to solve its problem again."""
 
-    x: Vector
+    answer: Answer
     f: float
-    box: Box
-    variance: float
-    """Of a residual; 1 where f is a negative log-likelihood."""
     refit: Refit
+    box: Box
+
+
+class _Sample(NamedTuple):
+    """A point of a profile."""
+
+    value: float
+    zeta: float
+    x: Vector
+    is_unfinished: bool = False
 
 
 class Profile:
-    """The profile of one parameter. `error` is its standard error, or anything that is not finite."""
+    """The profile of one parameter. `error` is its standard error, or anything that is not finite.
 
-    def __init__(self, estimate: Estimate, index: int, error: float, name: str) -> None:
-        self._estimate, self._index, self._name = estimate, index, name
-        self.centre = float(estimate.x[index])
-        self.bounds = float(estimate.box.lower[index]), float(estimate.box.upper[index])
-        self._step = error if 0 < error < math.inf else 0.1 * abs(self.centre) or 0.1
-        self._known: dict[float, tuple[Vector, float]] = {self.centre: (estimate.x, 0.0)}
-        self._doubts: set[str] = set()
+    `variance` is that of a residual, and 1 where f is a negative log-likelihood.
+    """
+
+    def __init__(self, refits: Refits, variance: float, index: int, error: float, name: str) -> None:
+        self._refits, self._variance, self._index, self._name = refits, variance, index, name
+        self.centre, self.error = float(refits.answer.x[index]), error
+        self.bounds = float(refits.box.lower[index]), float(refits.box.upper[index])
+        self._path = {self.centre: _Sample(self.centre, 0.0, refits.answer.x)}
+        """The samples that are known to lie in the estimate's own valley."""
+        self._has_warned = False
 
     def zeta(self, value: float) -> float:
         """ζ with the parameter held at `value`; inf outside f's domain."""
-        if value not in self._known:
-            estimate, index = self._estimate, self._index
-            lower, upper, start = estimate.box.lower.copy(), estimate.box.upper.copy(), self._start(value)
-            lower[index] = upper[index] = start[index] = value
-            found = estimate.refit(start, Box(lower, upper))
-            square = 2 * (found.f - estimate.f) / estimate.variance
-            if square < -(LOWER_MINIMUM**2):
-                self._doubt(
-                    f"With {self._name} held elsewhere, f is lower than at x. Fit again from there.", value
-                )
-            elif found.cut_short:
-                self._doubt(
-                    f"A refit along {self._name} did not converge, so its interval may be too short.", value
-                )
-            self._known[value] = found.x, math.sqrt(max(square, 0.0)) if square < math.inf else math.inf
-        return self._known[value][1]
+        if value not in self._path:
+            self._path[value] = self._sample(value)
+        return self._path[value].zeta
 
     def interval(self, quantile: float) -> tuple[float, float]:
-        """Where ζ reaches `quantile` on each side, or else the bound."""
-        bounds, variance = self.bounds, self._estimate.variance
-        if not 0 < variance < math.inf:  # An exact fit, or one with no degrees of freedom left.
-            return (self.centre, self.centre) if variance == 0 else bounds
-        return self._end(bounds[0], quantile), self._end(bounds[1], quantile)
+        """Where ζ first reaches `quantile` on each side, or else the bound."""
+        if not 0 < self._variance < math.inf:  # An exact fit, or one with no degrees of freedom left.
+            is_known = self._variance == 0 and self.error != math.inf
+            return (self.centre, self.centre) if is_known else self.bounds
+        return self._end(self.bounds[0], quantile), self._end(self.bounds[1], quantile)
 
     def _end(self, bound: float, quantile: float) -> float:
-        inner, distance, most_growth = self.centre, quantile * self._step, 2.0
-        while inner != bound and distance < FARTHEST * self._step:
-            outer = self.centre + math.copysign(distance, bound - self.centre)
-            outer = bound if distance >= abs(bound - self.centre) else outer
-            if (zeta := self.zeta(outer)) >= quantile:
-                return self._crossing(inner, outer, quantile)
-            inner, distance = outer, distance * min(1.1 * quantile / (zeta or 1e-300), most_growth)
-            most_growth *= 1.5
-        return bound
+        """Walk outward by continuation, and halve each step whose ζ is not as the last ones predict.
+
+        A long step could pass a pole and land on another good fit, or lose a narrow valley.
+        """
+        has_error = 0 < self.error < math.inf
+        slope = 1 / self.error if has_error else math.nan
+        step = first_step = 1.02 * quantile * self.error if has_error else 0.1 * abs(self.centre) or 0.1
+        walked, halvings, growth = [self._path[self.centre]], 0, 2.0
+        for _ in range(MOST_STEPS):
+            last = walked[-1]
+            distance = abs(last.value - self.centre)
+            if last.value == bound or distance > FARTHEST * first_step:
+                return bound
+            step = min(step, abs(bound - last.value))
+            value = (
+                bound
+                if step == abs(bound - last.value)
+                else last.value + math.copysign(step, bound - last.value)
+            )
+            new, rise = self._sample(value, last.zeta + slope * step), slope * step
+            is_shortest = step <= max(ACCURACY * distance, 4 * math.ulp(last.value), first_step / FARTHEST**2)
+            if not (is_shortest or self._follows(last, new, rise, quantile, halvings)):
+                if new.zeta > last.zeta and halvings >= MOST_HALVINGS and self._has_levelled_off(walked, new):
+                    return bound
+                # A first step from a huge standard error can overshoot by orders of magnitude.
+                step /= 10 if new.zeta > 10 * quantile and not distance else 2
+                if self._crosses_zero(last, new):
+                    step = min(step, 0.9 * abs(last.value))
+                halvings += 1
+                continue
+            self._path[value] = new
+            if new.zeta >= quantile:
+                if is_shortest and new.is_unfinished and new.zeta < 10 * quantile:
+                    break
+                return value if is_shortest else self._crossing(last.value, value, quantile)
+            walked.append(new)
+            slope = (new.zeta - last.zeta) / step
+            is_bending_up = new.zeta - last.zeta > (1 + STRAIGHT) * rise + NEGLIGIBLE_ZETA
+            growth = 1.0 if is_bending_up else 2.0 if halvings else max(1.5 * growth, 2.0)
+            to_the_end = 1.1 * (quantile - new.zeta) / slope if slope > 0 else math.inf
+            step, halvings = min(growth * step, max(to_the_end, 0.01 * step)), 0
+        warn(
+            f"The refits along {self._name} did not converge beyond {walked[-1].value:.6g}, which is still "
+            "inside its interval. That end is NaN.",
+            OptimizeWarning,
+        )
+        return math.nan
+
+    def _follows(self, last: _Sample, new: _Sample, rise: float, quantile: float, halvings: int) -> bool:
+        """Whether `new` continues the path from `last`, given the predicted `rise` in ζ, which may be NaN."""
+        actual = new.zeta - last.zeta
+        if abs(actual - rise) <= STRAIGHT * rise:
+            return True
+        if self._crosses_zero(last, new):
+            return new.value == 0 and 0 in self.bounds and new.zeta < quantile
+        if last.value == self.centre:
+            return new.zeta < (quantile / 2 if math.isnan(rise) else 10 * NEGLIGIBLE_ZETA) or (
+                abs(actual - rise) <= AS_PREDICTED / 2 * rise and new.zeta < quantile / 2
+            )
+        if not actual <= max(rise, 0) * (1 + AS_PREDICTED) + NEGLIGIBLE_ZETA:
+            return False
+        return actual >= -NEGLIGIBLE_ZETA or halvings >= MOST_HALVINGS
+
+    def _crosses_zero(self, last: _Sample, new: _Sample) -> bool:
+        """Poles are often at or near 0, and a model often fits again beyond them."""
+        return last.value * new.value <= 0 and abs(last.value) > NEAR_ZERO * abs(self.centre)
+
+    def _has_levelled_off(self, walked: list[_Sample], new: _Sample) -> bool:
+        """Whether a refit that failed did so far out on a plateau, where only rounding ends the valley."""
+        last = walked[-1]
+        nearer = abs(last.value - self.centre) / LEVEL_OVER
+        before = [sample for sample in walked[1:] if abs(sample.value - self.centre) <= nearer]
+        return new.is_unfinished and bool(before) and last.zeta - before[-1].zeta < LEVEL_RISE
 
     def _crossing(self, inner: float, outer: float, quantile: float) -> float:
-        def excess(value: float) -> float:
-            return min(self.zeta(value), 10 * quantile) - quantile
+        tolerance = ACCURACY * abs(outer - self.centre)
+        return brentq(lambda value: self.zeta(value) - quantile, inner, outer, xtol=tolerance, disp=False)
 
-        # A first step from a huge standard error can overshoot by orders of magnitude.
-        while inner == self.centre and excess(outer) > 3 * quantile:
-            if (nearer := inner + (outer - inner) / 10) == outer or nearer == inner:
-                break
-            inner, outer = (inner, nearer) if excess(nearer) > 0 else (nearer, outer)
-        return brentq(excess, inner, outer, xtol=ACCURACY * abs(outer - self.centre), disp=False)
+    def _sample(self, value: float, expected: float = math.inf) -> _Sample:
+        """Refit from the line through the two nearest samples, or from the nearest if that does better."""
+        side = [
+            sample
+            for sample in self._path.values()
+            if sample.zeta < math.inf and (sample.value - self.centre) * (value - self.centre) >= 0
+        ]
+        nearest, *others = sorted(side, key=lambda sample: abs(sample.value - value))
+        if not others:
+            return self._refit(value, nearest.x)
+        fraction = (value - nearest.value) / (others[0].value - nearest.value)
+        found = self._refit(value, nearest.x + fraction * (others[0].x - nearest.x))
+        if found.zeta < math.inf and not found.zeta > expected + NEGLIGIBLE_ZETA and not found.is_unfinished:
+            return found
+        return min(found, self._refit(value, nearest.x), key=lambda sample: sample.zeta)
 
-    def _start(self, value: float) -> Vector:
-        """The nearest refit on the way from the estimate, so that the profile follows one valley."""
-        low, high = sorted((self.centre, value))
-        passed = [at for at, (_, zeta) in self._known.items() if low <= at <= high and zeta < math.inf]
-        return np.array(self._known[min(passed, key=lambda at: abs(at - value))][0])
-
-    def _doubt(self, message: str, value: float) -> None:
-        if message not in self._doubts:
-            self._doubts.add(message)
-            warn(f"{message} ({self._name} = {value:.6g})", OptimizeWarning)
+    def _refit(self, value: float, start: Vector) -> _Sample:
+        refits, index = self._refits, self._index
+        lower, upper, start = (
+            refits.box.lower.copy(),
+            refits.box.upper.copy(),
+            refits.box.project(start).copy(),
+        )
+        lower[index] = upper[index] = start[index] = value
+        try:
+            found = refits.refit(start, Box(lower, upper))
+        finally:
+            refits.answer.call_at_x()
+        square = 2 * (found.f - refits.f) / self._variance
+        if square < -(LOWER_MINIMUM**2) and not self._has_warned:
+            self._has_warned = True
+            message = f"With {self._name} held at {value:.6g}, f is lower than at x. Fit again from there."
+            warn(message, OptimizeWarning)
+        zeta = math.sqrt(max(square, 0.0)) if square < math.inf else math.inf
+        return _Sample(value, zeta, found.x, found.is_unfinished)

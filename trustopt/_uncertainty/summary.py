@@ -74,15 +74,20 @@ def summarize(
     names: Sequence[str], x: Vector, f: float, covariance: Covariance, failure: str | None
 ) -> Summary:
     """Each row says why a parameter lacks an error, so there are no warnings."""
-    errors = covariance.errors()
+    try:
+        errors, unknown = covariance.errors(), covariance.why_unknown()
+    except ValueError as refusal:
+        errors, unknown = np.where(covariance.fixed, 0.0, np.nan), str(refusal)
     remarks = np.select(
         [covariance.fixed, covariance.on_bound, np.isinf(errors), np.isnan(errors)],
-        ["fixed", "on a bound", "not determined", "not at a minimum"],
+        ["fixed", "on a bound", "not determined", "" if unknown else "not at a minimum"],
         "",
     )
     rows = [_row(*cells) for cells in zip(names[:MOST_ROWS], x, errors, remarks.tolist())]
     notes = [f"And {x.size - len(rows)} more parameters."] if x.size > len(rows) else []
-    if 1 < x.size <= LARGEST_DECOMPOSED:
+    if unknown:
+        notes.append(unknown)
+    elif 1 < x.size <= LARGEST_DECOMPOSED:
         notes.append(_strong_correlations(names, covariance.matrix()))
     free = int(covariance.inverse.free.sum())
     if (fit := covariance.regression) is None:

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.optimize
 
 from trustopt._core import DENSE_LIMIT, Matrix, Vector, is_finite, to_dense
+from trustopt._front.errors import covariance_of_scipys_fit, regression_for
 from trustopt._front.finishing import SCIPYS_DIFFERENCES, SECANT, finish
 from trustopt._front.fits.conventions import StartNotFinite, fit_observers, with_dense_jacobian, with_points
 from trustopt._front.fits.keywords import Keywords
@@ -18,11 +19,12 @@ from trustopt._front.outcome import Outcome, SciPyRun, fields_of
 from trustopt._front.statuses import LEAST_SQUARES
 from trustopt._libraries import UserFunction
 from trustopt._objectives.function import once_at_each_x
-from trustopt._objectives.jacobians import DIFFERENCE_ERROR, Regression, gram_hessian
+from trustopt._objectives.jacobians import DIFFERENCE_ERROR
 from trustopt._objectives.residuals import ResidualObjective
-from trustopt._objectives.robust import robust_regression
-from trustopt._uncertainty.covariance import Covariance
-from trustopt._uncertainty.inverse import InverseHessian
+from trustopt._objectives.robust import without_weights
+from trustopt._uncertainty.answer import Answer
+from trustopt._uncertainty.fit_checks import FitEnding
+from trustopt._uncertainty.profile import Refits
 
 ENDED_BY = {0: ("max_nfev",), 1: ("gtol",), 2: ("ftol",), 3: ("xtol",), 4: ("ftol", "xtol")}
 """The keywords behind each of SciPy's statuses."""
@@ -33,7 +35,7 @@ def solve_in_scipy(fit: Fit, given: Mapping[str, Any], callback: Any) -> Outcome
     assert isinstance(fit.residuals, UserFunction)
     residuals = copy.copy(fit.residuals)
     residuals.function = counted = _OncePlainly(residuals.function)
-    fit = replace(fit, residuals=residuals)
+    as_given, fit = fit, replace(fit, residuals=residuals)
     ours = replace(fit, keywords=Keywords(jac_sparsity=fit.keywords.jac_sparsity))
     objective = ours.objective(None)
     objective.ledger.is_quiet = True
@@ -53,7 +55,7 @@ def solve_in_scipy(fit: Fit, given: Mapping[str, Any], callback: Any) -> Outcome
     )
     source = objective.source if is_exact else "user" if callable(fit.jac) else SCIPYS_DIFFERENCES
     error = 0.0 if callable(jac) else 100 * DIFFERENCE_ERROR
-    outcome = _outcome(theirs, fit, source, error, counted.calls)
+    outcome = _outcome(theirs, as_given, source, error, counted.calls)
 
     by_the_user = theirs.status < 0 or any(name in given for name in ENDED_BY[theirs.status])
     if by_the_user or not is_exact or objective.by_differences:
@@ -66,6 +68,7 @@ def solve_in_scipy(fit: Fit, given: Mapping[str, Any], callback: Any) -> Outcome
     fields |= {"nfev": counted.calls, "njev": fields["njev"] + (theirs.njev or 0)}
     if fit.keywords.verbose:
         print(f"{finished.method}\n{finished.ending.message} Final cost {finished.f:.4e}.")
+    counted.remembers = False  # A later call must show whether the data have changed.
     return with_dense_jacobian(with_points(replace(finished, fields=fields), run), fit)
 
 
@@ -73,11 +76,11 @@ class _OncePlainly:
     """Counts the calls, and remembers the last plain one, so that our look at the start costs no more."""
 
     def __init__(self, residuals: Callable[[Any], Any]) -> None:
-        self._residuals, self.calls = residuals, 0
+        self._residuals, self.calls, self.remembers = residuals, 0, True
         self._last: tuple[bytes, Any] | None = None
 
     def __call__(self, x: Any) -> Any:
-        if x.__class__ is not np.ndarray or x.dtype != float:
+        if x.__class__ is not np.ndarray or x.dtype != float or not self.remembers:
             self.calls += 1
             return self._residuals(x)
         if self._last is None or self._last[0] != x.tobytes():
@@ -106,19 +109,25 @@ def _exact_jacobian(objective: ResidualObjective, fit: Fit) -> Callable[[Vector]
 def _outcome(
     theirs: scipy.optimize.OptimizeResult, fit: Fit, source: str, error: float, calls: int
 ) -> Outcome:
-    J, r, layout = theirs.jac, theirs.fun, fit.layout
-    regression = (
-        robust_regression(J, r, fit.loss(r), error) if fit.loss else Regression(J, float(r @ r), error)
-    )
-    inverse = InverseHessian(theirs.active_mask == 0, lambda: gram_hessian(J))
+    x, r, layout = theirs.x.copy(), theirs.fun.copy(), fit.layout
+
+    def objective() -> ResidualObjective:
+        made = fit.objective(None)
+        made.ledger.is_quiet = True
+        made.sizes.visit(x)
+        return made
+
+    answer = Answer(objective, x, r)
+    J = without_weights(theirs.jac, fit.loss(r)) if fit.loss else theirs.jac
+    ending = FitEnding(answer, r, J, error, np.ones(x.size, bool), regression_for(r, fit.loss))
     vectors = {name: layout.unflatten(theirs[name]) for name in ("x", "grad", "active_mask")}
     return Outcome(
         fields=fields_of(theirs) | vectors | {"nfev": calls},
         ending=LEAST_SQUARES.ending(theirs),
         method=f"scipy:{fit.keywords.method}",
         derivatives=source,
-        covariance=Covariance(inverse, np.zeros(fit.x0.size, bool), regression),
-        problem=(fit.refit, fit.box),
+        covariance=covariance_of_scipys_fit(ending, theirs.active_mask == 0),
+        refits=Refits(answer, theirs.cost, fit.refit, fit.box),
         points=theirs.nfev,
         scipy_run=SciPyRun(str(fit.keywords.method), theirs),
     )

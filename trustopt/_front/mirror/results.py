@@ -7,7 +7,7 @@ import numpy as np
 from trustopt._front.outcome import Outcome
 from trustopt._front.statuses import BFGS, LEAST_SQUARES, OF_MINIMIZE, Statuses
 from trustopt._result import Result
-from trustopt._uncertainty.inverse import as_array
+from trustopt._uncertainty.scipy_forms import as_array, as_operator
 
 KEYS_OF_EVERY_RESULT = {"x", "fun", "jac", "success", "status", "message", "nfev", "njev"}
 KEYS_OF_MINIMIZE = KEYS_OF_EVERY_RESULT | {"nit", "nhev", "hess", "hess_inv", "allvecs"}
@@ -25,8 +25,8 @@ def minimize_result(outcome: Outcome, has_bounds: bool) -> Result:
             changes["method"] = run.result.method
     elif not has_bounds:
         changes["hess_inv"] = as_array(inverse)
-    elif inverse.is_cheap:
-        inverse.stored()
+    else:
+        changes["hess_inv"] = as_operator(inverse)
     inverse.forbid_calls_by_copies()
     return outcome.result_with(changes, run.result.keys() if run else KEYS_OF_MINIMIZE)
 

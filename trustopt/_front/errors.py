@@ -1,0 +1,68 @@
+"""Sets up the errors of a result, at the end of our own run or after a method of SciPy's."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from trustopt._box import Mask
+from trustopt._core import Matrix, Vector
+from trustopt._objectives.jacobians import Regression
+from trustopt._objectives.losses import Loss
+from trustopt._objectives.residuals import ResidualPoint
+from trustopt._objectives.robust import RobustObjective, robust_regression
+from trustopt._state import Halt, Point
+from trustopt._uncertainty.answer import Answer
+from trustopt._uncertainty.covariance import Covariance
+from trustopt._uncertainty.curvature import Curvature
+from trustopt._uncertainty.fit_checks import CheckedFit, FitEnding
+from trustopt._uncertainty.inverse import InverseHessian
+from trustopt._uncertainty.sources import HessianOfRun, JacobianOfFit
+
+
+def covariance_of_run(answer: Answer, point: Point, free: Mask, may_call: bool) -> Covariance:
+    """If it `may_call` the function, the cheap tests are made at once, within the run's limits."""
+    objective = answer.objective
+    fixed = objective.domain.lower == objective.domain.upper
+    if isinstance(point, ResidualPoint) and (plain := objective.regression(point)):
+        loss = objective.loss if isinstance(objective, RobustObjective) else None
+        ending = FitEnding(answer, point.r, plain.J, plain.error, ~fixed, regression_for(point.r, loss))
+        fit = _checked_within_limits(ending) if may_call else ending.unchecked()
+        return Covariance(InverseHessian(free, JacobianOfFit(lambda: fit, answer)), fixed)
+    curvature = Curvature(answer, free, point)
+    if may_call:
+        curvature.confirm()
+    return Covariance(InverseHessian(free, HessianOfRun(curvature)), fixed)
+
+
+def covariance_of_scipys_fit(ending: FitEnding, free: Mask) -> Covariance:
+    """The tests wait until the errors are asked for, so that the fit makes no call that SciPy would not."""
+
+    def checked() -> CheckedFit:
+        ledger = ending.answer.objective.ledger
+        calls = ledger.nfev
+        try:
+            return ending.checked(is_later=True)
+        except ValueError as error:  # The data have changed.
+            return ending.unchecked()._replace(refusal=str(error))
+        finally:
+            if ledger.nfev > calls:
+                ending.answer.return_to_x()
+
+    source = JacobianOfFit(checked, ending.answer)
+    return Covariance(InverseHessian(free, source), np.zeros(free.size, bool))
+
+
+def regression_for(r: Vector, loss: Loss | None) -> Callable[[Matrix, float], Regression]:
+    """Gives the regression of these residuals from their Jacobian, and its relative error."""
+
+    def regression(J: Matrix, error: float) -> Regression:
+        return robust_regression(J, r, loss, error) if loss else Regression(J, float(r.dot(r)), error)
+
+    return regression
+
+
+def _checked_within_limits(ending: FitEnding) -> CheckedFit:
+    with suppress(Halt):
+        return ending.checked(is_later=False)
+    return ending.unchecked()
