@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from trustopt._box import Mask
-from trustopt._core import Vector
+from trustopt._core import SMALL, Vector, is_finite, to_dense
+from trustopt._linalg.copositive import negative_curvature_in_cone
 from trustopt._linalg.face import OnFace
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._noise import CLEAR
@@ -20,6 +21,8 @@ from trustopt._stopping.second_order import CurvatureCheck
 DEGENERATE = 1e-5
 """A multiplier is next to 0 if a change of x by this share, ten times the usual accuracy, could cancel it."""
 MOST_FACES = 6
+LARGEST_SEARCHED = 300
+"""Up to this n, a search of the dense Hessian for a way into the box takes a second at most."""
 NEGLIGIBLE = 1e-9
 """The share of f's fall that may be left between a point and a bound that it cannot meet."""
 
@@ -59,19 +62,40 @@ def ways_into_the_box(
 ) -> Iterator[tuple[CurvatureCheck, Vector]]:
     """Directions of little or negative curvature in which degenerate variables may leave their bounds.
 
-    To find them all is NP-hard. Each round holds the variables that block the last direction.
+    Each round holds the variables that block the last direction. That is cheap but may miss one, so where
+    the first round found any, the Hessian itself is searched at the end.
     """
     objective, loose = Objective.of(point), degenerate(point, gtol)
-    sides, held = objective.domain.sides(point.x), objective.pressing(point) & ~loose
-    for _ in range(MOST_FACES if loose.any() else 0):
+    if not loose.any():
+        return
+    sides, pressed = objective.domain.sides(point.x), objective.pressing(point) & ~loose
+    held, first = pressed, None
+    for _ in range(MOST_FACES):
         found = check(on_face(point, held))
         if not (directions := found.doubtful_directions()):
-            return
+            break
+        first = first or found
         outward = [loose & (side * sides > 0) for side in (directions[0], -directions[0])]
         yield from (
             (found, np.where(blocked, 0.0, side * directions[0])) for side, blocked in zip((1, -1), outward)
         )
         blocked = min(outward, key=lambda mask: np.abs(directions[0] / found.sizes)[mask].sum())
         if not (blocked & ~held).any():
-            return
+            break
         held = held | blocked
+    if first and (way := _way_by_the_hessian(point, ~pressed, loose)) is not None:
+        yield first, way
+
+
+def _way_by_the_hessian(point: Point, movable: Mask, loose: Mask) -> Vector | None:
+    """A direction of negative curvature in which no `loose` variable leaves the box, if H is affordable."""
+    objective = Objective.of(point)
+    if point.x.size > (SMALL if objective.hessian_calls() else LARGEST_SEARCHED):
+        return None
+    inward = (np.where(loose, -objective.domain.sides(point.x), 1) * objective.sizes.typical)[movable]
+    H = to_dense(point.H.matrix())[np.ix_(movable, movable)] * inward * inward[:, None]
+    if not is_finite(H) or (d := negative_curvature_in_cone(H, loose[movable])) is None:
+        return None
+    way = np.zeros(point.x.size)
+    way[movable] = inward * d
+    return way
