@@ -207,6 +207,9 @@ class TestLeastSquares:
         result = optimize.least_squares(lambda x: np.round(x, 1) - [3, 5], [1.0, 1.0], diff_step=0.3)
         np.testing.assert_allclose(result.x, [3, 5], atol=0.05)
 
+    @pytest.mark.skipif(
+        "callback" not in inspect.signature(optimize.least_squares).parameters, reason="needs SciPy 1.16"
+    )
     def test_the_callback_and_the_printing(self, capsys):
         seen = []
 

@@ -130,6 +130,11 @@ def _children(template: Any, given: Any, path: str) -> list[tuple[Any, Any, str]
 
 def _two_sides(bounds: Any, shape: tuple[int, ...], path: str, sides_first: bool) -> tuple[Any, Any]:
     if isinstance(bounds, Bounds):
+        if np.size(bounds.lb) != 1 and path == "bounds" and np.shape(bounds.lb) != shape:
+            raise ValueError(
+                f"The number of bounds is not compatible with the length of `x0`. There are "
+                f"{np.size(bounds.lb)} bounds for {math.prod(shape)} variables."
+            )
         return bounds.lb, bounds.ub
     if not isinstance(bounds, tuple | list | np.ndarray) or not np.ndim(bounds[:0]):
         raise TypeError(f"{path} must be pairs (lower, upper) or a Bounds, not {bounds!r:.60}.")

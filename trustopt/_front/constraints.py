@@ -80,6 +80,7 @@ class _Traced:
     @np.errstate(all="ignore")
     def __init__(self, fun: Callable[[Any], Any], x0: Vector, domain: Box | None) -> None:
         self._fun, self._objective = fun, ResidualObjective(fun, x0, Conditions(domain=domain))
+        self._objective.ledger.is_quiet = True
         self._x0 = self._objective.domain.project(x0)
         self._last = self._x0, np.array(fun(self._x0.copy()), ndmin=1)
         value = self._last[1]

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import scipy.optimize
 
 from trustopt._front.bounds import as_in_scipy, read_bounds, require_inside
 from trustopt._front.dispatch import solve
@@ -12,6 +13,7 @@ from trustopt._front.fits.handover import solve_in_scipy
 from trustopt._front.fits.keywords import SCIPYS
 from trustopt._front.fits.problem import Fit
 from trustopt._front.functions import as_tuple
+from trustopt._front.methods import InSciPy, read_method
 from trustopt._front.mirror.results import least_squares_result, minimize_result
 from trustopt._front.mirror.signatures import with_scipys_signature
 from trustopt._front.outcome import Outcome
@@ -36,10 +38,24 @@ def minimize(
     """
     if rest.get("method") is None and isinstance(options, Mapping):
         options = {name: value for name, value in options.items() if name not in OF_BFGS_ALONE}
+    if _is_for_scipy_alone(rest.get("method"), x0):
+        return scipy.optimize.minimize(fun, x0, bounds=bounds, options=options, **rest)
     outcome = solve(fun, x0, bounds=as_in_scipy(bounds), options=options, **rest)
     if not isinstance(outcome, Outcome):  # The result of a custom method.
         return outcome
     return minimize_result(outcome, has_bounds=bounds is not None)
+
+
+def _is_for_scipy_alone(method: Any, x0: Any) -> bool:
+    """Whether a method of SciPy's was given a start that we would refuse, as empty or not finite.
+
+    Libraries pass such starts, and expect a result: lmfit does when all its parameters are fixed.
+    """
+    if not (isinstance(method, str) and isinstance(read_method(method), InSciPy)):
+        return False
+    is_plain = type(x0) is np.ndarray and x0.dtype.kind == "f"
+    is_plain = is_plain or (isinstance(x0, list) and all(isinstance(entry, int | float) for entry in x0))
+    return is_plain and not (np.size(x0) and np.isfinite(x0).all())
 
 
 @with_scipys_signature
