@@ -14,13 +14,16 @@ from trustopt._result import Result
 
 SUCCESSES = {1: 4, 2: 1, 3: 2, 4: 3}
 """MINPACK's `ier` for each status of `least_squares`."""
-LIMIT, NO_PROGRESS = 5, 6
+IMPROPER_INPUT, LIMIT, NO_PROGRESS = 0, 5, 6
+LARGEST_ROUNDING = 1e-9
+"""`epsfcn` is the relative error of the function. Up to this, it asks for steps no longer than our own first
+ones, which then adapt to each variable. A fixed fraction of x fails for a variable near 0, and for a date."""
 
 
 def as_keywords(given: Mapping[str, Any]) -> dict[str, Any]:
     """`epsfcn`, `diag`, `factor` and tolerances of 0 as keywords of `least_squares`. The rest stay."""
     keywords = {name: value for name, value in given.items() if not (name.endswith("tol") and value == 0)}
-    if epsfcn := keywords.pop("epsfcn", None):
+    if (epsfcn := keywords.pop("epsfcn", None) or 0.0) > LARGEST_ROUNDING:
         keywords["diff_step"] = math.sqrt(epsfcn)
     if (diag := keywords.pop("diag", None)) is not None:
         keywords["x_scale"] = 1 / np.asarray(diag, float)

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
 from trustopt._box import Mask
-from trustopt._core import Exit, Hessian, Matrix, Step, Vector, gram, largest, matvec_work
+from trustopt._core import SMALL, Exit, Hessian, Matrix, Step, Vector, gram, largest, matvec_work
 from trustopt._objectives.jacobians import gram_hessian
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.residuals import ResidualPoint
@@ -29,8 +29,13 @@ class GaussNewtonHessian(Hessian):
         """`last` is the step that led here and the Jacobian before it, which tell how the residuals bend."""
 
     def on_face(self, held: Mask, fixed: Vector, scale: Vector) -> "GaussNewtonHessian":
-        """The fit of the free variables. Each held one gets a residual of its own, which keeps it still."""
+        """The fit of the free variables. Each held one gets a residual of its own, which keeps it still.
+
+        A wide, dense J gets none: its JᵀJ is singular anyway, and the new rows would take n² numbers.
+        """
         J, variables = self.J, np.flatnonzero(held)
+        if isinstance(J, np.ndarray) and self.n > max(len(J), SMALL):
+            return GaussNewtonHessian(J * ~held, self.r + J @ fixed)
         lengths = np.sqrt((J * J).sum(axis=0)) * scale
         weights = (lengths[~held].mean() or 1.0) / scale[variables]
         if isinstance(J, np.ndarray):

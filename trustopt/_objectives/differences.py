@@ -8,7 +8,7 @@ import numpy as np
 
 from trustopt._core import Matrix, Vector
 from trustopt._objectives.axes import Axes
-from trustopt._objectives.intervals import LEAST_BEND, Intervals, Site
+from trustopt._objectives.intervals import LEAST_BEND, NEAR_ZERO, Intervals, Site
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.stencils import Indices, Neighbourhood, Stencil, norms
 
@@ -22,9 +22,8 @@ NEARLY_SINGULAR = 1e-6
 SAME_PLACE, SAME_POINT = 0.3, 0.01
 """Shares of the sizes. Within the first, a chosen order and its steps still suit. Within the second, choosing
 them again would bring nothing."""
-NEAR_ZERO, SHORT_STEP = 1e-2, 1e-7
-"""Fractions of a variable's size. A step below the second would be lost in the rounding of terms that vary
-on the scale of that size."""
+SHORT_STEP = 1e-7
+"""A step below this fraction of a variable's size may be lost in the rounding of terms of that size."""
 
 
 class Order(IntEnum):
@@ -196,7 +195,7 @@ class Differences:
     def _central(self, x: Vector, site: Site, variables: Indices) -> Curvatures:
         objective, intervals = self._objective, self._intervals
         if objective.given_steps:
-            return self._found(x, site, site.around.central(variables, objective.given_steps(x)[variables]))
+            return self._found(x, site, intervals.given(site, variables, objective.given_steps(x)[variables]))
         unknown = (x == 0) & (intervals.extent == 0)
         stencil = intervals.central(site, variables)
         if self._axes is None and self._finds_noise_floor(site, variables, stencil):

@@ -30,6 +30,8 @@ SILENT = 1e3
 FARTHEST, FARTHEST_FROM_ZERO, FARTHEST_FROM_TINY = 1e30, 1e8, 1e-3
 """How long a first step may grow in search of a response: if no variable gives one, if this one starts at
 0, and if it starts so near 0 that its value may be what is left of an earlier fit."""
+NEAR_ZERO = 1e-2
+"""Below this fraction of its size, the value of a variable says little of how it acts."""
 MOST_TRIES = 12
 
 
@@ -125,6 +127,22 @@ class Intervals:
             self._remember(site, variables, stencil)
         self._lengthen(site, variables, stencil, np.flatnonzero(~shortened), new)
         self.extent[variables] = np.maximum(self.extent[variables], np.abs(stencil.first))
+        return stencil
+
+    def given(self, site: Site, variables: Indices, steps: Vector) -> Stencil:
+        """Central differences with the user's steps, except for those that are lost in the noise.
+
+        That is the fate of a relative step when its variable nears 0. Those are lengthened.
+        """
+        stencil = site.around.central(variables, steps)
+        self._remember(site, variables, stencil)
+        changes = np.maximum(norms(stencil.first_rise), norms(stencil.second_rise))
+        is_near_zero = np.abs(site.around.x[variables]) < NEAR_ZERO * site.sizes[variables]
+        least_change = np.where(is_near_zero, FORWARD_DIGITS, SILENT) * self.noise(site)
+        if (lost := np.flatnonzero(changes < least_change)).size:
+            own = self.central(site, variables[lost])
+            is_longer = np.abs(own.first) > np.abs(stencil.first[lost])
+            stencil[lost[is_longer]] = own[is_longer]
         return stencil
 
     def _remember(self, site: Site, variables: Indices, stencil: Stencil) -> None:

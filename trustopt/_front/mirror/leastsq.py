@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from trustopt._core import Vector
 from trustopt._front import minpack
 from trustopt._front.fits.conventions import StartNotFinite, solve_like_scipy
 from trustopt._front.fits.problem import Fit
@@ -13,6 +14,8 @@ from trustopt._front.functions import as_tuple
 from trustopt._front.mirror.results import least_squares_status
 from trustopt._front.mirror.signatures import with_scipys_signature
 from trustopt._warnings import warn
+
+NOTHING_TO_VARY = "Improper input parameters: x0 is empty, so there is nothing to vary."
 
 
 @with_scipys_signature
@@ -28,15 +31,21 @@ def leastsq(
 ) -> tuple[Any, ...]:
     """Our least-squares solver, in the form of SciPy's `leastsq`. `infodict["result"]` is the `Result`."""
     x0 = np.ravel(x0)
-    jac = Dfun and minpack.Jacobian(Dfun, bool(col_deriv))
+    if not x0.size:  # As lmfit calls it when every parameter is fixed.
+        if not full_output:
+            raise TypeError(NOTHING_TO_VARY)
+        residuals = np.ravel(func(x0.astype(float), *as_tuple(args)))
+        return _without_a_run(x0, residuals, NOTHING_TO_VARY, minpack.IMPROPER_INPUT, full_output)
+    # Whoever gives `epsfcn` expects differences, and a library that does has a function that cannot be traced.
+    differences = None if settings.get("epsfcn") is None else "2-point"
+    jac = minpack.Jacobian(Dfun, bool(col_deriv)) if Dfun else differences
     options, keywords = {"maxfev": maxfev or None}, minpack.as_keywords(settings)
     fit = Fit.read(minpack.Enough(func, x0.size), jac, x0, (as_tuple(args), {}), keywords)
     try:
         outcome = solve_like_scipy(fit, options, None)
     except StartNotFinite as error:
         warn(str(error), RuntimeWarning)
-        details = None, {"nfev": 1, "fvec": error.residuals}, str(error)
-        return x0.astype(float), *details[: 3 * bool(full_output)], minpack.NO_PROGRESS
+        return _without_a_run(x0, error.residuals, str(error), minpack.NO_PROGRESS, full_output)
     result, ier = outcome.result(), minpack.ier(least_squares_status(outcome))
     if not full_output:
         if not result.success:
@@ -45,3 +54,10 @@ def leastsq(
     inverse = outcome.covariance.with_unit_variance().matrix()
     covariance = inverse if result.success and np.isfinite(inverse).all() else None
     return result.x.copy(), covariance, minpack.infodict(result, result.nfev), result.message, ier
+
+
+def _without_a_run(
+    x0: Vector, residuals: Vector, message: str, ier: int, full_output: bool
+) -> tuple[Any, ...]:
+    x = x0.astype(float)
+    return (x, None, {"nfev": 1, "fvec": residuals}, message, ier) if full_output else (x, ier)
