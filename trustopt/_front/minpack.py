@@ -15,6 +15,10 @@ from trustopt._result import Result
 SUCCESSES = {1: 4, 2: 1, 3: 2, 4: 3}
 """MINPACK's `ier` for each status of `least_squares`."""
 IMPROPER_INPUT, LIMIT, NO_PROGRESS = 0, 5, 6
+DEFAULT_TOLERANCE = 1.49012e-8
+"""SciPy's, for `ftol` and `xtol`."""
+WELL_CONDITIONED = 1e-4
+"""Above this ratio of J's singular values, even forward differences give the step to a few digits."""
 LARGEST_ROUNDING = 1e-9
 """`epsfcn` is the relative error of the function. Up to this, it asks for steps no longer than our own first
 ones, which then adapt to each variable. A fixed fraction of x fails for a variable near 0, and for a date."""
@@ -35,6 +39,28 @@ def as_keywords(given: Mapping[str, Any]) -> dict[str, Any]:
 def ier(status: int) -> int:
     """MINPACK's code for a status of SciPy's `least_squares`."""
     return SUCCESSES.get(status, NO_PROGRESS if status else LIMIT)
+
+
+def tolerance_met(result: Result, given: Mapping[str, Any]) -> int | None:
+    """The `ier` that MINPACK's own tests give at the end of a run, or None if they do not hold there.
+
+    Libraries set `maxfev` with those tests in mind, and ours take more calls. The tests count only if J is
+    well conditioned, since only then does the Gauss–Newton step tell how far the minimizer is.
+    """
+    J, r = to_dense(result.jac), result.fun
+    lengths = np.linalg.norm(J, axis=0)
+    if not (is_finite(J) and lengths.all()):
+        return None
+    step, _, rank, _ = np.linalg.lstsq(J / lengths, r, rcond=WELL_CONDITIONED)
+    if rank < lengths.size:
+        return None
+    ftol, xtol = (given.get(name, DEFAULT_TOLERANCE) for name in ("ftol", "xtol"))
+    gain = float(np.sum((J @ (step / lengths)) ** 2))
+    if gain <= ftol * (r @ r):
+        return 1
+    # Exact data. Otherwise one large parameter, such as a date, could make any step look short.
+    is_exact = gain >= (r @ r) / 2 and np.abs(step).max() <= xtol * np.median(np.abs(result.x * lengths))
+    return 2 if is_exact else None
 
 
 def infodict(result: Result, nfev: int) -> dict[str, Any]:

@@ -16,6 +16,10 @@ from trustopt._front.mirror.signatures import with_scipys_signature
 from trustopt._warnings import warn
 
 NOTHING_TO_VARY = "Improper input parameters: x0 is empty, so there is nothing to vary."
+MET_AT_THE_LIMIT = {
+    1: "A Gauss-Newton step would lower the sum of squares by less than ftol.",
+    2: "A Gauss-Newton step would change x by less than xtol.",
+}
 
 
 @with_scipys_signature
@@ -36,7 +40,7 @@ def leastsq(
             raise TypeError(NOTHING_TO_VARY)
         residuals = np.ravel(func(x0.astype(float), *as_tuple(args)))
         return _without_a_run(x0, residuals, NOTHING_TO_VARY, minpack.IMPROPER_INPUT, full_output)
-    # Whoever gives `epsfcn` expects differences, and a library that does has a function that cannot be traced.
+    # Whoever gives `epsfcn` expects differences, and the functions of libraries cannot be traced.
     differences = None if settings.get("epsfcn") is None else "2-point"
     jac = minpack.Jacobian(Dfun, bool(col_deriv)) if Dfun else differences
     options, keywords = {"maxfev": maxfev or None}, minpack.as_keywords(settings)
@@ -47,13 +51,17 @@ def leastsq(
         warn(str(error), RuntimeWarning)
         return _without_a_run(x0, error.residuals, str(error), minpack.NO_PROGRESS, full_output)
     result, ier = outcome.result(), minpack.ier(least_squares_status(outcome))
+    success, message = result.success, result.message
+    if ier == minpack.LIMIT and (met := minpack.tolerance_met(result, settings)):
+        success, ier = True, met
+        message = f"{MET_AT_THE_LIMIT[met]} The limit on calls left no room for further checks."
     if not full_output:
-        if not result.success:
-            warn(result.message, RuntimeWarning)
+        if not success:
+            warn(message, RuntimeWarning)
         return result.x, ier
     inverse = outcome.covariance.with_unit_variance().matrix()
-    covariance = inverse if result.success and np.isfinite(inverse).all() else None
-    return result.x.copy(), covariance, minpack.infodict(result, result.nfev), result.message, ier
+    covariance = inverse if success and np.isfinite(inverse).all() else None
+    return result.x.copy(), covariance, minpack.infodict(result, result.nfev), message, ier
 
 
 def _without_a_run(
