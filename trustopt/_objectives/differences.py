@@ -51,8 +51,12 @@ class Differences:
     """The derivatives of one objective's values: its f, or its residuals."""
 
     def __init__(self, objective: Objective, order: Order) -> None:
-        self._objective, self.order, self._cheapest = objective, order, order
-        self.domain = objective.domain
+        self._objective, self._cheapest, self.domain = objective, order, objective.domain
+        self._start()
+
+    def _start(self) -> None:
+        objective = self._objective
+        self.order, self._restarts = self._cheapest, objective.sizes.restarts
         self._refined_at: Vector | None = None
         self._along_variables = self._intervals = Intervals(objective)
         objective.noise.narrowing = self._along_variables.narrowing
@@ -68,6 +72,9 @@ class Differences:
         self, x: Vector, value: float | Vector, variables: Indices | None = None
     ) -> tuple[Matrix, Curvatures | None]:
         """A row of derivatives for each variable, or for each of `variables`."""
+        if self._restarts != self._objective.sizes.restarts:  # All that was learned was for another scale.
+            self._objective.noise.forget()
+            self._start()
         if self._best_steps is not None and not self._is_near(x, self._best_steps[0], SAME_PLACE):
             self.order, self._best_steps = Order.CENTRAL, None  # Those steps were chosen for another place.
         if (

@@ -64,10 +64,14 @@ class Noise:
 
     def __init__(self, evaluate: Evaluate, domain: Box) -> None:
         self._evaluate, self._domain = evaluate, domain
-        self.deviations: Vector | None = None
-        """Of each value."""
         self.narrowing: Vector | float = 1.0
         """Shortens the line for variables that act on a finer scale than their size, such as a date."""
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop what has been measured, as when the run goes on at another scale."""
+        self.deviations: Vector | None = None
+        """Of each value."""
         self._level = self._size = self._floor = 0.0
         self._tried: tuple[Vector, int] | None = None
 

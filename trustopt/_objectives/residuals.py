@@ -33,7 +33,7 @@ from trustopt._objectives.engine_order import FirstThatWorks
 from trustopt._objectives.foreign import as_plain
 from trustopt._objectives.function import Function
 from trustopt._objectives.gradients import ScalarPoint, complex_step
-from trustopt._objectives.jacobians import DIFFERENCE_ERROR, GroupedDifferences, Regression, gram_hessian
+from trustopt._objectives.jacobians import DIFFERENCE_ERROR, GroupedDifferences, Regression
 from trustopt._objectives.objective import Calls, Conditions, Objective
 from trustopt._objectives.returns import as_matrix, as_real
 from trustopt._objectives.scalar import ScalarObjective
@@ -333,9 +333,6 @@ class ResidualObjective(Objective[ResidualPoint]):
     def regression(self, point: ResidualPoint) -> Regression:
         J = np.full((point.r.size, point.x.size), np.nan) if point.J is None else point.J
         return Regression(J, float(point.r.dot(point.r)), self._jacobian_error(point))
-
-    def for_covariance(self, point: ResidualPoint) -> Hessian:
-        return gram_hessian(self.regression(point).J)
 
     def linear_parameters(self, x: Vector) -> Mask | None:
         """Those in which the recording at x is jointly affine; None if it shows none, or there is none."""
