@@ -130,6 +130,19 @@ def test_errors_at_a_tie_that_the_run_lands_on():
         assert_allclose(trustopt.minimize(f, [4.5], method=method).standard_errors(), 5**-0.5, rtol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["if", "truth", "where", "mask", "band", "isclose"])
+@pytest.mark.parametrize(("centre", "start"), [(0, 0.3), (0, -0.02), (1, 1.2)])
+def test_errors_of_a_run_that_converges_to_a_special_point(name, centre, start):
+    g, slope, curvature = AT_ZERO[name]
+
+    def f(x):
+        return np.sign(curvature) * (g(x[0] - centre) - slope * (x[0] - centre))
+
+    result = trustopt.minimize(f, [start])
+    assert result.success and abs(result.x[0] - centre) < 1e-3
+    assert_allclose(result.standard_errors(), abs(curvature) ** -0.5, rtol=1e-3)
+
+
 @pytest.mark.parametrize("method", [None, "L-BFGS-B", "SLSQP"])
 def test_a_shape_that_starts_at_zero_moves(method):
     sample = stats.genpareto.ppf((np.arange(200) + 0.5) / 200, 0.4)

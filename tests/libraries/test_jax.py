@@ -79,11 +79,11 @@ def test_a_long_program_is_compiled_only_after_some_calls(monkeypatch):
 
     compiled, compile_now = [], jax_backend._compile
     monkeypatch.setattr(jax_backend, "SHORT_PROGRAM", 0)
-    monkeypatch.setattr(jax_backend, "OPERATIONS_PER_CALL", 1)
+    monkeypatch.setattr(jax_backend, "OPERATIONS_PER_CALL", 0.4)
     monkeypatch.setattr(jax_backend, "_compile", lambda lowered: compiled.append(0) or compile_now(lowered))
-    exact = trustopt.derivatives(lambda x: jnp.sum(x * x), np.zeros(2))
+    exact = trustopt.derivatives(lambda x: jnp.sum(x * x), np.full(2, 0.5))
     assert not compiled
-    for k in range(1, 5):
+    for k in range(1, 9):
         assert_allclose(exact.jac([k, 1]), [2 * k, 2])
     assert len(compiled) == 1
 

@@ -17,13 +17,18 @@ def irregular(count: int) -> Vector:
 
 
 def nearby(x: Vector, box: Box | None = None) -> Vector:
-    """A point near x, at which a variable keeps its sign, and one that is 0 becomes positive.
+    """A point near x, at which a variable keeps its sign, and one that is 0 becomes positive."""
+    return x + within(box, x, generic_move(x))
 
-    It lies at most half way to a bound, and on the other side of x where there is much more room.
-    """
+
+def generic_move(x: Vector) -> Vector:
     shares = NEARBY * irregular(x.size)
-    move = np.where(x == 0, shares, -x * shares)
+    return np.where(x == 0, shares, -x * shares)
+
+
+def within(box: Box | None, x: Vector, move: Vector) -> Vector:
+    """The move from x, but at most half way to a bound, and reversed where there is much more room."""
     if box is None or not box.is_bounded:
-        return x + move
+        return move
     ahead, behind = (box.project(x + 2 * side) - x for side in (move, -move))
-    return x + np.where(np.abs(ahead) >= np.abs(behind) / 2, ahead, behind) / 2
+    return np.where(np.abs(ahead) >= np.abs(behind) / 2, ahead, behind) / 2

@@ -325,12 +325,10 @@ class Jacobians:
             return {self.catalogue.whole(dense, shape): ONE}
         kept = {rows: term for rows, term in form.items() if self.catalogue.is_dense(rows)}
         # Dense terms are worth keeping apart as classes, each with variables of its own. Shifted rows of one
-        # map, as a running product makes them, cover the same variables over and over.
-        if (
-            sum(leaf.map.width for rows in kept for _, leaf in self.catalogue.leaves(rows))
-            > MAX_TERMS * self.n
-        ):
-            kept = {}
+        # map, as a running product makes them, cover the same variables over and over: products cost less.
+        widths = [leaf.map.width for rows in kept for _, leaf in self.catalogue.leaves(rows)]
+        if len(kept) > MAX_TERMS and sum(widths) > MAX_TERMS * self.n:
+            raise Unstructured
         rest = {rows: term for rows, term in form.items() if rows not in kept}
         return form if len(rest) <= MAX_TERMS else kept | self._new_map(self.entries(rest, shape), shape)
 
