@@ -1,20 +1,15 @@
-"""autograd's reverse mode, made safe for threads and silent."""
+"""autograd's reverse mode, made safe for threads."""
 
 from __future__ import annotations
 
-import gc
 import itertools
-import re
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 from autograd.core import VJPNode, backward_pass, vspace
 from autograd.tracer import isbox, new_box, toposort
 
 _traces_begun = itertools.count(2)
-_IGNORE_AUTOGRAD = ("ignore", None, Warning, re.compile(r"autograd\."), 0)
 
 
 def new_level() -> float:
@@ -24,33 +19,6 @@ def new_level() -> float:
     repeats, and a `grad` inside the user's function still counts as the inner trace.
     """
     return -1 / next(_traces_begun)
-
-
-class _Quietly:
-    """Hides autograd's warnings. `catch_warnings` would mix up the filters of two threads."""
-
-    def __enter__(self) -> None:
-        warnings.filters.insert(0, _IGNORE_AUTOGRAD)  # type: ignore[attr-defined]
-
-    def __exit__(self, *_: Any) -> None:
-        if _IGNORE_AUTOGRAD in warnings.filters:
-            warnings.filters.remove(_IGNORE_AUTOGRAD)  # type: ignore[attr-defined]
-
-
-QUIETLY = _Quietly()
-
-
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """While a long trace grows, the cycle collector would take most of the time, and free nothing."""
-    if not gc.isenabled():  # by the user, or by a pause that is under way
-        yield
-        return
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.enable()
 
 
 class Pullback:

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from trustopt._autodiff import Untraceable
-from trustopt._autodiff.capture.snapshot import Snapshot
+from trustopt._autodiff.capture.snapshot import NO_ARRAYS, Snapshot
 from trustopt._core import Matrix, Vector
 from trustopt._libraries.backend import Local, Prices, in_batches
-from trustopt._libraries.torch_modes import Linking, ancestors, stacked
+from trustopt._libraries.functions import to_numpy
+from trustopt._libraries.torch_modes import Linking, ancestors, is_in_graph, stacked
 
 TESTED_POINTS = 2
 """At how many points the link to x is tested. The start alone is too often special, as 0 is."""
@@ -34,6 +35,7 @@ class TorchBackend:
         self._function, self._of_squares = function, of_squares
         self._ways = [Way(*way) for way in product((False, True), (torch.float64, torch.float32, None))]
         self._tests_left, self._can_batch = TESTED_POINTS, True
+        self._stores_tensors = False
         self.prices = Prices(1, CALL_WORK, 0)
 
     def try_another_way(self) -> bool:
@@ -112,7 +114,12 @@ class TorchBackend:
         own = leaf.clone()  # The function may write to its argument.
         array = None if dtype else np.full(x.size, np.nan) if testing else x.copy()
         mode = Linking(own, array, insisting, testing)
-        value = mode.call(self._function, own if array is None else array)
+        before = Snapshot(self._function, NO_ARRAYS) if self._stores_tensors or self._tests_left > 0 else None
+        try:
+            value = mode.call(self._function, own if array is None else array)
+        finally:
+            # A tensor that is linked to x would keep its graph alive, and could not be plotted.
+            self._stores_tensors |= before is not None and before.remove_tracers(is_in_graph)
         value = stacked(mode.linked(value)).reshape(-1)
         return leaf, torch.cat((value.real, value.imag)) if value.is_complex() else value, mode
 
@@ -123,4 +130,4 @@ def _differentiable_once(derivative: Tensor) -> bool:
 
 
 def _numpy(tensor: Tensor) -> Vector:
-    return tensor.numpy(force=True)
+    return to_numpy(tensor)

@@ -92,13 +92,13 @@ class Linking(Counting):
                 self._owners[id(data)] = data, args[0]
                 return data
             args, kwargs = self.linked(args), {name: self.linked(value) for name, value in kwargs.items()}
-            if func in CONSTRUCTORS and args and _is_in_graph(args[0]):
+            if func in CONSTRUCTORS and args and is_in_graph(args[0]):
                 return stacked(args[0]).to(dtype=kwargs.get("dtype"), device=kwargs.get("device"), copy=True)
             if func in TO_NUMBERS and args[0].requires_grad:
                 numbers = func(self._leaked(args[0].detach(), args[0]), *args[1:], **kwargs)
                 self._stand_ins[id(numbers)] = numbers, args[0]
                 return numbers
-            if self._insisting and _is_in_graph(args):
+            if self._insisting and is_in_graph(args):
                 return args[0].view_as(args[0]) if func in DETACHING else func(*args, **kwargs)
         result = func(*args, **kwargs)
         leaves_graph = func in DETACHING or not torch.is_grad_enabled()
@@ -108,7 +108,7 @@ class Linking(Counting):
 
     def _load(self, func: Callable[..., Any], target: Tensor, source: Tensor) -> Any:
         """The parameter gets the numbers, as the user meant. Later operations get the linked tensor."""
-        if not _is_in_graph(source):
+        if not is_in_graph(source):
             with torch.no_grad():
                 return func(target, source)
         with torch.no_grad():
@@ -118,7 +118,7 @@ class Linking(Counting):
         return result
 
     def _leaked(self, plain: Tensor, sources: Any) -> Tensor:
-        self.has_leaks = self.has_leaks or _is_in_graph(sources)
+        self.has_leaks = self.has_leaks or is_in_graph(sources)
         if self._nudging and self._depends_on_x(sources):
             return plain.detach() + NUDGE * (1 + plain.detach().abs())
         return plain
@@ -140,9 +140,9 @@ def ancestors(tensor: Tensor) -> set[Any]:
     return seen
 
 
-def _is_in_graph(value: Any) -> bool:
+def is_in_graph(value: Any) -> bool:
     if isinstance(value, list | tuple):
-        return any(map(_is_in_graph, value))
+        return any(map(is_in_graph, value))
     return isinstance(value, Tensor) and value.grad_fn is not None
 
 

@@ -234,6 +234,8 @@ def _composed(call: Call, traced: list[Traced]) -> Any:
     """As the calls that a stand-in makes."""
     if call.key not in STAND_INS:
         return NotImplemented
+    if any(name.startswith("overwrite_") and arg for name, arg in call.kwargs.items()):
+        call.recorder.values_shown += 1  # The plain call may have left its answer in an array that f reads.
     kwargs = {name: arg for name, arg in call.kwargs.items() if name not in _HINTS}
     return _paired(call, call.value, attempt(STAND_INS[call.key], with_owner(call.fun, call.args), kwargs))
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from trustopt._autodiff.capture.proxies import known, plain
+from trustopt._autodiff.capture.proxies import Proxy, known, plain
 from trustopt._autodiff.capture.tables import (
     CALLING_BACK,
     GROUPINGS,
@@ -24,7 +24,7 @@ from trustopt._autodiff.capture.tables import (
 from trustopt._autodiff.capture.traced import Traced
 
 
-class _Windows:
+class _Windows(Proxy):
     """What `rolling` and its kin return."""
 
     MOST_ROWS = 2000
@@ -32,6 +32,14 @@ class _Windows:
     def __init__(self, kind: str, table: Table, /, *args: Any, **kwargs: Any) -> None:
         self._table, self._of = table, operator.methodcaller(kind, *known(args), **known(kwargs))
         self._width = args[0] if kind == "rolling" and len(args) == 1 and not kwargs else None
+        self.recorder = table.recorder
+
+    @property
+    def value(self) -> Any:
+        return self._of(self._table.value)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._of(known(self._table))[key]
 
     def __getattr__(self, name: str) -> Callable[[], Any]:
         table, data, width = self._table, self._table.to_numpy(), self._width
@@ -49,14 +57,23 @@ class _Windows:
         return lambda: labelled(getattr(self._of(table.value), name)(), result)
 
 
-class _Groups:
+class _Groups(Proxy):
     """What `groupby` returns. It groups the codes, and each group is decoded for its computation."""
 
-    def __init__(self, groups: Any, codes: TableCodes) -> None:
-        self._groups, self._codes = groups, codes
+    def __init__(
+        self, recorder: Any, groups: Any, codes: TableCodes, plain_groups: Callable[[], Any]
+    ) -> None:
+        self.recorder, self._groups, self._codes, self._plain_groups = recorder, groups, codes, plain_groups
+
+    @property
+    def value(self) -> Any:
+        return self._plain_groups()
+
+    def __len__(self) -> int:
+        return len(self._groups)
 
     def __getitem__(self, key: Any) -> _Groups:
-        return _Groups(self._groups[key], self._codes)
+        return _Groups(self.recorder, self._groups[key], self._codes, lambda: self.value[key])
 
     def __iter__(self) -> Iterator[Any]:
         return map(self._codes.decode, self._groups)
@@ -71,7 +88,8 @@ class _Groups:
         if name in ("count", "first", "get_group", "head", "last", "ngroup", "shift", "size", "tail"):
             return partial(self._codes.moved, getattr(self._groups, name))
         if hasattr(type(self._groups), name):
-            raise AttributeError(f"groupby's {name} is not traced")
+            self.recorder.stop_because(f"there is no derivative rule for groupby's {name}")
+            return getattr(self.value, name)
         return self[name]
 
     def _each(self, how: str, /, func: Any = None, *args: Any, **kwargs: Any) -> Any:
@@ -111,8 +129,8 @@ class _Groups:
 
 
 def _groupby(table: Table, /, *args: Any, **kwargs: Any) -> _Groups:
-    codes = TableCodes()
-    return _Groups(codes.encode(table).groupby(*known(args), **known(kwargs)), codes)
+    codes, group = TableCodes(), operator.methodcaller("groupby", *known(args), **known(kwargs))
+    return _Groups(table.recorder, group(codes.encode(table)), codes, partial(group, table.value))
 
 
 GROUPINGS["groupby"] = _groupby

@@ -101,16 +101,18 @@ class TableCodes(Codebook):
         columns: dict[int, Traced] = {}
         for k, dtype in enumerate(value.dtypes if value.ndim == 2 else [value.dtype]):
             if dtype.kind in "fc":
-                column = super()._decode_one((value.iloc[:, k] if value.ndim == 2 else value).to_numpy())
-                columns |= {k: column} if isinstance(column, Traced) else {}
+                coded = (value.iloc[:, k] if value.ndim == 2 else value).to_numpy()
+                if (column := super()._decode_one(coded)) is not coded:
+                    columns[k] = column
             elif dtype.kind == "O" and value.ndim == 1 and self._entries:  # a row, with numbers among words
-                cells = [self._decode_one(cell) for cell in value]
-                return _row(value, cells) if recorder_in(cells) else value
-        return (
-            Table(with_columns(value, plain(columns)), columns, recorder_in(columns.values()))
-            if columns
-            else value
-        )
+                before = list(value)
+                cells = [self._decode_one(cell) for cell in before]
+                return value if all(map(operator.is_, cells, before)) else _row(value, cells)
+        if not columns:
+            return value
+        decoded, recorder = with_columns(value, plain(columns)), recorder_in(columns.values())
+        # If the recording has stopped meanwhile, the codes have become plain numbers.
+        return Table(decoded, columns, recorder) if recorder and recorder.is_running else decoded
 
 
 def _row(like: Any, cells: list[Any]) -> Any:
@@ -345,9 +347,15 @@ def _axis(axis: Any) -> Any:
     return {"index": 0, "rows": 0, "columns": 1}.get(axis, axis)
 
 
-class Indexer:
+class Indexer(Proxy):
+    """What `loc` and its kin are."""
+
     def __init__(self, table: Table, name: str) -> None:
-        self._table, self._of = table, operator.attrgetter(name)
+        self.recorder, self._table, self._of = table.recorder, table, operator.attrgetter(name)
+
+    @property
+    def value(self) -> Any:
+        return self._of(self._table.value)
 
     def __getitem__(self, key: Any) -> Any:
         return moved(lambda table, key: self._of(table)[key], self._table, key)

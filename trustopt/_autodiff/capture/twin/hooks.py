@@ -24,6 +24,7 @@ import numpy as np
 from trustopt._autodiff.capture.proxies import (
     ADOPTED,
     ATOMS,
+    NUMBERS,
     THIS_THREAD,
     Proxy,
     known,
@@ -33,6 +34,7 @@ from trustopt._autodiff.capture.proxies import (
 )
 from trustopt._autodiff.capture.reach import ARGUMENTS, converted_within, reach_of, recorder_within
 from trustopt._autodiff.capture.recovery import FAILURES, comes_from_a_twin, recovered
+from trustopt._autodiff.capture.traced import TracedFloat
 from trustopt._autodiff.capture.twin.codes import twin_code
 from trustopt._autodiff.capture.twin.operators import ProxyMethod, hooks_with, watched
 from trustopt._autodiff.capture.twin.owners import is_users, is_users_module, name_of
@@ -124,7 +126,18 @@ def _only_tells(fun: Any, kwargs: dict[str, Any]) -> bool:
 
 
 def _call_library(fun: Any, /, *args: Any, **kwargs: Any) -> Any:
-    reach, kind = reach_of(fun), type(fun)
+    kind = type(fun)
+    if (
+        len(args) == 1
+        and not kwargs
+        and (kind is np.ufunc or (kind is BuiltinFunctionType and fun is not print))
+    ):
+        # Loops make such calls by the thousand, as of `math.exp`.
+        if type(args[0]) in NUMBERS:
+            return fun(args[0])
+        if type(args[0]) is TracedFloat:
+            return args[0].recorder.call(fun, args, kwargs)
+    reach = reach_of(fun)
     if ADOPTED:
         args, kwargs = converted_within(reach, seen, args, kwargs)  # type: ignore[assignment]
     if kind is not np.ufunc:
@@ -192,10 +205,12 @@ class _Callee:
     def __getitem__(self, fun: Any) -> Any:
         if recorders := THIS_THREAD.recorders:
             recorder = recorders[0]
-            if recorder.has_let_go and (
-                is_users(fun) or (type(fun) is MethodType and is_users(fun.__func__))
-            ):
-                return partial(_call_plainly, fun)
+            if recorder.has_let_go:  # The rest of the function runs as the original, as far as it can.
+                kind = type(fun)
+                if kind is np.ufunc or (kind is BuiltinFunctionType and fun.__self__ is math):
+                    return fun
+                if is_users(fun.__func__ if kind is MethodType else fun):
+                    return partial(_call_plainly, fun)
             recorder.calls_until_check -= 1
             if recorder.calls_until_check < 0:
                 recorder.check_time()
