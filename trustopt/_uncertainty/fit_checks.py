@@ -123,7 +123,9 @@ class FitEnding:
         if is_later:
             self.answer.require_unchanged()
         step, x = -inverse.solve(J[:, free].T @ r), self.answer.x.copy()
-        x[free] += step + np.copysign(rounding * np.sqrt(variances), step)
+        step += np.copysign(rounding * np.sqrt(variances), step)
+        reach = objective.sizes.at(x)[free] / 2  # A weak parameter's step may be huge.
+        x[free] += step.clip(-reach, reach)
         x = objective.domain.project(x)
         if is_finite(there := objective.values([x])[0]):
             objective.ledger.njev += 1

@@ -24,8 +24,8 @@ ACCURACY = 1e-6
 REFIT_OPTIONS = {"maxiter": 200, "rtol": 1e-5}
 """A refit needs only f, whose error is quadratic in that of x, so a loose rtol suffices."""
 STRAIGHT, AS_PREDICTED = 0.05, 0.5
-"""Relative errors in the predicted rise of ζ. The first shows that the profile is a parabola, which a long
-first step or one across 0 must. The second is enough for any other step."""
+"""Relative errors in the predicted rise of ζ. The first shows that the profile is a parabola, as a step
+across 0 must. The second is enough for any other step."""
 NEGLIGIBLE_ZETA = 0.01
 """A change in ζ that the errors of the refits could make, and that moves no end."""
 NEAR_ZERO = 1e-3
@@ -34,7 +34,11 @@ MOST_HALVINGS = 3
 """A profile that still falls over a step halved so often does fall, and has not skipped a ridge."""
 LEVEL_OVER, LEVEL_RISE = 30, 0.03
 """A profile has levelled off if ζ rose by less than the second while the distance grew by the first."""
-MOST_STEPS = 150
+FAR = 1e5
+"""In first steps. A profile that is level this far out stays so, until rounding makes it rise."""
+OTHER_BRANCH = 0.05
+"""A refit from another start that is this much lower in ζ shows that the path had lost the valley."""
+MOST_STEPS = 200
 LOWER_MINIMUM = 0.1
 """A refit whose ζ would be this far below 0 has found a minimum that matters."""
 
@@ -107,35 +111,34 @@ class Profile:
         walked, halvings, growth = [self._path[self.centre]], 0, 2.0
         for _ in range(MOST_STEPS):
             last = walked[-1]
-            distance = abs(last.value - self.centre)
-            if last.value == bound or distance > FARTHEST * first_step:
+            distance, room = abs(last.value - self.centre), abs(bound - last.value)
+            is_far_and_level = has_error and distance > FAR * first_step and self._is_level(walked)
+            if not room or is_far_and_level or distance > FARTHEST * first_step:
                 return bound
-            step = min(step, abs(bound - last.value))
-            value = (
-                bound
-                if step == abs(bound - last.value)
-                else last.value + math.copysign(step, bound - last.value)
-            )
-            new, rise = self._sample(value, last.zeta + slope * step), slope * step
+            step = min(step, room)
+            value = bound if step == room else last.value + math.copysign(step, bound - last.value)
+            rise = slope * step
+            new = self._sample(value, last.zeta + _most_rise(rise))
             is_shortest = step <= max(ACCURACY * distance, 4 * math.ulp(last.value), first_step / FARTHEST**2)
             if not (is_shortest or self._follows(last, new, rise, quantile, halvings)):
-                if new.zeta > last.zeta and halvings >= MOST_HALVINGS and self._has_levelled_off(walked, new):
+                if new.is_unfinished and halvings >= MOST_HALVINGS and self._is_level(walked):
                     return bound
-                # A first step from a huge standard error can overshoot by orders of magnitude.
-                step /= 10 if new.zeta > 10 * quantile and not distance else 2
-                if self._crosses_zero(last, new):
-                    step = min(step, 0.9 * abs(last.value))
-                halvings += 1
+                step, halvings = self._shortened(step, last, new, quantile), halvings + 1
                 continue
             self._path[value] = new
             if new.zeta >= quantile:
-                if is_shortest and new.is_unfinished and new.zeta < 10 * quantile:
+                end = value if is_shortest else self._crossing(last.value, value, quantile)
+                if len(walked) > 1 and (lower := self._on_a_lower_branch(end, quantile)):
+                    walked, halvings = [walked[0], lower], 0
+                    slope, step = lower.zeta / abs(end - self.centre), abs(end - self.centre) / 10
+                    continue
+                if new.is_unfinished and is_shortest and new.zeta < 10 * quantile:
                     break
-                return value if is_shortest else self._crossing(last.value, value, quantile)
+                return end
             walked.append(new)
             slope = (new.zeta - last.zeta) / step
-            is_bending_up = new.zeta - last.zeta > (1 + STRAIGHT) * rise + NEGLIGIBLE_ZETA
-            growth = 1.0 if is_bending_up else 2.0 if halvings else max(1.5 * growth, 2.0)
+            is_bending_up = new.zeta - last.zeta > max(rise, 0) * (1 + AS_PREDICTED / 2) + NEGLIGIBLE_ZETA
+            growth = 1.0 if is_bending_up or halvings else max(1.5 * growth, 1.5)
             to_the_end = 1.1 * (quantile - new.zeta) / slope if slope > 0 else math.inf
             step, halvings = min(growth * step, max(to_the_end, 0.01 * step)), 0
         warn(
@@ -148,28 +151,51 @@ class Profile:
     def _follows(self, last: _Sample, new: _Sample, rise: float, quantile: float, halvings: int) -> bool:
         """Whether `new` continues the path from `last`, given the predicted `rise` in ζ, which may be NaN."""
         actual = new.zeta - last.zeta
-        if abs(actual - rise) <= STRAIGHT * rise:
-            return True
-        if self._crosses_zero(last, new):
+        is_straight = abs(actual - rise) <= STRAIGHT * rise
+        if self._crosses_zero(last, new) and not is_straight:
             return new.value == 0 and 0 in self.bounds and new.zeta < quantile
-        if last.value == self.centre:
-            return new.zeta < (quantile / 2 if math.isnan(rise) else 10 * NEGLIGIBLE_ZETA) or (
-                abs(actual - rise) <= AS_PREDICTED / 2 * rise and new.zeta < quantile / 2
-            )
-        if not actual <= max(rise, 0) * (1 + AS_PREDICTED) + NEGLIGIBLE_ZETA:
+        if last.value != self.centre:
+            does_not_fall = actual >= min(rise, 0) * (1 + AS_PREDICTED) - NEGLIGIBLE_ZETA
+            return actual <= _most_rise(rise) and (does_not_fall or halvings >= MOST_HALVINGS)
+        if math.isnan(rise):
+            return new.zeta < quantile / 2
+        if new.zeta < NEGLIGIBLE_ZETA:
+            return True
+        if not (abs(actual - rise) <= AS_PREDICTED / 2 * rise or new.zeta < 10 * NEGLIGIBLE_ZETA):
             return False
-        return actual >= -NEGLIGIBLE_ZETA or halvings >= MOST_HALVINGS
+        # A long first step may meet its prediction by chance, so its midpoint must do so too.
+        middle = self._sample((last.value + new.value) / 2)
+        return middle.zeta <= (1 + AS_PREDICTED) * new.zeta / 2 + NEGLIGIBLE_ZETA
+
+    def _shortened(self, step: float, last: _Sample, new: _Sample, quantile: float) -> float:
+        # A first step from a huge standard error can overshoot by orders of magnitude.
+        step /= 10 if last.value == self.centre and new.zeta > 10 * quantile else 2
+        return min(step, 0.9 * abs(last.value)) if self._crosses_zero(last, new) else step
+
+    def _on_a_lower_branch(self, end: float, quantile: float) -> _Sample | None:
+        """A fit at a supposed end that is still inside the interval, as when two components swap roles.
+
+        The search starts from the estimate, and from the mirror image of the path's end in the estimate.
+        """
+        x = self._refits.answer.x
+        starts = x, 2 * x - self._path[end].x
+        found = min((self._refit(end, start) for start in starts), key=lambda sample: sample.zeta)
+        if not found.zeta < quantile - OTHER_BRANCH:
+            return None
+        side = end - self.centre
+        self._path = {at: sample for at, sample in self._path.items() if (at - self.centre) * side <= 0}
+        self._path[end] = found
+        return found
 
     def _crosses_zero(self, last: _Sample, new: _Sample) -> bool:
         """Poles are often at or near 0, and a model often fits again beyond them."""
         return last.value * new.value <= 0 and abs(last.value) > NEAR_ZERO * abs(self.centre)
 
-    def _has_levelled_off(self, walked: list[_Sample], new: _Sample) -> bool:
-        """Whether a refit that failed did so far out on a plateau, where only rounding ends the valley."""
+    def _is_level(self, walked: list[_Sample]) -> bool:
         last = walked[-1]
         nearer = abs(last.value - self.centre) / LEVEL_OVER
         before = [sample for sample in walked[1:] if abs(sample.value - self.centre) <= nearer]
-        return new.is_unfinished and bool(before) and last.zeta - before[-1].zeta < LEVEL_RISE
+        return bool(before) and last.zeta - before[-1].zeta < LEVEL_RISE
 
     def _crossing(self, inner: float, outer: float, quantile: float) -> float:
         tolerance = ACCURACY * abs(outer - self.centre)
@@ -187,7 +213,7 @@ class Profile:
             return self._refit(value, nearest.x)
         fraction = (value - nearest.value) / (others[0].value - nearest.value)
         found = self._refit(value, nearest.x + fraction * (others[0].x - nearest.x))
-        if found.zeta < math.inf and not found.zeta > expected + NEGLIGIBLE_ZETA and not found.is_unfinished:
+        if found.zeta < math.inf and not found.zeta > expected and not found.is_unfinished:
             return found
         return min(found, self._refit(value, nearest.x), key=lambda sample: sample.zeta)
 
@@ -210,3 +236,7 @@ class Profile:
             warn(message, OptimizeWarning)
         zeta = math.sqrt(max(square, 0.0)) if square < math.inf else math.inf
         return _Sample(value, zeta, found.x, found.is_unfinished)
+
+
+def _most_rise(predicted: float) -> float:
+    return max(predicted, 0) * (1 + AS_PREDICTED) + NEGLIGIBLE_ZETA
