@@ -9,6 +9,7 @@ import numpy as np
 from trustopt._core import Matrix, Vector
 from trustopt._objectives.axes import Axes
 from trustopt._objectives.intervals import LEAST_BEND, NEAR_ZERO, Intervals, Site
+from trustopt._objectives.noise import SPACINGS
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.stencils import Indices, Neighbourhood, Stencil, norms
 
@@ -97,6 +98,9 @@ class Differences:
         else:
             found = self._central(x, site, chosen)
             rows = found.stencil.slopes
+            if site.around.value.size == 1 and (floor := self._objective.noise.floor):
+                # At the bottom of f, a slope that is mere rounding would lead the run on a random walk.
+                rows[np.abs(rows[:, 0] * found.stencil.first) < 3 * floor] = 0.0
         return (
             rows if self._axes is None else self._axes.inverse.T @ rows,
             found if variables is None else None,
@@ -235,6 +239,8 @@ class Differences:
         moves = self._objective.noise.measure_floor(around.x, moving, partial(intervals.rounding, site))
         if moves is not None:
             intervals.start_over(site, chosen, 10 * moves[chosen])
+            # After a start that was itself next to 0, these moves are the only sign of the true sizes.
+            self._objective.sizes.widen(moves / SPACINGS[1])
         return moves is not None
 
     def _found(self, x: Vector, site: Site, stencil: Stencil) -> Curvatures:

@@ -72,7 +72,9 @@ class Noise:
         """Drop what has been measured, as when the run goes on at another scale."""
         self.deviations: Vector | None = None
         """Of each value."""
-        self._level = self._size = self._floor = 0.0
+        self.floor = 0.0
+        """The noise that is left when the values are 0, if `measure_floor` has found any."""
+        self._level = self._size = 0.0
         self._tried: tuple[Vector, int] | None = None
 
     def level(self, size: float) -> float:
@@ -81,7 +83,7 @@ class Noise:
         Noise is taken to shrink with the values, down to the floor if one was found. If it does not, the
         run stalls, and it is measured again.
         """
-        return max(self._level * min(1.0, size / self._size) if self._size else self._level, self._floor)
+        return max(self._level * min(1.0, size / self._size) if self._size else self._level, self.floor)
 
     def measure_floor(self, x: Vector, sizes: Vector, rounding: Callable[[float], float]) -> Vector | None:
         """Look for the rounding of terms that cancel, as in cosh(x) − 1, which stays as the values vanish.
@@ -108,7 +110,7 @@ class Noise:
                 values = along_a_line(20 * moves)
                 farther = float(np.linalg.norm(_scatter(values)))
                 if level / 5 < farther < 5 * level and np.linalg.norm(np.ptp(values, axis=0)) > 10 * change:
-                    self.deviations, self._floor = deviations, max(level, farther)
+                    self.deviations, self.floor = deviations, max(level, farther)
                     return moves
             moves = moves / 100
         return None

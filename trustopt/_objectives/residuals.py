@@ -39,12 +39,15 @@ from trustopt._objectives.returns import as_matrix, as_real
 from trustopt._objectives.scalar import ScalarObjective
 from trustopt._objectives.second_differences import OfValues, of_gradient
 from trustopt._objectives.small_fits import LEAST_ERROR, SmallFitHessian
+from trustopt._objectives.stencils import norms
 from trustopt._state import Code, Halt, Point, round_off
 
 LEAST_FOR_SAMPLING = 4
 """Below this n, all the second differences cost no more than a sample of them."""
 NEGLIGIBLE_SHARE = 0.1
 """A term below this share of JᵀJ cannot make a saddle, and changes the distance to go by as little."""
+SOLVED = 1e-7
+"""A residual counts as 0 below this fraction of what a typical move of the variables adds to it."""
 
 
 def _flat(r: Any) -> Any:
@@ -268,8 +271,10 @@ class ResidualObjective(Objective[ResidualPoint]):
         One direction stands for all: a random mixture in which each singular vector of J moves r equally.
         """
         J, n = point.J, point.x.size
-        if not self.by_differences or n < LEAST_FOR_SAMPLING or J.shape[0] < n:
+        if not self.by_differences or n < LEAST_FOR_SAMPLING:
             return False
+        if J.shape[0] < n:  # JᵀJ is singular, so only residuals that have vanished make the term negligible.
+            return bool((np.abs(point.r) <= SOLVED * norms(J * self.sizes.at(point.x))).all())
         lengths = np.linalg.norm(J, axis=0)
         _, sigma, Vt = np.linalg.svd(J / np.where(lengths > 0, lengths, 1.0), full_matrices=False)
         if not sigma[-1] > 1e-6 * sigma[0]:
