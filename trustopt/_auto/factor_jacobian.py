@@ -57,7 +57,7 @@ class FactorJacobian:
         if H.J.shape[0] * H.n * min(H.J.shape) > MOST_WORK[is_sparse]:
             return self.otherwise(model)
         J = to_dense(H.J) * metric.scale
-        if H.n > SMALL and _squares_safely(J):
+        if SMALL < H.n <= len(J) and _squares_safely(J):
             return self.otherwise(model)
         if not is_finite(J):  # The scaling overflowed.
             return self.otherwise(model)
@@ -84,7 +84,7 @@ def _decomposed(J: Matrix) -> tuple[Vector, Matrix, Callable[[Vector], Vector]] 
     For a tall J that is well conditioned, JᵀJ keeps half the digits, and takes a tenth of the SVD's time.
     LAPACK is called directly, since on a small J SciPy's checks take longer than the work.
     """
-    if J.size >= TALL and J.shape[1] <= SMALL:
+    if J.size >= TALL and J.shape[1] <= min(SMALL, len(J)):
         values, V, failed = dsyevd(gram(J))
         if not failed and values[0] > SQUARES_SAFELY * values[-1]:
             return values, V, lambda r: r.dot(J).dot(V)

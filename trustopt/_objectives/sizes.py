@@ -39,6 +39,11 @@ class Sizes:
         self.largest = np.maximum(self.largest, np.abs(x))
         self.typical = np.maximum(self.largest, self.floor)
 
+    def widen(self, least: Vector) -> None:
+        """Take in sizes that the function has shown, where the values of x were too small to tell."""
+        self.largest = np.maximum(self.largest, least)
+        self.typical = np.maximum(self.largest, self.floor)
+
     def revise(self, *, floor: Vector | None = None, cap: Vector | None = None) -> None:
         """Replace the floors by better ones, or forget sizes above `cap`, which the run has left behind."""
         self.floor = self.floor if floor is None else floor
