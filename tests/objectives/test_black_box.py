@@ -49,7 +49,7 @@ def test_calls_are_near_scipys():
 def test_the_message_says_what_the_final_check_could_not_afford():
     def both(x):
         slopes = np.diff(x, prepend=1, append=1)
-        return 1 + np.sum((x - 1) ** 2) + 200 * slopes @ slopes, 2 * (x - 1) - 400 * np.diff(slopes)
+        return np.sum((x - 1) ** 2) + 60 * slopes @ slopes, 2 * (x - 1) - 120 * np.diff(slopes)
 
     result = minimize(both, np.zeros(400), jac=True)
     assert_solved(result, np.ones(400), 1e-4)

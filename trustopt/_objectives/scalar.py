@@ -63,6 +63,8 @@ class ScalarObjective(Objective[ScalarPoint]):
         super().__init__(x0, conditions)
         sizes, ledger = self.sizes, self.ledger
         self._function = Function(fun, self._read_pair if jac is True else _read_value, ledger, self.domain)
+        self.has_user_jac = callable(jac) or jac is True
+        self.has_user_hess = callable(hess) or hessp is not None
         self._reported_hess: UserHessian | None = None
         self._automatic: Automatic[Engine] | None = None
         self._of_values: OfValues | None = None

@@ -15,7 +15,8 @@ from trustopt._state import Jump, Point
 from trustopt._stopping.findings import Restart
 
 OUTGROWN = 1e-9
-"""A size is useless once the variable, and the move in it that matters to f, are below this share of it."""
+"""A size is useless once the variable is below this share of it, and a move of that share changes f by more
+than f itself and than its terms."""
 VANISHING = 1e-3
 """A variable below this share of its size may be on its way to 0 along with those, only more slowly."""
 
@@ -29,30 +30,20 @@ def restart_at_a_smaller_scale(point: Point) -> Restart | None:
         tiny &= ~(objective.pressing(point) & (objective.domain.sides(x) != 0))
     if not np.count_nonzero(tiny):
         return None
-    moves = _moves_that_matter(point, np.where(tiny, sizes, 0.0))
-    if not (tiny := moves < OUTGROWN * sizes).any():
+    rises = np.abs(sizes * (point.H @ (tiny * sizes * fixed_random_vector(x.size))))
+    tiny &= (rises < np.inf) & (OUTGROWN**2 * rises > abs(point.f))
+    if not (tiny.any() and (tiny := tiny & (OUTGROWN**2 * rises > term_size(x, point.H))).any()):
         return None
-    vanishing = np.abs(x) < VANISHING * sizes
-    sizes = np.where(tiny & (moves > 0), moves, sizes)
-
-    stay = Restart(Jump(np.zeros(x.size), 0.0), sizes)
 
     # Rounding keeps a step from shrinking a variable by more than 16 digits. From 0 there is no such limit.
+    vanishing = np.abs(x) < VANISHING * sizes
     for variables in (vanishing, tiny) if (vanishing != tiny).any() else (tiny,):
         zero = objective.try_at(np.where(variables, 0.0, x)) if x[variables].any() else point
         if zero.f <= point.f and _is_least_at_zero(zero, tiny):
             return None
-    return Restart(Jump(zero.x - x, point.f - zero.f), sizes) if zero.f <= point.f else stay
-
-
-def _moves_that_matter(point: Point, sizes: Vector) -> Vector:
-    """For each variable with a size, the move that changes f by as much as f or its terms. Else infinity."""
-    v = sizes * fixed_random_vector(sizes.size)
-    rises = np.abs(sizes * (point.H @ v))
-    change = abs(point.f)
-    if rises.max() * OUTGROWN**2 > change:  # Otherwise the terms are not worth their product.
-        change = max(change, term_size(point.x, point.H))
-    return np.where((rises > 0) & (rises < np.inf), sizes * np.sqrt(change) / np.sqrt(rises), np.inf)
+    start = zero if zero.f <= point.f else point
+    moves = sizes * np.sqrt(abs(start.f)) / np.sqrt(rises)  # They change f by about its own value.
+    return Restart(Jump(start.x - x, point.f - start.f), np.where(tiny & (moves > 0), moves, sizes))
 
 
 def _is_least_at_zero(zero: Point, variables: Mask) -> bool:
