@@ -168,8 +168,8 @@ class Objective(ABC, Generic[P]):
         """For a sum of squares with a dense J, the least-squares solution of Js = −r."""
         return None
 
-    def replace_hessian_if_too_stiff(self, point: P) -> bool:
-        """Stop using a Hessian of the user's that is far too large, which would make any x look converged."""
+    def replace_hessian_if_wrong(self, point: P) -> bool:
+        """Stop using a Hessian of the user's that is not f's own, since no verdict can rest on it."""
         return False
 
     @property

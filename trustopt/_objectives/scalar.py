@@ -146,12 +146,13 @@ class ScalarObjective(Objective[ScalarPoint]):
     def improve(self, point: ScalarPoint, disagrees: bool) -> bool:
         return self._gradients.improve(point, disagrees)
 
-    def replace_hessian_if_too_stiff(self, point: ScalarPoint) -> bool:
+    def replace_hessian_if_wrong(self, point: ScalarPoint) -> bool:
         if not isinstance(self._hessians, UserHessian):
             return False
         if (mismatch := self._differences.contradicts(point)) is None:
             return False
         self._hessians = self._differences
+        self.has_user_hess &= not self.has_user_jac
         if mismatch.claimed > FAR_TOO_LARGE * mismatch.measured:
             self.ledger.warn_once(
                 "hess or hessp is far larger than the change in the gradient, so differences of the gradient "

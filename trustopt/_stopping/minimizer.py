@@ -235,7 +235,7 @@ class LocalMinimizer:
         too_coarse = objective.by_differences and not stationary
         if objective.improve(point, wrong or too_coarse):
             return True
-        return not wrong and objective.replace_hessian_if_too_stiff(point)
+        return not wrong and objective.replace_hessian_if_wrong(point)
 
     def _spot_check(self, point: Point) -> Status | Jump | None:
         """A wrong gradient can keep a run going for ever, so a long run is checked now and then."""

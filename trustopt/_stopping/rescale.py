@@ -7,7 +7,6 @@ start of 1, a minimizer at 1e-23 then looks like one at 0. Only f and its slope 
 import numpy as np
 
 from trustopt._box import Mask
-from trustopt._core import Vector
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._noise import term_size
 from trustopt._objectives.objective import Objective
