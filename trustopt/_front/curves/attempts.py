@@ -49,7 +49,7 @@ class Attempts:
     def best(self) -> Outcome | None:
         """The best success, or else the best failure. None if the model is finite at no start."""
         try:
-            first = self._checked(self._runner.solve(self._curve, self._p0, PATIENCE), has_history=True)
+            first = self._checked(self._runner.solve(self._curve, self._p0, PATIENCE), from_p0=True)
         except StartNotFinite:
             return self._search(None, Quality.POOR)
         except OBJECTIONS as error:
@@ -70,19 +70,19 @@ class Attempts:
             return first
         found = self._search(first, quality)
         if found is first and first.ending.code == Code.MAXITER and self._runner.calls_left >= 1:
-            return self._checked(self._runner.solve(self._curve, self._p0, None), has_history=True)
+            return self._checked(self._runner.solve(self._curve, self._p0, None), from_p0=True)
         return found
 
     def _search(self, first: Outcome | None, quality: Quality) -> Outcome | None:
         """Runs from other starts, until one gives a fit that is not poor."""
         best = first if first and first.success else None
         failure = first
-        varied = self._unknown & (quality is Quality.POOR)
+        everywhere = quality is Quality.POOR
         try:
-            for start in self._separable.starts(self._p0, varied, self._frequency):
+            for start in self._separable.starts(self._p0, self._unknown, self._frequency, everywhere):
                 if (found := self._run_from(start)) is None or not _improves_on(found, best, first):
                     continue
-                found = self._checked(found, has_history=False)
+                found = self._checked(found, from_p0=False)
                 if found.success and self._is_alias(found):
                     found = replace(found, ending=ALIAS)
                 if found.success:
@@ -110,7 +110,7 @@ class Attempts:
     def _separable(self) -> Separable:
         return self._runner.separable(self._curve, self._p0)
 
-    def _checked(self, outcome: Outcome, has_history: bool) -> Outcome:
+    def _checked(self, outcome: Outcome, from_p0: bool) -> Outcome:
         """The same, but as a failure if it ended on a plateau. A run of ours from p0 sees that by itself."""
         if not outcome.success:
             return outcome
@@ -118,14 +118,16 @@ class Attempts:
         is_flat = isinstance(J, np.ndarray) and not J.any()
         if is_flat and outcome.f > 0 and not self._box.sides(p).all():
             return replace(outcome, ending=UNRESPONSIVE)
-        if has_history and outcome.scipy_run is None:
+        if from_p0 and outcome.scipy_run is None:
             return outcome
-        if runaway.may_have_run_off(p, self._p0, errors := standard_errors(outcome)):
-            with suppress(Halt):
-                index = runaway.runaway(self._separable, self._box, p, self._p0, errors, self._curve.target())
-                if index is not None:
-                    return replace(outcome, ending=runaway.ending(index))
-        return outcome
+        if (end := runaway.FitEnd(outcome, self._curve.target())).is_well_determined():
+            return outcome
+        index = None
+        with suppress(Halt):
+            index = end.runaway_coefficient(self._separable.linear, came_from_the_search=not from_p0)
+            if index is None:
+                index = end.runaway_by_probes(self._separable, self._box, self._p0)
+        return outcome if index is None else replace(outcome, ending=runaway.ending(index))
 
     def _is_alias(self, outcome: Outcome) -> bool:
         x = self._curve.data.axis()

@@ -4,7 +4,7 @@ An array has its points along its last axes, as in SciPy, or else along its firs
 named columns: a data frame of pandas or polars, a table of Arrow or astropy, an xarray dataset, or a dict.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -61,12 +61,14 @@ def by_point(marks: Mask, shape: Shape) -> Mask | None:
     return None if axes is None else np.asarray(marks.any(axis=axes))
 
 
-def gaps_by_column(table: Any, shape: Shape) -> dict[Hashable, Mask]:
+def gaps_by_column(
+    table: Any, shape: Shape, find: Callable[[Any], Mask | None] = gaps_in
+) -> dict[Hashable, Mask]:
     """The points that each column lacks, for those columns that lack any."""
     gaps = {}
     for name in column_names(table) or []:
-        if has_points(table[name], shape):
-            missing = by_point(gaps_in(table[name]), shape)
+        if has_points(table[name], shape) and (marks := find(table[name])) is not None:
+            missing = by_point(marks, shape)
             if missing is not None and missing.any():
                 gaps[name] = missing
     return gaps

@@ -15,6 +15,7 @@ from trustopt._objectives.foreign import as_floats, as_plain, mask_of, unit_of
 
 NOT_FINITE = "{}: array must not contain infs or NaNs, or other missing values such as NaT. {}"
 CURE = "nan_policy='omit' leaves out the points with a missing value."
+HAS_NAN = "The input contains nan values, in {}. " + CURE
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,10 @@ class CurveData:
 
         checks = nan_policy is None if check_finite is None else check_finite
         policy = "check" if checks else nan_policy
-        dropped = _lacking_x(x, mask_of(xdata), unobserved, policy, call_model)
+        if columns.is_array_like(x):
+            dropped = _lacking_in_array(x, mask_of(xdata), unobserved, policy)
+        else:
+            dropped = _lacking_in_table(x, unobserved, policy, call_model)
         if policy and not np.isfinite(y).all():
             dropped |= _omitted("ydata", np.isnan(y) & ~unobserved, np.isinf(y) & ~unobserved, policy)
         if policy == "omit" and spread is not None:
@@ -183,24 +187,29 @@ def _omitted(name: str, missing: Mask, infinite: Mask, policy: str) -> Mask:
     if policy == "check" and missing.any():
         raise ValueError(NOT_FINITE.format(name, CURE))
     if policy == "raise" and missing.any():
-        raise ValueError(f"The input contains nan values, in {name}. {CURE}")
+        raise ValueError(HAS_NAN.format(name))
     return missing
 
 
-def _lacking_x(
-    x: Any, mask: Mask | None, unobserved: Mask, policy: str | None, call_model: Callable[[Any], Any]
+def _lacking_in_table(
+    table: Any, unobserved: Mask, policy: str | None, call_model: Callable[[Any], Any]
 ) -> Mask:
+    """The points to drop because a column that the model reads is masked there, or may be omitted."""
+    shape, dropped = unobserved.shape, np.zeros(unobserved.shape, bool)
+    masked = columns.gaps_by_column(table, shape, mask_of)
+    # Without a policy a table may have other gaps, since the model may fill them.
+    gaps = columns.gaps_by_column(table, shape) if policy in ("omit", "raise") else masked
+    for name, missing in gaps.items():
+        if _is_read(name, table, call_model):
+            if policy == "raise" and (missing & ~unobserved & ~masked.get(name, np.False_)).any():
+                raise ValueError(HAS_NAN.format(f"the column {name!r} of xdata"))
+            dropped |= missing
+    return dropped
+
+
+def _lacking_in_array(x: Any, mask: Mask | None, unobserved: Mask, policy: str | None) -> Mask:
     """The points to drop because their x is masked, or is missing and the policy allows that."""
     shape, dropped = unobserved.shape, np.zeros(unobserved.shape, bool)
-    if not columns.is_array_like(x):
-        # Without a policy a table may have gaps, since the model may fill them or never look at them.
-        if policy in ("omit", "raise"):
-            for name, missing in columns.gaps_by_column(x, shape).items():
-                if _is_read(name, x, call_model):
-                    _omitted("xdata", missing & ~unobserved, np.zeros(shape, bool), policy)
-                    dropped |= missing
-        return dropped
-
     is_ours = type(x) is np.ndarray and x.dtype == float
     if is_ours and np.isfinite(x).all():
         return dropped

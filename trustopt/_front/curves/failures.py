@@ -43,4 +43,4 @@ def not_finite(data: CurveData, parameters: Parameters) -> RuntimeError:
     if where := data.missing_values():
         return _NoStart(f"{PREFIX} the residuals are not finite, and there are NaNs in {where}. {CURE}")
     start = parameters.describe(parameters.start)
-    return _NoStart(f"{PREFIX} the model is not finite at p0, where {start}. Give another p0.")
+    return _NoStart(f"{PREFIX} the model is masked or not finite at p0, where {start}. Give another p0.")

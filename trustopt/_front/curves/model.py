@@ -52,7 +52,7 @@ class Curve:
         if sparse.issparse(J):
             J = sparse.csr_array(J)
         elif isinstance(J, list | tuple) or hasattr(J, "__array__"):
-            J = as_floats(J)
+            J = as_floats(J if unit_of(J) is None else _converted(J, self.data.unit))
             J = J.reshape(-1, 1) if p.size == 1 else J.T if self.by_columns else J
         return self.data.weighted(J)
 

@@ -45,7 +45,15 @@ def _squares_about_a_constant(curve: Curve) -> float:
 
 
 def _has_a_pattern(r: Vector, curve: Curve) -> bool:
-    """Whether neighbouring residuals are correlated by more than three standard errors."""
+    """Whether neighbouring residuals are correlated by more than three standard errors.
+
+    A fast wave makes them alternate, with the next or the next but one. Any fit does that a little, so a
+    negative correlation must be stronger to count.
+    """
     if (x := curve.data.axis()) is not None:
         r = r[np.argsort(curve.data.at_observed(x))]
-    return bool(r[1:] @ r[:-1] > min(3 / math.sqrt(r.size), 0.4) * (r @ r))
+    error, squares = 1 / math.sqrt(r.size), r @ r
+    next_one, next_but_one = r[1:] @ r[:-1], r[2:] @ r[:-2]
+    return bool(
+        next_one > min(3 * error, 0.4) * squares or min(next_one, next_but_one) < -4 * error * squares
+    )

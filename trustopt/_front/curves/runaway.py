@@ -6,13 +6,18 @@ such history, and f is as level there as at a minimizer. Nor do SciPy's methods 
 
 import numpy as np
 
-from trustopt._box import Box
+from trustopt._box import Box, Mask
 from trustopt._core import EPS, Vector
 from trustopt._front.curves.start import Separable
+from trustopt._front.outcome import Outcome
 from trustopt._state import Code, Status
 
 LOOSE = 10.0
 """A parameter may have run off only if its standard error is this many times its size."""
+UNSETTLED = 0.3
+"""On the way to infinity a Gauss–Newton step at least doubles a parameter. At a minimizer it is next to 0."""
+CANCELLING = 1e3
+"""A term that is this many times the data is all but cancelled by another."""
 ONWARD = (1.25, 2.0, 8.0)
 """The factors by which a parameter is taken farther out."""
 LEVEL = 1e-7
@@ -29,40 +34,71 @@ def ending(index: int) -> Status:
     )
 
 
-def may_have_run_off(p: Vector, p0: Vector, errors: Vector) -> bool:
-    """A test that costs no call of the model, and clears most fits."""
-    return not (errors <= LOOSE * np.maximum(np.abs(p), np.abs(p0))).all()
+class FitEnd:
+    """The point at which a fit of the weighted data `y` has ended."""
 
+    def __init__(self, outcome: Outcome, y: Vector) -> None:
+        self._outcome, self._p, self._y = outcome, outcome.fields["x"], y
+        self._errors = np.where(outcome.covariance.on_bound, 0.0, outcome.covariance.errors())
+        self._is_loose = ~(self._errors <= LOOSE * np.abs(self._p))
 
-@np.errstate(all="ignore")
-def runaway(separable: Separable, box: Box, p: Vector, p0: Vector, errors: Vector, y: Vector) -> int | None:
-    """A parameter that grows without bound as the fit improves, or None if there is none.
+    def is_well_determined(self) -> bool:
+        """Then nothing has run off. This costs no call of the model, and clears most fits."""
+        return not self._is_loose.any()
 
-    Each nonlinear parameter that the data hardly determine is moved away from its start, with the linear ones
-    solved for. If the fit stays as good while some parameter grows, and is worse on the way back, then the
-    curve is only approaching a limit. Were it as good both ways, the parameter would just be redundant.
-    """
+    @np.errstate(all="ignore")
+    def runaway_coefficient(self, linear: Mask, came_from_the_search: bool) -> int | None:
+        """A linear parameter that grows to make up for the others, as a does in a·sin(kx) when k → 0.
 
-    def squares_with(index: int, value: float) -> tuple[Vector, float]:
-        moved, r = separable.projected(np.where(np.arange(p.size) == index, value, p))
-        return moved, float(r @ r)
-
-    rounding = float((1e3 * EPS) ** 2 * (y @ y))
-    for index in map(int, np.flatnonzero(separable.nonlinear & ~(errors < np.abs(p)) & (p != 0))):
-        here, least = squares_with(index, p[index])
-        power = 1 if abs(p[index]) > abs(p0[index]) else -1
-        for factor in ONWARD:
-            value = p[index] * factor**power
-            farthest, squares = squares_with(index, value) if _allows(box, index, value) else (here, np.nan)
-            if not squares <= least * (1 + LEVEL) + rounding:
-                break
+        The data would fix it if the nonlinear parameters were held, but they do not, and it has not settled.
+        """
+        J, covariance = self._outcome.fields["jac"], self._outcome.covariance
+        free = covariance.inverse.free
+        linear = linear & free
+        if not (isinstance(J, np.ndarray) and (linear & self._is_loose).any()):
+            return None
+        lengths = np.linalg.norm(J, axis=0)
+        inverse = np.linalg.pinv(J[:, linear] / np.where(lengths > 0, lengths, 1.0)[linear], rcond=EPS)
+        errors_if_held = np.full(linear.size, np.inf)
+        errors_if_held[linear] = (
+            np.sqrt(covariance.variance) * np.linalg.norm(inverse, axis=1) / lengths[linear]
+        )
+        suspects = self._is_loose & (errors_if_held < np.abs(self._p))
+        if np.isfinite(self._errors).all():
+            steps = np.zeros(free.size)
+            steps[free] = covariance.matrix()[np.ix_(free, free)] @ self._outcome.fields["grad"][free]
+            suspects &= np.abs(steps) > UNSETTLED * covariance.variance * np.abs(self._p)
         else:
-            growth = np.abs(farthest) / np.maximum(np.abs(here), np.abs(p0))
-            is_worse_back = squares_with(index, p0[index])[1] > least * (1 + WORSE) + rounding
-            if np.nanmax(growth) > ONWARD[-1] / 2 and is_worse_back:
-                return index if power == 1 else int(np.nanargmax(growth))
-    return None
+            # There is no step to go by. From the user's start, such terms may be those of a redundant model.
+            cancels = np.abs(self._p) * lengths > CANCELLING * np.linalg.norm(self._y)
+            suspects &= cancels & came_from_the_search
+        return int(suspects.argmax()) if suspects.any() else None
 
+    @np.errstate(all="ignore")
+    def runaway_by_probes(self, separable: Separable, box: Box, p0: Vector) -> int | None:
+        """A parameter that grows without bound as a nonlinear one moves on, away from its start p0.
 
-def _allows(box: Box, index: int, value: float) -> bool:
-    return bool(box.lower[index] <= value <= box.upper[index])
+        The linear ones are solved for at each probe. If the fit stays as good onward and is worse on the way
+        back, the curve is only approaching a limit. Were it as good both ways, a parameter would be redundant.
+        """
+        p, rounding = self._p, float((1e3 * EPS) ** 2 * (self._y @ self._y))
+
+        def probe(index: int, value: float) -> tuple[Vector, float]:
+            if not box.lower[index] <= value <= box.upper[index]:
+                return p, np.nan
+            moved, r = separable.projected(np.where(np.arange(p.size) == index, value, p))
+            return moved, float(r @ r)
+
+        for index in map(int, np.flatnonzero(separable.nonlinear & self._is_loose & (p != 0))):
+            here, least = probe(index, p[index])
+            power = 1 if abs(p[index]) > abs(p0[index]) else -1
+            for factor in ONWARD:
+                farthest, squares = probe(index, p[index] * factor**power)
+                if not squares <= least * (1 + LEVEL) + rounding:
+                    break
+            else:
+                growth = np.nan_to_num(np.abs(farthest) / np.maximum(np.abs(here), np.abs(p0)))
+                is_worse_back = probe(index, p0[index])[1] > least * (1 + WORSE) + rounding
+                if growth.max() > ONWARD[-1] / 2 and is_worse_back:
+                    return index if power == 1 else int(growth.argmax())
+        return None

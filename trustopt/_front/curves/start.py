@@ -44,11 +44,13 @@ class Separable:
         self.linear = self._movable & (self._linear_by_values(p0) if linear is None else linear)
         self.nonlinear = self._movable & ~self.linear
 
-    def starts(self, p0: Vector, unknown: Mask, frequency: Callable[[], float | None]) -> Iterator[Vector]:
+    def starts(
+        self, p0: Vector, unknown: Mask, frequency: Callable[[], float | None], everywhere: bool
+    ) -> Iterator[Vector]:
         """Ever costlier starts: the projected fit from p0, and then those from the best of many points.
 
         Those differ from p0 in the `unknown` parameters. If the data look like a wave of some angular
-        `frequency`, then the first points each give that to one parameter.
+        `frequency`, the first points each give that to one parameter. The rest are tried `everywhere`.
         """
         if self.linear.any():
             yield self._descend(p0)
@@ -56,7 +58,8 @@ class Separable:
             return
         if (angular := frequency()) is not None:
             yield from self._from_the_best(self._with_frequency(p0, varied, angular), REFINED_WAVES)
-        yield from self._from_the_best(self._combinations(p0, varied, TRIES), REFINED)
+        if everywhere:
+            yield from self._from_the_best(self._combinations(p0, varied, TRIES), REFINED)
 
     def _from_the_best(self, tried: Vector, count: int) -> Iterator[Vector]:
         costs = [np.sum(self.projected(p)[1] ** 2) for p in tried]
