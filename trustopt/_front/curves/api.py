@@ -110,6 +110,8 @@ def curve_fit(
 
 
 def _why_not_estimated(result: Result, covariance: Vector) -> str:
+    if reason := result._covariance.why_unknown():
+        return reason
     if result._covariance.variance == math.inf:
         return "Too few points are left to measure their scatter. Give sigma, with absolute_sigma=True."
     names = [

@@ -111,14 +111,14 @@ class Attempts:
         return self._runner.separable(self._curve, self._p0)
 
     def _checked(self, outcome: Outcome, from_p0: bool) -> Outcome:
-        """The same, but as a failure if it ended on a plateau. A run of ours from p0 sees that by itself."""
+        """The same, but as a failure if it ended on a plateau."""
         if not outcome.success:
             return outcome
         p, J = outcome.fields["x"], outcome.fields["jac"]
         is_flat = isinstance(J, np.ndarray) and not J.any()
         if is_flat and outcome.f > 0 and not self._box.sides(p).all():
             return replace(outcome, ending=UNRESPONSIVE)
-        if from_p0 and outcome.scipy_run is None:
+        if from_p0 and outcome.scipy_run is None and (np.abs(p) <= runaway.FAR * np.abs(self._p0)).all():
             return outcome
         if (end := runaway.FitEnd(outcome, self._curve.target())).is_well_determined():
             return outcome

@@ -1,7 +1,8 @@
 """Finds a parameter that has run off, where the run that ended there could not see it.
 
-A run knows a plateau by the way that it came. One that begins far out, at a start from the search, has no
-such history, and f is as level there as at a minimizer. Nor do SciPy's methods look for plateaus.
+A run knows a plateau by the way that it came. One that begins far out, at a start from the search, or gets
+there in one step, has no such history, and f is as level there as at a minimizer. Nor do SciPy's methods look
+for plateaus.
 """
 
 import numpy as np
@@ -14,12 +15,19 @@ from trustopt._state import Code, Status
 
 LOOSE = 10.0
 """A parameter may have run off only if its standard error is this many times its size."""
+ROUNDING = 1e3 * EPS
+"""The error in the values of a model, as a share of the data."""
 UNSETTLED = 0.3
 """On the way to infinity a Gauss–Newton step at least doubles a parameter. At a minimizer it is next to 0."""
 CANCELLING = 1e3
 """A term that is this many times the data is all but cancelled by another."""
-ONWARD = (1.25, 2.0, 8.0)
-"""The factors by which a parameter is taken farther out."""
+ONWARD = (1.02, 1.25, 2.0, 8.0)
+"""The factors by which a parameter is taken farther out, until it or another has grown by `GROWTH`."""
+GROWTH = 4.0
+STEPS_BACK = 8
+"""The way back is taken in steps, since the model may underflow at the start itself."""
+FAR = 100.0
+"""A run of ours that has taken no parameter this many times beyond its start needs no second look."""
 LEVEL = 1e-7
 """A change in the sum of squares by this share is rounding, since the linear solve is ill-conditioned."""
 WORSE = 1e-4
@@ -41,6 +49,10 @@ class FitEnd:
         self._outcome, self._p, self._y = outcome, outcome.fields["x"], y
         self._errors = np.where(outcome.covariance.on_bound, 0.0, outcome.covariance.errors())
         self._is_loose = ~(self._errors <= LOOSE * np.abs(self._p))
+        if isinstance(J := outcome.fields["jac"], np.ndarray):
+            # Data with no noise give small errors even to a parameter whose effect is lost in rounding.
+            effects = np.abs(self._p) * np.linalg.norm(J, axis=0)
+            self._is_loose |= (effects < ROUNDING * np.linalg.norm(y)) & outcome.covariance.inverse.free
 
     def is_well_determined(self) -> bool:
         """Then nothing has run off. This costs no call of the model, and clears most fits."""
@@ -78,27 +90,39 @@ class FitEnd:
     def runaway_by_probes(self, separable: Separable, box: Box, p0: Vector) -> int | None:
         """A parameter that grows without bound as a nonlinear one moves on, away from its start p0.
 
-        The linear ones are solved for at each probe. If the fit stays as good onward and is worse on the way
-        back, the curve is only approaching a limit. Were it as good both ways, a parameter would be redundant.
+        The linear ones are solved for at each probe. If the fit stays as good onward and gets worse on the
+        way back, the curve is only approaching a limit. If it is as good both ways, a parameter is redundant.
         """
-        p, rounding = self._p, float((1e3 * EPS) ** 2 * (self._y @ self._y))
+        p, rounding = self._p, float(ROUNDING**2 * (self._y @ self._y))
 
-        def probe(index: int, value: float) -> tuple[Vector, float]:
-            if not box.lower[index] <= value <= box.upper[index]:
+        def probe(index: int, factor: float) -> tuple[Vector, float]:
+            moved = np.where(np.arange(p.size) == index, factor * p, p)
+            if not box.contains(moved):
                 return p, np.nan
-            moved, r = separable.projected(np.where(np.arange(p.size) == index, value, p))
+            moved, r = separable.projected(moved)
             return moved, float(r @ r)
 
-        for index in map(int, np.flatnonzero(separable.nonlinear & self._is_loose & (p != 0))):
-            here, least = probe(index, p[index])
-            power = 1 if abs(p[index]) > abs(p0[index]) else -1
+        def grows_onward(index: int, power: int, here: Vector, least: float) -> int | None:
             for factor in ONWARD:
-                farthest, squares = probe(index, p[index] * factor**power)
+                farther, squares = probe(index, factor**power)
                 if not squares <= least * (1 + LEVEL) + rounding:
-                    break
-            else:
-                growth = np.nan_to_num(np.abs(farthest) / np.maximum(np.abs(here), np.abs(p0)))
-                is_worse_back = probe(index, p0[index])[1] > least * (1 + WORSE) + rounding
-                if growth.max() > ONWARD[-1] / 2 and is_worse_back:
-                    return index if power == 1 else int(growth.argmax())
+                    return None
+                growth = np.nan_to_num(np.abs(farther) / np.maximum(np.abs(here), np.abs(p0)))
+                if growth.max() > GROWTH:
+                    return int(growth.argmax())
+            return None
+
+        def is_worse_back(index: int, here: Vector, least: float) -> bool:
+            for factor in np.geomspace(1, max(abs(p0[index] / p[index]), EPS), STEPS_BACK + 1)[1:]:
+                nearer, squares = probe(index, factor)
+                if not squares <= least * (1 + WORSE) + rounding:
+                    has_underflowed = ((nearer == 0) & (here != 0) & (box.sides(nearer) == 0)).any()
+                    return bool(np.isfinite(squares) and not has_underflowed)
+            return False
+
+        for index in map(int, np.flatnonzero(separable.nonlinear & self._is_loose & (p != 0))):
+            here, least = probe(index, 1.0)
+            grown = grows_onward(index, 1 if abs(p[index]) > abs(p0[index]) else -1, here, least)
+            if grown is not None and is_worse_back(index, here, least):
+                return grown
         return None

@@ -64,7 +64,7 @@ def _with_given_weights(outcome: Outcome, excess: Vector) -> Outcome:
     assert covariance.regression is not None
     regression = covariance.regression._replace(J=with_rows_scaled(covariance.regression.J, excess))
     fields = {**outcome.fields, "jac": with_rows_scaled(outcome.fields["jac"], excess)}
-    return replace(outcome, fields=fields, covariance=replace(covariance, regression=regression))
+    return replace(outcome, fields=fields, covariance=covariance.with_regression(regression))
 
 
 def _best(runner: Runner, curve: Curve, parameters: Parameters) -> Outcome | None:
