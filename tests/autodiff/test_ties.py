@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 import pytest
-from far_from_the_recording import expand
+from far_from_the_recording import differences, expand
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import sparse, stats
+from scipy import sparse, special, stats
 
 import trustopt
-from trustopt._autodiff import Differentiator, VectorDifferentiator
+from trustopt._autodiff import Differentiator, Untraceable, VectorDifferentiator
 from trustopt._box import Box
 
 
@@ -143,6 +143,28 @@ def test_errors_of_a_run_that_converges_to_a_special_point(name, centre, start):
     assert_allclose(result.standard_errors(), abs(curvature) ** -0.5, rtol=1e-3)
 
 
+SAMPLE = np.array([0.2, 1.1, 1.7])
+SHAPED = {
+    "genextreme": lambda p: stats.genextreme.logpdf(SAMPLE, p[0], 0, p[1]).sum(),
+    "pearson3": lambda p: stats.pearson3.logpdf(SAMPLE, p[0], 0, p[1]).sum(),
+    "boxcox_llf": lambda p: stats.boxcox_llf(p[0], SAMPLE + p[1]),
+}
+
+
+@pytest.mark.parametrize("name", SHAPED)
+@pytest.mark.parametrize("shape", [0, 0.2])
+def test_scipys_formulas_at_a_shape_of_zero(name, shape):
+    x = np.array([shape, 1.0])
+    functions = trustopt.derivatives(SHAPED[name], x)
+    assert_allclose(functions.jac(x), differences(SHAPED[name], x, 2e-3), atol=1e-4)
+    assert functions.source == "replayed autograd"
+
+
+def test_a_special_branch_does_not_speak_for_one_that_cannot_be_traced():
+    with pytest.raises(Untraceable, match="airy"):
+        expand(lambda x: special.airy(0.0)[0] if x[0] == 0 else special.airy(x[0])[0], [0])
+
+
 @pytest.mark.parametrize("method", [None, "L-BFGS-B", "SLSQP"])
 def test_a_shape_that_starts_at_zero_moves(method):
     sample = stats.genpareto.ppf((np.arange(200) + 0.5) / 200, 0.4)
@@ -153,3 +175,13 @@ def test_a_shape_that_starts_at_zero_moves(method):
         bounds=[(0, 2), (0.1, 9)],
     )
     assert_allclose(fit.x, stats.genpareto.fit(sample, floc=0)[::2], rtol=2e-3)
+
+
+def test_a_running_product_builds_no_term_for_each_pair_of_rows():
+    X = np.random.default_rng(0).normal(size=(128, 55)) / 100
+    differentiator = Differentiator(lambda w: np.sum(np.cumprod(1 + X @ w) ** 2))
+    expansion = differentiator.at(np.zeros(55), 128.0)
+    sums = np.cumsum(X, 0)
+    want = 4 * sums.T @ sums - 2 * (X.T * np.arange(128, 0, -1)) @ X
+    assert_allclose(expansion.matrix(), want, atol=1e-12)
+    assert expansion.terms is None

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from trustopt._autodiff.audit import replayed, weighted_slopes
-from trustopt._autodiff.failures import Unrecordable, replaying
+from trustopt._autodiff.failures import Unrecordable, Untraceable, replaying
 from trustopt._autodiff.graph.elementwise import has_roots
 from trustopt._autodiff.limits import Limit, Located
 from trustopt._autodiff.nearby import NEARBY, irregular, within
@@ -55,6 +55,7 @@ class Surroundings:
     ) -> None:
         self._tape, self._x, self.own, self._new_tape = tape, x, own, new_tape
         self._tapes = [(tape, own.assembler)]
+        self._refusal: BaseException | None = None
         self._way = way = within(domain, x, move)
         self._has_room = np.ones(x.size, bool) if domain is None else domain.project(x - way) == x - way
         self._back = np.where(self._has_room, -way, way)
@@ -77,7 +78,8 @@ class Surroundings:
             raise Unrecordable("it has too many branches")
         try:
             tape, point = self._new_tape(z)
-        except Unrecordable:  # It may overflow there, if z is far away in the units of x.
+        except Unrecordable as error:  # It may overflow there, if z is far away in the units of x.
+            self._refusal = error.__cause__ or error
             return None
         self._tapes.append((tape, Assembler(tape, tape.scalar)))
         return Located(point, self._tapes[-1][1])
@@ -93,7 +95,8 @@ class Surroundings:
         """The general formula may be 0/0 at x and lose its digits nearby, so the limit is extrapolated.
 
         None if there is no limit, or if the derivatives at x agree with it. Unless x `is_on_the_point`,
-        they are those of the general formula, which may have lost their digits.
+        they are those of the general formula, which may have lost their digits. Raises `Untraceable` if
+        x has a branch of its own, and the general one cannot be recorded.
         """
         best: tuple[_Sample, _Sample] | None = None
         least = USABLE
@@ -106,6 +109,12 @@ class Surroundings:
             if least < SETTLED:
                 break
         if best is None:
+            if self._refusal and len(self._tapes) == 1 and is_on_the_point:
+                raise (
+                    self._refusal
+                    if isinstance(self._refusal, Untraceable)
+                    else Untraceable(str(self._refusal))
+                )
             return None
         far, near = best
         # Richardson's weights. The mean of two opposite sides has an error of second order.

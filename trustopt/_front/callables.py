@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from trustopt._autodiff.nearby import nearby
+from trustopt._autodiff.nearby import generic_move, irregular, nearby
+from trustopt._autodiff.slope_test import Segment
 from trustopt._core import Matrix, Vector, is_finite
 from trustopt._front.functions import as_tuple, scalar_objective
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.objective import Conditions, Objective
 from trustopt._state import Point
-from trustopt._stopping.derivative_check import gradient_disagrees
 
 
 class Derivatives:
@@ -40,12 +40,20 @@ class Derivatives:
 
     @np.errstate(all="ignore")
     def _test_gradient(self) -> None:
-        """Holds a traced gradient against f, once, and takes differences if they disagree."""
+        """Holds each entry of a traced gradient against f, once, and takes differences if they disagree."""
         objective, point = self._objective, self._point
         if self._is_tested or not point.has_finite_gradient():
             return
         self._is_tested = True
-        if not objective.by_differences and objective.improve(point, gradient_disagrees(point)):
+        if objective.by_differences:
+            return
+        disagrees = Segment(point.x, generic_move(point.x)).refutes(
+            lambda z: objective.values([z])[0],
+            np.array([point.f]),
+            irregular(1) * point.g,
+            objective.precision,
+        )
+        if objective.improve(point, disagrees):
             self._point = objective.at(point.x)
 
     @property

@@ -66,6 +66,8 @@ from trustopt._autodiff.structure.maps import (
 
 MAX_TERMS = 8
 """A longer sum becomes one map, since a nonlinear function of it has a weight for each pair of terms."""
+MAX_OVERLAP = 12
+"""The dense terms of one sum may cover the variables this many times over."""
 SHORT_AXIS = 3
 """A sum along an axis up to this long, such as the coordinates of a point, is written out term by term."""
 MAX_CLASSES = 40
@@ -327,7 +329,7 @@ class Jacobians:
         # Dense terms are worth keeping apart as classes, each with variables of its own. Shifted rows of one
         # map, as a running product makes them, cover the same variables over and over: products cost less.
         widths = [leaf.map.width for rows in kept for _, leaf in self.catalogue.leaves(rows)]
-        if len(kept) > MAX_TERMS and sum(widths) > MAX_TERMS * self.n:
+        if len(kept) > MAX_OVERLAP and sum(widths) > MAX_OVERLAP * self.n:
             raise Unstructured
         rest = {rows: term for rows, term in form.items() if rows not in kept}
         return form if len(rest) <= MAX_TERMS else kept | self._new_map(self.entries(rest, shape), shape)

@@ -13,13 +13,17 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
+from trustopt._autodiff.capture.lowering import elementwise
 from trustopt._autodiff.capture.proxies import dispatch, known, plain, recorder_in
 from trustopt._autodiff.capture.traced import is_active
+from trustopt._autodiff.graph.elementwise import Flat
 
 from .arrays import as_array
 from .registry import STAND_INS, TAKE_OVER, Recipe, recorded, stands_for
 
 _BEYOND_THE_ENDS = {"pdf": (0.0, 0.0), "pmf": (0.0, 0.0), "cdf": (0.0, 1.0), "sf": (1.0, 0.0)}
+_WITHOUT_SLOPE = Flat(lambda a: a + 0.0)
+"""For a value that is never used. The end of a support can have an infinite slope, and 0 × inf is NaN."""
 
 
 def _defines(dist: Any, name: str) -> bool:
@@ -88,7 +92,8 @@ def _probability(name: str, dist: Any, /, *given: Any, **kwargs: Any) -> Any:
             np.log(end) if name != bare and end else -np.inf if name != bare else end
             for end in _BEYOND_THE_ENDS[bare]
         ]
-        value = _formula(dist, name, np.where(inside, z, _interior(dist, low, high)), shapes)
+        interior = dispatch(elementwise, _WITHOUT_SLOPE, _interior(dist, low, high))
+        value = _formula(dist, name, np.where(inside, z, interior), shapes)
         value = np.where(inside, value, np.where(probe >= high, ends[1], ends[0]))
     if bare != "pdf" or _is_just(scale, 1):
         return value
@@ -222,6 +227,17 @@ STAND_INS["scipy.stats.kurtosis"] = lambda a, axis=0, fisher=True: (
 )
 STAND_INS["scipy.stats.gmean"] = lambda a, axis=0: np.exp(np.mean(np.log(a), axis))
 STAND_INS["scipy.stats.boxcox"] = lambda x, lmbda: special.boxcox(x, lmbda)
+
+
+@stands_for("scipy.stats.boxcox_llf")
+def _boxcox_llf(lmb: Any, data: Any) -> Any:
+    data = as_array(data)
+    if data.ndim != 1:
+        return NotImplemented
+    # The variance of the transform of data/centre has all its digits, whatever the units of the data.
+    logarithms = np.log(data)
+    centred = np.exp(logarithms - np.mean(logarithms))
+    return -np.sum(logarithms) - len(data) / 2 * np.log(np.var(special.boxcox(centred, lmb)))
 
 
 def _draw(
