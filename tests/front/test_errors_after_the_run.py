@@ -1,6 +1,7 @@
 """What is computed after a run is right or refused, and leaves the user's objects at the answer."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -129,8 +130,8 @@ class Model:
         lambda m: optimize.least_squares(m.residuals, [1.0, 2.0], "3-point", loss="soft_l1"),
     ],
 )
-@pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
 def test_a_model_is_left_at_the_answer(solve):
+    warnings.simplefilter("ignore", optimize.OptimizeWarning)  # One run is cut short.
     result = solve(model := Model())
     np.testing.assert_array_equal(model.loaded, result.x)
     for ask in result.standard_errors, result.confidence_intervals, lambda: pickle.dumps(result):

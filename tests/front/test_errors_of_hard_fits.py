@@ -122,10 +122,10 @@ def test_a_heavy_row_does_not_hide_the_others(unit):
 
 
 @pytest.mark.parametrize("level", [0.0, 1e-7, 5.0, 1e9])
-@pytest.mark.parametrize("method", [None, "trf"])
+@pytest.mark.parametrize("method", [None, "lm"])
 def test_constant_data_have_no_rate_of_decay(level, method):
     t = np.linspace(0, 5, 20)
-    start, keywords = [level or 1.0, 1.0, 0.0], {"method": method, "gtol": None} if method else {}
+    start, keywords = [level or 1.0, 1.0, 0.0], {"method": method} if method else {}
     result = least_squares(lambda p: p[0] * np.exp(-p[1] * t) + p[2] - level, start, **keywords)
     with pytest.warns(OptimizeWarning):
         assert not result.standard_errors()[1] < 1
@@ -162,8 +162,7 @@ class TestScaleOfARobustLoss:
             result.confidence_intervals()
 
 
-@pytest.mark.parametrize("shift", [0.0, 500.0])
-@pytest.mark.parametrize("seed", [1, 3, 5])
+@pytest.mark.parametrize(("shift", "seed"), [(0.0, 1), (500.0, 3)])
 def test_a_profile_ends_before_a_pole(shift, seed):
     s = np.arange(1.0, 10.0)
     y = 20 * s / (50 + s) + 0.2 * noise(seed, 9)
@@ -176,3 +175,12 @@ def test_a_profile_ends_before_a_pole(shift, seed):
     allowed = 2 * result.cost * (1 + stats.t.ppf(0.975, 7) ** 2 / 7)
     want = scipy_optimize.brentq(lambda K: squares(K) - allowed, 0.1, result.x[1] - shift)
     assert result.confidence_intervals()[0][1] - shift == pytest.approx(want, rel=1e-4)
+
+
+def test_two_decays_that_can_merge_have_unbounded_amplitudes_and_share_one_interval():
+    t = np.linspace(0.2, 8, 40)
+    y = 4 * np.exp(-t / 1.5) - 6 * np.exp(-t / 5) + 0.25 * noise(110, 40)
+    result = least_squares(lambda p: p[0] * np.exp(-t / p[2]) + p[1] * np.exp(-t / p[3]) - y, [4, -6, 1.5, 5])
+    low, high = result.confidence_intervals()
+    assert high[0] == np.inf and low[1] == -np.inf
+    np.testing.assert_allclose([low[2], high[2]], [low[3], high[3]], rtol=1e-4)

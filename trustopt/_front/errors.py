@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from trustopt._core import Matrix, Vector
 from trustopt._objectives.jacobians import Regression
 from trustopt._objectives.losses import Loss
 from trustopt._objectives.residuals import ResidualPoint
+from trustopt._objectives.returns import as_scalar
 from trustopt._objectives.robust import RobustObjective, robust_regression
 from trustopt._state import Halt, Point
 from trustopt._uncertainty.answer import Answer
@@ -51,6 +53,22 @@ def covariance_of_scipys_fit(ending: FitEnding, free: Mask) -> Covariance:
 
     source = JacobianOfFit(checked, ending.answer)
     return Covariance(InverseHessian(free, source), np.zeros(free.size, bool))
+
+
+class WithFirstCall:
+    """The function that a method of SciPy's minimizes, which keeps its first x and f for an `Answer`."""
+
+    def __init__(self, fun: Callable[..., Any], has_gradient: bool) -> None:
+        self._fun, self._has_gradient = fun, has_gradient
+        self.first: tuple[Vector, Vector] | None = None
+
+    def __call__(self, x: Vector, *args: Any) -> Any:
+        if self.first is not None:
+            return self._fun(x, *args)
+        start, value = np.array(x, float), self._fun(x, *args)
+        with suppress(TypeError, ValueError, IndexError):  # SciPy has its own words for a bad value.
+            self.first = start, np.array([as_scalar(value[0] if self._has_gradient else value)])
+        return value
 
 
 def regression_for(r: Vector, loss: Loss | None) -> Callable[[Matrix, float], Regression]:

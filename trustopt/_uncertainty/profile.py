@@ -175,10 +175,11 @@ class Profile:
     def _on_a_lower_branch(self, end: float, quantile: float) -> _Sample | None:
         """A fit at a supposed end that is still inside the interval, as when two components swap roles.
 
-        The search starts from the estimate, and from the mirror image of the path's end in the estimate.
+        One search starts from the estimate. Another starts opposite the path's end, where a parameter that
+        ran off to infinity has changed its sign.
         """
         x = self._refits.answer.x
-        starts = x, 2 * x - self._path[end].x
+        starts = x, x - (self._path[end].x - x).clip(-2 * abs(x), 2 * abs(x))
         found = min((self._refit(end, start) for start in starts), key=lambda sample: sample.zeta)
         if not found.zeta < quantile - OTHER_BRANCH:
             return None
