@@ -92,7 +92,7 @@ class Covariance:
         """Why all the errors are NaN, if they are."""
         if math.isnan(self.variance) and isinstance(self.regression, SmoothedRegression):
             return UNSUITABLE_SCALE
-        return NOISY if self.inverse.decomposition.is_noisy else None
+        return NOISY if self.variance != math.inf and self.inverse.decomposition.is_noisy else None
 
     @np.errstate(all="ignore")
     def matrix(self) -> Vector:
@@ -111,10 +111,13 @@ class Covariance:
     @np.errstate(all="ignore")
     def errors(self) -> Vector:
         """0 for a fixed parameter, inf for one that is not determined, and NaN for one that has none."""
+        variances = np.where(self.fixed, 0.0, np.nan)
+        if self.freedom <= 0:  # J may be very wide, and there is no need to decompose it.
+            variances[self.inverse.free] = np.inf
+            return variances
         of_free = self._scaled(self.inverse.decomposition.diagonal())
         for parameters, mark in self._marks():
             of_free[parameters] = mark
-        variances = np.where(self.fixed, 0.0, np.nan)
         variances[self.inverse.free] = of_free
         return np.sqrt(variances)
 

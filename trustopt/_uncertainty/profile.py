@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
 from scipy.optimize import OptimizeWarning, brentq
 
 from trustopt._box import Box
@@ -21,7 +22,7 @@ FARTHEST = 1e12
 """An end that is not reached within this many times the first step counts as infinite."""
 ACCURACY = 1e-6
 """Of an end, relative to its distance from the estimate."""
-REFIT_OPTIONS = {"maxiter": 200, "rtol": 1e-5}
+REFIT_OPTIONS = {"maxiter": 100, "rtol": 1e-5}
 """A refit needs only f, whose error is quadratic in that of x, so a loose rtol suffices."""
 STRAIGHT, AS_PREDICTED = 0.05, 0.5
 """Relative errors in the predicted rise of ζ. The first shows that the profile is a parabola, as a step
@@ -38,6 +39,8 @@ FAR = 1e5
 """In first steps. A profile that is level this far out stays so, until rounding makes it rise."""
 OTHER_BRANCH = 0.05
 """A refit from another start that is this much lower in ζ shows that the path had lost the valley."""
+RUN_OFF = 10
+"""A parameter that a refit takes to this many times its estimate may be on its way to infinity."""
 MOST_STEPS = 200
 LOWER_MINIMUM = 0.1
 """A refit whose ζ would be this far below 0 has found a minimum that matters."""
@@ -173,13 +176,8 @@ class Profile:
         return min(step, 0.9 * abs(last.value)) if self._crosses_zero(last, new) else step
 
     def _on_a_lower_branch(self, end: float, quantile: float) -> _Sample | None:
-        """A fit at a supposed end that is still inside the interval, as when two components swap roles.
-
-        One search starts from the estimate. Another starts opposite the path's end, where a parameter that
-        ran off to infinity has changed its sign.
-        """
-        x = self._refits.answer.x
-        starts = x, x - (self._path[end].x - x).clip(-2 * abs(x), 2 * abs(x))
+        """A fit at a supposed end that is still inside the interval, as when two components swap roles."""
+        starts = self._beyond_infinity(self._path[end].x) or [self._refits.answer.x]
         found = min((self._refit(end, start) for start in starts), key=lambda sample: sample.zeta)
         if not found.zeta < quantile - OTHER_BRANCH:
             return None
@@ -203,7 +201,7 @@ class Profile:
         return brentq(lambda value: self.zeta(value) - quantile, inner, outer, xtol=tolerance, disp=False)
 
     def _sample(self, value: float, expected: float = math.inf) -> _Sample:
-        """Refit from the line through the two nearest samples, or from the nearest if that does better."""
+        """Refit from the line through the two nearest samples, and from elsewhere if ζ exceeds `expected`."""
         side = [
             sample
             for sample in self._path.values()
@@ -214,9 +212,22 @@ class Profile:
             return self._refit(value, nearest.x)
         fraction = (value - nearest.value) / (others[0].value - nearest.value)
         found = self._refit(value, nearest.x + fraction * (others[0].x - nearest.x))
-        if found.zeta < math.inf and not found.zeta > expected and not found.is_unfinished:
+        if found.zeta < math.inf and not found.zeta > expected:
             return found
-        return min(found, self._refit(value, nearest.x), key=lambda sample: sample.zeta)
+        starts = (found.is_unfinished and self._beyond_infinity(found.x)) or [nearest.x]
+        return min(found, *(self._refit(value, start) for start in starts), key=lambda sample: sample.zeta)
+
+    def _beyond_infinity(self, end: Vector) -> list[Vector]:
+        """If some parameters have run off, starts at which they have the other sign.
+
+        That is how two components pass through each other. The others move a little, to either side.
+        """
+        x = self._refits.answer.x
+        has_run_off = abs(end) > RUN_OFF * abs(x)
+        has_run_off[self._index] = False
+        return [
+            np.where(has_run_off, -x, end + side * (end - x)) for side in (0.5, -0.5) if has_run_off.any()
+        ]
 
     def _refit(self, value: float, start: Vector) -> _Sample:
         refits, index = self._refits, self._index
