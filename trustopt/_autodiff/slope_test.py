@@ -103,7 +103,7 @@ class _Line(NamedTuple):
             return (
                 self.fun(before) - self.centre,
                 self.fun(after) - self.centre,
-                self.slopes @ (after - before),
+                float(self.slopes @ (after - before)),
             )
 
         before, after, claimed = rises(1)
@@ -116,7 +116,7 @@ class _Line(NamedTuple):
             return 0.0
         far_before, far_after, far_claimed = rises(2)
         change = (8 * (after - before) - (far_after - far_before)) / 6
-        error = change @ weights - (8 * claimed - far_claimed) / 6
+        error = float(change @ weights) - (8 * claimed - far_claimed) / 6
         if abs(error) <= allowed:
             return 0.0
         # The fourth difference measures what a kink or noise can do to the first.

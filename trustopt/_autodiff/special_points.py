@@ -54,6 +54,11 @@ def _flat(arrays: Sequence[Any]) -> Vector:
     return np.concatenate([np.zeros(0), *arrays], axis=None)
 
 
+def _has_whole_numbers(x: Vector) -> bool:
+    """Whether some variable is one, or almost."""
+    return bool(np.abs(x - np.rint(x)).min() < ALMOST)
+
+
 class SpecialPoints:
     """Watches the points of one tape."""
 
@@ -66,7 +71,9 @@ class SpecialPoints:
 
     def limit_at(self, x: Vector, own: Located, is_the_start: bool) -> Limit | None:
         """The derivatives from beside x, or None if the tape's own hold."""
-        if not (own.point.ties or self._tape.has_questions):
+        if not (
+            any(own.point.ties) or (self._tape.has_questions and (is_the_start or _has_whole_numbers(x)))
+        ):
             return None
         with np.errstate(all="ignore"), suppress(Unrecordable):
             return self._on_a_special_point(x, own, is_the_start) or self._next_to_a_special_point(x, own)

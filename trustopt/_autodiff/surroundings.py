@@ -148,7 +148,9 @@ class Surroundings:
             abs((side.point.value - value) @ weights - weighted_slopes(side.point) @ (z - self._x))
             for side, z in zip(sides, pair)
         ]
-        return _Sample(sides, sum(self._derivatives(side.point) for side in sides) / 2, max(misses))
+        return _Sample(
+            sides, np.mean([self._derivatives(side.point) for side in sides], 0), float(np.max(misses))
+        )
 
     def _derivatives(self, point: Point) -> Any:
         if not self._tape.scalar:
