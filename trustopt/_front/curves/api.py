@@ -24,6 +24,7 @@ from trustopt._result import Result
 from trustopt._warnings import warn
 
 
+@np.errstate()  # Restores the caller's error state even if an interrupt cuts an inner one short.
 def curve_fit(
     f: Callable[..., ArrayLike],
     xdata: Any,

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy.optimize import OptimizeWarning
 
 from trustopt._core import Vector
 from trustopt._front.curves import runaway, waves
@@ -18,6 +19,7 @@ from trustopt._front.curves.start import Separable
 from trustopt._front.fits.conventions import StartNotFinite
 from trustopt._front.outcome import Outcome
 from trustopt._state import Code, Halt, Status
+from trustopt._warnings import warn
 
 PATIENCE = 100
 """The iterations after which a fit is taken to be running off, and other starts get their turn."""
@@ -43,8 +45,6 @@ class Attempts:
     ) -> None:
         self._runner, self._curve, self._frequency = runner, curve, frequency
         self._p0, self._unknown, self._box = parameters.start, parameters.unknown, parameters.box
-        self.was_cut_short = False
-        """Whether the limit on calls ended the search at a poor fit."""
 
     def best(self) -> Outcome | None:
         """The best success, or else the best failure. None if the model is finite at no start."""
@@ -73,6 +73,11 @@ class Attempts:
             return self._checked(self._runner.solve(self._curve, self._p0, None), from_p0=True)
         return found
 
+    def run_once(self, start: Vector, maxiter: int | None) -> Outcome | None:
+        """One run, and no search. None if the model is not finite at the start, or objects on the way."""
+        outcome = self._run_from(start, maxiter)
+        return outcome and self._checked(outcome, from_p0=start is self._p0)
+
     def _search(self, first: Outcome | None, quality: Quality) -> Outcome | None:
         """Runs from other starts, until one gives a fit that is not poor."""
         best = first if first and first.success else None
@@ -80,7 +85,9 @@ class Attempts:
         everywhere = quality is Quality.POOR
         try:
             for start in self._separable.starts(self._p0, self._unknown, self._frequency, everywhere):
-                if (found := self._run_from(start)) is None or not _improves_on(found, best, first):
+                if (found := self._run_from(start, 2 * PATIENCE)) is None or not _improves_on(
+                    found, best, first
+                ):
                     continue
                 found = self._checked(found, from_p0=False)
                 if found.success and self._is_alias(found):
@@ -92,13 +99,18 @@ class Attempts:
                 elif not failure or _explains_more(found, failure):
                     failure = found
         except Halt:
-            self.was_cut_short = quality is Quality.POOR
+            if best and quality is Quality.POOR:
+                warn(
+                    "The fit is a poor one, and the limit on calls ended the search for a better start. "
+                    "Raise maxfev, or give a p0 whose curve is near the data.",
+                    OptimizeWarning,
+                )
         return best or failure
 
-    def _run_from(self, start: Vector) -> Outcome | None:
+    def _run_from(self, start: Vector, maxiter: int | None) -> Outcome | None:
         """None if the model is not finite there, or objects on the way."""
         try:
-            return self._runner.solve(self._curve, start, 2 * PATIENCE)
+            return self._runner.solve(self._curve, start, maxiter)
         except StartNotFinite:
             return None
         except Exception as error:

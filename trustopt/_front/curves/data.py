@@ -8,7 +8,7 @@ import numpy as np
 
 from trustopt._box import Mask
 from trustopt._core import Vector
-from trustopt._front.curves import columns
+from trustopt._front.curves import columns, waves
 from trustopt._front.curves.columns import Shape
 from trustopt._front.curves.weights import Weights
 from trustopt._objectives.foreign import as_floats, as_plain, mask_of, unit_of
@@ -112,20 +112,22 @@ class CurveData:
         except (TypeError, ValueError):
             return None
 
-    def sample(self, size: int) -> tuple[Self, np.ndarray] | None:
-        """So many of the observed points, and which. None if they cannot be picked out.
+    def dominant_frequency(self) -> float | None:
+        """The angular frequency of the data, if they look like a wave."""
+        if (x := self.axis()) is None:
+            return None
+        return waves.dominant_frequency(self.at_observed(x), self.at_observed(self.y.ravel()))
 
-        They are always the same, but at random, since every k-th point would add aliases.
-        """
+    def subset(self, chosen: np.ndarray) -> Self | None:
+        """The observed points with these ascending numbers. None if they cannot be picked out."""
         if self.weights.are_correlated or not columns.has_points(self.x, self.y.shape):
             return None
-        chosen = np.sort(np.random.default_rng(0).choice(self.size, size, replace=False))
         kept = np.zeros(self.y.shape, bool)
         kept.flat[chosen if self.observed is None else self.observed[chosen]] = True
         factors = self.weights.factors
         weights = Weights(None if factors is None else factors[chosen])
         x = columns.select(self.x, kept)
-        return replace(self, x=x, y=self.y[kept], weights=weights, observed=None), chosen
+        return replace(self, x=x, y=self.y[kept], weights=weights, observed=None)
 
     def missing_values(self) -> str | None:
         """Where the data still have a missing value, in words."""

@@ -2,7 +2,7 @@
 
 import traceback
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -60,21 +60,6 @@ class Curve:
         """Whether the error comes from the model or its `jac`, and not from a callback or the solver."""
         callers = Curve.residuals.__code__, Curve.jacobian.__code__
         return any(frame.f_code in callers for frame, _ in traceback.walk_tb(error.__traceback__))
-
-    def sample(self, size: int, p: Vector) -> "Curve | None":
-        """The curve on so many of its points. None unless its value at each depends on that point alone.
-
-        A convolution or a running sum does not pass that test, which is made at the parameters p.
-        """
-        if (picked := self.data.sample(size)) is None:
-            return None
-        sample, chosen = replace(self, data=picked[0]), picked[1]
-        try:
-            with np.errstate(all="ignore"):
-                alone, among_all = sample.values(p), self.values(p)[chosen]
-        except Exception:  # The model may hold arrays of the full length.
-            return None
-        return sample if np.allclose(alone, among_all, rtol=1e-9, atol=0, equal_nan=True) else None
 
 
 def bare_values(values: Any, unit: Any) -> Any:

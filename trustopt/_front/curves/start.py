@@ -27,6 +27,9 @@ TRIES, REFINED = 400, 3
 """How many starts a search looks at, and from how many of the best it descends."""
 REFINED_WAVES = 2
 """From how many of those that have the frequency of the data."""
+PLAIN_NUMBERS = (0.5, 2.0, -1.0)
+SLOW_DAMPING = 0.01
+"""As a share of the frequency: a rate of decay that leaves many cycles."""
 ITERATIONS = 60
 STRAIGHT = 1e-5
 """A second difference below this share of the first is rounding, even in single precision."""
@@ -57,9 +60,13 @@ class Separable:
         if not (varied := self.nonlinear & unknown).any():
             return
         if (angular := frequency()) is not None:
-            yield from self._from_the_best(self._with_frequency(p0, varied, angular), REFINED_WAVES)
+            # Plain numbers come first, since a phase of the size of x would fit as well.
+            for scales in (np.array([*PLAIN_NUMBERS, angular * SLOW_DAMPING]), self._scales):
+                yield from self._from_the_best(
+                    self._with_frequency(p0, varied, angular, scales), REFINED_WAVES
+                )
         if everywhere:
-            yield from self._from_the_best(self._combinations(p0, varied, TRIES), REFINED)
+            yield from self._from_the_best(self._combinations(p0, varied, self._scales, TRIES), REFINED)
 
     def _from_the_best(self, tried: Vector, count: int) -> Iterator[Vector]:
         costs = [np.sum(self.projected(p)[1] ** 2) for p in tried]
@@ -126,9 +133,9 @@ class Separable:
             p = with_others(found.x)
         return self.projected(p)[0]
 
-    def _combinations(self, p0: Vector, varied: Mask, most: int) -> Vector:
+    def _combinations(self, p0: Vector, varied: Mask, scales: Vector, most: int) -> Vector:
         """Points in which each varied parameter has one of the scales: all such, or a fixed sample."""
-        count, scales = int(varied.sum()), self._scales
+        count = int(varied.sum())
         tried = np.tile(p0, (min(scales.size**count, most), 1))
         if scales.size**count <= most:
             tried[:, varied] = list(itertools.product(scales, repeat=count))
@@ -136,18 +143,21 @@ class Separable:
             tried[:, varied] = np.random.default_rng(0).choice(scales, (most, count))
         return self._box.project(tried)
 
-    def _with_frequency(self, p0: Vector, varied: Mask, frequency: float) -> Vector:
+    def _with_frequency(self, p0: Vector, varied: Mask, frequency: float, scales: Vector) -> Vector:
         """Points in which one varied parameter has the frequency, in each way of writing it."""
         forms, indices = ways_to_write(frequency), np.flatnonzero(varied)
         tried, each = [], max(TRIES // (forms.size * indices.size), 1)
         for index, form in itertools.product(indices, forms):
             is_it = np.arange(p0.size) == index
-            tried.append(self._combinations(np.where(is_it, form, p0), varied & ~is_it, each))
+            tried.append(self._combinations(np.where(is_it, form, p0), varied & ~is_it, scales, each))
         return np.vstack(tried)
 
     def _linear_by_values(self, p0: Vector) -> Mask:
         """Take in each parameter with which the model stays straight along a line through those taken."""
-        linear, places = np.zeros(p0.size, bool), self._combinations(p0, self._movable, TRIES)[:40]
+        linear, places = (
+            np.zeros(p0.size, bool),
+            self._combinations(p0, self._movable, self._scales, TRIES)[:40],
+        )
         for p in self._box.project(np.vstack([p0 * np.linspace(1.1, 1.3, p0.size), places])):
             here = self._value(p)
             if not np.ptp(here) > STRAIGHT * np.abs(here).max():
@@ -179,4 +189,4 @@ def _scales(x: Any) -> Vector:
         return np.array([0.5, 2.0, -1.0, 0.1, 10.0])
     places = np.quantile(values, np.linspace(0.1, 0.9, 7))
     widths, rates = span * np.array([0.03, 0.1, 0.4]), np.array([1, -1, 4, -4, 10, 18, 30]) / span
-    return np.concatenate([[0.5, 2.0, -1.0], places, widths, rates])
+    return np.concatenate([PLAIN_NUMBERS, places, widths, rates])
