@@ -32,6 +32,8 @@ FARTHEST, FARTHEST_FROM_ZERO, FARTHEST_FROM_TINY = 1e30, 1e8, 1e-3
 0, and if it starts so near 0 that its value may be what is left of an earlier fit."""
 NEAR_ZERO = 1e-2
 """Below this fraction of its size, the value of a variable says little of how it acts."""
+STEPS_PER_SCALE = 300
+"""A step that had to be shortened is about this many times below the scale on which its variable acts."""
 MOST_TRIES = 12
 
 
@@ -81,7 +83,9 @@ class Intervals:
 
     def wanted_bend(self, site: Site, noise: float) -> Vector:
         """In units of the noise. A longer step would bias the slope by more than the noise hides anyway."""
-        return (2 * site.sizes * np.sqrt(self._curvature / noise)).clip(LEAST_BEND, self._most_bend)
+        return (2 * site.sizes * self.narrowing * np.sqrt(self._curvature / noise)).clip(
+            LEAST_BEND, self._most_bend
+        )
 
     def central_steps(self, site: Site) -> Vector:
         noise = self.noise(site)
@@ -189,7 +193,7 @@ class Intervals:
             pending = pending[better & ~settled]
         narrow = shortened & (x > 0)
         relative = np.abs(stencil.first[narrow] / x[narrow])
-        self.narrowing[variables[narrow]] = np.minimum(relative / self._objective.precision ** (1 / 3), 1.0)
+        self.narrowing[variables[narrow]] = np.minimum(STEPS_PER_SCALE * relative, 1.0)
         return shortened
 
     def _lengthen(

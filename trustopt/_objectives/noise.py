@@ -29,10 +29,13 @@ the rounding errors of a straight line repeat themselves, and cancel in its diff
 MOST_SPACINGS = 5
 
 
-def noise_along_a_line(evaluate: Evaluate, x: Vector, moves: Vector, domain: Box) -> Vector:
+def noise_along_a_line(
+    evaluate: Evaluate, x: Vector, moves: Vector, domain: Box, rounding: float = EPS
+) -> Vector:
     """The standard deviation of each value, from points about `moves` apart; 0 where none shows.
 
-    Values that are far larger along the line than at x have more rounding too. That does not count.
+    Values that are far larger along the line than at x have more rounding too. So a deviation does not count
+    if it is about `rounding` times their range, or less.
     """
     v = _direction(x, moves, domain)
     values = evaluate([x + k * v for k in range(1, POINTS + 1)])
@@ -41,7 +44,7 @@ def noise_along_a_line(evaluate: Evaluate, x: Vector, moves: Vector, domain: Box
     # A smooth trend changes sign once. Differences of noise alternate.
     alternates = np.count_nonzero(np.diff(third > 0, axis=0), axis=0) >= 3
     deviation = DEVIATIONS_PER_MEDIAN * np.sort(np.abs(third), axis=0)[3]
-    is_rounding = deviation <= 10 * EPS * np.ptp(values, axis=0)
+    is_rounding = deviation <= 10 * rounding * np.ptp(values, axis=0)
     return np.where(alternates & np.isfinite(third).all(axis=0) & ~is_rounding, deviation, 0.0)
 
 
@@ -122,7 +125,9 @@ class Noise:
         here = self._tried is not None and bool((np.abs(x - self._tried[0]) <= SPACINGS[-1] * sizes).all())
         for k in range(self._tried[1] if self._tried and here else 0, len(SPACINGS)):
             self._tried = x, k + 1
-            deviations = noise_along_a_line(self._evaluate, x, SPACINGS[k] * sizes, self._domain)
+            # The first line has shown what rounding does at x. The others climb to where it does more.
+            rounding = EPS / SPACINGS[k] if k else EPS
+            deviations = noise_along_a_line(self._evaluate, x, SPACINGS[k] * sizes, self._domain, rounding)
             if (level := float(np.linalg.norm(deviations))) > 3 * assumed:
                 self.deviations, self._level, self._size, self._tried = deviations, level, size, (x, k)
                 return True
