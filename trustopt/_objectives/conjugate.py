@@ -14,6 +14,7 @@ import numpy as np
 from trustopt._box import Mask
 from trustopt._core import EPS, Hessian, Matrix, Vector, largest, to_dense
 from trustopt._linalg.fixed_random import fixed_random_vector
+from trustopt._objectives.jacobians import conditioning
 from trustopt._objectives.objective import Objective
 from trustopt._state import Point
 
@@ -135,6 +136,9 @@ def step_along_the_valley(point: Point, free: Mask) -> Vector | None:
     None if it promises nothing that stands clear of the noise.
     """
     H, objective = point.H, Objective.of(point)
+    fit = objective.regression(point)
+    if fit and objective.gauss_newton_step(point) is not None and conditioning(fit.J) > 10 * fit.error:
+        return None  # That step is as good, and costs no call.
     around = Surroundings(objective, point, to_dense(H.matrix())[np.ix_(free, free)], free)
     directions, bend = around.eigenvectors(), CLEAR_OF_NOISE * around.noise(around.x)
     resolved = CLEAR_OF_NOISE * H.error * abs(directions[0].bend)

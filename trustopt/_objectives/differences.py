@@ -9,6 +9,7 @@ import numpy as np
 from trustopt._core import Matrix, Vector
 from trustopt._objectives.axes import Axes
 from trustopt._objectives.intervals import LEAST_BEND, NEAR_ZERO, Intervals, Site
+from trustopt._objectives.jacobians import conditioning
 from trustopt._objectives.noise import SPACINGS
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.stencils import Indices, Neighbourhood, Stencil, norms
@@ -18,8 +19,8 @@ ERROR = 1e-5
 eigenvectors that are as inexact as this, it is the square."""
 ILL_CONDITIONED = 1e-3
 """Below this ratio of its eigenvalues, a Hessian from differences along the variables has few digits."""
-NEARLY_SINGULAR = 1e-6
-"""The same for the singular values of a Jacobian."""
+NEARLY_SINGULAR = 3e-8
+"""Below this ratio of its singular values, a Jacobian from such differences has under three digits."""
 SAME_PLACE, SAME_POINT = 0.3, 0.01
 """Shares of the sizes. Within the first, a chosen order and its steps still suit. Within the second, choosing
 them again would bring nothing."""
@@ -161,14 +162,9 @@ class Differences:
 
         True if that is a change. They are chosen again once x has moved far.
         """
-        objective, lengths = self._objective, np.linalg.norm(J, axis=0)
+        objective = self._objective
         is_recent = self._aligned_at is not None and self._is_near(x, self._aligned_at, SAME_PLACE)
-        if is_recent or objective.given_steps or len(J) < x.size or not np.isfinite(lengths).all():
-            return False
-        if np.count_nonzero(lengths) < 2:
-            return False
-        sigma = np.linalg.svd(J[:, lengths > 0] / lengths[lengths > 0], compute_uv=False)
-        if sigma[-1] > NEARLY_SINGULAR * sigma[0]:
+        if is_recent or objective.given_steps or len(J) < x.size or conditioning(J) > NEARLY_SINGULAR:
             return False
         self._turn_to(Axes.of_jacobian(J, x, self._scales(x), objective.domain))
         self._aligned_at, self._best_steps, self.order = x, None, Order.CENTRAL

@@ -32,6 +32,15 @@ def gram_hessian(J: Matrix) -> Hessian:
     return Hessian.of(gram(J))
 
 
+def conditioning(J: Matrix) -> float:
+    """The least singular value over the largest, with J's nonzero columns scaled to length 1."""
+    lengths = np.linalg.norm(J, axis=0)
+    if not (lengths.any() and np.isfinite(lengths).all()):
+        return 1.0
+    sigma = np.linalg.svd(J[:, lengths > 0] / lengths[lengths > 0], compute_uv=False)
+    return float(sigma[-1] / sigma[0])
+
+
 def with_rows_scaled(J: Matrix, factors: Vector) -> Matrix:
     if isinstance(J, np.ndarray):
         return factors[:, None] * J
