@@ -139,8 +139,9 @@ class Intervals:
         That is the fate of a relative step when its variable nears 0. Those are lengthened.
         """
         stencil = site.around.central(variables, steps)
-        self._remember(site, variables, stencil)
         changes = np.maximum(norms(stencil.first_rise), norms(stencil.second_rise))
+        is_clear = changes > SILENT * self.noise(site)
+        self._remember(site, variables[is_clear], stencil[is_clear])
         is_near_zero = np.abs(site.around.x[variables]) < NEAR_ZERO * site.sizes[variables]
         least_change = np.where(is_near_zero, FORWARD_DIGITS, SILENT) * self.noise(site)
         if (lost := np.flatnonzero(changes < least_change)).size:

@@ -29,13 +29,10 @@ the rounding errors of a straight line repeat themselves, and cancel in its diff
 MOST_SPACINGS = 5
 
 
-def noise_along_a_line(
-    evaluate: Evaluate, x: Vector, moves: Vector, domain: Box, rounding: float = EPS
-) -> Vector:
-    """The standard deviation of each value, from points about `moves` apart; 0 where none shows.
+def noise_along_a_line(evaluate: Evaluate, x: Vector, moves: Vector, domain: Box) -> tuple[Vector, Vector]:
+    """The standard deviation of each value, or 0 where none shows, and its range along the line.
 
-    Values that are far larger along the line than at x have more rounding too. So a deviation does not count
-    if it is about `rounding` times their range, or less.
+    The points are about `moves` apart.
     """
     v = _direction(x, moves, domain)
     values = evaluate([x + k * v for k in range(1, POINTS + 1)])
@@ -44,8 +41,7 @@ def noise_along_a_line(
     # A smooth trend changes sign once. Differences of noise alternate.
     alternates = np.count_nonzero(np.diff(third > 0, axis=0), axis=0) >= 3
     deviation = DEVIATIONS_PER_MEDIAN * np.sort(np.abs(third), axis=0)[3]
-    is_rounding = deviation <= 10 * rounding * np.ptp(values, axis=0)
-    return np.where(alternates & np.isfinite(third).all(axis=0) & ~is_rounding, deviation, 0.0)
+    return np.where(alternates & np.isfinite(third).all(axis=0), deviation, 0.0), np.ptp(values, axis=0)
 
 
 def _direction(x: Vector, moves: Vector, domain: Box) -> Vector:
@@ -127,10 +123,19 @@ class Noise:
         here = self._tried is not None and bool((np.abs(x - self._tried[0]) <= SPACINGS[-1] * sizes).all())
         for k in range(self._tried[1] if self._tried and here else 0, len(SPACINGS)):
             self._tried = x, k + 1
-            # The first line has shown what rounding does at x. The others climb to where it does more.
-            rounding = EPS / SPACINGS[k] if k else EPS
-            deviations = noise_along_a_line(self._evaluate, x, SPACINGS[k] * sizes, self._domain, rounding)
+            deviations = self._deviations_at(x, size, sizes, SPACINGS[k])
             if (level := float(np.linalg.norm(deviations))) > 3 * assumed:
                 self.deviations, self._level, self._size, self._tried = deviations, level, size, (x, k)
                 return True
         return False
+
+    def _deviations_at(self, x: Vector, size: float, sizes: Vector, spacing: float) -> Vector:
+        """A line may climb to where the values have far more rounding than at x. That must not count."""
+        deviations, ranges = noise_along_a_line(self._evaluate, x, spacing * sizes, self._domain)
+        is_rounding = deviations <= 10 * EPS / spacing * ranges
+        if spacing > SPACINGS[0]:  # The first line has shown what rounding does at x.
+            return np.where(is_rounding, 0.0, deviations)
+        if deviations.size == 1 and deviations[0] and is_rounding[0] and ranges[0] > size:
+            moves = np.maximum(spacing * sizes * math.sqrt(size / ranges[0]), 100 * EPS * np.abs(x))
+            return noise_along_a_line(self._evaluate, x, moves, self._domain)[0]
+        return np.where(deviations <= 10 * EPS * ranges, 0.0, deviations)
