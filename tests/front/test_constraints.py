@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
-from trustopt import DerivativeWarning, minimize
+from trustopt import minimize
 from trustopt._front.constraints import with_jacobians
 
 TARGET = np.arange(1.0, 9.0)
@@ -89,12 +89,12 @@ def test_what_has_a_jacobian_or_a_step_is_left_alone():
     assert all(a is b for a, b in zip(given, with_jacobians(given, np.ones(2), None, True)))
 
 
+@pytest.mark.filterwarnings("error")
 def test_a_black_box_keeps_scipys_differences():
     def area(x):
         return integrate.odeint(lambda y, t: -x[0] * y, [1.0], [0, 1], rtol=1e-12, atol=1e-12)[1, 0] - 0.5
 
-    with pytest.warns(DerivativeWarning, match="test_constraints.py"):
-        result = minimize(lambda x: x @ x, [1.0, 1.0], constraints={"type": "eq", "fun": area})
+    result = minimize(lambda x: x @ x, [1.0, 1.0], constraints={"type": "eq", "fun": area})
     assert_allclose(result.x, [math.log(2), 0], atol=1e-4)
 
 

@@ -165,6 +165,9 @@ class TestSciPysFields:
         best = scipy.optimize.basinhopping(bowl, START, niter=5, minimizer_kwargs={"method": local})
         assert len(solvers) == 2 and best.x == pytest.approx([2, 2], abs=1e-4)
 
+    def test_a_fit_with_nothing_to_vary_is_left_to_a_method_of_scipys(self):
+        assert optimize.least_squares(lambda x: [3.0, 4.0], [], method="trf").cost == 12.5
+
     @pytest.mark.parametrize("x0", [np.empty(0), [np.nan, 1.0]])
     def test_a_start_that_we_refuse_is_left_to_a_method_of_scipys(self, x0):
         ours, theirs = (m.minimize(np.sum, x0, method="Nelder-Mead") for m in (optimize, scipy.optimize))

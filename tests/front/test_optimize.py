@@ -93,7 +93,7 @@ class TestMinimize:
             (np.asarray(inverse), exact),
         ):
             np.testing.assert_allclose(got, want, rtol=1e-4)
-        assert (inverse * START).shape == (2,)
+        assert (inverse @ START).shape == (2,)
 
     @pytest.mark.parametrize(
         ("fun", "options", "status"),

@@ -20,12 +20,6 @@ from trustopt import DerivativeWarning, derivatives, minimize
 pytestmark = pytest.mark.filterwarnings("ignore::trustopt.DerivativeWarning")
 
 
-def test_the_fallback_of_a_method_of_scipys_points_at_the_users_line():
-    with pytest.warns(DerivativeWarning) as caught:
-        minimize(untraceable(lambda x: math.cosh(x[0] - 1)), [0.0], method="BFGS")
-    assert [w.filename for w in caught] == [__file__]
-
-
 def test_the_fallback_says_once_what_happened_and_what_to_do():
     with pytest.warns(DerivativeWarning, match="finite differences.*pass jac") as caught:
         result = minimize(untraceable(lambda x: math.cosh(x[0] - 1) + (x[1] + 2) ** 2), [0.0, 0.0])

@@ -11,8 +11,8 @@ from scipy.optimize import BFGS, NonlinearConstraint
 
 from trustopt._box import Box
 from trustopt._core import EPS, Matrix, Vector, is_finite, to_dense
-from trustopt._front.finishing import SECANT
 from trustopt._front.functions import bound
+from trustopt._front.secants import secant_jacobian
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.objective import Conditions
 from trustopt._objectives.residuals import ResidualObjective
@@ -106,11 +106,11 @@ class _Traced:
             return self._tangent[2].copy()
         if is_finite(value) and is_finite(J := to_dense(self._objective.jacobian(x, value))):
             if (is_flat := np.count_nonzero(J, axis=1) == 0).any():
-                return np.where(is_flat[:, None], self._secants(x, value), J)
+                return np.where(is_flat[:, None], secant_jacobian(self._objective, x, value), J)
             self._has_repeated = np.array_equal(J, self._tangent[2])
             self._tangent = x, value, J.copy()
             return J
-        return self._secants(x, value)
+        return secant_jacobian(self._objective, x, value)
 
     def _is_on_the_plane(self, x: Vector, value: Vector) -> bool:
         """Whether a constraint that has shown itself linear, as most are, still has the value to match."""
@@ -122,9 +122,3 @@ class _Traced:
 
     def sparse_jac(self, x: Vector) -> Matrix:
         return sparse.csr_array(self.jac(x))
-
-    def _secants(self, x: Vector, value: Vector) -> Matrix:
-        steps = SECANT * np.maximum(np.abs(x), 1.0)
-        steps = np.where(x + steps <= self._objective.domain.upper, steps, -steps)
-        moved = [self._objective.domain.project(point) for point in x + np.diag(steps)]
-        return (self._objective.values(moved) - value).T / steps

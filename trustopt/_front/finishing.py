@@ -13,8 +13,6 @@ from trustopt._front.runs import Run
 from trustopt._state import Halt
 
 SCIPYS_DIFFERENCES = "SciPy's finite differences"
-SECANT = 1.5e-8
-"""SciPy's own step for a difference, as a share of a variable's size."""
 SHARE_OF_THE_FALL = 1e-6
 """A gain of this share of what SciPy gained is much. Its default tests aim at about 1e-9."""
 SHARE_OF_F, SHARE_OF_X = 1e-7, 1e-3

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from trustopt._core import Vector
-from trustopt._front.finishing import SECANT
+from trustopt._front.secants import SECANT, secants
 from trustopt._objectives.scalar import ScalarObjective
 from trustopt._state import Point
 
@@ -44,13 +44,12 @@ class Supplied:
         if not (box.is_bounded and math.isfinite(point.f)):
             return g
         steps = SECANT * self.objective.sizes.typical
-        for index in (np.minimum(x - box.lower, box.upper - x) < steps).nonzero()[0]:
-            step, lower, upper = steps[index], box.lower[index], box.upper[index]
-            is_steep = not abs(g[index]) * step <= STEEP * max(abs(point.f), abs(self.start.f))
-            if is_steep and upper - lower > 2 * step:
-                moved, inward = point.x.copy(), step if x[index] - lower < step else -step
-                moved[index] += inward
-                g[index] = (self.objective.at(moved).f - point.f) / inward
+        is_beside_a_bound = (np.minimum(x - box.lower, box.upper - x) < steps) & (
+            box.upper - box.lower > 2 * steps
+        )
+        is_steep = ~(np.abs(g) * steps <= STEEP * max(abs(point.f), abs(self.start.f)))
+        if (variables := (is_beside_a_bound & is_steep).nonzero()[0]).size:
+            g[variables] = secants(self.objective, point.x, np.array([point.f]), steps, variables)[0]
         return g
 
     @np.errstate(all="ignore")

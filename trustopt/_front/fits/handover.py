@@ -10,12 +10,13 @@ import scipy.optimize
 
 from trustopt._core import DENSE_LIMIT, Matrix, Vector, is_finite, to_dense
 from trustopt._front.errors import covariance_of_scipys_fit, regression_for
-from trustopt._front.finishing import SCIPYS_DIFFERENCES, SECANT, finish
+from trustopt._front.finishing import SCIPYS_DIFFERENCES, finish
 from trustopt._front.fits.conventions import StartNotFinite, fit_observers, with_dense_jacobian, with_points
 from trustopt._front.fits.keywords import Keywords
 from trustopt._front.fits.problem import Fit
 from trustopt._front.observers import with_structured_x
 from trustopt._front.outcome import Outcome, SciPyRun, fields_of
+from trustopt._front.secants import secant_jacobian
 from trustopt._front.statuses import LEAST_SQUARES
 from trustopt._libraries import UserFunction
 from trustopt._objectives.function import once_at_each_x
@@ -96,10 +97,9 @@ def _exact_jacobian(objective: ResidualObjective, fit: Fit) -> Callable[[Vector]
 
     @np.errstate(all="ignore")
     def jacobian(x: Vector) -> Matrix:
-        J = objective.jacobian(x, objective.at(x).r)
-        if not is_finite(J):  # As for a square root at its bound. SciPy's own difference is finite there.
-            steps = SECANT * objective.sizes.typical * np.where(fit.box.upper - x < x - fit.box.lower, -1, 1)
-            J = scipy.optimize.approx_fprime(x, lambda y: objective.at(y).r, steps).reshape(J.shape)
+        r = objective.at(x).r
+        if not is_finite(J := objective.jacobian(x, r)):
+            J = secant_jacobian(objective, x, r)
         is_wanted = keywords.jac_sparsity is not None or np.prod(J.shape) > DENSE_LIMIT**2
         return scipy.sparse.csr_array(J) if may_be_sparse and is_wanted else to_dense(J)
 

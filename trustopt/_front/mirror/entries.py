@@ -36,9 +36,10 @@ def minimize(
 
     A copy or a pickle of the result calls none of your functions.
     """
-    if rest.get("method") is None and isinstance(options, Mapping):
+    method = rest.get("method")
+    if method is None and isinstance(options, Mapping):
         options = {name: value for name, value in options.items() if name not in OF_BFGS_ALONE}
-    if _is_for_scipy_alone(rest.get("method"), x0):
+    if isinstance(method, str) and isinstance(read_method(method), InSciPy) and _is_degenerate(x0):
         return scipy.optimize.minimize(fun, x0, bounds=bounds, options=options, **rest)
     outcome = solve(fun, x0, bounds=as_in_scipy(bounds), options=options, **rest)
     if not isinstance(outcome, Outcome):  # The result of a custom method.
@@ -46,13 +47,11 @@ def minimize(
     return minimize_result(outcome, has_bounds=bounds is not None)
 
 
-def _is_for_scipy_alone(method: Any, x0: Any) -> bool:
-    """Whether a method of SciPy's was given a start that we would refuse, as empty or not finite.
+def _is_degenerate(x0: Any) -> bool:
+    """Whether a start is empty or not finite. We refuse those, but a method of SciPy's may not.
 
     Libraries pass such starts, and expect a result: lmfit does when all its parameters are fixed.
     """
-    if not (isinstance(method, str) and isinstance(read_method(method), InSciPy)):
-        return False
     is_plain = type(x0) is np.ndarray and x0.dtype.kind == "f"
     is_plain = is_plain or (isinstance(x0, list) and all(isinstance(entry, int | float) for entry in x0))
     return is_plain and not (np.size(x0) and np.isfinite(x0).all())
@@ -73,6 +72,8 @@ def least_squares(
     Our solver runs unless `method` is written out, and a tolerance applies only if it is.
     """
     args = tuple(args) if isinstance(args, list | np.ndarray) else args
+    if keywords.get("method") in SCIPYS and _is_degenerate(x0):
+        return scipy.optimize.least_squares(fun, x0, jac or "2-point", args=args, kwargs=kwargs, **keywords)
     if (bounds := keywords.get("bounds")) is not None:
         layout, x = Layout.of(x0)
         if isinstance(bounds, tuple | list) and any(
