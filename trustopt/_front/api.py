@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from trustopt._front.dispatch import require_support, solve
 from trustopt._front.fits.conventions import StartNotFinite, solve_in_our_loop, with_cost_as_fun
 from trustopt._front.fits.handover import solve_in_scipy
@@ -17,6 +19,7 @@ from trustopt._result import Result
 from trustopt._state import State
 
 
+@np.errstate()  # Restores the caller's error state even if an interrupt cuts an inner `errstate` short.
 def minimize(
     fun: Callable[..., Any],
     x0: Any,
@@ -92,6 +95,7 @@ def iterate(
     return run.states()
 
 
+@np.errstate()
 def least_squares(
     residuals: Callable[..., Any],
     x0: Any,

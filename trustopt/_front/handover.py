@@ -13,6 +13,7 @@ from trustopt._auto.preset import AUTO
 from trustopt._box import Box
 from trustopt._core import Vector
 from trustopt._front.constraints import has_constraints, lacks_a_jacobian, with_jacobians
+from trustopt._front.errors import WithFirstCall
 from trustopt._front.finishing import SCIPYS_DIFFERENCES, finish
 from trustopt._front.functions import bound
 from trustopt._front.observers import callback_observer, wants_result, with_structured_x
@@ -86,8 +87,10 @@ class Handover:
         self._check_structure()
         domain = problem.box if traits and traits.keeps_to_bounds else None
         ours = self._our_derivatives(domain) if traits else None
-        theirs = scipy.optimize.minimize(**self._arguments(ours))
-        outcome = self._outcome_of(theirs, ours)
+        arguments = self._arguments(ours)
+        fun = WithFirstCall(arguments.pop("fun"), has_gradient=problem.jac is True)
+        theirs = scipy.optimize.minimize(fun, **arguments)
+        outcome = self._outcome_of(theirs, ours, self._answer(theirs, fun.first))
         if ours is None:
             return outcome
         is_ours_to_solve = not has_constraints(self.constraints) and (domain or not problem.box.is_bounded)
@@ -161,7 +164,7 @@ class Handover:
         size = abs(as_scalar(first[0] if self.problem.jac is True else first))
         return {"ftol": SLSQP_FTOL * size} if 0 < size < 1 else {}
 
-    def _outcome_of(self, theirs: OptimizeResult, ours: Supplied | None) -> Outcome:
+    def _outcome_of(self, theirs: OptimizeResult, ours: Supplied | None, answer: Answer) -> Outcome:
         problem, layout, box = self.problem, self.problem.layout, self.problem.box
         source = "user" if callable(problem.jac) or problem.jac is True else SCIPYS_DIFFERENCES
         source = ours.objective.source if ours and ours.is_used else source
@@ -170,7 +173,6 @@ class Handover:
             if lacks_a_jacobian(self.constraints) and self.name == "slsqp":
                 theirs.jac[box.lower == box.upper] = np.nan  # As SciPy reports a variable that it drops.
             fields["jac"] = layout.unflatten(theirs.jac)
-        answer = self._answer(theirs, ours)
         refit = self._refit if has_constraints(self.constraints) else problem.refit
         return Outcome(
             fields=fields,
@@ -182,7 +184,7 @@ class Handover:
             scipy_run=SciPyRun(self.name, theirs),
         )
 
-    def _answer(self, theirs: OptimizeResult, ours: Supplied | None) -> Answer:
+    def _answer(self, theirs: OptimizeResult, first: tuple[Vector, Vector] | None) -> Answer:
         problem, x = self.problem, np.array(theirs.x, float)
 
         def objective() -> Objective:
@@ -192,8 +194,7 @@ class Handover:
             made.sizes.visit(x)
             return made
 
-        is_start_known = ours is not None and problem.box.contains(ours.start.x)
-        start = (ours.start.x, np.array([ours.start.f])) if ours and is_start_known else None
+        start = first if first and problem.box.contains(first[0]) else None
         return Answer(objective, x, np.array([as_scalar(theirs.fun)]), start)
 
     def _covariance(self, answer: Answer) -> Covariance:

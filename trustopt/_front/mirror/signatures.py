@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
 import scipy.optimize
 
 T = TypeVar("T")
@@ -21,6 +22,7 @@ def with_scipys_signature(ours: Callable[..., T]) -> Callable[..., T]:
     required = {name for name, p in signature.parameters.items() if p.default is p.empty}
 
     @functools.wraps(ours)
+    @np.errstate()  # Restores the caller's state even if an interrupt cuts an inner `errstate` short.
     def call(*args: Any, **kwargs: Any) -> T:
         written = dict(zip(in_order, args), **kwargs)
         if len(written) < len(args) + len(kwargs) or not required <= written.keys() <= known:
