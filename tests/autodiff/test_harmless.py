@@ -14,6 +14,7 @@ import threading
 import types
 from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
+from multiprocessing.pool import ThreadPool
 
 import autograd.numpy as anp
 import numpy as np
@@ -359,6 +360,23 @@ def test_threads_fill_one_array():
     c, k = weights @ np.arange(1, 31), np.arange(4)
     for _ in range(5):
         assert_allclose(expand(f, X).gradient, [c @ X[1] ** k, X[0] * c @ (k * X[1] ** (k - 1.0))])
+
+
+def fill_row(table, k, x):
+    table[k] = math.exp(k * x[0])
+
+
+def test_threads_that_run_a_function_of_the_module():
+    def f(x):
+        table = np.zeros(3)
+        thread = threading.Thread(target=fill_row, args=(table, 2, x))
+        thread.start()
+        with ThreadPool(2) as pool:
+            pool.starmap(fill_row, [(table, 0, x), (table, 1, x)])
+        thread.join()
+        return table.sum()
+
+    assert_allclose(expand(f, X).gradient, [math.exp(0.5) + 2 * math.e, 0])
 
 
 @pytest.mark.usefixtures("frequent_switches")

@@ -20,7 +20,7 @@ import numpy as np
 from autograd.tracer import Box, trace_primitives_map
 from scipy import sparse
 
-from trustopt._autodiff.capture import routes, table_calls, tables
+from trustopt._autodiff.capture import routes, table_calls, tables, worker_threads  # noqa: F401
 from trustopt._autodiff.capture.lowering import sparse_dot
 from trustopt._autodiff.capture.primitives import Expired, Mark
 from trustopt._autodiff.capture.proxies import (
@@ -89,11 +89,11 @@ class Door(Recorder):
                     return self._recorded(fun, args, kwargs)
             except FAILURES as error:
                 return recovered(self, error, fun, args, kwargs)
-        return call_released(reach_of(fun), fun, args, kwargs)
+        return call_released(reach_of(fun, args), fun, args, kwargs)
 
     def _recorded(self, fun: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         if ADOPTED:
-            args, kwargs = converted_within(reach_of(fun), seen, args, kwargs)
+            args, kwargs = converted_within(reach_of(fun, args), seen, args, kwargs)
         if routes.is_ours(fun):
             return recorded(fun)(*args, **kwargs)
         primitive = fun if getattr(fun, "_is_autograd_primitive", False) is True else None

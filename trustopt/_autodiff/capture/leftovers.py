@@ -6,6 +6,7 @@ first sought among what the function can reach, which takes microseconds, and on
 
 from __future__ import annotations
 
+import builtins
 import ctypes
 import gc
 import math
@@ -13,9 +14,10 @@ import sys
 import threading
 import traceback
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import partial
+from itertools import islice
 from types import CellType, FrameType, FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any
 
@@ -30,6 +32,11 @@ MOST_VISITS = 20_000
 """Beyond this many objects, a pass over the heap in compiled code is faster."""
 MOST_VISITS_HALFWAY = 1000
 """While the function runs, nothing shows that all are found. One that is missed still acts as plain."""
+NEWEST_ENTRIES = 1000
+"""A long container holds data, or a history to whose end the function adds."""
+DEEPEST_TUPLE = 20
+"""It ends the search in a linked list of tuples."""
+_IMMUTABLE: tuple[Any, ...] = (tuple, frozenset, getattr(builtins, "frozendict", tuple))
 
 
 class Leftovers:
@@ -99,57 +106,71 @@ class Leftovers:
                 for found in gc.get_referrers(visited, *wanted)
                 if not (id(found) in visited or found is visited or _starts_with(found, visited))
             ]
-            wanted = [found for found in holders if isinstance(found, (tuple, frozenset, Proxy))]
+            wanted = [found for found in holders if isinstance(found, (*_IMMUTABLE, Proxy))]
             visited |= {id(found): found for found in (*holders, holders, wanted)}
             for holder in holders:
                 if not isinstance(holder, Proxy):
-                    self._cleaned(holder, any_class=True)
+                    self._cleaned(holder, thorough=True)
 
-    def _bare(self, value: Any) -> Any:
+    def _bare(self, value: Any, depth: int = DEEPEST_TUPLE) -> Any:
         """The plain form of a proxy, or of a tuple that holds one."""
         if isinstance(value, Proxy) and value.recorder is self._recorder:
             self.were_kept = True
             return value.value
-        if isinstance(value, (tuple, frozenset)) and not ATOMS.issuperset(map(type, value)):
-            parts = [self._bare(part) for part in value]
-            if any(new is not old for new, old in zip(parts, value)):
-                return refilled(value, parts)
+        if depth and isinstance(value, _IMMUTABLE) and len(value) < MOST_VISITS:
+            before = list(value.items() if isinstance(value, Mapping) else value)
+            if not ATOMS.issuperset(map(type, before)):
+                parts = [self._bare(part, depth - 1) for part in before]
+                if any(new is not old for new, old in zip(parts, before)):
+                    return refilled(value, parts)
         return value
 
-    def _cleaned(self, holder: Any, any_class: bool = False) -> Iterable[Any]:
-        """Replaces what the object holds itself, and gives the objects that it leads to."""
+    def _cleaned(self, holder: Any, thorough: bool = False) -> Iterable[Any]:
+        """Replaces what the object holds itself, and gives the objects that it leads to.
+
+        Unless `thorough`, it looks only at a container's newest entries, and only into the user's objects.
+        """
+        newest = None if thorough else NEWEST_ENTRIES
         if isinstance(holder, dict):
-            return self._cleaned_dict(holder, list(holder))
-        if isinstance(holder, (list, deque)) or (type(holder) is np.ndarray and holder.dtype.hasobject):
-            items: Any = holder.flat if isinstance(holder, np.ndarray) else holder
-            parts = (
-                []
-                if _LEAVES.issuperset(map(type, items))
-                else list(items[:] if items is not holder else items)
-            )
-            for k, part in enumerate(parts):
-                if (bare := self._bare(part)) is not part:
-                    items[k] = parts[k] = bare
-            return reversed(parts)
+            return self._cleaned_dict(holder, list(islice(dict.__reversed__(holder), newest)))
+        if isinstance(holder, (list, deque)):
+            return self._cleaned_sequence(holder, list(islice(reversed(holder), newest)), len(holder))
+        if type(holder) is np.ndarray and holder.dtype.hasobject:
+            return self._cleaned_sequence(holder.flat, list(holder.ravel()[::-1][:newest]), holder.size)
         if isinstance(holder, set):
-            changes = [(part, bare) for part in list(holder) if (bare := self._bare(part)) is not part]
+            changes = [
+                (part, bare)
+                for part in list(islice(holder, newest))
+                if (bare := self._bare(part)) is not part
+            ]
             holder.difference_update([part for part, _ in changes])
             holder.update([bare for _, bare in changes])
             return ()
         if isinstance(holder, CellType):
             with suppress(ValueError):  # an empty cell
-                holder.cell_contents = self._bare(holder.cell_contents)
-                return [holder.cell_contents]
+                if (bare := self._bare(old := holder.cell_contents)) is not old:
+                    holder.cell_contents = bare
+                return [bare]
             return ()
         if isinstance(holder, FunctionType):
             names = [name for name in names_in(holder.__code__) if name in holder.__globals__]
             own = self._cleaned_dict(holder.__globals__, names) if _is_users(holder.__module__) else []
             return [*(holder.__closure__ or ()), *own, holder.__dict__, holder.__defaults__]
         if isinstance(holder, (tuple, MethodType, partial)):
-            return gc.get_referents(holder)
+            return gc.get_referents(holder)[:newest]
         if isinstance(holder, ModuleType):
             return [vars(holder)] if _is_users(holder.__name__) else ()
-        return self._cleaned_object(holder, any_class)
+        return self._cleaned_object(holder, thorough)
+
+    def _cleaned_sequence(self, holder: Any, from_the_end: list[Any], length: int) -> list[Any]:
+        if _LEAVES.issuperset(map(type, from_the_end)):
+            return []
+        parts = [self._bare(part) for part in from_the_end]
+        for k, old, bare in zip(range(length - 1, -1, -1), from_the_end, parts):
+            with suppress(IndexError):
+                if bare is not old and holder[k] is old:  # Another thread may have moved it.
+                    holder[k] = bare
+        return parts
 
     def _cleaned_dict(self, holder: dict[Any, Any], keys: list[Any]) -> list[Any]:
         values = [holder.get(key) for key in keys]
@@ -161,12 +182,12 @@ class Leftovers:
                 holder[key] = bare
         return [self._bare(value) for value in values]
 
-    def _cleaned_object(self, holder: Any, any_class: bool) -> Iterable[Any]:
+    def _cleaned_object(self, holder: Any, thorough: bool) -> Iterable[Any]:
         is_class = isinstance(holder, type)
         kind = holder if is_class else type(holder)
         package = str(kind.__module__).partition(".")[0]
         if isinstance(holder, Proxy) or not (
-            any_class or package in ("types", "trustopt") or _is_users(package)
+            thorough or package in ("types", "trustopt") or _is_users(package)
         ):
             return ()
         if is_class:
@@ -179,8 +200,9 @@ class Leftovers:
             for slot in vars(base).values() if "__slots__" in vars(base) else ():
                 if type(slot) is MemberDescriptorType:
                     with suppress(AttributeError):  # an empty slot
-                        slot.__set__(holder, self._bare(slot.__get__(holder)))
-                        found.append(slot.__get__(holder))
+                        if (bare := self._bare(old := slot.__get__(holder))) is not old:
+                            slot.__set__(holder, bare)
+                        found.append(bare)
         if type(found[1]) is dict:
             found[1:2] = self._cleaned_dict(found[1], list(found[1]))
         return found

@@ -29,7 +29,10 @@ FAILURES = (Exception, Refused, Unrecordable)
 def recovered(recorder: Any, error: BaseException, fun: Any, args: Sequence[Any], kwargs: Any = None) -> Any:
     """The plain result of a call that has raised `error`. `recorder` is None if no traced value took part."""
     if recorder is None or comes_from_a_twin(error):
-        raise error
+        try:
+            raise error
+        finally:
+            del error  # Or its traceback would hold it, and with it the function's traced values.
     if not isinstance(error, Exception):
         recorder.stop_for(error)
     try:

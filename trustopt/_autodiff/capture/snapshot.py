@@ -105,7 +105,8 @@ class Snapshot:
             found = pending.popleft()
             if type(found) not in _LEAVES and id(found) not in visited:
                 visited[id(found)] = found
-                pending.extend(self._note(found))
+                with suppress(Exception):  # An object that cannot be inspected must not end the run.
+                    pending.extend(self._note(found))
 
     def _mentioned_members(self) -> list[Any]:
         found = []
@@ -127,7 +128,7 @@ class Snapshot:
             self._variables += [(found, "cell_contents", value) for value in contents]
             return contents
         if issubclass(kind, np.ndarray):
-            if found.flags.writeable and not found.dtype.hasobject and self._has_room_for(found.nbytes):
+            if not found.dtype.hasobject and self._has_room_for(found.nbytes):
                 self._arrays.append((np.asarray(found), np.array(found)))
             return ()
         if issubclass(kind, dict):
@@ -177,7 +178,7 @@ class Snapshot:
                 self._arrays.append((found, found.detach().clone()))
             return ()
         if package in _PLAIN_HOLDERS or is_users_module(package):
-            return kind, getattr(found, "__dict__", None)
+            return (kind, vars(found)) if kind.__dictoffset__ else (kind, *gc.get_referents(found))
         return gc.get_referents(found) if package == "jaxlib" or package == "functools" else ()
 
     def _has_room_for(self, size: int) -> bool:
@@ -222,7 +223,7 @@ def _restore_array(array: Any, saved: Any) -> bool:
     if array.shape != saved.shape:
         return False
     if type(array) is np.ndarray:
-        has_changed = array.flags.writeable and array.tobytes() != saved.tobytes()
+        has_changed = array.tobytes() != saved.tobytes() and array.flags.writeable
         if has_changed:
             array[...] = saved
         return has_changed

@@ -137,7 +137,7 @@ def _call_library(fun: Any, /, *args: Any, **kwargs: Any) -> Any:
             return fun(args[0])
         if type(args[0]) is TracedFloat:
             return args[0].recorder.call(fun, args, kwargs)
-    reach = reach_of(fun)
+    reach = reach_of(fun, args)
     if ADOPTED:
         args, kwargs = converted_within(reach, seen, args, kwargs)  # type: ignore[assignment]
     if kind is not np.ufunc:
@@ -168,7 +168,7 @@ def _call_library(fun: Any, /, *args: Any, **kwargs: Any) -> Any:
     try:
         return fun(*args, **kwargs)
     except (TypeError, ValueError, AttributeError) as error:  # as for a traced value that lay out of reach
-        return recovered(recorder_in(given), error, fun, args, kwargs)
+        return recovered(recorder_in(given, in_dicts=False), error, fun, args, kwargs)
 
 
 def _call_back(recorder: Any, run: Callable[..., Any], fun: Any, args: Any, kwargs: dict[str, Any]) -> Any:
