@@ -99,7 +99,9 @@ class Leftovers:
     def _search_the_heap(self) -> None:
         wanted: list[Any] = [found for found in gc.get_referrers(self._recorder) if isinstance(found, Proxy)]
         visited: dict[int, Any] = {id(wanted): wanted}
-        while wanted:
+        for _ in range(DEEPEST_TUPLE):
+            if not wanted:
+                break
             # The tuple of this call's arguments refers to them too, and is known by its first item.
             holders = [
                 found

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -60,6 +60,8 @@ def flat_result(fun: Callable[[Any], Any], x: Any) -> Any:
 
 class PlainPoint:
     """One trace of `fun`. Its products are with the Hessian if `scalar`, and else with the Jacobian."""
+
+    ties: Sequence[float] = ()
 
     @_reported
     def __init__(self, fun: Callable[[Any], Any], x: Vector, scalar: bool) -> None:
