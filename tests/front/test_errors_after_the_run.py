@@ -207,3 +207,12 @@ class TestConstraints:
     def test_one_that_is_not_active_leaves_them(self):
         result = minimize(self.fun, [0.0, 0.5], constraints={"type": "ineq", "fun": lambda x: 9 - x @ x})
         np.testing.assert_allclose(result.standard_errors(), 0.5)
+
+
+@pytest.mark.parametrize("max_nfev", [None, 1, 2, 7])
+def test_the_last_calls_of_a_fit_with_a_jac_are_counted_and_limited(max_nfev):
+    model, calls = Model(), []
+    result = optimize.least_squares(
+        lambda p: calls.append(p) or model.residuals(p), [1.0, 2.0], model.jacobian, max_nfev=max_nfev
+    )
+    assert result.nfev == len(calls) <= (max_nfev or np.inf)

@@ -1,7 +1,7 @@
 """Sets up the errors of a result, at the end of our own run or after a method of SciPy's."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ from trustopt._box import Mask
 from trustopt._core import Matrix, Vector
 from trustopt._objectives.jacobians import Regression
 from trustopt._objectives.losses import Loss
-from trustopt._objectives.residuals import ResidualPoint
+from trustopt._objectives.objective import Objective
+from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
 from trustopt._objectives.returns import as_scalar
 from trustopt._objectives.robust import RobustObjective, robust_regression
 from trustopt._state import Halt, Point
@@ -23,7 +24,27 @@ from trustopt._uncertainty.sources import HessianOfRun, JacobianOfFit
 
 
 def covariance_of_run(answer: Answer, point: Point, free: Mask, may_call: bool) -> Covariance:
-    """If it `may_call` the function, the cheap tests are made at once, within the run's limits."""
+    """If it `may_call` the function, it makes the cheap tests at once, and ends with a call at x."""
+    with _within_max_nfev(answer.objective):
+        covariance = _covariance(answer, point, free, may_call)
+        if may_call:
+            answer.return_to_x()
+    return covariance
+
+
+@contextmanager
+def _within_max_nfev(objective: Objective) -> Iterator[None]:
+    """For a fit with a `jac`, SciPy's `nfev` and `max_nfev` are about every call, so about these too."""
+    if not (isinstance(objective, ResidualObjective) and objective.has_user_jac):
+        yield
+        return
+    ledger, calls = objective.ledger, objective.ledger.nfev
+    ledger.maxfev, limit = min(ledger.maxfev, calls + objective.most_points - objective.points), ledger.maxfev
+    yield
+    ledger.maxfev, objective.points = limit, objective.points + ledger.nfev - calls
+
+
+def _covariance(answer: Answer, point: Point, free: Mask, may_call: bool) -> Covariance:
     objective = answer.objective
     fixed = objective.domain.lower == objective.domain.upper
     if isinstance(point, ResidualPoint) and (plain := objective.regression(point)):

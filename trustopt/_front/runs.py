@@ -139,8 +139,6 @@ class Run:
             fields = objective.fields(point, complete=status.code != Code.INTERRUPTED)
             sides = objective.active_mask(point)
             covariance = covariance_of_run(answer, point, sides == 0, may_call)
-            if may_call:
-                answer.return_to_x()
         ledger.close()
         gradient = "grad" if "grad" in fields else "jac"
         fields[gradient] = layout.unflatten(fields[gradient])
