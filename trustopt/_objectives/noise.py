@@ -29,19 +29,23 @@ the rounding errors of a straight line repeat themselves, and cancel in its diff
 MOST_SPACINGS = 5
 
 
-def noise_along_a_line(evaluate: Evaluate, x: Vector, moves: Vector, domain: Box) -> tuple[Vector, Vector]:
-    """The standard deviation of each value, or 0 where none shows, and its range along the line.
+def noise_along_a_line(evaluate: Evaluate, x: Vector, moves: Vector, domain: Box) -> Vector:
+    """The standard deviation of each value, from points about `moves` apart; 0 where none shows."""
+    return _deviations(_values_along_a_line(evaluate, x, moves, domain))
 
-    The points are about `moves` apart.
-    """
+
+def _values_along_a_line(evaluate: Evaluate, x: Vector, moves: Vector, domain: Box) -> Matrix:
     v = _direction(x, moves, domain)
-    values = evaluate([x + k * v for k in range(1, POINTS + 1)])
+    return evaluate([x + k * v for k in range(1, POINTS + 1)])
+
+
+def _deviations(values: Matrix) -> Vector:
     third = np.diff(values, 3, axis=0)
     third -= np.median(third, axis=0)
     # A smooth trend changes sign once. Differences of noise alternate.
     alternates = np.count_nonzero(np.diff(third > 0, axis=0), axis=0) >= 3
     deviation = DEVIATIONS_PER_MEDIAN * np.sort(np.abs(third), axis=0)[3]
-    return np.where(alternates & np.isfinite(third).all(axis=0), deviation, 0.0), np.ptp(values, axis=0)
+    return np.where(alternates & np.isfinite(third).all(axis=0), deviation, 0.0)
 
 
 def _direction(x: Vector, moves: Vector, domain: Box) -> Vector:
@@ -131,11 +135,12 @@ class Noise:
 
     def _deviations_at(self, x: Vector, size: float, sizes: Vector, spacing: float) -> Vector:
         """A line may climb to where the values have far more rounding than at x. That must not count."""
-        deviations, ranges = noise_along_a_line(self._evaluate, x, spacing * sizes, self._domain)
+        values = _values_along_a_line(self._evaluate, x, spacing * sizes, self._domain)
+        deviations, ranges = _deviations(values), np.ptp(values, axis=0)
         is_rounding = deviations <= 10 * EPS / spacing * ranges
         if spacing > SPACINGS[0]:  # The first line has shown what rounding does at x.
             return np.where(is_rounding, 0.0, deviations)
         if deviations.size == 1 and deviations[0] and is_rounding[0] and ranges[0] > size:
             moves = np.maximum(spacing * sizes * math.sqrt(size / ranges[0]), 100 * EPS * np.abs(x))
-            return noise_along_a_line(self._evaluate, x, moves, self._domain)[0]
+            return noise_along_a_line(self._evaluate, x, moves, self._domain)
         return np.where(deviations <= 10 * EPS * ranges, 0.0, deviations)
