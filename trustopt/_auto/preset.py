@@ -21,7 +21,7 @@ from trustopt._radius.wrappers import BelowTheNoise, NonMonotone, WaryOfSignChan
 from trustopt._state import RadiusRule, State, StopTest, Trial
 from trustopt._steps import GLTR
 from trustopt._stopping.extrapolation import Extrapolation
-from trustopt._stopping.minimizer import LocalMinimizer, SmallGradient
+from trustopt._stopping.minimizer import ConfirmedAtTheStart, LocalMinimizer, SmallGradient
 
 
 class Context(NamedTuple):
@@ -62,7 +62,7 @@ def plain(solver: Make[StepSolver]) -> Preset:
         forcing=lambda c: AdaptiveForcing(c.options.gtol),
         solver=solver,
         rule=lambda c: BelowTheNoise(Interpolating(**c.options.acceptance)),
-        tests=(lambda c: _minimizer(c) if c.options.gtol is None else SmallGradient(c.options.gtol),),
+        tests=(lambda c: _minimizer(c) if c.options.gtol is None else _small_gradient(c.options.gtol),),
     )
 
 
@@ -72,6 +72,10 @@ def line_search(direction: Make[StepSolver]) -> Preset:
 
 def _minimizer(c: Context) -> StopTest:
     return LocalMinimizer(c.options.gtol, c.options.rtol, ftol=c.options.ftol)
+
+
+def _small_gradient(gtol: float) -> StopTest:
+    return ConfirmedAtTheStart(SmallGradient(gtol))
 
 
 def _curvature(c: Context) -> Curvature:

@@ -77,7 +77,8 @@ class DifferenceHessian:
         if not differs.any():
             return None
         longer = of_gradient(self.gradient, point.detached(), LONGER**2 * self.precision(point))
-        if not (differs & (np.abs(sizes * (longer @ v) - measured) < gap / 10)).any():
+        confirmed = np.abs(sizes * (longer @ v) - measured) < gap / 10
+        if confirmed[differs].mean() <= 0.5:
             return None
         return Mismatch(float(np.abs(claimed).max()), float(np.abs(measured).max()))
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from trustopt._core import Vector, largest, length_in
 from trustopt._objectives.objective import Objective
+from trustopt._objectives.residuals import ResidualPoint
 from trustopt._state import Code, Jump, State, Status, StopTest
 
 LOWEST, FARTHEST = -1e80, 1e60
@@ -50,6 +51,12 @@ class Runaway:
         if state.trial is None:
             self._lowest = LOWEST * max(abs(point.f), 1.0)
             self._farthest = FARTHEST * np.maximum(Objective.of(point).sizes.typical, 1.0)
+        elif state.accepted and isinstance(point, ResidualPoint) and self._is_far(point.x):
+            return Status(  # A sum of squares is never unbounded.
+                Code.PLATEAU,
+                f"Stopped on a plateau: x[{np.abs(point.x / self._farthest).argmax()}] runs off, to "
+                f"{largest(point.x):.3g}, where f levels off. Try another start, bounds or a penalty.",
+            )
         elif state.accepted and (point.f < self._lowest or self._is_far(point.x)):
             return Status(
                 Code.UNBOUNDED,

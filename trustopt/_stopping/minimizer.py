@@ -200,7 +200,9 @@ class LocalMinimizer:
 
     def _outcome(self, point: Point, finding: Finding) -> Status | Jump | None:
         if isinstance(finding, Plateau):
-            return _onto_the_bound(point, finding.variable, self._progress.x0) or _plateau(finding)
+            x0 = self._progress.x0
+            jump = None if finding.from_the_start else _onto_the_bound(point, finding.variable, x0)
+            return jump or _plateau(finding)
         if isinstance(finding, Restart):
             self._restart = finding if self._restarts < MOST_RESTARTS else None
             return finding.jump
@@ -282,6 +284,16 @@ class Confirmed(LocalMinimizer):
         finding = self._probe(state, self._check_curvature(state), stationary=True)
         self._was_wrong = finding is not None
         return self._outcome(state.point, finding) or outcome
+
+
+class ConfirmedAtTheStart(Confirmed):
+    """The same for the first state alone, where a zero gradient is more often a plateau or a saddle."""
+
+    def __call__(self, state: State) -> Status | Jump | None:
+        if state.trial is None or self._restart:
+            outcome, self._was_wrong = super().__call__(state), False
+            return outcome
+        return self._test(state)
 
 
 class NoFurtherProgress(LocalMinimizer):

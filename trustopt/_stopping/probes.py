@@ -248,8 +248,14 @@ class LineProbe:
         def slope(t: float) -> float:
             return abs(float(self._objective.try_at(self._point.x + t * v).g @ v))
 
+        def rise_at(share: float) -> float:
+            return self._rise((level + share * (steep - level)) * v)
+
         plateau = Plateau(self._leading(v))
-        if self._objective.by_differences or slope(level) != 0:
+        if self._objective.by_differences:  # They cannot show a slope that has all but vanished.
+            is_level = self._rise(level * v) == 0
+            return None if is_level and not dies_away(rise_at, 1.0, self._least_rise) else plateau
+        if slope(level) != 0:
             return plateau
         slopes, edge = [slope(steep)], level
         for _ in range(60):

@@ -7,6 +7,7 @@ start of 1, a minimizer at 1e-23 then looks like one at 0. Only f and its slope 
 import numpy as np
 
 from trustopt._box import Mask
+from trustopt._core import Vector
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._noise import term_size
 from trustopt._objectives.objective import Objective
@@ -16,6 +17,8 @@ from trustopt._stopping.findings import Restart
 OUTGROWN = 1e-9
 """A size is useless once the variable is below this share of it, and a move of that share changes f by more
 than f itself and than its terms."""
+SHORTEST = 1e-100
+"""As a share of the size: far below any minimizer, and far above underflow."""
 VANISHING = 1e-3
 """A variable below this share of its size may be on its way to 0 along with those, only more slowly."""
 
@@ -38,6 +41,8 @@ def restart_at_a_smaller_scale(point: Point) -> Restart | None:
     vanishing = np.abs(x) < VANISHING * sizes
     for variables in (vanishing, tiny) if (vanishing != tiny).any() else (tiny,):
         zero = objective.try_at(np.where(variables, 0.0, x)) if x[variables].any() else point
+        if zero.f == 0 <= point.f:
+            return _restart_beside_zero(zero, point, np.where(tiny, sizes, 0.0))
         if zero.f <= point.f and _is_least_at_zero(zero, tiny):
             return None
     start = zero if zero.f <= point.f else point
@@ -45,9 +50,24 @@ def restart_at_a_smaller_scale(point: Point) -> Restart | None:
     return Restart(Jump(start.x - x, point.f - start.f), np.where(tiny & (moves > 0), moves, sizes))
 
 
+def _restart_beside_zero(zero: Point, point: Point, sizes: Vector) -> Restart | None:
+    """Where f is exactly 0, rounding hides no slope, so the shortest of steps measures it."""
+    objective, v = Objective.of(point), sizes * np.abs(fixed_random_vector(sizes.size))
+    for side in v, -v:
+        if (slope := objective.try_at(zero.x + SHORTEST * side).f / SHORTEST) < 0:
+            lower = objective.try_at(zero.x - slope / abs(v @ (point.H @ v)) * side)
+            if lower.f < 0:
+                # Rounding would spoil a jump to there, so it ends at 0, with the right sizes.
+                fitting = np.where(sizes > 0, np.abs(lower.x), 0.0)
+                return Restart(
+                    Jump(zero.x - point.x, point.f), np.where(fitting > 0, fitting, objective.sizes.typical)
+                )
+    return None
+
+
 def _is_least_at_zero(zero: Point, variables: Mask) -> bool:
     """Whether these variables have no way down from 0. An infinite slope there is left to the other tests."""
     objective = Objective.of(zero)
     if objective.by_differences:  # Their steps are too long to show a slope at this scale.
-        return zero.f in (0, -np.inf)
+        return zero.f == -np.inf
     return not (zero.has_finite_gradient() and objective.free_gradient(zero)[variables].any())

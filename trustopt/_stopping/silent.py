@@ -30,12 +30,16 @@ BEYOND_ANY_SQUARE = 160.0
 """The decades at which the square of a variable overflows."""
 MOST_GROUPS = 12
 """More variables than this are moved in groups."""
+MOST_EDGES = 3
+"""How many of the places where f begins to change are examined for a tail."""
 GRID = 16
 """The values to try between two finite bounds."""
 UNMOVED = 1e-6
 """A variable within this share of its size from its start has been silent all along."""
 EDGE_WIDTH, MOST_HALVINGS = 0.02, 100
 """The edge of the level region is located to this share of its distance, or of a decade if that is less."""
+NEARBY, SAMPLES = 1e-7, 8
+"""The relative spacing and the number of the values that tell a real change from rounding."""
 
 
 @dataclass
@@ -45,6 +49,8 @@ class Edge:
     path: Path
     level: float
     changed: float
+    is_rounding: bool = False
+    """Whether that change is only the rounding of terms that cancel, and that grow along the path."""
 
 
 class SilentSearch:
@@ -75,12 +81,15 @@ class SilentSearch:
             return self._restart()
 
         # Of a variable that has moved, the probes back towards its start have the better evidence.
-        for group, edge in edges:
-            if self._unmoved[group].all():
-                is_tail = dies_away(partial(self._change_along, edge.path), edge.changed, self._tolerance)
-                return Plateau(int(group[0]), from_the_start=True) if is_tail else None
-        unmoved = silent[self._unmoved[silent]]
-        return Plateau(int(unmoved[0]), from_the_start=True) if self._is_lost_to_underflow(unmoved) else None
+        unexplained = silent[self._unmoved[silent]]
+        real = [(group, edge) for group, edge in edges if self._unmoved[group].all() and not edge.is_rounding]
+        for group, edge in real[:MOST_EDGES]:
+            if dies_away(partial(self._change_along, edge.path), edge.changed, self._tolerance):
+                return Plateau(int(group[0]), from_the_start=True)
+        unexplained = np.setdiff1d(unexplained, [i for group, _ in edges for i in group])
+        if unexplained.size and self._effect_is_lost(unexplained):
+            return Plateau(int(unexplained[0]), from_the_start=True)
+        return None
 
     def _silent_groups(self, candidates: Indices) -> list[Indices]:
         """With differences each variable is tried alone, which costs no more than one gradient."""
@@ -111,7 +120,7 @@ class SilentSearch:
 
     def _edge(self, path: Path) -> Edge | None:
         """Where f first changes along a path. Any dip is likely to lie near there."""
-        level, last = 0.0, self._point.x
+        level, last, lowest = 0.0, self._point.x, self._lowest
         for decades in DECADES:
             x = self._objective.domain.project(path(decades))
             if np.array_equal(x, last):
@@ -129,7 +138,14 @@ class SilentSearch:
                 edge.level = middle
             else:
                 edge.changed = middle
+        if self._is_erratic(edge):
+            edge.is_rounding, self._lowest = True, lowest
         return edge
+
+    def _is_erratic(self, edge: Edge) -> bool:
+        """Whether f changes as much between points that are all but the same, as only rounding does."""
+        changes = [self._change(edge.path(edge.changed * (1 + NEARBY * k**0.5))) for k in range(SAMPLES)]
+        return bool(np.isfinite(changes).all() and np.ptp(changes) > abs(changes[0]) / 4)
 
     def _scan_between_bounds(self, group: Indices) -> None:
         lower, upper = self._objective.domain.lower[group], self._objective.domain.upper[group]
@@ -137,7 +153,8 @@ class SilentSearch:
             for share in (np.arange(GRID) + 0.5) / GRID:
                 x = self._point.x.copy()
                 x[group] = lower + share * (upper - lower)
-                self._change(x)
+                # Terms that cancel have a rounding error in step with the move.
+                self._change(x, self._tolerance * np.abs((x - self._point.x) / self._sizes).max())
 
     def _move_together(self, silent: Indices) -> None:
         """The factors of a product are each silent at 0, and f falls only for the right pattern of signs.
@@ -145,7 +162,7 @@ class SilentSearch:
         So they are moved one after another, each to the side on which f is lower.
         """
         edge = self._edge(partial(self._outward, silent, 1.0))
-        if edge is None or self._lowest is not self._point:
+        if edge is None or edge.is_rounding or self._lowest is not self._point:
             return
         # A few times past the edge the change is clear, and still that of the lowest order.
         s = 10 * (edge.path(edge.changed) - self._point.x)
@@ -167,25 +184,25 @@ class SilentSearch:
         underflowed = int(np.abs(s / self._sizes).argmax()) if "underflow" in self._range_errors(x) else None
         return Restart(Jump(s, self._point.f - target.f), self._sizes, underflowed)
 
-    def _is_lost_to_underflow(self, variables: Indices) -> bool:
-        """Whether something in f underflows here, and f is seen to compute with these variables.
+    def _effect_is_lost(self, variables: Indices) -> bool:
+        """Whether f computes with these variables, although it has never been seen to respond to them.
 
-        A factor that is exactly 0, such as a peak's height on its bound, would silence them as well.
+        That alone is innocent if other variables matter: the data may have no row for one of its groups.
+        Then it takes an underflow as well, and no factor of exactly 0, such as a height on its bound.
         """
-        if not (variables.size and np.delete(self._point.x, variables).all()):
-            return False
         here = self._range_errors(self._point.x)
-        if "underflow" not in here:
+        others = np.delete(self._point.x, variables)
+        if others.size and not ("underflow" in here and others.all()):
             return False
         far = self._outward(variables, 1.0, BEYOND_ANY_SQUARE)
-        return variables.size == far.size or self._range_errors(far) != here
+        return ("underflow" in here and not others.size) or self._range_errors(far) != here
 
     def _range_errors(self, x: Vector) -> list[str]:
-        """The underflows and overflows that NumPy reports during one call of f."""
+        """The underflows and overflows that NumPy reports during one call of f, and whether f is undefined."""
         errors: list[str] = []
         with np.errstate(under="call", over="call", call=lambda kind, flag: errors.append(kind)):
-            self._objective.try_at(x)
-        return errors
+            is_defined = math.isfinite(self._objective.try_at(x).f)
+        return errors if is_defined else [*errors, "undefined"]
 
     def _is_level(self, x: Vector) -> bool:
         return abs(self._change(x)) <= self._tolerance
@@ -193,11 +210,11 @@ class SilentSearch:
     def _change_along(self, path: Path, decades: float) -> float:
         return self._change(path(decades))
 
-    def _change(self, x: Vector) -> float:
+    def _change(self, x: Vector, margin: float = 0.0) -> float:
         """The change in f, or infinity where f is undefined. It keeps the lowest point that it has seen."""
         there = self._objective.try_at(x)
         if not math.isfinite(there.f):
             return math.inf
-        if there.f < min(self._lowest.f, self._point.f - self._tolerance):
+        if there.f < min(self._lowest.f, self._point.f - self._tolerance - margin):
             self._lowest = there
         return there.f - self._point.f

@@ -1,33 +1,37 @@
-"""Tells from values alone how f comes to be level: like exp(−x), which has no minimum, or like max(0, x)²."""
+"""Tells from values alone how f comes to be level: like exp(−x), which has no minimum, or like max(0, x)².
+
+Going out from the level region, the change in f grows a thousandfold over one stretch, and again over the
+next. On a tail the second stretch is no longer than the first. Beside a hinge it is far longer.
+"""
 
 import math
 from collections.abc import Callable
 
-FAINTEST = 1e-12
-"""The level region ends where f has changed by this share of its change far out, or by its noise."""
 GROWTH = 1e3
-"""The factor by which the change grows over the stretch that is measured."""
-STEEPER_THAN_A_POWER = 200.0
-"""Over three such stretches a tail grows by a further GROWTH², and a hinge of power p by about 3ᵖ."""
-MOST_HALVINGS = 60
+"""The factor by which the change grows over each stretch."""
+LONGER = 4.0
+"""Beside a hinge of power p, the second stretch is the p-th root of GROWTH times the first: 5.6 for p = 4."""
+FAINTEST = 1e-12
+"""The first stretch begins where f has changed by this share of its change far out, or by its noise."""
+MOST_EXTENSIONS, MOST_HALVINGS = 8, 60
 
 
 def dies_away(change: Callable[[float], float], end: float, noise: float) -> bool:
     """Whether the change in f, which is within the noise at 0 and beyond it at `end`, has a tail.
 
-    A function that is undefined at `end` shows no tail.
+    A function that is undefined at `end` shows none. One that never changes much is taken to have one.
     """
-    for _ in range(8):  # Go on to where the change has enough digits.
-        if not (far := abs(change(end))) < GROWTH**2 * noise:
+    for _ in range(MOST_EXTENSIONS):
+        if not (far := abs(change(end))) < GROWTH**3 * noise:
             break
         end *= 1.5
+    else:
+        return True
     if not far < math.inf:
         return False
     least = max(noise, FAINTEST * far)
-    edge, clear = (_crossing(change, end, level) for level in (least, GROWTH * least))
-    if far < GROWTH * least:
-        return True  # It never grows much, as a hinge would.
-    return abs(change(edge + 3 * (clear - edge))) > STEEPER_THAN_A_POWER * abs(change(clear))
+    first, second, third = (_crossing(change, end, least * GROWTH**k) for k in range(3))
+    return third - second < LONGER * (second - first)
 
 
 def _crossing(change: Callable[[float], float], end: float, level: float) -> float:
