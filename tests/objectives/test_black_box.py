@@ -47,14 +47,14 @@ def test_calls_are_near_scipys():
 
 
 def test_the_message_says_what_the_final_check_could_not_afford():
-    def both(x):
-        slopes = np.diff(x, prepend=1, append=1)
-        return np.sum((x - 1) ** 2) + 60 * slopes @ slopes, 2 * (x - 1) - 120 * np.diff(slopes)
+    def both(x):  # The run needs only the first variable, and so learns nothing of the ill-conditioned chain.
+        slopes = np.diff(x[1:], prepend=1, append=1)
+        return np.cosh(x[0] - 1) + slopes @ slopes, np.r_[np.sinh(x[0] - 1), -2 * np.diff(slopes)]
 
-    result = minimize(both, np.zeros(400), jac=True)
+    result = minimize(both, np.r_[3.0, np.ones(399)], jac=True)
     assert_solved(result, np.ones(400), 1e-4)
     assert "of 400 directions" in result.message
-    assert result.nfev < 2.2 * result.nit
+    assert result.nfev < 100
 
 
 @pytest.mark.parametrize("n", [3, 40])

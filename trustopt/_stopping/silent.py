@@ -38,8 +38,10 @@ UNMOVED = 1e-6
 """A variable within this share of its size from its start has been silent all along."""
 EDGE_WIDTH, MOST_HALVINGS = 0.02, 100
 """The edge of the level region is located to this share of its distance, or of a decade if that is less."""
-NEARBY, SAMPLES = 1e-7, 8
-"""The relative spacing and the number of the values that tell a real change from rounding."""
+SAMPLES, SPACING = 6, 0.05
+"""How many values beyond the edge tell a real change from rounding, and their spacing in decades."""
+SLIGHT = 100.0
+"""Just beyond the edge, rounding changes f by less than this many times the tolerance."""
 
 
 @dataclass
@@ -143,9 +145,13 @@ class SilentSearch:
         return edge
 
     def _is_erratic(self, edge: Edge) -> bool:
-        """Whether f changes as much between points that are all but the same, as only rounding does."""
-        changes = [self._change(edge.path(edge.changed * (1 + NEARBY * k**0.5))) for k in range(SAMPLES)]
-        return bool(np.isfinite(changes).all() and np.ptp(changes) > abs(changes[0]) / 4)
+        """Whether the change stays slight beyond the edge, and does not grow steadily as a real one would."""
+        spacing, changes = SPACING * min(edge.changed, 1.0), []
+        for k in range(SAMPLES):
+            changes.append(self._change(edge.path(edge.changed + k * spacing)))
+            if not abs(changes[-1]) < SLIGHT * self._tolerance:
+                return False
+        return not (np.diff(changes) * changes[0] > 0).all()
 
     def _scan_between_bounds(self, group: Indices) -> None:
         lower, upper = self._objective.domain.lower[group], self._objective.domain.upper[group]
@@ -198,7 +204,7 @@ class SilentSearch:
         return ("underflow" in here and not others.size) or self._range_errors(far) != here
 
     def _range_errors(self, x: Vector) -> list[str]:
-        """The underflows and overflows that NumPy reports during one call of f, and whether f is undefined."""
+        """The underflows and overflows that NumPy reports in one call of f, and whether f is undefined."""
         errors: list[str] = []
         with np.errstate(under="call", over="call", call=lambda kind, flag: errors.append(kind)):
             is_defined = math.isfinite(self._objective.try_at(x).f)

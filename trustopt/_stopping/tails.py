@@ -19,7 +19,7 @@ MOST_EXTENSIONS, MOST_HALVINGS = 8, 60
 def dies_away(change: Callable[[float], float], end: float, noise: float) -> bool:
     """Whether the change in f, which is within the noise at 0 and beyond it at `end`, has a tail.
 
-    A function that is undefined at `end` shows none. One that never changes much is taken to have one.
+    A function that never changes much is taken to have one. A jump, or the edge of its domain, is none.
     """
     for _ in range(MOST_EXTENSIONS):
         if not (far := abs(change(end))) < GROWTH**3 * noise:
@@ -27,9 +27,7 @@ def dies_away(change: Callable[[float], float], end: float, noise: float) -> boo
         end *= 1.5
     else:
         return True
-    if not far < math.inf:
-        return False
-    least = max(noise, FAINTEST * far)
+    least = max(noise, FAINTEST * far if far < math.inf else 0.0)
     first, second, third = (_crossing(change, end, least * GROWTH**k) for k in range(3))
     return third - second < LONGER * (second - first)
 
