@@ -216,3 +216,16 @@ def test_the_last_calls_of_a_fit_with_a_jac_are_counted_and_limited(max_nfev):
         lambda p: calls.append(p) or model.residuals(p), [1.0, 2.0], model.jacobian, max_nfev=max_nfev
     )
     assert result.nfev == len(calls) <= (max_nfev or np.inf)
+
+
+def test_one_wrong_entry_among_many_in_a_gradient_is_found():
+    factors = np.where(np.arange(400) == 7, 1.2, 1.0)
+    result = minimize(lambda x: np.sum(np.cosh(x - 1)), np.zeros(400), jac=lambda x: factors * np.sinh(x - 1))
+    with pytest.raises(ValueError, match="missing factor"):
+        result.standard_errors()
+
+
+def test_hess_inv_at_a_kink_is_unknown():
+    result = optimize.minimize(lambda x: np.sum(np.abs(x - 1)), [0.0, 3.0], jac="2-point")
+    with pytest.warns(optimize.OptimizeWarning, match="Noise"):
+        assert np.isnan(np.diag(result.hess_inv)).all()

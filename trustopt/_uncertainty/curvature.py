@@ -5,7 +5,7 @@ second differences of a noisy function. Each is tested before it is inverted, an
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cache, cached_property
 
@@ -31,6 +31,8 @@ AGREEMENT_OF_DIFFERENCES = 0.01
 """Second differences of f have fewer digits than a derivative of the user's."""
 LINES_FOR_DIFFERENCES = 3
 """Noise can make a difference agree by chance, but hardly on so many lines, each with another step."""
+GROUP, MOST_GROUPS = 10, 100
+"""A user's gradient is also tested in groups of variables. An entry that is off by 2% shows among ten."""
 QUICK_POWERS = (1, 2, 0)
 """The steps of the central differences that a run may spend on errors which nobody has asked for yet."""
 LARGEST_FROM_GRADIENT = 1e-5
@@ -84,7 +86,7 @@ class Curvature:
     def matrix_and_error(self) -> tuple[Matrix, float]:
         """The entries of `hessian`, and their relative accuracy."""
         H, point = self.hessian, self.point
-        matrix = H.matrix()
+        matrix = H.matrix() if math.isfinite(point.f) else H.matrix() * math.nan
         if self._is_remeasured:  # That measurement gives a flat direction no curvature at all.
             return matrix, H.error
         # Along a curved family of minimizers, the gradient that is left shows up as curvature.
@@ -127,7 +129,17 @@ class Curvature:
                 for test in tests
             ):
                 return False
-        return True
+        lines = self._lines_in_groups(H) if objective.has_user_jac and not objective.has_user_hess else ()
+        return all(line.test_by_values((0, 1, -1), False) is Agreement.YES for line in lines)
+
+    def _lines_in_groups(self, H: Hessian) -> Iterator["_Line"]:
+        """Among many variables, one wrong entry of the gradient hardly shows if they all move at once."""
+        indices = np.flatnonzero(self.free)
+        count = min(indices.size // GROUP, MOST_GROUPS)
+        for group in np.array_split(indices, count) if count > 1 else ():
+            moving = np.zeros(self.free.size, bool)
+            moving[group] = True
+            yield _Line(self._objective, self.point, H, moving, conjugate=False)
 
     def _is_too_inexact(self, H: Hessian, line: "_Line") -> bool:
         """Whether a small H from differences looks singular, so that a closer measurement may show more."""
@@ -135,8 +147,8 @@ class Curvature:
 
     def _tested(self, H: Hessian) -> Hessian:
         objective, point = self._objective, self.point
-        if objective.by_differences and not objective.has_user_hess:
-            return self._by_values(H) if H.n <= LARGEST_SMALL else H
+        if objective.by_differences and not objective.has_user_hess and H.n <= LARGEST_SMALL:
+            return self._by_values(H)
         if self._tests_by_gradients and self._fails(H, _Line.test_by_gradients):
             H = of_gradient(lambda x: objective.try_at(x).g, point, objective.precision, central=True)
         if not self._fails(H, _Line.test_by_values):
@@ -146,8 +158,8 @@ class Curvature:
             return H
         if H.n > LARGEST_SMALL:
             raise ValueError(
-                "The curvature that jac or hess implies is not that of f, so the errors would be wrong. "
-                "Look for a missing factor in them, or leave them out."
+                "The Hessian disagrees with the values of f, so the errors would be wrong. Look for a "
+                "missing factor in any jac or hess, and for noise in f."
             )
         return self._by_values(H)
 
@@ -168,7 +180,9 @@ class Curvature:
     def _fails(self, H: Hessian, test: Callable[["_Line", Sequence[int], bool], Agreement]) -> bool:
         if H.n <= LARGEST_DECOMPOSED:
             H.assemble()
-        lines = (_Line(self._objective, self.point, H, self.free, conjugate) for conjugate in (False, True))
+        lines = [_Line(self._objective, self.point, H, self.free, conjugate) for conjugate in (False, True)]
+        if test is _Line.test_by_values and self._objective.has_user_jac:
+            lines += self._lines_in_groups(H)
         return any(test(line, STEP_POWERS, True) is Agreement.NO for line in lines)
 
 
@@ -218,7 +232,7 @@ class _Line:
         def image(t: float) -> Vector:
             ends = [(end, self._at(end)) for end in ((t, -t) if central else (t,))]
             slopes = [(there.g - self._point.g) / end for end, there in ends if there]
-            return self._without_units(sum(slopes) / len(slopes) if slopes else self._v * math.nan)
+            return self._without_units(np.mean(slopes, axis=0) if slopes else self._v * math.nan)
 
         return compare(self._without_units(self._image), image, self._step, powers)
 

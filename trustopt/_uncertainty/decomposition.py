@@ -61,7 +61,7 @@ def of_hessian(H: Matrix, error: float, free: Mask) -> Decomposition:
 
 def of_jacobian(fit: Regression, free: Mask) -> Decomposition:
     """Of JᵀJ, for the columns of the `free` variables."""
-    J, n = fit.J, np.count_nonzero(free)
+    J, n = fit.J, int(np.count_nonzero(free))
     if not n:
         return DenseInverse.unknown(0)
     if isinstance(J, LinearOperator):

@@ -89,7 +89,7 @@ def invert_gram(J: Vector, error: float) -> DenseInverse:
     is_noisy = error > NOISY_JACOBIAN and bool(
         ((error < ratios) & (ratios < MARGIN_OVER_NOISE * error)).any()
     )
-    rank = np.count_nonzero(ratios > error)
+    rank = int(np.count_nonzero(ratios > error))
     if (is_noisy or rank < n) and (weighted := _with_heavy_rows(J, error, rank - is_noisy)):
         return weighted
     return _from_half(V[:, :rank] / sigma[:rank] / lengths[:, None], V[:, :rank], is_noisy)
@@ -145,5 +145,5 @@ def triangular_factor(J: sparse.csr_array) -> Vector:
     m, n = J.shape
     R, rows = np.empty((0, n)), max(2 * n, 1000)
     for start in range(0, m, rows):
-        R = np.linalg.qr(np.vstack((R, J[start : start + rows].toarray())), mode="r")
+        R = linalg.qr(np.vstack((R, J[start : start + rows].toarray())), mode="r")[0][:n].copy()
     return R

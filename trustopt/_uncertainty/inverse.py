@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
+from scipy.optimize import OptimizeWarning
 from scipy.sparse.linalg import LinearOperator, minres
 
 from trustopt._box import Mask
@@ -12,6 +13,7 @@ from trustopt._core import Hessian, Vector, require_dense_fits
 from trustopt._objectives.objective import LARGEST_DECOMPOSED
 from trustopt._uncertainty.decomposition import Decomposition
 from trustopt._uncertainty.sources import Source, StoredHessian
+from trustopt._warnings import warn
 
 SOLVED = 1e-6
 """The relative residual above which an iterative solve has failed. It aims at far less."""
@@ -39,25 +41,26 @@ class InverseHessian(LinearOperator):
 
     def todense(self) -> Vector:
         require_dense_fits(self.shape[0])
-        block, undetermined = self._unless_noisy().matrix(), self.decomposition.undetermined
+        block, undetermined = self.decomposition.matrix(), self.decomposition.undetermined
         block[undetermined] = block[:, undetermined] = np.inf
+        block = self._or_unknown(block)
         return block if self.free.all() else self._embedded(self._embedded(block).T)
 
     def diagonal(self) -> Vector:
-        return self._embedded(
-            np.where(self.decomposition.undetermined, np.inf, self._unless_noisy().diagonal())
-        )
+        entries = np.where(self.decomposition.undetermined, np.inf, self.decomposition.diagonal())
+        return self._embedded(self._or_unknown(entries))
 
-    def __array__(self, dtype: DTypeLike = None, copy: bool | None = None) -> Vector:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Vector:
         return np.array(self._entries, dtype)
 
     def __getitem__(self, key: Any) -> Any:
         return self._entries[key].copy()
 
-    def __mul__(self, factor: ArrayLike) -> Vector | LinearOperator:
+    def __mul__(self, factor: float) -> Vector | LinearOperator:
         if not (np.isscalar(factor) or getattr(factor, "shape", None) == ()):
             _refuse("*")
-        return self._entries * factor if self.shape[0] <= LARGEST_DECOMPOSED else self.dot(float(factor))
+        is_small = self.shape[0] <= LARGEST_DECOMPOSED
+        return self._entries * float(factor) if is_small else self.dot(float(factor))
 
     __rmul__ = __mul__
 
@@ -95,10 +98,11 @@ class InverseHessian(LinearOperator):
     def _entries(self) -> Vector:
         return self.todense()
 
-    def _unless_noisy(self) -> Decomposition:
-        if self.decomposition.is_noisy:
-            raise ValueError(NOISY)
-        return self.decomposition
+    def _or_unknown(self, values: Vector) -> Vector:
+        if not self.decomposition.is_noisy:
+            return values
+        warn(NOISY, OptimizeWarning)
+        return np.full(values.shape, np.nan)
 
     def _embedded(self, rows: Vector) -> Vector:
         whole = np.zeros((self.free.size, *rows.shape[1:]))
@@ -112,9 +116,9 @@ class InverseHessian(LinearOperator):
         if (H := self.source.operator()) is not None:
             with self.source.revisited():
                 return self._embedded(np.column_stack([self._solve_iteratively(H, b) for b in rows.T]))
-        solution, undetermined = self._unless_noisy().solve(rows), self.decomposition.undetermined
+        solution, undetermined = self.decomposition.solve(rows), self.decomposition.undetermined
         solution[np.ix_(undetermined, rows[undetermined].any(axis=0))] = np.inf
-        return self._embedded(solution)
+        return self._embedded(self._or_unknown(solution))
 
     def _solve_iteratively(self, H: Hessian, b: Vector) -> Vector:
         block = LinearOperator((b.size, b.size), lambda v: (H @ self._embedded(v))[self.free], dtype=float)

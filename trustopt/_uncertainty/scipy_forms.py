@@ -1,6 +1,6 @@
 """`hess_inv` in the two forms that SciPy gives it: an array from BFGS, and an operator from L-BFGS-B."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,7 @@ class ProductOperator(LinearOperator):
     def diagonal(self) -> Vector:
         return self._inverse.diagonal()
 
-    def __array__(self, dtype: DTypeLike = None, copy: bool | None = None) -> Vector:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Vector:
         return np.asarray(self._inverse, dtype)
 
     def __getitem__(self, key: Any) -> Any:
@@ -59,7 +59,7 @@ class LazyArray(NDArrayOperatorsMixin):
     def __init__(self, inverse: InverseHessian) -> None:
         self._inverse, self.shape = inverse, inverse.shape
 
-    def __array__(self, dtype: DTypeLike = None, copy: bool | None = None) -> Vector:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Vector:
         return np.asarray(self._inverse, dtype)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
@@ -83,10 +83,17 @@ class LazyArray(NDArrayOperatorsMixin):
         return iter(np.asarray(self))
 
     def __repr__(self) -> str:
-        return repr(np.asarray(self))
+        return self._text(repr)
 
     def __str__(self) -> str:
-        return str(np.asarray(self))
+        return self._text(str)
+
+    def _text(self, show: Callable[[Vector], str]) -> str:
+        """Printing a whole result must not fail for the sake of one field."""
+        try:
+            return show(np.asarray(self))
+        except (MemoryError, ValueError) as refusal:
+            return f"<not available: {refusal}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LazyArray, (self._inverse,)

@@ -82,9 +82,11 @@ class HessianOfRun(Source):
     def _entries(self) -> tuple[Matrix, float]:
         if not self._known:
             with self.revisited():
-                if not _has_entries(self._curvature.point.H):
-                    require_entries_fit(self._curvature.answer.x.size)
-                self._known = self._curvature.matrix_and_error()
+                curvature = self._curvature
+                # The first test spares the calls that go into the second.
+                if not (_has_entries(curvature.point.H) and _has_entries(curvature.hessian)):
+                    require_entries_fit(curvature.answer.x.size)
+                self._known = curvature.matrix_and_error()
         return self._known
 
     @np.errstate(all="ignore")
