@@ -74,6 +74,11 @@ class TestOtherLibraries:
         fit = trustopt.least_squares(lambda p: p[0] * p[0].detach() * t - 4 * t, t[:1].clone())
         assert_allclose(np.ravel(fit.jac), 4 * t.numpy(), rtol=1e-5)
 
+    def test_a_detached_factor_that_is_zero_at_the_start(self):
+        torch = pytest.importorskip("torch")
+        x = torch.ones(2, dtype=torch.float64)
+        assert_allclose(trustopt.derivatives(lambda x: (x - 1) @ (x - 1).detach(), x).hess(x), 2 * np.eye(2))
+
     def test_a_start_on_a_branch_of_its_own(self):
         torch = pytest.importorskip("torch")
 

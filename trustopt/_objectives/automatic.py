@@ -51,7 +51,8 @@ class Automatic(Generic[E]):
         foreign = ForeignEngine(engine, self.differences._objective, is_scalar=np.ndim(value) == 0)
         foreign.test_slopes(x)
         self._has_tested_foreign_rules = True
-        return foreign.at_the_start(x, np.atleast_1d(value), derivatives)
+        # The generic point may have taught the engine another way of tracing, so x is traced again.
+        return foreign.at_the_start(x, np.atleast_1d(value), engine.at(x, value))
 
     def give_up(self, reason: str) -> None:
         self.engine = None
