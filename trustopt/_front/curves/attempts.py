@@ -63,14 +63,15 @@ class Attempts:
         if first.ending.code in FINAL or (first.success and not self._unknown.any()):
             return first
         quality = quality_of(first, self._curve)
-        if first.success and self._is_alias(first):
+        if first.success and self._is_alias(first.fields["x"]):
             lowest = self._search(replace(first, ending=ALIAS), Quality.POOR)
             return lowest if lowest and lowest.success else first  # The model itself may be that fast.
         if quality is Quality.GOOD:
             return first
         found = self._search(first, quality)
-        if found is first and first.ending.code == Code.MAXITER and self._runner.calls_left >= 1:
-            return self._checked(self._runner.solve(self._curve, self._p0, None), from_p0=True)
+        if found and not found.success and first.ending.code == Code.MAXITER and self._runner.calls_left >= 1:
+            patient = self._checked(self._runner.solve(self._curve, self._p0, None), from_p0=True)
+            return found if not patient.success and _explains_more(found, patient) else patient
         return found
 
     def run_once(self, start: Vector, maxiter: int | None) -> Outcome | None:
@@ -84,13 +85,15 @@ class Attempts:
         failure = first
         everywhere = quality is Quality.POOR
         try:
-            for start in self._separable.starts(self._p0, self._unknown, self._frequency, everywhere):
+            for start in self._separable.starts(
+                self._p0, self._unknown, self._frequency, self._is_alias, everywhere
+            ):
                 if (found := self._run_from(start, 2 * PATIENCE)) is None or not _improves_on(
                     found, best, first
                 ):
                     continue
                 found = self._checked(found, from_p0=False)
-                if found.success and self._is_alias(found):
+                if found.success and self._is_alias(found.fields["x"]):
                     found = replace(found, ending=ALIAS)
                 if found.success:
                     best, quality = found, quality_of(found, self._curve)
@@ -141,18 +144,25 @@ class Attempts:
                 index = end.runaway_by_probes(self._separable, self._box, self._p0)
         return outcome if index is None else replace(outcome, ending=runaway.ending(index))
 
-    def _is_alias(self, outcome: Outcome) -> bool:
+    @cached_property
+    def _grid(self) -> tuple[Vector, float] | None:
+        """x and its step, if it is an even grid. Where the user gave a start, that chooses among aliases."""
         x = self._curve.data.axis()
         if not self._unknown.all() or x is None or (step := waves.grid_step(x)) is None:
+            return None
+        return x, step
+
+    def _is_alias(self, p: Vector) -> bool:
+        if self._grid is None:
             return False
 
         def values(places: Vector) -> Vector:
             self._runner.ledger.count_values()
-            return self._curve.at(places.reshape(self._curve.data.y.shape), outcome.fields["x"])
+            return self._curve.at(places.reshape(self._curve.data.y.shape), p)
 
         # A model may well be defined on its own grid alone.
         with suppress(Halt, Exception), np.errstate(all="ignore"):
-            return waves.is_alias(values, x, step)
+            return waves.is_alias(values, *self._grid)
         return False
 
 
@@ -170,6 +180,8 @@ def _improves_on(found: Outcome, best: Outcome | None, first: Outcome | None) ->
 
 
 def _explains_more(found: Outcome, failure: Outcome) -> bool:
-    """Whether a later failure is the one to report. A run that merely ran out of iterations is resumed."""
-    has_a_cause = found.ending.code in (Code.PLATEAU, Code.STALLED)
-    return has_a_cause and found.f < failure.f * (1 - SAME_PLATEAU)
+    """Whether a later failure is the one to report: it is lower, or it shows where a long run was going."""
+    if found.ending.code not in (Code.PLATEAU, Code.STALLED):
+        return False
+    margin = SAME_PLATEAU if failure.ending.code == Code.MAXITER else -SAME_PLATEAU
+    return found.f < failure.f * (1 + margin)

@@ -68,11 +68,11 @@ def bare_values(values: Any, unit: Any) -> Any:
         return np.array(values)
     if hasattr(values, "iloc"):
         return values.to_numpy()
-    if unit_of(values) is not None:
+    if is_quantity := unit_of(values) is not None:
         values = _converted(values, unit)
     if mask_of(values) is not None:
         return as_floats(values)
-    return as_plain(values) if _is_container(values) else values
+    return as_plain(values) if is_quantity or _is_container(values) else values
 
 
 def _is_container(values: Any) -> bool:

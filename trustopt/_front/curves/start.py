@@ -48,13 +48,24 @@ class Separable:
         self.nonlinear = self._movable & ~self.linear
 
     def starts(
-        self, p0: Vector, unknown: Mask, frequency: Callable[[], float | None], everywhere: bool
+        self,
+        p0: Vector,
+        unknown: Mask,
+        frequency: Callable[[], float | None],
+        is_alias: Callable[[Vector], bool],
+        everywhere: bool,
     ) -> Iterator[Vector]:
         """Ever costlier starts: the projected fit from p0, and then those from the best of many points.
 
         Those differ from p0 in the `unknown` parameters. If the data look like a wave of some angular
         `frequency`, the first points each give that to one parameter. The rest are tried `everywhere`.
         """
+
+        def from_the_best(tried: Vector, count: int) -> Iterator[Vector]:
+            points, costs = zip(*((p, _squares(r)) for p, r in map(self.projected, tried)))
+            ranked = (points[k] for k in np.argsort(costs, kind="stable"))
+            return map(self._descend, itertools.islice(itertools.filterfalse(is_alias, ranked), count))
+
         if self.linear.any():
             yield self._descend(p0)
         if not (varied := self.nonlinear & unknown).any():
@@ -62,16 +73,9 @@ class Separable:
         if (angular := frequency()) is not None:
             # Plain numbers come first, since a phase of the size of x would fit as well.
             for scales in (np.array([*PLAIN_NUMBERS, angular * SLOW_DAMPING]), self._scales):
-                yield from self._from_the_best(
-                    self._with_frequency(p0, varied, angular, scales), REFINED_WAVES
-                )
+                yield from from_the_best(self._with_frequency(p0, varied, angular, scales), REFINED_WAVES)
         if everywhere:
-            yield from self._from_the_best(self._combinations(p0, varied, self._scales, TRIES), REFINED)
-
-    def _from_the_best(self, tried: Vector, count: int) -> Iterator[Vector]:
-        costs = [np.sum(self.projected(p)[1] ** 2) for p in tried]
-        for best in np.argsort(costs, kind="stable")[:count]:
-            yield self._descend(tried[best])
+            yield from from_the_best(self._combinations(p0, varied, self._scales, TRIES), REFINED)
 
     def _value(self, p: Vector) -> Vector:
         self._ledger.count_values()
@@ -176,6 +180,11 @@ class Separable:
         rise, third = self._value(end) - here, self._value(p + (end - p) / 3) - here
         allowed = STRAIGHT * (np.abs(rise) + np.abs(here))
         return bool((np.abs(rise) > 100 * allowed).any() and (np.abs(3 * third - rise) <= allowed).all())
+
+
+@np.errstate(over="ignore")
+def _squares(r: Vector) -> float:
+    return float(r @ r)
 
 
 def _scales(x: Any) -> Vector:
