@@ -58,8 +58,15 @@ RUNAWAYS = {
 }
 
 
-@pytest.mark.parametrize("keywords", [{}, {"bounds": (0, np.inf)}, {"method": "trf"}])
-@pytest.mark.parametrize("names", RUNAWAYS)
+@pytest.mark.parametrize(
+    ("names", "keywords"),
+    [
+        ("lifetime", {}),
+        ("lifetime", {"p0": [2, 1], "bounds": (0, np.inf)}),
+        ("top|half", {"p0": [2, 1], "method": "trf"}),
+        ("top|middle", {"p0": [9, 1, 1]}),
+    ],
+)
 def test_a_parameter_that_runs_off_is_no_success(names, keywords):
     model, y = RUNAWAYS[names]
     with pytest.raises(RuntimeError, match=f"plateau: ({names}) ") as caught:

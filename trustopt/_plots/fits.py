@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from trustopt._core import Vector
+from trustopt._objectives.foreign import as_floats
 from trustopt._plots import style
 from trustopt._result import Result
 from trustopt._uncertainty.covariance import quantile
@@ -35,12 +36,12 @@ def fit(
     At each x, the band holds the true curve with probability `level`, to first order in the parameters. It is
     narrower than the scatter of the data. Returns the Axes, whose `child_axes[0]` has the residuals.
     """
-    x, y, p = (np.asarray(values, float) for values in (xdata, ydata, popt))
+    x, y, p = (as_floats(values) for values in (xdata, ydata, popt))
     if x.ndim != 1 or x.shape != y.shape:
         raise ValueError(
             f"This picture needs one x for each y, but their shapes are {x.shape} and {y.shape}."
         )
-    bars = None if sigma is None else np.asarray(sigma, float)
+    bars = None if sigma is None else as_floats(sigma)
     if bars is not None:
         bars = np.sqrt(bars.diagonal()) if bars.ndim == 2 else np.broadcast_to(bars, y.shape)
     low, high = np.nanmin(x), np.nanmax(x)
