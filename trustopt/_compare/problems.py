@@ -10,7 +10,7 @@ import numpy as np
 from trustopt._compare.references import fingerprint, resolve
 from trustopt._core import Matrix, Vector
 from trustopt._front.bounds import read_bounds
-from trustopt._front.callables import Derivatives, derivatives
+from trustopt._front.callables import Derivatives, derivatives_of_fixed_data
 from trustopt._front.functions import scalar_objective
 from trustopt._inputs import as_vector
 from trustopt._libraries import UserFunction, library_of, to_numpy
@@ -51,7 +51,7 @@ class Problem:
     def derivatives(self, x: Vector) -> Derivatives:
         """The user's own where there are any, and otherwise trustopt's, recorded at x."""
         if not self.given:
-            return derivatives(self.fun, x)
+            return derivatives_of_fixed_data(self.fun, x)
         jac, hess, hessp = map(self.given.get, DERIVATIVES)
         return Derivatives(scalar_objective(self.fun, (), jac, hess, hessp, Layout(), x), x, Layout())
 
