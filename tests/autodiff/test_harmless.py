@@ -222,15 +222,39 @@ def test_the_time_limit_stops_the_recording_and_not_the_function(involves_x):
     assert sum(steps[5000:]) > 3500  # These ran at the speed of the original.
 
 
-def test_an_error_that_only_a_recording_raises_is_undone():
-    def step(x):
-        assert type(x) is np.ndarray
-        return x @ x
+def insists_on_an_array(x):
+    assert type(x) is np.ndarray
+    return x @ x
 
-    f = Careless(step)
+
+def test_an_error_that_only_a_recording_raises_is_undone():
+    f = Careless(insists_on_an_array)
     assert_allclose(expand(f, X).gradient, 2 * X)
     assert not (f.lock.locked() or f.stack)
     assert_allclose(f.data, 1)
+
+
+def test_what_another_thread_adds_meanwhile_is_not_undone():
+    samples, asked, added, done = [], threading.Event(), threading.Event(), threading.Event()
+
+    def measure():
+        asked.wait(5)
+        samples.append(1.0)
+        added.set()
+        done.wait(5)
+
+    def f(x):
+        if type(x) is not np.ndarray and not samples:
+            asked.set()
+            added.wait(5)
+        return insists_on_an_array(x)
+
+    thread = threading.Thread(target=measure)
+    thread.start()
+    expand(f, X)
+    done.set()
+    thread.join()
+    assert samples == [1.0]
 
 
 def test_plain_autograd_is_undone_where_it_breaks_off(monkeypatch):

@@ -96,3 +96,16 @@ def test_a_value_in_bfloat16():
     result = trustopt.minimize(lambda x: torch.sum((x - 3) ** 2).bfloat16(), X)
     assert result.derivatives == "PyTorch"
     assert_allclose(result.x, 3, atol=0.05)
+
+
+def test_a_module_keeps_its_precision_through_the_attempts():
+    torch = pytest.importorskip("torch")
+    module, inputs = torch.nn.Linear(1, 1).double(), torch.ones(1, dtype=torch.float64)
+
+    def f(x):
+        torch.nn.utils.vector_to_parameters(torch.as_tensor(x), module.parameters())
+        return (module(inputs) ** 2).item()
+
+    exact = trustopt.derivatives(f, X)
+    assert_allclose(exact.jac(X), [5, 5])
+    assert exact.source == "PyTorch" and module.weight.dtype == torch.float64

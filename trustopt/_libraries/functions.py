@@ -43,6 +43,8 @@ def library_of(value: Any, levels: int = 8) -> Library | None:
 
 def to_numpy(value: Any) -> Any:
     """The same with arrays of equal precision for tensors. NumPy reads JAX's arrays as they are."""
+    if value is np.ma.masked:  # As a number it would be 0, which would pass for a low value of f.
+        return np.nan
     if library_of(value) is not Library.TORCH:
         return value
     if isinstance(value, Mapping):

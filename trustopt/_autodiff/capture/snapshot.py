@@ -14,10 +14,11 @@ import threading
 import traceback
 from collections import deque
 from collections.abc import Callable, Iterable
+from concurrent.futures import Future
 from contextlib import suppress
 from functools import cache, partial
 from itertools import islice
-from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from types import CellType, CodeType, FrameType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -58,6 +59,7 @@ _PLAIN_HOLDERS = {"argparse", "torch", "types"}
 """Besides the user's own classes, those of these packages keep the user's data as attributes."""
 _LEAVES = ATOMS - {np.ndarray} | {type(len), np.ufunc, type(np.sum)}
 _LOCK, _REENTRANT_LOCK = type(threading.Lock()), type(threading.RLock())
+_AWAITING_A_RESULT = (threading.Thread.join.__code__, Future.result.__code__)
 _ABSENT = object()
 
 
@@ -84,6 +86,8 @@ class Snapshot:
     def __init__(self, fun: object, limits: Limits = THOROUGH) -> None:
         self._bytes_left = limits.bytes
         self._arrays: list[tuple[Any, Any]] = []
+        self._tensors: list[tuple[Any, Any, Any]] = []
+        """Each with the memory that it had, which an assignment to `.data` replaces, and a copy of that."""
         self._free_locks: list[Any] = []
         self._sequences: list[tuple[Any, int, list[Any] | None]] = []
         """Lists, deques and sets, with their lengths and items."""
@@ -96,7 +100,7 @@ class Snapshot:
         self._walk(fun, limits.objects)
 
     def _walk(self, fun: object, most_objects: int) -> None:
-        pending, visited = deque([fun]), {}
+        pending, visited = deque([fun]), dict[int, object]()
         while len(visited) < most_objects:
             if not pending:
                 pending.extend(self._mentioned_members())
@@ -174,8 +178,9 @@ class Snapshot:
             return getattr(found, "__dict__", {}).values() if callable(found) else ()
         if issubclass(kind, getattr(sys.modules.get("torch"), "Tensor", ())):
             is_dense = found.layout is sys.modules["torch"].strided and not found.is_inference()
+            is_dense = is_dense and not found.is_meta and 0 not in found.stride()
             if is_dense and self._has_room_for(found.nbytes):
-                self._arrays.append((found, found.detach().clone()))
+                self._tensors.append((found, found.detach(), found.detach().clone()))
             return ()
         if package in _PLAIN_HOLDERS or is_users_module(package):
             return (kind, vars(found)) if kind.__dictoffset__ else (kind, *gc.get_referents(found))
@@ -206,6 +211,7 @@ class Snapshot:
         for lock in held:
             lock.release()
         changes = [_restore_array(*pair) for pair in self._arrays]
+        changes += [_restore_tensor(*entry) for entry in self._tensors]
         return any(changes) or bool(held)
 
     def remove_tracers(self, is_tracer: Callable[[Any], bool]) -> bool:
@@ -220,17 +226,20 @@ class Snapshot:
 
 
 def _restore_array(array: Any, saved: Any) -> bool:
-    if array.shape != saved.shape:
-        return False
-    if type(array) is np.ndarray:
-        has_changed = array.tobytes() != saved.tobytes() and array.flags.writeable
-        if has_changed:
-            array[...] = saved
-        return has_changed
-    has_changed = not array.detach().isclose(saved, 0, 0, equal_nan=True).all()
+    has_changed = array.shape == saved.shape and array.tobytes() != saved.tobytes() and array.flags.writeable
     if has_changed:
-        array.detach().copy_(saved)
+        array[...] = saved
     return has_changed
+
+
+def _restore_tensor(tensor: Any, memory: Any, saved: Any) -> bool:
+    has_moved = tensor.data_ptr() != memory.data_ptr()
+    if has_moved:
+        tensor.data = memory
+    has_changed = not memory.isclose(saved, 0, 0, equal_nan=True).all()
+    if has_changed:
+        memory.copy_(saved)
+    return has_moved or has_changed
 
 
 def _restore_sequence(
@@ -299,14 +308,20 @@ def _is_held(lock: Any) -> bool:
 
 
 def _is_the_only_thread() -> bool:
-    """Whether no other thread runs the user's own code or ours. Those of a notebook's kernel do not count."""
-    return not any(
-        module_of(frame).startswith("trustopt.")
-        or (is_users_frame(frame) and not is_installed(frame.f_code.co_filename))
-        for thread, innermost in sys._current_frames().items()
-        if thread != threading.get_ident()
-        for frame, _ in traceback.walk_stack(innermost)
-    )
+    """Whether no other thread might be changing the function's data."""
+    others = [frame for thread, frame in sys._current_frames().items() if thread != threading.get_ident()]
+    return not any(map(_may_change_data, others))
+
+
+def _may_change_data(innermost: FrameType) -> bool:
+    """Whether the thread is in a solve, or runs the user's own code and is not just waiting for a result."""
+    frames = [frame for frame, _ in traceback.walk_stack(innermost)]
+    if any(module_of(frame).startswith("trustopt.") for frame in frames):
+        return True
+    if any(frame.f_code in _AWAITING_A_RESULT for frame in frames):
+        return False
+    # The threads of a notebook's kernel run installed code.
+    return any(is_users_frame(frame) and not is_installed(frame.f_code.co_filename) for frame in frames)
 
 
 def _package_of(kind: type) -> str:

@@ -190,7 +190,7 @@ class ProxyMethod:
 
     __slots__ = ("_name", "_owner", "_traced")
 
-    def __init__(self, owner: Any, name: str, traced: Callable[..., Any]) -> None:
+    def __init__(self, owner: Any, name: str, traced: Any) -> None:
         self._owner, self._name, self._traced = owner, name, traced
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
