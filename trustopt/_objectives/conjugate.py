@@ -20,13 +20,15 @@ from trustopt._state import Point
 
 CLEAR_OF_NOISE = 1e3
 """A bend of this many times the noise gives a curvature to three digits."""
+CLEAR_OF_MEASURED_NOISE = 50.0
+"""Where there is real noise, two digits must do, or the steps would outgrow the parabola."""
 FARTHEST = 1e5
 """In typical sizes. A direction along which f does not bend within this length is flat."""
 MOST_LENGTHS, MOST_PASSES = 14, 8
 """For one direction. Each pass of Gram and Schmidt's process gains about three digits."""
 GOOD, TOLERABLE = 0.01, 0.08
 """Relative errors of the curvatures. Those of the standard errors are half as large."""
-BEND_GROWTH, MOST_BENDS = 30.0, 24
+BEND_GROWTH, MOST_BENDS = 10.0, 36
 """The search for a bend that is long enough for the noise, and short enough for a parabola."""
 LOST_IN_ROUNDING = 1e-13
 """A matrix cannot hold an eigenvalue below this fraction of its diagonal."""
@@ -40,7 +42,7 @@ class Parabola(NamedTuple):
     v: Vector
     slope: float
     bend: float
-    """0 if f is flat along v."""
+    """0 if f is flat along v, and NaN if it could not be measured."""
 
     def with_bend(self, bend: float) -> Vector:
         """The multiple of v over which f bends by this much, upward or downward."""
@@ -70,10 +72,12 @@ class Surroundings:
         """What the bend along v would be if the variables did not make up for each other."""
         return float(self._diagonal @ v**2)
 
-    def noise(self, v: Vector) -> float:
-        """The error in f at x ± v. Far along a valley, the terms that cancel in f are larger than at x."""
+    def least_bend(self, v: Vector) -> float:
+        """The least that stands clear of the error in f at x ± v. Rounding grows far along a valley."""
         terms = self.uncoupled_bend(np.abs(self.x) + np.abs(v))
-        return self._point.noise + EPS * math.sqrt(abs(self._point.f) * terms) + EPS**2 * terms
+        f = abs(self._point.f)
+        rounding = EPS * (10 * f + math.sqrt(f * terms) + EPS * terms)
+        return CLEAR_OF_NOISE * rounding + CLEAR_OF_MEASURED_NOISE * self._point.noise
 
     def along(self, v: Vector) -> Parabola:
         """By a central difference, whose centre moves away from any bound that is too near."""
@@ -92,27 +96,31 @@ class Surroundings:
         longest = FARTHEST / largest(guess.v / self.sizes)
         t = min(math.sqrt(bend / abs(guess.bend)) if guess.bend else math.inf, longest / FARTHEST / 100)
         t = max(t, 1.0) if guess.slope else t  # A measured parabola has a length that is known to be safe.
-        too_short, too_long = 0.0, math.inf
+        too_short, too_long, is_flat = 0.0, math.inf, False
         for _ in range(MOST_LENGTHS):
             found = self.along(t * guess.v)
-            excess = abs(found.bend) / max(bend, CLEAR_OF_NOISE * self.noise(found.v))
-            if 0.5 <= excess <= 20:
+            excess = abs(found.bend) / max(bend, self.least_bend(found.v))
+            if 0.5 <= excess <= 3:
                 return found
-            too_short, too_long = (t, too_long) if excess < 1 else (too_short, t)
-            if too_short >= longest or too_long < 1.5 * too_short:
+            if excess < 1:
+                too_short, is_flat = t, abs(found.bend) <= self.least_bend(found.v)
+            else:
+                too_long = t
+            if too_short >= longest or too_long < 1.1 * too_short:
                 break
             if too_short and too_long < math.inf:
                 t = math.sqrt(too_short * too_long)
             elif too_short:
-                t = min(t * min(2 / math.sqrt(excess or EPS), 100.0), longest)
+                t = min(t * min(1.1 / math.sqrt(excess or EPS), 100.0), longest)
             else:
-                t *= max(2 / math.sqrt(excess), 1e-3) if excess < math.inf else 0.1
-        return Parabola((too_short or t) * guess.v, 0.0, 0.0)
+                t *= max(1.1 / math.sqrt(excess), 1e-3) if excess < math.inf else 0.1
+        # A bend that is real, but has no length of the right size, meets a jump or the edge of f's domain.
+        return Parabola((too_short or t) * guess.v, 0.0, 0.0 if is_flat or too_short >= longest else math.nan)
 
     def conjugated(self, guess: Parabola, others: list[Parabola], bend: float) -> Parabola:
         """`guess`, made conjugate to `others`, which are conjugate to each other, and then `fitted`."""
         for _ in range(MOST_PASSES):
-            if not (found := self.fitted(guess, bend)).bend:
+            if not abs((found := self.fitted(guess, bend)).bend) > 0:
                 break
             v, coupled = found.v, 0.0
             for other in others:
@@ -124,6 +132,11 @@ class Surroundings:
                 return found._replace(v=v, bend=found.bend * (1 - coupled))
             guess = found._replace(v=v)
         return found
+
+    def is_quartic(self, found: Parabola) -> bool:
+        """Whether the bend grows faster than a cubic's, as it does along the tangent of a curved valley."""
+        twice = self.along(2 * found.v).bend / found.bend
+        return twice > 8 and self.along(4 * found.v).bend / found.bend > 8 * twice
 
     def is_quadratic(self, found: Parabola, tolerance: float) -> bool:
         """Whether half the length gives a quarter of the bend."""
@@ -140,7 +153,7 @@ def step_along_the_valley(point: Point, free: Mask) -> Vector | None:
     if fit and objective.gauss_newton_step(point) is not None and conditioning(fit.J) > 10 * fit.error:
         return None  # That step is as good, and costs no call.
     around = Surroundings(objective, point, to_dense(H.matrix())[np.ix_(free, free)], free)
-    directions, bend = around.eigenvectors(), CLEAR_OF_NOISE * around.noise(around.x)
+    directions, bend = around.eigenvectors(), around.least_bend(around.x)
     resolved = CLEAR_OF_NOISE * H.error * abs(directions[0].bend)
     done = [each for each in directions if each.bend > resolved]
     if not (done and bend > 0 and len(directions) - len(done) <= MOST_SOFT):
@@ -152,7 +165,7 @@ def step_along_the_valley(point: Point, free: Mask) -> Vector | None:
             done.append(found := around.along(found.v))
             step[free] -= found.slope / found.bend * found.v
             gain += found.slope**2 / found.bend / 2
-    return step if gain > CLEAR_OF_NOISE / 10 * around.noise(step[free]) else None
+    return step if gain > around.least_bend(step[free]) / 10 else None
 
 
 @np.errstate(all="ignore")
@@ -165,23 +178,27 @@ def checked_hessian(objective: Objective, point: Point, H: Hessian, free: Mask) 
     directions = around.eigenvectors()
     resolved = max(H.error, LOST_IN_ROUNDING) * abs(directions[0].bend)
     if abs(directions[-1].bend) > resolved and any(
-        all(error <= GOOD for error in _errors(around, directions, bend)) for bend in _bends(around)[:8]
+        all(error <= GOOD for error in _errors(around, directions, bend)) for bend in _bends(around)[:10]
     ):
         return H
     best_error, best = math.inf, around.matrix
     for bend in _bends(around):
         stiffest = around.fitted(around.eigenvectors()[0], bend)
+        if best_error < math.inf and not (stiffest.bend and largest(stiffest.v / around.sizes) < 1):
+            break
         if stiffest.bend and not around.is_quadratic(stiffest, TOLERABLE):
             if best_error <= TOLERABLE:  # The steps have outgrown the parabola.
                 break
             continue
         directions = _measured(around, bend)
-        error = max(_errors(around, directions, 4 * bend), default=math.inf)
+        if any(math.isnan(each.bend) for each in directions):
+            continue
+        error = max(_errors(around, directions, 6 * bend), default=math.inf)
         if any(each.bend for each in directions) and error < 1:
             around.matrix = _matrix(directions)
         if error < best_error:
             best_error, best = error, around.matrix
-        if error <= GOOD:
+        if error <= GOOD or best_error <= TOLERABLE < error:
             break
     if best_error > TOLERABLE and around.fitted(around.eigenvectors()[0], _bends(around)[0]).bend:
         raise ValueError(
@@ -197,7 +214,7 @@ def checked_hessian(objective: Objective, point: Point, H: Hessian, free: Mask) 
 
 def _bends(around: Surroundings) -> list[float]:
     """From the least that rounding allows, upward. Where x and f are 0, it allows any."""
-    least = max(10 * CLEAR_OF_NOISE * around.noise(0 * around.x), 1e-18 * around.uncoupled_bend(around.sizes))
+    least = max(around.least_bend(0 * around.x), 1e-18 * around.uncoupled_bend(around.sizes))
     return ((least or EPS**2) * BEND_GROWTH ** np.arange(MOST_BENDS)).tolist()
 
 
@@ -205,9 +222,9 @@ def _measured(around: Surroundings, bend: float) -> list[Parabola]:
     """A whole set of conjugate directions. One along which f rises like a quartic counts as flat."""
     directions: list[Parabola] = []
     for guess in around.eigenvectors():
-        found = around.conjugated(guess, [each for each in directions if each.bend], bend)
+        found = around.conjugated(guess, [each for each in directions if abs(each.bend) > 0], bend)
         is_lost = abs(found.bend) <= LOST_IN_ROUNDING * around.uncoupled_bend(found.v)
-        if is_lost or all(around.along(t * found.v).bend / found.bend > t**3 for t in (2, 4)):
+        if is_lost or around.is_quartic(found):
             found = found._replace(bend=0.0)
         directions.append(found)
     return directions

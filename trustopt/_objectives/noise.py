@@ -78,6 +78,8 @@ class Noise:
         self.floor = 0.0
         """The noise that is left when the values are 0, if `measure_floor` has found any."""
         self._level = self._size = 0.0
+        self._slope = 0.0
+        """How fast the values changed along the last line."""
         self._tried: tuple[Vector, int] | None = None
 
     def level(self, size: float) -> float:
@@ -138,8 +140,12 @@ class Noise:
         values = _values_along_a_line(self._evaluate, x, spacing * sizes, self._domain)
         deviations, ranges = _deviations(values), np.ptp(values, axis=0)
         is_rounding = deviations <= 10 * EPS / spacing * ranges
+        slope_before = self._slope
+        self._slope = float(np.median(np.linalg.norm(np.diff(values, axis=0), axis=1))) / spacing
         if spacing > SPACINGS[0]:  # The first line has shown what rounding does at x.
-            return np.where(is_rounding, 0.0, deviations)
+            # Values that change far less than the shorter line promised have run through a peak or a period.
+            is_shape = np.linalg.norm(ranges) < slope_before * POINTS * spacing / 3
+            return np.where(is_rounding | is_shape, 0.0, deviations)
         if deviations.size == 1 and deviations[0] and is_rounding[0] and ranges[0] > size:
             moves = np.maximum(spacing * sizes * math.sqrt(size / ranges[0]), 100 * EPS * np.abs(x))
             return noise_along_a_line(self._evaluate, x, moves, self._domain)
