@@ -83,6 +83,7 @@ class _Source:
         `always` is set, `NotWorthRecording` is raised where finite differences would finish first.
         """
         self._fun, self._checkpoint, self._budget = fun, checkpoint, Budget(always)
+        self._count_value = count_value
         self._disguise, self._look_ahead = Disguise(), LookAhead()
         self._domain = domain
 
@@ -172,7 +173,11 @@ class _Source:
         else:
             g = Graph(self._checkpoint)
         self._recordings += 1
-        self._latest = record(self._fun, x, self._scalar, g, self._budget, self._disguise)
+        try:
+            self._latest = record(self._fun, x, self._scalar, g, self._budget, self._disguise)
+        except (Unrecordable, Untraceable):
+            self._count_value()  # The function ran to its end on plain values.
+            raise
         self._autograd_can_follow &= not self._latest.extended
         return self._latest
 
