@@ -60,7 +60,7 @@ def test_a_distant_well_is_a_plateau(exp, keywords):
         lambda x: np.sum((line(7000 + 10 * x[0], 0.5) - line(7011, 0.5) - 0.01) ** 2),
         lambda x: (x[0] - 2) ** 2 + np.maximum(x[1] - 40, 0) ** 2 + 1,
         lambda x: (x[0] - 2) ** 2 + np.clip(x[1], -3, -2) ** 2,
-        lambda x: np.log(np.exp(x[1]) + np.exp(x[1] + x[0])) - x[1] - 0.75 * x[0],
+        lambda x: np.sum(((np.cos(T) + x[1]) - (T + x[1]) - x[0]) ** 2),
     ],
     ids=["unused beside an underflow", "hinge", "clip", "a shift that cancels"],
 )

@@ -84,8 +84,11 @@ def _undetermined_after_a_plateau(c: Candidate) -> Iterator[Finding]:
     """A run that leaves one plateau often ends on another, which is curved and so passes for a family."""
     x0 = c.progress.x0
     growth = np.abs(c.point.x / np.where(x0 == 0, np.inf, x0))
-    if c.progress.underflowed is not None:
-        yield Plateau(c.progress.underflowed, from_the_start=True)
+    is_undetermined = np.full(x0.size, bool(c.doubtful) and not c.found.resolves_all)
+    is_undetermined[c.idle] = True
+    growth = np.where(is_undetermined, growth, 0.0)
+    if (underflowed := c.progress.underflowed) is not None and is_undetermined[underflowed]:
+        yield Plateau(underflowed, from_the_start=True)
     elif growth.max() > ABSURD_GROWTH:
         yield Plateau(int(growth.argmax()), in_a_valley=True)
 
@@ -222,7 +225,7 @@ PROBES = (
     Probe(
         "undetermined after a plateau",
         "a peak that starts far from the data, and widens into a constant",
-        lambda c: c.doubtful and not c.found.resolves_all and not c.is_exact_fit,
+        lambda c: (c.doubtful or c.idle.size) and not c.is_exact_fit,
         _undetermined_after_a_plateau,
     ),
 )

@@ -38,10 +38,12 @@ UNMOVED = 1e-6
 """A variable within this share of its size from its start has been silent all along."""
 EDGE_WIDTH, MOST_HALVINGS = 0.02, 100
 """The edge of the level region is located to this share of its distance, or of a decade if that is less."""
-SAMPLES, SPACING = 6, 0.05
-"""How many values beyond the edge tell a real change from rounding, and their spacing in decades."""
-SLIGHT = 100.0
-"""Just beyond the edge, rounding changes f by less than this many times the tolerance."""
+ACROSS_THE_EDGE, ABRUPT = 100.0, 1e-9
+"""It is narrowed further while the change grows by the first factor across it, down to the second share."""
+SAMPLES = 8
+"""The values across the edge that tell a real change from rounding."""
+SIGNIFICANT = 1e3
+"""A change counts once it is this many times the noise, so that it has the digits for that test."""
 
 
 @dataclass
@@ -52,14 +54,15 @@ class Edge:
     level: float
     changed: float
     is_rounding: bool = False
-    """Whether that change is only the rounding of terms that cancel, and that grow along the path."""
+    """Whether that change is only a jump, or the rounding of terms that cancel and grow along the path."""
 
 
 class SilentSearch:
-    """For one point. A change in f up to `tolerance` counts as none."""
+    """For one point. `noise` is the error in f there."""
 
-    def __init__(self, point: Point, x0: Vector, tolerance: float) -> None:
-        self._point, self._objective, self._tolerance = point, Objective.of(point), tolerance
+    def __init__(self, point: Point, x0: Vector, noise: float) -> None:
+        self._point, self._objective = point, Objective.of(point)
+        self._noise, self._tolerance = noise, SIGNIFICANT * noise
         self._sizes = self._objective.sizes.typical
         self._unmoved = np.abs(point.x - x0) <= UNMOVED * self._sizes
         self._lowest = point
@@ -86,7 +89,7 @@ class SilentSearch:
         unexplained = silent[self._unmoved[silent]]
         real = [(group, edge) for group, edge in edges if self._unmoved[group].all() and not edge.is_rounding]
         for group, edge in real[:MOST_EDGES]:
-            if dies_away(partial(self._change_along, edge.path), edge.changed, self._tolerance):
+            if dies_away(partial(self._change_along, edge.path), edge.changed, self._noise):
                 return Plateau(int(group[0]), from_the_start=True)
         unexplained = np.setdiff1d(unexplained, [i for group, _ in edges for i in group])
         if unexplained.size and self._effect_is_lost(unexplained):
@@ -132,26 +135,30 @@ class SilentSearch:
             level, last = decades, x
         else:
             return None
-        edge = Edge(path, level, decades)
-        for _ in range(MOST_HALVINGS):
-            if edge.changed - edge.level <= EDGE_WIDTH * min(edge.changed, 1.0):
-                break
-            if self._is_level(path(middle := (edge.level + edge.changed) / 2)):
-                edge.level = middle
-            else:
-                edge.changed = middle
-        if self._is_erratic(edge):
+        edge = self._narrowed(Edge(path, level, decades))
+        if not self._is_smooth(edge):
             edge.is_rounding, self._lowest = True, lowest
         return edge
 
-    def _is_erratic(self, edge: Edge) -> bool:
-        """Whether the change stays slight beyond the edge, and does not grow steadily as a real one would."""
-        spacing, changes = SPACING * min(edge.changed, 1.0), []
-        for k in range(SAMPLES):
-            changes.append(self._change(edge.path(edge.changed + k * spacing)))
-            if not abs(changes[-1]) < SLIGHT * self._tolerance:
-                return False
-        return not (np.diff(changes) * changes[0] > 0).all()
+    def _narrowed(self, edge: Edge) -> Edge:
+        """By bisection, until the change is near the tolerance at both ends."""
+        inner, outer = 0.0, math.inf
+        for _ in range(MOST_HALVINGS):
+            width = edge.changed - edge.level
+            is_narrow = width <= EDGE_WIDTH * min(edge.changed, 1.0) and outer < ACROSS_THE_EDGE * inner
+            if is_narrow or width <= ABRUPT * edge.changed:
+                break
+            size = abs(self._change(edge.path(middle := edge.level + width / 2)))
+            if size <= self._tolerance:
+                edge.level, inner = middle, size
+            else:
+                edge.changed, outer = middle, size
+        return edge
+
+    def _is_smooth(self, edge: Edge) -> bool:
+        """A real change grows steadily across the edge. Rounding jumps about, or stays as it is."""
+        steps = np.diff([self._change(edge.path(t)) for t in np.linspace(edge.level, edge.changed, SAMPLES)])
+        return bool((steps > 0).all() or (steps < 0).all())
 
     def _scan_between_bounds(self, group: Indices) -> None:
         lower, upper = self._objective.domain.lower[group], self._objective.domain.upper[group]
