@@ -106,6 +106,18 @@ def test_an_error_of_the_model_is_raised_if_no_start_avoids_it_or_p0_meets_it():
             curve_fit(broken, X, Y, p0)
 
 
+def test_the_last_call_of_the_model_is_at_the_answer():
+    calls = []
+
+    def model(x, area, centre, width):
+        calls.append((x, [float(area), float(centre), float(width)]))
+        return line_shape(x, *calls[-1][1])
+
+    popt, _ = curve_fit(model, X, Y + noise(0.1, 60), jac="2-point")
+    assert_allclose(calls[-1][0], X)
+    assert calls[-1][1] == popt.tolist()
+
+
 def test_the_search_never_switches_warnings_off():
     heard = []
 

@@ -85,7 +85,7 @@ def without_column(table: Any, name: Hashable) -> Any:
 
 def select(x: Any, kept: Mask) -> Any:
     """x with only these points, in a container of the same kind."""
-    if hasattr(type(x), "drop_vars") and isinstance(x, Mapping):
+    if hasattr(type(x), "data_vars"):  # A dataset of xarray's.
         along = next(column for column in x.values() if column.shape == kept.shape)
         return x.isel({along.dims[0]: kept})
     if isinstance(x, Mapping):

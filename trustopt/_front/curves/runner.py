@@ -36,6 +36,8 @@ class Runner:
         self._counts_differences = "max_nfev" not in keywords and method is None and not box.is_bounded
         limits = self._keywords.pop("max_nfev", None), self._keywords.pop("maxfev", None)
         self.ledger = Ledger(next(filter(None, limits), math.inf))
+        self._last_run: tuple[Vector | None, int] = None, 0
+        """Where it ended, and the count of calls by then."""
         if method == "lm":
             self._keywords.setdefault("x_scale", "jac")
 
@@ -57,7 +59,16 @@ class Runner:
             options = {"maxiter": maxiter, "maxfev": left if self._counts_differences else None}
             outcome = solve_like_scipy(fit, options, self.callback, EXACT_DATA)
         self.ledger.nfev += outcome.fields["nfev"] if self._counts_differences else outcome.points
+        self._last_run = outcome.fields["x"], self.ledger.nfev
         return outcome
+
+    def leave_model_at(self, curve: Curve, p: Vector) -> None:
+        """Call the model once more if it was last called elsewhere, since it may load p into an object."""
+        ended_at, calls = self._last_run
+        if (ended_at is not p or calls != self.ledger.nfev) and self.calls_left >= 1:
+            self.ledger.count_values()
+            with np.errstate(all="ignore"):
+                curve.residuals(p)
 
     def for_a_sample(self) -> Self:
         """A runner with half of the calls that are left, and nothing that refers to all the points."""

@@ -25,6 +25,7 @@ def solve(runner: Runner, curve: Curve, parameters: Parameters) -> Outcome:
     outcome = _best(runner, curve, parameters) if pins is None else _pinned(runner, curve, parameters, pins)
     if outcome is None:
         raise failures.not_finite(curve.data, parameters)
+    runner.leave_model_at(curve, outcome.fields["x"])
     if outcome.ending.code == Code.STALLED and _is_within_its_errors(outcome):
         warn(
             "The fit stalled, as it does where the model has a kink or is noisy. It is within two "
