@@ -117,8 +117,9 @@ class Noise:
                 if level / 5 < farther < 5 * level and np.linalg.norm(np.ptp(values, axis=0)) > 10 * change:
                     self.deviations, self.floor = deviations, max(level, farther)
                     return moves
-            if level < 1e-9 * change:  # No shape of the function is so faint: it is rounding that shrinks.
-                return None
+                # A function's own shape would be stronger and grow faster. This is rounding that shrinks.
+                if level < 1e-9 * change and farther < 1e3 * level:
+                    return None
             moves = moves / 100
         return None
 
