@@ -229,3 +229,12 @@ def test_hess_inv_at_a_kink_is_unknown():
     result = optimize.minimize(lambda x: np.sum(np.abs(x - 1)), [0.0, 3.0], jac="2-point")
     with pytest.warns(optimize.OptimizeWarning, match="Noise"):
         assert np.isnan(np.diag(result.hess_inv)).all()
+
+
+def test_a_pickle_keeps_a_hessian_from_jac_that_is_singular():
+    A = np.array([[1.0, 1.0, 0.0], [0.0, 0.0, 2.0]])
+    result = optimize.minimize(
+        lambda x: np.sum((A @ x - 1) ** 2) / 2, np.zeros(3), jac=lambda x: (A @ x - 1) @ A
+    )
+    inverse = pickle.loads(pickle.dumps(result)).hess_inv
+    np.testing.assert_allclose(np.diag(inverse), [np.inf, np.inf, 0.25], rtol=1e-5)

@@ -49,6 +49,8 @@ class Curvature:
         self._is_remeasured = False
         self.is_at_hand = False
         """Whether the run has left a matrix that needs no more calls and no more tests."""
+        self.is_credible = False
+        """Whether that matrix has passed its tests, though it may be too inexact to show a narrow valley."""
 
     @property
     def _objective(self) -> Objective:
@@ -80,12 +82,16 @@ class Curvature:
             self.is_at_hand = True
         elif point.x.size <= LARGEST_SMALL:
             with suppress(Halt):
-                self.is_at_hand = self._passes_quick_tests(point.H)
+                line = _Line(self._objective, point, point.H, self.free, conjugate=True)
+                is_inexact = self._is_too_inexact(point.H, line)
+                if not (is_inexact and self._objective.by_differences):
+                    self.is_credible = self._passes_quick_tests(point.H, line)
+                    self.is_at_hand = self.is_credible and not is_inexact
 
     @np.errstate(all="ignore")
-    def matrix_and_error(self) -> tuple[Matrix, float]:
-        """The entries of `hessian`, and their relative accuracy."""
-        H, point = self.hessian, self.point
+    def matrix_and_error(self, H: Hessian) -> tuple[Matrix, float]:
+        """The entries of a Hessian at the answer, and their relative accuracy."""
+        point = self.point
         matrix = H.matrix() if math.isfinite(point.f) else H.matrix() * math.nan
         if self._is_remeasured:  # That measurement gives a flat direction no curvature at all.
             return matrix, H.error
@@ -115,12 +121,11 @@ class Curvature:
     def _tests_by_gradients(self) -> bool:
         return self._objective.has_user_hess and not self._objective.by_differences
 
-    def _passes_quick_tests(self, H: Hessian) -> bool:
+    def _passes_quick_tests(self, H: Hessian, line: "_Line") -> bool:
         objective = self._objective
         for variant in range(LINES_FOR_DIFFERENCES if objective.by_differences else 1):
-            line = _Line(objective, self.point, H, self.free, conjugate=True, variant=variant)
-            if self._is_too_inexact(H, line):
-                return False
+            if variant:
+                line = _Line(objective, self.point, H, self.free, conjugate=True, variant=variant)
             tests = [line.test_by_gradients] if self._tests_by_gradients else []
             if objective.has_user_jac or objective.by_differences:
                 tests.append(line.test_by_values)

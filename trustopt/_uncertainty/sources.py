@@ -77,7 +77,10 @@ class HessianOfRun(Source):
     def stored(self, may_call: bool) -> dict[str, Any] | None:
         if not self._known and (may_call or self._curvature.is_at_hand):
             self._try_within_limits(check=not self._curvature.is_at_hand)
-        return self._known and {"matrix": self._known[0], "error": self._known[1]}
+        known = self._known
+        if not known and self._curvature.is_credible:
+            known = self._curvature.matrix_and_error(self._curvature.point.H)
+        return known and {"matrix": known[0], "error": known[1]}
 
     def _entries(self) -> tuple[Matrix, float]:
         if not self._known:
@@ -86,7 +89,7 @@ class HessianOfRun(Source):
                 # The first test spares the calls that go into the second.
                 if not (_has_entries(curvature.point.H) and _has_entries(curvature.hessian)):
                     require_entries_fit(curvature.answer.x.size)
-                self._known = curvature.matrix_and_error()
+                self._known = curvature.matrix_and_error(curvature.hessian)
         return self._known
 
     @np.errstate(all="ignore")
@@ -97,7 +100,7 @@ class HessianOfRun(Source):
         try:
             with limits, answer.revisited(check):
                 if answer.x.size <= LARGEST_DECOMPOSED or _has_entries(curvature.point.H):
-                    self._known = curvature.matrix_and_error()
+                    self._known = curvature.matrix_and_error(curvature.hessian)
         except (Halt, ArithmeticError, ValueError):  # A failed run may have ended outside f's domain.
             return False
         return self._known is not None
