@@ -63,7 +63,7 @@ class Attempts:
         if first.ending.code in FINAL or (first.success and not self._unknown.any()):
             return first
         quality = quality_of(first, self._curve)
-        if first.success and self._is_alias(first.fields["x"]):
+        if first.success and _turns(first, self._curve) and self._is_alias(first.fields["x"]):
             lowest = self._search(replace(first, ending=ALIAS), Quality.POOR)
             return lowest if lowest and lowest.success else first  # The model itself may be that fast.
         if quality is Quality.GOOD:
@@ -164,6 +164,14 @@ class Attempts:
         with suppress(Halt, Exception), np.errstate(all="ignore"):
             return waves.is_alias(values, *self._grid)
         return False
+
+
+@np.errstate(all="ignore")
+def _turns(outcome: Outcome, curve: Curve) -> bool:
+    """Whether the fitted values both rise and fall, as an alias's do. This takes no call of the model."""
+    fitted = (outcome.fields["fun"] + curve.target()) / curve.data.weighted(np.ones(curve.data.y.size))
+    rises = fitted[1:] - fitted[:-1]
+    return bool((rises > 0).any() and (rises < 0).any())
 
 
 def _improves_on(found: Outcome, best: Outcome | None, first: Outcome | None) -> bool:

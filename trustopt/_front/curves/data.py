@@ -93,7 +93,7 @@ class CurveData:
 
     def weighted(self, rows: Any) -> Any:
         """The observed rows, divided by their standard deviations."""
-        return self.weights.apply(self.at_observed(rows))
+        return self.weights.apply(rows if self.observed is None else rows[self.observed])
 
     def at_all_points(self, residuals: Vector) -> Vector:
         """With a 0 for each point that is not observed."""

@@ -24,15 +24,22 @@ class Curve:
     data: CurveData
 
     def residuals(self, p: Any) -> Any:
-        values, y = self.model(self.data.x, *p), self.data.y
-        if type(values) is np.ndarray and values.shape == y.shape == (y.size,):
-            return self.data.weighted(values - y)
-        shape = np.shape(values := bare_values(values, self.data.unit))
+        data = self.data
+        values, y = self.model(data.x, *p), data.y
+        # The usual case calls no other function, since a recording has to follow each.
+        if (type(values) is np.ndarray or isinstance(values, Box)) and values.shape == y.shape == (y.size,):
+            r = values - y
+        else:
+            r = self._differences(bare_values(values, data.unit))
+        return r if data.observed is None and data.weights.factors is None else data.weighted(r)
+
+    def _differences(self, values: Any) -> Any:
+        shape, y = np.shape(values), self.data.y
         if shape != y.shape and y.size > 1 and np.size(values) > 1:
             raise ValueError(
                 f"The model returns shape {shape}, but ydata has shape {y.shape}. Make them agree."
             )
-        return self.data.weighted(np.ravel(values - y))
+        return np.ravel(values - y)
 
     def values(self, p: Vector) -> Vector:
         """The model at the observed points, weighted."""
