@@ -238,7 +238,7 @@ def _errors(around: Surroundings, directions: list[Parabola], bend: float) -> It
     mixtures = [np.roll(fixed_random_vector(n), k) / math.sqrt(n) for k in range(n if n > 1 else 0)]
     for weights in (*np.eye(n)[::-1], *mixtures):
         error = abs(around.along(weights @ units).bend / bend - signs @ weights**2) / (weights @ weights)
-        yield error if error < math.inf else math.inf
+        yield float(error) if error < math.inf else math.inf
 
 
 def _matrix(directions: list[Parabola]) -> Matrix:

@@ -192,9 +192,9 @@ class Intervals:
             better = ~(abrupt | vanished) & (is_biased | ~settled)
             stencil[pending[better]], shortened[pending[better]] = shorter[better], True
             pending = pending[better & ~settled]
-        narrow = shortened & (x > 0)
-        relative = np.abs(stencil.first[narrow] / x[narrow])
-        self.narrowing[variables[narrow]] = np.minimum(STEPS_PER_SCALE * relative, 1.0)
+        narrowed = shortened & (x > 0)
+        relative = np.abs(stencil.first[narrowed] / x[narrowed])
+        self.narrowing[variables[narrowed]] = np.minimum(STEPS_PER_SCALE * relative, 1.0)
         return shortened
 
     def _lengthen(
