@@ -46,6 +46,11 @@ def test_a_masked_value_of_f_is_not_zero():
     assert_allclose(result.x, [1], rtol=1e-5)
 
 
+def test_nor_is_it_zero_for_a_method_of_scipys():
+    result = trustopt.minimize(lambda x: np.ma.sum(x - np.ma.log(x)), [9.0], method="Nelder-Mead")
+    assert_allclose(result.x, [1], rtol=1e-3)
+
+
 def test_a_masked_start_or_subproblem_is_refused():
     with pytest.raises(ValueError, match="masked"):
         trustopt.minimize(lambda x: x @ x, Y)

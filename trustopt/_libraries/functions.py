@@ -75,7 +75,8 @@ class UserFunction(Transparent):
         if self._convert is None:
             return to_numpy(self._first_call(vectors))
         if self.library is None:
-            return self.function(*vectors)
+            value = self.function(*vectors)
+            return to_numpy(value) if value is np.ma.masked else value
         try:
             return to_numpy(self.function(*map(self._convert, vectors)))
         except getattr(sys.modules.get("torch.linalg"), "LinAlgError", ()) as error:
