@@ -16,9 +16,10 @@ from trustopt._stopping.derivative_check import (
     gradient_disagrees,
     inward,
 )
+from trustopt._stopping.drift import runaway_variable
 from trustopt._stopping.faces import has_reached_its_bounds, on_face, ways_into_the_box
 from trustopt._stopping.findings import Finding, Plateau, Restart, lowest_first
-from trustopt._stopping.first_order import Stationarity, within_gtol
+from trustopt._stopping.first_order import NOTHING_LEFT, Stationarity, within_gtol
 from trustopt._stopping.probe_table import Candidate, findings
 from trustopt._stopping.probes import LineProbe
 from trustopt._stopping.progress import Progress, error_is_first_order
@@ -174,7 +175,9 @@ class LocalMinimizer:
             return None
         if restart := self._restart_if_sizes_are_too_large(point, reason is not None):
             return self._outcome(point, restart)
-        if not reason and progress.creep and objective.hessian_calls():
+        # Gains that are nothing beside the whole decrease come from the derivatives' error, and no valley.
+        creeps = progress.creep > NOTHING_LEFT * (progress.f0 - point.f)
+        if not reason and creeps and objective.hessian_calls():
             return CREEPING
 
         wrong = self._gradient_is_wrong(point, found, stationary=reason is not None)
@@ -232,8 +235,11 @@ class LocalMinimizer:
         objective = self._objective
         if (wrong or not stationary) and objective.measure_noise(point.x, objective.value_at(point)):
             return True
-        if isinstance(found, DenseCheck) and not found.is_strict and objective.align(point):
-            return True
+        if isinstance(found, DenseCheck) and not found.is_strict:
+            # Better differences would only carry a run further on its way to infinity.
+            runaway = runaway_variable(found, self._progress.doublings, self._progress.stalled)
+            if runaway is None and objective.align(point):
+                return True
         too_coarse = objective.by_differences and not stationary
         if objective.improve(point, wrong or too_coarse):
             return True
