@@ -19,7 +19,7 @@ from trustopt._stopping.derivative_check import (
 from trustopt._stopping.drift import runaway_variable
 from trustopt._stopping.faces import has_reached_its_bounds, on_face, ways_into_the_box
 from trustopt._stopping.findings import Finding, Plateau, Restart, lowest_first
-from trustopt._stopping.first_order import NOTHING_LEFT, Stationarity, within_gtol
+from trustopt._stopping.first_order import Stationarity, within_gtol
 from trustopt._stopping.probe_table import Candidate, findings
 from trustopt._stopping.probes import LineProbe
 from trustopt._stopping.progress import Progress, error_is_first_order
@@ -41,6 +41,8 @@ MOST_RESCUES = 3
 """How often a run that has stalled away from a minimizer is carried on by probes."""
 PATIENCE, PATIENCE_WITH_GTOL = 8, 20
 """The futile iterations that make a stall. A gradient can go on falling after f has stopped."""
+LEAST_CREEP = 1e-22
+"""As a share of f's decrease. Central differences keep 11 digits of a slope, and f has twice as many."""
 SPOT_CHECK_EVERY = 100
 MOST_RESTARTS = 8
 """How often a run may begin again at other orders of magnitude."""
@@ -176,7 +178,7 @@ class LocalMinimizer:
         if restart := self._restart_if_sizes_are_too_large(point, reason is not None):
             return self._outcome(point, restart)
         # Gains that are nothing beside the whole decrease come from the derivatives' error, and no valley.
-        creeps = progress.creep > NOTHING_LEFT * (progress.f0 - point.f)
+        creeps = progress.creep > LEAST_CREEP * (progress.f0 - point.f)
         if not reason and creeps and objective.hessian_calls():
             return CREEPING
 
