@@ -21,18 +21,18 @@ from curve_starts import MODELS, noisy_curve
 
 import cutest_like_problems as suite
 import trustopt
-from trustopt._auto.bent import Bent
-from trustopt._auto.choice import Cheapest
-from trustopt._auto.lengthen import Lengthened
-from trustopt._auto.modified_eigenvalue import EXACT
-from trustopt._auto.preset import AUTO
-from trustopt._auto.projected import Projected
-from trustopt._auto.trusting import Trusting
 from trustopt._core import SMALL
-from trustopt._radius.wrappers import WaryOfSignChanges
+from trustopt._solve.presets import AUTO
 from trustopt.models import ball
 from trustopt.rules import BelowTheNoise, Interpolating, NonMonotone
+from trustopt.rules.wrappers import WaryOfSignChanges
 from trustopt.steps import Exact
+from trustopt.steps.auto.bent import Bent
+from trustopt.steps.auto.choice import Cheapest
+from trustopt.steps.auto.lengthen import Lengthened
+from trustopt.steps.auto.modified_eigenvalue import EXACT
+from trustopt.steps.auto.projected import Projected
+from trustopt.steps.auto.trusting import Trusting
 
 
 def trusting(solver):

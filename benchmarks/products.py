@@ -18,7 +18,7 @@ import numpy as np
 from scipy import sparse
 
 import cutest_like_problems
-from trustopt._autodiff import Differentiator
+from trustopt._tracer import Differentiator
 
 SPEEDUP_NEEDED = 6
 COLUMNS = ("record", "gradient", "autograd", "product", "make_hvp", "speed-up", "pattern", "matrix")

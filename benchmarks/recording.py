@@ -13,8 +13,8 @@ import numpy as np
 from scipy import optimize, stats
 
 import trustopt
-from trustopt._autodiff import Differentiator
-from trustopt._autodiff.run.shared import _shelf
+from trustopt._tracer import Differentiator
+from trustopt._tracer.replay.shared import _shelf
 
 RNG = np.random.default_rng(0)
 T, SHOCKS = np.linspace(0, 5, 40), RNG.normal(size=1000)

@@ -1,7 +1,7 @@
 from hypothesis import settings
 from hypothesis.internal.conjecture import providers
 
-from trustopt._autodiff import failures
+from trustopt._tracer import failures
 
 # Hypothesis also draws the constants that it finds in our source. Its examples would then change with every
 # edit, and with the order in which the tests import modules.

@@ -6,7 +6,7 @@ import autograd
 import numpy as np
 from numpy.testing import assert_allclose
 
-from trustopt._autodiff import Differentiator
+from trustopt._tracer import Differentiator
 
 DATA = np.array([0.3, -1.0, 2.0])
 

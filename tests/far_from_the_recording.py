@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from trustopt._autodiff import Differentiator, VectorDifferentiator
-from trustopt._autodiff.differentiator import Mode
+from trustopt._tracer import Differentiator, VectorDifferentiator
+from trustopt._tracer.differentiator import Mode
 
 
 def differences(fun, x, h=1e-6):

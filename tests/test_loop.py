@@ -14,8 +14,8 @@ from scipy.optimize import rosen, rosen_der, rosen_hess
 import cutest_like_problems
 import trustopt
 from trustopt import Exit, Hessian, Quadratic, Status, Step, iterate, minimize, models, rules, steps, stopping
-from trustopt._radius.ratio import safe_ratio
-from trustopt._state import round_off
+from trustopt._core.state import round_off
+from trustopt.rules.ratio import safe_ratio
 
 FLOATS = st.floats()
 

@@ -3,22 +3,25 @@
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult, OptimizeWarning
 
 from trustopt import models, optimize, plots, rules, steps, stopping
+from trustopt._api import iterate, least_squares, minimize
 from trustopt._compare.api import compare
 from trustopt._compare.comparison import Comparison
-from trustopt._constrained.cdt.solve import solve_cdt
-from trustopt._constrained.inequality.solve import solve_inequality_subproblem
 from trustopt._core import Exit, Hessian, Quadratic, Step
+from trustopt._core.state import State, Status
+from trustopt._core.warnings import DerivativeWarning
 from trustopt._distributed import sum_over
-from trustopt._front.api import iterate, least_squares, minimize
-from trustopt._front.callables import derivatives
-from trustopt._front.curves.api import curve_fit
-from trustopt._front.methods import step_solver
-from trustopt._front.scipy_adapter import scipy_method
-from trustopt._result import Result
-from trustopt._state import State, Status
-from trustopt._subproblem import solve_subproblem
-from trustopt._testing import check_step_solver
-from trustopt._warnings import DerivativeWarning
+from trustopt._result.result import Result
+from trustopt._scipy_method import scipy_method
+from trustopt._solve.derivatives import derivatives
+from trustopt._solve.methods import step_solver
+from trustopt._stored import register_moved_modules
+from trustopt.optimize._curve_fit import curve_fit
+from trustopt.steps.cdt.solve import solve_cdt
+from trustopt.steps.check import check_step_solver
+from trustopt.steps.linear_inequalities.solve import solve_inequality_subproblem
+from trustopt.steps.subproblem import solve_subproblem
+
+register_moved_modules()
 
 __version__ = "0.1.0"
 __all__ = [

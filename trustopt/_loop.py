@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from trustopt._core import Exit, Step, StepSolver, Vector, length_in
-from trustopt._radius.ratio import safe_ratio
-from trustopt._state import ModelBuilder, Point, RadiusRule, State, Status, StopTest, Trial
+from trustopt._core.state import ModelBuilder, Point, RadiusRule, State, Status, StopTest, Trial
+from trustopt.rules.ratio import safe_ratio
 
 
 def run(

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.optimize import Bounds, lsq_linear
 
 from trustopt import minimize
-from trustopt._box import Box
+from trustopt._core.box import Box
 from trustopt._linalg.box_qp import minimize_in_box
 from trustopt._linalg.factorization import Factorizer
 

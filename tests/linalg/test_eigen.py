@@ -5,10 +5,10 @@ from quadratics import laplacian, random_case, random_metric, seeds
 from scipy import linalg, sparse
 
 from trustopt._core import Hessian
-from trustopt._inputs import as_metric
 from trustopt._linalg import lanczos
 from trustopt._linalg.eigen import bounded_below, leftmost
 from trustopt._linalg.space import Space
+from trustopt.steps.inputs import as_metric
 
 
 @given(seeds)

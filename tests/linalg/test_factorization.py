@@ -4,9 +4,9 @@ from quadratics import laplacian, random_metric
 from scipy import sparse
 
 from trustopt._core import Scaled
-from trustopt._inputs import as_metric
 from trustopt._linalg.factorization import Factorizer, gershgorin_shift
 from trustopt._linalg.sparse_cholesky import Elimination, SuperLU
+from trustopt.steps.inputs import as_metric
 
 rng = np.random.default_rng(0)
 

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from trustopt import least_squares, minimize
-from trustopt._models.response import middle
+from trustopt.models.response import middle
 
 POWERS = st.integers(-40, 40)
 T = np.linspace(0, 4, 30)

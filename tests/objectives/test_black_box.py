@@ -15,8 +15,8 @@ from scipy.sparse.linalg import LinearOperator
 
 import cutest_like_problems as suite
 from trustopt import derivatives, least_squares, minimize
-from trustopt._box import Box
-from trustopt._objectives.noise import noise_along_a_line
+from trustopt._core.box import Box
+from trustopt._objectives.differences.noise import noise_along_a_line
 
 pytestmark = pytest.mark.filterwarnings("ignore::trustopt.DerivativeWarning")
 CENTRE, WIDTH = np.array([2.0, -0.7, 30.0]), np.array([0.3, 0.1, 4.0])

@@ -10,7 +10,7 @@ from quadratics import Case, cauchy_decrease, random_case, seeds
 
 from trustopt import solve_subproblem
 from trustopt._core import Exit
-from trustopt._steps import Cauchy, Dogleg, DoubleDogleg, ModifiedCG, Steihaug, Subspace2D
+from trustopt.steps.registry import Cauchy, Dogleg, DoubleDogleg, ModifiedCG, Steihaug, Subspace2D
 
 radii = st.floats(0.01, 3)
 

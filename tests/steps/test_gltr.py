@@ -8,9 +8,9 @@ from quadratics import Case, best_decrease, laplacian, planted, random_case, ran
 from scipy import sparse
 
 from trustopt._core import Exit
-from trustopt._inputs import as_metric
 from trustopt._linalg import lanczos
-from trustopt._steps import GLTR, Steihaug
+from trustopt.steps.inputs import as_metric
+from trustopt.steps.registry import GLTR, Steihaug
 
 kinds = st.sampled_from(["convex", "indefinite"])
 

@@ -10,11 +10,19 @@ from functions import START, banana, rough
 
 from trustopt import iterate
 from trustopt._objectives.objective import Calls, Objective
-from trustopt._stopping import derivative_check, drift, faces, first_order, probe_table, progress, sampled
-from trustopt._stopping.findings import Plateau
-from trustopt._stopping.probes import LineProbe
-from trustopt._stopping.second_order import DenseCheck, KrylovCheck
-from trustopt.stopping import Jump
+from trustopt.stopping import (
+    Jump,
+    derivative_check,
+    drift,
+    faces,
+    first_order,
+    probe_table,
+    progress,
+    sampled,
+)
+from trustopt.stopping.findings import Plateau
+from trustopt.stopping.probes import LineProbe
+from trustopt.stopping.second_order import DenseCheck, KrylovCheck
 
 RECORD = progress.Record(f=1.0, least_slope=1.0, greatest_slope=2.0, widest_radius=1.0)
 

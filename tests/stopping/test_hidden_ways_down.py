@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special
 
 from trustopt import least_squares, minimize
-from trustopt._stopping.tails import dies_away
+from trustopt.stopping.tails import dies_away
 
 pytestmark = pytest.mark.filterwarnings("ignore::trustopt.DerivativeWarning", "ignore::RuntimeWarning")
 SOURCES = pytest.mark.parametrize("wrap", [lambda f: f, untraceable], ids=["traced", "black box"])

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from trustopt._cli import compare, problems, solve
-from trustopt._names import nearest, unknown_name
+from trustopt._core.names import nearest, unknown_name
 
 COMMANDS = {"solve": solve, "compare": compare, "problems": problems}
 BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141

@@ -11,9 +11,9 @@ from trustopt._compare.api import GTOL, TIME_LIMIT, compare
 from trustopt._compare.comparison import COSTS, Comparison
 from trustopt._compare.problems import is_users
 from trustopt._compare.rows import Outcome
-from trustopt._names import import_extra, unknown_name
-from trustopt._plots.profiles import performance_profile
-from trustopt._plots.style import save
+from trustopt._core.names import import_extra, unknown_name
+from trustopt.plots.profiles import performance_profile
+from trustopt.plots.style import save
 
 METHODS = ["auto", "scipy:trust-ncg", "scipy:L-BFGS-B"]
 EPILOG = """A method is [LABEL=]NAME[,OPTION=VALUE...], where NAME is one of ours, scipy:NAME,

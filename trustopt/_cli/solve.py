@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, OptimizeWarning
 
+from trustopt._api import minimize
 from trustopt._compare.comparison import markdown
 from trustopt._compare.problems import from_catalogue, is_users, read_problem
 from trustopt._compare.solvers import read_option
-from trustopt._front.api import minimize
-from trustopt._front.methods import ALIASES, OURS
+from trustopt._solve.methods import ALIASES, OURS
 
 EPILOG = """examples:
   trustopt solve ROSENBR --history

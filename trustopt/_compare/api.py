@@ -24,9 +24,9 @@ from trustopt._compare.shipping import pack
 from trustopt._compare.solvers import read_solver
 from trustopt._compare.storage import RunFile
 from trustopt._compare.worker import Job
-from trustopt._inputs import as_count, as_positive
-from trustopt._names import import_extra
-from trustopt._warnings import DerivativeWarning, warn
+from trustopt._core.names import import_extra
+from trustopt._core.warnings import DerivativeWarning, warn
+from trustopt.steps.inputs import as_count, as_positive
 
 GTOL = 1e-5
 TIME_LIMIT = 60.0

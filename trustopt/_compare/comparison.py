@@ -8,7 +8,7 @@ from statistics import geometric_mean
 
 from trustopt._compare.rows import Row
 from trustopt._compare.storage import RunFile
-from trustopt._names import unknown_name
+from trustopt._core.names import unknown_name
 
 COSTS = {
     "seconds": "time",

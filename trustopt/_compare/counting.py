@@ -12,12 +12,12 @@ import autograd
 import numpy as np
 from autograd.tracer import getval, isbox
 
-from trustopt._autodiff import plain
 from trustopt._compare.problems import Problem
 from trustopt._compare.rows import Milestone
 from trustopt._core import Matrix, Vector
-from trustopt._libraries import library_of
 from trustopt._objectives.function import once_at_each_x
+from trustopt._objectives.libraries import library_of
+from trustopt._tracer import plain
 
 WHOLE_HISTORY, THINNING = 60, 1.1
 """Beyond the first points, an improvement may be merged with one that comes at most 10% more points later."""

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lobpcg
 
-from trustopt._box import Mask
 from trustopt._compare.problems import Problem
 from trustopt._compare.rows import Outcome
 from trustopt._core import Vector
-from trustopt._front.callables import Derivatives
+from trustopt._core.box import Mask
+from trustopt._solve.derivatives import Derivatives
 
 DIGITS_OF_F = 1e-10
 LARGEST_EIGENDECOMPOSITION = 200

@@ -9,13 +9,13 @@ import numpy as np
 
 from trustopt._compare.references import fingerprint, resolve
 from trustopt._core import Matrix, Vector
-from trustopt._front.bounds import read_bounds
-from trustopt._front.callables import Derivatives, derivatives_of_fixed_data
-from trustopt._front.functions import scalar_objective
-from trustopt._inputs import as_vector
-from trustopt._libraries import UserFunction, library_of, to_numpy
-from trustopt._names import unknown_name
+from trustopt._core.names import unknown_name
 from trustopt._objectives.layout import Layout
+from trustopt._objectives.libraries import UserFunction, library_of, to_numpy
+from trustopt._solve.bounds import read_bounds
+from trustopt._solve.derivatives import Derivatives, derivatives_of_fixed_data
+from trustopt._solve.functions import scalar_objective
+from trustopt.steps.inputs import as_vector
 
 DERIVATIVES = ("jac", "hess", "hessp")
 FIELDS = ("fun", "x0", *DERIVATIVES, "bounds", "f_best", "name")

@@ -12,8 +12,8 @@ from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 import numpy as np
 
 from trustopt._compare.shipping import is_users
-from trustopt._libraries import to_numpy
-from trustopt._names import unknown_name
+from trustopt._core.names import unknown_name
+from trustopt._objectives.libraries import to_numpy
 
 CLASS_BOOKKEEPING = {"__dict__", "__weakref__", "__doc__", "__firstlineno__", "__slotnames__", "_abc_impl"}
 """What Python itself keeps in a class. None of it bears on a run."""

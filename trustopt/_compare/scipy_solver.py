@@ -9,7 +9,7 @@ import scipy.optimize
 
 from trustopt._compare.counting import CountedProblem
 from trustopt._core import Vector, require_dense_fits, to_dense
-from trustopt._names import unknown_name
+from trustopt._core.names import unknown_name
 
 NO_LIMIT = 10**9
 """Only the time limit ends a run that is still under way."""

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, OptimizeWarning
 
+from trustopt._api import iterate, minimize
 from trustopt._compare import scipy_solver
 from trustopt._compare.counting import CountedProblem
 from trustopt._compare.references import fingerprint, resolve
-from trustopt._front.api import iterate, minimize
-from trustopt._front.methods import OURS, SCIPYS, read_method
-from trustopt._names import signature_of, unknown_name
-from trustopt._steps.method import Method
+from trustopt._core.names import signature_of, unknown_name
+from trustopt._solve.methods import OURS, SCIPYS, read_method
+from trustopt.steps.method import Method
 
 PLAIN = str | int | float | None
 WORDS = {"true": True, "false": False, "none": None, "inf": np.inf}

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from trustopt._box import Box
+from trustopt._core.box import Box
 from trustopt._distributed.additivity import AdditivityTest
 from trustopt._distributed.terms import Part, Term
 

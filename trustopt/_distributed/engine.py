@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from trustopt._autodiff import Untraceable
 from trustopt._core import Vector, require_dense_fits
 from trustopt._distributed.rounds import Rounds
 from trustopt._distributed.terms import LARGEST_SHIPPED, Depth, Part, Term, add
+from trustopt._tracer import Untraceable
 
 LARGEST_FETCHED = 2000
 """Beyond this n, the whole Hessian (32 MB from each block) is fetched only on request."""

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from trustopt._core.names import import_extra
 from trustopt._distributed.blocks import Block
-from trustopt._names import import_extra
 
 ELEMENTS_PER_BLOCK = 1_000_000
 """For data that come in no blocks of their own."""

@@ -5,7 +5,7 @@ from typing import Any
 
 from autograd.tracer import isbox
 
-from trustopt._box import Box
+from trustopt._core.box import Box
 from trustopt._distributed.blocks import Ticket
 from trustopt._distributed.engine import Engine
 from trustopt._distributed.rounds import Data, Rounds

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from trustopt._autodiff import Differentiator, Expansion, Untraceable
-from trustopt._box import Box
 from trustopt._core import Vector, to_dense
+from trustopt._core.box import Box
 from trustopt._objectives.returns import as_real
+from trustopt._tracer import Differentiator, Expansion, Untraceable
 
 LARGEST_SHIPPED = 300
 """Up to this n, the whole Hessian (720 kB) travels with f and g. Beyond it, each product is a round."""

@@ -7,8 +7,8 @@ Source: Nocedal and Wright, "Numerical Optimization" (2006), Algorithm 16.4.
 
 import numpy as np
 
-from trustopt._box import Box
 from trustopt._core import Matrix, Vector
+from trustopt._core.box import Box
 from trustopt._linalg.cholesky import Solve
 from trustopt._linalg.factorization import Pencil
 

@@ -8,8 +8,8 @@ from itertools import combinations
 
 import numpy as np
 
-from trustopt._box import Mask
 from trustopt._core import Vector
+from trustopt._core.box import Mask
 
 LARGEST_ENUMERATED = 13
 """The 2¹³ principal submatrices of that order take a tenth of a second."""

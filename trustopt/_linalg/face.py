@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from trustopt._box import Mask
 from trustopt._core import Hessian, Matrix, Vector, largest
+from trustopt._core.box import Mask
 from trustopt._linalg.fixed_random import fixed_random_vector
 
 

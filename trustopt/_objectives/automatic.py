@@ -4,14 +4,14 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from trustopt._autodiff import NotWorthRecording, Untraceable
-from trustopt._box import Mask
 from trustopt._core import Vector
-from trustopt._objectives.differences import Differences
+from trustopt._core.box import Mask
+from trustopt._objectives.differences.first import Differences
 from trustopt._objectives.engine import Engine, JacobianEngine
 from trustopt._objectives.engine_order import FirstThatWorks
 from trustopt._objectives.foreign_rules import ForeignEngine
 from trustopt._objectives.ledger import Ledger
+from trustopt._tracer import NotWorthRecording, Untraceable
 
 E = TypeVar("E", Engine, JacobianEngine)
 

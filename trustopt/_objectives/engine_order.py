@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from trustopt._autodiff import Differentiator, Untraceable, VectorDifferentiator
 from trustopt._core import Vector
-from trustopt._libraries import UserFunction
 from trustopt._objectives.engine import Engine, JacobianEngine
+from trustopt._objectives.libraries import UserFunction
+from trustopt._tracer import Differentiator, Untraceable, VectorDifferentiator
 
 
 class FirstThatWorks:

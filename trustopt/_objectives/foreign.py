@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from trustopt._box import Mask
 from trustopt._core import Vector
+from trustopt._core.box import Mask
 
 
 def unit_of(value: Any) -> Any:

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from trustopt._box import Box
 from trustopt._core import EPS, Vector, is_finite
+from trustopt._core.box import Box
+from trustopt._objectives.differences.workers import Workers
 from trustopt._objectives.ledger import Ledger
-from trustopt._objectives.workers import Workers
 
 BATCH_NUMBERS, LEAST_BATCH = 2**21, 64
 """Workers get their points in batches of 16 MB, but enough of them to keep a large pool busy."""

@@ -7,13 +7,13 @@ from typing import Any, Protocol
 import numpy as np
 
 from trustopt._core import EPS, Vector, is_finite
+from trustopt._core.state import Point
 from trustopt._objectives.automatic import Automatic
-from trustopt._objectives.differences import Curvatures
+from trustopt._objectives.differences.first import Curvatures
 from trustopt._objectives.engine import Engine, Expansion
 from trustopt._objectives.function import Function, precision_of
 from trustopt._objectives.returns import as_real, as_vector
 from trustopt._objectives.sizes import Sizes
-from trustopt._state import Point
 
 IMAGINARY_STEP = 1e-20
 """As a share of the size. A complex step subtracts nothing, so it may be too short for truncation to show."""

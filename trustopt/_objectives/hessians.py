@@ -9,19 +9,19 @@ import numpy as np
 from scipy.linalg.blas import dasum
 from scipy.sparse.linalg import LinearOperator
 
-from trustopt._autodiff import Expansion as Replayed
-from trustopt._autodiff import Untraceable
 from trustopt._core import Hessian, Matrix, Terms, Vector, is_finite
 from trustopt._linalg.fixed_random import fixed_normal_vector, fixed_random_vector
 from trustopt._objectives.automatic import Automatic
+from trustopt._objectives.differences.second import OfValues, of_gradient
 from trustopt._objectives.engine import Engine
 from trustopt._objectives.gradients import IMAGINARY_STEP, ScalarPoint, imaginary_part
 from trustopt._objectives.ledger import Ledger
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.returns import as_matrix, as_vector
-from trustopt._objectives.second_differences import OfValues, of_gradient
 from trustopt._objectives.sizes import Sizes
 from trustopt._objectives.structure import Opaque, call_work
+from trustopt._tracer import Expansion as Replayed
+from trustopt._tracer import Untraceable
 
 Product = Callable[[Vector], Vector]
 ASYMMETRY = 1e-4

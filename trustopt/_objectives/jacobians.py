@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from trustopt._autodiff.run.colouring import colour_columns, rows_of_entries
-from trustopt._box import Box
 from trustopt._core import Hessian, Matrix, Vector, gram
+from trustopt._core.box import Box
+from trustopt._tracer.sparsity.colouring import colour_columns, rows_of_entries
 
 DIFFERENCE_ERROR = 1e-9
 """The relative error of a Jacobian by central differences."""

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from trustopt._core import Vector, is_finite
-from trustopt._libraries import Library, library_of, to_numpy
 from trustopt._objectives.foreign import as_floats, as_plain, mask_of
+from trustopt._objectives.libraries import Library, library_of, to_numpy
 
 DEEPEST = 100
 """The levels of nesting in x0: well within what Python's stack, and pickle, can follow."""

@@ -5,8 +5,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from trustopt._state import Code, Halt
-from trustopt._warnings import DerivativeWarning, warn
+from trustopt._core.state import Code, Halt
+from trustopt._core.warnings import DerivativeWarning, warn
 
 
 class Ledger:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from trustopt._core import Vector
-from trustopt._names import unknown_name
+from trustopt._core.names import unknown_name
 
 Rho: TypeAlias = Callable[[Vector], ArrayLike]
 """Gives ρ(z), ρ′(z) and ρ″(z) as three rows."""

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from trustopt._autodiff import Transparent
-from trustopt._box import Mask
 from trustopt._core import Matrix, Vector
+from trustopt._core.box import Mask
 from trustopt._objectives.foreign import as_plain, mask_of
+from trustopt._tracer import Transparent
 
 
 class Unmasked(Transparent):

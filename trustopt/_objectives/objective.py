@@ -10,17 +10,17 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from trustopt._box import Box, Mask
 from trustopt._core import EPS, Hessian, Matrix, Vector, is_finite
+from trustopt._core.box import Box, Mask
+from trustopt._core.state import Point, round_off
 from trustopt._linalg.factorization import Factorizer
+from trustopt._objectives.differences.noise import Noise
+from trustopt._objectives.differences.workers import Workers
 from trustopt._objectives.engine import Engine
 from trustopt._objectives.function import Function
 from trustopt._objectives.jacobians import Regression
 from trustopt._objectives.ledger import Ledger
-from trustopt._objectives.noise import Noise
 from trustopt._objectives.sizes import Sizes
-from trustopt._objectives.workers import Workers
-from trustopt._state import Point, round_off
 
 P = TypeVar("P", bound=Point)
 NEXT_TO = 1e-20

@@ -10,8 +10,6 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from trustopt._autodiff import Differentiator, Untraceable, VectorDifferentiator
-from trustopt._box import Mask
 from trustopt._core import (
     DENSE_LIMIT,
     EPS,
@@ -24,23 +22,25 @@ from trustopt._core import (
     largest,
     to_dense,
 )
-from trustopt._libraries import LibraryEngine, LibraryJacobianEngine
+from trustopt._core.box import Mask
+from trustopt._core.state import Code, Halt, Point, round_off
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.automatic import Automatic
-from trustopt._objectives.differences import Curvatures, Differences, Order
+from trustopt._objectives.differences.first import Curvatures, Differences, Order
+from trustopt._objectives.differences.second import OfValues, of_gradient
+from trustopt._objectives.differences.stencils import norms
 from trustopt._objectives.engine import JacobianEngine
 from trustopt._objectives.engine_order import FirstThatWorks
 from trustopt._objectives.foreign import as_plain
 from trustopt._objectives.function import Function
 from trustopt._objectives.gradients import ScalarPoint, complex_step
 from trustopt._objectives.jacobians import DIFFERENCE_ERROR, GroupedDifferences, Regression
+from trustopt._objectives.libraries import LibraryEngine, LibraryJacobianEngine
 from trustopt._objectives.objective import Calls, Conditions, Objective
 from trustopt._objectives.returns import as_matrix, as_real
 from trustopt._objectives.scalar import ScalarObjective
-from trustopt._objectives.second_differences import OfValues, of_gradient
 from trustopt._objectives.small_fits import LEAST_ERROR, SmallFitHessian
-from trustopt._objectives.stencils import norms
-from trustopt._state import Code, Halt, Point, round_off
+from trustopt._tracer import Differentiator, Untraceable, VectorDifferentiator
 
 LEAST_FOR_SAMPLING = 4
 """Below this n, all the second differences cost no more than a sample of them."""

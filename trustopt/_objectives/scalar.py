@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from trustopt._autodiff import Differentiator
 from trustopt._core import EPS, Hessian, Matrix, Vector, is_finite, to_dense
-from trustopt._libraries import LibraryEngine
+from trustopt._core.state import Halt, Point
 from trustopt._objectives.automatic import Automatic
-from trustopt._objectives.differences import Differences, Order
+from trustopt._objectives.differences.first import Differences, Order
+from trustopt._objectives.differences.second import OfValues
 from trustopt._objectives.engine import Engine
 from trustopt._objectives.engine_order import FirstThatWorks
 from trustopt._objectives.function import Function
@@ -30,10 +30,10 @@ from trustopt._objectives.hessians import (
     UserHessian,
     complex_step_product,
 )
+from trustopt._objectives.libraries import LibraryEngine
 from trustopt._objectives.objective import Calls, Conditions, Objective
 from trustopt._objectives.returns import as_scalar, as_vector
-from trustopt._objectives.second_differences import OfValues
-from trustopt._state import Halt, Point
+from trustopt._tracer import Differentiator
 
 SCHEMES = ("2-point", "3-point", "cs")
 """SciPy's names for derivatives by differences."""

@@ -9,8 +9,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
-from trustopt._box import Box
 from trustopt._core import EPS, Hessian, Matrix, Vector, largest
+from trustopt._core.box import Box
 
 MOST_VARIABLES, MOST_ENTRIES = 12, 100_000
 """Beyond these, a Jacobian for each variable costs more than the recording."""

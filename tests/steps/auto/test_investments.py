@@ -1,0 +1,180 @@
+"""What `auto` invests in on large problems, when it gives that up, and what its final check then finds."""
+
+import autograd
+import autograd.numpy as anp
+import numpy as np
+import pytest
+
+from trustopt import Exit, Hessian, Quadratic, Step, iterate, minimize
+from trustopt._linalg.reusable import Jacobi, Preconditioner
+from trustopt.steps.auto import offers
+from trustopt.steps.auto.choice import Cheapest
+from trustopt.steps.auto.damped import Damping
+from trustopt.steps.auto.investments import Investments
+from trustopt.steps.auto.krylov import Effort, TruncatedCG
+
+RNG = np.random.default_rng(0)
+SIDE = 75
+NOISY = (np.add.outer(*2 * [np.arange(SIDE)]) > SIDE) + RNG.normal(0, 0.2, (SIDE, SIDE))
+DATA = RNG.normal(size=(6000, 100)) @ (np.eye(100) + RNG.normal(0, 0.2, (100, 100))) + 1
+LABELS = np.eye(4)[np.argmax(DATA @ RNG.normal(0, 0.05, (100, 4)) + RNG.gumbel(size=(6000, 4)), axis=1)]
+
+
+def membrane(x):
+    u = anp.pad(x.reshape(SIDE, SIDE), 1, mode="constant")
+    return anp.sum(anp.diff(u, axis=0) ** 2) + anp.sum(anp.diff(u, axis=1) ** 2) + anp.sum(anp.exp(-x)) / 500
+
+
+def total_variation(x):
+    u = x.reshape(SIDE, SIDE)
+    slopes = anp.diff(u, axis=0)[:, 1:] ** 2 + anp.diff(u, axis=1)[1:] ** 2
+    return anp.sum((u - NOISY) ** 2) + anp.sum(anp.sqrt(slopes + 1e-5)) / 2
+
+
+def softmax(x):
+    scores = anp.dot(DATA, x.reshape(100, 4))
+    return anp.sum(anp.log(anp.sum(anp.exp(scores), axis=1))) - anp.sum(LABELS * scores) + x @ x / 2
+
+
+def solved(fun, x0, **arguments):
+    result = minimize(fun, x0, **arguments)
+    assert result.success, result
+    gradient = autograd.grad(fun)
+    assert np.linalg.norm(gradient(result.x)) < 1e-5 * np.linalg.norm(gradient(x0))
+    return result
+
+
+def products(result):
+    return sum(row["products"] for row in result.history)
+
+
+def test_a_sample_of_the_rows_preconditions_a_regression():
+    result = solved(softmax, np.zeros(400))
+    assert "a sample of the rows" in result.method
+    assert products(result) < products(solved(softmax, np.zeros(400), method="steihaug")) / 3
+
+
+def test_multigrid_is_named_where_it_runs(monkeypatch):
+    pytest.importorskip("pyamg")
+    monkeypatch.setenv("TRUSTOPT_BACKENDS", "pyamg")
+    monkeypatch.setattr(offers, "WORTH_REUSING", np.inf)
+    monkeypatch.setattr(offers, "FACTORIZATIONS", np.inf)
+    result = solved(membrane, np.zeros(SIDE**2))
+    assert "multigrid (pyamg)" in result.method
+
+
+def test_a_preconditioner_that_does_not_pay_is_given_up(monkeypatch):
+    """This one promises much, and makes CG slower."""
+    builds = []
+
+    def useless(pattern):
+        return Preconditioner(
+            "nothing", lambda H: builds.append(H) or Jacobi(10 ** RNG.uniform(0, 3, H.n)), 2000.0, 400.0
+        )
+
+    monkeypatch.setattr(offers, "by_multigrid", useless)
+    monkeypatch.setattr(offers, "WORTH_REUSING", np.inf)
+    monkeypatch.setattr(offers, "exact_step_work", lambda prices: np.inf)
+    states = iterate(membrane, np.zeros(SIDE**2), method=(solver := Cheapest()))
+    names = [solver.name for _ in states]
+    assert any("then CG preconditioned by nothing" in name for name in names)
+    assert any("nothing cost more than it saved" in name for name in names)
+    assert len(builds) < len(names) / 2
+
+
+def test_an_offer_that_was_idle_returns_for_its_price_but_only_once():
+    accounts, offer = Investments(plain_guess=1e4), offers.Offer("factors", step=100.0, outlay=1000.0)
+    accounts.add([offer])
+    accounts.note(Effort(work=1e6, digits=1.0), None)
+    for returns in True, False:
+        accounts.switch_to(offer)
+        accounts.switch_to(None, has_failed=False)
+        assert not list(accounts.worth_trying())
+        accounts.note(Effort(work=2000.0, digits=1.0), None)
+        assert list(accounts.worth_trying()) == [offer] * returns
+
+
+def test_a_run_that_is_about_to_end_keeps_its_preconditioner():
+    def newton(decrease):
+        return Step(np.ones(1), decrease, 1.0, Exit.INTERIOR)
+
+    accounts = Investments(plain_guess=1e4)
+    accounts.switch_to(offers.Offer("factors", step=100.0, outlay=0.0))
+    accounts.note(Effort(work=100.0, digits=1.0), newton(1.0))
+    assert accounts.audit_budget(newton(1e-6)) == 0 < accounts.audit_budget(newton(0.5))
+
+
+def test_every_costly_solve_gives_a_direction():
+    """With three distinct eigenvalues, three directions reach Newton's step. Two would meet the tolerance."""
+    diagonal, solves = np.array([1.0, 2.0, 3.0]), []
+    model = Quadratic(np.ones(3), Hessian.of(np.diag(diagonal)), rtol=0.05)
+    step = TruncatedCG(9, Effort(), lambda r: solves.append(r) or r.copy(), solve_work=1e3)(model)(10.0)
+    assert len(solves) == 3
+    assert step.s == pytest.approx(-1 / diagonal)
+    assert step.decrease == pytest.approx(np.sum(1 / diagonal) / 2)
+
+
+def test_a_preconditioned_step_gains_a_share_of_the_cauchy_decrease():
+    model = Quadratic(np.array([1.0, 1e-6]), Hessian.of(np.diag([1.0, 1e-20])))
+    step = TruncatedCG(9, Effort(), Jacobi(np.array([1.0, 1e-20])))(model)(1.0)
+    assert step.decrease > 0.2 * 0.5
+
+
+def test_damping_shortens_total_variation(monkeypatch):
+    damped = solved(total_variation, NOISY.ravel())
+    monkeypatch.setattr("trustopt.steps.auto.damped.MOST", 0.0)
+    plain = solved(total_variation, NOISY.ravel())
+    assert damped.fun == pytest.approx(plain.fun, rel=1e-10)
+    assert damped.nit < 0.7 * plain.nit
+
+
+def test_damping_settles_near_the_least_share_that_suits():
+    """Steps are poor below a share of 0.2. Fixed factors of 3 and 4 would overshoot it fourfold."""
+    damping, shares = Damping(), []
+    for _ in range(40):
+        damping._raise() if damping._share < 0.2 else damping._lower()
+        shares.append(damping._share)
+    assert min(shares[10:]) > 0.05 and max(shares[10:]) < 0.5
+
+
+def test_damping_fades_so_that_a_robust_regression_ends_as_newton_does():
+    data = RNG.normal(size=(4000, 55))
+    y = data @ RNG.normal(size=55) + RNG.standard_t(2, 4000)
+    assert solved(lambda w: anp.sum(anp.log1p((y - anp.dot(data, w)) ** 2 / 4)), np.zeros(55)).nit < 20
+
+
+@pytest.mark.parametrize(("fun", "x0"), [(total_variation, NOISY.ravel()), (softmax, np.zeros(400))])
+def test_watching_changes_nothing(fun, x0):
+    def values(watch):
+        return [(watch and state.model.H.matrix() is None, state.f) for state in iterate(fun, x0)]
+
+    assert values(True) == values(False)
+
+
+@pytest.mark.parametrize("backend", ["none", "pyamg"])
+def test_a_saddle_beside_a_mesh_is_left(backend, monkeypatch):
+    """The two last variables stay at their saddle throughout, where H's diagonal is positive."""
+    monkeypatch.setenv("TRUSTOPT_BACKENDS", backend)
+
+    def fun(x):
+        a, b = x[-2], x[-1]
+        return membrane(x[:-2]) + a**2 + b**2 - 3 * a * b + a**4 + b**4
+
+    assert abs(solved(fun, np.zeros(SIDE**2 + 2)).x[-2:]) == pytest.approx([0.5, 0.5], rel=1e-4)
+
+
+def test_convex_terms_without_a_ridge_are_still_checked_for_a_plateau():
+    data = RNG.normal(size=(2000, 80))
+    sign = np.sign(data[:, 0] + data[:, 1])
+    assert not minimize(lambda w: anp.sum(anp.logaddexp(0, -sign * anp.dot(data, w))), np.zeros(80)).success
+
+
+def test_a_ridge_spares_the_search_for_negative_curvature():
+    picks = RNG.integers(4000, size=(5000, 60))
+
+    def fun(x):
+        return anp.sum(anp.logaddexp(0, anp.sum(x[picks], axis=1) - 1)) + x @ x
+
+    result = solved(fun, np.zeros(4000), tol=1e-6)
+    assert "matrix-free" in result.method
+    assert result.nhev - products(result) <= 6

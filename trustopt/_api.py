@@ -1,0 +1,129 @@
+"""`minimize`, `iterate` and `least_squares`."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from trustopt._core.state import State
+from trustopt._result.result import Result
+from trustopt._solve.fit import Fit
+from trustopt._solve.fit_keywords import SCIPYS
+from trustopt._solve.fit_runs import StartNotFinite, solve_in_our_loop, with_cost_as_fun
+from trustopt._solve.functions import as_tuple
+from trustopt._solve.methods import InSciPy, read_method
+from trustopt._solve.outcome import Outcome
+from trustopt._solve.problem import Problem
+from trustopt.optimize._dispatch import require_support, solve
+from trustopt.optimize._handover.least_squares import solve_in_scipy
+
+
+@np.errstate()  # Restores the caller's error state even if an interrupt cuts an inner `errstate` short.
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    method: Any = None,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Minimize `fun(x, *args)` from x0. The arguments are those of `scipy.optimize.minimize`.
+
+    Parameters
+    ----------
+    fun
+        The objective. It gets exact derivatives if it can be traced, and finite differences otherwise.
+        A NaN, an inf or a `LinAlgError` at a trial point rejects the step.
+    x0
+        The start: a vector, or a dict or tuple of arrays, whose form `fun` and the result then share.
+    method
+        "auto" (the default), a named step such as "gltr", a step solver object, or any method of SciPy's.
+    jac, hess, hessp
+        Your own derivatives, in any of SciPy's forms. `hess` may also be "bfgs", "sr1" or "l-bfgs".
+    bounds
+        A (lower, upper) for each variable or one for all, a `Bounds(lows, highs)`, or a dict by name. `fun`
+        is never called outside them.
+    constraints
+        These send the problem to SciPy, with our derivatives.
+    tol
+        Stop when ‖g‖₂ ≤ tol. Without it, the test is free of units and gives about 6 digits of x.
+    options
+        Among others: maxiter, maxfev, max_time, rtol, x_scale, preconditioner, progress. See docs/options.md.
+
+    Returns
+    -------
+    Result
+        With "auto", `success` means that x is a local minimizer, and no saddle, plateau or stall. Without
+        success, x is the best point that was found. `status` has our codes, whichever solver ran.
+    """
+    outcome = solve(fun, x0, args, method, jac, hess, hessp, bounds, constraints, tol, callback, options)
+    return outcome.result() if isinstance(outcome, Outcome) else outcome
+
+
+def iterate(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    method: Any = None,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    options: Mapping[str, Any] | None = None,
+    *,
+    bounds: Any = None,
+) -> Iterator[State]:
+    """The trust-region loop itself: yields a `State` at the start and after each iteration.
+
+    The arguments are `minimize`'s, and are checked at once. The last state has a `status`. States hold x as a
+    flat vector.
+    """
+    if isinstance(chosen := read_method(method), InSciPy):
+        raise ValueError(f"method={method!r} is SciPy's, and has no states to yield. Use minimize for it.")
+    problem = Problem.read(fun, x0, args, jac, hess, hessp, bounds)
+    require_support(chosen, method, problem.box.is_bounded)
+    run = problem.run(chosen, tol, options)
+    if run.options.disp or run.options.return_all or run.options.progress:
+        raise ValueError("disp, return_all and progress are for minimize. With iterate, read the states.")
+    return run.states()
+
+
+@np.errstate()
+def least_squares(
+    residuals: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    jac: Any = None,
+    options: Mapping[str, Any] | None = None,
+    *,
+    kwargs: Mapping[str, Any] | None = None,
+    callback: Callable[..., Any] | None = None,
+    **scipy_settings: Any,
+) -> Result:
+    """Minimize cost = ½‖r‖², where r = `residuals(x, *args, **kwargs)`.
+
+    `jac` gives the Jacobian, dense or sparse; without it, the Jacobian and its sparsity are found for you.
+    x0, `options` and `callback` are as for `minimize`, and so is the meaning of `success`. The result has
+    SciPy's `cost`, `fun` (the residuals), `jac` and `grad`.
+
+    It also takes every other keyword of `scipy.optimize.least_squares`, such as `bounds` and `loss`. Only a
+    `method` of SciPy's, which is "trf", "dogbox" or "lm", sends the problem to SciPy. Whichever solver runs,
+    `status` and `nfev` mean what they do after `minimize`.
+    """
+    fit = Fit.read(residuals, jac, x0, (as_tuple(args), kwargs or {}), scipy_settings)
+    callback = with_cost_as_fun(callback)
+    if fit.keywords.method in SCIPYS:
+        if options:
+            raise ValueError(
+                f"method={fit.keywords.method!r} is SciPy's, and takes no options. Leave one out."
+            )
+        with suppress(StartNotFinite):  # Our loop reports such a start by a status.
+            return solve_in_scipy(fit, scipy_settings, callback).result()
+    return solve_in_our_loop(fit, fit.run(options), callback).result()

@@ -1,1 +1,0 @@
-"""Trust-region subproblems with further constraints: linear inequalities, or a second ellipsoid."""

@@ -1,0 +1,86 @@
+"""The types of vectors and matrices, the limits on their sizes, and small operations on them.
+
+Costs are *counted work*: nominal microseconds from a fixed cost model (about 1 for a NumPy call, plus about
+0.001 for each element that it touches). They never come from a clock, so that runs repeat exactly.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.linalg.blas import dasum, idamax
+
+Vector: TypeAlias = NDArray[np.float64]
+Matrix: TypeAlias = Any
+"""A 2-D float array or a `scipy.sparse.csr_array`."""
+T = TypeVar("T")
+
+EPS = float(np.finfo(float).eps)
+SMALL = 50
+"""Up to this n, a dense Hessian and its eigendecomposition cost less than any way of avoiding them.
+A Jacobian with so few columns is dense too, and nobody looks for the pattern of either."""
+TRIFLING_PRODUCT = 15.0
+"""Hardly any product from a function's derivatives takes less counted work than this."""
+DENSE_LIMIT = 8000
+"""The largest n for which an n × n array (512 MB) is ever formed."""
+
+
+def altered(record: T, **fields: Any) -> T:
+    """A shallow copy with other values in some fields, in a fifth of the time of `dataclasses.replace`.
+
+    No constructor runs, so a sparse array with other `data` shares its index arrays, which go unchecked.
+    """
+    twin = object.__new__(type(record))
+    twin.__dict__.update(record.__dict__, **fields)
+    return twin
+
+
+def matvec(matrix: Matrix, v: Any) -> Vector:
+    """matrix @ v. On a small sparse matrix, SciPy takes as long to choose its kernel as to run it."""
+    if type(matrix) is np.ndarray:
+        return matrix.dot(v)
+    kernel = getattr(matrix, "_matmul_vector", None)
+    return kernel(v) if kernel and type(v) is np.ndarray and v.shape == matrix.shape[1:] else matrix @ v
+
+
+def to_dense(matrix: Matrix) -> Vector:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def gram(J: Matrix) -> Matrix:
+    """JᵀJ, sparse if J is."""
+    return J.T.dot(J) if isinstance(J, np.ndarray) else sparse.csr_array(J.T @ J)
+
+
+def is_finite(matrix: Matrix) -> bool:
+    """Whether every entry of a dense or sparse array is finite. BLAS says so sooner than NumPy."""
+    entries = (matrix if isinstance(matrix, np.ndarray) else matrix.data).ravel("K")
+    return not entries.size or math.isfinite(dasum(entries)) or bool(np.isfinite(entries).all())
+
+
+def identical(a: NDArray[Any], b: NDArray[Any]) -> bool:
+    """Whether two vectors hold the same numbers. On short ones, bytes compare several times faster."""
+    return a.tobytes() == b.tobytes() if a.size < 20_000 and a.dtype == b.dtype else np.array_equal(a, b)
+
+
+def largest(v: Vector) -> float:
+    """max|vᵢ|, for a vector with no NaN in it."""
+    return abs(v.item(idamax(v)))
+
+
+def matvec_work(matrix: Matrix) -> float:
+    """The counted work of one product with a dense or sparse matrix."""
+    return 1 + 2e-4 * matrix.size if isinstance(matrix, np.ndarray) else 4 + 1e-3 * matrix.data.size
+
+
+def require_dense_fits(n: int) -> None:
+    """Refuse an n × n array that could exhaust the memory."""
+    if n > DENSE_LIMIT:
+        raise MemoryError(
+            f"a dense {n} × {n} Hessian would take {8e-9 * n * n:.1f} GB (the limit is n = {DENSE_LIMIT}). "
+            'Use a matrix-free method ("auto", "gltr" or "steihaug"), or give a sparse Hessian.'
+        )

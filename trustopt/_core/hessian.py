@@ -1,0 +1,132 @@
+"""The Hessian of a model, and what a part may ask about its cost and its structure."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from trustopt._core.arrays import (
+    EPS,
+    TRIFLING_PRODUCT,
+    Matrix,
+    Vector,
+    matvec,
+    matvec_work,
+    require_dense_fits,
+)
+
+
+class Structure(Protocol):
+    """What the Hessians of one objective cost, and where their entries are. All points share it."""
+
+    def product_work(self) -> float:
+        """The counted work of one product Hv."""
+
+    def discovery_work(self) -> float:
+        """The counted work that `pattern` would still take; 0 once `pattern` has been called."""
+
+    def pattern(self) -> sparse.csr_array | None:
+        """Where H can be nonzero, diagonal included; None if H is dense, or too full to be worth storing."""
+
+    def assembly_work(self) -> float:
+        """The counted work of one whole matrix. May call `pattern`."""
+
+
+class Terms(Protocol):
+    """What a Hessian offers if it is known as a sum of terms. A method gives None where it has no answer."""
+
+    def diagonal(self) -> Vector | None: ...
+
+    def floor(self) -> Vector | None:
+        """A d ≥ 0 for which H − diag(d) is positive semidefinite, if the terms show that there is one."""
+
+    def sample(self) -> Matrix | None:
+        """An estimate of H from some of the rows of a data set."""
+
+    def sample_work(self) -> float: ...
+
+    @property
+    def can_be_damped(self) -> bool:
+        """Whether any operation may curve downward."""
+
+    def damped(self, share: float) -> Matrix | None:
+        """H without this share of the curvature of each operation that curves downward."""
+
+
+class Hessian:
+    """A model's symmetric H. `H @ v` always works and is counted; `H.matrix()` gives its entries."""
+
+    explicit = False
+    """Whether the run has paid for the entries, or they are the only form in which H comes."""
+
+    def __init__(
+        self,
+        n: int,
+        product: Callable[[Vector], Vector] | None = None,
+        assemble: Callable[[], Matrix] | None = None,
+        structure: Structure | None = None,
+    ) -> None:
+        self.n = n
+        self.structure = structure
+        self.products = 0
+        self.error = EPS
+        """The relative accuracy of the entries: larger where they come from finite differences."""
+        self.explicit = product is None
+        self._product, self._compute = product, assemble
+        self._matrix: Matrix | None = None
+        self._diagonal: Vector | None = None
+        self.find_terms: Callable[[], Terms | None] | None = None
+        """Set by a source that may know H as a sum of terms."""
+
+    @cached_property
+    def terms(self) -> Terms | None:
+        return self.find_terms() if self.find_terms else None
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> Hessian:
+        """The Hessian whose entries are already at hand."""
+        hessian = cls(matrix.shape[0])
+        hessian._matrix = matrix
+        return hessian
+
+    def __matmul__(self, v: Vector) -> Vector:
+        """A new array, which the caller may overwrite."""
+        self.products += 1
+        return matvec(self.matrix(), v) if self._product is None else self._product(v)
+
+    def matrix(self) -> Matrix:
+        """H as a dense or CSR array, which the caller must not change. Looking at it changes no run."""
+        if self._matrix is None:
+            self._matrix = self._column_by_column() if self._compute is None else self._compute()
+        return self._matrix
+
+    def assemble(self) -> Matrix:
+        """`matrix()`, for a part that chooses to pay for it. Later products and prices may then use it."""
+        matrix, structure = self.matrix(), self.structure
+        if not self.explicit:
+            self.explicit = True
+            if structure and structure.discovery_work():
+                structure.pattern()
+            work = matvec_work(matrix)
+            if not self._compute or (
+                structure and (work < TRIFLING_PRODUCT or work < structure.product_work())
+            ):
+                self._product = None
+        return matrix
+
+    def diagonal(self) -> Vector | None:
+        """The exact diagonal, if the entries are paid for or the terms give it. It must not be changed."""
+        if self._diagonal is None and self.explicit:
+            self._diagonal = self.assemble().diagonal()
+        elif self._diagonal is None and self.terms:
+            self._diagonal = self.terms.diagonal()
+        return self._diagonal
+
+    def _column_by_column(self) -> Matrix:
+        require_dense_fits(self.n)
+        columns = np.array([self @ unit for unit in np.eye(self.n)])
+        return (columns + columns.T) / 2

@@ -1,0 +1,195 @@
+"""Fits a curve from its start, and if that leads nowhere, from better ones."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import OptimizeWarning
+
+from trustopt._core import Vector
+from trustopt._core.state import Code, Halt, Status
+from trustopt._core.warnings import warn
+from trustopt._fitting import runaway, waves
+from trustopt._fitting.model import Curve
+from trustopt._fitting.parameters import Parameters
+from trustopt._fitting.quality import Quality, quality_of, standard_errors
+from trustopt._fitting.runner import Runner
+from trustopt._fitting.start import Separable
+from trustopt._solve.fit_runs import StartNotFinite
+from trustopt._solve.outcome import Outcome
+
+PATIENCE = 100
+"""The iterations after which a fit is taken to be running off, and other starts get their turn."""
+SAME_COST = 1e-6
+"""Two runs that end at one minimum agree in their costs to this share."""
+SAME_PLATEAU = 1e-3
+"""So do two that end on one plateau, less closely."""
+FINAL = (Code.MAXFEV, Code.CALLBACK, Code.WRONG_GRADIENT)
+"""Endings that no other start would change."""
+OBJECTIONS = (ArithmeticError, AssertionError, RuntimeError, ValueError)
+"""What a model raises for parameters that it does not accept."""
+UNRESPONSIVE = Status(Code.PLATEAU, "The model does not respond to its parameters here.")
+ALIAS = Status(
+    Code.PLATEAU, "The best fit is an alias: it oscillates faster than the spacing of xdata can show."
+)
+
+
+class Attempts:
+    """The runs that are made for one curve. `frequency` gives that of the data, if they look like a wave."""
+
+    def __init__(
+        self, runner: Runner, curve: Curve, parameters: Parameters, frequency: Callable[[], float | None]
+    ) -> None:
+        self._runner, self._curve, self._frequency = runner, curve, frequency
+        self._p0, self._unknown, self._box = parameters.start, parameters.unknown, parameters.box
+
+    def best(self) -> Outcome | None:
+        """The best success, or else the best failure. None if the model is finite at no start."""
+        try:
+            first = self._checked(self._runner.solve(self._curve, self._p0, PATIENCE), from_p0=True)
+        except StartNotFinite:
+            return self._search(None, Quality.POOR)
+        except OBJECTIONS as error:
+            # The default start is ours, so the user cannot be blamed for where it leads.
+            if not (self._unknown.any() and self._curve.has_raised(error)):
+                raise
+            found = self._search(None, Quality.POOR)
+            if quality_of(found, self._curve) is Quality.POOR:
+                raise
+            return found
+        if first.ending.code in FINAL or (first.success and not self._unknown.any()):
+            return first
+        quality = quality_of(first, self._curve)
+        if first.success and _turns(first, self._curve) and self._is_alias(first.fields["x"]):
+            lowest = self._search(replace(first, ending=ALIAS), Quality.POOR)
+            return lowest if lowest and lowest.success else first  # The model itself may be that fast.
+        if quality is Quality.GOOD:
+            return first
+        found = self._search(first, quality)
+        if found and not found.success and first.ending.code == Code.MAXITER and self._runner.calls_left >= 1:
+            patient = self._checked(self._runner.solve(self._curve, self._p0, None), from_p0=True)
+            return found if not patient.success and _explains_more(found, patient) else patient
+        return found
+
+    def run_once(self, start: Vector, maxiter: int | None) -> Outcome | None:
+        """One run, and no search. None if the model is not finite at the start, or objects on the way."""
+        outcome = self._run_from(start, maxiter)
+        return outcome and self._checked(outcome, from_p0=start is self._p0)
+
+    def _search(self, first: Outcome | None, quality: Quality) -> Outcome | None:
+        """Runs from other starts, until one gives a fit that is not poor."""
+        best = first if first and first.success else None
+        failure = first
+        everywhere = quality is Quality.POOR
+        try:
+            for start in self._separable.starts(
+                self._p0, self._unknown, self._frequency, self._is_alias, everywhere
+            ):
+                if (found := self._run_from(start, 2 * PATIENCE)) is None or not _improves_on(
+                    found, best, first
+                ):
+                    continue
+                found = self._checked(found, from_p0=False)
+                if found.success and self._is_alias(found.fields["x"]):
+                    found = replace(found, ending=ALIAS)
+                if found.success:
+                    best, quality = found, quality_of(found, self._curve)
+                    if quality > Quality.POOR:
+                        break
+                elif not failure or _explains_more(found, failure):
+                    failure = found
+        except Halt:
+            if best and quality is Quality.POOR:
+                warn(
+                    "The fit is a poor one, and the limit on calls ended the search for a better start. "
+                    "Raise maxfev, or give a p0 whose curve is near the data.",
+                    OptimizeWarning,
+                )
+        return best or failure
+
+    def _run_from(self, start: Vector, maxiter: int | None) -> Outcome | None:
+        """None if the model is not finite there, or objects on the way."""
+        try:
+            return self._runner.solve(self._curve, start, maxiter)
+        except StartNotFinite:
+            return None
+        except Exception as error:
+            if not self._curve.has_raised(error):
+                raise
+            return None
+
+    @cached_property
+    def _separable(self) -> Separable:
+        return self._runner.separable(self._curve, self._p0)
+
+    def _checked(self, outcome: Outcome, from_p0: bool) -> Outcome:
+        """The same, but as a failure if it ended on a plateau."""
+        if not outcome.success:
+            return outcome
+        p, J = outcome.fields["x"], outcome.fields["jac"]
+        is_flat = isinstance(J, np.ndarray) and not J.any()
+        if is_flat and outcome.f > 0 and not self._box.sides(p).all():
+            return replace(outcome, ending=UNRESPONSIVE)
+        if from_p0 and outcome.scipy_run is None and (np.abs(p) <= runaway.FAR * np.abs(self._p0)).all():
+            return outcome
+        if (end := runaway.FitEnd(outcome, self._curve.target())).is_well_determined():
+            return outcome
+        index = None
+        with suppress(Halt):
+            index = end.runaway_coefficient(self._separable.linear, came_from_the_search=not from_p0)
+            if index is None:
+                index = end.runaway_by_probes(self._separable, self._box, self._p0)
+        return outcome if index is None else replace(outcome, ending=runaway.ending(index))
+
+    @cached_property
+    def _grid(self) -> tuple[Vector, float] | None:
+        """x and its step, if it is an even grid. Where the user gave a start, that chooses among aliases."""
+        x = self._curve.data.axis()
+        if not self._unknown.all() or x is None or (step := waves.grid_step(x)) is None:
+            return None
+        return x, step
+
+    def _is_alias(self, p: Vector) -> bool:
+        if self._grid is None:
+            return False
+
+        def values(places: Vector) -> Vector:
+            self._runner.ledger.count_values()
+            return self._curve.at(places.reshape(self._curve.data.y.shape), p)
+
+        # A model may well be defined on its own grid alone.
+        with suppress(Halt, Exception), np.errstate(all="ignore"):
+            return waves.is_alias(values, *self._grid)
+        return False
+
+
+@np.errstate(all="ignore")
+def _turns(outcome: Outcome, curve: Curve) -> bool:
+    """Whether the fitted values both rise and fall, as an alias's do. This takes no call of the model."""
+    fitted = (outcome.fields["fun"] + curve.target()) / curve.data.weighted(np.ones(curve.data.y.size))
+    rises = fitted[1:] - fitted[:-1]
+    return bool((rises > 0).any() and (rises < 0).any())
+
+
+def _improves_on(found: Outcome, best: Outcome | None, first: Outcome | None) -> bool:
+    """Whether a later run is better than the best success, or as good as a first run that failed."""
+    if best:
+        return found.f < best.f * (1 - SAME_COST)
+    if not first:
+        return math.isfinite(found.f)
+    is_on_a_plateau = first.ending.code == Code.PLATEAU and first.ending is not ALIAS
+    is_as_high = found.f > first.f * (1 - SAME_PLATEAU)
+    if is_on_a_plateau and is_as_high and not np.isfinite(standard_errors(found)).all():
+        return False  # It began on the plateau that the first run came to.
+    return found.f <= first.f * (1 + SAME_COST)
+
+
+def _explains_more(found: Outcome, failure: Outcome) -> bool:
+    """Whether a later failure is the one to report: it is lower, or it shows where a long run was going."""
+    if found.ending.code not in (Code.PLATEAU, Code.STALLED):
+        return False
+    margin = SAME_PLATEAU if failure.ending.code == Code.MAXITER else -SAME_PLATEAU
+    return found.f < failure.f * (1 + margin)

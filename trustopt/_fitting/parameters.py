@@ -1,0 +1,110 @@
+"""The parameters of a model: their names, their start and their bounds."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from inspect import CO_VARARGS
+from types import FunctionType
+from typing import Any, Self
+
+import numpy as np
+
+from trustopt._core import Vector
+from trustopt._core.box import Box, Mask
+from trustopt._core.names import signature_of, unknown_name
+from trustopt._objectives.foreign import as_floats
+from trustopt._objectives.layout import Layout
+from trustopt._objectives.libraries import to_numpy
+from trustopt._solve.bounds import read_bounds, require_inside
+
+
+@dataclass(frozen=True)
+class Parameters:
+    names: list[str]
+    """The model's own. One that it takes as `*p` is p[0], p[1] and so on."""
+    start: Vector
+    unknown: Mask
+    """Those for which the user gave no start."""
+    box: Box
+
+    @classmethod
+    def read(cls, model: Callable[..., Any], p0: Any, bounds: Any) -> Self:
+        names, rest = _signature(model)
+        if p0 is None or isinstance(p0, Mapping):
+            if not names:
+                cure = "Give p0." if p0 is None else "The model does not name them, so give p0 as a list."
+                raise ValueError(f"Unable to determine number of fit parameters. {cure}")
+            given = _start_by_name(p0 or {}, names)
+        else:
+            given = _start(p0)
+            names = [*names, *(f"{rest}[{k}]" for k in range(given.size - len(names)))][: given.size]
+        box, unknown = _box(bounds, names), np.isnan(given)
+        start = np.where(unknown, _default_start(box), given) if unknown.any() else given
+        if not box.contains(start):
+            try:
+                require_inside(start, box)
+            except ValueError as error:
+                name = names[int((box.project(start) != start).argmax())]
+                raise ValueError(f"{error} That is the parameter {name}.") from None
+        return cls(names, start, unknown, box)
+
+    def describe(self, p: Vector) -> str:
+        """The first few of these values, by name."""
+        shown = ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.names[:12], p))
+        return shown + (", ..." if p.size > 12 else "")
+
+
+def _signature(model: Callable[..., Any]) -> tuple[list[str], str]:
+    """The names of the positional parameters that follow x, and the name of any `*rest`."""
+    if type(model) is FunctionType and not vars(model):  # It wraps no other, and `inspect` is slow.
+        code = model.__code__
+        after = code.co_argcount + code.co_kwonlyargcount
+        rest = code.co_varnames[after] if code.co_flags & CO_VARARGS else "p"
+        return list(code.co_varnames[1 : code.co_argcount]), rest
+    try:
+        parameters = signature_of(model).parameters.values()
+    except ValueError:  # A builtin, or a ufunc.
+        return [], "p"
+    names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return names[1:], next((p.name for p in parameters if p.kind is p.VAR_POSITIONAL), "p")
+
+
+def _start(p0: Any) -> Vector:
+    try:
+        start = np.array(as_floats(to_numpy(p0))).ravel()
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"p0 must be plain real numbers, one for each parameter, but: {error}") from None
+    if not start.size:
+        raise ValueError("p0 is empty: there must be at least one parameter.")
+    if not np.isfinite(start).all():
+        raise ValueError(f"p0 must be finite, with no masked or missing entry, but is {start}.")
+    return start
+
+
+def _start_by_name(p0: Mapping[str, Any], names: list[str]) -> Vector:
+    """It is NaN for a parameter that is not named."""
+    start = np.full(len(names), np.nan)
+    for name, value in p0.items():
+        if name not in names:
+            raise unknown_name("parameter in p0:", name, names)
+        if (number := _start(value)).size != 1:
+            raise ValueError(f"p0[{name!r}] must be one number, but has {number.size}.")
+        start[names.index(name)] = number[0]
+    return start
+
+
+def _box(bounds: Any, names: list[str]) -> Box:
+    """Bounds by name are a dict of pairs, or a pair of which either side is a dict."""
+    sides = bounds if isinstance(bounds, tuple | list) else [bounds]
+    if not any(isinstance(side, Mapping) for side in sides):
+        return read_bounds(bounds, Layout(names=names), len(names), sides_first=True)
+    template = Layout.of(dict.fromkeys(names, 0.0))[0].template
+    return read_bounds(bounds, Layout(template, names=names), len(names), sides_first=True)
+
+
+def _default_start(box: Box) -> Vector:
+    """SciPy's: 1, or the middle of two bounds, or 1 inside a single one."""
+    low, high = np.isfinite(box.lower), np.isfinite(box.upper)
+    with np.errstate(invalid="ignore"):
+        return np.select(
+            [low & high, low, high], [(box.lower + box.upper) / 2, box.lower + 1, box.upper - 1], 1.0
+        )

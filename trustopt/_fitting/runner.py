@@ -1,0 +1,105 @@
+"""Runs the solver for `curve_fit`, with the user's keywords and one limit on the calls of all its runs."""
+
+import math
+from collections.abc import Callable, Mapping
+from copy import copy
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from trustopt._core import Vector
+from trustopt._core.box import Box
+from trustopt._core.state import Code, Halt
+from trustopt._fitting.model import Curve
+from trustopt._fitting.start import Separable
+from trustopt._objectives.ledger import Ledger
+from trustopt._solve.fit import Fit
+from trustopt._solve.fit_keywords import SCIPYS
+from trustopt._solve.fit_runs import solve_like_scipy
+from trustopt._solve.outcome import Outcome
+
+EXACT_DATA = 0.01
+"""A last step that gains this share of the cost shows data with next to no noise. Only those can fix more
+than six digits of a parameter."""
+
+
+class Runner:
+    """Makes the runs of one call of `curve_fit`.
+
+    `keywords` are those of `least_squares`, and `scheme` is a `jac` that is no function. `solve_in_scipy`
+    runs the fits that name a method of SciPy's.
+    """
+
+    def __init__(
+        self,
+        box: Box,
+        method: str | None,
+        scheme: str | None,
+        keywords: Mapping[str, Any],
+        solve_in_scipy: Callable[[Fit, Mapping[str, Any], Callable[..., Any] | None], Outcome],
+    ) -> None:
+        self.box, self._scheme, self._solve_in_scipy = box, scheme, solve_in_scipy
+        self._keywords: dict[str, Any] = {**keywords, "method": method}
+        self.callback: Callable[..., Any] | None = self._keywords.pop("callback", None)
+        self._counts_differences = "max_nfev" not in keywords and method is None and not box.is_bounded
+        limits = self._keywords.pop("max_nfev", None), self._keywords.pop("maxfev", None)
+        self.ledger = Ledger(next(filter(None, limits), math.inf))
+        self._last_run: tuple[Vector | None, int] = None, 0
+        """Where it ended, and the count of calls by then."""
+        if method == "lm":
+            self._keywords.setdefault("x_scale", "jac")
+
+    @property
+    def calls_left(self) -> float:
+        return self.ledger.maxfev - self.ledger.nfev
+
+    def solve(self, curve: Curve, start: Vector, maxiter: int | None) -> Outcome:
+        """One run. Raises `StartNotFinite`, or `Halt` if no calls are left for it."""
+        if (left := self.calls_left) < 1:
+            raise Halt(Code.MAXFEV, "")
+        max_nfev = int(left) if left < math.inf and not self._counts_differences else None
+        fit = self._fit(curve, start)
+        fit = replace(fit, keywords=replace(fit.keywords, max_nfev=max_nfev))
+        if fit.keywords.method in SCIPYS:
+            given = self._keywords | ({"max_nfev": max_nfev} if max_nfev else {})
+            outcome = self._solve_in_scipy(fit, given, self.callback)
+        else:
+            options = {"maxiter": maxiter, "maxfev": left if self._counts_differences else None}
+            outcome = solve_like_scipy(fit, options, self.callback, EXACT_DATA)
+        self.ledger.nfev += outcome.fields["nfev"] if self._counts_differences else outcome.points
+        self._last_run = outcome.fields["x"], self.ledger.nfev
+        return outcome
+
+    def leave_model_at(self, curve: Curve, p: Vector) -> None:
+        """Call the model once more if it was last called elsewhere, since it may load p into an object."""
+        ended_at, calls = self._last_run
+        if (ended_at is not p or calls != self.ledger.nfev) and self.calls_left >= 1:
+            self.ledger.count_values()
+            with np.errstate(all="ignore"):
+                curve.residuals(p)
+
+    def for_a_sample(self) -> Self:
+        """A runner with half of the calls that are left, and nothing that refers to all the points."""
+        other = copy(self)
+        other.ledger, other.callback = Ledger(max(self.calls_left / 2, 1)), None
+        other._keywords = {name: value for name, value in self._keywords.items() if name != "jac_sparsity"}
+        return other
+
+    def separable(self, curve: Curve, p0: Vector) -> Separable:
+        """The curve with its linear parameters, which a recording shows if the model can be traced at p0."""
+        self.ledger.count_values()
+        objective = self._fit(curve, p0).objective(None)
+        objective.ledger.is_quiet = True  # The first run has said whether the model can be traced.
+        try:
+            with np.errstate(all="ignore"):
+                linear = objective.linear_parameters(p0)
+        except Exception as error:
+            if not curve.has_raised(error):
+                raise
+            linear = None
+        return Separable(curve, self.box, self.ledger, p0, linear)
+
+    def _fit(self, curve: Curve, start: Vector) -> Fit:
+        jac = curve.jacobian if curve.jac else self._scheme
+        return Fit.read(curve.residuals, jac, start, None, self._keywords, self.box)

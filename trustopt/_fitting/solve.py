@@ -1,0 +1,78 @@
+"""Finds the parameters of a curve, or raises the error that says why there are none."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import OptimizeWarning
+
+from trustopt._core import Vector
+from trustopt._core.state import Code, Status
+from trustopt._core.warnings import warn
+from trustopt._fitting import failures
+from trustopt._fitting.attempts import Attempts
+from trustopt._fitting.long import fit_if_long
+from trustopt._fitting.model import Curve
+from trustopt._fitting.parameters import Parameters
+from trustopt._fitting.runner import Runner
+from trustopt._fitting.weights import Pins
+from trustopt._objectives.jacobians import with_rows_scaled
+from trustopt._solve.outcome import Outcome
+
+
+def solve(runner: Runner, curve: Curve, parameters: Parameters) -> Outcome:
+    """The best fit. Raises RuntimeError if there is none."""
+    pins = Pins.among(curve.data.weights)
+    outcome = _best(runner, curve, parameters) if pins is None else _pinned(runner, curve, parameters, pins)
+    if outcome is None:
+        raise failures.not_finite(curve.data, parameters)
+    runner.leave_model_at(curve, outcome.fields["x"])
+    if outcome.ending.code == Code.STALLED and _is_within_its_errors(outcome):
+        warn(
+            "The fit stalled, as it does where the model has a kink or is noisy. It is within two "
+            "standard errors of the best that its derivatives promise.",
+            OptimizeWarning,
+        )
+    elif not outcome.success:
+        raise failures.not_found(outcome, parameters)
+    return outcome
+
+
+def _pinned(runner: Runner, curve: Curve, parameters: Parameters, pins: Pins) -> Outcome | None:
+    lighter = replace(curve, data=replace(curve.data, weights=pins.lighter))
+    outcome = _best(runner, lighter, parameters)
+    if outcome is None or (runner.calls_left < 1 and not outcome.success):
+        return outcome
+    if pins.hold(outcome.fields["jac"], outcome.fields["fun"], lighter.target()):
+        return _with_given_weights(outcome, pins.excess)
+    if runner.calls_left < 1:
+        return replace(outcome, ending=Status(Code.MAXFEV, "Stopped at the limit of function evaluations."))
+    return _best(
+        runner, curve, _starting_at(outcome.fields["x"], parameters) if outcome.success else parameters
+    )
+
+
+def _with_given_weights(outcome: Outcome, excess: Vector) -> Outcome:
+    """The errors follow from the pins' own sigmas. Their residuals are 0 but for rounding, and stay."""
+    covariance = outcome.covariance
+    assert covariance.regression is not None
+    regression = covariance.regression._replace(J=with_rows_scaled(covariance.regression.J, excess))
+    fields = {**outcome.fields, "jac": with_rows_scaled(outcome.fields["jac"], excess)}
+    return replace(outcome, fields=fields, covariance=covariance.with_regression(regression))
+
+
+def _best(runner: Runner, curve: Curve, parameters: Parameters) -> Outcome | None:
+    if outcome := fit_if_long(runner, curve, parameters):
+        return outcome
+    return Attempts(runner, curve, parameters, curve.data.dominant_frequency).best()
+
+
+def _starting_at(start: Vector, parameters: Parameters) -> Parameters:
+    return replace(parameters, start=start, unknown=np.zeros(start.size, bool))
+
+
+def _is_within_its_errors(outcome: Outcome) -> bool:
+    """The Gauss–Newton step is √(gᵀCg)/s² standard errors long, for the covariance C and the variance s²."""
+    covariance = outcome.covariance
+    free = covariance.inverse.free
+    g, C = outcome.fields["grad"][free], covariance.matrix()[np.ix_(free, free)]
+    return bool(np.isfinite(C).all() and g @ C @ g < (2 * covariance.variance) ** 2)

@@ -1,0 +1,108 @@
+"""The `sigma` of `curve_fit`, as the weights of the residuals."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import linalg
+
+from trustopt._core import EPS, Matrix, Vector, is_finite, to_dense
+from trustopt._core.box import Mask
+
+HEAVY = 1e4
+"""A point that outweighs all the others together by this factor holds the curve to 1e-8 of their scatter.
+More weight changes no digit of the fit, but drowns the other residuals in this one's rounding error."""
+NEGLIGIBLE = 1e-6
+"""A share of a sum of squares that no error bar would show."""
+
+
+@dataclass(frozen=True)
+class Weights:
+    """Divides residuals, or the rows of a Jacobian, by their standard deviations, and decorrelates them."""
+
+    factors: Vector | None = None
+    """1/σ for each point, or the inverse of the Cholesky factor of their covariance. None means 1."""
+
+    @classmethod
+    def of(cls, sigma: Vector | None) -> Self:
+        """From a standard deviation for each point, or from their covariance matrix."""
+        if sigma is None:
+            return cls()
+        if sigma.ndim == 1:
+            if np.isnan(sigma).any() or not sigma.all():
+                raise ValueError(
+                    "`sigma` has a 0 or a NaN. Give each point a positive error, or leave the point out."
+                )
+            return cls(1 / sigma)
+        if not np.isfinite(sigma).all():
+            raise ValueError("`sigma` is a covariance matrix with a NaN or an inf. Leave those points out.")
+        try:
+            factor = linalg.cholesky(sigma, lower=True)
+        except linalg.LinAlgError as error:
+            raise ValueError("`sigma` must be positive definite.") from error
+        # With the inverse, weighting is a product, which can always be traced.
+        return cls(linalg.solve_triangular(factor, np.eye(len(sigma)), lower=True))
+
+    @property
+    def are_correlated(self) -> bool:
+        return self.factors is not None and self.factors.ndim == 2
+
+    def apply(self, rows: Any) -> Any:
+        if self.factors is None:
+            return rows
+        if self.factors.ndim == 2:
+            return self.factors @ rows
+        return rows * (self.factors[:, None] if np.ndim(rows) == 2 else self.factors)
+
+
+@dataclass(frozen=True)
+class Pins:
+    """Points with a tiny sigma, which is the usual way to force a curve through them.
+
+    They are fitted with less weight, which gives the same curve as long as they still hold it. That is the
+    method of weighting: Van Loan, "On the method of weighting for equality-constrained least-squares
+    problems" (1985).
+    """
+
+    excess: Vector
+    """For each point, the given weight over the lighter one. It is 1 for an ordinary point."""
+    lighter: Weights
+
+    @classmethod
+    def among(cls, weights: Weights) -> Self | None:
+        """The points that lie above a wide gap in the weights, if there is one."""
+        if weights.factors is None:
+            return None
+        given = np.abs(weights.factors.diagonal() if weights.are_correlated else weights.factors)
+        if not given.max() > HEAVY * given.min():
+            return None
+        order = np.argsort(given)
+        ascending, shrinkage = given[order], np.ones(given.size)
+        enough = HEAVY * np.hypot.accumulate(ascending[:-1])
+        shrinkage[1:] = np.maximum(ascending[1:] / enough, 1.0)
+        shrinkage[: math.ceil(given.size / 2)] = 1.0  # Below a gap there, a few points are all but ignored.
+        if shrinkage.max() == 1:
+            return None
+        excess = np.empty(given.size)
+        excess[order] = np.cumprod(shrinkage)
+        return cls(excess, Weights((weights.factors.T / excess).T))
+
+    def hold(self, J: Matrix, r: Vector, y: Vector) -> bool:
+        """Whether the fit with the lighter weights is also that with the given ones.
+
+        It is if the pins are met, and the ordinary points have no influence on the curve there. The
+        influence of point j on the curve at point i is the entry (i, j) of the hat matrix, J(JᵀJ)⁺Jᵀ.
+        J, the residuals r and the data y all have the lighter weights.
+        """
+        pinned: Mask = self.excess > 1
+        if not is_finite(J := to_dense(J)):
+            return False
+        lengths = np.linalg.norm(J[~pinned], axis=0)
+        basis = linalg.orth(J / np.where(lengths > 0, lengths, 1.0), rcond=1e-14)
+        at_pins, elsewhere = basis[pinned], basis[~pinned]
+        of_others = np.sum((at_pins @ (elsewhere.T @ elsewhere)) * at_pins, axis=1)
+        of_all = np.sum(at_pins**2, axis=1)
+        rounding = (1e3 * EPS) ** 2 * (y[pinned] @ y[pinned])
+        are_met = r[pinned] @ r[pinned] <= NEGLIGIBLE * (r @ r) + rounding
+        return bool(are_met and (of_others <= NEGLIGIBLE * of_all).all())

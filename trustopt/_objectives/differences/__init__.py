@@ -1,0 +1,1 @@
+"""Derivatives by finite differences, for functions that cannot be traced."""

@@ -1,0 +1,135 @@
+"""Calls the user's function with the kind of array that it needs, and finds out what it is written in."""
+
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from enum import StrEnum
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from trustopt._core import Vector
+from trustopt._tracer import Transparent
+from trustopt._tracer.record.snapshot import Snapshot
+
+WRONG_KIND = (TypeError, AttributeError, RuntimeError)
+"""What a function raises for an array of another library, or of another precision."""
+
+
+class Library(StrEnum):
+    """Each value is the name of the module."""
+
+    JAX = "jax"
+    TORCH = "torch"
+
+    @property
+    def is_imported(self) -> bool:
+        return sys.modules.get(self) is not None
+
+
+def library_of(value: Any, levels: int = 8) -> Library | None:
+    """Whose arrays this is, or holds within so many levels of containers."""
+    if isinstance(value, np.ndarray | float) or not levels:
+        return None
+    if isinstance(value, Mapping | tuple | list):
+        parts = value.values() if isinstance(value, Mapping) else value
+        return next(
+            filter(None, (library_of(part, levels - 1) for part in parts if type(part) is not float)), None
+        )
+    if isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ())):
+        return Library.TORCH
+    return Library.JAX if isinstance(value, getattr(sys.modules.get("jax"), "Array", ())) else None
+
+
+def to_numpy(value: Any) -> Any:
+    """The same with arrays of equal precision for tensors. NumPy reads JAX's arrays as they are."""
+    if value is np.ma.masked:  # As a number it would be 0, which would pass for a low value of f.
+        return np.nan
+    if library_of(value) is not Library.TORCH:
+        return value
+    if isinstance(value, Mapping):
+        return {key: to_numpy(part) for key, part in value.items()}
+    if isinstance(value, tuple | list):
+        return (list if isinstance(value, list) else tuple)(map(to_numpy, value))
+    if value.dtype is sys.modules["torch"].bfloat16:  # NumPy has no such type.
+        value = value.float()
+    return value.numpy(force=True)
+
+
+class UserFunction(Transparent):
+    """A function of NumPy vectors that returns what NumPy can read, whatever the user's `function` needs.
+
+    The first call settles that. `preferred` is the library of the user's x0, whose arrays are tried first.
+    """
+
+    def __init__(self, function: Callable[..., Any], preferred: Library | None = None) -> None:
+        self.function = function
+        self.library: Library | None = None
+        """What the function computes with, once it has been called."""
+        self._preferred = preferred
+        self._convert: Callable[[Vector], Any] | None = None
+
+    def __call__(self, *vectors: Any) -> Any:
+        if type(vectors[0]) is not np.ndarray:  # Someone is tracing it.
+            return self.function(*vectors)
+        if self._convert is None:
+            return to_numpy(self._first_call(vectors))
+        if self.library is None:
+            value = self.function(*vectors)
+            return to_numpy(value) if value is np.ma.masked else value
+        try:
+            return to_numpy(self.function(*map(self._convert, vectors)))
+        except getattr(sys.modules.get("torch.linalg"), "LinAlgError", ()) as error:
+            raise np.linalg.LinAlgError(str(error)) from error  # Which rejects the step, and no more.
+
+    def _first_call(self, vectors: tuple[Vector, ...]) -> Any:
+        errors: list[Exception] = []
+        # An attempt with the wrong kind of array breaks off halfway, so it is undone before the next.
+        before = Snapshot(self.function) if any(library.is_imported for library in Library) else None
+        for library, convert in self._conversions():
+            if errors and before:
+                before.restore()
+            try:
+                value, used_torch = _watched(self.function, *(convert(vector.copy()) for vector in vectors))
+            except (*WRONG_KIND, ValueError) as error:
+                if not (errors or isinstance(error, WRONG_KIND) or "Tensor" in str(error)):
+                    raise
+                errors.append(error)
+                continue
+            self.library = library or library_of(value) or (Library.TORCH if used_torch else None)
+            self._convert = convert
+            return value
+        first, *others = errors
+        if any(word in str(first) for word in ("Tensor", "ndarray", "dtype")):
+            for reason in dict.fromkeys(f"{type(other).__name__}: {other}" for other in others):
+                first.add_note(f"With x as another kind of array, it raised {reason}")
+        raise first
+
+    def _conversions(self) -> Iterator[tuple[Library | None, Callable[[Vector], Any]]]:
+        """NumPy's arrays come first unless x0 was not one, and double precision comes before single."""
+        for library in dict.fromkeys([self._preferred, None, *Library]):
+            if library is None:
+                yield None, np.asarray
+            elif library is Library.JAX and library.is_imported:
+                yield library, _as_jax_array
+            elif library.is_imported:
+                yield from ((library, partial(_as_tensor, name)) for name in ("float64", "float32"))
+
+
+def _as_jax_array(x: Vector) -> Any:
+    return sys.modules["jax"].numpy.asarray(x)
+
+
+def _as_tensor(dtype: str, x: Vector) -> Any:
+    torch = sys.modules["torch"]
+    return torch.tensor(x, dtype=torch.complex128 if np.iscomplexobj(x) else getattr(torch, dtype))
+
+
+def _watched(function: Callable[..., Any], *arguments: Any) -> tuple[Any, bool]:
+    """The value, and whether PyTorch took part, which a value from `loss.item()` does not show."""
+    if not Library.TORCH.is_imported:
+        return function(*arguments), False
+    from trustopt._objectives.libraries.torch_modes import Counting
+
+    counted = Counting()
+    return counted.call(function, *arguments), counted.operations > 0

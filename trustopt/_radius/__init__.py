@@ -1,1 +1,0 @@
-"""The ratio test and the rules that set the radius."""

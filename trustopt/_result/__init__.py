@@ -1,0 +1,1 @@
+"""The result of a run: its fields, its errors and intervals, and its stored formats."""

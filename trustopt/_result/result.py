@@ -1,0 +1,219 @@
+"""What `minimize` and `least_squares` return."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult, OptimizeWarning
+from scipy.sparse.linalg import LinearOperator
+
+from trustopt._core import Vector
+from trustopt._core.names import unknown_name
+from trustopt._core.text import printable
+from trustopt._core.warnings import warn
+from trustopt._objectives.jacobians import DIFFERENCE_ERROR, Regression
+from trustopt._objectives.layout import Layout
+from trustopt._objectives.robust import SmoothedRegression
+from trustopt._result.uncertainty.covariance import Covariance, quantile
+from trustopt._result.uncertainty.fit_checks import CheckedFit
+from trustopt._result.uncertainty.inverse import InverseHessian
+from trustopt._result.uncertainty.profile import Profile, Refits
+from trustopt._result.uncertainty.scipy_forms import LazyArray, ProductOperator
+from trustopt._result.uncertainty.sources import JacobianOfFit, Source, StoredHessian
+from trustopt._result.uncertainty.summary import Summary, summarize
+
+FORMAT = 4
+"""The version of the pickled form. Raise it, and migrate in `__setstate__`, whenever that form changes."""
+FORMS: dict[str, type] = {"array": LazyArray, "operator": ProductOperator}
+"""The forms of SciPy's in which a lazy `hess_inv` may be, by their names in a pickle."""
+
+
+class Result(OptimizeResult):
+    """SciPy's `OptimizeResult`, plus `method`, `derivatives`, `history` and the errors of the estimates.
+
+    For the errors after `minimize`, f must be a negative log-likelihood. docs/errors.md has the formulas.
+    """
+
+    __module__ = "trustopt"  # Pickles name the public path, so the private layout is free to change.
+
+    # These are no fields, so they are set through `_attach`.
+    _covariance: Covariance
+    _refits: Refits | None = None
+    """No copy has them."""
+    _names: Sequence[str] | None = None
+    _unlisted: Mapping[str, Any] = MappingProxyType({})
+    """Fields that can be read by name, but are no keys: other libraries copy every key of SciPy's results."""
+
+    def __missing__(self, name: str) -> Any:
+        return self._unlisted[name]
+
+    def standard_errors(self) -> Any:
+        """The standard error of each parameter, in the form of x.
+
+        A fixed parameter gets 0. With a warning, one that the data do not determine gets inf, and one on a
+        bound gets NaN.
+        """
+        errors, layout = self._errors(), Layout.of(self.x)[0]
+        self._covariance.warn_of_missing(errors, layout)
+        return layout.unflatten(errors)
+
+    def covariance(self) -> Vector:
+        """The covariance matrix of the flat x, whose diagonal holds the squares of the standard errors."""
+        self._warn_of_failure()
+        matrix = self._covariance.matrix()
+        with np.errstate(invalid="ignore"):
+            self._covariance.warn_of_missing(np.sqrt(matrix.diagonal()), Layout.of(self.x)[0])
+        return matrix
+
+    def confidence_intervals(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The lower and the upper ends of each parameter's profile interval, both in the form of x.
+
+        An end is where f, minimized over the other parameters, has risen by as much as `level` allows. If it
+        never does, the end is the bound, or infinite. Each end costs a few refits.
+        """
+        threshold, layout = quantile(level, self._covariance.freedom), Layout.of(self.x)[0]
+        ends = [profile.interval(threshold) for profile in self._profiles(range(len(self._labels())))]
+        low, high = np.array(ends).T.copy()
+        return layout.unflatten(low), layout.unflatten(high)
+
+    def summary(self) -> Summary:
+        """A table of the values and standard errors, the strong correlations and the size of the fit.
+
+        Print it, or let a notebook show it.
+        """
+        failure = None if self.get("success", True) else str(self.message)
+        return summarize(self._labels(), Layout.of(self.x)[1], self._value()[1], self._covariance, failure)
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{key}={self[key]}" for key in ("nit", "nfev", "njev", "nhev") if key in self)
+        with np.printoptions(threshold=10, edgeitems=3, precision=6, linewidth=90, legacy="1.25"):
+            shown = "success", "message", self._value()[0], "x", "method", "derivatives"
+            rows = {key: self[key] for key in shown if hasattr(self, key)} | {"counts": counts}
+            lines = (f"{key:>11}: {text}".replace("\n", "\n" + 13 * " ") for key, text in rows.items())
+            return printable("\n".join(lines))
+
+    def _attach(self, **private: Any) -> None:
+        self.__dict__.update(private)
+
+    def _unlist(self, names: Iterable[str]) -> None:
+        self._attach(_unlisted={name: self.pop(name) for name in names})
+
+    def _set_covariance(self, covariance: Covariance) -> None:
+        """A method of SciPy's may bring a `hess_inv` of its own, which stays."""
+        self._attach(_covariance=covariance)
+        if not hasattr(self, "hess_inv"):
+            self.hess_inv = covariance.inverse
+
+    def _value(self) -> tuple[str, Any]:
+        """The name and the value of what was minimized."""
+        is_fit = "_covariance" in self.__dict__ and self._covariance.is_fit
+        return ("cost", self.cost) if is_fit else ("fun", self.get("fun"))
+
+    def _labels(self) -> Sequence[str]:
+        layout, x = Layout.of(self.x)
+        return self._names or layout.labels(x.size)
+
+    def _warn_of_failure(self) -> None:
+        if not self.get("success", True):
+            warn("The run did not succeed, so these may not be the errors at a minimizer.", OptimizeWarning)
+
+    def _errors(self) -> Vector:
+        self._warn_of_failure()
+        return self._covariance.errors()
+
+    def _profiles(self, indices: Iterable[int]) -> list[Profile]:
+        if self._refits is None:
+            raise ValueError(
+                "A profile needs refits, but a copied or pickled result does not hold the function. "
+                "Ask the original result, or fit again from this x."
+            )
+        self._refits.answer.require_unchanged()
+        covariance, labels = self._covariance, self._labels()
+        if np.isnan(variance := covariance.variance):
+            raise ValueError(covariance.why_unknown() or "The residuals at x are not finite.")
+        try:
+            errors = self._errors()
+        except ValueError:  # They would only have suggested the first step.
+            errors = np.full(len(labels), np.nan)
+        return [Profile(self._refits, variance, i, float(errors[i]), labels[i]) for i in indices]
+
+    def _profile(self, parameter: int | str, level: float) -> tuple[str, Profile, float, float]:
+        """A parameter's name, profile and standard error, and the ζ at which its interval ends."""
+        labels = list(self._labels())
+        if isinstance(parameter, str) and parameter not in labels:
+            raise unknown_name("parameter", parameter, labels)
+        index = labels.index(parameter) if isinstance(parameter, str) else parameter
+        if not -len(labels) <= index < len(labels):
+            raise IndexError(f"There are {len(labels)} parameters, so none has the position {parameter}.")
+        (profile,) = self._profiles([index])
+        return labels[index], profile, profile.error, quantile(level, self._covariance.freedom)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Only built-in types and arrays, so that the classes behind a result are free to change."""
+        fields = {**self._unlisted, **self}
+        state: dict[str, Any] = {"format": FORMAT, "fields": fields, "names": self._names}
+        state["unlisted"] = [name for name in self._unlisted if name not in self]
+        if (covariance := self.__dict__.get("_covariance")) is None:
+            return Result, (), state
+        inverse, source, hess_inv = covariance.inverse, covariance.inverse.source, fields.get("hess_inv")
+        state |= {"free": inverse.free, "fixed": covariance.fixed, "hessian": None, "fit": None}
+        if isinstance(source, JacobianOfFit) and (regression := covariance.regression):
+            state["fit"] = source.fit._asdict() | {"regression": tuple(regression)}
+            state["fit"]["is_smoothed"] = isinstance(regression, SmoothedRegression)
+        else:
+            state["hessian"] = inverse.stored()
+        state["form"] = next((name for name, form in FORMS.items() if isinstance(hess_inv, form)), None)
+        if state["form"] or isinstance(hess_inv, InverseHessian):
+            del fields["hess_inv"]
+        if isinstance(fields.get("hess"), LinearOperator):
+            fields["hess"] = state["hessian"] and state["hessian"]["matrix"]
+        return Result, (), state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format"] > FORMAT:
+            raise ValueError(
+                f"This result has format {state['format']}, from a newer trustopt. Upgrade to open it."
+            )
+        self.update(state["fields"])
+        unlisted = state.get("unlisted", ())
+        if state["format"] < 3:
+            state = _from_format_1_or_2(state)
+        if "regression" in state:
+            state = _from_format_3(state)
+        self._attach(_names=state["names"])
+        if "free" in state:
+            inverse = InverseHessian(state["free"], _source_in(state))
+            if state["form"]:
+                self.hess_inv = FORMS[state["form"]](inverse)
+            self._set_covariance(Covariance(inverse, state["fixed"]))
+        self._unlist(unlisted)
+
+
+def _source_in(state: dict[str, Any]) -> Source:
+    if not (fit := state["fit"]):
+        return StoredHessian(state["hessian"])
+    regression = (SmoothedRegression if fit["is_smoothed"] else Regression)(*fit["regression"])
+    return JacobianOfFit(lambda: CheckedFit(regression, fit["without_effect"], fit["refusal"]))
+
+
+def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:
+    """It had nothing of the checks on a fit, and knew only one of SciPy's forms of `hess_inv`."""
+    unchecked = {"without_effect": np.zeros(state["free"].size, bool), "refusal": None, "is_smoothed": False}
+    fit = state["regression"] and unchecked | {"regression": state["regression"]}
+    return state | {"fit": fit, "form": "array" if state["as_array"] else None}
+
+
+def _from_format_1_or_2(state: dict[str, Any]) -> dict[str, Any]:
+    """In formats 1 and 2, only the fields told a fit from a likelihood. Format 1 had no "fixed"."""
+    fields, fit = state["fields"], None
+    if "cost" in fields:
+        error = DIFFERENCE_ERROR if fields["derivatives"] == "finite differences" else 0.0
+        fit = fields["jac"], float(fields["fun"] @ fields["fun"]), error
+    elif "hessian" not in state:
+        return {"names": None}
+    layout, x = Layout.of(fields["x"])
+    free = np.broadcast_to(layout.flatten(fields.get("active_mask", 0)), x.size) == 0
+    fixed = np.zeros(x.size, bool) if state.get("fixed") is None else state["fixed"]
+    known = {"hessian": state.get("hessian"), "regression": fit}
+    return known | {"free": free & ~fixed, "fixed": fixed, "names": None, "as_array": False}

@@ -1,0 +1,148 @@
+"""The covariance of the estimates: from the Hessian of a log-likelihood, or the Jacobian of a regression."""
+
+import math
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+from scipy import special
+from scipy.optimize import OptimizeWarning
+
+from trustopt._core import Vector, require_dense_fits
+from trustopt._core.box import Mask
+from trustopt._core.warnings import warn
+from trustopt._objectives.jacobians import Regression
+from trustopt._objectives.layout import Layout
+from trustopt._objectives.robust import SmoothedRegression
+from trustopt._result.uncertainty.inverse import NOISY, InverseHessian
+from trustopt._result.uncertainty.sources import JacobianOfFit
+
+UNSUITABLE_SCALE = (
+    "f_scale is far below the scatter of the residuals, so the robust fit rests on a few points, and its "
+    "errors are unknown. Set f_scale to between one and three times the noise in the data."
+)
+
+
+def quantile(level: float, freedom: float) -> float:
+    """The half-width of a central interval, in standard errors: Student's t, or the normal's for inf."""
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise ValueError(f"level must be a probability between 0 and 1, such as 0.95, not {level!r}.")
+    share = (1 + level) / 2
+    return float(special.ndtri(share) if freedom == math.inf else special.stdtrit(max(freedom, 1), share))
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """What is known of the errors at the end of a run. Unless it `is_fit`, f is a negative log-likelihood."""
+
+    inverse: InverseHessian
+    """Of the free parameters: those that are neither fixed nor on a bound."""
+    fixed: Mask
+    has_unit_variance: bool = False
+    """Whether the residuals of a fit are known to have a variance of 1."""
+
+    @property
+    def is_fit(self) -> bool:
+        return isinstance(self.inverse.source, JacobianOfFit)
+
+    @property
+    def regression(self) -> Regression | None:
+        if not isinstance(source := self.inverse.source, JacobianOfFit):
+            return None
+        fit = source.fit.regression
+        if not self.has_unit_variance or isinstance(fit, SmoothedRegression):
+            return fit
+        return fit._replace(squares=None)
+
+    @property
+    def on_bound(self) -> Mask:
+        return ~self.inverse.free & ~self.fixed
+
+    @property
+    def freedom(self) -> float:
+        """The degrees of freedom with which `variance` is estimated."""
+        fit = self.regression
+        if fit is None or fit.squares is None:
+            return math.inf
+        return fit.J.shape[0] - np.count_nonzero(self.inverse.free)
+
+    @property
+    def variance(self) -> float:
+        """Of one residual: the factor between the inverse Hessian and the covariance. NaN if unknown."""
+        if (fit := self.regression) is None or fit.squares is None:
+            return 1.0
+        return fit.squares / freedom if (freedom := self.freedom) > 0 else math.inf
+
+    def with_unit_variance(self) -> "Covariance":
+        return replace(self, has_unit_variance=True)
+
+    def with_regression(self, regression: Regression) -> "Covariance":
+        source = self.inverse.source
+        assert isinstance(source, JacobianOfFit)
+        fit = source.fit._replace(regression=regression)
+        return replace(self, inverse=InverseHessian(self.inverse.free, JacobianOfFit(lambda: fit)))
+
+    def ignoring_bounds(self) -> "Covariance":
+        """Of a regression, as if the bounds on which some parameters lie were not there."""
+        if not self.on_bound.any():
+            return self
+        return replace(self, inverse=InverseHessian(~self.fixed, self.inverse.source))
+
+    def why_unknown(self) -> str | None:
+        """Why all the errors are NaN, if they are."""
+        if math.isnan(self.variance) and isinstance(self.regression, SmoothedRegression):
+            return UNSUITABLE_SCALE
+        return NOISY if self.variance != math.inf and self.inverse.decomposition.is_noisy else None
+
+    @np.errstate(all="ignore")
+    def matrix(self) -> Vector:
+        free, decomposition = self.inverse.free, self.inverse.decomposition
+        require_dense_fits(free.size)
+        block = self._scaled(decomposition.matrix())
+        for parameters, mark in self._marks():
+            block[parameters] = block[:, parameters] = mark
+        if len(block) == free.size:
+            return block
+        matrix = np.zeros((free.size, free.size))
+        matrix[np.ix_(free, free)] = block
+        matrix[self.on_bound] = matrix[:, self.on_bound] = np.nan
+        return matrix
+
+    @np.errstate(all="ignore")
+    def errors(self) -> Vector:
+        """0 for a fixed parameter, inf for one that is not determined, and NaN for one that has none."""
+        variances = np.where(self.fixed, 0.0, np.nan)
+        if self.freedom <= 0:  # J may be very wide, and there is no need to decompose it.
+            variances[self.inverse.free] = np.inf
+            return variances
+        of_free = self._scaled(self.inverse.decomposition.diagonal())
+        for parameters, mark in self._marks():
+            of_free[parameters] = mark
+        variances[self.inverse.free] = of_free
+        return np.sqrt(variances)
+
+    def warn_of_missing(self, errors: Vector, layout: Layout) -> None:
+        if reason := self.why_unknown():
+            return warn(reason, OptimizeWarning)
+        for lacking, why in (
+            (np.isinf(errors), "The data do not determine {}, whose standard error is infinite."),
+            (self.on_bound, "A bound holds {}, whose standard error is NaN. Use confidence_intervals()."),
+            (np.isnan(errors) & ~self.on_bound, "x is not a minimizer in {}, whose standard error is NaN."),
+        ):
+            if lacking.any():
+                warn(why.format(layout.name(np.flatnonzero(lacking))), OptimizeWarning)
+
+    def _scaled(self, inverse: Vector) -> Vector:
+        variance = self.variance
+        return np.full(inverse.shape, np.inf) if variance == math.inf else inverse * variance
+
+    def _marks(self) -> list[tuple[Mask, float]]:
+        """The free parameters that have no finite error, and what each gets in its place."""
+        decomposition, source = self.inverse.decomposition, self.inverse.source
+        undetermined = decomposition.undetermined
+        if self.why_unknown():
+            return [(np.ones(undetermined.size, bool), np.nan)]
+        if isinstance(source, JacobianOfFit) and self.freedom < math.inf:
+            undetermined = undetermined | source.fit.without_effect[self.inverse.free]
+        marks = (undetermined, np.inf), (decomposition.downhill, np.nan)
+        return [(parameters, mark) for parameters, mark in marks if np.count_nonzero(parameters)]

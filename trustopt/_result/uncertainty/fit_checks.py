@@ -1,0 +1,135 @@
+"""What is tested at the end of a fit, before its Jacobian is believed."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.blas import dnrm2
+from scipy.sparse.linalg import LinearOperator
+
+from trustopt._core import SMALL, Matrix, Vector, is_finite, largest, to_dense
+from trustopt._core.box import Mask
+from trustopt._linalg.fixed_random import fixed_random_vector
+from trustopt._objectives.differences.first import Differences, Order
+from trustopt._objectives.jacobians import DIFFERENCE_ERROR, Regression
+from trustopt._objectives.residuals import ResidualObjective
+from trustopt._result.uncertainty.agreement import FIRST_MOVE, Agreement, compare
+from trustopt._result.uncertainty.answer import Answer
+from trustopt._result.uncertainty.dense import invert_gram
+
+LARGEST_REPLACED = 1e7
+"""The most entries of a wrong Jacobian that differences replace."""
+WIDEST_RATIO = 100
+"""In a test of J, no variable moves by more than this many times the usual fraction of its size."""
+NEARLY_EXACT = 1e-4
+"""Residuals below this fraction of the model's size may be left by the iteration, and not by noise."""
+WEAK = 1e-4
+"""In so exact a fit, a parameter whose error is above this fraction of its size has next to no effect."""
+UNSTABLE = 4
+"""A variance that changes by this factor within the accuracy of x is an accident of where the run stopped."""
+WRONG_JACOBIAN = "jac disagrees with differences of the residuals, so the errors would be wrong. Check it."
+
+
+class CheckedFit(NamedTuple):
+    regression: Regression
+    without_effect: Mask
+    """The parameters that exact data leave undetermined, though J has full rank."""
+    refusal: str | None = None
+    """Why there are no errors at all."""
+
+
+@dataclass(frozen=True)
+class FitEnding:
+    """The residuals at an answer, and their Jacobian with its relative error, before any robust weights."""
+
+    answer: Answer
+    r: Vector
+    J: Matrix
+    error: float
+    free: Mask
+    """The parameters that are not fixed."""
+    regression: Callable[[Matrix, float], Regression]
+    """Of these residuals, from a Jacobian and its error."""
+
+    def unchecked(self) -> CheckedFit:
+        return CheckedFit(self.regression(self.J, self.error), np.zeros(self.free.size, bool))
+
+    @np.errstate(all="ignore")
+    def checked(self, is_later: bool) -> CheckedFit:
+        """Most fits need no call for this, or one if they have a `jac`. Later, the data may have changed."""
+        objective, x = self._objective, self.answer.x
+        if not (self.free.any() and (isinstance(self.J, LinearOperator) or is_finite(self.J))):
+            return self.unchecked()
+        if objective.has_user_jac and (agreement := self._test_jacobian()) is not Agreement.YES:
+            if is_later:
+                self.answer.require_unchanged()
+            if agreement is Agreement.NO and self.r.size * x.size > LARGEST_REPLACED:
+                return self.unchecked()._replace(refusal=WRONG_JACOBIAN)
+            if agreement is Agreement.NO:
+                J = Differences(objective, Order.CENTRAL).derivatives(x, self.r)[0].T
+                error = max(DIFFERENCE_ERROR, objective.precision ** (2 / 3))
+                return CheckedFit(self.regression(J, error), np.zeros(x.size, bool))
+        return CheckedFit(self.regression(self.J, self.error), self._without_effect(is_later))
+
+    @property
+    def _objective(self) -> ResidualObjective:
+        objective = self.answer.objective
+        assert isinstance(objective, ResidualObjective)
+        return objective
+
+    def _test_jacobian(self) -> Agreement:
+        """A column that is off by a factor leaves Jᵀr at 0, so only the errors would be wrong."""
+        objective, x, J = self._objective, self.answer.x, self.J
+        moves = sizes = objective.sizes.at(x)
+        if not isinstance(J, LinearOperator):  # Let each column count about equally.
+            effects = np.sqrt((J * J).sum(axis=0)) * sizes
+            usual = np.sort(effects[self.free])[np.count_nonzero(self.free) // 2]
+            moves = sizes * np.fmin(usual / effects, WIDEST_RATIO) if usual else sizes
+        v = self.free * moves * fixed_random_vector(x.size)
+        if objective.domain.is_bounded:  # Each variable moves toward its farther bound.
+            ahead, behind = objective.domain.upper - x, x - objective.domain.lower
+            v = np.where(ahead == behind, v, np.copysign(v, ahead - behind))
+
+        def slope(t: float) -> Vector:
+            if not objective.domain.contains(x + t * v):
+                return self.r * math.nan
+            return (objective.values([x + t * v])[0] - self.r) / t
+
+        return compare(J @ v, slope, FIRST_MOVE / (largest(v / sizes) or math.inf))
+
+    def _without_effect(self, is_later: bool) -> Mask:
+        """A peak fitted to flat data ends with a height of 1e-12, and residuals as small.
+
+        Their ratio gives its centre a finite error. But one more Gauss–Newton step changes that error
+        entirely, which never happens to a real one.
+        """
+        objective, J, r, free = self._objective, self.J, self.r, self.free
+        sizes, found, freedom = objective.sizes.typical, np.zeros(free.size, bool), r.size - free.sum()
+        if not (isinstance(J, np.ndarray) and free.size <= SMALL and freedom > 0):
+            return found
+        length, signal = dnrm2(r), dnrm2(np.abs(J).dot(sizes))
+        if not length < NEARLY_EXACT * signal < math.inf:
+            return found
+        inverse, rounding = (
+            invert_gram(J[:, free], self.error),
+            10 * objective.precision * signal / r.size**0.5,
+        )
+        variances, scatter = inverse.diagonal(), max(length / math.sqrt(freedom), rounding)
+        is_weak = np.sqrt(variances) * scatter > WEAK * sizes[free]
+        if not (is_weak & ~inverse.undetermined).any():
+            return found
+        if is_later:
+            self.answer.require_unchanged()
+        step, x = -inverse.solve(J[:, free].T @ r), self.answer.x.copy()
+        step += np.copysign(rounding * np.sqrt(variances), step)
+        reach = objective.sizes.at(x)[free] / 2  # A weak parameter's step may be huge.
+        x[free] += step.clip(-reach, reach)
+        x = objective.domain.project(x)
+        if is_finite(there := objective.values([x])[0]):
+            objective.ledger.njev += 1
+            again = invert_gram(to_dense(objective.jacobian(x, there))[:, free], self.error)
+            ratios = again.diagonal() / variances
+            found[free] = is_weak & (again.undetermined | (ratios > UNSTABLE) | (ratios < 1 / UNSTABLE))
+        return found

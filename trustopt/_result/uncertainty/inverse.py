@@ -1,0 +1,146 @@
+"""The inverse Hessian at the end of a run."""
+
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+from scipy.optimize import OptimizeWarning
+from scipy.sparse.linalg import LinearOperator, minres
+
+from trustopt._core import Hessian, Vector, require_dense_fits
+from trustopt._core.box import Mask
+from trustopt._core.warnings import warn
+from trustopt._objectives.objective import LARGEST_DECOMPOSED
+from trustopt._result.uncertainty.decomposition import Decomposition
+from trustopt._result.uncertainty.sources import Source, StoredHessian
+
+SOLVED = 1e-6
+"""The relative residual above which an iterative solve has failed. It aims at far less."""
+NOISY = (
+    "Noise in the function leaves its errors unknown: differences cannot measure its derivatives to 10%. "
+    "Tighten the tolerances of any solver inside it, give jac, or use confidence_intervals()."
+)
+
+
+class InverseHessian(LinearOperator):
+    """H⁻¹, computed on first use. Its entries are inf for a parameter along which f is flat.
+
+    Only the block of the `free` variables is inverted, and the other entries are 0.
+    """
+
+    def __init__(self, free: Mask, source: Source) -> None:
+        super().__init__(float, (free.size, free.size))
+        self.free, self.source, self._may_call = free, source, True
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def decomposition(self) -> Decomposition:
+        """Of the free variables."""
+        return self.source.decomposition(self.free)
+
+    def todense(self) -> Vector:
+        require_dense_fits(self.shape[0])
+        block, undetermined = self.decomposition.matrix(), self.decomposition.undetermined
+        block[undetermined] = block[:, undetermined] = np.inf
+        block = self._or_unknown(block)
+        return block if self.free.all() else self._embedded(self._embedded(block).T)
+
+    def diagonal(self) -> Vector:
+        entries = np.where(self.decomposition.undetermined, np.inf, self.decomposition.diagonal())
+        return self._embedded(self._or_unknown(entries))
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Vector:
+        return np.array(self._entries, dtype)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._entries[key].copy()
+
+    def __mul__(self, factor: float) -> Vector | LinearOperator:
+        if not (np.isscalar(factor) or getattr(factor, "shape", None) == ()):
+            _refuse("*")
+        is_small = self.shape[0] <= LARGEST_DECOMPOSED
+        return self._entries * float(factor) if is_small else self.dot(float(factor))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Vector | LinearOperator:
+        return self * (1 / divisor)
+
+    def __pow__(self, power: float) -> NoReturn:
+        _refuse("**")
+
+    def __matmul__(self, other: ArrayLike | LinearOperator) -> Vector | LinearOperator:
+        return self.dot(other)
+
+    def __rmatmul__(self, other: ArrayLike) -> Vector:
+        return self.dot(np.transpose(other)).T
+
+    __call__ = __matmul__
+
+    def forbid_calls_by_copies(self) -> None:
+        """From now on, a pickle takes H along only if that needs no call of the user's functions."""
+        self._may_call = False
+
+    def stored(self) -> dict[str, Any] | None:
+        """What a pickle keeps of H, if anything."""
+        kept = self.source.stored(self._may_call)
+        return kept and kept | {"free": self.free}
+
+    @classmethod
+    def restored(cls, n: int, stored: dict[str, Any] | None) -> "InverseHessian":
+        return cls((stored or {}).get("free", np.ones(n, bool)), StoredHessian(stored))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return InverseHessian.restored, (self.shape[0], self.stored())
+
+    @cached_property
+    def _entries(self) -> Vector:
+        return self.todense()
+
+    def _or_unknown(self, values: Vector) -> Vector:
+        if not self.decomposition.is_noisy:
+            return values
+        warn(NOISY, OptimizeWarning)
+        return np.full(values.shape, np.nan)
+
+    def _embedded(self, rows: Vector) -> Vector:
+        whole = np.zeros((self.free.size, *rows.shape[1:]))
+        whole[self.free] = rows
+        return whole
+
+    def _matmat(self, B: Vector) -> Vector:
+        rows = np.asarray(B, float)[self.free]
+        if not rows.size:
+            return self._embedded(rows)
+        if (H := self.source.operator()) is not None:
+            with self.source.revisited():
+                return self._embedded(np.column_stack([self._solve_iteratively(H, b) for b in rows.T]))
+        solution, undetermined = self.decomposition.solve(rows), self.decomposition.undetermined
+        solution[np.ix_(undetermined, rows[undetermined].any(axis=0))] = np.inf
+        return self._embedded(self._or_unknown(solution))
+
+    def _solve_iteratively(self, H: Hessian, b: Vector) -> Vector:
+        block = LinearOperator((b.size, b.size), lambda v: (H @ self._embedded(v))[self.free], dtype=float)
+        solution = minres(block, b, rtol=1e-14)[0]
+        if not np.linalg.norm(block @ solution - b) <= SOLVED * np.linalg.norm(b):
+            raise ValueError(
+                "hess_inv cannot be applied: its iterative solve did not converge. The Hessian is singular "
+                "or nearly so, which means that some parameters are not determined."
+            )
+        return solution
+
+    def _matvec(self, v: Vector) -> Vector:
+        return self._matmat(np.reshape(v, (-1, 1)))[:, 0]
+
+    def _adjoint(self) -> "InverseHessian":
+        return self
+
+    _transpose = _adjoint
+
+
+def _refuse(symbol: str) -> NoReturn:
+    raise TypeError(
+        f"{symbol} is ambiguous for hess_inv, which is an operator. Use @ for a matrix product, "
+        f"or hess_inv.todense() {symbol} ... to work entry by entry."
+    )

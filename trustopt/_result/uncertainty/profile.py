@@ -1,0 +1,254 @@
+"""Confidence intervals from profiles: f along one parameter, minimized over all the others.
+
+A profile is measured by ζ, the square root of twice the rise in f, in units of the residuals' variance. For
+a linear model ζ is the distance from the estimate in standard errors, and for others it is nearly straight,
+so a root finder needs few refits.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from scipy.optimize import OptimizeWarning, brentq
+
+from trustopt._core import Vector
+from trustopt._core.box import Box
+from trustopt._core.warnings import warn
+from trustopt._result.uncertainty.answer import Answer
+
+FARTHEST = 1e12
+"""An end that is not reached within this many times the first step counts as infinite."""
+ACCURACY = 1e-6
+"""Of an end, relative to its distance from the estimate."""
+REFIT_OPTIONS = {"maxiter": 100, "rtol": 1e-5}
+"""A refit needs only f, whose error is quadratic in that of x, so a loose rtol suffices."""
+STRAIGHT, AS_PREDICTED = 0.05, 0.5
+"""Relative errors in the predicted rise of ζ. The first shows that the profile is a parabola, as a step
+across 0 must. The second is enough for any other step."""
+NEGLIGIBLE_ZETA = 0.01
+"""A change in ζ that the errors of the refits could make, and that moves no end."""
+NEAR_ZERO = 1e-3
+"""A profile that is no parabola comes this near to 0, as a fraction of the estimate, before it crosses."""
+MOST_HALVINGS = 3
+"""A profile that still falls over a step halved so often does fall, and has not skipped a ridge."""
+LEVEL_OVER, LEVEL_RISE = 30, 0.03
+"""A profile has levelled off if ζ rose by less than the second while the distance grew by the first."""
+FAR = 1e5
+"""In first steps. A profile that is level this far out stays so, until rounding makes it rise."""
+OTHER_BRANCH = 0.05
+"""A refit from another start that is this much lower in ζ shows that the path had lost the valley."""
+RUN_OFF = 10
+"""A parameter that a refit takes to this many times its estimate may be on its way to infinity."""
+MOST_STEPS = 200
+LOWER_MINIMUM = 0.1
+"""A refit whose ζ would be this far below 0 has found a minimum that matters."""
+
+
+class Refitted(NamedTuple):
+    x: Vector
+    f: float
+    is_unfinished: bool
+    """Whether the run did not converge, so that f may be too high."""
+
+
+Refit: TypeAlias = Callable[[Vector, Box], Refitted]
+"""Solves the user's problem again, from a start and within a box."""
+
+
+@dataclass(frozen=True)
+class Refits:
+    """A minimizer with its `f`, and the means to solve its problem again."""
+
+    answer: Answer
+    f: float
+    refit: Refit
+    box: Box
+
+
+class _Sample(NamedTuple):
+    """A point of a profile."""
+
+    value: float
+    zeta: float
+    x: Vector
+    is_unfinished: bool = False
+
+
+class Profile:
+    """The profile of one parameter. `error` is its standard error, or anything that is not finite.
+
+    `variance` is that of a residual, and 1 where f is a negative log-likelihood.
+    """
+
+    def __init__(self, refits: Refits, variance: float, index: int, error: float, name: str) -> None:
+        self._refits, self._variance, self._index, self._name = refits, variance, index, name
+        self.centre, self.error = float(refits.answer.x[index]), error
+        self.bounds = float(refits.box.lower[index]), float(refits.box.upper[index])
+        self._path = {self.centre: _Sample(self.centre, 0.0, refits.answer.x)}
+        """The samples that are known to lie in the estimate's own valley."""
+        self._has_warned = False
+
+    def zeta(self, value: float) -> float:
+        """ζ with the parameter held at `value`; inf outside f's domain."""
+        if value not in self._path:
+            self._path[value] = self._sample(value)
+        return self._path[value].zeta
+
+    def interval(self, quantile: float) -> tuple[float, float]:
+        """Where ζ first reaches `quantile` on each side, or else the bound."""
+        if not 0 < self._variance < math.inf:  # An exact fit, or one with no degrees of freedom left.
+            is_known = self._variance == 0 and self.error != math.inf
+            return (self.centre, self.centre) if is_known else self.bounds
+        return self._end(self.bounds[0], quantile), self._end(self.bounds[1], quantile)
+
+    def _end(self, bound: float, quantile: float) -> float:
+        """Walk outward by continuation, and halve each step whose ζ is not as the last ones predict.
+
+        A long step could pass a pole and land on another good fit, or lose a narrow valley.
+        """
+        has_error = 0 < self.error < math.inf
+        slope = 1 / self.error if has_error else math.nan
+        step = first_step = 1.02 * quantile * self.error if has_error else 0.1 * abs(self.centre) or 0.1
+        walked, halvings, growth = [self._path[self.centre]], 0, 2.0
+        for _ in range(MOST_STEPS):
+            last = walked[-1]
+            distance, room = abs(last.value - self.centre), abs(bound - last.value)
+            is_far_and_level = has_error and distance > FAR * first_step and self._is_level(walked)
+            if not room or is_far_and_level or distance > FARTHEST * first_step:
+                return bound
+            step = min(step, room)
+            value = bound if step == room else last.value + math.copysign(step, bound - last.value)
+            rise = slope * step
+            new = self._sample(value, last.zeta + _most_rise(rise))
+            is_shortest = step <= max(ACCURACY * distance, 4 * math.ulp(last.value), first_step / FARTHEST**2)
+            if not (is_shortest or self._follows(last, new, rise, quantile, halvings)):
+                if new.is_unfinished and halvings >= MOST_HALVINGS and self._is_level(walked):
+                    return bound
+                step, halvings = self._shortened(step, last, new, quantile), halvings + 1
+                continue
+            self._path[value] = new
+            if new.zeta >= quantile:
+                end = value if is_shortest else self._crossing(last.value, value, quantile)
+                if len(walked) > 1 and (lower := self._on_a_lower_branch(end, quantile)):
+                    walked, halvings = [walked[0], lower], 0
+                    slope, step = lower.zeta / abs(end - self.centre), abs(end - self.centre) / 10
+                    continue
+                if new.is_unfinished and is_shortest and new.zeta < 10 * quantile:
+                    break
+                return end
+            walked.append(new)
+            slope = (new.zeta - last.zeta) / step
+            is_bending_up = new.zeta - last.zeta > max(rise, 0) * (1 + AS_PREDICTED / 2) + NEGLIGIBLE_ZETA
+            growth = 1.0 if is_bending_up or halvings else max(1.5 * growth, 1.5)
+            to_the_end = 1.1 * (quantile - new.zeta) / slope if slope > 0 else math.inf
+            step, halvings = min(growth * step, max(to_the_end, 0.01 * step)), 0
+        warn(
+            f"The refits along {self._name} did not converge beyond {walked[-1].value:.6g}, which is still "
+            "inside its interval. That end is NaN.",
+            OptimizeWarning,
+        )
+        return math.nan
+
+    def _follows(self, last: _Sample, new: _Sample, rise: float, quantile: float, halvings: int) -> bool:
+        """Whether `new` continues the path from `last`, given the predicted `rise` in ζ, which may be NaN."""
+        actual = new.zeta - last.zeta
+        is_straight = abs(actual - rise) <= STRAIGHT * rise
+        if self._crosses_zero(last, new) and not is_straight:
+            return new.value == 0 and 0 in self.bounds and new.zeta < quantile
+        if last.value != self.centre:
+            does_not_fall = actual >= min(rise, 0) * (1 + AS_PREDICTED) - NEGLIGIBLE_ZETA
+            return actual <= _most_rise(rise) and (does_not_fall or halvings >= MOST_HALVINGS)
+        if math.isnan(rise):
+            return new.zeta < quantile / 2
+        if new.zeta < NEGLIGIBLE_ZETA:
+            return True
+        if not (abs(actual - rise) <= AS_PREDICTED / 2 * rise or new.zeta < 10 * NEGLIGIBLE_ZETA):
+            return False
+        # A long first step may meet its prediction by chance, so its midpoint must do so too.
+        middle = self._sample((last.value + new.value) / 2)
+        return middle.zeta <= (1 + AS_PREDICTED) * new.zeta / 2 + NEGLIGIBLE_ZETA
+
+    def _shortened(self, step: float, last: _Sample, new: _Sample, quantile: float) -> float:
+        # A first step from a huge standard error can overshoot by orders of magnitude.
+        step /= 10 if last.value == self.centre and new.zeta > 10 * quantile else 2
+        return min(step, 0.9 * abs(last.value)) if self._crosses_zero(last, new) else step
+
+    def _on_a_lower_branch(self, end: float, quantile: float) -> _Sample | None:
+        """A fit at a supposed end that is still inside the interval, as when two components swap roles."""
+        starts = self._beyond_infinity(self._path[end].x) or [self._refits.answer.x]
+        found = min((self._refit(end, start) for start in starts), key=lambda sample: sample.zeta)
+        if not found.zeta < quantile - OTHER_BRANCH:
+            return None
+        side = end - self.centre
+        self._path = {at: sample for at, sample in self._path.items() if (at - self.centre) * side <= 0}
+        self._path[end] = found
+        return found
+
+    def _crosses_zero(self, last: _Sample, new: _Sample) -> bool:
+        """Poles are often at or near 0, and a model often fits again beyond them."""
+        return last.value * new.value <= 0 and abs(last.value) > NEAR_ZERO * abs(self.centre)
+
+    def _is_level(self, walked: list[_Sample]) -> bool:
+        last = walked[-1]
+        nearer = abs(last.value - self.centre) / LEVEL_OVER
+        before = [sample for sample in walked[1:] if abs(sample.value - self.centre) <= nearer]
+        return bool(before) and last.zeta - before[-1].zeta < LEVEL_RISE
+
+    def _crossing(self, inner: float, outer: float, quantile: float) -> float:
+        tolerance = ACCURACY * abs(outer - self.centre)
+        return brentq(lambda value: self.zeta(value) - quantile, inner, outer, xtol=tolerance, disp=False)
+
+    def _sample(self, value: float, expected: float = math.inf) -> _Sample:
+        """Refit from the line through the two nearest samples, and from elsewhere if ζ exceeds `expected`."""
+        side = [
+            sample
+            for sample in self._path.values()
+            if sample.zeta < math.inf and (sample.value - self.centre) * (value - self.centre) >= 0
+        ]
+        nearest, *others = sorted(side, key=lambda sample: abs(sample.value - value))
+        if not others:
+            return self._refit(value, nearest.x)
+        fraction = (value - nearest.value) / (others[0].value - nearest.value)
+        found = self._refit(value, nearest.x + fraction * (others[0].x - nearest.x))
+        if found.zeta < math.inf and not found.zeta > expected:
+            return found
+        starts = (found.is_unfinished and self._beyond_infinity(found.x)) or [nearest.x]
+        return min(found, *(self._refit(value, start) for start in starts), key=lambda sample: sample.zeta)
+
+    def _beyond_infinity(self, end: Vector) -> list[Vector]:
+        """If some parameters have run off, starts at which they have the other sign.
+
+        That is how two components pass through each other. The others move a little, to either side.
+        """
+        x = self._refits.answer.x
+        has_run_off = abs(end) > RUN_OFF * abs(x)
+        has_run_off[self._index] = False
+        return [
+            np.where(has_run_off, -x, end + side * (end - x)) for side in (0.5, -0.5) if has_run_off.any()
+        ]
+
+    def _refit(self, value: float, start: Vector) -> _Sample:
+        refits, index = self._refits, self._index
+        lower, upper, start = (
+            refits.box.lower.copy(),
+            refits.box.upper.copy(),
+            refits.box.project(start).copy(),
+        )
+        lower[index] = upper[index] = start[index] = value
+        try:
+            found = refits.refit(start, Box(lower, upper))
+        finally:
+            refits.answer.call_at_x()
+        square = 2 * (found.f - refits.f) / self._variance
+        if square < -(LOWER_MINIMUM**2) and not self._has_warned:
+            self._has_warned = True
+            message = f"With {self._name} held at {value:.6g}, f is lower than at x. Fit again from there."
+            warn(message, OptimizeWarning)
+        zeta = math.sqrt(max(square, 0.0)) if square < math.inf else math.inf
+        return _Sample(value, zeta, found.x, found.is_unfinished)
+
+
+def _most_rise(predicted: float) -> float:
+    return max(predicted, 0) * (1 + AS_PREDICTED) + NEGLIGIBLE_ZETA

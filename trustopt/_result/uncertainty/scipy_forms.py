@@ -1,0 +1,99 @@
+"""`hess_inv` in the two forms that SciPy gives it: an array from BFGS, and an operator from L-BFGS-B."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import DTypeLike
+from scipy.sparse.linalg import LinearOperator
+
+from trustopt._core import Vector
+from trustopt._result.uncertainty.inverse import InverseHessian
+
+
+def as_array(inverse: InverseHessian) -> "Vector | LazyArray":
+    """Call it as soon as the run is over. An array that is costly waits for its first use."""
+    is_ready = inverse.source.keep_if_cheap() and not inverse.decomposition.is_noisy
+    return inverse.todense() if is_ready else LazyArray(inverse)
+
+
+def as_operator(inverse: InverseHessian) -> "ProductOperator":
+    """Call it as soon as the run is over."""
+    inverse.source.keep_if_cheap()
+    return ProductOperator(inverse)
+
+
+class ProductOperator(LinearOperator):
+    """`inverse`, with the `*` of a `LinearOperator`, which is a matrix product."""
+
+    def __init__(self, inverse: InverseHessian) -> None:
+        super().__init__(float, inverse.shape)
+        self._inverse = inverse
+
+    def todense(self) -> Vector:
+        return self._inverse.todense()
+
+    def diagonal(self) -> Vector:
+        return self._inverse.diagonal()
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Vector:
+        return np.asarray(self._inverse, dtype)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._inverse[key]
+
+    def _matmat(self, B: Vector) -> Vector:
+        return self._inverse.matmat(B)
+
+    def _adjoint(self) -> "ProductOperator":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ProductOperator, (self._inverse,)
+
+
+class LazyArray(NDArrayOperatorsMixin):
+    """Behaves as the array `inverse.todense()`, which it computes on first use."""
+
+    def __init__(self, inverse: InverseHessian) -> None:
+        self._inverse, self.shape = inverse, inverse.shape
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Vector:
+        return np.asarray(self._inverse, dtype)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
+        if any(target is self for target in keywords.get("out", ())):
+            del keywords["out"]  # `a *= 2` then binds a to a new array.
+        arrays = (np.asarray(value) if isinstance(value, LazyArray) else value for value in inputs)
+        return getattr(ufunc, method)(*arrays, **keywords)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(np.ndarray, name):
+            raise AttributeError(f"hess_inv is an array, which has no attribute {name!r}")
+        return getattr(np.asarray(self), name)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._inverse[key]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Vector]:
+        return iter(np.asarray(self))
+
+    def __repr__(self) -> str:
+        return self._text(repr)
+
+    def __str__(self) -> str:
+        return self._text(str)
+
+    def _text(self, show: Callable[[Vector], str]) -> str:
+        """Printing a whole result must not fail for the sake of one field."""
+        try:
+            return show(np.asarray(self))
+        except (MemoryError, ValueError) as refusal:
+            return f"<not available: {refusal}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LazyArray, (self._inverse,)

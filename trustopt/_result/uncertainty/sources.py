@@ -1,0 +1,199 @@
+"""Where the matrix behind `hess_inv` comes from: a run of `minimize`, a fit, or a pickle."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from trustopt._core import Hessian, Matrix
+from trustopt._core.box import Mask
+from trustopt._core.state import Halt
+from trustopt._objectives.jacobians import gram_hessian
+from trustopt._objectives.objective import LARGEST_DECOMPOSED
+from trustopt._result.uncertainty.answer import Answer
+from trustopt._result.uncertainty.curvature import Curvature
+from trustopt._result.uncertainty.decomposition import (
+    LARGEST_SMALL,
+    Decomposition,
+    of_hessian,
+    of_jacobian,
+    require_entries_fit,
+)
+from trustopt._result.uncertainty.fit_checks import CheckedFit
+
+SHORT_STEP, SMALL_DECREASE = 0.01, 1e-3
+"""No constraint holds x if Newton's step from it is this fraction of its size, and gains this little."""
+
+
+class Source(ABC):
+    @abstractmethod
+    def decomposition(self, free: Mask) -> Decomposition:
+        """Of the block of the `free` variables. A ValueError says why there is none."""
+
+    def operator(self) -> Hessian | None:
+        """H, if it is large and comes as products. They may be taken only while it is `revisited`."""
+        return None
+
+    def revisited(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def keep_if_cheap(self) -> bool:
+        """Right after the run: compute the matrix if that takes no call and little time, and say if so."""
+        return False
+
+    def stored(self, may_call: bool) -> dict[str, Any] | None:
+        """The matrix and its relative error, for a pickle; None if they cannot be had cheaply."""
+        return None
+
+
+class HessianOfRun(Source):
+    def __init__(self, curvature: Curvature) -> None:
+        self._curvature = curvature
+        self._known: tuple[Matrix, float] | None = None
+
+    def decomposition(self, free: Mask) -> Decomposition:
+        return of_hessian(*self._entries(), free)
+
+    def operator(self) -> Hessian | None:
+        if self._known or self._curvature.answer.x.size <= LARGEST_DECOMPOSED:
+            return None
+        with self.revisited():
+            return None if _has_entries(self._curvature.hessian) else self._curvature.hessian
+
+    def revisited(self) -> AbstractContextManager[None]:
+        return self._curvature.answer.revisited(check=not self._curvature.is_at_hand)
+
+    def keep_if_cheap(self) -> bool:
+        curvature = self._curvature
+        is_exact = not (curvature.needs_test or curvature.answer.objective.hessian_calls())
+        if curvature.answer.x.size > LARGEST_SMALL or not (curvature.is_at_hand or is_exact):
+            return False
+        return self._try_within_limits(check=False)
+
+    def stored(self, may_call: bool) -> dict[str, Any] | None:
+        if not self._known and (may_call or self._curvature.is_at_hand):
+            self._try_within_limits(check=not self._curvature.is_at_hand)
+        known = self._known
+        if not known and self._curvature.is_credible:
+            known = self._curvature.matrix_and_error(self._curvature.point.H)
+        return known and {"matrix": known[0], "error": known[1]}
+
+    def _entries(self) -> tuple[Matrix, float]:
+        if not self._known:
+            with self.revisited():
+                curvature = self._curvature
+                # The first test spares the calls that go into the second.
+                if not (_has_entries(curvature.point.H) and _has_entries(curvature.hessian)):
+                    require_entries_fit(curvature.answer.x.size)
+                self._known = curvature.matrix_and_error(curvature.hessian)
+        return self._known
+
+    @np.errstate(all="ignore")
+    def _try_within_limits(self, check: bool) -> bool:
+        """For work that the user did not ask for. It may only use up what the run has left."""
+        curvature, answer = self._curvature, self._curvature.answer
+        limits = nullcontext() if curvature.is_at_hand else answer.objective.ledger.what_is_left()
+        try:
+            with limits, answer.revisited(check):
+                if answer.x.size <= LARGEST_DECOMPOSED or _has_entries(curvature.point.H):
+                    self._known = curvature.matrix_and_error(curvature.hessian)
+        except (Halt, ArithmeticError, ValueError):  # A failed run may have ended outside f's domain.
+            return False
+        return self._known is not None
+
+
+class HessianUnderConstraints(HessianOfRun):
+    """H⁻¹ gives the errors only if no general constraint is active. Otherwise they are refused."""
+
+    def __init__(self, curvature: Curvature, has_equality: bool) -> None:
+        super().__init__(curvature)
+        self._has_equality = has_equality
+
+    def decomposition(self, free: Mask) -> Decomposition:
+        if self._has_equality or not self._is_unconstrained_minimizer(inverse := super().decomposition(free)):
+            raise ValueError(
+                "A constraint holds x, and errors that ignored it would be wrong. Use "
+                "confidence_intervals(), which keeps to the constraints, or eliminate a variable "
+                "for each active constraint."
+            )
+        return inverse
+
+    def operator(self) -> None:
+        return None
+
+    def stored(self, may_call: bool) -> dict[str, Any] | None:
+        if self._has_equality or not (kept := super().stored(may_call)):
+            return None
+        try:
+            self.decomposition(self._curvature.free)
+        except ValueError:
+            return None
+        return kept
+
+    def _is_unconstrained_minimizer(self, inverse: Decomposition) -> bool:
+        point, free = self._curvature.point, self._curvature.free
+        if (inverse.undetermined | inverse.downhill).any():
+            return False
+        step, sizes = inverse.solve(point.g[free, None])[:, 0], self._curvature.answer.objective.sizes.typical
+        return bool(
+            (np.abs(step) <= SHORT_STEP * sizes[free]).all() and step @ point.g[free] <= SMALL_DECREASE
+        )
+
+
+class JacobianOfFit(Source):
+    """JᵀJ. `check` is called on first use. With an `answer`, J may be an operator of the user's."""
+
+    def __init__(self, check: Callable[[], CheckedFit], answer: Answer | None = None) -> None:
+        self._check, self._answer = check, answer
+
+    @cached_property
+    def fit(self) -> CheckedFit:
+        return self._check()
+
+    def decomposition(self, free: Mask) -> Decomposition:
+        with self.revisited():
+            return of_jacobian(self.fit.regression, free)
+
+    def operator(self) -> Hessian | None:
+        J = self.fit.regression.J
+        return gram_hessian(J) if isinstance(J, LinearOperator) and J.shape[1] > LARGEST_DECOMPOSED else None
+
+    def revisited(self) -> AbstractContextManager[None]:
+        if self.fit.refusal:
+            raise ValueError(self.fit.refusal)
+        is_lazy = self._answer and isinstance(self.fit.regression.J, LinearOperator)
+        return self._answer.revisited() if self._answer and is_lazy else nullcontext()
+
+    def stored(self, may_call: bool) -> dict[str, Any] | None:
+        """For a `hess_inv` that is pickled on its own. A whole result keeps J instead."""
+        J, error = self.fit.regression.J, self.fit.regression.error
+        if self.fit.refusal or isinstance(J, LinearOperator):
+            return None
+        is_too_large = isinstance(J, np.ndarray) and J.shape[1] > max(len(J), LARGEST_DECOMPOSED)
+        return None if is_too_large else {"matrix": gram_hessian(J).matrix(), "error": error**2}
+
+
+class StoredHessian(Source):
+    def __init__(self, stored: dict[str, Any] | None) -> None:
+        self._stored = stored
+
+    def decomposition(self, free: Mask) -> Decomposition:
+        if self._stored is None:
+            raise ValueError(
+                "This result was copied or pickled without its Hessian. It was large and dense, or needed "
+                "more calls of f than were allowed, or f had changed, or a constraint holds x. "
+                "Ask the original result, or run minimize again from res.x."
+            )
+        return of_hessian(self._stored["matrix"], self._stored["error"], free)
+
+    def stored(self, may_call: bool) -> dict[str, Any] | None:
+        return self._stored
+
+
+def _has_entries(H: Hessian) -> bool:
+    """Whether the matrix is at hand, or is sparse."""
+    return H.explicit or (H.structure is not None and H.structure.pattern() is not None)

@@ -1,0 +1,1 @@
+"""From a problem to an `Outcome`: checks the input, makes the loop's parts, and runs the loop."""

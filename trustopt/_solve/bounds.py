@@ -1,0 +1,206 @@
+"""The argument `bounds`, in all the forms that users write, as a checked `Box`."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds
+
+from trustopt._core import Vector
+from trustopt._core.box import Box
+from trustopt._core.names import unknown_name
+from trustopt._objectives.layout import Layout
+
+UNBOUNDED = (-np.inf, np.inf)
+"""The default of SciPy's fits."""
+
+
+def read_bounds(bounds: Any, layout: Layout, n: int, sides_first: bool = False) -> Box:
+    """A (lower, upper) for each variable as in `minimize`, or with `sides_first` (lows, highs) as in a fit.
+
+    For two variables those forms look alike, so neither is ever read as the other, whatever n is.
+    """
+    if bounds is None or (sides_first and bounds is UNBOUNDED):
+        return Box.everywhere(n)
+    sides = np.array([np.full(n, -np.inf), np.full(n, np.inf)])
+    if not isinstance(bounds, Mapping | Bounds | np.ndarray | tuple) and isinstance(bounds, Iterable):
+        bounds = list(bounds)
+    if layout.template is None and isinstance(bounds, Mapping):
+        raise TypeError("bounds by name need an x0 with those names, such as {'a': 1.0, 'b': 2.0}.")
+    if layout.template is None or _is_flat(bounds, n):
+        _fill(sides, np.arange(n), bounds, "bounds", sides_first)
+    elif sides_first and isinstance(bounds, tuple | list):
+        _require_two_sides(bounds, "bounds")
+        for side, given in zip(sides, bounds):
+            _fill_side(side, layout.template, given, "bounds")
+    else:
+        _fill(sides, layout.template, bounds, "bounds", sides_first)
+    lower, upper = sides
+    for wrong, what in (
+        (np.isnan(sides).any(axis=0), "is NaN. Write None or inf for no bound"),
+        (lower > upper, "is reversed. An upper bound is less than the corresponding lower bound"),
+        ((lower == np.inf) | (upper == -np.inf), "leaves no finite value"),
+    ):
+        if wrong.any():
+            i = int(wrong.argmax())
+            raise ValueError(
+                f"In bounds, the pair ({lower[i]:g}, {upper[i]:g}) for {layout.name([i])} {what}."
+            )
+    return Box(lower, upper)
+
+
+def as_in_scipy(bounds: Any) -> Any:
+    """The bounds of a call in SciPy's name, where a tuple of two lists can only be two pairs."""
+    return list(bounds) if isinstance(bounds, tuple) else bounds
+
+
+def require_inside(x0: Vector, box: Box) -> None:
+    """SciPy's fits refuse a start outside their bounds, where ours move it inside."""
+    if not box.contains(x0):
+        index = int((box.project(x0) != x0).argmax())
+        raise ValueError(
+            f"Initial guess is outside of provided bounds: entry {index} is {x0[index]:g}, which is not in "
+            f"[{box.lower[index]:g}, {box.upper[index]:g}]."
+        )
+
+
+def _is_flat(bounds: Any, n: int) -> bool:
+    """Whether the bounds of a structured x0 are for its flat vector."""
+    if isinstance(bounds, Bounds):
+        return True
+    try:
+        return not isinstance(bounds, Mapping) and np.shape(np.array(bounds, float)) in ((n, 2), (2, n), (2,))
+    except (TypeError, ValueError):
+        return False
+
+
+def _fill(sides: Vector, positions: Any, bounds: Any, path: str, sides_first: bool) -> None:
+    """Write the bounds of one part of x0 into `sides`."""
+    if bounds is None:
+        return
+    if isinstance(positions, np.ndarray):
+        for side, given in zip(sides, _two_sides(bounds, positions.shape, path, sides_first)):
+            _fill_side(side, positions, given, path)
+    else:
+        for child, given, name in _children(positions, bounds, path):
+            _fill(sides, child, given, name, sides_first)
+
+
+def _fill_side(side: Vector, positions: Any, given: Any, path: str) -> None:
+    if given is None:
+        return
+    if not isinstance(positions, np.ndarray):
+        for child, part, name in _children(positions, given, path):
+            _fill_side(side, child, part, name)
+        return
+    values = np.asarray(given)
+    try:
+        values = values.reshape(()) if values.size == 1 else values
+        if values.shape not in ((), positions.shape):
+            values = np.broadcast_to(values, positions.shape)
+        if values.dtype == object:
+            values = np.where(np.equal(values, np.array(None)), side[positions], values)
+        side[positions] = values.astype(float)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{path} must have one number, or one for each of its {positions.size} variables, on each side, "
+            f"but has {given!r:.60}."
+        ) from None
+
+
+def _children(template: Any, given: Any, path: str) -> list[tuple[Any, Any, str]]:
+    """Each part of a dict or tuple, with its share of `given`. A number, or a dict's pair, serves all."""
+    named = (
+        template
+        if isinstance(template, dict)
+        else dict(zip(getattr(template, "_fields", range(len(template))), template))
+    )
+    if isinstance(given, Mapping):
+        for key in given.keys() - named.keys():
+            raise unknown_name(f"parameter in {path}:", key, map(str, named))
+    elif isinstance(given, tuple | list) and not isinstance(template, dict):
+        if len(given) != len(named):
+            raise ValueError(f"{path} must have {len(named)} parts, as x0 does, but has {len(given)}.")
+        given = dict(zip(named, given))
+    else:
+        given = dict.fromkeys(named, given)
+    return [(child, given.get(key), f"{path}[{key!r}]") for key, child in named.items()]
+
+
+def _two_sides(bounds: Any, shape: tuple[int, ...], path: str, sides_first: bool) -> tuple[Any, Any]:
+    if isinstance(bounds, Bounds):
+        if np.size(bounds.lb) != 1 and path == "bounds" and np.shape(bounds.lb) != shape:
+            raise ValueError(
+                f"The number of bounds is not compatible with the length of `x0`. There are "
+                f"{np.size(bounds.lb)} bounds for {math.prod(shape)} variables."
+            )
+        return bounds.lb, bounds.ub
+    if not isinstance(bounds, tuple | list | np.ndarray) or not np.ndim(bounds[:0]):
+        raise TypeError(f"{path} must be pairs (lower, upper) or a Bounds, not {bounds!r:.60}.")
+    if math.prod(shape) == 2:
+        _refuse_the_other_form(bounds, path, sides_first)
+    if sides_first:
+        _require_two_sides(bounds, path)
+    elif len(bounds) != 2 or all(map(_is_sequence, bounds)):
+        return _sides_of_pairs(bounds, shape, path)
+    return bounds[0], bounds[1]
+
+
+def _require_two_sides(bounds: Any, path: str) -> None:
+    if len(bounds) != 2:
+        raise ValueError(
+            f"In a fit, {path} must contain 2 elements, (lows, highs), but has {len(bounds)}. "
+            "If you have a pair for each variable, write Bounds(*zip(*pairs))."
+        )
+
+
+def _sides_of_pairs(pairs: Any, shape: tuple[int, ...], path: str) -> tuple[Any, Any]:
+    """As in SciPy, a single pair serves every variable."""
+    size = math.prod(shape)
+    if isinstance(pairs, np.ndarray) and pairs.shape == (size, 2):
+        return pairs[:, 0].reshape(shape), pairs[:, 1].reshape(shape)
+    if len(pairs) not in (1, size) or not all(map(_is_pair, pairs)):
+        raise ValueError(
+            f"{path} must have one pair (lower, upper) for each of the {size} variables, but has "
+            f"{len(pairs)} entries: {pairs!r:.60}. If you have the two sides, write Bounds(lows, highs)."
+        )
+    lower, upper = (np.array([_number(pair[k]) for pair in pairs], object) for k in (0, 1))
+    return (lower, upper) if len(pairs) == 1 else (lower.reshape(shape), upper.reshape(shape))
+
+
+def _refuse_the_other_form(bounds: Any, path: str, sides_first: bool) -> None:
+    """Refuse bounds on two variables that are written as the other form is, and make sense as that form."""
+    if len(bounds) != 2:
+        return
+    if isinstance(bounds, list) and {type(entry) for entry in bounds} == {tuple, type(None)}:
+        raise ValueError(f"In {path}, write (None, None) for a variable with no bounds, and not None.")
+    try:
+        (a, b), (c, d) = np.array(bounds, float)  # None becomes NaN, which no comparison below objects to.
+    except (TypeError, ValueError):
+        return
+    is_written_as_sides = isinstance(bounds, tuple) and not any(isinstance(part, tuple) for part in bounds)
+    if sides_first:
+        # SciPy's fits take any two sequences as the sides, but have no equal bounds and no names.
+        is_scipys = path == "bounds" and a != c and b != d
+        is_unclear = not (is_written_as_sides or is_scipys or a >= b or c >= d)
+    else:
+        is_unclear = is_written_as_sides and not (a >= c or b >= d)
+    if is_unclear:
+        cure = "Bounds(*zip(*pairs))" if sides_first else "a list"
+        raise ValueError(
+            f"{path} = {bounds!r:.60} may be the two sides, or a pair (lower, upper) for each of the two "
+            f"variables. Write Bounds(lows, highs) for the sides, and {cure} for the pairs."
+        )
+
+
+def _is_sequence(value: Any) -> bool:
+    return hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
+
+
+def _is_pair(value: Any) -> bool:
+    return _is_sequence(value) and len(value) == 2
+
+
+def _number(value: Any) -> Any:
+    return value.item() if isinstance(value, np.ndarray) and value.size == 1 else value

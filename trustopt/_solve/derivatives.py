@@ -1,0 +1,155 @@
+"""Our derivatives as plain functions, for any other optimizer."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from trustopt._core import Matrix, Vector, is_finite
+from trustopt._core.state import Point
+from trustopt._objectives.layout import Layout
+from trustopt._objectives.objective import Conditions, Objective
+from trustopt._solve.functions import as_tuple, scalar_objective
+from trustopt._tracer.nearby import generic_move, irregular
+from trustopt._tracer.slope_test import Segment
+
+
+class Derivatives:
+    """`fun`, `jac`, `hessp` and `hess` of one objective. Calls at the same x share their work."""
+
+    def __init__(self, objective: Objective, x0: Vector, layout: Layout) -> None:
+        self._objective, self._layout, self._n = objective, layout, x0.size
+        self._point = objective.at(x0)
+
+    @np.errstate(all="ignore")
+    def _test_gradient(self) -> None:
+        """Holds each entry of a traced gradient against f here, and takes differences if they disagree."""
+        objective, point = self._objective, self._point
+        if not point.has_finite_gradient() or objective.by_differences:
+            return
+        disagrees = Segment(point.x, generic_move(point.x)).refutes(
+            lambda z: objective.values([z])[0],
+            np.array([point.f]),
+            irregular(1) * point.g,
+            objective.precision,
+        )
+        if objective.improve(point, disagrees):
+            self._point = objective.at(point.x)
+
+    @property
+    def source(self) -> str:
+        """Where the derivatives come from, in words."""
+        return self._objective.source
+
+    def fun(self, x: Any) -> float:
+        return self._at(self._flat(x, "x")).f
+
+    @np.errstate(all="ignore")
+    def jac(self, x: Any) -> Any:
+        """The gradient, in the form of x. It is NaN where f is not finite."""
+        return self._layout.unflatten(self._to_differentiate(self._flat(x, "x")).g.copy())
+
+    @np.errstate(all="ignore")
+    def hessp(self, x: Any, v: Any) -> Any:
+        """The Hessian times v, which has the form of x."""
+        point, v = self._to_differentiate(self._flat(x, "x")), self._flat(v, "v")
+        return self._layout.unflatten(point.H @ v if np.isfinite(point.f) else np.full(self._n, np.nan))
+
+    @np.errstate(all="ignore")
+    def hess(self, x: Any) -> Matrix:
+        """The Hessian: a `scipy.sparse.csr_array` where it is sparse, and a dense array otherwise."""
+        point = self._to_differentiate(self._flat(x, "x"))
+        matrix = point.H.matrix() if np.isfinite(point.f) else np.full((self._n, self._n), np.nan)
+        return sparse.csr_array(matrix, copy=True) if sparse.issparse(matrix) else matrix.copy()
+
+    def _at(self, x: Vector) -> Point:
+        if not np.array_equal(x, self._point.x):
+            self._objective.sizes.visit(x)
+            self._point = self._objective.at(x)
+        return self._point
+
+    def _to_differentiate(self, x: Vector) -> Point:
+        return self._at(x)
+
+    def _flat(self, value: Any, name: str) -> Vector:
+        flat = np.asarray(self._layout.flatten(value), dtype=float)
+        if flat.size != self._n:
+            raise ValueError(f"{name} must have {self._n} entries, as x0 does, but has shape {flat.shape}.")
+        return flat.flatten()
+
+
+class _OfChangingData(Derivatives):
+    """For a function whose data the user may change between any two calls.
+
+    A change need not show in f at x, as that of a penalty does not at 0. So each derivative first calls f at
+    a witness: a generic point whose value is on record.
+    """
+
+    def __init__(self, objective_at: Callable[[Vector, bool], Objective], x0: Vector, layout: Layout) -> None:
+        """`objective_at(x, by_differences)` makes a new objective, which knows nothing of earlier data."""
+        super().__init__(objective_at(x0, False), x0, layout)
+        self._objective_at, self._has_fresh_value = objective_at, False
+        self._choose_witness(x0)
+        self._test_gradient()
+
+    def fun(self, x: Any) -> float:
+        value, self._has_fresh_value = super().fun(x), True
+        return value
+
+    def _at(self, x: Vector) -> Point:
+        """Calls f at x, and keeps what is known there if the value is the same as before."""
+        if np.array_equal(x, self._point.x) and not self._still_gives(x, np.array([[self._point.f]])):
+            self._start_afresh(x)
+        return super()._at(x)
+
+    def _to_differentiate(self, x: Vector) -> Point:
+        is_fresh, self._has_fresh_value = self._has_fresh_value and np.array_equal(x, self._point.x), False
+        if not self._still_gives(self._witness, self._witnessed):
+            self._start_afresh(x)
+        elif not is_fresh:
+            self._at(x)
+        return self._point
+
+    def _start_afresh(self, x: Vector) -> None:
+        self._objective = self._objective_at(x, self._objective.by_differences)
+        self._point = self._objective.at(x)
+        self._choose_witness(x)
+        self._test_gradient()
+
+    def _choose_witness(self, x: Vector) -> None:
+        move = generic_move(x)
+        for witness in (x + move, x - move):  # One side may be outside the function's domain.
+            self._witness, self._witnessed = witness, self._objective.values([witness])
+            if is_finite(self._witnessed):
+                return
+
+    def _still_gives(self, x: Vector, value: Matrix) -> bool:
+        return np.array_equal(self._objective.values([x]), value, equal_nan=True)
+
+
+def derivatives_of_fixed_data(fun: Any, x0: Vector) -> Derivatives:
+    """As `derivatives`, with no call spent on noticing a change in the function's data."""
+    conditions = Conditions(always_record=True)
+    functions = Derivatives(
+        scalar_objective(fun, (), None, None, None, Layout(), x0, conditions), x0, Layout()
+    )
+    functions._test_gradient()
+    return functions
+
+
+def derivatives(fun: Any, x0: Any, args: Any = ()) -> Derivatives:
+    """The derivatives of `fun(x, *args)`, recorded at x0 and replayed at any x.
+
+    Returns an object with the functions `fun(x)`, `jac(x)`, `hessp(x, v)` and `hess(x)`, and with `source`,
+    which says whether they come from the replay, plain autograd, JAX, PyTorch or finite differences. The data
+    that `fun` reads may change between calls. To notice that, each derivative calls `fun` once or twice.
+    """
+    layout, x = Layout.of(x0)
+    conditions = Conditions(always_record=True)
+
+    def objective_at(start: Vector, by_differences: bool) -> Objective:
+        jac = "3-point" if by_differences else None
+        return scalar_objective(fun, as_tuple(args), jac, None, None, layout, start, conditions)
+
+    return _OfChangingData(objective_at, x, layout)

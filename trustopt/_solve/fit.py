@@ -1,0 +1,97 @@
+"""A least-squares problem in flat variables, and its run in our own loop."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+from trustopt._core import Vector
+from trustopt._core.box import Box
+from trustopt._objectives.layout import Layout
+from trustopt._objectives.losses import Loss, read_loss
+from trustopt._objectives.masks import Unmasked
+from trustopt._objectives.objective import SelfDifferentiating
+from trustopt._objectives.residuals import ResidualObjective
+from trustopt._objectives.robust import RobustObjective
+from trustopt._result.uncertainty.profile import REFIT_OPTIONS, Refitted
+from trustopt._solve.bounds import read_bounds
+from trustopt._solve.fit_keywords import Keywords
+from trustopt._solve.functions import bound, check_jac
+from trustopt._solve.options import Options, read_options
+from trustopt._solve.parts import conditions_of, make_parts
+from trustopt._solve.presets import GAUSS_NEWTON, Context
+from trustopt._solve.runs import Run
+from trustopt.models.reweighted import Reweighted
+from trustopt.stopping.fit_tolerances import FitTolerances
+
+
+@dataclass(frozen=True)
+class Fit:
+    residuals: Callable[[Any], Any]
+    jac: Callable[[Any], Any] | str | None
+    x0: Vector
+    layout: Layout
+    box: Box
+    loss: Loss | None
+    keywords: Keywords
+
+    @classmethod
+    def read(
+        cls,
+        residuals: Any,
+        jac: Any,
+        x0: Any,
+        extra: tuple[tuple[Any, ...], Mapping[str, Any]] | None,
+        given: Mapping[str, Any],
+        box: Box | None = None,
+    ) -> Self:
+        """`extra` has the user's args and kwargs, and `given` the keywords of SciPy's."""
+        check_jac(jac)
+        if isinstance(residuals, SelfDifferentiating):
+            raise TypeError("sum_over gives one number, not residuals. Pass it to minimize.")
+        if jac is True:
+            raise ValueError("least_squares takes no jac=True. Pass a function that returns the Jacobian.")
+        (layout, x), keywords, (args, kwargs) = Layout.of(x0), Keywords.read(given), extra or ((), {})
+
+        def flat(function: Any, name: str) -> Any:
+            return bound(partial(function, **kwargs) if kwargs else function, args, layout, name)
+
+        function = flat(residuals, "residuals")
+        function.function = unmasked = Unmasked(function.function)
+        jac = partial(unmasked.jacobian, flat(jac, "jac")) if callable(jac) else jac or None
+        box, loss = (
+            box or read_bounds(keywords.bounds, layout, x.size, sides_first=True),
+            read_loss(keywords.loss, keywords.f_scale),
+        )
+        return cls(function, jac, box.project(x), layout, box, loss, keywords)
+
+    def objective(self, options: Options | None) -> ResidualObjective:
+        conditions = conditions_of(options or Options(), GAUSS_NEWTON, self.box)
+        if not callable(self.jac) and (steps := self.keywords.steps(self.x0.size)):
+            conditions = replace(conditions, steps=steps, thrifty=False)
+        given = self.residuals, self.x0, conditions, self.jac, self.keywords.pattern()
+        objective = RobustObjective(self.loss, *given) if self.loss else ResidualObjective(*given)
+        objective.most_points = self.keywords.max_nfev or math.inf
+        return objective
+
+    def run(self, options: Mapping[str, Any] | None, objective: ResidualObjective | None = None) -> Run:
+        if isinstance(options, Mapping | None):
+            options = {
+                **self.keywords.as_options(),
+                **{k: v for k, v in (options or {}).items() if v is not None},
+            }
+        settings, preset = read_options(options), GAUSS_NEWTON
+        objective = objective or self.objective(settings)
+        if self.loss:
+            preset = replace(preset, curvature=lambda c: Reweighted())
+        ftol, gtol = self.keywords.ftol or 0.0, self.keywords.gtol or 0.0
+        if ftol > 0 or gtol > 0:
+            preset = replace(preset, tests=(lambda c: FitTolerances(ftol, gtol), *preset.tests))
+        parts = make_parts(preset, Context(self.x0.size, settings), objective, self.layout)
+        return Run(objective, self.x0, parts, self.layout, settings, self.refit)
+
+    def refit(self, start: Vector, box: Box) -> Refitted:
+        """The user's tolerances, limits and method were for the fit itself, and do not apply."""
+        keywords = Keywords(diff_step=self.keywords.diff_step, jac_sparsity=self.keywords.jac_sparsity)
+        return replace(self, x0=start, box=box, keywords=keywords).run(REFIT_OPTIONS).refitted()

@@ -1,0 +1,118 @@
+"""The keywords of SciPy's `least_squares`, checked, and what each means to our solver."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import lsmr
+
+from trustopt._core import EPS, Matrix, Vector
+from trustopt._core.names import nearest, unknown_name
+from trustopt._core.warnings import warn
+from trustopt._objectives.losses import Rho
+from trustopt._solve.options import Options
+
+SCIPYS = ("trf", "dogbox", "lm")
+TOLERANCES = ("ftol", "xtol", "gtol")
+TIGHTEST = 1e-13
+"""The relative accuracy in x that stands for "as accurate as can be"."""
+
+
+@dataclass(frozen=True)
+class Keywords:
+    """A tolerance that was not given is NaN. As in SciPy, None turns it off."""
+
+    bounds: Any = None
+    method: str | None = None
+    ftol: float | None = math.nan
+    xtol: float | None = math.nan
+    gtol: float | None = math.nan
+    x_scale: Any = None
+    loss: str | Rho = "linear"
+    f_scale: float = 1.0
+    diff_step: Any = None
+    tr_solver: str | None = None
+    tr_options: Mapping[str, Any] | None = None
+    jac_sparsity: Any = None
+    max_nfev: float | None = None
+    verbose: int = 0
+    workers: Any = None
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any]) -> Self:
+        for name in given.keys() - _NAMES:
+            hint = f" Did you mean {close[0]!r}?" if (close := nearest(name, _NAMES)) else ""
+            raise TypeError(f"least_squares() got an unexpected keyword argument {name!r}.{hint}")
+        read = cls(**given)
+        if given:
+            read._check()
+        return read
+
+    def _check(self) -> None:
+        for name, choices in (
+            ("method", (None, "auto", *SCIPYS)),
+            ("tr_solver", (None, "exact", "lsmr")),
+            ("verbose", (0, 1, 2)),
+        ):
+            if getattr(self, name) not in choices:
+                raise unknown_name(name, getattr(self, name), map(str, choices))
+        if self.max_nfev is not None and not self.max_nfev > 0:
+            raise ValueError(f"`max_nfev` must be None or positive, not {self.max_nfev!r}.")
+        if self.tr_solver == "exact" and self.jac_sparsity is not None:
+            raise ValueError("tr_solver='exact' is incompatible with `jac_sparsity`.")
+        if self.method not in SCIPYS:
+            self._check_for_our_solver()
+
+    def _check_for_our_solver(self) -> None:
+        tolerances = {name: getattr(self, name) for name in TOLERANCES}
+        if all(value is None or value < EPS for value in tolerances.values()):
+            raise ValueError(
+                f"At least one of the tolerances must be higher than machine epsilon ({EPS:.2e})."
+            )
+        for name, value in tolerances.items():
+            if value is not None and value < EPS:
+                warn(
+                    f"Setting `{name}` below the machine epsilon ({EPS:.2e}) turns its test off.", UserWarning
+                )
+        if isinstance(self.x_scale, str) and self.x_scale != "jac":
+            raise ValueError(f"`x_scale` must be 'jac' or positive numbers, not {self.x_scale!r}.")
+        for name in (self.tr_options or {}).keys() - {"regularize"}:
+            if name not in inspect.signature(lsmr).parameters:
+                raise TypeError(f"tr_options takes 'regularize' and the keywords of lsmr, not {name!r}.")
+
+    def as_options(self) -> dict[str, Any]:
+        """The entries of `options` that these stand for."""
+        options = {"workers": self.workers, "rtol": self._rtol()}
+        options["x_scale"] = None if isinstance(self.x_scale, str) else self.x_scale
+        options["maxiter"] = None if self.max_nfev is None else self.max_nfev
+        return {name: value for name, value in options.items() if value is not None}
+
+    def _rtol(self) -> float | None:
+        """`xtol` is our `rtol`. Without it, a tight `ftol` asks for more: f's error is the square of x's."""
+        if self.xtol is None or not math.isnan(self.xtol):
+            return max(self.xtol or 0.0, TIGHTEST)
+        if self.ftol is not None and self.ftol < Options.rtol**2:
+            return math.sqrt(max(self.ftol, EPS))
+        return None
+
+    def steps(self, n: int) -> Callable[[Vector], Vector] | None:
+        """`diff_step` is relative to x. Where x is 0, it is the step itself."""
+        if self.diff_step is None:
+            return None
+        relative = np.abs(np.asarray(self.diff_step, float))
+        if relative.size not in (1, n) or not ((relative > 0) & (relative < np.inf)).all():
+            raise ValueError(
+                f"diff_step must be one positive number, or {n} of them, not {self.diff_step!r}."
+            )
+        return lambda x: relative * np.where(x == 0, 1.0, np.abs(x))
+
+    def pattern(self) -> Matrix | None:
+        given = self.jac_sparsity
+        return given if given is None or sparse.issparse(given) else np.atleast_2d(given)
+
+
+_NAMES = {field.name for field in fields(Keywords)}

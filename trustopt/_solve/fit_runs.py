@@ -1,0 +1,140 @@
+"""A fit in our own loop, with the callback, the printing and the last digits of SciPy's `least_squares`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import OptimizeResult
+from scipy.sparse.linalg import LinearOperator
+
+from trustopt._core import DENSE_LIMIT, Vector
+from trustopt._core.state import Code, State
+from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
+from trustopt._solve.fit import Fit
+from trustopt._solve.observers import Observer, callback_observer, wants_result
+from trustopt._solve.outcome import Outcome
+from trustopt._solve.runs import Run
+from trustopt.stopping.fit_tolerances import SCIPYS_FTOL, LastDigits, optimality
+
+
+class StartNotFinite(ValueError):
+    def __init__(self, residuals: Vector) -> None:
+        super().__init__(residuals)
+        self.residuals = residuals
+
+    def __str__(self) -> str:
+        return "Residuals are not finite in the initial point. Start elsewhere, or leave out missing data."
+
+
+def solve_in_our_loop(fit: Fit, run: Run, callback: Any) -> Outcome:
+    """Carry out the run, with the keyword `verbose` and a callback in SciPy's style."""
+    verbose, watch = fit.keywords.verbose, _Watch(fit)
+    observers: list[Observer] = [watch, _Table()] if verbose == 2 else [watch]
+    outcome = with_points(run.outcome([*observers, *fit_observers(callback, fit)]), run)
+    if verbose:
+        print(outcome.ending.message)
+        print(
+            f"Function evaluations {outcome.points}, initial cost {watch.first_cost:.4e}, "
+            f"final cost {outcome.f:.4e}, first-order optimality {outcome.fields['optimality']:.2e}."
+        )
+    return outcome
+
+
+def solve_like_scipy(
+    fit: Fit, options: Mapping[str, Any] | None, callback: Any, last_gain: float = SCIPYS_FTOL
+) -> Outcome:
+    """Our loop, where SciPy's users expect a dense `jac`, and an error for a start that is not finite.
+
+    A run that succeeds takes one more step if its last one gained the share `last_gain` of the cost.
+    """
+    outcome = solve_in_our_loop(fit, _to_the_last_digits(fit.run(options), last_gain), callback)
+    if outcome.ending.code == Code.NOT_FINITE and not np.isfinite(outcome.fields["fun"]).all():
+        raise StartNotFinite(outcome.fields["fun"])
+    return with_dense_jacobian(outcome, fit)
+
+
+def _to_the_last_digits(run: Run, last_gain: float) -> Run:
+    objective, n = run.objective, run.x0.size
+    assert isinstance(objective, ResidualObjective)
+
+    def has_room(state: State) -> bool:
+        """For one more point, with the costliest differences."""
+        has_calls = objective.ledger.nfev + 4 * n + 1 < objective.ledger.maxfev
+        has_steps = run.options.maxiter is None or state.nit < run.options.maxiter
+        return has_calls and has_steps and objective.points < objective.most_points
+
+    return replace(run, parts=replace(run.parts, stop=LastDigits(run.parts.stop, has_room, last_gain)))
+
+
+def with_points(outcome: Outcome, run: Run) -> Outcome:
+    assert isinstance(run.objective, ResidualObjective)
+    return replace(outcome, points=run.objective.points)
+
+
+def with_dense_jacobian(outcome: Outcome, fit: Fit) -> Outcome:
+    """SciPy's `jac` is sparse only where the user asked for that. A very large one stays sparse anyway."""
+    J, asked_for_sparse = outcome.fields["jac"], callable(fit.jac) or fit.keywords.jac_sparsity is not None
+    if not sparse.issparse(J) or asked_for_sparse or np.prod(J.shape) > DENSE_LIMIT**2:
+        return outcome
+    return replace(outcome, fields={**outcome.fields, "jac": J.toarray()})
+
+
+def with_cost_as_fun(callback: Any) -> Any:
+    """Adapts a callback that expects the minimized value as `fun`, where SciPy passes the residuals."""
+    if callback is None or not wants_result(callback):
+        return callback
+
+    def adapted(intermediate_result: OptimizeResult) -> Any:
+        changed = OptimizeResult(intermediate_result, fun=intermediate_result.cost)
+        return callback(intermediate_result=changed)
+
+    return adapted
+
+
+def fit_observers(callback: Any, fit: Fit) -> list[Observer]:
+    return [] if callback is None else [callback_observer(callback, fit.layout, _progress)]
+
+
+def _progress(state: State) -> dict[str, Any]:
+    point, objective = state.point, ResidualObjective.of(state.point)
+    assert isinstance(point, ResidualPoint) and isinstance(objective, ResidualObjective)
+    return {"fun": point.r.copy(), "cost": point.f, "nfev": objective.points}
+
+
+class _Watch:
+    """Notes the first cost, and refuses the keywords that do not go with the kind of Jacobian."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self.first_cost = fit, np.nan
+
+    def __call__(self, state: State) -> None:
+        if state.nit:
+            return
+        assert isinstance(state.point, ResidualPoint)
+        self.first_cost, J, keywords = state.f, state.point.J, self._fit.keywords
+        if callable(self._fit.jac) and keywords.tr_solver == "exact" and not isinstance(J, np.ndarray | None):
+            raise ValueError("tr_solver='exact' works only with dense Jacobian matrices. Leave it out.")
+        if isinstance(J, LinearOperator) and isinstance(keywords.x_scale, str):
+            raise ValueError("x_scale='jac' can't be used when `jac` returns LinearOperator. Leave it out.")
+
+
+class _Table:
+    """The columns of SciPy's verbose=2, with a line for the start and for each accepted step."""
+
+    COLUMNS = "Iteration", "Total nfev", "Cost", "Cost reduction", "Step norm", "Optimality"
+    _last: tuple[Vector, float] | None = None
+
+    def __call__(self, state: State) -> None:
+        if self._last is None:
+            print("".join(f"{title:^15}" for title in self.COLUMNS))
+            changes = ["", ""]
+        elif state.accepted:
+            changes = [f"{self._last[1] - state.f:.2e}", f"{np.linalg.norm(state.x - self._last[0]):.2e}"]
+        else:
+            return
+        self._last = state.x, state.f
+        slope = optimality(state.point) if np.isfinite(state.point.g_so_far).all() else np.nan
+        cells = state.nit, _progress(state)["nfev"], f"{state.f:.4e}", *changes, f"{slope:.2e}"
+        print("".join(f"{cell:^15}" for cell in cells))

@@ -1,0 +1,107 @@
+"""What watches a run. Each observer is called with the first state, and then once an iteration."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from scipy.linalg.blas import dnrm2
+from scipy.optimize import OptimizeResult
+
+from trustopt._core import Vector
+from trustopt._core.names import import_extra, signature_of
+from trustopt._core.state import Code, Halt, State
+from trustopt._objectives.layout import Layout
+
+Observer: TypeAlias = Callable[[State], None]
+
+
+class History:
+    """One row of plain values an iteration, and the iterates only if they are asked for."""
+
+    def __init__(self, keep_vectors: bool) -> None:
+        self.rows: list[dict[str, Any]] = []
+        self.vectors: list[Vector] = []
+        self._keep_vectors, self._radius = keep_vectors, math.nan
+
+    def __call__(self, state: State) -> None:
+        if self._keep_vectors:
+            self.vectors.append(state.point.x)
+        if state.trial is not None:
+            step = state.trial.step
+            self.rows.append(
+                {
+                    "nit": state.nit,
+                    "f": state.point.f,
+                    "gnorm": _norm(state.point.g),
+                    "radius": float(self._radius),
+                    "ratio": float(state.trial.ratio),
+                    "accepted": state.accepted,
+                    "step_norm": float(step.norm),
+                    "products": step.products,
+                    "factorizations": step.factorizations,
+                    "exit": str(step.exit),
+                }
+            )
+        self._radius = state.radius
+
+
+def _norm(v: Vector) -> float:
+    return float(dnrm2(v))
+
+
+def callback_observer(
+    callback: Any, layout: Layout, fields: Callable[[State], dict[str, Any]] = lambda state: {"fun": state.f}
+) -> Observer:
+    """Calls back in whichever of SciPy's two forms the callback's signature asks for."""
+    rich = wants_result(callback)
+
+    def observe(state: State) -> None:
+        if state.nit == 0:
+            return
+        x = layout.unflatten(state.point.x.copy())
+        try:
+            if rich:
+                callback(intermediate_result=OptimizeResult(x=x, nit=state.nit, **fields(state)))
+            else:
+                callback(x)
+        except StopIteration:
+            raise Halt(Code.CALLBACK, "`callback` raised `StopIteration`.") from None
+
+    return observe
+
+
+def with_structured_x(callback: Any, layout: Layout) -> Any:
+    """For a method of SciPy's, which calls back with the flat x."""
+
+    def rich(intermediate_result: OptimizeResult) -> Any:
+        x = layout.unflatten(intermediate_result.x.copy())
+        return callback(intermediate_result=OptimizeResult(intermediate_result, x=x))
+
+    if layout.template is None:
+        return callback
+    return rich if wants_result(callback) else lambda x, *rest: callback(layout.unflatten(x), *rest)
+
+
+def wants_result(callback: Any) -> bool:
+    if not callable(callback):
+        raise TypeError(f"callback must be a function, not {callback!r:.60}.")
+    try:
+        return set(signature_of(callback).parameters) == {"intermediate_result"}
+    except ValueError:  # A builtin, such as list.append.
+        return False
+
+
+class ProgressLine:
+    """A live line in a terminal, or a widget in a notebook."""
+
+    def __init__(self) -> None:
+        self._bar = import_extra("tqdm.auto", "progress").tqdm(desc="trustopt", unit=" iterations")
+
+    def __call__(self, state: State) -> None:
+        if state.nit:
+            text = f"f={state.point.f:.10g}, |g|={_norm(state.point.g):.2e}, radius={state.radius:.2e}"
+            self._bar.set_postfix_str(text, refresh=False)
+            self._bar.update()
+
+    def close(self) -> None:
+        self._bar.close()

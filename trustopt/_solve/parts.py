@@ -1,0 +1,137 @@
+"""Applies the user's options to a method's list of parts, and makes the parts of one run."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeWarning
+
+from trustopt._core import Scaled, StepSolver
+from trustopt._core.box import Box
+from trustopt._core.names import unknown_name
+from trustopt._core.state import ModelBuilder, RadiusRule, StopTest
+from trustopt._core.warnings import warn
+from trustopt._objectives.differences.workers import Workers
+from trustopt._objectives.layout import Layout
+from trustopt._objectives.ledger import Ledger
+from trustopt._objectives.objective import Conditions, Objective
+from trustopt._solve.options import Options
+from trustopt._solve.presets import Context, Preset
+from trustopt.models import forcing
+from trustopt.models.quadratic import QuadraticModel, in_its_run
+from trustopt.rules.radius import Classic, Gould
+from trustopt.rules.wrappers import Capped
+from trustopt.steps.inputs import as_preconditioner
+from trustopt.stopping.limits import FirstOf, Limited, Runaway
+from trustopt.stopping.minimizer import NoFurtherProgress
+
+RULES: dict[str, Callable[..., RadiusRule]] = {"gould": Gould, "classic": Classic}
+
+
+@dataclass(frozen=True)
+class Parts:
+    build: ModelBuilder
+    solver: StepSolver
+    rule: RadiusRule
+    stop: StopTest
+    describe: Callable[[], str]
+    """What has run so far, in words."""
+
+
+def conditions_of(options: Options, preset: Preset, box: Box) -> Conditions:
+    has_steps = options.eps is not None or options.finite_diff_rel_step is not None
+    return Conditions(
+        Ledger(options.maxfev, options.max_time),
+        box,
+        Workers(options.workers),
+        options.difference_steps if has_steps else None,
+        thrifty=preset.thrifty and options.stop is None and not has_steps,
+    )
+
+
+def make_parts(preset: Preset, context: Context, objective: Objective, layout: Layout) -> Parts:
+    options = _without_idle_preconditioner(context.options, objective.domain)
+    context = context._replace(options=options)
+    preset = _with_region(_with_rule(preset, options), options, objective, layout)
+    if not options.inexact:
+        preset = replace(preset, forcing=lambda c: forcing.tight)
+    if (test := options.stop) is not None:
+        _require_callable("stop", test, "a function of a State that returns a Status, a Jump or None")
+        preset = replace(preset, tests=(lambda c: test, lambda c: NoFurtherProgress()))
+
+    curvature, solver, rule = preset.curvature(context), preset.solver(context), preset.rule(context)
+    build: ModelBuilder = QuadraticModel(curvature, preset.region(context), preset.forcing(context))
+    if options.model is not None:
+        build = _users_model(options.model, options)
+    if options.sets_radius:
+        rule = Capped(rule, options.initial_trust_radius, options.max_trust_radius)
+    maxiter = max(200 * context.n, 2000) if options.maxiter is None else options.maxiter
+    tests = FirstOf(Runaway(), *(make(context) for make in preset.tests))
+    stop = Limited(tests, maxiter, options.max_trust_radius)
+    return Parts(
+        build, solver, rule, stop, lambda: getattr(solver, "name", "") + getattr(curvature, "note", "")
+    )
+
+
+def _without_idle_preconditioner(options: Options, box: Box) -> Options:
+    if options.preconditioner is None:
+        return options
+    if options.x_scale is not None:
+        raise ValueError("x_scale and preconditioner both set the region's norm. Give one of them.")
+    if not box.is_bounded:
+        return options
+    warn(
+        "A preconditioner has no effect with bounds, which need a diagonal norm. Use x_scale.",
+        OptimizeWarning,
+    )
+    return replace(options, preconditioner=None)
+
+
+def _with_rule(preset: Preset, options: Options) -> Preset:
+    rule = "default" if options.radius_rule is None else options.radius_rule
+    if not isinstance(rule, str):
+        if not all(hasattr(rule, name) for name in ("initial", "judge", "resize")):
+            raise TypeError(
+                f"radius_rule must be one of {['default', *RULES]}, or have the methods initial, judge "
+                "and resize."
+            )
+        if options.acceptance:
+            raise ValueError("A radius rule of your own decides what to accept, so leave out eta.")
+        return replace(preset, rule=lambda c: rule)
+    if (name := rule.lower()) == "default":
+        return preset
+    if name not in RULES:
+        raise unknown_name("radius_rule", rule, ("default", *RULES))
+    preset = replace(preset, rule=lambda c: RULES[name](**options.acceptance))
+    return replace(preset, forcing=lambda c: forcing.gould) if RULES[name] is Gould else preset
+
+
+def _with_region(preset: Preset, options: Options, objective: Objective, layout: Layout) -> Preset:
+    n = objective.sizes.typical.size
+    if options.preconditioner is not None:
+        precondition = as_preconditioner(options.preconditioner, n)
+        return replace(preset, region=lambda c: lambda point, H, step: precondition(H))
+    if options.x_scale is None:
+        return preset
+    try:
+        scale = np.broadcast_to(np.asarray(layout.flatten(options.x_scale), float), n).copy()
+    except (TypeError, ValueError):
+        scale = np.zeros(n)
+    if not ((scale > 0) & (scale < np.inf)).all():
+        raise ValueError(f"x_scale must be one positive, finite number, or {n} of them, one a variable.")
+    objective.sizes.revise(floor=scale)
+    return replace(preset, region=lambda c: lambda point, H, step: Scaled(scale))
+
+
+def _users_model(build: ModelBuilder, options: Options) -> ModelBuilder:
+    if options.x_scale is not None or options.preconditioner is not None:
+        raise ValueError("A model of your own sets the region, so leave out x_scale and preconditioner.")
+    _require_callable("model", build, "a function of a Point and a Step that returns a Quadratic")
+
+    return lambda point, step: in_its_run(build(point, step), point)
+
+
+def _require_callable(name: str, part: Any, what: str) -> None:
+    if not callable(part):
+        raise TypeError(f"The option {name} must be {what}, not {part!r}.")

@@ -1,0 +1,194 @@
+"""One run: its states for `iterate`, and its outcome for `minimize` and `least_squares`."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from trustopt._core import Hessian, Quadratic, Step, Vector
+from trustopt._core.state import Code, Halt, Point, State, Status
+from trustopt._core.text import in_ascii
+from trustopt._core.warnings import warn
+from trustopt._loop import run
+from trustopt._objectives.layout import Layout
+from trustopt._objectives.objective import Objective
+from trustopt._result.uncertainty.answer import Answer
+from trustopt._result.uncertainty.profile import Refit, Refits, Refitted
+from trustopt._solve.errors import covariance_of_run
+from trustopt._solve.observers import History, Observer, ProgressLine
+from trustopt._solve.options import Options
+from trustopt._solve.outcome import Outcome
+from trustopt._solve.parts import Parts
+
+INSIDE = 0.01
+"""How far a start moves off a singular bound: as a share of itself, or of the box if that is narrower."""
+
+
+@dataclass(frozen=True)
+class Run:
+    objective: Objective
+    x0: Vector
+    parts: Parts
+    layout: Layout
+    options: Options
+    refit: Refit
+
+    def states(self, on_start: Callable[[Point], None] = lambda start: None) -> Iterator[State]:
+        """The loop's states, with floating-point warnings off inside it and a `Halt` as the last status."""
+        try:
+            with np.errstate(all="ignore"):
+                start = self.objective.at(self.x0)
+                if self.objective.domain.touches(start.x):
+                    start = self._off_singular_bounds(start)
+            on_start(start)
+            loop, state = self._loop(start), None
+            while state is None or state.status is None:
+                try:
+                    state = _next_quietly(loop)
+                except Halt as halt:
+                    state = replace(state or _without_model(start), status=halt.status)
+                yield state
+        finally:
+            self.objective.release()
+
+    def _off_singular_bounds(self, start: Point) -> Point:
+        """A start on a bound where f or its slope is not finite, as with log 0 or √0, moves inside."""
+        objective, x = self.objective, start.x
+        with suppress(Halt):
+            if not start.has_finite_gradient():
+                domain = objective.domain
+                inward = (
+                    -domain.sides(x) * INSIDE * np.minimum(domain.upper - domain.lower, np.abs(x) + (x == 0))
+                )
+                return objective.at(x + inward)
+        return start
+
+    def _loop(self, start: Point) -> Iterator[State]:
+        if not start.has_finite_gradient():
+            what = "its gradient (jac)" if math.isfinite(start.f) else f"f, which is {start.f},"
+            raise Halt(Code.NOT_FINITE, f"Cannot start: {what} is not finite at x0. Start inside f's domain.")
+        parts = self.parts
+
+        def build(point: Point, step: Step | None) -> Quadratic:
+            self.objective.sizes.visit(point.x)
+            return parts.build(point, step)
+
+        yield from run(self.objective.at, start, build, parts.solver, parts.rule, parts.stop)
+
+    def outcome(self, watchers: Sequence[Observer] = ()) -> Outcome:
+        """Run to the end. On Ctrl-C, the KeyboardInterrupt carries the result so far."""
+        history = History(self.options.return_all)
+        observers: list[Observer] = [history, *watchers]
+        line = ProgressLine() if self.options.progress else None
+        if line:
+            observers.append(line)
+        best: Point | None = None
+        nit, start = -1, (self.x0, np.array([math.nan]))
+
+        def keep(point: Point) -> None:
+            nonlocal best, start
+            if best is None:
+                start = point.x, self.objective.value_at(point)
+            best = point if best is None or point.f <= best.f else best
+
+        try:
+            for state in self.states(keep):
+                keep(state.point)
+                if state.nit > nit:
+                    nit = state.nit
+                    for observe in observers:
+                        observe(state)
+            assert best is not None and state.status is not None
+            return self._finish(best if state.status.code else state.point, state.status, history, start)
+        except Halt as halt:
+            if best is None:  # The function itself has met the limit of a run that this one is part of.
+                raise
+            return self._finish(best, halt.status, history, start)
+        except KeyboardInterrupt as interrupt:
+            if best is not None:
+                status = Status(Code.INTERRUPTED, "Interrupted by Ctrl-C.")
+                interrupt.result = self._finish(best, status, history, start).result()  # type: ignore[attr-defined]
+                interrupt.add_note(
+                    f"The best point so far (f = {best.f:.8g}) is in this exception's `result`: "
+                    "catch it, or at a prompt use sys.last_value.result.x."
+                )
+            raise
+        finally:
+            if line:
+                line.close()
+
+    def refitted(self) -> Refitted:
+        """The lowest point of the run, and nothing else. A profile may lead outside the domain of math.*."""
+        x, f, code = self.x0, math.inf, Code.NOT_FINITE
+        with suppress(ArithmeticError, ValueError):
+            for state in self.states():
+                x, f = (state.x, state.f) if state.f < f else (x, f)
+                code = Code(state.status.code) if state.status else Code.MAXITER
+        return Refitted(x, f, code != Code.CONVERGED and f < math.inf)
+
+    def _finish(
+        self, point: Point, status: Status, history: History, start: tuple[Vector, Vector]
+    ) -> Outcome:
+        """`start` has the first x, and what the function returned there."""
+        objective, ledger, layout = self.objective, self.objective.ledger, self.layout
+        answer = Answer(lambda: objective, point.x, objective.value_at(point), start)
+        may_call = status.code not in (Code.INTERRUPTED, Code.NOT_FINITE)
+        with np.errstate(all="ignore"):
+            fields = objective.fields(point, complete=status.code != Code.INTERRUPTED)
+            sides = objective.active_mask(point)
+            covariance = covariance_of_run(answer, point, sides == 0, may_call)
+        ledger.close()
+        gradient = "grad" if "grad" in fields else "jac"
+        fields[gradient] = layout.unflatten(fields[gradient])
+        fields |= {
+            "x": layout.unflatten(point.x.copy()),
+            "active_mask": layout.unflatten(sides),
+            "nit": len(history.rows),
+            "nfev": ledger.nfev,
+            "njev": ledger.njev,
+            "nhev": ledger.nhev,
+            "history": history.rows,
+        }
+        if self.options.return_all:
+            vectors = [*history.vectors[:-1], point.x] if history.rows else [point.x]
+            fields["allvecs"] = [layout.unflatten(x.copy()) for x in vectors]
+        outcome = Outcome(
+            fields=fields,
+            ending=Status(status.code, in_ascii(status.message)),
+            method=in_ascii(self.parts.describe()),
+            derivatives=in_ascii(objective.source),
+            covariance=covariance,
+            refits=Refits(answer, point.f, self.refit, objective.domain),
+        )
+        if self.options.disp:
+            _display(outcome)
+        return outcome
+
+
+@np.errstate(all="ignore")
+def _next_quietly(loop: Iterator[State]) -> State:
+    return next(loop)
+
+
+def _without_model(point: Point) -> State:
+    """The state of a run that ended before it had a model."""
+    unknown = np.full(point.x.size, np.nan)
+    return State(point, Quadratic(unknown, Hessian(unknown.size, lambda v: unknown.copy())), math.nan)
+
+
+def _display(outcome: Outcome) -> None:
+    """SciPy's summary."""
+    if outcome.success:
+        print(outcome.ending.message)
+    else:
+        warn(outcome.ending.message, RuntimeWarning)
+    print(f"         Current function value: {outcome.f:f}")
+    for label, key in (
+        ("Iterations", "nit"),
+        ("Function evaluations", "nfev"),
+        ("Gradient evaluations", "njev"),
+        ("Hessian evaluations", "nhev"),
+    ):
+        print(f"         {label}: {outcome.fields[key]}")

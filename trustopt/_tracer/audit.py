@@ -1,0 +1,143 @@
+"""Tests a tape against the function's values, at a point that is not special.
+
+Our own rules have their tests. What cannot be known beforehand is tested here, once a run: a rule of
+autograd's or the user's, and whether f hides a dependence on x, as a cache or a warm start does.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from trustopt._core import Vector, identical
+from trustopt._core.box import Box
+from trustopt._tracer.failures import HIDDEN_PATH, Unrecordable, Untraceable, replaying
+from trustopt._tracer.graph.rounding import roundings, rounds_finely
+from trustopt._tracer.nearby import irregular, nearby
+from trustopt._tracer.replay.assembly import Point
+from trustopt._tracer.replay.replay import Tape
+from trustopt._tracer.slope_test import Segment
+
+VALUE_RTOL = 1e-12
+"""A replay may differ from f by this much, since it adds in another order."""
+
+
+def replayed(tape: Tape, x: Vector) -> Point | None:
+    """None if a guard fails, or an operation that the function itself does not reach here."""
+    try:
+        with replaying():
+            return tape.at(x)
+    except Unrecordable:
+        return None
+
+
+def has_value(tape: Tape, x: Vector, point: Point, value: Vector) -> bool:
+    if point.value.shape != value.shape:
+        return False
+    if value.size == 1 and abs(point.value.item() - value.item()) <= VALUE_RTOL * abs(value.item()):
+        return True
+    return agree(point.value, value, VALUE_RTOL, lambda k: tape.jittered_value(x, k) - point.value)
+
+
+def agree(ours: Vector, theirs: Vector, rtol: float, noise: Callable[[int], Vector]) -> bool:
+    """Whether the two differ by no more than rtol, or than samples of the noise that cancellation leaves."""
+    if identical(ours, theirs):
+        return True
+    excess = np.where(ours == theirs, 0, abs(ours - theirs) - rtol * abs(theirs))
+    for sample in range(4):
+        if excess.max(initial=0) <= 0:
+            return True
+        with suppress(Exception):  # the errors can carry a matrix out of a function's domain
+            excess -= np.fmax(abs(noise(sample)), 0)
+    return bool((excess <= 0).all())
+
+
+def weighted_slopes(point: Point) -> Vector:
+    """The gradient of a weighted sum of the values. A rule may allow only reverse mode."""
+    with replaying():
+        return point.transposed(irregular(point.value.size))
+
+
+class Auditor:
+    def __init__(
+        self,
+        fun: Callable[[Vector], Any],
+        new_tape: Callable[[Vector], tuple[Tape, Point]],
+        domain: Box | None,
+    ) -> None:
+        """`new_tape` records the function at a point of our choice, or raises `Unrecordable`."""
+        self._fun, self._new_tape, self._domain = fun, new_tape, domain
+        self.missing_curvature = ""
+        """Why there are no second derivatives, if a test has shown that."""
+        self._tested_rules: frozenset[str] = frozenset()
+        self._has_tested_paths = self._has_hidden_path = False
+
+    def audit(self, tape: Tape, x: Vector, needs_a_call: bool) -> None:
+        """Raises `Untraceable` if the tape's derivatives prove wrong near x. Most tapes need no test.
+
+        `needs_a_call` holds the tape against f even if nothing in it is suspect.
+        """
+        if self._has_hidden_path:
+            raise Untraceable(HIDDEN_PATH)
+        recording = tape.recording
+        steps = roundings(recording)
+        if any(map(rounds_finely, steps)):
+            raise Untraceable("it rounds a number that depends on x, and a rounded number has no slope")
+        rules = recording.foreign_rules | ({"rounding"} if steps else set())
+        tests_rules = not rules <= self._tested_rules
+        tests_value = (recording.may_leak or needs_a_call) and not self._has_tested_paths
+        if not (tests_rules or tests_value or (recording.guards and not self._has_tested_paths)):
+            return
+        segment = Segment.between(x, nearby(x, self._domain))
+        # Where f or the tape is not defined, there is no evidence either way.
+        with np.errstate(all="ignore"), suppress(Unrecordable):
+            point = replayed(tape, segment.middle)
+            if point is None or tests_value:
+                value = self._value(segment.middle)
+                if point is None or not has_value(tape, segment.middle, point, value):
+                    tape, point = self._test_for_hidden_paths(segment, value, tape, point)
+            if tests_rules:
+                self._test_rules(tape, point, segment, " or ".join(sorted(rules)))
+        self._tested_rules |= rules
+
+    def _value(self, x: Vector) -> Vector:
+        try:
+            value = np.array(self._fun(x.copy()), float).ravel()
+        except Exception as error:
+            raise Unrecordable("it is not defined there") from error
+        if not np.isfinite(value).all():
+            raise Unrecordable("it is not finite there")
+        return value
+
+    def _test_for_hidden_paths(
+        self, segment: Segment, value: Vector, tape: Tape, point: Point | None
+    ) -> tuple[Tape, Point]:
+        """A tape that fails next to its own point may have met a branch, or may have missed part of f."""
+        self._has_tested_paths = True
+        try:
+            tape, point = self._new_tape(segment.middle)
+        except Unrecordable:
+            if point is None:  # If its guards hold, the old tape claims to be f there, and is tested as such.
+                raise
+        if segment.refutes(self._value, value, weighted_slopes(point)):
+            self._has_hidden_path = True
+            raise Untraceable(HIDDEN_PATH)
+        return tape, point
+
+    def _test_rules(self, tape: Tape, point: Point, segment: Segment, names: str) -> None:
+        near = cache(lambda key: tape.at(np.frombuffer(key).copy()))
+        with replaying():
+            if segment.refutes(lambda z: near(z.tobytes()).value, point.value, weighted_slopes(point)):
+                raise Untraceable(f"the derivative rule for {names} disagrees with its values")
+            if tape.scalar and tape.recording.foreign_rules:
+                # In units of the steps, so that no entry of the gradient drowns the others.
+                units = segment.half
+                curvature = point.multiplier(0)(units * irregular(units.size))
+                if segment.refutes(
+                    lambda z: units * near(z.tobytes()).gradient, units * point.gradient, curvature
+                ):
+                    self.missing_curvature = f"the rule for {names} gives wrong second derivatives"

@@ -1,0 +1,43 @@
+"""Decides by counted work whether recording a function pays. No clock is read, so that runs repeat.
+
+The costs are rough microseconds, from `python benchmarks/recording.py`. Only their ratios matter.
+"""
+
+from __future__ import annotations
+
+from trustopt._tracer.failures import NotWorthRecording
+
+PLAIN_SCALAR, PLAIN_ARRAY, PLAIN_ELEMENT = 0.1, 0.6, 1e-3
+"""What a plain call of the function spends on an operation, and on each element of an array."""
+RECORDED_SCALAR, RECORDED_ARRAY = 10.0, 25.0
+"""What it takes to record an operation, build its derivatives, and replay them through a typical run."""
+ALWAYS_AFFORDABLE = 200_000.0
+"""Nobody would give up exact derivatives to save less than this fifth of a second."""
+CALLS_PER_VARIABLE = 25
+"""A run by differences takes about this many calls for each variable, and as many again for f itself."""
+
+
+class Budget:
+    """All recordings of one run together may cost as much as the run would by finite differences."""
+
+    def __init__(self, always: bool) -> None:
+        self._always = always
+        self.variables = 0
+        self._spent = self._plain_call = 0.0
+
+    def check(self, operations: int, array_operations: int, elements: int) -> None:
+        """Raises `NotWorthRecording` if a recording that has come so far should stop."""
+        cost, plain_call = _costs(operations, array_operations, elements)
+        by_differences = CALLS_PER_VARIABLE * (self.variables + 1) * max(plain_call, self._plain_call)
+        if not self._always and self._spent + cost > max(ALWAYS_AFFORDABLE, by_differences):
+            raise NotWorthRecording("recording its loops would take longer than finite differences")
+
+    def spend(self, operations: int, array_operations: int, elements: int) -> None:
+        cost, self._plain_call = _costs(operations, array_operations, elements)
+        self._spent += cost
+
+
+def _costs(operations: int, array_operations: int, elements: int) -> tuple[float, float]:
+    scalars = operations - array_operations
+    plain_call = PLAIN_SCALAR * scalars + PLAIN_ARRAY * array_operations + PLAIN_ELEMENT * elements
+    return RECORDED_SCALAR * scalars + RECORDED_ARRAY * array_operations, plain_call

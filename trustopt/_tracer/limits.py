@@ -1,0 +1,103 @@
+"""The derivatives at a special point, as a weighted sum of those at points beside it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from trustopt._core import EPS, Matrix, Vector, altered, to_dense
+from trustopt._tracer.replay.assembly import Assembler, Point, Product
+from trustopt._tracer.replay.structured import TermsAt
+
+ROUNDING = 100 * EPS
+"""Two ways to the same slope may differ by this share."""
+
+
+class Located(NamedTuple):
+    """The derivatives at one x, and what builds their matrix."""
+
+    point: Point
+    assembler: Assembler
+
+    @property
+    def gradient(self) -> Vector:
+        return self.point.gradient
+
+    def multiplier(self) -> Product:
+        return self.point.multiplier(0)
+
+    def transposed(self, w: Vector) -> Vector:
+        return self.point.transposed(w)
+
+    def matrix(self) -> Matrix:
+        return self.assembler.matrix(self.point)
+
+    def terms(self) -> TermsAt | None:
+        return self.assembler.terms_at(self.point)
+
+
+class Limit:
+    """Takes the place of `own`, the derivatives that the tape has at the point itself.
+
+    Each row of `errors` weighs the sides to an uncertainty of the sum, such as the jump at a kink. A slope of
+    `own` that is within those stays, since it is exact where it is right.
+    """
+
+    def __init__(
+        self, own: Located, sides: Sequence[Located], weights: list[float], errors: list[list[float]]
+    ) -> None:
+        self._own, self._sides, self._weights, self._errors = own, sides, weights, errors
+        self.assembler = sides[0].assembler
+
+    @cached_property
+    def gradient(self) -> Vector:
+        return self._slopes(self._own.gradient, [side.gradient for side in self._sides])
+
+    def multiplier(self) -> Product:
+        products = [side.multiplier() for side in self._sides]
+        return lambda v: _combined(self._weights, [product(v) for product in products])
+
+    def transposed(self, w: Vector) -> Vector:
+        return self._slopes(self._own.transposed(w), [side.transposed(w) for side in self._sides])
+
+    def matrix(self) -> Matrix:
+        matrices = [side.matrix() for side in self._sides]
+        if self.assembler.is_symmetric:
+            pattern, entries = _on_one_pattern(matrices)
+            result = _combined(self._weights, entries)
+        else:
+            pattern, entries = _on_one_pattern([self._own.matrix(), *matrices])
+            result = self._slopes(entries[0], entries[1:])
+        return result if pattern is None else altered(pattern, data=result)
+
+    def terms(self) -> TermsAt | None:
+        """None, since the terms of one side would speak for that side alone."""
+        return None
+
+    @np.errstate(all="ignore")
+    def _slopes(self, own: Vector, sides: Sequence[Vector]) -> Vector:
+        limit = _combined(self._weights, sides)
+        error = sum(np.abs(_combined(row, sides)) for row in self._errors) + ROUNDING * np.abs(sides[0])
+        return np.where((np.abs(own - limit) <= error) | ~np.isfinite(limit), own, limit)
+
+
+def _combined(weights: Sequence[float], arrays: Sequence[Vector]) -> Any:
+    return sum(weight * array for weight, array in zip(weights, arrays))
+
+
+def _on_one_pattern(matrices: Sequence[Matrix]) -> tuple[sparse.csr_array | None, list[Vector]]:
+    """A pattern that holds them all, and their entries on it; or None, and the dense matrices."""
+    if not all(map(sparse.issparse, matrices)):
+        return None, [to_dense(matrix) for matrix in matrices]
+    first = matrices[0]
+    if all(
+        np.array_equal(m.indices, first.indices) and np.array_equal(m.indptr, first.indptr) for m in matrices
+    ):
+        return first, [matrix.data for matrix in matrices]
+    union = sum(altered(matrix, data=np.ones(matrix.nnz)) for matrix in matrices)
+    places = sparse.coo_array(union).coords
+    return union, [matrix[places] for matrix in matrices]

@@ -1,0 +1,34 @@
+"""Generic points near x. A start of zeros or of equal values hides many a fault that shows there."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from trustopt._core import Vector
+from trustopt._core.box import Box
+
+NEARBY = 0.02
+"""The relative distance of the point from x."""
+
+
+def irregular(count: int) -> Vector:
+    """Fixed numbers between 0.3 and 1 with no pattern. A random generator takes longer to make."""
+    return 0.65 + 0.35 * np.sin(np.arange(1.0, count + 1) ** 2)
+
+
+def nearby(x: Vector, box: Box | None = None) -> Vector:
+    """A point near x, at which a variable keeps its sign, and one that is 0 becomes positive."""
+    return x + within(box, x, generic_move(x))
+
+
+def generic_move(x: Vector) -> Vector:
+    shares = NEARBY * irregular(x.size)
+    return np.where(x == 0, shares, -x * shares)
+
+
+def within(box: Box | None, x: Vector, move: Vector) -> Vector:
+    """The move from x, but at most half way to a bound, and reversed where there is much more room."""
+    if box is None or not box.is_bounded:
+        return move
+    ahead, behind = (box.project(x + 2 * side) - x for side in (move, -move))
+    return np.where(np.abs(ahead) >= np.abs(behind) / 2, ahead, behind) / 2

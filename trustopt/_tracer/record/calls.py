@@ -1,0 +1,267 @@
+"""The one door into a recording. Operators, NumPy's protocols, autograd and the twins all come to `call`.
+
+A numerical function is first called on plain values, so that its result, its errors and the memory that it
+shares are NumPy's own. Then the first route in routes.py that knows it gives the node. Other functions take
+over the call, as assignment does, or run as twins, or just run: `zip` needs no help.
+No failure of the recording gets out through this door: see recovery.py.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Sequence
+from functools import _lru_cache_wrapper
+from types import BuiltinMethodType, MethodType
+from typing import Any
+
+import autograd.builtins
+import autograd.numpy as anp
+import numpy as np
+from autograd.tracer import Box, trace_primitives_map
+from scipy import sparse
+
+from trustopt._tracer.graph.functions import FUNCTIONS, has_derivatives
+from trustopt._tracer.graph.opaque import is_real
+from trustopt._tracer.record import routes, table_calls, tables, worker_threads  # noqa: F401
+from trustopt._tracer.record.primitives import Expired, Mark
+from trustopt._tracer.record.proxies import (
+    ADOPTED,
+    ATOMS,
+    MIXED_RECORDINGS,
+    NUMBERS,
+    OPERATORS,
+    Proxy,
+    known,
+    mapped,
+    plain,
+    recorder_in,
+    released,
+    seen,
+    shown,
+)
+from trustopt._tracer.record.reach import OUTPUT, converted_within, reach_of
+from trustopt._tracer.record.recorder import Recorder
+from trustopt._tracer.record.recovery import FAILURES, call_released, recovered
+from trustopt._tracer.record.traced import Traced, TracedArray, TracedFloat, is_active
+from trustopt._tracer.record.twin.hooks import name_of, resolve
+from trustopt._tracer.rules.lowering import sparse_dot
+from trustopt._tracer.rules.stand_ins import (
+    MEANINGS,
+    TAKE_OVER,
+    TAKE_SEQUENCES,
+    as_array,
+    attempt,
+    into,
+    recorded,
+    ufunc_method,
+)
+
+_ELEMENTWISE = FUNCTIONS | {fun: FUNCTIONS[same] for fun, same in MEANINGS.items() if same in FUNCTIONS}
+_IN_PLACE = {getattr(operator, f"__i{name}__"): getattr(operator, f"__{name}__") for name in OPERATORS}
+_CONTAINER_PRIMITIVES = {
+    getattr(autograd.builtins, name)
+    for name in (
+        "make_sequence",
+        "container_take",
+        "sequence_extend_left",
+        "sequence_extend_right",
+        "_make_dict",
+    )
+}
+_NO_PRIMITIVES = (
+    "append array column_stack concatenate hstack iscomplexobj mean ndim result_type select shape stack std "
+    "var vstack"
+)
+_AUTOGRADS_OWN = {getattr(anp, name): getattr(np, name) for name in _NO_PRIMITIVES.split()}
+"""They would unbox their arguments, or take them apart."""
+_AUTOGRADS_OWN[anp.linalg.norm] = np.linalg.norm
+
+
+class Door(Recorder):
+    def call(self, fun: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        """fun(*args, **kwargs), where some argument holds a traced value."""
+        if self.is_running:
+            try:
+                if self.fuel > 0 and not kwargs and (result := self._elementwise(fun, args)) is not None:
+                    return result
+                self.count()
+                if self.is_running:
+                    return self._recorded(fun, args, kwargs)
+            except FAILURES as error:
+                return recovered(self, error, fun, args, kwargs)
+        return call_released(reach_of(fun, args), fun, args, kwargs)
+
+    def _recorded(self, fun: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        if ADOPTED:
+            args, kwargs = converted_within(reach_of(fun, args), seen, args, kwargs)
+        if routes.is_ours(fun):
+            return recorded(fun)(*args, **kwargs)
+        primitive = fun if getattr(fun, "_is_autograd_primitive", False) is True else None
+        if primitive and type(fun) is MethodType:
+            primitive, args = fun.__func__, (fun.__self__, *args)
+        if primitive or fun in _AUTOGRADS_OWN:
+            self.calls_autograd = True
+            fun = primitive.fun if primitive else _AUTOGRADS_OWN[fun]
+            if not kwargs and (result := self._elementwise(fun, args)) is not None:
+                return result
+        key = routes.key_of(fun)
+        if key is operator.setitem and (
+            type(args[0]) is tables.Table or name_of(type(args[0])).startswith("pandas")
+        ):
+            return table_calls.assign(self, *args)
+        if key in TAKE_OVER:
+            result = attempt(TAKE_OVER[key], routes.with_owner(fun, args), kwargs)
+            if result is not NotImplemented:
+                return result
+        if primitive in _CONTAINER_PRIMITIVES:
+            return fun(*args, **kwargs)
+        if routes.is_numerical(key) or routes.has_foreign_rule(primitive):
+            return self._numerical(fun, key, primitive, args, kwargs)
+        return self._other(fun, args, kwargs)
+
+    def _elementwise(self, fun: Any, args: Sequence[Any]) -> Traced | None:
+        """The short way for most calls: a known function of float64 arrays and numbers."""
+        build = _ELEMENTWISE.get(fun)
+        if build is None or len(args) != getattr(MEANINGS.get(fun, fun), "nin", 1):
+            return None
+        g, values, nodes = self.graph, [], []
+        for arg in args:
+            kind = type(arg)
+            if kind in NUMBERS:
+                values.append(arg)
+                nodes.append(g.number(arg))
+            elif (kind is TracedFloat or kind is TracedArray) and arg.recorder is self and arg.node.real:
+                values.append(arg.value)
+                nodes.append(arg.node)
+            elif kind is np.ndarray and arg.dtype == float and not ADOPTED:
+                values.append(arg)
+                nodes.append(g.constant(arg))
+            else:
+                return None
+        value = fun(*values)
+        if not (is_real(value) and has_derivatives(build, nodes)):
+            return None
+        node = build(g, *nodes)
+        if node.shape != getattr(value, "shape", ()):
+            return None
+        self.count(value)
+        return (TracedArray if type(value) is np.ndarray else TracedFloat)(value, node, self)
+
+    def operate(self, fun: Any, a: Any, b: Any) -> Any:
+        """One of Python's binary operators, in place or not."""
+        if not self.is_running:
+            return fun(released(a), released(b))
+        if fun in _IN_PLACE:
+            result = self.operate(_IN_PLACE[fun], a, b)
+            if result is NotImplemented or not (type(a) is TracedArray or isinstance(a, np.ndarray)):
+                return result
+            self.call(operator.setitem, (a, ..., result), {})
+            return a
+        for ours, other in (a, b), (b, a):
+            if isinstance(other, (Traced, np.generic)) or type(other) in _OPERANDS:
+                if type(getattr(other, "value", other)) is np.matrix and fun is operator.mul:
+                    return self.call(np.dot, (a, b), {})
+            elif sparse.issparse(other):
+                return self._sparse_product(fun, a, b)
+            elif isinstance(other, (list, tuple, range)):
+                if not getattr(ours, "ndim", 0):  # `[0.0] * n` repeats the list
+                    return NotImplemented
+            elif not (isinstance(other, (Proxy, Box, np.ndarray, int, float)) or tables.is_table(other)):
+                return NotImplemented
+        return self.call(fun, (a, b), {})
+
+    def _sparse_product(self, fun: Any, a: Any, b: Any) -> Any:
+        is_product = fun is operator.matmul or (fun is operator.mul and any(map(sparse.isspmatrix, (a, b))))
+        if not (is_product and np.ndim(a) and np.ndim(b)):
+            self.stop_because("a sparse matrix in it depends on x")
+            return fun(plain(a), plain(b))
+        if sparse.issparse(a):
+            return self.call(sparse_dot, (a, b), {})
+        return self.call(sparse_dot, (b.T, as_array(a).T), {}).T
+
+    def _numerical(self, fun: Any, key: Any, primitive: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        if type(fun) is np.ufunc and len(args) > fun.nin:
+            args, kwargs = args[: fun.nin], {**kwargs, "out": args[fun.nin :]}
+        if "out" in kwargs:
+            kwargs = dict(kwargs)
+            if (out := kwargs.pop("out")) is not None:
+                return into(out, fun, args, kwargs)
+        given = (*args, *kwargs.values()) if kwargs else args
+        if recorder_in(given) is None:
+            return self._under_an_inner_trace(primitive or trace_primitives_map.get(key, fun), args, kwargs)
+        if any(map(tables.is_table, given)):
+            return table_calls.numerical(primitive or fun, args, kwargs)
+        whole = key in TAKE_SEQUENCES or not (routes.is_numerical(key) or primitive is None)
+        args = [self._prepared(arg, whole) for arg in args]
+        kwargs = kwargs and {name: self._prepared(arg, whole) for name, arg in kwargs.items()}
+        value = fun(*map(plain, args), **(kwargs and plain(kwargs)))
+        return self._traced_result(routes.Call(self, fun, key, primitive, value, args, kwargs))
+
+    def _traced_result(self, call: routes.Call) -> Any:
+        """The plain call has been made, so any error here is the recording's."""
+        try:
+            result = routes.traced_result(call) if self.is_running else None
+        except FAILURES as error:
+            self.stop_for(error)
+        return result if self.is_running else call.value
+
+    @staticmethod
+    def _under_an_inner_trace(fun: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        """autograd takes off its own boxes, and calls us again."""
+        if isinstance(getattr(fun, "fun", None), np.ufunc):
+            kwargs = {**kwargs, "called_by_autograd_dispatcher": True}
+        elif not hasattr(fun, "fun"):
+            raise TypeError(f"autograd has no primitive for {name_of(fun)}")
+        return fun(*args, **kwargs)
+
+    def _prepared(self, arg: Any, keeps_sequences: bool) -> Any:
+        """With a list of traced numbers as one array, and nothing traced that is not ours."""
+        if type(arg) in ATOMS:
+            return arg
+        if isinstance(arg, Traced):
+            if arg.recorder is not self and arg.recorder.is_running:
+                arg.recorder.stop_because(MIXED_RECORDINGS)
+            return arg if arg.recorder is self else arg.value
+        if not isinstance(arg, (list, tuple)) or keeps_sequences or recorder_in(arg) is None:
+            return arg
+        is_shape = type(arg) is tuple and all(type(plain(part)) in (int, np.int64) for part in arg)
+        return known(arg) if is_shape else as_array(arg)
+
+    def _other(self, fun: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        owner, package = getattr(fun, "__self__", None), name_of(fun).partition(".")[0]
+        if type(fun) is BuiltinMethodType and isinstance(owner, np.ufunc):
+            return ufunc_method(owner, fun.__name__, args, kwargs)
+        if type(fun) is BuiltinMethodType and isinstance(owner, (np.ndarray, np.generic)):
+            if method := getattr(TracedArray, fun.__name__, None):
+                return method(owner, *args, **kwargs)
+        elif type(fun) is MethodType and sparse.issparse(owner) and fun.__name__ == "dot":
+            return self.operate(operator.matmul, owner, *args)
+        elif type(fun) is _lru_cache_wrapper:
+            return resolve(fun.__wrapped__)(*args, **kwargs)
+        elif package == "pandas":
+            return table_calls.call(self, fun, args, kwargs)
+        elif package in OUTPUT:
+            return fun(*shown(args), **shown(kwargs))
+        if followed := routes.followed(fun):
+            return followed(*args, **kwargs)
+        if hasattr(fun, "_implementation"):  # NumPy would hand it straight back to us
+            if any(map(is_active, args)):
+                self.refuse(f"there is no derivative rule for {fun.__name__}")
+            args, kwargs = known(args), known(kwargs)
+        return fun(*args, **kwargs)
+
+    def mark(self, traced: Traced) -> Mark:
+        return (Mark if self.is_running else Expired).new_root(self, traced)
+
+    def note_primitive(self, primitive: Any, value: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        """The traced result of a primitive that autograd has already called on plain values."""
+        fun, self.calls_autograd = primitive.fun, True
+        key = routes.key_of(fun)
+        if key in TAKE_OVER or primitive in _CONTAINER_PRIMITIVES or not routes.is_final(value):
+            return self.call(primitive, args, kwargs)
+        self.count()
+        args = mapped(seen, args) if ADOPTED else args
+        return self._traced_result(routes.Call(self, fun, key, primitive, value, args, kwargs))
+
+
+_OPERANDS = NUMBERS | {np.ndarray, np.matrix, bool, complex}

@@ -1,0 +1,78 @@
+"""Records any function that only moves numbers about, by letting it move codes.
+
+Each traced number is replaced by a float that names it. Where the codes turn up in the result, the traced
+numbers are put back. That serves `np.block` as well as pandas' indexing, with no rule for either.
+"""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from trustopt._tracer.graph.nodes import positions
+from trustopt._tracer.record.proxies import Proxy, dispatch, known, mapped, seen
+from trustopt._tracer.record.traced import Traced
+from trustopt._tracer.rules.lowering import stacked
+
+_FIRST_CODE = -7_340_582_619_043_841.0
+"""Far from any plausible data, and small enough that the integers after it are floats."""
+
+
+class Codebook:
+    def __init__(self) -> None:
+        self._entries: list[Traced] = []
+        self._starts = [0]
+
+    def encode(self, value: Any) -> Any:
+        return mapped(self._encode_one, mapped(seen, value))
+
+    def _encode_one(self, value: Any) -> Any:
+        if not isinstance(value, Proxy):
+            return value
+        if not isinstance(value, Traced) or value.dtype.kind not in "fc":
+            return known(value)
+        codes = _FIRST_CODE + self._starts[-1] + positions(value.shape)
+        self._entries.append(value)
+        self._starts.append(self._starts[-1] + value.size)
+        return np.where(np.isnan(value.value), np.nan, codes)[()]  # `dropna` must still see what is missing
+
+    def decode(self, value: Any) -> Any:
+        return mapped(self._decode_one, value, numbers_too=True)
+
+    def _decode_one(self, value: Any) -> Any:
+        if isinstance(value, (float, complex)):
+            place = value.real - _FIRST_CODE
+            if not 0 <= place < self._starts[-1]:
+                return value
+            k = bisect_right(self._starts, place) - 1
+            entry = self._entries[k]
+            return np.ravel(entry)[int(place) - self._starts[k]] if entry.ndim else entry
+        if type(value) is not np.ndarray or value.dtype.kind not in "fc":
+            return value
+        places = value.real - _FIRST_CODE
+        is_code = (places >= 0) & (places < self._starts[-1])
+        if not is_code.any():
+            return value
+        found = places[is_code].astype(np.intp)
+        first, last = (bisect_right(self._starts, place) - 1 for place in (found.min(), found.max()))
+        pool, picks = self._pool(first, last), np.full(value.shape, found[0])
+        picks[is_code] = found
+        picks -= self._starts[first]
+        in_order = picks.size == pool.size and (picks.ravel() == np.arange(pool.size)).all()
+        taken = np.copy(np.reshape(pool, value.shape)) if in_order else pool[picks]
+        return taken if is_code.all() else np.where(is_code, taken, np.where(is_code, 0.0, value))
+
+    def _pool(self, first: int, last: int) -> Any:
+        entries = self._entries[first : last + 1]
+        if not any(entry.ndim for entry in entries):
+            return dispatch(stacked, *entries)
+        return (
+            np.concatenate([np.ravel(entry) for entry in entries]) if last > first else np.ravel(entries[0])
+        )
+
+    def moved(self, fun: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        """fun(*args, **kwargs), for a function that does no arithmetic on them."""
+        return self.decode(fun(*self.encode(args), **self.encode(kwargs)))

@@ -1,0 +1,82 @@
+"""Calls that have a series or a frame among their arguments, or that belong to pandas."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from trustopt._tracer.record import table_groups  # noqa: F401  (it fills the table of groupings)
+from trustopt._tracer.record.proxies import dispatch, known, mapped, plain
+from trustopt._tracer.record.tables import (
+    CALLING_BACK,
+    REDUCTIONS,
+    Indexer,
+    Table,
+    aligned,
+    is_pandas,
+    labelled,
+    moved,
+    numbers,
+)
+from trustopt._tracer.record.twin.hooks import CALLS_BACK
+from trustopt._tracer.rules.stand_ins import MEANINGS
+
+_AS_METHODS = {getattr(np, name): name for name in (*REDUCTIONS - {"median"}, "cumsum", "cumprod")}
+"""NumPy hands these to pandas' methods, which skip missing values."""
+_COMPUTING = frozenset({"crosstab", "cut", "eval", "merge_asof", "pivot_table", "qcut"})
+"""These compute with the numbers or compare them, so codes cannot pass through."""
+
+
+def numerical(fun: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    """An operator, or a function of NumPy or SciPy, with a series or a frame among its arguments."""
+    raw = getattr(fun, "fun", fun)
+    if raw in _AS_METHODS and type(args[0]) is Table:
+        defaults = {"ddof": 0} if raw in (np.std, np.var) else {}
+        axis = args[1] if len(args) > 1 else kwargs.get("axis", None if args[0].ndim == 2 else 0)
+        return getattr(args[0], _AS_METHODS[raw])(**{**defaults, **kwargs, "axis": axis})
+    meaning = MEANINGS.get(raw, raw)
+    is_elementwise = type(meaning) is np.ufunc and meaning.signature is None
+    value = raw(*plain(args), **plain(kwargs))
+    if meaning is np.matmul and all(hasattr(plain(arg), "iloc") for arg in args):  # `@` pairs equal labels
+        left, right = args
+        args = (left, right if right.index.equals(left.axes[-1]) else right.reindex(left.axes[-1]))
+    arrays = [aligned(arg, value) if is_elementwise else numbers(arg) for arg in args]
+    result = dispatch(fun, *arrays, **mapped(numbers, kwargs))
+    return result if isinstance(value, (tuple, list)) else labelled(value, result)
+
+
+def call(recorder: Any, fun: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    """A function or method of pandas, with a traced argument."""
+    owner = getattr(fun, "__self__", None)
+    if is_pandas(owner) and hasattr(owner, "iloc"):
+        table = (
+            _adopted(recorder, owner)
+            if kwargs.get("inplace") or fun.__name__ == "insert"
+            else Table(owner, {}, recorder)
+        )
+        return getattr(table, fun.__name__)(*args, **kwargs)
+    if getattr(fun, "__name__", "") in _COMPUTING:
+        return fun(*known(args), **known(kwargs))
+    return moved(fun, *args, **kwargs)
+
+
+def _adopted(recorder: Any, original: Any) -> Table:
+    table = Table(original, {}, recorder)
+    recorder.stand_in_for(original, table)
+    return table
+
+
+def assign(recorder: Any, target: Any, key: Any, value: Any) -> None:
+    """target[key] = value, for a plain table or its `loc`. The user's table gets plain numbers."""
+    if type(target) is Table:
+        target[key] = value
+    elif hasattr(target, "iloc"):
+        _adopted(recorder, target)[key] = value
+    else:
+        Indexer(_adopted(recorder, target.obj), target.name)[key] = value
+
+
+# A plain table's `apply` may get traced values from its function.
+for _kind in ("DataFrame", "Series", "GroupBy", "DataFrameGroupBy", "SeriesGroupBy"):
+    CALLS_BACK.update({f"pandas.{_kind}.{name}": moved for name in (*CALLING_BACK, "assign")})

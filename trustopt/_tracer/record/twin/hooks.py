@@ -1,0 +1,220 @@
+"""What a twin does at each call. Operators, assignments and attributes are in operators.py.
+
+A function of the user's is replaced by its own twin. Any other call goes to the recorder if an argument is
+traced. With no traced value in sight, every hook does just what Python would.
+"""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import itertools
+import logging
+import math
+import re
+import sys
+import warnings
+from collections.abc import Callable
+from functools import partial
+from types import BuiltinFunctionType, FrameType, FunctionType, GeneratorType, MethodType
+from typing import Any
+
+import numpy as np
+
+from trustopt._tracer.record.proxies import (
+    ADOPTED,
+    ATOMS,
+    NUMBERS,
+    THIS_THREAD,
+    Proxy,
+    known,
+    recorder_in,
+    released,
+    seen,
+)
+from trustopt._tracer.record.reach import ARGUMENTS, converted_within, reach_of, recorder_within
+from trustopt._tracer.record.recovery import FAILURES, comes_from_a_twin, recovered
+from trustopt._tracer.record.traced import TracedFloat
+from trustopt._tracer.record.twin.codes import twin_code
+from trustopt._tracer.record.twin.operators import ProxyMethod, hooks_with, watched
+from trustopt._tracer.record.twin.owners import is_users, is_users_module, name_of
+
+CALLS_BACK: dict[str, Callable[..., Any]] = {}
+"""By `name_of`: what runs a function that may meet traced values in its callback, not in its arguments."""
+
+
+class Transparent:
+    """A wrapper of ours that has nothing to add where x is traced. Twins call its `function` instead."""
+
+    function: Callable[..., Any]
+
+
+def twin(fun: Any) -> Any:
+    """The twin of a function or method that is written in Python. Anything else is returned as it is."""
+    if type(fun) is MethodType:
+        return MethodType(twin(fun.__func__), fun.__self__)
+    if type(fun) is not FunctionType:
+        return fun
+    code = twin_code(fun.__code__, _HOOKS)
+    if code is None:
+        return fun
+    result = FunctionType(code, fun.__globals__, fun.__name__, fun.__defaults__, fun.__closure__)
+    result.__kwdefaults__ = fun.__kwdefaults__
+    return result
+
+
+def resolve(fun: Any) -> Any:
+    """What a twin calls in the place of `fun`."""
+    kind = type(fun)
+    if kind is BuiltinFunctionType:
+        if type(fun.__self__) in _CONTAINERS or fun in _UNTOUCHED:
+            return fun
+    elif kind is FunctionType:
+        if is_users(fun):
+            return twin(fun)
+        if fun in _UNTOUCHED:
+            return fun
+    elif kind is MethodType:
+        if isinstance(fun.__self__, Proxy):
+            return fun
+        if is_users(fun.__func__):
+            return twin(fun)
+    elif kind is partial:
+        return partial(resolve(fun.func), *fun.args, **fun.keywords)
+    elif isinstance(fun, Transparent):
+        return resolve(fun.function)
+    elif isinstance(fun, type):
+        if fun in _UNTOUCHED or issubclass(fun, BaseException):
+            return fun
+        if kind.__call__ is type.__call__ and is_users_module(fun.__module__):
+            return partial(construct, resolve, fun)
+    elif not callable(fun) or kind is ProxyMethod:
+        return fun
+    elif isinstance(fun, Proxy):
+        return ProxyMethod(fun, "__call__", fun)
+    elif type(kind.__call__) is FunctionType:
+        return resolve(MethodType(kind.__call__, fun))
+    return partial(_call_library, fun)
+
+
+_CONTAINERS = {list, dict, set, tuple, type(sys._getframe())}
+_UNTOUCHED = {super, locals, globals, vars, dir, eval, exec, sys._getframe, len, range, id, setattr, slice}
+"""They look at the frame that calls them, or have no use for the contents of their arguments."""
+_UNTOUCHED |= {inspect.currentframe, inspect.stack}
+_READS_VARIABLES = {"pandas.DataFrame.eval", "pandas.DataFrame.query", "pandas.eval"}
+_TAKES_A_FUNCTION_FIRST = (map, filter, functools.reduce, itertools.starmap)
+_USES_ALL_ITEMS = (sum, max, min, math.fsum, math.prod, np.fromiter)
+_LOGS = {"debug", "info", "warning", "error", "critical", "exception", "log"}
+
+
+def construct(follow: Callable[[Any], Any], cls: Any, /, *args: Any, **kwargs: Any) -> Any:
+    """cls(*args, **kwargs), with `follow(__init__)` in the place of `__init__`."""
+    if type(cls.__init__) is not FunctionType:
+        return cls(*args, **kwargs)
+    instance = cls.__new__(cls, *args, **kwargs)
+    if isinstance(instance, cls):
+        follow(instance.__init__)(*args, **kwargs)
+    return instance
+
+
+def _only_tells(fun: Any, kwargs: dict[str, Any]) -> bool:
+    """Whether the call prints or logs. The plain call at the same x has said it all already."""
+    if fun is print:
+        return kwargs.get("file") in (None, sys.stdout, sys.stderr)
+    is_log = getattr(fun, "__module__", None) == logging.__name__ and getattr(fun, "__name__", "") in _LOGS
+    return is_log or fun is warnings.warn
+
+
+def _call_library(fun: Any, /, *args: Any, **kwargs: Any) -> Any:
+    kind = type(fun)
+    if (
+        len(args) == 1
+        and not kwargs
+        and (kind is np.ufunc or (kind is BuiltinFunctionType and fun is not print))
+    ):
+        # Loops make such calls by the thousand, as of `math.exp`.
+        if type(args[0]) in NUMBERS:
+            return fun(args[0])
+        if type(args[0]) is TracedFloat:
+            return args[0].recorder.call(fun, args, kwargs)
+    reach = reach_of(fun, args)
+    if ADOPTED:
+        args, kwargs = converted_within(reach, seen, args, kwargs)  # type: ignore[assignment]
+    if kind is not np.ufunc:
+        name = "" if kind is BuiltinFunctionType else name_of(fun)
+        if name in _READS_VARIABLES:
+            kwargs = _with_callers_variables(sys._getframe(1), args, kwargs)
+        if recorders := THIS_THREAD.recorders:
+            if _only_tells(fun, kwargs):
+                return None
+            if fun is enumerate or fun is zip:
+                return fun(*map(watched, args), **kwargs)
+            if args and callable(args[0]) and any(fun is other for other in _TAKES_A_FUNCTION_FIRST):
+                return fun(resolve(args[0]), *args[1:], **kwargs)
+            if (
+                args
+                and type(args[0]) in (GeneratorType, map)
+                and any(fun is other for other in _USES_ALL_ITEMS)
+            ):
+                args = (list(args[0]), *args[1:])
+            if name in CALLS_BACK:
+                return _call_back(recorders[0], CALLS_BACK[name], fun, args, kwargs)
+    given = (*args, *kwargs.values()) if kwargs else args
+    recorder = recorder_within(reach, given)
+    if recorder is None and kind is MethodType and name.startswith("numpy."):
+        recorder = recorder_in(getattr(fun.__self__, "__dict__", {}).values())  # a polynomial's coefficients
+    if recorder is not None:
+        return recorder.call(fun, args, kwargs)
+    try:
+        return fun(*args, **kwargs)
+    except (TypeError, ValueError, AttributeError) as error:  # as for a traced value that lay out of reach
+        return recovered(recorder_in(given, in_dicts=False), error, fun, args, kwargs)
+
+
+def _call_back(recorder: Any, run: Callable[..., Any], fun: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    try:
+        return run(fun, *args, **kwargs)
+    except FAILURES as error:
+        if comes_from_a_twin(error):
+            raise
+        recorder.stop_for(error)  # First, or the callback would return traced values to the plain call.
+        return recovered(recorder, error, fun, args, kwargs)
+
+
+def _with_callers_variables(caller: FrameType, args: Any, kwargs: dict[str, Any]) -> dict[str, Any]:
+    """The keywords for pandas' `query` or `eval`, which would look for the user's variables in our frame."""
+    kwargs = dict(kwargs)
+    for _ in range(kwargs.pop("level", 0)):
+        caller = caller.f_back or caller
+    expression = str(args[0] if args else kwargs.get("expr"))
+    for keyword, scope in ("local_dict", caller.f_locals), ("global_dict", caller.f_globals):
+        if kwargs.get(keyword) is None:
+            names = re.findall(r"@(\w+)" if "@" in expression else r"\w+", expression)
+            kwargs[keyword] = {name: known(seen(scope[name])) for name in names if name in scope}
+    return kwargs
+
+
+def _call_plainly(fun: Any, /, *args: Any, **kwargs: Any) -> Any:
+    """A call after the recording has stopped. An argument may have been loaded before it did."""
+    if kwargs or not ATOMS.issuperset(map(type, args)):
+        args, kwargs = converted_within(ARGUMENTS, released, args, kwargs)  # type: ignore[assignment]
+    return fun(*args, **kwargs)
+
+
+class _Callee:
+    def __getitem__(self, fun: Any) -> Any:
+        if recorders := THIS_THREAD.recorders:
+            recorder = recorders[0]
+            if recorder.has_let_go:  # The rest of the function runs as the original, as far as it can.
+                kind = type(fun)
+                if kind is np.ufunc or (kind is BuiltinFunctionType and fun.__self__ is math):
+                    return fun
+                if is_users(fun.__func__ if kind is MethodType else fun):
+                    return partial(_call_plainly, fun)
+            recorder.calls_until_check -= 1
+            if recorder.calls_until_check < 0:
+                recorder.check_time()
+        return resolve(fun)
+
+
+_HOOKS = hooks_with(_Callee(), twin, resolve)

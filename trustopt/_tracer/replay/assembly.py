@@ -1,0 +1,243 @@
+"""Whole Hessians and Jacobians: from the tape's structure, or else by a product for each colour."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from trustopt._core import DENSE_LIMIT, SMALL, Matrix, Vector, altered, require_dense_fits
+from trustopt._tracer.replay.structured import Formula, StructuredHessian, StructuredJacobian, TermsAt
+from trustopt._tracer.sparsity.colouring import colour_columns, crowded, rows_of_entries
+from trustopt._tracer.sparsity.entries import Integers
+from trustopt._tracer.sparsity.matrices import MAX_FILL
+
+KEPT_SEEDS = 1_000_000
+"""Up to this many elements, the vectors to multiply by are made only once."""
+PATTERN_RTOL = 1e-7
+"""Of the largest entry. A test product that is off by more than rounding shows a gap in the pattern."""
+
+Product = Callable[[Any], Any]
+
+
+class Point(Protocol):
+    """A function's derivatives at one x. Its matrix is the Hessian of a scalar, or a vector's Jacobian."""
+
+    value: Vector
+    gradient: Vector
+    ties: Sequence[float]
+    """For each comparison and each kink of the function, how many of its elements tie at x."""
+
+    def multiplier(self, batch: int) -> Product:
+        """Multiplies the matrix by one vector if `batch` is 0, and else by each of `batch` rows."""
+
+    def transposed(self, w: Vector) -> Vector:
+        """Jᵀw."""
+
+
+class LinearMap:
+    """What the matrices of all points have in common. This base knows only their shape and cost."""
+
+    def __init__(self, rows: int, columns: int, work: float = 0.0) -> None:
+        self.shape, self._work = (rows, columns), work
+
+    def work(self, batch: int) -> float:
+        """The counted work of one call of `Point.multiplier(batch)`'s result."""
+        return self._work
+
+    def batch_for(self, directions: int) -> int:
+        """How many of the directions to push through at once; 0 for one by one."""
+        return 0
+
+    @property
+    def structured(self) -> StructuredHessian | StructuredJacobian | None:
+        """The matrix in terms of linear maps and weights, if it has that form and is worth reading so."""
+        return None
+
+    def search_work(self) -> float:
+        """The counted work of `search`."""
+        return 0.0
+
+    def search(self) -> sparse.csr_array | None:
+        """Where entries can be nonzero; None if that is nearly everywhere, or unknown."""
+        return None
+
+
+class Compression:
+    """The colour of each column of a pattern, and where each entry shows in the products."""
+
+    def __init__(self, pattern: sparse.csr_array, symmetric: bool) -> None:
+        m, n = pattern.shape
+        rows, columns = rows_of_entries(pattern), pattern.indices
+        full_row = crowded(np.diff(pattern.indptr))
+        full_column = full_row if symmetric else crowded(np.bincount(columns, minlength=n))
+        # A dense row would force n colours. By symmetry it is a column; a Jacobian's comes from Jᵀw.
+        self.full_rows = np.flatnonzero(full_row)
+        apart = self.full_rows.size or full_column.any()
+        rest = ~(full_row[rows] | full_column[columns]) if apart else slice(None)
+        self.colours = colour_columns(rows[rest], columns[rest], (m, n))
+        self.colours[full_column] = self.colours.max() + 1 + np.arange(np.count_nonzero(full_column))
+        self.count = int(self.colours.max()) + 1
+        self.sources = self.colours[columns] * m + rows
+        """For each entry, its place in the flattened products."""
+        if symmetric:
+            numbered = sparse.csr_array((np.arange(rows.size), columns, pattern.indptr), (m, n))
+            # Both of a pair of entries read one product, so the matrix is symmetric to the last bit.
+            mirrored = np.where(full_row[rows] == full_row[columns], rows < columns, full_row[rows])
+            self.sources = np.where(mirrored, self.sources[numbered.tocsc().data], self.sources)
+
+
+class Assembler:
+    """Builds the matrices of one `LinearMap`. For a Hessian, this is its `Structure`."""
+
+    def __init__(self, linear_map: LinearMap, symmetric: bool) -> None:
+        self._map, self.is_symmetric = linear_map, symmetric
+        self._by_products = _ByProducts(linear_map, symmetric)
+        self._paid = linear_map.shape[1] <= SMALL
+
+    @cached_property
+    def terms(self) -> StructuredHessian | None:
+        structured = self._map.structured
+        return structured if isinstance(structured, StructuredHessian) else None
+
+    def terms_at(self, point: Point) -> TermsAt | None:
+        return None if self.terms is None else TermsAt(self.terms, point)
+
+    @cached_property
+    def _formula(self) -> Formula | None:
+        return self._map.structured.matrix if self._map.structured else None
+
+    def product_work(self) -> float:
+        return self._map.work(0)
+
+    def discovery_work(self) -> float:
+        if self._paid:
+            return 0.0
+        return (self.terms and self.terms.matrix_setup_work) or self._map.search_work()
+
+    def pattern(self) -> sparse.csr_array | None:
+        self._paid = True
+        return self._formula.pattern if self._formula else self._by_products.pattern()
+
+    def assembly_work(self) -> float:
+        self._paid = True
+        return self._formula.work if self._formula else self._by_products.work
+
+    def matrix(self, point: Point) -> Matrix:
+        if self._formula is None:
+            return self._by_products.matrix(point)
+        if self._formula.pattern is None:
+            _require_dense_fits(self._map.shape, self.is_symmetric)
+        return self._formula(point)
+
+
+def _require_dense_fits(shape: tuple[int, int], symmetric: bool) -> None:
+    m, n = shape
+    if symmetric:
+        require_dense_fits(n)
+    elif m * n > DENSE_LIMIT**2:
+        raise MemoryError(
+            f"a dense {m} × {n} Jacobian would take {8e-9 * m * n:.1f} GB. "
+            'Use a matrix-free method ("gltr" or "steihaug"), or give a sparse Jacobian.'
+        )
+
+
+class _ByProducts:
+    """Assembly that needs nothing but products, and a pattern if there is one."""
+
+    def __init__(self, linear_map: LinearMap, symmetric: bool) -> None:
+        self._map, self._symmetric = linear_map, symmetric
+        self._searched = linear_map.shape[1] <= SMALL
+        self._pattern: sparse.csr_array | None = None
+        self._verified = False
+        self._seeds: dict[int, Any] = {}
+
+    def pattern(self) -> sparse.csr_array | None:
+        if not self._searched:
+            found, (m, n) = self._map.search(), self._map.shape
+            if found is not None and found.nnz <= MAX_FILL * m * n:
+                if self._symmetric:
+                    found = found + found.T + sparse.eye_array(n, dtype=bool, format="csr")
+                found.sort_indices()
+                self._pattern = sparse.csr_array((np.ones(found.nnz), found.indices, found.indptr), (m, n))
+            self._searched = True
+        return self._pattern
+
+    @cached_property
+    def work(self) -> float:
+        pattern, (m, n) = self.pattern(), self._map.shape
+        directions = n if pattern is None else self._compression.count
+        batch = self._map.batch_for(directions)
+        gathering = 5 + 5e-3 * m * n if pattern is None else 15 + 3e-3 * pattern.nnz
+        return -(-directions // max(batch, 1)) * (2 + self._map.work(batch)) + gathering
+
+    @cached_property
+    def _compression(self) -> Compression:
+        return Compression(self._pattern, self._symmetric)
+
+    def matrix(self, point: Point) -> Matrix:
+        if self.pattern() is not None:
+            matrix = self._sparse(point)
+            if self._verified or self._reproduces_a_product(matrix, point):
+                return matrix
+            self._pattern, self._seeds = None, {}
+            vars(self).pop("work", None)
+        return self._dense(point)
+
+    def _products(self, point: Point, colours: Integers, count: int) -> Iterator[tuple[int, Any]]:
+        """The products with each colour's sum of unit vectors, in blocks of rows, each with its first row."""
+        batch = self._map.batch_for(count)
+        multiply, size = point.multiplier(batch), max(batch, 1)
+        for first in range(0, count, size):
+            seeds = self._seeds.get(first)
+            if seeds is None:
+                seeds = (colours == np.arange(first, first + size)[:, None]).astype(float)
+                if count * colours.size <= KEPT_SEEDS:
+                    self._seeds[first] = seeds
+            yield first, multiply(seeds)[: count - first] if batch else multiply(seeds[0])[None]
+
+    def _dense(self, point: Point) -> Matrix:
+        m, n = self._map.shape
+        _require_dense_fits((m, n), self._symmetric)
+        if 4 * m < n:
+            return np.array([point.transposed(unit) for unit in np.eye(m)]).reshape(m, n)
+        columns = np.empty((n, m))
+        for first, block in self._products(point, np.arange(n), n):
+            columns[first : first + len(block)] = block
+        if not self._symmetric:
+            return columns.T
+        columns *= 0.5
+        return columns + columns.T
+
+    def _sparse(self, point: Point) -> sparse.csr_array:
+        pattern: Any = self._pattern
+        plan, m = self._compression, self._map.shape[0]
+        data = np.empty(pattern.nnz)
+        for first, block in self._products(point, plan.colours, plan.count):
+            if len(block) == plan.count:
+                data = block.take(plan.sources)
+            else:
+                order, sources = self._by_colour
+                begin, end = sources.searchsorted((first * m, (first + len(block)) * m))
+                data[order[begin:end]] = block.take(sources[begin:end] - first * m)
+        if not self._symmetric:
+            for i in plan.full_rows.tolist():
+                row = slice(*pattern.indptr[i : i + 2])
+                data[row] = point.transposed(np.eye(1, m, i)[0])[pattern.indices[row]]
+        return altered(pattern, data=data)
+
+    @cached_property
+    def _by_colour(self) -> tuple[Integers, Integers]:
+        order = np.argsort(self._compression.sources, kind="stable")
+        return order, self._compression.sources[order]
+
+    def _reproduces_a_product(self, matrix: sparse.csr_array, point: Point) -> bool:
+        v = np.random.default_rng(0).uniform(-1, 1, matrix.shape[1])
+        error = abs(matrix @ v - point.multiplier(0)(v))
+        if not np.isfinite(error).all():
+            return True  # no evidence either way: test the next matrix
+        self._verified = bool(error.max() <= PATTERN_RTOL * abs(matrix.data).max(initial=0))
+        return self._verified

@@ -1,0 +1,344 @@
+"""Tapes of Python loops, which hold thousands of operations on scalars or tiny arrays.
+
+Graphs of their derivatives would take longer to build than the whole solve. Instead, let z be all elements of
+all intermediate values, and L the triangular matrix of each one's partial derivatives with respect to earlier
+ones. Then forward mode is a solve with I − L, reverse mode is a solve with its transpose, and
+
+    Hv = Eᵀ (I − L)⁻ᵀ W (I − L)⁻¹ E v,
+
+where E puts v in the place of x, and W holds the second partials, weighted by the cotangents. The entries of
+L and W come from one array operation for each kind of step, and the solves run in compiled code.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu, spsolve_triangular
+
+from trustopt._core import Vector, altered
+from trustopt._tracer.graph.decisions import Decisions
+from trustopt._tracer.graph.elementwise import ONE, Broadcast, Elementwise, in_full
+from trustopt._tracer.graph.linear import Index, Join, padded
+from trustopt._tracer.graph.nodes import CONSTANT, POINT, Graph, Node, Op, Recording, ancestors, positions
+from trustopt._tracer.graph.reverse import pull_back
+from trustopt._tracer.process import quietly
+from trustopt._tracer.replay.assembly import Point, Product
+from trustopt._tracer.replay.program import JITTER, Program
+from trustopt._tracer.replay.replay import Tape
+from trustopt._tracer.sparsity.patterns import TooFull, bounded_product, entry_limit, incidence
+
+MIN_OPERATIONS, MIN_FOR_RESIDUALS = 80, 200
+"""With fewer, the graph of derivatives is quicker. Residuals need only its first derivatives."""
+MAX_MEAN_SIZE = 24
+"""Operations on larger arrays than this, on average, are quicker one by one in NumPy."""
+MOST_LINKS = 100_000
+"""A linear operation with more entries would swamp the triangle that holds the whole loop."""
+BATCH_ELEMENTS = 4_000_000
+"""Directions go through together up to this many elements, or 32 MB."""
+LARGEST_FACTORED = 3000
+"""Up to this many elements, it pays to hand the triangle to SuperLU once, and not once for each solve."""
+MAX_DEPTH = 200
+"""The search for a pattern gives up on longer chains of operations: a recurrence couples everything."""
+
+
+def suits_loop_tape(recording: Recording) -> bool:
+    least = MIN_FOR_RESIDUALS if recording.output.shape else MIN_OPERATIONS
+    if recording.graph.count < least or not recording.output.active:
+        return False
+    nodes = [node for node in recording.nodes if node.active]
+    arrays = [node.size for node in nodes if node.shape]
+    if len(nodes) < least or sum(arrays) - len(arrays) > (MAX_MEAN_SIZE - 1) * len(nodes):
+        return False
+    return all(isinstance(node.op, (Elementwise, Index, Join)) or _has_fixed_links(node) for node in nodes)
+
+
+def _has_fixed_links(node: Node) -> bool:
+    varying = sum(arg.stage != CONSTANT for arg in node.args)
+    fixed = type(node.op).links is not Op.links and varying == 1
+    return fixed and node.op.link_count(node, int(node.args[0].stage == CONSTANT)) <= MOST_LINKS
+
+
+class _Entries:
+    """The fixed pattern of a square matrix whose entries come in blocks, repeats included."""
+
+    def __init__(self, blocks: Sequence[tuple[Any, Any]], size: int) -> None:
+        keys = [(columns * size + rows).ravel() for rows, columns in blocks]
+        unique, self._places = np.unique(np.concatenate([np.zeros(0, int), *keys]), return_inverse=True)
+        self.rows, self.columns = (unique % size).astype(np.int32), (unique // size).astype(np.int32)
+        starts = self.columns.searchsorted(np.arange(size + 1)).astype(np.int32)
+        self._pattern = sparse.csc_array((np.ones(unique.size), self.rows, starts), (size, size))
+        self._pattern.has_canonical_format = True
+
+    def matrix(self, blocks: Sequence[Any]) -> sparse.csc_array:
+        data = np.bincount(self._places, np.concatenate([np.zeros(0), *blocks], axis=None), self.rows.size)
+        return altered(self._pattern, data=data.astype(float, copy=False))
+
+
+class _Steps:
+    """Runs a recording forward. It keeps every value, so it is built in a fraction of a `Program`'s time."""
+
+    def __init__(self, x: Node, nodes: list[Node], wanted: list[Node]) -> None:
+        constants = list({arg: None for node in nodes for arg in node.args if not arg.stage})
+        place = {node: k for k, node in enumerate([x, *constants, *nodes])}
+        self._constants, self._wanted = [node.value for node in constants], [place[node] for node in wanted]
+        self._code = [
+            (node.op.kernel(node), place[args[0]], place[args[1]])
+            if len(args := node.args) == 2
+            else (node.op.kernel(node), [place[arg] for arg in args], None)
+            for node in nodes
+        ]
+
+    def __call__(self, x: Vector) -> list[Any]:
+        values = [x, *self._constants]
+        code: Any = self._code
+        for kernel, a, b in code:
+            if b is not None:
+                values.append(kernel(values[a], values[b]))
+            else:
+                values.append(kernel(values[a[0]]) if len(a) == 1 else kernel(*[values[k] for k in a]))
+        return [values[k] for k in self._wanted]
+
+
+class LoopTape(Tape):
+    def __init__(self, recording: Recording, scalar: bool) -> None:
+        super().__init__(recording, scalar)
+        x, output = recording.x, recording.output
+        self._start, size = {x: 0}, x.size
+        kinds: dict[Any, list[Node]] = defaultdict(list)
+        for node in ancestors([output]) if recording.guards else recording.nodes:
+            if node.active:
+                self._start[node] = size
+                size += node.size if node.shape else 1
+                if not node.shape and len(node.args) == 2 and type(node.op) is Elementwise:
+                    a, b = node.args  # most steps are these, and the general key takes as long as all else
+                    kinds[node.op.key, a.active, a.stage, a.real, b.active, b.stage, b.real].append(node)
+                else:
+                    roles = [(arg.shape, arg.active, arg.stage, arg.real) for arg in node.args]
+                    kinds[(self._kind(node), *roles)].append(node)
+        self.size = size
+        self.outputs = slice(self._start[output], self._start[output] + output.size)
+        recording.graph.checkpoint()
+
+        self._graph = Graph()  # of the partials, for all steps of a kind at once
+        self._operands: dict[Node, list[Node]] = {}
+        diagonal = np.arange(self.size)
+        self._fixed: list[tuple[Any, Any, Any]] = [(diagonal, diagonal, np.ones(self.size))]
+        self._varying: list[tuple[Any, Any, Node, list[tuple[Node, Any]]]] = []
+        for steps in kinds.values():
+            (self._add_elementwise if isinstance(steps[0].op, Elementwise) else self._add_linear)(steps)
+        self._triangle = _Entries([block[:2] for block in (*self._fixed, *self._varying)], self.size)
+        self._fixed_entries = np.concatenate([block[2] for block in self._fixed], axis=None)
+        self._partials = Program(list(self._operands), [block[2] for block in self._varying])
+        operands = [arg for args in self._operands.values() for arg in args]
+        decisions = Decisions.among(recording.graph, recording.nodes)
+        self.has_questions, ties = bool(decisions.questions), decisions.tie_counts(recording.graph)
+        nodes = [*recording.nodes, *dict.fromkeys(ties)]
+        self._forward = _Steps(x, nodes, [*operands, output, *ties])
+
+    def evaluator(self, nodes: list[Node]) -> Callable[[Vector], list[Any]]:
+        return _Steps(self.recording.x, ancestors(nodes), nodes)
+
+    @staticmethod
+    def _kind(node: Node) -> Any:
+        op = node.op
+        if isinstance(op, Elementwise):
+            return op.key
+        if isinstance(op, Index) and not node.shape:
+            return "element"
+        return (op.key, *[arg for arg in node.args if arg.stage == CONSTANT and not isinstance(op, Join)])
+
+    def _places(self, nodes: Sequence[Node], within: Any) -> Any:
+        """The positions in z of the same elements of each node."""
+        return np.add.outer(np.fromiter(map(self._start.__getitem__, nodes), int, len(nodes)), within)
+
+    def _add_linear(self, steps: list[Node]) -> None:
+        first: Any = steps[0]
+        if self._kind(first) == "element":
+            where = positions(first.args[0].shape)
+            columns = np.array([self._start[step.args[0]] + step.op.run(where) for step in steps])
+            self._add_fixed(self._places(steps, 0), columns, 1.0)
+        elif isinstance(first.op, Join) and first.op.stacked and first.ndim == 1:  # perhaps of thousands
+            taken = [i for i, arg in enumerate(first.args) if arg.active]
+            columns = np.array([[self._start[step.args[i]] for i in taken] for step in steps])
+            self._add_fixed(self._places(steps, taken), columns, 1.0)
+        else:
+            for i, arg in enumerate(first.args):
+                if arg.active:
+                    rows, columns, weights = first.op.links(first, i)
+                    self._add_fixed(
+                        self._places(steps, rows), self._places([s.args[i] for s in steps], columns), weights
+                    )
+
+    def _add_fixed(self, rows: Any, columns: Any, partials: Any) -> None:
+        self._fixed.append((rows, columns, np.zeros(rows.shape) - partials))
+
+    def _add_elementwise(self, steps: list[Node]) -> None:
+        g, first = self._graph, steps[0]
+        shape, inputs, active = (len(steps), *first.shape), [], []
+        for i, arg in enumerate(first.args):
+            args, own = [step.args[i] for step in steps], (len(steps), *padded(arg.shape, first.ndim))
+            if arg.stage == CONSTANT:
+                inputs.append(g.constant(np.array([a.value for a in args]).reshape(own)))
+                continue
+            inputs.append(g.input(shape, POINT, arg.active, arg.real))
+            self._operands[inputs[-1]] = args
+            if arg.active:
+                active.append(
+                    (inputs[-1], self._places(args, np.broadcast_to(positions(arg.shape), first.shape)))
+                )
+        result = inputs[0] if isinstance(first.op, Broadcast) else g.apply(first.op, tuple(inputs), shape)
+        rows = self._places(steps, positions(first.shape))
+        for (c, partial), (_, columns) in zip(
+            pull_back(g, result, ONE, [node for node, _ in active]), active
+        ):
+            entries = in_full(g, (-c, partial), shape)
+            if entries.stage == CONSTANT:
+                self._fixed.append((rows, columns, entries.value))
+            else:
+                self._varying.append((rows, columns, entries, active))
+        needed = {
+            arg
+            for block in self._varying
+            if block[0] is rows
+            for n in ancestors([block[2]])
+            for arg in n.args
+        }
+        needed.update(block[2] for block in self._varying)
+        for node in inputs:
+            if node not in needed:
+                self._operands.pop(node, None)
+
+    @cached_property
+    def _curvature(self) -> tuple[_Entries, list[Any], Program]:
+        """The pattern of W, whose cotangent weighs each block, and what computes the second partials."""
+        g, blocks, weighted_by, nodes = self._graph, [], [], []
+        for rows, columns, entries, active in self._varying:
+            for term, (like, others) in zip(
+                pull_back(g, entries, (-1.0, None), [n for n, _ in active]), active
+            ):
+                if term[0]:
+                    blocks.append((columns, others))
+                    weighted_by.append(rows)
+                    nodes.append(in_full(g, term, like.shape))
+        return _Entries(blocks, self.size), weighted_by, Program(list(self._operands), nodes)
+
+    def curvature(self, operands: list[Any], cotangents: Vector) -> sparse.csc_array:
+        """W."""
+        entries, weighted_by, program = self._curvature
+        return entries.matrix(
+            [cotangents[rows] * part for rows, part in zip(weighted_by, program(*operands))]
+        )
+
+    def at(self, x: Vector) -> Point:
+        return self._point(self._forward(x))
+
+    def _point(self, values: list[Any], errors: Any = 1.0) -> _LoopPoint:
+        operands, begin = [], 0
+        for node, args in self._operands.items():
+            stacked = np.array(values[begin : begin + len(args)])
+            stacked = stacked.reshape(len(args), *padded(args[0].shape, node.ndim - 1))
+            operands.append(stacked if stacked.shape == node.shape else np.broadcast_to(stacked, node.shape))
+            begin += len(args)
+        triangle = self._triangle.matrix([self._fixed_entries, *self._partials(*operands)])
+        triangle.data *= errors
+        return _LoopPoint(self, triangle, operands, values[begin].ravel(), values[begin + 1 :])
+
+    def jittered_gradient(self, x: Vector, sample: int) -> Vector:
+        errors = 1 + JITTER * np.random.default_rng(sample).normal(size=self._triangle.rows.size)
+        return self._point(self._forward(x * errors[: x.size]), errors).gradient
+
+    def work(self, batch: int) -> float:
+        return (1 + self.scalar) * (200 + self.size * (0.03 + 0.015 * max(batch, 1)))
+
+    def batch_for(self, directions: int) -> int:
+        return max(1, min(directions, BATCH_ELEMENTS // self.size))
+
+    def search_work(self) -> float:
+        return 3000 + 0.3 * self.size
+
+    def search(self) -> sparse.csr_array | None:
+        limit = entry_limit(*self.shape)
+        try:
+            if not self.scalar:
+                return self._dependence(np.arange(self.size)[self.outputs], limit)
+            pairs = self._curvature[0]
+            left, right = self._dependence(pairs.rows, limit), self._dependence(pairs.columns, limit)
+            return bounded_product(left.T.tocsr(), right, limit)
+        except TooFull:
+            return None
+
+    def _dependence(self, elements: Any, limit: float) -> sparse.csr_array:
+        """Which variables each of these elements of z depends on."""
+        below = self._triangle.rows != self._triangle.columns
+        step = incidence(self._triangle.rows[below], self._triangle.columns[below], (self.size, self.size))
+        front = incidence(np.arange(elements.size), elements, (elements.size, self.size))
+        found = front[:, : self.shape[1]]
+        for _ in range(MAX_DEPTH):
+            front = bounded_product(front, step, limit)
+            if not front.nnz:
+                return found
+            found, limit = found + front[:, : self.shape[1]], limit - front.nnz / 8
+        raise TooFull
+
+
+class _LoopPoint:
+    def __init__(
+        self,
+        tape: LoopTape,
+        triangle: sparse.csc_array,
+        operands: list[Any],
+        value: Vector,
+        ties: Sequence[float],
+    ) -> None:
+        self.ties = ties
+        self._tape, self._triangle, self._operands, self.value = tape, triangle, operands, value
+        self._factor: Any = None
+        if not np.isfinite(triangle.data).all():  # a branch that `where` did not take must not leak NaN
+            self._triangle = triangle.copy()
+            self._triangle.eliminate_zeros()
+        elif tape.size <= LARGEST_FACTORED:
+            self._factor = splu(triangle, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
+        if tape.scalar:
+            self._cotangents = self._backwards(self._placed(np.ones(1), tape.outputs))
+            self.gradient = self._cotangents[: tape.shape[1]]
+
+    def _placed(self, part: Any, place: slice) -> Any:
+        z = np.zeros((self._tape.size, *part.shape[1:]), order="F")
+        z[place] = part
+        return z
+
+    def _forwards(self, z: Any) -> Any:
+        if self._factor:
+            return self._factor.solve(z)
+        return spsolve_triangular(self._triangle, z, overwrite_b=True, unit_diagonal=True)
+
+    def _backwards(self, z: Any) -> Any:
+        if self._factor:
+            return self._factor.solve(z, "T")
+        return spsolve_triangular(self._triangle.T, z, lower=False, overwrite_b=True, unit_diagonal=True)
+
+    @cached_property
+    @quietly
+    def _curvature(self) -> sparse.csc_array:
+        with np.errstate(all="ignore"):
+            return self._tape.curvature(self._operands, self._cotangents)
+
+    def multiplier(self, batch: int) -> Product:
+        tape, variables = self._tape, slice(self._tape.shape[1])
+
+        def product(v: Any) -> Any:
+            z = self._forwards(self._placed(v.T, variables))
+            return (
+                self._backwards(self._curvature @ z)[variables] if tape.scalar else z[tape.outputs]
+            ).T.copy()
+
+        return product
+
+    def transposed(self, w: Vector) -> Vector:
+        return self._backwards(self._placed(w, self._tape.outputs))[: self._tape.shape[1]].copy()

@@ -1,0 +1,235 @@
+"""Replays a recording in stages: value and gradient, a product's part that depends on x, the rest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from trustopt._core import SMALL, Vector
+from trustopt._tracer.graph.decisions import Decisions
+from trustopt._tracer.graph.elementwise import ONE, Scaled, in_full
+from trustopt._tracer.graph.forward import Tangents
+from trustopt._tracer.graph.matrices import MATMUL
+from trustopt._tracer.graph.nodes import DIRECTION, POINT, Node, Recording, ancestors
+from trustopt._tracer.graph.opaque import Opaque
+from trustopt._tracer.graph.reverse import pull_back
+from trustopt._tracer.process import collector_paused, quietly
+from trustopt._tracer.replay.assembly import LinearMap, Point, Product
+from trustopt._tracer.replay.blocks import compiled, long_axis
+from trustopt._tracer.replay.keeping import hold_freed_pages, worth_keeping
+from trustopt._tracer.replay.program import Program
+from trustopt._tracer.replay.structured import StructuredHessian, StructuredJacobian
+from trustopt._tracer.sparsity import patterns as sparsity
+from trustopt._tracer.sparsity.entries import Unstructured
+from trustopt._tracer.sparsity.fusion import fused
+
+BATCH_ELEMENTS = 40_000
+"""Directions go through together while the largest array stays this small, and so in the cache."""
+MIN_BATCH = 4
+"""Fewer directions do not pay for a program of their own."""
+PRODUCTS_AT_A_POINT = 4
+"""About this many share the work that depends on x alone."""
+WORTH_READING = 60
+"""The structure of a small matrix is read only if its columns take this much counted work for each node."""
+
+
+def is_slight(recording: Recording) -> bool:
+    """Whether a product for each column takes less than reading the structure would."""
+    return recording.x.size <= SMALL and recording.x.size * recording.mean_work <= WORTH_READING
+
+
+class Tape(LinearMap):
+    """The derivatives of one recording. Each program is built when it is first needed."""
+
+    has_questions: bool
+    """Whether the function compares anything that depends on x."""
+
+    def __init__(self, recording: Recording, scalar: bool) -> None:
+        self.recording, self.scalar = recording, scalar
+        super().__init__((recording.x if scalar else recording.output).size, recording.x.size)
+
+    def at(self, x: Vector) -> Point:
+        """Raises `PathChanged` if a guard fails."""
+        raise NotImplementedError
+
+    @cached_property
+    def is_worth_overlapping(self) -> bool:
+        """Whether `at` is work for several threads, which calls none of the user's code."""
+        return False
+
+    def evaluator(self, nodes: list[Node]) -> Callable[[Vector], list[Any]]:
+        """A function from x to the values of these nodes, which runs no guard."""
+        return Program([self.recording.x], nodes)
+
+    @cached_property
+    def _value_only(self) -> Program:
+        return Program([self.recording.x], [self.recording.output])
+
+    def jittered_value(self, x: Vector, sample: int) -> Vector:
+        """The value at x with errors a thousand times those of rounding."""
+        return np.ravel(self._value_only.jittered(sample, x)[0])
+
+    def jittered_gradient(self, x: Vector, sample: int) -> Vector:
+        raise NotImplementedError
+
+
+class _Linear:
+    """A computation that is linear in `direction`, split into what depends on x alone and the rest."""
+
+    def __init__(self, direction: Node, result: Node, kept: Sequence[Node]) -> None:
+        self.direction, self.result = direction, result
+        self.nodes = ancestors([result], stage=DIRECTION)
+        coefficients = list({arg: None for node in self.nodes for arg in node.args if arg.stage == POINT})
+        self._prepare = compiled(kept, coefficients)
+        self._multiply = compiled([direction, *coefficients], [result])
+        self.calls_autograd = any(isinstance(node.op, Opaque) for node in self.nodes)
+
+    @cached_property
+    def work(self) -> float:
+        return self._multiply.work() + self._prepare.work() / PRODUCTS_AT_A_POINT
+
+    @quietly
+    def at(self, kept: Sequence[Any]) -> Product:
+        with np.errstate(all="ignore"):
+            multiply = self._multiply.bind(self._prepare(*kept))
+        if self.result.stage == DIRECTION and self.result.op.fresh and not self.calls_autograd:
+            return multiply
+        if not self.calls_autograd:
+            return lambda v: multiply(v).copy()
+        return quietly(lambda v: multiply(v).copy())
+
+
+class ArrayTape(Tape):
+    """For functions of whole arrays: the derivatives are graphs of their own, simplified once.
+
+    `data` are inputs of the graph beside x. Their values are passed along with each x.
+    """
+
+    def __init__(self, recording: Recording, scalar: bool, data: Sequence[Node] = ()) -> None:
+        super().__init__(recording, scalar)
+        self._fused = fused(recording)
+        g, x, output = recording.graph, recording.x, self._fused.output
+        self._cotangents: dict[Node, Scaled] = {}
+        self._differentiated = output
+        if scalar:
+            self._differentiated = in_full(g, pull_back(g, output, ONE, [x], self._cotangents)[0], x.shape)
+        results = [output, self._differentiated, *recording.guards]
+        nodes = ancestors(results) if scalar else self._fused.nodes
+        self._nodes, self._inputs = nodes, [x, *data]
+        hold_freed_pages(nodes)
+        self._kept = [*self._inputs, *worth_keeping(nodes)]
+        decisions = Decisions.among(g, self._fused.nodes)
+        self.has_questions = bool(decisions.questions)
+        self._first = compiled(self._inputs, [*self._kept, *results, *decisions.tie_counts(g)])
+        self._products: dict[int, _Linear] = {}
+
+    def at(self, x: Vector, *data: Any) -> Point:
+        values, count = self._first(x, *data), len(self._kept)
+        ties = values[count + 2 + len(self.recording.guards) :]
+        return _ArrayPoint(self, values[:count], values[count], values[count + 1], ties)
+
+    @cached_property
+    def is_worth_overlapping(self) -> bool:
+        return not self.recording.foreign_rules and long_axis(self._nodes) > 0
+
+    @cached_property
+    def _gradient_only(self) -> Program:
+        return Program(self._inputs, [self._differentiated])
+
+    def jittered_gradient(self, x: Vector, sample: int, *data: Any) -> Vector:
+        return self._gradient_only.jittered(sample, x, *data)[0]
+
+    def product(self, batch: int) -> _Linear:
+        if batch not in self._products:
+            self._products[batch] = self._new_product(batch)
+        return self._products[batch]
+
+    @collector_paused
+    @np.errstate(all="ignore")
+    def _new_product(self, batch: int) -> _Linear:
+        g, x = self.recording.graph.branch(), self.recording.x
+        tangents = Tangents(g, x, self._differentiated, (batch,) if batch else ())
+        return _Linear(tangents.direction, tangents.result, self._kept)
+
+    @cached_property
+    def transposed_product(self) -> _Linear:
+        g, x, output = self.recording.graph.branch(), self.recording.x, self._fused.output
+        w = g.input(output.shape, DIRECTION)
+        return _Linear(w, in_full(g, pull_back(g, output, (1.0, w), [x])[0], x.shape), self._kept)
+
+    @cached_property
+    def _only_batched(self) -> bool:
+        """A small Hessian is wanted whole, so the single product is judged by the gradient and not built."""
+        return MIN_BATCH <= self.shape[1] <= SMALL
+
+    @cached_property
+    def _gradient_work(self) -> float:
+        return self._first.work()
+
+    def work(self, batch: int) -> float:
+        return self._gradient_work if self._only_batched and not batch else self.product(batch).work
+
+    @cached_property
+    def _largest_batch(self) -> int:
+        nodes = [node for node in self._nodes if node.active] if self._only_batched else self.product(0).nodes
+        if any(isinstance(node.op, Opaque) for node in nodes):
+            return 0
+        largest = max([1, self.shape[1], *[node.size for node in nodes]])
+        # A large matrix of data is best read once for many directions.
+        matrices = [arg.size for node in nodes if node.op is MATMUL for arg in node.args]
+        return max([BATCH_ELEMENTS, *matrices]) // largest
+
+    def batch_for(self, directions: int) -> int:
+        if min(directions, self._largest_batch) < MIN_BATCH:
+            return 0
+        rounds = -(-directions // self._largest_batch)
+        return -(-directions // rounds)
+
+    @cached_property
+    def structured(self) -> StructuredHessian | StructuredJacobian | None:
+        small = is_slight(self.recording)
+        if not self.scalar:
+            return StructuredJacobian(self._fused, self._kept, small)
+        if small:
+            return None
+        try:
+            return StructuredHessian(self._fused, self._kept, self._cotangents)
+        except Unstructured:
+            return None
+
+    @cached_property
+    def _search_work(self) -> float:
+        single = self.product(0)
+        return sparsity.search_work(single.direction, single.nodes, single.result)
+
+    def search_work(self) -> float:
+        return self._search_work
+
+    def search(self) -> sparse.csr_array | None:
+        single = self.product(0)
+        return sparsity.search(single.direction, single.nodes, single.result)
+
+
+class _ArrayPoint:
+    def __init__(
+        self, tape: ArrayTape, kept: list[Any], value: Any, gradient: Vector, ties: Sequence[float]
+    ) -> None:
+        self._tape, self.kept, self.ties = tape, kept, ties
+        self._multipliers: dict[int, Product] = {}
+        self.value, self.gradient = value.ravel(), gradient
+
+    def multiplier(self, batch: int) -> Product:
+        if batch not in self._multipliers:
+            self._multipliers[batch] = self._tape.product(batch).at(self.kept)
+        return self._multipliers[batch]
+
+    @cached_property
+    def _transposed(self) -> Product:
+        return self._tape.transposed_product.at(self.kept)
+
+    def transposed(self, w: Vector) -> Vector:
+        return self._transposed(w) if not self._tape.scalar else w * self.gradient

@@ -1,0 +1,174 @@
+"""Evaluates what is read from a tape's structure. Each part is worked out when it is first needed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from trustopt._core import SMALL, Matrix, Vector, is_finite
+from trustopt._tracer.failures import Unrecordable, Untraceable, replaying
+from trustopt._tracer.graph.elementwise import Scaled, evaluated
+from trustopt._tracer.graph.nodes import POINT, Node, Recording
+from trustopt._tracer.process import collector_paused, quietly
+from trustopt._tracer.replay.blocks import compiled
+from trustopt._tracer.sparsity.columns import columns
+from trustopt._tracer.sparsity.curvature import curvature_floor, hessian_terms, may_curve_down
+from trustopt._tracer.sparsity.entries import MAX_ENTRIES, Unstructured
+from trustopt._tracer.sparsity.jacobians import Jacobians
+from trustopt._tracer.sparsity.matrices import Blueprint, hessian, jacobian
+from trustopt._tracer.sparsity.products import Products, sampled
+
+ROWS_PER_VARIABLE = 2
+ROWS_PER_COLUMN = 20
+"""A sample has at least this many rows for each variable, and for each column of the data."""
+T = TypeVar("T")
+
+
+@quietly
+@collector_paused
+def _built(build: Callable[[], T]) -> T:
+    """An error in reading the structure leaves the products to do the work."""
+    try:
+        with replaying(), np.errstate(all="ignore"):
+            return build()
+    except Unrecordable as failure:
+        raise Unstructured from failure
+
+
+class Formula:
+    """Computes something from the values that a point has kept, at the counted `work`.
+
+    The first of the `kept` nodes is the damping of `hessian_terms`.
+    """
+
+    def __init__(self, kept: Sequence[Node], blueprint: Blueprint) -> None:
+        self._program, self._finish = compiled(kept, blueprint.nodes), blueprint.finish
+        self.work, self.pattern = blueprint.work + self._program.work(), blueprint.pattern
+
+    @quietly
+    def __call__(self, point: Any, damping: float = 0.0) -> Any:
+        return self._finish(*self._program(np.float64(damping), *point.kept))
+
+
+def _formula(kept: Sequence[Node], draw_up: Callable[[], Blueprint]) -> Formula | None:
+    """None where the tape has no such structure, or the formula would take too much memory."""
+    try:
+        return _built(lambda: Formula(kept, draw_up()))
+    except Unstructured:
+        return None
+
+
+class StructuredJacobian:
+    """Column by column, or else from the linear maps of the tape, unless it is too `small` for those."""
+
+    def __init__(self, recording: Recording, kept: Sequence[Node], small: bool) -> None:
+        self._recording, self._kept, self._small = recording, kept, small
+
+    @cached_property
+    def matrix(self) -> Formula | None:
+        g, x, output = self._recording.graph.branch(), self._recording.x, self._recording.output
+        if not output.active:
+            return None
+        kept = [g.input((), POINT), *self._kept]
+        by_columns = _formula(kept, lambda: columns(g, x, output)) if x.size <= SMALL else None
+        if by_columns or self._small:
+            return by_columns
+        return _formula(kept, lambda: jacobian(Jacobians(g, x, output), output))
+
+
+class StructuredHessian:
+    """Raises `Unstructured` unless the Hessian is a sum of terms."""
+
+    def __init__(self, recording: Recording, kept: Sequence[Node], cotangents: dict[Node, Scaled]) -> None:
+        self._g, self._n = recording.graph, recording.x.size
+        damping = self._g.input((), POINT)
+        self._kept = [damping, *kept]
+        self._jacobians = _built(lambda: Jacobians(recording.graph, recording.x, recording.output))
+        self._terms = _built(lambda: hessian_terms(self._jacobians, cotangents, damping))
+        self._products = _built(lambda: Products(self._jacobians, self._terms))
+
+    @cached_property
+    def can_be_damped(self) -> bool:
+        return may_curve_down([term.weight[1] for term in self._terms if term.weight[1]], self._kept[0])
+
+    @cached_property
+    def matrix_setup_work(self) -> float | None:
+        """The counted work of finding `matrix`; None if there will be none."""
+        if self._products.count() > MAX_ENTRIES:
+            return None
+        each = 0.08 if self._jacobians.scattered else 0.04
+        return 250 + 25 * len(self._products) + each * self._products.sorted_count() + 0.05 * self._n
+
+    @cached_property
+    def matrix(self) -> Formula | None:
+        if self.matrix_setup_work is None:
+            return None
+        return _formula(self._kept, lambda: self._whole(self._products))
+
+    def _whole(self, products: Products) -> Blueprint:
+        return hessian(self._g, products.entries(), products.panels(), self._n)
+
+    @cached_property
+    def diagonal(self) -> Formula | None:
+        return _formula(self._kept, lambda: Blueprint([self._products.diagonal()], np.copy, 1.0))
+
+    @cached_property
+    def sample(self) -> Formula | None:
+        """H from a share of the rows of dense data; None unless they are many more than it takes."""
+        length, width = self._products.largest_data()
+        count = max(ROWS_PER_VARIABLE * self._n, ROWS_PER_COLUMN * width)
+        if not 0 < 2 * count <= length or self.matrix_setup_work is None:
+            return None
+        terms = sampled(self._jacobians, self._terms, length, count)
+        return _formula(self._kept, lambda: self._whole(Products(self._jacobians, terms)))
+
+    @cached_property
+    def floor(self) -> Formula | None:
+        terms, n = self._terms, self._n
+        weights = [evaluated(self._g, term.weight) for term in terms]
+        return _formula(self._kept, lambda: Blueprint(weights, lambda *w: curvature_floor(terms, w, n), 0.0))
+
+
+class TermsAt:
+    """A structured Hessian at one point. This is `_core.Terms`."""
+
+    def __init__(self, hessian: StructuredHessian, point: Any) -> None:
+        self._hessian, self._point = hessian, point
+        self.on_assembly: Callable[[], None] = lambda: None
+        """Called for each whole matrix, for whoever counts those."""
+
+    @np.errstate(all="ignore")
+    def _value(self, formula: Formula | None, damping: float = 0.0) -> Any:
+        try:
+            value = formula and formula(self._point, damping)
+        except Exception:  # A product or the matrix will meet the same, and report it.
+            with suppress(Unrecordable, Untraceable), replaying():
+                raise
+            return None
+        return value if value is not None and is_finite(value) else None
+
+    def diagonal(self) -> Vector | None:
+        return self._value(self._hessian.diagonal)
+
+    @property
+    def can_be_damped(self) -> bool:
+        return self._hessian.can_be_damped
+
+    def damped(self, share: float) -> Matrix | None:
+        self.on_assembly()
+        return self._value(self._hessian.matrix, share)
+
+    def floor(self) -> Vector | None:
+        return self._value(self._hessian.floor)
+
+    def sample(self) -> Matrix | None:
+        self.on_assembly()
+        return self._value(self._hessian.sample)
+
+    def sample_work(self) -> float:
+        return self._hessian.sample.work if self._hessian.sample else math.inf

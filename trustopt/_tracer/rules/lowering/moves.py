@@ -1,0 +1,176 @@
+"""Rules for primitives that index, reshape, join and otherwise move elements."""
+
+from __future__ import annotations
+
+import operator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from autograd.core import VSpace, sparse_add
+from autograd.numpy import numpy_vjps
+
+from trustopt._tracer.graph import elementwise as ew
+from trustopt._tracer.graph.elementwise import ADD, SUBTRACT, WHERE, evaluated, operand
+from trustopt._tracer.graph.linear import (
+    ALL,
+    Accumulate,
+    hollow,
+    index,
+    join,
+    reshape,
+    scatter,
+    take,
+    transpose,
+)
+from trustopt._tracer.graph.nodes import Graph, Node, Passive, Shape, positions
+from trustopt._tracer.graph.opaque import Call, frozen
+
+from .registry import RULES, lowers
+
+
+@lowers(np.expand_dims, np.squeeze, np.atleast_1d, np.atleast_2d, np.atleast_3d, np.real, np.conj)
+def same_elements(g: Graph, shape: Shape, a: Any, *_: Any, **__: Any) -> Node:
+    return reshape(g, operand(g, a), shape)
+
+
+RULES[np.copy] = RULES[np.real_if_close] = same_elements
+RULES[np.broadcast_to] = lambda g, shape, a, _: ew.broadcast(g, operand(g, a), shape)
+RULES[np.reshape] = lambda g, shape, a, _, order=None: _in_order(g, shape, a, order)
+RULES[np.ravel] = lambda g, shape, a, order=None: _in_order(g, shape, a, order)
+
+
+def _in_order(g: Graph, shape: Shape, a: Any, order: str | None) -> Node | None:
+    if order == "F":
+        return _select(np.reshape, g, shape, a, shape, order="F")
+    return same_elements(g, shape, a) if order in (None, "C") else None
+
+
+def _permute(fun: Any, g: Graph, shape: Shape, a: Node, *args: Any, **kwargs: Any) -> Node:
+    return transpose(g, operand(g, a), fun(hollow(tuple(range(a.ndim))), *args, **kwargs).shape)
+
+
+def _select(fun: Any, g: Graph, shape: Shape, a: Any, *args: Any, **kwargs: Any) -> Node | None:
+    """A function that only moves elements and adds zeros shows what it does on an array of positions."""
+    if any(type(arg) is Node for arg in (*args, *kwargs.values())):
+        return None
+    picks = fun(positions(a.shape) + 1, *args, **kwargs) - 1
+    taken = take(g, operand(g, a), g.constant(np.maximum(picks, 0)))
+    return taken if np.all(picks >= 0) else WHERE(g, g.constant(picks >= 0), taken, g.number(0.0))
+
+
+_PERMUTE: list[Any] = [np.transpose, np.swapaxes, np.moveaxis, np.rollaxis]
+_SELECT: list[Any] = [np.roll, np.tile, np.repeat, np.flipud, np.fliplr, np.rot90]
+_SELECT += [np.diag, np.diagonal, np.triu, np.tril]
+RULES.update({fun: partial(_permute, fun) for fun in _PERMUTE})
+RULES.update({fun: partial(_select, fun) for fun in _SELECT})
+
+
+def take_at(a: Any, *key: Any) -> Any:
+    """a[key], with the parts of the index as arguments of their own, so that they can be traced."""
+    return a[key]
+
+
+def _basic(key: Any) -> Any:
+    """The index as a tuple of plain integers and slices, or None if it holds arrays or traced values."""
+    parts: list[Any] = []
+    for part in key if type(key) is tuple else (key,):
+        if type(part) is slice:
+            parts.append(
+                slice(*[k if k is None else operator.index(k) for k in (part.start, part.stop, part.step)])
+            )
+        elif part is None or part is ...:
+            parts.append(part)
+        elif type(part) is int or isinstance(part, np.integer):
+            parts.append(int(part))
+        else:
+            return None
+    return tuple(parts)
+
+
+@lowers(take_at)
+def _take_at(g: Graph, shape: Shape, a: Any, *key: Any) -> Node:
+    a, traced = operand(g, a), [i for i, part in enumerate(key) if type(part) is Node]
+    if not traced and (slices := _basic(key)) is not None:
+        return index(g, a, slices)
+    if not traced:
+        return take(g, a, g.constant(positions(a.shape)[key]))
+    call = Call(
+        take_at, (positions(a.shape), *frozen(key)), {}, [i + 1 for i in traced], np.empty(shape, int)
+    )
+    return take(g, a, g.apply(call, tuple(key[i] for i in traced), shape, real=False))
+
+
+@lowers(np.sort)
+def _sort(g: Graph, shape: Shape, a: Node) -> Node | None:
+    return take(g, operand(g, a), g.apply(_ARGSORT, (a,), shape, real=False)) if a.ndim == 1 else None
+
+
+_ARGSORT = Passive(np.argsort)
+
+
+def concatenated(axis: int, *parts: Any) -> Any:
+    return np.concatenate(parts, axis)
+
+
+@lowers(concatenated)
+def _concatenate(g: Graph, shape: Shape, axis: int, *parts: Any) -> Node:
+    return join(g, [operand(g, part) for part in parts], axis % len(shape), stacked=False)
+
+
+def stacked(*parts: Any) -> Any:
+    return np.array(parts)
+
+
+@lowers(stacked)
+def _stack(g: Graph, shape: Shape, *parts: Any) -> Node:
+    return join(g, [operand(g, part) for part in parts], 0, stacked=True)
+
+
+@lowers(np.bincount)
+def _bincount(g: Graph, shape: Shape, bins: Any, weights: Any, minlength: int = 0) -> Node | None:
+    if type(bins) is Node:
+        return None
+    return g.apply(Accumulate(shape), (operand(g, weights), g.constant(np.asarray(bins, np.intp))), shape)
+
+
+@lowers(np.pad)
+def _pad(
+    g: Graph, shape: Shape, a: Node, pad_width: Any, mode: Any = "constant", constant_values: Any = 0
+) -> Any:
+    if mode != "constant" or type(a) is not Node or type(constant_values) is Node:
+        return None
+    before = np.broadcast_to(pad_width, (a.ndim, 2))[:, 0].tolist()
+    inside = tuple(slice(start, start + n) for start, n in zip(before, a.shape))
+    zero_padded = evaluated(g, scatter(g, shape, [(inside, (1.0, operand(g, a)))]))
+    if not np.any(constant_values):
+        return zero_padded
+    return ADD(
+        g, zero_padded, g.constant(np.pad(np.zeros(a.shape), pad_width, constant_values=constant_values))
+    )
+
+
+@lowers(np.diff)
+def _diff(g: Graph, shape: Shape, a: Node, n: int = 1, axis: int = -1) -> Node:
+    a, before = operand(g, a), (ALL,) * (axis % a.ndim)
+    for _ in range(n):
+        a = SUBTRACT(g, index(g, a, (*before, slice(1, None))), index(g, a, (*before, slice(None, -1))))
+    return a
+
+
+# What autograd itself calls when the function takes a gradient of its own
+
+
+@lowers(numpy_vjps.untake.fun)
+def _untake(g: Graph, shape: Shape, part: Any, key: Any, _: Any) -> Node:
+    slices, part = _basic(key), operand(g, part)
+    if slices is not None:
+        part = ew.broadcast(g, part, hollow(shape)[slices].shape)
+        return evaluated(g, scatter(g, shape, [(slices, (1.0, part))]))
+    picks = g.constant(positions(shape)[key])
+    return g.apply(Accumulate(shape), (ew.broadcast(g, part, picks.shape), picks), shape)
+
+
+@lowers(sparse_add.fun, VSpace.add.fun, VSpace.mut_add.fun)
+def _accumulate(g: Graph, shape: Shape, _: Any, before: Any, part: Any) -> Node:
+    return operand(g, part) if before is None else ADD(g, operand(g, before), operand(g, part))

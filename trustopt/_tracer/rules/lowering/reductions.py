@@ -1,0 +1,106 @@
+"""Rules for sums, extremes and what is made of them."""
+
+from __future__ import annotations
+
+from functools import partial
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.lib.array_utils import normalize_axis_tuple
+from scipy import special
+
+from trustopt._tracer.graph import elementwise as ew
+from trustopt._tracer.graph.decisions import Shares
+from trustopt._tracer.graph.elementwise import ADD, DIVIDE, MULTIPLY, SQRT, SQUARE, SUBTRACT, operand
+from trustopt._tracer.graph.linear import reshape
+from trustopt._tracer.graph.nodes import Graph, Node, Passive, Shape
+from trustopt._tracer.graph.sums import RunningSum, total
+
+from .registry import RULES, lowers
+
+
+def _axes(a: Node, axis: Any) -> Shape:
+    return tuple(range(a.ndim)) if axis is None else tuple(sorted(normalize_axis_tuple(axis, a.ndim)))
+
+
+def _kept(a: Node, axes: Shape) -> Shape:
+    return tuple([1 if k in axes else n for k, n in enumerate(a.shape)])
+
+
+@lowers(np.sum)
+def _sum(g: Graph, shape: Shape, a: Node, axis: Any = None, *, keepdims: bool = False) -> Node:
+    return reshape(g, total(g, operand(g, a), _axes(a, axis)), shape)
+
+
+@lowers(np.mean)
+def _mean(
+    g: Graph, shape: Shape, a: Node, axis: Any = None, *, keepdims: bool = False, ddof: int = 0
+) -> Node:
+    count = prod(a.shape[k] for k in _axes(a, axis))
+    return DIVIDE(g, _sum(g, shape, a, axis), g.number(float(count - ddof)))
+
+
+@lowers(np.var)
+def _var(
+    g: Graph,
+    shape: Shape,
+    a: Node,
+    axis: Any = None,
+    *,
+    ddof: Any = 0,
+    correction: Any = 0,
+    keepdims: bool = False,
+) -> Node:
+    centre = _mean(g, _kept(a, _axes(a, axis)), a, axis)
+    return _mean(g, shape, SQUARE(g, SUBTRACT(g, operand(g, a), centre)), axis, ddof=ddof + correction)
+
+
+@lowers(np.std)
+def _std(g: Graph, shape: Shape, a: Node, axis: Any = None, **kwargs: Any) -> Node | None:
+    many = prod(shape) < a.size  # the spread of one number has the derivative 0, where the root's is NaN
+    return SQRT(g, _var(g, shape, a, axis, **kwargs)) if many else None
+
+
+@lowers(np.linalg.norm)
+def _norm(g: Graph, shape: Shape, a: Node, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+    euclidean = ord in (None, "fro") or (ord == 2 and len(_axes(a, axis)) == 1)
+    return (
+        SQRT(g, reshape(g, total(g, ew.power(g, operand(g, a), 2.0), _axes(a, axis)), shape))
+        if euclidean
+        else None
+    )
+
+
+def _extreme(ufunc: Any, g: Graph, a: Node, axes: Shape) -> Node:
+    op = Passive(lambda values: ufunc.reduce(values, axes, keepdims=True), (ufunc, axes))
+    return g.apply(op, (a,), _kept(a, axes))
+
+
+def _choose(ufunc: Any, g: Graph, shape: Shape, a: Node, axis: Any = None, *, keepdims: bool = False) -> Node:
+    a, axes = operand(g, a), _axes(a, axis)
+    best = _extreme(ufunc, g, a, axes)
+    weights = g.apply(Shares(axes), (a, best), a.shape)
+    return ew.STAND_IN(g, reshape(g, best, shape), reshape(g, total(g, MULTIPLY(g, weights, a), axes), shape))
+
+
+RULES[np.max] = RULES[np.amax] = partial(_choose, np.maximum)
+RULES[np.min] = RULES[np.amin] = partial(_choose, np.minimum)
+
+
+@lowers(special.logsumexp)
+def _logsumexp(g: Graph, shape: Shape, a: Node, axis: Any = None, *, keepdims: bool = False) -> Node:
+    a, axes = operand(g, a), _axes(a, axis)
+    shift = _FINITE_PART(g, _extreme(np.maximum, g, a, axes))
+    rest = total(g, ew.EXP(g, SUBTRACT(g, a, shift)), axes)
+    return ADD(g, ew.LOG(g, reshape(g, rest, shape)), reshape(g, shift, shape))
+
+
+_FINITE_PART = ew.Flat(lambda a: np.where(np.isfinite(a), a, 0.0))
+
+
+@lowers(np.cumsum)
+def _cumsum(g: Graph, shape: Shape, a: Node, axis: int | None = None) -> Node:
+    return g.apply(
+        RunningSum((axis or 0) % len(shape) - len(shape)), (reshape(g, operand(g, a), shape),), shape
+    )

@@ -1,0 +1,138 @@
+"""Stand-ins for Python's operators and builtins, and for `math`, `cmath` and `statistics`."""
+
+from __future__ import annotations
+
+import cmath
+import math
+import operator
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from trustopt._tracer.record.proxies import Proxy, dispatch, plain, recorder_in, unwrapped
+from trustopt._tracer.record.traced import TracedArray
+from trustopt._tracer.record.twin.hooks import CALLS_BACK, name_of, resolve, twin
+
+from .arrays import REAL_SCALARS, as_array
+from .complex_numbers import join
+from .registry import FLAT, MEANINGS, STAND_INS, TAKE_OVER, named, takes_over
+
+_OPERATORS = (
+    "add:add sub:subtract mul:multiply truediv:divide floordiv:floor_divide mod:remainder pow:power "
+    "matmul:matmul and:bitwise_and or:bitwise_or xor:bitwise_xor neg:negative pos:positive abs:abs "
+    "invert:invert lt:less le:less_equal gt:greater ge:greater_equal eq:equal ne:not_equal"
+)
+for _pair in _OPERATORS.split():
+    MEANINGS[getattr(operator, f"__{_pair.partition(':')[0]}__")] = getattr(np, _pair.partition(":")[2])
+
+_AS_IN_NUMPY = (
+    "exp exp2 expm1 log log1p log2 log10 sqrt cbrt pow sin cos tan asin acos atan atan2 sinh cosh tanh asinh "
+    "acosh atanh fabs fmod copysign degrees radians"
+)
+for _module in (math, cmath):
+    MEANINGS |= {fun: getattr(np, fun.__name__) for fun in named(_module, _AS_IN_NUMPY)}
+MEANINGS |= {abs: np.abs, cmath.phase: np.angle, math.lgamma: special.gammaln}
+MEANINGS |= {fun: getattr(special, fun.__name__) for fun in (math.erf, math.erfc, math.gamma)}
+FLAT.update(named(math, "floor ceil trunc isnan isinf isfinite isclose"), (int, round))
+
+STAND_INS[np.log] = lambda a, base: np.log(a) / np.log(base)  # `math.log` takes a base
+STAND_INS[math.hypot] = lambda *sides: (
+    reduce(np.hypot, sides, 0.0) if len(sides) < 2 else reduce(np.hypot, sides)
+)
+STAND_INS[math.dist] = lambda p, q: np.linalg.norm(as_array(p) - as_array(q))
+STAND_INS[math.fsum] = lambda terms: np.sum(terms)
+STAND_INS[math.prod] = lambda factors, start=1: start * np.prod(factors)
+STAND_INS[complex] = lambda real, imag=0.0: real + 1j * imag if np.iscomplexobj(real) else join(real, imag)
+STAND_INS[cmath.rect] = lambda r, phi: join(r * np.cos(phi), r * np.sin(phi))
+STAND_INS[cmath.polar] = lambda z: (abs(z), np.angle(z))
+STAND_INS |= dict.fromkeys(named(math, "sumprod"), np.dot)
+STAND_INS |= dict.fromkeys(named(math, "fma"), lambda x, y, z: x * y + z)
+STAND_INS |= {fun: getattr(np, fun.__name__) for fun in named(math, "fmax fmin")}
+STAND_INS |= {
+    "statistics.mean": np.mean,
+    "statistics.fmean": np.mean,
+    "statistics.median": np.median,
+    "statistics.pstdev": lambda data: np.std(data),
+    "statistics.pvariance": lambda data: np.var(data),
+    "statistics.stdev": lambda data: np.std(data, ddof=1),
+    "statistics.variance": lambda data: np.var(data, ddof=1),
+}
+
+
+# The function takes the same branches as it does on plain values.
+TAKE_OVER[isinstance] = lambda value, kinds: isinstance(unwrapped(value), kinds) or isinstance(value, kinds)
+TAKE_OVER[type] = lambda value: value.recorder.type_of(value) if isinstance(value, Proxy) else type(value)
+TAKE_OVER[hasattr] = lambda value, name: hasattr(unwrapped(value), name)
+
+
+@takes_over(sum)
+def _sum(terms: Any, start: Any = 0) -> Any:
+    """As one operation, and not one for each term."""
+    is_long_list = type(terms) is list and len(terms) > 4 and REAL_SCALARS.issuperset(map(type, terms))
+    if not (is_long_list or (type(terms) is TracedArray and len(terms))):
+        return NotImplemented
+    total = np.sum(as_array(terms), 0)
+    return total if type(start) is int and start == 0 else start + total
+
+
+def _extreme(is_better: Any, reduction: Any, *args: Any) -> Any:
+    """Without a guard, so that one tape serves whichever argument wins."""
+    items = args if len(args) > 1 else args[0]
+    if type(items) is TracedArray and items.ndim == 1:
+        return reduction(items)
+    if type(items) not in (list, tuple) or not REAL_SCALARS.issuperset(map(type, items)):
+        return NotImplemented
+    if len(items) > 8:
+        return reduction(as_array(items))
+    return reduce(lambda best, item: dispatch(_choice, is_better(item, best), item, best), items)
+
+
+def _choice(condition: Any, a: Any, b: Any) -> Any:
+    chosen = a if condition else b
+    return chosen if isinstance(chosen, float) else float(chosen)
+
+
+MEANINGS[_choice] = np.where
+TAKE_OVER |= {max: partial(_extreme, operator.gt, np.max), min: partial(_extreme, operator.lt, np.min)}
+
+
+def _vectorized(call: Any, /, *args: Any, **kwargs: Any) -> Any:
+    """`np.vectorize`, whose own loop would turn the results into floats."""
+    fun = call.__self__
+    if fun.excluded or fun.signature or any(np.ndim(plain(value)) for value in kwargs.values()):
+        return call(*args, **kwargs)
+    arrays, one = np.broadcast_arrays(*map(as_array, args)), resolve(fun.pyfunc)
+    results = [one(*items, **kwargs) for items in zip(*[np.ravel(array).tolist() for array in arrays])]
+    if not results or recorder_in(results) is None:
+        return call(*args, **kwargs)
+
+    def gathered(items: Any, dtype: Any) -> Any:
+        return np.reshape(as_array(list(items)), arrays[0].shape).astype(
+            dtype or np.asarray(plain(items[0])).dtype
+        )
+
+    columns = list(zip(*results)) if type(results[0]) is tuple else [results]
+    outputs = tuple(map(gathered, columns, fun.otypes or [None] * len(columns)))
+    return outputs if type(results[0]) is tuple else outputs[0]
+
+
+def _along_axis(fun: Any, /, func1d: Any, axis: int, arr: Any, *args: Any, **kwargs: Any) -> Any:
+    moved, one = np.moveaxis(as_array(arr), axis, -1), resolve(func1d)
+    results = as_array([one(moved[place], *args, **kwargs) for place in np.ndindex(moved.shape[:-1])])
+    results, outer = np.reshape(results, moved.shape[:-1] + results.shape[1:]), moved.ndim - 1
+    return np.moveaxis(
+        results, range(outer, results.ndim), np.arange(results.ndim - outer) + axis % moved.ndim
+    )
+
+
+def _in_threads(method: Any, fun: Any, /, *args: Any, **kwargs: Any) -> Any:
+    is_threaded = name_of(type(method.__self__)) == "concurrent.ThreadPoolExecutor"
+    return method(resolve(fun) if is_threaded else fun, *args, **kwargs)
+
+
+CALLS_BACK["numpy.vectorize.__call__"] = _vectorized
+CALLS_BACK["numpy.apply_along_axis"] = _along_axis
+CALLS_BACK["numpy.piecewise"] = lambda fun, /, *args, **kwargs: twin(fun._implementation)(*args, **kwargs)
+CALLS_BACK |= {"concurrent.Executor.map": _in_threads, "concurrent.ThreadPoolExecutor.submit": _in_threads}

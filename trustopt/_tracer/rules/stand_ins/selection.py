@@ -1,0 +1,126 @@
+"""Stand-ins for indexing, and for the functions that choose among values or sort them."""
+
+from __future__ import annotations
+
+import operator
+from typing import Any
+
+import numpy as np
+
+from trustopt._tracer.record.moving import Codebook
+from trustopt._tracer.record.proxies import dispatch, known, plain, recorder_in
+from trustopt._tracer.record.traced import Traced, is_active
+from trustopt._tracer.rules.lowering import take_at
+
+from .arrays import as_array
+from .registry import FLAT, STAND_INS, named, stands_for, takes_over
+
+FLAT.update(
+    named(np, "digitize signbit argsort lexsort isin spacing nanargmax nanargmin"), [np.linalg.matrix_rank]
+)
+
+
+@takes_over(operator.getitem)
+def _getitem(a: Any, key: Any) -> Any:
+    if not isinstance(a, (Traced, np.ndarray)):
+        is_concatenator = type(a).__name__ in ("RClass", "CClass", "r_class", "c_class")
+        return Codebook().moved(operator.getitem, a, key) if is_concatenator else a[known(key)]
+    parts = [
+        known(part) if type(part) is slice else as_array(part) if np.ndim(plain(part)) else part
+        for part in (key if type(key) is tuple else (key,))
+    ]
+    if recorder_in(parts) and not any(map(np.ndim, parts)) and np.ndim(plain(a)[tuple(plain(parts))]):
+        parts = known(parts)  # the result is a view, and a later write must know of what
+    return dispatch(take_at, a, *parts)
+
+
+@stands_for(np.clip)
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Any:
+    """On a limit the slope is that of the inside, where a solver with the same bounds will go."""
+    for limit, is_beyond in ((a_min, np.less), (min, np.less), (a_max, np.greater), (max, np.greater)):
+        if limit is not None:
+            a = np.where(is_beyond(a, limit), limit, a)
+    return a
+
+
+STAND_INS[np.fmax] = lambda a, b: np.maximum(np.where(np.isnan(a), b, a), np.where(np.isnan(b), a, b))
+STAND_INS[np.fmin] = lambda a, b: -np.fmax(-a, -b)
+STAND_INS[np.heaviside] = lambda x, at_zero: np.where(x == 0, at_zero, (x > 0) * 1.0)
+STAND_INS[np.ptp] = lambda a, axis=None: np.max(a, axis) - np.min(a, axis)
+STAND_INS[np.imag] = lambda a: np.zeros(a.shape)
+STAND_INS[np.divmod] = lambda a, b: (a // b, a % b)
+STAND_INS[np.modf] = lambda a: (a - np.trunc(a), np.trunc(a))
+
+
+def _not_finite(x: Any, **replacements: Any) -> Any:
+    return np.where(np.isfinite(x), 0.0, np.nan_to_num(x, **replacements))
+
+
+FLAT.add(_not_finite)
+
+
+@stands_for(np.nan_to_num)
+def _nan_to_num(x: Any, **replacements: Any) -> Any:
+    return np.where(np.isfinite(x), x, dispatch(_not_finite, x, **replacements))
+
+
+@stands_for(np.select, sequences=True)
+def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+    for k in reversed(range(len(condlist))):
+        default = np.where(as_array(condlist[k]), as_array(choicelist[k]), default)
+    return default
+
+
+@stands_for(np.pad)
+def _pad(array: Any, pad_width: Any, mode: str = "constant", **options: Any) -> Any:
+    if mode in ("constant", "edge", "wrap", "reflect", "symmetric") and "reflect_type" not in options:
+        return Codebook().moved(np.pad, array, pad_width, mode, **options)
+    return NotImplemented
+
+
+@stands_for(np.flip)
+def _flip(m: Any, axis: Any = None) -> Any:
+    axes = range(m.ndim) if axis is None else np.atleast_1d(axis) % m.ndim
+    return m[tuple([slice(None, None, -1 if k in axes else 1) for k in range(m.ndim)])]
+
+
+@stands_for(np.take)
+def _take(a: Any, indices: Any, axis: int | None = None) -> Any:
+    a = as_array(a)
+    if axis is None:
+        a, axis = np.ravel(a), 0
+    return dispatch(take_at, a, *[slice(None)] * (axis % a.ndim), indices)
+
+
+@stands_for(np.take_along_axis)
+def _take_along_axis(arr: Any, indices: Any, axis: int | None = -1) -> Any:
+    if axis is None:
+        arr, axis = np.ravel(arr), 0
+    key = list(np.indices(arr.shape, sparse=True))
+    key[axis] = indices
+    return dispatch(take_at, arr, *key)
+
+
+@stands_for(np.sort)
+def _sort(a: Any, axis: int | None = -1, kind: Any = None) -> Any:
+    return _take_along_axis(a, np.argsort(a, axis), axis)
+
+
+@stands_for(np.unique)
+def _unique(ar: Any) -> Any:
+    ordered = _sort(ar, None)
+    return ordered[np.diff(ordered, prepend=-np.inf) > 0]
+
+
+@stands_for(np.quantile)
+def _quantile(a: Any, q: Any, axis: int | None = None) -> Any:
+    if is_active(q):
+        return NotImplemented
+    ordered = np.moveaxis(_sort(a, axis), axis or 0, 0)
+    place = np.asarray(q) * (len(ordered) - 1)
+    below, above = ordered[np.floor(place).astype(int)], ordered[np.ceil(place).astype(int)]
+    return below + np.reshape(place % 1, place.shape + (1,) * (ordered.ndim - 1)) * (above - below)
+
+
+STAND_INS[np.median] = lambda a, axis=None: _quantile(a, 0.5, axis)
+STAND_INS[np.percentile] = lambda a, q, axis=None: _quantile(a, as_array(q) / 100, axis)

@@ -1,0 +1,103 @@
+"""The Jacobian of a formula in a few named parameters, written out column by column.
+
+In a curve such as a·exp(−kt) + c, each operation depends on one or two parameters. Its derivatives by those
+alone cost a fraction of pushing every direction through it.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from trustopt._tracer.graph.elementwise import (
+    ONE,
+    WHERE,
+    Elementwise,
+    Scaled,
+    evaluated,
+    in_full,
+    plus,
+    times,
+)
+from trustopt._tracer.graph.linear import Index, Join, Reshape
+from trustopt._tracer.graph.nodes import Graph, Node, ancestors
+from trustopt._tracer.sparsity.entries import Unstructured
+from trustopt._tracer.sparsity.matrices import Blueprint
+
+MOST_DERIVATIVES = 2.5
+"""For each operation, on average. With more, all directions go through together in fewer calls."""
+ZERO: Scaled = (0.0, None)
+
+Derivatives = dict[int, Scaled]
+"""Of one node, by each parameter that it depends on. They are left to be broadcast."""
+
+
+def columns(g: Graph, x: Node, output: Node) -> Blueprint:
+    """Raises `Unstructured` unless x is read one element at a time, and the rest is elementwise."""
+    nodes = [node for node in ancestors([output]) if node.active]
+    if output is x or not all(_is_simple(node, x) for node in nodes):
+        raise Unstructured
+    parameters = _parameters(nodes, x)
+    derivatives: dict[Node, Derivatives] = {}
+    for node in nodes:
+        if node.args[0] is x:
+            derivatives[node] = dict.fromkeys(parameters[node], ONE)
+        elif isinstance(node.op, Elementwise) and node.op is not WHERE:
+            derivatives[node] = _by_the_chain_rule(g, node, derivatives)
+        else:
+            given = [derivatives.get(arg, {}) for arg in node.args]
+            derivatives[node] = {
+                k: _moved(g, node, [each.get(k, ZERO) for each in given]) for k in parameters[node]
+            }
+
+    def stacked(*values: Any) -> Any:
+        transposed = np.empty((x.size, output.size))
+        for k, value in enumerate(values):
+            transposed[k] = value
+        return transposed.T
+
+    return Blueprint([evaluated(g, derivatives[output].get(k, ZERO)) for k in range(x.size)], stacked, x.size)
+
+
+def _is_simple(node: Node, x: Node) -> bool:
+    if x in node.args:
+        return isinstance(node.op, Index) and not node.shape
+    return node.real and isinstance(node.op, (Elementwise, Reshape, Join))
+
+
+def _parameters(nodes: list[Node], x: Node) -> dict[Node, set[int]]:
+    """Those on which each node depends."""
+    found: dict[Node, set[int]] = {}
+    numbers = np.arange(x.size)
+    for node in nodes:
+        if node.args[0] is x:
+            found[node] = {int(node.op.run(numbers))}
+        else:
+            found[node] = set().union(*filter(None, map(found.get, node.args)))
+    # A sum passes its terms' derivatives on unchanged, but it is counted too, and hence the allowance.
+    if sum(map(len, found.values())) > MOST_DERIVATIVES * len(nodes) + 4 * x.size:
+        raise Unstructured
+    return found
+
+
+def _by_the_chain_rule(g: Graph, node: Node, known: dict[Node, Derivatives]) -> Derivatives:
+    assert isinstance(node.op, Elementwise)
+    result: Derivatives = {}
+    for i, arg in enumerate(node.args):
+        if derivatives := known.get(arg):
+            partial = node.op.partial(g, node, i)
+            for k, derivative in derivatives.items():
+                term = derivative if partial == ONE else times(g, derivative, partial)
+                result[k] = plus(g, result[k], term) if k in result else term
+    return result
+
+
+def _moved(g: Graph, node: Node, terms: list[Scaled]) -> Scaled:
+    """The derivative of an operation that only selects or moves elements is the same operation."""
+    if node.op is WHERE:
+        return 1.0, WHERE(g, node.args[0], *[evaluated(g, term) for term in terms[1:]])
+    if isinstance(node.op, Reshape) and not (terms[0][1] and terms[0][1].shape):
+        return terms[0]
+    tangents = [in_full(g, term, arg.shape) for term, arg in zip(terms, node.args)]
+    return 1.0, node.op.push(g, node, tangents, ())

@@ -1,0 +1,141 @@
+"""Puts contributions together into a Hessian or a Jacobian, sparse or dense."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from trustopt._core import DENSE_LIMIT, SMALL, Matrix, altered, require_dense_fits
+from trustopt._tracer.graph.elementwise import MULTIPLY, in_full
+from trustopt._tracer.graph.linear import reshape
+from trustopt._tracer.graph.nodes import Graph, Node
+from trustopt._tracer.sparsity.entries import (
+    Entries,
+    Integers,
+    Values,
+    compress,
+    sorting_order,
+    starts_of,
+)
+from trustopt._tracer.sparsity.gram import Panel
+from trustopt._tracer.sparsity.jacobians import Jacobians
+from trustopt._tracer.sparsity.maps import DenseMap, Form, Rows
+
+MAX_FILL = 0.25
+"""A pattern with a larger share of nonzeros counts as dense."""
+
+
+class Blueprint(NamedTuple):
+    """How to make a matrix at any point: compute the nodes, and pass their values to `finish`."""
+
+    nodes: list[Node]
+    finish: Callable[..., Matrix]
+    work: float
+    """The counted work of `finish`."""
+    pattern: sparse.csr_array | None = None
+
+
+def hessian(g: Graph, parts: Iterable[Entries], panels: list[Panel], n: int) -> Blueprint:
+    """The symmetric part of the sum of the parts and the panels."""
+    dense = n <= SMALL or _area(panels) > MAX_FILL / 2 * n * n
+    if dense and n > DENSE_LIMIT:
+        return Blueprint([], lambda: require_dense_fits(n), math.inf)
+    if not dense:
+        parts, panels = chain(parts, map(_as_entries, panels)), []
+    every = np.arange(n)
+    triangle = compress(g, chain(parts, [Entries(every, every, Values(0.0))]), (n, n), upper=True)
+    rows, (starts, columns, values) = triangle.rows(), triangle
+    if dense or 2 * rows.size - n > MAX_FILL * n * n:
+        return _dense(rows * n + columns, values, panels, (n, n), symmetric=True)
+    # Row i of the whole is column i of the triangle, down to the diagonal, and then the rest of its row i.
+    order, before, numbers = sorting_order(columns, n), starts_of(columns, n), np.arange(rows.size)
+    whole = before + starts - np.arange(n + 1, dtype=np.int32)
+    sources, indices = np.empty(whole[-1], np.intp), np.empty(whole[-1], np.int32)
+    below = numbers + (whole - before).take(columns.take(order))
+    above = numbers + (whole - starts)[1:].take(rows)
+    sources[below], indices[below] = order, rows.take(order)
+    sources[above], indices[above] = numbers, columns
+    pattern = sparse.csr_array((np.ones(indices.size), indices, whole), (n, n))
+    pattern.has_canonical_format = True
+    halved = MULTIPLY(g, values, g.constant(np.where(rows == columns, 1.0, 0.5)))
+    return Blueprint(
+        [halved], lambda data: altered(pattern, data=data.take(sources)), 2 + 1e-3 * sources.size, pattern
+    )
+
+
+def jacobian(jacobians: Jacobians, output: Node) -> Blueprint:
+    """The Jacobian of a vector."""
+    g, shape = jacobians.g, (output.size, jacobians.n)
+    jacobians.prepare([output])
+    panels, rest, every = [], Form(), np.arange(output.size)
+    for rows, term in jacobians[output].items():
+        map, column = rows.map, reshape(g, in_full(g, term, output.shape), (output.size, 1))
+        if map is jacobians.identity and not rows.picks.shape and not rows.gaps:
+            panels.append(Panel(every, rows.picks.reshape(1), column))
+        elif isinstance(map, DenseMap) and map.classes == 1 and _are_all_rows(rows, every):
+            panels.append(Panel(every, map.columns[0], MULTIPLY(g, column, map.matrix)))
+        else:
+            rest[rows] = term
+    parts = jacobians.entries(rest, output.shape)
+    dense = shape[1] <= SMALL or _area(panels) > MAX_FILL * shape[0] * shape[1]
+    if not dense:
+        parts, panels = [*parts, *[_as_entries(panel) for panel in panels]], []
+    matrix = compress(g, parts, shape)
+    if dense or matrix.columns.size > MAX_FILL * shape[0] * shape[1]:
+        return _dense(
+            matrix.rows() * shape[1] + matrix.columns, matrix.values, panels, shape, symmetric=False
+        )
+    pattern = sparse.csr_array((np.ones(matrix.columns.size), matrix.columns, matrix.starts), shape)
+    return Blueprint([matrix.values], lambda data: altered(pattern, data=data.copy()), 2.0, pattern)
+
+
+def _area(panels: Sequence[Panel]) -> int:
+    return sum(panel.values.size for panel in panels)
+
+
+def _are_all_rows(rows: Rows, every: Integers) -> bool:
+    return rows.map.size == every.size and np.array_equal(rows.picks, every)
+
+
+def _as_entries(panel: Panel) -> Entries:
+    rows, columns, values = panel
+    return Entries(
+        np.repeat(rows, columns.size), np.tile(columns, rows.size), Values.of(values, values.shape)
+    )
+
+
+def _place(rows: Integers, columns: Integers) -> Any:
+    """A panel's index, with slices where they serve: those are several times faster."""
+    i, j = _as_slice(rows), _as_slice(columns)
+    return (i, j) if isinstance(i, slice) or isinstance(j, slice) else np.ix_(rows, columns)
+
+
+def _as_slice(indices: Integers) -> Any:
+    step = int(indices[1] - indices[0]) if indices.size > 1 else 1
+    return (
+        slice(indices[0], indices[-1] + 1, step) if step > 0 and (np.diff(indices) == step).all() else indices
+    )
+
+
+def _dense(
+    targets: Integers, values: Node, panels: list[Panel], shape: tuple[int, int], symmetric: bool
+) -> Blueprint:
+    places = [_place(panel.rows, panel.columns) for panel in panels]
+
+    def finish(entries: Any, *blocks: Matrix) -> Matrix:
+        matrix = np.zeros(shape)
+        matrix.ravel()[targets] = entries
+        for place, block in zip(places, blocks):
+            matrix[place] += block
+        if symmetric:
+            matrix *= 0.5
+            return matrix + matrix.T
+        return matrix
+
+    work = 5 + 3 * len(panels) + 3e-3 * (shape[0] * shape[1] + targets.size)
+    return Blueprint([values, *[panel.values for panel in panels]], finish, work)

@@ -1,0 +1,300 @@
+"""Multiplies out the terms AᵀWB of a Hessian, into contributions to its entries or to its diagonal alone.
+
+What comes out is a matrix Q with vᵀQv = vᵀHv, so H is its symmetric part.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from trustopt._tracer.graph.elementwise import (
+    MULTIPLY,
+    WHERE,
+    Scaled,
+    accumulate,
+    broadcast,
+    evaluated,
+    times,
+)
+from trustopt._tracer.graph.linear import padded, reshape, take
+from trustopt._tracer.graph.matrices import matmul
+from trustopt._tracer.graph.nodes import CONSTANT, Node, Passive, Shape, broadcast_shape
+from trustopt._tracer.sparsity.curvature import Term, product_summed
+from trustopt._tracer.sparsity.entries import Entries, Integers, Values, added_up, flat, runs
+from trustopt._tracer.sparsity.gram import (
+    GRAM,
+    GRAM_DIAGONAL,
+    SYMMETRIC_GRAM,
+    Panel,
+    SparseTimesDense,
+    TakeRows,
+)
+from trustopt._tracer.sparsity.jacobians import Jacobians
+from trustopt._tracer.sparsity.maps import ABSENT, DenseMap, Identity, Rows, SparseMap
+
+KEPT_SQUARES = 4_000_000
+"""Up to this many elements, the squares of a dense matrix's entries are kept for the diagonal."""
+WORTH_SUMMING = 4000
+"""From this many elements on, weights that go to one entry are summed before they are spread."""
+WORTH_A_PRODUCT, CONSTANT_SHARE = 20_000, 0.2
+"""From this many contributions on, SciPy multiplies constant matrices, in this share of the time."""
+_FIRST = Passive(lambda first, _: first)
+
+
+def support(node: Node | None, depth: int = 4) -> Any:
+    """Where constant masks let a node be nonzero; None for everywhere."""
+    if node is None or not node.shape:
+        return None
+    if node.stage == CONSTANT:
+        return None if node.value.all() else node.value != 0
+    if node.op is WHERE and node.args[0].stage == CONSTANT:
+        zero = [arg.stage == CONSTANT and not arg.value.any() for arg in node.args[1:]]
+        return (node.args[0].value != 0) == zero[1] if any(zero) else None
+    if node.op is not MULTIPLY or depth == 0:
+        return None
+    a, b = (support(arg, depth - 1) for arg in node.args)
+    return a if b is None else b if a is None else a & b
+
+
+class _Pair(NamedTuple):
+    """A term of two leaves, with a constant factor beside its weight."""
+
+    left: Rows
+    right: Rows
+    factor: Any
+    weight: Node | None
+    shape: Shape
+
+
+class Products:
+    """The terms with every combination written out. Those with a dense map are kept apart, by class."""
+
+    def __init__(self, jacobians: Jacobians, terms: Sequence[Term]) -> None:
+        self._g, self._catalogue, self._n = jacobians.g, jacobians.catalogue, jacobians.n
+        self._x = jacobians.x
+        self._sparse: list[_Pair] = []
+        self._dense: dict[tuple[Rows, Rows], Scaled] = {}
+        for term in terms:
+            (c, weight), shape, others = term.weight, term.shape, self._catalogue.leaves(term.right)
+            same = term.left is term.right
+            for k, (p, left) in enumerate(self._catalogue.leaves(term.left)):
+                for j, (q, right) in enumerate(others[k:] if same else others):
+                    self._add(_Pair(left, right, (2 * c if same and j else c) * p * q, weight, shape))
+
+    def _add(self, pair: _Pair) -> None:
+        left, right, factor, weight, shape = pair
+        g, target = self._g, broadcast_shape(left.picks.shape, right.picks.shape)
+        dense = isinstance(left.map, DenseMap) or isinstance(right.map, DenseMap)
+        if dense or (target != shape and prod(shape) >= WORTH_SUMMING):
+            constant = (factor, None) if isinstance(factor, float) else (1.0, g.constant(factor))
+            factor, weight = product_summed(g, (1.0, weight), constant, shape, target)
+            pair = _Pair(left, right, float(factor), weight, target)
+        if not dense:
+            self._sparse.append(pair)
+            return
+        for a, b, part in self._by_class(pair):
+            in_order = (isinstance(a.map, DenseMap), a.number) <= (isinstance(b.map, DenseMap), b.number)
+            accumulate(g, self._dense, (a, b) if in_order else (b, a), (pair.factor, part))
+
+    def _by_class(self, pair: _Pair) -> Iterator[tuple[Rows, Rows, Node]]:
+        """Splits a pair into flat ones with no gaps, in which each dense map keeps to one class."""
+        g, size = self._g, prod(pair.shape)
+        i, j = flat(pair.left.picks, pair.shape), flat(pair.right.picks, pair.shape)
+        weight = reshape(g, broadcast(g, pair.weight or g.number(1.0), pair.shape), (size,))
+        m, n = (leaf.map.classes if isinstance(leaf.map, DenseMap) else 1 for leaf in pair[:2])
+        if m == n == 1 and not (pair.left.gaps or pair.right.gaps):
+            yield self._catalogue.rows(pair.left.map, i), self._catalogue.rows(pair.right.map, j), weight
+            return
+        groups = np.where((i == ABSENT) | (j == ABSENT), m * n, i % m * n + j % n)
+        for group in np.flatnonzero(np.bincount(groups)[: m * n]):
+            chosen = np.flatnonzero(groups == group)
+            a, b = (
+                self._catalogue.rows(pair.left.map, i[chosen]),
+                self._catalogue.rows(pair.right.map, j[chosen]),
+            )
+            yield a, b, weight if chosen.size == size else take(g, weight, g.constant(chosen))
+
+    def count(self) -> float:
+        """About how many contributions the terms without a dense map make."""
+        return sum(map(_contributions, self._sparse))
+
+    def sorted_count(self) -> float:
+        """About how many of those take the time of being listed and sorted."""
+        shares = [CONSTANT_SHARE if _is_constant_product(pair) else 1.0 for pair in self._sparse]
+        return sum(share * _contributions(pair) for share, pair in zip(shares, self._sparse))
+
+    def largest_data(self) -> Shape:
+        """The shape of the dense matrix with the most rows."""
+        maps = [leaf.map for pair in self._dense for leaf in pair]
+        return max([map.matrix.shape for map in maps if isinstance(map, DenseMap)], default=(0, 0))
+
+    def __len__(self) -> int:
+        return len(self._sparse) + len(self._dense)
+
+    def _flattened(self, pair: _Pair) -> tuple[Integers, Integers, Values]:
+        """The picks and the weights of the elements that can contribute."""
+        left, right, factor, weight, shape = pair
+        i, j = flat(left.picks, shape), flat(right.picks, shape)
+        values = Values.of(weight, shape).scaled(factor if isinstance(factor, float) else flat(factor, shape))
+        masks = [np.minimum(i, j) != ABSENT] if left.gaps or right.gaps else []
+        masks += [flat(live, shape)] if (live := support(weight)) is not None else []
+        masks += [] if isinstance(factor, float) or factor.all() else [values.factors != 0]
+        if not masks:
+            return i, j, values
+        chosen = reduce(np.logical_and, masks).nonzero()[0]
+        return i[chosen], j[chosen], values.at(chosen)
+
+    def entries(self) -> Iterator[Entries]:
+        """What the terms without a dense map contribute."""
+        for pair in self._sparse:
+            i, j, weights = self._flattened(pair)
+            if isinstance(pair.left.map, Identity) and isinstance(pair.right.map, Identity):
+                yield Entries(i, j, weights)
+            elif _is_constant_product(pair):
+                yield self._constant_product(pair, i, j, weights)
+            else:
+                yield self._entry_by_entry(pair, i, j, weights)
+
+    def _entry_by_entry(self, pair: _Pair, i: Integers, j: Integers, weights: Values) -> Entries:
+        g, left, right = self._g, pair.left.map.entries(i), pair.right.map.entries(j)
+        lengths = np.bincount(right.rows, minlength=i.size)
+        ends = np.cumsum(lengths)[left.rows]
+        starts = np.arange(ends.size) if pair.left is pair.right else ends - lengths[left.rows]
+        first, second = runs(starts, ends - starts)
+        doubled = 2.0 - (first == second) if pair.left is pair.right else 1.0
+        values = weights.at(left.rows).times(g, left.values).at(first).times(g, right.values.at(second))
+        return Entries(left.columns[first], right.columns[second], values.scaled(doubled))
+
+    def _constant_product(self, pair: _Pair, i: Integers, j: Integers, weights: Values) -> Entries:
+        """AᵀWB is multiplied out once. Only the scales of its rows and columns are left to vary."""
+        a, b = pair.left.map, pair.right.map
+        assert isinstance(a, SparseMap) and isinstance(b, SparseMap)
+        A, B = (
+            sparse.csr_array((values.value, columns, starts), (starts.size - 1, self._n))
+            for starts, columns, values in (a.matrix, b.matrix)
+        )
+        W = sparse.csr_array((np.full(i.size, weights.factors), (i, j)), (a.size, b.size))
+        Q = A.T @ (W @ B)
+        Q = sparse.triu(Q + Q.T, format="coo") if a is b else Q.tocoo()
+        rows, columns = Q.row.astype(np.intp), Q.col.astype(np.intp)
+        values = Values(Q.data * np.where(rows == columns, 0.5, 1.0) if a is b else Q.data)
+        for map, places in (a, rows), (b, columns):
+            values = values.times(self._g, Values(1.0, map.scales, places))
+        return Entries(rows, columns, values)
+
+    def panels(self) -> list[Panel]:
+        """What the terms with a dense map contribute."""
+        g, panels = self._g, []
+        for (a, b), term in self._dense.items():
+            weight, (right, columns) = self._deferred(evaluated(g, term)), self._block(b)
+            if isinstance(a.map, DenseMap):
+                left, rows = self._block(a)
+                op, args = (
+                    (SYMMETRIC_GRAM, (left, weight)) if left is right else (GRAM, (left, weight, right))
+                )
+                panels.append(Panel(rows, columns, g.apply(op, args, (rows.size, columns.size))))
+                continue
+            part = a.map.entries(a.picks.ravel())
+            rows, places = np.unique(part.columns, return_inverse=True)
+            if isinstance(a.map, Identity) and rows.size == 1:  # An intercept.
+                panels.append(Panel(rows, columns, reshape(g, matmul(g, weight, right), (1, columns.size))))
+            elif rows.size:
+                values = Values.of(weight, weight.shape).at(part.rows).times(g, part.values)
+                data = added_up(g, [(np.arange(places.size), values)], places.size)
+                product = SparseTimesDense(places, part.rows, (rows.size, weight.size))
+                panels.append(
+                    Panel(rows, columns, g.apply(product, (data, right), (rows.size, columns.size)))
+                )
+        return panels
+
+    def _deferred(self, weight: Node) -> Node:
+        """The graph multiplies constants at once, but a dense product must wait until it is paid for."""
+        return self._g.apply(_FIRST, (weight, self._x), weight.shape) if weight.stage == CONSTANT else weight
+
+    def _block(self, leaf: Rows) -> tuple[Node, Integers]:
+        """The rows of a dense map within one class, and their columns."""
+        assert isinstance(leaf.map, DenseMap)
+        matrix, picks, classes = leaf.map.matrix, leaf.picks.ravel(), leaf.map.classes
+        rows = picks // classes
+        if not np.array_equal(rows, np.arange(matrix.shape[0])):
+            matrix = self._g.apply(TakeRows(rows), (matrix,), (rows.size, matrix.shape[1]))
+        return matrix, leaf.map.columns[picks[0] % classes]
+
+    def diagonal(self) -> Node:
+        g, parts = self._g, []
+        pairs = list(self._sparse)
+        for (a, b), term in self._dense.items():
+            if not np.isin(_columns(b), _columns(a)).any():
+                continue
+            weight = evaluated(g, term)
+            if not (isinstance(a.map, DenseMap) and np.array_equal(_columns(a), _columns(b))):
+                pairs.append(_Pair(a, b, 1.0, weight, weight.shape))
+                continue
+            (left, columns), (right, _) = self._block(a), self._block(b)
+            if left.stage == right.stage == CONSTANT and left.size <= KEPT_SQUARES:
+                sums = matmul(g, weight, MULTIPLY(g, left, right))
+            else:
+                sums = g.apply(GRAM_DIAGONAL, (left, self._deferred(weight), right), columns.shape)
+            parts.append((columns, Values.of(sums, sums.shape)))
+        parts += map(self._on_the_diagonal, pairs)
+        return added_up(g, [part for part in parts if part[0].size], self._n)
+
+    def _on_the_diagonal(self, pair: _Pair) -> tuple[Integers, Values]:
+        g, (i, j, weights) = self._g, self._flattened(pair)
+        if isinstance(pair.left.map, Identity) and isinstance(pair.right.map, Identity):
+            same = slice(None) if pair.left is pair.right else (i == j).nonzero()[0]
+            return i[same], weights.at(same)
+        left = right = pair.left.map.entries(i)
+        if pair.left is not pair.right:
+            right = pair.right.map.entries(j)
+            ours, theirs = (part.rows * self._n + part.columns for part in (left, right))
+            _, first, second = np.intersect1d(ours, theirs, assume_unique=True, return_indices=True)
+            left, right = left.at(first), right.at(second)
+        return left.columns, weights.at(left.rows).times(g, left.values.times(g, right.values))
+
+
+def _contributions(pair: _Pair) -> float:
+    a, b = pair.left, pair.right
+    return prod(pair.shape) * a.map.width * ((b.map.width + 1) / 2 if a is b else b.map.width)
+
+
+def _is_constant_product(pair: _Pair) -> bool:
+    """Whether all but the scales is constant, and the rows are long enough for SciPy's product to pay."""
+    values = [leaf.map.matrix.values for leaf in pair[:2] if isinstance(leaf.map, SparseMap)]
+    nodes = [*values, pair.weight] if pair.weight else values
+    is_constant = len(values) == 2 and all(node.stage == CONSTANT for node in nodes)
+    return is_constant and _contributions(pair) > max(WORTH_A_PRODUCT, 10 * prod(pair.shape))
+
+
+def _columns(leaf: Rows) -> Integers:
+    """The columns that a leaf within one class may touch."""
+    if isinstance(leaf.map, DenseMap):
+        return leaf.map.columns[leaf.picks.flat[0] % leaf.map.classes]
+    return leaf.map.matrix.columns if isinstance(leaf.map, SparseMap) else leaf.picks
+
+
+def sampled(jacobians: Jacobians, terms: Sequence[Term], length: int, count: int) -> list[Term]:
+    """The terms, with each sum over `length` rows estimated from the same `count` of them."""
+    g, chosen = jacobians.g, np.sort(np.random.default_rng(0).choice(length, count, replace=False))
+    estimates = []
+    for term in terms:
+        shape, (c, weight) = term.shape, term.weight
+        if shape[:1] != (length,):
+            estimates.append(term)
+            continue
+        left, right = (
+            jacobians.catalogue.rows(rows.map, rows.picks[chosen], rows.gaps)
+            if padded(rows.picks.shape, len(shape))[0] == length
+            else rows
+            for rows in term[:2]
+        )
+        if weight is not None and padded(weight.shape, len(shape))[0] == length:
+            weight = g.apply(TakeRows(chosen), (weight,), (count, *weight.shape[1:]))
+        estimates.append(Term(left, right, times(g, (c, weight), (length / count, None))))
+    return estimates

@@ -1,0 +1,168 @@
+"""The derivatives on two sides of a point, and their limit as the sides close in."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from trustopt._core import Vector, is_finite
+from trustopt._core.box import Box
+from trustopt._tracer.audit import replayed, weighted_slopes
+from trustopt._tracer.failures import Unrecordable, Untraceable, replaying
+from trustopt._tracer.graph.elementwise import has_roots
+from trustopt._tracer.limits import Limit, Located
+from trustopt._tracer.nearby import NEARBY, irregular, within
+from trustopt._tracer.replay.assembly import Assembler, Point
+from trustopt._tracer.replay.replay import Tape
+
+RATIO, MOST_DISTANCES = 10.0, 20
+"""Each distance of an extrapolation is this much shorter than the last. There are enough for any units."""
+SETTLED, USABLE = 1e-5, 0.1
+"""Relative changes in the derivatives between two distances: none smaller is sought, none larger taken."""
+SMALL_ENTRY = 1e-3
+"""An entry below this share of the largest is judged by that share, since its limit may be 0."""
+LEAST_GAIN, VALUE_ROUNDING = 30, 1e-10
+"""A tangent misses a smooth f by RATIO² times less at the next distance, or by a rounding error of f."""
+MOST_RECORDINGS = 4
+"""For one point. A function that needs more has too many branches for one of them to matter."""
+CLEARLY = 10
+"""Off a special point, the tape's derivatives give way if they miss the limit by this many of its errors."""
+
+
+class _Sample(NamedTuple):
+    """The two sides of x at one distance."""
+
+    sides: list[Located]
+    derivatives: Vector
+    """Their mean slopes, and curvatures along the way, as rows and in units of the way."""
+    miss: float
+    """By how much their tangents miss the value at x."""
+
+
+class Surroundings:
+    """The points on two sides of x. A variable at a bound moves into the box on both."""
+
+    def __init__(
+        self,
+        tape: Tape,
+        x: Vector,
+        own: Located,
+        move: Vector,
+        new_tape: Callable[[Vector], tuple[Tape, Point]],
+        domain: Box | None,
+    ) -> None:
+        self._tape, self._x, self.own, self._new_tape = tape, x, own, new_tape
+        self._tapes = [(tape, own.assembler)]
+        self._refusal: BaseException | None = None
+        self._way = way = within(domain, x, move)
+        self._has_room = np.ones(x.size, bool) if domain is None else domain.project(x - way) == x - way
+        self._back = np.where(self._has_room, -way, way)
+
+    def pair(self, share: float) -> tuple[Vector, Vector]:
+        return self._x + share * self._way, self._x + share * self._back
+
+    def located(self, points: Sequence[Vector]) -> list[Located]:
+        """The derivatives at all of the points; or none, if the function is not finite at one."""
+        sides = [self._locate(z) for z in points]
+        shape = self.own.point.value.shape
+        usable = [s for s in sides if s and s.point.value.shape == shape and is_finite(s.point.value)]
+        return usable if len(usable) == len(sides) else []
+
+    def _locate(self, z: Vector) -> Located | None:
+        for tape, assembler in self._tapes:
+            if point := replayed(tape, z):
+                return Located(point, assembler)
+        if len(self._tapes) > MOST_RECORDINGS:
+            raise Unrecordable("it has too many branches")
+        try:
+            tape, point = self._new_tape(z)
+        except Unrecordable as error:  # It may overflow there, if z is far away in the units of x.
+            self._refusal = error.__cause__ or error
+            return None
+        self._tapes.append((tape, Assembler(tape, tape.scalar)))
+        return Located(point, self._tapes[-1][1])
+
+    def has_infinite_derivatives(self) -> bool:
+        """As |x|^1.5 has at 0. Beside the point they would be finite, but of a size that means nothing."""
+        if not has_roots(self._tape.recording.nodes):
+            return False
+        with replaying():
+            return not is_finite(self.own.point.multiplier(0)(self._way))
+
+    def extrapolated(self, is_on_the_point: bool = True) -> Limit | None:
+        """The general formula may be 0/0 at x and lose its digits nearby, so the limit is extrapolated.
+
+        None if there is no limit, or if the derivatives at x agree with it. Unless x `is_on_the_point`,
+        they are those of the general formula, which may have lost their digits. Raises `Untraceable` if
+        x has a branch of its own, and the general one cannot be recorded.
+        """
+        best: tuple[_Sample, _Sample] | None = None
+        least = USABLE
+        for far, near in self._successive_samples():
+            change = _relative_change(near.derivatives, far.derivatives)
+            if self._is_continuous(far, near) and change < least:
+                best, least = (far, near), change
+            elif best:
+                break
+            if least < SETTLED:
+                break
+        if best is None:
+            if self._refusal and len(self._tapes) == 1 and is_on_the_point:
+                raise (
+                    self._refusal
+                    if isinstance(self._refusal, Untraceable)
+                    else Untraceable(str(self._refusal))
+                )
+            return None
+        far, near = best
+        # Richardson's weights. The mean of two opposite sides has an error of second order.
+        gain = 1 / (RATIO ** (2 if self._has_room.all() else 1) - 1)
+        limit = near.derivatives + gain * (near.derivatives - far.derivatives)
+        error = least * (gain if is_on_the_point else CLEARLY)
+        if _relative_change(limit, self._derivatives(self.own.point)) <= max(error, VALUE_ROUNDING):
+            return None
+        weights = np.repeat([1 + gain, -gain], 2) / 2
+        truncation = np.repeat([gain, -gain], 2)
+        jump = np.array([RATIO, -RATIO, -1, 1]) / (2 * (RATIO - 1))
+        errors = [truncation.tolist(), jump.tolist()] if is_on_the_point else [jump.tolist()]
+        return Limit(self.own, [*near.sides, *far.sides], weights.tolist(), errors)
+
+    def _successive_samples(self) -> Iterator[tuple[_Sample, _Sample]]:
+        far = None
+        for k in range(MOST_DISTANCES):
+            pair = self.pair(RATIO**-k)
+            if np.array_equal(pair[0], self._x):
+                return
+            near = self._sample(pair)
+            if far and near:
+                yield far, near
+            far = near
+
+    def _sample(self, pair: Sequence[Vector]) -> _Sample | None:
+        if not (sides := self.located(pair)):
+            return None
+        value, weights = self.own.point.value, irregular(self.own.point.value.size)
+        misses = [
+            abs((side.point.value - value) @ weights - weighted_slopes(side.point) @ (z - self._x))
+            for side, z in zip(sides, pair)
+        ]
+        return _Sample(
+            sides, np.mean([self._derivatives(side.point) for side in sides], 0), float(np.max(misses))
+        )
+
+    def _derivatives(self, point: Point) -> Any:
+        if not self._tape.scalar:
+            return self._way * weighted_slopes(point)[None]
+        with replaying():
+            return self._way * np.array([point.gradient, point.multiplier(0)(self._way / NEARBY)])
+
+    def _is_continuous(self, far: _Sample, near: _Sample) -> bool:
+        return bool(near.miss <= far.miss / LEAST_GAIN + VALUE_ROUNDING * np.abs(self.own.point.value).sum())
+
+
+def _relative_change(new: Vector, old: Vector) -> float:
+    """The largest over the variables. It is NaN if either is not finite."""
+    sizes = np.abs(new).sum(axis=0)
+    return float((np.abs(new - old).sum(axis=0) / (sizes + SMALL_ENTRY * sizes.max() + 1e-300)).max())

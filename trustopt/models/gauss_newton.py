@@ -1,0 +1,150 @@
+"""The curvature of a sum of squares: JᵀJ, and the whole Hessian where the residuals stay large."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from trustopt._core import SMALL, Exit, Hessian, Matrix, Step, Vector, gram, largest, matvec_work
+from trustopt._core.box import Mask
+from trustopt._core.state import Point, State, Trial
+from trustopt._objectives.jacobians import gram_hessian
+from trustopt._objectives.objective import Objective
+from trustopt._objectives.residuals import ResidualPoint
+
+NOT_NEGLIGIBLE = 0.1
+"""A term that is left out slows the run once it has this share of the model's curvature."""
+LARGEST_SECANT = 2000
+"""The largest n for which a dense estimate of the second-order term is kept."""
+
+
+class GaussNewtonHessian(Hessian):
+    """JᵀJ. It keeps J and r, for a solver that would rather factor J."""
+
+    def __init__(self, J: Matrix, r: Vector, last: tuple[Vector, Matrix] | None = None) -> None:
+        structure = _Gram(J)
+        super().__init__(J.shape[1], lambda v: J.T @ (J @ v), lambda: structure.matrix, structure)
+        self.J, self.r, self.last = J, r, last
+        """`last` is the step that led here and the Jacobian before it, which tell how the residuals bend."""
+
+    def on_face(self, held: Mask, fixed: Vector, scale: Vector) -> "GaussNewtonHessian":
+        """The fit of the free variables. Each held one gets a residual of its own, which keeps it still.
+
+        A wide, dense J gets none: its JᵀJ is singular anyway, and the new rows would take n² numbers.
+        """
+        J, variables = self.J, np.flatnonzero(held)
+        if isinstance(J, np.ndarray) and self.n > max(len(J), SMALL):
+            return GaussNewtonHessian(J * ~held, self.r + J @ fixed)
+        lengths = np.sqrt((J * J).sum(axis=0)) * scale
+        weights = (lengths[~held].mean() or 1.0) / scale[variables]
+        if isinstance(J, np.ndarray):
+            J_free = np.concatenate((J * ~held, weights[:, None] * (variables[:, None] == np.arange(self.n))))
+        else:
+            anchors = (weights, variables, np.arange(variables.size + 1))
+            J_free = sparse.vstack((J * ~held, sparse.csr_array(anchors, (variables.size, self.n))), "csr")
+        return GaussNewtonHessian(J_free, np.concatenate((self.r + J @ fixed, np.zeros(variables.size))))
+
+
+def gauss_newton_hessian(J: Matrix, r: Vector, last: tuple[Vector, Matrix] | None = None) -> Hessian:
+    """A J that is an operator gives products alone."""
+    return gram_hessian(J) if isinstance(J, LinearOperator) else GaussNewtonHessian(J, r, last)
+
+
+def is_slow(before: float, after: float, step: Step) -> bool:
+    """Whether f has stopped falling fast.
+
+    A step that the region cut short is expected to gain little, unless a poor model keeps the region small.
+    """
+    fall = before - after
+    share = 0.2 if step.exit == Exit.INTERIOR else 1e-2 if fall < 0.75 * step.decrease else 1e-4
+    return fall < share * abs(before)
+
+
+class _Gram:
+    """The `Structure` of JᵀJ."""
+
+    def __init__(self, J: Matrix) -> None:
+        self._J = J
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        return gram(self._J)
+
+    def product_work(self) -> float:
+        return 2 * matvec_work(self._J)
+
+    def discovery_work(self) -> float:
+        return self.assembly_work() if self._is_sparse() else 0.0
+
+    def pattern(self) -> sparse.csr_array | None:
+        return self.matrix if self._is_sparse() else None
+
+    def assembly_work(self) -> float:
+        J = self._J
+        return 200 + 0.02 * self._pairs() if sparse.issparse(J) else 3e-5 * J.size * J.shape[1]
+
+    def _is_sparse(self) -> bool:
+        """One long row of J is enough to fill JᵀJ."""
+        return sparse.issparse(self._J) and self._pairs() <= 200 * self._J.nnz
+
+    def _pairs(self) -> float:
+        return float(np.sum(np.diff(self._J.indptr).astype(float) ** 2))
+
+
+class GaussNewton:
+    """The curvature for one run of least squares.
+
+    Gauss–Newton leaves out S = Σrᵢ∇²rᵢ, and converges only linearly unless S is small beside JᵀJ. The change
+    in J over the last step s measures sᵀSs for free. Where that is not small, and f has stopped falling
+    fast, the model is Newton's.
+    """
+
+    def __init__(self) -> None:
+        self._last: ResidualPoint | None = None
+        self._secant: Matrix | None = None
+        """An estimate of S, where measuring it would cost calls of the residuals."""
+        self.note = "; Gauss–Newton model"
+        """What the result's `method` adds about the model."""
+
+    def __call__(self, point: Point, step: Step | None) -> Hessian:
+        assert isinstance(point, ResidualPoint)
+        last, self._last = self._last, point.detached()
+        if not (last and step and largest(step.s)):
+            return gauss_newton_hessian(point.J, point.r)
+        s, before, after = step.s, last.J.dot(step.s), point.J.dot(step.s)
+        left_out, fall = float((after - before).dot(point.r)), last.f - point.f
+        needs_S = is_slow(last.f, point.f, step) and abs(left_out) > NOT_NEGLIGIBLE * after.dot(after)
+        calls = Objective.of(point).hessian_calls()
+        if calls and calls.matrix > calls.product and s.size <= LARGEST_SECANT:
+            # As in NL2SOL, the estimate of S is used only if it would have predicted the last step better.
+            miss = -float(last.g @ s + before @ before / 2) - fall
+            needs_S &= self._secant is not None and abs(miss - s @ self._secant @ s / 2) < abs(miss) / 2
+            self._secant = _updated(self._secant, s, (point.J - last.J).T @ point.r, point.g - last.g)
+        if not needs_S:
+            return gauss_newton_hessian(point.J, point.r, (s, last.J))
+        self.note = "; Gauss–Newton model, and Newton's where the residuals stayed large"
+        return point.H if self._secant is None else Hessian.of(gram(point.J) + self._secant)
+
+
+def residuals_are_linear(state: State, trial: Trial) -> bool:
+    """Whether the residuals changed as J predicted. Their sum of squares may do so by mere chance."""
+    before, after = state.point, trial.point
+    assert isinstance(before, ResidualPoint) and isinstance(after, ResidualPoint)
+    change = before.J @ trial.step.s
+    error = np.linalg.norm(after.r - before.r - change)
+    return abs(trial.ratio - 1) <= 0.1 and bool(error <= 0.25 * np.linalg.norm(change))
+
+
+def _updated(S: Matrix | None, s: Vector, wanted: Vector, y: Vector) -> Matrix:
+    """S, changed so that Ss = wanted, as in Dennis, Gay and Welsch (1981). y is the gradient's change."""
+    S = np.zeros((s.size, s.size)) if S is None else S
+    if curvature := abs(float(s @ S @ s)):
+        S = S * min(
+            1.0, abs(float(s @ wanted)) / curvature
+        )  # S shrinks with the residuals, and updates are slow to.
+    if not s @ y > 0:
+        return S
+    error, y = wanted - S @ s, y / (s @ y)
+    updated = S + np.outer(error, y) + np.outer(y, error) - (error @ s) * np.outer(y, y)
+    return updated if np.isfinite(updated).all() else S

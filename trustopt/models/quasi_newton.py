@@ -1,0 +1,174 @@
+"""Curvature from the changes in the gradient, for when second derivatives would cost too much."""
+
+from collections import deque
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.optimize import HessianUpdateStrategy
+
+from trustopt._core import Hessian, Matrix, Step, Vector, require_dense_fits
+from trustopt._core.names import unknown_name
+from trustopt._core.state import Point
+
+RESCALED_UPDATES = 30
+
+
+class Update(Protocol):
+    """An approximation B of the Hessian, for one run."""
+
+    def start(self, diagonal: Vector) -> None: ...
+
+    def learn(self, s: Vector, y: Vector) -> None:
+        """Take in a step s and the change y in the gradient over it."""
+
+    def snapshot(self) -> Hessian:
+        """B as it stands. Later updates leave the snapshot alone."""
+
+
+class QuasiNewton:
+    """The curvature of a quasi-Newton model: "bfgs", "sr1", "l-bfgs" or a SciPy `HessianUpdateStrategy`.
+
+    `first_diagonal` gives the shape of B before any step; the default is the identity.
+    """
+
+    def __init__(
+        self, update: str | HessianUpdateStrategy, first_diagonal: Callable[[Point], Vector] | None = None
+    ) -> None:
+        if isinstance(update, str) and update.lower() not in UPDATES:
+            raise unknown_name("update", update, UPDATES)
+        self._update = UPDATES[update.lower()]() if isinstance(update, str) else SciPyStrategy(update)
+        self._first_diagonal = first_diagonal or (lambda point: np.ones(point.x.size))
+        self._last: tuple[Vector, Vector] | None = None
+        self.note = f"; {update if isinstance(update, str) else type(update).__name__} model"
+
+    def __call__(self, point: Point, step: Step | None) -> Hessian:
+        if self._last is None or step is None:
+            self._update.start(self._first_diagonal(point))
+        else:
+            s, y = point.x - self._last[0], point.g - self._last[1]
+            if s.any() and y.any():
+                self._update.learn(s, y)
+        self._last = point.x, point.g
+        return self._update.snapshot()
+
+
+def corrected_by_values(before: Point, after: Point) -> Vector:
+    """The change in the gradient, scaled to give the curvature at the step's end and not its mean.
+
+    The cubic through both values and both slopes gives that. It is trusted only for
+    a moderate correction, and where the fall in f has six digits.
+    """
+    s, y, fall = after.x - before.x, after.g - before.g, before.f - after.f
+    if not (s @ y > 0 and fall > 1e6 * after.noise):
+        return y
+    return y * min(max(1 + float((6 * fall + 3 * (before.g + after.g) @ s) / (s @ y)), 0.3), 2.0)
+
+
+def _damped(s: Vector, y: Vector, Bs: Vector) -> Vector:
+    """Powell's damping: y itself where f curves upward along s, else a blend that keeps B definite."""
+    sy, sBs = s @ y, s @ Bs
+    if sy > 1e-8 * sBs:
+        return y
+    weight = 0.8 * sBs / (sBs - sy)
+    return weight * y + (1 - weight) * Bs
+
+
+class _Dense:
+    most_shrinkage = 1.0
+
+    def start(self, diagonal: Vector) -> None:
+        require_dense_fits(diagonal.size)
+        self.B, self._updates = np.diag(diagonal), 0
+
+    def replace(self, B: Matrix) -> None:
+        """Go on from a measured matrix, whose magnitude needs no correction."""
+        self.B, self._updates = B, RESCALED_UPDATES
+
+    def learn(self, s: Vector, y: Vector) -> None:
+        # The first step sets B's magnitude. The next few may lower it, since updates are slow to do that.
+        if (
+            self._updates < RESCALED_UPDATES
+            and 0 < (factor := float((s @ y) / (s @ self.B @ s))) < np.inf
+            and s @ y > 0
+        ):
+            self.B = self.B * (min(max(factor, self.most_shrinkage), 1.0) if self._updates else factor)
+        self._updates += 1
+        updated = self.B + self._correction(s, y, self.B @ s)
+        if np.isfinite(updated).all():
+            self.B = updated
+
+    def _correction(self, s: Vector, y: Vector, Bs: Vector) -> Any:
+        raise NotImplementedError
+
+    def snapshot(self) -> Hessian:
+        return Hessian.of(self.B)
+
+
+class BFGS(_Dense):
+    """The rank-two update that keeps B positive definite."""
+
+    most_shrinkage = 0.5
+
+    def _correction(self, s: Vector, y: Vector, Bs: Vector) -> Any:
+        y = _damped(s, y, Bs)
+        return np.outer(y, y) / (s @ y) - np.outer(Bs, Bs) / (s @ Bs)
+
+
+class SR1(_Dense):
+    """The symmetric rank-one update, which can learn negative curvature."""
+
+    def _correction(self, s: Vector, y: Vector, Bs: Vector) -> Any:
+        error = y - Bs
+        if abs(error @ s) <= 1e-8 * (np.abs(y) @ np.abs(s)):
+            return 0.0
+        return np.outer(error, error) / (error @ s)
+
+
+class LimitedBFGS:
+    """BFGS over the last few steps, kept as a diagonal plus rank-one terms: memory and work grow as n."""
+
+    def __init__(self, memory: int = 10) -> None:
+        self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=memory)
+
+    def start(self, diagonal: Vector) -> None:
+        self._pairs.clear()
+        self._shape = self._diagonal = diagonal
+        self._added = self._removed = np.empty((0, diagonal.size))
+
+    def learn(self, s: Vector, y: Vector) -> None:
+        y = _damped(s, y, self.snapshot() @ s)
+        if not 0 < s @ y < np.inf:
+            return
+        self._pairs.append((s, y))
+        self._diagonal = self._shape * (y @ (y / self._shape)) / (s @ y)
+        added, removed = np.zeros((2, len(self._pairs), s.size))
+        for k, (s, y) in enumerate(self._pairs):
+            Bs = self._diagonal * s + (added[:k] @ s) @ added[:k] - (removed[:k] @ s) @ removed[:k]
+            if s @ Bs > 0:
+                added[k], removed[k] = y / np.sqrt(s @ y), Bs / np.sqrt(s @ Bs)
+        self._added, self._removed = added, removed
+
+    def snapshot(self) -> Hessian:
+        diagonal, added, removed = self._diagonal, self._added, self._removed
+        return Hessian(diagonal.size, lambda v: diagonal * v + (added @ v) @ added - (removed @ v) @ removed)
+
+
+class SciPyStrategy:
+    """One of SciPy's `HessianUpdateStrategy` objects, which chooses its own start."""
+
+    def __init__(self, strategy: HessianUpdateStrategy) -> None:
+        self._strategy = strategy
+
+    def start(self, diagonal: Vector) -> None:
+        require_dense_fits(diagonal.size)
+        self._strategy.initialize(diagonal.size, "hess")
+
+    def learn(self, s: Vector, y: Vector) -> None:
+        self._strategy.update(s, y)
+
+    def snapshot(self) -> Hessian:
+        return Hessian.of(np.array(self._strategy.get_matrix()))
+
+
+UPDATES: dict[str, Callable[[], Update]] = {"bfgs": BFGS, "sr1": SR1, "l-bfgs": LimitedBFGS}

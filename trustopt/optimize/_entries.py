@@ -1,0 +1,87 @@
+"""`minimize` and `least_squares`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+
+from trustopt._objectives.layout import Layout
+from trustopt._result.result import Result
+from trustopt._solve.bounds import as_in_scipy, read_bounds, require_inside
+from trustopt._solve.fit import Fit
+from trustopt._solve.fit_keywords import SCIPYS
+from trustopt._solve.fit_runs import solve_like_scipy
+from trustopt._solve.functions import as_tuple
+from trustopt._solve.methods import InSciPy, read_method
+from trustopt._solve.outcome import Outcome
+from trustopt.optimize._dispatch import solve
+from trustopt.optimize._handover.least_squares import solve_in_scipy
+from trustopt.optimize._results import least_squares_result, minimize_result
+from trustopt.optimize._signatures import with_scipys_signature
+
+OF_BFGS_ALONE = ("norm", "c1", "c2", "hess_inv0", "xrtol")
+"""They tune SciPy's default method. Ours has no line search, and its tests are at least as strict."""
+
+
+@with_scipys_signature
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    bounds: Any = None,
+    options: Mapping[str, Any] | None = None,
+    **rest: Any,
+) -> Result:
+    """`trustopt.minimize`, with SciPy's status codes. Without bounds, `hess_inv` is an array.
+
+    A copy or a pickle of the result calls none of your functions.
+    """
+    method = rest.get("method")
+    if method is None and isinstance(options, Mapping):
+        options = {name: value for name, value in options.items() if name not in OF_BFGS_ALONE}
+    if isinstance(method, str) and isinstance(read_method(method), InSciPy) and _is_degenerate(x0):
+        return scipy.optimize.minimize(fun, x0, bounds=bounds, options=options, **rest)
+    outcome = solve(fun, x0, bounds=as_in_scipy(bounds), options=options, **rest)
+    if not isinstance(outcome, Outcome):  # The result of a custom method.
+        return outcome
+    return minimize_result(outcome, has_bounds=bounds is not None)
+
+
+def _is_degenerate(x0: Any) -> bool:
+    """Whether a start is empty or not finite. We refuse those, but a method of SciPy's may not.
+
+    Libraries pass such starts, and expect a result: lmfit does when all its parameters are fixed.
+    """
+    is_plain = type(x0) is np.ndarray and x0.dtype.kind == "f"
+    is_plain = is_plain or (isinstance(x0, list) and all(isinstance(entry, int | float) for entry in x0))
+    return is_plain and not (np.size(x0) and np.isfinite(x0).all())
+
+
+@with_scipys_signature
+def least_squares(
+    fun: Callable[..., Any],
+    x0: Any,
+    jac: Any = None,
+    args: Any = (),
+    kwargs: Mapping[str, Any] | None = None,
+    callback: Callable[..., Any] | None = None,
+    **keywords: Any,
+) -> Result:
+    """`trustopt.least_squares`, with SciPy's order of arguments and its status codes.
+
+    Our solver runs unless `method` is written out, and a tolerance applies only if it is.
+    """
+    args = tuple(args) if isinstance(args, list | np.ndarray) else args
+    if keywords.get("method") in SCIPYS and _is_degenerate(x0):
+        return scipy.optimize.least_squares(fun, x0, jac or "2-point", args=args, kwargs=kwargs, **keywords)
+    if (bounds := keywords.get("bounds")) is not None:
+        layout, x = Layout.of(x0)
+        if isinstance(bounds, tuple | list) and any(
+            np.ndim(side) == 1 and len(side) == 1 < x.size for side in bounds
+        ):
+            raise ValueError(f"Inconsistent shapes between bounds and `x0`, which has {x.size} entries.")
+        require_inside(x, read_bounds(bounds, layout, x.size, sides_first=True))
+    fit = Fit.read(fun, jac, x0, (as_tuple(args), kwargs or {}), keywords)
+    if fit.keywords.method in SCIPYS:
+        return least_squares_result(solve_in_scipy(fit, keywords, callback))
+    return least_squares_result(solve_like_scipy(fit, None, callback))

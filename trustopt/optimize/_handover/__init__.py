@@ -1,0 +1,1 @@
+"""Runs SciPy's own methods, with our derivatives, and checks their answers."""

@@ -1,0 +1,133 @@
+"""Runs "trf", "dogbox" and "lm" in SciPy, with our Jacobian where it is exact, and checks their answer."""
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+
+from trustopt._core import DENSE_LIMIT, Matrix, Vector, is_finite, to_dense
+from trustopt._objectives.function import once_at_each_x
+from trustopt._objectives.jacobians import DIFFERENCE_ERROR
+from trustopt._objectives.libraries import UserFunction
+from trustopt._objectives.residuals import ResidualObjective
+from trustopt._objectives.robust import without_weights
+from trustopt._result.uncertainty.answer import Answer
+from trustopt._result.uncertainty.fit_checks import FitEnding
+from trustopt._result.uncertainty.profile import Refits
+from trustopt._solve.errors import covariance_of_scipys_fit, regression_for
+from trustopt._solve.fit import Fit
+from trustopt._solve.fit_keywords import Keywords
+from trustopt._solve.fit_runs import StartNotFinite, fit_observers, with_dense_jacobian, with_points
+from trustopt._solve.observers import with_structured_x
+from trustopt._solve.outcome import Outcome, SciPyRun, fields_of
+from trustopt.optimize._handover.finishing import SCIPYS_DIFFERENCES, finish
+from trustopt.optimize._handover.secants import secant_jacobian
+from trustopt.optimize._statuses import LEAST_SQUARES
+
+ENDED_BY = {0: ("max_nfev",), 1: ("gtol",), 2: ("ftol",), 3: ("xtol",), 4: ("ftol", "xtol")}
+"""The keywords behind each of SciPy's statuses."""
+
+
+def solve_in_scipy(fit: Fit, given: Mapping[str, Any], callback: Any) -> Outcome:
+    """Run the method that the fit names. `given` holds the keywords that the user wrote."""
+    assert isinstance(fit.residuals, UserFunction)
+    residuals = copy.copy(fit.residuals)
+    residuals.function = counted = _OncePlainly(residuals.function)
+    as_given, fit = fit, replace(fit, residuals=residuals)
+    ours = replace(fit, keywords=Keywords(jac_sparsity=fit.keywords.jac_sparsity))
+    objective = ours.objective(None)
+    objective.ledger.is_quiet = True
+    with np.errstate(all="ignore"):
+        start = objective.at(fit.x0)
+        if not np.isfinite(start.r).all():
+            raise StartNotFinite(start.r)
+        is_exact = fit.jac is None and fit.keywords.diff_step is None and objective.traces(fit.x0)
+    keywords = {**given, "bounds": (fit.box.lower, fit.box.upper)}
+    if not isinstance(fit.keywords.x_scale, str | None):
+        keywords["x_scale"] = fit.layout.flatten(fit.keywords.x_scale)
+    if callback is not None:
+        keywords["callback"] = with_structured_x(callback, fit.layout)
+    jac = _exact_jacobian(objective, fit) if is_exact else fit.jac or "2-point"
+    theirs = scipy.optimize.least_squares(
+        fit.residuals, fit.x0, once_at_each_x(jac) if callable(jac) else jac, **keywords
+    )
+    source = objective.source if is_exact else "user" if callable(fit.jac) else SCIPYS_DIFFERENCES
+    error = 0.0 if callable(jac) else 100 * DIFFERENCE_ERROR
+    outcome = _outcome(theirs, as_given, source, error, counted.calls)
+
+    by_the_user = theirs.status < 0 or any(name in given for name in ENDED_BY[theirs.status])
+    if by_the_user or not is_exact or objective.by_differences:
+        return outcome
+    objective.points, objective.most_points = theirs.nfev, fit.keywords.max_nfev or np.inf
+    run = replace(ours, x0=theirs.x).run(None, objective)
+    if (finished := finish(run, start.f, fit_observers(callback, fit), outcome)) is None:
+        return outcome
+    fields = {name: finished.fields[name] for name in outcome.fields}
+    fields |= {"nfev": counted.calls, "njev": fields["njev"] + (theirs.njev or 0)}
+    if fit.keywords.verbose:
+        print(f"{finished.method}\n{finished.ending.message} Final cost {finished.f:.4e}.")
+    counted.remembers = False  # A later call must show whether the data have changed.
+    return with_dense_jacobian(with_points(replace(finished, fields=fields), run), fit)
+
+
+class _OncePlainly:
+    """Counts the calls, and remembers the last plain one, so that our look at the start costs no more."""
+
+    def __init__(self, residuals: Callable[[Any], Any]) -> None:
+        self._residuals, self.calls, self.remembers = residuals, 0, True
+        self._last: tuple[bytes, Any] | None = None
+
+    def __call__(self, x: Any) -> Any:
+        if x.__class__ is not np.ndarray or x.dtype != float or not self.remembers:
+            self.calls += 1
+            return self._residuals(x)
+        if self._last is None or self._last[0] != x.tobytes():
+            self.calls += 1
+            self._last = x.tobytes(), self._residuals(x)
+        return copy.copy(self._last[1]) if isinstance(self._last[1], np.ndarray | list) else self._last[1]
+
+
+def _exact_jacobian(objective: ResidualObjective, fit: Fit) -> Callable[[Vector], Matrix]:
+    """It is dense where SciPy's own would be, which decides the solver that SciPy takes."""
+    keywords = fit.keywords
+    may_be_sparse = keywords.method != "lm" and keywords.tr_solver != "exact"
+
+    @np.errstate(all="ignore")
+    def jacobian(x: Vector) -> Matrix:
+        r = objective.at(x).r
+        if not is_finite(J := objective.jacobian(x, r)):
+            J = secant_jacobian(objective, x, r)
+        is_wanted = keywords.jac_sparsity is not None or np.prod(J.shape) > DENSE_LIMIT**2
+        return scipy.sparse.csr_array(J) if may_be_sparse and is_wanted else to_dense(J)
+
+    return jacobian
+
+
+def _outcome(
+    theirs: scipy.optimize.OptimizeResult, fit: Fit, source: str, error: float, calls: int
+) -> Outcome:
+    x, r, layout = theirs.x.copy(), theirs.fun.copy(), fit.layout
+
+    def objective() -> ResidualObjective:
+        made = fit.objective(None)
+        made.ledger.is_quiet = True
+        made.sizes.visit(x)
+        return made
+
+    answer = Answer(objective, x, r)
+    J = without_weights(theirs.jac, fit.loss(r)) if fit.loss else theirs.jac
+    ending = FitEnding(answer, r, J, error, np.ones(x.size, bool), regression_for(r, fit.loss))
+    vectors = {name: layout.unflatten(theirs[name]) for name in ("x", "grad", "active_mask")}
+    return Outcome(
+        fields=fields_of(theirs) | vectors | {"nfev": calls},
+        ending=LEAST_SQUARES.ending(theirs),
+        method=f"scipy:{fit.keywords.method}",
+        derivatives=source,
+        covariance=covariance_of_scipys_fit(ending, theirs.active_mask == 0),
+        refits=Refits(answer, theirs.cost, fit.refit, fit.box),
+        points=theirs.nfev,
+        scipy_run=SciPyRun(str(fit.keywords.method), theirs),
+    )

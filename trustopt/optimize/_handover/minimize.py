@@ -1,0 +1,276 @@
+"""Runs SciPy's other methods in SciPy, with our derivatives where they are exact."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+from scipy.optimize import Bounds, OptimizeResult
+
+from trustopt._core import Vector
+from trustopt._core.box import Box
+from trustopt._core.state import Code
+from trustopt._objectives.objective import Conditions, Objective
+from trustopt._objectives.returns import as_scalar
+from trustopt._result.uncertainty.answer import Answer
+from trustopt._result.uncertainty.covariance import Covariance
+from trustopt._result.uncertainty.curvature import Curvature
+from trustopt._result.uncertainty.inverse import InverseHessian
+from trustopt._result.uncertainty.profile import Refits, Refitted
+from trustopt._result.uncertainty.scipy_forms import as_array, as_operator
+from trustopt._result.uncertainty.sources import HessianOfRun, HessianUnderConstraints
+from trustopt._solve.errors import WithFirstCall
+from trustopt._solve.functions import bound
+from trustopt._solve.observers import callback_observer, wants_result, with_structured_x
+from trustopt._solve.outcome import Outcome, SciPyRun, fields_of
+from trustopt._solve.presets import AUTO
+from trustopt._solve.problem import Problem
+from trustopt.optimize._handover.constraints import has_constraints, lacks_a_jacobian, with_jacobians
+from trustopt.optimize._handover.finishing import SCIPYS_DIFFERENCES, finish
+from trustopt.optimize._handover.supplied import KnownAtStart, Supplied
+from trustopt.optimize._statuses import OF_MINIMIZE
+
+SLSQP_FTOL, PROFILE_FTOL = 1e-6, 1e-10
+"""SLSQP's default, and what a profile needs: its bounds come from small differences between values of f."""
+
+
+@dataclass(frozen=True)
+class Traits:
+    """Of one of SciPy's methods that use a gradient."""
+
+    keeps_to_bounds: bool = False
+    second_order: bool = False
+
+
+WITH_GRADIENT = {
+    "bfgs": Traits(),
+    "cg": Traits(),
+    "newton-cg": Traits(second_order=True),
+    "l-bfgs-b": Traits(keeps_to_bounds=True),
+    "tnc": Traits(keeps_to_bounds=True),
+    "slsqp": Traits(keeps_to_bounds=True),
+    "trust-constr": Traits(second_order=True),
+}
+COUNTS = ("nfev", "njev", "nhev")
+STEPS = ("eps", "finite_diff_rel_step")
+TOLERANCES = ("gtol", "ftol", "xtol", "xrtol", "barrier_tol", "accuracy")
+LIMITS = ("maxiter", "maxfun")
+NEAR_A_BOUND = 1e-8
+"""Some methods stop just short of an active bound, by up to this share of the variable's size."""
+
+
+@dataclass(frozen=True)
+class Handover:
+    """One call of `scipy.optimize.minimize`. With no method, it is SLSQP, for the sake of the constraints."""
+
+    problem: Problem
+    method: str | None
+    """As the user spelt it, which SciPy's warnings repeat."""
+    constraints: Any
+    tol: float | None
+    callback: Any
+    options: Mapping[str, Any]
+
+    @property
+    def name(self) -> str:
+        return (self.method or "slsqp").lower()
+
+    @property
+    def _has_step(self) -> bool:
+        """Whether the user chose the step of SciPy's differences."""
+        return any(self.options.get(name) is not None for name in STEPS)
+
+    def outcome(self) -> Outcome:
+        problem, traits = self.problem, WITH_GRADIENT.get(self.name)
+        self._check_structure()
+        domain = problem.box if traits and traits.keeps_to_bounds else None
+        ours = self._our_derivatives(domain) if traits else None
+        arguments = self._arguments(ours)
+        fun = WithFirstCall(arguments.pop("fun"), has_gradient=problem.jac is True)
+        theirs = scipy.optimize.minimize(fun, **arguments)
+        outcome = self._outcome_of(theirs, ours, self._answer(theirs, fun.first))
+        if ours is None:
+            return outcome
+        is_ours_to_solve = not has_constraints(self.constraints) and (domain or not problem.box.is_bounded)
+        if is_ours_to_solve and ours.is_exact and not self._ended_by_user(theirs, outcome.ending.code):
+            outcome = self._finished(outcome, theirs, ours)
+        ours.objective.release()
+        return outcome
+
+    def _check_structure(self) -> None:
+        problem = self.problem
+        has_own = problem.jac is True or any(map(callable, (problem.jac, problem.hess, problem.hessp)))
+        if problem.layout.template is not None and (has_own or has_constraints(self.constraints)):
+            raise ValueError(
+                "SciPy's methods work on a flat vector, so with a dict or tuple x0 they take no jac, hess, "
+                "hessp or constraints. Leave those out, or flatten x0."
+            )
+
+    def _our_derivatives(self, domain: Box | None) -> Supplied | None:
+        """None if the user has a gradient, or a scheme or a step for the differences."""
+        problem, needs_gradient = self.problem, self.name == "newton-cg"
+        if problem.jac or (self._has_step and not needs_gradient):
+            return None
+        conditions = Conditions(domain=domain, thrifty=not needs_gradient)
+        conditions.ledger.is_quiet = True
+        return Supplied(
+            replace(problem, hess=None, hessp=None).objective(conditions), problem.x0, needs_gradient
+        )
+
+    def _arguments(self, ours: Supplied | None) -> dict[str, Any]:
+        problem = self.problem
+        flat = bound(problem.fun, problem.args, problem.layout, "fun")
+        given = {"fun": flat if not problem.args else lambda x, *_: flat(x), "jac": problem.jac}
+        if self.method is not None:  # SLSQP takes no Hessian, but the standard errors do.
+            given |= {"hess": problem.hess, "hessp": problem.hessp}
+        if ours and ours.is_used:
+            given |= {"fun": ours.fun, "jac": ours.jac}
+            if WITH_GRADIENT[self.name].second_order and problem.hess is None and problem.hessp is None:
+                given["hessp"] = ours.hessp
+        elif ours:
+            given["fun"] = KnownAtStart(flat, ours.start.x, ours.start.f)
+        return given | {
+            "x0": problem.x0,
+            "args": problem.args,
+            "method": self.method or "SLSQP",
+            "bounds": self._bounds(),
+            "constraints": self._constraints(),
+            "tol": self.tol,
+            "callback": self.callback and with_structured_x(self.callback, problem.layout),
+            "options": self._tightened(flat, ours) | dict(self.options),
+        }
+
+    def _constraints(self) -> Any:
+        if not has_constraints(self.constraints):
+            return ()
+        if self.name not in ("slsqp", "trust-constr") or self._has_step or isinstance(self.problem.jac, str):
+            return self.constraints
+        traits, problem = WITH_GRADIENT[self.name], self.problem
+        domain = problem.box if traits.keeps_to_bounds else None
+        return with_jacobians(self.constraints, problem.x0, domain, traits.second_order)
+
+    def _bounds(self) -> Bounds | None:
+        given, box = self.problem.bounds, self.problem.box
+        feasible = given.keep_feasible if isinstance(given, Bounds) else False
+        return None if given is None else Bounds(box.lower.copy(), box.upper.copy(), feasible)
+
+    def _tightened(self, flat: Callable[[Vector], Any], ours: Supplied | None) -> dict[str, float]:
+        """Where we chose SLSQP: its default tolerance is absolute, and would stop a small f at once."""
+        if self.method is not None or self.tol is not None:
+            return {}
+        first: Any = ours.start.f if ours else flat(self.problem.box.project(self.problem.x0).copy())
+        size = abs(as_scalar(first[0] if self.problem.jac is True else first))
+        return {"ftol": SLSQP_FTOL * size} if 0 < size < 1 else {}
+
+    def _outcome_of(self, theirs: OptimizeResult, ours: Supplied | None, answer: Answer) -> Outcome:
+        problem, layout, box = self.problem, self.problem.layout, self.problem.box
+        source = "user" if callable(problem.jac) or problem.jac is True else SCIPYS_DIFFERENCES
+        source = ours.objective.source if ours and ours.is_used else source
+        fields = fields_of(theirs) | {"x": layout.unflatten(theirs.x)}
+        if theirs.get("jac") is not None and self.name != "trust-constr":
+            if lacks_a_jacobian(self.constraints) and self.name == "slsqp":
+                theirs.jac[box.lower == box.upper] = np.nan  # As SciPy reports a variable that it drops.
+            fields["jac"] = layout.unflatten(theirs.jac)
+        refit = self._refit if has_constraints(self.constraints) else problem.refit
+        return Outcome(
+            fields=fields,
+            ending=OF_MINIMIZE[self.name].ending(theirs),
+            method=f"scipy:{self.name}" + (", because there are constraints" if self.method is None else ""),
+            derivatives=source if self.name in WITH_GRADIENT else "none",
+            covariance=self._covariance(answer),
+            refits=Refits(answer, as_scalar(theirs.fun), refit, box),
+            scipy_run=SciPyRun(self.name, theirs),
+        )
+
+    def _answer(self, theirs: OptimizeResult, first: tuple[Vector, Vector] | None) -> Answer:
+        problem, x = self.problem, np.array(theirs.x, float)
+
+        def objective() -> Objective:
+            conditions = Conditions(domain=problem.box)
+            conditions.ledger.is_quiet = True
+            made = problem.objective(conditions)
+            made.sizes.visit(x)
+            return made
+
+        start = first if first and problem.box.contains(first[0]) else None
+        return Answer(objective, x, np.array([as_scalar(theirs.fun)]), start)
+
+    def _covariance(self, answer: Answer) -> Covariance:
+        x, box = answer.x, self.problem.box
+        margin = NEAR_A_BOUND * np.maximum(np.abs(x), np.abs(self.problem.x0))
+        curvature = Curvature(answer, (x > box.lower + margin) & (x < box.upper - margin))
+        source = HessianOfRun(curvature)
+        if has_constraints(self.constraints):
+            source = HessianUnderConstraints(curvature, _has_equality(self.constraints))
+        inverse = InverseHessian(curvature.free, source)
+        if any(self.options.get(name) is not None for name in ("maxfev", "maxfun")):
+            inverse.forbid_calls_by_copies()
+        return Covariance(inverse, box.lower == box.upper)
+
+    def _refit(self, start: Vector, box: Box) -> Refitted:
+        problem = replace(self.problem, x0=start, box=box, bounds=Bounds(box.lower, box.upper))
+        found = Handover(problem, "slsqp", self.constraints, PROFILE_FTOL, None, {"maxiter": 500}).outcome()
+        is_unfinished = found.ending.code == Code.MAXITER
+        return Refitted(
+            found.fields["x"], found.f if found.success or is_unfinished else math.inf, is_unfinished
+        )
+
+    def _ended_by_user(self, theirs: OptimizeResult, code: int) -> bool:
+        """Whether a callback, a limit or a tolerance of the user's ended the run, or bounds that fix x."""
+        given = {name for name, value in self.options.items() if value is not None}
+        if "status" not in theirs or code == Code.CALLBACK:
+            return True
+        if code != Code.CONVERGED:
+            return code in (Code.MAXITER, Code.MAXFEV) and not given.isdisjoint(LIMITS)
+        possible: tuple[str, ...] = TOLERANCES
+        if self.name == "l-bfgs-b":  # It says which of its two tests was met.
+            possible = ("gtol",) if "PGTOL" in theirs.message else ("ftol",)
+        return self.tol is not None or not given.isdisjoint(possible)
+
+    def _finished(self, first: Outcome, theirs: OptimizeResult, ours: Supplied) -> Outcome:
+        """`first`, or what our loop makes of it within the limits that SciPy has left."""
+        objective, ledger = ours.objective, ours.objective.ledger
+        x = np.array(theirs.x, float) if theirs.fun <= ours.best.f else ours.best.x
+        options: dict[str, Any] = {"return_all": "allvecs" in theirs}
+        if (maxiter := self.options.get("maxiter")) is not None:
+            options["maxiter"] = max(maxiter - theirs.nit, 0)
+        before = {name: getattr(ledger, name) for name in COUNTS}
+        ledger.maxfev = ledger.nfev + (self.options.get("maxfun") or math.inf) - theirs.nfev
+        run = replace(self.problem, x0=x, hess=None, hessp=None).run(AUTO, None, options, objective)
+        is_told = self.callback and (self.name != "trust-constr" or wants_result(self.callback))
+        observers = [callback_observer(self.callback, self.problem.layout)] if is_told else []
+        if (found := finish(run, ours.start.f, observers, first)) is None:
+            return first
+        if self.options.get("disp"):
+            print(f"{found.method}\n{found.ending.message}\n         Current function value: {found.f:f}")
+        return replace(found, fields=self._fields_of_both(first.fields, found, before))
+
+    def _fields_of_both(
+        self, first: Mapping[str, Any], found: Outcome, before: Mapping[str, int]
+    ) -> dict[str, Any]:
+        """SciPy's fields, brought up to date. A caller cannot know which run we finish, so none is added."""
+        last = found.fields
+        new = {name: last[name] for name in ("x", "fun", "jac")}
+        new |= {name: first.get(name, 0) + last[name] - before[name] for name in COUNTS}
+        new["nit"] = new["niter"] = first["nit"] + last["nit"]
+        inverse = found.covariance.inverse
+        new["hess_inv"] = as_array(inverse) if self.name == "bfgs" else as_operator(inverse)
+        if "allvecs" in first:
+            new["allvecs"] = first["allvecs"] + last["allvecs"][1:]
+        if self.name == "trust-constr":  # Its `jac` is that of the constraints.
+            gradient = self.problem.layout.flatten(last["jac"])
+            new |= {"jac": first["jac"], "grad": last["jac"], "lagrangian_grad": gradient.copy()}
+            new["optimality"] = np.abs(gradient).max()
+        return {name: new.get(name, value) for name, value in first.items()}
+
+
+def _has_equality(constraints: Any) -> bool:
+    listed = constraints if isinstance(constraints, list | tuple | np.ndarray) else [constraints]
+    return any(
+        str(given.get("type")).lower() == "eq"
+        if isinstance(given, dict)
+        else np.equal(given.lb, given.ub).any()
+        for given in listed
+    )

@@ -1,0 +1,109 @@
+"""The arguments and results of MINPACK, which SciPy's `leastsq` and `curve_fit` keep, in our terms."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg.lapack import dgeqp3, dormqr
+
+from trustopt._core import Vector, is_finite, to_dense
+from trustopt._result.result import Result
+from trustopt._tracer import Transparent
+
+SUCCESSES = {1: 4, 2: 1, 3: 2, 4: 3}
+"""MINPACK's `ier` for each status of `least_squares`."""
+IMPROPER_INPUT, LIMIT, NO_PROGRESS = 0, 5, 6
+DEFAULT_TOLERANCE = 1.49012e-8
+"""SciPy's, for `ftol` and `xtol`."""
+WELL_CONDITIONED = 1e-4
+"""Above this ratio of J's singular values, even forward differences give the step to a few digits."""
+LARGEST_ROUNDING = 1e-9
+"""`epsfcn` is the relative error of the function. Up to this, it asks for steps no longer than our own first
+ones, which then adapt to each variable. A fixed fraction of x fails for a variable near 0, and for a date."""
+
+
+def as_keywords(given: Mapping[str, Any]) -> dict[str, Any]:
+    """`epsfcn`, `diag`, `factor` and tolerances of 0 as keywords of `least_squares`. The rest stay."""
+    keywords = {name: value for name, value in given.items() if not (name.endswith("tol") and value == 0)}
+    if (epsfcn := keywords.pop("epsfcn", None) or 0.0) > LARGEST_ROUNDING:
+        keywords["diff_step"] = math.sqrt(epsfcn)
+    if (diag := keywords.pop("diag", None)) is not None:
+        keywords["x_scale"] = 1 / np.asarray(diag, float)
+    if (factor := keywords.pop("factor", None)) is not None and not factor > 0:
+        raise ValueError(f"factor must be positive, not {factor!r}.")
+    return keywords
+
+
+def ier(status: int) -> int:
+    """MINPACK's code for a status of SciPy's `least_squares`."""
+    return SUCCESSES.get(status, NO_PROGRESS if status else LIMIT)
+
+
+def tolerance_met(result: Result, given: Mapping[str, Any]) -> int | None:
+    """The `ier` that MINPACK's own tests give at the end of a run, or None if they do not hold there.
+
+    Libraries set `maxfev` with those tests in mind, and ours take more calls. The tests count only if J is
+    well conditioned, since only then does the Gauss–Newton step tell how far the minimizer is.
+    """
+    J, r = to_dense(result.jac), result.fun
+    lengths = np.linalg.norm(J, axis=0)
+    if not (is_finite(J) and lengths.all()):
+        return None
+    step, _, rank, _ = np.linalg.lstsq(J / lengths, r, rcond=WELL_CONDITIONED)
+    if rank < lengths.size:
+        return None
+    ftol, xtol = (given.get(name, DEFAULT_TOLERANCE) for name in ("ftol", "xtol"))
+    gain = float(np.sum((J @ (step / lengths)) ** 2))
+    if gain <= ftol * (r @ r):
+        return 1
+    # Exact data. Otherwise one large parameter, such as a date, could make any step look short.
+    is_exact = gain >= (r @ r) / 2 and np.abs(step).max() <= xtol * np.median(np.abs(result.x * lengths))
+    return 2 if is_exact else None
+
+
+def infodict(result: Result, nfev: int) -> dict[str, Any]:
+    """SciPy's entries, with the pivoted QR factors of J as MINPACK lays them out; and our whole `result`."""
+    entries = {"nfev": nfev, "njev": result.njev, "fvec": result.fun, "result": result}
+    if not is_finite(J := to_dense(result.jac)):
+        return entries
+    packed, order, reflectors = dgeqp3(J)[:3]
+    rank = reflectors.size
+    qtf = dormqr("L", "T", packed[:, :rank], reflectors, result.fun[:, None], 1)[0][:rank, 0]
+    return entries | {"fjac": np.tril(packed.T), "ipvt": order - 1, "qtf": qtf}
+
+
+@dataclass(frozen=True)
+class Enough(Transparent):
+    """The residuals, of which MINPACK needs at least as many as there are variables."""
+
+    function: Callable[..., Any]
+    n: int
+
+    def __call__(self, *arguments: Any) -> Any:
+        r = self.function(*arguments)
+        if (m := len(r) if isinstance(r, list | tuple) and np.ndim(r[0]) == 0 else np.size(r)) < self.n:
+            raise TypeError(
+                f"Improper input: func input vector length N={self.n} must not exceed func output vector "
+                f"length M={m}. For a scalar objective, use minimize."
+            )
+        return r
+
+
+@dataclass(frozen=True)
+class Jacobian:
+    """`Dfun`, which has a row for each variable if `by_columns`."""
+
+    Dfun: Callable[..., Any]
+    by_columns: bool
+
+    def __call__(self, x: Vector, *args: Any) -> Vector:
+        given = np.asarray(self.Dfun(x, *args))
+        J = given.reshape(-1, 1) if x.size == 1 else given.T if self.by_columns else given
+        if J.ndim != 2 or J.shape[1] != x.size:
+            side = "row" if self.by_columns else "column"
+            raise TypeError(
+                f"Dfun must return a {side} for each of the {x.size} variables, not shape {given.shape}."
+            )
+        return J

@@ -1,0 +1,49 @@
+"""An outcome as SciPy would report it: with its status codes, its keys and its types."""
+
+from typing import Any
+
+import numpy as np
+
+from trustopt._result.result import Result
+from trustopt._result.uncertainty.scipy_forms import as_array, as_operator
+from trustopt._solve.outcome import Outcome
+from trustopt.optimize._statuses import BFGS, LEAST_SQUARES, OF_MINIMIZE, Statuses
+
+KEYS_OF_EVERY_RESULT = {"x", "fun", "jac", "success", "status", "message", "nfev", "njev"}
+KEYS_OF_MINIMIZE = KEYS_OF_EVERY_RESULT | {"nit", "nhev", "hess", "hess_inv", "allvecs"}
+KEYS_OF_LEAST_SQUARES = KEYS_OF_EVERY_RESULT | {"cost", "grad", "optimality", "active_mask"}
+
+
+def minimize_result(outcome: Outcome, has_bounds: bool) -> Result:
+    """As `scipy.optimize.minimize` returns it. A copy or a pickle calls none of the user's functions."""
+    inverse, run = outcome.covariance.inverse, outcome.scipy_run
+    changes: dict[str, Any] = {"status": _status(outcome, OF_MINIMIZE[run.method] if run else BFGS)}
+    if "trustopt" in outcome.solvers:
+        changes["fun"] = np.float64(outcome.f)
+    if run is not None:
+        if "method" in run.result:  # trust-constr names the variant that it chose.
+            changes["method"] = run.result.method
+    elif not has_bounds:
+        changes["hess_inv"] = as_array(inverse)
+    else:
+        changes["hess_inv"] = as_operator(inverse)
+    inverse.forbid_calls_by_copies()
+    return outcome.result_with(changes, run.result.keys() if run else KEYS_OF_MINIMIZE)
+
+
+def least_squares_result(outcome: Outcome) -> Result:
+    """As `scipy.optimize.least_squares` returns it."""
+    changes = {"status": least_squares_status(outcome), "nfev": outcome.points}
+    return outcome.result_with(changes, KEYS_OF_LEAST_SQUARES)
+
+
+def least_squares_status(outcome: Outcome) -> int:
+    return _status(outcome, LEAST_SQUARES)
+
+
+def _status(outcome: Outcome, statuses: Statuses) -> int:
+    """A run that ended in SciPy keeps its own number, which may say more than our code does."""
+    run = outcome.scipy_run
+    if run is not None and not run.stopped_short and "status" in run.result:
+        return run.result.status
+    return statuses.of(outcome.ending)

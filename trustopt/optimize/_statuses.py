@@ -1,0 +1,88 @@
+"""The status codes of SciPy's methods, and how they translate to ours and back."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from trustopt._core.state import Code, Status
+from trustopt.stopping.fit_tolerances import BY_FTOL, BY_GTOL
+
+LIMITS = (Code.MAXITER, Code.MAXFEV, Code.MAX_TIME)
+
+
+@dataclass(frozen=True)
+class Statuses:
+    """The numbers by which one of SciPy's methods says how it ended. The defaults are those of BFGS."""
+
+    success: int = 0
+    limit: int = 1
+    """For its limit on iterations, or on calls if `limit_counts_calls`."""
+    limit_counts_calls: bool = False
+    call_limit: int | None = None
+    """For a limit on calls that has a number of its own."""
+    call_limit_words: tuple[str, ...] = ()
+    """Where no number tells that limit in every release of SciPy, one of these in the message does."""
+    callback: int = Code.CALLBACK.value
+    not_finite: int = 3
+    failure: int = 2
+    """For every other way to fail."""
+    by_tolerance: Mapping[Status, int] = field(default_factory=dict)
+    """For a success by one particular test."""
+
+    def of(self, ending: Status) -> int:
+        """The method's number for the ending of a run of ours."""
+        if ending.code == Code.CONVERGED:
+            return self.by_tolerance.get(ending, self.success)
+        if ending.code in LIMITS:
+            return self.limit
+        special: dict[int, int] = {Code.CALLBACK: self.callback, Code.NOT_FINITE: self.not_finite}
+        return special.get(ending.code, self.failure)
+
+    def ending(self, theirs: OptimizeResult) -> Status:
+        """Our code for the ending of the method's own run, with its message."""
+        return Status(self._code(theirs), theirs.message)
+
+    def _code(self, theirs: OptimizeResult) -> Code:
+        if theirs.success:
+            return Code.CONVERGED
+        if "status" not in theirs:  # The bounds fix every variable, where a constraint does not hold.
+            return Code.STALLED
+        if theirs.status in (self.callback, Code.CALLBACK):
+            return Code.CALLBACK
+        if not np.isfinite(theirs.fun).all():
+            return Code.NOT_FINITE
+        if theirs.status == self.call_limit or any(
+            words in theirs.message for words in self.call_limit_words
+        ):
+            return Code.MAXFEV
+        if theirs.status == self.limit:
+            return Code.MAXFEV if self.limit_counts_calls else Code.MAXITER
+        return Code.STALLED
+
+
+BFGS = Statuses()
+OF_MINIMIZE = {
+    "bfgs": BFGS,
+    "cg": BFGS,
+    "newton-cg": BFGS,
+    "l-bfgs-b": Statuses(call_limit_words=("EVALUATIONS EXCEEDS LIMIT",), not_finite=2),
+    "tnc": Statuses(limit=3, limit_counts_calls=True, callback=7, not_finite=6, failure=6),
+    "slsqp": Statuses(limit=9, not_finite=8, failure=8),
+    "trust-constr": Statuses(success=1, limit=0, callback=3, not_finite=0, failure=0),
+    "nelder-mead": Statuses(limit=2, call_limit=1),
+    "powell": Statuses(limit=2, call_limit=1),
+    "cobyla": Statuses(limit=20, callback=30, call_limit_words=("MAXFUN", "function evaluations")),
+    "cobyqa": Statuses(limit=6, call_limit=5),
+}
+LEAST_SQUARES = Statuses(
+    success=3,
+    limit=0,
+    limit_counts_calls=True,
+    callback=-2,
+    not_finite=-1,
+    failure=-1,
+    by_tolerance={BY_GTOL: 1, BY_FTOL: 2},
+)
+"""SciPy has no code for a stall, a plateau or a wrong Jacobian. The message tells them apart."""

@@ -1,0 +1,137 @@
+"""Radius rules. Each holds only settings, so one object can serve many runs."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from trustopt._core import Exit, Quadratic, Scaled
+from trustopt._core.state import State, Trial
+
+FROM_A_BOUND = 10.0
+"""A start on a bound is seldom a guess at the answer, so its first region is this much wider."""
+EXACT_MODEL, LEAP = 1e-9, 1e4
+"""A ratio this near 1 means that f is quadratic, so the region may grow by this factor at once."""
+ACCURATE = 0.05
+"""A model is accurate if the ratio is this near 1. Its error grows about in step with the length."""
+NARROW, MOST_GROWTH = 0.3, 8.0
+"""A region below this share of the scales holds no pole at 0, so it may grow as far as the accuracy lasts."""
+POOR, GOOD = 0.25, 0.75
+"""The textbook's ratios: below the first the region shrinks, and above the second it may grow."""
+MOST_SLACK = 1e9
+"""The radius stays within this many times the step's length, so that it cannot overflow in a long run."""
+LEAST_FRACTION, MOST_FRACTION = 0.1, 0.5
+"""The usual safeguards on an interpolated step: it must shrink, but a cubic is too rough to say by much."""
+
+
+@dataclass(frozen=True)
+class Gould:
+    """Algorithm 6.1 of Gould, Lucidi, Roma and Toint (1999), with their constants."""
+
+    eta: float = 0.01
+
+    def initial(self, model: Quadratic) -> float:
+        return 1.0
+
+    def judge(self, state: State, trial: Trial) -> bool:
+        return trial.ratio >= self.eta
+
+    def resize(self, state: State, trial: Trial, accepted: bool) -> float:
+        if not accepted:
+            return state.radius / 2
+        return 2 * state.radius if trial.ratio >= 0.95 else state.radius
+
+
+@dataclass(frozen=True)
+class Classic:
+    """The ¼, ¾ rule: Algorithm 3.1 of Leul (2018), and SciPy's."""
+
+    eta: float = 0.15
+
+    def initial(self, model: Quadratic) -> float:
+        return 1.0
+
+    def judge(self, state: State, trial: Trial) -> bool:
+        return trial.ratio > self.eta
+
+    def resize(self, state: State, trial: Trial, accepted: bool) -> float:
+        if not accepted or trial.ratio < POOR:
+            return state.radius / 4
+        if trial.ratio > GOOD and trial.step.exit != Exit.INTERIOR:
+            return 2 * state.radius
+        return state.radius
+
+
+@dataclass(frozen=True)
+class Interpolating:
+    """The default rule. It accepts a step whose ratio is above `eta`.
+
+    After a rejection, it interpolates f along the step by a cubic, and shrinks the radius to that cubic's
+    minimizer. Each radius comes from the last step's length, so no step is tried twice.
+    """
+
+    eta: float = 1e-4
+    fastest: float = 3.0
+    """The growth after a step that the model predicted to within 5%."""
+
+    def initial(self, model: Quadratic) -> float:
+        """A multiple of the distance over which the gradient changes by its own size."""
+        downhill, radius = model.metric.solve(model.g), math.inf
+        if 0 < (slope := math.sqrt(abs(model.g @ downhill))) < math.inf:
+            change = model.H @ (downhill / slope)
+            radius = 10 * slope / (math.sqrt(abs(change @ model.metric.solve(change))) or math.nan)
+        if isinstance(model.metric, Scaled):
+            # At √n, every variable could change by its whole scale. Many variables can afford less each.
+            root = math.sqrt(model.g.size)
+            most = min(root, max(3.0, 0.3 * root)) if root > 1 else 0.9  # Not onto 0, often a pole.
+            if model.box and model.box.touches(np.zeros(model.g.size)):
+                return FROM_A_BOUND * most
+            return radius if 0 < radius < most else most
+        return radius if 0 < radius < math.inf else 1.0
+
+    def judge(self, state: State, trial: Trial) -> bool:
+        return trial.ratio > self.eta
+
+    def resize(self, state: State, trial: Trial, accepted: bool) -> float:
+        length = trial.step.norm
+        if not accepted:
+            return _best_fraction(state, trial) * min(length or math.inf, state.radius)
+        if trial.ratio < POOR:
+            return length / 2
+        error, kept = abs(trial.ratio - 1), min(state.radius, MOST_SLACK * length)
+        if error < EXACT_MODEL:
+            return max(kept, LEAP * length)
+        growth = self.fastest if error < ACCURATE else 2 if trial.ratio > GOOD else 1
+        if trial.step.exit == Exit.BOUNDARY and isinstance(state.model.metric, Scaled):
+            growth = max(growth, min(ACCURATE / error, MOST_GROWTH, NARROW / length))
+        return max(kept, growth * length)
+
+
+def _best_fraction(state: State, trial: Trial) -> float:
+    """Where f is least along a rejected step, by the cubic through the model and the value that was found."""
+    slope = float(state.point.g @ trial.step.s)
+    square = -trial.step.decrease - slope
+    cube = trial.point.f - state.point.f + trial.step.decrease
+    discriminant = square * square - 3 * cube * slope
+    if not (0 < cube < math.inf and 0 < discriminant < math.inf):
+        return 0.25
+    return min(max((math.sqrt(discriminant) - square) / (3 * cube), LEAST_FRACTION), MOST_FRACTION)
+
+
+@dataclass(frozen=True)
+class Backtracking:
+    """Armijo's rule for the line-search baselines: try the whole step, and halve it until f falls enough.
+
+    Those solvers report the linear model's decrease, which makes the ratio test Armijo's condition.
+    """
+
+    eta: float = 0.1
+
+    def initial(self, model: Quadratic) -> float:
+        return math.inf
+
+    def judge(self, state: State, trial: Trial) -> bool:
+        return trial.ratio >= self.eta
+
+    def resize(self, state: State, trial: Trial, accepted: bool) -> float:
+        return math.inf if accepted or not trial.step.norm else trial.step.norm / 2

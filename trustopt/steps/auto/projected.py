@@ -1,0 +1,203 @@
+"""Steps within bounds, from any step solver that knows nothing of them.
+
+The solver works on a face of the box: the variables that press on a bound are held, and the rest are free. A
+step that leaves the box is projected back, which may bring many variables onto their bounds at once. The
+solver then works on that new face. A step that stays inside is returned as it is.
+
+Source: Lin and Moré, "Newton's method for large bound-constrained optimization problems" (1999).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.blas import ddot, dnrm2
+
+from trustopt._core import SMALL, Exit, Quadratic, Scaled, Step, StepSolver, StepWithin, Vector, altered
+from trustopt._core.box import Box, Mask
+from trustopt._linalg.face import OnFace
+from trustopt.models.gauss_newton import GaussNewtonHessian
+from trustopt.steps.auto.interior import InteriorSolves
+
+SUFFICIENT = 0.01
+"""A projected search ends at a point with this share of the decrease that its slope promises."""
+MOST_HALVINGS = 30
+MOST_FACES = 12
+"""For one step. Where a solve on a face is dear beside an evaluation, `WORTHWHILE` ends the search sooner."""
+WORTHWHILE = 0.1
+"""A large problem tries another face only while the last one added this share to the decrease."""
+REJECTIONS_ALLOWED = 2
+"""After this many rejected steps onto a bound, f is taken to be undefined there, as log x is at 0."""
+NEAR, THERE = 1e-8, 1e-40
+"""Distances from such a bound, in scales: at which it is tried once more, and at which it counts as met."""
+
+
+class Projected:
+    """Wraps the step solver of one run. Without bounds it changes nothing."""
+
+    def __init__(self, solver: StepSolver) -> None:
+        self._solver, self._interior = solver, InteriorSolves()
+        self._rejections: np.ndarray | None = None
+        """Of steps onto each lower bound, and onto each upper one."""
+
+    @property
+    def name(self) -> str:
+        return getattr(self._solver, "name", "")
+
+    def __call__(self, model: Quadratic) -> StepWithin:
+        if (box := model.box) is None:
+            return self._solver(model)
+        if not isinstance(model.metric, Scaled):  # Only a diagonal norm keeps a projected step in the region.
+            model = altered(model, metric=Scaled(np.sqrt(np.abs(model.metric.solve(np.ones(model.g.size))))))
+        search, last = _Search(self._solver, model), None
+
+        def step_within(radius: float) -> Step:
+            nonlocal last
+            if last is not None:
+                self._note_rejection(last, box)
+            usable = self._usable(box, search.scale)
+            step = search.within(radius, usable)
+            if step.exit == Exit.PROJECTED and self._interior.is_due(model, step, radius):
+                step = search.from_the_interior(self._interior, step, radius, usable)
+            last = step.s
+            return step
+
+        return step_within
+
+    def _note_rejection(self, s: Vector, box: Box) -> None:
+        landed = np.array([(s <= box.lower) & (s < 0), (s >= box.upper) & (s > 0)])
+        if np.count_nonzero(landed):
+            self._rejections = landed.astype(int) if self._rejections is None else self._rejections + landed
+
+    def _usable(self, box: Box, scale: Vector) -> Box:
+        """A bound that rejects steps is approached by fractions: a tenth is left, and then ever less."""
+        if self._rejections is None:
+            return box
+        room = np.array([box.lower, box.upper])
+        distance = np.abs(room) / scale
+        avoided = self._rejections >= np.where(distance < NEAR, REJECTIONS_ALLOWED + 1, REJECTIONS_ALLOWED)
+        share = np.where(distance < THERE, 0.0, 1 - np.clip(distance, 1e-3, 0.1))
+        return Box(*np.where(avoided, room * share, room))
+
+
+class _Candidate(NamedTuple):
+    s: Vector
+    decrease: float
+    gradient: Vector
+    """The model's, at s."""
+
+
+class _Search:
+    """The subproblem at one point. The solver's work on the first face outlives a rejection."""
+
+    def __init__(self, solver: StepSolver, model: Quadratic) -> None:
+        assert isinstance(model.metric, Scaled)
+        self._solver, self._model, self.scale = solver, model, model.metric.scale
+        self._origin = _Candidate(np.zeros(model.g.size), 0.0, model.g)
+        self._first: tuple[Mask, StepWithin] | None = None
+
+    def within(self, radius: float, box: Box) -> Step:
+        held = _pressing(self._origin, box)
+        if np.count_nonzero(held) == held.size:
+            return Step(self._origin.s, 0.0, 0.0, Exit.PROJECTED)
+        if self._first is None or not np.array_equal(held, self._first[0]):
+            self._first = held, self._solver(self._on_face(held, self._origin.s))
+        step = self._first[1](radius)
+        if np.count_nonzero(step.s[held]):  # A preconditioner from another face has moved them.
+            step = altered(step, s=np.where(held, 0.0, step.s))
+            step = altered(step, decrease=self._at(step.s).decrease, norm=dnrm2(step.s / self.scale))
+        if box.contains(step.s) and step.decrease > 0:
+            return step
+        products, steps = self._model.H.products, [step]
+        best = max(self._towards(step.s, self._origin, box), self._cauchy(radius, box, held), key=_decrease)
+        best = self._improved(best, radius, box, steps, held)
+        return Step(
+            best.s,
+            best.decrease,
+            dnrm2(best.s / self.scale),
+            Exit.PROJECTED,
+            steps[-1].multiplier,
+            sum(step.iterations for step in steps),
+            step.products + self._model.H.products - products,
+            sum(step.factorizations for step in steps),
+        )
+
+    def from_the_interior(self, solves: InteriorSolves, searched: Step, radius: float, box: Box) -> Step:
+        """The better of the projected step and that of an interior-point solve, cut back to the region."""
+        s, count = solves.solve(self._model, box, radius * self.scale)
+        best = self._origin if s is None else self._at(s / max(1.0, dnrm2(s / self.scale) / radius))
+        solves.note(best.decrease, searched.decrease)
+        step = altered(searched, factorizations=searched.factorizations + count)
+        if not best.decrease > searched.decrease:
+            return step
+        return altered(step, s=best.s, decrease=best.decrease, norm=dnrm2(best.s / self.scale))
+
+    def _improved(
+        self, best: _Candidate, radius: float, box: Box, steps: list[Step], tried: Mask
+    ) -> _Candidate:
+        """Solve again on the face that the search has reached, for as long as the face changes."""
+        for _ in range(MOST_FACES):
+            held = _pressing(best, box)
+            if np.array_equal(held, tried):  # The solver would push the same variables out again.
+                held = box.sides(best.s) != 0
+            fixed = np.where(held, best.s, 0.0)
+            left = radius * radius - dnrm2(fixed / self.scale) ** 2
+            if held.all() or not left > 0 or (np.array_equal(held, tried) and len(steps) > 1):
+                break
+            steps.append(self._solver(self._on_face(held, fixed))(math.sqrt(left)))
+            target, tried = np.where(held, fixed, steps[-1].s), held
+            before, best = best, max(best, self._towards(target, best, box), key=_decrease)
+            if box.contains(target) and np.array_equal(_pressing(best, box), held):
+                break
+            if held.size > SMALL and best.decrease < (1 + WORTHWHILE) * before.decrease:
+                break
+        return best
+
+    def _on_face(self, held: Mask, fixed: Vector) -> Quadratic:
+        """The model in the free variables, once the held ones have made the step `fixed`."""
+        model, H = self._model, self._model.H
+        if not np.count_nonzero(held):
+            return model
+        g = np.where(held, 0.0, model.g + H @ fixed if fixed.any() else model.g)
+        if isinstance(H, GaussNewtonHessian):
+            return altered(model, g=g, H=H.on_face(held, fixed, self.scale))
+        return altered(model, g=g, H=OnFace.balanced(H, held, g, self.scale))
+
+    def _at(self, s: Vector) -> _Candidate:
+        gradient = self._model.g + self._model.H @ s
+        decrease = -ddot(s, self._model.g + gradient) / 2
+        return _Candidate(s, decrease if math.isfinite(decrease) else -math.inf, gradient)
+
+    def _towards(self, target: Vector, start: _Candidate, box: Box) -> _Candidate:
+        """A projected search from `start`. It ends no earlier than at the first bound in the way."""
+        way, t = target - start.s, 1.0
+        first_bound = box.longest(start.s, way)
+        for _ in range(MOST_HALVINGS):
+            found = self._at(box.project(start.s + t * way))
+            promised = -ddot(start.gradient, found.s - start.s)
+            if t <= first_bound * (1 + 1e-12) or found.decrease - start.decrease > SUFFICIENT * max(
+                promised, 0.0
+            ):
+                return found
+            t = max(t / 2, first_bound * (1 + 1e-13))
+        return start
+
+    def _cauchy(self, radius: float, box: Box, held: Mask) -> _Candidate:
+        """The generalized Cauchy point, on which convergence rests."""
+        downhill = np.where(held, 0.0, -self._model.g * self.scale)
+        if not (slope := dnrm2(downhill)):
+            return self._origin
+        v = downhill / slope * self.scale
+        curvature = ddot(v, self._model.H @ v)
+        return self._towards(
+            v * (min(radius, slope / curvature) if curvature > 0 else radius), self._origin, box
+        )
+
+
+def _decrease(candidate: _Candidate) -> float:
+    return candidate.decrease
+
+
+def _pressing(at: _Candidate, box: Box) -> Mask:
+    """The variables on a bound whose gradient does not point into the box."""
+    return ((at.s <= box.lower) & (at.gradient >= 0)) | ((at.s >= box.upper) & (at.gradient <= 0))

@@ -1,0 +1,37 @@
+"""The step solver of `auto`, as an object that serves any number of runs."""
+
+from weakref import WeakKeyDictionary
+
+from trustopt._core import Quadratic, StepSolver, StepWithin
+from trustopt._linalg.factorization import Factorizer
+from trustopt.steps.auto.bent import Bent
+from trustopt.steps.auto.choice import NO_STEP, Cheapest
+from trustopt.steps.auto.factor_jacobian import FactorJacobian
+from trustopt.steps.auto.lengthen import Lengthened
+from trustopt.steps.auto.modified_eigenvalue import EXACT
+from trustopt.steps.auto.projected import Projected
+from trustopt.steps.auto.trusting import Trusting
+
+
+class Auto:
+    """The default step: Krylov or factored, whichever has proved cheaper in this run.
+
+    It lowers the model by at least a tenth of ‖g‖·min(radius, ‖g‖/‖H‖), which is the sufficient decrease that
+    convergence needs. Where H is indefinite it may, on purpose, lower it far less than the Cauchy point does,
+    so `check_step_solver` does not apply. docs/methods.md has the algorithm.
+    """
+
+    def __init__(self) -> None:
+        self._runs: WeakKeyDictionary[Factorizer, tuple[StepSolver, FactorJacobian]] = WeakKeyDictionary()
+        self.name = NO_STEP
+        """What it chose at the last point, and why."""
+
+    def __call__(self, model: Quadratic) -> StepWithin:
+        run = Factorizer.of(model)
+        if (parts := self._runs.get(run)) is None:
+            choice = FactorJacobian(Cheapest())
+            parts = self._runs[run] = Lengthened(Bent(Trusting(Projected(choice), Projected(EXACT)))), choice
+        solver, choice = parts
+        within = solver(model)
+        self.name = choice.name
+        return within

@@ -1,0 +1,139 @@
+"""Does the gradient belong to f?"""
+
+import math
+
+import numpy as np
+
+from trustopt._core import Vector
+from trustopt._core.state import Point
+from trustopt._linalg.fixed_random import fixed_random_vector
+from trustopt._objectives.objective import Objective
+from trustopt._objectives.rounding import CLEAR
+from trustopt.stopping.progress import Progress
+
+HARMLESS_SHIFT = 1e-5
+"""An error in the gradient is harmless if it moves the minimizer by less than this share of x."""
+UNDERFLOW = float(np.finfo(float).tiny)
+"""Below this, f loses its digits."""
+LENGTHS = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
+"""Of the central differences, in typical sizes: from where rounding spoils them to where curvature does."""
+
+
+def gradient_confirmed_by_step(point: Point, progress: Progress) -> bool:
+    """Whether the last step that f could resolve agrees with the gradient. It costs no f.
+
+    The slopes and curvatures at the step's ends give the fall in f, exactly if f is a quartic along it. That
+    speaks for one direction alone, so it is enough to let a run go on, but not to end one.
+    """
+    move = progress.last_resolved_move
+    if move is None or np.count_nonzero(point.x == progress.x0):
+        return False
+    trapezoid = -(move.slope_before + move.slope_after) / 2
+    allowed = move.predicted * min(0.1, HARMLESS_SHIFT / move.length)
+    if abs(move.fall - trapezoid) < allowed:
+        return True
+    curvature_before = -2 * (move.predicted + move.slope_before)
+    curvature_after = float(move.s @ (point.H @ move.s))
+    return abs(move.fall - trapezoid - (curvature_after - curvature_before) / 12) < allowed
+
+
+def every_entry_confirmed_by_steps(
+    point: Point, sensitivities: Vector | None, progress: Progress, gtol: float
+) -> bool:
+    """Whether the steps have moved each variable enough to show any error that matters in its slope.
+
+    A free variable must have moved in the last resolved step. For one on a bound any step will do, since only
+    the sign of its slope matters. Errors in two entries could cancel only over equal moves, as by symmetry.
+    """
+    move, objective = progress.last_resolved_move, Objective.of(point)
+    if move is None or sensitivities is None or objective.by_differences:
+        return False
+    confirmed = move.slope_errors(point.noise) <= HARMLESS_SHIFT / sensitivities + gtol
+    moves = np.abs(move.s)
+    if objective.domain.is_bounded:
+        held, fixed = objective.pressing(point), objective.domain.lower == objective.domain.upper
+        confirmed = np.where(held, fixed | (progress.slope_errors < np.abs(point.g) / 2), confirmed)
+        moves = moves[~held]
+    moves.sort()
+    return bool(confirmed.all() and (moves[:-1] < (1 - HARMLESS_SHIFT) * moves[1:]).all())
+
+
+def inward(point: Point, v: Vector) -> Vector:
+    """v, with each variable on a bound led into the box, so that its multiplier is checked too."""
+    objective = Objective.of(point)
+    if not objective.domain.is_bounded:
+        return v
+    domain, sizes = objective.domain, objective.sizes.typical
+    reach = np.minimum(np.maximum(np.abs(v), sizes / 10), domain.upper - domain.lower)
+    above, below = domain.upper - point.x, point.x - domain.lower
+    beside = np.minimum(above, below) <= LENGTHS[2] * np.abs(v)
+    singular = objective.pressing(point) & (np.minimum(above, below) > 0)
+    return np.where(singular, 0.0, np.where(beside, np.where(above > below, reach, -reach), v))
+
+
+def gradient_confirmed_by_value(point: Point, v: Vector, gtol: float) -> bool:
+    """Whether one value of f, a short way along v, is what the gradient and the Hessian predict.
+
+    v mixes all the variables, so an error in any entry shows. The way is long enough for an error that is
+    not harmless to stand clear of the noise. Where this fails, `gradient_disagrees` looks closer.
+    """
+    objective, curvature = Objective.of(point), float(v @ (point.H @ v))
+    harmless = _harmless_error(v, curvature, gtol)
+    t = max(HARMLESS_SHIFT, CLEAR * point.noise / harmless) if harmless > 0 else math.inf
+    if not (t < 1 and objective.domain.contains(point.x + t * v)):
+        return False
+    rise = objective.try_at(point.x + t * v).f - point.f
+    return abs(rise - t * float(point.g @ v) - t * t * curvature / 2) <= harmless * t
+
+
+def _harmless_error(v: Vector, curvature: float, gtol: float) -> float:
+    """In the slope along v: it moves the minimizer but little, or is within what `gtol` allows anyway."""
+    return HARMLESS_SHIFT * abs(curvature) + gtol * math.sqrt(v @ v / v.size)
+
+
+def gradient_disagrees(point: Point, v: Vector | None = None, gtol: float = 0.0) -> bool:
+    """Whether f's own slope along one direction contradicts the gradient. It usually costs two f.
+
+    The direction is v, or else a random one. An error is blamed on the gradient only if two step lengths
+    measure the same one, which noise in f would not, and if f has no kink that could explain it.
+    """
+    objective, x = Objective.of(point), point.x
+    v = inward(point, objective.sizes.typical * fixed_random_vector(x.size)) if v is None else v
+    last_error = last_gap = math.nan
+    for t in LENGTHS:
+        forward, backward, claimed = _one_sided_slopes(point, v, t)
+        error, gap = (forward + backward) / 2 - claimed, abs(forward - backward)
+        if not math.isfinite(error):
+            return False
+        noise = CLEAR * max(point.noise, UNDERFLOW) / t
+        harmless = _harmless_error(v, gap / t, gtol) + 1e-6 * abs(claimed)
+        if abs(error) <= noise + harmless:
+            # Agreement counts once the noise could not have hidden an error that matters.
+            if noise < max(10 * harmless, 1e-3 * abs(claimed)):
+                return False
+        elif abs(error - last_error) < 0.2 * abs(error):
+            if gap < last_gap and abs(error + claimed) < 0.1 * abs(claimed):
+                return False  # f has ripples that are finer than these steps.
+            # The gap between the one-sided slopes grows with t where f is smooth, and not at a kink.
+            return abs(error) > last_gap or gap > 5 * last_gap
+        elif abs(error) > 30 * abs(last_error):  # It grows as t², so it is the difference's own error.
+            return False
+        else:
+            last_error, last_gap = error, gap
+    return False
+
+
+def _one_sided_slopes(point: Point, v: Vector, t: float) -> tuple[float, float, float]:
+    """f's slopes forward and backward along v, and the gradient's.
+
+    Where a bound is behind x, the parabola through two values ahead stands in for the slope backward.
+    """
+    objective, x, v = Objective.of(point), point.x, v.copy()
+    domain = objective.domain
+    v[domain.project(x + 2 * t * v) != x + 2 * t * v] = 0.0
+    if not v.any():
+        return math.nan, math.nan, math.nan
+    forward = (objective.try_at(x + t * v).f - point.f) / t
+    if domain.contains(x - t * v):
+        return forward, (point.f - objective.try_at(x - t * v).f) / t, float(point.g @ v)
+    return forward, 3 * forward - (objective.try_at(x + 2 * t * v).f - point.f) / t, float(point.g @ v)

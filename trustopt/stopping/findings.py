@@ -1,0 +1,48 @@
+"""What a look at f around a stationary point can find."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trustopt._core import Vector
+from trustopt._core.state import Jump
+
+Indices = NDArray[np.intp]
+
+
+@dataclass(frozen=True)
+class Plateau:
+    """f has levelled off along a direction without reaching a minimum."""
+
+    variable: int
+    """The variable that moves most along it."""
+    in_a_valley: bool = False
+    """Whether others move with it, so that it still affects f by itself."""
+    from_the_start: bool = False
+    """Whether the run began on the plateau."""
+
+
+@dataclass(frozen=True)
+class Restart:
+    """A jump to other orders of magnitude, after which the run goes on as a new one would."""
+
+    jump: Jump
+    sizes: Vector
+    """For the variables that are 0 there."""
+    underflowed: int | None = None
+    """The variable that the jump moves, if its effect on f had underflowed."""
+
+
+Finding = Jump | Restart | Plateau | None
+
+
+def lowest_first(findings: Iterable[Finding]) -> Finding:
+    """The first way on among lazy findings, or else the first plateau."""
+    plateau = None
+    for finding in findings:
+        if isinstance(finding, Jump | Restart):
+            return finding
+        plateau = plateau or finding
+    return plateau

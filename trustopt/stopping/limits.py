@@ -1,0 +1,69 @@
+"""Stopping tests that need no judgement. The limits on evaluations and time are the ledger's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from trustopt._core import Vector, largest, length_in
+from trustopt._core.state import Code, Jump, State, Status, StopTest
+from trustopt._objectives.objective import Objective
+from trustopt._objectives.residuals import ResidualPoint
+
+LOWEST, FARTHEST = -1e80, 1e60
+"""How far f and x may outgrow their start: past any real problem, and short of overflow in their squares."""
+
+
+class FirstOf:
+    """Asks each of its tests in turn, and gives the first status or jump."""
+
+    def __init__(self, *tests: StopTest) -> None:
+        self._tests = tests
+
+    def __call__(self, state: State) -> Status | Jump | None:
+        for test in self._tests:
+            if (outcome := test(state)) is not None:
+                return outcome
+        return None
+
+
+@dataclass(frozen=True)
+class Limited:
+    """A test within the user's limits on the iterations and on the length of a step."""
+
+    test: StopTest
+    maxiter: float
+    longest: float
+
+    def __call__(self, state: State) -> Status | Jump | None:
+        outcome = self.test(state)
+        if state.nit >= self.maxiter and not isinstance(outcome, Status):
+            return Status(Code.MAXITER, "Maximum number of iterations has been exceeded.")
+        if isinstance(outcome, Jump) and (length := length_in(state.model.metric, outcome.s)) > self.longest:
+            return Jump(outcome.s * (self.longest / length), outcome.decrease * self.longest / length)
+        return outcome
+
+
+class Runaway:
+    """Ends a run whose f keeps falling while f or x leaves every plausible range."""
+
+    def __call__(self, state: State) -> Status | None:
+        point = state.point
+        if state.trial is None:
+            self._lowest = LOWEST * max(abs(point.f), 1.0)
+            self._farthest = FARTHEST * np.maximum(Objective.of(point).sizes.typical, 1.0)
+        elif state.accepted and isinstance(point, ResidualPoint) and self._is_far(point.x):
+            return Status(  # A sum of squares is never unbounded.
+                Code.PLATEAU,
+                f"Stopped on a plateau: x[{np.abs(point.x / self._farthest).argmax()}] runs off, to "
+                f"{largest(point.x):.3g}, where f levels off. Try another start, bounds or a penalty.",
+            )
+        elif state.accepted and (point.f < self._lowest or self._is_far(point.x)):
+            return Status(
+                Code.UNBOUNDED,
+                f"Unbounded: f kept falling, to {point.f:.3g}, while |x| grew to {largest(point.x):.3g}. "
+                "f has no minimum in this direction. Check its sign, or add a penalty or bounds.",
+            )
+        return None
+
+    def _is_far(self, x: Vector) -> bool:
+        return largest(x) > FARTHEST and largest(x / self._farthest) > 1

@@ -1,0 +1,73 @@
+"""Tells a variable that tends to 0 from one whose best value is merely tiny beside its start.
+
+Accuracy is measured against each variable's size, which is the largest magnitude that it has had. From a
+start of 1, a minimizer at 1e-23 then looks like one at 0. Only f and its slope at 0 itself tell them apart.
+"""
+
+import numpy as np
+
+from trustopt._core import Vector
+from trustopt._core.box import Mask
+from trustopt._core.state import Jump, Point
+from trustopt._linalg.fixed_random import fixed_random_vector
+from trustopt._objectives.objective import Objective
+from trustopt._objectives.rounding import term_size
+from trustopt.stopping.findings import Restart
+
+OUTGROWN = 1e-9
+"""A size is useless once the variable is below this share of it, and a move of that share changes f by more
+than f itself and than its terms."""
+SHORTEST = 1e-100
+"""As a share of the size: far below any minimizer, and far above underflow."""
+VANISHING = 1e-3
+"""A variable below this share of its size may be on its way to 0 along with those, only more slowly."""
+
+
+def restart_at_a_smaller_scale(point: Point) -> Restart | None:
+    """A restart, if f depends on some variable far more finely than the variable's size allows for."""
+    objective, x = Objective.of(point), point.x
+    sizes = objective.sizes.typical
+    tiny = np.abs(x) < OUTGROWN * sizes
+    if objective.domain.is_bounded:
+        tiny &= ~(objective.pressing(point) & (objective.domain.sides(x) != 0))
+    if not np.count_nonzero(tiny):
+        return None
+    rises = np.abs(sizes * (point.H @ (tiny * sizes * fixed_random_vector(x.size))))
+    tiny &= (rises < np.inf) & (OUTGROWN**2 * rises > abs(point.f))
+    if not (tiny.any() and (tiny := tiny & (OUTGROWN**2 * rises > term_size(x, point.H))).any()):
+        return None
+
+    # Rounding keeps a step from shrinking a variable by more than 16 digits. From 0 there is no such limit.
+    vanishing = np.abs(x) < VANISHING * sizes
+    for variables in (vanishing, tiny) if (vanishing != tiny).any() else (tiny,):
+        zero = objective.try_at(np.where(variables, 0.0, x)) if x[variables].any() else point
+        if zero.f == 0 <= point.f:
+            return _restart_beside_zero(zero, point, np.where(tiny, sizes, 0.0))
+        if zero.f <= point.f and _is_least_at_zero(zero, tiny):
+            return None
+    start = zero if zero.f <= point.f else point
+    moves = sizes * np.sqrt(abs(start.f)) / np.sqrt(rises)  # They change f by about its own value.
+    return Restart(Jump(start.x - x, point.f - start.f), np.where(tiny & (moves > 0), moves, sizes))
+
+
+def _restart_beside_zero(zero: Point, point: Point, sizes: Vector) -> Restart | None:
+    """Where f is exactly 0, rounding hides no slope, so the shortest of steps measures it."""
+    objective, v = Objective.of(point), sizes * np.abs(fixed_random_vector(sizes.size))
+    for side in v, -v:
+        if (slope := objective.try_at(zero.x + SHORTEST * side).f / SHORTEST) < 0:
+            lower = objective.try_at(zero.x - slope / abs(v @ (point.H @ v)) * side)
+            if lower.f < 0:
+                # Rounding would spoil a jump to there, so it ends at 0, with the right sizes.
+                fitting = np.where(sizes > 0, np.abs(lower.x), 0.0)
+                return Restart(
+                    Jump(zero.x - point.x, point.f), np.where(fitting > 0, fitting, objective.sizes.typical)
+                )
+    return None
+
+
+def _is_least_at_zero(zero: Point, variables: Mask) -> bool:
+    """Whether these variables have no way down from 0. An infinite slope there is left to the other tests."""
+    objective = Objective.of(zero)
+    if objective.by_differences:  # Their steps are too long to show a slope at this scale.
+        return zero.f == -np.inf
+    return not (zero.has_finite_gradient() and objective.free_gradient(zero)[variables].any())
