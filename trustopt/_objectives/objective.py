@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -38,10 +39,21 @@ class Conditions:
     workers: Workers = field(default_factory=Workers)
     steps: Callable[[Vector], Vector] | None = None
     """The user's own steps for finite differences, at each x."""
-    thrifty: bool = False
+    forward_first: bool = False
     """Whether rough derivatives will do until `refine` is called. A stopping test does that."""
     always_record: bool = False
     """Whether to record the function even where one run by finite differences would end sooner."""
+
+
+class Complaint(Enum):
+    """Why a part asks for better derivatives."""
+
+    NEAR_MINIMIZER = auto()
+    NOISE_SUSPECTED = auto()
+    ILL_CONDITIONED = auto()
+    GRADIENT_UNCONFIRMED = auto()
+    GRADIENT_INACCURATE = auto()
+    HESSIAN_UNTESTED = auto()
 
 
 class Calls(NamedTuple):
@@ -153,8 +165,20 @@ class Objective(ABC, Generic[P]):
     def refine(self, point: P) -> bool:
         """Give up the rough derivatives that served while far from a minimizer, and say if there were any."""
 
+    def improve(self, point: P, complaint: Complaint | bool = False, disagrees: bool = False) -> bool:
+        """Move to derivatives that answer the complaint, if there are any, and say if so."""
+        if complaint is Complaint.NEAR_MINIMIZER:
+            return self.refine(point)
+        if complaint is Complaint.NOISE_SUSPECTED:
+            return self.measure_noise(point.x, self.value_at(point))
+        if complaint is Complaint.ILL_CONDITIONED:
+            return self.align(point)
+        if complaint is Complaint.HESSIAN_UNTESTED:
+            return self.replace_hessian_if_wrong(point)
+        return self._improve(point, disagrees or complaint in (True, Complaint.GRADIENT_INACCURATE))
+
     @abstractmethod
-    def improve(self, point: P, disagrees: bool) -> bool:
+    def _improve(self, point: P, disagrees: bool) -> bool:
         """Before a run ends, move to more trustworthy derivatives if there are any, and say if so.
 
         `disagrees` says that the derivatives at `point` were found wanting.

@@ -96,7 +96,11 @@ class ResidualObjective(Objective[ResidualPoint]):
         self._traced = traced
         self._replay = replay = VectorDifferentiator(traced, **self._recording)
         engine = None if jac or conditions.steps else FirstThatWorks(residuals, LibraryJacobianEngine, replay)
-        order = Order.FORWARD if conditions.thrifty and jac != "3-point" else Order.CENTRAL
+        order = (
+            Order.FORWARD
+            if conditions.forward_first and not conditions.steps and jac != "3-point"
+            else Order.CENTRAL
+        )
         self._automatic = Automatic[JacobianEngine](engine, Differences(self, order), self.ledger)
         self._of_values = OfValues(self._automatic.differences, self)
         self._small_fit = SmallFitHessian(self._jacobian_beside, self.domain)
@@ -309,7 +313,7 @@ class ResidualObjective(Objective[ResidualPoint]):
     def refine(self, point: ResidualPoint) -> bool:
         return self.by_differences and self._automatic.differences.refine(point.x)
 
-    def improve(self, point: ResidualPoint, disagrees: bool) -> bool:
+    def _improve(self, point: ResidualPoint, disagrees: bool) -> bool:
         automatic = self._automatic.engine is not None or self.by_differences
         return automatic and self._automatic.improve(point.x, point.r, disagrees)
 

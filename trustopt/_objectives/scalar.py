@@ -84,7 +84,11 @@ class ScalarObjective(Objective[ScalarPoint]):
                 replay = Differentiator(fun, **self._recording)
                 self._engine = engine = FirstThatWorks(fun, LibraryEngine, replay)
                 self._function.call = replay.call
-            order = Order.FORWARD if conditions.thrifty and jac != "3-point" else Order.CENTRAL
+            order = (
+                Order.FORWARD
+                if conditions.forward_first and not conditions.steps and jac != "3-point"
+                else Order.CENTRAL
+            )
             self._automatic = Automatic(engine, Differences(self, order), ledger)
             self._of_values = OfValues(self._automatic.differences, self)
             self._gradients = AutomaticGradient(self._automatic)
@@ -143,7 +147,7 @@ class ScalarObjective(Objective[ScalarPoint]):
             and self._automatic.differences.refine(point.x)
         )
 
-    def improve(self, point: ScalarPoint, disagrees: bool) -> bool:
+    def _improve(self, point: ScalarPoint, disagrees: bool) -> bool:
         return self._gradients.improve(point, disagrees)
 
     def replace_hessian_if_wrong(self, point: ScalarPoint) -> bool:

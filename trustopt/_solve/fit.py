@@ -69,7 +69,7 @@ class Fit:
     def objective(self, options: Options | None) -> ResidualObjective:
         conditions = conditions_of(options or Options(), GAUSS_NEWTON, self.box)
         if not callable(self.jac) and (steps := self.keywords.steps(self.x0.size)):
-            conditions = replace(conditions, steps=steps, thrifty=False)
+            conditions = replace(conditions, steps=steps)
         given = self.residuals, self.x0, conditions, self.jac, self.keywords.pattern()
         objective = RobustObjective(self.loss, *given) if self.loss else ResidualObjective(*given)
         objective.most_points = self.keywords.max_nfev or math.inf

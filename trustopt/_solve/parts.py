@@ -46,7 +46,7 @@ def conditions_of(options: Options, preset: Preset, box: Box) -> Conditions:
         box,
         Workers(options.workers),
         options.difference_steps if has_steps else None,
-        thrifty=preset.thrifty and options.stop is None and not has_steps,
+        forward_first=preset.forward_first,
     )
 
 

@@ -50,7 +50,7 @@ class Preset:
     rule: Make[RadiusRule]
     tests: tuple[Make[StopTest], ...]
     takes_bounds: bool = False
-    thrifty: bool = False
+    forward_first: bool = False
     """Whether forward differences serve until the run is nearly over."""
 
 
@@ -117,7 +117,7 @@ AUTO = Preset(
     rule=_rule,
     tests=(_minimizer, lambda c: Extrapolation()),
     takes_bounds=True,
-    thrifty=True,
+    forward_first=True,
 )
 
 GAUSS_NEWTON = replace(

@@ -113,7 +113,7 @@ class Handover:
         problem, needs_gradient = self.problem, self.name == "newton-cg"
         if problem.jac or (self._has_step and not needs_gradient):
             return None
-        conditions = Conditions(domain=domain, thrifty=not needs_gradient)
+        conditions = Conditions(domain=domain, forward_first=not needs_gradient)
         conditions.ledger.is_quiet = True
         return Supplied(
             replace(problem, hess=None, hessp=None).objective(conditions), problem.x0, needs_gradient
