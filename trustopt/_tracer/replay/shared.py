@@ -6,7 +6,7 @@ like x, and the tape outlives the run. It does not keep them, and nothing in it 
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import lru_cache
 from typing import Any
 
@@ -43,7 +43,7 @@ class SharedTape(Tape):
 
     def __init__(self, recording: Recording, scalar: bool) -> None:
         super().__init__(recording, scalar)
-        outline, data = _outline(recording)
+        outline, data = outline_of(recording, _is_part_of_the_formula)
         if not (kept := _shelf(outline, scalar)):
             kept.append(_with_data_as_inputs(recording, data, scalar))
         self._tape, self._data = kept[0], [node.value for node in data]
@@ -78,14 +78,19 @@ def _is_part_of_the_formula(arg: Node, user: Node) -> bool:
     return is_a_number and user.op is not ADD and user.op is not SUBTRACT
 
 
-def _outline(recording: Recording) -> tuple[Hashable, list[Node]]:
-    """All of the recording but the values of its data; and the constants that hold those."""
+def outline_of(
+    recording: Recording, is_part_of_the_formula: Callable[[Node, Node], bool] | None = None
+) -> tuple[Hashable, list[Node]]:
+    """All of the recording but the values of its data; and the constants that hold those.
+
+    A number that `is_part_of_the_formula`, as an argument of a node, belongs to the outline instead.
+    """
     places, data = {recording.x: 0}, []
     steps: list[Hashable] = [recording.x.shape]
     for node in recording.nodes:
         step: list[Any] = [node.op.key, node.real]
         for arg in node.args:
-            if _is_part_of_the_formula(arg, node):
+            if is_part_of_the_formula and is_part_of_the_formula(arg, node):
                 step.append(float(arg.value).hex())
                 continue
             if arg not in places:

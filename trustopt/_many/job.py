@@ -1,0 +1,91 @@
+"""What the solver of blocks needs to know of a kind of problem."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from trustopt._core import Vector
+from trustopt._core.box import Box, Mask
+from trustopt._many.each import Numbers
+from trustopt._many.table import Rows
+from trustopt._objectives.layout import Layout
+from trustopt._objectives.losses import Loss
+from trustopt._result.result import Result
+from trustopt._solve.in_step.algebra import Array
+from trustopt._solve.in_step.costs import CostOfMany
+from trustopt._solve.in_step.descent import Fits
+from trustopt._solve.in_step.step import Bounds
+from trustopt._solve.in_step.verdict import Verdict
+
+
+class Block(ABC):
+    """Some fits of a job, with their data. Starts and bounds have a column for each fit."""
+
+    is_vector: bool
+    """Whether `function` gives residuals, and not the number to minimize."""
+    loss: Loss | None = None
+    data: Sequence[Array]
+    """The arguments of `function` that differ from fit to fit, each with a row for each fit."""
+    may_move_in_step: Mask
+
+    def __init__(self, start: Numbers, bounds: Numbers, arrays: Sequence[Any], count: int) -> None:
+        self.x0, sides = start.of_block(arrays, count), bounds.of_block(arrays, count)
+        self.bounds = Bounds(*sides.reshape(2, -1, count))
+        self.is_bounded = bool(np.isfinite(sides).any())
+        self.points = np.zeros(count, int)
+        self.faults: list[tuple[Mask, str]] = []
+        """The fits that cannot start, with the reason."""
+        lower, upper = self.bounds
+        are_valid = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+        self.refuse(~are_valid.all(axis=0), "its bounds are reversed or NaN")
+
+    def refuse(self, fits: Mask, reason: str) -> None:
+        self.faults.append((fits, f"Cannot start: {reason}."))
+
+    def box(self, row: int) -> Box:
+        return Box(self.bounds.lower[:, row].copy(), self.bounds.upper[:, row].copy())
+
+    @abstractmethod
+    def function(self, x: Any, *data: Any) -> Any:
+        """The user's function for one fit, with that fit's row of each array in `data`."""
+
+    @abstractmethod
+    def call_at_the_start(self, row: int) -> None:
+        """Calls the user's function as `alone` first would."""
+
+    @abstractmethod
+    def alone(self, row: int) -> Result:
+        """That fit, as a call of its own would solve it."""
+
+    def covariances(self, cost: CostOfMany, fits: Fits, verdict: Verdict, rows: Rows) -> Vector:
+        """Of the free variables of fits that ended in step, whose numbers in this block are `rows`."""
+        return verdict.inverse
+
+    def hopeless(self, cost: CostOfMany, fits: Fits, rows: Rows) -> Mask:
+        """Of the fits that did not end plainly, those on which the general loop would be wasted."""
+        return np.zeros(rows.size, bool)
+
+
+class Job(Protocol):
+    """All that the fits of a call share. It holds none of the arrays that have a row for each fit."""
+
+    @property
+    def parameters(self) -> "Parameterization": ...
+
+    def block(self, arrays: Sequence[Any], count: int) -> Block:
+        """From so many rows of each of those arrays."""
+
+
+@dataclass(frozen=True)
+class Parameterization:
+    layout: Layout
+    start: Numbers
+    bounds: Numbers
+    """The lower ones, and then the upper ones."""
+
+    @property
+    def size(self) -> int:
+        return self.start.shared.size

@@ -1,0 +1,11 @@
+"""A small trust-region solver that moves many fits in step. A single fit is a batch with no axis.
+
+It plays the part of `tiny_solver.h` in Ceres. It claims success only in the plain case of a strict,
+well-conditioned minimizer. Every other fit is left to the general loop.
+
+    descent.py      the iteration: read it first
+    step.py         Moré and Sorensen's step, within bounds
+    verdict.py      which endings are plain
+    costs.py        f and its derivatives, from a recorded formula
+    algebra.py      small linear algebra, for one fit and for a batch
+"""
