@@ -22,7 +22,7 @@ LAYERS = [
     "_solve",
     "_fitting",
     "optimize",
-    "_api",
+    "_api _many",
     "_compare _scipy_method _stored",
     "plots",
     "_cli",

@@ -10,6 +10,9 @@ from trustopt._core import Exit, Hessian, Quadratic, Step
 from trustopt._core.state import State, Status
 from trustopt._core.warnings import DerivativeWarning
 from trustopt._distributed import sum_over
+from trustopt._many.api import curve_fit_many, minimize_many
+from trustopt._many.each import each
+from trustopt._many.results import Results
 from trustopt._result.result import Result
 from trustopt._scipy_method import scipy_method
 from trustopt._solve.derivatives import derivatives
@@ -36,16 +39,20 @@ __all__ = [
     "OptimizeWarning",
     "Quadratic",
     "Result",
+    "Results",
     "State",
     "Status",
     "Step",
     "check_step_solver",
     "compare",
     "curve_fit",
+    "curve_fit_many",
     "derivatives",
+    "each",
     "iterate",
     "least_squares",
     "minimize",
+    "minimize_many",
     "models",
     "optimize",
     "plots",

@@ -28,17 +28,10 @@ class Parameters:
 
     @classmethod
     def read(cls, model: Callable[..., Any], p0: Any, bounds: Any) -> Self:
-        names, rest = _signature(model)
-        if p0 is None or isinstance(p0, Mapping):
-            if not names:
-                cure = "Give p0." if p0 is None else "The model does not name them, so give p0 as a list."
-                raise ValueError(f"Unable to determine number of fit parameters. {cure}")
-            given = _start_by_name(p0 or {}, names)
-        else:
-            given = _start(p0)
-            names = [*names, *(f"{rest}[{k}]" for k in range(given.size - len(names)))][: given.size]
-        box, unknown = _box(bounds, names), np.isnan(given)
-        start = np.where(unknown, _default_start(box), given) if unknown.any() else given
+        names, given = read_start(model, p0)
+        box = read_bounds(bounds, bounds_layout(bounds, names), len(names), sides_first=True)
+        unknown = np.isnan(given)
+        start = np.where(unknown, default_start(box.lower, box.upper), given) if unknown.any() else given
         if not box.contains(start):
             try:
                 require_inside(start, box)
@@ -51,6 +44,20 @@ class Parameters:
         """The first few of these values, by name."""
         shown = ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.names[:12], p))
         return shown + (", ..." if p.size > 12 else "")
+
+
+def read_start(model: Callable[..., Any], p0: Any) -> tuple[list[str], Vector]:
+    """The names of the parameters, and their start. It is NaN where the user gave none."""
+    names, rest = _signature(model)
+    if p0 is None or isinstance(p0, Mapping):
+        if not names:
+            cure = "Give p0." if p0 is None else "The model does not name them, so give p0 as a list."
+            raise ValueError(f"Unable to determine number of fit parameters. {cure}")
+        given = _start_by_name(p0 or {}, names)
+    else:
+        given = _start(p0)
+        names = [*names, *(f"{rest}[{k}]" for k in range(given.size - len(names)))][: given.size]
+    return names, given
 
 
 def _signature(model: Callable[..., Any]) -> tuple[list[str], str]:
@@ -92,19 +99,16 @@ def _start_by_name(p0: Mapping[str, Any], names: list[str]) -> Vector:
     return start
 
 
-def _box(bounds: Any, names: list[str]) -> Box:
+def bounds_layout(bounds: Any, names: list[str]) -> Layout:
     """Bounds by name are a dict of pairs, or a pair of which either side is a dict."""
     sides = bounds if isinstance(bounds, tuple | list) else [bounds]
     if not any(isinstance(side, Mapping) for side in sides):
-        return read_bounds(bounds, Layout(names=names), len(names), sides_first=True)
-    template = Layout.of(dict.fromkeys(names, 0.0))[0].template
-    return read_bounds(bounds, Layout(template, names=names), len(names), sides_first=True)
+        return Layout(names=names)
+    return Layout(Layout.of(dict.fromkeys(names, 0.0))[0].template, names=names)
 
 
-def _default_start(box: Box) -> Vector:
+def default_start(lower: Vector, upper: Vector) -> Vector:
     """SciPy's: 1, or the middle of two bounds, or 1 inside a single one."""
-    low, high = np.isfinite(box.lower), np.isfinite(box.upper)
+    low, high = np.isfinite(lower), np.isfinite(upper)
     with np.errstate(invalid="ignore"):
-        return np.select(
-            [low & high, low, high], [(box.lower + box.upper) / 2, box.lower + 1, box.upper - 1], 1.0
-        )
+        return np.select([low & high, low, high], [(lower + upper) / 2, lower + 1, upper - 1], 1.0)

@@ -15,8 +15,9 @@ from trustopt._fitting.model import Curve
 from trustopt._fitting.start import Separable
 from trustopt._objectives.ledger import Ledger
 from trustopt._solve.fit import Fit
-from trustopt._solve.fit_keywords import SCIPYS
+from trustopt._solve.fit_keywords import SCIPYS, Keywords
 from trustopt._solve.fit_runs import solve_like_scipy
+from trustopt._solve.in_step.single import AMPLE_CALLS, asks_for_nothing_more
 from trustopt._solve.outcome import Outcome
 
 EXACT_DATA = 0.01
@@ -53,6 +54,12 @@ class Runner:
     @property
     def calls_left(self) -> float:
         return self.ledger.maxfev - self.ledger.nfev
+
+    @property
+    def may_go_in_step(self) -> bool:
+        """Whether the keywords allow the solver for small fits."""
+        is_ours = self.callback is None and self._scheme is None and self.calls_left >= AMPLE_CALLS
+        return is_ours and asks_for_nothing_more(Keywords.read(self._keywords), None)
 
     def solve(self, curve: Curve, start: Vector, maxiter: int | None) -> Outcome:
         """One run. Raises `StartNotFinite`, or `Halt` if no calls are left for it."""

@@ -63,6 +63,10 @@ class Layout:
 
         return _map(leaf, self.template)
 
+    def unflatten_last_axis(self, rows: Vector) -> Any:
+        """The same for many x along the first axes of an array. Each leaf gets those axes in front."""
+        return rows if self.template is None else _map(lambda positions: rows[..., positions], self.template)
+
     def name(self, indices: Any) -> str:
         """The variables at these flat positions, as the user would write them; at most five of them."""
         leaves = [("x", None)] if self.template is None else list(_named("x", self.template))

@@ -23,6 +23,22 @@ def read_bounds(bounds: Any, layout: Layout, n: int, sides_first: bool = False) 
     """
     if bounds is None or (sides_first and bounds is UNBOUNDED):
         return Box.everywhere(n)
+    lower, upper = sides = read_sides(bounds, layout, n, sides_first)
+    for wrong, what in (
+        (np.isnan(sides).any(axis=0), "is NaN. Write None or inf for no bound"),
+        (lower > upper, "is reversed. An upper bound is less than the corresponding lower bound"),
+        ((lower == np.inf) | (upper == -np.inf), "leaves no finite value"),
+    ):
+        if wrong.any():
+            i = int(wrong.argmax())
+            raise ValueError(
+                f"In bounds, the pair ({lower[i]:g}, {upper[i]:g}) for {layout.name([i])} {what}."
+            )
+    return Box(lower, upper)
+
+
+def read_sides(bounds: Any, layout: Layout, n: int, sides_first: bool) -> Vector:
+    """The lower and the upper bounds as two rows, whose values are not checked."""
     sides = np.array([np.full(n, -np.inf), np.full(n, np.inf)])
     if not isinstance(bounds, Mapping | Bounds | np.ndarray | tuple) and isinstance(bounds, Iterable):
         bounds = list(bounds)
@@ -36,18 +52,7 @@ def read_bounds(bounds: Any, layout: Layout, n: int, sides_first: bool = False) 
             _fill_side(side, layout.template, given, "bounds")
     else:
         _fill(sides, layout.template, bounds, "bounds", sides_first)
-    lower, upper = sides
-    for wrong, what in (
-        (np.isnan(sides).any(axis=0), "is NaN. Write None or inf for no bound"),
-        (lower > upper, "is reversed. An upper bound is less than the corresponding lower bound"),
-        ((lower == np.inf) | (upper == -np.inf), "leaves no finite value"),
-    ):
-        if wrong.any():
-            i = int(wrong.argmax())
-            raise ValueError(
-                f"In bounds, the pair ({lower[i]:g}, {upper[i]:g}) for {layout.name([i])} {what}."
-            )
-    return Box(lower, upper)
+    return sides
 
 
 def as_in_scipy(bounds: Any) -> Any:

@@ -22,6 +22,7 @@ from trustopt._solve.options import Options
 from trustopt._solve.outcome import Outcome
 from trustopt._solve.parts import Parts
 
+INTERRUPTED = Status(Code.INTERRUPTED, "Interrupted by Ctrl-C.")
 INSIDE = 0.01
 """How far a start moves off a singular bound: as a share of itself, or of the box if that is narrower."""
 
@@ -108,12 +109,7 @@ class Run:
             return self._finish(best, halt.status, history, start)
         except KeyboardInterrupt as interrupt:
             if best is not None:
-                status = Status(Code.INTERRUPTED, "Interrupted by Ctrl-C.")
-                interrupt.result = self._finish(best, status, history, start).result()  # type: ignore[attr-defined]
-                interrupt.add_note(
-                    f"The best point so far (f = {best.f:.8g}) is in this exception's `result`: "
-                    "catch it, or at a prompt use sys.last_value.result.x."
-                )
+                attach_result(interrupt, self._finish(best, INTERRUPTED, history, start))
             raise
         finally:
             if line:
@@ -165,6 +161,14 @@ class Run:
         if self.options.disp:
             _display(outcome)
         return outcome
+
+
+def attach_result(interrupt: KeyboardInterrupt, outcome: Outcome) -> None:
+    interrupt.result = outcome.result()  # type: ignore[attr-defined]
+    interrupt.add_note(
+        f"The best point so far (f = {outcome.f:.8g}) is in this exception's `result`: "
+        "catch it, or at a prompt use sys.last_value.result.x."
+    )
 
 
 @np.errstate(all="ignore")

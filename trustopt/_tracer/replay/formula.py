@@ -40,7 +40,7 @@ MOST_OPERATIONS, MOST_OPERATIONS_IN_A_BATCH = 300, 20_000
 
 
 class Terms(NamedTuple):
-    """What a formula gives at a point. Each entry is left to be broadcast, with the batch as its last axis."""
+    """What a formula gives at a point. The entries are left to be broadcast, and any batch axis is last."""
 
     value: Array
     """It is NaN for a problem of a batch whose function would take another branch than the recorded one."""
