@@ -26,10 +26,10 @@ from scipy import integrate, interpolate, linalg, optimize, sparse, special, sta
 from scipy.spatial.transform import Rotation
 
 from trustopt._tracer import Differentiator, NotWorthRecording, Untraceable
+from trustopt._tracer.instrument import user_code
 from trustopt._tracer.record import recorder
-from trustopt._tracer.record.proxies import ADOPTED, Proxy
-from trustopt._tracer.record.twin import owners
 from trustopt._tracer.rules.stand_ins import STAND_INS
+from trustopt._tracer.values.proxies import TRACED_FORMS, Proxy
 
 X = np.array([0.5, 2.0])
 KNOTS = np.arange(5.0)
@@ -151,7 +151,7 @@ class Careless:
 
     def assert_as_after_plain_calls(self):
         assert self.events == b"()" * len(self.values) and len(self.values) > 1
-        assert not (self.lock.locked() or self.stack or ADOPTED)
+        assert not (self.lock.locked() or self.stack or TRACED_FORMS)
         assert_allclose(self.data, 1)
         assert not any(isinstance(value, Proxy) for value in self.values)
         assert_allclose(self.values, self.values[0], rtol=1e-12)
@@ -418,7 +418,7 @@ def test_recordings_in_threads_take_turns_with_one_buffer():
     with ThreadPoolExecutor(3) as pool:
         gradients = list(pool.map(lambda k: expand(f, k * X).gradient, (1, 2, 3)))
     assert_allclose(gradients, [3 * (k * X) ** 2 for k in (1, 2, 3)])
-    assert not ADOPTED
+    assert not TRACED_FORMS
 
 
 SITE = "b"
@@ -439,7 +439,7 @@ def test_pandas_finds_the_callers_variables():
 def test_a_standard_library_behind_a_link_is_not_the_users(monkeypatch, tmp_path):
     (tmp_path / "link").symlink_to(sysconfig.get_path("stdlib"))
     monkeypatch.setattr(sysconfig, "get_path", lambda name: str(tmp_path / "link"))
-    assert not owners.is_users_module.__wrapped__("json")
+    assert not user_code.is_users_module.__wrapped__("json")
 
 
 def test_the_reason_names_no_line_of_cython():

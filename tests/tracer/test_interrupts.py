@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import trustopt
-from trustopt._tracer.record.proxies import ADOPTED, THIS_THREAD, Proxy
 from trustopt._tracer.replay import threads
+from trustopt._tracer.values.proxies import THIS_THREAD, TRACED_FORMS, Proxy
 
 PACKAGE = str(Path(trustopt.__file__).parent)
 CHANGE_THE_PROCESS = (
@@ -23,7 +23,7 @@ CHANGE_THE_PROCESS = (
     "session.py",
     "primitives.py",
     "recorder.py",
-    "leftovers.py",
+    "kept_values.py",
     "threads.py",
 )
 
@@ -79,7 +79,7 @@ def test_an_interrupt_in_a_recording(step):
         kept.clear()
         with pytest.raises(KeyboardInterrupt):
             lines_of(work, place)
-        assert process_state() == before and not ADOPTED, place
+        assert process_state() == before and not TRACED_FORMS, place
         assert not lock.locked() and not any(isinstance(value, Proxy) for value in kept), place
         assert_allclose(data, 1, err_msg=str(place))
 

@@ -15,7 +15,7 @@ from autograd.scipy import linalg as scipy_linalg
 from autograd.tracer import getval
 
 from trustopt._tracer import Differentiator, VectorDifferentiator
-from trustopt._tracer.record.calls import Door
+from trustopt._tracer.record.calls import CallRecorder
 from trustopt._tracer.replay import shared
 
 # SciPy's ufuncs have no module. Primitives that other tests define are left out.
@@ -352,7 +352,7 @@ def test_every_primitive_with_a_rule_has_a_case(monkeypatch, points):
         return spy
 
     for name in ("call", "note_primitive"):
-        monkeypatch.setattr(Door, name, spying_on(getattr(Door, name)))
+        monkeypatch.setattr(CallRecorder, name, spying_on(getattr(CallRecorder, name)))
     for case in CASES.values():
         VectorDifferentiator(residuals_of(case)).at(points[0], residuals_of(case)(points[0]))
     missed = {fun.__name__ for fun in AUTOGRADS_PRIMITIVES} - seen

@@ -20,9 +20,9 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
 
 from trustopt._tracer import Differentiator, NotWorthRecording, Untraceable, VectorDifferentiator
+from trustopt._tracer.instrument import bytecode
 from trustopt._tracer.record import recorder
-from trustopt._tracer.record.proxies import ADOPTED, Proxy
-from trustopt._tracer.record.twin import bytecode
+from trustopt._tracer.values.proxies import TRACED_FORMS, Proxy
 
 X = np.array([0.5, 2.0])
 BEST = None
@@ -69,7 +69,7 @@ def test_whatever_the_function_keeps_is_plain_afterwards(monkeypatch):
     assert model.log[0]["loss"] == X @ X and type(model.log[0]["loss"]) is float
     assert type(model.column) is pd.Series and model.table.fit.dtype == float
     assert pickle.loads(pickle.dumps(model)).law.std() == pytest.approx(2, rel=0.02)
-    assert not ADOPTED
+    assert not TRACED_FORMS
 
 
 def test_a_value_kept_out_of_the_functions_sight_is_plain_too(monkeypatch):
@@ -94,7 +94,7 @@ def test_nothing_is_left_behind_when_the_recording_fails(ending):
 
     with pytest.raises(KeyboardInterrupt if ending is KeyboardInterrupt else Untraceable):
         Differentiator(f).at(X, 0.0)
-    assert type(kept[0]) is np.float64 and not ADOPTED
+    assert type(kept[0]) is np.float64 and not TRACED_FORMS
 
 
 def test_a_value_in_a_suspended_generator_acts_as_plain():

@@ -2,8 +2,8 @@
 
 from trustopt._tracer.differentiator import Differentiator, Expansion, Linearization, VectorDifferentiator
 from trustopt._tracer.failures import NotWorthRecording, Untraceable
-from trustopt._tracer.record.proxies import plain
-from trustopt._tracer.record.twin.hooks import Transparent
+from trustopt._tracer.instrument.calls import Transparent
+from trustopt._tracer.values.proxies import plain
 
 __all__ = [
     "Differentiator",

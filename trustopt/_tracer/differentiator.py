@@ -21,7 +21,7 @@ from trustopt._tracer.limits import Limit, Located
 from trustopt._tracer.look_ahead import LookAhead
 from trustopt._tracer.process import collector_paused, quietly
 from trustopt._tracer.record.plain import PlainPoint
-from trustopt._tracer.record.recorder import Disguise
+from trustopt._tracer.record.recorder import ReportPlainTypes
 from trustopt._tracer.record.session import record
 from trustopt._tracer.replay.assembly import Assembler, Point, Product
 from trustopt._tracer.replay.loops import LoopTape, suits_loop_tape
@@ -84,7 +84,7 @@ class _Source:
         """
         self._fun, self._checkpoint, self._budget = fun, checkpoint, Budget(always)
         self._count_value = count_value
-        self._disguise, self._look_ahead = Disguise(), LookAhead()
+        self._plain_types, self._look_ahead = ReportPlainTypes(), LookAhead()
         self._domain = domain
 
         def value(x: Vector) -> Any:
@@ -130,7 +130,7 @@ class _Source:
             self._special_x, self._is_at_special_x = x if limit else self._special_x, limit is not None
             return limit or own
         except (Unrecordable, Untraceable) as refusal:
-            if self._disguise.put_on():
+            if self._plain_types.turn_on():
                 return self.locate(x, value)
             if isinstance(refusal, Untraceable):
                 raise
@@ -174,7 +174,7 @@ class _Source:
             g = Graph(self._checkpoint)
         self._recordings += 1
         try:
-            self._latest = record(self._fun, x, self._scalar, g, self._budget, self._disguise)
+            self._latest = record(self._fun, x, self._scalar, g, self._budget, self._plain_types)
         except (Unrecordable, Untraceable):
             self._count_value()  # The function ran to its end on plain values.
             raise

@@ -22,41 +22,45 @@ from scipy import sparse
 
 from trustopt._tracer.graph.functions import FUNCTIONS, has_derivatives
 from trustopt._tracer.graph.opaque import is_real
-from trustopt._tracer.record import routes, table_calls, tables, worker_threads  # noqa: F401
-from trustopt._tracer.record.primitives import Expired, Mark
-from trustopt._tracer.record.proxies import (
-    ADOPTED,
-    ATOMS,
+from trustopt._tracer.instrument.calls import name_of, traceable
+from trustopt._tracer.instrument.recovery import FAILURES, call_after_stop, retry_on_plain_values
+from trustopt._tracer.instrument.search_depth import OUTPUT, converted_within, search_depth_of
+from trustopt._tracer.record import results
+from trustopt._tracer.record.primitives import RecorderNode, StoppedRecorderNode
+from trustopt._tracer.record.recorder import Recorder
+from trustopt._tracer.rules.lowering import sparse_dot
+from trustopt._tracer.rules.pandas import calls as table_calls
+from trustopt._tracer.rules.pandas import tables
+from trustopt._tracer.rules.stand_ins import (
+    KEEP_SEQUENCES,
+    NUMPY_EQUIVALENTS,
+    REPLACEMENTS,
+    as_array,
+    call_or_decline,
+    call_with_out,
+    stepping_into,
+    ufunc_method,
+)
+from trustopt._tracer.values.proxies import (
+    LEAF_TYPES,
     MIXED_RECORDINGS,
     NUMBERS,
     OPERATORS,
+    TRACED_FORMS,
     Proxy,
-    known,
-    mapped,
+    for_output,
+    guarded_value,
+    map_nested,
     plain,
+    plain_if_stopped,
     recorder_in,
-    released,
-    seen,
-    shown,
+    traced_form,
 )
-from trustopt._tracer.record.reach import OUTPUT, converted_within, reach_of
-from trustopt._tracer.record.recorder import Recorder
-from trustopt._tracer.record.recovery import FAILURES, call_released, recovered
-from trustopt._tracer.record.traced import Traced, TracedArray, TracedFloat, is_active
-from trustopt._tracer.record.twin.hooks import name_of, resolve
-from trustopt._tracer.rules.lowering import sparse_dot
-from trustopt._tracer.rules.stand_ins import (
-    MEANINGS,
-    TAKE_OVER,
-    TAKE_SEQUENCES,
-    as_array,
-    attempt,
-    into,
-    recorded,
-    ufunc_method,
-)
+from trustopt._tracer.values.traced import Traced, TracedArray, TracedFloat, is_active
 
-_ELEMENTWISE = FUNCTIONS | {fun: FUNCTIONS[same] for fun, same in MEANINGS.items() if same in FUNCTIONS}
+_ELEMENTWISE = FUNCTIONS | {
+    fun: FUNCTIONS[same] for fun, same in NUMPY_EQUIVALENTS.items() if same in FUNCTIONS
+}
 _IN_PLACE = {getattr(operator, f"__i{name}__"): getattr(operator, f"__{name}__") for name in OPERATORS}
 _CONTAINER_PRIMITIVES = {
     getattr(autograd.builtins, name)
@@ -77,25 +81,29 @@ _AUTOGRADS_OWN = {getattr(anp, name): getattr(np, name) for name in _NO_PRIMITIV
 _AUTOGRADS_OWN[anp.linalg.norm] = np.linalg.norm
 
 
-class Door(Recorder):
+class CallRecorder(Recorder):
     def call(self, fun: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         """fun(*args, **kwargs), where some argument holds a traced value."""
         if self.is_running:
             try:
-                if self.fuel > 0 and not kwargs and (result := self._elementwise(fun, args)) is not None:
+                if (
+                    self.operations_until_check > 0
+                    and not kwargs
+                    and (result := self._elementwise(fun, args)) is not None
+                ):
                     return result
                 self.count()
                 if self.is_running:
                     return self._recorded(fun, args, kwargs)
             except FAILURES as error:
-                return recovered(self, error, fun, args, kwargs)
-        return call_released(reach_of(fun, args), fun, args, kwargs)
+                return retry_on_plain_values(self, error, fun, args, kwargs)
+        return call_after_stop(search_depth_of(fun, args), fun, args, kwargs)
 
     def _recorded(self, fun: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        if ADOPTED:
-            args, kwargs = converted_within(reach_of(fun, args), seen, args, kwargs)
-        if routes.is_ours(fun):
-            return recorded(fun)(*args, **kwargs)
+        if TRACED_FORMS:
+            args, kwargs = converted_within(search_depth_of(fun, args), traced_form, args, kwargs)
+        if results.is_our_wrapper(fun):
+            return stepping_into(fun)(*args, **kwargs)
         primitive = fun if getattr(fun, "_is_autograd_primitive", False) is True else None
         if primitive and type(fun) is MethodType:
             primitive, args = fun.__func__, (fun.__self__, *args)
@@ -104,25 +112,25 @@ class Door(Recorder):
             fun = primitive.fun if primitive else _AUTOGRADS_OWN[fun]
             if not kwargs and (result := self._elementwise(fun, args)) is not None:
                 return result
-        key = routes.key_of(fun)
+        key = results.key_of(fun)
         if key is operator.setitem and (
             type(args[0]) is tables.Table or name_of(type(args[0])).startswith("pandas")
         ):
             return table_calls.assign(self, *args)
-        if key in TAKE_OVER:
-            result = attempt(TAKE_OVER[key], routes.with_owner(fun, args), kwargs)
+        if key in REPLACEMENTS:
+            result = call_or_decline(REPLACEMENTS[key], results.with_owner(fun, args), kwargs)
             if result is not NotImplemented:
                 return result
         if primitive in _CONTAINER_PRIMITIVES:
             return fun(*args, **kwargs)
-        if routes.is_numerical(key) or routes.has_foreign_rule(primitive):
+        if results.is_numerical(key) or results.has_foreign_rule(primitive):
             return self._numerical(fun, key, primitive, args, kwargs)
         return self._other(fun, args, kwargs)
 
     def _elementwise(self, fun: Any, args: Sequence[Any]) -> Traced | None:
         """The short way for most calls: a known function of float64 arrays and numbers."""
         build = _ELEMENTWISE.get(fun)
-        if build is None or len(args) != getattr(MEANINGS.get(fun, fun), "nin", 1):
+        if build is None or len(args) != getattr(NUMPY_EQUIVALENTS.get(fun, fun), "nin", 1):
             return None
         g, values, nodes = self.graph, [], []
         for arg in args:
@@ -133,7 +141,7 @@ class Door(Recorder):
             elif (kind is TracedFloat or kind is TracedArray) and arg.recorder is self and arg.node.real:
                 values.append(arg.value)
                 nodes.append(arg.node)
-            elif kind is np.ndarray and arg.dtype == float and not ADOPTED:
+            elif kind is np.ndarray and arg.dtype == float and not TRACED_FORMS:
                 values.append(arg)
                 nodes.append(g.constant(arg))
             else:
@@ -150,7 +158,7 @@ class Door(Recorder):
     def operate(self, fun: Any, a: Any, b: Any) -> Any:
         """One of Python's binary operators, in place or not."""
         if not self.is_running:
-            return fun(released(a), released(b))
+            return fun(plain_if_stopped(a), plain_if_stopped(b))
         if fun in _IN_PLACE:
             result = self.operate(_IN_PLACE[fun], a, b)
             if result is NotImplemented or not (type(a) is TracedArray or isinstance(a, np.ndarray)):
@@ -185,22 +193,22 @@ class Door(Recorder):
         if "out" in kwargs:
             kwargs = dict(kwargs)
             if (out := kwargs.pop("out")) is not None:
-                return into(out, fun, args, kwargs)
+                return call_with_out(out, fun, args, kwargs)
         given = (*args, *kwargs.values()) if kwargs else args
         if recorder_in(given) is None:
             return self._under_an_inner_trace(primitive or trace_primitives_map.get(key, fun), args, kwargs)
         if any(map(tables.is_table, given)):
             return table_calls.numerical(primitive or fun, args, kwargs)
-        whole = key in TAKE_SEQUENCES or not (routes.is_numerical(key) or primitive is None)
+        whole = key in KEEP_SEQUENCES or not (results.is_numerical(key) or primitive is None)
         args = [self._prepared(arg, whole) for arg in args]
         kwargs = kwargs and {name: self._prepared(arg, whole) for name, arg in kwargs.items()}
         value = fun(*map(plain, args), **(kwargs and plain(kwargs)))
-        return self._traced_result(routes.Call(self, fun, key, primitive, value, args, kwargs))
+        return self._traced_result(results.Call(self, fun, key, primitive, value, args, kwargs))
 
-    def _traced_result(self, call: routes.Call) -> Any:
+    def _traced_result(self, call: results.Call) -> Any:
         """The plain call has been made, so any error here is the recording's."""
         try:
-            result = routes.traced_result(call) if self.is_running else None
+            result = results.traced_result(call) if self.is_running else None
         except FAILURES as error:
             self.stop_for(error)
         return result if self.is_running else call.value
@@ -216,7 +224,7 @@ class Door(Recorder):
 
     def _prepared(self, arg: Any, keeps_sequences: bool) -> Any:
         """With a list of traced numbers as one array, and nothing traced that is not ours."""
-        if type(arg) in ATOMS:
+        if type(arg) in LEAF_TYPES:
             return arg
         if isinstance(arg, Traced):
             if arg.recorder is not self and arg.recorder.is_running:
@@ -225,7 +233,7 @@ class Door(Recorder):
         if not isinstance(arg, (list, tuple)) or keeps_sequences or recorder_in(arg) is None:
             return arg
         is_shape = type(arg) is tuple and all(type(plain(part)) in (int, np.int64) for part in arg)
-        return known(arg) if is_shape else as_array(arg)
+        return guarded_value(arg) if is_shape else as_array(arg)
 
     def _other(self, fun: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         owner, package = getattr(fun, "__self__", None), name_of(fun).partition(".")[0]
@@ -237,31 +245,31 @@ class Door(Recorder):
         elif type(fun) is MethodType and sparse.issparse(owner) and fun.__name__ == "dot":
             return self.operate(operator.matmul, owner, *args)
         elif type(fun) is _lru_cache_wrapper:
-            return resolve(fun.__wrapped__)(*args, **kwargs)
+            return traceable(fun.__wrapped__)(*args, **kwargs)
         elif package == "pandas":
             return table_calls.call(self, fun, args, kwargs)
         elif package in OUTPUT:
-            return fun(*shown(args), **shown(kwargs))
-        if followed := routes.followed(fun):
-            return followed(*args, **kwargs)
+            return fun(*for_output(args), **for_output(kwargs))
+        if instrumented_library_code := results.instrumented_library_code(fun):
+            return instrumented_library_code(*args, **kwargs)
         if hasattr(fun, "_implementation"):  # NumPy would hand it straight back to us
             if any(map(is_active, args)):
                 self.refuse(f"there is no derivative rule for {fun.__name__}")
-            args, kwargs = known(args), known(kwargs)
+            args, kwargs = guarded_value(args), guarded_value(kwargs)
         return fun(*args, **kwargs)
 
-    def mark(self, traced: Traced) -> Mark:
-        return (Mark if self.is_running else Expired).new_root(self, traced)
+    def autograd_node(self, traced: Traced) -> RecorderNode:
+        return (RecorderNode if self.is_running else StoppedRecorderNode).new_root(self, traced)
 
     def note_primitive(self, primitive: Any, value: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         """The traced result of a primitive that autograd has already called on plain values."""
         fun, self.calls_autograd = primitive.fun, True
-        key = routes.key_of(fun)
-        if key in TAKE_OVER or primitive in _CONTAINER_PRIMITIVES or not routes.is_final(value):
+        key = results.key_of(fun)
+        if key in REPLACEMENTS or primitive in _CONTAINER_PRIMITIVES or not results.is_final(value):
             return self.call(primitive, args, kwargs)
         self.count()
-        args = mapped(seen, args) if ADOPTED else args
-        return self._traced_result(routes.Call(self, fun, key, primitive, value, args, kwargs))
+        args = map_nested(traced_form, args) if TRACED_FORMS else args
+        return self._traced_result(results.Call(self, fun, key, primitive, value, args, kwargs))
 
 
 _OPERANDS = NUMBERS | {np.ndarray, np.matrix, bool, complex}

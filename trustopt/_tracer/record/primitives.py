@@ -16,7 +16,7 @@ from trustopt._tracer.process import with_cleanup, with_lock
 T = TypeVar("T")
 
 
-class Mark(Node):
+class RecorderNode(Node):
     """What autograd makes for each call of a primitive on our values. It holds the traced result."""
 
     __slots__ = ("recorder", "result")
@@ -31,7 +31,7 @@ class Mark(Node):
         self.recorder, self.result = recorder, result
 
 
-class Expired(Mark):
+class StoppedRecorderNode(RecorderNode):
     """The mark of a value whose recording has ended. Every primitive takes it as plain."""
 
     __slots__ = ()
@@ -42,11 +42,11 @@ class _Everything:
         return True
 
 
-notrace_primitives[Expired] = _Everything()
+notrace_primitives[StoppedRecorderNode] = _Everything()
 
 # These depend on shapes and types alone.
 for _fun in (anp.size, anp.isscalar, anp.zeros_like, anp.ones_like, anp.empty_like):
-    register_notrace(Mark, _fun)
+    register_notrace(RecorderNode, _fun)
 
 _KINDS = {np.ndarray, float, complex, bool, int, tuple, list, dict}
 _KINDS |= {np.dtype(code).type for code in "?bhilqBHILQefdgFDG"}
@@ -56,7 +56,7 @@ _usual_boxes: dict[type, Any] = {}
 
 
 def _new_box(value: Any, level: float, node: Any) -> Any:
-    return node.result if type(node) is Mark else _usual_boxes[type(value)](value, level, node)
+    return node.result if type(node) is RecorderNode else _usual_boxes[type(value)](value, level, node)
 
 
 _OUR_BOXES = dict.fromkeys(_KINDS, _new_box)

@@ -23,15 +23,15 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from trustopt._tracer.process import with_cleanup
-from trustopt._tracer.record.proxies import ATOMS
-from trustopt._tracer.record.twin.owners import (
+from trustopt._tracer.instrument.user_code import (
     is_installed,
     is_users,
     is_users_frame,
     is_users_module,
     module_of,
 )
+from trustopt._tracer.process import with_cleanup
+from trustopt._tracer.values.proxies import LEAF_TYPES
 
 T = TypeVar("T")
 
@@ -57,7 +57,7 @@ _TRACER_DEPTH = 4
 """How deep a tracer is sought in a new entry, such as a dict of tuples."""
 _PLAIN_HOLDERS = {"argparse", "torch", "types"}
 """Besides the user's own classes, those of these packages keep the user's data as attributes."""
-_LEAVES = ATOMS - {np.ndarray} | {type(len), np.ufunc, type(np.sum)}
+_LEAVES = LEAF_TYPES - {np.ndarray} | {type(len), np.ufunc, type(np.sum)}
 _LOCK, _REENTRANT_LOCK = type(threading.Lock()), type(threading.RLock())
 _AWAITING_A_RESULT = (threading.Thread.join.__code__, Future.result.__code__)
 _ABSENT = object()

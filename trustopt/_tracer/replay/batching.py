@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from trustopt._tracer.graph.decisions import Shares
 from trustopt._tracer.graph.elementwise import _AS_FLOAT, NONZERO, Broadcast, Elementwise
+from trustopt._tracer.graph.guards import TruthGuard
 from trustopt._tracer.graph.linear import ALL, TAKE, Accumulate, Index, Join, Reshape, Scatter, Transpose
 from trustopt._tracer.graph.matrices import MATMUL
 from trustopt._tracer.graph.nodes import Graph, Node, Op, Passive, ancestors
@@ -93,15 +94,12 @@ def _tag(op: Op) -> Any:
 
 
 def _is_guard(node: Node) -> bool:
-    from trustopt._tracer.record.recorder import _REQUIRE_TRUTH
-
-    return node.op in _REQUIRE_TRUTH
+    return isinstance(node.op, TruthGuard)
 
 
 def _guard(node: Node) -> Kernel:
-    from trustopt._tracer.record.recorder import _REQUIRE_TRUTH
-
-    expected = bool(_REQUIRE_TRUTH.index(node.op))
+    assert isinstance(node.op, TruthGuard)
+    expected = node.op.expected
     return lambda a: a == expected
 
 

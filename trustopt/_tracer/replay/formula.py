@@ -24,13 +24,13 @@ from trustopt._tracer.graph.partials import Partials
 from trustopt._tracer.graph.reverse import pull_back
 from trustopt._tracer.graph.rounding import roundings
 from trustopt._tracer.graph.sums import SparseProduct
-from trustopt._tracer.record.recorder import Disguise
+from trustopt._tracer.instrument.calls import traceable
+from trustopt._tracer.record.recorder import ReportPlainTypes
 from trustopt._tracer.record.session import record
-from trustopt._tracer.record.traced import TracedArray
-from trustopt._tracer.record.twin.hooks import resolve
 from trustopt._tracer.replay.batching import Batched
 from trustopt._tracer.replay.program import Program
 from trustopt._tracer.replay.shared import outline_of
+from trustopt._tracer.values.traced import TracedArray
 
 Array = NDArray[Any]
 
@@ -244,10 +244,10 @@ def batched_formula(
 
     def with_traced_data(traced: TracedArray) -> Any:
         values = [traced.recorder.wrap(value.copy()[()], leaf) for value, leaf in zip(data, leaves)]
-        return resolve(fun)(traced, *values)
+        return traceable(fun)(traced, *values)
 
     try:
-        recording = record(with_traced_data, x, scalar, g, Budget(always=True), Disguise())
+        recording = record(with_traced_data, x, scalar, g, Budget(always=True), ReportPlainTypes())
     except (Unrecordable, Untraceable):
         return None
     if not _suits(recording, MOST_OPERATIONS_IN_A_BATCH) or bool(recording.output.shape) is scalar:

@@ -1,30 +1,40 @@
 """What the functions of Python, NumPy and SciPy mean for traced values, in terms of simpler calls."""
 
-from . import distributions, geometry, linear_algebra, numerics, python, selection, signals, special
+from . import distributions, geometry, linear_algebra, numerics, python, selection, signals, special, threads
 from .arrays import as_array
-from .assignment import into, ufunc_method
+from .assignment import call_with_out, ufunc_method
 from .complex_numbers import COMPLEX
-from .registry import FLAT, MEANINGS, STAND_INS, TAKE_OVER, TAKE_SEQUENCES, attempt, by_autograd, recorded
+from .registry import (
+    KEEP_SEQUENCES,
+    NUMPY_EQUIVALENTS,
+    REPLACEMENTS,
+    STAND_INS,
+    ZERO_DERIVATIVE,
+    by_autograd,
+    call_or_decline,
+    stepping_into,
+)
 
 __all__ = [
     "COMPLEX",
-    "FLAT",
-    "MEANINGS",
+    "KEEP_SEQUENCES",
+    "NUMPY_EQUIVALENTS",
+    "REPLACEMENTS",
     "STAND_INS",
-    "TAKE_OVER",
-    "TAKE_SEQUENCES",
+    "ZERO_DERIVATIVE",
     "as_array",
-    "attempt",
     "by_autograd",
+    "call_or_decline",
+    "call_with_out",
     "distributions",
     "geometry",
-    "into",
     "linear_algebra",
     "numerics",
     "python",
-    "recorded",
     "selection",
     "signals",
     "special",
+    "stepping_into",
+    "threads",
     "ufunc_method",
 ]

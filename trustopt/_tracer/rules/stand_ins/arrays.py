@@ -11,29 +11,29 @@ from autograd.numpy import numpy_wrapper
 
 from trustopt._tracer.graph.linear import join, reshape
 from trustopt._tracer.graph.number_types import from_floats, to_floats
-from trustopt._tracer.record.proxies import (
-    ADOPTED,
-    ATOMS,
+from trustopt._tracer.rules.lowering import concatenated, stacked
+from trustopt._tracer.values.proxies import (
+    LEAF_TYPES,
     NUMBERS,
+    TRACED_FORMS,
     Proxy,
     dispatch,
-    known,
+    for_output,
+    guarded_value,
     plain,
     recorder_in,
-    seen,
-    shown,
+    traced_form,
 )
-from trustopt._tracer.record.traced import Traced, TracedFloat
-from trustopt._tracer.rules.lowering import concatenated, stacked
+from trustopt._tracer.values.traced import Traced, TracedFloat
 
-from .registry import STAND_INS, TAKE_OVER, named, only_moves, stands_for, takes_over
+from .registry import REPLACEMENTS, STAND_INS, available, only_rearranges, replaces, stands_for
 
 REAL_SCALARS = NUMBERS | {TracedFloat}
 
 
 def as_array(a: Any) -> Any:
     """`np.asarray` for whatever may hold traced values. A traced number stays as it is."""
-    a = seen(a) if ADOPTED else a
+    a = traced_form(a) if TRACED_FORMS else a
     if isinstance(a, Traced):
         return a if a.recorder.is_running else np.asarray(a.value)
     if hasattr(type(a), "to_numpy"):
@@ -51,12 +51,14 @@ def as_array(a: Any) -> Any:
         values = np.array([part.value if type(part) is TracedFloat else part for part in a])
         recorder.count(values)
         return recorder.wrap(values, join(g, nodes, 0, stacked=True))
-    return dispatch(stacked, *[part if type(part) in ATOMS - {np.ndarray} else as_array(part) for part in a])
+    return dispatch(
+        stacked, *[part if type(part) in LEAF_TYPES - {np.ndarray} else as_array(part) for part in a]
+    )
 
 
 def _converted(convert: Callable[..., Any], a: Any, /, *args: Any, **kwargs: Any) -> Any:
     """For the functions that give the same numbers in another array, perhaps of another type."""
-    a, args, kwargs = as_array(a), known(args), known(kwargs)
+    a, args, kwargs = as_array(a), guarded_value(args), guarded_value(kwargs)
     value = convert(plain(a), *args, **kwargs)
     if not isinstance(a, Traced):
         return value
@@ -64,7 +66,7 @@ def _converted(convert: Callable[..., Any], a: Any, /, *args: Any, **kwargs: Any
     if dtype.hasobject:
         return a.copy()
     if dtype.kind not in "biufc":
-        return convert(shown(a), *args, **kwargs)
+        return convert(for_output(a), *args, **kwargs)
     if dtype == a.dtype and np.shape(value) == a.shape:
         return a.recorder.wrap(value, a.node, [a])
     parts = tuple([reshape(g, part, np.shape(value)) for part in to_floats(g, a.node, a.dtype)])
@@ -72,18 +74,18 @@ def _converted(convert: Callable[..., Any], a: Any, /, *args: Any, **kwargs: Any
 
 
 _CONVERSIONS = "array asarray asanyarray ascontiguousarray asfortranarray asarray_chkfinite matrix asmatrix"
-for _fun in (*named(np, _CONVERSIONS + " astype float64 float32 complex128 int64 int32"), float):
-    TAKE_OVER[_fun] = partial(_converted, _fun)
-TAKE_OVER[np.fromiter] = lambda items, dtype, count=-1: _converted(
+for _fun in (*available(np, _CONVERSIONS + " astype float64 float32 complex128 int64 int32"), float):
+    REPLACEMENTS[_fun] = partial(_converted, _fun)
+REPLACEMENTS[np.fromiter] = lambda items, dtype, count=-1: _converted(
     np.array, list(items)[: None if count < 0 else count], dtype
 )
-TAKE_OVER[numpy_wrapper._array_from_scalar_or_array.fun] = lambda args, kwargs, a: _converted(
+REPLACEMENTS[numpy_wrapper._array_from_scalar_or_array.fun] = lambda args, kwargs, a: _converted(
     np.array, a, *args, **kwargs
 )
-TAKE_OVER[numpy_wrapper.array_from_args.fun] = lambda args, kwargs, *a: _converted(
+REPLACEMENTS[numpy_wrapper.array_from_args.fun] = lambda args, kwargs, *a: _converted(
     np.array, a, *args, **kwargs
 )
-TAKE_OVER[numpy_wrapper.concatenate_args.fun] = lambda axis, *parts: dispatch(np.concatenate, parts, axis)
+REPLACEMENTS[numpy_wrapper.concatenate_args.fun] = lambda axis, *parts: dispatch(np.concatenate, parts, axis)
 STAND_INS[np.copy] = lambda a, order="K", subok=False: a
 
 
@@ -95,21 +97,21 @@ _ASK_ABOUT_FORM = (
     "shape ndim size result_type can_cast iscomplexobj isrealobj isscalar iterable zeros_like ones_like "
     "empty_like diag_indices_from triu_indices_from tril_indices_from may_share_memory shares_memory"
 )
-for _fun in named(np, _ASK_ABOUT_FORM):
-    TAKE_OVER[_fun] = partial(_on_plain_values, plain, _fun)
-for _fun in named(
+for _fun in available(np, _ASK_ABOUT_FORM):
+    REPLACEMENTS[_fun] = partial(_on_plain_values, plain, _fun)
+for _fun in available(
     np,
     "save savez savez_compressed savetxt array2string array_str array_repr format_float_positional",
 ):
-    TAKE_OVER[_fun] = partial(_on_plain_values, shown, _fun)
+    REPLACEMENTS[_fun] = partial(_on_plain_values, for_output, _fun)
 
 
-@takes_over(np.full)
+@replaces(np.full)
 def _full(shape: Any, fill_value: Any, dtype: Any = None) -> Any:
-    return dispatch(np.array, dispatch(np.broadcast_to, as_array(fill_value), known(shape)), dtype)
+    return dispatch(np.array, dispatch(np.broadcast_to, as_array(fill_value), guarded_value(shape)), dtype)
 
 
-@takes_over(np.full_like)
+@replaces(np.full_like)
 def _full_like(a: Any, fill_value: Any, dtype: Any = None, shape: Any = None) -> Any:
     like = np.empty_like(plain(a), dtype, shape=shape)
     return _full(like.shape, fill_value, like.dtype)
@@ -117,7 +119,7 @@ def _full_like(a: Any, fill_value: Any, dtype: Any = None, shape: Any = None) ->
 
 @stands_for(np.linspace)
 def _linspace(start: Any, stop: Any, num: Any = 50, endpoint: bool = True) -> Any:
-    return start + np.multiply.outer(np.linspace(0, 1, known(num), endpoint), stop - start)
+    return start + np.multiply.outer(np.linspace(0, 1, guarded_value(num), endpoint), stop - start)
 
 
 @stands_for(np.logspace)
@@ -127,16 +129,16 @@ def _logspace(start: Any, stop: Any, num: Any = 50, endpoint: bool = True, base:
 
 @stands_for(np.geomspace)
 def _geomspace(start: Any, stop: Any, num: Any = 50, endpoint: bool = True) -> Any:
-    return start * (stop / start) ** np.linspace(0, 1, known(num), endpoint)
+    return start * (stop / start) ** np.linspace(0, 1, guarded_value(num), endpoint)
 
 
-@takes_over(np.arange)
+@replaces(np.arange)
 def _arange(*args: Any) -> Any:
     """A guard holds the length."""
     start, stop, step = (*(0, *args)[len(args) > 1 :], 1)[:3]
     if not any(isinstance(plain(arg), float) for arg in args):
-        return np.arange(*known(args))
-    return start + step * np.arange(float(known(np.ceil((stop - start) / step))))
+        return np.arange(*guarded_value(args))
+    return start + step * np.arange(float(guarded_value(np.ceil((stop - start) / step))))
 
 
 @stands_for(np.concatenate, sequences=True)
@@ -187,7 +189,7 @@ STAND_INS.update({fun: partial(_in_double_precision, fun) for fun in (stacked, c
 def _split(axis_of: Callable[[Any], int], a: Any, sections: Any, axis: int | None = None) -> Any:
     axis = axis_of(a) if axis is None else axis % a.ndim
     ends = np.cumsum(
-        [len(part) for part in np.array_split(np.arange(a.shape[axis]), known(sections))]
+        [len(part) for part in np.array_split(np.arange(a.shape[axis]), guarded_value(sections))]
     ).tolist()
     return [a[(*[slice(None)] * axis, slice(start, end))] for start, end in zip([0, *ends], ends)]
 
@@ -200,5 +202,5 @@ STAND_INS[np.hsplit], STAND_INS[np.dsplit] = (
 STAND_INS[np.broadcast_arrays] = lambda *arrays, subok=False: [
     np.broadcast_to(a, np.broadcast_shapes(*map(np.shape, arrays))) for a in arrays
 ]
-only_moves(*named(np, "block delete diagflat dstack insert meshgrid resize compress extract choose"))
-only_moves(np.lib.stride_tricks.sliding_window_view)
+only_rearranges(*available(np, "block delete diagflat dstack insert meshgrid resize compress extract choose"))
+only_rearranges(np.lib.stride_tricks.sliding_window_view)

@@ -10,29 +10,29 @@ from scipy import special
 
 from trustopt._tracer.graph.elementwise import shielded
 from trustopt._tracer.graph.nodes import positions
-from trustopt._tracer.record.proxies import dispatch, known, plain, recorder_in
-from trustopt._tracer.record.traced import Traced, TracedArray, is_active
+from trustopt._tracer.values.proxies import dispatch, guarded_value, plain, recorder_in
+from trustopt._tracer.values.traced import Traced, TracedArray, is_active
 
 from .arrays import as_array
 from .numerics import running
-from .registry import takes_over
+from .registry import replaces
 
 
-@takes_over(operator.setitem)
+@replaces(operator.setitem)
 def assign(target: Any, key: Any, value: Any) -> None:
     """target[key] = value. A plain target keeps plain numbers, and is traced from now on."""
     recorder, value = recorder_in((target, key, value)), as_array(value)
     if recorder is None or not isinstance(target, (TracedArray, np.ndarray)):
-        target[known(key)] = known(value)
+        target[guarded_value(key)] = guarded_value(value)
         return
     if isinstance(key, Traced) and key.dtype == bool and key.shape == target.shape and not value.ndim:
         key, value = ..., np.where(key, value, target)  # replayed, so that the mask may change
-    key = known(tuple(map(_as_key, key)) if type(key) is tuple else _as_key(key))
+    key = guarded_value(tuple(map(_as_key, key)) if type(key) is tuple else _as_key(key))
     if type(target) is not TracedArray or not target.recorder.is_running:
         if not isinstance(value, Traced):
             plain(target)[key] = value
             return
-        target = recorder.adopt(plain(target))
+        target = recorder.start_tracing(plain(target))
     if value.dtype != target.dtype:
         value = value.astype(target.dtype)
     node = value.node if isinstance(value, Traced) else recorder.graph.constant(value.copy())
@@ -47,7 +47,7 @@ def _as_key(part: Any) -> Any:
     return part.to_numpy() if hasattr(type(part), "to_numpy") else part
 
 
-def into(out: Any, fun: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+def call_with_out(out: Any, fun: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     """A call with `out`, and perhaps with a ufunc's `where`."""
     (target,) = out if type(out) is tuple else (out,)
     if type(fun) is np.ufunc and (where := kwargs.pop("where", True)) is not True:
@@ -59,30 +59,30 @@ def into(out: Any, fun: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     return target
 
 
-@takes_over(np.copyto)
+@replaces(np.copyto)
 def _copy_to(dst: Any, src: Any, casting: str = "same_kind", where: Any = True) -> None:
     assign(dst, ..., src if where is True else np.where(where, as_array(src), dst))
 
 
-@takes_over(np.put)
+@replaces(np.put)
 def _put(a: Any, ind: Any, v: Any) -> None:
-    places = np.ravel(known(ind)) % a.size
+    places = np.ravel(guarded_value(ind)) % a.size
     assign(a, np.unravel_index(places, a.shape), dispatch(np.resize, as_array(v), places.size))
 
 
-@takes_over(np.fill_diagonal)
+@replaces(np.fill_diagonal)
 def _fill_diagonal(a: Any, val: Any) -> None:
     assign(a, np.diag_indices(min(a.shape), a.ndim), val)
 
 
-@takes_over(np.putmask)
+@replaces(np.putmask)
 def _put_mask(a: Any, mask: Any, values: Any) -> None:
     _copy_to(a, dispatch(np.resize, as_array(values), a.shape), where=mask)
 
 
-@takes_over(np.place)
+@replaces(np.place)
 def _place(arr: Any, mask: Any, vals: Any) -> None:
-    _put(arr, np.flatnonzero(known(mask)), vals)
+    _put(arr, np.flatnonzero(guarded_value(mask)), vals)
 
 
 _REDUCTIONS: dict[Any, Any] = {np.add: np.sum, np.multiply: np.prod, np.maximum: np.max, np.minimum: np.min}
@@ -97,14 +97,14 @@ def ufunc_method(ufunc: Any, method: str, args: Any, kwargs: dict[str, Any]) -> 
         a, b = map(as_array, args)
         return ufunc(np.reshape(a, a.shape + (1,) * b.ndim), b)
     if method == "at" and ufunc in (np.add, np.subtract):
-        places = positions(a.shape)[known(rest[0])]
+        places = positions(a.shape)[guarded_value(rest[0])]
         amounts = np.ravel(np.broadcast_to(as_array(rest[1]), places.shape))
         return assign(a, ..., ufunc(a, np.bincount(places.ravel(), amounts, a.size).reshape(a.shape)))
     if (
         method == "reduceat"
         and ufunc is np.add
         and np.ndim(a) == 1
-        and (np.diff(starts := known(rest[0])) > 0).all()
+        and (np.diff(starts := guarded_value(rest[0])) > 0).all()
     ):
         return np.bincount(np.searchsorted(starts, np.arange(starts[0], len(a)), "right") - 1, a[starts[0] :])
     axis = options.pop("axis", rest[0] if rest else 0)
@@ -112,4 +112,4 @@ def ufunc_method(ufunc: Any, method: str, args: Any, kwargs: dict[str, Any]) -> 
         return dispatch(_REDUCTIONS[ufunc], as_array(a), axis=axis, **options)
     if method == "accumulate" and ufunc in _REDUCTIONS and not options:
         return np.cumsum(as_array(a), axis) if ufunc is np.add else running(ufunc, as_array(a), axis)
-    return getattr(ufunc, method)(*known(args), **known(kwargs))
+    return getattr(ufunc, method)(*guarded_value(args), **guarded_value(kwargs))

@@ -12,11 +12,11 @@ from scipy import special
 from trustopt._tracer.graph.elementwise import operand
 from trustopt._tracer.graph.functions import FADDEEVA
 from trustopt._tracer.graph.number_types import from_floats, joined, to_floats
-from trustopt._tracer.record.proxies import NUMBERS, dispatch, plain, recorder_in
-from trustopt._tracer.record.traced import Traced
 from trustopt._tracer.rules.lowering import concatenated, elementwise, sparse_dot, stacked, take_at
+from trustopt._tracer.values.proxies import NUMBERS, dispatch, plain, recorder_in
+from trustopt._tracer.values.traced import Traced
 
-from .registry import StandIn, named, takes_over
+from .registry import StandIn, available, replaces
 
 COMPLEX: dict[Any, StandIn] = {}
 """Stand-ins that apply where an argument or the result is complex."""
@@ -70,12 +70,12 @@ _IN_THE_FIRST = (
     "negative positive sum mean cumsum diff reshape ravel transpose swapaxes moveaxis squeeze expand_dims "
     "atleast_1d atleast_2d broadcast_to roll tile repeat diag diagonal triu tril flipud fliplr"
 )
-COMPLEX |= {fun: partial(_linear, fun, 0, 1) for fun in (*named(np, _IN_THE_FIRST), take_at)}
+COMPLEX |= {fun: partial(_linear, fun, 0, 1) for fun in (*available(np, _IN_THE_FIRST), take_at)}
 COMPLEX |= {fun: partial(_linear, fun, 0, None) for fun in (np.add, np.subtract, stacked)}
 COMPLEX |= {fun: partial(_linear, fun, 1, None) for fun in (np.where, concatenated)}
 COMPLEX |= {
     fun: partial(_bilinear, fun)
-    for fun in (*named(np, "multiply dot matmul outer inner tensordot"), sparse_dot)
+    for fun in (*available(np, "multiply dot matmul outer inner tensordot"), sparse_dot)
 }
 
 
@@ -122,7 +122,7 @@ COMPLEX[np.angle] = lambda z, deg=False: np.arctan2(*_both(z)[::-1]) * (180 / np
 COMPLEX[np.divide] = lambda a, b: a * (join(*_reciprocal(*_both(b))) if np.iscomplexobj(b) else 1 / b)
 
 
-@takes_over(np.sign)
+@replaces(np.sign)
 def _sign(z: Any) -> Any:
     """z/|z|, which is flat only for real numbers."""
     return z / np.where(z == 0, 1.0, abs(z)) if np.iscomplexobj(plain(z)) else NotImplemented

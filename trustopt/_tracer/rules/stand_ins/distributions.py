@@ -14,12 +14,12 @@ import numpy as np
 from scipy import linalg, special
 
 from trustopt._tracer.graph.elementwise import Flat
-from trustopt._tracer.record.proxies import dispatch, known, plain, recorder_in
-from trustopt._tracer.record.traced import is_active
 from trustopt._tracer.rules.lowering import elementwise
+from trustopt._tracer.values.proxies import dispatch, guarded_value, plain, recorder_in
+from trustopt._tracer.values.traced import is_active
 
 from .arrays import as_array
-from .registry import STAND_INS, TAKE_OVER, Recipe, recorded, stands_for
+from .registry import REPLACEMENTS, STAND_INS, DeferredObject, stands_for, stepping_into
 
 _BEYOND_THE_ENDS = {"pdf": (0.0, 0.0), "pmf": (0.0, 0.0), "cdf": (0.0, 1.0), "sf": (1.0, 0.0)}
 _WITHOUT_SLOPE = Flat(lambda a: a + 0.0)
@@ -39,9 +39,9 @@ def _formula(dist: Any, name: str, z: Any, shapes: Any) -> Any:
         value = special.betainc(n - k, k + 1, 1 - p) if bare == "cdf" else special.betainc(k + 1, n - k, p)
         return np.log(value) if name != bare else value
     if _defines(dist, f"_log{bare}") and (name != bare or bare in ("pdf", "pmf")):
-        logarithm = recorded(getattr(dist, f"_log{bare}"))(z, *shapes)
+        logarithm = stepping_into(getattr(dist, f"_log{bare}"))(z, *shapes)
         return logarithm if name != bare else np.exp(logarithm)
-    value = recorded(getattr(dist, f"_{bare}"))(z, *shapes)
+    value = stepping_into(getattr(dist, f"_{bare}"))(z, *shapes)
     return np.log(value) if name != bare else value
 
 
@@ -70,13 +70,13 @@ def _probability(name: str, dist: Any, /, *given: Any, **kwargs: Any) -> Any:
         return NotImplemented
     shifted = as_array(x) if _is_just(loc, 0) else as_array(x) - loc
     z = shifted if _is_just(scale, 1) else shifted / scale
-    low, high = recorded(dist._get_support)(*shapes)
+    low, high = stepping_into(dist._get_support)(*shapes)
     # A scale cannot carry a number past 0 or infinity, so then the mask is a constant.
     is_fixed = (
         not any(map(is_active, (shifted, low, high)))
         and np.isin([*np.ravel(low), *np.ravel(high)], (0, np.inf)).all()
     )
-    probe = known(shifted) / plain(scale) if is_fixed else z
+    probe = guarded_value(shifted) / plain(scale) if is_fixed else z
     if not is_active(low) and not is_active(high) and np.all(low == -np.inf) and np.all(high == np.inf):
         inside: Any = np.True_
     elif bare == "pmf":
@@ -84,7 +84,9 @@ def _probability(name: str, dist: Any, /, *given: Any, **kwargs: Any) -> Any:
     elif hasattr(dist, "pmf"):
         inside = (probe >= low) & (probe < high)
     else:
-        inside = recorded(dist._support_mask if bare == "pdf" else dist._open_support_mask)(probe, *shapes)
+        inside = stepping_into(dist._support_mask if bare == "pdf" else dist._open_support_mask)(
+            probe, *shapes
+        )
     if recorder_in((inside,)) is None and np.all(inside):
         value = _formula(dist, name, z, shapes)
     else:
@@ -113,14 +115,14 @@ def _quantile(name: str, dist: Any, q: Any, *args: Any, **kwargs: Any) -> Any:
     shapes, loc, scale = _parameters(dist, args, kwargs)
     if not np.all((plain(q := as_array(q)) > 0) & (plain(q) < 1)):
         return NotImplemented
-    return recorded(getattr(dist, f"_{name}"))(q, *shapes) * scale + loc
+    return stepping_into(getattr(dist, f"_{name}"))(q, *shapes) * scale + loc
 
 
 def _moment(name: str, dist: Any, *args: Any, **kwargs: Any) -> Any:
     shapes, loc, scale = _parameters(dist, args, kwargs)
     if name == "median":
         return _quantile("ppf", dist, 0.5, *args, **kwargs)
-    mean, variance, *_ = recorded(dist._stats)(*shapes)
+    mean, variance, *_ = stepping_into(dist._stats)(*shapes)
     if mean is None or variance is None:
         return NotImplemented
     return (
@@ -141,7 +143,7 @@ STAND_INS |= {
 }
 
 
-class _Frozen(Recipe):
+class _Frozen(DeferredObject):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
@@ -159,7 +161,7 @@ def _frozen(dist: Any, *args: Any, **kwargs: Any) -> _Frozen:
 
 
 for _kind in ("rv_generic", "multivariate_normal_gen", "dirichlet_gen", "multinomial_gen"):
-    TAKE_OVER[f"scipy.stats.{_kind}.__call__"] = TAKE_OVER[f"scipy.stats.{_kind}.freeze"] = _frozen
+    REPLACEMENTS[f"scipy.stats.{_kind}.__call__"] = REPLACEMENTS[f"scipy.stats.{_kind}.freeze"] = _frozen
 
 
 def _normal_in_many(_: Any, x: Any, mean: Any = None, cov: Any = 1, allow_singular: bool = False) -> Any:
@@ -257,4 +259,4 @@ _DRAWS: dict[str, Any] = {
     "uniform": ("random", lambda z, low, high: low + (high - low) * z, {"low": 0.0, "high": 1.0}),
 }
 for _kind in ("Generator", "RandomState"):
-    TAKE_OVER |= {f"numpy.{_kind}.{name}": partial(_draw, *recipe) for name, recipe in _DRAWS.items()}
+    REPLACEMENTS |= {f"numpy.{_kind}.{name}": partial(_draw, *recipe) for name, recipe in _DRAWS.items()}

@@ -11,12 +11,12 @@ from scipy import special
 
 from trustopt._tracer.graph.elementwise import DISTANCE
 from trustopt._tracer.graph.functions import SINC_OF_ROOT
-from trustopt._tracer.record.moving import Codebook
-from trustopt._tracer.record.proxies import dispatch, recorder_in
 from trustopt._tracer.rules.lowering import elementwise
+from trustopt._tracer.values.codebook import Codebook
+from trustopt._tracer.values.proxies import dispatch, recorder_in
 
 from .arrays import as_array
-from .registry import STAND_INS, Recipe, stands_for, takes_over
+from .registry import STAND_INS, DeferredObject, replaces, stands_for
 
 
 def _distance(metric: Any, u: Any, v: Any, w: Any = None, p: float = 2) -> Any:
@@ -51,12 +51,12 @@ def _pdist(X: Any, metric: Any = "euclidean", *, w: Any = None, p: float = 2) ->
     return _distance(metric, as_array(X)[first], as_array(X)[second], w, p)
 
 
-@takes_over("scipy.spatial.squareform")
+@replaces("scipy.spatial.squareform")
 def _squareform(X: Any, force: str = "no", checks: bool = True) -> Any:
-    return Codebook().moved(sys.modules["scipy.spatial.distance"].squareform, X, force, checks=False)
+    return Codebook().rearranged(sys.modules["scipy.spatial.distance"].squareform, X, force, checks=False)
 
 
-class _Rotation(Recipe):
+class _Rotation(DeferredObject):
     """One rotation or a stack of them, as matrices."""
 
     def __init__(self, matrix: Any) -> None:
@@ -97,7 +97,7 @@ class _Rotation(Recipe):
         return len(self.value)
 
 
-@takes_over("scipy.spatial.Rotation.apply")
+@replaces("scipy.spatial.Rotation.apply")
 def _apply(rotation: Any, vectors: Any, inverse: bool = False) -> Any:
     matrix, vectors = (rotation.inv() if inverse else rotation).as_matrix(), as_array(vectors)
     return vectors @ matrix.T if matrix.ndim == 2 else np.sum(matrix * vectors[..., None, :], -1)
@@ -111,7 +111,7 @@ def _cross_matrix(vector: Any) -> Any:
     return np.reshape(vector @ _CROSS.reshape(3, 9), (*vector.shape[:-1], 3, 3))
 
 
-@takes_over("scipy.spatial.Rotation.from_rotvec")
+@replaces("scipy.spatial.Rotation.from_rotvec")
 def _from_rotvec(rotvec: Any, degrees: bool = False) -> _Rotation:
     """Rodrigues' formula, in the square of the angle, so that it is smooth where there is no rotation."""
     rotvec = np.deg2rad(as_array(rotvec)) if degrees else as_array(rotvec)
@@ -120,14 +120,14 @@ def _from_rotvec(rotvec: Any, degrees: bool = False) -> _Rotation:
     return _Rotation(np.eye(3) + whole * cross + half**2 / 2 * (cross @ cross))
 
 
-@takes_over("scipy.spatial.Rotation.from_quat")
+@replaces("scipy.spatial.Rotation.from_quat")
 def _from_quat(quat: Any, *, scalar_first: bool = False) -> _Rotation:
     quat = np.roll(as_array(quat), -1, -1) if scalar_first else as_array(quat)
     cross, real = _cross_matrix(quat[..., :3]), quat[..., 3, None, None]
     return _Rotation(np.eye(3) + 2 * (real * cross + cross @ cross) / np.sum(quat**2, -1)[..., None, None])
 
 
-@takes_over("scipy.spatial.Rotation.from_euler")
+@replaces("scipy.spatial.Rotation.from_euler")
 def _from_euler(seq: str, angles: Any, degrees: bool = False) -> _Rotation:
     angles, matrix = np.deg2rad(as_array(angles)) if degrees else as_array(angles), np.eye(3)
     if len(seq) == 1 and angles.shape[-1:] != (1,):

@@ -8,11 +8,19 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from trustopt._tracer.record.proxies import dispatch, known, plain, shown
 from trustopt._tracer.rules.lowering import log_determinant, take_at
+from trustopt._tracer.values.proxies import dispatch, for_output, guarded_value, plain
 
 from .arrays import as_array
-from .registry import FLAT, STAND_INS, by_autograd, named, only_moves, stands_for, takes_over
+from .registry import (
+    STAND_INS,
+    ZERO_DERIVATIVE,
+    available,
+    by_autograd,
+    only_rearranges,
+    replaces,
+    stands_for,
+)
 
 ASYMMETRY = 1e-12
 """A product such as B·Bᵀ is symmetric to this relative rounding error."""
@@ -21,13 +29,13 @@ RANK_ROUNDING = 1e-15
 MOST_BANDED_AS_DENSE, MOST_KRONECKER_UNKNOWNS = 500, 900
 """These systems are recorded as dense ones, so only up to a size at which that costs milliseconds."""
 
-only_moves(*named(linalg, "block_diag circulant hankel toeplitz"))
+only_rearranges(*available(linalg, "block_diag circulant hankel toeplitz"))
 STAND_INS[np.vdot] = lambda a, b: np.dot(np.conj(np.ravel(a)), np.ravel(b))
 STAND_INS[np.vecdot] = lambda a, b, axis=-1: np.sum(np.conj(a) * b, axis=axis)
 STAND_INS |= dict.fromkeys(
-    named(np, "matvec"), lambda a, v: np.sum(a * v[..., None, :], -1) if v.ndim > 1 else a @ v
+    available(np, "matvec"), lambda a, v: np.sum(a * v[..., None, :], -1) if v.ndim > 1 else a @ v
 )
-STAND_INS |= dict.fromkeys(named(np, "vecmat"), lambda v, a: np.sum(np.conj(v)[..., None] * a, -2))
+STAND_INS |= dict.fromkeys(available(np, "vecmat"), lambda v, a: np.sum(np.conj(v)[..., None] * a, -2))
 STAND_INS[np.trace] = lambda a, offset=0, axis1=0, axis2=1: np.sum(
     np.diagonal(a, offset, axis1, axis2), axis=-1
 )
@@ -65,7 +73,7 @@ def _svd(a: Any, full_matrices: bool = True, compute_uv: bool = True) -> Any:
 
 def _of_eigenvalues(fun: Any, a: Any) -> Any:
     """A function of a symmetric matrix. It may be symmetric at this x alone, so the tape will be tested."""
-    if a.ndim != 2 or a.dtype != float or not np.allclose(shown(a), a.value.T, rtol=ASYMMETRY, atol=0):
+    if a.ndim != 2 or a.dtype != float or not np.allclose(for_output(a), a.value.T, rtol=ASYMMETRY, atol=0):
         return NotImplemented
     values, vectors = np.linalg.eigh((a + a.T) / 2)
     return (vectors * fun(values)) @ vectors.T
@@ -125,7 +133,7 @@ def _sign_of_determinant(a: Any) -> Any:
     return np.linalg.slogdet(a)[0]
 
 
-FLAT.add(_sign_of_determinant)
+ZERO_DERIVATIVE.add(_sign_of_determinant)
 
 
 @stands_for(np.linalg.slogdet)
@@ -194,7 +202,7 @@ def _scipy_cholesky(a: Any, lower: bool = False) -> Any:
     return np.linalg.cholesky(a) if lower else _cholesky(a, upper=True)
 
 
-@takes_over(linalg.cho_factor)
+@replaces(linalg.cho_factor)
 def _cho_factor(a: Any, lower: bool = False, overwrite_a: bool = False, check_finite: bool = True) -> Any:
     """With zeros in the other triangle, whose contents SciPy leaves open."""
     return dispatch(linalg.cholesky, as_array(a), lower), lower
@@ -222,13 +230,13 @@ def _pivots(a: Any) -> Any:
     return linalg.lu_factor(a)[1]
 
 
-FLAT.add(_pivots)
+ZERO_DERIVATIVE.add(_pivots)
 
 
 @stands_for(linalg.lu_factor)
 def _lu_factor(a: Any) -> Any:
     """By Gaussian elimination, behind a guard on the pivots."""
-    pivots = known(dispatch(_pivots, a))
+    pivots = guarded_value(dispatch(_pivots, a))
     rest, packed = a[_row_order(pivots)], a.copy()
     for k in range(len(a)):
         multipliers = rest[1:, 0] / rest[0, 0]
@@ -316,7 +324,7 @@ def _signs_of_r(a: Any) -> Any:
     return np.sign(np.diag(np.linalg.qr(a, "r")))
 
 
-FLAT.add(_signs_of_r)
+ZERO_DERIVATIVE.add(_signs_of_r)
 STAND_INS[linalg.qr] = lambda a, *, mode="full", pivoting=False: (
     _qr(a, "reduced" if mode == "economic" else "complete")
     if mode in ("full", "economic") and not pivoting
@@ -339,7 +347,11 @@ STAND_INS[linalg.lstsq] = lambda a, b, cond=None: _lstsq(a, b, cond)
 
 @stands_for(np.linalg.matrix_power)
 def _matrix_power(a: Any, n: int) -> Any:
-    a, n, result = a if n >= 0 else np.linalg.inv(a), abs(known(n)), np.eye(a.shape[-1]) + np.zeros(a.shape)
+    a, n, result = (
+        a if n >= 0 else np.linalg.inv(a),
+        abs(guarded_value(n)),
+        np.eye(a.shape[-1]) + np.zeros(a.shape),
+    )
     for bit in bin(n)[2:]:
         result = result @ result @ a if bit == "1" else result @ result
     return result

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from trustopt._tracer.record.proxies import dispatch, known
 from trustopt._tracer.rules.lowering import take_at
+from trustopt._tracer.values.proxies import dispatch, guarded_value
 
 from .arrays import as_array
-from .registry import STAND_INS, named, stands_for
+from .registry import STAND_INS, available, stands_for
 
 
 def _masked(a: Any, where: Any, neutral: float) -> Any:
@@ -125,7 +125,7 @@ def _corrcoef(x: Any, y: Any = None, rowvar: bool = True) -> Any:
 
 @stands_for(np.bincount)
 def _bincount(x: Any, weights: Any, minlength: int = 0) -> Any:
-    return np.bincount(known(x), weights, minlength) if known(x) is not x else NotImplemented
+    return np.bincount(guarded_value(x), weights, minlength) if guarded_value(x) is not x else NotImplemented
 
 
 @stands_for(np.polyval)
@@ -183,7 +183,7 @@ def _trapezoids(y: Any, x: Any, dx: Any, axis: int) -> Any:
     return dx * (y[..., 1:] + y[..., :-1]) / 2
 
 
-@stands_for(*named(np, "trapezoid trapz"), "scipy.integrate.trapezoid")
+@stands_for(*available(np, "trapezoid trapz"), "scipy.integrate.trapezoid")
 def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Any:
     return np.sum(_trapezoids(y, x, dx, axis), axis=-1)
 

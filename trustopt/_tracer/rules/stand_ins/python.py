@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from trustopt._tracer.record.proxies import Proxy, dispatch, plain, recorder_in, unwrapped
-from trustopt._tracer.record.traced import TracedArray
-from trustopt._tracer.record.twin.hooks import CALLS_BACK, name_of, resolve, twin
+from trustopt._tracer.instrument.calls import TAKES_CALLBACK, instrumented, name_of, traceable
+from trustopt._tracer.values.proxies import Proxy, dispatch, plain, recorder_in, unwrapped
+from trustopt._tracer.values.traced import TracedArray
 
 from .arrays import REAL_SCALARS, as_array
 from .complex_numbers import join
-from .registry import FLAT, MEANINGS, STAND_INS, TAKE_OVER, named, takes_over
+from .registry import NUMPY_EQUIVALENTS, REPLACEMENTS, STAND_INS, ZERO_DERIVATIVE, available, replaces
 
 _OPERATORS = (
     "add:add sub:subtract mul:multiply truediv:divide floordiv:floor_divide mod:remainder pow:power "
@@ -25,17 +25,19 @@ _OPERATORS = (
     "invert:invert lt:less le:less_equal gt:greater ge:greater_equal eq:equal ne:not_equal"
 )
 for _pair in _OPERATORS.split():
-    MEANINGS[getattr(operator, f"__{_pair.partition(':')[0]}__")] = getattr(np, _pair.partition(":")[2])
+    NUMPY_EQUIVALENTS[getattr(operator, f"__{_pair.partition(':')[0]}__")] = getattr(
+        np, _pair.partition(":")[2]
+    )
 
 _AS_IN_NUMPY = (
     "exp exp2 expm1 log log1p log2 log10 sqrt cbrt pow sin cos tan asin acos atan atan2 sinh cosh tanh asinh "
     "acosh atanh fabs fmod copysign degrees radians"
 )
 for _module in (math, cmath):
-    MEANINGS |= {fun: getattr(np, fun.__name__) for fun in named(_module, _AS_IN_NUMPY)}
-MEANINGS |= {abs: np.abs, cmath.phase: np.angle, math.lgamma: special.gammaln}
-MEANINGS |= {fun: getattr(special, fun.__name__) for fun in (math.erf, math.erfc, math.gamma)}
-FLAT.update(named(math, "floor ceil trunc isnan isinf isfinite isclose"), (int, round))
+    NUMPY_EQUIVALENTS |= {fun: getattr(np, fun.__name__) for fun in available(_module, _AS_IN_NUMPY)}
+NUMPY_EQUIVALENTS |= {abs: np.abs, cmath.phase: np.angle, math.lgamma: special.gammaln}
+NUMPY_EQUIVALENTS |= {fun: getattr(special, fun.__name__) for fun in (math.erf, math.erfc, math.gamma)}
+ZERO_DERIVATIVE.update(available(math, "floor ceil trunc isnan isinf isfinite isclose"), (int, round))
 
 STAND_INS[np.log] = lambda a, base: np.log(a) / np.log(base)  # `math.log` takes a base
 STAND_INS[math.hypot] = lambda *sides: (
@@ -47,9 +49,9 @@ STAND_INS[math.prod] = lambda factors, start=1: start * np.prod(factors)
 STAND_INS[complex] = lambda real, imag=0.0: real + 1j * imag if np.iscomplexobj(real) else join(real, imag)
 STAND_INS[cmath.rect] = lambda r, phi: join(r * np.cos(phi), r * np.sin(phi))
 STAND_INS[cmath.polar] = lambda z: (abs(z), np.angle(z))
-STAND_INS |= dict.fromkeys(named(math, "sumprod"), np.dot)
-STAND_INS |= dict.fromkeys(named(math, "fma"), lambda x, y, z: x * y + z)
-STAND_INS |= {fun: getattr(np, fun.__name__) for fun in named(math, "fmax fmin")}
+STAND_INS |= dict.fromkeys(available(math, "sumprod"), np.dot)
+STAND_INS |= dict.fromkeys(available(math, "fma"), lambda x, y, z: x * y + z)
+STAND_INS |= {fun: getattr(np, fun.__name__) for fun in available(math, "fmax fmin")}
 STAND_INS |= {
     "statistics.mean": np.mean,
     "statistics.fmean": np.mean,
@@ -62,12 +64,14 @@ STAND_INS |= {
 
 
 # The function takes the same branches as it does on plain values.
-TAKE_OVER[isinstance] = lambda value, kinds: isinstance(unwrapped(value), kinds) or isinstance(value, kinds)
-TAKE_OVER[type] = lambda value: value.recorder.type_of(value) if isinstance(value, Proxy) else type(value)
-TAKE_OVER[hasattr] = lambda value, name: hasattr(unwrapped(value), name)
+REPLACEMENTS[isinstance] = lambda value, kinds: (
+    isinstance(unwrapped(value), kinds) or isinstance(value, kinds)
+)
+REPLACEMENTS[type] = lambda value: value.recorder.type_of(value) if isinstance(value, Proxy) else type(value)
+REPLACEMENTS[hasattr] = lambda value, name: hasattr(unwrapped(value), name)
 
 
-@takes_over(sum)
+@replaces(sum)
 def _sum(terms: Any, start: Any = 0) -> Any:
     """As one operation, and not one for each term."""
     is_long_list = type(terms) is list and len(terms) > 4 and REAL_SCALARS.issuperset(map(type, terms))
@@ -94,8 +98,8 @@ def _choice(condition: Any, a: Any, b: Any) -> Any:
     return chosen if isinstance(chosen, float) else float(chosen)
 
 
-MEANINGS[_choice] = np.where
-TAKE_OVER |= {max: partial(_extreme, operator.gt, np.max), min: partial(_extreme, operator.lt, np.min)}
+NUMPY_EQUIVALENTS[_choice] = np.where
+REPLACEMENTS |= {max: partial(_extreme, operator.gt, np.max), min: partial(_extreme, operator.lt, np.min)}
 
 
 def _vectorized(call: Any, /, *args: Any, **kwargs: Any) -> Any:
@@ -103,7 +107,7 @@ def _vectorized(call: Any, /, *args: Any, **kwargs: Any) -> Any:
     fun = call.__self__
     if fun.excluded or fun.signature or any(np.ndim(plain(value)) for value in kwargs.values()):
         return call(*args, **kwargs)
-    arrays, one = np.broadcast_arrays(*map(as_array, args)), resolve(fun.pyfunc)
+    arrays, one = np.broadcast_arrays(*map(as_array, args)), traceable(fun.pyfunc)
     results = [one(*items, **kwargs) for items in zip(*[np.ravel(array).tolist() for array in arrays])]
     if not results or recorder_in(results) is None:
         return call(*args, **kwargs)
@@ -119,7 +123,7 @@ def _vectorized(call: Any, /, *args: Any, **kwargs: Any) -> Any:
 
 
 def _along_axis(fun: Any, /, func1d: Any, axis: int, arr: Any, *args: Any, **kwargs: Any) -> Any:
-    moved, one = np.moveaxis(as_array(arr), axis, -1), resolve(func1d)
+    moved, one = np.moveaxis(as_array(arr), axis, -1), traceable(func1d)
     results = as_array([one(moved[place], *args, **kwargs) for place in np.ndindex(moved.shape[:-1])])
     results, outer = np.reshape(results, moved.shape[:-1] + results.shape[1:]), moved.ndim - 1
     return np.moveaxis(
@@ -129,10 +133,15 @@ def _along_axis(fun: Any, /, func1d: Any, axis: int, arr: Any, *args: Any, **kwa
 
 def _in_threads(method: Any, fun: Any, /, *args: Any, **kwargs: Any) -> Any:
     is_threaded = name_of(type(method.__self__)) == "concurrent.ThreadPoolExecutor"
-    return method(resolve(fun) if is_threaded else fun, *args, **kwargs)
+    return method(traceable(fun) if is_threaded else fun, *args, **kwargs)
 
 
-CALLS_BACK["numpy.vectorize.__call__"] = _vectorized
-CALLS_BACK["numpy.apply_along_axis"] = _along_axis
-CALLS_BACK["numpy.piecewise"] = lambda fun, /, *args, **kwargs: twin(fun._implementation)(*args, **kwargs)
-CALLS_BACK |= {"concurrent.Executor.map": _in_threads, "concurrent.ThreadPoolExecutor.submit": _in_threads}
+TAKES_CALLBACK["numpy.vectorize.__call__"] = _vectorized
+TAKES_CALLBACK["numpy.apply_along_axis"] = _along_axis
+TAKES_CALLBACK["numpy.piecewise"] = lambda fun, /, *args, **kwargs: instrumented(fun._implementation)(
+    *args, **kwargs
+)
+TAKES_CALLBACK |= {
+    "concurrent.Executor.map": _in_threads,
+    "concurrent.ThreadPoolExecutor.submit": _in_threads,
+}

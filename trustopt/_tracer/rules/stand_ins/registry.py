@@ -9,25 +9,25 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-from trustopt._tracer.record.moving import Codebook
-from trustopt._tracer.record.proxies import Proxy, mapped, plain, seen
-from trustopt._tracer.record.twin.hooks import twin
+from trustopt._tracer.instrument.calls import instrumented
+from trustopt._tracer.values.codebook import Codebook
+from trustopt._tracer.values.proxies import Proxy, map_nested, plain, traced_form
 
 StandIn = Callable[..., Any]
 
 STAND_INS: dict[Any, StandIn] = {}
 """They give the derivative. The value comes from the real function, and lists arrive as arrays."""
-TAKE_SEQUENCES: set[Any] = set()
+KEEP_SEQUENCES: set[Any] = set()
 """Those whose lists and tuples must stay as they are."""
-TAKE_OVER: dict[Any, StandIn] = {}
+REPLACEMENTS: dict[Any, StandIn] = {}
 """They run in the place of the real function, which has effects or does not return numbers."""
-MEANINGS: dict[Any, Any] = {}
+NUMPY_EQUIVALENTS: dict[Any, Any] = {}
 """For an operator or a function of `math`, the function of NumPy that does the same."""
-FLAT: set[Any] = set()
+ZERO_DERIVATIVE: set[Any] = set()
 """Functions whose derivative is 0 wherever they have one."""
 
 
-def named(module: Any, names: str) -> list[Any]:
+def available(module: Any, names: str) -> list[Any]:
     """Those of the functions that this version of the module has."""
     return [getattr(module, name) for name in names.split() if hasattr(module, name)]
 
@@ -35,26 +35,28 @@ def named(module: Any, names: str) -> list[Any]:
 def stands_for(*functions: Any, sequences: bool = False) -> Callable[[StandIn], StandIn]:
     def register(stand_in: StandIn) -> StandIn:
         STAND_INS.update(dict.fromkeys(functions, stand_in))
-        TAKE_SEQUENCES.update(functions if sequences else ())
+        KEEP_SEQUENCES.update(functions if sequences else ())
         return stand_in
 
     return register
 
 
-def takes_over(*functions: Any) -> Callable[[StandIn], StandIn]:
+def replaces(*functions: Any) -> Callable[[StandIn], StandIn]:
     def register(stand_in: StandIn) -> StandIn:
-        TAKE_OVER.update(dict.fromkeys(functions, stand_in))
+        REPLACEMENTS.update(dict.fromkeys(functions, stand_in))
         return stand_in
 
     return register
 
 
-def only_moves(*functions: Any) -> None:
+def only_rearranges(*functions: Any) -> None:
     for fun in functions:
-        TAKE_OVER[fun] = partial(lambda fun, /, *args, **kwargs: Codebook().moved(fun, *args, **kwargs), fun)
+        REPLACEMENTS[fun] = partial(
+            lambda fun, /, *args, **kwargs: Codebook().rearranged(fun, *args, **kwargs), fun
+        )
 
 
-def attempt(stand_in: StandIn, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+def call_or_decline(stand_in: StandIn, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     """The stand-in's result, or NotImplemented if it does not take these arguments."""
     try:
         return stand_in(*args, **kwargs)
@@ -64,9 +66,9 @@ def attempt(stand_in: StandIn, args: Sequence[Any], kwargs: dict[str, Any]) -> A
         return NotImplemented
 
 
-def recorded(fun: Any) -> Any:
+def stepping_into(fun: Any) -> Any:
     """A library's function as its twin. If it returns an array that it filled, that comes in traced form."""
-    return lambda *args, **kwargs: mapped(seen, twin(fun)(*args, **kwargs))
+    return lambda *args, **kwargs: map_nested(traced_form, instrumented(fun)(*args, **kwargs))
 
 
 def by_autograd(fun: Any, *args: Any) -> Any:
@@ -74,7 +76,7 @@ def by_autograd(fun: Any, *args: Any) -> Any:
     return fun(*args)
 
 
-class Recipe(Proxy):
+class DeferredObject(Proxy):
     """Stands for an object of SciPy's that was made from traced values. The real one is made only if kept."""
 
     def __init__(self, recorder: Any, make: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> None:

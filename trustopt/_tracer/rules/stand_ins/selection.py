@@ -7,30 +7,31 @@ from typing import Any
 
 import numpy as np
 
-from trustopt._tracer.record.moving import Codebook
-from trustopt._tracer.record.proxies import dispatch, known, plain, recorder_in
-from trustopt._tracer.record.traced import Traced, is_active
 from trustopt._tracer.rules.lowering import take_at
+from trustopt._tracer.values.codebook import Codebook
+from trustopt._tracer.values.proxies import dispatch, guarded_value, plain, recorder_in
+from trustopt._tracer.values.traced import Traced, is_active
 
 from .arrays import as_array
-from .registry import FLAT, STAND_INS, named, stands_for, takes_over
+from .registry import STAND_INS, ZERO_DERIVATIVE, available, replaces, stands_for
 
-FLAT.update(
-    named(np, "digitize signbit argsort lexsort isin spacing nanargmax nanargmin"), [np.linalg.matrix_rank]
+ZERO_DERIVATIVE.update(
+    available(np, "digitize signbit argsort lexsort isin spacing nanargmax nanargmin"),
+    [np.linalg.matrix_rank],
 )
 
 
-@takes_over(operator.getitem)
+@replaces(operator.getitem)
 def _getitem(a: Any, key: Any) -> Any:
     if not isinstance(a, (Traced, np.ndarray)):
         is_concatenator = type(a).__name__ in ("RClass", "CClass", "r_class", "c_class")
-        return Codebook().moved(operator.getitem, a, key) if is_concatenator else a[known(key)]
+        return Codebook().rearranged(operator.getitem, a, key) if is_concatenator else a[guarded_value(key)]
     parts = [
-        known(part) if type(part) is slice else as_array(part) if np.ndim(plain(part)) else part
+        guarded_value(part) if type(part) is slice else as_array(part) if np.ndim(plain(part)) else part
         for part in (key if type(key) is tuple else (key,))
     ]
     if recorder_in(parts) and not any(map(np.ndim, parts)) and np.ndim(plain(a)[tuple(plain(parts))]):
-        parts = known(parts)  # the result is a view, and a later write must know of what
+        parts = guarded_value(parts)  # the result is a view, and a later write must know of what
     return dispatch(take_at, a, *parts)
 
 
@@ -56,7 +57,7 @@ def _not_finite(x: Any, **replacements: Any) -> Any:
     return np.where(np.isfinite(x), 0.0, np.nan_to_num(x, **replacements))
 
 
-FLAT.add(_not_finite)
+ZERO_DERIVATIVE.add(_not_finite)
 
 
 @stands_for(np.nan_to_num)
@@ -74,7 +75,7 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
 @stands_for(np.pad)
 def _pad(array: Any, pad_width: Any, mode: str = "constant", **options: Any) -> Any:
     if mode in ("constant", "edge", "wrap", "reflect", "symmetric") and "reflect_type" not in options:
-        return Codebook().moved(np.pad, array, pad_width, mode, **options)
+        return Codebook().rearranged(np.pad, array, pad_width, mode, **options)
     return NotImplemented
 
 

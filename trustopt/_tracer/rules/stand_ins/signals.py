@@ -11,13 +11,13 @@ import numpy as np
 from scipy import linalg
 
 from trustopt._tracer.graph.functions import family
-from trustopt._tracer.record.proxies import dispatch, known, plain, recorder_in
-from trustopt._tracer.record.traced import Traced
 from trustopt._tracer.rules.lowering import elementwise
+from trustopt._tracer.values.proxies import dispatch, guarded_value, plain, recorder_in
+from trustopt._tracer.values.traced import Traced
 
 from .arrays import as_array
 from .numerics import broken_line
-from .registry import STAND_INS, TAKE_OVER, Recipe, named, stands_for
+from .registry import REPLACEMENTS, STAND_INS, DeferredObject, available, stands_for
 
 MOST_WINDOW_ELEMENTS = 20_000_000
 MOST_SAMPLES = 2000
@@ -116,7 +116,7 @@ for _name in (
     *("signal.savgol_filter", "signal.detrend", "integrate.simpson", "integrate.romb", "fft.dct", "fft.idct"),
 ):
     STAND_INS[f"scipy.{_name}"] = partial(_linear_in_the_signal, f"scipy.{_name}")
-for _fun in named(np.fft, "fft ifft rfft irfft fft2 ifft2 fftn ifftn"):
+for _fun in available(np.fft, "fft ifft rfft irfft fft2 ifft2 fftn ifftn"):
     STAND_INS[f"scipy.fft.{_fun.__name__}"] = _fun
 
 
@@ -180,19 +180,21 @@ def _splev(x: Any, tck: Any, der: int = 0) -> Any:
     return _spline_at(basis(*tck) if isinstance(tck, (tuple, list)) else tck, as_array(x), der)
 
 
-class _BSpline(Recipe):
+class _BSpline(DeferredObject):
     """With traced coefficients."""
 
     def __call__(self, x: Any, nu: int = 0) -> Any:
         knots, coefficients, degree = self._args
         coefficients, x = as_array(coefficients), as_array(x)
         return (
-            self._make(known(knots), np.eye(len(coefficients)), degree, **self._kwargs)(known(x), nu)
+            self._make(guarded_value(knots), np.eye(len(coefficients)), degree, **self._kwargs)(
+                guarded_value(x), nu
+            )
             @ coefficients
         )
 
 
-TAKE_OVER["scipy.interpolate.BSpline"] = lambda t, c, k, **options: _BSpline(
+REPLACEMENTS["scipy.interpolate.BSpline"] = lambda t, c, k, **options: _BSpline(
     recorder_in((t, c)), _public("scipy.interpolate.BSpline"), (t, c, k), options
 )
 
@@ -218,7 +220,7 @@ STAND_INS["scipy.interpolate._Interpolator1D.__call__"] = lambda line, x: (
 )
 
 
-class _Interpolant(Recipe):
+class _Interpolant(DeferredObject):
     """Through traced heights. A spline is linear in them: a sum of the splines of the unit vectors."""
 
     def __call__(self, x: Any, *args: Any, **kwargs: Any) -> Any:
@@ -247,4 +249,4 @@ def _interpolant(name: str, x: Any, y: Any, *args: Any, **kwargs: Any) -> _Inter
 
 
 for _name in ("CubicSpline", "InterpolatedUnivariateSpline", "interp1d", "make_interp_spline"):
-    TAKE_OVER[f"scipy.interpolate.{_name}"] = partial(_interpolant, f"scipy.interpolate.{_name}")
+    REPLACEMENTS[f"scipy.interpolate.{_name}"] = partial(_interpolant, f"scipy.interpolate.{_name}")

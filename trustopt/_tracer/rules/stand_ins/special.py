@@ -8,13 +8,13 @@ import numpy as np
 from scipy import special
 
 from trustopt._tracer.graph.functions import LAMBERT_W, POLYGAMMA
-from trustopt._tracer.record.proxies import dispatch, known, plain
 from trustopt._tracer.rules.lowering import elementwise
+from trustopt._tracer.values.proxies import dispatch, guarded_value, plain
 
 from .arrays import as_array
-from .registry import FLAT, STAND_INS, recorded, stands_for, takes_over
+from .registry import STAND_INS, ZERO_DERIVATIVE, replaces, stands_for, stepping_into
 
-FLAT.add(special.gammasgn)
+ZERO_DERIVATIVE.add(special.gammasgn)
 STAND_INS[special.polygamma] = lambda n, x: (
     NotImplemented if np.ndim(n) else dispatch(elementwise, POLYGAMMA(int(n)), x)
 )
@@ -37,7 +37,7 @@ STAND_INS[special.spherical_jn] = lambda n, z: np.sqrt(np.pi / (2 * z)) * specia
 STAND_INS[special.eval_legendre] = lambda n, x: (
     NotImplemented
     if np.ndim(n) or n % 1
-    else recorded(np.polynomial.legendre.legval)(x, np.eye(int(n) + 1)[-1])
+    else stepping_into(np.polynomial.legendre.legval)(x, np.eye(int(n) + 1)[-1])
 )
 
 
@@ -61,7 +61,7 @@ def _weighted_logsumexp(a: Any, axis: Any = None, b: Any = 1.0, keepdims: bool =
     )
 
 
-@takes_over("scipy._lib.apply_where", "scipy._external.apply_where")
+@replaces("scipy._lib.apply_where", "scipy._external.apply_where")
 def _apply_where(
     cond: Any, args: Any, f1: Any, f2: Any = None, *, fill_value: Any = None, xp: Any = None
 ) -> Any:
@@ -71,14 +71,14 @@ def _apply_where(
     def branch(fun: Any, counts: Any) -> Any:
         arrays = np.broadcast_arrays(counts, *map(as_array, args))
         first = np.unravel_index(np.argmax(plain(arrays[0])), arrays[0].shape)
-        return recorded(fun)(*[np.where(counts, array, array[first]) for array in arrays[1:]])
+        return stepping_into(fun)(*[np.where(counts, array, array[first]) for array in arrays[1:]])
 
-    if known(np.all(cond)):
-        return recorded(f1)(*args)
+    if guarded_value(np.all(cond)):
+        return stepping_into(f1)(*args)
     otherwise = fill_value if f2 is None else branch(f2, ~cond)
-    return np.where(cond, branch(f1, cond) if known(np.any(cond)) else 0.0, otherwise)
+    return np.where(cond, branch(f1, cond) if guarded_value(np.any(cond)) else 0.0, otherwise)
 
 
-@takes_over("scipy._lib._lazywhere")
+@replaces("scipy._lib._lazywhere")
 def _lazywhere(cond: Any, arrays: Any, f: Any, fillvalue: Any = None, f2: Any = None) -> Any:
     return _apply_where(cond, tuple(arrays), f, f2, fill_value=fillvalue)

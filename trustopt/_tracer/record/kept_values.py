@@ -23,10 +23,10 @@ from typing import Any
 
 import numpy as np
 
-from trustopt._tracer.record.proxies import ATOMS, Proxy, refilled
+from trustopt._tracer.instrument.code_cache import is_instrumented
+from trustopt._tracer.instrument.user_code import is_users_module, module_of
 from trustopt._tracer.record.snapshot import names_in
-from trustopt._tracer.record.twin.codes import is_twin
-from trustopt._tracer.record.twin.owners import is_users_module, module_of
+from trustopt._tracer.values.proxies import LEAF_TYPES, Proxy, rebuilt
 
 MOST_VISITS = 20_000
 """Beyond this many objects, a pass over the heap in compiled code is faster."""
@@ -39,7 +39,7 @@ DEEPEST_TUPLE = 20
 _IMMUTABLE: tuple[Any, ...] = (tuple, frozenset, getattr(builtins, "frozendict", tuple))
 
 
-class Leftovers:
+class KeptValues:
     def __init__(self, recorder: object, fun: object) -> None:
         self._recorder, self._fun, self._thread = recorder, fun, threading.get_ident()
         self._own_references = math.inf
@@ -71,9 +71,9 @@ class Leftovers:
         self._search_from([self._fun], MOST_VISITS_HALFWAY)
         were_kept, variables = self.were_kept, []
         for frame, _ in traceback.walk_stack(sys._getframe()):
-            if module_of(frame).endswith("capture.session"):
+            if module_of(frame).endswith("record.session"):
                 break
-            if is_twin(frame.f_code):
+            if is_instrumented(frame.f_code):
                 variables += self._cleaned_frame(frame)
         self._search_from(variables, MOST_VISITS_HALFWAY)
         self.were_kept = were_kept  # Local variables do not outlast the call.
@@ -121,10 +121,10 @@ class Leftovers:
             return value.value
         if depth and isinstance(value, _IMMUTABLE) and len(value) < MOST_VISITS:
             before = list(value.items() if isinstance(value, Mapping) else value)
-            if not ATOMS.issuperset(map(type, before)):
+            if not LEAF_TYPES.issuperset(map(type, before)):
                 parts = [self._bare(part, depth - 1) for part in before]
                 if any(new is not old for new, old in zip(parts, before)):
-                    return refilled(value, parts)
+                    return rebuilt(value, parts)
         return value
 
     def _cleaned(self, holder: Any, thorough: bool = False) -> Iterable[Any]:
@@ -210,7 +210,7 @@ class Leftovers:
         return found
 
 
-_LEAVES = ATOMS - {np.ndarray}
+_LEAVES = LEAF_TYPES - {np.ndarray}
 
 
 def _starts_with(found: object, first: object) -> bool:

@@ -21,25 +21,30 @@ from typing import Any
 
 import numpy as np
 
-from trustopt._tracer.record.proxies import (
-    ADOPTED,
-    ATOMS,
+from trustopt._tracer.instrument.code_cache import instrumented_code
+from trustopt._tracer.instrument.operators import ProxyMethod, hooks_with, watched
+from trustopt._tracer.instrument.recovery import FAILURES, comes_from_a_callback, retry_on_plain_values
+from trustopt._tracer.instrument.search_depth import (
+    ARGUMENTS,
+    converted_within,
+    recorder_within,
+    search_depth_of,
+)
+from trustopt._tracer.instrument.user_code import is_users, is_users_module, name_of
+from trustopt._tracer.values.proxies import (
+    LEAF_TYPES,
     NUMBERS,
     THIS_THREAD,
+    TRACED_FORMS,
     Proxy,
-    known,
+    guarded_value,
+    plain_if_stopped,
     recorder_in,
-    released,
-    seen,
+    traced_form,
 )
-from trustopt._tracer.record.reach import ARGUMENTS, converted_within, reach_of, recorder_within
-from trustopt._tracer.record.recovery import FAILURES, comes_from_a_twin, recovered
-from trustopt._tracer.record.traced import TracedFloat
-from trustopt._tracer.record.twin.codes import twin_code
-from trustopt._tracer.record.twin.operators import ProxyMethod, hooks_with, watched
-from trustopt._tracer.record.twin.owners import is_users, is_users_module, name_of
+from trustopt._tracer.values.traced import TracedFloat
 
-CALLS_BACK: dict[str, Callable[..., Any]] = {}
+TAKES_CALLBACK: dict[str, Callable[..., Any]] = {}
 """By `name_of`: what runs a function that may meet traced values in its callback, not in its arguments."""
 
 
@@ -49,13 +54,13 @@ class Transparent:
     function: Callable[..., Any]
 
 
-def twin(fun: Any) -> Any:
+def instrumented(fun: Any) -> Any:
     """The twin of a function or method that is written in Python. Anything else is returned as it is."""
     if type(fun) is MethodType:
-        return MethodType(twin(fun.__func__), fun.__self__)
+        return MethodType(instrumented(fun.__func__), fun.__self__)
     if type(fun) is not FunctionType:
         return fun
-    code = twin_code(fun.__code__, _HOOKS)
+    code = instrumented_code(fun.__code__, _HOOKS)
     if code is None:
         return fun
     result = FunctionType(code, fun.__globals__, fun.__name__, fun.__defaults__, fun.__closure__)
@@ -63,7 +68,7 @@ def twin(fun: Any) -> Any:
     return result
 
 
-def resolve(fun: Any) -> Any:
+def traceable(fun: Any) -> Any:
     """What a twin calls in the place of `fun`."""
     kind = type(fun)
     if kind is BuiltinFunctionType:
@@ -71,29 +76,29 @@ def resolve(fun: Any) -> Any:
             return fun
     elif kind is FunctionType:
         if is_users(fun):
-            return twin(fun)
+            return instrumented(fun)
         if fun in _UNTOUCHED:
             return fun
     elif kind is MethodType:
         if isinstance(fun.__self__, Proxy):
             return fun
         if is_users(fun.__func__):
-            return twin(fun)
+            return instrumented(fun)
     elif kind is partial:
-        return partial(resolve(fun.func), *fun.args, **fun.keywords)
+        return partial(traceable(fun.func), *fun.args, **fun.keywords)
     elif isinstance(fun, Transparent):
-        return resolve(fun.function)
+        return traceable(fun.function)
     elif isinstance(fun, type):
         if fun in _UNTOUCHED or issubclass(fun, BaseException):
             return fun
         if kind.__call__ is type.__call__ and is_users_module(fun.__module__):
-            return partial(construct, resolve, fun)
+            return partial(construct, traceable, fun)
     elif not callable(fun) or kind is ProxyMethod:
         return fun
     elif isinstance(fun, Proxy):
         return ProxyMethod(fun, "__call__", fun)
     elif type(kind.__call__) is FunctionType:
-        return resolve(MethodType(kind.__call__, fun))
+        return traceable(MethodType(kind.__call__, fun))
     return partial(_call_library, fun)
 
 
@@ -137,9 +142,9 @@ def _call_library(fun: Any, /, *args: Any, **kwargs: Any) -> Any:
             return fun(args[0])
         if type(args[0]) is TracedFloat:
             return args[0].recorder.call(fun, args, kwargs)
-    reach = reach_of(fun, args)
-    if ADOPTED:
-        args, kwargs = converted_within(reach, seen, args, kwargs)  # type: ignore[assignment]
+    reach = search_depth_of(fun, args)
+    if TRACED_FORMS:
+        args, kwargs = converted_within(reach, traced_form, args, kwargs)  # type: ignore[assignment]
     if kind is not np.ufunc:
         name = "" if kind is BuiltinFunctionType else name_of(fun)
         if name in _READS_VARIABLES:
@@ -150,15 +155,15 @@ def _call_library(fun: Any, /, *args: Any, **kwargs: Any) -> Any:
             if fun is enumerate or fun is zip:
                 return fun(*map(watched, args), **kwargs)
             if args and callable(args[0]) and any(fun is other for other in _TAKES_A_FUNCTION_FIRST):
-                return fun(resolve(args[0]), *args[1:], **kwargs)
+                return fun(traceable(args[0]), *args[1:], **kwargs)
             if (
                 args
                 and type(args[0]) in (GeneratorType, map)
                 and any(fun is other for other in _USES_ALL_ITEMS)
             ):
                 args = (list(args[0]), *args[1:])
-            if name in CALLS_BACK:
-                return _call_back(recorders[0], CALLS_BACK[name], fun, args, kwargs)
+            if name in TAKES_CALLBACK:
+                return _call_back(recorders[0], TAKES_CALLBACK[name], fun, args, kwargs)
     given = (*args, *kwargs.values()) if kwargs else args
     recorder = recorder_within(reach, given)
     if recorder is None and kind is MethodType and name.startswith("numpy."):
@@ -168,17 +173,17 @@ def _call_library(fun: Any, /, *args: Any, **kwargs: Any) -> Any:
     try:
         return fun(*args, **kwargs)
     except (TypeError, ValueError, AttributeError) as error:  # as for a traced value that lay out of reach
-        return recovered(recorder_in(given, in_dicts=False), error, fun, args, kwargs)
+        return retry_on_plain_values(recorder_in(given, in_dicts=False), error, fun, args, kwargs)
 
 
 def _call_back(recorder: Any, run: Callable[..., Any], fun: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     try:
         return run(fun, *args, **kwargs)
     except FAILURES as error:
-        if comes_from_a_twin(error):
+        if comes_from_a_callback(error):
             raise
         recorder.stop_for(error)  # First, or the callback would return traced values to the plain call.
-        return recovered(recorder, error, fun, args, kwargs)
+        return retry_on_plain_values(recorder, error, fun, args, kwargs)
 
 
 def _with_callers_variables(caller: FrameType, args: Any, kwargs: dict[str, Any]) -> dict[str, Any]:
@@ -190,14 +195,16 @@ def _with_callers_variables(caller: FrameType, args: Any, kwargs: dict[str, Any]
     for keyword, scope in ("local_dict", caller.f_locals), ("global_dict", caller.f_globals):
         if kwargs.get(keyword) is None:
             names = re.findall(r"@(\w+)" if "@" in expression else r"\w+", expression)
-            kwargs[keyword] = {name: known(seen(scope[name])) for name in names if name in scope}
+            kwargs[keyword] = {
+                name: guarded_value(traced_form(scope[name])) for name in names if name in scope
+            }
     return kwargs
 
 
 def _call_plainly(fun: Any, /, *args: Any, **kwargs: Any) -> Any:
     """A call after the recording has stopped. An argument may have been loaded before it did."""
-    if kwargs or not ATOMS.issuperset(map(type, args)):
-        args, kwargs = converted_within(ARGUMENTS, released, args, kwargs)  # type: ignore[assignment]
+    if kwargs or not LEAF_TYPES.issuperset(map(type, args)):
+        args, kwargs = converted_within(ARGUMENTS, plain_if_stopped, args, kwargs)  # type: ignore[assignment]
     return fun(*args, **kwargs)
 
 
@@ -205,7 +212,9 @@ class _Callee:
     def __getitem__(self, fun: Any) -> Any:
         if recorders := THIS_THREAD.recorders:
             recorder = recorders[0]
-            if recorder.has_let_go:  # The rest of the function runs as the original, as far as it can.
+            if (
+                recorder.has_plain_variables
+            ):  # The rest of the function runs as the original, as far as it can.
                 kind = type(fun)
                 if kind is np.ufunc or (kind is BuiltinFunctionType and fun.__self__ is math):
                     return fun
@@ -214,7 +223,7 @@ class _Callee:
             recorder.calls_until_check -= 1
             if recorder.calls_until_check < 0:
                 recorder.check_time()
-        return resolve(fun)
+        return traceable(fun)
 
 
-_HOOKS = hooks_with(_Callee(), twin, resolve)
+_HOOKS = hooks_with(_Callee(), instrumented, traceable)

@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from trustopt._tracer.record.proxies import Proxy, known, plain
-from trustopt._tracer.record.tables import (
-    CALLING_BACK,
+from trustopt._tracer.rules.pandas.tables import (
+    CALLBACK_METHODS,
     GROUPINGS,
     REDUCTIONS,
     Table,
@@ -21,7 +20,8 @@ from trustopt._tracer.record.tables import (
     method_caller,
     with_columns,
 )
-from trustopt._tracer.record.traced import Traced
+from trustopt._tracer.values.proxies import Proxy, guarded_value, plain
+from trustopt._tracer.values.traced import Traced
 
 
 class _Windows(Proxy):
@@ -30,7 +30,10 @@ class _Windows(Proxy):
     MOST_ROWS = 2000
 
     def __init__(self, kind: str, table: Table, /, *args: Any, **kwargs: Any) -> None:
-        self._table, self._of = table, operator.methodcaller(kind, *known(args), **known(kwargs))
+        self._table, self._of = (
+            table,
+            operator.methodcaller(kind, *guarded_value(args), **guarded_value(kwargs)),
+        )
         self._width = args[0] if kind == "rolling" and len(args) == 1 and not kwargs else None
         self.recorder = table.recorder
 
@@ -39,7 +42,7 @@ class _Windows(Proxy):
         return self._of(self._table.value)
 
     def __getitem__(self, key: Any) -> Any:
-        return self._of(known(self._table))[key]
+        return self._of(guarded_value(self._table))[key]
 
     def __getattr__(self, name: str) -> Callable[[], Any]:
         table, data, width = self._table, self._table.to_numpy(), self._width
@@ -53,7 +56,7 @@ class _Windows(Proxy):
             result = np.nan_to_num(matrix) @ data
             result[np.isnan(matrix).any(axis=1)] = np.nan
         else:
-            return getattr(self._of(known(table)), name)
+            return getattr(self._of(guarded_value(table)), name)
         return lambda: labelled(getattr(self._of(table.value), name)(), result)
 
 
@@ -83,10 +86,10 @@ class _Groups(Proxy):
             return partial(self._each, "agg", name)
         if name in ("cumsum", "cumprod", "diff", "pct_change"):
             return partial(self._each, "transform", name)
-        if name in CALLING_BACK:
+        if name in CALLBACK_METHODS:
             return partial(self._each, name)
         if name in ("count", "first", "get_group", "head", "last", "ngroup", "shift", "size", "tail"):
-            return partial(self._codes.moved, getattr(self._groups, name))
+            return partial(self._codes.rearranged, getattr(self._groups, name))
         if hasattr(type(self._groups), name):
             self.recorder.stop_because(f"there is no derivative rule for groupby's {name}")
             return getattr(self.value, name)
@@ -95,11 +98,11 @@ class _Groups(Proxy):
     def _each(self, how: str, /, func: Any = None, *args: Any, **kwargs: Any) -> Any:
         groups, codes, fun = self._groups, self._codes, func
         if fun is None:  # `agg(total=("y", "sum"))`
-            return codes.moved(
+            return codes.rearranged(
                 getattr(groups, how), **{name: self._callbacks(part) for name, part in kwargs.items()}
             )
         if isinstance(fun, list | dict):
-            return codes.moved(getattr(groups, how), self._callbacks(fun), *args, **kwargs)
+            return codes.rearranged(getattr(groups, how), self._callbacks(fun), *args, **kwargs)
         if (
             fun in ("sum", "mean")
             and groups.ndim == 1
@@ -111,7 +114,7 @@ class _Groups(Proxy):
                 totals: Any = np.bincount(bins, column) / (np.bincount(bins) if fun == "mean" else 1.0)
                 like, totals = (groups.first(), totals) if how == "agg" else (groups.obj, totals[bins])
                 return labelled(with_columns(like, {0: totals.value}), totals)
-        return codes.moved(getattr(groups, how), self._callbacks(fun), *args, **kwargs)
+        return codes.rearranged(getattr(groups, how), self._callbacks(fun), *args, **kwargs)
 
     def _callbacks(self, spec: Any) -> Any:
         """What `agg` takes, with a callback of the same name for each function or name of one."""
@@ -129,7 +132,10 @@ class _Groups(Proxy):
 
 
 def _groupby(table: Table, /, *args: Any, **kwargs: Any) -> _Groups:
-    codes, group = TableCodes(), operator.methodcaller("groupby", *known(args), **known(kwargs))
+    codes, group = (
+        TableCodes(),
+        operator.methodcaller("groupby", *guarded_value(args), **guarded_value(kwargs)),
+    )
     return _Groups(table.recorder, group(codes.encode(table)), codes, partial(group, table.value))
 
 

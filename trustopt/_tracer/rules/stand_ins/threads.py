@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from typing import Any
 
-from trustopt._tracer.record.twin.hooks import CALLS_BACK, resolve
+from trustopt._tracer.instrument.calls import TAKES_CALLBACK, traceable
 
 
 def _new_thread(kind: Any, /, *args: Any, **kwargs: Any) -> Any:
     if "target" in kwargs:
-        kwargs["target"] = resolve(kwargs["target"])
+        kwargs["target"] = traceable(kwargs["target"])
     return kind(*args, **kwargs)
 
 
 def _in_a_pool(method: Any, /, *args: Any, **kwargs: Any) -> Any:
     """A pool of processes must get the original, since a twin cannot be pickled."""
     if args and type(method.__self__).__name__ == "ThreadPool":
-        args = (resolve(args[0]), *args[1:])
+        args = (traceable(args[0]), *args[1:])
     return method(*args, **kwargs)
 
 
@@ -30,5 +30,5 @@ _POOL_METHODS = (
     "starmap",
     "starmap_async",
 )
-CALLS_BACK["threading.Thread"] = _new_thread
-CALLS_BACK |= {f"multiprocessing.Pool.{name}": _in_a_pool for name in _POOL_METHODS}
+TAKES_CALLBACK["threading.Thread"] = _new_thread
+TAKES_CALLBACK |= {f"multiprocessing.Pool.{name}": _in_a_pool for name in _POOL_METHODS}

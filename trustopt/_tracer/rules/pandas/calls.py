@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from trustopt._tracer.record import table_groups  # noqa: F401  (it fills the table of groupings)
-from trustopt._tracer.record.proxies import dispatch, known, mapped, plain
-from trustopt._tracer.record.tables import (
-    CALLING_BACK,
+from trustopt._tracer.instrument.calls import TAKES_CALLBACK
+from trustopt._tracer.rules.pandas import groups  # noqa: F401  (it fills the table of groupings)
+from trustopt._tracer.rules.pandas.tables import (
+    CALLBACK_METHODS,
     REDUCTIONS,
     Indexer,
     Table,
     aligned,
     is_pandas,
     labelled,
-    moved,
     numbers,
+    rearranged,
 )
-from trustopt._tracer.record.twin.hooks import CALLS_BACK
-from trustopt._tracer.rules.stand_ins import MEANINGS
+from trustopt._tracer.rules.stand_ins import NUMPY_EQUIVALENTS
+from trustopt._tracer.values.proxies import dispatch, guarded_value, map_nested, plain
 
 _AS_METHODS = {getattr(np, name): name for name in (*REDUCTIONS - {"median"}, "cumsum", "cumprod")}
 """NumPy hands these to pandas' methods, which skip missing values."""
@@ -35,14 +35,14 @@ def numerical(fun: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         defaults = {"ddof": 0} if raw in (np.std, np.var) else {}
         axis = args[1] if len(args) > 1 else kwargs.get("axis", None if args[0].ndim == 2 else 0)
         return getattr(args[0], _AS_METHODS[raw])(**{**defaults, **kwargs, "axis": axis})
-    meaning = MEANINGS.get(raw, raw)
+    meaning = NUMPY_EQUIVALENTS.get(raw, raw)
     is_elementwise = type(meaning) is np.ufunc and meaning.signature is None
     value = raw(*plain(args), **plain(kwargs))
     if meaning is np.matmul and all(hasattr(plain(arg), "iloc") for arg in args):  # `@` pairs equal labels
         left, right = args
         args = (left, right if right.index.equals(left.axes[-1]) else right.reindex(left.axes[-1]))
     arrays = [aligned(arg, value) if is_elementwise else numbers(arg) for arg in args]
-    result = dispatch(fun, *arrays, **mapped(numbers, kwargs))
+    result = dispatch(fun, *arrays, **map_nested(numbers, kwargs))
     return result if isinstance(value, (tuple, list)) else labelled(value, result)
 
 
@@ -51,19 +51,19 @@ def call(recorder: Any, fun: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     owner = getattr(fun, "__self__", None)
     if is_pandas(owner) and hasattr(owner, "iloc"):
         table = (
-            _adopted(recorder, owner)
+            _registered(recorder, owner)
             if kwargs.get("inplace") or fun.__name__ == "insert"
             else Table(owner, {}, recorder)
         )
         return getattr(table, fun.__name__)(*args, **kwargs)
     if getattr(fun, "__name__", "") in _COMPUTING:
-        return fun(*known(args), **known(kwargs))
-    return moved(fun, *args, **kwargs)
+        return fun(*guarded_value(args), **guarded_value(kwargs))
+    return rearranged(fun, *args, **kwargs)
 
 
-def _adopted(recorder: Any, original: Any) -> Table:
+def _registered(recorder: Any, original: Any) -> Table:
     table = Table(original, {}, recorder)
-    recorder.stand_in_for(original, table)
+    recorder.register_form(original, table)
     return table
 
 
@@ -72,11 +72,11 @@ def assign(recorder: Any, target: Any, key: Any, value: Any) -> None:
     if type(target) is Table:
         target[key] = value
     elif hasattr(target, "iloc"):
-        _adopted(recorder, target)[key] = value
+        _registered(recorder, target)[key] = value
     else:
-        Indexer(_adopted(recorder, target.obj), target.name)[key] = value
+        Indexer(_registered(recorder, target.obj), target.name)[key] = value
 
 
 # A plain table's `apply` may get traced values from its function.
 for _kind in ("DataFrame", "Series", "GroupBy", "DataFrameGroupBy", "SeriesGroupBy"):
-    CALLS_BACK.update({f"pandas.{_kind}.{name}": moved for name in (*CALLING_BACK, "assign")})
+    TAKES_CALLBACK.update({f"pandas.{_kind}.{name}": rearranged for name in (*CALLBACK_METHODS, "assign")})

@@ -9,19 +9,19 @@ import traceback
 from collections.abc import Iterable
 from types import FrameType
 
-from trustopt._tracer.record.twin.owners import is_installed, is_users_frame, module_of
+from trustopt._tracer.instrument.user_code import is_installed, is_users_frame, module_of
 
 _LONGEST_QUOTE = 70
 
 
-def place_of(error: BaseException | None = None) -> str:
+def location_of(error: BaseException | None = None) -> str:
     """A clause with the call, the file and the line that raised, or else that is running. It may be empty."""
     raised, link = [], error and error.__traceback__
     while link:
         raised.append((link.tb_frame, link.tb_lasti))
         link = link.tb_next
     frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
-    running = itertools.takewhile(lambda frame: not module_of(frame).endswith("capture.session"), frames)
+    running = itertools.takewhile(lambda frame: not module_of(frame).endswith("record.session"), frames)
     return _place([*reversed(raised), *[(frame, frame.f_lasti) for frame in running]])
 
 

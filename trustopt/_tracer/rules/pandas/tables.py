@@ -14,18 +14,18 @@ from typing import Any
 
 import numpy as np
 
-from trustopt._tracer.record.moving import Codebook
-from trustopt._tracer.record.proxies import (
+from trustopt._tracer.instrument.calls import is_users, traceable
+from trustopt._tracer.values.codebook import Codebook
+from trustopt._tracer.values.proxies import (
     Proxy,
     add_operators,
     dispatch,
-    known,
+    for_output,
+    guarded_value,
     plain,
     recorder_in,
-    shown,
 )
-from trustopt._tracer.record.traced import Traced
-from trustopt._tracer.record.twin.hooks import is_users, resolve
+from trustopt._tracer.values.traced import Traced
 
 
 def _names(text: str) -> frozenset[str]:
@@ -41,7 +41,7 @@ _MOVES = _names(
     "rename_axis to_list tolist transpose unstack xs"
 )
 _BY_ORDER = _names("idxmax idxmin nlargest nsmallest rank sort_values")
-CALLING_BACK = _names("agg aggregate apply map pipe transform")
+CALLBACK_METHODS = _names("agg aggregate apply map pipe transform")
 REDUCTIONS = _names("all any argmax argmin max mean median min prod std sum var")
 _ARITHMETIC = {
     name: getattr(operator, name) for name in _names("add sub mul truediv pow mod lt le gt ge eq ne")
@@ -91,7 +91,7 @@ class TableCodes(Codebook):
         return super()._encode_one(value)
 
     def callback(self, fun: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda *args, **kwargs: self.encode(resolve(fun)(*self.decode(args), **kwargs))
+        return lambda *args, **kwargs: self.encode(traceable(fun)(*self.decode(args), **kwargs))
 
     def _decode_one(self, value: Any) -> Any:
         if isinstance(value, Iterator):
@@ -131,8 +131,8 @@ def with_columns(table: Any, columns: dict[int, Any]) -> Any:
     return table
 
 
-def moved(fun: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    return TableCodes().moved(fun, *args, **kwargs)
+def rearranged(fun: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    return TableCodes().rearranged(fun, *args, **kwargs)
 
 
 def method_caller(name: str) -> Callable[..., Any]:
@@ -164,7 +164,7 @@ class Table(Proxy):
     values = property(to_numpy)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        return np.array(known(self), dtype)
+        return np.array(guarded_value(self), dtype)
 
     def __len__(self) -> int:
         return len(self.value)
@@ -182,7 +182,7 @@ class Table(Proxy):
         frame = self.value
         if type(key) is str and frame.ndim == 2 and type(k := frame.columns.get_loc(key)) is int:
             return labelled(frame[key], self._columns.get(k))
-        return moved(operator.getitem, self, key)
+        return rearranged(operator.getitem, self, key)
 
     def __setitem__(self, key: Any, value: Any) -> None:
         self.change(operator.setitem, key, value)
@@ -208,9 +208,9 @@ class Table(Proxy):
         if name in ("loc", "iloc", "at", "iat"):
             return Indexer(self, name)
         if name in _LABELS or name in _OUTPUT:
-            return found if name in _LABELS else getattr(shown(self), name)
-        if name in _MOVES or name in CALLING_BACK or name == "insert":
-            return partial(self._move, name) if name != "T" else moved(operator.attrgetter(name), self)
+            return found if name in _LABELS else getattr(for_output(self), name)
+        if name in _MOVES or name in CALLBACK_METHODS or name == "insert":
+            return partial(self._move, name) if name != "T" else rearranged(operator.attrgetter(name), self)
         if name in REDUCTIONS:
             return partial(self._reduce, name)
         if name in GROUPINGS:
@@ -219,19 +219,19 @@ class Table(Proxy):
             return partial(self._by_order, name)
         if name in _ARITHMETIC or name[1:] in _ARITHMETIC:
             return partial(self._combine, name)
-        return getattr(known(self), name)
+        return getattr(guarded_value(self), name)
 
     def _move(self, name: str, /, *args: Any, **kwargs: Any) -> Any:
         if kwargs.get("inplace") or name == "insert":
             return self.change(method_caller(name), *args, **kwargs)
-        if name in CALLING_BACK and args and type(args[0]) is np.ufunc:
+        if name in CALLBACK_METHODS and args and type(args[0]) is np.ufunc:
             return args[0](self)
         if name in ("agg", "aggregate", "apply", "transform") and not (args and callable(args[0])):
             return self._by_name(name, *args, **kwargs)
         codes = TableCodes()
-        if name in CALLING_BACK and args and callable(args[0]):
+        if name in CALLBACK_METHODS and args and callable(args[0]):
             args = (codes.callback(args[0]), *args[1:])
-        return codes.moved(method_caller(name), self, *args, **kwargs)
+        return codes.rearranged(method_caller(name), self, *args, **kwargs)
 
     def _by_name(self, how: str, func: Any = None, *args: Any, **kwargs: Any) -> Any:
         """`agg("sum")` and its kin. pandas would compute with the codes, so each name becomes a callback."""
@@ -240,14 +240,14 @@ class Table(Proxy):
         codes = TableCodes()
         if self.ndim == 1 and how.startswith("agg") and isinstance(func, list) and not (args or kwargs):
             parts = {getattr(part, "__name__", part): self.agg(part) for part in func}
-            return moved(type(self.value), parts, name=self.value.name)
+            return rearranged(type(self.value), parts, name=self.value.name)
         if self.ndim == 2 and how.startswith("agg") and isinstance(func, dict) and not (args or kwargs):
             parts = {column: self[column].agg(part) for column, part in func.items()}
             is_flat = not any(isinstance(part, list) for part in func.values())
-            return moved(getattr(sys.modules["pandas"], "Series" if is_flat else "DataFrame"), parts)
+            return rearranged(getattr(sys.modules["pandas"], "Series" if is_flat else "DataFrame"), parts)
         if callable(func):
-            return codes.moved(method_caller(how), self, codes.callback(func), *args, **kwargs)
-        return getattr(known(self), how)(func, *args, **kwargs)
+            return codes.rearranged(method_caller(how), self, codes.callback(func), *args, **kwargs)
+        return getattr(guarded_value(self), how)(func, *args, **kwargs)
 
     def _reduce(self, name: str, axis: Any = 0, skipna: bool = True, **options: Any) -> Any:
         value = getattr(self.value, name)(axis=axis, skipna=skipna, **options)
@@ -266,7 +266,7 @@ class Table(Proxy):
 
     def _by_order(self, name: str, /, *args: Any, **kwargs: Any) -> Any:
         """Behind a guard on the order of the values."""
-        known(np.argsort(self.to_numpy()))
+        guarded_value(np.argsort(self.to_numpy()))
         if name in ("idxmax", "idxmin", "rank"):
             return getattr(self.value, name)(*args, **kwargs)
         return self.iloc[getattr(self.value.reset_index(drop=True), name)(*args, **kwargs).index]
@@ -340,7 +340,7 @@ add_operators(Table)
 
 def _complete(data: Any) -> Any:
     """A frame's numbers. pandas would skip the missing ones column by column, which we do not follow."""
-    return known(data) if np.isnan(plain(data)).any() else data
+    return guarded_value(data) if np.isnan(plain(data)).any() else data
 
 
 def _axis(axis: Any) -> Any:
@@ -358,7 +358,7 @@ class Indexer(Proxy):
         return self._of(self._table.value)
 
     def __getitem__(self, key: Any) -> Any:
-        return moved(lambda table, key: self._of(table)[key], self._table, key)
+        return rearranged(lambda table, key: self._of(table)[key], self._table, key)
 
     def __setitem__(self, key: Any, value: Any) -> None:
         self._table.change(lambda table, *args: operator.setitem(self._of(table), *args), key, value)

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from trustopt._tracer.graph.nodes import positions
-from trustopt._tracer.record.proxies import Proxy, dispatch, known, mapped, seen
-from trustopt._tracer.record.traced import Traced
 from trustopt._tracer.rules.lowering import stacked
+from trustopt._tracer.values.proxies import Proxy, dispatch, guarded_value, map_nested, traced_form
+from trustopt._tracer.values.traced import Traced
 
 _FIRST_CODE = -7_340_582_619_043_841.0
 """Far from any plausible data, and small enough that the integers after it are floats."""
@@ -27,20 +27,20 @@ class Codebook:
         self._starts = [0]
 
     def encode(self, value: Any) -> Any:
-        return mapped(self._encode_one, mapped(seen, value))
+        return map_nested(self._encode_one, map_nested(traced_form, value))
 
     def _encode_one(self, value: Any) -> Any:
         if not isinstance(value, Proxy):
             return value
         if not isinstance(value, Traced) or value.dtype.kind not in "fc":
-            return known(value)
+            return guarded_value(value)
         codes = _FIRST_CODE + self._starts[-1] + positions(value.shape)
         self._entries.append(value)
         self._starts.append(self._starts[-1] + value.size)
         return np.where(np.isnan(value.value), np.nan, codes)[()]  # `dropna` must still see what is missing
 
     def decode(self, value: Any) -> Any:
-        return mapped(self._decode_one, value, numbers_too=True)
+        return map_nested(self._decode_one, value, numbers_too=True)
 
     def _decode_one(self, value: Any) -> Any:
         if isinstance(value, (float, complex)):
@@ -73,6 +73,6 @@ class Codebook:
             np.concatenate([np.ravel(entry) for entry in entries]) if last > first else np.ravel(entries[0])
         )
 
-    def moved(self, fun: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    def rearranged(self, fun: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         """fun(*args, **kwargs), for a function that does no arithmetic on them."""
         return self.decode(fun(*self.encode(args), **self.encode(kwargs)))

@@ -21,21 +21,21 @@ from trustopt._tracer.graph.functions import FUNCTIONS
 from trustopt._tracer.graph.linear import reshape
 from trustopt._tracer.graph.nodes import Node, Passive
 from trustopt._tracer.graph.opaque import OpaqueElementwise, frozen, is_real
-from trustopt._tracer.record.proxies import NUMBERS, known, plain, recorder_in, refilled
+from trustopt._tracer.instrument.calls import construct, instrumented, name_of
 from trustopt._tracer.record.recorder import Recorder
-from trustopt._tracer.record.traced import Traced, is_active
-from trustopt._tracer.record.twin.hooks import construct, name_of, twin
 from trustopt._tracer.rules.lowering import RULES, take_at
 from trustopt._tracer.rules.stand_ins import (
     COMPLEX,
-    FLAT,
-    MEANINGS,
+    NUMPY_EQUIVALENTS,
+    REPLACEMENTS,
     STAND_INS,
-    TAKE_OVER,
-    attempt,
+    ZERO_DERIVATIVE,
     by_autograd,
-    recorded,
+    call_or_decline,
+    stepping_into,
 )
+from trustopt._tracer.values.proxies import NUMBERS, guarded_value, plain, rebuilt, recorder_in
+from trustopt._tracer.values.traced import Traced, is_active
 
 _HINTS = {"check_finite", "driver", "lapack_driver", "lwork", "overwrite_a", "overwrite_ab", "overwrite_b"}
 """Keywords of scipy.linalg that choose how it computes. A stand-in must take or decline any other."""
@@ -75,11 +75,11 @@ class Call(NamedTuple):
 
 def key_of(fun: Any) -> Any:
     """The function itself or its equivalent in NumPy; or its name, if its module is not imported by us."""
-    key = MEANINGS.get(fun, fun)
-    if type(key) is np.ufunc or key in RULES or key in STAND_INS or key in TAKE_OVER:
+    key = NUMPY_EQUIVALENTS.get(fun, fun)
+    if type(key) is np.ufunc or key in RULES or key in STAND_INS or key in REPLACEMENTS:
         return key
     name = name_of(fun)
-    return name if name in STAND_INS or name in TAKE_OVER else key
+    return name if name in STAND_INS or name in REPLACEMENTS else key
 
 
 def with_owner(fun: Any, args: Sequence[Any]) -> Sequence[Any]:
@@ -93,7 +93,7 @@ def has_foreign_rule(primitive: Any) -> bool:
 
 
 def is_numerical(key: Any) -> bool:
-    if type(key) is np.ufunc or key in RULES or key in STAND_INS or key in FLAT:
+    if type(key) is np.ufunc or key in RULES or key in STAND_INS or key in ZERO_DERIVATIVE:
         return True
     return key is by_autograd or has_foreign_rule(_numpys_primitive(key))
 
@@ -108,21 +108,25 @@ def is_final(value: Any) -> bool:
     return recorder_in((value,)) is None
 
 
-def followed(fun: Any) -> Any:
+def instrumented_library_code(fun: Any) -> Any:
     """The twin of a library's function, if it is written in Python and worth following."""
     if isinstance(fun, type):
         init = fun.__init__  # type: ignore[misc]
-        return partial(construct, twin, fun) if is_ours(init) or followed(init) else None
+        return (
+            partial(construct, instrumented, fun)
+            if is_our_wrapper(init) or instrumented_library_code(init)
+            else None
+        )
     fun = getattr(fun, "_implementation", fun)
     code = fun.__func__ if type(fun) is MethodType else fun
     if type(code) is not FunctionType:
         return None
     module = f"{code.__globals__.get('__name__')}."
     is_solver = module.startswith(_SOLVERS) and not (module.startswith(_SAMPLED) or name_of(fun) in _SAMPLED)
-    return recorded(fun) if module.startswith(_FOLLOWED) and not is_solver else None
+    return stepping_into(fun) if module.startswith(_FOLLOWED) and not is_solver else None
 
 
-def is_ours(fun: Any) -> bool:
+def is_our_wrapper(fun: Any) -> bool:
     """Whether it is one of our functions that stand between the solver and the user's, which are followed."""
     code = fun.__func__ if type(fun) is MethodType else fun
     module = str(code.__globals__.get("__name__")) if type(code) is FunctionType else ""
@@ -139,27 +143,29 @@ def traced_result(call: Call) -> Any:
     if not traced:
         return value
     has_derivative = any(part.node.active for part in traced)
-    is_flat = call.key in FLAT or (call.primitive or _numpys_primitive(call.key)) in _AUTOGRADS_FLAT
+    is_flat = (
+        call.key in ZERO_DERIVATIVE or (call.primitive or _numpys_primitive(call.key)) in _AUTOGRADS_FLAT
+    )
     if is_flat or (
         has_derivative and isinstance(value, (np.ndarray, np.generic)) and value.dtype.kind in "biu"
     ):
-        routes: Sequence[Route] = (_without_derivative, _composed)
+        results: Sequence[Strategy] = (_without_derivative, _composed)
     elif has_derivative:
-        routes = (_lowered, _complex, _composed, _by_foreign_rule, _followed)
+        results = (_lowered, _complex, _composed, _by_foreign_rule, _followed)
     else:
-        routes = (_lowered, _without_derivative, _composed)
-    for route in routes:
-        result = route(call, traced)
+        results = (_lowered, _without_derivative, _composed)
+    for strategy in results:
+        result = strategy(call, traced)
         if result is not NotImplemented:
             return result
     if not has_derivative:
-        known((call.args, call.kwargs))
+        guarded_value((call.args, call.kwargs))
         return value
     name = getattr(call.args[0] if call.fun is by_autograd else call.fun, "__name__", "a function")
     recorder.refuse(f"there is no derivative rule for {name}" + _with_these_arguments(call))
 
 
-Route = Callable[[Call, list[Traced]], Any]
+Strategy = Callable[[Call, list[Traced]], Any]
 
 
 def _with_these_arguments(call: Call) -> str:
@@ -192,7 +198,7 @@ def _lowered(call: Call, traced: list[Traced]) -> Any:
     shape, nodes = getattr(value, "shape", ()), _nodes(call.args)
     if call.key is np.where or call.key is take_at:
         _shield_from_nan(call, nodes)
-    node = attempt(rule, (g, shape, *nodes), dict(zip(kwargs, _nodes(kwargs.values()))))
+    node = call_or_decline(rule, (g, shape, *nodes), dict(zip(kwargs, _nodes(kwargs.values()))))
     if node is None or node is NotImplemented or node.size != np.size(value):
         return NotImplemented
     if call.primitive in _UPDATES_IN_PLACE and not isinstance(call.args[1], Traced | None):
@@ -227,7 +233,7 @@ def _complex(call: Call, traced: list[Traced]) -> Any:
     """As real operations on the two parts."""
     if call.key not in COMPLEX or not any(map(np.iscomplexobj, plain([call.value, *call.args]))):
         return NotImplemented
-    return _paired(call, call.value, attempt(COMPLEX[call.key], call.args, call.kwargs))
+    return _paired(call, call.value, call_or_decline(COMPLEX[call.key], call.args, call.kwargs))
 
 
 def _composed(call: Call, traced: list[Traced]) -> Any:
@@ -237,12 +243,14 @@ def _composed(call: Call, traced: list[Traced]) -> Any:
     if any(name.startswith("overwrite_") and arg for name, arg in call.kwargs.items()):
         call.recorder.values_shown += 1  # The plain call may have left its answer in an array that f reads.
     kwargs = {name: arg for name, arg in call.kwargs.items() if name not in _HINTS}
-    return _paired(call, call.value, attempt(STAND_INS[call.key], with_owner(call.fun, call.args), kwargs))
+    return _paired(
+        call, call.value, call_or_decline(STAND_INS[call.key], with_owner(call.fun, call.args), kwargs)
+    )
 
 
 def _followed(call: Call, traced: list[Traced]) -> Any:
     """As the calls that the function's own code makes."""
-    fun = followed(call.fun)
+    fun = instrumented_library_code(call.fun)
     return NotImplemented if fun is None else _paired(call, call.value, fun(*call.args, **call.kwargs))
 
 
@@ -254,7 +262,7 @@ def _paired(call: Call, value: Any, result: Any) -> Any:
         parts = [_paired(call, *pair) for pair in zip(value, result, strict=True)]
         if any(part is NotImplemented for part in parts):
             return NotImplemented
-        return refilled(value, parts)
+        return rebuilt(value, parts)
     if not isinstance(result, Traced):
         return value
     if result.size != np.size(value):
@@ -358,7 +366,7 @@ def _unpacked(call: Call, node: Node) -> Any:
     for k, part in enumerate(value):
         taking = call._replace(value=part, args=(whole, k), kwargs={})
         parts.append(_unpacked(taking, _called(taking, container_take, taking.args, differentiable=True)))
-    return refilled(value, parts)
+    return rebuilt(value, parts)
 
 
 def _is_ufunc(fun: Any) -> bool:

@@ -10,22 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from trustopt._tracer.record.proxies import (
-    ADOPTED,
-    ATOMS,
+from trustopt._tracer.instrument.bytecode import OPERATOR_NAMES, Hooks
+from trustopt._tracer.instrument.recovery import FAILURES, retry_on_plain_values
+from trustopt._tracer.instrument.user_code import is_users
+from trustopt._tracer.values.proxies import (
+    LEAF_TYPES,
     NUMBERS,
+    TRACED_FORMS,
     Proxy,
-    adopted,
-    mapped,
+    for_output,
+    map_nested,
+    plain_if_stopped,
     recorder_in,
-    released,
-    seen,
-    shown,
+    registered_form,
+    traced_form,
 )
-from trustopt._tracer.record.recovery import FAILURES, recovered
-from trustopt._tracer.record.traced import TracedArray, TracedFloat
-from trustopt._tracer.record.twin.bytecode import OPERATOR_NAMES, Hooks
-from trustopt._tracer.record.twin.owners import is_users
+from trustopt._tracer.values.traced import TracedArray, TracedFloat
 
 Follow = Callable[[Any], Any]
 """Gives what is called in the place of a function."""
@@ -54,24 +54,24 @@ def _recorder_of(container: Any, *others: Any) -> Any:
 
 class _Operand:
     def __getitem__(self, value: Any) -> Any:
-        return seen(value) if ADOPTED else value
+        return traced_form(value) if TRACED_FORMS else value
 
 
 class _Iterable:
     def __getitem__(self, value: Any) -> Any:
-        return watched(seen(value) if ADOPTED else value)
+        return watched(traced_form(value) if TRACED_FORMS else value)
 
 
 def watched(value: Any) -> Any:
     """The items of a plain vector one by one, in case the loop assigns traced values to later ones."""
     if type(value) is np.ndarray and value.ndim == 1 and value.dtype.kind in "fc":
-        return ((seen(value) if ADOPTED else value)[k] for k in range(len(value)))
+        return ((traced_form(value) if TRACED_FORMS else value)[k] for k in range(len(value)))
     return value
 
 
 class _Operator:
-    def __init__(self, name: str, twin: Follow) -> None:
-        self._twin = twin
+    def __init__(self, name: str, instrumented: Follow) -> None:
+        self._instrumented = instrumented
         self._apply = getattr(operator, f"__{name}__")
         self._method = f"__{name}__"
         self._reflected_method = f"__r{name.removeprefix('i')}__"
@@ -88,17 +88,17 @@ class _Operator:
                 return self._reflected(b, a)  # NumPy's scalars would take a long way round
             return self._in_general(operands)
         except FAILURES as error:
-            return recovered(recorder_in(operands, in_dicts=False), error, self._apply, operands)
+            return retry_on_plain_values(recorder_in(operands, in_dicts=False), error, self._apply, operands)
 
     def _in_general(self, operands: tuple[Any, Any]) -> Any:
         a, b = operands
-        if ADOPTED:
-            a, b = seen(a), seen(b)
+        if TRACED_FORMS:
+            a, b = traced_form(a), traced_form(b)
         if is_users(method := getattr(type(a), self._method, None)):
-            if (result := self._twin(method)(a, b)) is not NotImplemented:
+            if (result := self._instrumented(method)(a, b)) is not NotImplemented:
                 return result
         elif isinstance(a, str):
-            return self._apply(a, shown(b))
+            return self._apply(a, for_output(b))
         elif isinstance(b, Proxy) and type(a).__module__.startswith("scipy.spatial"):
             return getattr(b, self._reflected_method)(a)  # a compiled Rotation raises, and gives b no turn
         if (_holds_numbers(a) and (recorder := recorder_in((b,)))) or (
@@ -111,77 +111,81 @@ class _Operator:
 
 
 class _GetItem:
-    def __init__(self, twin: Follow) -> None:
-        self._twin = twin
+    def __init__(self, instrumented: Follow) -> None:
+        self._instrumented = instrumented
 
     def __getitem__(self, operands: tuple[Any, Any]) -> Any:
         container, key = operands
         if type(key) is int and type(container) is np.ndarray and container.base is None:
-            return (seen(container) if id(container) in ADOPTED else container)[key]
-        if ADOPTED:
-            container = seen(_without_iterator(container))
-            key = key if type(key) is int else mapped(seen, key)
-        if type(key) not in ATOMS and _holds_numbers(container) and (recorder := recorder_in((key,))):
+            return (traced_form(container) if id(container) in TRACED_FORMS else container)[key]
+        if TRACED_FORMS:
+            container = traced_form(_without_iterator(container))
+            key = key if type(key) is int else map_nested(traced_form, key)
+        if type(key) not in LEAF_TYPES and _holds_numbers(container) and (recorder := recorder_in((key,))):
             return recorder.call(operator.getitem, (container, key), {})
         if type(container) not in _BUILT_IN and is_users(
             method := getattr(type(container), "__getitem__", None)
         ):
-            return self._twin(method)(container, key)
+            return self._instrumented(method)(container, key)
         try:
             return container[key]
         except FAILURES as error:
             if isinstance(container, dict):  # A cache must miss a traced key, so that the value is traced.
                 raise
-            return recovered(_recorder_of(container, key), error, operator.getitem, (container, key))
+            return retry_on_plain_values(
+                _recorder_of(container, key), error, operator.getitem, (container, key)
+            )
 
 
 class _SetItem:
     def __getitem__(self, operands: tuple[Any, Any, Any]) -> None:
         value, container, key = operands
-        if id(container) in ADOPTED and (traced := adopted(container)) is not None:
+        if id(container) in TRACED_FORMS and (traced := registered_form(container)) is not None:
             container = traced
         elif _holds_numbers(container):
             args = (_without_iterator(container), key, value)
-            args = mapped(seen, args) if ADOPTED else args
+            args = map_nested(traced_form, args) if TRACED_FORMS else args
             if recorder := recorder_in(args):
                 recorder.call(operator.setitem, args, {})
                 return
         try:
             container[key] = value
         except FAILURES as error:
-            recovered(_recorder_of(container, key, value), error, operator.setitem, (container, key, value))
+            retry_on_plain_values(
+                _recorder_of(container, key, value), error, operator.setitem, (container, key, value)
+            )
 
 
 class _Attribute:
-    def __init__(self, twin: Follow, resolve: Follow, name: str) -> None:
-        self._twin, self._resolve, self._name = twin, resolve, name
+    def __init__(self, instrumented: Follow, traceable: Follow, name: str) -> None:
+        self._instrumented, self._traceable, self._name = instrumented, traceable, name
         self._ordinary: type | None = None
         """The last class in which the name was found to be no property."""
 
     def __getitem__(self, owner: Any) -> Any:
-        if type(owner) is self._ordinary and id(owner) not in ADOPTED and type(owner) is not np.ndarray:
+        if type(owner) is self._ordinary and id(owner) not in TRACED_FORMS and type(owner) is not np.ndarray:
             return getattr(owner, self._name)
-        if isinstance(owner := seen(owner) if ADOPTED else owner, Proxy):
+        if isinstance(owner := traced_form(owner) if TRACED_FORMS else owner, Proxy):
             return self._of_proxy(owner)
         found = getattr(type(owner), self._name, None)
         if type(found) not in (property, functools.cached_property):
             self._ordinary = type(owner)
         if type(found) is property and is_users(found.fget):
             try:
-                return self._twin(found.fget)(owner)
+                return self._instrumented(found.fget)(owner)
             except AttributeError:
                 pass  # Python turns to `__getattr__` then
         elif type(found) is functools.cached_property and self._name not in vars(owner):
-            vars(owner)[self._name] = self._resolve(found.func)(owner)
+            vars(owner)[self._name] = self._traceable(found.func)(owner)
         return getattr(owner, self._name)
 
     def _of_proxy(self, proxy: Proxy) -> Any:
         try:
-            found = getattr(released(proxy), self._name)
+            found = getattr(plain_if_stopped(proxy), self._name)
         except FAILURES as error:
-            return recovered(proxy.recorder, error, getattr, (proxy, self._name))
+            return retry_on_plain_values(proxy.recorder, error, getattr, (proxy, self._name))
         if callable(found) and proxy.recorder.is_running and not isinstance(found, (Proxy, type)):
-            return ProxyMethod(proxy, self._name, self._resolve(found))
+            return ProxyMethod(proxy, self._name, self._traceable(found))
         return found
 
 
@@ -194,19 +198,21 @@ class ProxyMethod:
         self._owner, self._name, self._traced = owner, name, traced
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        owner = released(self._owner)
+        owner = plain_if_stopped(self._owner)
         if not isinstance(owner, Proxy):
-            return self._of(owner, *mapped(released, args), **mapped(released, kwargs))
+            return self._of(
+                owner, *map_nested(plain_if_stopped, args), **map_nested(plain_if_stopped, kwargs)
+            )
         try:
             return self._traced(*args, **kwargs)
         except FAILURES as error:
-            return recovered(owner.recorder, error, self._of, (owner, *args), kwargs)
+            return retry_on_plain_values(owner.recorder, error, self._of, (owner, *args), kwargs)
 
     def _of(self, owner: Any, /, *args: Any, **kwargs: Any) -> Any:
         return getattr(owner, self._name)(*args, **kwargs)
 
 
-def hooks_with(callee: object, twin: Follow, resolve: Follow) -> Hooks:
-    operators = [_Operator(name, twin) for name in OPERATOR_NAMES]
-    attribute = cache(partial(_Attribute, twin, resolve))
-    return Hooks(callee, _Operand(), _Iterable(), operators, _GetItem(twin), _SetItem(), attribute)
+def hooks_with(callee: object, instrumented: Follow, traceable: Follow) -> Hooks:
+    operators = [_Operator(name, instrumented) for name in OPERATOR_NAMES]
+    attribute = cache(partial(_Attribute, instrumented, traceable))
+    return Hooks(callee, _Operand(), _Iterable(), operators, _GetItem(instrumented), _SetItem(), attribute)

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 from autograd.tracer import Box
 
-from trustopt._tracer.record.memory import owner_of
+from trustopt._tracer.values.memory import owner_of
 
 FLOATS = frozenset({float, np.float64})
 NUMBERS = FLOATS | {int, np.int64}
-ATOMS = NUMBERS | {bool, complex, str, bytes, type(None), np.ndarray, np.bool_, range}
+LEAF_TYPES = NUMBERS | {bool, complex, str, bytes, type(None), np.ndarray, np.bool_, range}
 """Types that hold no traced value, so that a search need not look inside them."""
 OPERATORS = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or", "xor")
 
-ADOPTED: dict[int, tuple[Any, ...]] = {}
+TRACED_FORMS: dict[int, tuple[Any, ...]] = {}
 """Plain arrays and tables into which running recordings have written, by id, with their traced forms."""
 MIXED_RECORDINGS = "it shares traced values with another solve"
 
@@ -46,29 +46,29 @@ class Proxy:
         return self.recorder.call(fun, args, kwargs)
 
     def __str__(self) -> str:
-        return str(shown(self))
+        return str(for_output(self))
 
     def __repr__(self) -> str:
-        return repr(shown(self))
+        return repr(for_output(self))
 
     def __format__(self, spec: str) -> str:
-        return format(shown(self), spec)
+        return format(for_output(self), spec)
 
 
-def mapped(
+def map_nested(
     convert: Callable[[Any], Any], value: Any, numbers_too: bool = False, in_dicts: bool = True
 ) -> Any:
     """`convert` applied to all that lies in nested lists, tuples and dicts. What it leaves is not copied."""
-    return _mapped(convert, value, numbers_too, in_dicts, {})
+    return _map_nested(convert, value, numbers_too, in_dicts, {})
 
 
-def _mapped(
+def _map_nested(
     convert: Callable[[Any], Any], value: Any, numbers_too: bool, in_dicts: bool, met: dict[int, Any]
 ) -> Any:
     """`met` has the result for each container so far, by id, since containers may refer to each other."""
     kind = type(value)
     if kind is slice:
-        ends = [mapped(convert, end) for end in (value.start, value.stop, value.step)]
+        ends = [map_nested(convert, end) for end in (value.start, value.stop, value.step)]
         is_same = ends[0] is value.start and ends[1] is value.stop and ends[2] is value.step
         return value if is_same else slice(*ends)
     if not (kind is list or (kind is dict and in_dicts) or isinstance(value, tuple)):
@@ -77,13 +77,13 @@ def _mapped(
         met[id(value)] = value
         before = list(value.values()) if kind is dict else value
         if numbers_too or not NUMBERS.issuperset(map(type, before)):
-            parts = [_mapped(convert, part, numbers_too, in_dicts, met) for part in before]
+            parts = [_map_nested(convert, part, numbers_too, in_dicts, met) for part in before]
             if not all(map(operator.is_, parts, before)):
-                met[id(value)] = dict(zip(value, parts)) if kind is dict else refilled(value, parts)
+                met[id(value)] = dict(zip(value, parts)) if kind is dict else rebuilt(value, parts)
     return met[id(value)]
 
 
-def refilled(sequence: Any, parts: list[Any]) -> Any:
+def rebuilt(sequence: Any, parts: list[Any]) -> Any:
     """A list, tuple or named tuple of the same type, which holds these parts."""
     kind = type(sequence)
     return kind(*parts) if hasattr(kind, "_fields") else kind(parts)
@@ -93,7 +93,7 @@ def plain(value: Any) -> Any:
     """With plain values in the place of all proxies. The tape does not learn of it."""
     if isinstance(value, Proxy):
         return value.value
-    return value if type(value) in ATOMS else mapped(unwrapped, value)
+    return value if type(value) in LEAF_TYPES else map_nested(unwrapped, value)
 
 
 def unwrapped(value: Any) -> Any:
@@ -101,12 +101,12 @@ def unwrapped(value: Any) -> Any:
     return value.value if isinstance(value, Proxy) else value
 
 
-def released(value: Any) -> Any:
+def plain_if_stopped(value: Any) -> Any:
     """As `unwrapped`, but a proxy stays if its recording is still running."""
     return value.value if isinstance(value, Proxy) and not value.recorder.is_running else value
 
 
-def shown(value: Any) -> Any:
+def for_output(value: Any) -> Any:
     """The plain value, for printing or saving. It might come back into f, so the tape will be tested."""
 
     def leaf(part: Any) -> Any:
@@ -114,28 +114,30 @@ def shown(value: Any) -> Any:
             part.recorder.values_shown += 1
         return unwrapped(part)
 
-    return mapped(leaf, value)
+    return map_nested(leaf, value)
 
 
-def known(value: Any) -> Any:
+def guarded_value(value: Any) -> Any:
     """The plain value, on which the tape depends from now on. One with a derivative stops the recording."""
-    return mapped(lambda part: part.recorder.fix(part) if isinstance(part, Proxy) else part, value)
+    return map_nested(
+        lambda part: part.recorder.require_unchanged(part) if isinstance(part, Proxy) else part, value
+    )
 
 
-def seen(value: Any) -> Any:
+def traced_form(value: Any) -> Any:
     """The traced form of a plain array or table, if traced values were written to it."""
-    if id(value) in ADOPTED and (found := adopted(value)) is not None:
+    if id(value) in TRACED_FORMS and (found := registered_form(value)) is not None:
         return found
     if type(value) is np.ndarray and value.base is not None:
-        root = adopted(owner_of(value))
+        root = registered_form(owner_of(value))
         if root is not None and root.value.dtype == value.dtype:
             return root.over(value)
     return value
 
 
-def adopted(original: Any) -> Any:
+def registered_form(original: Any) -> Any:
     """The traced form of this very object in the recording that this thread works for, or None."""
-    forms = ADOPTED.get(id(original), ())
+    forms = TRACED_FORMS.get(id(original), ())
     if recorders := THIS_THREAD.recorders:
         for form in forms:
             if form.recorder in recorders:
@@ -154,7 +156,7 @@ def recorder_in(values: Iterable[Any], in_dicts: bool = True) -> Any:
     for parts in pending:
         for value in parts:
             kind = type(value)
-            if kind in ATOMS:
+            if kind in LEAF_TYPES:
                 continue
             if isinstance(value, Proxy):
                 recorder = value.recorder
@@ -166,7 +168,7 @@ def recorder_in(values: Iterable[Any], in_dicts: bool = True) -> Any:
                 if id(value) not in met:
                     met.add(id(value))
                     inner = list(value.values()) if kind is dict else value
-                    if not ATOMS.issuperset(map(type, inner)):
+                    if not LEAF_TYPES.issuperset(map(type, inner)):
                         pending.append(inner)
     return found
 

@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 from autograd.tracer import Box
 
-from trustopt._tracer.record.proxies import ATOMS, NUMBERS, Proxy, mapped, recorder_in
-from trustopt._tracer.record.twin.owners import OUTPUT_PACKAGES
+from trustopt._tracer.instrument.user_code import OUTPUT_PACKAGES
+from trustopt._tracer.values.proxies import LEAF_TYPES, NUMBERS, Proxy, map_nested, recorder_in
 
 OUTPUT = {"_csv", "_io", "_pickle", "csv", "json", "logging", "pickle", "pprint", *OUTPUT_PACKAGES}
 """Packages that show or save what they are given."""
@@ -27,7 +27,7 @@ _READ_EVERYTHING = {"autograd", "pandas", "trustopt", *OUTPUT}
 _SUBSCRIPTS = {operator.getitem, operator.setitem, operator.delitem, operator.contains}
 
 
-class Reach(Enum):
+class SearchDepth(Enum):
     ARGUMENTS = auto()
     """Only the arguments themselves."""
     ITEMS = auto()
@@ -38,10 +38,10 @@ class Reach(Enum):
     """Dicts too."""
 
 
-ARGUMENTS, ITEMS, SEQUENCES, EVERYTHING = Reach
+ARGUMENTS, ITEMS, SEQUENCES, EVERYTHING = SearchDepth
 
 
-def reach_of(fun: Any, args: Sequence[Any]) -> Reach:
+def search_depth_of(fun: Any, args: Sequence[Any]) -> SearchDepth:
     kind = type(fun)
     if kind is np.ufunc or kind is _lru_cache_wrapper:
         return SEQUENCES
@@ -53,22 +53,22 @@ def reach_of(fun: Any, args: Sequence[Any]) -> Reach:
     if fun is copy.deepcopy:
         return EVERYTHING
     module = fun.__globals__.get("__name__") if kind is FunctionType else getattr(fun, "__module__", None)
-    return _reach_in(module or type(getattr(fun, "__self__", fun)).__module__)
+    return _search_depth_in(module or type(getattr(fun, "__self__", fun)).__module__)
 
 
 @cache
-def _reach_in(module: str) -> Reach:
+def _search_depth_in(module: str) -> SearchDepth:
     package = module.partition(".")[0]
     return (
         EVERYTHING if package in _READ_EVERYTHING else SEQUENCES if package in _READ_SEQUENCES else ARGUMENTS
     )
 
 
-def recorder_within(reach: Reach, values: Sequence[Any]) -> Any:
+def recorder_within(reach: SearchDepth, values: Sequence[Any]) -> Any:
     """The recorder of a traced value that lies within reach, or None."""
     if reach is SEQUENCES:
         return recorder_in(values, in_dicts=False)
-    if reach is ITEMS and _is_sequence(values[0]) and not ATOMS.issuperset(map(type, values[0])):
+    if reach is ITEMS and _is_sequence(values[0]) and not LEAF_TYPES.issuperset(map(type, values[0])):
         values = [*values, *values[0]]
     for value in values:
         if isinstance(value, Proxy):  # That spares a search of the user's `args`, which our wrappers pass on.
@@ -77,11 +77,11 @@ def recorder_within(reach: Reach, values: Sequence[Any]) -> Any:
 
 
 def converted_within(
-    reach: Reach, convert: Callable[[Any], Any], args: Sequence[Any], kwargs: dict[str, Any]
+    reach: SearchDepth, convert: Callable[[Any], Any], args: Sequence[Any], kwargs: dict[str, Any]
 ) -> tuple[Sequence[Any], dict[str, Any]]:
     """The arguments, with `convert` applied to all that lies within reach."""
     if reach is SEQUENCES or reach is EVERYTHING:
-        convert = partial(mapped, convert, in_dicts=reach is EVERYTHING)
+        convert = partial(map_nested, convert, in_dicts=reach is EVERYTHING)
     elif reach is ITEMS and _is_sequence(args[0]) and not NUMBERS.issuperset(map(type, args[0])):
         args = list(map(convert, args[0])), *args[1:]
     return tuple(map(convert, args)), kwargs and {name: convert(arg) for name, arg in kwargs.items()}

@@ -20,15 +20,15 @@ from trustopt._core import is_finite
 from trustopt._tracer.graph import elementwise as ew
 from trustopt._tracer.graph.linear import Index
 from trustopt._tracer.graph.nodes import Node
-from trustopt._tracer.record.memory import Memory, owner_of
-from trustopt._tracer.record.proxies import (
+from trustopt._tracer.values.memory import Memory, owner_of
+from trustopt._tracer.values.proxies import (
     NUMBERS,
     Proxy,
     add_operators,
     dispatch,
-    known,
+    for_output,
+    guarded_value,
     plain,
-    shown,
 )
 
 
@@ -50,9 +50,9 @@ class Traced(Proxy, ArrayBox):
     def __init__(self, value: Any, node: Node, recorder: Any) -> None:
         self.value, self.node, self.recorder = value, node, recorder
 
-    _value = property(lambda self: shown(self))
+    _value = property(lambda self: for_output(self))
     _trace = property(lambda self: self.recorder.level)
-    _node = property(lambda self: self.recorder.mark(self))
+    _node = property(lambda self: self.recorder.autograd_node(self))
 
     shape = property(lambda self: getattr(self.value, "shape", ()), _assigning("shape"))
     ndim = property(lambda self: getattr(self.value, "ndim", 0))
@@ -70,7 +70,7 @@ class Traced(Proxy, ArrayBox):
         return self.recorder.call(operator.getitem, (self, key), {})
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
-        value = known(self)
+        value = guarded_value(self)
         # While it is traced, a write to shared memory would go unrecorded.
         return np.array(value, dtype, copy=self.recorder.is_running or copy)
 
@@ -78,24 +78,24 @@ class Traced(Proxy, ArrayBox):
         return np
 
     def __bool__(self) -> bool:
-        return bool(known(self != 0 if is_active(self) else self))
+        return bool(guarded_value(self != 0 if is_active(self) else self))
 
     def __int__(self) -> int:
-        return int(known(np.trunc(self) if is_active(self) else self))
+        return int(guarded_value(np.trunc(self) if is_active(self) else self))
 
     def __index__(self) -> int:
         operator.index(self.value)  # a float is no index, and that is no reason to give up
-        return operator.index(known(self))
+        return operator.index(guarded_value(self))
 
     def __float__(self) -> float:
-        return float(known(self))
+        return float(guarded_value(self))
 
     def __complex__(self) -> complex:
-        return complex(known(self))
+        return complex(guarded_value(self))
 
     def __hash__(self) -> int:
         """By its node, so that a cache that is keyed by x computes again, and then finds what it stored."""
-        return id(self.node) if self.node and self.node.active else hash(known(self))
+        return id(self.node) if self.node and self.node.active else hash(guarded_value(self))
 
     def __round__(self, digits: int | None = None) -> Any:
         return dispatch(round, self, digits)
@@ -104,7 +104,7 @@ class Traced(Proxy, ArrayBox):
         return self // other, self % other
 
     def __reduce__(self) -> Any:
-        return operator.getitem, ([shown(self)], 0)
+        return operator.getitem, ([for_output(self)], 0)
 
     def __copy__(self, memo: Any = None) -> Any:
         return np.copy(self) if type(self) is TracedArray else self
@@ -196,7 +196,7 @@ class TracedArray(Traced):
         return memory
 
     def view(self, of: Any = np.ndarray) -> Any:
-        return self[...] if of is np.ndarray else known(self).view(of)
+        return self[...] if of is np.ndarray else guarded_value(self).view(of)
 
     def over(self, view: Any) -> TracedArray:
         """A plain view of this array's written memory, as a traced array."""
@@ -205,7 +205,7 @@ class TracedArray(Traced):
     def __getitem__(self, key: Any) -> Any:
         recorder, kind = self.recorder, type(key)
         is_basic = kind is int or kind is slice or (kind is tuple and _BASIC.issuperset(map(type, key)))
-        if is_basic and recorder.fuel > 0 and type(self.value) is np.ndarray:
+        if is_basic and recorder.operations_until_check > 0 and type(self.value) is np.ndarray:
             memory = self.written
             if memory is not None:
                 value = self.value[key]
@@ -214,7 +214,7 @@ class TracedArray(Traced):
                 node = memory.element(int(self._shadow(memory)[key]))
                 return recorder.wrap(value, node) if node.stage else value
             if kind is int and type(value := self.value[key]) is np.float64:
-                recorder.fuel -= 1
+                recorder.operations_until_check -= 1
                 return TracedFloat(value, recorder.graph.apply(_element(key), (self._read,), ()), recorder)
             slices = key if kind is tuple else (key,)
             if self.node.real and all(map(_is_plain, slices)) and is_finite(self.value):
@@ -225,7 +225,11 @@ class TracedArray(Traced):
 
     def __setitem__(self, key: Any, value: Any) -> None:
         is_element = type(key) is int or (type(key) is tuple and NUMBERS.issuperset(map(type, key)))
-        is_ours = type(value) is TracedFloat and value.recorder is self.recorder and self.recorder.fuel > 0
+        is_ours = (
+            type(value) is TracedFloat
+            and value.recorder is self.recorder
+            and self.recorder.operations_until_check > 0
+        )
         if is_element and is_ours and self.written and self.value.dtype == float:
             self.store(key, value.value, value.node)
         else:
@@ -250,7 +254,7 @@ class TracedArray(Traced):
         if name.startswith("_") or not hasattr(self.value, name):
             raise AttributeError(f"'numpy.ndarray' object has no attribute {name!r}")
         is_layout = name in ("flags", "strides", "itemsize", "nbytes", "device", "setflags")
-        return getattr(self.value if is_layout else known(self), name)
+        return getattr(self.value if is_layout else guarded_value(self), name)
 
 
 _PLAIN = frozenset({int, type(None), type(...)})
@@ -278,20 +282,20 @@ def _add_short_cut(name: str, op: ew.Elementwise) -> None:
 
     def forward(a: TracedFloat, b: Any) -> Any:
         recorder, kind = a.recorder, type(b)
-        if recorder.fuel > 0:
+        if recorder.operations_until_check > 0:
             g = recorder.graph
             if kind in NUMBERS:
-                recorder.fuel -= 1
+                recorder.operations_until_check -= 1
                 return TracedFloat(fun(a.value, b), g.apply(op, (a.node, g.number(b)), ()), recorder)
             if kind is TracedFloat and b.recorder is recorder and a is not b and b.node.op not in ew.CONES:
-                recorder.fuel -= 1
+                recorder.operations_until_check -= 1
                 return TracedFloat(fun(a.value, b.value), g.apply(op, (a.node, b.node), ()), recorder)
         return recorder.operate(fun, a, b)
 
     def reflected(b: TracedFloat, a: Any) -> Any:
         recorder = b.recorder
-        if recorder.fuel > 0 and type(a) in NUMBERS:
-            recorder.fuel -= 1
+        if recorder.operations_until_check > 0 and type(a) in NUMBERS:
+            recorder.operations_until_check -= 1
             g = recorder.graph
             return TracedFloat(fun(a, b.value), g.apply(op, (g.number(a), b.node), ()), recorder)
         return recorder.operate(fun, a, b)
