@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -71,8 +71,10 @@ class Auditor:
     ) -> None:
         """`new_tape` records the function at a point of our choice, or raises `Unrecordable`."""
         self._fun, self._new_tape, self._domain = fun, new_tape, domain
-        self.missing_curvature = ""
+        self._missing_curvature = ""
         """Why there are no second derivatives, if a test has shown that."""
+        self._postponed: list[Callable[[], None]] = []
+        """Tests of a vector function's second derivatives, which many runs never ask for."""
         self._tested_rules: frozenset[str] = frozenset()
         self._has_tested_paths = self._has_hidden_path = False
 
@@ -104,6 +106,15 @@ class Auditor:
                 self._test_rules(tape, point, segment, " or ".join(sorted(rules)))
         self._tested_rules |= rules
 
+    def require_second_derivatives(self) -> None:
+        """Raises `Untraceable` if a rule that is not ours gives wrong second derivatives."""
+        while self._postponed:
+            with np.errstate(all="ignore"), suppress(Unrecordable):
+                self._postponed[-1]()
+            self._postponed.pop()
+        if self._missing_curvature:
+            raise Untraceable(self._missing_curvature)
+
     def _value(self, x: Vector) -> Vector:
         try:
             value = np.array(self._fun(x.copy()), float).ravel()
@@ -133,11 +144,26 @@ class Auditor:
         with replaying():
             if segment.refutes(lambda z: near(z.tobytes()).value, point.value, weighted_slopes(point)):
                 raise Untraceable(f"the derivative rule for {names} disagrees with its values")
-            if tape.scalar and tape.recording.foreign_rules:
-                # In units of the steps, so that no entry of the gradient drowns the others.
-                units = segment.half
-                curvature = point.multiplier(0)(units * irregular(units.size))
-                if segment.refutes(
-                    lambda z: units * near(z.tobytes()).gradient, units * point.gradient, curvature
-                ):
-                    self.missing_curvature = f"the rule for {names} gives wrong second derivatives"
+        if tape.recording.foreign_rules and tape.scalar:
+            self._test_second_derivatives(point, near, segment, names)
+        elif tape.recording.foreign_rules:
+            self._postponed.append(partial(self._test_weighted_sum, tape, segment, names))
+
+    def _test_weighted_sum(self, tape: Tape, segment: Segment, names: str) -> None:
+        def near(key: bytes) -> Point:
+            return tape.at(np.frombuffer(key).copy()).weighted(irregular(tape.shape[0]))
+
+        with replaying():
+            self._test_second_derivatives(near(segment.middle.tobytes()), near, segment, names)
+
+    def _test_second_derivatives(
+        self, point: Point, near: Callable[[bytes], Point], segment: Segment, names: str
+    ) -> None:
+        # In units of the steps, so that no entry of the gradient drowns the others.
+        units = segment.half
+        with replaying():
+            curvature = point.multiplier(0)(units * irregular(units.size))
+            if segment.refutes(
+                lambda z: units * near(z.tobytes()).gradient, units * point.gradient, curvature
+            ):
+                self._missing_curvature = f"the rule for {names} gives wrong second derivatives"

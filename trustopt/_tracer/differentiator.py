@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from enum import Enum, auto
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -65,6 +66,14 @@ class _Kept(NamedTuple):
     special_points: SpecialPoints
 
 
+class _Found(NamedTuple):
+    """The derivatives at one x."""
+
+    derivatives: Located | Limit
+    second_order_limit: Callable[[], Limit | None] = lambda: None
+    """For a vector function: the limit from beside x, if its second derivatives need one."""
+
+
 class _Source:
     _scalar: bool
 
@@ -119,16 +128,17 @@ class _Source:
         self.mode = Mode.PLAIN_AUTOGRAD if self._autograd_can_follow else Mode.RECORD_EACH_POINT
 
     @quietly
-    def locate(self, x: Vector, value: Vector) -> Located | Limit:
+    def locate(self, x: Vector, value: Vector) -> _Found:
         if self.mode is Mode.PLAIN_AUTOGRAD:
-            return self.plainly(x, value, OTHER_VALUE)
+            return _Found(self.plainly(x, value, OTHER_VALUE))
         try:
             self._has_moved = self._latest is not None
             point, kept = self._from_a_kept_tape(x, value) or self._from_a_new_tape(x, value)
             own = Located(point, kept.assembler)
-            limit = kept.special_points.limit_at(x, own, is_the_start=not self._has_moved)
+            limit_at = partial(kept.special_points.limit_at, x, own, is_the_start=not self._has_moved)
+            limit = limit_at(second_order=self._scalar)
             self._special_x, self._is_at_special_x = x if limit else self._special_x, limit is not None
-            return limit or own
+            return _Found(limit or own, partial(limit_at, second_order=True))
         except (Unrecordable, Untraceable) as refusal:
             if self._plain_types.turn_on():
                 return self.locate(x, value)
@@ -136,7 +146,7 @@ class _Source:
                 raise
             found = self.plainly(x, value, str(refusal))
         self.distrust_tapes()
-        return found
+        return _Found(found)
 
     def plainly(self, x: Vector, value: Vector | None, reason: str) -> Located:
         """Plain autograd's derivatives, where the replay has failed for this reason."""
@@ -218,20 +228,20 @@ class _Source:
 class _Derivatives:
     """The derivatives at one point. They stay valid, never change their arguments, and return new arrays."""
 
-    def __init__(self, source: _Source, x: Vector, value: Any) -> None:
-        self._source, self._x = source, np.array(x, dtype=float)
-        self._found = source.locate(self._x, np.asarray(value, dtype=float).ravel())
+    def __init__(self, source: _Source, x: Vector, found: Located | Limit) -> None:
+        self._source, self._x, self._found = source, x, found
         self._multiply: Product | None = None
+
+    def _plainly(self, reason: str) -> Located:
+        return self._source.plainly(self._x, None, reason)
 
     def _attempt(self, compute: Callable[[Located | Limit], T]) -> T:
         """Where a rule fails in the replay, plain autograd has the last word."""
-        if self._source.auditor.missing_curvature:
-            raise Untraceable(self._source.auditor.missing_curvature)
         try:
             with replaying():
                 return compute(self._found)
         except Unrecordable as failure:
-            found = self._source.plainly(self._x, None, str(failure))
+            found = self._plainly(str(failure))
         result = compute(found)
         self._source.distrust_tapes()
         self._found, self._multiply = found, None
@@ -256,10 +266,14 @@ class _Derivatives:
 class Expansion(_Derivatives):
     """The gradient and the Hessian of a scalar function at one point."""
 
-    def __init__(self, source: _Source, x: Vector, f: float) -> None:
-        super().__init__(source, x, f)
+    def __init__(self, source: _Source, x: Vector, found: Located | Limit) -> None:
+        super().__init__(source, x, found)
         self.gradient: Vector = self._found.gradient.copy()
         self.structure: Structure = self._found.assembler
+
+    def _attempt(self, compute: Callable[[Located | Limit], T]) -> T:
+        self._source.auditor.require_second_derivatives()
+        return super()._attempt(compute)
 
     def matrix(self) -> Matrix:
         """The symmetric H: dense, or CSR with the same index arrays at all points of one tape."""
@@ -271,8 +285,44 @@ class Expansion(_Derivatives):
         return self._attempt(lambda found: found.terms())
 
 
+class _WeightedExpansion(Expansion):
+    """The gradient and the Hessian of wᵀr, where r is a vector function."""
+
+    def __init__(self, source: _Source, x: Vector, found: Located | Limit, w: Vector) -> None:
+        super().__init__(source, x, found)
+        self._w = w
+
+    def _plainly(self, reason: str) -> Located:
+        return super()._plainly(reason).weighted(self._w)
+
+
 class Linearization(_Derivatives):
-    """The Jacobian of a vector function at one point."""
+    """The Jacobian of a vector function r at one point, and the Hessians of weighted sums of r."""
+
+    def __init__(self, source: _Source, x: Vector, r: Vector) -> None:
+        found, self._find_second_order_limit = source.locate(x, r)
+        super().__init__(source, x, found)
+        self._size = r.size
+
+    @cached_property
+    def _second_order_limit(self) -> Limit | None:
+        return self._find_second_order_limit()
+
+    @quietly
+    @np.errstate(all="ignore")
+    def curvature(self, w: Vector) -> Expansion:
+        """The derivatives of wᵀr for a fixed w: its Hessian is Σwᵢ∇²rᵢ, and its gradient is Jᵀw.
+
+        They come from the tape of r, in which w is one more input. So a new w builds nothing, and the
+        `structure` is the same for all. Raises `Untraceable` if the second derivatives would be wrong.
+        """
+        w = np.array(w, dtype=float)
+        if w.shape != (self._size,):
+            raise ValueError(f"the weights have shape {w.shape}, but the function has {self._size} values")
+        self._source.auditor.require_second_derivatives()
+        limit = self._second_order_limit
+        found = self._attempt(lambda found: (limit or found).weighted(w))
+        return _WeightedExpansion(self._source, self._x, found, w)
 
     def jacobian(self) -> Matrix:
         """J: CSR if it is large and sparse, else dense."""
@@ -290,7 +340,8 @@ class Differentiator(_Source):
 
     def at(self, x: Vector, f: float) -> Expansion:
         """`f` is the finite value of a plain call at x. Raises `Untraceable` if autograd would be wrong."""
-        return Expansion(self, x, f)
+        x = np.array(x, dtype=float)
+        return Expansion(self, x, self.locate(x, np.asarray(f, dtype=float).ravel()).derivatives)
 
     def call(self, fun: Callable[[Vector], T], x: Vector) -> T:
         """A plain call of `fun` on a copy of x, at a point whose gradient is likely to be asked for next."""
@@ -345,12 +396,12 @@ class VectorDifferentiator(_Source):
 
     def at(self, x: Vector, r: Vector) -> Linearization:
         """`r` is the finite value of a plain call at x. Raises `Untraceable` if autograd would be wrong."""
-        return Linearization(self, x, r)
+        return Linearization(self, np.array(x, dtype=float), np.asarray(r, dtype=float).ravel())
 
     @quietly
     def jacobian_beside(self, x: Vector) -> Matrix | None:
         """J so close to the latest point that no call need confirm it; None if its tape does not reach x."""
-        if not self._tapes or self.auditor.missing_curvature or self._is_at_special_x:
+        if not self._tapes or self._is_at_special_x:
             return None
         tape, assembler, _ = self._tapes[0]
         try:

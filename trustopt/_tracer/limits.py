@@ -39,6 +39,9 @@ class Located(NamedTuple):
     def terms(self) -> TermsAt | None:
         return self.assembler.terms_at(self.point)
 
+    def weighted(self, w: Vector) -> Located:
+        return Located(self.point.weighted(w), self.assembler.weighted)
+
 
 class Limit:
     """Takes the place of `own`, the derivatives that the tape has at the point itself.
@@ -77,6 +80,10 @@ class Limit:
     def terms(self) -> TermsAt | None:
         """None, since the terms of one side would speak for that side alone."""
         return None
+
+    def weighted(self, w: Vector) -> Limit:
+        sides = [side.weighted(w) for side in self._sides]
+        return Limit(self._own.weighted(w), sides, self._weights, self._errors)
 
     @np.errstate(all="ignore")
     def _slopes(self, own: Vector, sides: Sequence[Vector]) -> Vector:

@@ -69,22 +69,25 @@ class SpecialPoints:
         self._harmless: set[tuple[Any, ...]] = set()
         """The counts of ties that have proved to last, as that of `abs(x * t)` does where t is 0."""
 
-    def limit_at(self, x: Vector, own: Located, is_the_start: bool) -> Limit | None:
+    def limit_at(self, x: Vector, own: Located, is_the_start: bool, second_order: bool) -> Limit | None:
         """The derivatives from beside x, or None if the tape's own hold."""
         if not (
             any(own.point.ties) or (self._tape.has_questions and (is_the_start or _has_whole_numbers(x)))
         ):
             return None
         with np.errstate(all="ignore"), suppress(Unrecordable):
-            return self._on_a_special_point(x, own, is_the_start) or self._next_to_a_special_point(x, own)
+            limit = self._on_a_special_point(x, own, is_the_start, second_order)
+            return limit or self._next_to_a_special_point(x, own, second_order)
         return None
 
-    def _on_a_special_point(self, x: Vector, own: Located, is_the_start: bool) -> Limit | None:
+    def _on_a_special_point(
+        self, x: Vector, own: Located, is_the_start: bool, second_order: bool
+    ) -> Limit | None:
         """A branch such as `x < 1e-8` has no tie. It is sought at the start, and where a variable is 0."""
         counts = (x.size - np.count_nonzero(x), *own.point.ties)
         if not (any(counts) or (is_the_start and self._tape.has_questions)) or counts in self._harmless:
             return None
-        around = Surroundings(self._tape, x, own, generic_move(x), self._new_tape, self._domain)
+        around = Surroundings(self._tape, x, own, generic_move(x), self._new_tape, self._domain, second_order)
         here, outcomes = self._outcomes(x), []
         for z in around.pair(BESIDE):
             outcomes.append(there := self._outcomes(z))
@@ -99,7 +102,7 @@ class SpecialPoints:
         self._harmless.add(counts)
         return None
 
-    def _next_to_a_special_point(self, x: Vector, own: Located) -> Limit | None:
+    def _next_to_a_special_point(self, x: Vector, own: Located, second_order: bool) -> Limit | None:
         """A run that converges to a special point ends next to it, where the general formula is almost 0/0.
 
         Formulas have their special cases at whole numbers: a shape of 0, or an exponent of 1.
@@ -121,7 +124,7 @@ class SpecialPoints:
         if not (first and second) or (here and not here.is_isolated_between(first, second)):
             self._harmless.add(key)
             return None
-        around = Surroundings(self._tape, x, own, move, self._new_tape, self._domain)
+        around = Surroundings(self._tape, x, own, move, self._new_tape, self._domain, second_order)
         return around.extrapolated(is_on_the_point=False)
 
     def _off_the_kinks(self, around: Surroundings, lasting: float) -> Limit | None:

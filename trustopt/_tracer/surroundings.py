@@ -52,7 +52,9 @@ class Surroundings:
         move: Vector,
         new_tape: Callable[[Vector], tuple[Tape, Point]],
         domain: Box | None,
+        second_order: bool,
     ) -> None:
+        self._second_order = second_order
         self._tape, self._x, self.own, self._new_tape = tape, x, own, new_tape
         self._tapes = [(tape, own.assembler)]
         self._refusal: BaseException | None = None
@@ -89,7 +91,7 @@ class Surroundings:
         if not has_roots(self._tape.recording.nodes):
             return False
         with replaying():
-            return not is_finite(self.own.point.multiplier(0)(self._way))
+            return not is_finite(self._of_highest_order(self.own.point).multiplier(0)(self._way))
 
     def extrapolated(self, is_on_the_point: bool = True) -> Limit | None:
         """The general formula may be 0/0 at x and lose its digits nearby, so the limit is extrapolated.
@@ -152,10 +154,16 @@ class Surroundings:
             sides, np.mean([self._derivatives(side.point) for side in sides], 0), float(np.max(misses))
         )
 
+    def _of_highest_order(self, point: Point) -> Point:
+        """The second derivatives of a vector function are judged by those of a generic weighted sum."""
+        is_summed = self._second_order and not self._tape.scalar
+        return point.weighted(irregular(point.value.size)) if is_summed else point
+
     def _derivatives(self, point: Point) -> Any:
-        if not self._tape.scalar:
+        if not self._second_order:
             return self._way * weighted_slopes(point)[None]
         with replaying():
+            point = self._of_highest_order(point)
             return self._way * np.array([point.gradient, point.multiplier(0)(self._way / NEARBY)])
 
     def _is_continuous(self, far: _Sample, near: _Sample) -> bool:

@@ -99,6 +99,11 @@ class PlainPoint:
 
         return product
 
+    def weighted(self, w: Vector) -> PlainPoint:
+        """A trace of the scalar wᵀr, where r is this point's vector function."""
+        fun = self._fun
+        return PlainPoint(lambda z: anp.sum(w * anp.ravel(flat_result(fun, z))), self._x, scalar=True)
+
     def linear_map(self) -> LinearMap:
         rows = self._x.size if self._scalar else self.value.size
         passes = 3 if self._scalar else 1

@@ -20,6 +20,9 @@ KEPT_SEEDS = 1_000_000
 PATTERN_RTOL = 1e-7
 """Of the largest entry. A test product that is off by more than rounding shows a gap in the pattern."""
 
+PASSES_OF_A_HESSIAN_PRODUCT = 3
+"""In plain autograd, Hv takes about this many times the work of Jv."""
+
 Product = Callable[[Any], Any]
 
 
@@ -36,6 +39,9 @@ class Point(Protocol):
 
     def transposed(self, w: Vector) -> Vector:
         """Jᵀw."""
+
+    def weighted(self, w: Vector) -> Point:
+        """For a vector function r: the derivatives of the scalar wᵀr at the same x."""
 
 
 class LinearMap:
@@ -56,6 +62,12 @@ class LinearMap:
     def structured(self) -> StructuredHessian | StructuredJacobian | None:
         """The matrix in terms of linear maps and weights, if it has that form and is worth reading so."""
         return None
+
+    @cached_property
+    def weighted(self) -> LinearMap:
+        """For the Jacobians of r: what the Hessians of wᵀr have in common, whatever w is."""
+        n = self.shape[1]
+        return LinearMap(n, n, PASSES_OF_A_HESSIAN_PRODUCT * self._work)
 
     def search_work(self) -> float:
         """The counted work of `search`."""
@@ -102,6 +114,11 @@ class Assembler:
     def terms(self) -> StructuredHessian | None:
         structured = self._map.structured
         return structured if isinstance(structured, StructuredHessian) else None
+
+    @cached_property
+    def weighted(self) -> Assembler:
+        """For the Jacobians of r: the assembler of the Hessians of wᵀr."""
+        return Assembler(self._map.weighted, symmetric=True)
 
     def terms_at(self, point: Point) -> TermsAt | None:
         return None if self.terms is None else TermsAt(self.terms, point)
@@ -237,7 +254,7 @@ class _ByProducts:
     def _reproduces_a_product(self, matrix: sparse.csr_array, point: Point) -> bool:
         v = np.random.default_rng(0).uniform(-1, 1, matrix.shape[1])
         error = abs(matrix @ v - point.multiplier(0)(v))
-        if not np.isfinite(error).all():
+        if not np.isfinite(error).all() or not (error.any() or matrix.data.any()):
             return True  # no evidence either way: test the next matrix
         self._verified = bool(error.max() <= PATTERN_RTOL * abs(matrix.data).max(initial=0))
         return self._verified

@@ -12,6 +12,7 @@ L and W come from one array operation for each kind of step, and the solves run 
 
 from __future__ import annotations
 
+import copy
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -28,7 +29,7 @@ from trustopt._tracer.graph.linear import Index, Join, padded
 from trustopt._tracer.graph.nodes import CONSTANT, POINT, Graph, Node, Op, Recording, ancestors, positions
 from trustopt._tracer.graph.reverse import pull_back
 from trustopt._tracer.process import quietly
-from trustopt._tracer.replay.assembly import Point, Product
+from trustopt._tracer.replay.assembly import LinearMap, Point, Product
 from trustopt._tracer.replay.program import JITTER, Program
 from trustopt._tracer.replay.replay import Tape
 from trustopt._tracer.sparsity.patterns import TooFull, bounded_product, entry_limit, incidence
@@ -247,7 +248,15 @@ class LoopTape(Tape):
             begin += len(args)
         triangle = self._triangle.matrix([self._fixed_entries, *self._partials(*operands)])
         triangle.data *= errors
-        return _LoopPoint(self, triangle, operands, values[begin].ravel(), values[begin + 1 :])
+        point = _LoopPoint(self, triangle, operands, values[begin].ravel(), values[begin + 1 :])
+        return point.weighted(np.ones(1)) if self.scalar else point
+
+    @cached_property
+    def weighted(self) -> LinearMap:
+        """The same tape serves for wᵀr, since w only seeds the cotangents."""
+        tape = copy.copy(self)
+        tape.scalar, tape.shape, tape._curvature = True, (self.shape[1], self.shape[1]), self._curvature
+        return tape
 
     def jittered_gradient(self, x: Vector, sample: int) -> Vector:
         errors = 1 + JITTER * np.random.default_rng(sample).normal(size=self._triangle.rows.size)
@@ -288,6 +297,8 @@ class LoopTape(Tape):
 
 
 class _LoopPoint:
+    gradient: Vector
+
     def __init__(
         self,
         tape: LoopTape,
@@ -304,9 +315,11 @@ class _LoopPoint:
             self._triangle.eliminate_zeros()
         elif tape.size <= LARGEST_FACTORED:
             self._factor = splu(triangle, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
-        if tape.scalar:
-            self._cotangents = self._backwards(self._placed(np.ones(1), tape.outputs))
-            self.gradient = self._cotangents[: tape.shape[1]]
+        self._cotangents: Vector | None = None
+
+    def weighted(self, w: Vector) -> _LoopPoint:
+        cotangents = self._backwards(self._placed(w, self._tape.outputs))
+        return altered(self, _cotangents=cotangents, gradient=cotangents[: self._tape.shape[1]])
 
     def _placed(self, part: Any, place: slice) -> Any:
         z = np.zeros((self._tape.size, *part.shape[1:]), order="F")
@@ -335,7 +348,9 @@ class _LoopPoint:
         def product(v: Any) -> Any:
             z = self._forwards(self._placed(v.T, variables))
             return (
-                self._backwards(self._curvature @ z)[variables] if tape.scalar else z[tape.outputs]
+                self._backwards(self._curvature @ z)[variables]
+                if self._cotangents is not None
+                else z[tape.outputs]
             ).T.copy()
 
         return product

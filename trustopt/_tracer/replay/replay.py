@@ -11,12 +11,13 @@ from scipy import sparse
 
 from trustopt._core import SMALL, Vector
 from trustopt._tracer.graph.decisions import Decisions
-from trustopt._tracer.graph.elementwise import ONE, Scaled, in_full
+from trustopt._tracer.graph.elementwise import MULTIPLY, ONE, Scaled, in_full
 from trustopt._tracer.graph.forward import Tangents
 from trustopt._tracer.graph.matrices import MATMUL
 from trustopt._tracer.graph.nodes import DIRECTION, POINT, Node, Recording, ancestors
 from trustopt._tracer.graph.opaque import Opaque
 from trustopt._tracer.graph.reverse import pull_back
+from trustopt._tracer.graph.sums import total
 from trustopt._tracer.process import collector_paused, quietly
 from trustopt._tracer.replay.assembly import LinearMap, Point, Product
 from trustopt._tracer.replay.blocks import compiled, long_axis
@@ -111,7 +112,7 @@ class ArrayTape(Tape):
 
     def __init__(self, recording: Recording, scalar: bool, data: Sequence[Node] = ()) -> None:
         super().__init__(recording, scalar)
-        self._fused = fused(recording)
+        self._fused, self._is_slight = fused(recording), is_slight(recording)
         g, x, output = recording.graph, recording.x, self._fused.output
         self._cotangents: dict[Node, Scaled] = {}
         self._differentiated = output
@@ -121,7 +122,7 @@ class ArrayTape(Tape):
         nodes = ancestors(results) if scalar else self._fused.nodes
         self._nodes, self._inputs = nodes, [x, *data]
         hold_freed_pages(nodes)
-        self._kept = [*self._inputs, *worth_keeping(nodes)]
+        self._kept = list(dict.fromkeys([*self._inputs, *worth_keeping(nodes)]))
         decisions = Decisions.among(g, self._fused.nodes)
         self.has_questions = bool(decisions.questions)
         self._first = compiled(self._inputs, [*self._kept, *results, *decisions.tie_counts(g)])
@@ -162,6 +163,19 @@ class ArrayTape(Tape):
         return _Linear(w, in_full(g, pull_back(g, output, (1.0, w), [x])[0], x.shape), self._kept)
 
     @cached_property
+    @collector_paused
+    @np.errstate(all="ignore")
+    def weighted(self) -> ArrayTape:
+        """The tape of wᵀr. Its inputs are the values that a point of this tape keeps, and then w."""
+        g, r = self.recording.graph.branch(), self._fused.output
+        w = g.input(r.shape, POINT)
+        output = total(g, MULTIPLY(g, w, r), tuple(range(r.ndim)))
+        recording = Recording(g, self.recording.x, output, [], self.recording.extended)
+        tape = ArrayTape(recording, scalar=True, data=[*self._kept[1:], w])
+        tape._is_slight = self._is_slight
+        return tape
+
+    @cached_property
     def _only_batched(self) -> bool:
         """A small Hessian is wanted whole, so the single product is judged by the gradient and not built."""
         return MIN_BATCH <= self.shape[1] <= SMALL
@@ -191,7 +205,7 @@ class ArrayTape(Tape):
 
     @cached_property
     def structured(self) -> StructuredHessian | StructuredJacobian | None:
-        small = is_slight(self.recording)
+        small = self._is_slight
         if not self.scalar:
             return StructuredJacobian(self._fused, self._kept, small)
         if small:
@@ -233,3 +247,6 @@ class _ArrayPoint:
 
     def transposed(self, w: Vector) -> Vector:
         return self._transposed(w) if not self._tape.scalar else w * self.gradient
+
+    def weighted(self, w: Vector) -> Point:
+        return self._tape.weighted.at(*self.kept, w.reshape(self._tape.recording.output.shape))

@@ -62,6 +62,10 @@ class SharedTape(Tape):
         return self._tape.batch_for(directions)
 
     @property
+    def weighted(self) -> ArrayTape:
+        return self._tape.weighted
+
+    @property
     def structured(self) -> StructuredHessian | StructuredJacobian | None:
         return self._tape.structured
 
