@@ -175,7 +175,9 @@ def _start(cost: Cost, x0: Array, bounds: Bounds | None, rows: Array) -> Fits:
 
 
 def _next_radius(algebra: Algebra, trial: Trial, has_fallen: Array) -> Array:
-    shrunk = algebra.where(has_fallen, 0.5, 0.25) * trial.norm
+    shrunk = algebra.where(has_fallen, 0.5, 0.25) * algebra.where(
+        trial.norm < trial.radius, trial.norm, trial.radius
+    )
     kept = algebra.where(trial.ratio >= GOOD, np.maximum(2 * trial.norm, trial.radius), trial.radius)
     return algebra.where((trial.ratio >= POOR) | (trial.norm == 0), kept, shrunk)
 
