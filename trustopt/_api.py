@@ -8,14 +8,14 @@ import numpy as np
 
 from trustopt._core.state import State
 from trustopt._result.result import Result
-from trustopt._solve.fit import Fit
-from trustopt._solve.fit_keywords import SCIPYS
-from trustopt._solve.fit_runs import StartNotFinite, solve_in_our_loop, with_cost_as_fun
+from trustopt._solve.fit_keywords import SCIPY_FIT_METHODS
+from trustopt._solve.fit_problem import FitProblem, StartNotFinite
 from trustopt._solve.functions import as_tuple
-from trustopt._solve.methods import InSciPy, read_method
+from trustopt._solve.methods import SciPyMethod, read_method
 from trustopt._solve.outcome import Outcome
-from trustopt._solve.problem import Problem
+from trustopt._solve.scalar_problem import ScalarProblem
 from trustopt.optimize._dispatch import require_support, solve
+from trustopt.optimize._fit_runs import solve_in_our_loop, with_cost_as_fun
 from trustopt.optimize._handover.least_squares import solve_in_scipy
 
 
@@ -85,9 +85,9 @@ def iterate(
     The arguments are `minimize`'s, and are checked at once. The last state has a `status`. States hold x as a
     flat vector.
     """
-    if isinstance(chosen := read_method(method), InSciPy):
+    if isinstance(chosen := read_method(method), SciPyMethod):
         raise ValueError(f"method={method!r} is SciPy's, and has no states to yield. Use minimize for it.")
-    problem = Problem.read(fun, x0, args, jac, hess, hessp, bounds)
+    problem = ScalarProblem.read(fun, x0, args, jac, hess, hessp, bounds)
     require_support(chosen, method, problem.box.is_bounded)
     run = problem.run(chosen, tol, options)
     if run.options.disp or run.options.return_all or run.options.progress:
@@ -117,9 +117,9 @@ def least_squares(
     `method` of SciPy's, which is "trf", "dogbox" or "lm", sends the problem to SciPy. Whichever solver runs,
     `status` and `nfev` mean what they do after `minimize`.
     """
-    fit = Fit.read(residuals, jac, x0, (as_tuple(args), kwargs or {}), scipy_settings)
+    fit = FitProblem.read(residuals, jac, x0, (as_tuple(args), kwargs or {}), scipy_settings)
     callback = with_cost_as_fun(callback)
-    if fit.keywords.method in SCIPYS:
+    if fit.keywords.method in SCIPY_FIT_METHODS:
         if options:
             raise ValueError(
                 f"method={fit.keywords.method!r} is SciPy's, and takes no options. Leave one out."

@@ -12,7 +12,7 @@ from trustopt._api import minimize
 from trustopt._compare.comparison import markdown
 from trustopt._compare.problems import from_catalogue, is_users, read_problem
 from trustopt._compare.solvers import read_option
-from trustopt._solve.methods import ALIASES, OURS
+from trustopt._solve.methods import ALIASES, OUR_METHODS
 
 EPILOG = """examples:
   trustopt solve ROSENBR --history
@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("problem", help="a name from `trustopt problems`, or module:name of an object with fun and x0")
     add("--n", type=int, help="the number of variables (default: the problem's usual size)")
-    methods = ", ".join(name for name in OURS if name not in ALIASES)
+    methods = ", ".join(name for name in OUR_METHODS if name not in ALIASES)
     add(
         "--method",
         default="auto",

@@ -16,7 +16,7 @@ from trustopt._compare import scipy_solver
 from trustopt._compare.counting import CountedProblem
 from trustopt._compare.references import fingerprint, resolve
 from trustopt._core.names import signature_of, unknown_name
-from trustopt._solve.methods import OURS, SCIPYS, read_method
+from trustopt._solve.methods import OUR_METHODS, SCIPY_METHODS, read_method
 from trustopt.steps.method import Method
 
 PLAIN = str | int | float | None
@@ -116,10 +116,12 @@ def read_option(pair: str) -> tuple[str, Any]:
 
 
 def _our_name(name: str) -> str:
-    if name.lower() in SCIPYS:
+    if name.lower() in SCIPY_METHODS:
         raise ValueError(f"{name!r} is one of SciPy's methods. Write it as 'scipy:{name}'.")
-    if name.lower() not in OURS:
-        raise unknown_name("method", name, [*OURS, *(f"scipy:{known}" for known in scipy_solver.METHODS)])
+    if name.lower() not in OUR_METHODS:
+        raise unknown_name(
+            "method", name, [*OUR_METHODS, *(f"scipy:{known}" for known in scipy_solver.METHODS)]
+        )
     return name.lower()
 
 

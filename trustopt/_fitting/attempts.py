@@ -16,12 +16,12 @@ from trustopt._fitting import runaway, waves
 from trustopt._fitting.model import Curve
 from trustopt._fitting.parameters import Parameters
 from trustopt._fitting.quality import Quality, quality_of, standard_errors
-from trustopt._fitting.runner import Runner
-from trustopt._fitting.start import Separable
-from trustopt._solve.fit_runs import StartNotFinite
+from trustopt._fitting.runs import Runs
+from trustopt._fitting.variable_projection import VariableProjection
+from trustopt._solve.fit_problem import StartNotFinite
 from trustopt._solve.outcome import Outcome
 
-PATIENCE = 100
+FIRST_RUN_MAXITER = 100
 """The iterations after which a fit is taken to be running off, and other starts get their turn."""
 SAME_COST = 1e-6
 """Two runs that end at one minimum agree in their costs to this share."""
@@ -41,7 +41,7 @@ class Attempts:
     """The runs that are made for one curve. `frequency` gives that of the data, if they look like a wave."""
 
     def __init__(
-        self, runner: Runner, curve: Curve, parameters: Parameters, frequency: Callable[[], float | None]
+        self, runner: Runs, curve: Curve, parameters: Parameters, frequency: Callable[[], float | None]
     ) -> None:
         self._runner, self._curve, self._frequency = runner, curve, frequency
         self._p0, self._unknown, self._box = parameters.start, parameters.unknown, parameters.box
@@ -49,7 +49,7 @@ class Attempts:
     def best(self) -> Outcome | None:
         """The best success, or else the best failure. None if the model is finite at no start."""
         try:
-            first = self._checked(self._runner.solve(self._curve, self._p0, PATIENCE), from_p0=True)
+            first = self._checked(self._runner.solve(self._curve, self._p0, FIRST_RUN_MAXITER), from_p0=True)
         except StartNotFinite:
             return self._search(None, Quality.POOR)
         except OBJECTIONS as error:
@@ -88,7 +88,7 @@ class Attempts:
             for start in self._separable.starts(
                 self._p0, self._unknown, self._frequency, self._is_alias, everywhere
             ):
-                if (found := self._run_from(start, 2 * PATIENCE)) is None or not _improves_on(
+                if (found := self._run_from(start, 2 * FIRST_RUN_MAXITER)) is None or not _improves_on(
                     found, best, first
                 ):
                     continue
@@ -122,7 +122,7 @@ class Attempts:
             return None
 
     @cached_property
-    def _separable(self) -> Separable:
+    def _separable(self) -> VariableProjection:
         return self._runner.separable(self._curve, self._p0)
 
     def _checked(self, outcome: Outcome, from_p0: bool) -> Outcome:
@@ -135,7 +135,7 @@ class Attempts:
             return replace(outcome, ending=UNRESPONSIVE)
         if from_p0 and outcome.scipy_run is None and (np.abs(p) <= runaway.FAR * np.abs(self._p0)).all():
             return outcome
-        if (end := runaway.FitEnd(outcome, self._curve.target())).is_well_determined():
+        if (end := runaway.RunawayCheck(outcome, self._curve.target())).is_well_determined():
             return outcome
         index = None
         with suppress(Halt):

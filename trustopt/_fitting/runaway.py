@@ -10,7 +10,7 @@ import numpy as np
 from trustopt._core import EPS, Vector
 from trustopt._core.box import Box, Mask
 from trustopt._core.state import Code, Status
-from trustopt._fitting.start import Separable
+from trustopt._fitting.variable_projection import VariableProjection
 from trustopt._solve.outcome import Outcome
 
 LOOSE = 10.0
@@ -42,7 +42,7 @@ def ending(index: int) -> Status:
     )
 
 
-class FitEnd:
+class RunawayCheck:
     """The point at which a fit of the weighted data `y` has ended."""
 
     def __init__(self, outcome: Outcome, y: Vector) -> None:
@@ -87,7 +87,7 @@ class FitEnd:
         return int(suspects.argmax()) if suspects.any() else None
 
     @np.errstate(all="ignore")
-    def runaway_by_probes(self, separable: Separable, box: Box, p0: Vector) -> int | None:
+    def runaway_by_probes(self, separable: VariableProjection, box: Box, p0: Vector) -> int | None:
         """A parameter that grows without bound as a nonlinear one moves on, away from its start p0.
 
         The linear ones are solved for at each probe. If the fit stays as good onward and gets worse on the

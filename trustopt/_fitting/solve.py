@@ -10,18 +10,18 @@ from trustopt._core.state import Code, Status
 from trustopt._core.warnings import warn
 from trustopt._fitting import failures
 from trustopt._fitting.attempts import Attempts
-from trustopt._fitting.long import fit_if_long
+from trustopt._fitting.long_curves import fit_if_long
 from trustopt._fitting.model import Curve
 from trustopt._fitting.parameters import Parameters
-from trustopt._fitting.runner import Runner
-from trustopt._fitting.weights import Pins
+from trustopt._fitting.runs import Runs
+from trustopt._fitting.weights import PinnedPoints
 from trustopt._objectives.jacobians import with_rows_scaled
 from trustopt._solve.outcome import Outcome
 
 
-def solve(runner: Runner, curve: Curve, parameters: Parameters) -> Outcome:
+def solve(runner: Runs, curve: Curve, parameters: Parameters) -> Outcome:
     """The best fit. Raises RuntimeError if there is none."""
-    pins = Pins.among(curve.data.weights)
+    pins = PinnedPoints.among(curve.data.weights)
     outcome = _best(runner, curve, parameters) if pins is None else _pinned(runner, curve, parameters, pins)
     if outcome is None:
         raise failures.not_finite(curve.data, parameters)
@@ -37,7 +37,7 @@ def solve(runner: Runner, curve: Curve, parameters: Parameters) -> Outcome:
     return outcome
 
 
-def _pinned(runner: Runner, curve: Curve, parameters: Parameters, pins: Pins) -> Outcome | None:
+def _pinned(runner: Runs, curve: Curve, parameters: Parameters, pins: PinnedPoints) -> Outcome | None:
     lighter = replace(curve, data=replace(curve.data, weights=pins.lighter))
     outcome = _best(runner, lighter, parameters)
     if outcome is None or (runner.calls_left < 1 and not outcome.success):
@@ -60,7 +60,7 @@ def _with_given_weights(outcome: Outcome, excess: Vector) -> Outcome:
     return replace(outcome, fields=fields, covariance=covariance.with_regression(regression))
 
 
-def _best(runner: Runner, curve: Curve, parameters: Parameters) -> Outcome | None:
+def _best(runner: Runs, curve: Curve, parameters: Parameters) -> Outcome | None:
     if outcome := fit_if_long(runner, curve, parameters):
         return outcome
     return Attempts(runner, curve, parameters, curve.data.dominant_frequency).best()

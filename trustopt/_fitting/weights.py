@@ -10,7 +10,7 @@ from scipy import linalg
 from trustopt._core import EPS, Matrix, Vector, is_finite, to_dense
 from trustopt._core.box import Mask
 
-HEAVY = 1e4
+PINNING_WEIGHT = 1e4
 """A point that outweighs all the others together by this factor holds the curve to 1e-8 of their scatter.
 More weight changes no digit of the fit, but drowns the other residuals in this one's rounding error."""
 NEGLIGIBLE = 1e-6
@@ -57,7 +57,7 @@ class Weights:
 
 
 @dataclass(frozen=True)
-class Pins:
+class PinnedPoints:
     """Points with a tiny sigma, which is the usual way to force a curve through them.
 
     They are fitted with less weight, which gives the same curve as long as they still hold it. That is the
@@ -75,11 +75,11 @@ class Pins:
         if weights.factors is None:
             return None
         given = np.abs(weights.factors.diagonal() if weights.are_correlated else weights.factors)
-        if not given.max() > HEAVY * given.min():
+        if not given.max() > PINNING_WEIGHT * given.min():
             return None
         order = np.argsort(given)
         ascending, shrinkage = given[order], np.ones(given.size)
-        enough = HEAVY * np.hypot.accumulate(ascending[:-1])
+        enough = PINNING_WEIGHT * np.hypot.accumulate(ascending[:-1])
         shrinkage[1:] = np.maximum(ascending[1:] / enough, 1.0)
         shrinkage[: math.ceil(given.size / 2)] = 1.0  # Below a gap there, a few points are all but ignored.
         if shrinkage.max() == 1:

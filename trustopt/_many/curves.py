@@ -14,9 +14,8 @@ from trustopt._fitting.data import CURE, CurveData
 from trustopt._fitting.failures import named_result
 from trustopt._fitting.model import Curve, bare_values
 from trustopt._fitting.parameters import Parameters, bounds_layout, default_start, read_start
-from trustopt._fitting.runner import Runner
 from trustopt._fitting.solve import solve
-from trustopt._fitting.weights import HEAVY, Weights
+from trustopt._fitting.weights import PINNING_WEIGHT, Weights
 from trustopt._many.each import Each, Numbers, PerFit, Slot, filled, slots_in
 from trustopt._many.job import Block, Parameterization
 from trustopt._many.objectives import read_many_bounds
@@ -32,7 +31,7 @@ from trustopt._solve.in_step.descent import MOST_VARIABLES, Fits
 from trustopt._solve.in_step.hopeless import is_hopeless
 from trustopt._solve.in_step.verdict import Verdict
 from trustopt._tracer.nearby import nearby
-from trustopt.optimize._handover.least_squares import solve_in_scipy
+from trustopt.optimize._curve_runner import CurveRunner
 from trustopt.optimize._minpack import as_keywords
 
 
@@ -137,9 +136,9 @@ class _CurveBlock(Block):
                 weights = np.where(unobserved, 0.0, 1 / sigma)
                 self.refuse(~np.isfinite(weights).all(axis=1), "its sigma has a 0 or a NaN")
                 # A far heavier point pins the curve, which the single fit knows how to do.
-                suits &= abs(weights).max(axis=1) <= HEAVY * np.where(unobserved, np.inf, abs(weights)).min(
-                    axis=1
-                )
+                suits &= abs(weights).max(axis=1) <= PINNING_WEIGHT * np.where(
+                    unobserved, np.inf, abs(weights)
+                ).min(axis=1)
 
         own_x, gaps = self._read_x(y.shape)
         dropped = gaps | (np.isnan(y) & ~unobserved)
@@ -246,12 +245,10 @@ class _CurveBlock(Block):
         at_start = cost(fits.x0, fits.rows, fits.rows < 0)
         return is_hopeless(MANY, fits, at_start, first + y, y, weights, (last * last).sum(axis=0))
 
-    def _runner(self, row: int) -> Runner:
+    def _runner(self, row: int) -> CurveRunner:
         keywords = dict(self._job.keywords)
         jac, method = keywords.pop("jac", None), keywords.pop("method", None)
-        return Runner(
-            self.box(row), method, None if callable(jac) else jac, as_keywords(keywords), solve_in_scipy
-        )
+        return CurveRunner(self.box(row), method, None if callable(jac) else jac, as_keywords(keywords))
 
     def _curve(self, row: int) -> Curve:
         job, values = self._job, [array[row] for array in self._arrays]

@@ -15,7 +15,7 @@ from trustopt._solve.bounds import read_bounds, read_sides
 from trustopt._solve.in_step.descent import MOST_ITERATIONS, MOST_VARIABLES
 from trustopt._solve.options import read_options
 from trustopt._solve.presets import AUTO
-from trustopt._solve.problem import Problem
+from trustopt._solve.scalar_problem import ScalarProblem
 
 
 def read_many_bounds(bounds: Any, layout: Layout, n: int, sides_first: bool) -> Numbers:
@@ -87,10 +87,10 @@ class _ObjectiveBlock(Block):
     def _args(self, data: Sequence[Any]) -> tuple[Any, ...]:
         return filled(self._job.args, dict(zip(self._numbers, data)))
 
-    def _problem(self, row: int) -> Problem:
+    def _problem(self, row: int) -> ScalarProblem:
         job, box, args = self._job, self.box(row), self._args([array[row] for array in self.data])
         bounds = box if box.is_bounded else None
-        return Problem(
+        return ScalarProblem(
             job.fun, args, job.jac, None, None, job.parameters.layout, self.x0[:, row].copy(), box, bounds
         )
 

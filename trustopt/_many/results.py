@@ -17,7 +17,7 @@ from trustopt._result.result import Result
 from trustopt._result.uncertainty.covariance import Covariance
 from trustopt._result.uncertainty.fit_checks import CheckedFit
 from trustopt._result.uncertainty.inverse import InverseHessian
-from trustopt._result.uncertainty.sources import JacobianOfFit, Source, StoredHessian
+from trustopt._result.uncertainty.sources import JacobianOfFit, MatrixSource, StoredHessian
 
 FORMAT = 1
 """The version of the pickled form. Raise it, and migrate in `__setstate__`, whenever that form changes."""
@@ -182,7 +182,7 @@ class Results:
         root[: known.sum(), known] = vectors.T / np.sqrt(abs(values))[:, None] / errors
         if np.isnan(variances[free]).any():
             root[:] = np.nan
-        source: Source = StoredHessian({"matrix": root.T @ root, "error": 0.0})
+        source: MatrixSource = StoredHessian({"matrix": root.T @ root, "error": 0.0})
         if self._are_curves:
             freedom = len(root) - np.count_nonzero(free)
             squares = 2 * float(row.f)

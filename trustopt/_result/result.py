@@ -18,9 +18,9 @@ from trustopt._objectives.robust import SmoothedRegression
 from trustopt._result.uncertainty.covariance import Covariance, quantile
 from trustopt._result.uncertainty.fit_checks import CheckedFit
 from trustopt._result.uncertainty.inverse import InverseHessian
+from trustopt._result.uncertainty.inverse_forms import LazyArray, ProductOperator
 from trustopt._result.uncertainty.profile import Profile, Refits
-from trustopt._result.uncertainty.scipy_forms import LazyArray, ProductOperator
-from trustopt._result.uncertainty.sources import JacobianOfFit, Source, StoredHessian
+from trustopt._result.uncertainty.sources import JacobianOfFit, MatrixSource, StoredHessian
 from trustopt._result.uncertainty.summary import Summary, summarize
 
 FORMAT = 4
@@ -128,7 +128,7 @@ class Result(OptimizeResult):
                 "A profile needs refits, but a copied or pickled result does not hold the function. "
                 "Ask the original result, or fit again from this x."
             )
-        self._refits.answer.require_unchanged()
+        self._refits.final.require_unchanged()
         covariance, labels = self._covariance, self._labels()
         if np.isnan(variance := covariance.variance):
             raise ValueError(covariance.why_unknown() or "The residuals at x are not finite.")
@@ -190,7 +190,7 @@ class Result(OptimizeResult):
         self._unlist(unlisted)
 
 
-def _source_in(state: dict[str, Any]) -> Source:
+def _source_in(state: dict[str, Any]) -> MatrixSource:
     if not (fit := state["fit"]):
         return StoredHessian(state["hessian"])
     regression = (SmoothedRegression if fit["is_smoothed"] else Regression)(*fit["regression"])

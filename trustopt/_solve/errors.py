@@ -15,20 +15,20 @@ from trustopt._objectives.objective import Objective
 from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
 from trustopt._objectives.returns import as_scalar
 from trustopt._objectives.robust import RobustObjective, robust_regression
-from trustopt._result.uncertainty.answer import Answer
 from trustopt._result.uncertainty.covariance import Covariance
-from trustopt._result.uncertainty.curvature import Curvature
-from trustopt._result.uncertainty.fit_checks import CheckedFit, FitEnding
+from trustopt._result.uncertainty.final_hessian import FinalHessian
+from trustopt._result.uncertainty.final_point import FinalPoint
+from trustopt._result.uncertainty.fit_checks import CheckedFit, FinalJacobian
 from trustopt._result.uncertainty.inverse import InverseHessian
 from trustopt._result.uncertainty.sources import HessianOfRun, JacobianOfFit
 
 
-def covariance_of_run(answer: Answer, point: Point, free: Mask, may_call: bool) -> Covariance:
+def covariance_of_run(final: FinalPoint, point: Point, free: Mask, may_call: bool) -> Covariance:
     """If it `may_call` the function, it makes the cheap tests at once, and ends with a call at x."""
-    with _within_max_nfev(answer.objective):
-        covariance = _covariance(answer, point, free, may_call)
+    with _within_max_nfev(final.objective):
+        covariance = _covariance(final, point, free, may_call)
         if may_call:
-            answer.return_to_x()
+            final.return_to_x()
     return covariance
 
 
@@ -44,25 +44,25 @@ def _within_max_nfev(objective: Objective) -> Iterator[None]:
     ledger.maxfev, objective.points = limit, objective.points + ledger.nfev - calls
 
 
-def _covariance(answer: Answer, point: Point, free: Mask, may_call: bool) -> Covariance:
-    objective = answer.objective
+def _covariance(final: FinalPoint, point: Point, free: Mask, may_call: bool) -> Covariance:
+    objective = final.objective
     fixed = objective.domain.lower == objective.domain.upper
     if isinstance(point, ResidualPoint) and (plain := objective.regression(point)):
         loss = objective.loss if isinstance(objective, RobustObjective) else None
-        ending = FitEnding(answer, point.r, plain.J, plain.error, ~fixed, regression_for(point.r, loss))
+        ending = FinalJacobian(final, point.r, plain.J, plain.error, ~fixed, regression_for(point.r, loss))
         fit = _checked_within_limits(ending) if may_call else ending.unchecked()
-        return Covariance(InverseHessian(free, JacobianOfFit(lambda: fit, answer)), fixed)
-    curvature = Curvature(answer, free, point)
+        return Covariance(InverseHessian(free, JacobianOfFit(lambda: fit, final)), fixed)
+    curvature = FinalHessian(final, free, point)
     if may_call:
         curvature.confirm()
     return Covariance(InverseHessian(free, HessianOfRun(curvature)), fixed)
 
 
-def covariance_of_scipys_fit(ending: FitEnding, free: Mask) -> Covariance:
+def covariance_of_scipys_fit(ending: FinalJacobian, free: Mask) -> Covariance:
     """The tests wait until the errors are asked for, so that the fit makes no call that SciPy would not."""
 
     def checked() -> CheckedFit:
-        ledger = ending.answer.objective.ledger
+        ledger = ending.final.objective.ledger
         calls = ledger.nfev
         try:
             return ending.checked(is_later=True)
@@ -70,14 +70,14 @@ def covariance_of_scipys_fit(ending: FitEnding, free: Mask) -> Covariance:
             return ending.unchecked()._replace(refusal=str(error))
         finally:
             if ledger.nfev > calls:
-                ending.answer.return_to_x()
+                ending.final.return_to_x()
 
-    source = JacobianOfFit(checked, ending.answer)
+    source = JacobianOfFit(checked, ending.final)
     return Covariance(InverseHessian(free, source), np.zeros(free.size, bool))
 
 
 class WithFirstCall:
-    """The function that a method of SciPy's minimizes, which keeps its first x and f for an `Answer`."""
+    """The function that a method of SciPy's minimizes, which keeps its first x and f for an `FinalPoint`."""
 
     def __init__(self, fun: Callable[..., Any], has_gradient: bool) -> None:
         self._fun, self._has_gradient = fun, has_gradient
@@ -101,7 +101,7 @@ def regression_for(r: Vector, loss: Loss | None) -> Callable[[Matrix, float], Re
     return regression
 
 
-def _checked_within_limits(ending: FitEnding) -> CheckedFit:
+def _checked_within_limits(ending: FinalJacobian) -> CheckedFit:
     with suppress(Halt):
         return ending.checked(is_later=False)
     return ending.unchecked()

@@ -16,14 +16,14 @@ from trustopt._core.warnings import warn
 from trustopt._objectives.losses import Rho
 from trustopt._solve.options import Options
 
-SCIPYS = ("trf", "dogbox", "lm")
+SCIPY_FIT_METHODS = ("trf", "dogbox", "lm")
 TOLERANCES = ("ftol", "xtol", "gtol")
 TIGHTEST = 1e-13
 """The relative accuracy in x that stands for "as accurate as can be"."""
 
 
 @dataclass(frozen=True)
-class Keywords:
+class FitKeywords:
     """A tolerance that was not given is NaN. As in SciPy, None turns it off."""
 
     bounds: Any = None
@@ -54,7 +54,7 @@ class Keywords:
 
     def _check(self) -> None:
         for name, choices in (
-            ("method", (None, "auto", *SCIPYS)),
+            ("method", (None, "auto", *SCIPY_FIT_METHODS)),
             ("tr_solver", (None, "exact", "lsmr")),
             ("verbose", (0, 1, 2)),
         ):
@@ -64,7 +64,7 @@ class Keywords:
             raise ValueError(f"`max_nfev` must be None or positive, not {self.max_nfev!r}.")
         if self.tr_solver == "exact" and self.jac_sparsity is not None:
             raise ValueError("tr_solver='exact' is incompatible with `jac_sparsity`.")
-        if self.method not in SCIPYS:
+        if self.method not in SCIPY_FIT_METHODS:
             self._check_for_our_solver()
 
     def _check_for_our_solver(self) -> None:
@@ -115,4 +115,4 @@ class Keywords:
         return given if given is None or sparse.issparse(given) else np.atleast_2d(given)
 
 
-_NAMES = {field.name for field in fields(Keywords)}
+_NAMES = {field.name for field in fields(FitKeywords)}

@@ -10,12 +10,12 @@ import numpy as np
 
 from trustopt._core import Quadratic, Step, StepSolver, StepWithin
 from trustopt._core.names import signature_of, unknown_name
-from trustopt._solve.presets import AUTO, Context, Preset, line_search, plain
+from trustopt._solve.presets import AUTO, Preset, RunSettings, line_search, plain
 from trustopt.steps.auto.step import Auto
 from trustopt.steps.line_search import NewtonDirection, SteepestDescent
 from trustopt.steps.registry import ALIASES, STEPS
 
-SCIPYS = (
+SCIPY_METHODS = (
     *("nelder-mead", "powell", "cg", "bfgs", "newton-cg", "l-bfgs-b"),
     *("tnc", "cobyla", "cobyqa", "slsqp", "trust-constr"),
 )
@@ -25,13 +25,13 @@ _REST = dict.fromkeys(("hess", "hessp", "bounds", "constraints", "callback"))
 
 
 @dataclass(frozen=True)
-class InSciPy:
+class SciPyMethod:
     """A method that runs in SciPy: one of its own by name, or a custom one in its style."""
 
     method: str | Callable[..., Any]
 
 
-def _configured(step: type, context: Context) -> StepSolver:
+def _configured(step: type, context: RunSettings) -> StepSolver:
     """A named step, with the options that are its settings."""
     settings = {"policy": context.options.policy, "maxiter": context.options.subproblem_maxiter}
     known = inspect.signature(step).parameters if any(settings.values()) else ()
@@ -39,7 +39,7 @@ def _configured(step: type, context: Context) -> StepSolver:
     return step(**{name: value for name, value in settings.items() if value and name in known})
 
 
-def _require_no_policy(context: Context, step: object, allowed: bool = False) -> None:
+def _require_no_policy(context: RunSettings, step: object, allowed: bool = False) -> None:
     if context.options.policy is not None and not allowed:
         raise ValueError(
             f'The option policy is for "gltr" and "auto", not for method={describe_method(step)!r}.'
@@ -58,24 +58,24 @@ PRESETS = {
     **{name: plain(partial(_configured, step)) for name, step in STEPS.items()},
     **{step.name: line_search(partial(_configured, step)) for step in (NewtonDirection, SteepestDescent)},
 }
-OURS = (*PRESETS, *ALIASES)
+OUR_METHODS = (*PRESETS, *ALIASES)
 
 
-def read_method(method: Any) -> Preset | InSciPy:
+def read_method(method: Any) -> Preset | SciPyMethod:
     if isinstance(method, Preset):
         return method
     if isinstance(method, str | None):
         name = "auto" if method is None else method.lower()
-        if name not in OURS + SCIPYS:
-            raise unknown_name("method", method, OURS + SCIPYS)
-        return InSciPy(name) if name in SCIPYS else PRESETS[ALIASES.get(name, name)]
+        if name not in OUR_METHODS + SCIPY_METHODS:
+            raise unknown_name("method", method, OUR_METHODS + SCIPY_METHODS)
+        return SciPyMethod(name) if name in SCIPY_METHODS else PRESETS[ALIASES.get(name, name)]
     if not callable(method) or isinstance(method, type):
         raise TypeError(f"method must be a name or a step solver object, not {method!r}.")
     signature = signature_of(method)
     if _accepts(signature, None):
         return replace(plain(partial(_Checked, method)), takes_bounds=isinstance(method, Auto))
     if _accepts(signature, None, None, args=(), jac=None, **_REST):
-        return InSciPy(method)
+        return SciPyMethod(method)
     raise TypeError(f"method={method!r} takes the wrong arguments. {CONTRACT}")
 
 
@@ -90,7 +90,7 @@ def _accepts(signature: inspect.Signature, *args: Any, **kwargs: Any) -> bool:
 class _Checked:
     """A user's solver, with an error that explains the contract where it is broken."""
 
-    def __init__(self, solver: StepSolver, context: Context) -> None:
+    def __init__(self, solver: StepSolver, context: RunSettings) -> None:
         _require_no_policy(context, solver)
         self._solver = solver
 

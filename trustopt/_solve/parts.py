@@ -17,7 +17,7 @@ from trustopt._objectives.layout import Layout
 from trustopt._objectives.ledger import Ledger
 from trustopt._objectives.objective import Conditions, Objective
 from trustopt._solve.options import Options
-from trustopt._solve.presets import Context, Preset
+from trustopt._solve.presets import Preset, RunSettings
 from trustopt.models import forcing
 from trustopt.models.quadratic import QuadraticModel, in_its_run
 from trustopt.rules.radius import Classic, Gould
@@ -50,7 +50,7 @@ def conditions_of(options: Options, preset: Preset, box: Box) -> Conditions:
     )
 
 
-def make_parts(preset: Preset, context: Context, objective: Objective, layout: Layout) -> Parts:
+def make_parts(preset: Preset, context: RunSettings, objective: Objective, layout: Layout) -> Parts:
     options = _without_idle_preconditioner(context.options, objective.domain)
     context = context._replace(options=options)
     preset = _with_region(_with_rule(preset, options), options, objective, layout)

@@ -24,7 +24,7 @@ from trustopt.stopping.extrapolation import Extrapolation
 from trustopt.stopping.minimizer import ConfirmedAtTheStart, LocalMinimizer, SmallGradient
 
 
-class Context(NamedTuple):
+class RunSettings(NamedTuple):
     """What is known when the parts of a run are made."""
 
     n: int
@@ -36,7 +36,7 @@ class Context(NamedTuple):
 
 
 T = TypeVar("T")
-Make: TypeAlias = Callable[[Context], T]
+Make: TypeAlias = Callable[[RunSettings], T]
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def line_search(direction: Make[StepSolver]) -> Preset:
     return replace(plain(direction), rule=lambda c: Backtracking(**c.options.acceptance))
 
 
-def _minimizer(c: Context) -> StopTest:
+def _minimizer(c: RunSettings) -> StopTest:
     return LocalMinimizer(c.options.gtol, c.options.rtol, ftol=c.options.ftol)
 
 
@@ -78,18 +78,18 @@ def _small_gradient(gtol: float) -> StopTest:
     return ConfirmedAtTheStart(SmallGradient(gtol))
 
 
-def _curvature(c: Context) -> Curvature:
+def _curvature(c: RunSettings) -> Curvature:
     if c.update is not None:
         return QuasiNewton(c.update, own_diagonal)
     return newton if c.has_hessian else NewtonOrSecant()
 
 
-def _forcing(c: Context) -> Forcing:
+def _forcing(c: RunSettings) -> Forcing:
     return tight if c.n <= SMALL and c.options.preconditioner is None else AdaptiveForcing(c.options.gtol)
 
 
 def _rule(
-    c: Context,
+    c: RunSettings,
     fastest: float = Interpolating.fastest,
     accurate: Callable[[State, Trial], bool] = ratio_is_near_one,
 ) -> RadiusRule:
@@ -98,7 +98,7 @@ def _rule(
     return BelowTheNoise(WaryOfSignChanges(rule, accurate) if c.n <= SMALL else rule)
 
 
-def _step(c: Context) -> StepSolver:
+def _step(c: RunSettings) -> StepSolver:
     """Only GLTR has a use for a preconditioner or a policy."""
     if c.options.preconditioner is None and c.options.policy is None:
         return Auto()

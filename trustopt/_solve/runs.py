@@ -14,8 +14,8 @@ from trustopt._core.warnings import warn
 from trustopt._loop import run
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.objective import Objective
-from trustopt._result.uncertainty.answer import Answer
-from trustopt._result.uncertainty.profile import Refit, Refits, Refitted
+from trustopt._result.uncertainty.final_point import FinalPoint
+from trustopt._result.uncertainty.profile import Refit, RefitResult, Refits
 from trustopt._solve.errors import covariance_of_run
 from trustopt._solve.observers import History, Observer, ProgressLine
 from trustopt._solve.options import Options
@@ -115,26 +115,26 @@ class Run:
             if line:
                 line.close()
 
-    def refitted(self) -> Refitted:
+    def refitted(self) -> RefitResult:
         """The lowest point of the run, and nothing else. A profile may lead outside the domain of math.*."""
         x, f, code = self.x0, math.inf, Code.NOT_FINITE
         with suppress(ArithmeticError, ValueError):
             for state in self.states():
                 x, f = (state.x, state.f) if state.f < f else (x, f)
                 code = Code(state.status.code) if state.status else Code.MAXITER
-        return Refitted(x, f, code != Code.CONVERGED and f < math.inf)
+        return RefitResult(x, f, code != Code.CONVERGED and f < math.inf)
 
     def _finish(
         self, point: Point, status: Status, history: History, start: tuple[Vector, Vector]
     ) -> Outcome:
         """`start` has the first x, and what the function returned there."""
         objective, ledger, layout = self.objective, self.objective.ledger, self.layout
-        answer = Answer(lambda: objective, point.x, objective.value_at(point), start)
+        final = FinalPoint(lambda: objective, point.x, objective.value_at(point), start)
         may_call = status.code not in (Code.INTERRUPTED, Code.NOT_FINITE)
         with np.errstate(all="ignore"):
             fields = objective.fields(point, complete=status.code != Code.INTERRUPTED)
             sides = objective.active_mask(point)
-            covariance = covariance_of_run(answer, point, sides == 0, may_call)
+            covariance = covariance_of_run(final, point, sides == 0, may_call)
         ledger.close()
         gradient = "grad" if "grad" in fields else "jac"
         fields[gradient] = layout.unflatten(fields[gradient])
@@ -156,7 +156,7 @@ class Run:
             method=in_ascii(self.parts.describe()),
             derivatives=in_ascii(objective.source),
             covariance=covariance,
-            refits=Refits(answer, point.f, self.refit, objective.domain),
+            refits=Refits(final, point.f, self.refit, objective.domain),
         )
         if self.options.disp:
             _display(outcome)

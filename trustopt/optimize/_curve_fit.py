@@ -16,12 +16,11 @@ from trustopt._fitting.data import CurveData
 from trustopt._fitting.failures import named_result
 from trustopt._fitting.model import Curve, bare_values
 from trustopt._fitting.parameters import Parameters
-from trustopt._fitting.runner import Runner
 from trustopt._fitting.solve import solve
 from trustopt._objectives.foreign import as_floats, unit_of
 from trustopt._result.result import Result
 from trustopt._solve.bounds import UNBOUNDED
-from trustopt.optimize._handover.least_squares import solve_in_scipy
+from trustopt.optimize._curve_runner import CurveRunner
 from trustopt.optimize._results import least_squares_status
 
 
@@ -94,9 +93,7 @@ def curve_fit(
         kwargs["jac_sparsity"] = data.at_observed(sparse.csr_array(kwargs["jac_sparsity"]))
 
     curve = Curve(f, jac if callable(jac) else None, bool(kwargs.pop("col_deriv", False)), data)
-    runner = Runner(
-        parameters.box, method, None if callable(jac) else jac, minpack.as_keywords(kwargs), solve_in_scipy
-    )
+    runner = CurveRunner(parameters.box, method, None if callable(jac) else jac, minpack.as_keywords(kwargs))
     outcome = solve(runner, curve, parameters)
     result = named_result(outcome, parameters)
     if absolute_sigma:

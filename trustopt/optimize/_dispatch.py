@@ -6,11 +6,11 @@ from typing import Any
 import scipy.optimize
 from scipy.optimize import OptimizeResult
 
-from trustopt._solve.methods import InSciPy, describe_method, read_method
+from trustopt._solve.methods import SciPyMethod, describe_method, read_method
 from trustopt._solve.observers import callback_observer
 from trustopt._solve.outcome import Outcome
 from trustopt._solve.presets import Preset
-from trustopt._solve.problem import Problem
+from trustopt._solve.scalar_problem import ScalarProblem
 from trustopt.optimize._handover.constraints import has_constraints
 from trustopt.optimize._handover.minimize import Handover
 
@@ -31,11 +31,11 @@ def solve(
 ) -> Outcome | OptimizeResult:
     """The outcome of a call of `minimize`. A custom method in SciPy's style returns what it likes."""
     chosen = read_method(method)
-    if isinstance(chosen, InSciPy) and callable(chosen.method):
+    if isinstance(chosen, SciPyMethod) and callable(chosen.method):
         given = jac, hess, hessp, bounds, constraints, tol, callback, options
         return scipy.optimize.minimize(fun, x0, args, chosen.method, *given)
-    problem = Problem.read(fun, x0, args, jac, hess, hessp, bounds)
-    if isinstance(chosen, InSciPy):
+    problem = ScalarProblem.read(fun, x0, args, jac, hess, hessp, bounds)
+    if isinstance(chosen, SciPyMethod):
         return Handover(problem, method, constraints, tol, callback, options or {}).outcome()
     require_support(chosen, method, problem.box.is_bounded or has_constraints(constraints))
     if has_constraints(constraints):

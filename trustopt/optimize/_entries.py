@@ -9,13 +9,13 @@ import scipy.optimize
 from trustopt._objectives.layout import Layout
 from trustopt._result.result import Result
 from trustopt._solve.bounds import as_in_scipy, read_bounds, require_inside
-from trustopt._solve.fit import Fit
-from trustopt._solve.fit_keywords import SCIPYS
-from trustopt._solve.fit_runs import solve_like_scipy
+from trustopt._solve.fit_keywords import SCIPY_FIT_METHODS
+from trustopt._solve.fit_problem import FitProblem
 from trustopt._solve.functions import as_tuple
-from trustopt._solve.methods import InSciPy, read_method
+from trustopt._solve.methods import SciPyMethod, read_method
 from trustopt._solve.outcome import Outcome
 from trustopt.optimize._dispatch import solve
+from trustopt.optimize._fit_runs import solve_like_scipy
 from trustopt.optimize._handover.least_squares import solve_in_scipy
 from trustopt.optimize._results import least_squares_result, minimize_result
 from trustopt.optimize._signatures import with_scipys_signature
@@ -39,7 +39,7 @@ def minimize(
     method = rest.get("method")
     if method is None and isinstance(options, Mapping):
         options = {name: value for name, value in options.items() if name not in OF_BFGS_ALONE}
-    if isinstance(method, str) and isinstance(read_method(method), InSciPy) and _is_degenerate(x0):
+    if isinstance(method, str) and isinstance(read_method(method), SciPyMethod) and _is_degenerate(x0):
         return scipy.optimize.minimize(fun, x0, bounds=bounds, options=options, **rest)
     outcome = solve(fun, x0, bounds=as_in_scipy(bounds), options=options, **rest)
     if not isinstance(outcome, Outcome):  # The result of a custom method.
@@ -72,7 +72,7 @@ def least_squares(
     Our solver runs unless `method` is written out, and a tolerance applies only if it is.
     """
     args = tuple(args) if isinstance(args, list | np.ndarray) else args
-    if keywords.get("method") in SCIPYS and _is_degenerate(x0):
+    if keywords.get("method") in SCIPY_FIT_METHODS and _is_degenerate(x0):
         return scipy.optimize.least_squares(fun, x0, jac or "2-point", args=args, kwargs=kwargs, **keywords)
     if (bounds := keywords.get("bounds")) is not None:
         layout, x = Layout.of(x0)
@@ -81,7 +81,7 @@ def least_squares(
         ):
             raise ValueError(f"Inconsistent shapes between bounds and `x0`, which has {x.size} entries.")
         require_inside(x, read_bounds(bounds, layout, x.size, sides_first=True))
-    fit = Fit.read(fun, jac, x0, (as_tuple(args), kwargs or {}), keywords)
-    if fit.keywords.method in SCIPYS:
+    fit = FitProblem.read(fun, jac, x0, (as_tuple(args), kwargs or {}), keywords)
+    if fit.keywords.method in SCIPY_FIT_METHODS:
         return least_squares_result(solve_in_scipy(fit, keywords, callback))
     return least_squares_result(solve_like_scipy(fit, None, callback))

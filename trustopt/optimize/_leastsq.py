@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 import trustopt.optimize._minpack as minpack
 from trustopt._core import Vector
 from trustopt._core.warnings import warn
-from trustopt._solve.fit import Fit
-from trustopt._solve.fit_runs import StartNotFinite, solve_like_scipy
+from trustopt._solve.fit_problem import FitProblem, StartNotFinite
 from trustopt._solve.functions import as_tuple
+from trustopt.optimize._fit_runs import solve_like_scipy
 from trustopt.optimize._results import least_squares_status
 from trustopt.optimize._signatures import with_scipys_signature
 
@@ -44,7 +44,7 @@ def leastsq(
     differences = None if settings.get("epsfcn") is None else "2-point"
     jac = minpack.Jacobian(Dfun, bool(col_deriv)) if Dfun else differences
     options, keywords = {"maxfev": maxfev or None}, minpack.as_keywords(settings)
-    fit = Fit.read(minpack.Enough(func, x0.size), jac, x0, (as_tuple(args), {}), keywords)
+    fit = FitProblem.read(minpack.Enough(func, x0.size), jac, x0, (as_tuple(args), {}), keywords)
     try:
         outcome = solve_like_scipy(fit, options, None)
     except StartNotFinite as error:

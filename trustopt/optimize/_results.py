@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from trustopt._core import Vector
 from trustopt._result.result import Result
-from trustopt._result.uncertainty.scipy_forms import as_array, as_operator
+from trustopt._result.uncertainty.inverse import InverseHessian
+from trustopt._result.uncertainty.inverse_forms import LazyArray, ProductOperator
 from trustopt._solve.outcome import Outcome
-from trustopt.optimize._statuses import BFGS, LEAST_SQUARES, OF_MINIMIZE, Statuses
+from trustopt.optimize._statuses import BFGS, LEAST_SQUARES, OF_MINIMIZE, StatusCodes
 
 KEYS_OF_EVERY_RESULT = {"x", "fun", "jac", "success", "status", "message", "nfev", "njev"}
 KEYS_OF_MINIMIZE = KEYS_OF_EVERY_RESULT | {"nit", "nhev", "hess", "hess_inv", "allvecs"}
@@ -31,6 +33,18 @@ def minimize_result(outcome: Outcome, has_bounds: bool) -> Result:
     return outcome.result_with(changes, run.result.keys() if run else KEYS_OF_MINIMIZE)
 
 
+def as_array(inverse: InverseHessian) -> Vector | LazyArray:
+    """`hess_inv` as BFGS gives it. One that would be costly, or needs a warning, waits for its first use."""
+    is_ready = inverse.source.keep_if_cheap() and not inverse.decomposition.is_noisy
+    return inverse.todense() if is_ready else LazyArray(inverse)
+
+
+def as_operator(inverse: InverseHessian) -> ProductOperator:
+    """`hess_inv` as L-BFGS-B gives it."""
+    inverse.source.keep_if_cheap()
+    return ProductOperator(inverse)
+
+
 def least_squares_result(outcome: Outcome) -> Result:
     """As `scipy.optimize.least_squares` returns it."""
     changes = {"status": least_squares_status(outcome), "nfev": outcome.points}
@@ -41,7 +55,7 @@ def least_squares_status(outcome: Outcome) -> int:
     return _status(outcome, LEAST_SQUARES)
 
 
-def _status(outcome: Outcome, statuses: Statuses) -> int:
+def _status(outcome: Outcome, statuses: StatusCodes) -> int:
     """A run that ended in SciPy keeps its own number, which may say more than our code does."""
     run = outcome.scipy_run
     if run is not None and not run.stopped_short and "status" in run.result:

@@ -13,7 +13,7 @@ LIMITS = (Code.MAXITER, Code.MAXFEV, Code.MAX_TIME)
 
 
 @dataclass(frozen=True)
-class Statuses:
+class StatusCodes:
     """The numbers by which one of SciPy's methods says how it ended. The defaults are those of BFGS."""
 
     success: int = 0
@@ -62,21 +62,21 @@ class Statuses:
         return Code.STALLED
 
 
-BFGS = Statuses()
+BFGS = StatusCodes()
 OF_MINIMIZE = {
     "bfgs": BFGS,
     "cg": BFGS,
     "newton-cg": BFGS,
-    "l-bfgs-b": Statuses(call_limit_words=("EVALUATIONS EXCEEDS LIMIT",), not_finite=2),
-    "tnc": Statuses(limit=3, limit_counts_calls=True, callback=7, not_finite=6, failure=6),
-    "slsqp": Statuses(limit=9, not_finite=8, failure=8),
-    "trust-constr": Statuses(success=1, limit=0, callback=3, not_finite=0, failure=0),
-    "nelder-mead": Statuses(limit=2, call_limit=1),
-    "powell": Statuses(limit=2, call_limit=1),
-    "cobyla": Statuses(limit=20, callback=30, call_limit_words=("MAXFUN", "function evaluations")),
-    "cobyqa": Statuses(limit=6, call_limit=5),
+    "l-bfgs-b": StatusCodes(call_limit_words=("EVALUATIONS EXCEEDS LIMIT",), not_finite=2),
+    "tnc": StatusCodes(limit=3, limit_counts_calls=True, callback=7, not_finite=6, failure=6),
+    "slsqp": StatusCodes(limit=9, not_finite=8, failure=8),
+    "trust-constr": StatusCodes(success=1, limit=0, callback=3, not_finite=0, failure=0),
+    "nelder-mead": StatusCodes(limit=2, call_limit=1),
+    "powell": StatusCodes(limit=2, call_limit=1),
+    "cobyla": StatusCodes(limit=20, callback=30, call_limit_words=("MAXFUN", "function evaluations")),
+    "cobyqa": StatusCodes(limit=6, call_limit=5),
 }
-LEAST_SQUARES = Statuses(
+LEAST_SQUARES = StatusCodes(
     success=3,
     limit=0,
     limit_counts_calls=True,

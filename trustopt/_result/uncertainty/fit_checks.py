@@ -16,8 +16,8 @@ from trustopt._objectives.differences.first import Differences, Order
 from trustopt._objectives.jacobians import DIFFERENCE_ERROR, Regression
 from trustopt._objectives.residuals import ResidualObjective
 from trustopt._result.uncertainty.agreement import FIRST_MOVE, Agreement, compare
-from trustopt._result.uncertainty.answer import Answer
 from trustopt._result.uncertainty.dense import invert_gram
+from trustopt._result.uncertainty.final_point import FinalPoint
 
 LARGEST_REPLACED = 1e7
 """The most entries of a wrong Jacobian that differences replace."""
@@ -41,10 +41,10 @@ class CheckedFit(NamedTuple):
 
 
 @dataclass(frozen=True)
-class FitEnding:
+class FinalJacobian:
     """The residuals at an answer, and their Jacobian with its relative error, before any robust weights."""
 
-    answer: Answer
+    final: FinalPoint
     r: Vector
     J: Matrix
     error: float
@@ -59,12 +59,12 @@ class FitEnding:
     @np.errstate(all="ignore")
     def checked(self, is_later: bool) -> CheckedFit:
         """Most fits need no call for this, or one if they have a `jac`. Later, the data may have changed."""
-        objective, x = self._objective, self.answer.x
+        objective, x = self._objective, self.final.x
         if not (self.free.any() and (isinstance(self.J, LinearOperator) or is_finite(self.J))):
             return self.unchecked()
         if objective.has_user_jac and (agreement := self._test_jacobian()) is not Agreement.YES:
             if is_later:
-                self.answer.require_unchanged()
+                self.final.require_unchanged()
             if agreement is Agreement.NO and self.r.size * x.size > LARGEST_REPLACED:
                 return self.unchecked()._replace(refusal=WRONG_JACOBIAN)
             if agreement is Agreement.NO:
@@ -75,13 +75,13 @@ class FitEnding:
 
     @property
     def _objective(self) -> ResidualObjective:
-        objective = self.answer.objective
+        objective = self.final.objective
         assert isinstance(objective, ResidualObjective)
         return objective
 
     def _test_jacobian(self) -> Agreement:
         """A column that is off by a factor leaves Jᵀr at 0, so only the errors would be wrong."""
-        objective, x, J = self._objective, self.answer.x, self.J
+        objective, x, J = self._objective, self.final.x, self.J
         moves = sizes = objective.sizes.at(x)
         if not isinstance(J, LinearOperator):  # Let each column count about equally.
             effects = np.sqrt((J * J).sum(axis=0)) * sizes
@@ -121,8 +121,8 @@ class FitEnding:
         if not (is_weak & ~inverse.undetermined).any():
             return found
         if is_later:
-            self.answer.require_unchanged()
-        step, x = -inverse.solve(J[:, free].T @ r), self.answer.x.copy()
+            self.final.require_unchanged()
+        step, x = -inverse.solve(J[:, free].T @ r), self.final.x.copy()
         step += np.copysign(rounding * np.sqrt(variances), step)
         reach = objective.sizes.at(x)[free] / 2  # A weak parameter's step may be huge.
         x[free] += step.clip(-reach, reach)

@@ -13,7 +13,7 @@ from trustopt._core.box import Mask
 from trustopt._core.warnings import warn
 from trustopt._objectives.objective import LARGEST_DECOMPOSED
 from trustopt._result.uncertainty.decomposition import Decomposition
-from trustopt._result.uncertainty.sources import Source, StoredHessian
+from trustopt._result.uncertainty.sources import MatrixSource, StoredHessian
 
 SOLVED = 1e-6
 """The relative residual above which an iterative solve has failed. It aims at far less."""
@@ -29,7 +29,7 @@ class InverseHessian(LinearOperator):
     Only the block of the `free` variables is inverted, and the other entries are 0.
     """
 
-    def __init__(self, free: Mask, source: Source) -> None:
+    def __init__(self, free: Mask, source: MatrixSource) -> None:
         super().__init__(float, (free.size, free.size))
         self.free, self.source, self._may_call = free, source, True
 

@@ -16,7 +16,7 @@ from scipy.optimize import OptimizeWarning, brentq
 from trustopt._core import Vector
 from trustopt._core.box import Box
 from trustopt._core.warnings import warn
-from trustopt._result.uncertainty.answer import Answer
+from trustopt._result.uncertainty.final_point import FinalPoint
 
 FARTHEST = 1e12
 """An end that is not reached within this many times the first step counts as infinite."""
@@ -46,14 +46,14 @@ LOWER_MINIMUM = 0.1
 """A refit whose ζ would be this far below 0 has found a minimum that matters."""
 
 
-class Refitted(NamedTuple):
+class RefitResult(NamedTuple):
     x: Vector
     f: float
     is_unfinished: bool
     """Whether the run did not converge, so that f may be too high."""
 
 
-Refit: TypeAlias = Callable[[Vector, Box], Refitted]
+Refit: TypeAlias = Callable[[Vector, Box], RefitResult]
 """Solves the user's problem again, from a start and within a box."""
 
 
@@ -61,7 +61,7 @@ Refit: TypeAlias = Callable[[Vector, Box], Refitted]
 class Refits:
     """A minimizer with its `f`, and the means to solve its problem again."""
 
-    answer: Answer
+    final: FinalPoint
     f: float
     refit: Refit
     box: Box
@@ -84,9 +84,9 @@ class Profile:
 
     def __init__(self, refits: Refits, variance: float, index: int, error: float, name: str) -> None:
         self._refits, self._variance, self._index, self._name = refits, variance, index, name
-        self.centre, self.error = float(refits.answer.x[index]), error
+        self.centre, self.error = float(refits.final.x[index]), error
         self.bounds = float(refits.box.lower[index]), float(refits.box.upper[index])
-        self._path = {self.centre: _Sample(self.centre, 0.0, refits.answer.x)}
+        self._path = {self.centre: _Sample(self.centre, 0.0, refits.final.x)}
         """The samples that are known to lie in the estimate's own valley."""
         self._has_warned = False
 
@@ -177,7 +177,7 @@ class Profile:
 
     def _on_a_lower_branch(self, end: float, quantile: float) -> _Sample | None:
         """A fit at a supposed end that is still inside the interval, as when two components swap roles."""
-        starts = self._beyond_infinity(self._path[end].x) or [self._refits.answer.x]
+        starts = self._beyond_infinity(self._path[end].x) or [self._refits.final.x]
         found = min((self._refit(end, start) for start in starts), key=lambda sample: sample.zeta)
         if not found.zeta < quantile - OTHER_BRANCH:
             return None
@@ -222,7 +222,7 @@ class Profile:
 
         That is how two components pass through each other. The others move a little, to either side.
         """
-        x = self._refits.answer.x
+        x = self._refits.final.x
         has_run_off = abs(end) > RUN_OFF * abs(x)
         has_run_off[self._index] = False
         return [
@@ -240,7 +240,7 @@ class Profile:
         try:
             found = refits.refit(start, Box(lower, upper))
         finally:
-            refits.answer.call_at_x()
+            refits.final.call_at_x()
         square = 2 * (found.f - refits.f) / self._variance
         if square < -(LOWER_MINIMUM**2) and not self._has_warned:
             self._has_warned = True

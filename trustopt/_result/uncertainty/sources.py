@@ -14,8 +14,6 @@ from trustopt._core.box import Mask
 from trustopt._core.state import Halt
 from trustopt._objectives.jacobians import gram_hessian
 from trustopt._objectives.objective import LARGEST_DECOMPOSED
-from trustopt._result.uncertainty.answer import Answer
-from trustopt._result.uncertainty.curvature import Curvature
 from trustopt._result.uncertainty.decomposition import (
     LARGEST_SMALL,
     Decomposition,
@@ -23,13 +21,15 @@ from trustopt._result.uncertainty.decomposition import (
     of_jacobian,
     require_entries_fit,
 )
+from trustopt._result.uncertainty.final_hessian import FinalHessian
+from trustopt._result.uncertainty.final_point import FinalPoint
 from trustopt._result.uncertainty.fit_checks import CheckedFit
 
 SHORT_STEP, SMALL_DECREASE = 0.01, 1e-3
 """No constraint holds x if Newton's step from it is this fraction of its size, and gains this little."""
 
 
-class Source(ABC):
+class MatrixSource(ABC):
     @abstractmethod
     def decomposition(self, free: Mask) -> Decomposition:
         """Of the block of the `free` variables. A ValueError says why there is none."""
@@ -50,8 +50,8 @@ class Source(ABC):
         return None
 
 
-class HessianOfRun(Source):
-    def __init__(self, curvature: Curvature) -> None:
+class HessianOfRun(MatrixSource):
+    def __init__(self, curvature: FinalHessian) -> None:
         self._curvature = curvature
         self._known: tuple[Matrix, float] | None = None
 
@@ -59,18 +59,18 @@ class HessianOfRun(Source):
         return of_hessian(*self._entries(), free)
 
     def operator(self) -> Hessian | None:
-        if self._known or self._curvature.answer.x.size <= LARGEST_DECOMPOSED:
+        if self._known or self._curvature.final.x.size <= LARGEST_DECOMPOSED:
             return None
         with self.revisited():
             return None if _has_entries(self._curvature.hessian) else self._curvature.hessian
 
     def revisited(self) -> AbstractContextManager[None]:
-        return self._curvature.answer.revisited(check=not self._curvature.is_at_hand)
+        return self._curvature.final.revisited(check=not self._curvature.is_at_hand)
 
     def keep_if_cheap(self) -> bool:
         curvature = self._curvature
-        is_exact = not (curvature.needs_test or curvature.answer.objective.hessian_calls())
-        if curvature.answer.x.size > LARGEST_SMALL or not (curvature.is_at_hand or is_exact):
+        is_exact = not (curvature.needs_test or curvature.final.objective.hessian_calls())
+        if curvature.final.x.size > LARGEST_SMALL or not (curvature.is_at_hand or is_exact):
             return False
         return self._try_within_limits(check=False)
 
@@ -88,18 +88,18 @@ class HessianOfRun(Source):
                 curvature = self._curvature
                 # The first test spares the calls that go into the second.
                 if not (_has_entries(curvature.point.H) and _has_entries(curvature.hessian)):
-                    require_entries_fit(curvature.answer.x.size)
+                    require_entries_fit(curvature.final.x.size)
                 self._known = curvature.matrix_and_error(curvature.hessian)
         return self._known
 
     @np.errstate(all="ignore")
     def _try_within_limits(self, check: bool) -> bool:
         """For work that the user did not ask for. It may only use up what the run has left."""
-        curvature, answer = self._curvature, self._curvature.answer
-        limits = nullcontext() if curvature.is_at_hand else answer.objective.ledger.what_is_left()
+        curvature, final = self._curvature, self._curvature.final
+        limits = nullcontext() if curvature.is_at_hand else final.objective.ledger.what_is_left()
         try:
-            with limits, answer.revisited(check):
-                if answer.x.size <= LARGEST_DECOMPOSED or _has_entries(curvature.point.H):
+            with limits, final.revisited(check):
+                if final.x.size <= LARGEST_DECOMPOSED or _has_entries(curvature.point.H):
                     self._known = curvature.matrix_and_error(curvature.hessian)
         except (Halt, ArithmeticError, ValueError):  # A failed run may have ended outside f's domain.
             return False
@@ -109,7 +109,7 @@ class HessianOfRun(Source):
 class HessianUnderConstraints(HessianOfRun):
     """H⁻¹ gives the errors only if no general constraint is active. Otherwise they are refused."""
 
-    def __init__(self, curvature: Curvature, has_equality: bool) -> None:
+    def __init__(self, curvature: FinalHessian, has_equality: bool) -> None:
         super().__init__(curvature)
         self._has_equality = has_equality
 
@@ -138,17 +138,17 @@ class HessianUnderConstraints(HessianOfRun):
         point, free = self._curvature.point, self._curvature.free
         if (inverse.undetermined | inverse.downhill).any():
             return False
-        step, sizes = inverse.solve(point.g[free, None])[:, 0], self._curvature.answer.objective.sizes.typical
+        step, sizes = inverse.solve(point.g[free, None])[:, 0], self._curvature.final.objective.sizes.typical
         return bool(
             (np.abs(step) <= SHORT_STEP * sizes[free]).all() and step @ point.g[free] <= SMALL_DECREASE
         )
 
 
-class JacobianOfFit(Source):
+class JacobianOfFit(MatrixSource):
     """JᵀJ. `check` is called on first use. With an `answer`, J may be an operator of the user's."""
 
-    def __init__(self, check: Callable[[], CheckedFit], answer: Answer | None = None) -> None:
-        self._check, self._answer = check, answer
+    def __init__(self, check: Callable[[], CheckedFit], final: FinalPoint | None = None) -> None:
+        self._check, self._final = check, final
 
     @cached_property
     def fit(self) -> CheckedFit:
@@ -165,8 +165,8 @@ class JacobianOfFit(Source):
     def revisited(self) -> AbstractContextManager[None]:
         if self.fit.refusal:
             raise ValueError(self.fit.refusal)
-        is_lazy = self._answer and isinstance(self.fit.regression.J, LinearOperator)
-        return self._answer.revisited() if self._answer and is_lazy else nullcontext()
+        is_lazy = self._final and isinstance(self.fit.regression.J, LinearOperator)
+        return self._final.revisited() if self._final and is_lazy else nullcontext()
 
     def stored(self, may_call: bool) -> dict[str, Any] | None:
         """For a `hess_inv` that is pickled on its own. A whole result keeps J instead."""
@@ -177,7 +177,7 @@ class JacobianOfFit(Source):
         return None if is_too_large else {"matrix": gram_hessian(J).matrix(), "error": error**2}
 
 
-class StoredHessian(Source):
+class StoredHessian(MatrixSource):
     def __init__(self, stored: dict[str, Any] | None) -> None:
         self._stored = stored
 

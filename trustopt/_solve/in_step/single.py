@@ -11,15 +11,15 @@ from trustopt._core import Exit, Vector
 from trustopt._core.state import Status
 from trustopt._objectives.losses import Loss
 from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
-from trustopt._result.uncertainty.answer import Answer
 from trustopt._result.uncertainty.covariance import Covariance
+from trustopt._result.uncertainty.final_point import FinalPoint
 from trustopt._result.uncertainty.fit_checks import CheckedFit
 from trustopt._result.uncertainty.inverse import InverseHessian
 from trustopt._result.uncertainty.profile import Refits
 from trustopt._result.uncertainty.sources import JacobianOfFit
 from trustopt._solve.errors import regression_for
-from trustopt._solve.fit import Fit
-from trustopt._solve.fit_keywords import Keywords
+from trustopt._solve.fit_keywords import FitKeywords
+from trustopt._solve.fit_problem import FitProblem
 from trustopt._solve.in_step.algebra import ONE, Array, as_rows
 from trustopt._solve.in_step.costs import Model, Models
 from trustopt._solve.in_step.descent import (
@@ -44,7 +44,7 @@ MOST_ENTRIES = 200_000
 AMPLE_CALLS = 5 * MOST_ITERATIONS
 """A lower limit might be used up by an attempt that the general loop then has to repeat."""
 METHOD = "auto: Levenberg-Marquardt, then Newton, by the solver for small fits"
-_DEFAULTS, _SERVED = Keywords(), ("bounds", "loss", "f_scale", "max_nfev")
+_DEFAULTS, _SERVED = FitKeywords(), ("bounds", "loss", "f_scale", "max_nfev")
 _ONLY_ROW: Any = np.intp(0)
 
 
@@ -55,7 +55,7 @@ class Observations(NamedTuple):
     weights: Vector
 
 
-def asks_for_nothing_more(keywords: Keywords, options: Mapping[str, Any] | None) -> bool:
+def asks_for_nothing_more(keywords: FitKeywords, options: Mapping[str, Any] | None) -> bool:
     """Whether the user's settings leave the choice of solver to us. Generous limits do."""
     if options is not None and not isinstance(options, Mapping):
         return False
@@ -72,7 +72,9 @@ def asks_for_nothing_more(keywords: Keywords, options: Mapping[str, Any] | None)
 
 
 @np.errstate(all="ignore")
-def solve_in_step(fit: Fit, objective: ResidualObjective, data: Observations | None = None) -> Outcome | None:
+def solve_in_step(
+    fit: FitProblem, objective: ResidualObjective, data: Observations | None = None
+) -> Outcome | None:
     """None unless the ending is plain. The general loop can then take over the objective, with its recording.
 
     With the `data` of a curve, a fit to mere noise is a plain failure.
@@ -126,7 +128,7 @@ class _Attempt:
 
     def __init__(
         self,
-        fit: Fit,
+        fit: FitProblem,
         objective: ResidualObjective,
         start: ResidualPoint,
         formula: Formula,
@@ -204,7 +206,7 @@ class _Attempt:
             "nhev": ledger.nhev,
             "history": self._history,
         }
-        answer = Answer(lambda: objective, x, point.r, (self._start.x, self._start.r))
+        answer = FinalPoint(lambda: objective, x, point.r, (self._start.x, self._start.r))
         checked = CheckedFit(regression_for(point.r, fit.loss)(J, 0.0), np.zeros(x.size, bool))
         inverse = InverseHessian(sides == 0, JacobianOfFit(lambda: checked, answer))
         return Outcome(

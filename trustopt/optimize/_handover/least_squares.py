@@ -14,15 +14,15 @@ from trustopt._objectives.jacobians import DIFFERENCE_ERROR
 from trustopt._objectives.libraries import UserFunction
 from trustopt._objectives.residuals import ResidualObjective
 from trustopt._objectives.robust import without_weights
-from trustopt._result.uncertainty.answer import Answer
-from trustopt._result.uncertainty.fit_checks import FitEnding
+from trustopt._result.uncertainty.final_point import FinalPoint
+from trustopt._result.uncertainty.fit_checks import FinalJacobian
 from trustopt._result.uncertainty.profile import Refits
 from trustopt._solve.errors import covariance_of_scipys_fit, regression_for
-from trustopt._solve.fit import Fit
-from trustopt._solve.fit_keywords import Keywords
-from trustopt._solve.fit_runs import StartNotFinite, fit_observers, with_dense_jacobian, with_points
+from trustopt._solve.fit_keywords import FitKeywords
+from trustopt._solve.fit_problem import FitProblem, StartNotFinite
 from trustopt._solve.observers import with_structured_x
 from trustopt._solve.outcome import Outcome, SciPyRun, fields_of
+from trustopt.optimize._fit_runs import fit_observers, with_dense_jacobian, with_points
 from trustopt.optimize._handover.finishing import SCIPYS_DIFFERENCES, finish
 from trustopt.optimize._handover.secants import secant_jacobian
 from trustopt.optimize._statuses import LEAST_SQUARES
@@ -31,13 +31,13 @@ ENDED_BY = {0: ("max_nfev",), 1: ("gtol",), 2: ("ftol",), 3: ("xtol",), 4: ("fto
 """The keywords behind each of SciPy's statuses."""
 
 
-def solve_in_scipy(fit: Fit, given: Mapping[str, Any], callback: Any) -> Outcome:
+def solve_in_scipy(fit: FitProblem, given: Mapping[str, Any], callback: Any) -> Outcome:
     """Run the method that the fit names. `given` holds the keywords that the user wrote."""
     assert isinstance(fit.residuals, UserFunction)
     residuals = copy.copy(fit.residuals)
     residuals.function = counted = _OncePlainly(residuals.function)
     as_given, fit = fit, replace(fit, residuals=residuals)
-    ours = replace(fit, keywords=Keywords(jac_sparsity=fit.keywords.jac_sparsity))
+    ours = replace(fit, keywords=FitKeywords(jac_sparsity=fit.keywords.jac_sparsity))
     objective = ours.objective(None)
     objective.ledger.is_quiet = True
     with np.errstate(all="ignore"):
@@ -90,7 +90,7 @@ class _OncePlainly:
         return copy.copy(self._last[1]) if isinstance(self._last[1], np.ndarray | list) else self._last[1]
 
 
-def _exact_jacobian(objective: ResidualObjective, fit: Fit) -> Callable[[Vector], Matrix]:
+def _exact_jacobian(objective: ResidualObjective, fit: FitProblem) -> Callable[[Vector], Matrix]:
     """It is dense where SciPy's own would be, which decides the solver that SciPy takes."""
     keywords = fit.keywords
     may_be_sparse = keywords.method != "lm" and keywords.tr_solver != "exact"
@@ -107,7 +107,7 @@ def _exact_jacobian(objective: ResidualObjective, fit: Fit) -> Callable[[Vector]
 
 
 def _outcome(
-    theirs: scipy.optimize.OptimizeResult, fit: Fit, source: str, error: float, calls: int
+    theirs: scipy.optimize.OptimizeResult, fit: FitProblem, source: str, error: float, calls: int
 ) -> Outcome:
     x, r, layout = theirs.x.copy(), theirs.fun.copy(), fit.layout
 
@@ -117,9 +117,9 @@ def _outcome(
         made.sizes.visit(x)
         return made
 
-    answer = Answer(objective, x, r)
+    final = FinalPoint(objective, x, r)
     J = without_weights(theirs.jac, fit.loss(r)) if fit.loss else theirs.jac
-    ending = FitEnding(answer, r, J, error, np.ones(x.size, bool), regression_for(r, fit.loss))
+    ending = FinalJacobian(final, r, J, error, np.ones(x.size, bool), regression_for(r, fit.loss))
     vectors = {name: layout.unflatten(theirs[name]) for name in ("x", "grad", "active_mask")}
     return Outcome(
         fields=fields_of(theirs) | vectors | {"nfev": calls},
@@ -127,7 +127,7 @@ def _outcome(
         method=f"scipy:{fit.keywords.method}",
         derivatives=source,
         covariance=covariance_of_scipys_fit(ending, theirs.active_mask == 0),
-        refits=Refits(answer, theirs.cost, fit.refit, fit.box),
+        refits=Refits(final, theirs.cost, fit.refit, fit.box),
         points=theirs.nfev,
         scipy_run=SciPyRun(str(fit.keywords.method), theirs),
     )

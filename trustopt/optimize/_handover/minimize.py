@@ -14,22 +14,22 @@ from trustopt._core.box import Box
 from trustopt._core.state import Code
 from trustopt._objectives.objective import Conditions, Objective
 from trustopt._objectives.returns import as_scalar
-from trustopt._result.uncertainty.answer import Answer
 from trustopt._result.uncertainty.covariance import Covariance
-from trustopt._result.uncertainty.curvature import Curvature
+from trustopt._result.uncertainty.final_hessian import FinalHessian
+from trustopt._result.uncertainty.final_point import FinalPoint
 from trustopt._result.uncertainty.inverse import InverseHessian
-from trustopt._result.uncertainty.profile import Refits, Refitted
-from trustopt._result.uncertainty.scipy_forms import as_array, as_operator
+from trustopt._result.uncertainty.profile import RefitResult, Refits
 from trustopt._result.uncertainty.sources import HessianOfRun, HessianUnderConstraints
 from trustopt._solve.errors import WithFirstCall
 from trustopt._solve.functions import bound
 from trustopt._solve.observers import callback_observer, wants_result, with_structured_x
 from trustopt._solve.outcome import Outcome, SciPyRun, fields_of
 from trustopt._solve.presets import AUTO
-from trustopt._solve.problem import Problem
+from trustopt._solve.scalar_problem import ScalarProblem
 from trustopt.optimize._handover.constraints import has_constraints, lacks_a_jacobian, with_jacobians
 from trustopt.optimize._handover.finishing import SCIPYS_DIFFERENCES, finish
 from trustopt.optimize._handover.supplied import KnownAtStart, Supplied
+from trustopt.optimize._results import as_array, as_operator
 from trustopt.optimize._statuses import OF_MINIMIZE
 
 SLSQP_FTOL, PROFILE_FTOL = 1e-6, 1e-10
@@ -65,7 +65,7 @@ NEAR_A_BOUND = 1e-8
 class Handover:
     """One call of `scipy.optimize.minimize`. With no method, it is SLSQP, for the sake of the constraints."""
 
-    problem: Problem
+    problem: ScalarProblem
     method: str | None
     """As the user spelt it, which SciPy's warnings repeat."""
     constraints: Any
@@ -90,7 +90,7 @@ class Handover:
         arguments = self._arguments(ours)
         fun = WithFirstCall(arguments.pop("fun"), has_gradient=problem.jac is True)
         theirs = scipy.optimize.minimize(fun, **arguments)
-        outcome = self._outcome_of(theirs, ours, self._answer(theirs, fun.first))
+        outcome = self._outcome_of(theirs, ours, self._final(theirs, fun.first))
         if ours is None:
             return outcome
         is_ours_to_solve = not has_constraints(self.constraints) and (domain or not problem.box.is_bounded)
@@ -164,7 +164,7 @@ class Handover:
         size = abs(as_scalar(first[0] if self.problem.jac is True else first))
         return {"ftol": SLSQP_FTOL * size} if 0 < size < 1 else {}
 
-    def _outcome_of(self, theirs: OptimizeResult, ours: Supplied | None, answer: Answer) -> Outcome:
+    def _outcome_of(self, theirs: OptimizeResult, ours: Supplied | None, final: FinalPoint) -> Outcome:
         problem, layout, box = self.problem, self.problem.layout, self.problem.box
         source = "user" if callable(problem.jac) or problem.jac is True else SCIPYS_DIFFERENCES
         source = ours.objective.source if ours and ours.is_used else source
@@ -179,12 +179,12 @@ class Handover:
             ending=OF_MINIMIZE[self.name].ending(theirs),
             method=f"scipy:{self.name}" + (", because there are constraints" if self.method is None else ""),
             derivatives=source if self.name in WITH_GRADIENT else "none",
-            covariance=self._covariance(answer),
-            refits=Refits(answer, as_scalar(theirs.fun), refit, box),
+            covariance=self._covariance(final),
+            refits=Refits(final, as_scalar(theirs.fun), refit, box),
             scipy_run=SciPyRun(self.name, theirs),
         )
 
-    def _answer(self, theirs: OptimizeResult, first: tuple[Vector, Vector] | None) -> Answer:
+    def _final(self, theirs: OptimizeResult, first: tuple[Vector, Vector] | None) -> FinalPoint:
         problem, x = self.problem, np.array(theirs.x, float)
 
         def objective() -> Objective:
@@ -195,12 +195,12 @@ class Handover:
             return made
 
         start = first if first and problem.box.contains(first[0]) else None
-        return Answer(objective, x, np.array([as_scalar(theirs.fun)]), start)
+        return FinalPoint(objective, x, np.array([as_scalar(theirs.fun)]), start)
 
-    def _covariance(self, answer: Answer) -> Covariance:
-        x, box = answer.x, self.problem.box
+    def _covariance(self, final: FinalPoint) -> Covariance:
+        x, box = final.x, self.problem.box
         margin = NEAR_A_BOUND * np.maximum(np.abs(x), np.abs(self.problem.x0))
-        curvature = Curvature(answer, (x > box.lower + margin) & (x < box.upper - margin))
+        curvature = FinalHessian(final, (x > box.lower + margin) & (x < box.upper - margin))
         source = HessianOfRun(curvature)
         if has_constraints(self.constraints):
             source = HessianUnderConstraints(curvature, _has_equality(self.constraints))
@@ -209,11 +209,11 @@ class Handover:
             inverse.forbid_calls_by_copies()
         return Covariance(inverse, box.lower == box.upper)
 
-    def _refit(self, start: Vector, box: Box) -> Refitted:
+    def _refit(self, start: Vector, box: Box) -> RefitResult:
         problem = replace(self.problem, x0=start, box=box, bounds=Bounds(box.lower, box.upper))
         found = Handover(problem, "slsqp", self.constraints, PROFILE_FTOL, None, {"maxiter": 500}).outcome()
         is_unfinished = found.ending.code == Code.MAXITER
-        return Refitted(
+        return RefitResult(
             found.fields["x"], found.f if found.success or is_unfinished else math.inf, is_unfinished
         )
 

@@ -14,27 +14,38 @@ from trustopt._objectives.masks import Unmasked
 from trustopt._objectives.objective import SelfDifferentiating
 from trustopt._objectives.residuals import ResidualObjective
 from trustopt._objectives.robust import RobustObjective
-from trustopt._result.uncertainty.profile import REFIT_OPTIONS, Refitted
+from trustopt._result.uncertainty.profile import REFIT_OPTIONS, RefitResult
 from trustopt._solve.bounds import read_bounds
-from trustopt._solve.fit_keywords import Keywords
+from trustopt._solve.fit_keywords import FitKeywords
 from trustopt._solve.functions import bound, check_jac
 from trustopt._solve.options import Options, read_options
 from trustopt._solve.parts import conditions_of, make_parts
-from trustopt._solve.presets import GAUSS_NEWTON, Context
+from trustopt._solve.presets import GAUSS_NEWTON, RunSettings
 from trustopt._solve.runs import Run
 from trustopt.models.reweighted import Reweighted
 from trustopt.stopping.fit_tolerances import FitTolerances
 
 
+class StartNotFinite(ValueError):
+    """The residuals at the start of a fit have a NaN or an inf."""
+
+    def __init__(self, residuals: Vector) -> None:
+        super().__init__(residuals)
+        self.residuals = residuals
+
+    def __str__(self) -> str:
+        return "Residuals are not finite in the initial point. Start elsewhere, or leave out missing data."
+
+
 @dataclass(frozen=True)
-class Fit:
+class FitProblem:
     residuals: Callable[[Any], Any]
     jac: Callable[[Any], Any] | str | None
     x0: Vector
     layout: Layout
     box: Box
     loss: Loss | None
-    keywords: Keywords
+    keywords: FitKeywords
 
     @classmethod
     def read(
@@ -52,7 +63,7 @@ class Fit:
             raise TypeError("sum_over gives one number, not residuals. Pass it to minimize.")
         if jac is True:
             raise ValueError("least_squares takes no jac=True. Pass a function that returns the Jacobian.")
-        (layout, x), keywords, (args, kwargs) = Layout.of(x0), Keywords.read(given), extra or ((), {})
+        (layout, x), keywords, (args, kwargs) = Layout.of(x0), FitKeywords.read(given), extra or ((), {})
 
         def flat(function: Any, name: str) -> Any:
             return bound(partial(function, **kwargs) if kwargs else function, args, layout, name)
@@ -88,10 +99,10 @@ class Fit:
         ftol, gtol = self.keywords.ftol or 0.0, self.keywords.gtol or 0.0
         if ftol > 0 or gtol > 0:
             preset = replace(preset, tests=(lambda c: FitTolerances(ftol, gtol), *preset.tests))
-        parts = make_parts(preset, Context(self.x0.size, settings), objective, self.layout)
+        parts = make_parts(preset, RunSettings(self.x0.size, settings), objective, self.layout)
         return Run(objective, self.x0, parts, self.layout, settings, self.refit)
 
-    def refit(self, start: Vector, box: Box) -> Refitted:
+    def refit(self, start: Vector, box: Box) -> RefitResult:
         """The user's tolerances, limits and method were for the fit itself, and do not apply."""
-        keywords = Keywords(diff_step=self.keywords.diff_step, jac_sparsity=self.keywords.jac_sparsity)
+        keywords = FitKeywords(diff_step=self.keywords.diff_step, jac_sparsity=self.keywords.jac_sparsity)
         return replace(self, x0=start, box=box, keywords=keywords).run(REFIT_OPTIONS).refitted()

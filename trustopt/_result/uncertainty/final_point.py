@@ -25,7 +25,7 @@ REPEATS, DEVIATIONS = 4, 10
 """A function with random noise is called this many more times, and may miss by this many deviations."""
 
 
-class Answer:
+class FinalPoint:
     """The x at which a run ended, with the function's `value` there: f, or the residuals.
 
     `start` is the first x and its value. It shows a change that leaves the value at x alone, as any does

@@ -21,8 +21,7 @@ from trustopt._fitting.model import Curve
 from trustopt._fitting.waves import ways_to_write
 from trustopt._objectives.foreign import as_floats
 from trustopt._objectives.ledger import Ledger
-from trustopt._solve.fit import Fit
-from trustopt._solve.fit_runs import solve_in_our_loop
+from trustopt._solve.fit_problem import FitProblem
 
 TRIES, REFINED = 400, 3
 """How many starts a search looks at, and from how many of the best it descends."""
@@ -36,7 +35,7 @@ STRAIGHT = 1e-5
 """A second difference below this share of the first is rounding, even in single precision."""
 
 
-class Separable:
+class VariableProjection:
     """A curve as a function of its nonlinear parameters alone. Each call of the model is charged to `ledger`.
 
     `linear` marks the parameters in which the model is jointly linear. None finds them from values near `p0`.
@@ -129,8 +128,10 @@ class Separable:
 
         if self.linear.any() and others.any() and np.isfinite(self.projected(p)[1]).all():
             bounds = {"bounds": (self._box.lower[others], self._box.upper[others])}
-            fit = Fit.read(lambda q: self.projected(with_others(q))[1], "2-point", p[others], None, bounds)
-            found = solve_in_our_loop(fit, fit.run({"maxiter": ITERATIONS, "rtol": 1e-3}), None)
+            fit = FitProblem.read(
+                lambda q: self.projected(with_others(q))[1], "2-point", p[others], None, bounds
+            )
+            found = fit.run({"maxiter": ITERATIONS, "rtol": 1e-3}).outcome()
             p = with_others(found.fields["x"])
         return self.projected(p)[0]
 

@@ -9,17 +9,17 @@ from trustopt._core.box import Box
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.objective import Conditions
 from trustopt._objectives.scalar import ScalarObjective
-from trustopt._result.uncertainty.profile import REFIT_OPTIONS, Refitted
+from trustopt._result.uncertainty.profile import REFIT_OPTIONS, RefitResult
 from trustopt._solve.bounds import read_bounds
 from trustopt._solve.functions import as_tuple, read_update, scalar_objective
 from trustopt._solve.options import read_options
 from trustopt._solve.parts import conditions_of, make_parts
-from trustopt._solve.presets import AUTO, Context, Preset
+from trustopt._solve.presets import AUTO, Preset, RunSettings
 from trustopt._solve.runs import Run
 
 
 @dataclass(frozen=True)
-class Problem:
+class ScalarProblem:
     """The user's functions as they gave them, with a flat start and box."""
 
     fun: Callable[..., Any]
@@ -56,9 +56,9 @@ class Problem:
         settings = read_options(options, tol, bounded=self.bounds is not None)
         objective = objective or self.objective(conditions_of(settings, preset, self.box))
         update = None if self.hessp else read_update(self.hess)
-        context = Context(self.x0.size, settings, update, self.hess is not None or self.hessp is not None)
+        context = RunSettings(self.x0.size, settings, update, self.hess is not None or self.hessp is not None)
         parts = make_parts(preset, context, objective, self.layout)
         return Run(objective, self.start(self.box), parts, self.layout, settings, self.refit)
 
-    def refit(self, start: Vector, box: Box) -> Refitted:
+    def refit(self, start: Vector, box: Box) -> RefitResult:
         return replace(self, x0=start, box=box).run(AUTO, None, REFIT_OPTIONS).refitted()

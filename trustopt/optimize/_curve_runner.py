@@ -12,24 +12,24 @@ from trustopt._core import Vector
 from trustopt._core.box import Box
 from trustopt._core.state import Code, Halt
 from trustopt._fitting.model import Curve
-from trustopt._fitting.start import Separable
+from trustopt._fitting.variable_projection import VariableProjection
 from trustopt._objectives.ledger import Ledger
-from trustopt._solve.fit import Fit
-from trustopt._solve.fit_keywords import SCIPYS, Keywords
-from trustopt._solve.fit_runs import solve_like_scipy
+from trustopt._solve.fit_keywords import SCIPY_FIT_METHODS, FitKeywords
+from trustopt._solve.fit_problem import FitProblem
 from trustopt._solve.in_step.single import AMPLE_CALLS, asks_for_nothing_more
 from trustopt._solve.outcome import Outcome
+from trustopt.optimize._fit_runs import solve_like_scipy
+from trustopt.optimize._handover.least_squares import solve_in_scipy
 
 EXACT_DATA = 0.01
 """A last step that gains this share of the cost shows data with next to no noise. Only those can fix more
 than six digits of a parameter."""
 
 
-class Runner:
+class CurveRunner:
     """Makes the runs of one call of `curve_fit`.
 
-    `keywords` are those of `least_squares`, and `scheme` is a `jac` that is no function. `solve_in_scipy`
-    runs the fits that name a method of SciPy's.
+    `keywords` are those of `least_squares`, and `scheme` is a `jac` that is no function.
     """
 
     def __init__(
@@ -38,9 +38,8 @@ class Runner:
         method: str | None,
         scheme: str | None,
         keywords: Mapping[str, Any],
-        solve_in_scipy: Callable[[Fit, Mapping[str, Any], Callable[..., Any] | None], Outcome],
     ) -> None:
-        self.box, self._scheme, self._solve_in_scipy = box, scheme, solve_in_scipy
+        self.box, self._scheme = box, scheme
         self._keywords: dict[str, Any] = {**keywords, "method": method}
         self.callback: Callable[..., Any] | None = self._keywords.pop("callback", None)
         self._counts_differences = "max_nfev" not in keywords and method is None and not box.is_bounded
@@ -59,7 +58,7 @@ class Runner:
     def may_go_in_step(self) -> bool:
         """Whether the keywords allow the solver for small fits."""
         is_ours = self.callback is None and self._scheme is None and self.calls_left >= AMPLE_CALLS
-        return is_ours and asks_for_nothing_more(Keywords.read(self._keywords), None)
+        return is_ours and asks_for_nothing_more(FitKeywords.read(self._keywords), None)
 
     def solve(self, curve: Curve, start: Vector, maxiter: int | None) -> Outcome:
         """One run. Raises `StartNotFinite`, or `Halt` if no calls are left for it."""
@@ -68,9 +67,9 @@ class Runner:
         max_nfev = int(left) if left < math.inf and not self._counts_differences else None
         fit = self._fit(curve, start)
         fit = replace(fit, keywords=replace(fit.keywords, max_nfev=max_nfev))
-        if fit.keywords.method in SCIPYS:
+        if fit.keywords.method in SCIPY_FIT_METHODS:
             given = self._keywords | ({"max_nfev": max_nfev} if max_nfev else {})
-            outcome = self._solve_in_scipy(fit, given, self.callback)
+            outcome = solve_in_scipy(fit, given, self.callback)
         else:
             options = {"maxiter": maxiter, "maxfev": left if self._counts_differences else None}
             outcome = solve_like_scipy(fit, options, self.callback, EXACT_DATA)
@@ -93,7 +92,7 @@ class Runner:
         other._keywords = {name: value for name, value in self._keywords.items() if name != "jac_sparsity"}
         return other
 
-    def separable(self, curve: Curve, p0: Vector) -> Separable:
+    def separable(self, curve: Curve, p0: Vector) -> VariableProjection:
         """The curve with its linear parameters, which a recording shows if the model can be traced at p0."""
         self.ledger.count_values()
         objective = self._fit(curve, p0).objective(None)
@@ -105,8 +104,8 @@ class Runner:
             if not curve.has_raised(error):
                 raise
             linear = None
-        return Separable(curve, self.box, self.ledger, p0, linear)
+        return VariableProjection(curve, self.box, self.ledger, p0, linear)
 
-    def _fit(self, curve: Curve, start: Vector) -> Fit:
+    def _fit(self, curve: Curve, start: Vector) -> FitProblem:
         jac = curve.jacobian if curve.jac else self._scheme
-        return Fit.read(curve.residuals, jac, start, None, self._keywords, self.box)
+        return FitProblem.read(curve.residuals, jac, start, None, self._keywords, self.box)

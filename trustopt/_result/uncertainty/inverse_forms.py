@@ -12,18 +12,6 @@ from trustopt._core import Vector
 from trustopt._result.uncertainty.inverse import InverseHessian
 
 
-def as_array(inverse: InverseHessian) -> "Vector | LazyArray":
-    """Call it as soon as the run is over. An array that is costly waits for its first use."""
-    is_ready = inverse.source.keep_if_cheap() and not inverse.decomposition.is_noisy
-    return inverse.todense() if is_ready else LazyArray(inverse)
-
-
-def as_operator(inverse: InverseHessian) -> "ProductOperator":
-    """Call it as soon as the run is over."""
-    inverse.source.keep_if_cheap()
-    return ProductOperator(inverse)
-
-
 class ProductOperator(LinearOperator):
     """`inverse`, with the `*` of a `LinearOperator`, which is a matrix product."""
 

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from trustopt._core import Vector
-from trustopt._fitting.attempts import PATIENCE, Attempts
+from trustopt._fitting.attempts import FIRST_RUN_MAXITER, Attempts
 from trustopt._fitting.data import CurveData
 from trustopt._fitting.model import Curve
 from trustopt._fitting.parameters import Parameters
 from trustopt._fitting.quality import Quality, quality_of
-from trustopt._fitting.runner import Runner
+from trustopt._fitting.runs import Runs
 from trustopt._fitting.weights import Weights
 from trustopt._solve.outcome import Outcome
 
@@ -23,7 +23,7 @@ FEWEST_CALLS = 100
 """With a lower limit on the calls, none can be spared for a sample."""
 
 
-def fit_if_long(runner: Runner, curve: Curve, parameters: Parameters) -> Outcome | None:
+def fit_if_long(runner: Runs, curve: Curve, parameters: Parameters) -> Outcome | None:
     """None unless the curve is long, lacks a start, and can be evaluated on some of its points."""
     if curve.data.size <= LONG or not parameters.unknown.any() or runner.calls_left < FEWEST_CALLS:
         return None
@@ -37,14 +37,14 @@ def fit_if_long(runner: Runner, curve: Curve, parameters: Parameters) -> Outcome
     starts = [outcome.fields["x"] for outcome in found if outcome and outcome.success]
     if not starts:
         # The search would fail on all the points too, at a far greater cost.
-        return whole.run_once(parameters.start, PATIENCE)
+        return whole.run_once(parameters.start, FIRST_RUN_MAXITER)
     start = starts[0] if len(starts) == 1 else min(starts, key=lambda p: _squares(curve, p))
     # At the default start the model may have been flat, which shows nothing of how it treats a sample.
     return whole.run_once(start, None) if _sample(curve, start) else None
 
 
 def _search(
-    runner: Runner, curve: Curve, parameters: Parameters, frequency: Callable[[], float | None]
+    runner: Runs, curve: Curve, parameters: Parameters, frequency: Callable[[], float | None]
 ) -> Outcome | None:
     part = runner.for_a_sample()
     outcome = Attempts(part, curve, parameters, frequency).best()

@@ -12,23 +12,14 @@ from scipy.sparse.linalg import LinearOperator
 from trustopt._core import DENSE_LIMIT, Vector
 from trustopt._core.state import Code, State
 from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
-from trustopt._solve.fit import Fit
+from trustopt._solve.fit_problem import FitProblem, StartNotFinite
 from trustopt._solve.observers import Observer, callback_observer, wants_result
 from trustopt._solve.outcome import Outcome
 from trustopt._solve.runs import Run
 from trustopt.stopping.fit_tolerances import SCIPYS_FTOL, LastDigits, optimality
 
 
-class StartNotFinite(ValueError):
-    def __init__(self, residuals: Vector) -> None:
-        super().__init__(residuals)
-        self.residuals = residuals
-
-    def __str__(self) -> str:
-        return "Residuals are not finite in the initial point. Start elsewhere, or leave out missing data."
-
-
-def solve_in_our_loop(fit: Fit, run: Run, callback: Any) -> Outcome:
+def solve_in_our_loop(fit: FitProblem, run: Run, callback: Any) -> Outcome:
     """Carry out the run, with the keyword `verbose` and a callback in SciPy's style."""
     verbose, watch = fit.keywords.verbose, _Watch(fit)
     observers: list[Observer] = [watch, _Table()] if verbose == 2 else [watch]
@@ -43,7 +34,7 @@ def solve_in_our_loop(fit: Fit, run: Run, callback: Any) -> Outcome:
 
 
 def solve_like_scipy(
-    fit: Fit, options: Mapping[str, Any] | None, callback: Any, last_gain: float = SCIPYS_FTOL
+    fit: FitProblem, options: Mapping[str, Any] | None, callback: Any, last_gain: float = SCIPYS_FTOL
 ) -> Outcome:
     """Our loop, where SciPy's users expect a dense `jac`, and an error for a start that is not finite.
 
@@ -73,7 +64,7 @@ def with_points(outcome: Outcome, run: Run) -> Outcome:
     return replace(outcome, points=run.objective.points)
 
 
-def with_dense_jacobian(outcome: Outcome, fit: Fit) -> Outcome:
+def with_dense_jacobian(outcome: Outcome, fit: FitProblem) -> Outcome:
     """SciPy's `jac` is sparse only where the user asked for that. A very large one stays sparse anyway."""
     J, asked_for_sparse = outcome.fields["jac"], callable(fit.jac) or fit.keywords.jac_sparsity is not None
     if not sparse.issparse(J) or asked_for_sparse or np.prod(J.shape) > DENSE_LIMIT**2:
@@ -93,7 +84,7 @@ def with_cost_as_fun(callback: Any) -> Any:
     return adapted
 
 
-def fit_observers(callback: Any, fit: Fit) -> list[Observer]:
+def fit_observers(callback: Any, fit: FitProblem) -> list[Observer]:
     return [] if callback is None else [callback_observer(callback, fit.layout, _progress)]
 
 
@@ -106,7 +97,7 @@ def _progress(state: State) -> dict[str, Any]:
 class _Watch:
     """Notes the first cost, and refuses the keywords that do not go with the kind of Jacobian."""
 
-    def __init__(self, fit: Fit) -> None:
+    def __init__(self, fit: FitProblem) -> None:
         self._fit, self.first_cost = fit, np.nan
 
     def __call__(self, state: State) -> None:

@@ -21,9 +21,9 @@ from trustopt._objectives.differences.conjugate import checked_hessian
 from trustopt._objectives.differences.second import of_gradient
 from trustopt._objectives.objective import LARGEST_DECOMPOSED, Objective
 from trustopt._result.uncertainty.agreement import AGREEMENT, FIRST_MOVE, STEP_POWERS, Agreement, compare
-from trustopt._result.uncertainty.answer import Answer
 from trustopt._result.uncertainty.decomposition import LARGEST_SMALL
 from trustopt._result.uncertainty.dense import FLAT, diagonal_roots
+from trustopt._result.uncertainty.final_point import FinalPoint
 
 RISE_OVER_NOISE = 1e4
 """The first step of a test raises f by at least this many times its noise."""
@@ -41,11 +41,11 @@ MOST_CALLS = 2e6
 """For one Hessian by differences of f. That allows about n = 2000."""
 
 
-class Curvature:
-    """Gives the Hessian at an `Answer`. `point` is the run's last one, or None after a method of SciPy's."""
+class FinalHessian:
+    """The Hessian at a `FinalPoint`. `point` is the run's last one, or None after a method of SciPy's."""
 
-    def __init__(self, answer: Answer, free: Mask, point: Point | None = None) -> None:
-        self.answer, self.free, self._given = answer, free, point
+    def __init__(self, final: FinalPoint, free: Mask, point: Point | None = None) -> None:
+        self.final, self.free, self._given = final, free, point
         self._is_remeasured = False
         self.is_at_hand = False
         """Whether the run has left a matrix that needs no more calls and no more tests."""
@@ -54,13 +54,13 @@ class Curvature:
 
     @property
     def _objective(self) -> Objective:
-        return self.answer.objective
+        return self.final.objective
 
     @cached_property
     def point(self) -> Point:
         if self._given:
             return self._given
-        point = self._objective.at(self.answer.x)
+        point = self._objective.at(self.final.x)
         point.has_finite_gradient()  # Which shows whether the function can be traced.
         return point
 
