@@ -89,7 +89,9 @@ def _name_of(path: Path) -> str | None:
             package = name.partition(".")[0]
             return package if package.isidentifier() and package not in (*OURS, *VERSIONED) else None
     ours = [Path(__file__).parents[2] / name for name in OURS]
-    if any(map(path.is_relative_to, [*ours, sysconfig.get_path("stdlib"), *SYSTEM_FOLDERS])):
+    if any(
+        path.is_relative_to(str(folder)) for folder in [*ours, sysconfig.get_path("stdlib"), *SYSTEM_FOLDERS]
+    ):
         return None
     if path.parent.name == "__pycache__" and path.suffix == ".pyc":
         path = path.parent.parent / (path.name.partition(".")[0] + ".py")

@@ -41,6 +41,8 @@ class RunFile:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
+        self._torn: int | None = None
+        """The index of a last line that was cut short."""
         self._read()
         self._at_first = dict(self.rows)
 

@@ -15,8 +15,11 @@ from scipy import sparse
 from scipy.linalg.blas import dasum, idamax
 
 Vector: TypeAlias = NDArray[np.float64]
-Matrix: TypeAlias = Any
-"""A 2-D float array or a `scipy.sparse.csr_array`."""
+DenseMatrix: TypeAlias = NDArray[np.float64]
+SparseMatrix: TypeAlias = sparse.csr_array
+Matrix: TypeAlias = DenseMatrix | SparseMatrix
+"""`isinstance(matrix, np.ndarray)` tells the two apart, for mypy too."""
+Indices: TypeAlias = NDArray[np.integer[Any]]
 T = TypeVar("T")
 
 EPS = float(np.finfo(float).eps)

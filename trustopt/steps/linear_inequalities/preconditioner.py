@@ -13,8 +13,8 @@ from scipy import sparse
 from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dpotrf
 
-from trustopt._core import EPS, Matrix, Vector, to_dense
-from trustopt._linalg.cholesky import Indices, Solve, dense_work, solve_with_triangle
+from trustopt._core import EPS, Indices, Matrix, Vector, to_dense
+from trustopt._linalg.cholesky import Solve, dense_work, solve_with_triangle
 from trustopt._linalg.factorization import Factorizer
 from trustopt.steps.linear_inequalities.problem import Problem, scaled, squared
 
@@ -48,7 +48,7 @@ class Preconditioner:
         """Put all that a sparse factorization can afford into `_curvature`, `_metric` and `_short`."""
         A, H = self.p.A, self.p.H
         self._curvature = H.assemble() if H.explicit else None
-        counts = np.diff(A.indptr) if sparse.issparse(A) else np.count_nonzero(A, axis=1)
+        counts = np.count_nonzero(A, axis=1) if isinstance(A, np.ndarray) else np.diff(A.indptr)
         self._short = counts <= SHORT_ROW
         self._sparse = self.n > DENSE or (self._short.all() and self._affordable(dense_work(self.n) / 4))
         if self.n <= DENSE or self._affordable(dense_work(DENSE) + 20 * self.n):

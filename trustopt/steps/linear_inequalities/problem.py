@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from trustopt._core import Hessian, Matrix, Vector
 from trustopt._linalg.eigen import Eigenpair, leftmost
@@ -58,17 +57,18 @@ class Problem:
 def scaled(matrix: Matrix, rows: Vector | None = None, columns: Vector | None = None) -> Matrix:
     """diag(rows)·matrix·diag(columns), as a new dense or CSR array."""
     matrix = matrix.copy()
-    entries = matrix.data if sparse.issparse(matrix) else matrix
-    if rows is not None:
-        entries *= np.repeat(rows, np.diff(matrix.indptr)) if sparse.issparse(matrix) else rows[:, None]
-    if columns is not None:
-        entries *= columns[matrix.indices] if sparse.issparse(matrix) else columns
+    if isinstance(matrix, np.ndarray):
+        matrix *= 1.0 if rows is None else rows[:, None]
+        matrix *= 1.0 if columns is None else columns
+    else:
+        matrix.data *= 1.0 if rows is None else np.repeat(rows, np.diff(matrix.indptr))
+        matrix.data *= 1.0 if columns is None else columns[matrix.indices]
     return matrix
 
 
 def row_lengths(matrix: Matrix) -> Vector:
     """Safe from overflow and underflow, since rows come in any units."""
-    if not sparse.issparse(matrix):
+    if isinstance(matrix, np.ndarray):
         return np.hypot.reduce(matrix, axis=1, initial=0.0)
     lengths, filled = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
     lengths[filled] = np.hypot.reduceat(abs(matrix.data), matrix.indptr[:-1][filled])
@@ -76,4 +76,4 @@ def row_lengths(matrix: Matrix) -> Vector:
 
 
 def squared(matrix: Matrix) -> Matrix:
-    return matrix.power(2) if sparse.issparse(matrix) else matrix * matrix
+    return matrix * matrix if isinstance(matrix, np.ndarray) else matrix.power(2)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from trustopt._core import Hessian, Matrix, Vector, to_dense
+from trustopt._core.box import Mask
 from trustopt.steps.linear_inequalities.barrier import follow_path
 from trustopt.steps.linear_inequalities.problem import Problem
 from trustopt.steps.linear_inequalities.region import Region
@@ -22,7 +23,7 @@ MOST_ITERATIONS = 300
 @dataclass(frozen=True)
 class Start:
     x: Vector
-    equations: Vector | None = None
+    equations: Mask | None = None
     """If the set is flat, a mask of rows that hold with equality all over it; x is then nearly feasible."""
     iterations: int = 0
     factorizations: int = 0
