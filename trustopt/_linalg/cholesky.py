@@ -1,28 +1,30 @@
 """Cholesky factorizations, one for each way to store a symmetric matrix.
 
 A layout packs a matrix's entries into one flat array, so that a shift is one addition and a factorization
-one call. Work is counted as in `_core`; the constants were fitted to one thread of OpenBLAS.
+one call. Work is counted as in `_core/arrays.py`; the constants were fitted to one thread of OpenBLAS.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dpbtrf, dpbtrs, dpotrf, dpotrs, dpttrf, dpttrs
 
-from trustopt._core import Matrix, Vector
+from trustopt._core import DenseMatrix, Indices, Vector
+from trustopt._core.box import Mask
 
-Solve = Callable[[Matrix], Matrix]
+Solve = Callable[[DenseMatrix], DenseMatrix]
 """r → A⁻¹r as a new array, for a vector or for each column of an array."""
-Indices = Any
+Places = Indices | slice
+"""Positions in a flat array."""
 
 
 class Layout(Protocol):
-    """The contract of every backend. It is made once for a pattern, and bids its counted work."""
+    """The contract of every backend. It is made once for a pattern, and states its counted work."""
 
     kind: str
     """Its name in a result's `method`."""
@@ -30,7 +32,7 @@ class Layout(Protocol):
     solve_work: float
 
     @property
-    def diagonal(self) -> Indices:
+    def diagonal(self) -> Places:
         """Where the diagonal's entries are in the packed array, in the matrix's own order."""
 
     def pack(self, data: Vector) -> Vector:
@@ -43,9 +45,9 @@ class Layout(Protocol):
 class Scatter:
     """Moves the entries numbered `source` to `target`, in an array of `size` zeros."""
 
-    def __init__(self, size: int, target: Indices, source: Indices = slice(None)) -> None:
+    def __init__(self, size: int, target: Indices, source: Places = slice(None)) -> None:
         self._size, self._target, self._source = size, target, source
-        self._gaps: Indices = None
+        self._gaps: Indices | None = None
         if not isinstance(source, slice) and 0 < size < 2 * len(source):  # Nearly full: one gather will do.
             self._source = np.full(size, -1)
             self._source[target] = source
@@ -77,10 +79,10 @@ class Dense:
 
     kind = "dense"
 
-    def __init__(self, n: int, rows: Indices = None, columns: Indices = None) -> None:
+    def __init__(self, n: int, rows: Indices | None = None, columns: Indices | None = None) -> None:
         self.n, self.diagonal = n, slice(None, None, n + 1)
         self.work, self.solve_work = dense_work(n), 2 + 6e-4 * n * n
-        self._scatter = None if rows is None else Scatter(n * n, rows * n + columns)
+        self._scatter = None if rows is None or columns is None else Scatter(n * n, rows * n + columns)
 
     def pack(self, data: Vector) -> Vector:
         return data.ravel() if self._scatter is None else self._scatter(data)
@@ -90,7 +92,7 @@ class Dense:
         return None if failed else partial(solve_with_triangle, factor)
 
 
-def solve_with_triangle(lower: Matrix, r: Matrix) -> Matrix:
+def solve_with_triangle(lower: DenseMatrix, r: DenseMatrix) -> DenseMatrix:
     """LAPACK's solve copies the triangle in blocks. For one vector that takes twice as long as the rest."""
     if r.ndim > 1:
         return dpotrs(lower, r, 1)[0]
@@ -102,7 +104,9 @@ class Band:
 
     kind = "banded"
 
-    def __init__(self, n: int, rows: Indices, columns: Indices, width: int, position: Indices = None) -> None:
+    def __init__(
+        self, n: int, rows: Indices, columns: Indices, width: int, position: Indices | None = None
+    ) -> None:
         self.n, self.width, self._position = n, width, position
         self.work = band_work(n, width)
         self.solve_work = 2 + n * ((0.001, 0.007)[width] if width < 2 else 0.022 + 6e-4 * width)
@@ -120,9 +124,9 @@ class Band:
 
     def decompose(self, packed: Vector) -> Solve | None:
         solve = self._decompose_in_order(packed)
-        if solve is None or self._position is None:
+        if solve is None or (position := self._position) is None:
             return solve
-        return lambda r: solve(r.take(self._order, axis=0)).take(self._position, axis=0)
+        return lambda r: solve(r.take(self._order, axis=0)).take(position, axis=0)
 
     def _decompose_in_order(self, packed: Vector) -> Solve | None:
         n = self.n
@@ -149,7 +153,7 @@ class Deferred:
         return self._layout.decompose(self._layout.pack(packed))
 
 
-def dense_rows(degrees: Indices) -> Indices:
+def dense_rows(degrees: Indices) -> Mask:
     """Which rows have so many more entries than the rest that they should be eliminated last."""
     long = degrees > np.sqrt(len(degrees))
     return long & (degrees > 8 * np.median(degrees)) if long.any() else long
@@ -162,7 +166,7 @@ class Arrowhead:
         self,
         rows: Indices,
         columns: Indices,
-        border: Indices,
+        border: Mask,
         lay_out: Callable[[int, Indices, Indices], Layout],
     ) -> None:
         self._inner, self._border = np.flatnonzero(~border), np.flatnonzero(border)
@@ -191,7 +195,7 @@ class Arrowhead:
         coupling = core(edge[:, :m].T)
         schur, failed = dpotrf(edge[:, m:] - edge[:, :m] @ coupling, 1)
 
-        def solve(r: Matrix) -> Matrix:
+        def solve(r: DenseMatrix) -> DenseMatrix:
             inner = r[self._inner]
             last = dpotrs(schur, r[self._border] - coupling.T.dot(inner), 1)[0]
             return np.concatenate((core(inner) - coupling.dot(last), last))[self._position]

@@ -8,11 +8,25 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from trustopt._core import EUCLIDEAN, Euclidean, Matrix, Metric, Quadratic, Scaled, Step, Vector, identical
+from trustopt._core import (
+    EUCLIDEAN,
+    Euclidean,
+    Indices,
+    Matrix,
+    Metric,
+    Quadratic,
+    Scaled,
+    Step,
+    Vector,
+    identical,
+)
 from trustopt._linalg import cholesky
 from trustopt._linalg.cholesky import Layout, Solve
-from trustopt._linalg.layouts import cheapest_layout
+from trustopt._linalg.layouts import Choice, choose_layout
 from trustopt._linalg.metrics import with_entries
+
+FEWEST_ENTRIES_KEPT = 0.8
+"""A plan serves a matrix that has at least this share of its entries. A sparser one gets its own."""
 
 
 class Factor(NamedTuple):
@@ -68,34 +82,82 @@ class Plan:
 
     def __init__(self, pattern: Matrix) -> None:
         self._n = n = pattern.shape[0]
-        self._structure = None
+        self._structure: tuple[Indices, Indices] | None = None
         self._with_metric = Factorizer()
-        if sparse.issparse(pattern):
-            self._structure = pattern.indptr.copy(), pattern.indices.copy()
-            rows = np.repeat(np.arange(n), np.diff(pattern.indptr))
-            self.layout = cheapest_layout(n, rows, pattern.indices)
+        if isinstance(pattern, np.ndarray):
+            self._choice = Choice(cholesky.Dense(n))
         else:
-            self.layout = cholesky.Dense(n)
-        self.kind, self.work, self.solve_work = self.layout.kind, self.layout.work, self.layout.solve_work
+            self._structure = pattern.indptr.copy(), pattern.indices.copy()
+            self._choice = choose_layout(
+                n, np.repeat(np.arange(n), np.diff(pattern.indptr)), self._structure[1]
+            )
 
-    def fits(self, matrix: Matrix) -> bool:
-        if isinstance(matrix, np.ndarray) or self._structure is None:
-            return isinstance(matrix, np.ndarray) and self._structure is None and len(matrix) == self._n
-        return all(map(identical, self._structure, (matrix.indptr, matrix.indices)))
+    @property
+    def kind(self) -> str:
+        return self._choice.layout.kind
 
-    def bind(self, matrix: Matrix, metric: Metric = EUCLIDEAN) -> Pencil:
-        """Pack M and an H that `fits`, ready to be factored with any shift."""
+    @property
+    def work(self) -> float:
+        return self._choice.layout.work
+
+    @property
+    def solve_work(self) -> float:
+        return self._choice.layout.solve_work
+
+    @property
+    def counting_work(self) -> float:
+        """What `count_fill` would take. It is infinite if there is nothing to count, or that is done."""
+        return self._choice.counting_work
+
+    def count_fill(self) -> None:
+        """Choose the layout again, by the real fill in place of an estimate."""
+        if self._choice.by_real_fill:
+            self._choice = Choice(self._choice.by_real_fill())
+
+    @property
+    def layout(self) -> Layout:
+        """The layout in which to factor. The fill is counted first if that costs less than factoring."""
+        if self.counting_work < self.work:
+            self.count_fill()
+        return self._choice.layout
+
+    def entries_of(self, matrix: Matrix) -> Vector | None:
+        """The entries of a canonical matrix in this plan's pattern; None if it has others.
+
+        SciPy's products drop the entries that happen to be 0, so a matrix may lack some of the pattern's.
+        """
+        if isinstance(matrix, np.ndarray):
+            return matrix if self._structure is None and len(matrix) == self._n else None
+        if self._structure is None or matrix.shape[0] != self._n:
+            return None
+        if all(map(identical, self._structure, (matrix.indptr, matrix.indices))):
+            return matrix.data
+        if not FEWEST_ENTRIES_KEPT <= matrix.nnz / max(self._structure[1].size, 1) < 1:
+            return None
+        ours, theirs = _keys(*self._structure), _keys(matrix.indptr, matrix.indices)
+        places = np.minimum(np.searchsorted(ours, theirs), ours.size - 1)
+        if not np.array_equal(ours[places], theirs):
+            return None
+        entries = np.zeros(ours.size, matrix.dtype)
+        entries[places] = matrix.data
+        return entries
+
+    def bind(self, matrix: Matrix, metric: Metric = EUCLIDEAN, entries: Vector | None = None) -> Pencil:
+        """Pack M and an H of this pattern, ready to be factored with any shift."""
         matrix, metric = _canonical(matrix), with_entries(metric, self._n)
         if isinstance(metric, Euclidean | Scaled):
-            weights = metric if isinstance(metric, Scaled) else 1.0
-            return Pencil(self.layout, self.layout.pack(_entries(matrix)), weights)
-        both = _canonical(matrix + 1j * metric.matrix)  # aligns the two on the union of their patterns
-        layout, entries = self._with_metric.plan(both).layout, _entries(both)
-        return Pencil(layout, layout.pack(entries.real), layout.pack(entries.imag), full=True)
+            entries = self.entries_of(matrix) if entries is None else entries
+            assert entries is not None
+            return Pencil(
+                self.layout, self.layout.pack(entries), metric if isinstance(metric, Scaled) else 1.0
+            )
+        both = _canonical(matrix + 1j * metric.matrix)  # This aligns the two on the union of their patterns.
+        plan, entries = self._with_metric._plan_with_entries(both)
+        return Pencil(plan.layout, plan.layout.pack(entries.real), plan.layout.pack(entries.imag), full=True)
 
 
 class Factorizer:
-    """One for each run. It keeps the plan while the pattern lasts, and knows if the steps have factored H."""
+    """The linear algebra that one run keeps from point to point: the plan, and how its last step solved."""
 
     def __init__(self) -> None:
         self.in_use = False
@@ -113,14 +175,17 @@ class Factorizer:
 
     def plan(self, pattern: Matrix) -> Plan:
         """The plan for a dense array or a symmetric sparse pattern."""
-        pattern = _canonical(pattern)
-        if self._plan is None or not self._plan.fits(pattern):
-            self._plan = Plan(pattern)
-        return self._plan
+        return self._plan_with_entries(_canonical(pattern))[0]
 
     def pencil(self, matrix: Matrix, metric: Metric = EUCLIDEAN) -> Pencil:
-        matrix = _canonical(matrix)
-        return self.plan(matrix).bind(matrix, metric)
+        plan, entries = self._plan_with_entries(matrix := _canonical(matrix))
+        return plan.bind(matrix, metric, entries)
+
+    def _plan_with_entries(self, matrix: Matrix) -> tuple[Plan, Vector]:
+        entries = self._plan.entries_of(matrix) if self._plan else None
+        if self._plan is None or entries is None:
+            self._plan, entries = Plan(matrix), matrix if isinstance(matrix, np.ndarray) else matrix.data
+        return self._plan, entries
 
 
 def gershgorin_shift(matrix: Matrix, weights: Vector | float) -> float:
@@ -135,10 +200,13 @@ def _canonical(matrix: Matrix) -> Matrix:
     if isinstance(matrix, np.ndarray):
         return np.asarray(matrix)
     if matrix.format != "csr" or not matrix.has_canonical_format:
-        matrix = sparse.csr_array(matrix, copy=True)
-        matrix.sum_duplicates()
+        canonical = sparse.csr_array(matrix, copy=True)
+        canonical.sum_duplicates()
+        return canonical
     return matrix
 
 
-def _entries(matrix: Matrix) -> Vector:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.data
+def _keys(indptr: Indices, indices: Indices) -> Indices:
+    """A number for each entry of a canonical pattern, in ascending order."""
+    n = len(indptr) - 1
+    return np.repeat(np.arange(n, dtype=np.int64) * n, np.diff(indptr)) + indices

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from trustopt._core import EPS, Matrix, Vector
+from trustopt._core import EPS, Matrix, SparseMatrix, Vector
 from trustopt._linalg import backends
 from trustopt._linalg.cholesky import Solve
 
@@ -27,12 +27,12 @@ MOST_POSITIVE = 0.25
 def multigrid_work(pattern: Matrix) -> tuple[float, float] | None:
     """The counted work of building the levels and of one cycle; None if multigrid is out of the question."""
     n = pattern.shape[0]
-    if not sparse.issparse(pattern) or n < SMALLEST or pattern.nnz > MOST_PER_ROW * n:
+    if isinstance(pattern, np.ndarray) or n < SMALLEST or pattern.nnz > MOST_PER_ROW * n:
         return None
     return (3000 + 0.15 * pattern.nnz, 200 + 0.011 * pattern.nnz) if backends.is_available("pyamg") else None
 
 
-def multigrid(matrix: Matrix) -> Solve | None:
+def multigrid(matrix: SparseMatrix) -> Solve | None:
     """One symmetric V-cycle on Ruge and Stüben's levels; None if the matrix does not suit them.
 
     Downward curvature on a coarse level counts as upward. So the cycle is positive definite, as CG needs.

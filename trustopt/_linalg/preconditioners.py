@@ -63,7 +63,7 @@ def incomplete_cholesky(H: Hessian, factorizer: Factorizer) -> Metric:
 
     def factor(addition: Vector) -> Any:
         try:
-            lu = spilu(_plus_diagonal(unit, addition).tocsc(), 1e-2, 2, "basic,area", **settings)
+            lu = spilu(sparse.csc_array(_plus_diagonal(unit, addition)), 1e-2, 2, "basic,area", **settings)
         except RuntimeError:  # a pivot of exactly 0
             return None
         return lu if has_positive_pivots(lu) else None

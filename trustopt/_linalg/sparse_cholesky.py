@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU as SuperLUFactors
+from scipy.sparse.linalg import spilu, splu
 
-from trustopt._core import Matrix, Vector
+from trustopt._core import Indices, Matrix, SparseMatrix, Vector
 from trustopt._linalg import backends
-from trustopt._linalg.cholesky import Indices, Scatter, Solve
+from trustopt._linalg.cholesky import Scatter, Solve
 
 SYMMETRIC_LU = {
     "permc_spec": "MMD_AT_PLUS_A",
@@ -26,13 +27,23 @@ IN_ORDER = {**SYMMETRIC_LU, "permc_spec": "NATURAL"}
 
 
 class Elimination(NamedTuple):
-    """Estimates for a Cholesky factor in a minimum-degree order."""
+    """The size of a Cholesky factor in a minimum-degree order, estimated or counted."""
 
     flops: float
     fill: float
+    """The number of entries of L."""
+    position: Indices | None = None
+    """Each variable's place in that order, if it has been found."""
 
 
-def has_positive_pivots(lu: Any) -> bool:
+def minimum_degree_order(pattern: SparseMatrix) -> Indices:
+    """Each variable's place in SuperLU's order. SciPy gives it only with factors, so those drop all fill."""
+    n = pattern.shape[0]
+    dominant = pattern.astype(float) + sparse.diags_array(np.full(n, 2.0 * n))
+    return spilu(dominant.T, drop_tol=1e9, fill_factor=1, **SYMMETRIC_LU).perm_c.copy()
+
+
+def has_positive_pivots(lu: SuperLUFactors) -> bool:
     """Whether SuperLU's factors are those of a positive definite matrix."""
     return np.array_equal(lu.perm_r, lu.perm_c) and bool(lu.U.diagonal().min() > 0)
 
@@ -72,10 +83,11 @@ class SuperLU(_ByColumns):
         super().__init__(n, rows, columns)
         self.work = 200 + 0.3 * n + 0.08 * elimination.fill + 2e-4 * elimination.flops
         self.solve_work = 10 + 0.01 * n + 3.5e-3 * elimination.fill
-        self._position: Indices = None
+        self._position = elimination.position
 
     @cached_property
     def _reordered(self) -> tuple[Indices, sparse.csc_array]:
+        assert self._position is not None
         order = np.argsort(self._position)
         numbered = self._storage[2][:, order][order]
         numbered.sort_indices()
