@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from trustopt._core import arrays
+
 ROOT = Path(__file__).parents[1]
 OPTIONAL = "cloudpickle dask distributed IPython jax matplotlib pandas statsmodels torch tqdm"
 LAYERS = [
@@ -71,6 +73,27 @@ def test_imports_point_down(imports):
         if part_of(other) != part_of(module) and LEVELS[part_of(other)] >= LEVELS[part_of(module)]
     ]
     assert upward == []
+
+
+def is_in_the_tracer(module):
+    return part_of(module) == "_tracer"
+
+
+def test_the_tracer_is_used_only_through_its_top_module(imports):
+    used = {other for module, others in imports.items() if not is_in_the_tracer(module) for other in others}
+    assert set(filter(is_in_the_tracer, used)) == {"trustopt._tracer"}
+
+
+def test_the_tracer_knows_arrays_and_bounds_but_nothing_of_the_optimizer():
+    allowed = {*vars(arrays), "Box", "Structure"}
+    imported = {
+        alias.name
+        for module in filter(is_in_the_tracer, FILES)
+        for node in ast.walk(ast.parse(FILES[module].read_text("utf-8")))
+        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("trustopt._core")
+        for alias in node.names
+    }
+    assert imported and imported <= allowed
 
 
 def test_no_modules_import_each_other_in_a_cycle(imports):

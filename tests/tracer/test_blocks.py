@@ -1,17 +1,16 @@
 """Sums over many rows, in blocks and on threads."""
 
 import threading
-import time
 
 import autograd
 import autograd.numpy as anp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from threadpoolctl import ThreadpoolController
 
-from trustopt import minimize
 from trustopt._core import to_dense
-from trustopt._tracer import Differentiator, VectorDifferentiator, look_ahead
+from trustopt._tracer import Differentiator, VectorDifferentiator
 from trustopt._tracer.replay import blocks, threads
 
 ROWS = 1003
@@ -78,107 +77,22 @@ def test_a_transposed_jacobian_in_blocks(sweeps):
     assert sweeps
 
 
-@pytest.fixture
-def set_threads(monkeypatch):
-    def set_to(count):
-        for module in threads, look_ahead:
-            monkeypatch.setattr(module, "blas_threads", lambda: count)
-
-    monkeypatch.setattr("trustopt._tracer.replay.shared.MAX_MEAN_WORK", 0)  # No real sweep is this slight.
-    set_to(2)
-    return set_to
-
-
-def test_the_gradient_is_found_while_f_runs(sweeps, set_threads):
-    f, caller = FUNCTIONS["mixture"], threading.current_thread()
-    differentiator = Differentiator(f)
-    differentiator.at(X, f(X))
-    sweeps.clear()
-
-    def waits_for_a_block(x):
-        assert threading.current_thread() is caller
-        deadline = time.monotonic() + 60
-        while not sweeps:
-            assert time.monotonic() < deadline
-            time.sleep(1e-3)
-        return f(x)
-
-    value = differentiator.call(waits_for_a_block, V)
-    sweeps.clear()
-    assert_allclose(differentiator.at(V, value).gradient, autograd.grad(f)(V))
-    assert not sweeps
-
-
-def test_probes_of_f_start_one_replay_at_most(sweeps, set_threads):
-    f = FUNCTIONS["mixture"]
-    differentiator = Differentiator(f)
-    differentiator.at(X, f(X))
-    differentiator.call(f, 2 * V)
-    sweeps.clear()
-    value = differentiator.call(f, V)
-    assert not sweeps
-    assert_allclose(differentiator.at(V, value).gradient, autograd.grad(f)(V))
-
-
-@pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
-def test_an_error_of_f_is_not_taken_for_the_replays(error, set_threads):
-    f = FUNCTIONS["mixture"]
-    differentiator = Differentiator(f)
-    differentiator.at(X, f(X))
-
-    def fails(_):
-        raise error
-
-    with pytest.raises(error):
-        differentiator.call(fails, V)
-
-
-def test_data_that_f_changes_after_the_replay_are_read_again(sweeps, set_threads, monkeypatch):
-    monkeypatch.setattr("trustopt._tracer.graph.nodes.COPIED_SIZE", 100)
-    monkeypatch.setattr(look_ahead, "alongside", lambda errand, work: (work(), errand())[::-1])
-    data = T.copy()
-
-    def f(x):
-        return anp.sum(anp.cosh(x[0] * data + x[1]))
-
-    def changes_its_data(x):
-        data[:] += 1
-        return f(x)
-
-    differentiator = Differentiator(f)
-    differentiator.at(X, f(X))
-    value = differentiator.call(changes_its_data, V)
-    assert_allclose(differentiator.at(V, value).gradient, autograd.grad(f)(V))
-
-
-def test_a_run_is_the_same_with_and_without_overlap(set_threads):
-    def solve():
-        calls = []
-
-        def f(x):
-            calls.append(threading.current_thread())
-            residuals = T - x[0]
-            # A branch fails the replay before any block has run.
-            scale = anp.exp(x[1]) if x[1] > 1 else anp.exp(x[1] / 2) ** 2
-            return anp.sum(anp.log(scale) + (residuals / scale) ** 2 / 2)
-
-        return minimize(f, [3.0, 2.0]), calls
-
-    overlapped, calls = solve()
-    set_threads(1)
-    alone, calls_alone = solve()
-    assert calls == calls_alone
-    assert_array_equal(overlapped.x, alone.x)
-    assert_allclose(overlapped.x, [T.mean(), np.log(T.std())], atol=1e-7)
-
-
 def test_threads_share_the_error_state_and_hand_blas_back(monkeypatch):
-    limit = [5]
-    monkeypatch.setattr(threads, "_controls", lambda: (lambda: limit[-1], limit.append))
     monkeypatch.setattr(threads, "blas_threads", lambda: 2)
-    with np.errstate(divide="raise"), pytest.raises(FloatingPointError):
-        threads.in_parallel(np.reciprocal, [1.0, 0.0])
-    assert limit == [5, 1, 5]
+    blas = ThreadpoolController().select(user_api="blas")
+    with blas.limit(limits=2):
+        before = blas.info()
+        with np.errstate(divide="raise"), pytest.raises(FloatingPointError):
+            threads.in_parallel(np.reciprocal, [1.0, 0.0])
+        assert blas.info() == before
+
+
+def test_the_users_limit_on_blas_holds_for_our_threads():
+    blas = ThreadpoolController().select(user_api="blas")
+    if not blas.lib_controllers:
+        pytest.skip("this BLAS has no control of its threads")
+    with blas.limit(limits=1):
+        assert threads.blas_threads() == 1
 
 
 def test_an_error_in_a_helper_thread_reaches_the_caller(monkeypatch):
@@ -191,12 +105,6 @@ def test_an_error_in_a_helper_thread_reaches_the_caller(monkeypatch):
 
     with np.errstate(divide="raise"), pytest.raises(FloatingPointError):
         threads.in_parallel(divide, range(2))
-
-
-def test_the_environment_limits_a_blas_that_cannot_be_asked(monkeypatch):
-    monkeypatch.setattr(threads, "_controls", lambda: None)
-    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
-    assert threads.blas_threads() == 1
 
 
 SQUARE = RNG.normal(size=(120, 120)) / 9
@@ -213,7 +121,7 @@ SQUARE = RNG.normal(size=(120, 120)) / 9
     ],
 )
 def test_the_columns_of_a_square_array_are_not_taken_for_its_rows(f):
-    x, v = RNG.normal(size=(2, 120))
+    x, v = np.random.default_rng(1).normal(size=(2, 120))
     differentiator, (product, gradient) = Differentiator(f), autograd.make_hvp(f)(x)
     expansion = differentiator.at(x, f(x))
     assert_allclose(expansion.gradient, gradient, atol=1e-10)

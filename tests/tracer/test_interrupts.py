@@ -4,7 +4,9 @@ import gc
 import sys
 import threading
 import warnings
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import autograd.numpy as anp
 import numpy as np
@@ -86,9 +88,8 @@ def test_an_interrupt_in_a_recording(step):
 
 def test_an_interrupt_gives_back_the_threads_of_blas(monkeypatch):
     limit = [2]
-    monkeypatch.setattr(
-        threads, "_controls", lambda: (lambda: limit[0], lambda count: limit.__setitem__(0, count))
-    )
+    library = SimpleNamespace(get_num_threads=lambda: limit[0], set_num_threads=partial(limit.__setitem__, 0))
+    monkeypatch.setattr(threads, "_blas_libraries", lambda: [library])
     monkeypatch.setattr(threads, "blas_threads", lambda: 1)
 
     def work():

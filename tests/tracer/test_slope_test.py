@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import trustopt
 from trustopt._tracer import Untraceable
-from trustopt._tracer.nearby import irregular, nearby
+from trustopt._tracer.generic_points import irregular, nearby
 from trustopt._tracer.slope_test import Segment
 
 

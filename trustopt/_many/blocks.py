@@ -20,8 +20,7 @@ from trustopt._solve.in_step.descent import CONVERGED, Fits, descend, is_the_sam
 from trustopt._solve.in_step.hopeless import NOISE
 from trustopt._solve.in_step.step import Bounds
 from trustopt._solve.in_step.verdict import Verdict, judge
-from trustopt._tracer.replay.formula import Formula, batched_formula
-from trustopt._tracer.replay.threads import in_parallel
+from trustopt._tracer import Formula, batched_formula, in_parallel
 
 KEPT_RECORDINGS = 16
 """A function that branches on its data has a recording for each way through it."""

@@ -30,7 +30,7 @@ from trustopt._solve.in_step.costs import CostOfMany
 from trustopt._solve.in_step.descent import MOST_VARIABLES, Fits
 from trustopt._solve.in_step.hopeless import is_hopeless
 from trustopt._solve.in_step.verdict import Verdict
-from trustopt._tracer.nearby import nearby
+from trustopt._tracer import nearby
 from trustopt.optimize._curve_runner import CurveRunner
 from trustopt.optimize._minpack import as_keywords
 

@@ -12,7 +12,7 @@ from trustopt._many.blocks import BlockSolver
 from trustopt._many.each import Shape, is_lazy
 from trustopt._many.job import Job
 from trustopt._many.table import Rows, Table
-from trustopt._tracer.replay.threads import blas_threads
+from trustopt._tracer import blas_threads
 
 MOST_IN_STEP, NUMBERS_IN_STEP = 4096, 1_000_000
 """The fits that move together are enough to hide the cost of NumPy's calls, but hold few data."""

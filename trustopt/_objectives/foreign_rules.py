@@ -11,9 +11,7 @@ import numpy as np
 from trustopt._core import Matrix, Structure, Vector, is_finite
 from trustopt._objectives.engine import Engine, Expansion, JacobianEngine
 from trustopt._objectives.objective import Objective
-from trustopt._tracer import Untraceable
-from trustopt._tracer.nearby import irregular, nearby
-from trustopt._tracer.slope_test import Segment
+from trustopt._tracer import Segment, Untraceable, irregular, nearby
 
 BESIDE = 0.01
 """Of the way to the nearby point: near enough to stand for x, and far enough from a 0/0 to keep 8 digits."""

@@ -25,8 +25,6 @@ class Function:
         self.fun, self.ledger, self._domain = fun, ledger, domain
         self.precision = EPS
         """That of the type which `fun` returns."""
-        self.call: Callable[[Callable[[Any], Any], Vector], Any] = lambda fun, x: fun(x.copy())
-        """How `fun` is called at the run's own points."""
         self._read = read
         self._last: tuple[bytes, Any] | None = None
         self._calls_then = -1
@@ -64,7 +62,7 @@ class Function:
     def _evaluate(self, x: Vector) -> Any:
         self.ledger.count_values()
         try:
-            value = self.call(self.fun, x)
+            value = self.fun(x.copy())
         except (ArithmeticError, ValueError) as error:
             # At the start there is no step to reject, and the user must hear of a failed factorization.
             if self._domain.touches(x) or (isinstance(error, np.linalg.LinAlgError) and self._last):

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from trustopt._core import Hessian, Matrix, Vector, gram
 from trustopt._core.box import Box
-from trustopt._tracer.sparsity.colouring import colour_columns, rows_of_entries
+from trustopt._tracer import colour_columns, rows_of_entries
 
 DIFFERENCE_ERROR = 1e-9
 """The relative error of a Jacobian by central differences."""

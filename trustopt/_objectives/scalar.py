@@ -83,7 +83,6 @@ class ScalarObjective(Objective[ScalarPoint]):
             elif not engine:
                 replay = Differentiator(fun, **self._recording)
                 self._engine = engine = FirstThatWorks(fun, LibraryEngine, replay)
-                self._function.call = replay.call
             order = (
                 Order.FORWARD
                 if conditions.forward_first and not conditions.steps and jac != "3-point"

@@ -11,8 +11,7 @@ from trustopt._core.state import Point
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.objective import Conditions, Objective
 from trustopt._solve.functions import as_tuple, scalar_objective
-from trustopt._tracer.nearby import generic_move, irregular
-from trustopt._tracer.slope_test import Segment
+from trustopt._tracer import Segment, generic_move, irregular
 
 
 class Derivatives:

@@ -1,17 +1,44 @@
-"""Derivatives of NumPy and autograd code, recorded once and replayed as plain NumPy (docs/replay.md)."""
+"""Derivatives of NumPy and autograd code, recorded once and replayed as plain NumPy (docs/replay.md).
+
+Start with `differentiator.py`. `record` turns one call of a function into a `graph` of operations, `replay`
+runs that graph and its derivatives at other points, and `sparsity` reads whole matrices from its structure.
+Code outside this package imports only from this module.
+"""
 
 from trustopt._tracer.differentiator import Differentiator, Expansion, Linearization, VectorDifferentiator
 from trustopt._tracer.failures import NotWorthRecording, Untraceable
+from trustopt._tracer.generic_points import generic_move, irregular, nearby
 from trustopt._tracer.instrument.calls import Transparent
+from trustopt._tracer.record.snapshot import NO_ARRAYS, Snapshot, attempted, without_tracers
+from trustopt._tracer.replay.formula import Formula, Terms, batched_formula, formula_of
+from trustopt._tracer.replay.threads import blas_threads, in_parallel
+from trustopt._tracer.slope_test import Segment
+from trustopt._tracer.sparsity.colouring import colour_columns, rows_of_entries
 from trustopt._tracer.values.proxies import plain
 
 __all__ = [
+    "NO_ARRAYS",
     "Differentiator",
     "Expansion",
+    "Formula",
     "Linearization",
     "NotWorthRecording",
+    "Segment",
+    "Snapshot",
+    "Terms",
     "Transparent",
     "Untraceable",
     "VectorDifferentiator",
+    "attempted",
+    "batched_formula",
+    "blas_threads",
+    "colour_columns",
+    "formula_of",
+    "generic_move",
+    "in_parallel",
+    "irregular",
+    "nearby",
     "plain",
+    "rows_of_entries",
+    "without_tracers",
 ]

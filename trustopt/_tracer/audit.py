@@ -16,9 +16,9 @@ import numpy as np
 from trustopt._core import Vector, identical
 from trustopt._core.box import Box
 from trustopt._tracer.failures import HIDDEN_PATH, Unrecordable, Untraceable, replaying
+from trustopt._tracer.generic_points import irregular, nearby
 from trustopt._tracer.graph.rounding import roundings, rounds_finely
-from trustopt._tracer.nearby import irregular, nearby
-from trustopt._tracer.replay.assembly import Point
+from trustopt._tracer.replay.assembly import PointDerivatives
 from trustopt._tracer.replay.replay import Tape
 from trustopt._tracer.slope_test import Segment
 
@@ -26,7 +26,7 @@ VALUE_RTOL = 1e-12
 """A replay may differ from f by this much, since it adds in another order."""
 
 
-def replayed(tape: Tape, x: Vector) -> Point | None:
+def replayed(tape: Tape, x: Vector) -> PointDerivatives | None:
     """None if a guard fails, or an operation that the function itself does not reach here."""
     try:
         with replaying():
@@ -35,7 +35,7 @@ def replayed(tape: Tape, x: Vector) -> Point | None:
         return None
 
 
-def has_value(tape: Tape, x: Vector, point: Point, value: Vector) -> bool:
+def has_value(tape: Tape, x: Vector, point: PointDerivatives, value: Vector) -> bool:
     if point.value.shape != value.shape:
         return False
     if value.size == 1 and abs(point.value.item() - value.item()) <= VALUE_RTOL * abs(value.item()):
@@ -56,7 +56,7 @@ def agree(ours: Vector, theirs: Vector, rtol: float, noise: Callable[[int], Vect
     return bool((excess <= 0).all())
 
 
-def weighted_slopes(point: Point) -> Vector:
+def weighted_slopes(point: PointDerivatives) -> Vector:
     """The gradient of a weighted sum of the values. A rule may allow only reverse mode."""
     with replaying():
         return point.transposed(irregular(point.value.size))
@@ -66,7 +66,7 @@ class Auditor:
     def __init__(
         self,
         fun: Callable[[Vector], Any],
-        new_tape: Callable[[Vector], tuple[Tape, Point]],
+        new_tape: Callable[[Vector], tuple[Tape, PointDerivatives]],
         domain: Box | None,
     ) -> None:
         """`new_tape` records the function at a point of our choice, or raises `Unrecordable`."""
@@ -125,8 +125,8 @@ class Auditor:
         return value
 
     def _test_for_hidden_paths(
-        self, segment: Segment, value: Vector, tape: Tape, point: Point | None
-    ) -> tuple[Tape, Point]:
+        self, segment: Segment, value: Vector, tape: Tape, point: PointDerivatives | None
+    ) -> tuple[Tape, PointDerivatives]:
         """A tape that fails next to its own point may have met a branch, or may have missed part of f."""
         self._has_tested_paths = True
         try:
@@ -139,7 +139,7 @@ class Auditor:
             raise Untraceable(HIDDEN_PATH)
         return tape, point
 
-    def _test_rules(self, tape: Tape, point: Point, segment: Segment, names: str) -> None:
+    def _test_rules(self, tape: Tape, point: PointDerivatives, segment: Segment, names: str) -> None:
         near = cache(lambda key: tape.at(np.frombuffer(key).copy()))
         with replaying():
             if segment.refutes(lambda z: near(z.tobytes()).value, point.value, weighted_slopes(point)):
@@ -150,14 +150,14 @@ class Auditor:
             self._postponed.append(partial(self._test_weighted_sum, tape, segment, names))
 
     def _test_weighted_sum(self, tape: Tape, segment: Segment, names: str) -> None:
-        def near(key: bytes) -> Point:
+        def near(key: bytes) -> PointDerivatives:
             return tape.at(np.frombuffer(key).copy()).weighted(irregular(tape.shape[0]))
 
         with replaying():
             self._test_second_derivatives(near(segment.middle.tobytes()), near, segment, names)
 
     def _test_second_derivatives(
-        self, point: Point, near: Callable[[bytes], Point], segment: Segment, names: str
+        self, point: PointDerivatives, near: Callable[[bytes], PointDerivatives], segment: Segment, names: str
     ) -> None:
         # In units of the steps, so that no entry of the gradient drowns the others.
         units = segment.half

@@ -18,13 +18,12 @@ from trustopt._tracer.budget import Budget
 from trustopt._tracer.failures import OTHER_VALUE, Unrecordable, Untraceable, replaying
 from trustopt._tracer.graph.affine import affine_variables
 from trustopt._tracer.graph.nodes import Graph, Recording
-from trustopt._tracer.limits import Limit, Located
-from trustopt._tracer.look_ahead import LookAhead
+from trustopt._tracer.limits import Limit, LocalDerivatives
 from trustopt._tracer.process import collector_paused, quietly
 from trustopt._tracer.record.plain import PlainPoint
 from trustopt._tracer.record.recorder import ReportPlainTypes
 from trustopt._tracer.record.session import record
-from trustopt._tracer.replay.assembly import Assembler, Point, Product
+from trustopt._tracer.replay.assembly import Assembler, PointDerivatives, Product
 from trustopt._tracer.replay.loops import LoopTape, suits_loop_tape
 from trustopt._tracer.replay.replay import ArrayTape, Tape
 from trustopt._tracer.replay.shared import SharedTape, can_be_shared
@@ -69,7 +68,7 @@ class _Kept(NamedTuple):
 class _Found(NamedTuple):
     """The derivatives at one x."""
 
-    derivatives: Located | Limit
+    derivatives: LocalDerivatives | Limit
     second_order_limit: Callable[[], Limit | None] = lambda: None
     """For a vector function: the limit from beside x, if its second derivatives need one."""
 
@@ -93,7 +92,7 @@ class _Source:
         """
         self._fun, self._checkpoint, self._budget = fun, checkpoint, Budget(always)
         self._count_value = count_value
-        self._plain_types, self._look_ahead = ReportPlainTypes(), LookAhead()
+        self._plain_types = ReportPlainTypes()
         self._domain = domain
 
         def value(x: Vector) -> Any:
@@ -134,7 +133,7 @@ class _Source:
         try:
             self._has_moved = self._latest is not None
             point, kept = self._from_a_kept_tape(x, value) or self._from_a_new_tape(x, value)
-            own = Located(point, kept.assembler)
+            own = LocalDerivatives(point, kept.assembler)
             limit_at = partial(kept.special_points.limit_at, x, own, is_the_start=not self._has_moved)
             limit = limit_at(second_order=self._scalar)
             self._special_x, self._is_at_special_x = x if limit else self._special_x, limit is not None
@@ -148,7 +147,7 @@ class _Source:
         self.distrust_tapes()
         return _Found(found)
 
-    def plainly(self, x: Vector, value: Vector | None, reason: str) -> Located:
+    def plainly(self, x: Vector, value: Vector | None, reason: str) -> LocalDerivatives:
         """Plain autograd's derivatives, where the replay has failed for this reason."""
         if not self._autograd_can_follow:
             raise Untraceable(reason)
@@ -159,13 +158,11 @@ class _Source:
         if value is not None:
             point.require_value(value)
         self._plain_assembler = self._plain_assembler or Assembler(point.linear_map(), self._scalar)
-        return Located(point, self._plain_assembler)
+        return LocalDerivatives(point, self._plain_assembler)
 
-    def _from_a_kept_tape(self, x: Vector, value: Vector) -> tuple[Point, _Kept] | None:
+    def _from_a_kept_tape(self, x: Vector, value: Vector) -> tuple[PointDerivatives, _Kept] | None:
         for k, kept in enumerate(self._tapes):
             tape = kept.tape
-            if point := self._look_ahead.take(tape, x, value):
-                return point, kept
             if (point := replayed(tape, x)) is None:
                 continue
             if not has_value(tape, x, point, value):
@@ -192,19 +189,19 @@ class _Source:
         return self._latest
 
     @collector_paused
-    def _compiled(self, recording: Recording, x: Vector) -> tuple[Tape, Point]:
+    def _compiled(self, recording: Recording, x: Vector) -> tuple[Tape, PointDerivatives]:
         with replaying():
             tape = _tape_of(recording, self._scalar)
             return tape, tape.at(x)
 
-    def _tape_elsewhere(self, x: Vector) -> tuple[Tape, Point]:
+    def _tape_elsewhere(self, x: Vector) -> tuple[Tape, PointDerivatives]:
         """At a point of our own choice. The solver may never take its branch, so a failure ends no run."""
         try:
             return self._compiled(self._record(x), x)
         except Untraceable as error:
             raise Unrecordable(str(error)) from error
 
-    def _from_a_new_tape(self, x: Vector, value: Vector) -> tuple[Point, _Kept]:
+    def _from_a_new_tape(self, x: Vector, value: Vector) -> tuple[PointDerivatives, _Kept]:
         recording = self._record(x)
         for k, (kept, *_) in enumerate(self._tapes):
             if kept.recording.output is recording.output:
@@ -228,14 +225,14 @@ class _Source:
 class _Derivatives:
     """The derivatives at one point. They stay valid, never change their arguments, and return new arrays."""
 
-    def __init__(self, source: _Source, x: Vector, found: Located | Limit) -> None:
+    def __init__(self, source: _Source, x: Vector, found: LocalDerivatives | Limit) -> None:
         self._source, self._x, self._found = source, x, found
         self._multiply: Product | None = None
 
-    def _plainly(self, reason: str) -> Located:
+    def _plainly(self, reason: str) -> LocalDerivatives:
         return self._source.plainly(self._x, None, reason)
 
-    def _attempt(self, compute: Callable[[Located | Limit], T]) -> T:
+    def _attempt(self, compute: Callable[[LocalDerivatives | Limit], T]) -> T:
         """Where a rule fails in the replay, plain autograd has the last word."""
         try:
             with replaying():
@@ -266,12 +263,12 @@ class _Derivatives:
 class Expansion(_Derivatives):
     """The gradient and the Hessian of a scalar function at one point."""
 
-    def __init__(self, source: _Source, x: Vector, found: Located | Limit) -> None:
+    def __init__(self, source: _Source, x: Vector, found: LocalDerivatives | Limit) -> None:
         super().__init__(source, x, found)
         self.gradient: Vector = self._found.gradient.copy()
         self.structure: Structure = self._found.assembler
 
-    def _attempt(self, compute: Callable[[Located | Limit], T]) -> T:
+    def _attempt(self, compute: Callable[[LocalDerivatives | Limit], T]) -> T:
         self._source.auditor.require_second_derivatives()
         return super()._attempt(compute)
 
@@ -288,11 +285,11 @@ class Expansion(_Derivatives):
 class _WeightedExpansion(Expansion):
     """The gradient and the Hessian of wᵀr, where r is a vector function."""
 
-    def __init__(self, source: _Source, x: Vector, found: Located | Limit, w: Vector) -> None:
+    def __init__(self, source: _Source, x: Vector, found: LocalDerivatives | Limit, w: Vector) -> None:
         super().__init__(source, x, found)
         self._w = w
 
-    def _plainly(self, reason: str) -> Located:
+    def _plainly(self, reason: str) -> LocalDerivatives:
         return super()._plainly(reason).weighted(self._w)
 
 
@@ -342,12 +339,6 @@ class Differentiator(_Source):
         """`f` is the finite value of a plain call at x. Raises `Untraceable` if autograd would be wrong."""
         x = np.array(x, dtype=float)
         return Expansion(self, x, self.locate(x, np.asarray(f, dtype=float).ravel()).derivatives)
-
-    def call(self, fun: Callable[[Vector], T], x: Vector) -> T:
-        """A plain call of `fun` on a copy of x, at a point whose gradient is likely to be asked for next."""
-        if self._tapes and self.mode is Mode.REPLAY:
-            return self._look_ahead.call(fun, x, self._tapes[0].tape)
-        return fun(x.copy())
 
     @quietly
     def confirm(self, x: Vector, gradient: Vector) -> bool:

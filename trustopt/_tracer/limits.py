@@ -10,17 +10,17 @@ import numpy as np
 from scipy import sparse
 
 from trustopt._core import EPS, Matrix, Vector, altered, to_dense
-from trustopt._tracer.replay.assembly import Assembler, Point, Product
+from trustopt._tracer.replay.assembly import Assembler, PointDerivatives, Product
 from trustopt._tracer.replay.structured import TermsAt
 
 ROUNDING = 100 * EPS
 """Two ways to the same slope may differ by this share."""
 
 
-class Located(NamedTuple):
+class LocalDerivatives(NamedTuple):
     """The derivatives at one x, and what builds their matrix."""
 
-    point: Point
+    point: PointDerivatives
     assembler: Assembler
 
     @property
@@ -39,8 +39,8 @@ class Located(NamedTuple):
     def terms(self) -> TermsAt | None:
         return self.assembler.terms_at(self.point)
 
-    def weighted(self, w: Vector) -> Located:
-        return Located(self.point.weighted(w), self.assembler.weighted)
+    def weighted(self, w: Vector) -> LocalDerivatives:
+        return LocalDerivatives(self.point.weighted(w), self.assembler.weighted)
 
 
 class Limit:
@@ -51,7 +51,11 @@ class Limit:
     """
 
     def __init__(
-        self, own: Located, sides: Sequence[Located], weights: list[float], errors: list[list[float]]
+        self,
+        own: LocalDerivatives,
+        sides: Sequence[LocalDerivatives],
+        weights: list[float],
+        errors: list[list[float]],
     ) -> None:
         self._own, self._sides, self._weights, self._errors = own, sides, weights, errors
         self.assembler = sides[0].assembler

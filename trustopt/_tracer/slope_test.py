@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trustopt._core import EPS, Vector
-from trustopt._tracer.nearby import irregular
+from trustopt._tracer.generic_points import irregular
 
 STEP_SHARES = (0.4, 0.1, 0.01)
 """Of the way from the middle to either end. The long step clears noise and a cache's tolerance."""

@@ -17,10 +17,10 @@ import numpy as np
 from trustopt._core import Vector
 from trustopt._core.box import Box
 from trustopt._tracer.failures import Unrecordable, replaying
+from trustopt._tracer.generic_points import generic_move
 from trustopt._tracer.graph.decisions import Decisions
-from trustopt._tracer.limits import Limit, Located
-from trustopt._tracer.nearby import generic_move
-from trustopt._tracer.replay.assembly import Point
+from trustopt._tracer.limits import Limit, LocalDerivatives
+from trustopt._tracer.replay.assembly import PointDerivatives
 from trustopt._tracer.replay.replay import Tape
 from trustopt._tracer.surroundings import Surroundings
 
@@ -63,16 +63,18 @@ class SpecialPoints:
     """Watches the points of one tape."""
 
     def __init__(
-        self, tape: Tape, new_tape: Callable[[Vector], tuple[Tape, Point]], domain: Box | None
+        self, tape: Tape, new_tape: Callable[[Vector], tuple[Tape, PointDerivatives]], domain: Box | None
     ) -> None:
         self._tape, self._new_tape, self._domain = tape, new_tape, domain
         self._harmless: set[tuple[Any, ...]] = set()
         """The counts of ties that have proved to last, as that of `abs(x * t)` does where t is 0."""
 
-    def limit_at(self, x: Vector, own: Located, is_the_start: bool, second_order: bool) -> Limit | None:
+    def limit_at(
+        self, x: Vector, own: LocalDerivatives, is_the_start: bool, second_order: bool
+    ) -> Limit | None:
         """The derivatives from beside x, or None if the tape's own hold."""
         if not (
-            any(own.point.ties) or (self._tape.has_questions and (is_the_start or _has_whole_numbers(x)))
+            any(own.point.ties) or (self._tape.has_conditions and (is_the_start or _has_whole_numbers(x)))
         ):
             return None
         with np.errstate(all="ignore"), suppress(Unrecordable):
@@ -81,11 +83,11 @@ class SpecialPoints:
         return None
 
     def _on_a_special_point(
-        self, x: Vector, own: Located, is_the_start: bool, second_order: bool
+        self, x: Vector, own: LocalDerivatives, is_the_start: bool, second_order: bool
     ) -> Limit | None:
         """A branch such as `x < 1e-8` has no tie. It is sought at the start, and where a variable is 0."""
         counts = (x.size - np.count_nonzero(x), *own.point.ties)
-        if not (any(counts) or (is_the_start and self._tape.has_questions)) or counts in self._harmless:
+        if not (any(counts) or (is_the_start and self._tape.has_conditions)) or counts in self._harmless:
             return None
         around = Surroundings(self._tape, x, own, generic_move(x), self._new_tape, self._domain, second_order)
         here, outcomes = self._outcomes(x), []
@@ -102,12 +104,12 @@ class SpecialPoints:
         self._harmless.add(counts)
         return None
 
-    def _next_to_a_special_point(self, x: Vector, own: Located, second_order: bool) -> Limit | None:
+    def _next_to_a_special_point(self, x: Vector, own: LocalDerivatives, second_order: bool) -> Limit | None:
         """A run that converges to a special point ends next to it, where the general formula is almost 0/0.
 
         Formulas have their special cases at whole numbers: a shape of 0, or an exponent of 1.
         """
-        if not self._tape.has_questions:
+        if not self._tape.has_conditions:
             return None
         whole = np.rint(x)
         is_almost = (np.abs(x - whole) < ALMOST) & (x != whole)
@@ -143,18 +145,18 @@ class SpecialPoints:
         recording = self._tape.recording
         g = recording.graph.branch()
         decisions = Decisions.among(g, recording.nodes)
-        questions, sides = decisions.questions, decisions.sides(g)
+        conditions, sides = decisions.conditions, decisions.sides(g)
         return (
-            self._tape.evaluator([*questions, *sides, *decisions.tie_counts(g)]),
-            len(questions),
+            self._tape.evaluator([*conditions, *sides, *decisions.tie_counts(g)]),
+            len(conditions),
             len(sides),
         )
 
     def _outcomes(self, x: Vector) -> _Outcomes | None:
         """None where the tape cannot run that far."""
-        evaluate, questions, kinks = self._evaluate
+        evaluate, conditions, kinks = self._evaluate
         with suppress(Unrecordable), replaying():
             values = evaluate(x)
-            sides = np.nan_to_num(_flat(values[questions : questions + kinks]))
-            return _Outcomes(_flat(values[:questions]), sides, sum(map(float, values[questions + kinks :])))
+            sides = np.nan_to_num(_flat(values[conditions : conditions + kinks]))
+            return _Outcomes(_flat(values[:conditions]), sides, sum(map(float, values[conditions + kinks :])))
         return None

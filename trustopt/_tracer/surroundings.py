@@ -11,10 +11,10 @@ from trustopt._core import Vector, is_finite
 from trustopt._core.box import Box
 from trustopt._tracer.audit import replayed, weighted_slopes
 from trustopt._tracer.failures import Unrecordable, Untraceable, replaying
+from trustopt._tracer.generic_points import NEARBY, irregular, within
 from trustopt._tracer.graph.elementwise import has_roots
-from trustopt._tracer.limits import Limit, Located
-from trustopt._tracer.nearby import NEARBY, irregular, within
-from trustopt._tracer.replay.assembly import Assembler, Point
+from trustopt._tracer.limits import Limit, LocalDerivatives
+from trustopt._tracer.replay.assembly import Assembler, PointDerivatives
 from trustopt._tracer.replay.replay import Tape
 
 RATIO, MOST_DISTANCES = 10.0, 20
@@ -34,7 +34,7 @@ CLEARLY = 10
 class _Sample(NamedTuple):
     """The two sides of x at one distance."""
 
-    sides: list[Located]
+    sides: list[LocalDerivatives]
     derivatives: Vector
     """Their mean slopes, and curvatures along the way, as rows and in units of the way."""
     miss: float
@@ -48,9 +48,9 @@ class Surroundings:
         self,
         tape: Tape,
         x: Vector,
-        own: Located,
+        own: LocalDerivatives,
         move: Vector,
-        new_tape: Callable[[Vector], tuple[Tape, Point]],
+        new_tape: Callable[[Vector], tuple[Tape, PointDerivatives]],
         domain: Box | None,
         second_order: bool,
     ) -> None:
@@ -65,17 +65,17 @@ class Surroundings:
     def pair(self, share: float) -> tuple[Vector, Vector]:
         return self._x + share * self._way, self._x + share * self._back
 
-    def located(self, points: Sequence[Vector]) -> list[Located]:
+    def located(self, points: Sequence[Vector]) -> list[LocalDerivatives]:
         """The derivatives at all of the points; or none, if the function is not finite at one."""
         sides = [self._locate(z) for z in points]
         shape = self.own.point.value.shape
         usable = [s for s in sides if s and s.point.value.shape == shape and is_finite(s.point.value)]
         return usable if len(usable) == len(sides) else []
 
-    def _locate(self, z: Vector) -> Located | None:
+    def _locate(self, z: Vector) -> LocalDerivatives | None:
         for tape, assembler in self._tapes:
             if point := replayed(tape, z):
-                return Located(point, assembler)
+                return LocalDerivatives(point, assembler)
         if len(self._tapes) > MOST_RECORDINGS:
             raise Unrecordable("it has too many branches")
         try:
@@ -84,7 +84,7 @@ class Surroundings:
             self._refusal = error.__cause__ or error
             return None
         self._tapes.append((tape, Assembler(tape, tape.scalar)))
-        return Located(point, self._tapes[-1][1])
+        return LocalDerivatives(point, self._tapes[-1][1])
 
     def has_infinite_derivatives(self) -> bool:
         """As |x|^1.5 has at 0. Beside the point they would be finite, but of a size that means nothing."""
@@ -154,12 +154,12 @@ class Surroundings:
             sides, np.mean([self._derivatives(side.point) for side in sides], 0), float(np.max(misses))
         )
 
-    def _of_highest_order(self, point: Point) -> Point:
+    def _of_highest_order(self, point: PointDerivatives) -> PointDerivatives:
         """The second derivatives of a vector function are judged by those of a generic weighted sum."""
         is_summed = self._second_order and not self._tape.scalar
         return point.weighted(irregular(point.value.size)) if is_summed else point
 
-    def _derivatives(self, point: Point) -> Any:
+    def _derivatives(self, point: PointDerivatives) -> Any:
         if not self._second_order:
             return self._way * weighted_slopes(point)[None]
         with replaying():

@@ -9,8 +9,7 @@ import numpy as np
 from trustopt._core import DENSE_LIMIT, Matrix, Vector, require_dense_fits
 from trustopt._objectives.libraries.backend import Backend, Local, Prices, in_batches
 from trustopt._objectives.libraries.functions import Library, UserFunction
-from trustopt._tracer import Untraceable
-from trustopt._tracer.record.snapshot import attempted
+from trustopt._tracer import Untraceable, attempted
 
 
 def _backend(function: UserFunction, of_squares: bool) -> Backend:

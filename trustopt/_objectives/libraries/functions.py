@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from trustopt._core import Vector
-from trustopt._tracer import Transparent
-from trustopt._tracer.record.snapshot import Snapshot
+from trustopt._tracer import Snapshot, Transparent
 
 WRONG_KIND = (TypeError, AttributeError, RuntimeError)
 """What a function raises for an array of another library, or of another precision."""

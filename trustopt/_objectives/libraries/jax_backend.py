@@ -11,7 +11,7 @@ import numpy as np
 
 from trustopt._core import Matrix, Vector
 from trustopt._objectives.libraries.backend import Local, Prices, in_batches
-from trustopt._tracer.record.snapshot import without_tracers
+from trustopt._tracer import without_tracers
 
 SHORT_PROGRAM = 400
 """Up to this many operations, compiling costs about ten calls without it, so it is done at once."""

@@ -13,8 +13,7 @@ from trustopt._core import Matrix, Vector
 from trustopt._objectives.libraries.backend import Local, Prices, in_batches
 from trustopt._objectives.libraries.functions import to_numpy
 from trustopt._objectives.libraries.torch_modes import Linking, ancestors, is_in_graph, stacked
-from trustopt._tracer import Untraceable
-from trustopt._tracer.record.snapshot import NO_ARRAYS, Snapshot
+from trustopt._tracer import NO_ARRAYS, Snapshot, Untraceable
 
 TESTED_POINTS = 2
 """At how many points the link to x is tested. The start alone is too often special, as 0 is."""

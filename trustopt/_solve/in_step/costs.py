@@ -7,7 +7,7 @@ import numpy as np
 
 from trustopt._objectives.losses import Loss
 from trustopt._solve.in_step.algebra import MANY, Algebra, Array, symmetric
-from trustopt._tracer.replay.formula import Formula, Terms
+from trustopt._tracer import Formula, Terms
 
 ELEMENTS_IN_CACHE = 20_000
 """A formula is replayed for so many fits at a time that its arrays have about this size."""

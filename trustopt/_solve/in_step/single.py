@@ -36,8 +36,7 @@ from trustopt._solve.in_step.step import Bounds
 from trustopt._solve.in_step.verdict import judge
 from trustopt._solve.outcome import Outcome
 from trustopt._solve.runs import INTERRUPTED, attach_result
-from trustopt._tracer.nearby import nearby
-from trustopt._tracer.replay.formula import Formula, formula_of
+from trustopt._tracer import Formula, formula_of, nearby
 
 MOST_ENTRIES = 200_000
 """Of the Jacobian. In a larger fit the set-up is a small part of the time."""

@@ -11,7 +11,7 @@ from trustopt._core import EPS
 from trustopt._solve.in_step.algebra import Algebra, Array, inverse, on_free
 from trustopt._solve.in_step.costs import Cost
 from trustopt._solve.in_step.descent import Fits, term_size
-from trustopt._tracer.nearby import irregular
+from trustopt._tracer import irregular
 
 LARGEST_INFLATION = 1e8
 """Correlation may raise a parameter's variance by this factor. Its error then still has seven digits."""

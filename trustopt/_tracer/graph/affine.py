@@ -78,7 +78,7 @@ def _through(node: Node, args: list[Any]) -> Any:
         return node.op.run(args[0])
     result = np.zeros(node.size, object)
     for i, (arg, sets) in enumerate(zip(node.args, args)):
-        links = node.op.links(node, i) if arg.active and node.active else None
+        links = node.op.jacobian_entries(node, i) if arg.active and node.active else None
         if links is None:
             result |= _union(sets)
         else:

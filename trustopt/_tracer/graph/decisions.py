@@ -23,11 +23,11 @@ _PREDICATES = frozenset({"isclose", "allclose", "array_equal", "any", "all", "co
 
 _IS_TIED = Passive(operator.eq)
 _COUNT_TIED = Passive(lambda a, b: np.count_nonzero(a == b))
-_ONE_IF_TIED = ew.Flat(lambda a, b: (a == b).astype(float))
+_ONE_IF_TIED = ew.ZeroDerivative(lambda a, b: (a == b).astype(float))
 _SIDE = Passive(lambda a, b: np.sign(a - b))
 
 
-class Shares(Passive):
+class TieWeights(Passive):
     """From an array and its extremes along some axes, each element's share in the derivative of those."""
 
     def __init__(self, axes: tuple[int, ...]) -> None:
@@ -39,7 +39,7 @@ class Shares(Passive):
 
 
 class Decisions(NamedTuple):
-    questions: list[Node]
+    conditions: list[Node]
     """Nodes whose values say which branch is taken."""
     comparisons: list[Sequence[Node]]
     """The two operands of each question that can tie."""
@@ -57,13 +57,13 @@ class Decisions(NamedTuple):
                 continue
             if op in _KINKS_AT_ZERO:
                 found.kinks.append((args[0], g.number(0.0)))
-            elif op in _KINKS_BETWEEN_TWO or isinstance(op, Shares):
+            elif op in _KINKS_BETWEEN_TWO or isinstance(op, TieWeights):
                 found.kinks.append(args)
             elif op.key in _COMPARISONS or op is ew.NONZERO:
-                found.questions.append(node)
+                found.conditions.append(node)
                 found.comparisons.append((*args, g.number(0.0))[:2])
             elif isinstance(op, Call) and getattr(op.fun, "__name__", "") in _PREDICATES:
-                found.questions.append(node)
+                found.conditions.append(node)
         return found
 
     def tie_counts(self, g: Graph) -> list[Node]:

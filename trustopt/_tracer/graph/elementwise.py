@@ -13,7 +13,7 @@ from scipy.special import expit
 from trustopt._tracer.graph.nodes import (
     CONSTANT,
     Graph,
-    Links,
+    JacobianEntries,
     Node,
     Op,
     Passive,
@@ -22,10 +22,10 @@ from trustopt._tracer.graph.nodes import (
     positions,
 )
 
-Scaled = tuple[float, Node | None]
+ScaledNode = tuple[float, Node | None]
 """A number times a node, or times 1 for None. Numbers are kept apart, so that they multiply for free."""
-ONE: Scaled = (1.0, None)
-Partial = Callable[..., Scaled]
+ONE: ScaledNode = (1.0, None)
+Partial = Callable[..., ScaledNode]
 """A partial derivative, from the graph, the result and the arguments."""
 
 
@@ -47,18 +47,18 @@ class Elementwise(Op):
     def kernel(self, node: Node) -> Callable[..., Any]:
         return self.run if node.shape else self._on_scalars
 
-    def partial(self, g: Graph, node: Node, i: int) -> Scaled:
+    def partial(self, g: Graph, node: Node, i: int) -> ScaledNode:
         return self.partials[i](g, node, *node.args)
 
     def work(self, node: Node) -> float:
         size = node.size
         return 0.5 + (4e-4 if size < 30_000 else 1e-3) * size if node.shape else 0.1
 
-    def links(self, node: Node, i: int) -> Links:
+    def jacobian_entries(self, node: Node, i: int) -> JacobianEntries:
         return np.arange(node.size), np.broadcast_to(positions(node.args[i].shape), node.shape).ravel(), None
 
 
-class Flat(Elementwise):
+class ZeroDerivative(Elementwise):
     """A function with float values whose derivative is 0, as a step's is, or is never asked for."""
 
     differentiable = False
@@ -68,7 +68,7 @@ def _constant(c: float) -> Partial:
     return lambda *_: (c, None)
 
 
-def scaled(node: Node) -> Scaled:
+def scaled(node: Node) -> ScaledNode:
     if node.stage == CONSTANT and not node.shape and (node.value == 0 or 1e-30 < abs(node.value) < 1e30):
         return float(node.value), None
     return 1.0, node
@@ -106,7 +106,7 @@ TANH: Elementwise = Elementwise(np.tanh, lambda g, y, a: (1.0, _SECH_SQUARED(g, 
 _SECH_SQUARED: Elementwise = Elementwise(
     lambda a: 1 / np.cosh(a) ** 2, lambda g, y, a: (-2.0, MULTIPLY(g, y, TANH(g, a)))
 )
-SIGN = Flat(np.sign)
+SIGN = ZeroDerivative(np.sign)
 ABS = Elementwise(np.abs, lambda g, y, a: (1.0, SIGN(g, a)), on_scalars=abs)
 # Its slope is not y(1 − y), which cancels in the upper tail.
 EXPIT: Elementwise = Elementwise(expit, lambda g, y, a: (1.0, MULTIPLY(g, y, EXPIT(g, NEGATIVE(g, a)))))
@@ -123,7 +123,7 @@ DISTANCE = Elementwise(
     lambda g, y, a: (0.5, WHERE(g, truth(g, a), RECIPROCAL(g, _or_one(g, a, y)), g.number(0.0))),
 )
 """The root of a squared distance. It is flat at 0, where a point meets itself in a table of distances."""
-_SHARE = Flat(lambda y, own, other: (own == y) / (1.0 + (own == other)))  # a tie is split evenly
+_SHARE = ZeroDerivative(lambda y, own, other: (own == y) / (1.0 + (own == other)))  # a tie is split evenly
 _CHOICE = (lambda g, y, a, b: (1.0, _SHARE(g, y, a, b)), lambda g, y, a, b: (1.0, _SHARE(g, y, b, a)))
 MAXIMUM, MINIMUM = Elementwise(np.maximum, *_CHOICE), Elementwise(np.minimum, *_CHOICE)
 MAXIMUM.ufunc = MINIMUM.ufunc = None  # NumPy wants their `out` by keyword
@@ -134,11 +134,11 @@ POWER: Elementwise = Elementwise(
     lambda g, y, a, b: (1.0, MULTIPLY(g, b, POWER(g, a, _or_one(g, b, SUBTRACT(g, b, g.number(1.0)))))),
     lambda g, y, a, b: (1.0, MULTIPLY(g, y, LOG(g, _or_one(g, a, a)))),
 )
-STAND_IN = Elementwise(lambda value, _: value, _constant(0.0), _constant(1.0))
+STRAIGHT_THROUGH = Elementwise(lambda value, _: value, _constant(0.0), _constant(1.0))
 """The value of the first argument with the derivatives of the second."""
-STAND_IN.fresh = False
+STRAIGHT_THROUGH.fresh = False
 NONZERO = Passive(lambda a: a != 0)
-_AS_FLOAT = Passive(lambda a: np.asarray(a, float)[()])
+AS_FLOAT = Passive(lambda a: np.asarray(a, float)[()])
 
 
 def _one_plus(g: Graph, a: Node) -> Node:
@@ -159,7 +159,7 @@ def truth(g: Graph, a: Node) -> Node:
     return g.apply(NONZERO, (a,), a.shape, real=False) if a.real or a.active else a
 
 
-def shielded(g: Graph, a: Node, mask: Node, used_where: bool = True) -> Node:
+def with_masked_derivatives(g: Graph, a: Node, mask: Node, used_where: bool = True) -> Node:
     """The same node where the mask says that it is used. Elsewhere no derivative gets through, not even NaN.
 
     The elementwise steps that lead to it are repeated on inputs that are masked themselves.
@@ -183,7 +183,7 @@ def operand(g: Graph, a: Any) -> Node:
         if isinstance(a, (float, int)):
             return g.number(float(a))
         a = g.constant(a)
-    return a if a.real else g.apply(_AS_FLOAT, (a,), a.shape)
+    return a if a.real else g.apply(AS_FLOAT, (a,), a.shape)
 
 
 def power(g: Graph, a: Node, k: float) -> Node:
@@ -196,7 +196,7 @@ def power(g: Graph, a: Node, k: float) -> Node:
 
 def _has_cone(a: Node, depth: int = 3) -> bool:
     """Whether a is a modulus, a norm or a multiple of one. Its square is smooth at 0, though a is not."""
-    if a.op in CONES:
+    if a.op in NORM_LIKE:
         return True
     factors = a.args if a.op is MULTIPLY else a.args[:1] if a.op in (DIVIDE, NEGATIVE) else ()
     return depth > 0 and any(factor.active and _has_cone(factor, depth - 1) for factor in factors)
@@ -215,12 +215,12 @@ def product(g: Graph, a: Node, b: Node) -> Node:
     """a b, in which a factor that comes twice is squared, as in `0.5 * norm * norm`."""
     if a is b:
         return power(g, a, 2.0)
-    if b.op in CONES and a.op is MULTIPLY and b in a.args:
+    if b.op in NORM_LIKE and a.op is MULTIPLY and b in a.args:
         return MULTIPLY(g, a.args[a.args[0] is b], _smooth_square(g, b))
     return MULTIPLY(g, a, b)
 
 
-CONES = {ABS, SQRT, DISTANCE, HYPOT}
+NORM_LIKE = {ABS, SQRT, DISTANCE, HYPOT}
 """They have a kink at 0 that squaring removes."""
 _SIMPLE_POWERS = {2.0: SQUARE, -1.0: RECIPROCAL, 0.5: SQRT}
 
@@ -265,65 +265,3 @@ class Broadcast(Elementwise):
 
 def broadcast(g: Graph, a: Node, shape: Shape) -> Node:
     return a if a.shape == shape else g.apply(Broadcast(shape), (a,), shape)
-
-
-def evaluated(g: Graph, term: Scaled) -> Node:
-    c, node = term
-    if node is None or c == 0:
-        return g.number(c)
-    if c == 1:
-        return node
-    return NEGATIVE(g, node) if c == -1 else MULTIPLY(g, g.number(c), node)
-
-
-def in_full(g: Graph, term: Scaled, shape: Shape) -> Node:
-    """The term as one node of this shape."""
-    return broadcast(g, evaluated(g, term), shape)
-
-
-def times(g: Graph, a: Scaled, b: Scaled) -> Scaled:
-    c, p, q = a[0] * b[0], a[1], b[1]
-    if c == 0:
-        return 0.0, None
-    if p is None or q is None:
-        node = p or q
-    elif p is q:
-        node = SQUARE(g, p)
-    else:
-        node = MULTIPLY(g, p, q) if p.index < q.index else MULTIPLY(g, q, p)
-    # A long chain of factors must not overflow where the values themselves do not.
-    return (c, node) if 1e-60 < abs(c) < 1e60 else (1.0, evaluated(g, (c, node)))
-
-
-def plus(g: Graph, a: Scaled, b: Scaled) -> Scaled:
-    if a[1] is b[1]:
-        return a[0] + b[0], a[1]
-    if a[0] == 0 or b[0] == 0:
-        return b if a[0] == 0 else a
-    if a[1] is None or (b[1] is not None and b[0] == 1 and a[0] != 1):
-        a, b = b, a
-    (c, p), ratio = a, b[0] / a[0]
-    assert p is not None
-    return c, (ADD if ratio > 0 else SUBTRACT)(g, p, evaluated(g, (abs(ratio), b[1])))
-
-
-def partial_times(g: Graph, node: Node, i: int) -> Callable[[Scaled], Scaled]:
-    """Multiplies by an elementwise node's partial derivative with respect to argument i."""
-    if node.op is not WHERE:
-        assert isinstance(node.op, Elementwise)
-        partial = node.op.partial(g, node, i)
-        return lambda term: times(g, term, partial)
-
-    def selected(term: Scaled) -> Scaled:
-        branches = term[1] or g.number(1.0), g.number(0.0)
-        return term[0], WHERE(g, node.args[0], *(branches if i == 1 else branches[::-1]))
-
-    return selected
-
-
-def accumulate(g: Graph, sums: dict[Any, Scaled], key: Any, term: Scaled) -> None:
-    """Adds the term to `sums[key]`, which goes if they cancel."""
-    if key in sums:
-        term = plus(g, sums.pop(key), term)
-    if term[0]:
-        sums[key] = term

@@ -9,31 +9,21 @@ from __future__ import annotations
 
 from typing import Any
 
-from trustopt._tracer.graph.elementwise import (
-    ONE,
-    WHERE,
-    Elementwise,
-    Scaled,
-    accumulate,
-    broadcast,
-    evaluated,
-    in_full,
-    plus,
-    times,
-)
-from trustopt._tracer.graph.linear import ALL, Scatter, hollow, padded, reshape, scatter
-from trustopt._tracer.graph.matrices import flipped, matmul
+from trustopt._tracer.graph.elementwise import ONE, WHERE, Elementwise, ScaledNode, broadcast
+from trustopt._tracer.graph.linear import ALL, Scatter, padded, reshape, scatter, shape_only
+from trustopt._tracer.graph.matrices import matmul, matrix_transpose
 from trustopt._tracer.graph.nodes import DIRECTION, Graph, Node, Shape, ancestors
-from trustopt._tracer.graph.sums import Sum, dropped, total_of_broadcast
+from trustopt._tracer.graph.scaled import add_term, as_full_node, as_node, plus, times
+from trustopt._tracer.graph.sums import Sum, total_of_broadcast, without_axes
 
-Form = dict[Node, Scaled]
+Form = dict[Node, ScaledNode]
 """The coefficient of each atom. The terms are left to be broadcast, and no terms means zero."""
 
 MAX_FULL_TERMS, MAX_TERMS = 2, 6
 """A longer form becomes one atom, or each of its users would repeat the sum. Small atoms are cheap."""
 
 
-def _one_atom(term: Scaled) -> Form:
+def _one_atom(term: ScaledNode) -> Form:
     return {term[1]: (term[0], None)} if term[1] else {}
 
 
@@ -55,7 +45,7 @@ class Tangents:
         if not any(forms):
             return {}
         if op is WHERE:
-            branches = [evaluated(g, self._summed(self._lifted(arg, node.ndim))) for arg in node.args[1:]]
+            branches = [as_node(g, self._summed(self._lifted(arg, node.ndim))) for arg in node.args[1:]]
             return {WHERE(g, node.args[0], *branches): ONE}
         if isinstance(op, Elementwise):
             form: Form = {}
@@ -63,14 +53,14 @@ class Tangents:
                 if forms[i]:
                     partial = op.partial(g, node, i)
                     for atom, coefficient in self._lifted(arg, node.ndim).items():
-                        accumulate(g, form, atom, times(g, coefficient, partial))
+                        add_term(g, form, atom, times(g, coefficient, partial))
             return form
         if isinstance(op, Sum):
             return self._total(node.args[0], op.axes)
         if isinstance(op, Scatter):
             parts = []
             for place, sign, arg in zip(op.places, op.signs, node.args):
-                c, part = self._summed(self._lifted(arg, hollow(node.shape)[place].ndim if lead else 0))
+                c, part = self._summed(self._lifted(arg, shape_only(node.shape)[place].ndim if lead else 0))
                 parts.append(((ALL,) * len(lead) + place, (sign * c, part)))
             return _one_atom(scatter(g, lead + node.shape, parts))
         moving = [arg for arg, form in zip(node.args, forms) if form]
@@ -94,7 +84,7 @@ class Tangents:
             return form
         lifted: Form = {}
         for atom, coefficient in form.items():
-            accumulate(
+            add_term(
                 self._g,
                 lifted,
                 reshape(self._g, atom, self._lead + padded(atom.shape[1:], ndim)),
@@ -102,16 +92,16 @@ class Tangents:
             )
         return lifted
 
-    def _summed(self, form: Form) -> Scaled:
+    def _summed(self, form: Form) -> ScaledNode:
         g = self._g
-        by_coefficient: dict[Node | None, Scaled] = {}
+        by_coefficient: dict[Node | None, ScaledNode] = {}
         for atom, (c, coefficient) in form.items():
             by_coefficient[coefficient] = plus(g, by_coefficient.get(coefficient, (0.0, None)), (c, atom))
         common = by_coefficient.get(None, ONE)[0]
-        result: Scaled = (0.0, None)
+        result: ScaledNode = (0.0, None)
         for coefficient, (c, atoms) in by_coefficient.items():
             if coefficient is not None:  # the coefficient takes in the number, once a point
-                c, atoms = times(g, (common, evaluated(g, (c / common, coefficient))), (1.0, atoms))
+                c, atoms = times(g, (common, as_node(g, (c / common, coefficient))), (1.0, atoms))
             result = plus(g, result, (c, atoms))
         return result
 
@@ -119,7 +109,7 @@ class Tangents:
         form = self._forms.get(node)
         if not form:
             return None
-        return in_full(self._g, self._summed(form), self._lead + node.shape)
+        return as_full_node(self._g, self._summed(form), self._lead + node.shape)
 
     def _total(self, arg: Node, axes: Shape) -> Form:
         """Sums term by term where that spares the product of a coefficient and an atom in full."""
@@ -129,26 +119,29 @@ class Tangents:
         for atom, term in self._forms[arg].items():
             (c, coefficient), own = term, padded(atom.shape[len(lead) :], arg.ndim)
             if all(own[axis] == 1 for axis in axes):
-                accumulate(
+                add_term(
                     g,
                     form,
-                    reshape(g, atom, lead + dropped(own, axes)),
+                    reshape(g, atom, lead + without_axes(own, axes)),
                     total_of_broadcast(g, term, shape, axes),
                 )
             elif coefficient is None or coefficient.shape != shape:
                 rest[atom] = term
             elif own == shape and len(axes) == arg.ndim:
                 flat = reshape(g, atom, (*lead, arg.size))
-                accumulate(g, form, matmul(g, flat, reshape(g, coefficient, (arg.size,))), (c, None))
-            elif arg.ndim == 2 and dropped(own, axes) == (1,):
+                add_term(g, form, matmul(g, flat, reshape(g, coefficient, (arg.size,))), (c, None))
+            elif arg.ndim == 2 and without_axes(own, axes) == (1,):
                 vector = reshape(g, atom, (*lead, shape[axes[0]]))
-                accumulate(
-                    g, form, matmul(g, vector, flipped(g, coefficient) if axes[0] else coefficient), (c, None)
+                add_term(
+                    g,
+                    form,
+                    matmul(g, vector, matrix_transpose(g, coefficient) if axes[0] else coefficient),
+                    (c, None),
                 )
             else:
                 rest[atom] = term
         if rest:
             shifted = tuple([axis + len(lead) for axis in axes])
             total: Any = total_of_broadcast(g, self._summed(rest), lead + shape, shifted)
-            accumulate(g, form, total[1], (total[0], None))
+            add_term(g, form, total[1], (total[0], None))
         return form

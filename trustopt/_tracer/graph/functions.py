@@ -82,7 +82,7 @@ def _define(fun: Any, *derivatives: Formula | None) -> None:
     FUNCTIONS[fun] = _Function(fun, *derivatives)
 
 
-def family(run: Callable[[int, Any], Any]) -> Callable[[int], Elementwise]:
+def derivative_family(run: Callable[[int, Any], Any]) -> Callable[[int], Elementwise]:
     """From `run(k, a)`, the k-th derivative of a function at a, the operation for each k."""
 
     @cache
@@ -137,12 +137,18 @@ _MILLS_EXCESS: Elementwise = _Function(lambda a: _mills_excess(0, a), lambda y, 
 _MILLS_SLOPE: Elementwise = _Function(
     lambda a: _mills_excess(1, a), lambda y, a: _at(_MILLS, a) * (_at(_MILLS_EXCESS, a) ** 2 - y)
 )
-_FLOOR_DIVIDE, _TRUNCATE, _SIGN_BIT = ew.Flat(np.floor_divide), ew.Flat(np.trunc), ew.Flat(np.copysign)
-_SINC = family(lambda k, a: _sinc(k, a) if k else np.sinc(a))
-SINC_OF_ROOT = family(_sinc_of_root)
-POLYGAMMA = family(lambda k, a: (-1) ** (k + 1) * factorial(k) * sp.zeta(k + 1, a) if k else sp.psi(a))
-_EXPREL = family(lambda k, a: sp.hyp1f1(k + 1, k + 2, a) / (k + 1) if k else sp.exprel(a))
-_LOGREL = family(  # log(1 + a)/a
+_FLOOR_DIVIDE, _TRUNCATE, _SIGN_BIT = (
+    ew.ZeroDerivative(np.floor_divide),
+    ew.ZeroDerivative(np.trunc),
+    ew.ZeroDerivative(np.copysign),
+)
+_SINC = derivative_family(lambda k, a: _sinc(k, a) if k else np.sinc(a))
+SINC_OF_ROOT = derivative_family(_sinc_of_root)
+POLYGAMMA = derivative_family(
+    lambda k, a: (-1) ** (k + 1) * factorial(k) * sp.zeta(k + 1, a) if k else sp.psi(a)
+)
+_EXPREL = derivative_family(lambda k, a: sp.hyp1f1(k + 1, k + 2, a) / (k + 1) if k else sp.exprel(a))
+_LOGREL = derivative_family(  # log(1 + a)/a
     lambda k, a: (-1) ** k * factorial(k) / (k + 1) * sp.hyp2f1(k + 1, k + 1, k + 2, -a)
 )
 _RATIO: Elementwise = _Function(  # a/b, but 0 where a is
@@ -182,7 +188,7 @@ def _student_density(freedom: Any, a: Any) -> Any:
     return np.exp(logarithm) / np.sqrt(freedom)
 
 
-_SHAPE_STEP = ew.Flat(lambda shape: 0.01 * np.minimum(shape, np.sqrt(shape)))
+_SHAPE_STEP = ew.ZeroDerivative(lambda shape: 0.01 * np.minimum(shape, np.sqrt(shape)))
 """A hundredth of the distance over which a distribution function changes with its shape."""
 
 

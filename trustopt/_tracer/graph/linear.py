@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from trustopt._tracer.graph.elementwise import Scaled, broadcast, evaluated
-from trustopt._tracer.graph.nodes import Graph, Links, Node, Op, Passive, Shape, positions
+from trustopt._tracer.graph.elementwise import ScaledNode, broadcast
+from trustopt._tracer.graph.nodes import Graph, JacobianEntries, Node, Op, Passive, Shape, positions
+from trustopt._tracer.graph.scaled import as_node
 
 Slices = tuple[Any, ...]
 """A basic index: integers, slices, None and Ellipsis."""
@@ -19,7 +20,7 @@ ALL = slice(None)
 _NO_BYTES = np.dtype([])
 
 
-def hollow(shape: Shape) -> Any:
+def shape_only(shape: Shape) -> Any:
     """An array that takes no memory, for asking NumPy about shapes."""
     return np.empty(shape, _NO_BYTES)
 
@@ -33,10 +34,10 @@ class _Selection(Op):
 
     fresh = False
 
-    def link_count(self, node: Node, i: int) -> int:
+    def entry_count(self, node: Node, i: int) -> int:
         return node.size
 
-    def links(self, node: Node, i: int) -> Links | None:
+    def jacobian_entries(self, node: Node, i: int) -> JacobianEntries | None:
         return np.arange(node.size), np.ravel(self.run(positions(node.args[0].shape))), 1.0
 
 
@@ -51,7 +52,7 @@ class Index(_Selection):
 
 
 def index(g: Graph, a: Node, slices: Slices) -> Node:
-    return g.apply(Index(slices), (a,), hollow(a.shape)[slices].shape)
+    return g.apply(Index(slices), (a,), shape_only(a.shape)[slices].shape)
 
 
 class Scatter(Op):
@@ -78,25 +79,25 @@ class Scatter(Op):
     def work(self, node: Node) -> float:
         return 0.6 + 3e-4 * node.size + sum(0.8 + 6e-4 * arg.size for arg in node.args)
 
-    def links(self, node: Node, i: int) -> Links:
+    def jacobian_entries(self, node: Node, i: int) -> JacobianEntries:
         rows = positions(node.shape)[self.places[i]]
         return rows.ravel(), np.broadcast_to(positions(node.args[i].shape), rows.shape).ravel(), self.signs[i]
 
-    def link_count(self, node: Node, i: int) -> int:
-        return hollow(node.shape)[self.places[i]].size
+    def entry_count(self, node: Node, i: int) -> int:
+        return shape_only(node.shape)[self.places[i]].size
 
     def pull(self, g: Graph, node: Node, i: int, cotangent: Node) -> Node:
         """Only a recorded scatter is pulled back, and that has one argument, which fills its place."""
         return index(g, cotangent, self.places[i])
 
 
-def scatter(g: Graph, shape: Shape, parts: Sequence[tuple[Slices, Scaled]]) -> Scaled:
+def scatter(g: Graph, shape: Shape, parts: Sequence[tuple[Slices, ScaledNode]]) -> ScaledNode:
     """The sum of the parts, each broadcast to its place in an array of zeros."""
     parts = [part for part in parts if part[1][0]]
     if not parts:
         return 0.0, None
     common = parts[0][1][0]
-    args = tuple([evaluated(g, (abs(c / common), node)) for _, (c, node) in parts])
+    args = tuple([as_node(g, (abs(c / common), node)) for _, (c, node) in parts])
     signs = [1.0 if c / common > 0 else -1.0 for _, (c, _) in parts]
     return common, g.apply(Scatter(shape, [place for place, _ in parts], signs), args, shape)
 
@@ -169,10 +170,10 @@ class Join(Op):
         parts = [t or broadcast(g, g.number(0.0), lead + arg.shape) for t, arg in zip(tangents, node.args)]
         return join(g, parts, self.axis + len(lead), self.stacked)
 
-    def links(self, node: Node, i: int) -> Links:
+    def jacobian_entries(self, node: Node, i: int) -> JacobianEntries:
         return np.ravel(positions(node.shape)[self.place(i)]), np.arange(node.args[i].size), 1.0
 
-    def link_count(self, node: Node, i: int) -> int:
+    def entry_count(self, node: Node, i: int) -> int:
         return node.args[i].size
 
 
@@ -201,7 +202,7 @@ class Take(Op):
     def push(self, g: Graph, node: Node, tangents: Sequence[Any], lead: Shape) -> Node:
         return take(g, tangents[0], _for_each_direction(g, node.args[1], node.args[0].size, lead))
 
-    def links(self, node: Node, i: int) -> Links | None:
+    def jacobian_entries(self, node: Node, i: int) -> JacobianEntries | None:
         picks = node.args[1]
         return None if picks.stage else (np.arange(node.size), picks.value.ravel(), 1.0)
 
@@ -238,6 +239,6 @@ class Accumulate(Op):
         picks = _for_each_direction(g, node.args[1], node.size, lead)
         return g.apply(Accumulate(lead + node.shape), (tangents[0], picks), lead + node.shape)
 
-    def links(self, node: Node, i: int) -> Links | None:
+    def jacobian_entries(self, node: Node, i: int) -> JacobianEntries | None:
         picks = node.args[1]
         return None if picks.stage else (picks.value.ravel(), np.arange(picks.size), 1.0)

@@ -11,11 +11,11 @@ from scipy.linalg.lapack import dtrtrs
 
 from trustopt._tracer.graph.elementwise import ADD, MULTIPLY, NEGATIVE
 from trustopt._tracer.graph.linear import reshape, transpose
-from trustopt._tracer.graph.nodes import CONSTANT, Graph, Links, Node, Op, Passive, Shape
+from trustopt._tracer.graph.nodes import CONSTANT, Graph, JacobianEntries, Node, Op, Passive, Shape
 from trustopt._tracer.graph.sums import total
 
 
-def flipped(g: Graph, a: Node) -> Node:
+def matrix_transpose(g: Graph, a: Node) -> Node:
     """The transpose of a matrix, or of each of a stack. A vector stays as it is."""
     return a if a.ndim < 2 else transpose(g, a, (*range(a.ndim - 2), a.ndim - 1, a.ndim - 2))
 
@@ -46,19 +46,19 @@ class _MatMul(Op):
     def pull(self, g: Graph, node: Node, i: int, cotangent: Node) -> Node:
         a, b = node.args
         if i == 0:
-            return outer(g, cotangent, b) if b.ndim == 1 else matmul(g, cotangent, flipped(g, b))
-        return outer(g, a, cotangent) if a.ndim == 1 else matmul(g, flipped(g, a), cotangent)
+            return outer(g, cotangent, b) if b.ndim == 1 else matmul(g, cotangent, matrix_transpose(g, b))
+        return outer(g, a, cotangent) if a.ndim == 1 else matmul(g, matrix_transpose(g, a), cotangent)
 
     def push(self, g: Graph, node: Node, tangents: Sequence[Any], lead: Shape) -> Node:
         (a, b), (da, db) = node.args, tangents
         terms = [da and matmul(g, da, b), db and _times_tangent(g, a, db, lead)]
         return reduce(lambda p, q: ADD(g, p, q), filter(None, terms))
 
-    def link_count(self, node: Node, i: int) -> int:
+    def entry_count(self, node: Node, i: int) -> int:
         (m, _, n), other = _sizes(node), node.args[1 - i]
         return (m, n)[i] * (int(np.count_nonzero(other.value)) if other.stage == CONSTANT else other.size)
 
-    def links(self, node: Node, i: int) -> Links:
+    def jacobian_entries(self, node: Node, i: int) -> JacobianEntries:
         (m, k, n), other = _sizes(node), node.args[1 - i]
         fixed = other.stage == CONSTANT
         factor = (other.value if fixed else np.ones(other.size, bool)).reshape((m, k) if i else (k, n))
@@ -78,7 +78,7 @@ def matmul(g: Graph, a: Node, b: Node) -> Node:
 
 def _times_tangent(g: Graph, a: Node, tangent: Node, lead: Shape) -> Node:
     rows_of_vectors = lead and tangent.ndim == 2
-    return matmul(g, tangent, flipped(g, a)) if rows_of_vectors else matmul(g, a, tangent)
+    return matmul(g, tangent, matrix_transpose(g, a)) if rows_of_vectors else matmul(g, a, tangent)
 
 
 def _solve(a: Any, b: Any, triangle: str | None, transposed: bool) -> Any:
@@ -98,7 +98,9 @@ class _Inverse(Op):
         super().__init__(lambda a: _solve(a, np.eye(len(a)), triangle, False), ("inverse", triangle))
 
     def pull(self, g: Graph, node: Node, i: int, cotangent: Node) -> Node:
-        return NEGATIVE(g, matmul(g, flipped(g, node), matmul(g, cotangent, flipped(g, node))))
+        return NEGATIVE(
+            g, matmul(g, matrix_transpose(g, node), matmul(g, cotangent, matrix_transpose(g, node)))
+        )
 
     def push(self, g: Graph, node: Node, tangents: Sequence[Any], lead: Shape) -> Node:
         return matmul(g, NEGATIVE(g, node), matmul(g, tangents[0], node))
@@ -119,12 +121,12 @@ class _Solve(Op):
         if i == 1:
             return back
         left, right = (node, NEGATIVE(g, back)) if self._transposed else (NEGATIVE(g, back), node)
-        return outer(g, left, right) if node.ndim == 1 else matmul(g, left, flipped(g, right))
+        return outer(g, left, right) if node.ndim == 1 else matmul(g, left, matrix_transpose(g, right))
 
     def push(self, g: Graph, node: Node, tangents: Sequence[Any], lead: Shape) -> Node:
         (da, change), inverted = tangents, inverse(g, node.args[0], self._triangle)
         if self._transposed:
-            da, inverted = da and flipped(g, da), flipped(g, inverted)
+            da, inverted = da and matrix_transpose(g, da), matrix_transpose(g, inverted)
         if da:
             moved = matmul(g, da, NEGATIVE(g, node))
             change = ADD(g, change, moved) if change else moved
@@ -137,10 +139,10 @@ def solve(g: Graph, a: Node, b: Node, triangle: str | None = None, transposed: b
 
 class _LogDeterminant(Op):
     def pull(self, g: Graph, node: Node, i: int, cotangent: Node) -> Node:
-        return MULTIPLY(g, cotangent, flipped(g, inverse(g, node.args[0])))
+        return MULTIPLY(g, cotangent, matrix_transpose(g, inverse(g, node.args[0])))
 
     def push(self, g: Graph, node: Node, tangents: Sequence[Any], lead: Shape) -> Node:
-        terms = MULTIPLY(g, tangents[0], flipped(g, inverse(g, node.args[0])))
+        terms = MULTIPLY(g, tangents[0], matrix_transpose(g, inverse(g, node.args[0])))
         return total(g, terms, (len(lead), len(lead) + 1))
 
 
@@ -212,15 +214,15 @@ class _Cholesky(Op):
         return MULTIPLY(g, a, g.constant(np.tri(n) / 2 - np.eye(n) / 4))
 
     def pull(self, g: Graph, node: Node, i: int, cotangent: Node) -> Node:
-        s = self._half_lower(g, matmul(g, flipped(g, node), cotangent))
+        s = self._half_lower(g, matmul(g, matrix_transpose(g, node), cotangent))
         for _ in range(2):
-            s = solve(g, node, flipped(g, s), "lower", transposed=True)
-        return ADD(g, s, flipped(g, s))
+            s = solve(g, node, matrix_transpose(g, s), "lower", transposed=True)
+        return ADD(g, s, matrix_transpose(g, s))
 
     def push(self, g: Graph, node: Node, tangents: Sequence[Any], lead: Shape) -> Node:
         inverted = inverse(g, node, "lower")
-        s = matmul(g, inverted, matmul(g, tangents[0], flipped(g, inverted)))
-        return matmul(g, node, self._half_lower(g, ADD(g, s, flipped(g, s))))
+        s = matmul(g, inverted, matmul(g, tangents[0], matrix_transpose(g, inverted)))
+        return matmul(g, node, self._half_lower(g, ADD(g, s, matrix_transpose(g, s))))
 
 
 CHOLESKY = _Cholesky(np.linalg.cholesky)

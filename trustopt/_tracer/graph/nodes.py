@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 Shape = tuple[int, ...]
-Links = tuple[Any, Any, Any]
+JacobianEntries = tuple[Any, Any, Any]
 """The entries of a linear map between flattened arrays: rows, columns and weights."""
 
 CONSTANT, POINT, DIRECTION = range(3)
@@ -53,11 +53,11 @@ class Op:
         """Forward mode. A tangent is None if zero, and has the leading axes `lead` for many directions."""
         raise NotImplementedError
 
-    def links(self, node: Node, i: int) -> Links | None:
+    def jacobian_entries(self, node: Node, i: int) -> JacobianEntries | None:
         """The Jacobian with respect to argument i, if its pattern is fixed. Weights are None if they vary."""
         return None
 
-    def link_count(self, node: Node, i: int) -> int:
+    def entry_count(self, node: Node, i: int) -> int:
         """About how many entries `links` would give, without making them."""
         return max(node.size, node.args[i].size)
 

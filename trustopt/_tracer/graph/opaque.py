@@ -15,7 +15,7 @@ from autograd.tracer import getval
 from autograd.util import subvals
 
 from trustopt._tracer.failures import PathChanged
-from trustopt._tracer.graph.elementwise import ADD, Elementwise, Scaled
+from trustopt._tracer.graph.elementwise import ADD, Elementwise, ScaledNode
 from trustopt._tracer.graph.nodes import COPIED_SIZE, Graph, Node, Op, Passive, Shape
 from trustopt._tracer.tracing import Pullback
 
@@ -49,7 +49,7 @@ class OpaqueElementwise(Elementwise):
         super().__init__(lambda *args: np.array(call(*args), float)[()], key=key)
         self._fun = fun
 
-    def partial(self, g: Graph, node: Node, i: int) -> Scaled:
+    def partial(self, g: Graph, node: Node, i: int) -> ScaledNode:
         def derivative(*args: Any) -> Any:
             zeros = np.zeros(np.broadcast_shapes(*[np.shape(getval(arg)) for arg in args]))
             return Pullback(lambda z: self._fun(*subvals(args, [(i, z)])), args[i] + zeros)(zeros + 1) + zeros

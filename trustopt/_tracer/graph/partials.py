@@ -10,24 +10,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from trustopt._tracer.graph.elementwise import (
-    ONE,
-    WHERE,
-    Elementwise,
-    Scaled,
-    evaluated,
-    in_full,
-    plus,
-    scaled,
-    times,
-)
+from trustopt._tracer.graph.elementwise import ONE, WHERE, Elementwise, ScaledNode, scaled
 from trustopt._tracer.graph.linear import Reshape, Scatter, scatter
 from trustopt._tracer.graph.nodes import CONSTANT, Graph, Node, ancestors
+from trustopt._tracer.graph.scaled import as_full_node, as_node, plus, times
 from trustopt._tracer.graph.sums import Sum, total_of_broadcast
 
-ZERO: Scaled = (0.0, None)
+ZERO: ScaledNode = (0.0, None)
 
-ByParameter = dict[int, Scaled]
+ByParameter = dict[int, ScaledNode]
 """The derivatives of one node, by the number of each parameter. They are left to be broadcast."""
 
 
@@ -43,7 +34,7 @@ class Partials:
         if output not in self._known:
             for node in ancestors([output], self._known):
                 self._known[node] = self._derivatives(node) if node.active else {}
-        return evaluated(self._g, self._known.get(output, {}).get(parameter, ZERO))
+        return as_node(self._g, self._known.get(output, {}).get(parameter, ZERO))
 
     def _derivatives(self, node: Node) -> ByParameter:
         given = [self._known.get(arg, {}) for arg in node.args]
@@ -63,11 +54,11 @@ class Partials:
                     found[k] = plus(g, found.get(k, ZERO), times(g, derivative, partial))
         return found
 
-    def _pushed(self, node: Node, terms: list[Scaled]) -> Scaled:
+    def _pushed(self, node: Node, terms: list[ScaledNode]) -> ScaledNode:
         """One derivative of an operation that is not elementwise, from those of its arguments."""
         g, op = self._g, node.op
         if op is WHERE:
-            return 1.0, WHERE(g, node.args[0], *[evaluated(g, term) for term in terms[1:]])
+            return 1.0, WHERE(g, node.args[0], *[as_node(g, term) for term in terms[1:]])
         if isinstance(op, Sum):
             return total_of_broadcast(g, terms[0], node.args[0].shape, op.axes)
         if isinstance(op, Scatter):
@@ -75,7 +66,9 @@ class Partials:
             return scatter(g, node.shape, list(zip(op.places, signed)))
         if isinstance(op, Reshape) and not (terms[0][1] and terms[0][1].shape):
             return terms[0]
-        tangents = [in_full(g, term, arg.shape) if term[0] else None for term, arg in zip(terms, node.args)]
+        tangents = [
+            as_full_node(g, term, arg.shape) if term[0] else None for term, arg in zip(terms, node.args)
+        ]
         result = op.push(g, node, tangents, ())
         # A slice of the parameters has a constant derivative, which is 0 for those outside it.
         return ZERO if result.stage == CONSTANT and not np.any(result.value) else scaled(result)

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from trustopt._core import matvec
-from trustopt._tracer.graph.elementwise import Scaled, times
+from trustopt._tracer.graph.elementwise import ScaledNode
 from trustopt._tracer.graph.linear import ALL, index, padded, reshape
-from trustopt._tracer.graph.nodes import Graph, Links, Node, Op, Shape, positions
+from trustopt._tracer.graph.nodes import Graph, JacobianEntries, Node, Op, Shape, positions
+from trustopt._tracer.graph.scaled import times
 
 
 class SparseProduct(Op):
@@ -31,11 +32,11 @@ class SparseProduct(Op):
     def push(self, g: Graph, node: Node, tangents: Sequence[Any], lead: Shape) -> Node:
         return g.apply(self, (tangents[0],), lead + node.shape)
 
-    def links(self, node: Node, i: int) -> Links:
+    def jacobian_entries(self, node: Node, i: int) -> JacobianEntries:
         entries = self.matrix.tocoo()
         return entries.row, entries.col, entries.data
 
-    def link_count(self, node: Node, i: int) -> int:
+    def entry_count(self, node: Node, i: int) -> int:
         return self.matrix.nnz
 
 
@@ -52,24 +53,24 @@ class Sum(Op):
     def work(self, node: Node) -> float:
         return 1.2 + 4e-4 * node.args[0].size
 
-    def links(self, node: Node, i: int) -> Links:
+    def jacobian_entries(self, node: Node, i: int) -> JacobianEntries:
         arg = node.args[0]
         return np.broadcast_to(positions(self.kept), arg.shape).ravel(), np.arange(arg.size), 1.0
 
 
-def dropped(shape: Shape, axes: Shape) -> Shape:
+def without_axes(shape: Shape, axes: Shape) -> Shape:
     return tuple([n for axis, n in enumerate(shape) if axis not in axes])
 
 
 def total(g: Graph, a: Node, axes: Shape) -> Node:
     """The sum over the axes, which are sorted and not negative."""
-    shape = dropped(a.shape, axes)
+    shape = without_axes(a.shape, axes)
     if prod(shape) == a.size:
         return reshape(g, a, shape)
     return g.apply(Sum(a.shape, axes), (a,), shape)
 
 
-def total_of_broadcast(g: Graph, term: Scaled, shape: Shape, axes: Shape) -> Scaled:
+def total_of_broadcast(g: Graph, term: ScaledNode, shape: Shape, axes: Shape) -> ScaledNode:
     """The sum over the axes of a term as if broadcast to `shape`. The result too is left to be broadcast."""
     c, node = term
     own = padded(() if node is None else node.shape, len(shape))
@@ -79,7 +80,7 @@ def total_of_broadcast(g: Graph, term: Scaled, shape: Shape, axes: Shape) -> Sca
     return times(g, (c, node), (float(repeats), None))
 
 
-def unbroadcast(g: Graph, term: Scaled, shape: Shape, target: Shape) -> Scaled:
+def unbroadcast(g: Graph, term: ScaledNode, shape: Shape, target: Shape) -> ScaledNode:
     """The transpose of broadcasting from `target` to `shape`."""
     if shape == target:
         return term

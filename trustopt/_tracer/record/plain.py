@@ -14,7 +14,7 @@ from trustopt._core import Vector
 from trustopt._tracer.failures import OTHER_VALUE, Untraceable, reason_for
 from trustopt._tracer.process import collector_paused, quietly
 from trustopt._tracer.record.snapshot import attempted, without_tracers
-from trustopt._tracer.replay.assembly import LinearMap, Product
+from trustopt._tracer.replay.assembly import MatrixFamily, Product
 from trustopt._tracer.tracing import Pullback
 
 SAME_VALUE = 1e-10
@@ -104,10 +104,10 @@ class PlainPoint:
         fun = self._fun
         return PlainPoint(lambda z: anp.sum(w * anp.ravel(flat_result(fun, z))), self._x, scalar=True)
 
-    def linear_map(self) -> LinearMap:
+    def linear_map(self) -> MatrixFamily:
         rows = self._x.size if self._scalar else self.value.size
         passes = 3 if self._scalar else 1
-        return LinearMap(rows, self._x.size, 20 + passes * self._first.operations() * (6 + 2e-3 * rows))
+        return MatrixFamily(rows, self._x.size, 20 + passes * self._first.operations() * (6 + 2e-3 * rows))
 
     def require_value(self, expected: Vector) -> None:
         """Raise unless the traced value is the plain function's, to rounding."""

@@ -16,7 +16,7 @@ from autograd.tracer import notrace_primitives, trace_primitives_map
 
 from trustopt._tracer.failures import Unrecordable
 from trustopt._tracer.graph import opaque
-from trustopt._tracer.graph.elementwise import shielded, truth
+from trustopt._tracer.graph.elementwise import truth, with_masked_derivatives
 from trustopt._tracer.graph.functions import FUNCTIONS
 from trustopt._tracer.graph.linear import reshape
 from trustopt._tracer.graph.nodes import Node, Passive
@@ -220,13 +220,13 @@ def _shield_from_nan(call: Call, nodes: list[Any]) -> None:
                 and call.args[1].dtype == bool
             ):
                 mask = nodes[not is_where]
-                nodes[i] = shielded(
+                nodes[i] = with_masked_derivatives(
                     g, arg.node, truth(g, mask if type(mask) is Node else g.constant(mask)), i < 2
                 )
             elif recorder_in(call.args[1:]) is None:
                 selected = np.zeros(arg.shape, bool)
                 selected[tuple(call.args[1:])] = True
-                nodes[i] = shielded(g, arg.node, g.constant(selected))
+                nodes[i] = with_masked_derivatives(g, arg.node, g.constant(selected))
 
 
 def _complex(call: Call, traced: list[Traced]) -> Any:

@@ -26,7 +26,7 @@ PASSES_OF_A_HESSIAN_PRODUCT = 3
 Product = Callable[[Any], Any]
 
 
-class Point(Protocol):
+class PointDerivatives(Protocol):
     """A function's derivatives at one x. Its matrix is the Hessian of a scalar, or a vector's Jacobian."""
 
     value: Vector
@@ -40,11 +40,11 @@ class Point(Protocol):
     def transposed(self, w: Vector) -> Vector:
         """Jᵀw."""
 
-    def weighted(self, w: Vector) -> Point:
+    def weighted(self, w: Vector) -> PointDerivatives:
         """For a vector function r: the derivatives of the scalar wᵀr at the same x."""
 
 
-class LinearMap:
+class MatrixFamily:
     """What the matrices of all points have in common. This base knows only their shape and cost."""
 
     def __init__(self, rows: int, columns: int, work: float = 0.0) -> None:
@@ -64,10 +64,10 @@ class LinearMap:
         return None
 
     @cached_property
-    def weighted(self) -> LinearMap:
+    def weighted(self) -> MatrixFamily:
         """For the Jacobians of r: what the Hessians of wᵀr have in common, whatever w is."""
         n = self.shape[1]
-        return LinearMap(n, n, PASSES_OF_A_HESSIAN_PRODUCT * self._work)
+        return MatrixFamily(n, n, PASSES_OF_A_HESSIAN_PRODUCT * self._work)
 
     def search_work(self) -> float:
         """The counted work of `search`."""
@@ -105,7 +105,7 @@ class Compression:
 class Assembler:
     """Builds the matrices of one `LinearMap`. For a Hessian, this is its `Structure`."""
 
-    def __init__(self, linear_map: LinearMap, symmetric: bool) -> None:
+    def __init__(self, linear_map: MatrixFamily, symmetric: bool) -> None:
         self._map, self.is_symmetric = linear_map, symmetric
         self._by_products = _ByProducts(linear_map, symmetric)
         self._paid = linear_map.shape[1] <= SMALL
@@ -120,7 +120,7 @@ class Assembler:
         """For the Jacobians of r: the assembler of the Hessians of wᵀr."""
         return Assembler(self._map.weighted, symmetric=True)
 
-    def terms_at(self, point: Point) -> TermsAt | None:
+    def terms_at(self, point: PointDerivatives) -> TermsAt | None:
         return None if self.terms is None else TermsAt(self.terms, point)
 
     @cached_property
@@ -143,7 +143,7 @@ class Assembler:
         self._paid = True
         return self._formula.work if self._formula else self._by_products.work
 
-    def matrix(self, point: Point) -> Matrix:
+    def matrix(self, point: PointDerivatives) -> Matrix:
         if self._formula is None:
             return self._by_products.matrix(point)
         if self._formula.pattern is None:
@@ -165,7 +165,7 @@ def _require_dense_fits(shape: tuple[int, int], symmetric: bool) -> None:
 class _ByProducts:
     """Assembly that needs nothing but products, and a pattern if there is one."""
 
-    def __init__(self, linear_map: LinearMap, symmetric: bool) -> None:
+    def __init__(self, linear_map: MatrixFamily, symmetric: bool) -> None:
         self._map, self._symmetric = linear_map, symmetric
         self._searched = linear_map.shape[1] <= SMALL
         self._pattern: sparse.csr_array | None = None
@@ -195,7 +195,7 @@ class _ByProducts:
     def _compression(self) -> Compression:
         return Compression(self._pattern, self._symmetric)
 
-    def matrix(self, point: Point) -> Matrix:
+    def matrix(self, point: PointDerivatives) -> Matrix:
         if self.pattern() is not None:
             matrix = self._sparse(point)
             if self._verified or self._reproduces_a_product(matrix, point):
@@ -204,7 +204,7 @@ class _ByProducts:
             vars(self).pop("work", None)
         return self._dense(point)
 
-    def _products(self, point: Point, colours: Integers, count: int) -> Iterator[tuple[int, Any]]:
+    def _products(self, point: PointDerivatives, colours: Integers, count: int) -> Iterator[tuple[int, Any]]:
         """The products with each colour's sum of unit vectors, in blocks of rows, each with its first row."""
         batch = self._map.batch_for(count)
         multiply, size = point.multiplier(batch), max(batch, 1)
@@ -216,7 +216,7 @@ class _ByProducts:
                     self._seeds[first] = seeds
             yield first, multiply(seeds)[: count - first] if batch else multiply(seeds[0])[None]
 
-    def _dense(self, point: Point) -> Matrix:
+    def _dense(self, point: PointDerivatives) -> Matrix:
         m, n = self._map.shape
         _require_dense_fits((m, n), self._symmetric)
         if 4 * m < n:
@@ -229,7 +229,7 @@ class _ByProducts:
         columns *= 0.5
         return columns + columns.T
 
-    def _sparse(self, point: Point) -> sparse.csr_array:
+    def _sparse(self, point: PointDerivatives) -> sparse.csr_array:
         pattern: Any = self._pattern
         plan, m = self._compression, self._map.shape[0]
         data = np.empty(pattern.nnz)
@@ -251,7 +251,7 @@ class _ByProducts:
         order = np.argsort(self._compression.sources, kind="stable")
         return order, self._compression.sources[order]
 
-    def _reproduces_a_product(self, matrix: sparse.csr_array, point: Point) -> bool:
+    def _reproduces_a_product(self, matrix: sparse.csr_array, point: PointDerivatives) -> bool:
         v = np.random.default_rng(0).uniform(-1, 1, matrix.shape[1])
         error = abs(matrix @ v - point.multiplier(0)(v))
         if not np.isfinite(error).all() or not (error.any() or matrix.data.any()):

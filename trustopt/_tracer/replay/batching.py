@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from trustopt._tracer.graph.decisions import Shares
-from trustopt._tracer.graph.elementwise import _AS_FLOAT, NONZERO, Broadcast, Elementwise
+from trustopt._tracer.graph.decisions import TieWeights
+from trustopt._tracer.graph.elementwise import AS_FLOAT, NONZERO, Broadcast, Elementwise
 from trustopt._tracer.graph.guards import TruthGuard
 from trustopt._tracer.graph.linear import ALL, TAKE, Accumulate, Index, Join, Reshape, Scatter, Transpose
 from trustopt._tracer.graph.matrices import MATMUL
@@ -86,7 +86,7 @@ def _batch_of(values: Sequence[Array]) -> int:
 def _is_elementwise(op: Op) -> bool:
     if isinstance(op, Elementwise):
         return not isinstance(op, Broadcast)
-    return op in (NONZERO, _AS_FLOAT) or isinstance(op.key, np.ufunc) or _tag(op) == "cast"
+    return op in (NONZERO, AS_FLOAT) or isinstance(op.key, np.ufunc) or _tag(op) == "cast"
 
 
 def _tag(op: Op) -> Any:
@@ -130,7 +130,7 @@ def _kernel(node: Node) -> Kernel | None:
         return _matmul(node)
     if isinstance(op, SparseProduct) and node.ndim == 1:
         return op.matrix.__matmul__
-    if isinstance(op, Shares) or isinstance(_tag(op), np.ufunc) or _tag(op) == "offsets":
+    if isinstance(op, TieWeights) or isinstance(_tag(op), np.ufunc) or _tag(op) == "offsets":
         return op.run  # They count their axes from the front.
     return _call(op, node) if isinstance(op, Call) else None
 

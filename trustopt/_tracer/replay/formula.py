@@ -16,13 +16,14 @@ from trustopt._core import Vector
 from trustopt._tracer.budget import Budget
 from trustopt._tracer.failures import PathChanged, Unrecordable, Untraceable
 from trustopt._tracer.graph.decisions import Decisions
-from trustopt._tracer.graph.elementwise import MULTIPLY, ONE, evaluated
+from trustopt._tracer.graph.elementwise import MULTIPLY, ONE
 from trustopt._tracer.graph.linear import Index, join
 from trustopt._tracer.graph.nodes import DIRECTION, POINT, Graph, Node, Recording, ancestors
 from trustopt._tracer.graph.opaque import Opaque
 from trustopt._tracer.graph.partials import Partials
 from trustopt._tracer.graph.reverse import pull_back
 from trustopt._tracer.graph.rounding import roundings
+from trustopt._tracer.graph.scaled import as_node
 from trustopt._tracer.graph.sums import SparseProduct
 from trustopt._tracer.instrument.calls import traceable
 from trustopt._tracer.record.recorder import ReportPlainTypes
@@ -61,7 +62,7 @@ class Formula:
         output, guards = _copied(g, recording, self._parameters, dict(zip(data, inputs)))
         nodes = ancestors([output, *guards])
         decisions = Decisions.among(g, nodes)
-        self.is_smooth = not (decisions.questions or decisions.kinks or _has_steps(nodes))
+        self.is_smooth = not (decisions.conditions or decisions.kinks or _has_steps(nodes))
         """Whether the function makes no choice by its parameters."""
         self.size = max([output.size, *[node.size for node in nodes if node.stage == DIRECTION]])
         """That of the largest array that is computed at each point."""
@@ -189,7 +190,7 @@ def _derivatives(
     """The slopes, and the lower triangle of the Hessian by forward mode on the gradient."""
     partials, n = Partials(g, parameters), len(parameters)
     seed = (1.0, weights) if weights else ONE
-    gradient = [evaluated(g, term) for term in pull_back(g, output, seed, parameters)]
+    gradient = [as_node(g, term) for term in pull_back(g, output, seed, parameters)]
     slopes = [partials.of(output, k) for k in range(n)] if weights else gradient
     return slopes, [partials.of(gradient[i], k) for i in range(n) for k in range(i + 1)]
 

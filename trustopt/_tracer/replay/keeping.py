@@ -2,10 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cache
-
-import numpy as np
-
 from trustopt._tracer.graph.elementwise import ADD, MULTIPLY, NEGATIVE, SQUARE, SUBTRACT
 from trustopt._tracer.graph.linear import Accumulate, Join, Scatter
 from trustopt._tracer.graph.nodes import CONSTANT, Node
@@ -16,8 +12,6 @@ KEPT_ELEMENTS = 4_000_000
 """Beyond this many elements, a point keeps none."""
 FREED_AT_ONCE = 16_000
 """Freeing this many elements makes glibc return their pages to the system, at its first settings."""
-LARGE_BLOCK = 3 * 2**20
-"""In elements, or 24 MiB. glibc holds on to twice the largest block, up to 32 MiB, that it has seen freed."""
 
 
 def worth_keeping(nodes: list[Node]) -> list[Node]:
@@ -42,14 +36,3 @@ def _has_constant_slopes(node: Node) -> bool:
 
 def _is_cheap(node: Node) -> bool:
     return node.op in (ADD, SUBTRACT, NEGATIVE, MULTIPLY, SQUARE) or isinstance(node.op, (Scatter, Join))
-
-
-def hold_freed_pages(nodes: list[Node]) -> None:
-    """Keeps a point that frees these values from giving its pages back: fresh ones can double its time."""
-    if sum([node.size for node in nodes]) > FREED_AT_ONCE:
-        _free_a_large_block()
-
-
-@cache
-def _free_a_large_block() -> None:
-    np.empty(LARGE_BLOCK)  # It is never touched, so it takes no memory.

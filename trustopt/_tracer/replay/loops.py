@@ -24,12 +24,13 @@ from scipy.sparse.linalg import splu, spsolve_triangular
 
 from trustopt._core import Vector, altered
 from trustopt._tracer.graph.decisions import Decisions
-from trustopt._tracer.graph.elementwise import ONE, Broadcast, Elementwise, in_full
+from trustopt._tracer.graph.elementwise import ONE, Broadcast, Elementwise
 from trustopt._tracer.graph.linear import Index, Join, padded
 from trustopt._tracer.graph.nodes import CONSTANT, POINT, Graph, Node, Op, Recording, ancestors, positions
 from trustopt._tracer.graph.reverse import pull_back
+from trustopt._tracer.graph.scaled import as_full_node
 from trustopt._tracer.process import quietly
-from trustopt._tracer.replay.assembly import LinearMap, Point, Product
+from trustopt._tracer.replay.assembly import MatrixFamily, PointDerivatives, Product
 from trustopt._tracer.replay.program import JITTER, Program
 from trustopt._tracer.replay.replay import Tape
 from trustopt._tracer.sparsity.patterns import TooFull, bounded_product, entry_limit, incidence
@@ -61,8 +62,8 @@ def suits_loop_tape(recording: Recording) -> bool:
 
 def _has_fixed_links(node: Node) -> bool:
     varying = sum(arg.stage != CONSTANT for arg in node.args)
-    fixed = type(node.op).links is not Op.links and varying == 1
-    return fixed and node.op.link_count(node, int(node.args[0].stage == CONSTANT)) <= MOST_LINKS
+    fixed = type(node.op).jacobian_entries is not Op.jacobian_entries and varying == 1
+    return fixed and node.op.entry_count(node, int(node.args[0].stage == CONSTANT)) <= MOST_LINKS
 
 
 class _Entries:
@@ -138,7 +139,7 @@ class LoopTape(Tape):
         self._partials = Program(list(self._operands), [block[2] for block in self._varying])
         operands = [arg for args in self._operands.values() for arg in args]
         decisions = Decisions.among(recording.graph, recording.nodes)
-        self.has_questions, ties = bool(decisions.questions), decisions.tie_counts(recording.graph)
+        self.has_conditions, ties = bool(decisions.conditions), decisions.tie_counts(recording.graph)
         nodes = [*recording.nodes, *dict.fromkeys(ties)]
         self._forward = _Steps(x, nodes, [*operands, output, *ties])
 
@@ -171,7 +172,7 @@ class LoopTape(Tape):
         else:
             for i, arg in enumerate(first.args):
                 if arg.active:
-                    rows, columns, weights = first.op.links(first, i)
+                    rows, columns, weights = first.op.jacobian_entries(first, i)
                     self._add_fixed(
                         self._places(steps, rows), self._places([s.args[i] for s in steps], columns), weights
                     )
@@ -198,7 +199,7 @@ class LoopTape(Tape):
         for (c, partial), (_, columns) in zip(
             pull_back(g, result, ONE, [node for node, _ in active]), active
         ):
-            entries = in_full(g, (-c, partial), shape)
+            entries = as_full_node(g, (-c, partial), shape)
             if entries.stage == CONSTANT:
                 self._fixed.append((rows, columns, entries.value))
             else:
@@ -226,7 +227,7 @@ class LoopTape(Tape):
                 if term[0]:
                     blocks.append((columns, others))
                     weighted_by.append(rows)
-                    nodes.append(in_full(g, term, like.shape))
+                    nodes.append(as_full_node(g, term, like.shape))
         return _Entries(blocks, self.size), weighted_by, Program(list(self._operands), nodes)
 
     def curvature(self, operands: list[Any], cotangents: Vector) -> sparse.csc_array:
@@ -236,7 +237,7 @@ class LoopTape(Tape):
             [cotangents[rows] * part for rows, part in zip(weighted_by, program(*operands))]
         )
 
-    def at(self, x: Vector) -> Point:
+    def at(self, x: Vector) -> PointDerivatives:
         return self._point(self._forward(x))
 
     def _point(self, values: list[Any], errors: Any = 1.0) -> _LoopPoint:
@@ -252,7 +253,7 @@ class LoopTape(Tape):
         return point.weighted(np.ones(1)) if self.scalar else point
 
     @cached_property
-    def weighted(self) -> LinearMap:
+    def weighted(self) -> MatrixFamily:
         """The same tape serves for wᵀr, since w only seeds the cotangents."""
         tape = copy.copy(self)
         tape.scalar, tape.shape, tape._curvature = True, (self.shape[1], self.shape[1]), self._curvature

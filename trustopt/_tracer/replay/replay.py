@@ -11,17 +11,18 @@ from scipy import sparse
 
 from trustopt._core import SMALL, Vector
 from trustopt._tracer.graph.decisions import Decisions
-from trustopt._tracer.graph.elementwise import MULTIPLY, ONE, Scaled, in_full
+from trustopt._tracer.graph.elementwise import MULTIPLY, ONE, ScaledNode
 from trustopt._tracer.graph.forward import Tangents
 from trustopt._tracer.graph.matrices import MATMUL
 from trustopt._tracer.graph.nodes import DIRECTION, POINT, Node, Recording, ancestors
 from trustopt._tracer.graph.opaque import Opaque
 from trustopt._tracer.graph.reverse import pull_back
+from trustopt._tracer.graph.scaled import as_full_node
 from trustopt._tracer.graph.sums import total
 from trustopt._tracer.process import collector_paused, quietly
-from trustopt._tracer.replay.assembly import LinearMap, Point, Product
-from trustopt._tracer.replay.blocks import compiled, long_axis
-from trustopt._tracer.replay.keeping import hold_freed_pages, worth_keeping
+from trustopt._tracer.replay.assembly import MatrixFamily, PointDerivatives, Product
+from trustopt._tracer.replay.blocks import compiled
+from trustopt._tracer.replay.keeping import worth_keeping
 from trustopt._tracer.replay.program import Program
 from trustopt._tracer.replay.structured import StructuredHessian, StructuredJacobian
 from trustopt._tracer.sparsity import patterns as sparsity
@@ -38,29 +39,24 @@ WORTH_READING = 60
 """The structure of a small matrix is read only if its columns take this much counted work for each node."""
 
 
-def is_slight(recording: Recording) -> bool:
+def is_cheap_by_columns(recording: Recording) -> bool:
     """Whether a product for each column takes less than reading the structure would."""
     return recording.x.size <= SMALL and recording.x.size * recording.mean_work <= WORTH_READING
 
 
-class Tape(LinearMap):
+class Tape(MatrixFamily):
     """The derivatives of one recording. Each program is built when it is first needed."""
 
-    has_questions: bool
+    has_conditions: bool
     """Whether the function compares anything that depends on x."""
 
     def __init__(self, recording: Recording, scalar: bool) -> None:
         self.recording, self.scalar = recording, scalar
         super().__init__((recording.x if scalar else recording.output).size, recording.x.size)
 
-    def at(self, x: Vector) -> Point:
+    def at(self, x: Vector) -> PointDerivatives:
         """Raises `PathChanged` if a guard fails."""
         raise NotImplementedError
-
-    @cached_property
-    def is_worth_overlapping(self) -> bool:
-        """Whether `at` is work for several threads, which calls none of the user's code."""
-        return False
 
     def evaluator(self, nodes: list[Node]) -> Callable[[Vector], list[Any]]:
         """A function from x to the values of these nodes, which runs no guard."""
@@ -112,30 +108,27 @@ class ArrayTape(Tape):
 
     def __init__(self, recording: Recording, scalar: bool, data: Sequence[Node] = ()) -> None:
         super().__init__(recording, scalar)
-        self._fused, self._is_slight = fused(recording), is_slight(recording)
+        self._fused, self._is_slight = fused(recording), is_cheap_by_columns(recording)
         g, x, output = recording.graph, recording.x, self._fused.output
-        self._cotangents: dict[Node, Scaled] = {}
+        self._cotangents: dict[Node, ScaledNode] = {}
         self._differentiated = output
         if scalar:
-            self._differentiated = in_full(g, pull_back(g, output, ONE, [x], self._cotangents)[0], x.shape)
+            self._differentiated = as_full_node(
+                g, pull_back(g, output, ONE, [x], self._cotangents)[0], x.shape
+            )
         results = [output, self._differentiated, *recording.guards]
         nodes = ancestors(results) if scalar else self._fused.nodes
         self._nodes, self._inputs = nodes, [x, *data]
-        hold_freed_pages(nodes)
         self._kept = list(dict.fromkeys([*self._inputs, *worth_keeping(nodes)]))
         decisions = Decisions.among(g, self._fused.nodes)
-        self.has_questions = bool(decisions.questions)
+        self.has_conditions = bool(decisions.conditions)
         self._first = compiled(self._inputs, [*self._kept, *results, *decisions.tie_counts(g)])
         self._products: dict[int, _Linear] = {}
 
-    def at(self, x: Vector, *data: Any) -> Point:
+    def at(self, x: Vector, *data: Any) -> PointDerivatives:
         values, count = self._first(x, *data), len(self._kept)
         ties = values[count + 2 + len(self.recording.guards) :]
         return _ArrayPoint(self, values[:count], values[count], values[count + 1], ties)
-
-    @cached_property
-    def is_worth_overlapping(self) -> bool:
-        return not self.recording.foreign_rules and long_axis(self._nodes) > 0
 
     @cached_property
     def _gradient_only(self) -> Program:
@@ -160,7 +153,7 @@ class ArrayTape(Tape):
     def transposed_product(self) -> _Linear:
         g, x, output = self.recording.graph.branch(), self.recording.x, self._fused.output
         w = g.input(output.shape, DIRECTION)
-        return _Linear(w, in_full(g, pull_back(g, output, (1.0, w), [x])[0], x.shape), self._kept)
+        return _Linear(w, as_full_node(g, pull_back(g, output, (1.0, w), [x])[0], x.shape), self._kept)
 
     @cached_property
     @collector_paused
@@ -248,5 +241,5 @@ class _ArrayPoint:
     def transposed(self, w: Vector) -> Vector:
         return self._transposed(w) if not self._tape.scalar else w * self.gradient
 
-    def weighted(self, w: Vector) -> Point:
+    def weighted(self, w: Vector) -> PointDerivatives:
         return self._tape.weighted.at(*self.kept, w.reshape(self._tape.recording.output.shape))

@@ -15,8 +15,8 @@ from trustopt._tracer.graph.elementwise import ADD, SUBTRACT
 from trustopt._tracer.graph.nodes import CONSTANT, POINT, Graph, Node, Recording
 from trustopt._tracer.graph.opaque import Opaque, OpaqueElementwise
 from trustopt._tracer.graph.sums import SparseProduct
-from trustopt._tracer.replay.assembly import Point
-from trustopt._tracer.replay.replay import ArrayTape, Tape, is_slight
+from trustopt._tracer.replay.assembly import PointDerivatives
+from trustopt._tracer.replay.replay import ArrayTape, Tape, is_cheap_by_columns
 from trustopt._tracer.replay.structured import StructuredHessian, StructuredJacobian
 
 KEPT_OUTLINES = 16
@@ -32,7 +32,7 @@ def can_be_shared(recording: Recording) -> bool:
     return (
         len(nodes) <= MAX_OPERATIONS
         and recording.output.active
-        and is_slight(recording)
+        and is_cheap_by_columns(recording)
         and recording.mean_work <= MAX_MEAN_WORK
         and not any(isinstance(node.op, (Opaque, OpaqueElementwise, SparseProduct)) for node in nodes)
     )
@@ -47,9 +47,9 @@ class SharedTape(Tape):
         if not (kept := _shelf(outline, scalar)):
             kept.append(_with_data_as_inputs(recording, data, scalar))
         self._tape, self._data = kept[0], [node.value for node in data]
-        self.has_questions = self._tape.has_questions
+        self.has_conditions = self._tape.has_conditions
 
-    def at(self, x: Vector) -> Point:
+    def at(self, x: Vector) -> PointDerivatives:
         return self._tape.at(x, *self._data)
 
     def jittered_gradient(self, x: Vector, sample: int) -> Vector:

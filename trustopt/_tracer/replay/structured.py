@@ -12,15 +12,16 @@ import numpy as np
 
 from trustopt._core import SMALL, Matrix, Vector, is_finite
 from trustopt._tracer.failures import Unrecordable, Untraceable, replaying
-from trustopt._tracer.graph.elementwise import Scaled, evaluated
+from trustopt._tracer.graph.elementwise import ScaledNode
 from trustopt._tracer.graph.nodes import POINT, Node, Recording
+from trustopt._tracer.graph.scaled import as_node
 from trustopt._tracer.process import collector_paused, quietly
 from trustopt._tracer.replay.blocks import compiled
 from trustopt._tracer.sparsity.columns import columns
 from trustopt._tracer.sparsity.curvature import curvature_floor, hessian_terms, may_curve_down
 from trustopt._tracer.sparsity.entries import MAX_ENTRIES, Unstructured
 from trustopt._tracer.sparsity.jacobians import Jacobians
-from trustopt._tracer.sparsity.matrices import Blueprint, hessian, jacobian
+from trustopt._tracer.sparsity.matrices import AssemblyPlan, hessian, jacobian
 from trustopt._tracer.sparsity.products import Products, sampled
 
 ROWS_PER_VARIABLE = 2
@@ -46,7 +47,7 @@ class Formula:
     The first of the `kept` nodes is the damping of `hessian_terms`.
     """
 
-    def __init__(self, kept: Sequence[Node], blueprint: Blueprint) -> None:
+    def __init__(self, kept: Sequence[Node], blueprint: AssemblyPlan) -> None:
         self._program, self._finish = compiled(kept, blueprint.nodes), blueprint.finish
         self.work, self.pattern = blueprint.work + self._program.work(), blueprint.pattern
 
@@ -55,7 +56,7 @@ class Formula:
         return self._finish(*self._program(np.float64(damping), *point.kept))
 
 
-def _formula(kept: Sequence[Node], draw_up: Callable[[], Blueprint]) -> Formula | None:
+def _formula(kept: Sequence[Node], draw_up: Callable[[], AssemblyPlan]) -> Formula | None:
     """None where the tape has no such structure, or the formula would take too much memory."""
     try:
         return _built(lambda: Formula(kept, draw_up()))
@@ -84,7 +85,9 @@ class StructuredJacobian:
 class StructuredHessian:
     """Raises `Unstructured` unless the Hessian is a sum of terms."""
 
-    def __init__(self, recording: Recording, kept: Sequence[Node], cotangents: dict[Node, Scaled]) -> None:
+    def __init__(
+        self, recording: Recording, kept: Sequence[Node], cotangents: dict[Node, ScaledNode]
+    ) -> None:
         self._g, self._n = recording.graph, recording.x.size
         damping = self._g.input((), POINT)
         self._kept = [damping, *kept]
@@ -110,12 +113,12 @@ class StructuredHessian:
             return None
         return _formula(self._kept, lambda: self._whole(self._products))
 
-    def _whole(self, products: Products) -> Blueprint:
+    def _whole(self, products: Products) -> AssemblyPlan:
         return hessian(self._g, products.entries(), products.panels(), self._n)
 
     @cached_property
     def diagonal(self) -> Formula | None:
-        return _formula(self._kept, lambda: Blueprint([self._products.diagonal()], np.copy, 1.0))
+        return _formula(self._kept, lambda: AssemblyPlan([self._products.diagonal()], np.copy, 1.0))
 
     @cached_property
     def sample(self) -> Formula | None:
@@ -130,8 +133,10 @@ class StructuredHessian:
     @cached_property
     def floor(self) -> Formula | None:
         terms, n = self._terms, self._n
-        weights = [evaluated(self._g, term.weight) for term in terms]
-        return _formula(self._kept, lambda: Blueprint(weights, lambda *w: curvature_floor(terms, w, n), 0.0))
+        weights = [as_node(self._g, term.weight) for term in terms]
+        return _formula(
+            self._kept, lambda: AssemblyPlan(weights, lambda *w: curvature_floor(terms, w, n), 0.0)
+        )
 
 
 class TermsAt:

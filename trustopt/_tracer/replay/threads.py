@@ -1,85 +1,77 @@
-"""How many threads the user lets BLAS use, and a way to use them for blocks of our own."""
+"""Runs our own work on as many threads as the user lets BLAS use."""
 
 from __future__ import annotations
 
 import contextvars
-import ctypes
 import os
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import TypeVar
 
-import numpy as np
+from threadpoolctl import LibController, ThreadpoolController
 
 from trustopt._tracer.process import with_cleanup
 
 T = TypeVar("T")
 U = TypeVar("U")
 
-CONTROLS = (
-    ("scipy_openblas_get_num_threads64_", "scipy_openblas_set_num_threads64_"),
-    ("scipy_openblas_get_num_threads", "scipy_openblas_set_num_threads"),
-    ("openblas_get_num_threads64_", "openblas_set_num_threads64_"),
-    ("openblas_get_num_threads", "openblas_set_num_threads"),
-    ("MKL_Get_Max_Threads", "MKL_Set_Num_Threads"),
-)
-"""The functions that read and set the limit, in each BLAS that NumPy is commonly built with."""
-VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "OMP_NUM_THREADS")
-
 _BORROWER: dict[str, object] = {}
-"""The claim of the call that has BLAS's threads. After an interrupt, a lock would not say whose it is."""
-_ERRANDS = contextvars.ContextVar[list[Callable[[], None]]]("errands")
-"""What the caller of `in_parallel` does before it joins the other threads."""
+"""Holds a token of the call that has borrowed BLAS's threads, if there is one.
+
+A lock would not do: after an interrupt, a call could not tell whether it had acquired the lock.
+"""
 
 
 @cache
-def _controls() -> tuple[Callable[[], int], Callable[[int], None]] | None:
-    """NumPy's own extension module leads to the symbols of the BLAS that it is linked with."""
-    with suppress(OSError, AttributeError):
-        library = ctypes.CDLL(np._core._multiarray_umath.__file__)  # type: ignore[attr-defined]
-        for getter, setter in CONTROLS:
-            if hasattr(library, getter):
-                return getattr(library, getter), getattr(library, setter)
-    return None
+def _blas_libraries() -> list[LibController]:
+    """The BLAS libraries of this process. NumPy and SciPy may each bring their own."""
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 def blas_threads() -> int:
-    """BLAS's present limit, which follows `threadpoolctl` too; or else what the environment says of it."""
+    """The number of threads that BLAS may use at present."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if controls := _controls():
-        return max(1, min(cores, controls[0]()))
-    settings = (os.environ.get(name, "").partition(",")[0] for name in VARIABLES)
-    return min(cores, next((int(text) for text in settings if text.isdigit() and int(text)), cores))
-
-
-def _with_borrowed_threads(work: Callable[[int], U]) -> U:
-    """Gives `work` the number of BLAS's threads. BLAS keeps one: on more, it adds in an order of its own."""
-    claim, controls, limits = object(), _controls(), list[int]()
-
-    def borrow_and_work() -> U:
-        if _BORROWER.setdefault("claim", claim) is not claim:  # Another solve has them.
-            return work(1)
-        count = blas_threads()
-        if controls and (limit := controls[0]()) > 1:
-            limits.append(limit)
-            controls[1](1)
-        return work(count)
-
-    def give_back() -> None:
-        if _BORROWER.get("claim") is claim:
-            if controls and limits:
-                controls[1](limits[0])
-            _BORROWER.clear()
-
-    return with_cleanup(give_back, borrow_and_work)
+    limits = [library.get_num_threads() or 1 for library in _blas_libraries()]
+    if not limits and (setting := os.environ.get("OMP_NUM_THREADS", "")).isdigit():
+        limits = [int(setting) or cores]  # Apple's Accelerate cannot be asked.
+    return min([cores, *limits])
 
 
 def in_parallel(function: Callable[[T], U], items: Sequence[T]) -> list[U]:
-    """`function` of each item, in order. The threads end with the call, and share NumPy's error state."""
+    """Applies `function` to the items on several threads, and returns the results in order.
+
+    The threads end with the call, and share the caller's NumPy error state.
+    """
     return _with_borrowed_threads(partial(_on_threads, function, items))
+
+
+def _with_borrowed_threads(work: Callable[[int], U]) -> U:
+    """Calls `work` with the number of BLAS's threads, and holds BLAS to one thread meanwhile.
+
+    On more, BLAS would compete for the cores, and the order of its additions would depend on their number.
+    """
+    token = object()
+    earlier_limits: list[tuple[LibController, int]] = []
+
+    def borrow_and_work() -> U:
+        if _BORROWER.setdefault("token", token) is not token:  # Another solve has the threads.
+            return work(1)
+        count = blas_threads()
+        for library in _blas_libraries():
+            if (limit := library.get_num_threads() or 1) > 1:
+                earlier_limits.append((library, limit))
+                library.set_num_threads(1)
+        return work(count)
+
+    def give_back() -> None:
+        if _BORROWER.get("token") is token:
+            for library, limit in earlier_limits:
+                library.set_num_threads(limit)
+            _BORROWER.clear()
+
+    return with_cleanup(give_back, borrow_and_work)
 
 
 def _on_threads(function: Callable[[T], U], items: Sequence[T], count: int) -> list[U]:
@@ -88,48 +80,18 @@ def _on_threads(function: Callable[[T], U], items: Sequence[T], count: int) -> l
     pending, results = deque(enumerate(items)), dict[int, U]()
     with ThreadPoolExecutor(count - 1) as pool:
         # The caller works too. If it only waited, waking it after each item would hold up the others.
-        helpers = [
-            pool.submit(contextvars.copy_context().run, _work_off, pending, function, results)
+        others = [
+            pool.submit(contextvars.copy_context().run, _drain, pending, function, results)
             for _ in range(min(count, len(items)) - 1)
         ]
-        _run_errands()
-        _work_off(pending, function, results)
-    for helper in helpers:
-        helper.result()
+        _drain(pending, function, results)
+    for other in others:
+        other.result()
     return [results[k] for k in range(len(items))]
 
 
-def alongside(errand: Callable[[], T], work: Callable[[], U]) -> tuple[T, U]:
-    """The results of both. This thread runs the errand while the others start on the first items of the work.
-
-    The errand is called exactly once, unless the work fails first. Its errors never pass through the work.
-    """
-    outcome = Future[T]()
-
-    def run() -> None:
-        try:
-            outcome.set_result(errand())
-        except BaseException as error:
-            outcome.set_exception(error)
-
-    def work_with_errand() -> U:
-        _ERRANDS.set([run])
-        result = work()
-        _run_errands()
-        return result
-
-    earlier = _ERRANDS.get([])
-    result = with_cleanup(lambda: _ERRANDS.set(earlier), work_with_errand)
-    return outcome.result(), result
-
-
-def _run_errands() -> None:
-    if errands := _ERRANDS.get(None):
-        errands.pop()()
-
-
-def _work_off(pending: deque[tuple[int, T]], function: Callable[[T], U], results: dict[int, U]) -> None:
-    """An error or an interrupt leaves the other threads nothing more to take."""
+def _drain(pending: deque[tuple[int, T]], function: Callable[[T], U], results: dict[int, U]) -> None:
+    """Works on items until none is left. An error or an interrupt empties the queue for all threads."""
     try:
         while True:
             try:

@@ -10,30 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from trustopt._tracer.graph.elementwise import (
-    ONE,
-    WHERE,
-    Elementwise,
-    Scaled,
-    evaluated,
-    in_full,
-    plus,
-    times,
-)
+from trustopt._tracer.graph.elementwise import ONE, WHERE, Elementwise, ScaledNode
 from trustopt._tracer.graph.linear import Index, Join, Reshape
 from trustopt._tracer.graph.nodes import Graph, Node, ancestors
+from trustopt._tracer.graph.scaled import as_full_node, as_node, plus, times
 from trustopt._tracer.sparsity.entries import Unstructured
-from trustopt._tracer.sparsity.matrices import Blueprint
+from trustopt._tracer.sparsity.matrices import AssemblyPlan
 
 MOST_DERIVATIVES = 2.5
 """For each operation, on average. With more, all directions go through together in fewer calls."""
-ZERO: Scaled = (0.0, None)
+ZERO: ScaledNode = (0.0, None)
 
-Derivatives = dict[int, Scaled]
+Derivatives = dict[int, ScaledNode]
 """Of one node, by each parameter that it depends on. They are left to be broadcast."""
 
 
-def columns(g: Graph, x: Node, output: Node) -> Blueprint:
+def columns(g: Graph, x: Node, output: Node) -> AssemblyPlan:
     """Raises `Unstructured` unless x is read one element at a time, and the rest is elementwise."""
     nodes = [node for node in ancestors([output]) if node.active]
     if output is x or not all(_is_simple(node, x) for node in nodes):
@@ -57,7 +49,9 @@ def columns(g: Graph, x: Node, output: Node) -> Blueprint:
             transposed[k] = value
         return transposed.T
 
-    return Blueprint([evaluated(g, derivatives[output].get(k, ZERO)) for k in range(x.size)], stacked, x.size)
+    return AssemblyPlan(
+        [as_node(g, derivatives[output].get(k, ZERO)) for k in range(x.size)], stacked, x.size
+    )
 
 
 def _is_simple(node: Node, x: Node) -> bool:
@@ -93,11 +87,11 @@ def _by_the_chain_rule(g: Graph, node: Node, known: dict[Node, Derivatives]) -> 
     return result
 
 
-def _moved(g: Graph, node: Node, terms: list[Scaled]) -> Scaled:
+def _moved(g: Graph, node: Node, terms: list[ScaledNode]) -> ScaledNode:
     """The derivative of an operation that only selects or moves elements is the same operation."""
     if node.op is WHERE:
-        return 1.0, WHERE(g, node.args[0], *[evaluated(g, term) for term in terms[1:]])
+        return 1.0, WHERE(g, node.args[0], *[as_node(g, term) for term in terms[1:]])
     if isinstance(node.op, Reshape) and not (terms[0][1] and terms[0][1].shape):
         return terms[0]
-    tangents = [in_full(g, term, arg.shape) for term, arg in zip(terms, node.args)]
+    tangents = [as_full_node(g, term, arg.shape) for term, arg in zip(terms, node.args)]
     return 1.0, node.op.push(g, node, tangents, ())

@@ -21,11 +21,8 @@ from trustopt._tracer.graph.elementwise import (
     SQUARE,
     WHERE,
     Elementwise,
-    Flat,
-    Scaled,
-    accumulate,
-    partial_times,
-    times,
+    ScaledNode,
+    ZeroDerivative,
 )
 from trustopt._tracer.graph.linear import (
     Accumulate,
@@ -39,6 +36,7 @@ from trustopt._tracer.graph.linear import (
 )
 from trustopt._tracer.graph.matrices import MATMUL, matmul
 from trustopt._tracer.graph.nodes import CONSTANT, Graph, Node, Shape, ancestors, broadcast_shape
+from trustopt._tracer.graph.scaled import add_term, partial_times, times
 from trustopt._tracer.graph.sums import RunningSum, SparseProduct, Sum, unbroadcast
 from trustopt._tracer.sparsity.entries import Unstructured, flat
 from trustopt._tracer.sparsity.jacobians import Jacobians
@@ -49,8 +47,8 @@ ROUNDING = 64 * EPS
 """Weights that cancel, as those of a softmax do, may miss zero by this share of their magnitudes."""
 
 
-def _damper(part: np.ufunc) -> Flat:
-    op = Flat(lambda weight, share: weight - share * part(weight, 0.0) if share else weight)
+def _damper(part: np.ufunc) -> ZeroDerivative:
+    op = ZeroDerivative(lambda weight, share: weight - share * part(weight, 0.0) if share else weight)
     op.fresh = False
     return op
 
@@ -64,14 +62,14 @@ class Term(NamedTuple):
 
     left: Rows
     right: Rows
-    weight: Scaled
+    weight: ScaledNode
 
     @property
     def shape(self) -> Shape:
         return broadcast_shape(self.left.picks.shape, self.right.picks.shape)
 
 
-def hessian_terms(jacobians: Jacobians, cotangents: dict[Node, Scaled], damping: Node) -> list[Term]:
+def hessian_terms(jacobians: Jacobians, cotangents: dict[Node, ScaledNode], damping: Node) -> list[Term]:
     """The terms of the function whose active nodes have these cotangents.
 
     `damping` is the share to leave out wherever an operation curves downward. At 0 the terms are exact.
@@ -79,7 +77,7 @@ def hessian_terms(jacobians: Jacobians, cotangents: dict[Node, Scaled], damping:
     g = jacobians.g
     bends = [bend for node, cotangent in cotangents.items() for bend in _bends(g, node, cotangent)]
     jacobians.prepare([node for a, b, _, _ in bends for node in (a, b)])
-    weights: dict[tuple[Rows, Rows], Scaled] = {}
+    weights: dict[tuple[Rows, Rows], ScaledNode] = {}
     for a, b, weight, shape in bends:
         others = list(jacobians.combined(b).items())
         if a is b:
@@ -95,11 +93,11 @@ def hessian_terms(jacobians: Jacobians, cotangents: dict[Node, Scaled], damping:
                 )
                 if a is not b and left is right and len(others) == len(jacobians.combined(a)) == 1:
                     term = _damped(g, term, damping)  # A product of two functions of the same elements.
-                accumulate(g, weights, (left, right) if left.number <= right.number else (right, left), term)
+                add_term(g, weights, (left, right) if left.number <= right.number else (right, left), term)
     return [Term(left, right, weight) for (left, right), weight in weights.items()]
 
 
-def _damped(g: Graph, weight: Scaled, damping: Node) -> Scaled:
+def _damped(g: Graph, weight: ScaledNode, damping: Node) -> ScaledNode:
     c, node = weight
     if node is None or node.stage == CONSTANT or (c > 0 and _is_never_negative(node)):
         return weight
@@ -119,7 +117,7 @@ def _is_never_negative(node: Node, depth: int = 3) -> bool:
     return node.op in (SQUARE, EXP, COSH)
 
 
-def product_summed(g: Graph, a: Scaled, b: Scaled, shape: Shape, target: Shape) -> Scaled:
+def product_summed(g: Graph, a: ScaledNode, b: ScaledNode, shape: Shape, target: Shape) -> ScaledNode:
     """a·b, broadcast to `shape`, and summed along the axes that `target` lacks."""
     if shape == target:
         return times(g, a, b)
@@ -131,7 +129,7 @@ def product_summed(g: Graph, a: Scaled, b: Scaled, shape: Shape, target: Shape) 
     return unbroadcast(g, times(g, a, b), shape, target)
 
 
-def _bends(g: Graph, node: Node, cotangent: Scaled) -> list[tuple[Node, Node, Scaled, Shape]]:
+def _bends(g: Graph, node: Node, cotangent: ScaledNode) -> list[tuple[Node, Node, ScaledNode, Shape]]:
     """The node's share of vᵀHv, as sums over `shape` of a weight times the changes in two other nodes."""
     op, args = node.op, node.args
     if isinstance(op, LINEAR) or op is WHERE or (op is MATMUL and not (args[0].active and args[1].active)):
@@ -142,29 +140,29 @@ def _bends(g: Graph, node: Node, cotangent: Scaled) -> list[tuple[Node, Node, Sc
         return [(args[0], args[1], (2 * cotangent[0], cotangent[1]), shape)] if both else []
     if not isinstance(op, Elementwise):
         raise Unstructured
-    second: dict[tuple[Node, Node], Scaled] = {}
+    second: dict[tuple[Node, Node], ScaledNode] = {}
     for i, arg in enumerate(args):
         if arg.active:
             c, partial = op.partial(g, node, i)
             for other, slope in _slopes(g, partial, args).items() if partial is not None else ():
                 key = (arg, other) if arg.index <= other.index else (other, arg)
-                accumulate(g, second, key, (c * slope[0], slope[1]))
+                add_term(g, second, key, (c * slope[0], slope[1]))
     return [(a, b, times(g, cotangent, weight), node.shape) for (a, b), weight in second.items()]
 
 
-def _slopes(g: Graph, node: Node, args: Sequence[Node]) -> dict[Node, Scaled]:
+def _slopes(g: Graph, node: Node, args: Sequence[Node]) -> dict[Node, ScaledNode]:
     """The derivatives of an elementwise expression in `args`, by the nodes that it starts from."""
     if not node.active:
         return {}
     earlier = node.index < min(arg.index for arg in args if arg.active)
     if node in args or earlier or not isinstance(node.op, Elementwise):
         return {node: ONE}
-    slopes: dict[Node, Scaled] = {}
+    slopes: dict[Node, ScaledNode] = {}
     for i, arg in enumerate(node.args):
         if arg.active:
             by_partial = partial_times(g, node, i)
             for start, slope in _slopes(g, arg, args).items():
-                accumulate(g, slopes, start, by_partial(slope))
+                add_term(g, slopes, start, by_partial(slope))
     return slopes
 
 

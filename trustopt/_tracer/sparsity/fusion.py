@@ -63,7 +63,7 @@ def _as_sparse_product(g: Graph, node: Node) -> Node | None:
     if inner.op is not TAKE or inner.shape != shape or inner.args[1].stage != CONSTANT:
         return None
     source, picks = inner.args
-    links = node.op.links(node, 0)
+    links = node.op.jacobian_entries(node, 0)
     assert links is not None
     rows, elements, weights = links
     data = np.full(rows.size, weights)

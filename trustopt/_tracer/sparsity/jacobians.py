@@ -12,16 +12,7 @@ from math import prod
 
 import numpy as np
 
-from trustopt._tracer.graph.elementwise import (
-    MULTIPLY,
-    ONE,
-    Elementwise,
-    Scaled,
-    accumulate,
-    broadcast,
-    in_full,
-    partial_times,
-)
+from trustopt._tracer.graph.elementwise import MULTIPLY, ONE, Elementwise, ScaledNode, broadcast
 from trustopt._tracer.graph.linear import (
     ALL,
     Accumulate,
@@ -38,9 +29,10 @@ from trustopt._tracer.graph.linear import (
     reshape,
     scatter,
 )
-from trustopt._tracer.graph.matrices import MATMUL, flipped, matmul
+from trustopt._tracer.graph.matrices import MATMUL, matmul, matrix_transpose
 from trustopt._tracer.graph.nodes import CONSTANT, Graph, Node, Shape, ancestors, positions
-from trustopt._tracer.graph.sums import SparseProduct, Sum, dropped, total_of_broadcast
+from trustopt._tracer.graph.scaled import add_term, as_full_node, partial_times
+from trustopt._tracer.graph.sums import SparseProduct, Sum, total_of_broadcast, without_axes
 from trustopt._tracer.sparsity.entries import (
     MAX_ENTRIES,
     Compressed,
@@ -79,7 +71,7 @@ SPARSE_SHARE = 0.1
 """A constant matrix with a smaller share of nonzeros is a sparse map."""
 
 
-def _is_constant(term: Scaled) -> bool:
+def _is_constant(term: ScaledNode) -> bool:
     return term[1] is None or term[1].stage == CONSTANT
 
 
@@ -178,7 +170,7 @@ class Jacobians:
             return self._linked(node, active)
         raise Unstructured
 
-    def _as_diagonal(self, node: Node) -> Scaled | None:
+    def _as_diagonal(self, node: Node) -> ScaledNode | None:
         """The Jacobian's diagonal, if the node is x or an elementwise function of it."""
         form = self._forms[node]
         return form.get(self._variables) if len(form) == 1 and node.shape == (self.n,) else None
@@ -189,7 +181,7 @@ class Jacobians:
             by_partial, arg = partial_times(self.g, node, i), node.args[i]
             terms = self._forms[arg] if _is_constant(by_partial(ONE)) else self.combined(arg)
             for rows, coefficient in terms.items():
-                accumulate(self.g, form, rows, by_partial(coefficient))
+                add_term(self.g, form, rows, by_partial(coefficient))
         return form
 
     def _selected(self, node: Node) -> Form:
@@ -203,7 +195,7 @@ class Jacobians:
                 rows = self.catalogue.rows(rows.map, picks, rows.gaps)
             if coefficient is not None and coefficient.shape:
                 coefficient = g.apply(node.op, (broadcast(g, coefficient, arg.shape), *others), node.shape)
-            accumulate(g, form, rows, (c, coefficient))
+            add_term(g, form, rows, (c, coefficient))
         return form
 
     def _placed(self, node: Node, active: list[int]) -> Form:
@@ -217,23 +209,23 @@ class Jacobians:
                 if coefficient is not None and coefficient.shape:
                     coefficient = scatter(self.g, node.shape, [(place, (1.0, coefficient))])[1]
                 placed = self.catalogue.rows(rows.map, picks, gaps=True)
-                accumulate(self.g, form, placed, (sign * c, coefficient))
+                add_term(self.g, form, placed, (sign * c, coefficient))
         return form
 
     def _summed(self, terms: Form, shape: Shape, axes: Shape) -> Form:
         g, form, rest = self.g, Form(), Form()
-        length, kept = prod(shape[axis] for axis in axes), dropped(shape, axes)
+        length, kept = prod(shape[axis] for axis in axes), without_axes(shape, axes)
         for rows, (c, coefficient) in terms.items():
             own = padded(rows.picks.shape, len(shape))
             if all(own[axis] == 1 for axis in axes):
-                same = self.catalogue.rows(rows.map, rows.picks.reshape(dropped(own, axes)), rows.gaps)
-                accumulate(g, form, same, total_of_broadcast(g, (c, coefficient), shape, axes))
+                same = self.catalogue.rows(rows.map, rows.picks.reshape(without_axes(own, axes)), rows.gaps)
+                add_term(g, form, same, total_of_broadcast(g, (c, coefficient), shape, axes))
             elif len(axes) == 1 and length <= (MAX_CLASSES if self.catalogue.is_dense(rows) else SHORT_AXIS):
                 whole = coefficient and broadcast(g, coefficient, shape)
                 for k in range(length):
                     place: Slices = (*[ALL] * axes[0], k)
                     one = self.catalogue.rows(rows.map, rows.picks.reshape(own)[place], rows.gaps)
-                    accumulate(g, form, one, (c, whole and index(g, whole, place)))
+                    add_term(g, form, one, (c, whole and index(g, whole, place)))
             else:
                 rest[rows] = c, coefficient
         if rest:
@@ -247,8 +239,8 @@ class Jacobians:
         parts = []
         for i in active:
             arg = node.args[i]
-            self._require_room(node.op.link_count(node, i))
-            links = node.op.links(node, i)
+            self._require_room(node.op.entry_count(node, i))
+            links = node.op.jacobian_entries(node, i)
             if links is None or links[2] is None or (isinstance(node.op, SparseProduct) and arg.ndim != 1):
                 raise Unstructured
             rows, columns, weights = links
@@ -276,7 +268,7 @@ class Jacobians:
             return self._summed(self._elementwise(product, active), product.shape, (0,))
         if len(active) == 2 or max(a.ndim, b.ndim) > 2:
             raise Unstructured
-        data, arg = (a, b) if b.active else (flipped(g, b), a)
+        data, arg = (a, b) if b.active else (matrix_transpose(g, b), a)
         classes = arg.size // data.shape[-1]
         if data.ndim == 1 or classes > MAX_CLASSES or _is_sparse(data):
             return self._linked(node, active)
@@ -303,7 +295,7 @@ class Jacobians:
         g, k = self.g, data.shape[1]
         if columns is not None:
             (term,) = form.values()
-            scales = reshape(g, in_full(g, term, shape), (k,))
+            scales = reshape(g, as_full_node(g, term, shape), (k,))
             return DenseMap(MULTIPLY(g, data, scales), columns.reshape(1, k))
         parts = self.entries(form, shape)
         used = np.unique(np.concatenate([part.columns for part in parts])).astype(np.intp)
@@ -322,7 +314,7 @@ class Jacobians:
         if len(single) == len(form):  # Each element depends on the same few parameters.
             if len(form) <= 4 * MAX_TERMS:
                 return form
-            slopes = [reshape(g, in_full(g, term, shape), (m,)) for term in form.values()]
+            slopes = [reshape(g, as_full_node(g, term, shape), (m,)) for term in form.values()]
             dense = DenseMap(join(g, slopes, 1, stacked=True), np.array([[rows.picks for rows in single]]))
             return {self.catalogue.whole(dense, shape): ONE}
         kept = {rows: term for rows, term in form.items() if self.catalogue.is_dense(rows)}

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from trustopt._tracer.graph.elementwise import Scaled
+from trustopt._tracer.graph.elementwise import ScaledNode
 from trustopt._tracer.graph.nodes import CONSTANT, Node, Shape, positions
 from trustopt._tracer.sparsity.entries import Compressed, Entries, Integers, Values, flat, runs
 
@@ -103,7 +103,7 @@ class Rows:
 
 Leaf = tuple[Any, Rows]
 """A constant factor, left to be broadcast, and rows of a map that is not a combination."""
-Form = dict[Rows, Scaled]
+Form = dict[Rows, ScaledNode]
 """A Jacobian Σ diag(c)·A, as the coefficient c of each A."""
 
 

@@ -11,9 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from trustopt._core import DENSE_LIMIT, SMALL, Matrix, altered, require_dense_fits
-from trustopt._tracer.graph.elementwise import MULTIPLY, in_full
+from trustopt._tracer.graph.elementwise import MULTIPLY
 from trustopt._tracer.graph.linear import reshape
 from trustopt._tracer.graph.nodes import Graph, Node
+from trustopt._tracer.graph.scaled import as_full_node
 from trustopt._tracer.sparsity.entries import (
     Entries,
     Integers,
@@ -30,7 +31,7 @@ MAX_FILL = 0.25
 """A pattern with a larger share of nonzeros counts as dense."""
 
 
-class Blueprint(NamedTuple):
+class AssemblyPlan(NamedTuple):
     """How to make a matrix at any point: compute the nodes, and pass their values to `finish`."""
 
     nodes: list[Node]
@@ -40,11 +41,11 @@ class Blueprint(NamedTuple):
     pattern: sparse.csr_array | None = None
 
 
-def hessian(g: Graph, parts: Iterable[Entries], panels: list[Panel], n: int) -> Blueprint:
+def hessian(g: Graph, parts: Iterable[Entries], panels: list[Panel], n: int) -> AssemblyPlan:
     """The symmetric part of the sum of the parts and the panels."""
     dense = n <= SMALL or _area(panels) > MAX_FILL / 2 * n * n
     if dense and n > DENSE_LIMIT:
-        return Blueprint([], lambda: require_dense_fits(n), math.inf)
+        return AssemblyPlan([], lambda: require_dense_fits(n), math.inf)
     if not dense:
         parts, panels = chain(parts, map(_as_entries, panels)), []
     every = np.arange(n)
@@ -63,18 +64,18 @@ def hessian(g: Graph, parts: Iterable[Entries], panels: list[Panel], n: int) -> 
     pattern = sparse.csr_array((np.ones(indices.size), indices, whole), (n, n))
     pattern.has_canonical_format = True
     halved = MULTIPLY(g, values, g.constant(np.where(rows == columns, 1.0, 0.5)))
-    return Blueprint(
+    return AssemblyPlan(
         [halved], lambda data: altered(pattern, data=data.take(sources)), 2 + 1e-3 * sources.size, pattern
     )
 
 
-def jacobian(jacobians: Jacobians, output: Node) -> Blueprint:
+def jacobian(jacobians: Jacobians, output: Node) -> AssemblyPlan:
     """The Jacobian of a vector."""
     g, shape = jacobians.g, (output.size, jacobians.n)
     jacobians.prepare([output])
     panels, rest, every = [], Form(), np.arange(output.size)
     for rows, term in jacobians[output].items():
-        map, column = rows.map, reshape(g, in_full(g, term, output.shape), (output.size, 1))
+        map, column = rows.map, reshape(g, as_full_node(g, term, output.shape), (output.size, 1))
         if map is jacobians.identity and not rows.picks.shape and not rows.gaps:
             panels.append(Panel(every, rows.picks.reshape(1), column))
         elif isinstance(map, DenseMap) and map.classes == 1 and _are_all_rows(rows, every):
@@ -91,7 +92,7 @@ def jacobian(jacobians: Jacobians, output: Node) -> Blueprint:
             matrix.rows() * shape[1] + matrix.columns, matrix.values, panels, shape, symmetric=False
         )
     pattern = sparse.csr_array((np.ones(matrix.columns.size), matrix.columns, matrix.starts), shape)
-    return Blueprint([matrix.values], lambda data: altered(pattern, data=data.copy()), 2.0, pattern)
+    return AssemblyPlan([matrix.values], lambda data: altered(pattern, data=data.copy()), 2.0, pattern)
 
 
 def _area(panels: Sequence[Panel]) -> int:
@@ -124,7 +125,7 @@ def _as_slice(indices: Integers) -> Any:
 
 def _dense(
     targets: Integers, values: Node, panels: list[Panel], shape: tuple[int, int], symmetric: bool
-) -> Blueprint:
+) -> AssemblyPlan:
     places = [_place(panel.rows, panel.columns) for panel in panels]
 
     def finish(entries: Any, *blocks: Matrix) -> Matrix:
@@ -138,4 +139,4 @@ def _dense(
         return matrix
 
     work = 5 + 3 * len(panels) + 3e-3 * (shape[0] * shape[1] + targets.size)
-    return Blueprint([values, *[panel.values for panel in panels]], finish, work)
+    return AssemblyPlan([values, *[panel.values for panel in panels]], finish, work)

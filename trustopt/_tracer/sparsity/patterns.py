@@ -49,7 +49,7 @@ def search_work(direction: Node, nodes: Sequence[Node], result: Node) -> float:
     widths, work, limit = {direction: 1.0}, 500.0, entry_limit(result.size, direction.size)
     for node in nodes:
         moving = [(i, arg) for i, arg in enumerate(node.args) if arg.stage == DIRECTION]
-        counts = [node.op.link_count(node, i) * widths[arg] for i, arg in moving]
+        counts = [node.op.entry_count(node, i) * widths[arg] for i, arg in moving]
         entries = sum(counts)
         if entries > 4 * limit:  # the search will give up here
             return work
@@ -98,9 +98,9 @@ def _through(node: Node, i: int, pattern: sparse.csr_array, limit: float) -> spa
         return pattern
     if isinstance(node.op, Index) and arg.ndim == node.ndim == len(node.op.slices) == 1:
         return pattern[node.op.slices[0]]
-    if node.op.link_count(node, i) > limit:
+    if node.op.entry_count(node, i) > limit:
         raise TooFull
-    links = node.op.links(node, i)
+    links = node.op.jacobian_entries(node, i)
     if links is None:  # every element may depend on every element
         everything = incidence(np.zeros(arg.size, int), np.arange(arg.size), (1, arg.size))
         to_all = incidence(np.arange(node.size), np.zeros(node.size, int), (node.size, 1))

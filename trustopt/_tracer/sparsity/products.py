@@ -13,18 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from trustopt._tracer.graph.elementwise import (
-    MULTIPLY,
-    WHERE,
-    Scaled,
-    accumulate,
-    broadcast,
-    evaluated,
-    times,
-)
+from trustopt._tracer.graph.elementwise import MULTIPLY, WHERE, ScaledNode, broadcast
 from trustopt._tracer.graph.linear import padded, reshape, take
 from trustopt._tracer.graph.matrices import matmul
 from trustopt._tracer.graph.nodes import CONSTANT, Node, Passive, Shape, broadcast_shape
+from trustopt._tracer.graph.scaled import add_term, as_node, times
 from trustopt._tracer.sparsity.curvature import Term, product_summed
 from trustopt._tracer.sparsity.entries import Entries, Integers, Values, added_up, flat, runs
 from trustopt._tracer.sparsity.gram import (
@@ -79,7 +72,7 @@ class Products:
         self._g, self._catalogue, self._n = jacobians.g, jacobians.catalogue, jacobians.n
         self._x = jacobians.x
         self._sparse: list[_Pair] = []
-        self._dense: dict[tuple[Rows, Rows], Scaled] = {}
+        self._dense: dict[tuple[Rows, Rows], ScaledNode] = {}
         for term in terms:
             (c, weight), shape, others = term.weight, term.shape, self._catalogue.leaves(term.right)
             same = term.left is term.right
@@ -100,7 +93,7 @@ class Products:
             return
         for a, b, part in self._by_class(pair):
             in_order = (isinstance(a.map, DenseMap), a.number) <= (isinstance(b.map, DenseMap), b.number)
-            accumulate(g, self._dense, (a, b) if in_order else (b, a), (pair.factor, part))
+            add_term(g, self._dense, (a, b) if in_order else (b, a), (pair.factor, part))
 
     def _by_class(self, pair: _Pair) -> Iterator[tuple[Rows, Rows, Node]]:
         """Splits a pair into flat ones with no gaps, in which each dense map keeps to one class."""
@@ -192,7 +185,7 @@ class Products:
         """What the terms with a dense map contribute."""
         g, panels = self._g, []
         for (a, b), term in self._dense.items():
-            weight, (right, columns) = self._deferred(evaluated(g, term)), self._block(b)
+            weight, (right, columns) = self._deferred(as_node(g, term)), self._block(b)
             if isinstance(a.map, DenseMap):
                 left, rows = self._block(a)
                 op, args = (
@@ -232,7 +225,7 @@ class Products:
         for (a, b), term in self._dense.items():
             if not np.isin(_columns(b), _columns(a)).any():
                 continue
-            weight = evaluated(g, term)
+            weight = as_node(g, term)
             if not (isinstance(a.map, DenseMap) and np.array_equal(_columns(a), _columns(b))):
                 pairs.append(_Pair(a, b, 1.0, weight, weight.shape))
                 continue

@@ -287,7 +287,12 @@ def _add_short_cut(name: str, op: ew.Elementwise) -> None:
             if kind in NUMBERS:
                 recorder.operations_until_check -= 1
                 return TracedFloat(fun(a.value, b), g.apply(op, (a.node, g.number(b)), ()), recorder)
-            if kind is TracedFloat and b.recorder is recorder and a is not b and b.node.op not in ew.CONES:
+            if (
+                kind is TracedFloat
+                and b.recorder is recorder
+                and a is not b
+                and b.node.op not in ew.NORM_LIKE
+            ):
                 recorder.operations_until_check -= 1
                 return TracedFloat(fun(a.value, b.value), g.apply(op, (a.node, b.node), ()), recorder)
         return recorder.operate(fun, a, b)

@@ -11,14 +11,14 @@ import numpy as np
 from scipy import linalg, sparse
 
 from trustopt._tracer.graph.elementwise import ABS, DIVIDE, LOG, MULTIPLY, SUBTRACT, WHERE, operand, product
-from trustopt._tracer.graph.linear import hollow, reshape, take, transpose
+from trustopt._tracer.graph.linear import reshape, shape_only, take, transpose
 from trustopt._tracer.graph.matrices import (
     CHOLESKY,
     DETERMINANT,
     LOG_DETERMINANT,
-    flipped,
     inverse,
     matmul,
+    matrix_transpose,
     outer,
     solve,
 )
@@ -97,7 +97,7 @@ def _einsum(g: Graph, shape: Shape, subscripts: Any, *arrays: Any, optimize: Any
     if type(subscripts) is not str:
         return None
     nodes = [operand(g, array) for array in arrays]
-    inputs, output, _ = anp.parse_einsum_input(subscripts, *[hollow(node.shape) for node in nodes])
+    inputs, output, _ = anp.parse_einsum_input(subscripts, *[shape_only(node.shape) for node in nodes])
     names = inputs.split(",")
     lengths = {pair for letters, node in zip(names, nodes) for pair in zip(letters, node.shape)}
     if len(lengths) > len(dict(lengths)):
@@ -136,7 +136,7 @@ def _outer(g: Graph, shape: Shape, a: Any, b: Any) -> Node:
     return outer(g, reshape(g, operand(g, a), shape[:1]), reshape(g, operand(g, b), shape[1:]))
 
 
-RULES[np.inner] = lambda g, shape, a, b: _dot(g, shape, a, flipped(g, operand(g, b)))
+RULES[np.inner] = lambda g, shape, a, b: _dot(g, shape, a, matrix_transpose(g, operand(g, b)))
 
 
 def _is_tiny(a: Node) -> bool:
@@ -179,7 +179,9 @@ def _cholesky(g: Graph, shape: Shape, a: Node) -> Node | None:
     if a.ndim != 2:
         return None
     a, lower = operand(g, a), g.constant(np.tri(shape[0], dtype=bool))
-    return g.apply(CHOLESKY, (WHERE(g, lower, a, flipped(g, a)),), shape)  # NumPy reads only that triangle
+    return g.apply(
+        CHOLESKY, (WHERE(g, lower, a, matrix_transpose(g, a)),), shape
+    )  # NumPy reads only that triangle
 
 
 @lowers(np.linalg.solve)

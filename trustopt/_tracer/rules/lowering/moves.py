@@ -11,20 +11,21 @@ from autograd.core import VSpace, sparse_add
 from autograd.numpy import numpy_vjps
 
 from trustopt._tracer.graph import elementwise as ew
-from trustopt._tracer.graph.elementwise import ADD, SUBTRACT, WHERE, evaluated, operand
+from trustopt._tracer.graph.elementwise import ADD, SUBTRACT, WHERE, operand
 from trustopt._tracer.graph.linear import (
     ALL,
     Accumulate,
-    hollow,
     index,
     join,
     reshape,
     scatter,
+    shape_only,
     take,
     transpose,
 )
 from trustopt._tracer.graph.nodes import Graph, Node, Passive, Shape, positions
 from trustopt._tracer.graph.opaque import Call, frozen
+from trustopt._tracer.graph.scaled import as_node
 
 from .registry import RULES, lowers
 
@@ -47,7 +48,7 @@ def _in_order(g: Graph, shape: Shape, a: Any, order: str | None) -> Node | None:
 
 
 def _permute(fun: Any, g: Graph, shape: Shape, a: Node, *args: Any, **kwargs: Any) -> Node:
-    return transpose(g, operand(g, a), fun(hollow(tuple(range(a.ndim))), *args, **kwargs).shape)
+    return transpose(g, operand(g, a), fun(shape_only(tuple(range(a.ndim))), *args, **kwargs).shape)
 
 
 def _select(fun: Any, g: Graph, shape: Shape, a: Any, *args: Any, **kwargs: Any) -> Node | None:
@@ -142,7 +143,7 @@ def _pad(
         return None
     before = np.broadcast_to(pad_width, (a.ndim, 2))[:, 0].tolist()
     inside = tuple(slice(start, start + n) for start, n in zip(before, a.shape))
-    zero_padded = evaluated(g, scatter(g, shape, [(inside, (1.0, operand(g, a)))]))
+    zero_padded = as_node(g, scatter(g, shape, [(inside, (1.0, operand(g, a)))]))
     if not np.any(constant_values):
         return zero_padded
     return ADD(
@@ -165,8 +166,8 @@ def _diff(g: Graph, shape: Shape, a: Node, n: int = 1, axis: int = -1) -> Node:
 def _untake(g: Graph, shape: Shape, part: Any, key: Any, _: Any) -> Node:
     slices, part = _basic(key), operand(g, part)
     if slices is not None:
-        part = ew.broadcast(g, part, hollow(shape)[slices].shape)
-        return evaluated(g, scatter(g, shape, [(slices, (1.0, part))]))
+        part = ew.broadcast(g, part, shape_only(shape)[slices].shape)
+        return as_node(g, scatter(g, shape, [(slices, (1.0, part))]))
     picks = g.constant(positions(shape)[key])
     return g.apply(Accumulate(shape), (ew.broadcast(g, part, picks.shape), picks), shape)
 

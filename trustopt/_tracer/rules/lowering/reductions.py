@@ -11,7 +11,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from scipy import special
 
 from trustopt._tracer.graph import elementwise as ew
-from trustopt._tracer.graph.decisions import Shares
+from trustopt._tracer.graph.decisions import TieWeights
 from trustopt._tracer.graph.elementwise import ADD, DIVIDE, MULTIPLY, SQRT, SQUARE, SUBTRACT, operand
 from trustopt._tracer.graph.linear import reshape
 from trustopt._tracer.graph.nodes import Graph, Node, Passive, Shape
@@ -80,8 +80,10 @@ def _extreme(ufunc: Any, g: Graph, a: Node, axes: Shape) -> Node:
 def _choose(ufunc: Any, g: Graph, shape: Shape, a: Node, axis: Any = None, *, keepdims: bool = False) -> Node:
     a, axes = operand(g, a), _axes(a, axis)
     best = _extreme(ufunc, g, a, axes)
-    weights = g.apply(Shares(axes), (a, best), a.shape)
-    return ew.STAND_IN(g, reshape(g, best, shape), reshape(g, total(g, MULTIPLY(g, weights, a), axes), shape))
+    weights = g.apply(TieWeights(axes), (a, best), a.shape)
+    return ew.STRAIGHT_THROUGH(
+        g, reshape(g, best, shape), reshape(g, total(g, MULTIPLY(g, weights, a), axes), shape)
+    )
 
 
 RULES[np.max] = RULES[np.amax] = partial(_choose, np.maximum)
@@ -96,7 +98,7 @@ def _logsumexp(g: Graph, shape: Shape, a: Node, axis: Any = None, *, keepdims: b
     return ADD(g, ew.LOG(g, reshape(g, rest, shape)), reshape(g, shift, shape))
 
 
-_FINITE_PART = ew.Flat(lambda a: np.where(np.isfinite(a), a, 0.0))
+_FINITE_PART = ew.ZeroDerivative(lambda a: np.where(np.isfinite(a), a, 0.0))
 
 
 @lowers(np.cumsum)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from trustopt._tracer.graph.elementwise import shielded
+from trustopt._tracer.graph.elementwise import with_masked_derivatives
 from trustopt._tracer.graph.nodes import positions
 from trustopt._tracer.values.proxies import dispatch, guarded_value, plain, recorder_in
 from trustopt._tracer.values.traced import Traced, TracedArray, is_active
@@ -39,7 +39,7 @@ def assign(target: Any, key: Any, value: Any) -> None:
     if target.written is None and is_active(target) and not np.isfinite(target.value[key]).all():
         g, kept = recorder.graph, np.ones(target.shape, bool)  # as in `y[t == 0] = 1` after 0/0
         kept[key] = False
-        target.store(..., target.value, shielded(g, target.node, g.constant(kept)))
+        target.store(..., target.value, with_masked_derivatives(g, target.node, g.constant(kept)))
     target.store(key, plain(value), node)
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, special
 
-from trustopt._tracer.graph.elementwise import Flat
+from trustopt._tracer.graph.elementwise import ZeroDerivative
 from trustopt._tracer.rules.lowering import elementwise
 from trustopt._tracer.values.proxies import dispatch, guarded_value, plain, recorder_in
 from trustopt._tracer.values.traced import is_active
@@ -22,7 +22,7 @@ from .arrays import as_array
 from .registry import REPLACEMENTS, STAND_INS, DeferredObject, stands_for, stepping_into
 
 _BEYOND_THE_ENDS = {"pdf": (0.0, 0.0), "pmf": (0.0, 0.0), "cdf": (0.0, 1.0), "sf": (1.0, 0.0)}
-_WITHOUT_SLOPE = Flat(lambda a: a + 0.0)
+_WITHOUT_SLOPE = ZeroDerivative(lambda a: a + 0.0)
 """For a value that is never used. The end of a support can have an infinite slope, and 0 × inf is NaN."""
 
 

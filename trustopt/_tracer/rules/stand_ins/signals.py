@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from trustopt._tracer.graph.functions import family
+from trustopt._tracer.graph.functions import derivative_family
 from trustopt._tracer.rules.lowering import elementwise
 from trustopt._tracer.values.proxies import dispatch, guarded_value, plain, recorder_in
 from trustopt._tracer.values.traced import Traced
@@ -155,7 +155,7 @@ def _spline_at(spline: Any, x: Any, nu: int = 0) -> Any:
     """A plain spline at traced points. It knows its own derivatives."""
     if np.ndim(spline(np.ravel(plain(x))[:1])) != 1:
         return NotImplemented
-    return dispatch(elementwise, family(lambda k, a: spline(a, k))(nu), x)
+    return dispatch(elementwise, derivative_family(lambda k, a: spline(a, k))(nu), x)
 
 
 STAND_INS |= {f"scipy.interpolate.{kind}.__call__": _spline_at for kind in ("_PPolyBase", "PPoly", "BSpline")}
