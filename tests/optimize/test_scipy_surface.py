@@ -110,8 +110,7 @@ def test_jac_true_evaluates_once_a_point():
         lambda x: points.append(x) or (rosen(x), rosen_der(x)), START, jac=True, hess=rosen_hess
     )
     assert_solved(result, [1, 1])
-    # The last three check the gradient, check the Hessian, and return to x.
-    assert len(points) == result.nfev <= result.nit + 4
+    assert len(points) == result.nfev <= result.nit + 3  # The start, the verdict, and the return to x.
 
 
 def test_callbacks_come_once_an_iteration_in_both_forms():

@@ -56,11 +56,11 @@ def test_a_fit_keeps_its_errors_and_refuses_its_intervals(keywords, change):
         result.confidence_intervals()
 
 
-def test_errors_with_a_jac_outlast_the_data():
+def test_errors_in_scipys_style_with_a_jac_outlast_the_data():
     results = []
     for weight in 4.0, 9.0:
         results.append(
-            minimize(
+            optimize.minimize(
                 lambda x: weight * np.sum(np.cosh(x - 1)),  # noqa: B023
                 np.zeros(3),
                 jac=lambda x: weight * np.sinh(x - 1),  # noqa: B023

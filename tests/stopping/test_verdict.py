@@ -283,7 +283,7 @@ def test_a_gradient_that_is_wrong_only_in_a_variable_that_never_moved_is_named()
 def test_checking_a_right_gradient_costs_few_evaluations():
     result = minimize(rosen, START, **EXACT)
     assert result.success
-    assert result.nfev <= result.nit + 4  # The start, the verdict, and two for the errors.
+    assert result.nfev <= result.nit + 2
 
 
 @pytest.mark.parametrize("factor", [1e20, -1.0, 0.0])

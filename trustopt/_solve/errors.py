@@ -8,7 +8,7 @@ import numpy as np
 
 from trustopt._core import Matrix, Vector
 from trustopt._core.box import Mask
-from trustopt._core.state import Halt, Point
+from trustopt._core.state import Code, Halt, Point
 from trustopt._objectives.jacobians import Regression
 from trustopt._objectives.losses import Loss
 from trustopt._objectives.objective import Objective
@@ -18,66 +18,76 @@ from trustopt._objectives.robust import RobustObjective, robust_regression
 from trustopt._result.uncertainty.covariance import Covariance
 from trustopt._result.uncertainty.final_hessian import FinalHessian
 from trustopt._result.uncertainty.final_point import FinalPoint
-from trustopt._result.uncertainty.fit_checks import CheckedFit, FinalJacobian
+from trustopt._result.uncertainty.fit_checks import FinalJacobian
 from trustopt._result.uncertainty.inverse import InverseHessian
-from trustopt._result.uncertainty.sources import HessianOfRun, JacobianOfFit
+from trustopt._result.uncertainty.sources import HessianOfRun, JacobianOfFit, MatrixSource
 
 
-def covariance_of_run(final: FinalPoint, point: Point, free: Mask, may_call: bool) -> Covariance:
-    """If it `may_call` the function, it makes the cheap tests at once, and ends with a call at x."""
-    with _within_max_nfev(final.objective):
-        covariance = _covariance(final, point, free, may_call)
+def covariance_of_run(final: FinalPoint, point: Point, free: Mask, code: int, errors_now: bool) -> Covariance:
+    """The covariance at the end of our own run, which ended with `code`. The last call of f is at x.
+
+    The tests of the derivatives cost calls, so they wait until the errors are asked for. With `errors_now`
+    the cheap ones are made at once, within the run's limits.
+    """
+    objective = final.objective
+    fixed = objective.domain.lower == objective.domain.upper
+    may_call = code not in (Code.INTERRUPTED, Code.NOT_FINITE)
+    source: MatrixSource
+    with _within_max_nfev(objective):
+        if isinstance(point, ResidualPoint):
+            source = _jacobian_of_run(final, point, ~fixed, may_call, errors_now)
+        else:
+            hessian = FinalHessian(final, free, point)
+            if errors_now and may_call:
+                with suppress(Halt):
+                    hessian.prepare_if_cheap(converged=code == Code.CONVERGED)
+            source = HessianOfRun(hessian)
         if may_call:
             final.return_to_x()
-    return covariance
+    return Covariance(InverseHessian(free, source), fixed)
 
 
 @contextmanager
 def _within_max_nfev(objective: Objective) -> Iterator[None]:
-    """For a fit with a `jac`, SciPy's `nfev` and `max_nfev` are about every call, so about these too."""
+    """Count the calls inside as points of a fit that has a `jac`, since SciPy then counts every call."""
     if not (isinstance(objective, ResidualObjective) and objective.has_user_jac):
         yield
         return
-    ledger, calls = objective.ledger, objective.ledger.nfev
-    ledger.maxfev, limit = min(ledger.maxfev, calls + objective.most_points - objective.points), ledger.maxfev
+    ledger = objective.ledger
+    calls_before, maxfev = ledger.nfev, ledger.maxfev
+    ledger.maxfev = min(maxfev, calls_before + objective.most_points - objective.points)
     yield
-    ledger.maxfev, objective.points = limit, objective.points + ledger.nfev - calls
+    ledger.maxfev = maxfev
+    objective.points += ledger.nfev - calls_before
 
 
-def _covariance(final: FinalPoint, point: Point, free: Mask, may_call: bool) -> Covariance:
+def _jacobian_of_run(
+    final: FinalPoint, point: ResidualPoint, movable: Mask, may_call: bool, errors_now: bool
+) -> JacobianOfFit:
     objective = final.objective
-    fixed = objective.domain.lower == objective.domain.upper
-    if isinstance(point, ResidualPoint) and (plain := objective.regression(point)):
-        loss = objective.loss if isinstance(objective, RobustObjective) else None
-        ending = FinalJacobian(final, point.r, plain.J, plain.error, ~fixed, regression_for(point.r, loss))
-        fit = _checked_within_limits(ending) if may_call else ending.unchecked()
-        return Covariance(InverseHessian(free, JacobianOfFit(lambda: fit, final)), fixed)
-    curvature = FinalHessian(final, free, point)
-    if may_call:
-        curvature.confirm()
-    return Covariance(InverseHessian(free, HessianOfRun(curvature)), fixed)
+    assert isinstance(objective, ResidualObjective)
+    unweighted, r = objective.regression(point), point.r.copy()
+    loss = objective.loss if isinstance(objective, RobustObjective) else None
+    jacobian = FinalJacobian(final, r, unweighted.J, unweighted.error, movable, regression_for(r, loss))
+    if not may_call:
+        return JacobianOfFit(jacobian.unchecked, final)
+    if not errors_now:
+        return JacobianOfFit(jacobian.checked_later, final)
+    try:
+        checked = jacobian.checked(is_later=False)
+    except Halt:
+        checked = jacobian.unchecked()
+    return JacobianOfFit(lambda: checked, final)
 
 
-def covariance_of_scipys_fit(ending: FinalJacobian, free: Mask) -> Covariance:
-    """The tests wait until the errors are asked for, so that the fit makes no call that SciPy would not."""
-
-    def checked() -> CheckedFit:
-        ledger = ending.final.objective.ledger
-        calls = ledger.nfev
-        try:
-            return ending.checked(is_later=True)
-        except ValueError as error:  # The data have changed.
-            return ending.unchecked()._replace(refusal=str(error))
-        finally:
-            if ledger.nfev > calls:
-                ending.final.return_to_x()
-
-    source = JacobianOfFit(checked, ending.final)
+def covariance_of_scipys_fit(jacobian: FinalJacobian, free: Mask) -> Covariance:
+    """The covariance after a fit by SciPy. Its tests wait, so the fit makes only SciPy's own calls."""
+    source = JacobianOfFit(jacobian.checked_later, jacobian.final)
     return Covariance(InverseHessian(free, source), np.zeros(free.size, bool))
 
 
 class WithFirstCall:
-    """The function that a method of SciPy's minimizes, which keeps its first x and f for an `FinalPoint`."""
+    """Wraps the function that SciPy minimizes, and keeps its first x and f for the `FinalPoint`."""
 
     def __init__(self, fun: Callable[..., Any], has_gradient: bool) -> None:
         self._fun, self._has_gradient = fun, has_gradient
@@ -99,9 +109,3 @@ def regression_for(r: Vector, loss: Loss | None) -> Callable[[Matrix, float], Re
         return robust_regression(J, r, loss, error) if loss else Regression(J, float(r.dot(r)), error)
 
     return regression
-
-
-def _checked_within_limits(ending: FinalJacobian) -> CheckedFit:
-    with suppress(Halt):
-        return ending.checked(is_later=False)
-    return ending.unchecked()

@@ -35,6 +35,8 @@ class Run:
     layout: Layout
     options: Options
     refit: Refit
+    errors_now: bool = False
+    """Whether the derivatives are tested for the errors as the run ends, and not when those are asked for."""
 
     def states(self, on_start: Callable[[Point], None] = lambda start: None) -> Iterator[State]:
         """The loop's states, with floating-point warnings off inside it and a `Halt` as the last status."""
@@ -130,11 +132,10 @@ class Run:
         """`start` has the first x, and what the function returned there."""
         objective, ledger, layout = self.objective, self.objective.ledger, self.layout
         final = FinalPoint(lambda: objective, point.x, objective.value_at(point), start)
-        may_call = status.code not in (Code.INTERRUPTED, Code.NOT_FINITE)
         with np.errstate(all="ignore"):
             fields = objective.fields(point, complete=status.code != Code.INTERRUPTED)
             sides = objective.active_mask(point)
-            covariance = covariance_of_run(final, point, sides == 0, may_call)
+            covariance = covariance_of_run(final, point, sides == 0, status.code, self.errors_now)
         ledger.close()
         gradient = "grad" if "grad" in fields else "jac"
         fields[gradient] = layout.unflatten(fields[gradient])

@@ -1,6 +1,7 @@
 """Sends a problem of `minimize` to our loop or to a method of SciPy's."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import scipy.optimize
@@ -28,6 +29,7 @@ def solve(
     tol: float | None = None,
     callback: Callable[..., Any] | None = None,
     options: Mapping[str, Any] | None = None,
+    errors_now: bool = False,
 ) -> Outcome | OptimizeResult:
     """The outcome of a call of `minimize`. A custom method in SciPy's style returns what it likes."""
     chosen = read_method(method)
@@ -41,7 +43,7 @@ def solve(
     if has_constraints(constraints):
         return Handover(problem, None, constraints, tol, callback, options or {}).outcome()
     observers = [] if callback is None else [callback_observer(callback, problem.layout)]
-    return problem.run(chosen, tol, options).outcome(observers)
+    return replace(problem.run(chosen, tol, options), errors_now=errors_now).outcome(observers)
 
 
 def require_support(preset: Preset, method: Any, is_constrained: bool) -> None:

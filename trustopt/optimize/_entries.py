@@ -41,7 +41,7 @@ def minimize(
         options = {name: value for name, value in options.items() if name not in OF_BFGS_ALONE}
     if isinstance(method, str) and isinstance(read_method(method), SciPyMethod) and _is_degenerate(x0):
         return scipy.optimize.minimize(fun, x0, bounds=bounds, options=options, **rest)
-    outcome = solve(fun, x0, bounds=as_in_scipy(bounds), options=options, **rest)
+    outcome = solve(fun, x0, bounds=as_in_scipy(bounds), options=options, errors_now=True, **rest)
     if not isinstance(outcome, Outcome):  # The result of a custom method.
         return outcome
     return minimize_result(outcome, has_bounds=bounds is not None)

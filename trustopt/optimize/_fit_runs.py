@@ -56,7 +56,8 @@ def _to_the_last_digits(run: Run, last_gain: float) -> Run:
         has_steps = run.options.maxiter is None or state.nit < run.options.maxiter
         return has_calls and has_steps and objective.points < objective.most_points
 
-    return replace(run, parts=replace(run.parts, stop=LastDigits(run.parts.stop, has_room, last_gain)))
+    stop = LastDigits(run.parts.stop, has_room, last_gain)
+    return replace(run, parts=replace(run.parts, stop=stop), errors_now=True)
 
 
 def with_points(outcome: Outcome, run: Run) -> Outcome:

@@ -11,7 +11,7 @@ STEP_POWERS = (0, 1, -1, 2, -2, 3, -3, 4, -4)
 """The powers of ten by which the first step is multiplied, in the order in which they are tried."""
 FIRST_MOVE = 1e-6
 """The first step moves no variable by more than this fraction of its size, unless noise calls for more."""
-AGREEMENT = 2e-3
+TOLERANCE = 2e-3
 """A relative error in a derivative that no user of a standard error would notice."""
 CONSISTENT = 0.05
 """Two differences prove a derivative wrong if the gap between them is below this fraction of its error."""
@@ -29,7 +29,7 @@ def compare(
     difference: Callable[[float], Vector],
     first_step: float,
     powers: Sequence[int] = STEP_POWERS,
-    tolerance: float = AGREEMENT,
+    tolerance: float = TOLERANCE,
 ) -> Agreement:
     """Whether `difference(step)` gives the `claimed` derivative. It is NaN for a step that cannot be taken.
 

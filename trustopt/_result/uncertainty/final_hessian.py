@@ -1,56 +1,57 @@
-"""The Hessian behind the errors after `minimize`.
+"""The Hessian from which the errors after `minimize` are computed.
 
 A stand-in for `hess`, or a `jac` that is off by a factor, leads to the right x and to wrong errors. So can
-second differences of a noisy function. Each is tested before it is inverted, and replaced if it fails.
+second differences of a noisy function. Such a Hessian is tested before it is inverted, and is measured anew
+if it fails. The tests call the user's functions, so they wait until the errors are asked for.
 """
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg.blas import dtrsv
-from scipy.linalg.lapack import dpotrf
 
-from trustopt._core import SMALL, Hessian, Matrix, Vector, largest
+from trustopt._core import SMALL, Hessian, Matrix
 from trustopt._core.box import Mask
-from trustopt._core.state import Halt, Point
-from trustopt._linalg.fixed_random import fixed_random_vector
+from trustopt._core.state import Point
 from trustopt._objectives.differences.conjugate import checked_hessian
 from trustopt._objectives.differences.second import of_gradient
 from trustopt._objectives.objective import LARGEST_DECOMPOSED, Objective
-from trustopt._result.uncertainty.agreement import AGREEMENT, FIRST_MOVE, STEP_POWERS, Agreement, compare
+from trustopt._result.uncertainty.agreement import STEP_POWERS, Agreement
 from trustopt._result.uncertainty.decomposition import LARGEST_SMALL
-from trustopt._result.uncertainty.dense import FLAT, diagonal_roots
+from trustopt._result.uncertainty.dense import FLAT
 from trustopt._result.uncertainty.final_point import FinalPoint
+from trustopt._result.uncertainty.line_test import LineTest
 
-RISE_OVER_NOISE = 1e4
-"""The first step of a test raises f by at least this many times its noise."""
-AGREEMENT_OF_DIFFERENCES = 0.01
-"""Second differences of f have fewer digits than a derivative of the user's."""
 LINES_FOR_DIFFERENCES = 3
-"""Noise can make a difference agree by chance, but hardly on so many lines, each with another step."""
-GROUP, MOST_GROUPS = 10, 100
+"""Noise can make a difference agree by chance, but hardly on this many lines, each with another step."""
+GROUP_SIZE, MOST_GROUPS = 10, 100
 """A user's gradient is also tested in groups of variables. An entry that is off by 2% shows among ten."""
 QUICK_POWERS = (1, 2, 0)
-"""The steps of the central differences that a run may spend on errors which nobody has asked for yet."""
+"""A quick test that fails with its first step tries central differences over these powers of ten of it."""
 LARGEST_FROM_GRADIENT = 1e-5
-"""The most of H, as a fraction, that is put down to the gradient which the run has left."""
+"""At most this fraction of H is put down to the gradient that is left at the end of the run."""
 MOST_CALLS = 2e6
-"""For one Hessian by differences of f. That allows about n = 2000."""
+"""The limit on the calls for one Hessian by differences of f. It allows about n = 2000."""
+UNASKED_FRACTION, UNASKED_CALLS = 1 / 3, 300
+"""A Hessian that nobody has asked for may add this fraction to a run's calls of f, or else this many."""
 
 
 class FinalHessian:
-    """The Hessian at a `FinalPoint`. `point` is the run's last one, or None after a method of SciPy's."""
+    """Gives the tested Hessian at the end of a run.
+
+    `point` is the last one of our own run. After a method of SciPy's there is none.
+    """
 
     def __init__(self, final: FinalPoint, free: Mask, point: Point | None = None) -> None:
-        self.final, self.free, self._given = final, free, point
-        self._is_remeasured = False
-        self.is_at_hand = False
-        """Whether the run has left a matrix that needs no more calls and no more tests."""
+        self.final, self.free, self._last_point = final, free, point
+        self._is_from_values = self._has_had_quick_tests = False
+        self._ready: Hessian | None = None
         self.is_credible = False
-        """Whether that matrix has passed its tests, though it may be too inexact to show a narrow valley."""
+        """Whether the run's matrix has passed the quick tests. It may be too inexact for a narrow valley."""
+        if point and point.has_assembled_hessian() and not self.needs_test:
+            self._ready = point.H
 
     @property
     def _objective(self) -> Objective:
@@ -58,197 +59,171 @@ class FinalHessian:
 
     @cached_property
     def point(self) -> Point:
-        if self._given:
-            return self._given
+        if self._last_point:
+            return self._last_point
         point = self._objective.at(self.final.x)
-        point.has_finite_gradient()  # Which shows whether the function can be traced.
+        point.has_finite_gradient()  # The first gradient shows whether the function can be traced.
         return point
 
     @property
     def needs_test(self) -> bool:
+        """Whether the Hessian rests on the user's derivatives or on differences."""
         objective = self._objective
-        is_doubtful = objective.has_user_jac or objective.has_user_hess or objective.by_differences
-        return is_doubtful and bool(self.free.any())
+        may_be_wrong = objective.has_user_jac or objective.has_user_hess or objective.by_differences
+        return may_be_wrong and bool(self.free.any())
 
-    def confirm(self) -> None:
-        """Test a small matrix that the run has paid for, while the data are sure to be the same.
-
-        This usually takes one call of f, and one of the gradient.
-        """
-        point = self.point
-        if not point.has_assembled_hessian():
-            return
-        if not self.needs_test:
-            self.is_at_hand = True
-        elif point.x.size <= LARGEST_SMALL:
-            with suppress(Halt):
-                line = _Line(self._objective, point, point.H, self.free, conjugate=True)
-                is_inexact = self._is_too_inexact(point.H, line)
-                if not (is_inexact and self._objective.by_differences):
-                    self.is_credible = self._passes_quick_tests(point.H, line)
-                    self.is_at_hand = self.is_credible and not is_inexact
-
-    @np.errstate(all="ignore")
-    def matrix_and_error(self, H: Hessian) -> tuple[Matrix, float]:
-        """The entries of a Hessian at the answer, and their relative accuracy."""
-        point = self.point
-        matrix = H.matrix() if math.isfinite(point.f) else H.matrix() * math.nan
-        if self._is_remeasured:  # That measurement gives a flat direction no curvature at all.
-            return matrix, H.error
-        # Along a curved family of minimizers, the gradient that is left shows up as curvature.
-        root = np.sqrt(np.abs(matrix.diagonal()))
-        slope = np.linalg.norm((point.g / root)[self.free & (root > 0)])
-        left = float(slope / np.linalg.norm(point.x * root))
-        return matrix, max(H.error, min(10 * left, LARGEST_FROM_GRADIENT) if left < np.inf else 0.0)
+    @property
+    def is_ready(self) -> bool:
+        """Whether there is a matrix that needs no more calls and no more tests."""
+        return self._ready is not None
 
     @cached_property
     @np.errstate(all="ignore")
     def hessian(self) -> Hessian:
-        """Ask for it only while the answer is `revisited`."""
-        objective, point = self._objective, self.point
-        calls = objective.hessian_calls()
+        """The Hessian that has passed its tests. Ask for it only while the final point is `revisited`."""
+        self._test_quickly()
+        if self._ready is not None:
+            return self._ready
+        point, calls = self.point, self._objective.hessian_calls()
         if calls and calls.matrix > MOST_CALLS and not point.has_assembled_hessian():
             raise ValueError(
                 f"The Hessian of {point.x.size} variables by differences would take {calls.matrix:.2g} calls "
                 f"of f, and the limit is {MOST_CALLS:.0g}. Give jac, or a function that can be traced."
             )
-        H = point.H
-        if not self.is_at_hand and self.needs_test and point.has_finite_gradient():
-            H = self._tested(H)
-        return H
+        return self._tested(point.H) if self.needs_test and point.has_finite_gradient() else point.H
+
+    def prepare_if_cheap(self, converged: bool) -> None:
+        """Make a small Hessian ready at the end of the run, for a result that must hold it as an array.
+
+        That usually takes one call of f. Each further attempt costs more than the one before.
+        """
+        self._test_quickly()
+        objective, n = self._objective, self.final.x.size
+        if self.is_ready or not self.needs_test or n > SMALL or not self.point.has_finite_gradient():
+            return
+        if not objective.by_differences:
+            H = self._from_gradients()
+            H.error = objective.precision ** (2 / 3)  # The best of a central difference, if the test agrees.
+            H.assemble()
+            line = self._line(H, conjugate=True)
+            if line.is_conjugate and self._passes_quick_tests(H, line, by_gradients=True):
+                self._ready = H
+                return
+        if converged and 2 * n * n <= max(UNASKED_FRACTION * objective.ledger.nfev, UNASKED_CALLS):
+            self._ready = self.hessian
+
+    @np.errstate(all="ignore")
+    def matrix_and_error(self, H: Hessian) -> tuple[Matrix, float]:
+        """The entries of a Hessian at the final point, and their relative accuracy."""
+        point = self.point
+        matrix = H.matrix() if math.isfinite(point.f) else H.matrix() * math.nan
+        if self._is_from_values:  # That measurement gives a flat direction no curvature at all.
+            return matrix, H.error
+        # Along a curved family of minimizers, the gradient that is left shows up as curvature.
+        scales = np.sqrt(np.abs(matrix.diagonal()))
+        slope = np.linalg.norm((point.g / scales)[self.free & (scales > 0)])
+        relative_step = float(slope / np.linalg.norm(point.x * scales))
+        from_gradient = min(10 * relative_step, LARGEST_FROM_GRADIENT) if relative_step < np.inf else 0.0
+        return matrix, max(H.error, from_gradient)
+
+    def _test_quickly(self) -> None:
+        """Test a small matrix that the run has left. That usually takes one call of f and one of `jac`."""
+        point = self._last_point
+        if self.is_ready or self._has_had_quick_tests or not (point and point.has_assembled_hessian()):
+            return
+        if not self.needs_test or point.x.size > LARGEST_SMALL:
+            return
+        line = self._line(point.H, conjugate=True)
+        looks_singular = _looks_singular(point.H, line)
+        if not (looks_singular and self._objective.by_differences):
+            self.is_credible = self._passes_quick_tests(point.H, line, self._has_hess_and_gradient)
+        self._has_had_quick_tests = True
+        if self.is_credible and not looks_singular:
+            self._ready = point.H
 
     @property
-    def _tests_by_gradients(self) -> bool:
+    def _has_hess_and_gradient(self) -> bool:
+        """Whether there is a Hessian of the user's, and an exact gradient to compare it with."""
         return self._objective.has_user_hess and not self._objective.by_differences
 
-    def _passes_quick_tests(self, H: Hessian, line: "_Line") -> bool:
+    def _passes_quick_tests(self, H: Hessian, line: LineTest, by_gradients: bool) -> bool:
         objective = self._objective
         for variant in range(LINES_FOR_DIFFERENCES if objective.by_differences else 1):
             if variant:
-                line = _Line(objective, self.point, H, self.free, conjugate=True, variant=variant)
-            tests = [line.test_by_gradients] if self._tests_by_gradients else []
-            if objective.has_user_jac or objective.by_differences:
-                tests.append(line.test_by_values)
-            if not all(
-                test((0,), False) is Agreement.YES or test(QUICK_POWERS, True) is Agreement.YES
-                for test in tests
-            ):
+                line = self._line(H, conjugate=True, variant=variant)
+            if by_gradients and not _agrees_soon(line.by_gradients):
                 return False
-        lines = self._lines_in_groups(H) if objective.has_user_jac and not objective.has_user_hess else ()
-        return all(line.test_by_values((0, 1, -1), False) is Agreement.YES for line in lines)
-
-    def _lines_in_groups(self, H: Hessian) -> Iterator["_Line"]:
-        """Among many variables, one wrong entry of the gradient hardly shows if they all move at once."""
-        indices = np.flatnonzero(self.free)
-        count = min(indices.size // GROUP, MOST_GROUPS)
-        for group in np.array_split(indices, count) if count > 1 else ():
-            moving = np.zeros(self.free.size, bool)
-            moving[group] = True
-            yield _Line(self._objective, self.point, H, moving, conjugate=False)
-
-    def _is_too_inexact(self, H: Hessian, line: "_Line") -> bool:
-        """Whether a small H from differences looks singular, so that a closer measurement may show more."""
-        return not line.is_conjugate and H.error > FLAT and H.n <= SMALL
+            if (objective.has_user_jac or objective.by_differences) and not _agrees_soon(line.by_values):
+                return False
+        if objective.has_user_hess or not objective.has_user_jac:
+            return True
+        return all(line.by_values((0, 1, -1), False) is Agreement.YES for line in self._lines_in_groups(H))
 
     def _tested(self, H: Hessian) -> Hessian:
-        objective, point = self._objective, self.point
+        """H if it passes the full tests, and otherwise a new measurement."""
+        objective = self._objective
         if objective.by_differences and not objective.has_user_hess and H.n <= LARGEST_SMALL:
-            return self._by_values(H)
-        if self._tests_by_gradients and self._fails(H, _Line.test_by_gradients):
-            H = of_gradient(lambda x: objective.try_at(x).g, point, objective.precision, central=True)
-        if not self._fails(H, _Line.test_by_values):
-            if self._is_too_inexact(H, _Line(objective, point, H, self.free, conjugate=True)):
+            return self._from_values_or_unknown(H)
+        if self._has_hess_and_gradient and self._is_refuted(H, LineTest.by_gradients):
+            H = self._from_gradients()
+        if not self._is_refuted(H, LineTest.by_values):
+            if _looks_singular(H, self._line(H, conjugate=True)):
                 with suppress(ValueError):
-                    return self._remeasured(H)
+                    return self._from_values(H)
             return H
         if H.n > LARGEST_SMALL:
             raise ValueError(
                 "The Hessian disagrees with the values of f, so the errors would be wrong. Look for a "
                 "missing factor in any jac or hess, and for noise in f."
             )
-        return self._by_values(H)
+        return self._from_values_or_unknown(H)
 
-    def _remeasured(self, H: Hessian) -> Hessian:
+    def _is_refuted(self, H: Hessian, test: Callable[[LineTest, Sequence[int], bool], Agreement]) -> bool:
+        if H.n <= LARGEST_DECOMPOSED:
+            H.assemble()
+        lines = [self._line(H, conjugate=False), self._line(H, conjugate=True)]
+        if test is LineTest.by_values and self._objective.has_user_jac:
+            lines += self._lines_in_groups(H)
+        return any(test(line, STEP_POWERS, True) is Agreement.NO for line in lines)
+
+    def _line(self, H: Hessian, conjugate: bool, variant: int = 0) -> LineTest:
+        return LineTest(self._objective, self.point, H, self.free, conjugate, variant)
+
+    def _lines_in_groups(self, H: Hessian) -> Iterator[LineTest]:
+        """Lines that move a few variables each. If all move at once, one wrong slope hardly shows."""
+        indices = np.flatnonzero(self.free)
+        if (count := min(indices.size // GROUP_SIZE, MOST_GROUPS)) < 2:
+            return
+        for group in np.array_split(indices, count):
+            moving = np.zeros(self.free.size, bool)
+            moving[group] = True
+            yield LineTest(self._objective, self.point, H, moving, conjugate=False)
+
+    def _from_gradients(self) -> Hessian:
+        """The Hessian by central differences of the gradient."""
+        objective = self._objective
+        return of_gradient(lambda x: objective.try_at(x).g, self.point, objective.precision, central=True)
+
+    def _from_values(self, H: Hessian) -> Hessian:
+        """H if second differences of f agree with it, and otherwise the Hessian that they show."""
         checked = checked_hessian(self._objective, self.point, H, self.free)
-        self._is_remeasured = checked is not H
+        self._is_from_values = checked is not H
         return checked
 
-    def _by_values(self, H: Hessian) -> Hessian:
-        """H if the values of f bear it out, and else what they show."""
+    def _from_values_or_unknown(self, H: Hessian) -> Hessian:
         try:
-            return self._remeasured(H)
+            return self._from_values(H)
         except ValueError:  # No two lengths of step agree, so nothing is known of the curvature.
             unknown = Hessian.of(H.matrix())
             unknown.error = 1.0
             return unknown
 
-    def _fails(self, H: Hessian, test: Callable[["_Line", Sequence[int], bool], Agreement]) -> bool:
-        if H.n <= LARGEST_DECOMPOSED:
-            H.assemble()
-        lines = [_Line(self._objective, self.point, H, self.free, conjugate) for conjugate in (False, True)]
-        if test is _Line.test_by_values and self._objective.has_user_jac:
-            lines += self._lines_in_groups(H)
-        return any(test(line, STEP_POWERS, True) is Agreement.NO for line in lines)
+
+def _agrees_soon(test: Callable[[Sequence[int], bool], Agreement]) -> bool:
+    """Whether a test passes with one forward difference, or else with one of a few central ones."""
+    return test((0,), False) is Agreement.YES or test(QUICK_POWERS, True) is Agreement.YES
 
 
-class _Line:
-    """A line through x along which all the free variables move, to compare H with differences.
-
-    On a `conjugate` line every eigenvector of H adds equally to the rise in f. Otherwise every variable
-    does, which says little of the directions of low curvature, and those make the largest errors.
-    """
-
-    def __init__(
-        self, objective: Objective, point: Point, H: Hessian, free: Mask, conjugate: bool, variant: int = 0
-    ) -> None:
-        self._objective, self._point, self._free = objective, point, free
-        sizes, self._lower = objective.sizes.at(point.x), None
-        self._root = (diagonal_roots(H.matrix()) if H.explicit else 1 / sizes)[free]
-        if conjugate and H.explicit and isinstance(matrix := H.matrix(), np.ndarray):
-            block = matrix if free.all() else matrix[np.ix_(free, free)]
-            margin = len(block) * max(FLAT, H.error) * np.eye(len(block))
-            lower, failed = dpotrf(block / self._root / self._root[:, None] - margin, lower=True)
-            self._lower = None if failed else lower
-        self.is_conjugate = self._lower is not None
-        """It cannot be, unless H is dense and clearly positive definite."""
-        z, self._v = fixed_random_vector(self._root.size), np.zeros(free.size)
-        if variant:
-            z = z * np.cos(variant * np.arange(1, z.size + 1))
-        self._v[free] = (z if self._lower is None else dtrsv(self._lower, z, lower=1, trans=1)) / self._root
-        self._image = H.matrix() @ self._v if H.explicit else H @ self._v
-        self._curvature = float(self._v @ self._image)
-        above_noise = math.sqrt(2 * RISE_OVER_NOISE * point.noise / (abs(self._curvature) or math.inf))
-        self._step = 3**variant * max(FIRST_MOVE / (largest(self._v / sizes) or math.inf), above_noise)
-        self._at = cache(self._evaluate)
-
-    def test_by_values(self, powers: Sequence[int], central: bool) -> Agreement:
-        point, free = self._point, self._free
-        slope = float(point.g[free] @ self._v[free])
-
-        def curvature(t: float) -> Vector:
-            ends = [(end, self._at(end)) for end in ((t, -t) if central else (t,))]
-            rises = [there.f - point.f - end * slope for end, there in ends if there]
-            return np.array([2 * sum(rises) / len(rises) / t / t if rises else math.nan])
-
-        tolerance = AGREEMENT_OF_DIFFERENCES if self._objective.by_differences else AGREEMENT
-        return compare(np.array([self._curvature]), curvature, self._step, powers, tolerance)
-
-    def test_by_gradients(self, powers: Sequence[int], central: bool) -> Agreement:
-        def image(t: float) -> Vector:
-            ends = [(end, self._at(end)) for end in ((t, -t) if central else (t,))]
-            slopes = [(there.g - self._point.g) / end for end, there in ends if there]
-            return self._without_units(np.mean(slopes, axis=0) if slopes else self._v * math.nan)
-
-        return compare(self._without_units(self._image), image, self._step, powers)
-
-    def _without_units(self, change: Vector) -> Vector:
-        scaled = change[self._free] / self._root
-        return scaled if self._lower is None else dtrsv(self._lower, scaled, lower=1)
-
-    def _evaluate(self, t: float) -> Point | None:
-        """None outside the bounds, or outside f's domain."""
-        x = self._point.x + t * self._v
-        if not self._objective.domain.contains(x):
-            return None
-        there = self._objective.try_at(x)
-        return there if math.isfinite(there.f) else None
+def _looks_singular(H: Hessian, conjugate_line: LineTest) -> bool:
+    """Whether a small H from differences is singular within its error. A closer measurement may show more."""
+    return not conjugate_line.is_conjugate and H.error > FLAT and H.n <= SMALL

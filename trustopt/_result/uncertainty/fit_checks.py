@@ -73,6 +73,18 @@ class FinalJacobian:
                 return CheckedFit(self.regression(J, error), np.zeros(x.size, bool))
         return CheckedFit(self.regression(self.J, self.error), self._without_effect(is_later))
 
+    def checked_later(self) -> CheckedFit:
+        """Make the same tests some time after the run, and leave the function at x."""
+        ledger = self.final.objective.ledger
+        calls = ledger.nfev
+        try:
+            return self.checked(is_later=True)
+        except ValueError as error:  # The data have changed.
+            return self.unchecked()._replace(refusal=str(error))
+        finally:
+            if ledger.nfev > calls:
+                self.final.return_to_x()
+
     @property
     def _objective(self) -> ResidualObjective:
         objective = self.final.objective

@@ -51,56 +51,56 @@ class MatrixSource(ABC):
 
 
 class HessianOfRun(MatrixSource):
-    def __init__(self, curvature: FinalHessian) -> None:
-        self._curvature = curvature
+    def __init__(self, final_hessian: FinalHessian) -> None:
+        self._hessian = final_hessian
         self._known: tuple[Matrix, float] | None = None
 
     def decomposition(self, free: Mask) -> Decomposition:
         return of_hessian(*self._entries(), free)
 
     def operator(self) -> Hessian | None:
-        if self._known or self._curvature.final.x.size <= LARGEST_DECOMPOSED:
+        if self._known or self._hessian.final.x.size <= LARGEST_DECOMPOSED:
             return None
         with self.revisited():
-            return None if _has_entries(self._curvature.hessian) else self._curvature.hessian
+            return None if _has_entries(self._hessian.hessian) else self._hessian.hessian
 
     def revisited(self) -> AbstractContextManager[None]:
-        return self._curvature.final.revisited(check=not self._curvature.is_at_hand)
+        return self._hessian.final.revisited(check=not self._hessian.is_ready)
 
     def keep_if_cheap(self) -> bool:
-        curvature = self._curvature
-        is_exact = not (curvature.needs_test or curvature.final.objective.hessian_calls())
-        if curvature.final.x.size > LARGEST_SMALL or not (curvature.is_at_hand or is_exact):
+        final_hessian = self._hessian
+        is_exact = not (final_hessian.needs_test or final_hessian.final.objective.hessian_calls())
+        if final_hessian.final.x.size > LARGEST_SMALL or not (final_hessian.is_ready or is_exact):
             return False
         return self._try_within_limits(check=False)
 
     def stored(self, may_call: bool) -> dict[str, Any] | None:
-        if not self._known and (may_call or self._curvature.is_at_hand):
-            self._try_within_limits(check=not self._curvature.is_at_hand)
+        if not self._known and (may_call or self._hessian.is_ready):
+            self._try_within_limits(check=not self._hessian.is_ready)
         known = self._known
-        if not known and self._curvature.is_credible:
-            known = self._curvature.matrix_and_error(self._curvature.point.H)
+        if not known and self._hessian.is_credible:
+            known = self._hessian.matrix_and_error(self._hessian.point.H)
         return known and {"matrix": known[0], "error": known[1]}
 
     def _entries(self) -> tuple[Matrix, float]:
         if not self._known:
             with self.revisited():
-                curvature = self._curvature
+                final_hessian = self._hessian
                 # The first test spares the calls that go into the second.
-                if not (_has_entries(curvature.point.H) and _has_entries(curvature.hessian)):
-                    require_entries_fit(curvature.final.x.size)
-                self._known = curvature.matrix_and_error(curvature.hessian)
+                if not (_has_entries(final_hessian.point.H) and _has_entries(final_hessian.hessian)):
+                    require_entries_fit(final_hessian.final.x.size)
+                self._known = final_hessian.matrix_and_error(final_hessian.hessian)
         return self._known
 
     @np.errstate(all="ignore")
     def _try_within_limits(self, check: bool) -> bool:
         """For work that the user did not ask for. It may only use up what the run has left."""
-        curvature, final = self._curvature, self._curvature.final
-        limits = nullcontext() if curvature.is_at_hand else final.objective.ledger.what_is_left()
+        final_hessian, final = self._hessian, self._hessian.final
+        limits = nullcontext() if final_hessian.is_ready else final.objective.ledger.what_is_left()
         try:
             with limits, final.revisited(check):
-                if final.x.size <= LARGEST_DECOMPOSED or _has_entries(curvature.point.H):
-                    self._known = curvature.matrix_and_error(curvature.hessian)
+                if final.x.size <= LARGEST_DECOMPOSED or _has_entries(final_hessian.point.H):
+                    self._known = final_hessian.matrix_and_error(final_hessian.hessian)
         except (Halt, ArithmeticError, ValueError):  # A failed run may have ended outside f's domain.
             return False
         return self._known is not None
@@ -109,8 +109,8 @@ class HessianOfRun(MatrixSource):
 class HessianUnderConstraints(HessianOfRun):
     """H⁻¹ gives the errors only if no general constraint is active. Otherwise they are refused."""
 
-    def __init__(self, curvature: FinalHessian, has_equality: bool) -> None:
-        super().__init__(curvature)
+    def __init__(self, final_hessian: FinalHessian, has_equality: bool) -> None:
+        super().__init__(final_hessian)
         self._has_equality = has_equality
 
     def decomposition(self, free: Mask) -> Decomposition:
@@ -129,16 +129,16 @@ class HessianUnderConstraints(HessianOfRun):
         if self._has_equality or not (kept := super().stored(may_call)):
             return None
         try:
-            self.decomposition(self._curvature.free)
+            self.decomposition(self._hessian.free)
         except ValueError:
             return None
         return kept
 
     def _is_unconstrained_minimizer(self, inverse: Decomposition) -> bool:
-        point, free = self._curvature.point, self._curvature.free
+        point, free = self._hessian.point, self._hessian.free
         if (inverse.undetermined | inverse.downhill).any():
             return False
-        step, sizes = inverse.solve(point.g[free, None])[:, 0], self._curvature.final.objective.sizes.typical
+        step, sizes = inverse.solve(point.g[free, None])[:, 0], self._hessian.final.objective.sizes.typical
         return bool(
             (np.abs(step) <= SHORT_STEP * sizes[free]).all() and step @ point.g[free] <= SMALL_DECREASE
         )

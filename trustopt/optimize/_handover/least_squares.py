@@ -62,7 +62,7 @@ def solve_in_scipy(fit: FitProblem, given: Mapping[str, Any], callback: Any) -> 
     if by_the_user or not is_exact or objective.by_differences:
         return outcome
     objective.points, objective.most_points = theirs.nfev, fit.keywords.max_nfev or np.inf
-    run = replace(ours, x0=theirs.x).run(None, objective)
+    run = replace(replace(ours, x0=theirs.x).run(None, objective), errors_now=True)
     if (finished := finish(run, start.f, fit_observers(callback, fit), outcome)) is None:
         return outcome
     fields = {name: finished.fields[name] for name in outcome.fields}
