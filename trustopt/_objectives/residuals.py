@@ -168,6 +168,7 @@ class ResidualObjective(Objective[ResidualPoint]):
 
     def _jacobian(self, x: Vector, r: Vector) -> tuple[Matrix, Curvatures | None]:
         if callable(self._jac):
+            self._last_gradient_at = x
             J = self._jac(x.copy())
             if isinstance(J, LinearOperator):
                 if J.shape != (r.size, x.size):
