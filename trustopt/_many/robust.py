@@ -6,7 +6,7 @@ from trustopt._core import EPS, Vector
 from trustopt._core.box import Mask
 from trustopt._objectives.losses import Loss
 from trustopt._objectives.robust import PRECISE, SmoothedRegression, robust_regression
-from trustopt._solve.in_step.algebra import MANY, Array, as_rows, inverse, on_free
+from trustopt._solve.in_step.algebra import MANY, Array, as_rows, on_free
 from trustopt._solve.in_step.costs import CostOfMany, robust_terms
 from trustopt._solve.in_step.descent import Fits
 
@@ -42,4 +42,4 @@ def robust_covariances(
                 information[..., row], squares[row] = fit.J.T @ fit.J, fit.squares
                 is_smoothed[row] = isinstance(fit, SmoothedRegression)
     variance = np.where(is_absolute & ~is_smoothed, 1.0, np.where(freedom > 0, squares / freedom, np.inf))
-    return np.where(variance == np.inf, np.inf, inverse(MANY, on_free(MANY, information, held)) * variance)
+    return np.where(variance == np.inf, np.inf, MANY.inverse(on_free(MANY, information, held)) * variance)

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 
 Array = NDArray[Any]
 """Numbers, flags, vectors or matrices: one for each fit."""
@@ -44,6 +44,9 @@ class Algebra(Protocol):
     def solve(self, L: Array, b: Array) -> Array:
         """A⁻¹b, from that factor."""
 
+    def inverse(self, A: Array) -> Array:
+        """It has NaNs if A is not positive definite."""
+
     def gram(self, columns: Sequence[Array], weights: Array | None = None) -> Array:
         """CᵀWC, for the diagonal W. The columns are broadcast to the shape of the last one."""
 
@@ -57,21 +60,14 @@ class One:
     def where(self, chosen: Array, a: Any, b: Any) -> Any:
         return a if chosen else b
 
-    def any(self, flags: Array) -> bool:
-        return bool(flags)
-
-    all = any
+    any: Any = bool
+    all: Any = bool
+    dot: Any = staticmethod(np.ndarray.dot)
+    times: Any = staticmethod(np.ndarray.dot)
+    diagonal: Any = staticmethod(np.ndarray.diagonal)
 
     def every(self, entries: Array) -> Any:
-        return np.True_ if np.count_nonzero(entries) == entries.size else np.False_
-
-    def dot(self, a: Array, b: Array) -> Array:
-        return a.dot(b)
-
-    times = dot
-
-    def diagonal(self, A: Array) -> Array:
-        return A.diagonal()
+        return np.False_ if 0 in entries.tobytes() else np.True_
 
     def shifted(self, A: Array, diagonal: Array) -> Array:
         return A + _identity(len(A)) * diagonal
@@ -82,6 +78,10 @@ class One:
 
     def solve(self, L: Array, b: Array) -> Array:
         return dpotrs(L, b, 1)[0]
+
+    def inverse(self, A: Array) -> Array:
+        half = dtrtri(self.cholesky(A), 1)[0]
+        return half.T.dot(half)
 
     def gram(self, columns: Sequence[Array], weights: Array | None = None) -> Array:
         rows = as_rows(columns)
@@ -137,6 +137,13 @@ class Many:
             x[:j] -= L[j, :j] * x[j]
         return x
 
+    def inverse(self, A: Array) -> Array:
+        L, half = self.cholesky(A), np.zeros(A.shape)
+        for j in range(len(A)):
+            half[j, :j] = -np.einsum("kz,kiz->iz", L[j, :j], half[:j, :j]) / L[j, j]
+            half[j, j] = 1 / L[j, j]
+        return np.einsum("kiz,kjz->ijz", half, half)
+
     def gram(self, columns: Sequence[Array], weights: Array | None = None) -> Array:
         shape = columns[-1].shape
         columns = [c if c.shape == shape else np.broadcast_to(c, shape) for c in columns]
@@ -173,11 +180,18 @@ def on_free(algebra: Algebra, A: Array, held: Array | None) -> Array:
     return A if held is None else algebra.shifted(np.where(held | held[:, None], 0.0, A), held)
 
 
-def inverse(algebra: Algebra, A: Array) -> Array:
-    """It has NaNs if A is not positive definite."""
-    L, units = algebra.cholesky(A), algebra.shifted(np.zeros(A.shape), np.ones(A.shape[1:]))
-    result = np.array([algebra.solve(L, unit) for unit in units])
-    return (result + result.swapaxes(0, 1)) / 2
+def taken(part: Any, chosen: Array) -> Any:
+    """These fits of a batch, from an array or from each array in a tuple."""
+    if isinstance(part, tuple):
+        return getattr(part, "_make", tuple)(taken(inner, chosen) for inner in part)
+    return None if part is None else part.take(chosen, -1)
+
+
+def concatenated(first: Any, *others: Any) -> Any:
+    """One batch from several, of arrays or of named tuples."""
+    if isinstance(first, tuple):
+        return type(first)(*map(concatenated, first, *others))
+    return None if first is None else np.concatenate((first, *others), -1)
 
 
 @cache

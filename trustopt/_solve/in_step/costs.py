@@ -54,8 +54,8 @@ class Models:
         if terms is None:
             return unknown_model(x)
         algebra, model = self._algebra, self._model(terms, len(x))
-        # Any NaN or inf among the derivatives shows in this sum.
-        is_finite = abs(algebra.dot(algebra.times(model.H, x), x) + algebra.dot(model.g, x)) < np.inf
+        # Any NaN or inf shows in this sum.
+        is_finite = abs(model.f + algebra.dot(algebra.times(model.H, x) + model.g, x)) < np.inf
         if algebra.all(is_finite):
             return model
         if not self.strong_zeros and algebra.any(np.isfinite(model.f) & ~is_finite):

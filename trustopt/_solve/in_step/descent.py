@@ -6,15 +6,15 @@ implementation and theory" (1978). Near the end, or where that model is slow, it
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from trustopt._core import EPS
 from trustopt._core.state import Code, Status
-from trustopt._solve.in_step.algebra import Algebra, Array, on_free
+from trustopt._solve.in_step.algebra import Algebra, Array, concatenated, taken
 from trustopt._solve.in_step.costs import Cost, Model
-from trustopt._solve.in_step.step import Bounds, Subproblem, length, within_bounds, within_radius
+from trustopt._solve.in_step.step import Bounds, Newton, Step, length, newton_step, within_bounds, within_radius
 
 CONVERGED = Status(
     Code.CONVERGED, "Optimization terminated successfully: x is within rtol = 1e-06 of a minimizer."
@@ -33,7 +33,12 @@ NEARLY_THERE = 1e-4
 """Newton's model takes over once a step promises less than this share of f, or moves x by less."""
 ACCEPTED, POOR, GOOD = 1e-4, 0.25, 0.75
 """Ratios of the actual to the predicted decrease."""
-FIRST_RADIUS = 1.0
+ALL_THAT_IS_LEFT = 0.5
+"""A step that promises this share of f shows that the data may be exact."""
+SLIGHT_GAIN = 1e-6
+"""Newton's method takes two or three steps that gain less than this share. A run-off takes hundreds."""
+OFF_A_SPECIAL_VALUE = 0.01
+"""How far a variable without any effect at the start is moved, as a share of its size."""
 SAME_VALUE = 1e-10
 """The replay adds in another order than the function, so their values may differ by this share."""
 HIDDEN_CANCELLATION = 1e-8
@@ -64,96 +69,58 @@ class Fits:
 
     def take(self, chosen: Array) -> Self:
         """The fits at these places in the batch."""
-        return type(self)(*[_combined(lambda a: a.take(chosen, -1), part) for part in vars(self).values()])
+        return type(self)(*[taken(part, chosen) for part in vars(self).values()])
 
     @classmethod
     def joined(cls, groups: list[Self]) -> Self:
         parts = zip(*[vars(group).values() for group in groups])
-        return cls(*[_combined(lambda *arrays: np.concatenate(arrays, -1), *part) for part in parts])
+        return cls(*[concatenated(*part) for part in parts])
 
     def sizes(self) -> Array:
         """The typical size of each variable. As in the general loop, a start of 0 stands for a size of 1."""
         return np.maximum(abs(self.x), abs(self.x0) + (self.x0 == 0))
 
 
-def _combined(function: Callable[..., Array], first: Any, *others: Any) -> Any:
-    """`function` of these arrays, or of the arrays at each place in these tuples."""
-    if isinstance(first, tuple):
-        return type(first)(*map(function, first, *others))
-    return None if first is None else function(first, *others)
-
-
 class Trial(NamedTuple):
-    """What an observer is told of an iteration."""
+    """A step, and what came of it."""
 
+    step: Step
     x: Array
     f: Array
     radius: Array
-    norm: Array
     ratio: Array
-    is_newtons: Array
-    factorizations: int
     is_accepted: Array
+    is_futile: Array
 
 
 def descend(
-    cost: Cost,
-    x0: Array,
-    bounds: Bounds | None,
-    rows: Array,
-    observe: Callable[[Fits, Trial], None] | None = None,
+    cost: Cost, x0: Array, bounds: Bounds | None, rows: Array, observe: Callable[[Fits, Trial], None] | None = None
 ) -> Fits:
     """Moves the fits until each has converged or has stopped making progress. Their order is not kept."""
     algebra, fits, ended = cost.algebra, _start(cost, x0, bounds, rows), list[Fits]()
     while True:
-        x, (f, g, H, _) = fits.x, fits.model
-        held = fits.bounds and fits.bounds.holding(x, g)
-        g, H = g if held is None else np.where(held, 0.0, g), on_free(algebra, H, held)
-        L = algebra.cholesky(H)
-        newton, pivots = -algebra.solve(L, g), algebra.diagonal(L)
+        newton = newton_step(algebra, fits.model, fits.x, fits.bounds)
         if algebra.any(fits.is_exact):
-            fits.has_converged = _has_converged(algebra, fits, newton, -algebra.dot(g, newton) / 2, pivots)
+            fits.has_converged = _has_converged(algebra, fits, newton)
         ends = fits.has_converged | (fits.futile >= MOST_FUTILE) | (fits.nit >= MOST_ITERATIONS)
         if algebra.all(ends):
             return Fits.joined([*ended, fits]) if ended else fits
         if algebra.any(ends):
             ended.append(fits.take(np.flatnonzero(ends)))
-            fits = fits.take(rest := np.flatnonzero(~ends))
-            x, f, g, H, L, newton, pivots = (a.take(rest, -1) for a in (x, f, g, H, L, newton, pivots))
-            held = held if held is None else held.take(rest, -1)
+            fits, newton = fits.take(rest := np.flatnonzero(~ends)), taken(newton, rest)
 
-        problem = Subproblem(g, H, fits.metric, fits.radius)
-        step = within_radius(algebra, problem, L, newton)
-        if fits.bounds is None:
-            s, trial_x = step.s, x + step.s
-        else:
-            trial_x = within_bounds(algebra, problem, step, x, fits.x0, fits.bounds, held)
-            s = trial_x - x
-        predicted = -algebra.dot(s, g + algebra.times(H, s) / 2)
-        is_short = algebra.every(abs(s) <= NEARLY_THERE * abs(x))
-        exact = fits.is_exact | (predicted <= NEARLY_THERE * f) | is_short
-        exact = exact | (f <= EPS * fits.f0)
-        model = cost(trial_x, fits.rows, exact)
+        step = within_radius(algebra, newton, fits.metric, fits.radius)
+        x = fits.x + step.s
+        if fits.bounds:
+            x, step = within_bounds(algebra, newton, step, fits.metric, fits.x, fits.x0, fits.bounds)
+        exact = fits.is_exact | _is_nearly_there(algebra, fits, step)
+        model = cost(x, fits.rows, exact)
 
-        noise = noise_in_f(algebra, fits) if algebra.any(exact) else 0.0
-        noise = algebra.where(exact, noise, 0.0)
-        ratio = (f - model.f + noise) / (abs(predicted) + noise)
-        is_accepted = (ratio >= ACCEPTED) | ((predicted == 0) & (model.f == f))
-        trial = Trial(
-            trial_x,
-            model.f,
-            fits.radius,
-            length(algebra, s, fits.metric),
-            ratio,
-            step.shift == 0,
-            step.factorizations,
-            is_accepted,
-        )
-        fits.radius = _next_radius(algebra, trial, model.f <= f)
-        fits.futile = fits.futile + ((abs(predicted) <= noise) | (model.f != model.f))
-        fits.nit = fits.nit + 1
-        if algebra.any(is_accepted):
-            _move(algebra, fits, is_accepted, trial_x, model, exact, pivots)
+        trial = _judged(algebra, fits, step, x, model.f, exact)
+        fits.radius, fits.nit = _next_radius(algebra, trial, fits.model.f), fits.nit + 1
+        fits.futile = algebra.where(trial.is_futile, fits.futile + 1, fits.futile)
+        if algebra.any(trial.is_accepted):
+            _move(algebra, fits, trial.is_accepted, x, model, exact, algebra.diagonal(newton.L))
         if observe:
             observe(fits, trial)
 
@@ -161,25 +128,49 @@ def descend(
 def _start(cost: Cost, x0: Array, bounds: Bounds | None, rows: Array) -> Fits:
     algebra, no = cost.algebra, rows < 0
     exact = no if cost.is_sum_of_squares else ~no
-    model = cost(x0, rows, exact)
-    metric = abs(algebra.diagonal(model.H))
-    if np.count_nonzero(metric) < metric.size:  # Until it has an effect, a variable counts by its size.
+    x, model = x0, cost(x0, rows, exact)
+    f0, metric = model.f, abs(algebra.diagonal(model.H))
+    if np.count_nonzero(metric) < metric.size:
         sizes = abs(x0) + (x0 == 0)
+        if not cost.is_smooth:  # A branch for a special value, such as a shape of 0, has no derivatives.
+            x = x0 + OFF_A_SPECIAL_VALUE * sizes * (metric == 0)
+            x = np.clip(x, *bounds) if bounds else x
+            model = cost(x, rows, exact)
+            metric = abs(algebra.diagonal(model.H))
+        # Until it has an effect, a variable counts by its size.
         metric = np.where(metric == 0, (metric * sizes**2).max(axis=0) / sizes**2, metric)
-    radius = FIRST_RADIUS * np.maximum(length(algebra, x0, metric), length(algebra, model.g, 1 / metric))
-    is_usable = abs(model.f) + radius < np.inf
-    futile = MOST_FUTILE * ~is_usable
-    return Fits(
-        rows, x0, model.f, x0, model, bounds, metric, radius, exact, x0 * np.nan, futile, 0 * rows, no
-    )
+    by_size, by_slope = length(algebra, x, metric), length(algebra, model.g, 1 / metric)
+    radius = algebra.where(by_size > by_slope, by_size, by_slope)
+    futile = algebra.where(abs(model.f) + radius < np.inf, 0, MOST_FUTILE)
+    return Fits(rows, x0, f0, x, model, bounds, metric, radius, exact, x0 * np.nan, futile, 0 * futile, no)
 
 
-def _next_radius(algebra: Algebra, trial: Trial, has_fallen: Array) -> Array:
-    shrunk = algebra.where(has_fallen, 0.5, 0.25) * algebra.where(
-        trial.norm < trial.radius, trial.norm, trial.radius
-    )
-    kept = algebra.where(trial.ratio >= GOOD, np.maximum(2 * trial.norm, trial.radius), trial.radius)
-    return algebra.where((trial.ratio >= POOR) | (trial.norm == 0), kept, shrunk)
+def _is_nearly_there(algebra: Algebra, fits: Fits, step: Step) -> Array:
+    """With exact data each step promises all that is left of f, so then its length must tell."""
+    f = fits.model.f
+    gains_little = step.decrease <= NEARLY_THERE * f
+    if algebra.all(gains_little | (step.decrease < ALL_THAT_IS_LEFT * f)):
+        return gains_little
+    is_short = algebra.every(abs(step.s) <= NEARLY_THERE * abs(fits.x)) | (f <= EPS * fits.f0)
+    return gains_little | (is_short & (step.decrease >= ALL_THAT_IS_LEFT * f))
+
+
+def _judged(algebra: Algebra, fits: Fits, step: Step, x: Array, f: Array, exact: Array) -> Trial:
+    before, predicted = fits.model.f, abs(step.decrease)
+    noise = slight = 0.0 * predicted
+    if algebra.any(exact):
+        noise = algebra.where(exact, _noise(algebra, fits), noise)
+        slight = noise + SLIGHT_GAIN * _scale_of_f(algebra, fits)
+    ratio = algebra.where((predicted == 0) & (f == before), np.float64(1), (before - f + noise) / (predicted + noise))
+    return Trial(step, x, f, fits.radius, ratio, ratio >= ACCEPTED, (exact & (predicted <= slight)) | (f != f))
+
+
+def _next_radius(algebra: Algebra, trial: Trial, f_before: Array) -> Array:
+    """A step that the bounds have changed may be longer than the radius."""
+    norm, radius = trial.step.norm, trial.radius
+    shrunk = algebra.where(trial.f <= f_before, 0.5, 0.25) * algebra.where(norm < radius, norm, radius)
+    kept = algebra.where((trial.ratio >= GOOD) & (2 * norm > radius), 2 * norm, radius)
+    return algebra.where(trial.ratio >= POOR, kept, shrunk)
 
 
 def _move(
@@ -204,11 +195,17 @@ def _rounding(f: Array, terms: Array) -> Array:
     return 10 * EPS * abs(f) + (30 * EPS) ** 2 * terms
 
 
-def noise_in_f(algebra: Algebra, fits: Fits) -> Array:
+def _scale_of_f(algebra: Algebra, fits: Fits) -> Array:
+    """The lesser of |f| and its decrease so far, since f may hold a large constant, or have begun far up."""
+    size, decrease = abs(fits.model.f), abs(fits.f0 - fits.model.f)
+    return algebra.where(size < decrease, size, decrease)
+
+
+def _noise(algebra: Algebra, fits: Fits) -> Array:
     """A change in f that rounding might cause. The ratio allows for it, or the last steps would fail."""
     f, terms = fits.model.f, term_size(algebra, fits)
-    hidden = HIDDEN_CANCELLATION * np.minimum(abs(f), abs(fits.f0 - f))
-    return hidden + 10 * _rounding(f, terms) + 10 * EPS * np.sqrt(abs(f) * terms)
+    rounding = 10 * _rounding(f, terms) + 10 * EPS * (abs(f) * terms) ** 0.5
+    return rounding + HIDDEN_CANCELLATION * _scale_of_f(algebra, fits)
 
 
 def is_the_same_value(algebra: Algebra, plain: Array | float, replayed: Array, fits: Fits) -> Array:
@@ -221,16 +218,19 @@ def is_the_same_value(algebra: Algebra, plain: Array | float, replayed: Array, f
     return excess <= SAME_VALUE / 1000 * cancelled
 
 
-def _has_converged(algebra: Algebra, fits: Fits, newton: Array, decrease: Array, pivots: Array) -> Array:
+def _has_converged(algebra: Algebra, fits: Fits, newton: Newton) -> Array:
     """Whether the Hessian is positive definite and steady, and Newton's step is short and gains nothing.
 
     A variable near 0 has no digits to count. Its step must be lost in rounding, and short beside its size.
     """
+    pivots = algebra.diagonal(newton.L)
     is_steady = algebra.every(abs(pivots - fits.earlier_pivots) <= STEADY / 2 * pivots)
     if not algebra.any(is_steady):
         return is_steady
-    f, moves = fits.model.f, abs(newton)
-    rounding = _rounding(f, term_size(algebra, fits))
-    negligible = RTOL**2 * np.minimum(abs(f), fits.f0 - f) + rounding
-    has_digits = algebra.every(moves <= RTOL * abs(fits.x)) & (decrease <= negligible)
-    return is_steady & (has_digits | (algebra.every(moves <= RTOL * fits.sizes()) & (decrease <= rounding)))
+    moves, decrease = abs(newton.s), -algebra.dot(newton.g, newton.s) / 2
+    rounding = _rounding(fits.model.f, term_size(algebra, fits))
+    gains_nothing = decrease <= RTOL**2 * _scale_of_f(algebra, fits) + rounding
+    has_digits = gains_nothing & algebra.every(moves <= RTOL * abs(fits.x))
+    if algebra.all(has_digits):
+        return is_steady
+    return is_steady & (has_digits | ((decrease <= rounding) & algebra.every(moves <= RTOL * fits.sizes())))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from trustopt._core.state import Code, Status
-from trustopt._solve.in_step.algebra import Algebra, Array, inverse, on_free
+from trustopt._solve.in_step.algebra import Algebra, Array, on_free
 from trustopt._solve.in_step.costs import Model
 from trustopt._solve.in_step.descent import Fits
 
@@ -40,7 +40,7 @@ def is_hopeless(
     n, m = len(fits.x), np.count_nonzero(weights, axis=0)
     fixed = None if fits.bounds is None else fits.bounds.lower == fits.bounds.upper
     information = on_free(algebra, at_start.information, fixed)
-    inflation = algebra.diagonal(information) * algebra.diagonal(inverse(algebra, information))
+    inflation = algebra.diagonal(information) * algebra.diagonal(algebra.inverse(information))
     # Otherwise the trouble lies in the model or the start, and not in the data.
     was_well_posed = algebra.every(inflation <= WELL_POSED) & (
         _correlation(curve_at_start, weights)[0] > SMOOTH

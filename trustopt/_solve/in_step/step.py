@@ -7,77 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trustopt._solve.in_step.algebra import Algebra, Array, on_free
+from trustopt._solve.in_step.algebra import Algebra, Array, on_free, taken
+from trustopt._solve.in_step.costs import Model
 
 SHORTEST, LONGEST = 0.9, 1.1
 """A step on the boundary may have any length between these multiples of the radius."""
 MOST_FACTORIZATIONS = 8
 """Two or three are usual. In the hard case none gives a step that long, and a shorter one must do."""
+FIRST_GUESS = 0.01
+"""Until λ has a lower bound of some use, each try is this share of the upper one."""
 TOWARDS_A_BOUND = 0.9
 """A step that would cross a bound goes this share of the way. On the bound, a height of 0 would leave the
 other parameters of its peak without effect, and a width of 0 has no value at all."""
 CLOSE_TO_A_BOUND = 0.02
 """Within this share of the start's distance from a bound, the step goes all the way."""
-
-
-class Subproblem(NamedTuple):
-    """Minimize gᵀs + ½sᵀHs with sᵀ·diag(metric)·s ≤ radius². Held variables have no slope or coupling."""
-
-    g: Array
-    H: Array
-    metric: Array
-    radius: Array
-
-
-class Step(NamedTuple):
-    s: Array
-    shift: Array
-    """The λ of (H + λD²)s = −g. It is 0 for Newton's step."""
-    factorizations: int = 1
-    """The most that any fit has taken."""
-
-
-def length(algebra: Algebra, s: Array, metric: Array) -> Array:
-    return np.sqrt(algebra.dot(s * metric, s))
-
-
-def within_radius(algebra: Algebra, problem: Subproblem, L: Array, newton: Array) -> Step:
-    """L is the Cholesky factor of H, and `newton` its step. Both have NaNs unless H is positive definite."""
-    fits = length(algebra, newton, problem.metric) <= LONGEST * problem.radius
-    shift = 0.0 * problem.radius
-    if algebra.all(fits):
-        return Step(newton, shift)
-    if not algebra.any(fits):
-        return _on_the_boundary(algebra, problem, L, newton)
-    rows, s = np.flatnonzero(~fits), newton.copy()
-    part = Subproblem(*[values.take(rows, -1) for values in problem])
-    s[:, rows], shift[rows], count = _on_the_boundary(algebra, part, L.take(rows, -1), newton.take(rows, -1))
-    return Step(s, shift, count)
-
-
-def _on_the_boundary(algebra: Algebra, problem: Subproblem, L: Array, s: Array) -> Step:
-    """Newton's method on 1/‖Ds(λ)‖ = 1/Δ, kept within a bracket. L and s are those for λ = 0."""
-    g, H, metric, radius = problem
-    scaled_norm = np.sqrt(algebra.dot(algebra.times(H * H, 1 / metric), 1 / metric))
-    low = shift = 0.0 * radius
-    high = length(algebra, g, 1 / metric) / radius + scaled_norm
-    best, done, norm = Step(-g / (high * metric), high), radius < 0, length(algebra, s, metric)
-    for count in range(2, MOST_FACTORIZATIONS + 2):
-        slope = algebra.dot(weighted := metric * s, algebra.solve(L, weighted))
-        guess = shift + (norm / radius - 1) * norm * norm / slope
-        between = np.maximum(np.sqrt(low * high), 1e-2 * high)
-        shift = algebra.where((low < guess) & (guess < high), guess, between)
-        L = algebra.cholesky(algebra.shifted(H, shift * metric))
-        s = -algebra.solve(L, g)
-        norm = length(algebra, s, metric)
-        is_inside = norm <= LONGEST * radius
-        is_better = is_inside & ~done
-        best = Step(algebra.where(is_better, s, best.s), algebra.where(is_better, shift, best.shift), count)
-        done = done | (is_inside & (norm >= SHORTEST * radius))
-        if algebra.all(done):
-            break
-        low, high = algebra.where(is_inside, low, shift), algebra.where(is_inside, shift, high)
-    return best
 
 
 class Bounds(NamedTuple):
@@ -86,25 +29,101 @@ class Bounds(NamedTuple):
 
     def holding(self, x: Array, g: Array) -> Array | None:
         """The variables that are fixed, or press on a bound. None if there are none."""
-        held = ((x <= self.lower) & (g >= 0)) | ((x >= self.upper) & (g <= 0))
-        return held if np.count_nonzero(held) else None
+        at_lower, at_upper = x <= self.lower, x >= self.upper
+        if not np.count_nonzero(at_lower | at_upper):
+            return None
+        return (at_lower & (g >= 0)) | (at_upper & (g <= 0))
+
+
+class Newton(NamedTuple):
+    """The model on the free variables, and its minimizer s. L and s have NaNs unless H is positive definite."""
+
+    g: Array
+    H: Array
+    held: Array | None
+    L: Array
+    """The Cholesky factor of H."""
+    s: Array
+
+
+class Step(NamedTuple):
+    s: Array
+    norm: Array
+    """‖Ds‖."""
+    decrease: Array
+    """That of the model."""
+    shift: Array
+    """The λ of (H + λD²)s = −g. It is 0 for Newton's step."""
+    factorizations: int = 1
+    """The most that any fit has taken."""
+
+
+def length(algebra: Algebra, s: Array, metric: Array) -> Array:
+    """‖Ds‖, where `metric` is the diagonal of D²."""
+    return algebra.dot(s * metric, s) ** 0.5
+
+
+def newton_step(algebra: Algebra, model: Model, x: Array, bounds: Bounds | None) -> Newton:
+    g, H, held = model.g, model.H, bounds.holding(x, model.g) if bounds else None
+    if held is not None:
+        g, H = np.where(held, 0.0, g), on_free(algebra, H, held)
+    L = algebra.cholesky(H)
+    return Newton(g, H, held, L, -algebra.solve(L, g))
+
+
+def within_radius(algebra: Algebra, newton: Newton, metric: Array, radius: Array) -> Step:
+    s, norm, shift, count = newton.s, length(algebra, newton.s, metric), 0.0 * radius, 1
+    is_inside = norm <= LONGEST * radius
+    if not algebra.any(is_inside):
+        s, shift, count = _on_the_boundary(algebra, newton, metric, radius)
+    elif not algebra.all(is_inside):
+        rows, s = np.flatnonzero(~is_inside), s.copy()
+        s[:, rows], shift[rows], count = _on_the_boundary(algebra, *taken((newton, metric, radius), rows))
+    norm = norm if count == 1 else length(algebra, s, metric)
+    return Step(s, norm, (shift * norm * norm - algebra.dot(newton.g, s)) / 2, shift, count)
+
+
+def _on_the_boundary(algebra: Algebra, newton: Newton, metric: Array, radius: Array) -> tuple[Array, Array, int]:
+    """s, λ and the count of factorizations. It is Newton's method on 1/‖Ds(λ)‖ = 1/Δ, within a bracket."""
+    g, H, _, L, s = newton
+    inverse_metric, norm = 1 / metric, length(algebra, s, metric)
+    size_of_H = algebra.dot(algebra.times(H * H, inverse_metric), inverse_metric) ** 0.5
+    low = shift = 0.0 * radius
+    high = length(algebra, g, inverse_metric) / radius + size_of_H
+    best, best_shift, done, count = -g / (high * metric), high, radius < 0, 1
+    while count <= MOST_FACTORIZATIONS and not algebra.all(done):
+        slope = algebra.dot(weighted := metric * s, algebra.solve(L, weighted))
+        guess = shift + (norm / radius - 1) * norm * norm / slope
+        between = algebra.where(low > FIRST_GUESS**2 * high, (low * high) ** 0.5, FIRST_GUESS * high)
+        shift = algebra.where((low < guess) & (guess < high), guess, between)
+        L, count = algebra.cholesky(algebra.shifted(H, shift * metric)), count + 1
+        s = -algebra.solve(L, g)
+        norm = length(algebra, s, metric)
+        is_inside = norm <= LONGEST * radius
+        is_better = is_inside & ~done
+        best, best_shift = algebra.where(is_better, s, best), algebra.where(is_better, shift, best_shift)
+        done = done | (is_inside & (norm >= SHORTEST * radius))
+        low, high = algebra.where(is_inside, low, shift), algebra.where(is_inside, shift, high)
+    return best, best_shift, count
 
 
 def within_bounds(
-    algebra: Algebra, problem: Subproblem, step: Step, x: Array, x0: Array, bounds: Bounds, held: Array | None
-) -> Array:
-    """The trial point. Variables that would cross a bound stop short, and the others are solved for again."""
+    algebra: Algebra, newton: Newton, step: Step, metric: Array, x: Array, x0: Array, bounds: Bounds
+) -> tuple[Array, Step]:
+    """The trial point and its step. Variables that would cross a bound stop short, and the rest adapt."""
     trial = x + step.s
     crossing = (trial < bounds.lower) | (trial > bounds.upper)
     if not np.count_nonzero(crossing):
-        return trial
-    stopped = _stopped(trial, x, x0, bounds)
-    moves = np.where(crossing, stopped - x, 0.0)
+        return trial, step
+    stopped, (g, H, held, *_) = _stopped(trial, x, x0, bounds), newton
     settled = crossing if held is None else crossing | held
-    g = np.where(settled, 0.0, problem.g + algebra.times(problem.H, moves))
-    L = algebra.cholesky(on_free(algebra, algebra.shifted(problem.H, step.shift * problem.metric), settled))
-    again = _stopped(np.where(crossing, stopped, x - algebra.solve(L, g)), x, x0, bounds)
-    return algebra.where(algebra.every(~crossing), trial, again)
+    slopes = np.where(settled, 0.0, g + algebra.times(H, np.where(crossing, stopped - x, 0.0)))
+    L = algebra.cholesky(on_free(algebra, algebra.shifted(H, step.shift * metric), settled))
+    again = _stopped(np.where(crossing, stopped, x - algebra.solve(L, slopes)), x, x0, bounds)
+    s, is_clear = again - x, algebra.every(~crossing)
+    changed = s, length(algebra, s, metric), -algebra.dot(s, g + algebra.times(H, s) / 2)
+    s, norm, decrease = (algebra.where(is_clear, old, new) for old, new in zip(step, changed))
+    return algebra.where(is_clear, trial, again), Step(s, norm, decrease, step.shift, step.factorizations + 1)
 
 
 def _stopped(trial: Array, x: Array, x0: Array, bounds: Bounds) -> Array:

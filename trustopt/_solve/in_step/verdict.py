@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trustopt._core import EPS
-from trustopt._solve.in_step.algebra import Algebra, Array, inverse, on_free
+from trustopt._solve.in_step.algebra import Algebra, Array, on_free
 from trustopt._solve.in_step.costs import Cost
 from trustopt._solve.in_step.descent import Fits, term_size
 from trustopt._tracer import irregular
@@ -37,7 +37,7 @@ def judge(cost: Cost, fits: Fits) -> Verdict:
     algebra, model = cost.algebra, fits.model
     held = fits.bounds and fits.bounds.holding(fits.x, model.g)
     information = on_free(algebra, model.information, held)
-    covariance = inverse(algebra, information)
+    covariance = algebra.inverse(information)
     curvatures, variances = algebra.diagonal(information), algebra.diagonal(covariance)
     H = on_free(algebra, model.H, held)
     is_determined = curvatures * variances <= LARGEST_INFLATION
