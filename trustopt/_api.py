@@ -15,7 +15,7 @@ from trustopt._solve.methods import SciPyMethod, read_method
 from trustopt._solve.outcome import Outcome
 from trustopt._solve.scalar_problem import ScalarProblem
 from trustopt.optimize._dispatch import require_support, solve
-from trustopt.optimize._fit_runs import solve_in_our_loop, with_cost_as_fun
+from trustopt.optimize._fit_runs import solve_by_either_loop, with_cost_as_fun
 from trustopt.optimize._handover.least_squares import solve_in_scipy
 
 
@@ -126,4 +126,4 @@ def least_squares(
             )
         with suppress(StartNotFinite):  # Our loop reports such a start by a status.
             return solve_in_scipy(fit, scipy_settings, callback).result()
-    return solve_in_our_loop(fit, fit.run(options), callback).result()
+    return solve_by_either_loop(fit, options, callback).result()

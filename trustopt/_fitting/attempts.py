@@ -48,8 +48,11 @@ class Attempts:
 
     def best(self) -> Outcome | None:
         """The best success, or else the best failure. None if the model is finite at no start."""
+        # Without a start of the user's, even data that look like noise get their search.
+        has_start = not self._unknown.any()
         try:
-            first = self._checked(self._runner.solve(self._curve, self._p0, FIRST_RUN_MAXITER), from_p0=True)
+            first = self._runner.solve(self._curve, self._p0, FIRST_RUN_MAXITER, may_be_noise=has_start)
+            first = self._checked(first, from_p0=True)
         except StartNotFinite:
             return self._search(None, Quality.POOR)
         except OBJECTIONS as error:
@@ -60,7 +63,7 @@ class Attempts:
             if quality_of(found, self._curve) is Quality.POOR:
                 raise
             return found
-        if first.ending.code in FINAL or (first.success and not self._unknown.any()):
+        if first.ending.code in FINAL or (has_start and (first.success or first.is_plain)):
             return first
         quality = quality_of(first, self._curve)
         if first.success and _turns(first, self._curve) and self._is_alias(first.fields["x"]):
@@ -127,7 +130,7 @@ class Attempts:
 
     def _checked(self, outcome: Outcome, from_p0: bool) -> Outcome:
         """The same, but as a failure if it ended on a plateau."""
-        if not outcome.success:
+        if outcome.is_plain or not outcome.success:
             return outcome
         p, J = outcome.fields["x"], outcome.fields["jac"]
         is_flat = isinstance(J, np.ndarray) and not J.any()

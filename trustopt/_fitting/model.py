@@ -13,6 +13,7 @@ from trustopt._core import Matrix, Vector
 from trustopt._fitting.data import CurveData
 from trustopt._objectives.foreign import as_floats, as_plain, mask_of, unit_of
 from trustopt._objectives.libraries import library_of
+from trustopt._tracer import Origin
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,15 @@ class Curve:
 
     def target(self) -> Vector:
         return self.data.weighted(self.data.y.ravel())
+
+    def observations(self) -> tuple[Vector, Vector] | None:
+        """The weighted data and their weights. None if their errors are correlated."""
+        if self.data.weights.are_correlated:
+            return None
+        return self.target(), self.data.weighted(np.ones(self.data.y.size))
+
+    def origin(self) -> Origin:
+        return Origin(self.model, (self.data.x, self.data.y, self.data.weights.factors))
 
     def jacobian(self, p: Vector) -> Matrix:
         assert self.jac is not None

@@ -17,8 +17,11 @@ class Runs(Protocol):
     @property
     def calls_left(self) -> float: ...
 
-    def solve(self, curve: Curve, start: Vector, maxiter: int | None) -> Outcome:
-        """Make one run. Raises `StartNotFinite`, or `Halt` if no calls are left for it."""
+    def solve(self, curve: Curve, start: Vector, maxiter: int | None, may_be_noise: bool = False) -> Outcome:
+        """Make one run. Raises `StartNotFinite`, or `Halt` if no calls are left for it.
+
+        If the data `may_be_noise`, a run that shows them to be so ends at once.
+        """
 
     def leave_model_at(self, curve: Curve, p: Vector) -> None:
         """Make sure that the model's last call was at p."""

@@ -20,7 +20,7 @@ from trustopt._solve.in_step.descent import CONVERGED, Fits, descend, is_the_sam
 from trustopt._solve.in_step.hopeless import NOISE
 from trustopt._solve.in_step.step import Bounds
 from trustopt._solve.in_step.verdict import Verdict, judge
-from trustopt._tracer import Formula, batched_formula, in_parallel
+from trustopt._tracer import Formula, Unrecordable, batched_formula, in_parallel, replaying
 
 KEPT_RECORDINGS = 16
 """A function that branches on its data has a recording for each way through it."""
@@ -32,8 +32,8 @@ CHECKED_EVERY = 64
 
 class _Recording(NamedTuple):
     formula: Formula
-    may_leak: bool
-    """Whether a number could have reached the value unseen. Then every fit is held against a plain call."""
+    is_literal: bool
+    """Whether it holds all that the function does. If not, every fit is held against a plain call."""
 
 
 class _Ended(NamedTuple):
@@ -61,7 +61,7 @@ class BlockSolver:
     def solve(self, arrays: Sequence[Any], table: Table) -> None:
         """Fills in the table, which has a row for each row of the arrays."""
         block = self._job.block(arrays, len(table.f))
-        table.x0[:] = block.x0.T
+        table.x0[:], block.starts = block.x0.T, block.x0.copy()
         for fits, reason in reversed(block.faults):
             table.end(np.flatnonzero(fits), Status(Code.NOT_FINITE, reason))
         self._solve_in_step(block, np.flatnonzero(block.may_move_in_step & _is_open(table)), table)
@@ -87,14 +87,12 @@ class BlockSolver:
     def _replay(self, recording: _Recording, block: Block, rows: Rows, table: Table) -> Rows:
         """Moves the fits for which the recording holds at their start, and gives the others."""
         parts = [rows[k : k + self._in_step] for k in range(0, rows.size, self._in_step)]
-        move = partial(_move_in_step, recording.formula, block)
+        move = partial(_replayed, recording.formula, block)
         groups = [
             ended for ended in (in_parallel(move, parts) if len(parts) > 1 else map(move, parts)) if ended
         ]
-        if not all(_agrees_with_plain_calls(block, ended, recording.may_leak) for ended in groups):
-            return rows
         for ended in groups:
-            _write(block, ended, table)
+            _write(block, ended, _confirmed(block, ended, recording.is_literal), table)
             self.has_run = True
         return np.setdiff1d(rows, np.concatenate([rows[:0], *[ended.rows for ended in groups]]), True)
 
@@ -122,7 +120,7 @@ def _is_open(table: Table) -> Mask:
 
 
 def _record(block: Block, row: int) -> _Recording | None:
-    x, data = block.x0[:, row].copy(), [np.asarray(array[row]) for array in block.data]
+    x, data = block.starts[:, row].copy(), [np.asarray(array[row]) for array in block.data]
     if not np.isfinite(_plain_value(block, row, x)):
         return None
     found = batched_formula(block.function, x, data, not block.is_vector)
@@ -140,6 +138,13 @@ def _plain_value(block: Block, row: int, x: Vector) -> float:
     return np.nan
 
 
+def _replayed(formula: Formula, block: Block, rows: Rows) -> _Ended | None:
+    """An operation that fails for the whole batch leaves its fits to be solved one by one."""
+    with suppress(Unrecordable), replaying():
+        return _move_in_step(formula, block, rows)
+    return None
+
+
 def _move_in_step(formula: Formula, block: Block, rows: Rows) -> _Ended | None:
     """It calls nothing of the user's but a loss, so it may run on any thread."""
     fixed, holds = formula.prepared([np.moveaxis(array[rows], 0, -1).copy() for array in block.data])
@@ -147,8 +152,12 @@ def _move_in_step(formula: Formula, block: Block, rows: Rows) -> _Ended | None:
         return None
     cost, own = CostOfMany(formula, fixed, block.is_vector, block.loss), rows[chosen]
     bounds = Bounds(*[side.take(own, -1) for side in block.bounds]) if block.is_bounded else None
-    fits = descend(cost, block.x0.take(own, -1), bounds, chosen)
-    if not (fits := fits.take(np.flatnonzero(np.isfinite(fits.f0)))).rows.size:
+    x0 = block.starts.take(own, -1)
+    fits = descend(cost, x0, cost(x0, chosen, np.full(chosen.size, not block.is_vector)), bounds, chosen)
+    # A start that was moved off a special value may need another recording.
+    has_started = np.isfinite(fits.f0)
+    block.starts[:, rows[fits.rows[~has_started]]] = fits.x[:, ~has_started]
+    if not (fits := fits.take(np.flatnonzero(has_started))).rows.size:
         return None
     verdict, rows = judge(cost, fits), rows[fits.rows]
     is_hopeless = np.zeros(rows.size, bool)
@@ -166,17 +175,24 @@ def _with_held(covariance: Vector, fits: Fits, verdict: Verdict) -> Vector:
     return np.where(on_bound | on_bound[:, None], np.nan, np.where(held | held[:, None], 0.0, covariance))
 
 
-def _agrees_with_plain_calls(block: Block, ended: _Ended, all_of_them: bool) -> bool:
-    done = np.flatnonzero(ended.is_plain | ended.is_hopeless)
-    # With the last, so that not only the recorded fit is looked at.
-    sample = done if all_of_them else np.append(done[:-1:CHECKED_EVERY], done[-1:])
-    fits = ended.fits.take(sample)
-    plain = np.array([_plain_value(block, row, x) for row, x in zip(ended.rows[sample], fits.x.T)])
-    return bool(is_the_same_value(MANY, plain, fits.model.f, fits).all())
+def _confirmed(block: Block, ended: _Ended, is_literal: bool) -> Mask:
+    """The fits that are done, without those whose value a plain call of the user's function contradicts."""
+
+    def agree(places: Rows) -> Mask:
+        fits = ended.fits.take(places)
+        plain = np.array([_plain_value(block, row, x) for row, x in zip(ended.rows[places], fits.x.T)])
+        return is_the_same_value(MANY, plain, fits.model.f, fits.x, fits.model)
+
+    is_done = ended.is_plain | ended.is_hopeless
+    done = np.flatnonzero(is_done)
+    # The sample has the last fit too, so that it is never the recorded one alone.
+    if not (is_literal and agree(np.append(done[:-1:CHECKED_EVERY], done[-1:])).all()):
+        is_done[done] = agree(done)
+    return is_done
 
 
-def _write(block: Block, ended: _Ended, table: Table) -> None:
-    for chosen, ending in (ended.is_plain, CONVERGED), (ended.is_hopeless, NOISE):
+def _write(block: Block, ended: _Ended, is_done: Mask, table: Table) -> None:
+    for chosen, ending in (is_done & ended.is_plain, CONVERGED), (is_done & ended.is_hopeless, NOISE):
         rows, fits = ended.rows[chosen], ended.fits
         table.x[rows], table.f[rows] = fits.x.T[chosen], fits.model.f[chosen]
         table.nit[rows], table.points[rows] = fits.nit[chosen], block.points[rows]

@@ -30,6 +30,8 @@ class Block(ABC):
     data: Sequence[Array]
     """The arguments of `function` that differ from fit to fit, each with a row for each fit."""
     may_move_in_step: Mask
+    starts: Vector
+    """Where the fits begin to move in step: at x0, or just beside it."""
 
     def __init__(self, start: Numbers, bounds: Numbers, arrays: Sequence[Any], count: int) -> None:
         self.x0, sides = start.of_block(arrays, count), bounds.of_block(arrays, count)

@@ -40,7 +40,7 @@ from trustopt._objectives.objective import Calls, Conditions, Objective
 from trustopt._objectives.returns import as_matrix, as_real
 from trustopt._objectives.scalar import ScalarObjective
 from trustopt._objectives.small_fits import LEAST_ERROR, SmallFitHessian
-from trustopt._tracer import Differentiator, Untraceable, VectorDifferentiator
+from trustopt._tracer import Differentiator, Recording, Untraceable, VectorDifferentiator
 
 LEAST_FOR_SAMPLING = 4
 """Below this n, all the second differences cost no more than a sample of them."""
@@ -343,6 +343,14 @@ class ResidualObjective(Objective[ResidualPoint]):
     def regression(self, point: ResidualPoint) -> Regression:
         J = np.full((point.r.size, point.x.size), np.nan) if point.J is None else point.J
         return Regression(J, float(point.r.dot(point.r)), self._jacobian_error(point))
+
+    @property
+    def may_be_recorded(self) -> bool:
+        """Whether the first call has shown residuals in NumPy's double precision."""
+        return self.precision <= EPS and not getattr(self._function.fun, "library", None)
+
+    def first_recording(self, x: Vector) -> Recording | None:
+        return self._replay.record_in_advance(x)
 
     def linear_parameters(self, x: Vector) -> Mask | None:
         """Those in which the recording at x is jointly affine; None if it shows none, or there is none."""

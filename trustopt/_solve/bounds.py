@@ -21,7 +21,7 @@ def read_bounds(bounds: Any, layout: Layout, n: int, sides_first: bool = False) 
 
     For two variables those forms look alike, so neither is ever read as the other, whatever n is.
     """
-    if bounds is None or (sides_first and bounds is UNBOUNDED):
+    if bounds is None or (sides_first and _is_the_default(bounds)):
         return Box.everywhere(n)
     lower, upper = sides = read_sides(bounds, layout, n, sides_first)
     for wrong, what in (
@@ -35,6 +35,10 @@ def read_bounds(bounds: Any, layout: Layout, n: int, sides_first: bool = False) 
                 f"In bounds, the pair ({lower[i]:g}, {upper[i]:g}) for {layout.name([i])} {what}."
             )
     return Box(lower, upper)
+
+
+def _is_the_default(bounds: Any) -> bool:
+    return type(bounds) is tuple and all(isinstance(side, float) for side in bounds) and bounds == UNBOUNDED
 
 
 def read_sides(bounds: Any, layout: Layout, n: int, sides_first: bool) -> Vector:

@@ -22,6 +22,7 @@ from trustopt._solve.options import Options, read_options
 from trustopt._solve.parts import conditions_of, make_parts
 from trustopt._solve.presets import GAUSS_NEWTON, RunSettings
 from trustopt._solve.runs import Run
+from trustopt._tracer import Origin
 from trustopt.models.reweighted import Reweighted
 from trustopt.stopping.fit_tolerances import FitTolerances
 
@@ -46,6 +47,7 @@ class FitProblem:
     box: Box
     loss: Loss | None
     keywords: FitKeywords
+    origin: Origin
 
     @classmethod
     def read(
@@ -75,7 +77,7 @@ class FitProblem:
             box or read_bounds(keywords.bounds, layout, x.size, sides_first=True),
             read_loss(keywords.loss, keywords.f_scale),
         )
-        return cls(function, jac, box.project(x), layout, box, loss, keywords)
+        return cls(function, jac, box.project(x), layout, box, loss, keywords, Origin(residuals, args))
 
     def objective(self, options: Options | None) -> ResidualObjective:
         conditions = conditions_of(options or Options(), GAUSS_NEWTON, self.box)

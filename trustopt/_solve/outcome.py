@@ -44,6 +44,8 @@ class Outcome:
     points: int = 0
     """Of a fit: the calls of the residuals without those for differences, which is SciPy's `nfev`."""
     scipy_run: SciPyRun | None = None
+    is_plain: bool = False
+    """Whether the ending needs no second look: a well-conditioned minimizer, or a fit to mere noise."""
 
     @property
     def success(self) -> bool:

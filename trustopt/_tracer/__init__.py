@@ -6,11 +6,13 @@ Code outside this package imports only from this module.
 """
 
 from trustopt._tracer.differentiator import Differentiator, Expansion, Linearization, VectorDifferentiator
-from trustopt._tracer.failures import NotWorthRecording, Untraceable
+from trustopt._tracer.failures import NotWorthRecording, Unrecordable, Untraceable, replaying
 from trustopt._tracer.generic_points import generic_move, irregular, nearby
+from trustopt._tracer.graph.nodes import Recording
 from trustopt._tracer.instrument.calls import Transparent
 from trustopt._tracer.record.snapshot import NO_ARRAYS, Snapshot, attempted, without_tracers
 from trustopt._tracer.replay.formula import Formula, Terms, batched_formula, formula_of
+from trustopt._tracer.replay.recall import Origin, recall, remember
 from trustopt._tracer.replay.threads import blas_threads, in_parallel
 from trustopt._tracer.slope_test import Segment
 from trustopt._tracer.sparsity.colouring import colour_columns, rows_of_entries
@@ -23,10 +25,13 @@ __all__ = [
     "Formula",
     "Linearization",
     "NotWorthRecording",
+    "Origin",
+    "Recording",
     "Segment",
     "Snapshot",
     "Terms",
     "Transparent",
+    "Unrecordable",
     "Untraceable",
     "VectorDifferentiator",
     "attempted",
@@ -39,6 +44,9 @@ __all__ = [
     "irregular",
     "nearby",
     "plain",
+    "recall",
+    "remember",
+    "replaying",
     "rows_of_entries",
     "without_tracers",
 ]

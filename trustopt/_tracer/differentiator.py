@@ -102,6 +102,8 @@ class _Source:
         self.auditor = Auditor(value, self._tape_elsewhere, domain)
         self._latest: Recording | None = None
         self._recordings = 0
+        self._in_advance: tuple[bytes, Recording | BaseException] | None = None
+        """A point that was recorded before its derivatives were asked for, and what came of that."""
         self.mode = Mode.REPLAY
         self._tapes: list[_Kept] = []
         self._special_x: Vector | None = None
@@ -173,7 +175,23 @@ class _Source:
             return point, kept
         return None
 
+    def record_in_advance(self, x: Vector) -> Recording | None:
+        """The recording at the first point, if there is one. The derivatives there will need no other."""
+        try:
+            self._in_advance = x.tobytes(), (recording := self._record(x))
+        except (Unrecordable, Untraceable) as refusal:
+            self._in_advance = x.tobytes(), refusal.with_traceback(None)
+            return None
+        self._latest = None
+        return recording
+
     def _record(self, x: Vector) -> Recording:
+        earlier, self._in_advance = self._in_advance, None
+        if earlier and earlier[0] == x.tobytes():
+            if isinstance(earlier[1], BaseException):
+                raise earlier[1]
+            self._latest = earlier[1]
+            return self._latest
         self._budget.variables = x.size
         if self._latest and self.mode is Mode.REPLAY and self._recordings % RECORDINGS_PER_GRAPH:
             g = self._latest.graph

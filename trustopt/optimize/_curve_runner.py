@@ -60,19 +60,22 @@ class CurveRunner:
         is_ours = self.callback is None and self._scheme is None and self.calls_left >= AMPLE_CALLS
         return is_ours and asks_for_nothing_more(FitKeywords.read(self._keywords), None)
 
-    def solve(self, curve: Curve, start: Vector, maxiter: int | None) -> Outcome:
+    def solve(self, curve: Curve, start: Vector, maxiter: int | None, may_be_noise: bool = False) -> Outcome:
         """One run. Raises `StartNotFinite`, or `Halt` if no calls are left for it."""
         if (left := self.calls_left) < 1:
             raise Halt(Code.MAXFEV, "")
         max_nfev = int(left) if left < math.inf and not self._counts_differences else None
         fit = self._fit(curve, start)
-        fit = replace(fit, keywords=replace(fit.keywords, max_nfev=max_nfev))
+        keywords = replace(fit.keywords, max_nfev=max_nfev) if max_nfev else fit.keywords
+        fit = replace(fit, keywords=keywords, origin=curve.origin())
         if fit.keywords.method in SCIPY_FIT_METHODS:
             given = self._keywords | ({"max_nfev": max_nfev} if max_nfev else {})
             outcome = solve_in_scipy(fit, given, self.callback)
         else:
             options = {"maxiter": maxiter, "maxfev": left if self._counts_differences else None}
-            outcome = solve_like_scipy(fit, options, self.callback, EXACT_DATA)
+            outcome = solve_like_scipy(
+                fit, options, self.callback, EXACT_DATA, curve if may_be_noise else None
+            )
         self.ledger.nfev += outcome.fields["nfev"] if self._counts_differences else outcome.points
         self._last_run = outcome.fields["x"], self.ledger.nfev
         return outcome

@@ -1,5 +1,6 @@
 """A fit in our own loop, with the callback, the printing and the last digits of SciPy's `least_squares`."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,7 +14,9 @@ from trustopt._core import DENSE_LIMIT, Vector
 from trustopt._core.state import Code, State
 from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
 from trustopt._solve.fit_problem import FitProblem, StartNotFinite
+from trustopt._solve.in_step.single import CurveData, asks_for_nothing_more, solve_in_step
 from trustopt._solve.observers import Observer, callback_observer, wants_result
+from trustopt._solve.options import Options
 from trustopt._solve.outcome import Outcome
 from trustopt._solve.runs import Run
 from trustopt.stopping.fit_tolerances import SCIPYS_FTOL, LastDigits, optimality
@@ -33,14 +36,35 @@ def solve_in_our_loop(fit: FitProblem, run: Run, callback: Any) -> Outcome:
     return outcome
 
 
+def solve_by_either_loop(
+    fit: FitProblem,
+    options: Mapping[str, Any] | None,
+    callback: Any,
+    last_gain: float | None = None,
+    data: CurveData | None = None,
+) -> Outcome:
+    """A small fit goes to the in-step solver first, unless the user has asked for more than that offers."""
+    objective = None
+    if callback is None and asks_for_nothing_more(fit.keywords, options):
+        objective = fit.objective(Options(maxfev=(options or {}).get("maxfev") or math.inf))
+        if outcome := solve_in_step(fit, objective, data):
+            return outcome
+    run = fit.run(options, objective)
+    return solve_in_our_loop(fit, run if last_gain is None else _to_the_last_digits(run, last_gain), callback)
+
+
 def solve_like_scipy(
-    fit: FitProblem, options: Mapping[str, Any] | None, callback: Any, last_gain: float = SCIPYS_FTOL
+    fit: FitProblem,
+    options: Mapping[str, Any] | None,
+    callback: Any,
+    last_gain: float = SCIPYS_FTOL,
+    data: CurveData | None = None,
 ) -> Outcome:
     """Our loop, where SciPy's users expect a dense `jac`, and an error for a start that is not finite.
 
     A run that succeeds takes one more step if its last one gained the share `last_gain` of the cost.
     """
-    outcome = solve_in_our_loop(fit, _to_the_last_digits(fit.run(options), last_gain), callback)
+    outcome = solve_by_either_loop(fit, options, callback, last_gain, data)
     if outcome.ending.code == Code.NOT_FINITE and not np.isfinite(outcome.fields["fun"]).all():
         raise StartNotFinite(outcome.fields["fun"])
     return with_dense_jacobian(outcome, fit)

@@ -14,7 +14,15 @@ from trustopt._core import EPS
 from trustopt._core.state import Code, Status
 from trustopt._solve.in_step.algebra import Algebra, Array, concatenated, taken
 from trustopt._solve.in_step.costs import Cost, Model
-from trustopt._solve.in_step.step import Bounds, Newton, Step, length, newton_step, within_bounds, within_radius
+from trustopt._solve.in_step.step import (
+    Bounds,
+    Newton,
+    Step,
+    length,
+    newton_step,
+    within_bounds,
+    within_radius,
+)
 
 CONVERGED = Status(
     Code.CONVERGED, "Optimization terminated successfully: x is within rtol = 1e-06 of a minimizer."
@@ -94,10 +102,18 @@ class Trial(NamedTuple):
 
 
 def descend(
-    cost: Cost, x0: Array, bounds: Bounds | None, rows: Array, observe: Callable[[Fits, Trial], None] | None = None
+    cost: Cost,
+    x0: Array,
+    at_start: Model,
+    bounds: Bounds | None,
+    rows: Array,
+    observe: Callable[[Fits, Trial], None] | None = None,
 ) -> Fits:
-    """Moves the fits until each has converged or has stopped making progress. Their order is not kept."""
-    algebra, fits, ended = cost.algebra, _start(cost, x0, bounds, rows), list[Fits]()
+    """Moves the fits until each has converged or has stopped making progress. Their order is not kept.
+
+    `at_start` is their model at x0, which for a sum of squares is Gauss and Newton's.
+    """
+    algebra, fits, ended = cost.algebra, _start(cost, x0, at_start, bounds, rows), list[Fits]()
     while True:
         newton = newton_step(algebra, fits.model, fits.x, fits.bounds)
         if algebra.any(fits.is_exact):
@@ -125,11 +141,10 @@ def descend(
             observe(fits, trial)
 
 
-def _start(cost: Cost, x0: Array, bounds: Bounds | None, rows: Array) -> Fits:
+def _start(cost: Cost, x0: Array, model: Model, bounds: Bounds | None, rows: Array) -> Fits:
     algebra, no = cost.algebra, rows < 0
     exact = no if cost.is_sum_of_squares else ~no
-    x, model = x0, cost(x0, rows, exact)
-    f0, metric = model.f, abs(algebra.diagonal(model.H))
+    x, metric = x0, abs(algebra.diagonal(model.H))
     if np.count_nonzero(metric) < metric.size:
         sizes = abs(x0) + (x0 == 0)
         if not cost.is_smooth:  # A branch for a special value, such as a shape of 0, has no derivatives.
@@ -142,7 +157,9 @@ def _start(cost: Cost, x0: Array, bounds: Bounds | None, rows: Array) -> Fits:
     by_size, by_slope = length(algebra, x, metric), length(algebra, model.g, 1 / metric)
     radius = algebra.where(by_size > by_slope, by_size, by_slope)
     futile = algebra.where(abs(model.f) + radius < np.inf, 0, MOST_FUTILE)
-    return Fits(rows, x0, f0, x, model, bounds, metric, radius, exact, x0 * np.nan, futile, 0 * futile, no)
+    return Fits(
+        rows, x0, model.f, x, model, bounds, metric, radius, exact, x0 * np.nan, futile, 0 * futile, no
+    )
 
 
 def _is_nearly_there(algebra: Algebra, fits: Fits, step: Step) -> Array:
@@ -161,8 +178,12 @@ def _judged(algebra: Algebra, fits: Fits, step: Step, x: Array, f: Array, exact:
     if algebra.any(exact):
         noise = algebra.where(exact, _noise(algebra, fits), noise)
         slight = noise + SLIGHT_GAIN * _scale_of_f(algebra, fits)
-    ratio = algebra.where((predicted == 0) & (f == before), np.float64(1), (before - f + noise) / (predicted + noise))
-    return Trial(step, x, f, fits.radius, ratio, ratio >= ACCEPTED, (exact & (predicted <= slight)) | (f != f))
+    ratio = algebra.where(
+        (predicted == 0) & (f == before), np.float64(1), (before - f + noise) / (predicted + noise)
+    )
+    return Trial(
+        step, x, f, fits.radius, ratio, ratio >= ACCEPTED, (exact & (predicted <= slight)) | (f != f)
+    )
 
 
 def _next_radius(algebra: Algebra, trial: Trial, f_before: Array) -> Array:
@@ -185,9 +206,9 @@ def _move(
     fits.metric = np.maximum(fits.metric, abs(algebra.diagonal(model.information)))
 
 
-def term_size(algebra: Algebra, fits: Fits) -> Array:
+def term_size(algebra: Algebra, x: Array, model: Model) -> Array:
     """Σ Hᵢᵢxᵢ²: about the size of the terms that cancel in f. For a fit, the squared length of the curve."""
-    return algebra.dot(abs(algebra.diagonal(fits.model.information)), fits.x * fits.x)
+    return algebra.dot(abs(algebra.diagonal(model.information)), x * x)
 
 
 def _rounding(f: Array, terms: Array) -> Array:
@@ -203,17 +224,19 @@ def _scale_of_f(algebra: Algebra, fits: Fits) -> Array:
 
 def _noise(algebra: Algebra, fits: Fits) -> Array:
     """A change in f that rounding might cause. The ratio allows for it, or the last steps would fail."""
-    f, terms = fits.model.f, term_size(algebra, fits)
+    f, terms = fits.model.f, term_size(algebra, fits.x, fits.model)
     rounding = 10 * _rounding(f, terms) + 10 * EPS * (abs(f) * terms) ** 0.5
     return rounding + HIDDEN_CANCELLATION * _scale_of_f(algebra, fits)
 
 
-def is_the_same_value(algebra: Algebra, plain: Array | float, replayed: Array, fits: Fits) -> Array:
-    """Whether a plain call of the user's function agrees with the replay, at or near the fits' points."""
+def is_the_same_value(
+    algebra: Algebra, plain: Array | float, replayed: Array, x: Array, model: Model
+) -> Array:
+    """Whether a plain call of the user's function agrees with the replay, at or near the model's point x."""
     excess = abs(plain - replayed) - SAME_VALUE * abs(replayed)
     if algebra.all(excess <= 0):
         return excess <= 0
-    terms = term_size(algebra, fits)
+    terms = term_size(algebra, x, model)
     cancelled = np.sqrt(abs(replayed) * terms) + SAME_VALUE * terms
     return excess <= SAME_VALUE / 1000 * cancelled
 
@@ -228,7 +251,7 @@ def _has_converged(algebra: Algebra, fits: Fits, newton: Newton) -> Array:
     if not algebra.any(is_steady):
         return is_steady
     moves, decrease = abs(newton.s), -algebra.dot(newton.g, newton.s) / 2
-    rounding = _rounding(fits.model.f, term_size(algebra, fits))
+    rounding = _rounding(fits.model.f, term_size(algebra, fits.x, fits.model))
     gains_nothing = decrease <= RTOL**2 * _scale_of_f(algebra, fits) + rounding
     has_digits = gains_nothing & algebra.every(moves <= RTOL * abs(fits.x))
     if algebra.all(has_digits):

@@ -1,17 +1,21 @@
 """One small least-squares problem on the in-step solver, which spares it the set-up of the general loop."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+import operator
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.linalg.blas import dnrm2
 
 from trustopt._core import Exit, Vector
+from trustopt._core.box import Mask
 from trustopt._core.state import Status
 from trustopt._objectives.losses import Loss
 from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
 from trustopt._result.uncertainty.covariance import Covariance
+from trustopt._result.uncertainty.decomposition import Decomposition
+from trustopt._result.uncertainty.dense import DenseInverse
 from trustopt._result.uncertainty.final_point import FinalPoint
 from trustopt._result.uncertainty.fit_checks import CheckedFit
 from trustopt._result.uncertainty.inverse import InverseHessian
@@ -36,22 +40,23 @@ from trustopt._solve.in_step.step import Bounds
 from trustopt._solve.in_step.verdict import judge
 from trustopt._solve.outcome import Outcome
 from trustopt._solve.runs import INTERRUPTED, attach_result
-from trustopt._tracer import Formula, formula_of, nearby
+from trustopt._tracer import Formula, formula_of, nearby, recall, remember
 
 MOST_ENTRIES = 200_000
 """Of the Jacobian. In a larger fit the set-up is a small part of the time."""
 AMPLE_CALLS = 5 * MOST_ITERATIONS
 """A lower limit might be used up by an attempt that the general loop then has to repeat."""
+HARDLY_MOVED = 1e-4
+"""What a formula has wrong about a variable shows in f only once that has moved by more than this share."""
 METHOD = "auto: Levenberg-Marquardt, then Newton, by the solver for small fits"
-_DEFAULTS, _SERVED = FitKeywords(), ("bounds", "loss", "f_scale", "max_nfev")
+_other_keywords = operator.attrgetter(*vars(FitKeywords()).keys() - {"bounds", "loss", "f_scale", "max_nfev"})
+_DEFAULTS = _other_keywords(FitKeywords())
 _ONLY_ROW: Any = np.intp(0)
 
 
-class Observations(NamedTuple):
-    """The data of a curve times their weights, and those weights."""
-
-    y: Vector
-    weights: Vector
+class CurveData(Protocol):
+    def observations(self) -> tuple[Vector, Vector] | None:
+        """The data of a curve times their weights, and those weights. None if their errors are correlated."""
 
 
 def asks_for_nothing_more(keywords: FitKeywords, options: Mapping[str, Any] | None) -> bool:
@@ -62,9 +67,7 @@ def asks_for_nothing_more(keywords: FitKeywords, options: Mapping[str, Any] | No
     limits = (given.pop("maxiter", math.inf), MOST_ITERATIONS), (given.pop("maxfev", math.inf), AMPLE_CALLS)
     return (
         not given
-        and all(
-            value is getattr(_DEFAULTS, name) or name in _SERVED for name, value in vars(keywords).items()
-        )
+        and all(map(operator.is_, _other_keywords(keywords), _DEFAULTS))
         and (keywords.max_nfev or math.inf) >= AMPLE_CALLS
         and all(isinstance(limit, int | float) and limit >= least for limit, least in limits)
     )
@@ -72,7 +75,7 @@ def asks_for_nothing_more(keywords: FitKeywords, options: Mapping[str, Any] | No
 
 @np.errstate(all="ignore")
 def solve_in_step(
-    fit: FitProblem, objective: ResidualObjective, data: Observations | None = None
+    fit: FitProblem, objective: ResidualObjective, data: CurveData | None = None
 ) -> Outcome | None:
     """None unless the ending is plain. The general loop can then take over the objective, with its recording.
 
@@ -81,32 +84,43 @@ def solve_in_step(
     if fit.jac is not None or fit.x0.size > MOST_VARIABLES:
         return None
     start = objective.at(fit.x0)
-    if not (math.isfinite(start.f) and start.r.size * fit.x0.size <= MOST_ENTRIES):
+    if not (
+        math.isfinite(start.f) and start.r.size * fit.x0.size <= MOST_ENTRIES and objective.may_be_recorded
+    ):
         return None
-    recording = objective.first_recording(fit.x0)
-    if not (recording and recording.output.size == start.r.size and not recording.unboxes):
-        return None
-    if not (found := formula_of(recording)):
-        return None
-    attempt = _Attempt(fit, objective, start, *found)
-    try:
-        return attempt.outcome(recording.may_leak, data)
-    except _OtherFunction:
-        return None
-    except KeyboardInterrupt as interrupt:
-        attach_result(interrupt, attempt.ended_at(attempt.best, INTERRUPTED))
-        raise
+    for formula, its_data in _formulas(fit, objective):
+        attempt = _Attempt(fit, objective, start, _Cost(formula, its_data, fit.loss, start))
+        try:
+            return attempt.outcome(data)
+        except _OtherFunction:
+            continue
+        except KeyboardInterrupt as interrupt:
+            attach_result(interrupt, attempt.ended_at(attempt.best, INTERRUPTED))
+            raise
+    return None
+
+
+def _formulas(fit: FitProblem, objective: ResidualObjective) -> Iterator[tuple[Formula, list[Array]]]:
+    """That of the function's last fit, and then that of a new recording."""
+    if recalled := recall(fit.origin, fit.x0.size):
+        yield recalled
+    if (recording := objective.first_recording(fit.x0)) and (found := formula_of(recording)):
+        remember(fit.origin, fit.x0.size, *found)
+        yield found
 
 
 class _OtherFunction(Exception):
-    """A plain call has given another value than the recording."""
+    """A plain call has given another value than the formula."""
 
 
 class _Cost:
     algebra, is_sum_of_squares = ONE, True
 
-    def __init__(self, formula: Formula, data: Sequence[Array], loss: Loss | None) -> None:
-        self._models, (self._fixed, _) = Models(formula, ONE, True, loss), formula.prepared(data)
+    def __init__(
+        self, formula: Formula, data: Sequence[Array], loss: Loss | None, start: ResidualPoint
+    ) -> None:
+        self._formula, self._data, self._start = formula, data, start
+        self._models, self._fixed = Models(formula, ONE, True, loss), list[Array]()
 
     @property
     def is_smooth(self) -> bool:
@@ -115,46 +129,73 @@ class _Cost:
     def __call__(self, x: Array, rows: Array, exact: Array) -> Model:
         return self._models.at(x, self._fixed, bool(exact))
 
+    def at_the_start(self) -> Model:
+        """It must agree with the plain call there."""
+        self._fixed, holds = self._formula.prepared(self._data)
+        if not holds or self._formula.count_of_values != self._start.r.size:
+            raise _OtherFunction
+        model = self._models.at(self._start.x, self._fixed, exact=False)
+        if not is_the_same_value(ONE, self._start.f, model.f, self._start.x, model):
+            raise _OtherFunction
+        return model
+
     def jacobian(self, x: Vector) -> Vector:
-        """At a point whose model is known."""
         terms = self._models.terms(x, self._fixed, exact=False)
-        assert terms is not None
+        if terms is None:
+            return np.full((self._start.r.size, x.size), np.nan)
         return as_rows([*terms.slopes, terms.value])[:-1].T
+
+
+class _KnownInverse(JacobianOfFit):
+    """The verdict has inverted JᵀJ, and has found it well conditioned."""
+
+    def __init__(self, checked: CheckedFit, final: FinalPoint, inverse: Vector | None) -> None:
+        super().__init__(lambda: checked, final)
+        self._inverse = inverse
+
+    def decomposition(self, free: Mask) -> Decomposition:
+        if self._inverse is None or np.count_nonzero(free) < free.size:
+            return super().decomposition(free)
+        return DenseInverse(self._inverse, ~free, ~free)
 
 
 class _Attempt:
     """The user's function is called at each trial point, as in the general loop, and must agree there."""
 
     def __init__(
-        self,
-        fit: FitProblem,
-        objective: ResidualObjective,
-        start: ResidualPoint,
-        formula: Formula,
-        data: Sequence[Array],
+        self, fit: FitProblem, objective: ResidualObjective, start: ResidualPoint, cost: _Cost
     ) -> None:
-        self._fit, self._objective, self._cost = fit, objective, _Cost(formula, data, fit.loss)
+        self._fit, self._objective, self._cost = fit, objective, cost
         self._start = self.best = start
         self._history: list[dict[str, Any]] = []
 
-    def outcome(self, may_leak: bool, data: Observations | None) -> Outcome | None:
-        cost, x0, box, row = self._cost, self._fit.x0, self._fit.box, _ONLY_ROW
-        fits = descend(cost, x0, Bounds(box.lower, box.upper) if box.is_bounded else None, row, self._observe)
+    def outcome(self, data: CurveData | None) -> Outcome | None:
+        cost, x0, box = self._cost, self._fit.x0, self._fit.box
+        bounds, at_start = Bounds(box.lower, box.upper) if box.is_bounded else None, cost.at_the_start()
+        fits = descend(cost, x0, at_start, bounds, _ONLY_ROW, self._observe)
         self._objective.ledger.njev += int(fits.nit) + 1
-        if not (fits.nit and math.isfinite(fits.model.f)):
+        if not fits.nit:
             return None
-        if not judge(cost, fits).is_plain:
-            return self._as_hopeless(fits, data) if data else None
-        if may_leak:  # What the recording has missed shows only once x moves, and it may hardly have.
+        verdict = judge(cost, fits)
+        if not verdict.is_plain:
+            return (
+                self.ended_at(self._last_point(fits), NOISE)
+                if data and self._is_noise(fits, at_start, data)
+                else None
+            )
+        if np.count_nonzero((abs(fits.x - x0) <= HARDLY_MOVED * abs(x0)) & (box.lower < box.upper)):
             there = nearby(fits.x, box)
-            self._require_value(self._objective.try_at(there).f, cost(there, row, np.False_).f, fits)
-        return self.ended_at(self._last_point(fits), CONVERGED)
+            plain, replayed = self._objective.try_at(there).f, cost(there, _ONLY_ROW, np.False_).f
+            if math.isfinite(replayed):
+                self._require_value(plain, replayed, fits)
+        is_whole = verdict.held is None and self._fit.loss is None
+        return self.ended_at(self._last_point(fits), CONVERGED, verdict.inverse if is_whole else None)
 
-    def _as_hopeless(self, fits: Fits, data: Observations) -> Outcome | None:
-        at_start, r = self._cost(fits.x0, fits.rows, np.False_), self.best.r
-        if is_hopeless(ONE, fits, at_start, self._start.r + data.y, *data, r.dot(r)):
-            return self.ended_at(self._last_point(fits), NOISE)
-        return None
+    def _is_noise(self, fits: Fits, at_start: Model, data: CurveData) -> bool:
+        if (found := data.observations()) is None:
+            return False
+        (y, weights), r = found, self.best.r
+        return bool(is_hopeless(ONE, fits, at_start, self._start.r + y, y, weights, r.dot(r)))
 
     def _last_point(self, fits: Fits) -> ResidualPoint:
         """The function is left at the answer."""
@@ -176,19 +217,19 @@ class _Attempt:
                 "radius": float(trial.radius),
                 "ratio": float(trial.ratio),
                 "accepted": bool(trial.is_accepted),
-                "step_norm": float(trial.norm),
+                "step_norm": float(trial.step.norm),
                 "products": 0,
-                "factorizations": int(trial.factorizations),
-                "exit": str(Exit.INTERIOR if trial.is_newtons else Exit.BOUNDARY),
+                "factorizations": trial.step.factorizations,
+                "exit": str(Exit.BOUNDARY if trial.step.shift else Exit.INTERIOR),
             }
         )
 
     @staticmethod
     def _require_value(plain: float, replayed: Array, fits: Fits) -> None:
-        if not is_the_same_value(ONE, plain, replayed, fits):
+        if not is_the_same_value(ONE, plain, replayed, fits.x, fits.model):
             raise _OtherFunction
 
-    def ended_at(self, point: ResidualPoint, ending: Status) -> Outcome:
+    def ended_at(self, point: ResidualPoint, ending: Status, known_inverse: Vector | None = None) -> Outcome:
         fit, objective, ledger = self._fit, self._objective, self._objective.ledger
         x, J, box = point.x, self._cost.jacobian(point.x), fit.box
         point = point.with_derivatives(J.T.dot(point.influence), None)
@@ -207,7 +248,7 @@ class _Attempt:
         }
         answer = FinalPoint(lambda: objective, x, point.r, (self._start.x, self._start.r))
         checked = CheckedFit(regression_for(point.r, fit.loss)(J, 0.0), np.zeros(x.size, bool))
-        inverse = InverseHessian(sides == 0, JacobianOfFit(lambda: checked, answer))
+        inverse = InverseHessian(sides == 0, _KnownInverse(checked, answer, known_inverse))
         return Outcome(
             fields=fields,
             ending=ending,
@@ -216,4 +257,5 @@ class _Attempt:
             covariance=Covariance(inverse, box.lower == box.upper),
             refits=Refits(answer, point.f, fit.refit, box),
             points=objective.points,
+            is_plain=ending is not INTERRUPTED,
         )

@@ -36,7 +36,7 @@ class Bounds(NamedTuple):
 
 
 class Newton(NamedTuple):
-    """The model on the free variables, and its minimizer s. L and s have NaNs unless H is positive definite."""
+    """The model on the free variables, and its minimizer s. L and s have NaNs if it has none."""
 
     g: Array
     H: Array
@@ -83,7 +83,9 @@ def within_radius(algebra: Algebra, newton: Newton, metric: Array, radius: Array
     return Step(s, norm, (shift * norm * norm - algebra.dot(newton.g, s)) / 2, shift, count)
 
 
-def _on_the_boundary(algebra: Algebra, newton: Newton, metric: Array, radius: Array) -> tuple[Array, Array, int]:
+def _on_the_boundary(
+    algebra: Algebra, newton: Newton, metric: Array, radius: Array
+) -> tuple[Array, Array, int]:
     """s, λ and the count of factorizations. It is Newton's method on 1/‖Ds(λ)‖ = 1/Δ, within a bracket."""
     g, H, _, L, s = newton
     inverse_metric, norm = 1 / metric, length(algebra, s, metric)

@@ -43,7 +43,7 @@ def judge(cost: Cost, fits: Fits) -> Verdict:
     is_determined = curvatures * variances <= LARGEST_INFLATION
     is_determined &= curvatures <= LARGEST_INFLATION * algebra.diagonal(algebra.cholesky(H)) ** 2
 
-    sizes, terms = fits.sizes(), term_size(algebra, fits)
+    sizes, terms = fits.sizes(), term_size(algebra, fits.x, fits.model)
     least = ABOVE_ROUNDING * EPS * abs(model.f) + FAINTEST**2 * terms + SMALLEST
     matters = (sizes * sizes > least * variances) & (curvatures > SMALLEST)
     if fits.bounds and held is not None:
@@ -65,7 +65,9 @@ def _is_smooth_here(algebra: Algebra, cost: Cost, fits: Fits, held: Array | None
     x, (f, g, H, information) = fits.x, fits.model
     scales = np.sqrt(abs(algebra.diagonal(information)))
     # Exact data have no errors to go by, so the move is also large enough to show in the residuals.
-    error = np.sqrt(abs(f) + BESIDE * term_size(algebra, fits)) if cost.is_sum_of_squares else 1.0
+    error = (
+        np.sqrt(abs(f) + BESIDE * term_size(algebra, fits.x, fits.model)) if cost.is_sum_of_squares else 1.0
+    )
     move = BESIDE * np.fmin(error / scales, np.maximum(fits.sizes(), abs(x)))
     move = (irregular(len(x)) * move.T).T
     is_smooth = fits.has_converged

@@ -169,6 +169,8 @@ class Recording:
     """Whether a number that depends on x could have reached f unseen, as through a string or a buffer."""
     unboxes: bool = False
     """Whether the function looked at a plain value, which a tape would keep as a constant."""
+    has_stand_ins: bool = False
+    """Whether simpler calls stood in for a library's. They omit its checks, and may leave its domain."""
 
     @cached_property
     def nodes(self) -> list[Node]:

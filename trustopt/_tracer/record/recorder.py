@@ -67,6 +67,7 @@ class Recorder:
         self._checkpoint = graph.checkpoint
         self._registered: list[int] = []
         self.foreign_rules: set[str] = set()
+        self.has_stand_ins = False
         self.values_shown = 0
         self.has_written = self.has_traced_forms = self.calls_autograd = False
 

@@ -242,6 +242,7 @@ def _composed(call: Call, traced: list[Traced]) -> Any:
         return NotImplemented
     if any(name.startswith("overwrite_") and arg for name, arg in call.kwargs.items()):
         call.recorder.values_shown += 1  # The plain call may have left its answer in an array that f reads.
+    call.recorder.has_stand_ins = True
     kwargs = {name: arg for name, arg in call.kwargs.items() if name not in _HINTS}
     return _paired(
         call, call.value, call_or_decline(STAND_INS[call.key], with_owner(call.fun, call.args), kwargs)

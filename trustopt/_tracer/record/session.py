@@ -57,7 +57,15 @@ def record(
     output = reshape(g, output, () if scalar and output.size == 1 else (output.size,))
     unboxes, rules = recorder.values_shown > 0, frozenset(recorder.foreign_rules)
     return Recording(
-        g, root, output, [*recorder.guards], extended, rules, unboxes or recorder.has_traced_forms, unboxes
+        g,
+        root,
+        output,
+        [*recorder.guards],
+        extended,
+        rules,
+        unboxes or recorder.has_traced_forms,
+        unboxes,
+        has_stand_ins=recorder.has_stand_ins,
     )
 
 

@@ -64,6 +64,9 @@ class Formula:
         decisions = Decisions.among(g, nodes)
         self.is_smooth = not (decisions.conditions or decisions.kinks or _has_steps(nodes))
         """Whether the function makes no choice by its parameters."""
+        self.count_of_values = output.size
+        self.is_shared = not is_batched and not _holds_data(recording)
+        """Whether it may outlive its run, since it keeps nothing of the user's."""
         self.size = max([output.size, *[node.size for node in nodes if node.stage == DIRECTION]])
         """That of the largest array that is computed at each point."""
         self._last_of_the_function = g.count
@@ -216,13 +219,16 @@ def _suits(recording: Recording, most_operations: int) -> bool:
     )
 
 
+def _holds_data(recording: Recording) -> bool:
+    return any(isinstance(node.op, Opaque | SparseProduct) for node in recording.nodes)
+
+
 def formula_of(recording: Recording) -> tuple[Formula, list[Array]] | None:
     """The formula for one problem, and that problem's data. Recordings with one outline share it."""
-    if not (recording.nodes and _suits(recording, MOST_OPERATIONS)):
+    if recording.unboxes or not (recording.nodes and _suits(recording, MOST_OPERATIONS)):
         return None
     outline, data = outline_of(recording)
-    holds_data = any(isinstance(node.op, Opaque | SparseProduct) for node in recording.nodes)
-    if not (kept := [] if holds_data else _shelf(outline)):
+    if not (kept := [] if _holds_data(recording) else _shelf(outline)):
         kept.append(Formula(recording, data, is_batched=False))
     return kept[0], [node.value for node in data]
 
@@ -238,7 +244,7 @@ def batched_formula(
 ) -> tuple[Formula, bool] | None:
     """Records `fun(x, *data)` for one problem, as the formula for a batch. None if that cannot be done.
 
-    The second item says whether a traced number may have reached the value unseen, as through a string.
+    The second item says whether it holds all that the function does, and so is right where its guards hold.
     """
     g = Graph()
     leaves = [g.input(value.shape, POINT, real=value.dtype == float) for value in data]
@@ -253,4 +259,4 @@ def batched_formula(
         return None
     if not _suits(recording, MOST_OPERATIONS_IN_A_BATCH) or bool(recording.output.shape) is scalar:
         return None
-    return Formula(recording, leaves, is_batched=True), recording.may_leak
+    return Formula(recording, leaves, is_batched=True), not (recording.may_leak or recording.has_stand_ins)

@@ -15,7 +15,7 @@ from scipy import linalg, special
 
 from trustopt._tracer.graph.elementwise import ZeroDerivative
 from trustopt._tracer.rules.lowering import elementwise
-from trustopt._tracer.values.proxies import dispatch, guarded_value, plain, recorder_in
+from trustopt._tracer.values.proxies import dispatch, plain, recorder_in
 from trustopt._tracer.values.traced import is_active
 
 from .arrays import as_array
@@ -76,7 +76,7 @@ def _probability(name: str, dist: Any, /, *given: Any, **kwargs: Any) -> Any:
         not any(map(is_active, (shifted, low, high)))
         and np.isin([*np.ravel(low), *np.ravel(high)], (0, np.inf)).all()
     )
-    probe = guarded_value(shifted) / plain(scale) if is_fixed else z
+    probe = shifted / plain(scale) if is_fixed else z
     if not is_active(low) and not is_active(high) and np.all(low == -np.inf) and np.all(high == np.inf):
         inside: Any = np.True_
     elif bare == "pmf":
