@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg.blas import dnrm2
-from scipy.linalg.lapack import dgesdd
+from scipy.linalg.lapack import dgesdd, dpotrf, dtrtri
 
 from trustopt._core import EPS, Matrix, Vector, is_finite
 from trustopt._core.box import Mask
@@ -21,6 +21,10 @@ NOISY_HESSIAN, NOISY_JACOBIAN = 1e-4, 1e-6
 """Relative errors beyond these come from noise in the function, or from single precision."""
 MARGIN_OVER_NOISE = 10
 """An eigenvalue or a singular value must be this many times its error, to be known to 10%."""
+SMALL_INFLATION = 1e5
+"""If correlations raise the variances by less than this factor, JᵀJ itself gives them to ten digits."""
+SQUARES_IN_RANGE = 1e-250, 1e250
+"""Sums of squares between these have lost nothing to underflow or overflow."""
 HEAVY_ROW = 1e3
 """A row of J that is this many times the median row has a weight of its own, as a pinned point does."""
 
@@ -79,6 +83,8 @@ def invert_hessian(H: Vector, error: float) -> DenseInverse:
 def invert_gram(J: Vector, error: float) -> DenseInverse:
     """(JᵀJ)⁻¹ from the singular values of J, which have twice the digits of the eigenvalues of JᵀJ."""
     n, error = J.shape[1], max(error, 100 * EPS)
+    if error <= NOISY_JACOBIAN and (inverse := _if_well_conditioned(J)):
+        return inverse
     if not is_finite(J):
         return DenseInverse.unknown(n)
     lengths = column_lengths(J)
@@ -93,6 +99,18 @@ def invert_gram(J: Vector, error: float) -> DenseInverse:
     if (is_noisy or rank < n) and (weighted := _with_heavy_rows(J, error, rank - is_noisy)):
         return weighted
     return _from_half(V[:, :rank] / sigma[:rank] / lengths[:, None], V[:, :rank], is_noisy)
+
+
+@np.errstate(all="ignore")
+def _if_well_conditioned(J: Vector) -> DenseInverse | None:
+    """By Cholesky's factor of JᵀJ, which takes a fraction of the time of J's singular values."""
+    L, failed = dpotrf(products := J.T.dot(J), 1)
+    squares, (least, most) = products.diagonal(), SQUARES_IN_RANGE
+    if failed or not least < min(squares.tolist()) <= max(squares.tolist()) < most:
+        return None
+    half = dtrtri(L, 1)[0]
+    inverse, none = half.T.dot(half), np.zeros(len(half), bool)
+    return DenseInverse(inverse, none, none) if inverse.diagonal().dot(squares) < SMALL_INFLATION else None
 
 
 def _with_heavy_rows(J: Vector, error: float, rank: int) -> DenseInverse | None:

@@ -9,13 +9,10 @@ import numpy as np
 from scipy.linalg.blas import dnrm2
 
 from trustopt._core import Exit, Vector
-from trustopt._core.box import Mask
 from trustopt._core.state import Status
 from trustopt._objectives.losses import Loss
 from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
 from trustopt._result.uncertainty.covariance import Covariance
-from trustopt._result.uncertainty.decomposition import Decomposition
-from trustopt._result.uncertainty.dense import DenseInverse
 from trustopt._result.uncertainty.final_point import FinalPoint
 from trustopt._result.uncertainty.fit_checks import CheckedFit
 from trustopt._result.uncertainty.inverse import InverseHessian
@@ -146,19 +143,6 @@ class _Cost:
         return as_rows([*terms.slopes, terms.value])[:-1].T
 
 
-class _KnownInverse(JacobianOfFit):
-    """The verdict has inverted JᵀJ, and has found it well conditioned."""
-
-    def __init__(self, checked: CheckedFit, final: FinalPoint, inverse: Vector | None) -> None:
-        super().__init__(lambda: checked, final)
-        self._inverse = inverse
-
-    def decomposition(self, free: Mask) -> Decomposition:
-        if self._inverse is None or np.count_nonzero(free) < free.size:
-            return super().decomposition(free)
-        return DenseInverse(self._inverse, ~free, ~free)
-
-
 class _Attempt:
     """The user's function is called at each trial point, as in the general loop, and must agree there."""
 
@@ -176,8 +160,7 @@ class _Attempt:
         self._objective.ledger.njev += int(fits.nit) + 1
         if not fits.nit:
             return None
-        verdict = judge(cost, fits)
-        if not verdict.is_plain:
+        if not judge(cost, fits).is_plain:
             return (
                 self.ended_at(self._last_point(fits), NOISE)
                 if data and self._is_noise(fits, at_start, data)
@@ -188,8 +171,7 @@ class _Attempt:
             plain, replayed = self._objective.try_at(there).f, cost(there, _ONLY_ROW, np.False_).f
             if math.isfinite(replayed):
                 self._require_value(plain, replayed, fits)
-        is_whole = verdict.held is None and self._fit.loss is None
-        return self.ended_at(self._last_point(fits), CONVERGED, verdict.inverse if is_whole else None)
+        return self.ended_at(self._last_point(fits), CONVERGED)
 
     def _is_noise(self, fits: Fits, at_start: Model, data: CurveData) -> bool:
         if (found := data.observations()) is None:
@@ -229,7 +211,7 @@ class _Attempt:
         if not is_the_same_value(ONE, plain, replayed, fits.x, fits.model):
             raise _OtherFunction
 
-    def ended_at(self, point: ResidualPoint, ending: Status, known_inverse: Vector | None = None) -> Outcome:
+    def ended_at(self, point: ResidualPoint, ending: Status) -> Outcome:
         fit, objective, ledger = self._fit, self._objective, self._objective.ledger
         x, J, box = point.x, self._cost.jacobian(point.x), fit.box
         point = point.with_derivatives(J.T.dot(point.influence), None)
@@ -248,7 +230,7 @@ class _Attempt:
         }
         answer = FinalPoint(lambda: objective, x, point.r, (self._start.x, self._start.r))
         checked = CheckedFit(regression_for(point.r, fit.loss)(J, 0.0), np.zeros(x.size, bool))
-        inverse = InverseHessian(sides == 0, _KnownInverse(checked, answer, known_inverse))
+        inverse = InverseHessian(sides == 0, JacobianOfFit(lambda: checked, answer))
         return Outcome(
             fields=fields,
             ending=ending,
