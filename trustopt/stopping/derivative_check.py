@@ -1,4 +1,4 @@
-"""Does the gradient belong to f?"""
+"""Tests whether the gradient belongs to f, by the steps so far or by a few more values of f."""
 
 import math
 
@@ -12,29 +12,29 @@ from trustopt._objectives.rounding import CLEAR
 from trustopt.stopping.progress import Progress
 
 HARMLESS_SHIFT = 1e-5
-"""An error in the gradient is harmless if it moves the minimizer by less than this share of x."""
+"""An error in the gradient is harmless if it moves the minimizer by less than this fraction of x."""
 UNDERFLOW = float(np.finfo(float).tiny)
 """Below this, f loses its digits."""
-LENGTHS = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
-"""Of the central differences, in typical sizes: from where rounding spoils them to where curvature does."""
+DIFFERENCE_STEPS = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
+"""The steps of the central differences, in sizes: from where rounding spoils them to where curvature does."""
 
 
 def gradient_confirmed_by_step(point: Point, progress: Progress) -> bool:
-    """Whether the last step that f could resolve agrees with the gradient. It costs no f.
+    """Whether the last step whose decrease was well measured agrees with the gradient. It costs no f.
 
-    The slopes and curvatures at the step's ends give the fall in f, exactly if f is a quartic along it. That
+    The slopes and curvatures at the step's ends give the decrease in f, exactly if f is a quartic along it. That
     speaks for one direction alone, so it is enough to let a run go on, but not to end one.
     """
-    move = progress.last_resolved_move
+    move = progress.last_measured_move
     if move is None or np.count_nonzero(point.x == progress.x0):
         return False
-    trapezoid = -(move.slope_before + move.slope_after) / 2
+    error = move.decrease - move.decrease_by_slopes
     allowed = move.predicted * min(0.1, HARMLESS_SHIFT / move.length)
-    if abs(move.fall - trapezoid) < allowed:
+    if abs(error) < allowed:
         return True
     curvature_before = -2 * (move.predicted + move.slope_before)
     curvature_after = float(move.s @ (point.H @ move.s))
-    return abs(move.fall - trapezoid - (curvature_after - curvature_before) / 12) < allowed
+    return abs(error - (curvature_after - curvature_before) / 12) < allowed
 
 
 def every_entry_confirmed_by_steps(
@@ -42,10 +42,10 @@ def every_entry_confirmed_by_steps(
 ) -> bool:
     """Whether the steps have moved each variable enough to show any error that matters in its slope.
 
-    A free variable must have moved in the last resolved step. For one on a bound any step will do, since only
+    A free variable must have moved in the last well-measured step. For one on a bound any step will do, since only
     the sign of its slope matters. Errors in two entries could cancel only over equal moves, as by symmetry.
     """
-    move, objective = progress.last_resolved_move, Objective.of(point)
+    move, objective = progress.last_measured_move, Objective.of(point)
     if move is None or sensitivities is None or objective.by_differences:
         return False
     confirmed = move.slope_errors(point.noise) <= HARMLESS_SHIFT / sensitivities + gtol
@@ -55,20 +55,22 @@ def every_entry_confirmed_by_steps(
         confirmed = np.where(held, fixed | (progress.slope_errors < np.abs(point.g) / 2), confirmed)
         moves = moves[~held]
     moves.sort()
-    return bool(confirmed.all() and (moves[:-1] < (1 - HARMLESS_SHIFT) * moves[1:]).all())
+    all_moves_differ = (moves[:-1] < (1 - HARMLESS_SHIFT) * moves[1:]).all()
+    return bool(confirmed.all() and all_moves_differ)
 
 
-def inward(point: Point, v: Vector) -> Vector:
+def turned_inward(point: Point, v: Vector) -> Vector:
     """v, with each variable on a bound led into the box, so that its multiplier is checked too."""
     objective = Objective.of(point)
     if not objective.domain.is_bounded:
         return v
     domain, sizes = objective.domain, objective.sizes.typical
-    reach = np.minimum(np.maximum(np.abs(v), sizes / 10), domain.upper - domain.lower)
+    lengths = np.minimum(np.maximum(np.abs(v), sizes / 10), domain.upper - domain.lower)
     above, below = domain.upper - point.x, point.x - domain.lower
-    beside = np.minimum(above, below) <= LENGTHS[2] * np.abs(v)
-    singular = objective.pressing(point) & (np.minimum(above, below) > 0)
-    return np.where(singular, 0.0, np.where(beside, np.where(above > below, reach, -reach), v))
+    is_beside_a_bound = np.minimum(above, below) <= DIFFERENCE_STEPS[2] * np.abs(v)
+    v = np.where(is_beside_a_bound, np.where(above > below, lengths, -lengths), v)
+    # A variable that is held just short of its bound is so because f is undefined there.
+    return np.where(objective.pressing(point) & (np.minimum(above, below) > 0), 0.0, v)
 
 
 def gradient_confirmed_by_value(point: Point, v: Vector, gtol: float) -> bool:
@@ -87,7 +89,7 @@ def gradient_confirmed_by_value(point: Point, v: Vector, gtol: float) -> bool:
 
 
 def _harmless_error(v: Vector, curvature: float, gtol: float) -> float:
-    """In the slope along v: it moves the minimizer but little, or is within what `gtol` allows anyway."""
+    """The error in the slope along v that hardly moves the minimizer, or that `gtol` allows anyway."""
     return HARMLESS_SHIFT * abs(curvature) + gtol * math.sqrt(v @ v / v.size)
 
 
@@ -98,9 +100,9 @@ def gradient_disagrees(point: Point, v: Vector | None = None, gtol: float = 0.0)
     measure the same one, which noise in f would not, and if f has no kink that could explain it.
     """
     objective, x = Objective.of(point), point.x
-    v = inward(point, objective.sizes.typical * fixed_random_vector(x.size)) if v is None else v
+    v = turned_inward(point, objective.sizes.typical * fixed_random_vector(x.size)) if v is None else v
     last_error = last_gap = math.nan
-    for t in LENGTHS:
+    for t in DIFFERENCE_STEPS:
         forward, backward, claimed = _one_sided_slopes(point, v, t)
         error, gap = (forward + backward) / 2 - claimed, abs(forward - backward)
         if not math.isfinite(error):

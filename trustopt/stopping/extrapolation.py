@@ -2,34 +2,43 @@
 
 import math
 
-from trustopt._core.state import Jump, Point, State
+from trustopt._core.state import Jump, Point, State, StopTest
+from trustopt._core import Vector
+from trustopt.stopping.per_run import PerRun
 from trustopt._objectives.objective import Objective
 
 WINDOW = 50
 """Iterations between tries, so that a try in vain adds 2% to the evaluations."""
-STRETCHES = [2.0**k for k in range(2, 20)]
+MULTIPLES = [2.0**k for k in range(2, 20)]
 
 
-class Extrapolation:
+class Extrapolation(PerRun):
     """A `StopTest` that never stops a run. Every 50 iterations it tries f farther along the run's drift.
 
     Ripples keep the region small, and the model cannot see the trend beneath them. The way that the run came
     does show it. This resembles the pattern move of Hooke and Jeeves (1961).
     """
 
-    _mark: Point | None = None
+    def for_run(self, first: State) -> StopTest:
+        earlier: tuple[Vector, float] | None = None
 
-    def __call__(self, state: State) -> Jump | None:
-        if state.nit % WINDOW:
-            return None
-        point, mark, self._mark = state.point, self._mark, state.point.detached()
-        objective = Objective.of(point)
-        if mark is None or Objective.of(mark) is not objective or not mark.f > point.f:
-            return None
-        drift, jump, best = point.x - mark.x, None, mark.f - point.f
-        for stretch in STRETCHES:
-            gain = point.f - objective.try_at(point.x + stretch * drift).f
-            if not best < gain < math.inf:
-                break
-            jump, best = Jump(stretch * drift, gain), gain
-        return jump
+        def extrapolate(state: State) -> Jump | None:
+            nonlocal earlier
+            if state.nit % WINDOW:
+                return None
+            jump = _best_jump(state.point, *earlier) if earlier and earlier[1] > state.f else None
+            earlier = state.x, state.f
+            return jump
+
+        return extrapolate
+
+
+def _best_jump(point: Point, earlier_x: Vector, earlier_f: float) -> Jump | None:
+    """The multiple of the drift that gains most, if it gains more than the drift itself did."""
+    drift, jump, best = point.x - earlier_x, None, earlier_f - point.f
+    for multiple in MULTIPLES:
+        gain = point.f - Objective.of(point).try_at(point.x + multiple * drift).f
+        if not best < gain < math.inf:
+            break
+        jump, best = Jump(multiple * drift, gain), gain
+    return jump

@@ -16,15 +16,16 @@ from trustopt._linalg.face import OnFace
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.rounding import CLEAR
-from trustopt.stopping.second_order import CurvatureCheck
+from trustopt.stopping.curvature_check import CurvatureCheck
 
-DEGENERATE = 1e-5
-"""A multiplier is next to 0 if a change of x by this share, ten times the usual accuracy, could cancel it."""
+DEGENERATE_SHIFT = 1e-5
+"""A multiplier is next to 0 if a change of x by this fraction, ten times the usual accuracy, could cancel it."""
 MOST_FACES = 6
+"""The faces of the box on which the curvature is checked, in the search for a direction into it."""
 LARGEST_SEARCHED = 300
 """Up to this n, a search of the dense Hessian for a way into the box takes a second at most."""
-NEGLIGIBLE = 1e-9
-"""The share of f's fall that may be left between a point and a bound that it cannot meet."""
+NEGLIGIBLE_GAP = 1e-9
+"""The fraction of the run's decrease that may be left between a point and a bound that it cannot meet."""
 
 
 def on_face(point: Point, held: Mask) -> Point:
@@ -35,15 +36,18 @@ def on_face(point: Point, held: Mask) -> Point:
     return point.with_derivatives(g, OnFace.balanced(point.H, held, point.g, sizes))
 
 
-def has_reached_its_bounds(point: Point, fall: float) -> bool:
+def has_reached_its_bounds(point: Point, total_decrease: float) -> bool:
     """Whether next to nothing is left to gain on the way to the bounds that are held but not met.
 
-    log x falls for ever on the way to 0, however short that is.
+    log x decreases for ever on the way to 0, however short that is.
     """
     objective, x = Objective.of(point), point.x
+    if not objective.domain.is_bounded:
+        return True
     gaps = np.minimum(x - objective.domain.lower, objective.domain.upper - x)
-    left = np.abs(point.g * gaps)[objective.pressing(point) & (gaps > 4 * np.spacing(np.abs(x)))].sum()
-    return bool(left <= max(CLEAR * point.noise, NEGLIGIBLE * fall))
+    is_short_of_its_bound = objective.pressing(point) & (gaps > 4 * np.spacing(np.abs(x)))
+    left = np.abs(point.g * gaps)[is_short_of_its_bound].sum()
+    return bool(left <= max(CLEAR * point.noise, NEGLIGIBLE_GAP * total_decrease))
 
 
 def degenerate(point: Point, gtol: float) -> Mask:
@@ -54,11 +58,11 @@ def degenerate(point: Point, gtol: float) -> Mask:
     if not on_a_bound.any():
         return on_a_bound
     coupling = np.abs(point.H @ (sizes * fixed_random_vector(sizes.size)))
-    return on_a_bound & (np.abs(point.g) <= DEGENERATE * coupling + CLEAR * point.noise / sizes + gtol)
+    return on_a_bound & (np.abs(point.g) <= DEGENERATE_SHIFT * coupling + CLEAR * point.noise / sizes + gtol)
 
 
-def ways_into_the_box(
-    point: Point, gtol: float, check: Callable[[Point], CurvatureCheck]
+def directions_into_the_box(
+    point: Point, gtol: float, check_at: Callable[[Point], CurvatureCheck]
 ) -> Iterator[tuple[CurvatureCheck, Vector]]:
     """Directions of little or negative curvature in which degenerate variables may leave their bounds.
 
@@ -71,23 +75,24 @@ def ways_into_the_box(
     sides, pressed = objective.domain.sides(point.x), objective.pressing(point) & ~loose
     held, first = pressed, None
     for _ in range(MOST_FACES):
-        found = check(on_face(point, held))
-        if not (directions := found.doubtful_directions()):
+        check = check_at(on_face(point, held))
+        if not (directions := check.nonpositive_directions()):
             break
-        first = first or found
-        outward = [loose & (side * sides > 0) for side in (directions[0], -directions[0])]
-        yield from (
-            (found, np.where(blocked, 0.0, side * directions[0])) for side, blocked in zip((1, -1), outward)
-        )
-        blocked = min(outward, key=lambda mask: np.abs(directions[0] / found.sizes)[mask].sum())
+        first = first or check
+        v = directions[0]
+        blocked_ahead, blocked_behind = loose & (v * sides > 0), loose & (v * sides < 0)
+        yield check, np.where(blocked_ahead, 0.0, v)
+        yield check, np.where(blocked_behind, 0.0, -v)
+        moves = np.abs(v / check.sizes)
+        blocked = blocked_ahead if moves[blocked_ahead].sum() <= moves[blocked_behind].sum() else blocked_behind
         if not (blocked & ~held).any():
             break
         held = held | blocked
-    if first and (way := _way_by_the_hessian(point, ~pressed, loose)) is not None:
+    if first and (way := _direction_by_the_hessian(point, ~pressed, loose)) is not None:
         yield first, way
 
 
-def _way_by_the_hessian(point: Point, movable: Mask, loose: Mask) -> Vector | None:
+def _direction_by_the_hessian(point: Point, movable: Mask, loose: Mask) -> Vector | None:
     """A direction of negative curvature in which no `loose` variable leaves the box, if H is affordable."""
     objective = Objective.of(point)
     if point.x.size > (SMALL if objective.hessian_calls() else LARGEST_SEARCHED):

@@ -1,15 +1,10 @@
-"""What a look at f around a stationary point can find."""
+"""What a probe of f around a stationary point can find."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-import numpy as np
-from numpy.typing import NDArray
-
 from trustopt._core import Vector
 from trustopt._core.state import Jump
-
-Indices = NDArray[np.intp]
 
 
 @dataclass(frozen=True)
@@ -30,7 +25,7 @@ class Restart:
 
     jump: Jump
     sizes: Vector
-    """For the variables that are 0 there."""
+    """The typical sizes of the variables that are 0 there."""
     underflowed: int | None = None
     """The variable that the jump moves, if its effect on f had underflowed."""
 
@@ -38,8 +33,8 @@ class Restart:
 Finding = Jump | Restart | Plateau | None
 
 
-def lowest_first(findings: Iterable[Finding]) -> Finding:
-    """The first way on among lazy findings, or else the first plateau."""
+def most_decisive(findings: Iterable[Finding]) -> Finding:
+    """The first jump or restart, without asking for later findings; or else the first plateau."""
     plateau = None
     for finding in findings:
         if isinstance(finding, Jump | Restart):

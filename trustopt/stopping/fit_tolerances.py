@@ -13,13 +13,13 @@ from trustopt.stopping.minimizer import Confirmed
 BY_GTOL = Status(Code.CONVERGED, "`gtol` termination condition is satisfied.")
 BY_FTOL = Status(Code.CONVERGED, "`ftol` termination condition is satisfied.")
 SCIPYS_FTOL = 1e-8
-"""By default, SciPy goes on while a step lowers the cost by this share."""
+"""By default, SciPy goes on while a step lowers the cost by this fraction."""
 VANISHED = 1e-5
-"""A variable below this share of its former size is on its way to 0."""
+"""A variable below this fraction of its former size is on its way to 0."""
 CANCELLED = 1e-4
-"""If a Newton step leaves this share of a variable, the rest is the step's own error, and 0 is tried."""
-SHORT = 1e-4
-"""After a longer step, relative to x, the test is asked again."""
+"""If a Newton step leaves this fraction of a variable, the rest is the step's own error, and 0 is tried."""
+LONGEST_EXTRA_STEP = 1e-4
+"""If the extra step is longer than this, relative to x, the test is asked again."""
 
 
 def optimality(point: Point) -> float:
@@ -53,18 +53,18 @@ class FitTolerances(Confirmed):
 
 
 class LastDigits:
-    """Wraps a test, for one run. After success, it allows one more step where SciPy would take one.
+    """Allows one more step after another test's success, where SciPy would take one. It serves one run.
 
-    That is where the cost still falls, or a variable tends to 0. Newton's step then doubles our six digits.
-    `has_room` says whether the run's limits allow a little more work, and `fall` is the share of the cost
+    That is where the cost still decreases, or a variable tends to 0. Newton's step then doubles our six digits.
+    `has_room` says whether the run's limits allow a little more work, and `least_gain` is the fraction of the cost
     that the last step must have gained.
     """
 
-    def __init__(self, test: StopTest, has_room: Callable[[State], bool], fall: float) -> None:
-        self._test, self._has_room, self._fall = test, has_room, fall
+    def __init__(self, test: StopTest, has_room: Callable[[State], bool], least_gain: float) -> None:
+        self._test, self._has_room, self._least_gain = test, has_room, least_gain
         self._f = self._f_before = np.nan
         self._success: tuple[Status, Vector] | None = None
-        self._is_spent = False
+        self._has_had_its_step = False
 
     def __call__(self, state: State) -> Status | Jump | None:
         x, f, sizes = state.point.x, state.point.f, Objective.of(state.point).sizes.typical
@@ -72,18 +72,22 @@ class LastDigits:
             self._f_before, self._f = self._f, f
         if self._success is not None:
             (status, before), self._success = self._success, None
-            if largest((x - before) / sizes) <= SHORT:
-                cancelled = (x != 0) & (np.abs(x) < CANCELLED * np.abs(before))
-                if not (np.count_nonzero(cancelled) and self._has_room(state)):
-                    return status
-                self._success = status, np.where(cancelled, 0.0, x)
-                return Jump(np.where(cancelled, -x, 0.0), 0.0)
+            if largest((x - before) / sizes) <= LONGEST_EXTRA_STEP:
+                return self._after_the_extra_step(state, status, before)
         outcome = self._test(state)
-        if self._is_spent or not (isinstance(outcome, Status) and outcome.code == Code.CONVERGED):
+        if self._has_had_its_step or not (isinstance(outcome, Status) and outcome.code == Code.CONVERGED):
             return outcome
-        is_falling = self._f_before - f > self._fall * self._f_before
+        is_falling = self._f_before - f > self._least_gain * self._f_before
         has_zero = np.count_nonzero(x * (np.abs(x) < VANISHED * sizes))
         if not (f and (is_falling or has_zero) and self._has_room(state)):
             return outcome
-        self._success, self._is_spent = (outcome, x), True
+        self._success, self._has_had_its_step = (outcome, x), True
         return None
+
+    def _after_the_extra_step(self, state: State, status: Status, before: Vector) -> Status | Jump:
+        """The success that was put off; but first a jump to 0, for variables that the step all but cancelled."""
+        cancelled = (state.x != 0) & (np.abs(state.x) < CANCELLED * np.abs(before))
+        if not (np.count_nonzero(cancelled) and self._has_room(state)):
+            return status
+        self._success = status, np.where(cancelled, 0.0, state.x)
+        return Jump(np.where(cancelled, -state.x, 0.0), 0.0)

@@ -1,15 +1,16 @@
-"""Stopping tests that need no judgement. The limits on evaluations and time are the ledger's."""
+"""The limits that end a run. Those on evaluations and time are kept by the objective's ledger."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from trustopt._core import Vector, largest, length_in
-from trustopt._core.state import Code, Jump, State, Status, StopTest
+from trustopt._core.state import Code, Jump, Point, State, Status, StopTest
 from trustopt._objectives.objective import Objective
+from trustopt.stopping.per_run import PerRun
 from trustopt._objectives.residuals import ResidualPoint
 
-LOWEST, FARTHEST = -1e80, 1e60
+LOWEST_F, FARTHEST_X = -1e80, 1e60
 """How far f and x may outgrow their start: past any real problem, and short of overflow in their squares."""
 
 
@@ -43,27 +44,27 @@ class Limited:
         return outcome
 
 
-class Runaway:
+class Runaway(PerRun):
     """Ends a run whose f keeps falling while f or x leaves every plausible range."""
 
-    def __call__(self, state: State) -> Status | None:
-        point = state.point
-        if state.trial is None:
-            self._lowest = LOWEST * max(abs(point.f), 1.0)
-            self._farthest = FARTHEST * np.maximum(Objective.of(point).sizes.typical, 1.0)
-        elif state.accepted and isinstance(point, ResidualPoint) and self._is_far(point.x):
-            return Status(  # A sum of squares is never unbounded.
-                Code.PLATEAU,
-                f"Stopped on a plateau: x[{np.abs(point.x / self._farthest).argmax()}] runs off, to "
-                f"{largest(point.x):.3g}, where f levels off. Try another start, bounds or a penalty.",
-            )
-        elif state.accepted and (point.f < self._lowest or self._is_far(point.x)):
-            return Status(
-                Code.UNBOUNDED,
-                f"Unbounded: f kept falling, to {point.f:.3g}, while |x| grew to {largest(point.x):.3g}. "
-                "f has no minimum in this direction. Check its sign, or add a penalty or bounds.",
-            )
-        return None
+    def for_run(self, first: State) -> StopTest:
+        lowest = LOWEST_F * max(abs(first.f), 1.0)
+        farthest = FARTHEST_X * np.maximum(Objective.of(first.point).sizes.typical, 1.0)
+        return lambda state: _runaway(state.point, lowest, farthest) if state.accepted else None
 
-    def _is_far(self, x: Vector) -> bool:
-        return largest(x) > FARTHEST and largest(x / self._farthest) > 1
+
+def _runaway(point: Point, lowest: float, farthest: Vector) -> Status | None:
+    is_far = largest(point.x) > FARTHEST_X and largest(point.x / farthest) > 1
+    if is_far and isinstance(point, ResidualPoint):  # A sum of squares is never unbounded.
+        return Status(
+            Code.PLATEAU,
+            f"Stopped on a plateau: x[{np.abs(point.x / farthest).argmax()}] runs off, to "
+            f"{largest(point.x):.3g}, where f levels off. Try another start, bounds or a penalty.",
+        )
+    if is_far or point.f < lowest:
+        return Status(
+            Code.UNBOUNDED,
+            f"Unbounded: f kept falling, to {point.f:.3g}, while |x| grew to {largest(point.x):.3g}. "
+            "f has no minimum in this direction. Check its sign, or add a penalty or bounds.",
+        )
+    return None

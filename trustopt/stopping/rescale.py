@@ -14,31 +14,33 @@ from trustopt._objectives.objective import Objective
 from trustopt._objectives.rounding import term_size
 from trustopt.stopping.findings import Restart
 
-OUTGROWN = 1e-9
-"""A size is useless once the variable is below this share of it, and a move of that share changes f by more
-than f itself and than its terms."""
-SHORTEST = 1e-100
-"""As a share of the size: far below any minimizer, and far above underflow."""
-VANISHING = 1e-3
-"""A variable below this share of its size may be on its way to 0 along with those, only more slowly."""
+TINY_VALUE = 1e-9
+"""A size is too large once the variable is below this fraction of it, and a move of that fraction changes f by
+more than f itself and than its terms."""
+STEP_FROM_ZERO = 1e-100
+"""The step that measures a slope at 0, as a fraction of the size: far below any minimizer, and far above underflow."""
+SMALL_VALUE = 1e-3
+"""A variable below this fraction of its size may be on its way to 0 along with those, only more slowly."""
 
 
 def restart_at_a_smaller_scale(point: Point) -> Restart | None:
     """A restart, if f depends on some variable far more finely than the variable's size allows for."""
     objective, x = Objective.of(point), point.x
     sizes = objective.sizes.typical
-    tiny = np.abs(x) < OUTGROWN * sizes
+    tiny = np.abs(x) < TINY_VALUE * sizes
     if objective.domain.is_bounded:
         tiny &= ~(objective.pressing(point) & (objective.domain.sides(x) != 0))
     if not np.count_nonzero(tiny):
         return None
     rises = np.abs(sizes * (point.H @ (tiny * sizes * fixed_random_vector(x.size))))
-    tiny &= (rises < np.inf) & (OUTGROWN**2 * rises > abs(point.f))
-    if not (tiny.any() and (tiny := tiny & (OUTGROWN**2 * rises > term_size(x, point.H))).any()):
+    tiny &= (rises < np.inf) & (TINY_VALUE**2 * rises > abs(point.f))
+    if tiny.any():
+        tiny &= TINY_VALUE**2 * rises > term_size(x, point.H)
+    if not tiny.any():
         return None
 
     # Rounding keeps a step from shrinking a variable by more than 16 digits. From 0 there is no such limit.
-    vanishing = np.abs(x) < VANISHING * sizes
+    vanishing = np.abs(x) < SMALL_VALUE * sizes
     for variables in (vanishing, tiny) if (vanishing != tiny).any() else (tiny,):
         zero = objective.try_at(np.where(variables, 0.0, x)) if x[variables].any() else point
         if zero.f == 0 <= point.f:
@@ -51,17 +53,16 @@ def restart_at_a_smaller_scale(point: Point) -> Restart | None:
 
 
 def _restart_beside_zero(zero: Point, point: Point, sizes: Vector) -> Restart | None:
-    """Where f is exactly 0, rounding hides no slope, so the shortest of steps measures it."""
+    """A restart at 0, if f is negative just beside it. Where f is exactly 0, rounding hides no slope."""
     objective, v = Objective.of(point), sizes * np.abs(fixed_random_vector(sizes.size))
     for side in v, -v:
-        if (slope := objective.try_at(zero.x + SHORTEST * side).f / SHORTEST) < 0:
+        if (slope := objective.try_at(zero.x + STEP_FROM_ZERO * side).f / STEP_FROM_ZERO) < 0:
             lower = objective.try_at(zero.x - slope / abs(v @ (point.H @ v)) * side)
             if lower.f < 0:
                 # Rounding would spoil a jump to there, so it ends at 0, with the right sizes.
                 fitting = np.where(sizes > 0, np.abs(lower.x), 0.0)
-                return Restart(
-                    Jump(zero.x - point.x, point.f), np.where(fitting > 0, fitting, objective.sizes.typical)
-                )
+                new_sizes = np.where(fitting > 0, fitting, objective.sizes.typical)
+                return Restart(Jump(zero.x - point.x, point.f), new_sizes)
     return None
 
 

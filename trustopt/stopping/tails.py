@@ -1,25 +1,45 @@
-"""Tells from values alone how f comes to be level: like exp(−x), which has no minimum, or like max(0, x)².
-
-Going out from the level region, the change in f grows a thousandfold over one stretch, and again over the
-next. On a tail the second stretch is no longer than the first. Beside a hinge it is far longer.
-"""
+"""Tells how f comes to be level: like exp(−x), a tail with no minimum, or like max(0, x)², a hinge."""
 
 import math
 from collections.abc import Callable
 
+SLOPE_DECAY = 1e-12
+"""If the slope decays by this factor before it reaches 0, f has a tail. If not, it has a hinge."""
+SLOPES_NEEDED = 7
+"""On a tail, this many nonzero slopes that close in on the level region span that factor."""
 GROWTH = 1e3
-"""The factor by which the change grows over each stretch."""
-LONGER = 4.0
+"""The factor by which the change in f grows over each of the two stretches that `dies_away` compares."""
+HINGE_RATIO = 4.0
 """Beside a hinge of power p, the second stretch is the p-th root of GROWTH times the first: 5.6 for p = 4."""
-FAINTEST = 1e-12
-"""The first stretch begins where f has changed by this share of its change far out, or by its noise."""
+LEAST_CHANGE = 1e-12
+"""The first stretch begins where f has changed by this fraction of its change far out, or by its noise."""
 MOST_EXTENSIONS, MOST_HALVINGS = 8, 60
 
 
-def dies_away(change: Callable[[float], float], end: float, noise: float) -> bool:
-    """Whether the change in f, which is within the noise at 0 and beyond it at `end`, has a tail.
+def slope_dies_away(slope: Callable[[float], float], level: float, steep: float) -> bool:
+    """Whether f has a tail, by the size of its exact slope. It is level at one length and steep at the other."""
+    if slope(level) != 0:
+        return True
+    slopes, edge = [slope(steep)], level
+    for _ in range(MOST_HALVINGS):
+        middle = (edge + steep) / 2
+        if slope_there := slope(middle):
+            steep = middle
+            slopes.append(slope_there)
+        else:
+            edge = middle
+        if len(slopes) >= SLOPES_NEEDED:
+            break
+    is_level_at_x_alone = level == edge == 0  # As at the minimizer of a high power.
+    return min(slopes) <= SLOPE_DECAY * max(slopes) and not is_level_at_x_alone
 
-    A function that never changes much is taken to have one. A jump, or the edge of its domain, is none.
+
+def dies_away(change: Callable[[float], float], end: float, noise: float) -> bool:
+    """Whether f has a tail, by its values alone. Its change is within the noise at 0, and beyond it at `end`.
+
+    Going out from the level region, the change grows a thousandfold over one stretch, and again over the next.
+    On a tail the second stretch is no longer than the first. Beside a hinge it is far longer.
+    A function that never changes much is taken to have a tail. A jump, or the edge of its domain, is none.
     """
     for _ in range(MOST_EXTENSIONS):
         if not (far := abs(change(end))) < GROWTH**3 * noise:
@@ -27,9 +47,9 @@ def dies_away(change: Callable[[float], float], end: float, noise: float) -> boo
         end *= 1.5
     else:
         return True
-    least = max(noise, FAINTEST * far if far < math.inf else 0.0)
+    least = max(noise, LEAST_CHANGE * far if far < math.inf else 0.0)
     first, second, third = (_crossing(change, end, least * GROWTH**k) for k in range(3))
-    return third - second < LONGER * (second - first)
+    return third - second < HINGE_RATIO * (second - first)
 
 
 def _crossing(change: Callable[[float], float], end: float, level: float) -> float:

@@ -1,4 +1,4 @@
-"""The search along silent variables: those that can move by half their size and leave f as it is.
+"""The search along flat variables: those that can move by half their size and leave f as it is.
 
 Such a variable may be unused, or lie on the flat bottom of a hinge, and then x is a minimizer. But more often
 its effect has underflowed, as that of a peak's centre does far from the data. No derivative can tell these
@@ -12,11 +12,11 @@ from functools import partial
 
 import numpy as np
 
-from trustopt._core import Vector
+from trustopt._core import Indices, Vector
 from trustopt._core.state import Jump, Point
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.objective import Objective
-from trustopt.stopping.findings import Finding, Indices, Plateau, Restart
+from trustopt.stopping.findings import Finding, Plateau, Restart
 from trustopt.stopping.tails import dies_away
 
 Path = Callable[[float], Vector]
@@ -28,21 +28,21 @@ MOST_DECADES_IN_A_STEP = 12.0
 """A step is added to x, so one that shrinks a variable further would leave it too few digits."""
 BEYOND_ANY_SQUARE = 160.0
 """The decades at which the square of a variable overflows."""
-MOST_GROUPS = 12
+MOST_FLAT_GROUPS = 12
 """More variables than this are moved in groups."""
 MOST_EDGES = 3
 """How many of the places where f begins to change are examined for a tail."""
-GRID = 16
+GRID_POINTS = 16
 """The values to try between two finite bounds."""
-UNMOVED = 1e-6
-"""A variable within this share of its size from its start has been silent all along."""
+LEAST_MOVE = 1e-6
+"""A variable within this fraction of its size from its start has been flat all along."""
 EDGE_WIDTH, MOST_HALVINGS = 0.02, 100
-"""The edge of the level region is located to this share of its distance, or of a decade if that is less."""
-ACROSS_THE_EDGE, ABRUPT = 100.0, 1e-9
-"""It is narrowed further while the change grows by the first factor across it, down to the second share."""
-SAMPLES = 8
+"""The edge of the level region is located to this fraction of its distance, or of a decade if that is less."""
+STEEP_EDGE, NARROWEST_EDGE = 100.0, 1e-9
+"""It is narrowed further while the change grows by the first factor across it, down to the second fraction."""
+SAMPLES_ACROSS_AN_EDGE = 8
 """The values across the edge that tell a real change from rounding."""
-SIGNIFICANT = 1e3
+SIGNIFICANT_CHANGE = 1e3
 """A change counts once it is this many times the noise, so that it has the digits for that test."""
 
 
@@ -57,36 +57,36 @@ class Edge:
     """Whether that change is only a jump, or the rounding of terms that cancel and grow along the path."""
 
 
-class SilentSearch:
-    """For one point. `noise` is the error in f there."""
+class FlatVariableSearch:
+    """The search from one point. `noise` is the error in f there."""
 
     def __init__(self, point: Point, x0: Vector, noise: float) -> None:
         self._point, self._objective = point, Objective.of(point)
-        self._noise, self._tolerance = noise, SIGNIFICANT * noise
+        self._noise, self._tolerance = noise, SIGNIFICANT_CHANGE * noise
         self._sizes = self._objective.sizes.typical
-        self._unmoved = np.abs(point.x - x0) <= UNMOVED * self._sizes
+        self._unmoved = np.abs(point.x - x0) <= LEAST_MOVE * self._sizes
         self._lowest = point
 
     def __call__(self, candidates: Indices) -> Finding:
         """A lower point, or else a plateau, or None if these variables do not stand against a success."""
-        groups = self._silent_groups(candidates)
+        groups = self._flat_groups(candidates)
         if not groups:
             return None
-        silent = np.concatenate(groups)
+        flat = np.concatenate(groups)
         # One by one is the surest way, and too costly for many.
-        singles = groups if silent.size <= MOST_GROUPS else [silent]
+        singles = groups if flat.size <= MOST_FLAT_GROUPS else [flat]
         edges = [
             (group, edge) for group in singles for path in self._paths(group) if (edge := self._edge(path))
         ]
         for group in singles:
             self._scan_between_bounds(group)
-        if self._lowest is self._point and silent.size > 1:
-            self._move_together(silent)
+        if self._lowest is self._point and flat.size > 1:
+            self._move_together(flat)
         if self._lowest is not self._point:
             return self._restart()
 
         # Of a variable that has moved, the probes back towards its start have the better evidence.
-        unexplained = silent[self._unmoved[silent]]
+        unexplained = flat[self._unmoved[flat]]
         real = [(group, edge) for group, edge in edges if self._unmoved[group].all() and not edge.is_rounding]
         for group, edge in real[:MOST_EDGES]:
             if dies_away(partial(self._change_along, edge.path), edge.changed, self._noise):
@@ -96,9 +96,12 @@ class SilentSearch:
             return Plateau(int(unexplained[0]), from_the_start=True)
         return None
 
-    def _silent_groups(self, candidates: Indices) -> list[Indices]:
-        """With differences each variable is tried alone, which costs no more than one gradient."""
-        count = candidates.size if self._objective.by_differences else min(candidates.size, MOST_GROUPS)
+    def _flat_groups(self, candidates: Indices) -> list[Indices]:
+        """The groups of candidates that can move by half their size, both ways, and leave f as it is.
+
+        With differences each variable is tried alone, which costs no more than one gradient.
+        """
+        count = candidates.size if self._objective.by_differences else min(candidates.size, MOST_FLAT_GROUPS)
         half = math.log10(1.5)
         return [
             group
@@ -114,7 +117,8 @@ class SilentSearch:
 
     def _outward(self, group: Indices, signs: Vector | float, decades: float) -> Vector:
         x = self._point.x.copy()
-        uneven = np.abs(fixed_random_vector(x.size)[group]) if group.size > 1 else 1.0  # Lest they cancel.
+        # Equal moves could cancel, as in a difference of two variables.
+        uneven = np.abs(fixed_random_vector(x.size)[group]) if group.size > 1 else 1.0
         x[group] += signs * uneven * self._sizes[group] * math.expm1(decades * math.log(10))
         return x
 
@@ -141,12 +145,12 @@ class SilentSearch:
         return edge
 
     def _narrowed(self, edge: Edge) -> Edge:
-        """By bisection, until the change is near the tolerance at both ends."""
+        """Bisects the edge, until the change is near the tolerance at both ends."""
         inner, outer = 0.0, math.inf
         for _ in range(MOST_HALVINGS):
             width = edge.changed - edge.level
-            is_narrow = width <= EDGE_WIDTH * min(edge.changed, 1.0) and outer < ACROSS_THE_EDGE * inner
-            if is_narrow or width <= ABRUPT * edge.changed:
+            is_narrow = width <= EDGE_WIDTH * min(edge.changed, 1.0) and outer < STEEP_EDGE * inner
+            if is_narrow or width <= NARROWEST_EDGE * edge.changed:
                 break
             size = abs(self._change(edge.path(middle := edge.level + width / 2)))
             if size <= self._tolerance:
@@ -156,36 +160,37 @@ class SilentSearch:
         return edge
 
     def _is_smooth(self, edge: Edge) -> bool:
-        """A real change grows steadily across the edge. Rounding jumps about, or stays as it is."""
-        steps = np.diff([self._change(edge.path(t)) for t in np.linspace(edge.level, edge.changed, SAMPLES)])
+        """Whether the change grows steadily across the edge. Rounding jumps about, or stays as it is."""
+        steps = np.diff([self._change(edge.path(t)) for t in np.linspace(edge.level, edge.changed, SAMPLES_ACROSS_AN_EDGE)])
         return bool((steps > 0).all() or (steps < 0).all())
 
     def _scan_between_bounds(self, group: Indices) -> None:
         lower, upper = self._objective.domain.lower[group], self._objective.domain.upper[group]
         if np.isfinite(upper - lower).all():
-            for share in (np.arange(GRID) + 0.5) / GRID:
+            for fraction in (np.arange(GRID_POINTS) + 0.5) / GRID_POINTS:
                 x = self._point.x.copy()
-                x[group] = lower + share * (upper - lower)
+                x[group] = lower + fraction * (upper - lower)
                 # Terms that cancel have a rounding error in step with the move.
                 self._change(x, self._tolerance * np.abs((x - self._point.x) / self._sizes).max())
 
-    def _move_together(self, silent: Indices) -> None:
-        """The factors of a product are each silent at 0, and f falls only for the right pattern of signs.
+    def _move_together(self, flat: Indices) -> None:
+        """Moves the variables one after another, each to the side on which f is lower.
 
-        So they are moved one after another, each to the side on which f is lower.
+        The factors of a product are each flat at 0, and f decreases only for the right pattern of signs.
         """
-        edge = self._edge(partial(self._outward, silent, 1.0))
+        edge = self._edge(partial(self._outward, flat, 1.0))
         if edge is None or edge.is_rounding or self._lowest is not self._point:
             return
         # A few times past the edge the change is clear, and still that of the lowest order.
         s = 10 * (edge.path(edge.changed) - self._point.x)
         x = self._point.x
-        for group in np.array_split(silent, min(silent.size, MOST_GROUPS**2)):
+        for group in np.array_split(flat, min(flat.size, MOST_FLAT_GROUPS**2)):
             move = np.zeros(x.size)
             move[group] = s[group]
             x = min(x + move, x - move, key=self._change)
 
     def _restart(self) -> Finding:
+        """The restart from the lowest point that the search has seen."""
         x, target = self._point.x, self._lowest
         nearest = x * 10.0**-MOST_DECADES_IN_A_STEP
         too_far = (np.abs(target.x) < np.abs(nearest)) & (target.x != 0)
@@ -200,8 +205,8 @@ class SilentSearch:
     def _effect_is_lost(self, variables: Indices) -> bool:
         """Whether f computes with these variables, although it has never been seen to respond to them.
 
-        That alone is innocent if other variables matter: the data may have no row for one of its groups.
-        Then it takes an underflow as well, and no factor of exactly 0, such as a height on its bound.
+        That alone is harmless if other variables matter: the data may have no row for one of its groups. So
+        then f must underflow as well, and no other variable may be exactly 0, such as a height on its bound.
         """
         here = self._range_errors(self._point.x)
         others = np.delete(self._point.x, variables)

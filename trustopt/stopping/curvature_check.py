@@ -1,0 +1,102 @@
+"""What the Hessian says about a point: how far the minimizer is, and in which directions f may not curve up.
+
+`DenseCheck` and `KrylovCheck` are the two ways to find out.
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from trustopt._core import EPS, Indices, Vector, altered, largest
+from trustopt._core.state import Point
+from trustopt._linalg.fixed_random import fixed_random_vector
+from trustopt._objectives.rounding import CLEAR
+
+FAR_OUT = 5.0
+"""A variable that has grown to this many times its first size may be running off to infinity."""
+WEAK_CURVATURE = 1e-8
+"""A curvature below this fraction of the largest has lost half its digits."""
+
+
+class NewtonStep(NamedTuple):
+    """The step to the model's stationary point, and the decrease that it would bring."""
+
+    s: Vector
+    decrease: float
+    is_complete: bool = True
+    """False if the solve was cut short, so that the true step may be much longer."""
+
+
+class CurvatureCheck(ABC):
+    """The curvature of f at a point. Magnitudes are those with each variable measured in its size."""
+
+    largest_curvature: float
+    """About the largest entry of H."""
+    _row_sizes: Vector
+    """About the largest entry in each row of H."""
+    caveat = ""
+    """What the check could not afford, for the result's message."""
+    is_definite = False
+    """Whether every eigenvalue is shown to be well above H's error."""
+    is_barely_definite = False
+    """Whether every eigenvalue is shown to be above H's error, if only just."""
+
+    def __init__(self, point: Point, sizes: Vector) -> None:
+        self.point, self.sizes = point, sizes
+
+    def newton(self) -> NewtonStep:
+        """Newton's step. It leaves out idle variables whose slope is only rounding: the probes judge those."""
+        g, left_out = self.point.g, self.idle_variables()
+        if left_out.size:
+            left_out = left_out[np.abs(g * self.sizes)[left_out] <= CLEAR * self.point.noise]
+            g = g.copy()
+            g[left_out] = 0
+        newton = self._newton(g)
+        newton.s[left_out] = 0
+        return newton
+
+    @abstractmethod
+    def _newton(self, g: Vector) -> NewtonStep: ...
+
+    @abstractmethod
+    def nonpositive_directions(self) -> list[Vector]:
+        """Directions along which f is flat or curves downward. There are none if H is positive definite."""
+
+    def newton_step_if_cheap(self) -> Vector | None:
+        return None
+
+    def most_sensitive_direction(self) -> Vector:
+        """A random direction, weighted towards those in which an error in g would move the minimizer most."""
+        return self.sizes * fixed_random_vector(self.sizes.size)
+
+    def softest_direction(self) -> Vector:
+        """The direction of least curvature, as far as it is known."""
+        return self.most_sensitive_direction()
+
+    def diagonal_magnitudes(self) -> Vector:
+        """About |Hᵢᵢ|, in the variables' own units."""
+        return self._row_sizes / self.sizes**2
+
+    def sensitivities(self) -> Vector | None:
+        """How far an error of 1 in each entry of g could move the minimizer, in sizes; None if unknown."""
+        return None
+
+    def idle_variables(self) -> Indices:
+        """The variables on which f hardly depends here: their rows of H are lost in noise or in H's error."""
+        error_of_H = max(100 * EPS, self.point.H.error / 10) * self.largest_curvature
+        return (self._row_sizes <= max(CLEAR * self.point.noise, error_of_H)).nonzero()[0]
+
+    def for_probing(self, largest_values: Vector, first_sizes: Vector) -> tuple[Self, Indices]:
+        """A copy with sizes that suit the probes, and the variables that have gone far out and curve weakly.
+
+        A size that comes from a vanishing curvature has no bound. So in the copy, a variable that has gone far
+        out has a size of at most the largest value that it has had.
+        """
+        if not np.count_nonzero(is_far := largest_values > FAR_OUT * first_sizes):
+            return self, is_far.nonzero()[0]
+        factors = np.where(is_far, np.minimum(largest_values / self.sizes, 1.0), 1.0)
+        copy = altered(self, sizes=self.sizes * factors, _row_sizes=self._row_sizes * factors**2)
+        is_weak = is_far & (copy._row_sizes <= WEAK_CURVATURE * largest(copy._row_sizes))
+        is_weak[copy.idle_variables()] = False
+        return copy, np.flatnonzero(is_weak)

@@ -1,0 +1,50 @@
+"""The statuses with which the tests for a minimizer end a run."""
+
+import numpy as np
+
+from trustopt._core.state import Code, Point, Status
+from trustopt.stopping.findings import Plateau
+
+WRONG_GRADIENT = Status(
+    Code.WRONG_GRADIENT,
+    "The gradient does not match fun: along a test direction, jac and the values of fun give different "
+    "slopes. Check jac with scipy.optimize.check_grad, or leave it out.",
+)
+CREEPING = Status(
+    Code.STALLED,
+    "Stalled: f is all but 0 beside its value at x0, yet x still creeps along a valley, and is not shown "
+    "to be a minimizer. To find out, start again from this x.",
+)
+OWN_TEST_NOT_MET = Status(Code.STALLED, "Stalled: x is a minimizer, but the test given as `stop` was not met.")
+
+
+def is_success(outcome: object) -> bool:
+    return isinstance(outcome, Status) and outcome.code == Code.CONVERGED
+
+
+def success(reason: str, caveat: str = "") -> Status:
+    return Status(Code.CONVERGED, f"Optimization terminated successfully: {reason}.{caveat}")
+
+
+def stalled(point: Point) -> Status:
+    return Status(
+        Code.STALLED,
+        f"Stalled: the steps no longer lower f, yet x is not shown to be a minimizer (‖g‖ = "
+        f"{np.linalg.norm(point.g):.2g}). f may be noisy or have a kink here, x may be at the edge of f's "
+        "domain, or a derivative may be wrong.",
+    )
+
+
+def on_a_plateau(plateau: Plateau) -> Status:
+    if plateau.from_the_start:
+        return Status(
+            Code.PLATEAU,
+            f"Stopped on a plateau: f does not respond to x[{plateau.variable}] near its start, as when a term "
+            "underflows, so x is not shown to be a minimizer. Start where it affects f.",
+        )
+    what = "runs off along a valley, where f" if plateau.in_a_valley else "has ceased to affect f, which"
+    return Status(
+        Code.PLATEAU,
+        f"Stopped on a plateau: x[{plateau.variable}] {what} levels off without reaching a minimum. "
+        "Try another start, bounds or a penalty.",
+    )

@@ -1,0 +1,318 @@
+"""Tries f itself along a line, where its derivatives cannot tell a minimum from a saddle or a plateau."""
+
+import math
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from trustopt._core import Indices, Vector, is_finite
+from trustopt._core.state import Jump
+from trustopt._linalg.face import OnFace
+from trustopt._linalg.fixed_random import fixed_random_vector
+from trustopt._objectives.objective import Objective
+from trustopt._objectives.rounding import CLEAR, noise_at_least, noise_at_most, term_size
+from trustopt.stopping.curvature_check import WEAK_CURVATURE, CurvatureCheck
+from trustopt.stopping.findings import Finding, Plateau
+from trustopt.stopping.krylov_check import ERROR_MARGIN
+from trustopt.stopping.progress import Progress
+from trustopt.stopping.tails import dies_away, slope_dies_away
+
+FIRST_LENGTH = 0.03
+"""The first length to probe: far enough for a quartic to rise out of the noise."""
+MOST_IDLE_GROUPS = 10
+"""More idle variables than this are probed in groups."""
+STEEP_RISE = 1e3
+"""A rise of this many times the noise shows that f really curves upward, and ends a walk along the line."""
+MIXING_ERROR = 1e-10
+"""A direction that mixes variables is inexact, so f rises along it by this fraction of the largest curvature."""
+TOWARDS_ZERO = (0.5, 0.1, 1e-2, 1e-3, 1e-5)
+"""The fractions of itself to which a variable is shrunk, since its effect may come back only near 0."""
+FURTHER = 1.37
+"""A multiple of the way so far. It is not 1, or minimizers at equal distances would look like a plateau."""
+
+
+class Walk(NamedTuple):
+    """What was seen on a walk out along a line."""
+
+    lowest: Jump | None
+    highest_rise: float
+    length: float
+
+
+class LineProbe:
+    """The probes from one point. Along each direction, a length of 1 changes some variable by its whole size.
+
+    `forgone` is the decrease that the stopping test chose to give up. A probe does not report a decrease
+    that is within it, and that the gradient explains.
+    """
+
+    def __init__(self, check: CurvatureCheck, progress: Progress, forgone: float) -> None:
+        self._check, self._point, self._sizes = check, check.point, check.sizes
+        self._objective, self._x0, self._forgone = Objective.of(check.point), progress.x0, forgone
+        self._measured_noise = progress.tiny_step_error
+        self._late_gain = progress.f_half_way - check.point.f
+        """The decrease since x was half as large; infinite if it never was."""
+
+    def both_ways(self, direction: Vector) -> Finding:
+        """Probes a direction of little or negative curvature."""
+        if (v := self._unit(direction)) is None:
+            return None
+        curvature = float(v @ (self._point.H @ v))
+        if curvature < 0:
+            # Below this length, the model itself predicts no decrease that would count.
+            shortest = max(math.sqrt(4 * self._least_decrease / -curvature), 4 * self._explained(v) / -curvature)
+            longest = 1.0 if self._explained(v) else min(max(1.0, 4 * shortest), 1e8)
+            lengths = longest / 4.0 ** np.arange(30)
+            if lower := self._first_lower(v, lengths[lengths >= shortest]):
+                return lower
+            if -curvature > ERROR_MARGIN * self._point.H.error * self._check.largest_curvature:
+                return None
+        return self._along_a_flat_direction(v)
+
+    def one_way(self, direction: Vector) -> Jump | None:
+        """Probes a direction that leaves a bound, unless f curves upward along it."""
+        v = self._unit(direction, turn_downhill=False)
+        if v is None or v @ (self._point.H @ v) > WEAK_CURVATURE * self._check.largest_curvature:
+            return None
+        return self._first_lower(v, (1.0, FIRST_LENGTH, FIRST_LENGTH**2))
+
+    def downhill(self, direction: Vector) -> Jump | None:
+        """Probes a direction at the model's best length, and then at every length from long to short."""
+        if (v := self._unit(direction)) is None:
+            return None
+        best = -(self._point.g @ v) / (v @ (self._point.H @ v))
+        lengths = list(0.5 / 8.0 ** np.arange(10))
+        return self._first_lower(v, [best, *lengths] if 1e-8 < best < 1 else lengths)
+
+    def step(self, s: Vector) -> Jump | None:
+        """Tries one step as it is."""
+        return self._first_lower(s, [1.0])
+
+    def past_the_last_step(self, s: Vector) -> Finding:
+        """Probes onward where the curvature was vanishing: f may turn down again, or never turn up."""
+        if (v := self._unit(s, turn_downhill=False)) is None:
+            return None
+        last_length = float(np.abs(s / self._sizes).max())
+        first = max(min(10 * last_length, max(1.0, 2 * last_length)), 1e-5)
+        decades = max(1, 1 - int(math.log10(first)))
+        walk = self._walk(v, first * 10.0 ** np.arange(decades), self._least_rise)
+        if walk.lowest or walk.highest_rise > self._least_rise:
+            return walk.lowest
+        return self._along_a_flat_direction(v)
+
+    def back_to_the_start(self) -> Plateau | None:
+        """Where every derivative is 0, looks back along the run for how they came to vanish."""
+        way = self._point.x - self._x0
+        if not way.any() or not self._rise(way / 2) <= self._least_rise:
+            return None
+        return self._plateau_unless_a_hinge(way, 0.0, -1.0)
+
+    def far_along_the_run(self) -> Jump | None:
+        """Probes far along the way that the run came, where x is so large that its rounding misleads H."""
+        v = self._unit(self._point.x - self._x0, turn_downhill=False)
+        return None if v is None else self._walk(v, (0.5, 1e2, 1e4), 0.0).lowest
+
+    def further_from_the_start(self) -> Finding:
+        """Tries one more point on the ray from the start, after a run that went far.
+
+        A loss on separable classes decreases along that ray for ever, though it rises along each variable.
+        """
+        s = FURTHER * (self._point.x - self._x0)
+        if self._counts(decrease := -self._rise(s), s):
+            return Jump(s, decrease)
+        return self._plateau_unless_a_hinge(s, 1.0, -1 / FURTHER) if -decrease <= self._least_decrease else None
+
+    def each_of(self, variables: Indices) -> Iterator[Finding]:
+        """Probes variables on which f hardly depends here.
+
+        Most are at a singular minimum, where the slope points back from both sides. One pair of gradients
+        clears all of those. The rest are probed singly, or in groups if they are many.
+        """
+        x = self._point.x
+        outward = np.zeros(x.size)
+        outward[variables] = np.copysign(self._sizes * fixed_random_vector(x.size), x)[variables] / 1.5
+        if variables.size > 1 and not self._objective.by_differences:
+            slopes_back = np.ones(x.size, bool)
+            for s in FIRST_LENGTH * outward, -FIRST_LENGTH * outward:
+                point = self._objective.try_at(x + s)
+                if self._counts(decrease := self._point.f - point.f, s):
+                    yield Jump(s, decrease)
+                slopes_back &= point.g * s > STEEP_RISE * self._least_rise
+            variables = variables[~slopes_back[variables]]
+        if not variables.size:
+            return
+        for group in np.array_split(variables, min(variables.size, MOST_IDLE_GROUPS)):
+            v = np.zeros(x.size)
+            v[group] = outward[group]
+            yield self.both_ways(v)
+
+    def _along_a_flat_direction(self, v: Vector) -> Finding:
+        tolerance = self._least_rise
+        if np.count_nonzero(v) > 1:
+            tolerance += MIXING_ERROR * self._check.largest_curvature
+        finding = self._compare_sides(v, tolerance) or self._asymptote(v)
+        return None if isinstance(finding, Plateau) and self._is_a_ray_of_minimizers(v) else finding
+
+    def _compare_sides(self, v: Vector, tolerance: float) -> Finding:
+        """A rise on both sides is a minimum, and on neither a family of them. On one side, it is a plateau."""
+        walks = []
+        for side in v, -v:
+            walk = self._walk(side, self._lengths_along(side), STEEP_RISE * tolerance)
+            if walk.lowest:
+                return walk.lowest
+            walks.append((walk, side))
+        (low, side), (high, _) = sorted(walks, key=lambda pair: pair[0].highest_rise)
+        is_level = low.highest_rise <= tolerance
+        if high.highest_rise <= STEEP_RISE * tolerance:
+            return self._tail_behind(v, tolerance) if is_level else None
+        j = self._leading(v)
+        leads_to_zero = -self._point.x[j] / side[j] > 2 * FIRST_LENGTH
+        if is_level and low.length > FIRST_LENGTH and not leads_to_zero:
+            # The level side must stay level for as far as the other side had to go to rise.
+            if high.length <= low.length or self._rise(high.length * side) < high.highest_rise / STEEP_RISE:
+                return self._plateau_unless_a_hinge(side, low.length, -high.length)
+            return None
+        if low.highest_rise < 0.9 * high.highest_rise:  # A cubic term, which wins at a shorter length.
+            return self._first_lower(side, (FIRST_LENGTH / 10, FIRST_LENGTH / 300))
+        return None
+
+    def _is_a_ray_of_minimizers(self, v: Vector) -> bool:
+        """Whether v leads to the origin, and f depends on x's direction alone, as a Rayleigh quotient does.
+
+        Near the origin the least error in v then raises f, which looks like the edge of a plateau.
+        """
+        x, along = self._point.x / self._sizes, v / self._sizes
+        is_radial = (x @ along) ** 2 > 0.99 * (x @ x) * (along @ along)
+        if not (is_radial and np.count_nonzero(v) > 1):
+            return False
+        return abs(self._rise((TOWARDS_ZERO[-1] - 1) * self._point.x)) <= self._least_rise
+
+    def _tail_behind(self, v: Vector, tolerance: float) -> Plateau | None:
+        """Looks back along a level direction as far as the run has come along it, even past a variable's 0."""
+        if np.count_nonzero(v) == 1 or self._late_gain == math.inf:
+            return None
+        # The projection of the way back onto v, in variables that give H a unit diagonal.
+        weighted = v * self._check.diagonal_magnitudes()
+        back = v * (weighted @ (self._x0 - self._point.x)) / (weighted @ v)
+        if not is_finite(back) or not (rise_behind := self._rise(back)) > STEEP_RISE * tolerance:
+            return None
+        is_level_ahead = self._rise(-back) <= rise_behind / STEEP_RISE
+        if is_level_ahead and dies_away(lambda t: self._rise(t * back), 1.0, tolerance):
+            return Plateau(int(np.abs(weighted * v).argmax()))
+        return None
+
+    def _asymptote(self, v: Vector) -> Plateau | None:
+        """Finds that the run has gone far out along v, and that f changes much less ahead than behind."""
+        x, j = self._point.x, self._leading(v)
+        way, along = (x - self._x0) / self._sizes, v / self._sizes
+        cosine = way @ along / math.sqrt((way @ way) * (along @ along) or math.inf)
+        has_grown = (np.abs(x) > 20 * np.abs(self._x0)) & (np.abs(along) > 0.3)
+        if not (has_grown.any() and abs(cosine) > 0.9):
+            return None
+        outward = 0.9 * v * x[j] / v[j]
+        rise_behind, rise_ahead = self._rise(-outward), self._rise(outward)
+        # In a curved valley a straight probe climbs both ways, so the run's own late gain says what is ahead.
+        # That does not hold if v counts as flat only because differences make H inexact.
+        if not (self._objective.by_differences and self._check.is_barely_definite):
+            rise_ahead = min(rise_ahead, 10 * self._late_gain)
+        return Plateau(j) if rise_behind > 100 * max(rise_ahead, self._least_decrease) else None
+
+    def _lengths_along(self, v: Vector) -> list[float]:
+        """Ever longer lengths, up to where the leading variable started, but not otherwise past its 0."""
+        j, x = self._leading(v), self._point.x
+        to_zero, to_start = -x[j] / v[j], (self._x0[j] - x[j]) / v[j]
+        if not to_zero > 2 * FIRST_LENGTH:
+            further = [0.9]
+        elif np.count_nonzero(v) == 1 or self._check.largest_curvature == 0:
+            further = [to_zero * (1 - fraction) for fraction in TOWARDS_ZERO]
+        else:  # Nor past the 0 of any other variable that moves much: a norm has a kink there.
+            moves_much = np.abs(v / self._sizes) > 0.1
+            zeros = -x[moves_much] / v[moves_much]
+            further = [zeros[zeros > 2 * FIRST_LENGTH].min() * 0.9]
+        if to_start > max(further) or (to_start > FIRST_LENGTH and len(further) > 1):
+            further.append(to_start)
+        return sorted([FIRST_LENGTH, *further])
+
+    def _walk(self, v: Vector, lengths: Iterable[float], enough: float) -> Walk:
+        """Tries the lengths in turn, until f has risen by `enough` or is undefined."""
+        lowest, highest_rise, reached = None, 0.0, 0.0
+        for t in lengths:
+            if math.isnan(rise := self._rise(t * v)):
+                break
+            if self._counts(-rise, t * v) and (lowest is None or -rise > lowest.decrease):
+                lowest = Jump(t * v, -rise)
+            highest_rise, reached = max(highest_rise, rise), t
+            if rise > enough:
+                break
+        return Walk(lowest, highest_rise, reached)
+
+    def _first_lower(self, v: Vector, lengths: Iterable[float]) -> Jump | None:
+        for t in lengths:
+            if self._counts(decrease := -self._rise(t * v), t * v):
+                return Jump(t * v, decrease)
+        return None
+
+    def _plateau_unless_a_hinge(self, v: Vector, level: float, steep: float) -> Plateau | None:
+        """f is level at the first length along v, and steep at the second. A hinge's flat bottom is a minimum."""
+
+        def slope(t: float) -> float:
+            return abs(float(self._objective.try_at(self._point.x + t * v).g @ v))
+
+        def rise(fraction: float) -> float:
+            return self._rise((level + fraction * (steep - level)) * v)
+
+        if self._objective.by_differences:  # They cannot show a slope that has all but vanished.
+            is_tail = self._rise(level * v) != 0 or dies_away(rise, 1.0, self._least_rise)
+        else:
+            is_tail = slope_dies_away(slope, level, steep)
+        return Plateau(self._leading(v)) if is_tail else None
+
+    def _rise(self, s: Vector) -> float:
+        """f(x + s) − f(x); NaN where f is undefined. Beyond a bound, the nearest point counts only if lower."""
+        x, domain = self._point.x + s, self._objective.domain
+        is_inside = domain.contains(x)
+        if not is_inside and np.array_equal(domain.project(x), self._point.x):
+            return math.nan
+        rise = self._objective.try_at(x).f - self._point.f
+        return rise if rise > -math.inf and (is_inside or rise < 0) else math.nan
+
+    def _counts(self, decrease: float, s: Vector) -> bool:
+        """Whether a decrease over s is more than noise, and more than the stopping test has given up."""
+        return decrease > self._least_decrease + 3 * self._measured_noise + 2 * self._explained(s)
+
+    def _explained(self, s: Vector) -> float:
+        return min(float(np.abs(self._point.g) @ np.abs(s)), self._forgone)
+
+    def _leading(self, v: Vector) -> int:
+        """The variable that moves most along v, for its size."""
+        return int(np.abs(v / self._sizes).argmax())
+
+    def _unit(self, direction: Vector, turn_downhill: bool = True) -> Vector | None:
+        """The direction with a length of 1, and without the variables that bounds hold."""
+        if isinstance(H := self._point.H, OnFace):
+            direction = np.where(H.held, 0.0, direction)
+        length = np.abs(direction / self._sizes).max()
+        if not 0 < length < math.inf:
+            return None
+        return direction / (-length if turn_downhill and self._point.g @ direction > 0 else length)
+
+    @property
+    def least_change(self) -> float:
+        """The least change in f, up or down, that is surely more than noise."""
+        return self._least_rise + 3 * self._measured_noise
+
+    @cached_property
+    def _term_size(self) -> float:
+        return term_size(self._point.x, self._point.H)
+
+    @cached_property
+    def _least_decrease(self) -> float:
+        """A low estimate of the noise, so that no real descent is missed."""
+        return noise_at_least(self._point, max(self._term_size, self._check.largest_curvature))
+
+    @cached_property
+    def _least_rise(self) -> float:
+        """A high estimate of the noise, so that noise is not taken for upward curvature."""
+        return noise_at_most(self._point, CLEAR * self._term_size)

@@ -1,0 +1,205 @@
+"""Decides whether x is stationary: within gtol, within rtol of a minimizer, or as close as noise allows.
+
+These endings follow NL2SOL's: Dennis, Gay and Welsch, "An adaptive nonlinear least-squares algorithm" (1981).
+"""
+
+import math
+
+import numpy as np
+
+from trustopt._core import largest
+from trustopt._core.state import Point, round_off
+from trustopt._linalg.face import OnFace
+from trustopt._linalg.fixed_random import fixed_random_vector
+from trustopt._objectives.objective import Objective
+from trustopt._objectives.rounding import CLEAR, noise_at_least, noise_at_most, squared_rounding, term_size
+from trustopt.stopping.curvature_check import CurvatureCheck, NewtonStep
+from trustopt.stopping.progress import Progress
+
+MANY_SHORT_STEPS = 40
+"""After this many steps in a row within rtol, each variable's accuracy is measured against its typical size
+alone. Until then it is measured against |x|, which a variable that tends to 0 can never satisfy."""
+LEAST_MAGNITUDE = 1e-14
+"""In that test, this fraction of a variable's size stands in for a smaller |x|."""
+SLOWEST_CONTRACTION = 0.9
+"""Steps and gradients that shrink by a factor nearer to 1 give no estimate of the distance that is left."""
+CLEAR_MOVE = 1e-2
+"""A change in a variable by this fraction of its size is more than a small correction."""
+MOST_ROUNDING = 1e-4
+"""The rounding estimate grows with the curvature, so near a pole it could explain any stall. Once x has
+clearly moved, the estimate is capped at this fraction of the decrease so far."""
+MOST_NOISE = 1e-2
+"""Noise above this fraction of the decrease so far would explain almost any point, so it explains none."""
+NEGLIGIBLE_GAIN = 1e-20
+"""A gain below this fraction of the decrease so far is none, as in NL2SOL's absolute function convergence."""
+OVERFLOWING_CURVATURE = 1e200
+FORGONE_MARGIN = 5.0
+"""Where the curvature dies away, f can decrease by a few times as much as Newton's step predicts."""
+
+
+def within_gtol(point: Point, gtol: float) -> str | None:
+    """The reason for success if ‖g‖ ≤ gtol. With bounds, g is the projected gradient, x − P(x − g)."""
+    domain, g = Objective.of(point).domain, point.g
+    g = np.clip(g, point.x - domain.upper, point.x - domain.lower) if domain.is_bounded else g
+    norm = math.sqrt(g.dot(g))
+    return f"‖g‖ = {norm:.2g} is within gtol = {gtol:g}" if norm <= gtol else None
+
+
+def _within_the_noise(point: Point) -> str:
+    return f"x is a minimizer to within the noise in f, which is about {point.noise / 2:.1g}"
+
+
+def _has_moved(check: CurvatureCheck, progress: Progress) -> bool:
+    return largest((check.point.x - progress.x0) / check.sizes) > CLEAR_MOVE
+
+
+def _noise_is_small(check: CurvatureCheck, progress: Progress) -> bool:
+    """Whether the noise is small beside the run's whole decrease. A run that began at a minimizer has none."""
+    if check.is_definite and not _has_moved(check, progress):
+        return True
+    return CLEAR * check.point.noise <= MOST_NOISE * (progress.f0 - check.point.f)
+
+
+def is_within_noise(check: CurvatureCheck, newton: NewtonStep, progress: Progress) -> bool:
+    """Whether the Newton step would gain no more than the noise in f, as the last steps measured it."""
+    point, total_decrease = check.point, progress.f0 - check.point.f
+    most_rounding = noise_at_most(point, term_size(point.x, point.H))
+    if not check.largest_curvature < OVERFLOWING_CURVATURE:
+        return False
+    if Objective.of(point).by_differences and progress.tiny_step_error > most_rounding:
+        return False
+    if progress.creep > max(noise_at_least(point, check.largest_curvature), NEGLIGIBLE_GAIN * total_decrease):
+        return False  # f still decreases. On the wall of a curved valley, Newton's step cannot say how far.
+    measured = min(max(4 * progress.short_step_error, progress.creep), most_rounding)
+    rounding = max(measured, squared_rounding(check.largest_curvature))
+    if _has_moved(check, progress):
+        rounding = min(rounding, MOST_ROUNDING * total_decrease)
+    if point.noise > round_off(point.f):
+        return _noise_is_small(check, progress) and newton.decrease <= max(2 * point.noise, rounding)
+    return newton.decrease <= max(CLEAR * point.noise, rounding)
+
+
+def curvature_is_real(check: CurvatureCheck, progress: Progress) -> bool:
+    """Whether one more value of f bears out the curvature. Differences of a noisy f show a huge, false one."""
+    point, v = check.point, check.sizes * fixed_random_vector(check.sizes.size)
+    expected_rise = 1e4 * max(progress.tiny_step_error, round_off(abs(point.f) + progress.f0 - point.f))
+    curvature = abs(float(v @ (point.H @ v)))
+    if not (check.largest_curvature < math.inf and curvature < math.inf):
+        return False
+    if not 0 < 2 * expected_rise < 1e-3 * curvature:  # The probe would be too long to stay near x.
+        return True
+    length = math.sqrt(2 * expected_rise / curvature)
+    rise = Objective.of(point).try_at(point.x + length * v).f - point.f
+    return not abs(rise) < expected_rise / 100
+
+
+def best_newton_step(check: CurvatureCheck) -> NewtonStep:
+    """Newton's step; or for an ill-conditioned fit the Gauss–Newton step, if that is longer.
+
+    H has lost the digits of its least eigenvalues where J still has them. But a very long Gauss–Newton step
+    may only mean that J is singular, so that one is left to a probe.
+    """
+    newton, point = check.newton(), check.point
+    if check.is_definite or (s := Objective.of(point).gauss_newton_step(point)) is None:
+        return newton
+    if largest(newton.s / check.sizes) < largest(s / check.sizes) < CLEAR_MOVE:
+        return NewtonStep(s, max(newton.decrease, -float(point.g @ s) / 2))
+    return newton
+
+
+class Stationarity:
+    """The first-order test of one run. `looks_close` is cheap, and says when `reason` is worth its solve."""
+
+    def __init__(self, progress: Progress, gtol: float | None, rtol: float, ftol: float) -> None:
+        self._progress, self._gtol, self._rtol, self._ftol = progress, gtol, rtol, ftol
+        self.forgone = math.inf
+        """The decrease in f that stopping here gives up, where that is known."""
+        self._look_again_below = math.inf
+        """After a test has failed, the slope at which the next one could pass."""
+        self._last_distance = 0.0
+        self._short_steps = 0
+
+    def looks_close(self, point: Point) -> bool:
+        """Whether the last step and the gradient suggest convergence. Call it once at each accepted point."""
+        progress, move = self._progress, self._progress.move
+        if move and self._is_within_ftol(point, abs(move.decrease)):
+            return True
+        if self._gtol is not None:
+            return within_gtol(point, self._gtol) is not None
+        if progress.slope == 0 or move is None:
+            self._look_again_below = math.inf
+            return progress.slope == 0
+        self._short_steps = self._short_steps + 1 if move.length <= self._rtol else 0
+        if self._short_steps and self._short_steps % MANY_SHORT_STEPS == 0:
+            return True
+        next_length = move.length * min(1.0, progress.slope / (progress.last_slope or math.inf))
+        return next_length <= 3 * self._rtol and progress.slope < self._look_again_below
+
+    def reason(self, check: CurvatureCheck) -> str | None:
+        """Why x counts as stationary, in words; None if it does not."""
+        point = check.point
+        if self._gtol is not None and (reason := within_gtol(point, self._gtol)):
+            return reason
+        if self._progress.slope == 0:
+            if isinstance(point.H, OnFace):
+                return "the gradient is 0, or points out of the bounds"
+            return "the gradient is 0" + ("" if check.largest_curvature else ", and f may be constant around x")
+        reason = self._reason_by_newtons_step(check, best_newton_step(check))
+        if reason and Objective.of(point).by_differences and not curvature_is_real(check, self._progress):
+            return None
+        return reason
+
+    def _reason_by_newtons_step(self, check: CurvatureCheck, newton: NewtonStep) -> str | None:
+        point, progress = check.point, self._progress
+        if self._gtol is None and self._is_within_rtol(check, newton):
+            self.forgone = FORGONE_MARGIN * newton.decrease
+            harmless_noise = max(round_off(point.f), self._rtol**2 * check.largest_curvature)
+            if Objective.of(point).by_differences and point.noise > harmless_noise:
+                # x is within rtol only of a point where the noisy differences vanish.
+                return _within_the_noise(point) if _noise_is_small(check, progress) else None
+            return f"x is within rtol = {self._rtol:g} of a minimizer"
+        if newton.is_complete and self._is_within_ftol(point, newton.decrease):
+            self.forgone = FORGONE_MARGIN * newton.decrease
+            return f"f is within ftol = {self._ftol:g} of a minimum"
+        if not (progress.stalled and is_within_noise(check, newton, progress)):
+            return None
+        reason = "x is a minimizer to within the rounding error of f"
+        if point.noise > round_off(point.f):
+            reason = _within_the_noise(point)
+        if self._gtol is not None:
+            reason += f", although ‖g‖ = {np.linalg.norm(point.g):.2g} is above gtol"
+        return reason
+
+    def _is_within_ftol(self, point: Point, decrease: float) -> bool:
+        """L-BFGS-B's test, which has units. We put it to what is left to gain as well as to the last step."""
+        return decrease < self._ftol * max(abs(point.f), 1.0)
+
+    def _is_within_rtol(self, check: CurvatureCheck, newton: NewtonStep) -> bool:
+        """Whether the Newton steps shrink, and all that remains of them is small beside x and the decrease.
+
+        Steps that shrink by a factor q add up to 1/(1 − q) times the first.
+        """
+        point, progress, rtol = check.point, self._progress, self._rtol
+        distance = largest(newton.s / check.sizes)
+        distance_before = max(progress.move.length if progress.move else 0.0, self._last_distance)
+        self._last_distance = distance
+        q = distance / distance_before if distance_before else math.inf
+
+        # The step in multiples of rtol, relative to each variable's size and to its value.
+        error_by_size = distance / rtol
+        error = largest(newton.s / np.maximum(np.abs(point.x), LEAST_MAGNITUDE * check.sizes)) / rtol
+        has_lingered = self._short_steps >= MANY_SHORT_STEPS
+        if has_lingered or (error_by_size < 1 - q < error and _is_lost_in_rounding(newton, point)):
+            error = error_by_size  # Some variable is near 0, and more of its digits cannot be had.
+        self._look_again_below = progress.slope * min(max(1 / (error or 1.0), 1e-4), 0.5)
+
+        if not newton.decrease <= max(rtol**2 * (progress.f0 - point.f), point.noise):
+            return False
+        if has_lingered:
+            return error <= 1
+        contracts = q < SLOWEST_CONTRACTION and progress.slope < SLOWEST_CONTRACTION * progress.last_slope
+        return newton.is_complete and contracts and error <= 1 - q
+
+
+def _is_lost_in_rounding(newton: NewtonStep, point: Point) -> bool:
+    return newton.decrease <= max(point.noise / CLEAR, squared_rounding(term_size(point.x, point.H)))
