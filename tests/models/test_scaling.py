@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from trustopt import least_squares, minimize
-from trustopt.models.response import middle
+from trustopt.models.response import positive_median
 
 POWERS = st.integers(-40, 40)
 T = np.linspace(0, 4, 30)
@@ -90,13 +90,13 @@ def test_fits_agree_in_any_units(seed, wrap, x0):
 
 
 @given(st.lists(st.sampled_from([0.0, 1.0, np.inf, np.nan]) | st.floats(), max_size=40))
-def test_the_middle_is_the_lower_median_of_the_positive_finite_values(values):
+def test_the_positive_median_is_the_lower_median_of_the_positive_finite_values(values):
     usable = [value for value in values if 0 < value < np.inf]
-    assert middle(np.array(values)) == (statistics.median_low(usable) if usable else 0)
+    assert positive_median(np.array(values)) == (statistics.median_low(usable) if usable else 0)
 
 
-def test_the_middle_of_many_values_sees_a_few_among_zeros():
+def test_the_median_of_many_values_sees_a_few_among_zeros():
     values = np.zeros(100_000)
     values[[1, 501, 70_001]] = 3, 1, 2
-    assert middle(values) == 2
-    assert middle(np.arange(100_000.0)) == pytest.approx(50_000, rel=0.01)
+    assert positive_median(values) == 2
+    assert positive_median(np.arange(100_000.0)) == pytest.approx(50_000, rel=0.01)

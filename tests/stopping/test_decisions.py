@@ -9,22 +9,23 @@ import pytest
 from functions import START, banana, rough
 
 from trustopt import iterate
-from trustopt._objectives.objective import Calls, Objective
+from trustopt._objectives.objective import Objective
 from trustopt.stopping import (
     Jump,
+    choice_of_check,
     derivative_check,
-    drift,
     faces,
-    first_order,
-    probe_table,
+    probes,
     progress,
-    sampled,
+    stationarity,
+    valleys,
 )
+from trustopt.stopping.dense_check import DenseCheck
 from trustopt.stopping.findings import Plateau
-from trustopt.stopping.probes import LineProbe
-from trustopt.stopping.second_order import DenseCheck, KrylovCheck
+from trustopt.stopping.krylov_check import KrylovCheck
+from trustopt.stopping.line_probe import LineProbe
 
-RECORD = progress.Record(f=1.0, least_slope=1.0, greatest_slope=2.0, widest_radius=1.0)
+EXTREMES = progress.Extremes(f=1.0, least_slope=1.0, greatest_slope=2.0, widest_radius=1.0)
 
 
 def start(fun, x, **keywords):
@@ -38,8 +39,8 @@ def check(fun, x, **keywords):
 
 
 def move(s, **fields):
-    known = {"length": 1.0, "fall": 1.0, "predicted": 1.0, "slope_before": -2.0, "slope_after": 0.0}
-    return progress.Move(np.array(s, float), **known | fields)
+    known = {"length": 1.0, "decrease": 1.0, "predicted": 1.0, "slope_before": -2.0, "slope_after": 0.0}
+    return progress.AcceptedMove(np.array(s, float), **known | fields)
 
 
 @pytest.fixture(autouse=True)
@@ -50,12 +51,12 @@ def quiet_as_in_a_run():
 
 @pytest.mark.parametrize(("slope", "length", "falls"), [(0.5, 0.5, True), (0.9, 0.5, False), (0.5, 2, False)])
 def test_a_falling_gradient_needs_shorter_steps_too(slope, length, falls):
-    assert progress.gradient_is_falling(slope, length, move([1]), RECORD) == falls
+    assert progress.gradient_is_falling(slope, length, move([1]), EXTREMES) == falls
 
 
 def test_leaving_a_saddle():
-    assert progress.is_leaving_a_saddle(30, RECORD)
-    assert not progress.is_leaving_a_saddle(5, RECORD)
+    assert progress.is_leaving_a_saddle(30, EXTREMES)
+    assert not progress.is_leaving_a_saddle(5, EXTREMES)
 
 
 def test_a_long_rejected_step_is_not_futile_but_one_below_the_noise_is():
@@ -70,30 +71,34 @@ def test_a_wrong_slope_shows_as_ratios_that_do_not_improve():
 
 
 def test_a_step_bounds_the_error_only_in_the_variables_that_it_moved():
-    np.testing.assert_allclose(move([2, 0], fall=1.5).slope_errors(0.0), [0.25, np.inf])
+    np.testing.assert_allclose(move([2, 0], decrease=1.5).slope_errors(0.0), [0.25, np.inf])
 
 
-@pytest.mark.parametrize(("values", "dying"), [([8, 4, 2, 1], True), ([8, 7, 5, 1], False), ([8, 4], False)])
-def test_gains_die_only_on_the_way_to_infinity(values, dying):
-    assert drift.gains_are_dying([progress.Doubling(np.ones(1), f) for f in values], 0.0) == dying
+@pytest.mark.parametrize(
+    ("values", "vanishing"), [([8, 4, 2, 1], True), ([8, 7, 5, 1], False), ([8, 4], False)]
+)
+def test_gains_shrink_only_on_the_way_to_infinity(values, vanishing):
+    assert valleys.gains_are_shrinking([progress.Doubling(np.ones(1), f) for f in values], 0.0) == vanishing
 
 
 def test_the_drift_is_tangent_to_a_power_law():
-    v = drift.drift(np.array([8.0, 1 / 8]), np.array([2.0, 1 / 2]))
+    v = valleys.path_tangent(np.array([8.0, 1 / 8]), np.array([2.0, 1 / 2]))
     assert v[0] * (1 / 8) + v[1] * 8 == pytest.approx(0)
 
 
 def test_the_projected_gradient_decides_gtol():
     point = start(lambda x: x[0] + x[1] ** 2, [0.0, 1e-7], bounds=[(0, 1), (-1, 1)]).point
-    assert first_order.within_gtol(point, 1e-6)
-    assert not first_order.within_gtol(point, 1e-7)
+    assert stationarity.within_gtol(point, 1e-6)
+    assert not stationarity.within_gtol(point, 1e-7)
 
 
 @pytest.mark.parametrize(("offset", "within"), [(1e-9, True), (1e-4, False)])
 def test_within_the_noise(offset, within):
     found = check(lambda x: 1 + (x[0] - 1) ** 2, [1 + offset])
-    record = SimpleNamespace(x0=np.array([5.0]), f0=17.0, creep=0.0, surprise=0.0, roughness=0.0)
-    assert first_order.is_within_noise(found, found.newton(), record) == within
+    record = SimpleNamespace(
+        x0=np.array([5.0]), f0=17.0, creep=0.0, short_step_error=0.0, tiny_step_error=0.0
+    )
+    assert stationarity.is_within_noise(found, found.newton(), record) == within
 
 
 @pytest.mark.parametrize(("noise", "real"), [(0.0, True), (1e-7, False)])
@@ -102,7 +107,7 @@ def test_curvature_from_noise_is_not_real(noise, real):
     H = point.H if real else type(point.H).of(1e6 * np.eye(2))
     found = DenseCheck(point.with_derivatives(0 * point.g, H), np.ones(2), 1.0)
     found.point.x, found.point.f = np.zeros(2), 0.0
-    assert first_order.curvature_is_real(found, SimpleNamespace(roughness=noise, f0=2.0)) == real
+    assert stationarity.curvature_is_real(found, SimpleNamespace(tiny_step_error=noise, f0=2.0)) == real
 
 
 @pytest.mark.parametrize("n", [5, 200])
@@ -112,16 +117,16 @@ def test_both_checks_agree_with_the_eigenvalues(n, least):
     state = start(lambda x: anp.sum(d * (x - 1) ** 2), np.ones(n))
     for found in (
         DenseCheck(state.point, np.ones(n), 1.0),
-        KrylovCheck(state.point, np.ones(n), state.model.metric, 0),
+        KrylovCheck(state.point, np.ones(n), state.model.metric, 500),
     ):
-        directions = found.doubtful_directions()
+        directions = found.nonpositive_directions()
         assert [v @ (d * v) < 0 for v in directions] == [True] * (least < 0)
 
 
 def test_a_probe_tells_a_saddle_a_plateau_and_a_family_apart():
-    record = SimpleNamespace(x0=np.array([1.0]), roughness=0.0, f_half_way=math.inf)
+    record = SimpleNamespace(x0=np.array([1.0]), tiny_step_error=0.0, f_half_way=math.inf)
     saddle, plateau, family = (
-        LineProbe(check(fun, [x]), record, 0.0).doubtful(np.ones(1))
+        LineProbe(check(fun, [x]), record, 0.0).both_ways(np.ones(1))
         for fun, x in (
             (lambda x: anp.cos(x[0] - 2), 2.0),
             (lambda x: 1 + anp.exp(-x[0]), 60.0),
@@ -147,16 +152,16 @@ def test_a_kink_or_noise_is_not_blamed_on_the_gradient(fun):
 
 @pytest.mark.parametrize(("s", "confirmed"), [([1, 2], True), ([1, 0], False), ([1, -1], False)])
 def test_steps_confirm_a_gradient_only_if_they_move_every_variable_differently(s, confirmed):
-    record = SimpleNamespace(last_resolved_move=move(s))
+    record = SimpleNamespace(last_measured_move=move(s))
     point = start(banana, START).point
     assert derivative_check.every_entry_confirmed_by_steps(point, np.ones(2), record, 0.0) == confirmed
 
 
-@pytest.mark.parametrize(("power", "dying"), [(2, False), (4, True)])
-def test_dying_curvature(power, dying):
+@pytest.mark.parametrize(("power", "vanishing"), [(2, False), (4, True)])
+def test_vanishing_curvature(power, vanishing):
     found = check(lambda x: (x[0] - 1) ** power, [1 + 1e-9 if power == 2 else 1.2])
     last = move([-0.1], length=0.1, slope_before=-0.02, slope_after=0.0)
-    assert (probe_table.way_of_dying_curvature(found, last) is not None) == dying
+    assert (probes.direction_of_vanishing_curvature(found, last) is not None) == vanishing
 
 
 def test_degenerate_bounds_are_those_with_no_multiplier():
@@ -172,5 +177,5 @@ def test_a_bound_that_is_never_met_counts_only_if_f_has_a_limit_there(fun, reach
 
 @pytest.mark.parametrize("gradients", [30, 80, 5000])
 def test_the_search_for_negative_curvature_costs_no_more_than_the_run(gradients):
-    budget = sampled.budget_of(Calls(101, 4950, 101 * gradients), moved=True)
-    assert budget.newton <= budget.search <= gradients
+    newton, search = choice_of_check.costly_products(gradients, has_moved=True)
+    assert newton <= search <= gradients

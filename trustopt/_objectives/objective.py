@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from trustopt._core import EPS, Hessian, Matrix, Vector, is_finite
 from trustopt._core.box import Box, Mask
-from trustopt._core.state import Point, round_off
+from trustopt._core.state import Point, StopTest, round_off
 from trustopt._linalg.factorization import Factorizer
 from trustopt._objectives.differences.noise import Noise
 from trustopt._objectives.differences.workers import Workers
@@ -61,12 +61,10 @@ class Calls(NamedTuple):
 
     product: int
     matrix: int
-    so_far: int
-    """What the run has spent in all."""
 
-    def matrix_is_affordable(self) -> bool:
-        """Whether it costs no more than a third of the run so far, or than a dozen products."""
-        return self.matrix <= max(self.so_far / 3, 12 * self.product)
+    def matrix_is_affordable(self, points: int) -> bool:
+        """Whether it costs no more than a third of the gradients at this many points, or than a dozen."""
+        return self.matrix <= max(points / 3, 12) * self.product
 
 
 class Objective(ABC, Generic[P]):
@@ -88,6 +86,8 @@ class Objective(ABC, Generic[P]):
         }
         """The keywords that hold the replay to these conditions."""
         self.sizes, self.factorizer, self.noise = Sizes(x0), Factorizer(), Noise(self.values, self.domain)
+        self.stopping_tests: dict[StopTest, StopTest] = {}
+        """For each stopping test that was given, the one that it has made for this run."""
 
     @staticmethod
     def of(point: Point) -> Objective:
@@ -235,6 +235,7 @@ class Objective(ABC, Generic[P]):
     def release(self) -> None:
         """The run is over: free what only made it fast. The result may still ask for derivatives."""
         self.workers.release()
+        self.stopping_tests.clear()
 
 
 class SelfDifferentiating(ABC):

@@ -305,7 +305,7 @@ class ResidualObjective(Objective[ResidualPoint]):
     def hessian_calls(self) -> Calls | None:
         if self._grouped and not (self._automatic.engine or self._jac == "cs"):
             product = self._grouped.calls + 1
-            return Calls(product, product * self.sizes.typical.size, self.ledger.nfev)
+            return Calls(product, product * self.sizes.typical.size)
         return self._of_values.calls() if self.by_differences else None
 
     def align(self, point: ResidualPoint) -> bool:

@@ -129,7 +129,7 @@ class ScalarObjective(Objective[ScalarPoint]):
         if self._of_values and self.by_differences and not isinstance(self._hessians, UserHessian):
             return self._of_values.calls()
         return (
-            Calls(1, self.sizes.typical.size, self.ledger.njev)
+            Calls(1, self.sizes.typical.size)
             if self._hessians is self._differences and not self._automatic
             else None
         )

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from trustopt._core import Hessian, Matrix, Step, Vector, to_dense
+from trustopt._core import DenseMatrix, Hessian, Step, Vector, to_dense
 from trustopt._core.state import Point
-from trustopt._objectives.gradients import ScalarPoint
-from trustopt._objectives.objective import Calls, Objective
+from trustopt._objectives.objective import Calls, Complaint, Objective
+from trustopt._objectives.scalar import ScalarPoint
 from trustopt.models.quasi_newton import BFGS, LimitedBFGS, corrected_by_values
 from trustopt.models.response import curvatures
 
@@ -20,8 +20,9 @@ MOST_LIMITED_MEMORY_STEPS = 300
 
 
 class NewtonOrSecant:
-    """For one run: BFGS where H would come from differences, with H measured now and then to correct it.
+    """Newton's curvature if it is free of calls. Otherwise BFGS, with H measured now and then to correct it.
 
+    It serves one run. It counts the points and not the calls made, which would include those of an observer.
     `note` is what the result's `method` adds about the model.
     """
 
@@ -30,17 +31,17 @@ class NewtonOrSecant:
         self._update: BFGS | LimitedBFGS = BFGS()
         self._last: Point | None = None
         self._measured: Point | None = None
-        self._steps = self._calls_when_measured = 0
+        self._points = self._points_when_measured = 0
 
     def __call__(self, point: Point, step: Step | None) -> Hessian:
         n, calls = point.g.size, Objective.of(point).hessian_calls()
         if calls is None:
             return point.H
-        last, self._last, self._steps = self._last, point, self._steps + 1
+        last, self._last, self._points = self._last, point, self._points + 1
         if last is None or step is None:
             return self._start(point, calls)
         if n > MOST_FOR_DENSE_UPDATE:
-            if self._steps > MOST_LIMITED_MEMORY_STEPS and calls.product == 1:
+            if self._points > MOST_LIMITED_MEMORY_STEPS and calls.product == 1:
                 self.note = "; l-bfgs model, then Newton's by differences of the gradient"
                 return point.H
         elif self._measurement_is_due(point, step, calls):
@@ -54,7 +55,7 @@ class NewtonOrSecant:
 
     def _start(self, point: Point, calls: Calls) -> Hessian:
         dense = point.x.size <= MOST_FOR_DENSE_UPDATE
-        self._update, self._calls_when_measured = BFGS() if dense else LimitedBFGS(), calls.so_far
+        self._update, self._points_when_measured = BFGS() if dense else LimitedBFGS(), self._points
         self.note = f"; {'bfgs' if dense else 'l-bfgs'} model, because second derivatives would cost calls"
         if calls.matrix <= CHEAP_AT_THE_START * calls.product:
             return self._measure(point)
@@ -65,22 +66,24 @@ class NewtonOrSecant:
         n, is_central = point.x.size, isinstance(point, ScalarPoint) and point.curvatures is not None
         if is_central and calls.matrix <= 2 * n:  # The gradient has paid for half of it.
             return True
-        if not step.s.any() and calls.matrix_is_affordable():  # The final check is about to ask for it.
+        if not step.s.any() and calls.matrix_is_affordable(
+            self._points
+        ):  # The final check is about to ask for it.
             return True
         cost = calls.matrix + (calls.product - 1)
-        return calls.so_far - self._calls_when_measured >= CALLS_BETWEEN_MEASUREMENTS * cost
+        spent = (self._points - self._points_when_measured) * (2 * n + 1 if is_central else calls.product)
+        return spent >= CALLS_BETWEEN_MEASUREMENTS * cost
 
     def _measure(self, point: Point) -> Hessian:
         objective = Objective.of(point)
         assert isinstance(self._update, BFGS)
         self._update.replace(_made_definite(to_dense(point.H.assemble()), point.g, objective.sizes.typical))
-        objective.align(point)
-        calls = objective.hessian_calls()
-        self._measured, self._calls_when_measured = point, calls.so_far if calls else 0
+        objective.improve(point, Complaint.ILL_CONDITIONED)
+        self._measured, self._points_when_measured = point, self._points
         return point.H
 
 
-def _made_definite(H: Matrix, g: Vector, sizes: Vector) -> Matrix:
+def _made_definite(H: DenseMatrix, g: Vector, sizes: Vector) -> DenseMatrix:
     """H with its eigenvalues made positive, in variables that give it a unit diagonal."""
     root = np.sqrt(_positive(np.abs(H.diagonal()), g / 1e3, sizes))
     values, vectors = np.linalg.eigh(np.nan_to_num(H / root / root[:, None], posinf=0, neginf=0))
@@ -89,7 +92,7 @@ def _made_definite(H: Matrix, g: Vector, sizes: Vector) -> Matrix:
 
 
 def own_diagonal(point: Point) -> Vector:
-    """A first B from f's own curvatures, which follow the units."""
+    """A first diagonal B from f's own curvatures, which follow the units."""
     sizes = Objective.of(point).sizes.typical
     if isinstance(point, ScalarPoint) and point.curvatures and not point.curvatures.axes:
         return _positive(np.abs(point.curvatures.stencil.curvatures[:, 0]), point.g, sizes)

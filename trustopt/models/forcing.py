@@ -7,9 +7,11 @@ from scipy.linalg.blas import ddot, dnrm2
 from trustopt._core import Metric, Scaled, Step, Vector
 
 LOOSEST, TIGHTEST = 0.15, 1e-3
+"""The range of the adaptive term: a looser solve costs iterations, and a tighter one saves none."""
 
 
 def _dual_norm(g: Vector, metric: Metric) -> float:
+    """‖g‖ in the M⁻¹-norm."""
     if isinstance(metric, Scaled):
         return math.sqrt(ddot(scaled := g * metric.scale, scaled))
     return math.sqrt(abs(ddot(g, metric.solve(g))))
@@ -21,6 +23,7 @@ def gould(g: Vector, metric: Metric, step: Step | None) -> float:
 
 
 def tight(g: Vector, metric: Metric, step: Step | None) -> float:
+    """A nearly exact solve, for problems so small that it costs nothing."""
     return 1e-8
 
 
@@ -40,5 +43,5 @@ class AdaptiveForcing:
         if last is None or step is None:
             return LOOSEST
         contraction = _dual_norm(g, metric) / (_dual_norm(last, metric) or math.inf)
-        enough = 0.3 * self._gtol / (dnrm2(g) or math.inf)
-        return min(LOOSEST, max(TIGHTEST, enough, contraction / 2))
+        enough_for_gtol = 0.3 * self._gtol / (dnrm2(g) or math.inf)
+        return min(LOOSEST, max(TIGHTEST, enough_for_gtol, contraction / 2))

@@ -13,8 +13,8 @@ from trustopt._objectives.jacobians import gram_hessian
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.residuals import ResidualPoint
 
-NOT_NEGLIGIBLE = 0.1
-"""A term that is left out slows the run once it has this share of the model's curvature."""
+SIGNIFICANT_TERM = 0.1
+"""A term that is left out slows the run once it has this fraction of the model's curvature."""
 LARGEST_SECANT = 2000
 """The largest n for which a dense estimate of the second-order term is kept."""
 
@@ -47,18 +47,20 @@ class GaussNewtonHessian(Hessian):
 
 
 def gauss_newton_hessian(J: Matrix, r: Vector, last: tuple[Vector, Matrix] | None = None) -> Hessian:
-    """A J that is an operator gives products alone."""
+    """JᵀJ. If J is an operator, it comes as products alone."""
     return gram_hessian(J) if isinstance(J, LinearOperator) else GaussNewtonHessian(J, r, last)
 
 
 def is_slow(before: float, after: float, step: Step) -> bool:
-    """Whether f has stopped falling fast.
+    """Whether f has stopped decreasing fast.
 
     A step that the region cut short is expected to gain little, unless a poor model keeps the region small.
     """
-    fall = before - after
-    share = 0.2 if step.exit == Exit.INTERIOR else 1e-2 if fall < 0.75 * step.decrease else 1e-4
-    return fall < share * abs(before)
+    decrease = before - after
+    if step.exit == Exit.INTERIOR:
+        return decrease < 0.2 * abs(before)
+    model_was_poor = decrease < 0.75 * step.decrease
+    return decrease < (1e-2 if model_was_poor else 1e-4) * abs(before)
 
 
 class _Gram:
@@ -85,18 +87,19 @@ class _Gram:
         return 200 + 0.02 * self._pairs() if sparse.issparse(J) else 3e-5 * J.size * J.shape[1]
 
     def _is_sparse(self) -> bool:
-        """One long row of J is enough to fill JᵀJ."""
+        """Whether JᵀJ is sparse. One long row of J is enough to fill it."""
         return sparse.issparse(self._J) and self._pairs() <= 200 * self._J.nnz
 
     def _pairs(self) -> float:
+        """The number of products of two entries that make up a sparse JᵀJ."""
         return float(np.sum(np.diff(self._J.indptr).astype(float) ** 2))
 
 
 class GaussNewton:
-    """The curvature for one run of least squares.
+    """The Gauss–Newton curvature JᵀJ, or Newton's where that is needed, for one run of least squares.
 
     Gauss–Newton leaves out S = Σrᵢ∇²rᵢ, and converges only linearly unless S is small beside JᵀJ. The change
-    in J over the last step s measures sᵀSs for free. Where that is not small, and f has stopped falling
+    in J over the last step s measures sᵀSs for free. Where that is not small, and f has stopped decreasing
     fast, the model is Newton's.
     """
 
@@ -113,13 +116,16 @@ class GaussNewton:
         if not (last and step and largest(step.s)):
             return gauss_newton_hessian(point.J, point.r)
         s, before, after = step.s, last.J.dot(step.s), point.J.dot(step.s)
-        left_out, fall = float((after - before).dot(point.r)), last.f - point.f
-        needs_S = is_slow(last.f, point.f, step) and abs(left_out) > NOT_NEGLIGIBLE * after.dot(after)
+        left_out, decrease = float((after - before).dot(point.r)), last.f - point.f
+        needs_S = is_slow(last.f, point.f, step) and abs(left_out) > SIGNIFICANT_TERM * after.dot(after)
         calls = Objective.of(point).hessian_calls()
         if calls and calls.matrix > calls.product and s.size <= LARGEST_SECANT:
             # As in NL2SOL, the estimate of S is used only if it would have predicted the last step better.
-            miss = -float(last.g @ s + before @ before / 2) - fall
-            needs_S &= self._secant is not None and abs(miss - s @ self._secant @ s / 2) < abs(miss) / 2
+            model_error = -float(last.g @ s + before @ before / 2) - decrease
+            needs_S &= (
+                self._secant is not None
+                and abs(model_error - s @ self._secant @ s / 2) < abs(model_error) / 2
+            )
             self._secant = _updated(self._secant, s, (point.J - last.J).T @ point.r, point.g - last.g)
         if not needs_S:
             return gauss_newton_hessian(point.J, point.r, (s, last.J))
@@ -140,9 +146,8 @@ def _updated(S: Matrix | None, s: Vector, wanted: Vector, y: Vector) -> Matrix:
     """S, changed so that Ss = wanted, as in Dennis, Gay and Welsch (1981). y is the gradient's change."""
     S = np.zeros((s.size, s.size)) if S is None else S
     if curvature := abs(float(s @ S @ s)):
-        S = S * min(
-            1.0, abs(float(s @ wanted)) / curvature
-        )  # S shrinks with the residuals, and updates are slow to.
+        # S shrinks with the residuals, and the updates alone are slow to follow.
+        S = S * min(1.0, abs(float(s @ wanted)) / curvature)
     if not s @ y > 0:
         return S
     error, y = wanted - S @ s, y / (s @ y)

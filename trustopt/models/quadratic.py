@@ -1,4 +1,4 @@
-"""A model builder from its three ingredients."""
+"""Builds the quadratic model at each point from three ingredients: curvature, region and forcing term."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -38,11 +38,11 @@ def ball(point: Point, H: Hessian, step: Step | None) -> Metric:
 
 
 def in_its_run(model: Quadratic, point: Point) -> Quadratic:
-    """The model, with the run's factorizer and with the room that the bounds leave."""
-    return Quadratic(model.g, model.H, model.metric, model.rtol, model.last, *_of_the_run(point))
+    """The same model, with the run's factorizer and with the room that the bounds leave."""
+    return Quadratic(model.g, model.H, model.metric, model.rtol, model.last, *_factorizer_and_room(point))
 
 
-def _of_the_run(point: Point) -> tuple[Factorizations, Box | None]:
+def _factorizer_and_room(point: Point) -> tuple[Factorizations, Box | None]:
     objective = Objective.of(point)
     return objective.factorizer, objective.domain.steps_from(point.x) if objective.domain.is_bounded else None
 
@@ -56,9 +56,10 @@ class QuadraticModel:
     forcing: Forcing
 
     def __call__(self, point: Point, step: Step | None) -> Quadratic:
-        if Objective.of(point).sizes.has_just_restarted:  # What the ingredients have learned is out of date.
+        objective = Objective.of(point)
+        if objective.sizes.has_just_restarted:  # What the ingredients have learned is out of date.
             step = None
         H = self.curvature(point, step)
         metric = self.region(point, H, step)
-        rtol = self.forcing(Objective.of(point).free_gradient(point), metric, step)
-        return Quadratic(point.g, H, metric, rtol, step, *_of_the_run(point))
+        rtol = self.forcing(objective.free_gradient(point), metric, step)
+        return Quadratic(point.g, H, metric, rtol, step, *_factorizer_and_room(point))

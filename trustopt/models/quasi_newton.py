@@ -1,17 +1,19 @@
 """Curvature from the changes in the gradient, for when second derivatives would cost too much."""
 
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 
-from trustopt._core import Hessian, Matrix, Step, Vector, require_dense_fits
+from trustopt._core import DenseMatrix, Hessian, Step, Vector, require_dense_fits
 from trustopt._core.names import unknown_name
 from trustopt._core.state import Point
 
 RESCALED_UPDATES = 30
+"""During this many updates, a step that finds B too large scales it down, which updates alone do slowly."""
 
 
 class Update(Protocol):
@@ -20,7 +22,7 @@ class Update(Protocol):
     def start(self, diagonal: Vector) -> None: ...
 
     def learn(self, s: Vector, y: Vector) -> None:
-        """Take in a step s and the change y in the gradient over it."""
+        """Takes in a step s and the change y in the gradient over it."""
 
     def snapshot(self) -> Hessian:
         """B as it stands. Later updates leave the snapshot alone."""
@@ -56,13 +58,14 @@ class QuasiNewton:
 def corrected_by_values(before: Point, after: Point) -> Vector:
     """The change in the gradient, scaled to give the curvature at the step's end and not its mean.
 
-    The cubic through both values and both slopes gives that. It is trusted only for
-    a moderate correction, and where the fall in f has six digits.
+    The cubic through both values and both slopes gives that. It is trusted only for a moderate correction,
+    and where the decrease in f has six digits.
     """
-    s, y, fall = after.x - before.x, after.g - before.g, before.f - after.f
-    if not (s @ y > 0 and fall > 1e6 * after.noise):
+    s, y, decrease = after.x - before.x, after.g - before.g, before.f - after.f
+    if not (s @ y > 0 and decrease > 1e6 * after.noise):
         return y
-    return y * min(max(1 + float((6 * fall + 3 * (before.g + after.g) @ s) / (s @ y)), 0.3), 2.0)
+    factor = 1 + float((6 * decrease + 3 * (before.g + after.g) @ s) / (s @ y))
+    return y * min(max(factor, 0.3), 2.0)
 
 
 def _damped(s: Vector, y: Vector, Bs: Vector) -> Vector:
@@ -74,32 +77,35 @@ def _damped(s: Vector, y: Vector, Bs: Vector) -> Vector:
     return weight * y + (1 - weight) * Bs
 
 
-class _Dense:
+class _Dense(ABC):
+    """An update that keeps B as a dense matrix."""
+
     most_shrinkage = 1.0
+    """The least factor by which one of the early steps may scale B."""
 
     def start(self, diagonal: Vector) -> None:
         require_dense_fits(diagonal.size)
         self.B, self._updates = np.diag(diagonal), 0
 
-    def replace(self, B: Matrix) -> None:
-        """Go on from a measured matrix, whose magnitude needs no correction."""
+    def replace(self, B: DenseMatrix) -> None:
+        """Goes on from a measured matrix, whose magnitude needs no correction."""
         self.B, self._updates = B, RESCALED_UPDATES
 
     def learn(self, s: Vector, y: Vector) -> None:
-        # The first step sets B's magnitude. The next few may lower it, since updates are slow to do that.
-        if (
-            self._updates < RESCALED_UPDATES
-            and 0 < (factor := float((s @ y) / (s @ self.B @ s))) < np.inf
-            and s @ y > 0
-        ):
-            self.B = self.B * (min(max(factor, self.most_shrinkage), 1.0) if self._updates else factor)
+        if self._updates < RESCALED_UPDATES and s @ y > 0:
+            self._rescale(float((s @ y) / (s @ self.B @ s)))
         self._updates += 1
         updated = self.B + self._correction(s, y, self.B @ s)
         if np.isfinite(updated).all():
             self.B = updated
 
-    def _correction(self, s: Vector, y: Vector, Bs: Vector) -> Any:
-        raise NotImplementedError
+    def _rescale(self, factor: float) -> None:
+        """The first step sets B's magnitude. The next few may only lower it."""
+        if 0 < factor < np.inf:
+            self.B = self.B * (min(max(factor, self.most_shrinkage), 1.0) if self._updates else factor)
+
+    @abstractmethod
+    def _correction(self, s: Vector, y: Vector, Bs: Vector) -> DenseMatrix | float: ...
 
     def snapshot(self) -> Hessian:
         return Hessian.of(self.B)
@@ -110,7 +116,7 @@ class BFGS(_Dense):
 
     most_shrinkage = 0.5
 
-    def _correction(self, s: Vector, y: Vector, Bs: Vector) -> Any:
+    def _correction(self, s: Vector, y: Vector, Bs: Vector) -> DenseMatrix | float:
         y = _damped(s, y, Bs)
         return np.outer(y, y) / (s @ y) - np.outer(Bs, Bs) / (s @ Bs)
 
@@ -118,7 +124,7 @@ class BFGS(_Dense):
 class SR1(_Dense):
     """The symmetric rank-one update, which can learn negative curvature."""
 
-    def _correction(self, s: Vector, y: Vector, Bs: Vector) -> Any:
+    def _correction(self, s: Vector, y: Vector, Bs: Vector) -> DenseMatrix | float:
         error = y - Bs
         if abs(error @ s) <= 1e-8 * (np.abs(y) @ np.abs(s)):
             return 0.0

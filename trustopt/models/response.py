@@ -1,4 +1,4 @@
-"""Measures of how large each variable is, and how much f responds to it. All of them follow the units."""
+"""Measures how strongly f responds to each variable. Every result scales with the variables' units."""
 
 import numpy as np
 
@@ -6,20 +6,22 @@ from trustopt._core import Hessian, Vector
 from trustopt._linalg.pricing import has_cheap_entries
 
 PROBES = 3
-SAMPLE = 2000
+"""The random vectors for one estimate of the lengths of H's rows."""
+MOST_SWEEPS, BALANCED = 8, 1e3
+"""Rescaling ends once the longest row is within this factor of the shortest."""
+MEDIAN_SAMPLE = 2000
 """The median of this many values is within a few hundredths, in rank, of the median of all."""
 _POSITIVE_AND_FINITE = np.array([np.finfo(float).smallest_subnormal, np.inf])
 
 
-def middle(values: Vector) -> float:
-    """The median of the positive, finite values, or 0. Of many, a sample serves.
-
-    NumPy's `partition` is twenty times slower than its `sort` where most values are equal, as at most starts.
-    """
-    if values.size >= SAMPLE:
+def positive_median(values: Vector) -> float:
+    """The median of the positive, finite values, or 0 if there are none. Of many values, a sample serves."""
+    if values.size >= MEDIAN_SAMPLE:
         values = values[values > 0]
-    ordered = values[:: (1 + values.size // SAMPLE) | 1].copy()  # An odd stride sees both entries of pairs.
-    ordered.sort()
+    ordered = values[
+        :: (1 + values.size // MEDIAN_SAMPLE) | 1
+    ].copy()  # An odd stride sees both entries of pairs.
+    ordered.sort()  # `partition` is twenty times slower where most values are equal, as at most starts.
     first, end = ordered.searchsorted(_POSITIVE_AND_FINITE).tolist()
     return ordered.item((first + end - 1) // 2) if end > first else 0.0
 
@@ -34,15 +36,15 @@ def curvatures(H: Hessian, size: Vector, probes: int = PROBES) -> Vector:
     if (diagonal := H.diagonal()) is not None:
         return np.abs(diagonal)
     rng = np.random.default_rng(0)
-    for _ in range(8):
+    for _ in range(MOST_SWEEPS):
         rows = np.zeros(H.n)
         for _ in range(probes):
             z = rng.uniform(-0.5, 0.5, H.n)
             rows += (size * (H @ (size * (z + np.copysign(0.75, z))))) ** 2
         rows = np.sqrt(rows / probes)
         estimate = rows / size**2
-        excess = np.where((rows > 0) & (rows < np.inf), rows / (middle(rows) or 1.0), 1.0)
-        if excess.max() <= 1e3 * excess.min():
+        excess = np.where((rows > 0) & (rows < np.inf), rows / (positive_median(rows) or 1.0), 1.0)
+        if excess.max() <= BALANCED * excess.min():
             break
         size = size / np.sqrt(excess)
     return estimate
@@ -55,6 +57,7 @@ class Response:
         self.slope, self.curvature = np.abs(g), curvature
 
     def changes(self, moves: Vector) -> Vector:
+        """The change in f that each of these moves makes by itself."""
         return (self.slope + self.curvature * moves) * moves
 
     def reach(self, change: float) -> Vector:
@@ -64,13 +67,14 @@ class Response:
         moves[~(moves < np.inf)] = 0.0
         return moves
 
-    def outgrown(self, size: Vector, x: Vector, fall: float) -> Vector:
+    def reduced_sizes(self, size: Vector, x: Vector, total_decrease: float) -> Vector:
         """The sizes, cut back for a variable that has shrunk by many orders of magnitude and still matters.
 
-        `fall` is how far f has come down. Beside it, a variable that tends to 0 ceases to matter in the end.
+        A variable that tends to 0 ceases to matter in the end, beside the run's total decrease in f.
         """
         x = np.abs(x)
         if not np.count_nonzero(x < 1e-3 * size):
             return size
-        reach = self.reach(max(float(self.changes(x).max()), middle(self.changes(size)), 1e-24 * fall))
+        typical_change = max(float(self.changes(x).max()), positive_median(self.changes(size)))
+        reach = self.reach(max(typical_change, 1e-24 * total_decrease))
         return np.where(reach > 0, np.minimum(size, np.maximum(x, 1e3 * reach)), size)

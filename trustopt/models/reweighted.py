@@ -1,4 +1,4 @@
-"""The curvature of a robust cost: Gauss and Newton's, with each residual and its row of J reweighted."""
+"""The curvature of a robust cost: that of Gauss–Newton, with each residual and its row of J reweighted."""
 
 import numpy as np
 
@@ -6,22 +6,27 @@ from trustopt._core import Exit, Hessian, Step
 from trustopt._core.state import Point
 from trustopt._objectives.jacobians import with_rows_scaled
 from trustopt._objectives.robust import RobustPoint
-from trustopt.models.gauss_newton import NOT_NEGLIGIBLE, gauss_newton_hessian, is_slow
+from trustopt.models.gauss_newton import SIGNIFICANT_TERM, gauss_newton_hessian, is_slow
 
-LEAST_SHARE, CHANGE = 1e-4, 10.0
+LEAST_FLOOR, FLOOR_FACTOR = 1e-4, 10.0
+"""The lowest floor under the weights, and the factor by which each step lowers or raises that floor."""
+
+
+def _region_is_growing(decrease: float, step: Step) -> bool:
+    return step.exit == Exit.BOUNDARY and decrease > 0.75 * step.decrease
 
 
 class Reweighted:
-    """For one run. It goes over from iteratively reweighted least squares to the loss's own curvature.
+    """Goes over from iteratively reweighted least squares to the loss's own curvature, in one run.
 
     The first is safe but converges only linearly. The second is fast near the minimizer, but far from it
-    every residual looks like an outlier, and has no curvature. So no weight is less than a share of the first
-    kind, and that share falls with each step that ends inside the region.
+    every residual looks like an outlier, and has no curvature. So the weights have a floor, which is a
+    fraction of those of the first kind. It is lowered with each step that ends inside the region.
     """
 
     def __init__(self) -> None:
         self._last: RobustPoint | None = None
-        self._share = 1.0
+        self._floor = 1.0
         self.note = "; reweighted Gauss–Newton model"
         """What the result's `method` adds about the model."""
 
@@ -29,18 +34,22 @@ class Reweighted:
         assert isinstance(point, RobustPoint)
         last, self._last = self._last, point.detached()
         if step is not None and step.exit != Exit.DETOUR:
-            change = CHANGE if step.exit in (Exit.BOUNDARY, Exit.PROJECTED) else 1 / CHANGE
-            self._share = min(max(self._share * change, LEAST_SHARE), 1.0)
+            change = FLOOR_FACTOR if step.exit in (Exit.BOUNDARY, Exit.PROJECTED) else 1 / FLOOR_FACTOR
+            self._floor = min(max(self._floor * change, LEAST_FLOOR), 1.0)
         slope, curvature = point.weights.slope, point.weights.curvature
-        weights = np.maximum(curvature, self._share * np.abs(slope))
-        # While the region opens up, all residuals may look like outliers, and Newton's model misleads.
-        opening = last and step and step.exit == Exit.BOUNDARY and last.f - point.f > 0.75 * step.decrease
-        if last and step and not opening and is_slow(last.f, point.f, step):
+        weights = np.maximum(curvature, self._floor * np.abs(slope))
+        # While the region grows, all residuals may look like outliers, and Newton's model misleads.
+        if (
+            last
+            and step
+            and not _region_is_growing(last.f - point.f, step)
+            and is_slow(last.f, point.f, step)
+        ):
             after = point.J @ step.s
             left_out = (after - last.J @ step.s) @ point.influence
-            if self._share <= 1 / CHANGE**2:  # Until then, the weights are too large on purpose.
+            if self._floor <= 1 / FLOOR_FACTOR**2:  # Until then, the weights are too large on purpose.
                 left_out += (curvature - weights) @ after**2
-            if abs(left_out) > NOT_NEGLIGIBLE * (weights @ after**2):
+            if abs(left_out) > SIGNIFICANT_TERM * (weights @ after**2):
                 self.note = "; reweighted Gauss–Newton model, and Newton's where that left much out"
                 return point.H
         root = np.sqrt(weights)

@@ -2,7 +2,7 @@
 
 A variable's *size* is the largest that it has been, unless it has since shrunk by many orders of magnitude.
 Its *reach* is the move that changes f as much as a typical variable's size does. Reach stands in for the size
-of a variable that starts at 0, and a share of it is a floor under every scale.
+of a variable that starts at 0, and a fraction of it is a floor under every scale.
 """
 
 import numpy as np
@@ -11,46 +11,65 @@ from trustopt._core import SMALL, Hessian, Scaled, Step, Vector, largest
 from trustopt._core.state import Point
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.objective import Objective
-from trustopt.models.response import PROBES, Response, curvatures, middle
+from trustopt.models.response import PROBES, Response, curvatures, positive_median
 
 LONG_RUN = 32
 """From this many points on, the curvatures change slowly, and are measured less often."""
 LEAST_REACH = 0.01
-"""As a share of the size. A variable that all of n terms share has a reach of about 1/√n."""
-DWARFS = 1e4
+"""As a fraction of the size. A variable that all of n terms share has a reach of about 1/√n."""
+FAR_LARGER = 1e4
 """Two estimates of one thing that differ by this factor cannot both be about right."""
-MUTE, LEAST_CHANGE = 1e-12, 1e-8
-"""A gain below the first share of the typical one is rounding. A change below the second share of f is too
-near its rounding to measure a reach by."""
+NO_GAIN = 1e-12
+"""A gain from moving one variable that is below this fraction of the typical one is only rounding."""
+LEAST_CHANGE = 1e-8
+"""A change below this fraction of f is too near its rounding to measure a reach by."""
 
 
 def _filled(size: Vector) -> Vector:
     """Gives the variables of which nothing is known the size of the others."""
-    return size if size.all() else np.where(size > 0, size, middle(size) or 1.0)
+    return size if size.all() else np.where(size > 0, size, positive_median(size) or 1.0)
 
 
-def _typical(gains: Vector) -> float:
-    """Of a few, the median may be that of a variable which starts near its best value, so the mean serves.
+def _typical_gain(gains: Vector) -> float:
+    """The median of many gains, or the mean of a few: whose median may be that of a settled variable."""
+    median = positive_median(gains)
+    if gains.size > SMALL:
+        return median
+    capped = np.fmin(gains[gains > 0], FAR_LARGER * median)  # A curvature near 0 promises any gain.
+    return float(capped.sum()) / gains.size
 
-    It is capped, since a curvature that passes through 0 promises any gain.
-    """
-    median = middle(gains)
-    return (
-        median if gains.size > SMALL else float(np.fmin(gains[gains > 0], DWARFS * median).sum()) / gains.size
-    )
+
+def _with_sizes_for_zeros(point: Point, H: Hessian) -> tuple[Vector, Response]:
+    """|x|, with the reach in the place of each 0; and the response of f that the reaches come from."""
+    size = np.abs(point.x)
+    is_zero = size == 0
+    by_slope = Response(point.g, np.zeros(H.n))
+    guess = np.where(is_zero, by_slope.reach(positive_median(by_slope.changes(size)) or 1.0), size)
+    response = Response(point.g, curvatures(H, _filled(guess)))
+    gains = point.g**2 / response.curvature
+    change = max(positive_median(response.changes(size)), _typical_gain(gains[is_zero]))
+    size = _filled(np.where(is_zero, response.reach(change or abs(point.f) or 1.0), size))
+    if change and (has_no_slope := is_zero & (gains <= NO_GAIN * change)).any():
+        # With no slope, a curvature may be mere rounding. The coupling to the other variables is real.
+        coupling = np.abs(H @ (size * ~has_no_slope * fixed_random_vector(H.n)))
+        size = np.where(has_no_slope & (coupling * size > FAR_LARGER * change), change / coupling, size)
+    return size, response
 
 
 class BySize:
     """Scales each variable by its size, for one run, and revises the sizes for the other parts.
 
-    This suits exact steps, which need no preconditioning: a variable that f hardly feels is kept from running
-    off to a plateau.
+    This suits exact steps, which need no preconditioning: a variable that hardly affects f is kept from
+    running off to a plateau.
     """
 
-    share, most = 0.01, 100.0
-    """No scale is below this share of its reach, unless that is more than `most` times its size."""
+    floor_of_reach, highest_floor = 0.01, 100.0
+    """No scale is below the first fraction of its reach, unless that exceeds the second multiple of its
+    size."""
 
     _size: Vector
+    _guessed: Vector | None
+    """The first sizes of the variables that started at 0, if there were any; 0 for the others."""
 
     def __init__(self, objective: Objective, within_ball: bool) -> None:
         self._sizes, self._factorizer, self._within_ball = objective.sizes, objective.factorizer, within_ball
@@ -72,54 +91,54 @@ class BySize:
 
     def _start(self, point: Point, H: Hessian) -> None:
         size = np.abs(point.x)
-        zero = size == 0
-        if some_zero := np.count_nonzero(zero):
-            linear = Response(point.g, np.zeros(H.n))
-            guess = np.where(zero, linear.reach(middle(linear.changes(size)) or 1.0), size)
-            response = Response(point.g, curvatures(H, _filled(guess)))
-            gains = point.g**2 / response.curvature
-            change = max(middle(response.changes(size)), _typical(gains[zero]))
-            size = _filled(np.where(zero, response.reach(change or abs(point.f) or 1.0), size))
-            if change and (mute := zero & (gains <= MUTE * change)).any():
-                # With no slope, a curvature may be mere rounding. The coupling to the others is real.
-                coupling = np.abs(H @ (size * ~mute * fixed_random_vector(H.n)))
-                size = np.where(mute & (coupling * size > DWARFS * change), change / coupling, size)
-        else:
+        if size.all():
+            self._size, self._guessed = size, None
             response = Response(point.g, curvatures(H, size))
-        self._size, self._guessed = size, size * zero if some_zero else None
+        else:
+            self._size, response = _with_sizes_for_zeros(point, H)
+            self._guessed = self._size * (size == 0)
         self._set_floor(response, point)
 
-    def _update(self, point: Point, H: Hessian, fall: float) -> None:
+    def _update(self, point: Point, H: Hessian, total_decrease: float) -> None:
         self._points += 1
         # The floors seldom bind, and on a tiny problem they cost as much as a step.
         if self._points % 4 == 0:
-            self._measure(point, curvatures(H, self._size), fall)
+            self._measure(point, curvatures(H, self._size), total_decrease)
 
-    def _measure(self, point: Point, curvature: Vector, fall: float) -> None:
+    def _measure(self, point: Point, curvature: Vector, total_decrease: float) -> None:
         response = Response(point.g, curvature)
-        if (size := response.outgrown(self._size, point.x, fall)) is not self._size:
+        if (size := response.reduced_sizes(self._size, point.x, total_decrease)) is not self._size:
             self._size = size
             self._sizes.revise(cap=size)
         self._set_floor(response, point)
 
     def _set_floor(self, response: Response, point: Point) -> None:
         size, changes = self._size, response.changes(self._size)
-        floor = np.minimum(self.share * response.reach(middle(changes)), self.most * size)
-        # A variable whose own Newton step dwarfs its size started at a value that says nothing of its units.
-        if np.count_nonzero(response.slope > DWARFS * response.curvature * size):
-            reach = response.reach(change := max(changes.max(), LEAST_CHANGE * abs(point.f)))
-            if np.count_nonzero(stunted := reach > DWARFS * size):
-                # By f's own curvature: Gauss and Newton's is as small for a variable on a plateau.
-                newton = response.slope / np.maximum(response.curvature, curvatures(point.H, size))
-                stunted &= newton > DWARFS * size
-                # Beside a saddle, slope and curvature may both be rounding. The coupling is real.
-                coupling = np.abs(point.H @ (size * ~stunted * fixed_random_vector(size.size)))
-                floor[stunted] = np.fmin(np.minimum(self.share * reach, newton), change / coupling)[stunted]
+        floor = np.minimum(
+            self.floor_of_reach * response.reach(positive_median(changes)), self.highest_floor * size
+        )
+        if np.count_nonzero(response.slope > FAR_LARGER * response.curvature * size):
+            self._lift_tiny_sizes(floor, response, point, max(changes.max(), LEAST_CHANGE * abs(point.f)))
         self._floor = floor
-        if self._guessed is not None:  # The distance travelled can refute the guess.
-            trust = min(1.0, 100 * float((self._sizes.largest / size).max()) or 1.0)
-            floor = np.maximum(trust * np.minimum(self._guessed, size), floor)
+        if self._guessed is not None:  # A guess counts for less if no variable has travelled that far.
+            weight = min(1.0, 100 * float((self._sizes.largest / size).max()) or 1.0)
+            floor = np.maximum(weight * np.minimum(self._guessed, size), floor)
         self._sizes.revise(floor=floor)
+
+    def _lift_tiny_sizes(self, floor: Vector, response: Response, point: Point, change: float) -> None:
+        """Raises the floor of each variable whose own Newton step is far larger than its size.
+
+        Such a variable started at a value that says nothing about its units.
+        """
+        size, reach = self._size, response.reach(change)
+        if not np.count_nonzero(is_tiny := reach > FAR_LARGER * size):
+            return
+        # By f's own curvature too, since that of Gauss–Newton is as small for a variable on a plateau.
+        newton = response.slope / np.maximum(response.curvature, curvatures(point.H, size))
+        is_tiny &= newton > FAR_LARGER * size
+        # Beside a saddle, slope and curvature may both be rounding. The coupling is real.
+        coupling = np.abs(point.H @ (size * ~is_tiny * fixed_random_vector(size.size)))
+        floor[is_tiny] = np.fmin(np.minimum(self.floor_of_reach * reach, newton), change / coupling)[is_tiny]
 
 
 class ByCurvature(BySize):
@@ -129,7 +148,7 @@ class ByCurvature(BySize):
     passing through 0. An estimate of the curvatures costs products, so it is renewed only now and then.
     """
 
-    share, most = 0.6, 1000.0
+    floor_of_reach, highest_floor = 0.6, 1000.0
 
     def _scale(self) -> Vector:
         return self._current
@@ -137,23 +156,25 @@ class ByCurvature(BySize):
     def _start(self, point: Point, H: Hessian) -> None:
         super()._start(point, H)
         self._current = self._measured_at = super()._scale()
-        self._peak, self._last = np.zeros(H.n), H
+        self._recent_peak, self._last = np.zeros(H.n), H
 
-    def _update(self, point: Point, H: Hessian, fall: float) -> None:
+    def _update(self, point: Point, H: Hessian, total_decrease: float) -> None:
         last, self._last = self._last, H
         self._points += 1
-        if last.explicit and self._points % (4 if self._points < LONG_RUN else 16) and self._peak.any():
+        interval = 4 if self._points < LONG_RUN else 16
+        if last.explicit and self._points % interval and self._recent_peak.any():
             return
         if last.explicit and self._factorizer.in_use:
             H.assemble()  # The step will need it anyway.
-        if H.explicit or self._products > 40 * PROBES or largest(self._size / self._measured_at) > 3:
-            self._renew(point, curvatures(H, self._current, 4 * PROBES), fall)
+        is_affordable = H.explicit or self._products > 40 * PROBES
+        if is_affordable or largest(self._size / self._measured_at) > 3:
+            self._renew(point, curvatures(H, self._current, 4 * PROBES), total_decrease)
 
-    def _renew(self, point: Point, curvature: Vector, fall: float) -> None:
-        self._measure(point, curvature, fall)
-        self._peak = np.maximum(curvature, 0.97 * self._peak)
-        response, size = Response(point.g, self._peak), self._size
-        reach = response.reach(middle(response.changes(size)))
+    def _renew(self, point: Point, curvature: Vector, total_decrease: float) -> None:
+        self._measure(point, curvature, total_decrease)
+        self._recent_peak = np.maximum(curvature, 0.97 * self._recent_peak)
+        response, size = Response(point.g, self._recent_peak), self._size
+        reach = response.reach(positive_median(response.changes(size)))
         bounded = np.minimum(np.maximum(reach, LEAST_REACH * size), np.maximum(1e4 * size, self._floor))
         self._current = np.where(reach > 0, bounded, size)
         self._products, self._measured_at = 0, super()._scale()
@@ -170,5 +191,6 @@ class UnitFree:
 
     def __call__(self, point: Point, H: Hessian, step: Step | None) -> Scaled:
         if step is None:
-            self._scaling = (BySize if H.n <= SMALL else ByCurvature)(Objective.of(point), self._within_ball)
+            kind = BySize if H.n <= SMALL else ByCurvature
+            self._scaling = kind(Objective.of(point), self._within_ball)
         return self._scaling(point, H, step)

@@ -8,15 +8,15 @@ import numpy as np
 from trustopt._core import Exit, Quadratic, Scaled
 from trustopt._core.state import State, Trial
 
-FROM_A_BOUND = 10.0
+WIDER_FROM_A_BOUND = 10.0
 """A start on a bound is seldom a guess at the answer, so its first region is this much wider."""
-EXACT_MODEL, LEAP = 1e-9, 1e4
+EXACT_MODEL, EXACT_GROWTH = 1e-9, 1e4
 """A ratio this near 1 means that f is quadratic, so the region may grow by this factor at once."""
-ACCURATE = 0.05
+ACCURATE_MODEL = 0.05
 """A model is accurate if the ratio is this near 1. Its error grows about in step with the length."""
-NARROW, MOST_GROWTH = 0.3, 8.0
-"""A region below this share of the scales holds no pole at 0, so it may grow as far as the accuracy lasts."""
-POOR, GOOD = 0.25, 0.75
+SAFE_RADIUS, MOST_GROWTH = 0.3, 8.0
+"""A region within this fraction of the scales holds no pole at 0, so it may grow while the accuracy lasts."""
+POOR_RATIO, GOOD_RATIO = 0.25, 0.75
 """The textbook's ratios: below the first the region shrinks, and above the second it may grow."""
 MOST_SLACK = 1e9
 """The radius stays within this many times the step's length, so that it cannot overflow in a long run."""
@@ -55,9 +55,9 @@ class Classic:
         return trial.ratio > self.eta
 
     def resize(self, state: State, trial: Trial, accepted: bool) -> float:
-        if not accepted or trial.ratio < POOR:
+        if not accepted or trial.ratio < POOR_RATIO:
             return state.radius / 4
-        if trial.ratio > GOOD and trial.step.exit != Exit.INTERIOR:
+        if trial.ratio > GOOD_RATIO and trial.step.exit != Exit.INTERIOR:
             return 2 * state.radius
         return state.radius
 
@@ -81,12 +81,10 @@ class Interpolating:
             change = model.H @ (downhill / slope)
             radius = 10 * slope / (math.sqrt(abs(change @ model.metric.solve(change))) or math.nan)
         if isinstance(model.metric, Scaled):
-            # At √n, every variable could change by its whole scale. Many variables can afford less each.
-            root = math.sqrt(model.g.size)
-            most = min(root, max(3.0, 0.3 * root)) if root > 1 else 0.9  # Not onto 0, often a pole.
+            widest = _widest_first_radius(model.g.size)
             if model.box and model.box.touches(np.zeros(model.g.size)):
-                return FROM_A_BOUND * most
-            return radius if 0 < radius < most else most
+                return WIDER_FROM_A_BOUND * widest
+            return radius if 0 < radius < widest else widest
         return radius if 0 < radius < math.inf else 1.0
 
     def judge(self, state: State, trial: Trial) -> bool:
@@ -96,15 +94,22 @@ class Interpolating:
         length = trial.step.norm
         if not accepted:
             return _best_fraction(state, trial) * min(length or math.inf, state.radius)
-        if trial.ratio < POOR:
+        if trial.ratio < POOR_RATIO:
             return length / 2
         error, kept = abs(trial.ratio - 1), min(state.radius, MOST_SLACK * length)
         if error < EXACT_MODEL:
-            return max(kept, LEAP * length)
-        growth = self.fastest if error < ACCURATE else 2 if trial.ratio > GOOD else 1
+            return max(kept, EXACT_GROWTH * length)
+        growth = self.fastest if error < ACCURATE_MODEL else 2 if trial.ratio > GOOD_RATIO else 1
         if trial.step.exit == Exit.BOUNDARY and isinstance(state.model.metric, Scaled):
-            growth = max(growth, min(ACCURATE / error, MOST_GROWTH, NARROW / length))
+            growth = max(growth, min(ACCURATE_MODEL / error, MOST_GROWTH, SAFE_RADIUS / length))
         return max(kept, growth * length)
+
+
+def _widest_first_radius(n: int) -> float:
+    """In a scaled region of radius √n, every variable can change by its whole scale. Many can afford less."""
+    if n == 1:
+        return 0.9  # A whole scale would lead onto 0, which is often a pole.
+    return min(math.sqrt(n), max(3.0, 0.3 * math.sqrt(n)))
 
 
 def _best_fraction(state: State, trial: Trial) -> float:

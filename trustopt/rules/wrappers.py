@@ -1,12 +1,14 @@
 """Radius rules that adjust another rule. Those that remember serve one run at a time."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from trustopt._core import Exit, Hessian, Quadratic
+from trustopt._core.move import Move
 from trustopt._core.state import RadiusRule, State, Trial
 from trustopt._objectives.rounding import CLEAR, noise_at_most, term_size
 from trustopt.rules.ratio import safe_ratio
@@ -60,33 +62,33 @@ class WaryOfSignChanges:
         x, after = state.x, trial.point.x
         if not self._accepted:
             self._x0 = x
-        self._share = math.inf
-        """Of the step, up to its last change of sign."""
+        self._crossing_at = math.inf
+        """The fraction of the step at which its last change of sign occurs, if that rejects the step."""
         if not self.rule.judge(state, trial):
             return False
         if self._accepted < self.STEPS and np.count_nonzero(crossing := x * after <= 0):
             crossing &= x * self._x0 > 0
             matters = trial.step.decrease > CLEAR * state.point.noise
             if matters and crossing.any() and not self._is_accurate(state, trial):
-                self._share = float((x / (x - after))[crossing].max())
-        return self._share > 1
+                self._crossing_at = float((x / (x - after))[crossing].max())
+        return self._crossing_at > 1
 
     def resize(self, state: State, trial: Trial, accepted: bool) -> float:
         self._accepted += accepted * (self.CUT_SHORT if trial.step.exit == Exit.BOUNDARY else 1)
-        if self._share <= 1:
-            return max(0.8 * self._share, 0.25) * trial.step.norm
+        if self._crossing_at <= 1:
+            return max(0.8 * self._crossing_at, 0.25) * trial.step.norm
         return self.rule.resize(state, trial, accepted)
 
 
-class Rejudged:
+class Rejudged(ABC):
     """A rule that gives a rejected trial another ratio, by `revised_ratio`, and has it judged again."""
 
     def __init__(self, rule: RadiusRule) -> None:
         self.rule = rule
         self._revised: Trial | None = None
 
-    def revised_ratio(self, state: State, trial: Trial) -> float:
-        raise NotImplementedError
+    @abstractmethod
+    def revised_ratio(self, state: State, trial: Trial) -> float: ...
 
     def initial(self, model: Quadratic) -> float:
         return self.rule.initial(model)
@@ -122,7 +124,7 @@ class BelowTheNoise(Rejudged):
             H = Hessian.of(H.matrix())
         if max(step.decrease, trial.point.f - point.f) > noise_at_most(point, term_size(point.x, H)):
             return -math.inf
-        ratio = -float((point.g + trial.point.g) @ step.s) / 2 / step.decrease
+        ratio = Move.along(step, point.g, trial.point.g).decrease_by_slopes / step.decrease
         return ratio if abs(ratio - 1) < 0.5 else -math.inf
 
 
@@ -131,7 +133,7 @@ class NonMonotone(Rejudged):
 
     The actual and the predicted decrease are both measured from the highest of those values. That is a form
     of Algorithm 10.1.2 of Conn, Gould and Toint (2000), which Ceres uses too. It applies only while progress
-    is slow. In the first steps, and while f falls fast, almost any step would pass, and could undo the
+    is slow. In the first steps, and while f decreases fast, almost any step would pass, and could undo the
     progress or leave the basin that the user started in. If the next step does not make up for a rise, the
     rule is monotone for a while, and for longer each time.
     """
@@ -164,8 +166,10 @@ class NonMonotone(Rejudged):
         if accepted:
             self._accepted += 1
             if self._recent and state.point.f > (before := self._recent[-1][0]):
-                paid = trial.point.f < before
-                self._pause = max(2, self._pause // 2) if paid else 4 * self._pause
-                self._allowed_from = 0 if paid else self._accepted + self._pause
+                if trial.point.f < before:  # This step has made up for the rise.
+                    self._pause, self._allowed_from = max(2, self._pause // 2), 0
+                else:
+                    self._pause *= 4
+                    self._allowed_from = self._accepted + self._pause
             self._recent = [*self._recent[1 - self.MEMORY :], (state.point.f, trial.step.decrease)]
         return super().resize(state, trial, accepted)

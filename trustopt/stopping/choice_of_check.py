@@ -17,7 +17,8 @@ from trustopt.stopping.progress import Progress
 LARGEST_DECOMPOSED = 400
 """Up to this n, an eigendecomposition takes some tens of milliseconds at most."""
 SEARCH_FRACTION, LEAST_SEARCH = 1 / 15, 100
-"""The products for the search for negative curvature: a fraction of those that the steps took, or this many."""
+"""The products for the search for negative curvature: a fraction of those that the steps took, or this
+many."""
 SEARCH_AT_THE_START = 500
 """The same for a run that has taken no step. It has shown nothing of H, and has likely begun on a saddle."""
 COSTLY_NEWTON_FRACTION, LEAST_COSTLY_NEWTON = 0.08, 4
@@ -76,7 +77,7 @@ def _by_calls(
         if calls.matrix_is_affordable(gradients) or calls.matrix <= newton * calls.product:
             return dense()
         if calls.matrix <= 2 * search * calls.product:
-            # CG often converges for a small part of the matrix's price. Where it does not, the matrix decides.
+            # CG often converges for a small part of the matrix's price. If not, the matrix decides.
             search, fallback = min(search, calls.matrix // (2 * calls.product)), dense
     if isinstance(point.H, OnFace):
         model = replace(model, H=OnFace.balanced(model.H, point.H.held, model.g, sizes))

@@ -46,7 +46,7 @@ class CurvatureCheck(ABC):
         self.point, self.sizes = point, sizes
 
     def newton(self) -> NewtonStep:
-        """Newton's step. It leaves out idle variables whose slope is only rounding: the probes judge those."""
+        """Newton's step, without the idle variables whose slope is only rounding: the probes judge those."""
         g, left_out = self.point.g, self.idle_variables()
         if left_out.size:
             left_out = left_out[np.abs(g * self.sizes)[left_out] <= CLEAR * self.point.noise]
@@ -90,8 +90,8 @@ class CurvatureCheck(ABC):
     def for_probing(self, largest_values: Vector, first_sizes: Vector) -> tuple[Self, Indices]:
         """A copy with sizes that suit the probes, and the variables that have gone far out and curve weakly.
 
-        A size that comes from a vanishing curvature has no bound. So in the copy, a variable that has gone far
-        out has a size of at most the largest value that it has had.
+        A size that comes from a vanishing curvature has no bound. So in the copy, a variable that has gone
+        far out has a size of at most the largest value that it has had.
         """
         if not np.count_nonzero(is_far := largest_values > FAR_OUT * first_sizes):
             return self, is_far.nonzero()[0]

@@ -37,7 +37,9 @@ class DenseCheck(CurvatureCheck):
         self.largest_curvature = largest_entry if finite else math.nan
 
         # At a saddle the diagonal may be 0, and is no scale then. That of a definite matrix is at least this.
-        least_diagonal = (magnitudes * (magnitudes / np.maximum(self._row_sizes, SMALLEST_NORMAL))).max(axis=1)
+        least_diagonal = (magnitudes * (magnitudes / np.maximum(self._row_sizes, SMALLEST_NORMAL))).max(
+            axis=1
+        )
         diagonal = np.maximum(magnitudes.diagonal(), least_diagonal)
         root = np.sqrt(np.maximum(diagonal, EPS * largest_entry or 1.0))
         self._eigenvalues, vectors = dsyevd(scaled / root / root[:, None])[:2]

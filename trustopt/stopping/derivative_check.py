@@ -22,8 +22,8 @@ DIFFERENCE_STEPS = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
 def gradient_confirmed_by_step(point: Point, progress: Progress) -> bool:
     """Whether the last step whose decrease was well measured agrees with the gradient. It costs no f.
 
-    The slopes and curvatures at the step's ends give the decrease in f, exactly if f is a quartic along it. That
-    speaks for one direction alone, so it is enough to let a run go on, but not to end one.
+    The slopes and curvatures at the step's ends give the decrease in f, exactly if f is a quartic along it.
+    That speaks for one direction alone, so it is enough to let a run go on, but not to end one.
     """
     move = progress.last_measured_move
     if move is None or np.count_nonzero(point.x == progress.x0):
@@ -42,8 +42,9 @@ def every_entry_confirmed_by_steps(
 ) -> bool:
     """Whether the steps have moved each variable enough to show any error that matters in its slope.
 
-    A free variable must have moved in the last well-measured step. For one on a bound any step will do, since only
-    the sign of its slope matters. Errors in two entries could cancel only over equal moves, as by symmetry.
+    A free variable must have moved in the last well-measured step. For one on a bound any step will do, since
+    only the sign of its slope matters. Errors in two entries could cancel only over equal moves, as by
+    symmetry.
     """
     move, objective = progress.last_measured_move, Objective.of(point)
     if move is None or sensitivities is None or objective.by_differences:

@@ -15,7 +15,9 @@ CREEPING = Status(
     "Stalled: f is all but 0 beside its value at x0, yet x still creeps along a valley, and is not shown "
     "to be a minimizer. To find out, start again from this x.",
 )
-OWN_TEST_NOT_MET = Status(Code.STALLED, "Stalled: x is a minimizer, but the test given as `stop` was not met.")
+OWN_TEST_NOT_MET = Status(
+    Code.STALLED, "Stalled: x is a minimizer, but the test given as `stop` was not met."
+)
 
 
 def is_success(outcome: object) -> bool:
@@ -39,8 +41,8 @@ def on_a_plateau(plateau: Plateau) -> Status:
     if plateau.from_the_start:
         return Status(
             Code.PLATEAU,
-            f"Stopped on a plateau: f does not respond to x[{plateau.variable}] near its start, as when a term "
-            "underflows, so x is not shown to be a minimizer. Start where it affects f.",
+            f"Stopped on a plateau: f does not respond to x[{plateau.variable}] near its start, as when a "
+            "term underflows, so x is not shown to be a minimizer. Start where it affects f.",
         )
     what = "runs off along a valley, where f" if plateau.in_a_valley else "has ceased to affect f, which"
     return Status(

@@ -2,10 +2,10 @@
 
 import math
 
-from trustopt._core.state import Jump, Point, State, StopTest
 from trustopt._core import Vector
-from trustopt.stopping.per_run import PerRun
+from trustopt._core.state import Jump, Point, State, StopTest
 from trustopt._objectives.objective import Objective
+from trustopt.stopping.per_run import PerRun
 
 WINDOW = 50
 """Iterations between tries, so that a try in vain adds 2% to the evaluations."""

@@ -19,7 +19,8 @@ from trustopt._objectives.rounding import CLEAR
 from trustopt.stopping.curvature_check import CurvatureCheck
 
 DEGENERATE_SHIFT = 1e-5
-"""A multiplier is next to 0 if a change of x by this fraction, ten times the usual accuracy, could cancel it."""
+"""A multiplier is next to 0 if a change of x by this fraction, ten times the usual accuracy, could cancel
+it."""
 MOST_FACES = 6
 """The faces of the box on which the curvature is checked, in the search for a direction into it."""
 LARGEST_SEARCHED = 300
@@ -84,7 +85,9 @@ def directions_into_the_box(
         yield check, np.where(blocked_ahead, 0.0, v)
         yield check, np.where(blocked_behind, 0.0, -v)
         moves = np.abs(v / check.sizes)
-        blocked = blocked_ahead if moves[blocked_ahead].sum() <= moves[blocked_behind].sum() else blocked_behind
+        blocked = (
+            blocked_ahead if moves[blocked_ahead].sum() <= moves[blocked_behind].sum() else blocked_behind
+        )
         if not (blocked & ~held).any():
             break
         held = held | blocked

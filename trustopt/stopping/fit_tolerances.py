@@ -55,9 +55,9 @@ class FitTolerances(Confirmed):
 class LastDigits:
     """Allows one more step after another test's success, where SciPy would take one. It serves one run.
 
-    That is where the cost still decreases, or a variable tends to 0. Newton's step then doubles our six digits.
-    `has_room` says whether the run's limits allow a little more work, and `least_gain` is the fraction of the cost
-    that the last step must have gained.
+    That is where the cost still decreases, or a variable tends to 0. Newton's step then doubles our six
+    digits. `has_room` says whether the run's limits allow a little more work, and `least_gain` is the
+    fraction of the cost that the last step must have gained.
     """
 
     def __init__(self, test: StopTest, has_room: Callable[[State], bool], least_gain: float) -> None:
@@ -85,7 +85,7 @@ class LastDigits:
         return None
 
     def _after_the_extra_step(self, state: State, status: Status, before: Vector) -> Status | Jump:
-        """The success that was put off; but first a jump to 0, for variables that the step all but cancelled."""
+        """The success that was put off, or first a jump to 0 for variables that the step nearly cancelled."""
         cancelled = (state.x != 0) & (np.abs(state.x) < CANCELLED * np.abs(before))
         if not (np.count_nonzero(cancelled) and self._has_room(state)):
             return status

@@ -37,9 +37,11 @@ GRID_POINTS = 16
 LEAST_MOVE = 1e-6
 """A variable within this fraction of its size from its start has been flat all along."""
 EDGE_WIDTH, MOST_HALVINGS = 0.02, 100
-"""The edge of the level region is located to this fraction of its distance, or of a decade if that is less."""
+"""The edge of the level region is located to this fraction of its distance, or of a decade if that is
+less."""
 STEEP_EDGE, NARROWEST_EDGE = 100.0, 1e-9
-"""It is narrowed further while the change grows by the first factor across it, down to the second fraction."""
+"""It is narrowed further while the change grows by the first factor across it, down to the second
+fraction."""
 SAMPLES_ACROSS_AN_EDGE = 8
 """The values across the edge that tell a real change from rounding."""
 SIGNIFICANT_CHANGE = 1e3
@@ -161,7 +163,12 @@ class FlatVariableSearch:
 
     def _is_smooth(self, edge: Edge) -> bool:
         """Whether the change grows steadily across the edge. Rounding jumps about, or stays as it is."""
-        steps = np.diff([self._change(edge.path(t)) for t in np.linspace(edge.level, edge.changed, SAMPLES_ACROSS_AN_EDGE)])
+        steps = np.diff(
+            [
+                self._change(edge.path(t))
+                for t in np.linspace(edge.level, edge.changed, SAMPLES_ACROSS_AN_EDGE)
+            ]
+        )
         return bool((steps > 0).all() or (steps < 0).all())
 
     def _scan_between_bounds(self, group: Indices) -> None:

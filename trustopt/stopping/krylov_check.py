@@ -26,7 +26,8 @@ from trustopt.stopping.curvature_check import CurvatureCheck, NewtonStep
 ERROR_MARGIN = 1e3
 """An eigenvalue within this many times H's error may be 0, as far as CG can tell."""
 STALE_AFTER = 25
-"""A reused preconditioner that needs more iterations is out of date, as one from another face of the box is."""
+"""A reused preconditioner that needs more iterations is out of date, as one from another face of the box
+is."""
 NEWTON_RTOL, PRECONDITIONED_NEWTON_RTOL, COSTLY_NEWTON_RTOL = 1e-4, 3e-3, 0.1
 """The residual of the step that measures the distance left. A good preconditioner brings it near the error,
 and a model that a whole run has trained is the best."""
@@ -56,8 +57,8 @@ class KrylovCheck(CurvatureCheck):
     convergence is the certificate, and where CG fails it yields the direction. A sum of convex terms with a
     ridge on every variable needs no such search.
 
-    `budget` is the most products for the search, if they cost only time. The preconditioner is then a factor of
-    H if that is cheap, and otherwise the one that the steps used.
+    `budget` is the most products for the search, if they cost only time. The preconditioner is then a factor
+    of H if that is cheap, and otherwise the one that the steps used.
     """
 
     def __init__(self, point: Point, sizes: Vector, metric: Metric, budget: int | CallBudget) -> None:
@@ -146,7 +147,7 @@ class KrylovCheck(CurvatureCheck):
         return [step.s] if is_flat else []
 
     def _solve_for_a_random_vector(self) -> Step:
-        """Truncated CG on Hy = −z, in a region so wide that only a flat or negative direction reaches its edge."""
+        """Truncated CG on Hy = −z, in a region so wide that only a flat or negative direction leaves it."""
         n, solve = self.sizes.size, self._factor.solve if self._factor else self._precondition
         metric = InverseMetric(solve) if solve else self._metric
         z, diagonal = fixed_normal_vector(n).copy(), None if self._factor else self._jacobi
@@ -159,7 +160,9 @@ class KrylovCheck(CurvatureCheck):
         if self._factor and self._factor_is_unshifted:  # CG would end with this step.
             return Step(-y, float(y @ (self._H @ y)) / 2, 0.0, Exit.INTERIOR)
         length = math.sqrt(abs(z @ y))
-        if self._calls:  # Beside the model, H has curvatures of about 1, and no product need be spent on that.
+        if (
+            self._calls
+        ):  # Beside the model, H has curvatures of about 1, and no product need be spent on that.
             radius = length / self._flat_below
         else:
             change = self._H @ y

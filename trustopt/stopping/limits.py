@@ -7,8 +7,8 @@ import numpy as np
 from trustopt._core import Vector, largest, length_in
 from trustopt._core.state import Code, Jump, Point, State, Status, StopTest
 from trustopt._objectives.objective import Objective
-from trustopt.stopping.per_run import PerRun
 from trustopt._objectives.residuals import ResidualPoint
+from trustopt.stopping.per_run import PerRun
 
 LOWEST_F, FARTHEST_X = -1e80, 1e60
 """How far f and x may outgrow their start: past any real problem, and short of overflow in their squares."""

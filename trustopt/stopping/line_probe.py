@@ -26,7 +26,8 @@ MOST_IDLE_GROUPS = 10
 STEEP_RISE = 1e3
 """A rise of this many times the noise shows that f really curves upward, and ends a walk along the line."""
 MIXING_ERROR = 1e-10
-"""A direction that mixes variables is inexact, so f rises along it by this fraction of the largest curvature."""
+"""A direction that mixes variables is inexact, so f rises along it by this fraction of the largest
+curvature."""
 TOWARDS_ZERO = (0.5, 0.1, 1e-2, 1e-3, 1e-5)
 """The fractions of itself to which a variable is shrunk, since its effect may come back only near 0."""
 FURTHER = 1.37
@@ -62,7 +63,9 @@ class LineProbe:
         curvature = float(v @ (self._point.H @ v))
         if curvature < 0:
             # Below this length, the model itself predicts no decrease that would count.
-            shortest = max(math.sqrt(4 * self._least_decrease / -curvature), 4 * self._explained(v) / -curvature)
+            shortest = max(
+                math.sqrt(4 * self._least_decrease / -curvature), 4 * self._explained(v) / -curvature
+            )
             longest = 1.0 if self._explained(v) else min(max(1.0, 4 * shortest), 1e8)
             lengths = longest / 4.0 ** np.arange(30)
             if lower := self._first_lower(v, lengths[lengths >= shortest]):
@@ -122,7 +125,9 @@ class LineProbe:
         s = FURTHER * (self._point.x - self._x0)
         if self._counts(decrease := -self._rise(s), s):
             return Jump(s, decrease)
-        return self._plateau_unless_a_hinge(s, 1.0, -1 / FURTHER) if -decrease <= self._least_decrease else None
+        return (
+            self._plateau_unless_a_hinge(s, 1.0, -1 / FURTHER) if -decrease <= self._least_decrease else None
+        )
 
     def each_of(self, variables: Indices) -> Iterator[Finding]:
         """Probes variables on which f hardly depends here.
@@ -156,7 +161,7 @@ class LineProbe:
         return None if isinstance(finding, Plateau) and self._is_a_ray_of_minimizers(v) else finding
 
     def _compare_sides(self, v: Vector, tolerance: float) -> Finding:
-        """A rise on both sides is a minimum, and on neither a family of them. On one side, it is a plateau."""
+        """A rise on both sides is a minimum, on neither a family of minima, and on one side a plateau."""
         walks = []
         for side in v, -v:
             walk = self._walk(side, self._lengths_along(side), STEEP_RISE * tolerance)
@@ -190,7 +195,7 @@ class LineProbe:
         return abs(self._rise((TOWARDS_ZERO[-1] - 1) * self._point.x)) <= self._least_rise
 
     def _tail_behind(self, v: Vector, tolerance: float) -> Plateau | None:
-        """Looks back along a level direction as far as the run has come along it, even past a variable's 0."""
+        """Looks back along a level direction as far as the run has come, even past a variable's 0."""
         if np.count_nonzero(v) == 1 or self._late_gain == math.inf:
             return None
         # The projection of the way back onto v, in variables that give H a unit diagonal.
@@ -255,7 +260,7 @@ class LineProbe:
         return None
 
     def _plateau_unless_a_hinge(self, v: Vector, level: float, steep: float) -> Plateau | None:
-        """f is level at the first length along v, and steep at the second. A hinge's flat bottom is a minimum."""
+        """f is level at one length along v and steep at the other. A hinge's flat bottom is a minimum."""
 
         def slope(t: float) -> float:
             return abs(float(self._objective.try_at(self._point.x + t * v).g @ v))
@@ -270,7 +275,7 @@ class LineProbe:
         return Plateau(self._leading(v)) if is_tail else None
 
     def _rise(self, s: Vector) -> float:
-        """f(x + s) − f(x); NaN where f is undefined. Beyond a bound, the nearest point counts only if lower."""
+        """f(x + s) − f(x); NaN where f is undefined. A point cut back to a bound counts only if lower."""
         x, domain = self._point.x + s, self._objective.domain
         is_inside = domain.contains(x)
         if not is_inside and np.array_equal(domain.project(x), self._point.x):

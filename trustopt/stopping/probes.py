@@ -1,4 +1,4 @@
-"""The probes of f that come before a verdict, as a table. At a well-determined minimizer none of them applies.
+"""The probes of f that come before a verdict, as a table. At a clear minimizer none of them applies.
 
 Each row has a test that fails without it.
 """
@@ -14,14 +14,14 @@ from trustopt._objectives.differences.conjugate import step_along_the_valley
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.residuals import ResidualPoint
 from trustopt._objectives.rounding import CLEAR
-from trustopt.stopping.valleys import runaway_variable, went_far_for_nothing
-from trustopt.stopping.findings import Finding, Plateau
-from trustopt.stopping.stationarity import NEGLIGIBLE_GAIN
-from trustopt.stopping.line_probe import LineProbe
-from trustopt.stopping.progress import AcceptedMove, Progress
 from trustopt.stopping.curvature_check import CurvatureCheck
 from trustopt.stopping.dense_check import DenseCheck
+from trustopt.stopping.findings import Finding, Plateau
 from trustopt.stopping.flat_variables import FlatVariableSearch
+from trustopt.stopping.line_probe import LineProbe
+from trustopt.stopping.progress import AcceptedMove, Progress
+from trustopt.stopping.stationarity import NEGLIGIBLE_GAIN
+from trustopt.stopping.valleys import runaway_variable, went_far_for_nothing
 
 HUGE_GROWTH = 1e9
 """Once x has grown by this factor, its rounding can hide a decrease in f from the Hessian."""
@@ -35,7 +35,9 @@ class Candidate:
     `forgone` is the decrease that the stopping test has chosen to give up, which a probe need not report.
     """
 
-    def __init__(self, check: CurvatureCheck, progress: Progress, is_stationary: bool, forgone: float) -> None:
+    def __init__(
+        self, check: CurvatureCheck, progress: Progress, is_stationary: bool, forgone: float
+    ) -> None:
         self.point, self.progress, self.is_stationary = check.point, progress, is_stationary
         self.objective = Objective.of(check.point)
         self.nonpositive = check.nonpositive_directions()
@@ -47,7 +49,8 @@ class Candidate:
             isinstance(self.point, ResidualPoint) and self.point.f <= NEGLIGIBLE_GAIN * progress.f0
         )
         self.may_be_on_a_tail = self.objective.by_differences and went_far_for_nothing(progress, self.point.f)
-        """A long difference step reaches back to where a tail is steep, so a positive curvature proves little."""
+        """A long difference step reaches back to where a tail is steep, so a positive curvature proves
+        little."""
 
 
 class Probe(NamedTuple):
@@ -61,7 +64,7 @@ class Probe(NamedTuple):
 
 
 def _downhill(c: Candidate) -> Iterator[Finding]:
-    """Searches without the model, which is suspect after a stall: H may be wrong, or a kink may block its steps."""
+    """Searches without the model, since after a stall H may be wrong, or a kink may block its steps."""
     directions = [c.point.g * c.check.sizes**2]
     if not c.is_stationary:
         directions.append(c.check.newton().s)
@@ -114,10 +117,10 @@ def _vanishing_curvature(c: Candidate) -> Iterator[Finding]:
 
 
 def direction_of_vanishing_curvature(check: CurvatureCheck, move: AcceptedMove) -> Vector | None:
-    """The direction in which the curvature is vanishing, if any. There f may turn down again, or never turn up.
+    """A direction in which the curvature is vanishing, so that f may turn down again, or never turn up.
 
-    The signs are a Newton step above a tenth of the last step, since only a vanishing curvature slows Newton's
-    method, or a curvature that is a fifth below its mean over the last step.
+    The signs are a Newton step above a tenth of the last step, since only a vanishing curvature slows
+    Newton's method, or a curvature that is a fifth below its mean over the last step.
     """
     newton = check.newton_step_if_cheap()
     if newton is not None and largest(newton / check.sizes) > 0.1 * move.length:

@@ -61,7 +61,7 @@ class Extremes(NamedTuple):
 
 
 def gradient_is_falling(slope: float, length: float, last: AcceptedMove | None, seen: Extremes) -> bool:
-    """Whether the step is shorter and the gradient 30% smaller: progress, even if f is too noisy to show it."""
+    """Whether the step is shorter and the gradient 30% smaller: progress, even if noise in f hides it."""
     return (last is None or length < 0.95 * last.length) and slope < 0.7 * seen.least_slope
 
 
@@ -105,7 +105,8 @@ class Progress:
         self.slope_errors: Vector | float = math.inf
         """The tightest bounds on the errors in g that any such step has given. Kept only with bounds on x."""
         self.slope = self.last_slope = math.inf
-        """The gradient's 1-norm, with the variables measured in their sizes: here, and at the point before."""
+        """The gradient's 1-norm, with the variables measured in their sizes: here, and at the point
+        before."""
         self.doublings: list[Doubling] = []
         """The last few."""
         self.creep = 0.0
@@ -148,7 +149,8 @@ class Progress:
     def _reset_extremes(self, state: State) -> None:
         self._extremes, self._futile_steps = Extremes(state.f, self.slope, self.slope, state.radius), 0
         self.short_step_error = 0.0
-        """The largest |actual − predicted decrease| on a short step since f last decreased: noise, or a kink."""
+        """The largest |actual − predicted decrease| on a short step since f last decreased: noise, or a
+        kink."""
         self.tiny_step_error = 0.0
         """The same on a tiny step, where it can only be noise."""
 

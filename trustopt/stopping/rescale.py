@@ -15,10 +15,11 @@ from trustopt._objectives.rounding import term_size
 from trustopt.stopping.findings import Restart
 
 TINY_VALUE = 1e-9
-"""A size is too large once the variable is below this fraction of it, and a move of that fraction changes f by
-more than f itself and than its terms."""
+"""A size is too large once the variable is below this fraction of it, and a move of that fraction changes f
+by more than f itself and than its terms."""
 STEP_FROM_ZERO = 1e-100
-"""The step that measures a slope at 0, as a fraction of the size: far below any minimizer, and far above underflow."""
+"""The step that measures a slope at 0, as a fraction of the size: far below any minimizer, and far above
+underflow."""
 SMALL_VALUE = 1e-3
 """A variable below this fraction of its size may be on its way to 0 along with those, only more slowly."""
 

@@ -54,7 +54,7 @@ def _has_moved(check: CurvatureCheck, progress: Progress) -> bool:
 
 
 def _noise_is_small(check: CurvatureCheck, progress: Progress) -> bool:
-    """Whether the noise is small beside the run's whole decrease. A run that began at a minimizer has none."""
+    """Whether the noise is small beside the run's whole decrease. A start at a minimizer has none."""
     if check.is_definite and not _has_moved(check, progress):
         return True
     return CLEAR * check.point.noise <= MOST_NOISE * (progress.f0 - check.point.f)
@@ -80,7 +80,7 @@ def is_within_noise(check: CurvatureCheck, newton: NewtonStep, progress: Progres
 
 
 def curvature_is_real(check: CurvatureCheck, progress: Progress) -> bool:
-    """Whether one more value of f bears out the curvature. Differences of a noisy f show a huge, false one."""
+    """Whether one more value of f bears out the curvature. Differences of a noisy f show a false one."""
     point, v = check.point, check.sizes * fixed_random_vector(check.sizes.size)
     expected_rise = 1e4 * max(progress.tiny_step_error, round_off(abs(point.f) + progress.f0 - point.f))
     curvature = abs(float(v @ (point.H @ v)))
@@ -143,7 +143,9 @@ class Stationarity:
         if self._progress.slope == 0:
             if isinstance(point.H, OnFace):
                 return "the gradient is 0, or points out of the bounds"
-            return "the gradient is 0" + ("" if check.largest_curvature else ", and f may be constant around x")
+            return "the gradient is 0" + (
+                "" if check.largest_curvature else ", and f may be constant around x"
+            )
         reason = self._reason_by_newtons_step(check, best_newton_step(check))
         if reason and Objective.of(point).by_differences and not curvature_is_real(check, self._progress):
             return None

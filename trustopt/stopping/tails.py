@@ -17,7 +17,7 @@ MOST_EXTENSIONS, MOST_HALVINGS = 8, 60
 
 
 def slope_dies_away(slope: Callable[[float], float], level: float, steep: float) -> bool:
-    """Whether f has a tail, by the size of its exact slope. It is level at one length and steep at the other."""
+    """Whether f has a tail, by its exact slope. f is level at one length and steep at the other."""
     if slope(level) != 0:
         return True
     slopes, edge = [slope(steep)], level
@@ -37,9 +37,9 @@ def slope_dies_away(slope: Callable[[float], float], level: float, steep: float)
 def dies_away(change: Callable[[float], float], end: float, noise: float) -> bool:
     """Whether f has a tail, by its values alone. Its change is within the noise at 0, and beyond it at `end`.
 
-    Going out from the level region, the change grows a thousandfold over one stretch, and again over the next.
-    On a tail the second stretch is no longer than the first. Beside a hinge it is far longer.
-    A function that never changes much is taken to have a tail. A jump, or the edge of its domain, is none.
+    Going out from the level region, the change grows a thousandfold over one stretch, and again over the
+    next. On a tail the second stretch is no longer than the first. Beside a hinge it is far longer. A
+    function that never changes much is taken to have a tail. A jump, or the edge of its domain, is none.
     """
     for _ in range(MOST_EXTENSIONS):
         if not (far := abs(change(end))) < GROWTH**3 * noise:

@@ -10,13 +10,15 @@ import numpy as np
 
 from trustopt._core import Vector, largest
 from trustopt._objectives.rounding import CLEAR, noise_at_least
-from trustopt.stopping.progress import Doubling, Progress
 from trustopt.stopping.curvature_check import CurvatureCheck
+from trustopt.stopping.progress import Doubling, Progress
 
 ALONG_THE_FLOOR = 1e-2
-"""Along a valley's floor, the curvature is below this fraction of the one that the diagonal of H would give."""
+"""Along a valley's floor, the curvature is below this fraction of the one that the diagonal of H would
+give."""
 CLEAR_GAIN = 1e7
-"""If the last doubling gained this many times the noise, the local tests can be trusted with what lies ahead."""
+"""If the last doubling gained this many times the noise, the local tests can be trusted with what lies
+ahead."""
 NEXT_TO_NOTHING = 1e-2
 """As a fraction of the run's whole decrease."""
 SHORT_NEWTON_STEP = 1e-3

@@ -50,7 +50,9 @@ def new_model(point: Point) -> Jump:
 class Verdict:
     """The stopping test `LocalMinimizer`, for one run. `first` is the run's first state."""
 
-    def __init__(self, first: State, gtol: float | None = None, rtol: float = 1e-6, ftol: float = 0.0) -> None:
+    def __init__(
+        self, first: State, gtol: float | None = None, rtol: float = 1e-6, ftol: float = 0.0
+    ) -> None:
         self._objective = Objective.of(first.point)
         self._gtol, self._rtol, self._ftol = gtol, rtol, ftol
         self._begin(first)
@@ -69,7 +71,11 @@ class Verdict:
             return jump
         point, progress = state.point, self._progress
         has_moved = state.trial is None or state.accepted
-        if progress.stalled or self._has_new_derivatives or (has_moved and self._stationarity.looks_close(point)):
+        if (
+            progress.stalled
+            or self._has_new_derivatives
+            or (has_moved and self._stationarity.looks_close(point))
+        ):
             return self._examine(state)
         if self._rough_differences_were_improved(point):
             return new_model(point)
@@ -109,7 +115,7 @@ class Verdict:
         return endings.success(reason, check.caveat) if reason else endings.stalled(point)
 
     def observe(self, state: State) -> Jump | None:
-        """Takes in a state. After the jump of a restart, it forgets the run so far and asks for a new model."""
+        """Takes in a state. After the jump of a restart, it forgets the run and asks for a new model."""
         if restart := self._restart:
             self._objective.sizes.restart(state.x, restart.sizes)
         if self._objective.sizes.restarts == self._restarts:
@@ -159,9 +165,11 @@ class Verdict:
         return any(objective.improve(point, complaint) for complaint in complaints)
 
     def _gradient_is_wrong(self, point: Point, check: CurvatureCheck, is_stationary: bool) -> bool:
-        """Tries three tests, the cheapest first: by the steps so far, by one value of f, and by differences."""
+        """Tries three tests, the cheapest first: by past steps, by one value of f, and by differences."""
         gtol = self._gtol or 0.0
-        if is_stationary and every_entry_confirmed_by_steps(point, check.sensitivities(), self._progress, gtol):
+        if is_stationary and every_entry_confirmed_by_steps(
+            point, check.sensitivities(), self._progress, gtol
+        ):
             return False
         v = turned_inward(point, check.most_sensitive_direction())
         if is_stationary and gradient_confirmed_by_value(point, v, gtol):

@@ -22,7 +22,7 @@ class OfValues:
 
     def calls(self) -> Calls:
         n, sides = self._objective.sizes.typical.size, 1 + (self._differences.order is Order.EXTRAPOLATED)
-        return Calls(n + 1, sides * n * (n - 1) // 2, self._objective.ledger.nfev)
+        return Calls(n + 1, sides * n * (n - 1) // 2)
 
     def __call__(self, x: Vector, value: Vector, weights: Vector, found: Curvatures | None) -> Hessian:
         known = found or self._differences.curvatures(x, value)

@@ -9,9 +9,8 @@ models as Levenberg and Marquardt's parameter does, and falls to 0 near a minimi
 
 from __future__ import annotations
 
-from scipy.linalg.blas import ddot
-
 from trustopt._core import Exit, Hessian, Quadratic, Step, StepSolver, StepWithin, Vector, altered
+from trustopt._core.move import Move
 
 RISE, FALL = 4.0, 3.0
 LEAST_FALL, MARGIN = 1.5, 1.3
@@ -41,7 +40,7 @@ class Damping:
         last, self._last, ratio = self._last, None, 1.0
         if last and last[1] is model.last and last[1].decrease > 0:
             g, step = last
-            ratio = -(ddot(g, step.s) + ddot(model.g, step.s)) / 2 / step.decrease
+            ratio = Move.along(step, g, model.g).decrease_by_slopes / step.decrease
         if ratio < POOR or (last and last[1].exit == Exit.NEGATIVE_CURVATURE):
             self._raise()
         elif ratio > GOOD:

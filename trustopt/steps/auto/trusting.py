@@ -6,9 +6,8 @@ wary step would only double its length from one iteration to the next.
 
 import math
 
-from scipy.linalg.blas import ddot
-
 from trustopt._core import SMALL, Exit, Quadratic, Step, StepSolver, StepWithin, Vector
+from trustopt._core.move import Move
 from trustopt.models.gauss_newton import GaussNewtonHessian
 
 ACCURATE = 3e-2
@@ -41,5 +40,5 @@ class Trusting:
         g, step = self._last
         if step.exit == Exit.INTERIOR or isinstance(model.H, GaussNewtonHessian):
             return 0.0
-        error = abs((ddot(g, step.s) + ddot(model.g, step.s)) / 2 + step.decrease)
+        error = abs(step.decrease - Move.along(step, g, model.g).decrease_by_slopes)
         return ACCURATE * step.decrease / error * step.norm if error else math.inf
