@@ -8,6 +8,7 @@ MOVED = {
     "_auto.step": "steps.auto.step",
     "_constrained.cdt.dense": "steps.cdt.dense",
     "_constrained.inequality.solve": "steps.linear_inequalities.solve",
+    "_uncertainty.inverse": "_result.uncertainty.inverse_forms",
     "_radius.rules": "rules",
     "_radius.wrappers": "rules",
     **{

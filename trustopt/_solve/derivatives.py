@@ -9,22 +9,24 @@ from scipy import sparse
 from trustopt._core import Matrix, Vector, is_finite
 from trustopt._core.state import Point
 from trustopt._objectives.layout import Layout
-from trustopt._objectives.objective import Conditions, Objective
+from trustopt._objectives.objective import Complaint, Conditions, Objective
+from trustopt._solve.adapter import Adapter
+from trustopt._solve.arguments import UserCallable
 from trustopt._solve.functions import as_tuple, scalar_objective
 from trustopt._tracer import Segment, generic_move, irregular
 
 
-class Derivatives:
+class Derivatives(Adapter[Point]):
     """`fun`, `jac`, `hessp` and `hess` of one objective. Calls at the same x share their work."""
 
     def __init__(self, objective: Objective, x0: Vector, layout: Layout) -> None:
-        self._objective, self._layout, self._n = objective, layout, x0.size
-        self._point = objective.at(x0)
+        super().__init__(objective, x0)
+        self._layout, self._n = layout, x0.size
 
     @np.errstate(all="ignore")
     def _test_gradient(self) -> None:
-        """Holds each entry of a traced gradient against f here, and takes differences if they disagree."""
-        objective, point = self._objective, self._point
+        """Compare each entry of a traced gradient with f, and change to differences if they disagree."""
+        objective, point = self.objective, self.point
         if not point.has_finite_gradient() or objective.by_differences:
             return
         disagrees = Segment(point.x, generic_move(point.x)).refutes(
@@ -33,16 +35,18 @@ class Derivatives:
             irregular(1) * point.g,
             objective.precision,
         )
-        if objective.improve(point, disagrees):
-            self._point = objective.at(point.x)
+        complaint = Complaint.GRADIENT_INACCURATE if disagrees else Complaint.GRADIENT_UNCONFIRMED
+        if objective.improve(point, complaint):
+            self.point = objective.at(point.x)
 
     @property
     def source(self) -> str:
         """Where the derivatives come from, in words."""
-        return self._objective.source
+        return self.objective.source
 
     def fun(self, x: Any) -> float:
-        return self._at(self._flat(x, "x")).f
+        """The value of f."""
+        return self.at(self._flat(x, "x")).f
 
     @np.errstate(all="ignore")
     def jac(self, x: Any) -> Any:
@@ -62,14 +66,12 @@ class Derivatives:
         matrix = point.H.matrix() if np.isfinite(point.f) else np.full((self._n, self._n), np.nan)
         return sparse.csr_array(matrix, copy=True) if sparse.issparse(matrix) else matrix.copy()
 
-    def _at(self, x: Vector) -> Point:
-        if not np.array_equal(x, self._point.x):
-            self._objective.sizes.visit(x)
-            self._point = self._objective.at(x)
-        return self._point
+    def _evaluate(self, x: Vector) -> Point:
+        self.objective.sizes.visit(x)
+        return super()._evaluate(x)
 
     def _to_differentiate(self, x: Vector) -> Point:
-        return self._at(x)
+        return self.at(x)
 
     def _flat(self, value: Any, name: str) -> Vector:
         flat = np.asarray(self._layout.flatten(value), dtype=float)
@@ -79,56 +81,57 @@ class Derivatives:
 
 
 class _OfChangingData(Derivatives):
-    """For a function whose data the user may change between any two calls.
+    """The derivatives of a function whose data the user may change between any two calls.
 
-    A change need not show in f at x, as that of a penalty does not at 0. So each derivative first calls f at
-    a witness: a generic point whose value is on record.
+    A change need not show in f at x: a new weight of a penalty does not at 0. So each derivative first calls
+    f at a test point in general position, whose earlier value is known.
     """
 
     def __init__(self, objective_at: Callable[[Vector, bool], Objective], x0: Vector, layout: Layout) -> None:
         """`objective_at(x, by_differences)` makes a new objective, which knows nothing of earlier data."""
         super().__init__(objective_at(x0, False), x0, layout)
         self._objective_at, self._has_fresh_value = objective_at, False
-        self._choose_witness(x0)
+        self._choose_test_point(x0)
         self._test_gradient()
 
     def fun(self, x: Any) -> float:
         value, self._has_fresh_value = super().fun(x), True
         return value
 
-    def _at(self, x: Vector) -> Point:
-        """Calls f at x, and keeps what is known there if the value is the same as before."""
-        if np.array_equal(x, self._point.x) and not self._still_gives(x, np.array([[self._point.f]])):
+    def at(self, x: Vector) -> Point:
+        """Call f at x, and keep what is known there only if the value is the same as before."""
+        if self.is_at(x) and not self._still_gives(x, np.array([[self.point.f]])):
             self._start_afresh(x)
-        return super()._at(x)
+        return super().at(x)
 
     def _to_differentiate(self, x: Vector) -> Point:
-        is_fresh, self._has_fresh_value = self._has_fresh_value and np.array_equal(x, self._point.x), False
-        if not self._still_gives(self._witness, self._witnessed):
+        was_just_called_at_x = self._has_fresh_value and self.is_at(x)
+        self._has_fresh_value = False
+        if not self._still_gives(self._test_x, self._test_value):
             self._start_afresh(x)
-        elif not is_fresh:
-            self._at(x)
-        return self._point
+        elif not was_just_called_at_x:
+            self.at(x)
+        return self.point
 
     def _start_afresh(self, x: Vector) -> None:
-        self._objective = self._objective_at(x, self._objective.by_differences)
-        self._point = self._objective.at(x)
-        self._choose_witness(x)
+        self.objective = self._objective_at(x, self.objective.by_differences)
+        self.point = self.objective.at(x)
+        self._choose_test_point(x)
         self._test_gradient()
 
-    def _choose_witness(self, x: Vector) -> None:
+    def _choose_test_point(self, x: Vector) -> None:
         move = generic_move(x)
-        for witness in (x + move, x - move):  # One side may be outside the function's domain.
-            self._witness, self._witnessed = witness, self._objective.values([witness])
-            if is_finite(self._witnessed):
+        for test_x in (x + move, x - move):  # One side may be outside the function's domain.
+            self._test_x, self._test_value = test_x, self.objective.values([test_x])
+            if is_finite(self._test_value):
                 return
 
-    def _still_gives(self, x: Vector, value: Matrix) -> bool:
-        return np.array_equal(self._objective.values([x]), value, equal_nan=True)
+    def _still_gives(self, x: Vector, value: Vector) -> bool:
+        return np.array_equal(self.objective.values([x]), value, equal_nan=True)
 
 
-def derivatives_of_fixed_data(fun: Any, x0: Vector) -> Derivatives:
-    """As `derivatives`, with no call spent on noticing a change in the function's data."""
+def derivatives_of_fixed_data(fun: UserCallable, x0: Vector) -> Derivatives:
+    """The derivatives of a function whose data never change, so that no call is spent on checking them."""
     conditions = Conditions(always_record=True)
     functions = Derivatives(
         scalar_objective(fun, (), None, None, None, Layout(), x0, conditions), x0, Layout()
@@ -137,7 +140,7 @@ def derivatives_of_fixed_data(fun: Any, x0: Vector) -> Derivatives:
     return functions
 
 
-def derivatives(fun: Any, x0: Any, args: Any = ()) -> Derivatives:
+def derivatives(fun: UserCallable, x0: Any, args: Any = ()) -> Derivatives:
     """The derivatives of `fun(x, *args)`, recorded at x0 and replayed at any x.
 
     Returns an object with the functions `fun(x)`, `jac(x)`, `hessp(x, v)` and `hess(x)`, and with `source`,

@@ -13,16 +13,18 @@ from trustopt._solve.outcome import Outcome
 from trustopt._solve.runs import Run
 
 SCIPYS_DIFFERENCES = "SciPy's finite differences"
-SHARE_OF_THE_FALL = 1e-6
-"""A gain of this share of what SciPy gained is much. Its default tests aim at about 1e-9."""
-SHARE_OF_F, SHARE_OF_X = 1e-7, 1e-3
-"""So is one that changes both f and x by these shares. After a very poor start, only that shows it."""
-FORCING = 1e-3
-"""The check must see along a valley, which a loose solve does not."""
+FRACTION_OF_DECREASE = 1e-6
+"""A further decrease matters if it is this fraction of SciPy's own. Its default tests aim at about 1e-9."""
+FRACTION_OF_F, FRACTION_OF_X = 1e-7, 1e-3
+"""It also matters if it changes both f and x by these fractions. After a very poor start, only this shows."""
+ABOVE_NOISE = 100
+"""In either case it must be this many times the noise in f."""
+STEP_RTOL = 1e-3
+"""The accuracy of the trial step. A looser solve would not find the way along a valley."""
 
 
 def finish(run: Run, first_f: float, observers: Sequence[Observer], first: Outcome) -> Outcome | None:
-    """The outcome of `run`, which starts where `first` stopped; or None if there was little to gain.
+    """Carry out `run`, which starts where `first` stopped. Returns None if there was little to gain.
 
     The check itself costs one value of f at most: it asks what one step of our model would gain.
     """
@@ -32,20 +34,21 @@ def finish(run: Run, first_f: float, observers: Sequence[Observer], first: Outco
             if not point.has_finite_gradient():
                 return None
             run.objective.sizes.visit(point.x)
-            model = replace(run.parts.build(point, None), rtol=FORCING)
+            model = replace(run.parts.build(point, None), rtol=STEP_RTOL)
             step = run.parts.solver(model)(math.sqrt(point.x.size))
         except Halt:
             return None
     sizes = run.objective.sizes.at(point.x)
 
-    def is_much(gain: float, s: Vector) -> bool:
-        changes_both = gain > SHARE_OF_F * abs(point.f) and largest(s / sizes) > SHARE_OF_X
-        return gain > 100 * point.noise and (gain > SHARE_OF_THE_FALL * (first_f - point.f) or changes_both)
+    def matters(gain: float, s: Vector) -> bool:
+        changes_f_and_x = gain > FRACTION_OF_F * abs(point.f) and largest(s / sizes) > FRACTION_OF_X
+        adds_to_decrease = gain > FRACTION_OF_DECREASE * (first_f - point.f)
+        return gain > ABOVE_NOISE * point.noise and (adds_to_decrease or changes_f_and_x)
 
-    if not is_much(step.decrease, step.s):
+    if not matters(step.decrease, step.s):
         return None
     outcome = run.outcome(observers)
-    if not is_much(point.f - outcome.f, run.layout.flatten(outcome.fields["x"]) - point.x):
+    if not matters(point.f - outcome.f, run.layout.flatten(outcome.fields["x"]) - point.x):
         return None
     assert first.scipy_run is not None
     return replace(

@@ -1,7 +1,7 @@
 """Runs SciPy's other methods in SciPy, with our derivatives where they are exact."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,45 +20,53 @@ from trustopt._result.uncertainty.final_point import FinalPoint
 from trustopt._result.uncertainty.inverse import InverseHessian
 from trustopt._result.uncertainty.profile import RefitResult, Refits
 from trustopt._result.uncertainty.sources import HessianOfRun, HessianUnderConstraints
+from trustopt._solve.arguments import Callback, Constraints, Keywords, UserCallable
 from trustopt._solve.errors import WithFirstCall
 from trustopt._solve.functions import bound
 from trustopt._solve.observers import callback_observer, wants_result, with_structured_x
 from trustopt._solve.outcome import Outcome, SciPyRun, fields_of
 from trustopt._solve.presets import AUTO
 from trustopt._solve.scalar_problem import ScalarProblem
-from trustopt.optimize._handover.constraints import has_constraints, lacks_a_jacobian, with_jacobians
+from trustopt.optimize._handover.adapters import KnownAtStart, ScalarAdapter
+from trustopt.optimize._handover.constraints import (
+    has_constraints,
+    has_equality,
+    lacks_a_jacobian,
+    with_jacobians,
+)
 from trustopt.optimize._handover.finishing import SCIPYS_DIFFERENCES, finish
-from trustopt.optimize._handover.supplied import KnownAtStart, Supplied
 from trustopt.optimize._results import as_array, as_operator
 from trustopt.optimize._statuses import OF_MINIMIZE
 
-SLSQP_FTOL, PROFILE_FTOL = 1e-6, 1e-10
-"""SLSQP's default, and what a profile needs: its bounds come from small differences between values of f."""
+SLSQP_FTOL = 1e-6
+"""SLSQP's default tolerance."""
+PROFILE_FTOL, PROFILE_MAXITER = 1e-10, 500
+"""The settings of a profile's refits. The ends of an interval come from small differences in f."""
 
 
 @dataclass(frozen=True)
-class Traits:
-    """Of one of SciPy's methods that use a gradient."""
+class MethodTraits:
+    """Describes one of SciPy's methods that use a gradient."""
 
     keeps_to_bounds: bool = False
     second_order: bool = False
 
 
 WITH_GRADIENT = {
-    "bfgs": Traits(),
-    "cg": Traits(),
-    "newton-cg": Traits(second_order=True),
-    "l-bfgs-b": Traits(keeps_to_bounds=True),
-    "tnc": Traits(keeps_to_bounds=True),
-    "slsqp": Traits(keeps_to_bounds=True),
-    "trust-constr": Traits(second_order=True),
+    "bfgs": MethodTraits(),
+    "cg": MethodTraits(),
+    "newton-cg": MethodTraits(second_order=True),
+    "l-bfgs-b": MethodTraits(keeps_to_bounds=True),
+    "tnc": MethodTraits(keeps_to_bounds=True),
+    "slsqp": MethodTraits(keeps_to_bounds=True),
+    "trust-constr": MethodTraits(second_order=True),
 }
 COUNTS = ("nfev", "njev", "nhev")
-STEPS = ("eps", "finite_diff_rel_step")
-TOLERANCES = ("gtol", "ftol", "xtol", "xrtol", "barrier_tol", "accuracy")
-LIMITS = ("maxiter", "maxfun")
+STEP_OPTIONS = ("eps", "finite_diff_rel_step")
+TOLERANCE_OPTIONS = ("gtol", "ftol", "xtol", "xrtol", "barrier_tol", "accuracy")
+LIMIT_OPTIONS = ("maxiter", "maxfun")
 NEAR_A_BOUND = 1e-8
-"""Some methods stop just short of an active bound, by up to this share of the variable's size."""
+"""Some methods stop just short of an active bound, by up to this fraction of the variable's size."""
 
 
 @dataclass(frozen=True)
@@ -68,10 +76,10 @@ class Handover:
     problem: ScalarProblem
     method: str | None
     """As the user spelt it, which SciPy's warnings repeat."""
-    constraints: Any
+    constraints: Constraints
     tol: float | None
-    callback: Any
-    options: Mapping[str, Any]
+    callback: Callback | None
+    options: Keywords
 
     @property
     def name(self) -> str:
@@ -80,9 +88,10 @@ class Handover:
     @property
     def _has_step(self) -> bool:
         """Whether the user chose the step of SciPy's differences."""
-        return any(self.options.get(name) is not None for name in STEPS)
+        return any(self.options.get(name) is not None for name in STEP_OPTIONS)
 
     def outcome(self) -> Outcome:
+        """Run SciPy's method. If it stops short of a minimizer, carry on with our own loop."""
         problem, traits = self.problem, WITH_GRADIENT.get(self.name)
         self._check_structure()
         domain = problem.box if traits and traits.keeps_to_bounds else None
@@ -93,8 +102,9 @@ class Handover:
         outcome = self._outcome_of(theirs, ours, self._final(theirs, fun.first))
         if ours is None:
             return outcome
-        is_ours_to_solve = not has_constraints(self.constraints) and (domain or not problem.box.is_bounded)
-        if is_ours_to_solve and ours.is_exact and not self._ended_by_user(theirs, outcome.ending.code):
+        ignores_bounds = problem.box.is_bounded and domain is None
+        can_carry_on = not (has_constraints(self.constraints) or ignores_bounds)
+        if can_carry_on and ours.is_exact and not self._ended_by_user(theirs, outcome.ending.code):
             outcome = self._finished(outcome, theirs, ours)
         ours.objective.release()
         return outcome
@@ -108,21 +118,24 @@ class Handover:
                 "hessp or constraints. Leave those out, or flatten x0."
             )
 
-    def _our_derivatives(self, domain: Box | None) -> Supplied | None:
-        """None if the user has a gradient, or a scheme or a step for the differences."""
+    def _our_derivatives(self, domain: Box | None) -> ScalarAdapter | None:
+        """f with our derivatives. None if the user gave a gradient, or a scheme or step for differences."""
         problem, needs_gradient = self.problem, self.name == "newton-cg"
         if problem.jac or (self._has_step and not needs_gradient):
             return None
         conditions = Conditions(domain=domain, forward_first=not needs_gradient)
         conditions.ledger.is_quiet = True
-        return Supplied(
-            replace(problem, hess=None, hessp=None).objective(conditions), problem.x0, needs_gradient
-        )
+        objective = replace(problem, hess=None, hessp=None).objective(conditions)
+        return ScalarAdapter(objective, problem.x0, needs_gradient)
 
-    def _arguments(self, ours: Supplied | None) -> dict[str, Any]:
+    def _arguments(self, ours: ScalarAdapter | None) -> dict[str, Any]:
+        """The arguments of `scipy.optimize.minimize`."""
         problem = self.problem
         flat = bound(problem.fun, problem.args, problem.layout, "fun")
-        given = {"fun": flat if not problem.args else lambda x, *_: flat(x), "jac": problem.jac}
+        given: dict[str, object] = {
+            "fun": flat if not problem.args else lambda x, *_: flat(x),
+            "jac": problem.jac,
+        }
         if self.method is not None:  # SLSQP takes no Hessian, but the standard errors do.
             given |= {"hess": problem.hess, "hessp": problem.hessp}
         if ours and ours.is_used:
@@ -139,10 +152,11 @@ class Handover:
             "constraints": self._constraints(),
             "tol": self.tol,
             "callback": self.callback and with_structured_x(self.callback, problem.layout),
-            "options": self._tightened(flat, ours) | dict(self.options),
+            "options": self._scaled_tolerance(flat, ours) | dict(self.options),
         }
 
-    def _constraints(self) -> Any:
+    def _constraints(self) -> Constraints:
+        """The constraints, with our Jacobians if the method uses them and the user chose no differences."""
         if not has_constraints(self.constraints):
             return ()
         if self.name not in ("slsqp", "trust-constr") or self._has_step or isinstance(self.problem.jac, str):
@@ -156,15 +170,16 @@ class Handover:
         feasible = given.keep_feasible if isinstance(given, Bounds) else False
         return None if given is None else Bounds(box.lower.copy(), box.upper.copy(), feasible)
 
-    def _tightened(self, flat: Callable[[Vector], Any], ours: Supplied | None) -> dict[str, float]:
-        """Where we chose SLSQP: its default tolerance is absolute, and would stop a small f at once."""
+    def _scaled_tolerance(self, flat: UserCallable, ours: ScalarAdapter | None) -> dict[str, float]:
+        """Scale `ftol` to a small f if we chose SLSQP, whose absolute default would end the run at once."""
         if self.method is not None or self.tol is not None:
             return {}
         first: Any = ours.start.f if ours else flat(self.problem.box.project(self.problem.x0).copy())
         size = abs(as_scalar(first[0] if self.problem.jac is True else first))
         return {"ftol": SLSQP_FTOL * size} if 0 < size < 1 else {}
 
-    def _outcome_of(self, theirs: OptimizeResult, ours: Supplied | None, final: FinalPoint) -> Outcome:
+    def _outcome_of(self, theirs: OptimizeResult, ours: ScalarAdapter | None, final: FinalPoint) -> Outcome:
+        """SciPy's result as an outcome."""
         problem, layout, box = self.problem, self.problem.layout, self.problem.box
         source = "user" if callable(problem.jac) or problem.jac is True else SCIPYS_DIFFERENCES
         source = ours.objective.source if ours and ours.is_used else source
@@ -203,19 +218,20 @@ class Handover:
         curvature = FinalHessian(final, (x > box.lower + margin) & (x < box.upper - margin))
         source = HessianOfRun(curvature)
         if has_constraints(self.constraints):
-            source = HessianUnderConstraints(curvature, _has_equality(self.constraints))
+            source = HessianUnderConstraints(curvature, has_equality(self.constraints))
         inverse = InverseHessian(curvature.free, source)
         if any(self.options.get(name) is not None for name in ("maxfev", "maxfun")):
             inverse.forbid_calls_by_copies()
         return Covariance(inverse, box.lower == box.upper)
 
     def _refit(self, start: Vector, box: Box) -> RefitResult:
+        """Solve the problem again for a profile, under its constraints."""
         problem = replace(self.problem, x0=start, box=box, bounds=Bounds(box.lower, box.upper))
-        found = Handover(problem, "slsqp", self.constraints, PROFILE_FTOL, None, {"maxiter": 500}).outcome()
+        options = {"maxiter": PROFILE_MAXITER}
+        found = Handover(problem, "slsqp", self.constraints, PROFILE_FTOL, None, options).outcome()
         is_unfinished = found.ending.code == Code.MAXITER
-        return RefitResult(
-            found.fields["x"], found.f if found.success or is_unfinished else math.inf, is_unfinished
-        )
+        f = found.f if found.success or is_unfinished else math.inf
+        return RefitResult(found.fields["x"], f, is_unfinished)
 
     def _ended_by_user(self, theirs: OptimizeResult, code: int) -> bool:
         """Whether a callback, a limit or a tolerance of the user's ended the run, or bounds that fix x."""
@@ -223,24 +239,26 @@ class Handover:
         if "status" not in theirs or code == Code.CALLBACK:
             return True
         if code != Code.CONVERGED:
-            return code in (Code.MAXITER, Code.MAXFEV) and not given.isdisjoint(LIMITS)
-        possible: tuple[str, ...] = TOLERANCES
+            return code in (Code.MAXITER, Code.MAXFEV) and not given.isdisjoint(LIMIT_OPTIONS)
+        possible: tuple[str, ...] = TOLERANCE_OPTIONS
         if self.name == "l-bfgs-b":  # It says which of its two tests was met.
             possible = ("gtol",) if "PGTOL" in theirs.message else ("ftol",)
         return self.tol is not None or not given.isdisjoint(possible)
 
-    def _finished(self, first: Outcome, theirs: OptimizeResult, ours: Supplied) -> Outcome:
-        """`first`, or what our loop makes of it within the limits that SciPy has left."""
+    def _finished(self, first: Outcome, theirs: OptimizeResult, ours: ScalarAdapter) -> Outcome:
+        """Carry on from `first` within the limits that SciPy has left, if f can still fall by much."""
         objective, ledger = ours.objective, ours.objective.ledger
-        x = np.array(theirs.x, float) if theirs.fun <= ours.best.f else ours.best.x
-        options: dict[str, Any] = {"return_all": "allvecs" in theirs}
+        x = np.array(theirs.x, float) if theirs.fun <= ours.lowest.f else ours.lowest.x
+        options: dict[str, float] = {"return_all": "allvecs" in theirs}
         if (maxiter := self.options.get("maxiter")) is not None:
             options["maxiter"] = max(maxiter - theirs.nit, 0)
         before = {name: getattr(ledger, name) for name in COUNTS}
         ledger.maxfev = ledger.nfev + (self.options.get("maxfun") or math.inf) - theirs.nfev
         run = replace(self.problem, x0=x, hess=None, hessp=None).run(AUTO, None, options, objective)
-        is_told = self.callback and (self.name != "trust-constr" or wants_result(self.callback))
-        observers = [callback_observer(self.callback, self.problem.layout)] if is_told else []
+        observers = []
+        # trust-constr may pass its own state to a callback, which our loop cannot imitate.
+        if self.callback and (self.name != "trust-constr" or wants_result(self.callback)):
+            observers.append(callback_observer(self.callback, self.problem.layout))
         if (found := finish(run, ours.start.f, observers, first)) is None:
             return first
         if self.options.get("disp"):
@@ -250,7 +268,7 @@ class Handover:
     def _fields_of_both(
         self, first: Mapping[str, Any], found: Outcome, before: Mapping[str, int]
     ) -> dict[str, Any]:
-        """SciPy's fields, brought up to date. A caller cannot know which run we finish, so none is added."""
+        """Bring SciPy's fields up to date. None is added, so the keys do not depend on who ended the run."""
         last = found.fields
         new = {name: last[name] for name in ("x", "fun", "jac")}
         new |= {name: first.get(name, 0) + last[name] - before[name] for name in COUNTS}
@@ -264,13 +282,3 @@ class Handover:
             new |= {"jac": first["jac"], "grad": last["jac"], "lagrangian_grad": gradient.copy()}
             new["optimality"] = np.abs(gradient).max()
         return {name: new.get(name, value) for name, value in first.items()}
-
-
-def _has_equality(constraints: Any) -> bool:
-    listed = constraints if isinstance(constraints, list | tuple | np.ndarray) else [constraints]
-    return any(
-        str(given.get("type")).lower() == "eq"
-        if isinstance(given, dict)
-        else np.equal(given.lb, given.ub).any()
-        for given in listed
-    )

@@ -1,4 +1,4 @@
-"""The differences that a method of SciPy's would take itself, for where an exact slope would mislead it.
+"""Finite differences like SciPy's own, for the points at which an exact slope would mislead its methods.
 
 That is an infinite slope, as of √x at a bound, or a slope of 0 in a constraint, as of x² + y² at the origin.
 """
@@ -10,8 +10,8 @@ import numpy as np
 from trustopt._core import Vector
 from trustopt._objectives.objective import Objective
 
-SECANT = 1.5e-8
-"""SciPy's own step for a difference, as a share of a variable's size."""
+SCIPY_STEP = 1.5e-8
+"""SciPy's own step for a difference, as a fraction of a variable's size."""
 
 
 def secants(
@@ -33,4 +33,4 @@ def secants(
 
 def secant_jacobian(objective: Objective, x: Vector, value: Vector) -> Vector:
     """The whole Jacobian, with SciPy's steps."""
-    return secants(objective, x, value, SECANT * np.maximum(np.abs(x), 1.0), range(x.size))
+    return secants(objective, x, value, SCIPY_STEP * np.maximum(np.abs(x), 1.0), range(x.size))

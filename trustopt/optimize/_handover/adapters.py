@@ -1,0 +1,156 @@
+"""An objective, residuals or a constraint with our derivatives, as the functions that SciPy calls."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from trustopt._core import EPS, Matrix, Vector, is_finite, to_dense
+from trustopt._core.box import Box
+from trustopt._objectives.gradients import ScalarPoint
+from trustopt._objectives.objective import Complaint, Conditions
+from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
+from trustopt._objectives.scalar import ScalarObjective
+from trustopt._solve.adapter import Adapter
+from trustopt._solve.arguments import UserCallable
+from trustopt.optimize._handover.secants import SCIPY_STEP, secant_jacobian, secants
+
+STEEP = 1e-5
+"""No smooth f rises by this fraction of itself over the step of one of SciPy's differences."""
+
+
+class ScalarAdapter(Adapter[ScalarPoint]):
+    """f, its gradient and products with its Hessian. SciPy passes each the user's args, which are ignored."""
+
+    @np.errstate(all="ignore")
+    def __init__(self, objective: ScalarObjective, x0: Vector, even_by_differences: bool) -> None:
+        super().__init__(objective, x0)
+        self.start = start = self.point
+        is_traced = math.isfinite(start.f) and objective.traces(start) and start.has_finite_gradient()
+        if is_traced and objective.improve(start, Complaint.GRADIENT_UNCONFIRMED):
+            self.point = objective.at(x0)
+        self.lowest = self.point
+        """The point with the least f that SciPy has asked for."""
+        self.is_used = even_by_differences or self.is_exact
+        """Whether SciPy gets these functions. Where we have only differences, it usually takes its own."""
+
+    @property
+    def is_exact(self) -> bool:
+        return not self.objective.by_differences
+
+    def fun(self, x: Vector, *args: object) -> float:
+        return self.at(x).f
+
+    @np.errstate(all="ignore")
+    def jac(self, x: Vector, *args: object) -> Vector:
+        """The gradient. Where f rises from a bound like a square root, a secant replaces the huge slope."""
+        point, box = self.at(x), self.objective.domain
+        g = point.g.copy()
+        if not (box.is_bounded and math.isfinite(point.f)):
+            return g
+        steps = SCIPY_STEP * self.objective.sizes.typical
+        is_beside_a_bound = np.minimum(x - box.lower, box.upper - x) < steps
+        has_room = box.upper - box.lower > 2 * steps
+        is_steep = ~(np.abs(g) * steps <= STEEP * max(abs(point.f), abs(self.start.f)))
+        if (variables := np.flatnonzero(is_beside_a_bound & has_room & is_steep)).size:
+            g[variables] = secants(self.objective, point.x, np.array([point.f]), steps, variables)[0]
+        return g
+
+    @np.errstate(all="ignore")
+    def hessp(self, x: Vector, v: Vector, *args: object) -> Vector:
+        point = self.at(x)
+        return point.H @ np.asarray(v, float) if math.isfinite(point.f) else np.full(x.size, np.nan)
+
+    def _evaluate(self, x: Vector) -> ScalarPoint:
+        point = super()._evaluate(x)
+        if point.f < self.lowest.f:
+            self.lowest = point
+        return point
+
+
+@dataclass
+class KnownAtStart:
+    """The user's function, with its value at the start, where we have called it already."""
+
+    fun: UserCallable
+    x0: Vector
+    f0: float
+
+    def __call__(self, x: Vector, *args: object) -> object:
+        return self.f0 if np.array_equal(x, self.x0) else self.fun(x)
+
+
+class ResidualAdapter(Adapter[ResidualPoint]):
+    """A vector function and its Jacobian."""
+
+    objective: ResidualObjective
+
+    def fun(self, x: Vector, *args: object) -> Vector:
+        return self.at(x).r.copy()
+
+    @np.errstate(all="ignore")
+    def jac(self, x: Vector, *args: object) -> Matrix:
+        """The exact Jacobian, or secants where that is not finite."""
+        point = self.at(x)
+        if is_finite(point.r) and is_finite(J := self.objective.jacobian(point.x, point.r)):
+            return J
+        return secant_jacobian(self.objective, point.x, point.r)
+
+
+class _Tangent(NamedTuple):
+    """The linearization of a constraint at x."""
+
+    x: Vector
+    value: Vector
+    J: Vector
+
+    def predicts(self, x: Vector, value: Vector) -> bool:
+        """Whether it gives this value at another x, to within rounding."""
+        rounding = 10 * EPS * (np.abs(self.J).dot(np.abs(x) + np.abs(self.x)) + np.abs(value))
+        return bool((np.abs(value - self.value - self.J.dot(x - self.x)) <= rounding).all())
+
+
+class ConstraintAdapter(ResidualAdapter):
+    """A constraint and its dense Jacobian. Most constraints are linear, and then the Jacobian is reused."""
+
+    def __init__(self, objective: ResidualObjective, x0: Vector) -> None:
+        super().__init__(objective, x0)
+        self._x0 = self.point.x
+        self._tangent: _Tangent | None = None
+        self._has_repeated = False
+        """Whether the last two Jacobians were equal. Only then is it worth asking if it `is_linear`."""
+
+    @classmethod
+    @np.errstate(all="ignore")
+    def if_traceable(cls, fun: UserCallable, x0: Vector, domain: Box | None) -> Self | None:
+        """The adapter, or None unless `fun` gives a finite real vector at x0 and has exact derivatives."""
+        objective = ResidualObjective(fun, x0, Conditions(domain=domain))
+        objective.ledger.is_quiet = True
+        x0 = objective.domain.project(x0)
+        value = np.array(fun(x0.copy()), ndmin=1)
+        is_vector = value.ndim == 1 and value.size and value.dtype.kind in "fi"
+        return cls(objective, x0) if is_vector and is_finite(value) and objective.traces(x0, value) else None
+
+    @cached_property
+    def is_linear(self) -> bool:
+        linear = self.objective.linear_parameters(self._x0)
+        return linear is not None and bool(linear.all())
+
+    @np.errstate(all="ignore")
+    def jac(self, x: Vector, *args: object) -> Vector:
+        """The Jacobian. A row of zeros, as of x² + y² at the origin, would stop SciPy, so it gets secants."""
+        point, tangent = self.at(x), self._tangent
+        if tangent and self._has_repeated and self.is_linear and tangent.predicts(point.x, point.r):
+            return tangent.J.copy()
+        J = to_dense(super().jac(x))
+        if (is_flat := ~J.any(axis=1)).any():
+            return np.where(is_flat[:, None], secant_jacobian(self.objective, point.x, point.r), J)
+        self._has_repeated = tangent is not None and np.array_equal(J, tangent.J)
+        self._tangent = _Tangent(point.x, point.r, J.copy())
+        return J
+
+    def sparse_jac(self, x: Vector) -> Matrix:
+        return sparse.csr_array(self.jac(x))
