@@ -15,6 +15,7 @@ from trustopt._tracer.replay.formula import Formula, Terms, batched_formula, for
 from trustopt._tracer.replay.recall import Origin, recall, remember
 from trustopt._tracer.replay.threads import blas_threads, in_parallel
 from trustopt._tracer.slope_test import Segment
+from trustopt._tracer.solvers.watch import is_solver_failure
 from trustopt._tracer.sparsity.colouring import colour_columns, rows_of_entries
 from trustopt._tracer.values.proxies import plain
 
@@ -42,6 +43,7 @@ __all__ = [
     "generic_move",
     "in_parallel",
     "irregular",
+    "is_solver_failure",
     "nearby",
     "plain",
     "recall",

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from trustopt._core import Vector, identical
+from trustopt._core import EPS, Vector, identical
 from trustopt._core.box import Box
 from trustopt._tracer.failures import HIDDEN_PATH, Unrecordable, Untraceable, replaying
 from trustopt._tracer.generic_points import irregular, nearby
@@ -40,7 +40,20 @@ def has_value(tape: Tape, x: Vector, point: PointDerivatives, value: Vector) -> 
         return False
     if value.size == 1 and abs(point.value.item() - value.item()) <= VALUE_RTOL * abs(value.item()):
         return True
-    return agree(point.value, value, VALUE_RTOL, lambda k: tape.jittered_value(x, k) - point.value)
+    errors = tape.recording.solver_errors
+
+    def noise(sample: int) -> Vector:
+        # A solver with a warm start gives two calls at one x different errors.
+        of_solvers = np.abs(errors(x)).max(axis=0) if errors else 0.0
+        return np.abs(tape.jittered_value(x, sample) - point.value) + of_solvers
+
+    return agree(point.value, value, VALUE_RTOL, noise)
+
+
+def _precision(tape: Tape, x: Vector, value: Vector) -> float:
+    """The relative error of the function's values: that of its solvers, if it calls any."""
+    errors = tape.recording.solver_errors
+    return max(EPS, np.abs(errors(x)).max() / (np.abs(value).max() or 1.0)) if errors else EPS
 
 
 def agree(ours: Vector, theirs: Vector, rtol: float, noise: Callable[[int], Vector]) -> bool:
@@ -134,7 +147,9 @@ class Auditor:
         except Unrecordable:
             if point is None:  # If its guards hold, the old tape claims to be f there, and is tested as such.
                 raise
-        if segment.refutes(self._value, value, weighted_slopes(point)):
+        if segment.refutes(
+            self._value, value, weighted_slopes(point), _precision(tape, segment.middle, value)
+        ):
             self._has_hidden_path = True
             raise Untraceable(HIDDEN_PATH)
         return tape, point
@@ -142,7 +157,12 @@ class Auditor:
     def _test_rules(self, tape: Tape, point: PointDerivatives, segment: Segment, names: str) -> None:
         near = cache(lambda key: tape.at(np.frombuffer(key).copy()))
         with replaying():
-            if segment.refutes(lambda z: near(z.tobytes()).value, point.value, weighted_slopes(point)):
+            if segment.refutes(
+                lambda z: near(z.tobytes()).value,
+                point.value,
+                weighted_slopes(point),
+                _precision(tape, segment.middle, point.value),
+            ):
                 raise Untraceable(f"the derivative rule for {names} disagrees with its values")
         if tape.recording.foreign_rules and tape.scalar:
             self._test_second_derivatives(point, near, segment, names)

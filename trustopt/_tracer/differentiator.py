@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from enum import Enum, auto
 from functools import cached_property, partial
@@ -28,6 +29,7 @@ from trustopt._tracer.replay.loops import LoopTape, suits_loop_tape
 from trustopt._tracer.replay.replay import ArrayTape, Tape
 from trustopt._tracer.replay.shared import SharedTape, can_be_shared
 from trustopt._tracer.replay.structured import TermsAt
+from trustopt._tracer.solvers.watch import Watch
 from trustopt._tracer.special_points import SpecialPoints
 
 KEPT_TAPES = 4
@@ -93,14 +95,15 @@ class _Source:
         self._fun, self._checkpoint, self._budget = fun, checkpoint, Budget(always)
         self._count_value = count_value
         self._plain_types = ReportPlainTypes()
-        self._domain = domain
+        self._domain, self._watch = domain, Watch(fun, count_value)
 
         def value(x: Vector) -> Any:
             count_value()
-            return fun(x)
+            return self._watch.call(fun, x)
 
         self.auditor = Auditor(value, self._tape_elsewhere, domain)
         self._latest: Recording | None = None
+        self._latest_errors: Callable[[Vector], Matrix] | None = None
         self._recordings = 0
         self._in_advance: tuple[bytes, Recording | BaseException] | None = None
         """A point that was recorded before its derivatives were asked for, and what came of that."""
@@ -124,6 +127,20 @@ class _Source:
     def release(self) -> None:
         """Nothing is held outside this object."""
 
+    def call(self, fun: Callable[[Vector], T], x: Vector) -> T:
+        """A plain call of `fun` on a copy of x. Its solvers are watched, so that no replay repeats them.
+
+        Raises `SolverFailed` if the value rests on a solver that failed.
+        """
+        return self._watch.checked_call(fun, x, self._record)
+
+    def solver_errors(self, x: Vector) -> Matrix | None:
+        """Three rows of what the errors of the function's solvers do to its value at the latest point x."""
+        errors = self._latest_errors
+        with suppress(Unrecordable), replaying():
+            return errors(x) if errors else None
+        return None
+
     def distrust_tapes(self) -> None:
         self._tapes = []
         self.mode = Mode.PLAIN_AUTOGRAD if self._autograd_can_follow else Mode.RECORD_EACH_POINT
@@ -135,6 +152,7 @@ class _Source:
         try:
             self._has_moved = self._latest is not None
             point, kept = self._from_a_kept_tape(x, value) or self._from_a_new_tape(x, value)
+            self._latest_errors = kept.tape.recording.solver_errors
             own = LocalDerivatives(point, kept.assembler)
             limit_at = partial(kept.special_points.limit_at, x, own, is_the_start=not self._has_moved)
             limit = limit_at(second_order=self._scalar)
@@ -199,7 +217,8 @@ class _Source:
             g = Graph(self._checkpoint)
         self._recordings += 1
         try:
-            self._latest = record(self._fun, x, self._scalar, g, self._budget, self._plain_types)
+            once = partial(record, self._fun, x, self._scalar, g, self._budget, self._plain_types)
+            self._latest = self._watch.record(x, g, once)
         except (Unrecordable, Untraceable):
             self._count_value()  # The function ran to its end on plain values.
             raise
@@ -410,7 +429,7 @@ class VectorDifferentiator(_Source):
     @quietly
     def jacobian_beside(self, x: Vector) -> Matrix | None:
         """J so close to the latest point that no call need confirm it; None if its tape does not reach x."""
-        if not self._tapes or self._is_at_special_x:
+        if not self._tapes or self._is_at_special_x or self._watch.is_on:
             return None
         tape, assembler, _ = self._tapes[0]
         try:

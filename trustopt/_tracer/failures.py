@@ -17,6 +17,10 @@ class NotWorthRecording(Untraceable):
     """The function could be recorded, but finite differences would finish first."""
 
 
+class SolverFailed(Untraceable):
+    """The function's value at this x rests on a call of one of SciPy's solvers that found no solution."""
+
+
 class Unrecordable(BaseException):
     """The recorder gives up, with a reason like `Untraceable`'s. The function might swallow an Exception."""
 

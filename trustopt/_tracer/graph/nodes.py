@@ -171,6 +171,8 @@ class Recording:
     """Whether the function looked at a plain value, which a tape would keep as a constant."""
     has_stand_ins: bool = False
     """Whether simpler calls stood in for a library's. They omit its checks, and may leave its domain."""
+    solver_errors: Callable[[np.ndarray], np.ndarray] | None = None
+    """If the function calls solvers: from x, three samples of what their errors do to its value."""
 
     @cached_property
     def nodes(self) -> list[Node]:

@@ -80,6 +80,11 @@ class Call(Opaque):
     def _filled(self, values: Sequence[Any]) -> Any:
         return subvals(self._args, zip(self._places, values))
 
+    @property
+    def constants(self) -> tuple[Any, Any]:
+        """The arguments, with None for each traced one, and the keywords."""
+        return self._args, self._kwargs
+
     def constant_argument(self, place: int, *names: str) -> Any:
         """The argument at this place, or under one of these names; None if there is none."""
         if place < len(self._args):

@@ -31,6 +31,7 @@ from trustopt._tracer.instrument.search_depth import (
     search_depth_of,
 )
 from trustopt._tracer.instrument.user_code import is_users, is_users_module, name_of
+from trustopt._tracer.instrument.watching import WATCHING
 from trustopt._tracer.values.proxies import (
     LEAF_TYPES,
     NUMBERS,
@@ -86,7 +87,7 @@ def traceable(fun: Any) -> Any:
             return instrumented(fun)
     elif kind is partial:
         return partial(traceable(fun.func), *fun.args, **fun.keywords)
-    elif isinstance(fun, Transparent):
+    elif isinstance(fun, Transparent) and not (WATCHING.watcher and WATCHING.watcher.is_plain):
         return traceable(fun.function)
     elif isinstance(fun, type):
         if fun in _UNTOUCHED or issubclass(fun, BaseException):
@@ -99,7 +100,7 @@ def traceable(fun: Any) -> Any:
         return ProxyMethod(fun, "__call__", fun)
     elif type(kind.__call__) is FunctionType:
         return traceable(MethodType(kind.__call__, fun))
-    return partial(_call_library, fun)
+    return (WATCHING.watcher and WATCHING.watcher.callee(fun)) or partial(_call_library, fun)
 
 
 _CONTAINERS = {list, dict, set, tuple, type(sys._getframe())}

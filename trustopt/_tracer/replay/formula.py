@@ -211,6 +211,7 @@ def _suits(recording: Recording, most_operations: int) -> bool:
     nodes = recording.nodes
     return (
         recording.output.active
+        and recording.solver_errors is None
         and len(nodes) <= most_operations
         and not (
             recording.foreign_rules or any(node.active and isinstance(node.op, Opaque) for node in nodes)

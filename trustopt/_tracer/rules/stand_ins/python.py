@@ -109,7 +109,7 @@ def _vectorized(call: Any, /, *args: Any, **kwargs: Any) -> Any:
         return call(*args, **kwargs)
     arrays, one = np.broadcast_arrays(*map(as_array, args)), traceable(fun.pyfunc)
     results = [one(*items, **kwargs) for items in zip(*[np.ravel(array).tolist() for array in arrays])]
-    if not results or recorder_in(results) is None:
+    if not results or not (recorder_in(results) or REAL_SCALARS.issuperset(map(type, results))):
         return call(*args, **kwargs)
 
     def gathered(items: Any, dtype: Any) -> Any:

@@ -1,0 +1,320 @@
+"""Integrals by `quad`. One adaptive Gauss rule integrates the integrand's derivatives for all calls.
+
+Limits that depend on x become part of the integrand, by a change of variable. Unlike Leibniz's rule, that
+needs no value at a limit, where the integrand may be singular.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from trustopt._tracer.failures import Unrecordable
+from trustopt._tracer.instrument.calls import traceable
+from trustopt._tracer.solvers.contract import EQUATION, Batch, Equation, Solved
+from trustopt._tracer.solvers.piecewise import Points, starts_of_runs
+from trustopt._tracer.solvers.recording import SolverRecording
+from trustopt._tracer.solvers.switches import Switches, locate
+from trustopt._tracer.solvers.traces import Array
+from trustopt._tracer.values.proxies import plain
+from trustopt._tracer.values.traced import Traced
+
+_NODES, _WEIGHTS = legendre.leggauss(16)
+NODES, WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
+LAST_COEFFICIENTS = (legendre.legvander(_NODES, 15)[:, -2:] * WEIGHTS[:, None] * [29, 31]).T
+"""Gives the last two Legendre coefficients of the values at the nodes. They bound the rule's error."""
+SHARES = np.array([NODES, NODES**2, 1 - (1 - NODES) ** 2, NODES])
+SPACINGS = np.array([1 + 0 * NODES, 2 * NODES, 2 * (1 - NODES), 1 + 0 * NODES])
+"""By a panel's `sides`: where its nodes lie, and the slope of that map. Once a range has had to be cut, the
+nodes crowd towards its ends. That removes a singularity like 1/√t, as at the turning point of an orbit."""
+TOLERANCE = 1e-5
+"""For that bound, as a share of ∫|f|. On a smooth integrand the error is about its square."""
+ROUGH_TOLERANCE = 1e-2
+"""What must be reached where the refinement ends, as beside a strong singularity."""
+MOST_ROUNDS = 12
+TOWARDS_AN_END = 0.5 * 4.0 ** -np.arange(1, 6)
+"""A panel at a limit or a switch is also cut at these shares of its width, since it may be singular there."""
+NARROWEST = 1e-6
+"""As a share of its position. A narrower panel is not cut, or rounding would put nodes onto a singularity."""
+MOST_SEARCHES = 3
+"""How often all panels are cut in four, if the integral differs from SciPy's: we may have missed a peak."""
+SAMPLE = 0.381966
+"""The share of the range at which the recorded integrand is compared with the user's."""
+FAILED = 1e-2
+"""An integral whose estimated error is above this share of it, and above the tolerance, is no result."""
+
+
+@dataclass(slots=True)
+class Integral:
+    value: float
+    error: float
+    a: float
+    b: float
+    breaks: Sequence[float]
+    sample: float = math.nan
+
+    def values(self, part: Hashable, count: int) -> float:
+        return self.value
+
+
+def _time_at(a: float, b: float, share: float) -> float:
+    if math.isfinite(b - a):
+        return a + share * (b - a)
+    return (
+        a + math.copysign(share, b)
+        if math.isfinite(a)
+        else b + math.copysign(share, a)
+        if math.isfinite(b)
+        else share
+    )
+
+
+class Ranges:
+    """Maps positions from 0 to 1 onto each call's range. An infinite one is reached by t = s / (1 − |s|)."""
+
+    def __init__(self, integrals: Sequence[Integral], are_relative: Sequence[bool]) -> None:
+        a, b = np.array([(integral.a, integral.b) for integral in integrals]).T
+        relative, self._is_finite = np.array(are_relative), np.isfinite(b - a)
+        self._are_finite = bool(self._is_finite.all())
+        anchor = np.where(np.isfinite(a), a, np.where(np.isfinite(b), b, 0.0))
+        self._shift = np.where(relative, anchor, 0.0)
+        self.stretch = np.where(relative & self._is_finite, b - a, 1.0)
+        """The user's t is `shift + stretch * time`, in terms of the recorded function's time."""
+        self._anchor = anchor - self._shift
+        self._low = np.where(np.isinf(a), np.sign(a), 0.0)
+        span = np.where(
+            self._is_finite, np.where(relative, 1.0, b - a), np.where(np.isinf(b), np.sign(b), 0.0)
+        )
+        self._span = span - self._low
+        self._integrals = integrals
+
+    def __call__(self, calls: Array, positions: Array) -> Points:
+        s = self._low[calls] + self._span[calls] * positions
+        if not self._are_finite:
+            s = np.where(self._is_finite[calls], s, s / (1 - np.abs(s)))
+        return Points(calls, self._anchor[calls] + s, np.zeros((calls.size, 0)))
+
+    def slopes(self, calls: Array, positions: Array) -> Array:
+        """The derivative of the time by the position."""
+        span = self._span[calls]
+        if self._are_finite:
+            return span
+        return np.where(
+            self._is_finite[calls], span, span / (1 - np.abs(self._low[calls] + span * positions)) ** 2
+        )
+
+    def samples(self) -> Points:
+        calls = np.arange(len(self._integrals))
+        times = np.array([_time_at(integral.a, integral.b, SAMPLE) for integral in self._integrals])
+        times = np.divide(
+            times - self._shift, self.stretch, np.full(calls.size, SAMPLE), where=self.stretch != 0
+        )
+        return Points(calls, times, np.zeros((calls.size, 0)))
+
+    def edges(self) -> Array:
+        """The limits and the user's break points. Each is a complex number, which sorts by its call first."""
+        calls = np.arange(len(self._integrals))
+        breaks = [
+            complex(k, (t - integral.a) / (integral.b - integral.a))
+            for k, integral in enumerate(self._integrals)
+            for t in integral.breaks
+            if min(integral.a, integral.b) < t < max(integral.a, integral.b)
+        ]
+        middles = calls[np.abs(self._span) == 2] + 0.5j if not self._are_finite else []
+        return np.unique(np.concatenate([calls, calls + 1j, breaks, middles]))
+
+
+class Panels(NamedTuple):
+    """Parts of the calls' ranges, in terms of positions."""
+
+    calls: Array
+    starts: Array
+    widths: Array
+    sides: Array
+    """1 if the panel begins at a limit or a switch, 2 if it ends at one, 3 if both, and else 0."""
+
+    @classmethod
+    def between(cls, edges: Array) -> Panels:
+        inside = edges.real[1:] == edges.real[:-1]
+        calls = edges.real[1:][inside].astype(int)
+        return cls(calls, edges.imag[:-1][inside], np.diff(edges.imag)[inside], np.full(calls.size, 3))
+
+    def at(self, which: Array) -> Panels:
+        return Panels(*[array[which] for array in self])
+
+    def cut(self, is_graded: bool) -> Panels:
+        """Each in four. If `is_graded`, the parts grow ever narrower towards a limit or a switch."""
+        shares = np.tile(np.linspace(0, 1, 5), (self.calls.size, 1))
+        at_start, at_end = (self.sides[:, None] & side > 0 for side in (1, 2))
+        if is_graded:
+            shares = np.sort(np.hstack([shares, at_start * TOWARDS_AN_END, 1 - at_end * TOWARDS_AN_END]))
+        sides = (at_start & (shares[:, :-1] == 0)) + 2 * (at_end & (shares[:, 1:] == 1))
+        rows, columns = places = np.nonzero(parts := np.diff(shares))
+        starts = self.starts[rows] + self.widths[rows] * shares[rows, columns]
+        return Panels(self.calls[rows], starts, self.widths[rows] * parts[places], sides[places])
+
+
+def _search_positions(edges: Array) -> tuple[Array, Array]:
+    """Where to look for the integrand's branches: all over the range, and very near its ends."""
+    shares = np.concatenate(
+        [[1e-9, 1e-6, 1e-4], (np.arange(64) + SAMPLE) / 64, 1 - np.array([1e-4, 1e-6, 1e-9])]
+    )
+    calls, starts, widths, _ = Panels.between(edges)
+    return calls.repeat(shares.size), (starts[:, None] + widths[:, None] * shares).ravel()
+
+
+class IntegralDerivatives:
+    def __init__(self, batch: Batch) -> None:
+        function = self._function = batch.functions[EQUATION]
+        integrals: list[Integral] = batch.solutions
+        ranges = self._ranges = Ranges(integrals, [equation.is_relative for equation in batch.equations])
+        values, errors, samples = np.array([(i.value, i.error, i.sample) for i in integrals]).T
+        self.holds = function.reproduces(ranges.samples(), (samples * ranges.stretch)[:, None])
+        edges, calls = ranges.edges(), np.zeros(0, int)
+        if function.has_decisions:
+            calls, before, after = locate(function, ranges, *_search_positions(edges))
+            edges = np.union1d(edges, calls + 0.5j * (before + after))
+        totals = self._integrated(edges, values, errors)
+        self.errors, self.jacobian = totals[:, 0] - values, totals[:, 1:]
+        self.ties = function.ties(self._points)
+        self._switches = None
+        if calls.size:
+            switches = Switches(function, ranges(calls, before), ranges(calls, after), self._largest)
+            if switches.which.size:
+                self._switches = switches
+                np.add.at(
+                    self.jacobian, switches.times.points.calls, switches.jumps * switches.times.by_parameters
+                )
+
+    def _integrated(self, ends: Array, expected: Array, expected_errors: Array) -> Array:
+        """The integral of each call and of its derivatives. Only coarse panels are cut and repeated."""
+        panels = Panels.between(ends)
+        kept: list[tuple[Array, Array]] = []
+        totals, sizes = np.zeros((2, expected.size, self._function.width + 1))
+        self._largest = np.zeros((expected.size, 1))
+        for attempt in range(MOST_ROUNDS):
+            calls, starts, widths, _ = panels
+            integrals, magnitudes, errors, times, weights = self._by_gauss(panels)
+            sums, scales = totals + self._by_call(calls, integrals), sizes + self._by_call(calls, magnitudes)
+            excess = np.nan_to_num(errors / scales[calls]).max(axis=1) / TOLERANCE
+            is_coarse = excess > 1
+            if attempt < MOST_SEARCHES:
+                differs = np.abs(sums[:, 0] - expected) > 10 * (expected_errors + TOLERANCE * scales[:, 0])
+                is_coarse |= differs[calls]
+            can_be_cut = (widths > NARROWEST * starts) & (attempt + 1 < MOST_ROUNDS)
+            if (excess[~can_be_cut] > ROUGH_TOLERANCE / TOLERANCE).any():
+                raise Unrecordable("the derivative of its integral does not converge")
+            done = ~(is_coarse & can_be_cut)
+            kept.append(
+                (calls[done].repeat(NODES.size), np.array([times[done].ravel(), weights[done].ravel()]))
+            )
+            if done.all():
+                break
+            totals += self._by_call(calls[done], integrals[done])
+            sizes += self._by_call(calls[done], magnitudes[done])
+            panels = panels.at(~done).cut(is_graded=attempt > 1)
+        calls, nodes = (np.concatenate(parts, axis=-1) for parts in zip(*kept))
+        order = np.argsort(calls, kind="stable")
+        self._points = Points(calls[order], nodes[0, order], np.zeros((calls.size, 0)))
+        self._weights = nodes[1, order]
+        return sums
+
+    def _by_gauss(self, panels: Panels) -> tuple[Array, ...]:
+        """For each panel: the integrals, those of the magnitudes, their errors, and the nodes and weights."""
+        calls, starts, widths, sides = panels
+        owners, positions = (
+            calls.repeat(NODES.size),
+            (starts[:, None] + widths[:, None] * SHARES[sides]).ravel(),
+        )
+        points = self._ranges(owners, positions)
+        linear = self._function.linear(points)
+        lengths = (self._ranges.slopes(owners, positions) * (widths[:, None] * SPACINGS[sides]).ravel())[
+            :, None
+        ]
+        values = np.concatenate([linear.value, linear.by_parameters[:, 0]], axis=1) * lengths
+        values = values.reshape(calls.size, NODES.size, -1)
+        if self._function.has_decisions:
+            np.maximum.at(self._largest, owners, np.abs(linear.value))
+        errors, shape = np.abs(LAST_COEFFICIENTS @ values).sum(axis=1), values.shape[:2]
+        weights = lengths.reshape(shape) * WEIGHTS
+        return WEIGHTS @ values, WEIGHTS @ np.abs(values), errors, points.times.reshape(shape), weights
+
+    def _by_call(self, calls: Array, terms: Array) -> Array:
+        sums = np.zeros((len(self._largest), terms.shape[1]))
+        if calls.size:
+            starts = starts_of_runs(calls)
+            sums[calls[starts]] = np.add.reduceat(terms, starts)
+        return sums
+
+    def curvature(self, weights: Array) -> Array:
+        points, width = self._points, self._function.width
+        at_nodes = (weights[points.calls] * self._weights)[:, None]
+        total = self._function.curvature(points, at_nodes, np.zeros((points.calls.size, 0, width)))
+        if self._switches:
+            calls = self._switches.times.points.calls
+            total += self._switches.curvature(np.zeros((calls.size, 0, width)), weights[calls, None])
+        return total
+
+
+class Quad:
+    def __init__(self, solver: Callable[..., Any], given: dict[str, Any]) -> None:
+        self._solver, self._given = solver, given
+        args = given.get("args", ())
+        self._args = args if isinstance(args, tuple) else (args,)
+
+    def run(self) -> Solved:
+        given = self._given
+        result = self._solver(**given)
+        if given.get("weight") is not None or given.get("complex_func"):
+            return Solved(result)
+        (value, error), a, b = result[:2], float(given["a"]), float(given["b"])
+        breaks = given.get("points")
+        integral = Integral(value, error, a, b, () if breaks is None else list(breaks))
+        with suppress(
+            ArithmeticError, ValueError, TypeError
+        ):  # The solver itself did not ask for this value.
+            integral.sample = float(given["func"](_time_at(a, b, SAMPLE), *self._args))
+        has_failed = error > FAILED * abs(value) and error > given.get("epsabs", 1.49e-8) / FAILED
+        is_loose = given.get("epsrel", 0.0) >= FAILED
+        return Solved(
+            result, integral, (len(result), a == b), "no convergence" if has_failed and not is_loose else ""
+        )
+
+    def recorded(self, recording: SolverRecording, solved: Solved) -> Any:
+        fun, args, integral = traceable(self._given["func"]), self._args, solved.solution
+        a, b = (
+            limit if math.isfinite(plain(limit)) else plain(limit) for limit in map(self._given.get, "ab")
+        )
+        is_relative = isinstance(a, Traced) or isinstance(b, Traced)
+        if integral.a == integral.b and not is_relative:
+            return solved.result
+
+        def callback(t: Any, _: Any) -> Any:
+            if not is_relative:
+                return fun(t, *args)
+            if math.isfinite(integral.b - integral.a):
+                return fun(a + (b - a) * t, *args) * (b - a)
+            return fun((a if math.isfinite(integral.a) else b) + t, *args)
+
+        def first() -> tuple[float, Array]:
+            if is_relative:
+                return Ranges([integral], [True]).samples().times[0], np.zeros(0)
+            return _time_at(integral.a, integral.b, SAMPLE), np.zeros(0)
+
+        def visited() -> Points:
+            ranges = Ranges([integral], [is_relative])
+            return ranges(*_search_positions(ranges.edges()))
+
+        # With a singularity at a moving limit b, only the sum of the derivatives by b and cos b is finite.
+        recording.tracer.unfolds_numbers = is_relative
+        functions: dict[Hashable, Any] = {EQUATION: recording.branches(callback, first, visited)}
+        recording.tracer.unfolds_numbers = False
+        equation = Equation(IntegralDerivatives, recording.entry, functions, is_relative=is_relative)
+        recording.equations.append(equation)
+        return recording.read(equation, None, integral.value), *solved.result[1:]

@@ -1,0 +1,198 @@
+"""Ends a recording: puts operations in the place of the inputs that stood for the solvers' results."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from itertools import groupby
+
+import numpy as np
+
+from trustopt._core import Vector
+from trustopt._tracer.graph import elementwise as ew
+from trustopt._tracer.graph.linear import Index, Join, index, join, reshape, take
+from trustopt._tracer.graph.nodes import POINT, Graph, Node, Passive, ancestors, positions
+from trustopt._tracer.replay.program import Program
+from trustopt._tracer.solvers.contract import EQUATION, Equation
+from trustopt._tracer.solvers.function import RecordedFunction
+from trustopt._tracer.solvers.operation import Group, Solve, parameters_of
+from trustopt._tracer.solvers.traces import Array
+
+
+def inputs_of(equation: Equation) -> list[Node]:
+    """The caller's nodes that a call reads."""
+    traces = [trace for branches in equation.functions.values() for trace in branches]
+    return [*parameters_of(equation), *[node for trace in traces for node in trace.data if node.stage]]
+
+
+def needed(equations: list[Equation], outputs: list[Node]) -> tuple[list[Equation], set[Node]]:
+    """The calls and the nodes on which the outputs depend. Each call keeps only the readings that count."""
+    reached: set[Node] = set()
+
+    def reach(nodes: list[Node]) -> None:
+        pending = list(nodes)
+        for node in pending:
+            if node not in reached:
+                reached.add(node)
+                pending += node.args
+
+    reach(outputs)
+    for equation in reversed(equations):
+        equation.readings = [reading for reading in equation.readings if reading.node in reached]
+        if equation.readings:
+            reach(inputs_of(equation))
+    return [equation for equation in equations if equation.readings], reached
+
+
+class _Copies:
+    """Repeats the graph, with other nodes in the place of the solvers' results."""
+
+    def __init__(self, g: Graph) -> None:
+        self._g = g
+        self._copies: dict[Node, Node] = {}
+
+    def replace(self, equations: Sequence[Equation], results: Node) -> None:
+        """`results` has the numbers of all their readings, end to end."""
+        start = 0
+        for node in [reading.node for equation in equations for reading in equation.readings]:
+            place = slice(start, start + node.size) if node.shape else start
+            part = results if node.shape and node.size == results.size else index(self._g, results, (place,))
+            self._copies[node] = reshape(self._g, part, node.shape)
+            start += node.size
+
+    def __call__(self, nodes: Sequence[Node]) -> list[Node]:
+        copies = self._copies
+        for node in ancestors([node for node in nodes if node not in copies], copies):
+            args = tuple([copies.get(arg, arg) for arg in node.args])
+            copies[node] = node if args == node.args else self._applied(node, args)
+        return [copies.get(node, node) for node in nodes]
+
+    def _applied(self, node: Node, args: tuple[Node, ...]) -> Node:
+        """A list of results from one batch becomes one selection, and not an operation for each."""
+        g, source = self._g, args[0].args[:1]
+        is_a_list = isinstance(node.op, Join) and node.op.stacked and node.ndim == 1
+        if is_a_list and all(isinstance(arg.op, Index) and arg.args == source for arg in args):
+            places = positions(source[0].shape)
+            return take(g, source[0], g.constant(np.array([arg.op.run(places) for arg in args])))
+        return g.apply(node.op, args, node.shape, node.real)
+
+    def parameters(self, group: Group, calls: range) -> Node:
+        """A matrix with a row for each call. A short row is padded with zeros."""
+        g, rows = self._g, group.parameters[calls.start : calls.stop]
+        distinct = list(dict.fromkeys(node for row in rows for node in row))
+        distinct.sort(key=lambda node: node.ndim > 0)
+        places, start = {}, 1
+        for node in distinct:
+            places[node] = range(start, start := start + node.size)
+        copies = self(distinct)
+        numbers = join(g, [g.number(0.0), *[node for node in copies if not node.shape]], 0, stacked=True)
+        arrays = [reshape(g, node, (node.size,)) for node in copies if node.shape]
+        picks = np.zeros((len(rows), group.width), int)
+        for k, row in enumerate(rows):
+            columns = [place for node in row for place in places[node]]
+            picks[k, : len(columns)] = columns
+        return take(
+            g, join(g, [numbers, *arrays], 0, stacked=False) if arrays else numbers, g.constant(picks)
+        )
+
+
+def _depths(equations: list[Equation]) -> dict[Equation, int]:
+    """For each call, the length of the longest chain of calls whose results it reads."""
+    of_nodes: dict[Node, int] = {}
+    depths = {}
+    for equation in equations:
+        inputs = inputs_of(equation)
+        if new := [node for node in inputs if node not in of_nodes]:
+            for node in ancestors(new, of_nodes):
+                of_nodes[node] = max([of_nodes.get(arg, 0) for arg in node.args])
+        depths[equation] = max([0, *[of_nodes.get(node, 0) for node in inputs]])
+        of_nodes.update({reading.node: depths[equation] + 1 for reading in equation.readings})
+    return depths
+
+
+class Linked:
+    """The operations for the calls of one recording. `log` is the node that gives the `Log` at x."""
+
+    def __init__(
+        self,
+        g: Graph,
+        x: Node,
+        log: Node,
+        equations: list[Equation],
+        functions: dict[Hashable, RecordedFunction],
+    ) -> None:
+        self._g, self._x = g, x
+        depths, similar = _depths(equations), defaultdict(list)
+        for equation in sorted(equations, key=depths.__getitem__):
+            similar[equation.rule, equation.functions[EQUATION][0].outline].append(equation)
+        groups = [Group(members, functions) for members in similar.values()]
+        self._locals = self._local_nodes(groups, log)
+        stages = []
+        for group in groups:
+            start = 0
+            for depth, members in groupby(group.equations, depths.__getitem__):
+                stages.append((depth, group, range(start, start := start + len(list(members)))))
+        self._stages = [(group, calls) for _, group, calls in sorted(stages, key=lambda stage: stage[0])]
+        self.copies = self._copied(lambda op, *args: g.apply(op, args, (op.size,)))
+        """Gives the nodes that take the place of recorded ones."""
+
+    def _local_nodes(self, groups: list[Group], log: Node) -> dict[Group, Node]:
+        g, plain, found = self._g, _Copies(self._g), {}
+        for group in groups:
+            op = Passive(group.values, ("values", group.key))
+            found[group] = g.apply(op, (log,), (int(group.starts[-1]),))
+            plain.replace(group.equations, found[group])
+        for group, values in found.items():
+            inputs = plain.parameters(group, range(len(group.equations))), *plain(list(group.data))
+            found[group] = g.apply(
+                Passive(group.local, ("local", group.key)), (log, values, *inputs), (), False
+            )
+        return found
+
+    def _copied(self, apply: Callable[[Solve, Node, Node], Node]) -> _Copies:
+        copies = _Copies(self._g)
+        for group, calls in self._stages:
+            results = apply(Solve(group, calls), self._locals[group], copies.parameters(group, calls))
+            copies.replace(group.equations[calls.start : calls.stop], results)
+        return copies
+
+    def kinks(self) -> list[Node]:
+        """Nodes that are on a kink wherever a callback's decision is, so that the caller looks beside x."""
+        g, nodes = self._g, []
+        for group, local in self._locals.items():
+            if any(decisions.can_tie.any() for decisions in group.decisions):
+                count = sum(decisions.can_tie.size for decisions in group.decisions)
+                distances = g.apply(_DISTANCE_FROM_TIES, (local,), (count,))
+                nodes.append(ew.ABS(g, ew.STRAIGHT_THROUGH(g, distances, index(g, self._x, (0,)))))
+        return nodes
+
+    def errors_of(self, output: Node) -> Callable[[Vector], Array]:
+        return _Errors(self, output)
+
+    def program_with_errors(self, output: Node) -> Program:
+        """From x and the number of a sample to the output, as it is and with that sample of errors."""
+        g = self._g
+        sample = g.input((), POINT, real=False)
+        copies = self._copied(lambda op, *args: g.apply(Passive(op.with_errors), (*args, sample), (op.size,)))
+        return Program([self._x, sample], [*self.copies([output]), *copies([output])])
+
+
+class _Errors:
+    """Gives three samples of what the solvers' errors do to the function's value: see `Solve.with_errors`."""
+
+    def __init__(self, linked: Linked, output: Node) -> None:
+        self._linked, self._output = linked, output
+
+    @cached_property
+    def _program(self) -> Program:
+        return self._linked.program_with_errors(self._output)
+
+    @np.errstate(all="ignore")
+    def __call__(self, x: Vector) -> Array:
+        pairs = [self._program(x, sample) for sample in range(3)]
+        changes = np.array([np.ravel(changed - value) for value, changed in pairs])
+        return np.where(np.isfinite(changes), changes, 0.0)
+
+
+_DISTANCE_FROM_TIES = Passive(lambda local: 1.0 - local.derivatives.ties)

@@ -1,0 +1,162 @@
+"""Connects the plain calls of a function that calls solvers with its recordings and their replays.
+
+Once a recording has shown that x reaches a solver, each plain call runs an instrumented copy of the function.
+That lets each solver run as it was asked to, and logs what it did. The tape reads the log, and never solves.
+"""
+
+from __future__ import annotations
+
+import traceback
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from trustopt._core import Vector
+from trustopt._tracer.failures import PathChanged, SolverFailed, Unrecordable, Untraceable, replaying
+from trustopt._tracer.graph.nodes import Graph, Recording
+from trustopt._tracer.graph.opaque import Opaque
+from trustopt._tracer.instrument.calls import traceable
+from trustopt._tracer.instrument.user_code import module_of
+from trustopt._tracer.instrument.watching import watched_by
+from trustopt._tracer.solvers.function import RecordedFunction
+from trustopt._tracer.solvers.linking import Linked, needed
+from trustopt._tracer.solvers.operation import Log
+from trustopt._tracer.solvers.recording import SolverRecording
+from trustopt._tracer.solvers.traces import Leaves
+from trustopt._tracer.solvers.watchers import FirstSight, Logger, Tracer
+
+T = TypeVar("T")
+KEPT_LOGS = 2
+"""Those of the run's own point and of one beside it."""
+_SOLVER_PACKAGES = ("scipy.integrate.", "scipy.optimize.", "scipy.sparse.linalg.")
+
+
+def is_solver_failure(error: BaseException) -> bool:
+    """Whether an error of the user's function says that a solver within it has failed at this x."""
+    if isinstance(error, SolverFailed):
+        return True
+    modules = (module_of(frame) for frame, _ in traceback.walk_tb(error.__traceback__))
+    is_numerical = isinstance(error, ArithmeticError | ValueError | RuntimeError)
+    return is_numerical and any(module.startswith(_SOLVER_PACKAGES) for module in modules)
+
+
+class Watch:
+    """For one function and one run."""
+
+    def __init__(self, fun: Callable[[Vector], Any], count_value: Callable[[], None]) -> None:
+        self._fun, self._count_value = fun, count_value
+        self.is_on = False
+        """Whether x has been seen to reach a solver."""
+        self._logs: dict[bytes, Log] = {}
+        self._sound_outcomes: set[Hashable] = set()
+        """Those with which the function's value is known to rest on no failure."""
+        self._functions: dict[Hashable, RecordedFunction] = {}
+        self._leaves: Leaves | None = None
+
+    def call(self, fun: Callable[[Vector], T], x: Vector) -> T:
+        """A plain call on a copy of x. `fun` is the function, or one that calls the same solvers."""
+        if not self.is_on:
+            return fun(x.copy())
+        logger = Logger(Log())
+        try:
+            value = watched_by(logger, lambda: traceable(fun)(x.copy()))
+        except Exception as error:
+            if any(solved.failure for solved in logger.log):  # as when the solution is too short for the data
+                raise SolverFailed("a solver fails in it") from error
+            raise
+        self._keep(x, logger.log)
+        return value
+
+    def checked_call(self, fun: Callable[[Vector], T], x: Vector, record: Callable[[Vector], object]) -> T:
+        """As `call`, but it raises `SolverFailed` if the value rests on a failure.
+
+        The function may have dealt with it, as by trying another method. Only a recording can tell.
+        A run that starts among failures is not stopped by them until it has once been free of them.
+        """
+        value = self.call(fun, x)
+        if self.is_on and (log := self.log_at(x)).outcomes not in self._sound_outcomes:
+            if not any(solved.failure for solved in log):
+                self._sound_outcomes.add(log.outcomes)
+            elif self._sound_outcomes:
+                try:
+                    record(x)
+                except (Unrecordable, Untraceable) as refusal:
+                    raise SolverFailed("a solver fails in it") from refusal
+        return value
+
+    def _keep(self, x: Vector, log: Log) -> None:
+        self._logs.pop(key := x.tobytes(), None)
+        self._logs = dict([*self._logs.items(), (key, log)][-KEPT_LOGS:])
+
+    def log_at(self, x: Vector) -> Log:
+        """It calls the function, unless that was watched at x just now."""
+        if x.tobytes() not in self._logs:
+            self._count_value()
+            try:
+                self.call(self._fun, np.array(x))
+            except Exception as error:
+                raise Unrecordable("it is not defined there") from error
+        return self._logs[x.tobytes()]
+
+    def record(self, x: Vector, g: Graph, record: Callable[[], Recording]) -> Recording:
+        """`record` records the function at x on the graph g. This adds the operations of its solvers."""
+        if not self.is_on:
+            first = FirstSight(Log())
+            try:
+                return watched_by(first, record)
+            except (Unrecordable, Untraceable):
+                if not first.has_met_x:
+                    raise
+            self.is_on = True
+            self._keep(x, first.log)
+            self._count_value()
+        if self._leaves is None or self._leaves.graph is not g:
+            self._leaves = Leaves(g)
+        solvers = SolverRecording(self._leaves, self.log_at(x), x)
+        recording = watched_by(Tracer(solvers), record)
+        try:
+            with replaying():
+                return self._linked(recording, solvers)
+        except Unrecordable as refusal:  # Plain autograd follows no solver.
+            raise Untraceable(str(refusal)) from refusal
+
+    def _linked(self, recording: Recording, solvers: SolverRecording) -> Recording:
+        log, g = solvers.log, recording.graph
+        equations, reached = needed(solvers.equations, [recording.output, *recording.guards])
+        if solvers.entry + 1 != len(log):
+            raise Untraceable("it does not call its solvers in the same way each time")
+        if not reached.isdisjoint(solvers.tracer.inner):
+            raise Untraceable("it uses a value that a solver's callback has stored")
+        if any(solved.failure for solved in log):
+            for equation in needed([replace(each) for each in equations], [recording.output])[0]:
+                if (solved := log[equation.entry]).failure:
+                    reason = " ".join(solved.failure.split())
+                    raise SolverFailed(f"{solved.name.split('.')[2]} fails in it: {reason}")
+        self._sound_outcomes.add(log.outcomes)
+        log_node = g.apply(_LogAt(self, log.outcomes), (recording.x,), (), real=False)
+        linked = Linked(g, recording.x, log_node, equations, self._functions)
+        output, *guards = linked.copies([recording.output, *recording.guards])
+        return replace(
+            recording,
+            output=output,
+            guards=guards + (linked.kinks() if equations else [log_node]),
+            extended=True,
+            may_leak=recording.may_leak or bool(solvers.dense_outputs),
+            solver_errors=linked.errors_of(recording.output),
+        )
+
+
+class _LogAt(Opaque):
+    """The log of a plain call at x. Like a guard, it raises `PathChanged` if the solvers ended otherwise."""
+
+    differentiable = False
+
+    def __init__(self, watch: Watch, outcomes: Hashable) -> None:
+        def run(x: Vector) -> Log:
+            if (log := watch.log_at(x)).outcomes != outcomes:
+                raise PathChanged
+            return log
+
+        super().__init__(run, ("log", watch, outcomes))

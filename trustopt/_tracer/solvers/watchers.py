@@ -1,0 +1,189 @@
+"""What happens where an instrumented function calls one of SciPy's solvers."""
+
+from __future__ import annotations
+
+import copy
+import sys
+import traceback
+from collections.abc import Callable, Sequence
+from functools import partial
+from types import FunctionType, MethodType
+from typing import Any, Protocol
+
+from trustopt._tracer.failures import Unrecordable
+from trustopt._tracer.instrument import calls
+from trustopt._tracer.instrument.recovery import FAILURES
+from trustopt._tracer.instrument.user_code import is_users_frame, module_of, name_of
+from trustopt._tracer.instrument.watching import watched_by
+from trustopt._tracer.record.results import is_our_wrapper
+from trustopt._tracer.solvers import roots
+from trustopt._tracer.solvers.contract import Solved, by_name
+from trustopt._tracer.solvers.integrals import Quad
+from trustopt._tracer.solvers.odes.calls import DenseOutput, Odeint, SolveIvp
+from trustopt._tracer.solvers.operation import Log
+from trustopt._tracer.solvers.recording import SolverRecording
+from trustopt._tracer.values.proxies import (
+    THIS_THREAD,
+    TRACED_FORMS,
+    map_nested,
+    plain_if_stopped,
+    recorder_in,
+    traced_form,
+)
+
+Solver = Callable[..., Any]
+
+
+class Convention(Protocol):
+    """One call of a solver, with its arguments."""
+
+    def run(self) -> Solved:
+        """Makes the call, on plain values."""
+
+    def recorded(self, recording: SolverRecording, solved: Solved) -> Any:
+        """Traces the call's functions, and gives its result with traced numbers."""
+
+
+CONVENTIONS: dict[str, Callable[[Solver, dict[str, Any]], Convention]] = {
+    "scipy.integrate.odeint": Odeint,
+    "scipy.integrate.solve_ivp": SolveIvp,
+    "scipy.integrate.quad": Quad,
+    "scipy.optimize.bisect": roots.RootFinder,
+    "scipy.optimize.brenth": roots.RootFinder,
+    "scipy.optimize.brentq": roots.RootFinder,
+    "scipy.optimize.ridder": roots.RootFinder,
+    "scipy.optimize.toms748": roots.RootFinder,
+    "scipy.optimize.newton": roots.Newton,
+    "scipy.optimize.root_scalar": roots.RootScalar,
+    "scipy.optimize.fixed_point": roots.FixedPoint,
+    "scipy.optimize.fsolve": roots.Fsolve,
+    "scipy.optimize.root": roots.GeneralRoot,
+}
+DENSE_OUTPUT = "scipy.integrate.OdeSolution.__call__"
+_LAST_NAMES = frozenset(name.rpartition(".")[2] for name in (*CONVENTIONS, DENSE_OUTPUT))
+_APPLY_A_FUNCTION = ("numpy.vectorize.__call__", "numpy.apply_along_axis")
+
+
+def _call_plainly(solver: Solver, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+    return solver(*map_nested(plain_if_stopped, args), **map_nested(plain_if_stopped, kwargs))
+
+
+class _Watcher:
+    is_plain = False
+
+    def __init__(self, log: Log) -> None:
+        self.log = log
+
+    def callee(self, fun: Solver) -> Solver | None:
+        if type(fun) not in (FunctionType, MethodType) or getattr(fun, "__name__", "") not in _LAST_NAMES:
+            return None
+        if (name := name_of(fun)) in CONVENTIONS or (name == DENSE_OUTPUT and self._source_of(fun)):
+            return lambda *args, **kwargs: self._call(name, fun, args, kwargs)
+        return None
+
+    def _source_of(self, dense_output: Any) -> Solved | None:
+        return next((each for each in reversed(self.log) if each.dense_output is dense_output.__self__), None)
+
+    def _convention(
+        self, name: str, solver: Solver, args: Sequence[Any], kwargs: dict[str, Any]
+    ) -> Convention:
+        given = by_name(solver, args, kwargs)
+        if name == DENSE_OUTPUT and (source := self._source_of(solver)):
+            return DenseOutput(solver, given, source.solution.trajectory)
+        return CONVENTIONS[name](solver, given)
+
+    def _call(self, name: str, solver: Solver, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        """Lets the solver run, and logs what it did. Its callback is the user's original."""
+        try:
+            solved = self._convention(name, solver, args, kwargs).run()
+        except Exception as error:
+            self.log.append(Solved(None, error=copy.copy(error), name=name))
+            raise
+        solved.name = name
+        self.log.append(solved)
+        return solved.result
+
+
+class Logger(_Watcher):
+    """Watches a plain call. All other functions of libraries are called directly."""
+
+    is_plain = True
+
+    def callee(self, fun: Solver) -> Solver:
+        if (
+            type(fun) not in (FunctionType, MethodType)
+            and fun is not map
+            and not hasattr(fun, "_implementation")
+        ):
+            return fun
+        if fun is map:
+            return lambda function, *items: map(calls.traceable(function), *items)
+        if is_our_wrapper(fun) and not _is_called_by_the_user():
+            return calls.instrumented(fun)
+        if fun.__name__ in ("__call__", "apply_along_axis") and name_of(fun) in _APPLY_A_FUNCTION:
+            return partial(calls.TAKES_CALLBACK[name_of(fun)], fun)
+        return super().callee(fun) or fun
+
+
+def _is_called_by_the_user() -> bool:
+    """Our wrappers lead to the user's function, and are followed. A fit within that function is not."""
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe(2)))
+    return is_users_frame(next(frame for frame in frames if module_of(frame) != calls.__name__))
+
+
+class FirstSight(_Watcher):
+    """Watches a recording until x is seen to reach a solver. The rest of it then serves as a plain call."""
+
+    has_met_x = False
+
+    def _call(self, name: str, solver: Solver, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        recorder = THIS_THREAD.recorders[0]
+        was_running, operations = recorder.is_running, recorder.operations_until_check
+        if not (was_running or self.has_met_x):
+            return _call_plainly(solver, args, kwargs)
+        if was_running and recorder_in(map_nested(traced_form, (args, kwargs))):
+            recorder.stop(Unrecordable())
+        try:
+            return watched_by(
+                None, partial(super()._call, name, solver, *map_nested(plain_if_stopped, (args, kwargs)))
+            )
+        finally:
+            if was_running and (recorder.operations_until_check != operations or not recorder.is_running):
+                recorder.stop(Unrecordable())
+                # The later calls of solvers are seen only while the user's functions stay instrumented.
+                self.has_met_x, recorder.has_plain_variables = True, False
+
+
+class Tracer(_Watcher):
+    """Watches a recording, which takes the solvers' results from the log of a plain call at the same x."""
+
+    def __init__(self, recording: SolverRecording) -> None:
+        super().__init__(recording.log)
+        self._recording = recording
+
+    def _call(self, name: str, solver: Solver, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        recorder = self._recording.recorder
+        if recorder.is_running and (solved := self._next(name)):
+            if solved.error:
+                raise copy.copy(solved.error)
+            try:
+                traced = map_nested(traced_form, (args, kwargs)) if TRACED_FORMS else (args, kwargs)
+                result = self._convention(name, solver, *traced).recorded(self._recording, solved)
+                if recorder.is_running:
+                    return result
+            except FAILURES as error:
+                recorder.stop_for(error)
+        return _call_plainly(solver, args, kwargs)
+
+    def _next(self, name: str) -> Solved | None:
+        """The entry of the log for this call. If there is none to use, the recording stops."""
+        recording, recorder, short = self._recording, self._recording.recorder, name.split(".")[2]
+        recording.entry += 1
+        solved = self.log[recording.entry] if recording.entry < len(self.log) else None
+        if recording.tracer.is_in_a_callback:
+            recorder.stop_because(f"it calls {short} within the callback of another solver")
+        elif solved is None or solved.name != name:
+            recorder.stop_because(f"it does not call {short} in the same way each time")
+        elif solved.solution is None and not solved.error:
+            recorder.stop_because(f"there is no derivative rule for {short} with these arguments")
+        return solved if recorder.is_running else None
