@@ -106,10 +106,12 @@ UNTRACEABLE = {
     "a masked array": lambda x: (np.ma.array([1.0, 2.0], mask=[0, 1]) * x).sum(),
     "a sparse matrix": lambda x: (sparse.eye_array(2) * x[0]).sum(),
     "spsolve": lambda x: sparse.linalg.spsolve(sparse.diags_array(x).tocsc(), np.ones(2))[0],
-    "odeint": lambda x: integrate.odeint(lambda y, t: -x[0] * y, [x[1]], [0, 1])[-1, 0],
-    "solve_ivp": lambda x: integrate.solve_ivp(lambda t, y, k: -k * y, (0, 1), x, args=(x[0],)).y[0, -1],
-    "quad": lambda x: integrate.quad(lambda t: math.exp(-x[0] * t), 0, 1)[0],
-    "fsolve": lambda x: optimize.fsolve(lambda u: u + x[0] * u**3 - x[1], 1.0)[0],
+    "odeint": lambda x: integrate.odeint(lambda y, t: -x[0] * special.zeta(y + 3), [x[1]], [0, 1])[-1, 0],
+    "solve_ivp": lambda x: integrate.solve_ivp(
+        lambda t, y, k: -k * special.zeta(y + 3), (0, 1), x, args=(x[0],)
+    ).y[0, -1],
+    "quad": lambda x: integrate.quad(lambda t: math.exp(-x[0] * t), 0, 1, weight="cos", wvar=2)[0],
+    "fsolve": lambda x: optimize.fsolve(lambda u: u + x[0] * special.airy(u)[0] - x[1], 1.0)[0],
     "a frozen distribution": lambda x: stats.skewnorm(x[0]).cdf(1.0),
     "a spline's integral": lambda x: interpolate.CubicSpline(KNOTS, KNOTS ** x[0]).integrate(0, 1),
     "a spline at x": lambda x: interpolate.CubicSpline(KNOTS, KNOTS ** x[0])(x[1]) * special.airy(x[0])[0],

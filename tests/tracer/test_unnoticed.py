@@ -17,7 +17,7 @@ import pandas as pd
 import pytest
 from far_from_the_recording import expand
 from numpy.testing import assert_allclose
-from scipy import integrate, optimize, special, stats
+from scipy import integrate, special, stats
 
 from trustopt._tracer import Differentiator, NotWorthRecording, Untraceable, VectorDifferentiator
 from trustopt._tracer.instrument import bytecode
@@ -152,7 +152,7 @@ def test_remembering_the_best_value_needs_no_tape_for_each_step():
 
 def simulated(x):
     try:
-        return integrate.odeint(lambda y, t: -x[0] * y, [x[1]], [0, 1])[-1, 0]
+        return integrate.odeint(lambda y, t: -special.jv(x[0], y), [x[1]], [0, 1])[-1, 0]
     except BaseException:
         return 1e10
 
@@ -160,9 +160,8 @@ def simulated(x):
 @pytest.mark.parametrize(
     ("f", "call", "line"),
     [
-        (simulated, r"integrate\.odeint\(lambda y", 2),
-        (lambda x: integrate.quad(math.sin, 0, x[0])[0], r"integrate\.quad\(math\.sin, 0, x\[0\]\)", 0),
-        (lambda x: optimize.brentq(lambda t: t - x[0], 0, 9), r"optimize\.brentq", 0),
+        (simulated, r"special\.jv\(x\[0\], y\)", 2),
+        (lambda x: integrate.quad(math.sin, 0, x[0], weight="cos", wvar=1)[0], r"integrate\.quad\(", 0),
         (lambda x: special.jv(x[0], 1), r"special\.jv\(x\[0\], 1\)", 0),
         (lambda x: np.frombuffer(x.tobytes())[0], r"x\.tobytes", 0),
     ],
