@@ -164,6 +164,7 @@ def _move_in_step(formula: Formula, block: Block, rows: Rows) -> _Ended | None:
     if (others := np.flatnonzero(~verdict.is_plain)).size:
         is_hopeless[others] = block.hopeless(cost, fits.take(others), rows[others])
     covariance = _with_held(block.covariances(cost, fits, verdict, rows), fits, verdict)
+    fits.x = verdict.x
     return _Ended(rows, fits, verdict.is_plain, is_hopeless, covariance)
 
 

@@ -1,6 +1,6 @@
 """What `curve_fit_many` and `minimize_many` return."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from trustopt._core import Vector
 from trustopt._core.box import Mask
 from trustopt._core.names import import_extra
 from trustopt._core.state import Code
+from trustopt._many.derived import derived
 from trustopt._many.table import Table
 from trustopt._objectives.jacobians import Regression
 from trustopt._objectives.layout import Layout
@@ -89,6 +90,14 @@ class Results:
     def covariance(self) -> Vector:
         """The covariance matrix of each fit's flat x, along the last two axes."""
         return self._table.covariance.copy()
+
+    def propagate(self, function: Callable[[Any], Any]) -> tuple[Vector, Vector]:
+        """The value of `function(x)` for each fit's own x, and its standard error. A failed fit gets NaN."""
+        table, unflatten = self._table.reshaped([self._table.f.size]), self._layout.unflatten
+        rows = np.flatnonzero(self.success)
+        values, errors = derived(lambda flat: function(unflatten(flat)), table.x, table.covariance, rows)
+        shape = self.shape + values.shape[1:]
+        return values.reshape(shape), errors.reshape(shape)
 
     def minima(self) -> list[Result]:
         """The distinct minimizers of a multistart, best first. Each has the `count` of its starts."""

@@ -1,6 +1,7 @@
 """What `minimize` and `least_squares` return."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from numbers import Integral
 from types import MappingProxyType
 from typing import Any
 
@@ -20,6 +21,7 @@ from trustopt._result.uncertainty.fit_checks import CheckedFit
 from trustopt._result.uncertainty.inverse import InverseHessian
 from trustopt._result.uncertainty.inverse_forms import LazyArray, ProductOperator
 from trustopt._result.uncertainty.profile import Profile, Refits
+from trustopt._result.uncertainty.propagation import propagated_errors, value_and_slopes
 from trustopt._result.uncertainty.sources import JacobianOfFit, MatrixSource, StoredHessian
 from trustopt._result.uncertainty.summary import Summary, summarize
 
@@ -48,40 +50,73 @@ class Result(OptimizeResult):
     def __missing__(self, name: str) -> Any:
         return self._unlisted[name]
 
-    def standard_errors(self) -> Any:
+    def standard_errors(self, *, absolute_sigma: bool = False) -> Any:
         """The standard error of each parameter, in the form of x.
 
         A fixed parameter gets 0. With a warning, one that the data do not determine gets inf, and one on a
-        bound gets NaN.
+        bound gets NaN. `absolute_sigma` says that a fit's residuals are already divided by their standard
+        deviations, so that their scatter does not set the errors' size. The other methods take it too.
         """
+        if absolute_sigma:
+            return self._with_known_sigmas().standard_errors()
         errors, layout = self._errors(), Layout.of(self.x)[0]
         self._covariance.warn_of_missing(errors, layout)
         return layout.unflatten(errors)
 
-    def covariance(self) -> Vector:
+    def covariance(self, *, absolute_sigma: bool = False) -> Vector:
         """The covariance matrix of the flat x, whose diagonal holds the squares of the standard errors."""
+        if absolute_sigma:
+            return self._with_known_sigmas().covariance()
         self._warn_of_failure()
         matrix = self._covariance.matrix()
         with np.errstate(invalid="ignore"):
             self._covariance.warn_of_missing(np.sqrt(matrix.diagonal()), Layout.of(self.x)[0])
         return matrix
 
-    def confidence_intervals(self, level: float = 0.95) -> tuple[Any, Any]:
+    def propagate(self, function: Callable[[Any], Any], *, absolute_sigma: bool = False) -> tuple[Any, Any]:
+        """The value of `function(x)` and its standard error, which allows for the parameters' correlations.
+
+        The function may return a number, or an array such as a curve. The error is of first order. It is inf
+        or NaN if that of a parameter on which the value depends is.
+        """
+        if absolute_sigma:
+            return self._with_known_sigmas().propagate(function)
+        (layout, x), covariance, errors = Layout.of(self.x), self._covariance, self._errors()
+        value, slopes = value_and_slopes(lambda flat: function(layout.unflatten(flat)), x)
+        if ((slopes != 0) & ~np.isfinite(errors)).any():
+            covariance.warn_of_missing(errors, layout)
+        return value[()], propagated_errors(slopes, covariance, errors).reshape(value.shape)[()]
+
+    def confidence_intervals(
+        self,
+        level: float = 0.95,
+        parameters: Iterable[int | str] | int | str | None = None,
+        *,
+        absolute_sigma: bool = False,
+    ) -> tuple[Any, Any]:
         """The lower and the upper ends of each parameter's profile interval, both in the form of x.
 
         An end is where f, minimized over the other parameters, has risen by as much as `level` allows. If it
-        never does, the end is the bound, or infinite. Each end costs a few refits.
+        never does, the end is the bound, or infinite. Each end costs a few refits. With `parameters`, a list
+        of names or flat positions, only those are computed, and the ends are arrays in that order.
         """
+        if absolute_sigma:
+            return self._with_known_sigmas().confidence_intervals(level, parameters)
         threshold, layout = quantile(level, self._covariance.freedom), Layout.of(self.x)[0]
-        ends = [profile.interval(threshold) for profile in self._profiles(range(len(self._labels())))]
-        low, high = np.array(ends).T.copy()
+        chosen = range(len(self._labels())) if parameters is None else self._positions(parameters)
+        ends = [profile.interval(threshold) for profile in self._profiles(chosen)]
+        low, high = np.reshape(ends, (-1, 2)).T.copy()
+        if parameters is not None:
+            return low, high
         return layout.unflatten(low), layout.unflatten(high)
 
-    def summary(self) -> Summary:
+    def summary(self, *, absolute_sigma: bool = False) -> Summary:
         """A table of the values and standard errors, the strong correlations and the size of the fit.
 
         Print it, or let a notebook show it.
         """
+        if absolute_sigma:
+            return self._with_known_sigmas().summary()
         failure = None if self.get("success", True) else str(self.message)
         return summarize(self._labels(), Layout.of(self.x)[1], self._value()[1], self._covariance, failure)
 
@@ -104,6 +139,30 @@ class Result(OptimizeResult):
         self._attach(_covariance=covariance)
         if not hasattr(self, "hess_inv"):
             self.hess_inv = covariance.inverse
+
+    def _with_known_sigmas(self) -> "Result":
+        twin = Result(self)
+        twin._attach(**self.__dict__ | {"_covariance": self._covariance.with_unit_variance()})
+        return twin
+
+    def _positions(self, parameters: Iterable[int | str] | int | str) -> list[int]:
+        """In the flat x. The name of an array stands for all its entries."""
+        labels, positions = self._labels(), list[int]()
+        for parameter in [parameters] if isinstance(parameters, str | Integral) else parameters:
+            if isinstance(parameter, str):
+                named = [
+                    i for i, label in enumerate(labels) if parameter in (label, label.rpartition("[")[0])
+                ]
+                if not named:
+                    raise unknown_name("parameter", parameter, labels)
+                positions += named
+            elif not isinstance(parameter, Integral) or isinstance(parameter, bool):
+                raise TypeError(f"A parameter is given by its name or its position, not by {parameter!r}.")
+            elif not -len(labels) <= int(parameter) < len(labels):
+                raise IndexError(f"There are {len(labels)} parameters, so none has the position {parameter}.")
+            else:
+                positions.append(int(parameter) % len(labels))
+        return positions
 
     def _value(self) -> tuple[str, Any]:
         """The name and the value of what was minimized."""
@@ -140,12 +199,9 @@ class Result(OptimizeResult):
 
     def _profile(self, parameter: int | str, level: float) -> tuple[str, Profile, float, float]:
         """A parameter's name, profile and standard error, and the ζ at which its interval ends."""
-        labels = list(self._labels())
-        if isinstance(parameter, str) and parameter not in labels:
-            raise unknown_name("parameter", parameter, labels)
-        index = labels.index(parameter) if isinstance(parameter, str) else parameter
-        if not -len(labels) <= index < len(labels):
-            raise IndexError(f"There are {len(labels)} parameters, so none has the position {parameter}.")
+        labels, (index, *others) = self._labels(), self._positions(parameter)
+        if others:
+            raise ValueError(f"{parameter} is an array. Name one of its entries, such as {labels[index]}.")
         (profile,) = self._profiles([index])
         return labels[index], profile, profile.error, quantile(level, self._covariance.freedom)
 

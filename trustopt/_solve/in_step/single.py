@@ -160,7 +160,9 @@ class _Attempt:
         self._objective.ledger.njev += int(fits.nit) + 1
         if not fits.nit:
             return None
-        if not judge(cost, fits).is_plain:
+        verdict = judge(cost, fits)
+        fits.x = verdict.x
+        if not verdict.is_plain:
             return (
                 self.ended_at(self._last_point(fits), NOISE)
                 if data and self._is_noise(fits, at_start, data)
@@ -181,10 +183,10 @@ class _Attempt:
 
     def _last_point(self, fits: Fits) -> ResidualPoint:
         """The function is left at the answer."""
-        if not self._objective.was_last_called_at(fits.x):
-            self.best = self._objective.at(fits.x)
-            self._require_value(self.best.f, fits.model.f, fits)
-        return self.best
+        point = self._objective.at(fits.x)
+        self._require_value(point.f, fits.model.f, fits)
+        self._history[-1]["f"] = point.f
+        return point
 
     def _observe(self, fits: Fits, trial: Trial) -> None:
         if math.isfinite(trial.f):

@@ -11,6 +11,7 @@ from trustopt._core import EPS
 from trustopt._solve.in_step.algebra import Algebra, Array, on_free
 from trustopt._solve.in_step.costs import Cost
 from trustopt._solve.in_step.descent import Fits, term_size
+from trustopt._solve.in_step.step import newton_step
 from trustopt._tracer import irregular
 
 LARGEST_INFLATION = 1e8
@@ -27,6 +28,8 @@ BESIDE, SAME_CURVATURE = 1e-4, 0.01
 
 class Verdict(NamedTuple):
     is_plain: Array
+    x: Array
+    """After one more Newton step, which costs no derivatives, and doubles the digits of a plain ending."""
     held: Array | None
     """The variables that are fixed or on a bound, if there are any."""
     inverse: Array
@@ -35,13 +38,12 @@ class Verdict(NamedTuple):
 
 def judge(cost: Cost, fits: Fits) -> Verdict:
     algebra, model = cost.algebra, fits.model
-    held = fits.bounds and fits.bounds.holding(fits.x, model.g)
+    _, _, held, L, last_step = newton_step(algebra, model, fits.x, fits.bounds)
     information = on_free(algebra, model.information, held)
     covariance = algebra.inverse(information)
     curvatures, variances = algebra.diagonal(information), algebra.diagonal(covariance)
-    H = on_free(algebra, model.H, held)
     is_determined = curvatures * variances <= LARGEST_INFLATION
-    is_determined &= curvatures <= LARGEST_INFLATION * algebra.diagonal(algebra.cholesky(H)) ** 2
+    is_determined &= curvatures <= LARGEST_INFLATION * algebra.diagonal(L) ** 2
 
     sizes, terms = fits.sizes(), term_size(algebra, fits.x, fits.model)
     least = ABOVE_ROUNDING * EPS * abs(model.f) + FAINTEST**2 * terms + SMALLEST
@@ -54,7 +56,10 @@ def judge(cost: Cost, fits: Fits) -> Verdict:
     is_plain = fits.has_converged & algebra.every(is_determined & matters)
     if not cost.is_smooth and algebra.any(is_plain):
         is_plain = is_plain & _is_smooth_here(algebra, cost, fits, held)
-    return Verdict(is_plain, held, covariance)
+    x = fits.x + last_step
+    if fits.bounds:
+        is_plain = is_plain & algebra.every((fits.bounds.lower <= x) & (x <= fits.bounds.upper))
+    return Verdict(is_plain, algebra.where(is_plain, x, fits.x), held, covariance)
 
 
 def _is_smooth_here(algebra: Algebra, cost: Cost, fits: Fits, held: Array | None) -> Array:
