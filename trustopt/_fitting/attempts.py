@@ -51,7 +51,7 @@ class Attempts:
         # Without a start of the user's, even data that look like noise get their search.
         has_start = not self._unknown.any()
         try:
-            first = self._runner.solve(self._curve, self._p0, FIRST_RUN_MAXITER, may_be_noise=has_start)
+            first = self._runner.solve(self._curve, self._p0, FIRST_RUN_MAXITER, is_users_start=has_start)
             first = self._checked(first, from_p0=True)
         except StartNotFinite:
             return self._search(None, Quality.POOR)

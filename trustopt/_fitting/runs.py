@@ -17,10 +17,12 @@ class Runs(Protocol):
     @property
     def calls_left(self) -> float: ...
 
-    def solve(self, curve: Curve, start: Vector, maxiter: int | None, may_be_noise: bool = False) -> Outcome:
+    def solve(
+        self, curve: Curve, start: Vector, maxiter: int | None, is_users_start: bool = False
+    ) -> Outcome:
         """Make one run. Raises `StartNotFinite`, or `Halt` if no calls are left for it.
 
-        If the data `may_be_noise`, a run that shows them to be so ends at once.
+        From the user's own start, a run that shows the data to be mere noise ends at once.
         """
 
     def leave_model_at(self, curve: Curve, p: Vector) -> None:

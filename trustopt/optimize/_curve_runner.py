@@ -60,7 +60,9 @@ class CurveRunner:
         is_ours = self.callback is None and self._scheme is None and self.calls_left >= AMPLE_CALLS
         return is_ours and asks_for_nothing_more(FitKeywords.read(self._keywords), None)
 
-    def solve(self, curve: Curve, start: Vector, maxiter: int | None, may_be_noise: bool = False) -> Outcome:
+    def solve(
+        self, curve: Curve, start: Vector, maxiter: int | None, is_users_start: bool = False
+    ) -> Outcome:
         """One run. Raises `StartNotFinite`, or `Halt` if no calls are left for it."""
         if (left := self.calls_left) < 1:
             raise Halt(Code.MAXFEV, "")
@@ -74,7 +76,7 @@ class CurveRunner:
         else:
             options = {"maxiter": maxiter, "maxfev": left if self._counts_differences else None}
             outcome = solve_like_scipy(
-                fit, options, self.callback, EXACT_DATA, curve if may_be_noise else None
+                fit, options, self.callback, EXACT_DATA, curve if is_users_start else None, not is_users_start
             )
         self.ledger.nfev += outcome.fields["nfev"] if self._counts_differences else outcome.points
         self._last_run = outcome.fields["x"], self.ledger.nfev

@@ -42,12 +42,13 @@ def solve_by_either_loop(
     callback: Any,
     last_gain: float | None = None,
     data: CurveData | None = None,
+    is_a_guess: bool = False,
 ) -> Outcome:
     """A small fit goes to the in-step solver first, unless the user has asked for more than that offers."""
     objective = None
     if callback is None and asks_for_nothing_more(fit.keywords, options):
         objective = fit.objective(Options(maxfev=(options or {}).get("maxfev") or math.inf))
-        if outcome := solve_in_step(fit, objective, data):
+        if outcome := solve_in_step(fit, objective, data, if_linear=is_a_guess):
             return outcome
     run = fit.run(options, objective)
     return solve_in_our_loop(fit, run if last_gain is None else _to_the_last_digits(run, last_gain), callback)
@@ -59,12 +60,13 @@ def solve_like_scipy(
     callback: Any,
     last_gain: float = SCIPYS_FTOL,
     data: CurveData | None = None,
+    is_a_guess: bool = False,
 ) -> Outcome:
     """Our loop, where SciPy's users expect a dense `jac`, and an error for a start that is not finite.
 
     A run that succeeds takes one more step if its last one gained the share `last_gain` of the cost.
     """
-    outcome = solve_by_either_loop(fit, options, callback, last_gain, data)
+    outcome = solve_by_either_loop(fit, options, callback, last_gain, data, is_a_guess)
     if outcome.ending.code == Code.NOT_FINITE and not np.isfinite(outcome.fields["fun"]).all():
         raise StartNotFinite(outcome.fields["fun"])
     return with_dense_jacobian(outcome, fit)

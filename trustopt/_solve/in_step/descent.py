@@ -41,6 +41,8 @@ NEARLY_THERE = 1e-4
 """Newton's model takes over once a step promises less than this share of f, or moves x by less."""
 ACCEPTED, POOR, GOOD = 1e-4, 0.25, 0.75
 """Ratios of the actual to the predicted decrease."""
+FIRST_STEPS, ACCURATE = 10, 0.25
+"""In so many steps a variable may change its sign only where the model has been this accurate."""
 ALL_THAT_IS_LEFT = 0.5
 """A step that promises this share of f shows that the data may be exact."""
 SLIGHT_GAIN = 1e-6
@@ -132,7 +134,7 @@ def descend(
         exact = fits.is_exact | _is_nearly_there(algebra, fits, step)
         model = cost(x, fits.rows, exact)
 
-        trial = _judged(algebra, fits, step, x, model.f, exact)
+        trial = _judged(algebra, fits, step, x, model, exact)
         fits.radius, fits.nit = _next_radius(algebra, trial, fits.model.f), fits.nit + 1
         fits.futile = algebra.where(trial.is_futile, fits.futile + 1, fits.futile)
         if algebra.any(trial.is_accepted):
@@ -172,8 +174,8 @@ def _is_nearly_there(algebra: Algebra, fits: Fits, step: Step) -> Array:
     return gains_little | (is_short & (step.decrease >= ALL_THAT_IS_LEFT * f))
 
 
-def _judged(algebra: Algebra, fits: Fits, step: Step, x: Array, f: Array, exact: Array) -> Trial:
-    before, predicted = fits.model.f, abs(step.decrease)
+def _judged(algebra: Algebra, fits: Fits, step: Step, x: Array, model: Model, exact: Array) -> Trial:
+    f, before, predicted = model.f, fits.model.f, abs(step.decrease)
     noise = slight = 0.0 * predicted
     if algebra.any(exact):
         noise = algebra.where(exact, _noise(algebra, fits), noise)
@@ -181,8 +183,28 @@ def _judged(algebra: Algebra, fits: Fits, step: Step, x: Array, f: Array, exact:
     ratio = algebra.where(
         (predicted == 0) & (f == before), np.float64(1), (before - f + noise) / (predicted + noise)
     )
-    return Trial(
-        step, x, f, fits.radius, ratio, ratio >= ACCEPTED, (exact & (predicted <= slight)) | (f != f)
+    if algebra.any(is_early := (fits.nit < FIRST_STEPS) & (predicted > slight)):
+        ratio = algebra.where(
+            is_early & _may_cross_a_pole(algebra, fits, step, model, ratio), 0 * ratio, ratio
+        )
+    is_futile = (exact & (predicted <= slight)) | (f != f)
+    return Trial(step, x, f, fits.radius, ratio, ratio >= ACCEPTED, is_futile)
+
+
+def _may_cross_a_pole(algebra: Algebra, fits: Fits, step: Step, model: Model, ratio: Array) -> Array:
+    """Whether a variable leaves the sign of its start, in a step along which f is not plainly quadratic.
+
+    Beyond a pole, as at a width or a denominator of 0, f may be lower in a basin with no way back.
+    """
+    keeps_signs = algebra.every((fits.x + step.s) * fits.x >= 0)
+    if algebra.all(keeps_signs):
+        return ~keeps_signs
+    keeps_signs = algebra.every(((fits.x + step.s) * fits.x >= 0) | (fits.x * fits.x0 <= 0))
+    before, after = (
+        algebra.dot(step.s, algebra.times(each.information, step.s)) for each in (fits.model, model)
+    )
+    return ~(
+        keeps_signs | ((abs(ratio - 1) <= ACCURATE) & (abs(after - before) <= 2 * ACCURATE * abs(before)))
     )
 
 

@@ -52,6 +52,8 @@ _ONLY_ROW: Any = np.intp(0)
 
 
 class CurveData(Protocol):
+    """A curve whose start is the user's."""
+
     def observations(self) -> tuple[Vector, Vector] | None:
         """The data of a curve times their weights, and those weights. None if their errors are correlated."""
 
@@ -72,11 +74,12 @@ def asks_for_nothing_more(keywords: FitKeywords, options: Mapping[str, Any] | No
 
 @np.errstate(all="ignore")
 def solve_in_step(
-    fit: FitProblem, objective: ResidualObjective, data: CurveData | None = None
+    fit: FitProblem, objective: ResidualObjective, data: CurveData | None = None, if_linear: bool = False
 ) -> Outcome | None:
     """None unless the ending is plain. The general loop can then take over the objective, with its recording.
 
-    With the `data` of a curve, a fit to mere noise is a plain failure.
+    With the `data` of a curve, a fit to mere noise is a plain failure. A start that is only our own
+    guess needs the general loop's care, so it is tried only `if_linear`, where any start will do.
     """
     if fit.jac is not None or fit.x0.size > MOST_VARIABLES:
         return None
@@ -86,6 +89,8 @@ def solve_in_step(
     ):
         return None
     for formula, its_data in _formulas(fit, objective):
+        if if_linear and not formula.is_linear:
+            return None
         attempt = _Attempt(fit, objective, start, _Cost(formula, its_data, fit.loss, start))
         try:
             return attempt.outcome(data)

@@ -73,6 +73,8 @@ class Formula:
         self._weights = g.input(output.shape, DIRECTION) if output.shape else None
         slopes, self._second = _derivatives(g, output, self._parameters, self._weights)
         self._first, self._guards = [output, *slopes], guards
+        self.is_linear = self.is_smooth and all(node.stage < DIRECTION for node in slopes)
+        """Whether the value is an affine function of the parameters."""
 
         results = [*self._first, *guards, *self._second]
         self._fixed = _read_by(results, DIRECTION, lambda node: node.stage == POINT)
