@@ -27,22 +27,22 @@ from trustopt.models import ball
 from trustopt.rules import BelowTheNoise, Interpolating, NonMonotone
 from trustopt.rules.wrappers import WaryOfSignChanges
 from trustopt.steps import Exact
-from trustopt.steps.auto.bent import Bent
-from trustopt.steps.auto.choice import Cheapest
+from trustopt.steps.auto.choice import StepSelector
+from trustopt.steps.auto.exact_while_accurate import ExactWhileAccurate
 from trustopt.steps.auto.lengthen import Lengthened
 from trustopt.steps.auto.modified_eigenvalue import EXACT
 from trustopt.steps.auto.projected import Projected
-from trustopt.steps.auto.trusting import Trusting
+from trustopt.steps.auto.second_order_correction import SecondOrderCorrection
 
 
 def trusting(solver):
-    return Trusting(solver, Projected(EXACT))
+    return ExactWhileAccurate(solver, Projected(EXACT))
 
 
-def steps(wrappers=(trusting, Bent, Lengthened), **changes):
+def steps(wrappers=(trusting, SecondOrderCorrection, Lengthened), **changes):
     """The choice of step, with some settings changed, inside these wrappers, the innermost first."""
     return replace(
-        AUTO, solver=lambda c: reduce(lambda s, wrap: wrap(s), wrappers, Projected(Cheapest(**changes)))
+        AUTO, solver=lambda c: reduce(lambda s, wrap: wrap(s), wrappers, Projected(StepSelector(**changes)))
     )
 
 
@@ -65,11 +65,11 @@ def gradients(rule, c):
 
 WITHOUT = {
     "modified eigenvalues": steps(small=EXACT),
-    "trust in an exact model": steps((Bent, Lengthened)),
+    "trust in an exact model": steps((SecondOrderCorrection, Lengthened)),
     "early stop of Moré–Sorensen": steps(factored=Exact(0.1)),
     "reused factors": steps(reuse=False),
     "damping": steps(damp=False),
-    "lengthened steps": steps((trusting, Bent)),
+    "lengthened steps": steps((trusting, SecondOrderCorrection)),
     "bent steps": steps((trusting, Lengthened)),
     "non-monotone steps": rule(signs, gradients),
     "care with signs": rule(non_monotone, gradients),

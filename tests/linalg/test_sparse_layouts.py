@@ -6,8 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
+from trustopt import Hessian
 from trustopt._linalg.factorization import Factorizer
 from trustopt._linalg.fill import column_counts
+from trustopt._linalg.hierarchical import compress
 
 
 @given(st.integers(1, 40), st.floats(0, 0.3), st.integers(0, 999))
@@ -68,3 +70,21 @@ def test_a_chain_with_a_few_long_links_is_priced_by_its_real_fill():
     plan.count_fill()
     assert plan.work != estimate
     assert plan.bind(H).factor(0.0).solve(H @ np.ones(n)) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("n", "sums"), [(256, 1), (301, 2), (700, 1)])
+def test_running_sums_are_factored_from_products(n, sums):
+    rng = np.random.default_rng(n)
+    C, units = np.linalg.matrix_power(np.tril(np.ones((n, n))) / n, sums), 10 ** rng.uniform(-6, 6, n)
+    scaled = C.T * rng.uniform(0.1, 1, n) @ C + np.diag(rng.uniform(1e-5, 1e-4, n))
+    H, x = scaled / units / units[:, None], units * rng.normal(size=n)
+    pencil = compress(Hessian(n, H.dot), units).with_diagonal(units**-2.0)
+    assert pencil.factor(0.0).solve(H @ x) / units == pytest.approx(x / units, abs=1e-6)
+    lowest = np.linalg.eigvalsh(scaled)[0]
+    assert pencil.factor(-0.99 * lowest) and not pencil.factor(-1.01 * lowest)
+
+
+def test_another_dense_matrix_is_told_apart_in_a_few_products():
+    A = np.random.default_rng(0).normal(size=(300, 300))
+    H = Hessian(300, (A.T @ A).dot)
+    assert compress(H, np.ones(300)) is None and H.products < 10

@@ -7,7 +7,7 @@ Source: Nocedal and Wright, "Numerical Optimization" (2006), Algorithm 16.4.
 
 import numpy as np
 
-from trustopt._core import Matrix, Vector
+from trustopt._core import Hessian, Matrix, Vector
 from trustopt._core.box import Box
 from trustopt._linalg.cholesky import Solve
 from trustopt._linalg.factorization import Pencil
@@ -20,7 +20,9 @@ SIGNS = np.array([[1.0], [-1.0]])
 """How the slacks of the lower and of the upper bounds change with s."""
 
 
-def minimize_in_box(matrix: Matrix, pencil: Pencil, g: Vector, box: Box) -> tuple[Vector | None, int]:
+def minimize_in_box(
+    matrix: Matrix | Hessian, pencil: Pencil, g: Vector, box: Box
+) -> tuple[Vector | None, int]:
     """The minimizer, or None if H is found to be indefinite; and the number of factorizations.
 
     `pencil` holds the matrix. The box must have room for every variable.
@@ -43,7 +45,7 @@ def minimize_in_box(matrix: Matrix, pencil: Pencil, g: Vector, box: Box) -> tupl
         ds, change, length = _newton(factor.solve, gradient, slacks, duals, target)
         s, slacks, duals = s + length * ds, slacks + length * SIGNS * ds, duals + length * change
         gradient = g + matrix @ s
-    met = duals > slacks * np.abs(matrix.diagonal())
+    met = duals > slacks * np.abs(pencil.diagonals()[0])
     s = np.where(
         met[0] & (slacks[0] < slacks[1]), box.lower, np.where(met[1] & (slacks[1] < slacks[0]), box.upper, s)
     )

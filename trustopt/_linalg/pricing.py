@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from trustopt._core import SMALL, TRIFLING_PRODUCT, Hessian, matvec_work
+from trustopt._linalg import hierarchical
 from trustopt._linalg.cholesky import dense_work
 from trustopt._linalg.factorization import Factorizer
 
@@ -24,6 +25,8 @@ class Factoring(NamedTuple):
     solve: float
     product: float
     """With the assembled matrix."""
+    counting: float = 0.0
+    """Of counting the real fill, while `factor` and `solve` rest on an estimate of it. Otherwise 0."""
 
 
 def krylov_work(H: Hessian) -> float:
@@ -68,7 +71,7 @@ def has_cheap_entries(H: Hessian) -> bool:
     )
 
 
-def factoring(H: Hessian, factorizer: Factorizer) -> Factoring:
+def factoring(H: Hessian, factorizer: Factorizer, count_fill: bool = False) -> Factoring:
     """How H would be factored. The work is infinite where it should not be."""
     if H.explicit:
         pattern, assembly = H.assemble(), 0.0
@@ -80,4 +83,16 @@ def factoring(H: Hessian, factorizer: Factorizer) -> Factoring:
         factor = dense_work(H.n) if H.n <= LARGEST_ASSEMBLED else math.inf
         return Factoring("dense", assembly, factor, 5e-4 * H.n**2, 1 + 2e-4 * H.n**2)
     plan = factorizer.plan(pattern)
-    return Factoring(plan.kind, assembly, plan.work, plan.solve_work, matvec_work(pattern))
+    if count_fill:
+        plan.count_fill()
+    counting = plan.counting_work if plan.counting_work < plan.work else 0.0
+    return Factoring(plan.kind, assembly, plan.work, plan.solve_work, matvec_work(pattern), counting)
+
+
+def compressing(H: Hessian, prices: Factoring) -> Factoring | None:
+    """The prices of hierarchical factors, if H has no sparse pattern and so may have use for them."""
+    if prices.kind != "dense" or H.n < hierarchical.SMALLEST or H.structure is None:
+        return None
+    product = krylov_work(H)
+    assembly = hierarchical.products_to_compress(H.n) * (product + 0.03 * H.n)
+    return Factoring("hierarchical", assembly, *hierarchical.factor_work(H.n), product)

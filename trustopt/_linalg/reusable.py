@@ -1,4 +1,4 @@
-"""Preconditioners for CG on a positive definite H, with their prices. The dear ones serve for many points."""
+"""Preconditioners for CG on a positive definite H, with their prices. A costly one serves many points."""
 
 from __future__ import annotations
 
@@ -6,11 +6,14 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from trustopt._core import EPS, Hessian, Matrix, Vector
+import numpy as np
+
+from trustopt._core import EPS, Hessian, Matrix, Quadratic, Vector
+from trustopt._linalg import hierarchical
 from trustopt._linalg.cholesky import Solve, dense_work
 from trustopt._linalg.factorization import Factorizer
 from trustopt._linalg.multigrid import multigrid, multigrid_work
-from trustopt._linalg.pricing import LARGEST_ASSEMBLED, Factoring, krylov_work
+from trustopt._linalg.pricing import LARGEST_ASSEMBLED, Factoring
 
 LEAST_DIAGONAL = 1e-280
 """Beyond this, dividing by a diagonal could overflow."""
@@ -40,31 +43,21 @@ def jacobi(H: Hessian) -> Jacobi | None:
     )
 
 
-def most_jacobi_work(H: Hessian) -> float:
-    """About the most that CG with Jacobi's preconditioner can need for a digit: √κ iterations.
-
-    The condition number κ is bounded where the terms show a floor under H.
-    """
-    floor = H.terms.floor() if H.terms else None
-    if floor is None or not floor.min() > 0 or (diagonal := H.diagonal()) is None:
-        return math.inf
-    return math.sqrt((diagonal / floor).max()) * krylov_work(H)
-
-
 class Preconditioner(NamedTuple):
     """How to make one from a Hessian, and the counted work of that and of one solve."""
 
     name: str
-    build: Callable[[Hessian], Solve | None]
-    """Gives None where the Hessian does not suit it."""
+    build: Callable[[Hessian, Quadratic], Solve | None]
+    """It gets the Hessian to use, and the run's model. It gives None where the Hessian does not suit it."""
     build_work: float
     solve_work: float
 
 
-def by_factors(prices: Factoring, factorizer: Factorizer) -> Preconditioner:
+def by_factors(prices: Factoring) -> Preconditioner:
     """Where H is indefinite, the factors are those of its convex part."""
 
-    def build(H: Hessian) -> Solve | None:
+    def build(H: Hessian, model: Quadratic) -> Solve | None:
+        factorizer = Factorizer.of(model)
         solve = _factored(H.assemble(), factorizer, [SINGULAR])
         if solve is None and H.terms and H.terms.can_be_damped:
             return _factored(H.terms.damped(1.0), factorizer, [SINGULAR])
@@ -75,9 +68,24 @@ def by_factors(prices: Factoring, factorizer: Factorizer) -> Preconditioner:
     )
 
 
+def by_hierarchical_factors(prices: Factoring | None) -> Preconditioner | None:
+    """For a dense H with the structure of running sums. Any other shows in a few products, and gives None."""
+
+    def build(H: Hessian, model: Quadratic) -> Solve | None:
+        pencil = hierarchical.compress(H, np.sqrt(np.abs(model.metric.solve(np.ones(H.n)))))
+        if pencil is None or not (diagonal := pencil.diagonals()[0]).min() > 0:
+            return None
+        factor = pencil.with_diagonal(diagonal).least_shifted([SINGULAR, NOISY])
+        return factor and factor.solve
+
+    return prices and Preconditioner(
+        "hierarchical factors", build, prices.assembly + prices.factor, prices.solve
+    )
+
+
 def by_multigrid(pattern: Matrix | None) -> Preconditioner | None:
     works = None if pattern is None else multigrid_work(pattern)
-    return works and Preconditioner("multigrid (pyamg)", lambda H: multigrid(H.assemble()), *works)
+    return works and Preconditioner("multigrid (pyamg)", lambda H, _: multigrid(H.assemble()), *works)
 
 
 def by_a_sample(H: Hessian) -> Preconditioner | None:
@@ -87,7 +95,7 @@ def by_a_sample(H: Hessian) -> Preconditioner | None:
     factorizer = Factorizer()
     return Preconditioner(
         "a sample of the rows",
-        lambda H: _factored(H.terms and H.terms.sample(), factorizer, [SINGULAR, NOISY]),
+        lambda H, _: _factored(H.terms and H.terms.sample(), factorizer, [SINGULAR, NOISY]),
         work + dense_work(H.n),
         6e-4 * H.n**2,
     )

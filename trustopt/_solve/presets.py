@@ -19,6 +19,7 @@ from trustopt.rules.radius import Backtracking, Interpolating
 from trustopt.rules.wrappers import BelowTheNoise, NonMonotone, WaryOfSignChanges, ratio_is_near_one
 from trustopt.steps.auto.projected import Projected
 from trustopt.steps.auto.step import Auto
+from trustopt.steps.auto.whole_step import WholeStepFirst
 from trustopt.steps.registry import GLTR
 from trustopt.stopping.extrapolation import Extrapolation
 from trustopt.stopping.minimizer import ConfirmedAtTheStart, LocalMinimizer, SmallGradient
@@ -124,5 +125,5 @@ GAUSS_NEWTON = replace(
     AUTO,
     curvature=lambda c: GaussNewton(),
     # Any step that removes nearly all the cost has a ratio near 1, so that ratio earns less trust.
-    rule=lambda c: _rule(c, fastest=2.0, accurate=residuals_are_linear),
+    rule=lambda c: WholeStepFirst(_rule(c, fastest=2.0, accurate=residuals_are_linear)),
 )

@@ -15,6 +15,8 @@ from trustopt._objectives.residuals import ResidualPoint
 
 SIGNIFICANT_TERM = 0.1
 """A term that is left out slows the run once it has this fraction of the model's curvature."""
+GRAMS_FOR_A_HESSIAN, ALWAYS_AFFORDABLE = 3, 20_000
+"""Newton's Hessian may cost as much counted work as this many products JᵀJ, and this much more."""
 LARGEST_SECANT = 2000
 """The largest n for which a dense estimate of the second-order term is kept."""
 
@@ -49,6 +51,17 @@ class GaussNewtonHessian(Hessian):
 def gauss_newton_hessian(J: Matrix, r: Vector, last: tuple[Vector, Matrix] | None = None) -> Hessian:
     """JᵀJ. If J is an operator, it comes as products alone."""
     return gram_hessian(J) if isinstance(J, LinearOperator) else GaussNewtonHessian(J, r, last)
+
+
+def newton_is_affordable(point: ResidualPoint) -> bool:
+    """Whether the whole Hessian of a large sparse fit costs about a few JᵀJ. True for any other fit.
+
+    Its pattern can need hundreds of colours where J needs a dozen, so each price is asked before it is paid.
+    """
+    if not sparse.issparse(point.J) or point.x.size <= SMALL or (structure := point.H.structure) is None:
+        return True
+    budget = ALWAYS_AFFORDABLE + GRAMS_FOR_A_HESSIAN * _Gram(point.J).assembly_work()
+    return structure.discovery_work() <= budget and structure.assembly_work() <= budget
 
 
 def is_slow(before: float, after: float, step: Step) -> bool:
@@ -127,7 +140,7 @@ class GaussNewton:
                 and abs(model_error - s @ self._secant @ s / 2) < abs(model_error) / 2
             )
             self._secant = _updated(self._secant, s, (point.J - last.J).T @ point.r, point.g - last.g)
-        if not needs_S:
+        if not (needs_S and (self._secant is not None or newton_is_affordable(point))):
             return gauss_newton_hessian(point.J, point.r, (s, last.J))
         self.note = "; Gauss–Newton model, and Newton's where the residuals stayed large"
         return point.H if self._secant is None else Hessian.of(gram(point.J) + self._secant)

@@ -6,7 +6,7 @@ from trustopt._core import Exit, Hessian, Step
 from trustopt._core.state import Point
 from trustopt._objectives.jacobians import with_rows_scaled
 from trustopt._objectives.robust import RobustPoint
-from trustopt.models.gauss_newton import SIGNIFICANT_TERM, gauss_newton_hessian, is_slow
+from trustopt.models.gauss_newton import SIGNIFICANT_TERM, gauss_newton_hessian, is_slow, newton_is_affordable
 
 LEAST_FLOOR, FLOOR_FACTOR = 1e-4, 10.0
 """The lowest floor under the weights, and the factor by which each step lowers or raises that floor."""
@@ -49,7 +49,7 @@ class Reweighted:
             left_out = (after - last.J @ step.s) @ point.influence
             if self._floor <= 1 / FLOOR_FACTOR**2:  # Until then, the weights are too large on purpose.
                 left_out += (curvature - weights) @ after**2
-            if abs(left_out) > SIGNIFICANT_TERM * (weights @ after**2):
+            if abs(left_out) > SIGNIFICANT_TERM * (weights @ after**2) and newton_is_affordable(point):
                 self.note = "; reweighted Gauss–Newton model, and Newton's where that left much out"
                 return point.H
         root = np.sqrt(weights)

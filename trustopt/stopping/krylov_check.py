@@ -87,7 +87,7 @@ class KrylovCheck(CurvatureCheck):
         self._measure_rows()
         self._factor = self._least_shifted_factor() if factorizer.in_use else None
         self._jacobi = None if self._factor else jacobi(self._H)
-        of_the_steps = factorizer.preconditioner if self._jacobi else None
+        of_the_steps = factorizer.preconditioner
         self._precondition = self._jacobi if isinstance(of_the_steps, Jacobi | None) else of_the_steps
 
     @cached_property
@@ -177,8 +177,10 @@ class KrylovCheck(CurvatureCheck):
     def _factor_if_affordable(self) -> bool:
         """Factors H, to settle what CG has not, if that costs no more than twice CG's budget."""
         H, affordable = self._H, 2 * self._most_products * krylov_work(self._H)
-        if pattern_work(H) <= affordable and sum(factoring(H, self._factorizer)[1:]) <= affordable:
-            self._factor = self._least_shifted_factor()
+        if pattern_work(H) <= affordable:
+            prices = factoring(H, self._factorizer)
+            if prices.assembly + prices.factor + prices.solve <= affordable:
+                self._factor = self._least_shifted_factor()
         return self._factor is not None
 
     def _least_shifted_factor(self) -> Factor | None:

@@ -114,7 +114,7 @@ def test_non_monotone_steps_shorten_a_curved_valley():
 @pytest.mark.parametrize("bounds", [None, (-5, 5)])
 def test_bent_steps_shorten_a_curved_valley(bounds, monkeypatch):
     bent = minimize(valley, START, bounds=bounds)
-    monkeypatch.setattr("trustopt.steps.auto.bent.DELAY", np.inf)
+    monkeypatch.setattr("trustopt.steps.auto.second_order_correction.POINTS_BEFORE_BENDING", np.inf)
     assert_solved(bent, [1, 1])
     assert bent.nit < 0.7 * minimize(valley, START, bounds=bounds).nit
 

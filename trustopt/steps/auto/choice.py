@@ -1,4 +1,8 @@
-"""The step of `auto`: exact, or Krylov with the preconditioner that has proved cheapest in this run."""
+"""Chooses how `auto` solves each subproblem: exactly, or by CG with one of several preconditioners.
+
+Many problems are solved for less than one factorization would cost. So the choice is that between renting and
+buying: the run starts with plain CG, and pays for a set-up only once CG has taken about as much work.
+"""
 
 from __future__ import annotations
 
@@ -17,35 +21,50 @@ from trustopt._core import (
 )
 from trustopt._linalg.factorization import Factorizer
 from trustopt._linalg.pricing import Factoring, factoring, has_cheap_pattern, krylov_work, pattern_work
-from trustopt._linalg.reusable import jacobi, most_jacobi_work
+from trustopt._linalg.reusable import jacobi
 from trustopt._linalg.space import iteration_limit
+from trustopt.models.gauss_newton import GaussNewtonHessian
 from trustopt.steps.auto.damped import Damping
-from trustopt.steps.auto.investments import Investments
-from trustopt.steps.auto.krylov import Effort, Reused, TruncatedCG, plain_decrease
+from trustopt.steps.auto.krylov import Effort, ReusedPreconditioner, TruncatedCG
+from trustopt.steps.auto.marquardt import Marquardt, is_sparse_fit
 from trustopt.steps.auto.modified_eigenvalue import modified_eigenvalue_step
-from trustopt.steps.auto.offers import Offer, exact_step_work, matrix_free_offers, offers_on_the_pattern
+from trustopt.steps.auto.routes import (
+    Route,
+    exact_step_work,
+    factored_routes,
+    marquardt_routes,
+    matrix_free_routes,
+    pattern_routes,
+)
 from trustopt.steps.auto.shifted_newton import LOOSE_EXACT, shifted_newton
 
-KRYLOV = "steihaug (gltr's ST policy)"
+PLAIN_CG = "steihaug (gltr's ST policy)"
 NO_STEP = "auto: no step was needed"
-FIRST_GUESS = 6
-"""The iterations of a Krylov step before any has been taken."""
+FIRST_ITERATIONS, FIRST_ITERATIONS_OF_A_FIT = 6, 400
+"""The iterations that a step of plain CG is taken to need, until one has been measured. JᵀJ has the square of
+J's condition number, so a sparse fit needs far more."""
+SHORTEST_RUN = 10
+"""At the first point, the run is credited with the work of this many steps."""
+ITERATION_WORK, PRODUCTS_IN_A_GRADIENT = 200, 4
+"""The counted work of an iteration of the loop besides its step, and the products that f and g are worth."""
+PATTERN_MARGIN = 3
+"""The pattern may show that nothing can be gained, so the run first spends this many times its price."""
+SWITCHING_GAIN = 2.0
+"""A route that has been set up is left only for one that is this many times cheaper."""
 LEAST_LIMIT, LEAST_PRECONDITIONED_LIMIT = 20, 8
-ON_THE_EDGE = (Exit.BOUNDARY, Exit.NEGATIVE_CURVATURE)
-LONG_CONFINED = 0.6
+"""CG may always take this many iterations."""
+MOSTLY_ON_THE_BOUNDARY = 0.6
 """Once the region has cut this share of the recent steps short, its own metric preconditions them. That
 remembers how large each curvature has been, while H's diagonal may be far too small for the step ahead."""
-AS_GOOD = 0.98
-"""A preconditioner is given up if plain CG gains this share of its decrease for half the work."""
-WARY_POINTS = 6
-"""At first, exact steps wait for a positive definite H. They would follow its most negative curvature, which
-moves a few variables far ahead of the rest; CG moves them all alike."""
+POINTS_BEFORE_INDEFINITE = 6
+"""For this many points, exact steps wait for a positive definite H. They would follow its most negative
+curvature, which moves a few variables far ahead of the rest; CG moves them all alike."""
 COSTLY_FACTORIZATION = 20_000
 """The counted work of a factorization beside which the search for the multiplier costs nothing."""
 
 
-class Cheapest:
-    """The step solver of one run. `name` says what it chose, and why.
+class StepSelector:
+    """The step solver of one run. `name` says which route it has taken, and why.
 
     The arguments replace or leave out its parts, to measure what each one earns.
     """
@@ -59,102 +78,149 @@ class Cheapest:
     ) -> None:
         self._small, self._factored, self._reuse, self._damping = small, factored, reuse, Damping(damp)
         self.name = NO_STEP
-        self._points, self._iterations = 0, FIRST_GUESS
-        self._confinement = 0.0
+        self._points, self._iterations = 0, FIRST_ITERATIONS
+        self._share_on_boundary = 0.0
         self._effort = Effort()
         """Of the steps from the last point."""
+        self._spent = 0.0
+        """The work since the last set-up."""
+        self._plain = self._route = Route(PLAIN_CG, 0.0, 0.0)
+        self._unfactored: list[Route] = [self._plain]
+        self._factored_routes: list[Route] = []
         self._prices: Factoring | None = None
         """Known once the pattern is."""
-        self._reused: Reused | None = None
+        self._reused: ReusedPreconditioner | None = None
+        self._marquardt: Marquardt | None = None
+        """The factored step, if the run is a sparse fit."""
 
     def __call__(self, model: Quadratic) -> StepWithin:
         if model.H.n <= SMALL:
             self.name = f"auto: exact with dense factors, because n = {model.H.n} is small"
             return self._small(model)
-        self._settle_up(model)
+        if self._points:
+            self._account_for_the_last_point(model)
+        else:
+            self._start(model.H)
+        self._points += 1
         solved = Factorizer.of(model).solved
         if solved and solved[0] is model.g:
             return _first_then(solved[1], self._step, model)
         return self._step(model)
 
     def _step(self, model: Quadratic) -> StepWithin:
+        self._find_prices(model)
+        for route in self._cheaper_routes():
+            if self._take(route, model):
+                break
         H = model.H
-        self._reconsider(model)
-        if self._accounts.taken and not self._reused and (H.explicit or H.structure):
+        if self._route.is_exact and (H.explicit or H.structure):
             return self._damping.applied(self._exact, model)
         return self._damping.applied(self._krylov, model) if self._assembly_pays(H) else self._krylov(model)
 
-    def _settle_up(self, model: Quadratic) -> None:
+    def _start(self, H: Hessian) -> None:
+        if is_sparse_fit(H):
+            self._marquardt = Marquardt()
+            self._spent = self._plain.work = FIRST_ITERATIONS_OF_A_FIT * krylov_work(H)
+        else:
+            self._plain.work = FIRST_ITERATIONS * krylov_work(H) + ITERATION_WORK
+            self._spent = SHORTEST_RUN * self._plain.work
+        self._unfactored += matrix_free_routes(H)
+        self.name = f"auto: {PLAIN_CG}, matrix-free, because that cost less than finding H's structure"
+
+    def _account_for_the_last_point(self, model: Quadratic) -> None:
         effort, self._effort = self._effort, Effort()
-        if not self._points:
-            self._accounts = Investments(FIRST_GUESS * krylov_work(model.H))
-            self._add(matrix_free_offers(model.H))
-            self._explain("matrix-free, because that cost less than finding the Hessian's structure")
-        self._points += 1
-        self._confinement += (
-            (model.last is not None and model.last.exit in ON_THE_EDGE) - self._confinement
-        ) / 4
+        on_boundary = model.last is not None and model.last.exit in (Exit.BOUNDARY, Exit.NEGATIVE_CURVATURE)
+        self._share_on_boundary += (on_boundary - self._share_on_boundary) / 4
         self._iterations = effort.iterations or self._iterations
-        self._accounts.note(effort, model.last)
         self._damping.learn(model)
-        if self._reused and effort.work:
-            self._reused.note(effort)
-
-    def _add(self, offers: list[Offer]) -> None:
-        self._accounts.add([offer for offer in offers if self._reuse or not offer.preconditioner])
-
-    def _explain(self, reason: str) -> None:
-        self.name = f"auto: {KRYLOV}, {reason}"
-
-    def _reconsider(self, model: Quadratic) -> None:
-        H, factorizer, accounts = model.H, Factorizer.of(model), self._accounts
-        if self._prices is None and (has_cheap_pattern(H) or accounts.can_afford(pattern_work(H))):
-            self._prices = factoring(H, factorizer)
-            self._add(offers_on_the_pattern(H, self._prices, factorizer))
-            if not accounts.taken:
-                self._explain(f"because {self._prices.kind} factors would cost more than its products did")
-        if accounts.taken and accounts.is_losing():
-            return self._give_up(factorizer, has_failed=True)
-        if (first := next(accounts.worth_trying(), None)) is None:
-            return
-        if first.preconditioner and not accounts.taken:
-            accounts.cap_plain_cost(most_jacobi_work(H))
-        for offer in accounts.worth_trying():
-            if self._take(offer, model):
-                return
-
-    def _give_up(self, factorizer: Factorizer, has_failed: bool) -> None:
-        assert self._accounts.taken is not None
-        self._explain(f"because {self._accounts.taken.name} cost more than it saved")
-        self._accounts.switch_to(None, has_failed)
-        self._reused, factorizer.in_use = None, False
-
-    def _take(self, offer: Offer, model: Quadratic) -> bool:
-        H, factorizer = model.H, Factorizer.of(model)
-        if offer.preconditioner is None:
-            if self._points <= WARY_POINTS and not factorizer.pencil(H.assemble()).factor(0.0):
-                return False
-            self._reused = None
-        elif solve := offer.preconditioner.build(self._damping.hessian(H)):
-            self._reused = Reused(offer.preconditioner, solve)
-        else:
-            self._accounts.put_off(offer)
-            return False
-        self._accounts.switch_to(offer)
-        factorizer.in_use = self._reused is None
         if self._points == 1:
-            self.name = f"auto: {offer.name}, because that costs less than plain Krylov steps would"
-        else:
-            self._explain(
-                f"then {offer.name} from point {self._points} on, because that had come to cost less"
+            self._spent = 0.0
+        if not effort.work:
+            return
+        if self._reused:
+            self._reused.note(effort)
+        overhead = ITERATION_WORK + PRODUCTS_IN_A_GRADIENT * effort.product
+        self._spent += effort.work + overhead
+        if self._route is self._plain:
+            # Steps that gain less than a digit take more iterations of the loop, each with its own f and g.
+            effort.work += ITERATION_WORK + overhead * max(0, 1 - effort.digits)
+        self._route.measure(effort)
+
+    def _find_prices(self, model: Quadratic) -> None:
+        """Find the pattern once the run has paid for that, and the real fill once a single step would."""
+        H, factorizer = model.H, Factorizer.of(model)
+        prices = self._prices
+        if prices is None:
+            is_paid_for = self._spent >= PATTERN_MARGIN * pattern_work(H) and self._points > 1
+            if not (is_paid_for or self._marquardt or has_cheap_pattern(H)):
+                return
+            prices = factoring(H, factorizer)
+            self._unfactored += [] if self._marquardt else pattern_routes(H, prices, model.box is not None)
+        if 0 < prices.counting < min(self._route.work, self._spent):
+            prices = factoring(H, factorizer, count_fill=True)
+        if prices is self._prices:
+            return
+        self._prices = prices
+        if self._route not in self._factored_routes:
+            self._factored_routes = (
+                marquardt_routes(prices) if self._marquardt else factored_routes(H, prices)
             )
+        if self._route is self._plain:
+            self.name = f"auto: {PLAIN_CG}, because {prices.kind} factors would cost more than it has"
+
+    def _routes(self) -> list[Route]:
+        routes = self._unfactored + self._factored_routes
+        return [route for route in routes if self._reuse or not route.preconditioner]
+
+    def _cheaper_routes(self) -> list[Route]:
+        """The routes that the run has paid for and that would make its steps cheaper, the cheapest first."""
+        if self._route.is_exact:  # Its work was known beforehand, so nothing new can speak against it.
+            return []
+        most_work = self._route.work / (1 if self._route is self._plain else SWITCHING_GAIN)
+        cheaper = (route for route in self._routes() if route.work < most_work and route.price <= self._spent)
+        return sorted(cheaper, key=lambda route: route.work)
+
+    def _take(self, route: Route, model: Quadratic) -> bool:
+        """Set a route up, and say whether that worked. It may not, where H is indefinite."""
+        H, factorizer, reused = model.H, Factorizer.of(model), None
+        if route.preconditioner:
+            solve = route.preconditioner.build(self._damping.hessian(H), model)
+            if solve is None:
+                route.price = 2 * max(
+                    route.price, self._spent
+                )  # So failures take a bounded share of the run.
+                return False
+            reused = ReusedPreconditioner(route.preconditioner, solve)
+        elif route.is_exact and self._is_too_early_for_exact_steps(model):
+            return False
+        self.name = f"auto: {self._reason_for(route)}"
+        self._route, self._reused, self._spent = route, reused, 0.0
+        factorizer.in_use = route.is_exact and not self._marquardt
         return True
+
+    def _is_too_early_for_exact_steps(self, model: Quadratic) -> bool:
+        if self._marquardt or self._points > POINTS_BEFORE_INDEFINITE:
+            return False
+        return Factorizer.of(model).pencil(model.H.assemble()).factor(0.0) is None
+
+    def _reason_for(self, route: Route) -> str:
+        if self._points == 1:
+            return f"{route.name}, because that costs less than plain Krylov steps would"
+        if route is self._plain:
+            return f"{PLAIN_CG}, because {self._route.name} cost more than it saved"
+        return (
+            f"{PLAIN_CG}, then {route.name} from point {self._points} on, because that had come to cost less"
+        )
 
     def _exact(self, model: Quadratic) -> StepWithin:
         prices, effort = self._prices, self._effort
         assert prices is not None
-        # Where factors are dear, the full method pays: it spends solves to save factorizations.
-        within = LOOSE_EXACT(model) if prices.factor > COSTLY_FACTORIZATION else self._factored(model)
+        if self._marquardt and isinstance(model.H, GaussNewtonHessian):
+            within = self._marquardt(model)
+        elif prices.factor > COSTLY_FACTORIZATION:  # The full method spends solves to save factorizations.
+            within = LOOSE_EXACT(model)
+        else:
+            within = self._factored(model)
 
         def step_within(radius: float) -> Step:
             step = within(radius)
@@ -165,37 +231,33 @@ class Cheapest:
         return step_within
 
     def _assembly_pays(self, H: Hessian) -> bool:
+        """Whether CG would be quicker on the assembled matrix, with as many iterations as last time."""
         if H.explicit or not (self._prices and H.structure) or self._prices.factor == math.inf:
             return H.explicit
         work = self._prices.assembly + self._iterations * self._prices.product
         # The matrix also spares the diagonal, and the part of a product that depends on x alone.
-        products = self._iterations + (FIRST_GUESS / 2 if H.terms else 0)
+        products = self._iterations + (FIRST_ITERATIONS / 2 if H.terms else 0)
         return work < products * TRIFLING_PRODUCT or work < products * H.structure.product_work()
 
     def _krylov(self, model: Quadratic) -> StepWithin:
         H, reused, factorizer = model.H, self._reused, Factorizer.of(model)
         if reused is None:
-            factorizer.preconditioner = None if self._confinement > LONG_CONFINED else jacobi(H)
+            factorizer.preconditioner = (
+                None if self._share_on_boundary > MOSTLY_ON_THE_BOUNDARY else jacobi(H)
+            )
             return TruncatedCG(self._plain_limit(H), self._effort, factorizer.preconditioner)(model)
-        reused.renew_if_stale(H)
-        factorizer.preconditioner, price = reused.solve, reused.preconditioner
-        limit = LEAST_PRECONDITIONED_LIMIT + int(price.build_work / (krylov_work(H) + price.solve_work))
-        within = TruncatedCG(limit, self._effort, reused.solve, price.solve_work)(model)
-
-        def step_within(radius: float) -> Step:
-            step = altered(within(radius), factorizations=reused.take_builds())
-            is_newtons = self._reused and step.exit == Exit.INTERIOR
-            budget = self._accounts.audit_budget(step) if is_newtons else 0.0
-            if budget and plain_decrease(model, radius, budget) >= AS_GOOD * step.decrease:
-                self._give_up(factorizer, has_failed=False)
-            return step
-
-        return step_within
+        reused.renew_if_stale(model)
+        factorizer.preconditioner, prices = reused.solve, reused.preconditioner
+        limit = LEAST_PRECONDITIONED_LIMIT + int(prices.build_work / (krylov_work(H) + prices.solve_work))
+        within = TruncatedCG(limit, self._effort, reused.solve, prices.solve_work)(model)
+        return lambda radius: altered(within(radius), factorizations=reused.take_builds())
 
     def _plain_limit(self, H: Hessian) -> int:
-        """No one step may cost much more than the next investment would."""
-        outlay = min(self._accounts.next_outlay(), math.inf if self._prices else pattern_work(H))
-        allowance = 2 * outlay / krylov_work(H)
+        """The most iterations for one step, which may not cost much more than the next set-up would."""
+        unpaid = [
+            max(route.price - self._spent, route.work) for route in self._routes() if route is not self._plain
+        ]
+        allowance = 2 * min([*unpaid, math.inf if self._prices else pattern_work(H)]) / krylov_work(H)
         return iteration_limit(None, H.n) if allowance > 2 * H.n else LEAST_LIMIT + int(allowance)
 
 

@@ -1,4 +1,4 @@
-"""Steps on a model that leaves out a share of the downward curvature, for where Newton's steps overshoot.
+"""Leaves a share of the downward curvature out of the model, where Newton's steps overshoot.
 
 In √(a² + ε), the root curves down by almost as much as the square curves up. Their sum is next to nothing,
 but only until `a` changes its sign, so Newton's step is far too long for that element. A region shortens the
@@ -12,28 +12,32 @@ from __future__ import annotations
 from trustopt._core import Exit, Hessian, Quadratic, Step, StepSolver, StepWithin, Vector, altered
 from trustopt._core.move import Move
 
-RISE, FALL = 4.0, 3.0
-LEAST_FALL, MARGIN = 1.5, 1.3
-"""A fall that proves too far is undone with this margin, and the next one is shorter. With fixed factors, the
-share would swing for ever across the few values that suit."""
-RECOVERY = 1.6
-"""The power by which the fall grows back after each one that holds."""
-MOST = 2.0
+INCREASE, DECREASE = 4.0, 3.0
+"""The factors by which the share is multiplied after a poor step, and divided after a good one."""
+LEAST_DECREASE, UNDO_MARGIN = 1.5, 1.3
+"""A decrease that proves too large is undone with this margin, and the next one is smaller. With fixed
+factors, the share would swing for ever across the few values that suit."""
+RECOVERY_POWER = 1.6
+"""After each decrease that holds, the factor is raised to this power, until it is back at its first value."""
+LARGEST_SHARE = 2.0
 """At 1 the downward curvature is left out, and at 2 it counts as upward."""
-LEAST = 1e-3
-"""A smaller share is dropped."""
-POOR, GOOD = 0.5, 0.9
-"""Ratios of the decrease to the predicted one, below which the share rises and above which it falls."""
+SMALLEST_SHARE = 1e-3
+"""A smaller share is set to 0."""
+POOR_RATIO, GOOD_RATIO = 0.5, 0.9
+"""A step is poor or good if the decrease in f is below or above this fraction of the predicted one."""
 
 
 class Damping:
-    """For one run. It acts only on Hessians that are sums of terms, and that are assembled anyway."""
+    """Chooses the share of the downward curvature to leave out, for one run.
+
+    It acts only on Hessians that are sums of terms, and that are assembled anyway.
+    """
 
     def __init__(self, enabled: bool = True) -> None:
-        self._enabled, self._share = enabled, 0.0
-        self._fall, self._has_just_fallen = FALL, False
+        self._enabled, self.share = enabled, 0.0
+        self._divisor, self._has_just_decreased = DECREASE, False
         self._last: tuple[Vector, Step] | None = None
-        """The last step offered, with the gradient that it started from."""
+        """The last step that was proposed, with the gradient that it started from."""
 
     def learn(self, model: Quadratic) -> None:
         """Judges the step that led here. The mean of the slopes at its ends gives the decrease in f."""
@@ -41,13 +45,14 @@ class Damping:
         if last and last[1] is model.last and last[1].decrease > 0:
             g, step = last
             ratio = Move.along(step, g, model.g).decrease_by_slopes / step.decrease
-        if ratio < POOR or (last and last[1].exit == Exit.NEGATIVE_CURVATURE):
-            self._raise()
-        elif ratio > GOOD:
-            self._lower()
+        if ratio < POOR_RATIO or (last and last[1].exit == Exit.NEGATIVE_CURVATURE):
+            self._increase()
+        elif ratio > GOOD_RATIO:
+            self._decrease()
 
     def hessian(self, H: Hessian) -> Hessian:
-        damped = H.terms.damped(self._share) if self._share and H.terms else None
+        """H without the present share of its downward curvature."""
+        damped = H.terms.damped(self.share) if self.share and H.terms else None
         return H if damped is None else Hessian.of(damped)
 
     def applied(self, solver: StepSolver, model: Quadratic) -> StepWithin:
@@ -59,7 +64,7 @@ class Damping:
 
         def step_within(radius: float) -> Step:
             nonlocal within
-            if within is None or self._raise():
+            if within is None or self._increase():
                 (H := self.hessian(model.H)).assemble()
                 within = solver(model if H is model.H else altered(model, H=H))
             self._last = model.g, within(radius)
@@ -67,14 +72,18 @@ class Damping:
 
         return step_within
 
-    def _lower(self) -> None:
-        if self._has_just_fallen:
-            self._fall = min(FALL, self._fall**RECOVERY)
-        self._share, self._has_just_fallen = self._share / self._fall if self._share > LEAST else 0.0, True
+    def _decrease(self) -> None:
+        if self._has_just_decreased:
+            self._divisor = min(DECREASE, self._divisor**RECOVERY_POWER)
+        self.share = self.share / self._divisor if self.share > SMALLEST_SHARE else 0.0
+        self._has_just_decreased = True
 
-    def _raise(self) -> bool:
-        before, rise = self._share, RISE
-        if before and self._has_just_fallen:
-            rise, self._fall = MARGIN * self._fall, max(LEAST_FALL, self._fall**0.5)
-        self._share, self._has_just_fallen = min(MOST, rise * before or 1.0), False
-        return self._share > before
+    def _increase(self) -> bool:
+        """Raises the share, and says whether it could still rise."""
+        before, factor = self.share, INCREASE
+        if before and self._has_just_decreased:
+            factor = UNDO_MARGIN * self._divisor
+            self._divisor = max(LEAST_DECREASE, self._divisor**0.5)
+        self.share = min(LARGEST_SHARE, factor * before) if before else 1.0
+        self._has_just_decreased = False
+        return self.share > before

@@ -25,14 +25,14 @@ from trustopt._core import (
 )
 from trustopt._linalg.secular import Eigenbasis
 from trustopt.models.gauss_newton import GaussNewtonHessian
-from trustopt.steps.auto.bent import bent, repeated_share
-from trustopt.steps.auto.choice import Cheapest
+from trustopt.steps.auto.choice import StepSelector
+from trustopt.steps.auto.second_order_correction import bent, repeated_share
 
-SQUARES_SAFELY = 1e-8
+LEAST_EIGENVALUE_RATIO = 1e-8
 """The least ratio of JᵀJ's eigenvalues at which it keeps half the digits."""
-TALL = 1000
+FEWEST_ENTRIES_TO_SQUARE = 1000
 """With fewer entries, the SVD costs next to nothing."""
-MOST_WORK = {False: 2e10, True: 1e8}
+MOST_DENSE_WORK, MOST_SPARSE_WORK = 2e10, 1e8
 """The largest mn² that is decomposed, for a dense and for a sparse J."""
 
 
@@ -40,7 +40,7 @@ MOST_WORK = {False: 2e10, True: 1e8}
 class FactorJacobian:
     """Solves a Gauss–Newton model at J's condition number, not its square. Other models go to `otherwise`."""
 
-    otherwise: Cheapest
+    otherwise: StepSelector
     points: int = 0
     """How many models it has solved itself."""
 
@@ -53,8 +53,8 @@ class FactorJacobian:
         H, metric = model.H, model.metric
         if not (isinstance(H, GaussNewtonHessian) and isinstance(metric, Scaled)):
             return self.otherwise(model)
-        is_sparse = not isinstance(H.J, np.ndarray)
-        if H.J.shape[0] * H.n * min(H.J.shape) > MOST_WORK[is_sparse]:
+        most_work = MOST_DENSE_WORK if isinstance(H.J, np.ndarray) else MOST_SPARSE_WORK
+        if H.J.shape[0] * H.n * min(H.J.shape) > most_work:
             return self.otherwise(model)
         J = to_dense(H.J) * metric.scale
         if SMALL < H.n <= len(J) and _squares_safely(J):
@@ -84,9 +84,9 @@ def _decomposed(J: Matrix) -> tuple[Vector, Matrix, Callable[[Vector], Vector]] 
     For a tall J that is well conditioned, JᵀJ keeps half the digits, and takes a tenth of the SVD's time.
     LAPACK is called directly, since on a small J SciPy's checks take longer than the work.
     """
-    if J.size >= TALL and J.shape[1] <= min(SMALL, len(J)):
+    if J.size >= FEWEST_ENTRIES_TO_SQUARE and J.shape[1] <= min(SMALL, len(J)):
         values, V, failed = dsyevd(gram(J))
-        if not failed and values[0] > SQUARES_SAFELY * values[-1]:
+        if not failed and values[0] > LEAST_EIGENVALUE_RATIO * values[-1]:
             return values, V, lambda r: r.dot(J).dot(V)
     U, sigma, Vt, failed = dgesdd(J, full_matrices=False)
     kept = slice(np.count_nonzero(sigma > EPS * sigma[0]) - 1, None, -1)
@@ -112,4 +112,4 @@ def _squares_safely(J: Matrix) -> bool:
     root = np.sqrt(square.diagonal())
     square = square / root / root[:, None]
     factor, failed = dpotrf(square)
-    return not failed and dpocon(factor, np.abs(square).sum(axis=0).max())[0] > SQUARES_SAFELY
+    return not failed and dpocon(factor, np.abs(square).sum(axis=0).max())[0] > LEAST_EIGENVALUE_RATIO

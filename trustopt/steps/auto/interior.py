@@ -1,23 +1,25 @@
-"""For where projected searches crawl: an interior-point solve finds the right face of the box at once.
+"""Solves a subproblem with bounds by an interior-point method, where projected searches make little headway.
 
 If H is ill-conditioned, the step on a face leaves the box almost at once, and each search gains a few bounds.
+An interior-point solve finds the right face at once, for about 15 factorizations.
 """
 
 import math
 
 import numpy as np
 
-from trustopt._core import SMALL, Quadratic, Step, Vector
+from trustopt._core import SMALL, Hessian, Matrix, Quadratic, Step, Vector
 from trustopt._core.box import Box
+from trustopt._linalg import hierarchical
 from trustopt._linalg.box_qp import TYPICAL_ITERATIONS, minimize_in_box
-from trustopt._linalg.factorization import Factorizer
-from trustopt._linalg.pricing import factoring, krylov_work, pattern_work
+from trustopt._linalg.factorization import Factorizer, Pencil
+from trustopt._linalg.pricing import Factoring, compressing, factoring, krylov_work, pattern_work
 
 SHARE_OF_THE_PRICE = 0.3
 """A solve is tried once the projected steps since the last one have cost this share of it."""
 WELL_INSIDE = 0.5
 """A projected step longer than this share of the radius is held back by the region, and not by the bounds."""
-PAID = 3.0
+WORTHWHILE_GAIN = 3.0
 """A solve has paid if it gains this many times what the search did. Otherwise the next waits longer."""
 LEAST_ROOM = 1e-12
 """A fixed variable gets this share of its room in the region, since the method needs an interior."""
@@ -27,11 +29,14 @@ class InteriorSolves:
     """Decides, for one run and by counted work, when to make such a solve."""
 
     def __init__(self) -> None:
-        self._spent, self._patience = 0.0, SHARE_OF_THE_PRICE
+        self._spent, self._share_to_spend = 0.0, SHARE_OF_THE_PRICE
         self._factor_work = 0.0
+        self._may_compress = True
+        """False once H has proved to have no hierarchical form."""
+        self._compresses = False
 
     def is_due(self, model: Quadratic, step: Step, radius: float) -> bool:
-        """Takes account of a projected step."""
+        """Adds up the work of a projected step, and says whether a solve is now worth its price."""
         H = model.H
         if H.n <= SMALL or step.norm > WELL_INSIDE * radius:
             return False
@@ -40,19 +45,34 @@ class InteriorSolves:
         if self._spent < 2 * pattern_work(H):
             return False
         prices = factoring(H, Factorizer.of(model))
+        compressed = compressing(H, prices) if self._may_compress else None
+        self._compresses = compressed is not None and _price(H, compressed) < _price(H, prices)
+        prices = compressed if compressed and self._compresses else prices
         self._factor_work = prices.factor if prices.factor < math.inf else 0.0
-        iteration = prices.factor + 2 * prices.solve + 8 * krylov_work(H)
-        return self._spent > self._patience * (prices.assembly + TYPICAL_ITERATIONS * iteration)
+        return self._spent > self._share_to_spend * _price(H, prices)
 
     def solve(self, model: Quadratic, box: Box, reach: Vector) -> tuple[Vector | None, int]:
         """The model's minimizer within the box and within ±reach, if it is convex; and the factorizations."""
         lower, upper = np.maximum(box.lower, -reach), np.minimum(box.upper, reach)
-        matrix = model.H.assemble()
         roomy = Box(lower, np.maximum(upper, lower + LEAST_ROOM * reach))
-        s, count = minimize_in_box(matrix, Factorizer.of(model).pencil(matrix), model.g, roomy)
+        H: Hessian | Matrix = model.H
+        pencil: Pencil | None
+        if self._compresses:
+            pencil = hierarchical.compress(model.H, reach)
+            self._may_compress = pencil is not None
+        else:
+            pencil = Factorizer.of(model).pencil(H := model.H.assemble())
+        s, count = (None, 0) if pencil is None else minimize_in_box(H, pencil, model.g, roomy)
         return None if s is None else box.project(s), count
 
     def note(self, gain: float, searched: float) -> None:
-        """Takes account of what a solve gained, beside the projected search at the same point."""
+        """Compares what a solve gained with what the projected search did at the same point."""
+        if self._compresses and not self._may_compress:
+            return  # No solve was made, and next to nothing was spent.
         self._spent = 0.0
-        self._patience = SHARE_OF_THE_PRICE if gain > PAID * searched else 4 * self._patience
+        has_paid = gain > WORTHWHILE_GAIN * searched
+        self._share_to_spend = SHARE_OF_THE_PRICE if has_paid else 2 * self._share_to_spend
+
+
+def _price(H: Hessian, prices: Factoring) -> float:
+    return prices.assembly + TYPICAL_ITERATIONS * (prices.factor + 2 * prices.solve + 8 * krylov_work(H))

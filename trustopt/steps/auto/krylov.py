@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from trustopt._core import EPS, Exit, Hessian, Quadratic, Step, StepWithin, Vector
+from trustopt._core import EPS, Exit, Quadratic, Step, StepWithin, Vector
 from trustopt._linalg.cg import ConjugateGradients, Map
 from trustopt._linalg.cholesky import Solve
 from trustopt._linalg.pricing import krylov_work
-from trustopt._linalg.reusable import Jacobi, Preconditioner, jacobi
+from trustopt._linalg.reusable import Jacobi, Preconditioner
 from trustopt.steps.method import Method, Subproblem
 from trustopt.steps.steihaug import cg_path, remembering, truncated_cg
 
@@ -17,10 +17,10 @@ LEAST_DIGITS = 0.15
 """On a mesh CG's residual does not fall at first. A step that ends by then counts as gaining this much."""
 CAUCHY_SHARE = 0.2
 """A preconditioned step must gain this share of what the Cauchy point does, or plain CG takes its place."""
-LAST_ITERATION = 3.0
+GAIN_OF_THE_LAST_ITERATION = 3.0
 """With a costly preconditioner, CG ends on an iteration that is not measured. It gains about this factor."""
-STALE = 0.5
-"""A preconditioner is renewed once its age has wasted this share of its price."""
+WASTE_BEFORE_RENEWAL = 0.5
+"""A preconditioner is renewed once its age has added this share of its price to the work of CG."""
 
 
 @dataclass
@@ -48,25 +48,25 @@ class TruncatedCG(Method):
         images: list[Vector] = []
         solves: list[Vector] = []
         self.effort.product = krylov_work(problem.model.H)
-        each, first = self.effort.product + self.solve_work, True
+        iteration_work, is_first_radius = self.effort.product + self.solve_work, True
         precondition = self._in_space(problem)
-        rtol = problem.rtol * (LAST_ITERATION if self.solve_work else 1)
+        rtol = problem.rtol * (GAIN_OF_THE_LAST_ITERATION if self.solve_work else 1)
 
         def within(radius: float) -> Step:
-            nonlocal first
+            nonlocal is_first_radius
             solve = precondition and self.solve_work and remembering(precondition, solves, problem.n)
             product = remembering(problem.product, images, problem.n)
             cg = ConjugateGradients(problem, problem.g, product, solve or precondition)
             s, decrease, exit, iterations = truncated_cg(problem, cg, radius, rtol, self.limit)
             if self.solve_work and exit is Exit.INTERIOR:
                 s, decrease = _along_the_last_direction(problem, cg, radius)
-            if first:  # A shorter step reads back the same path.
-                self.effort.work += iterations * each + self.solve_work
+            if is_first_radius:  # A shorter step reads back the same path.
+                self.effort.work += iterations * iteration_work + self.solve_work
                 self.effort.iterations += iterations
                 # With a costly preconditioner, even a step that the region cuts short follows Newton's.
                 least = 1.0 if self.solve_work and exit is not Exit.LIMIT else LEAST_DIGITS
                 self.effort.digits += max(-math.log10(max(cg.residual, problem.rtol**2, EPS)), least)
-            first = False
+            is_first_radius = False
             if precondition and exit is not Exit.INTERIOR and _falls_short(problem, decrease, radius):
                 return cg_path(problem, self.limit)(radius)
             return problem.step(s, decrease, exit, 0.0 if exit is Exit.INTERIOR else None, iterations)
@@ -80,13 +80,6 @@ class TruncatedCG(Method):
             return Jacobi(self.solve.diagonal * problem.scale * problem.scale)
         solve = problem.solver(self.solve)
         return lambda r: problem.vector(solve(r))
-
-
-def plain_decrease(model: Quadratic, radius: float, budget: float) -> float:
-    """What CG with Jacobi's preconditioner gains for so much counted work."""
-    limit = int(budget / krylov_work(model.H))
-    solver = TruncatedCG(limit, Effort(), jacobi(model.H))
-    return solver(replace(model, rtol=model.rtol**2))(radius).decrease if limit else 0.0
 
 
 def _along_the_last_direction(
@@ -106,7 +99,7 @@ def _falls_short(problem: Subproblem, decrease: float, radius: float) -> bool:
     return decrease < CAUCHY_SHARE * linear and decrease < CAUCHY_SHARE * problem.cauchy(radius)[1]
 
 
-class Reused:
+class ReusedPreconditioner:
     """Keeps a preconditioner until the iterations that its age has added would have paid for half of one."""
 
     def __init__(self, preconditioner: Preconditioner, solve: Solve) -> None:
@@ -122,11 +115,11 @@ class Reused:
             self._fresh_rate = effort.work / digits
         self._waste += max(0.0, effort.work - self._fresh_rate * digits)
 
-    def renew_if_stale(self, H: Hessian) -> None:
+    def renew_if_stale(self, model: Quadratic) -> None:
         """If no new one can be made, the old one stays."""
-        if self._waste >= STALE * self.preconditioner.build_work:
+        if self._waste >= WASTE_BEFORE_RENEWAL * self.preconditioner.build_work:
             self._waste, self._builds = 0.0, self._builds + 1
-            if solve := self.preconditioner.build(H):
+            if solve := self.preconditioner.build(model.H, model):
                 self.solve, self._fresh_rate = solve, None
 
     def take_builds(self) -> int:

@@ -16,14 +16,18 @@ from trustopt._core import Exit, Quadratic, Scaled, Step, StepWithin, Vector, is
 from trustopt._linalg.secular import Eigenbasis, diagonal_decrease, solve_diagonal
 from trustopt.steps.exact import Exact
 
-MIRROR = 2.0
-NEXT_TO_NOTHING = 1e-4
-"""As a share of the exact step's decrease."""
+EIGENVALUE_FLIP = 2.0
+"""A shift of this many times |λ₁| turns the lowest eigenvalue λ₁ into its opposite."""
+LEAST_SHARE_OF_EXACT = 1e-4
+"""The exact step is taken if the modified one would gain less than this share of its decrease."""
 EXACT = Exact(tol=1e-2)
 
 
 def modified_eigenvalue_step(model: Quadratic) -> StepWithin:
-    """A `StepSolver`. Near a saddle, where it would gain next to nothing, it takes the exact step."""
+    """The exact step for H with its lowest eigenvalue flipped.
+
+    Near a saddle, where it would gain next to nothing, it takes the exact step for H itself.
+    """
     matrix = to_dense(model.H.assemble())
     if not isinstance(model.metric, Scaled):
         return EXACT(model)
@@ -44,11 +48,11 @@ def modified_eigenvalue_step(model: Quadratic) -> StepWithin:
     def step_within(radius: float) -> Step:
         y, multiplier, exit = solve_diagonal(values, slopes, radius)
         # A shift of the gradient's order keeps the step from sliding along a family of minimizers.
-        shift = max(-MIRROR * float(values[0]), 0.2 * slope / radius)
+        shift = max(-EIGENVALUE_FLIP * float(values[0]), 0.2 * slope / radius)
         if multiplier < shift:
             modified = -slopes / (values + shift)
             gains = [diagonal_decrease(values, slopes, step) for step in (modified, y)]
-            if gains[0] > NEXT_TO_NOTHING * gains[1]:
+            if gains[0] > LEAST_SHARE_OF_EXACT * gains[1]:
                 return basis.step(modified, shift, Exit.NEGATIVE_CURVATURE)
         return basis.step(y, multiplier, exit)
 

@@ -1,4 +1,4 @@
-"""Steps within bounds, from any step solver that knows nothing of them.
+"""Keeps the steps within bounds, for any step solver that knows nothing of them.
 
 The solver works on a face of the box: the variables that press on a bound are held, and the rest are free. A
 step that leaves the box is projected back, which may bring many variables onto their bounds at once. The
@@ -19,21 +19,21 @@ from trustopt._linalg.face import OnFace
 from trustopt.models.gauss_newton import GaussNewtonHessian
 from trustopt.steps.auto.interior import InteriorSolves
 
-SUFFICIENT = 0.01
+SUFFICIENT_DECREASE = 0.01
 """A projected search ends at a point with this share of the decrease that its slope promises."""
 MOST_HALVINGS = 30
 MOST_FACES = 12
-"""For one step. Where a solve on a face is dear beside an evaluation, `WORTHWHILE` ends the search sooner."""
-WORTHWHILE = 0.1
+"""The most faces on which one step is solved for."""
+GAIN_FOR_ANOTHER_FACE = 0.1
 """A large problem tries another face only while the last one added this share to the decrease."""
 REJECTIONS_ALLOWED = 2
 """After this many rejected steps onto a bound, f is taken to be undefined there, as log x is at 0."""
-NEAR, THERE = 1e-8, 1e-40
+RETRY_DISTANCE, ZERO_DISTANCE = 1e-8, 1e-40
 """Distances from such a bound, in scales: at which it is tried once more, and at which it counts as met."""
 
 
 class Projected:
-    """Wraps the step solver of one run. Without bounds it changes nothing."""
+    """Projects the steps of a solver onto the box, for one run. Without bounds it changes nothing."""
 
     def __init__(self, solver: StepSolver) -> None:
         self._solver, self._interior = solver, InteriorSolves()
@@ -70,13 +70,18 @@ class Projected:
             self._rejections = landed.astype(int) if self._rejections is None else self._rejections + landed
 
     def _usable(self, box: Box, scale: Vector) -> Box:
-        """A bound that rejects steps is approached by fractions: a tenth is left, and then ever less."""
+        """The box, pulled in from the bounds on which steps keep being rejected.
+
+        Such a bound is approached by fractions: a tenth of the distance is left, and then ever less.
+        """
         if self._rejections is None:
             return box
         room = np.array([box.lower, box.upper])
         distance = np.abs(room) / scale
-        avoided = self._rejections >= np.where(distance < NEAR, REJECTIONS_ALLOWED + 1, REJECTIONS_ALLOWED)
-        share = np.where(distance < THERE, 0.0, 1 - np.clip(distance, 1e-3, 0.1))
+        avoided = self._rejections >= np.where(
+            distance < RETRY_DISTANCE, REJECTIONS_ALLOWED + 1, REJECTIONS_ALLOWED
+        )
+        share = np.where(distance < ZERO_DISTANCE, 0.0, 1 - np.clip(distance, 1e-3, 0.1))
         return Box(*np.where(avoided, room * share, room))
 
 
@@ -149,7 +154,7 @@ class _Search:
             before, best = best, max(best, self._towards(target, best, box), key=_decrease)
             if box.contains(target) and np.array_equal(_pressing(best, box), held):
                 break
-            if held.size > SMALL and best.decrease < (1 + WORTHWHILE) * before.decrease:
+            if held.size > SMALL and best.decrease < (1 + GAIN_FOR_ANOTHER_FACE) * before.decrease:
                 break
         return best
 
@@ -175,7 +180,7 @@ class _Search:
         for _ in range(MOST_HALVINGS):
             found = self._at(box.project(start.s + t * way))
             promised = -ddot(start.gradient, found.s - start.s)
-            if t <= first_bound * (1 + 1e-12) or found.decrease - start.decrease > SUFFICIENT * max(
+            if t <= first_bound * (1 + 1e-12) or found.decrease - start.decrease > SUFFICIENT_DECREASE * max(
                 promised, 0.0
             ):
                 return found

@@ -4,13 +4,13 @@ from weakref import WeakKeyDictionary
 
 from trustopt._core import Quadratic, StepSolver, StepWithin
 from trustopt._linalg.factorization import Factorizer
-from trustopt.steps.auto.bent import Bent
-from trustopt.steps.auto.choice import NO_STEP, Cheapest
+from trustopt.steps.auto.choice import NO_STEP, StepSelector
+from trustopt.steps.auto.exact_while_accurate import ExactWhileAccurate
 from trustopt.steps.auto.factor_jacobian import FactorJacobian
 from trustopt.steps.auto.lengthen import Lengthened
 from trustopt.steps.auto.modified_eigenvalue import EXACT
 from trustopt.steps.auto.projected import Projected
-from trustopt.steps.auto.trusting import Trusting
+from trustopt.steps.auto.second_order_correction import SecondOrderCorrection
 
 
 class Auto:
@@ -23,14 +23,16 @@ class Auto:
 
     def __init__(self) -> None:
         self._runs: WeakKeyDictionary[Factorizer, tuple[StepSolver, FactorJacobian]] = WeakKeyDictionary()
+        """Each run's solver, which must not refer to its key, or it would keep the run's factors alive."""
         self.name = NO_STEP
         """What it chose at the last point, and why."""
 
     def __call__(self, model: Quadratic) -> StepWithin:
         run = Factorizer.of(model)
         if (parts := self._runs.get(run)) is None:
-            choice = FactorJacobian(Cheapest())
-            parts = self._runs[run] = Lengthened(Bent(Trusting(Projected(choice), Projected(EXACT)))), choice
+            choice = FactorJacobian(StepSelector())
+            within_bounds = ExactWhileAccurate(cautious=Projected(choice), exact=Projected(EXACT))
+            parts = self._runs[run] = Lengthened(SecondOrderCorrection(within_bounds)), choice
         solver, choice = parts
         within = solver(model)
         self.name = choice.name

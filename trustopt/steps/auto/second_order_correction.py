@@ -1,4 +1,4 @@
-"""Steps that bend with a curved valley.
+"""Bends each step so that it follows a curved valley.
 
 A straight step along the floor climbs the outer wall, which the quadratic model cannot foresee. Where the
 steps are nearly parallel, the change in H over the last one gives the third derivatives along the next, at no
@@ -25,13 +25,13 @@ from trustopt._core import (
 )
 from trustopt.models.gauss_newton import GaussNewtonHessian
 
-PARALLEL, MOST_GROWTH = 0.8, 10.0
-"""The last step tells how f bends along the next if their cosine and the ratio of their lengths are such."""
-MOST_BEND = 0.375
+LEAST_COSINE, MOST_GROWTH = 0.8, 10.0
+"""The last step tells how f bends along the next only if they are nearly parallel, and of like length."""
+LONGEST_BEND = 0.375
 """As a share of the step, as in GSL. Beyond it, the terms of the next order would matter too."""
-DELAY = 3
+POINTS_BEFORE_BENDING = 3
 """The points before the first bend. A run that is over sooner has met no valley."""
-STEADY = 0.25
+MOST_UNEXPLAINED = 0.25
 """The mean of two Hessians must explain the change in g to within this share of their difference. That fails
 where the third derivatives vary much, and for a secant model, which is 0.5 off by construction."""
 
@@ -42,7 +42,7 @@ def repeated_share(last: Vector, step: Step, scale: Vector) -> float:
     if not (length := dnrm2(before)):
         return 0.0
     along = ddot(step.s / scale, before) / length
-    return along / length if PARALLEL * step.norm < along < MOST_GROWTH * length else 0.0
+    return along / length if LEAST_COSINE * step.norm < along < MOST_GROWTH * length else 0.0
 
 
 def bent(step: Step, bend: Vector, scale: Vector, radius: float) -> Step:
@@ -50,14 +50,17 @@ def bent(step: Step, bend: Vector, scale: Vector, radius: float) -> Step:
 
     It keeps the straight step's norm, by which the radius rule and the next bend go.
     """
-    if not dnrm2(bend) < MOST_BEND * step.norm:
+    if not dnrm2(bend) < LONGEST_BEND * step.norm:
         return step
     t = min(1.0, radius / dnrm2(step.s / scale + bend))
     return altered(step, s=t * step.s + t * t * bend * scale, decrease=t * step.decrease)
 
 
-class Bent:
-    """Wraps the step solver of one run. Among many variables one bend suits few of them, and costs steps."""
+class SecondOrderCorrection:
+    """Adds a second-order correction to each step of a solver, for one run.
+
+    It is off above n = 50, where one bend suits few of the variables, and adds iterations.
+    """
 
     def __init__(self, solver: StepSolver) -> None:
         self._solver, self._points = solver, 0
@@ -67,7 +70,9 @@ class Bent:
     def __call__(self, model: Quadratic) -> StepWithin:
         within, before, metric = self._solver(model), self._last, model.metric
         self._points, self._last = self._points + 1, None
-        is_due = self._points >= DELAY and model.g.size <= SMALL and isinstance(metric, Scaled)
+        is_due = (
+            self._points >= POINTS_BEFORE_BENDING and model.g.size <= SMALL and isinstance(metric, Scaled)
+        )
         if not is_due or isinstance(model.H, GaussNewtonHessian):
             return within
         assert isinstance(metric, Scaled)
@@ -94,10 +99,12 @@ def _back_to_the_floor(
         return None
     H = model.H.matrix()
     now, then = H @ last, H_before @ last
-    if not dnrm2((model.g - g_before - (now + then) / 2) * scale) < STEADY * dnrm2((now - then) * scale):
+    unexplained = model.g - g_before - (now + then) / 2
+    if not dnrm2(unexplained * scale) < MOST_UNEXPLAINED * dnrm2((now - then) * scale):
         return None
-    added = share * (H @ step.s - H_before @ step.s) - share * share / 2 * (now - then)
-    across, along = added * scale * (step.s != 0), step.s / scale
+    added_gradient = share * (H @ step.s - H_before @ step.s) - share * share / 2 * (now - then)
+    is_moving = step.s != 0  # A variable that a bound holds must stay where it is.
+    across, along = added_gradient * scale * is_moving, step.s / scale
     across -= ddot(across, along) / ddot(along, along) * along
     square = ddot(across, across)
     curvature = ddot(across * scale, H @ (across * scale)) + (step.multiplier or 0.0) * square

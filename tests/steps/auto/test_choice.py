@@ -1,16 +1,21 @@
-"""What `auto` invests in on large problems, when it gives that up, and what its final check then finds."""
+"""The routes that `auto` takes on large problems, and what its final check then finds."""
+
+import gc
+import weakref
+from dataclasses import replace
 
 import autograd
 import autograd.numpy as anp
 import numpy as np
 import pytest
+from scipy.optimize import isotonic_regression
 
-from trustopt import Exit, Hessian, Quadratic, Step, iterate, minimize
+from trustopt import Hessian, Quadratic, iterate, minimize, step_solver
 from trustopt._linalg.reusable import Jacobi, Preconditioner
-from trustopt.steps.auto import offers
-from trustopt.steps.auto.choice import Cheapest
+from trustopt._solve.presets import AUTO
+from trustopt.steps.auto import choice, routes
+from trustopt.steps.auto.choice import StepSelector
 from trustopt.steps.auto.damped import Damping
-from trustopt.steps.auto.investments import Investments
 from trustopt.steps.auto.krylov import Effort, TruncatedCG
 
 RNG = np.random.default_rng(0)
@@ -57,51 +62,44 @@ def test_a_sample_of_the_rows_preconditions_a_regression():
 def test_multigrid_is_named_where_it_runs(monkeypatch):
     pytest.importorskip("pyamg")
     monkeypatch.setenv("TRUSTOPT_BACKENDS", "pyamg")
-    monkeypatch.setattr(offers, "WORTH_REUSING", np.inf)
-    monkeypatch.setattr(offers, "FACTORIZATIONS", np.inf)
-    result = solved(membrane, np.zeros(SIDE**2))
-    assert "multigrid (pyamg)" in result.method
+
+    def cube(x):
+        u = anp.pad(x.reshape(24, 24, 24), 1, mode="constant")
+        stiffness = 10 ** (2 * np.sin(np.arange(26) / 2))[:, None]
+        return sum(anp.sum(anp.diff(u * stiffness, axis=k) ** 2) for k in range(3)) + anp.sum(anp.exp(-x))
+
+    assert "multigrid (pyamg)" in solved(cube, np.zeros(24**3), tol=1e-7).method
 
 
-def test_a_preconditioner_that_does_not_pay_is_given_up(monkeypatch):
-    """This one promises much, and makes CG slower."""
-    builds = []
-
-    def useless(pattern):
-        return Preconditioner(
-            "nothing", lambda H: builds.append(H) or Jacobi(10 ** RNG.uniform(0, 3, H.n)), 2000.0, 400.0
-        )
-
-    monkeypatch.setattr(offers, "by_multigrid", useless)
-    monkeypatch.setattr(offers, "WORTH_REUSING", np.inf)
-    monkeypatch.setattr(offers, "exact_step_work", lambda prices: np.inf)
-    states = iterate(membrane, np.zeros(SIDE**2), method=(solver := Cheapest()))
-    names = [solver.name for _ in states]
+def test_a_route_that_proves_slow_is_left(monkeypatch):
+    """This preconditioner promises much, and makes CG slower."""
+    builds, weights = [], 10 ** np.random.default_rng(1).uniform(0, 4, SIDE**2)
+    useless = Preconditioner("nothing", lambda H, _: builds.append(H) or Jacobi(weights), 2000.0, 400.0)
+    monkeypatch.setattr(routes, "by_multigrid", lambda pattern: useless)
+    monkeypatch.setattr(choice, "factored_routes", lambda H, prices: [])
+    solver = StepSelector()
+    names = [solver.name for _ in iterate(membrane, np.zeros(SIDE**2), method=solver)]
     assert any("then CG preconditioned by nothing" in name for name in names)
     assert any("nothing cost more than it saved" in name for name in names)
     assert len(builds) < len(names) / 2
 
 
-def test_an_offer_that_was_idle_returns_for_its_price_but_only_once():
-    accounts, offer = Investments(plain_guess=1e4), offers.Offer("factors", step=100.0, outlay=1000.0)
-    accounts.add([offer])
-    accounts.note(Effort(work=1e6, digits=1.0), None)
-    for returns in True, False:
-        accounts.switch_to(offer)
-        accounts.switch_to(None, has_failed=False)
-        assert not list(accounts.worth_trying())
-        accounts.note(Effort(work=2000.0, digits=1.0), None)
-        assert list(accounts.worth_trying()) == [offer] * returns
+def test_a_reused_solver_lets_its_runs_go():
+    solver = step_solver("auto")
+    *_, last = iterate(membrane, np.zeros(SIDE**2), method=solver)
+    run = weakref.ref(last.model.factorizer)
+    del _, last
+    gc.collect()
+    assert run() is None
 
 
-def test_a_run_that_is_about_to_end_keeps_its_preconditioner():
-    def newton(decrease):
-        return Step(np.ones(1), decrease, 1.0, Exit.INTERIOR)
-
-    accounts = Investments(plain_guess=1e4)
-    accounts.switch_to(offers.Offer("factors", step=100.0, outlay=0.0))
-    accounts.note(Effort(work=100.0, digits=1.0), newton(1.0))
-    assert accounts.audit_budget(newton(1e-6)) == 0 < accounts.audit_budget(newton(0.5))
+@pytest.mark.parametrize("lower", [-np.inf, 0.0])
+def test_increments_under_a_running_sum(lower):
+    """With bounds this is an isotonic regression, and without them the sums meet the data."""
+    y = np.sqrt(np.arange(1500.0)) + 5 + np.random.default_rng(2).normal(0, 0.5, 1500)
+    result = minimize(lambda d: np.sum((np.cumsum(d) - y) ** 2), np.ones(1500), bounds=(lower, np.inf))
+    assert result.success and result.nit < 40
+    assert np.cumsum(result.x) == pytest.approx(y if lower else isotonic_regression(y).x, abs=1e-4)
 
 
 def test_every_costly_solve_gives_a_direction():
@@ -120,10 +118,13 @@ def test_a_preconditioned_step_gains_a_share_of_the_cauchy_decrease():
     assert step.decrease > 0.2 * 0.5
 
 
-def test_damping_shortens_total_variation(monkeypatch):
-    damped = solved(total_variation, NOISY.ravel())
-    monkeypatch.setattr("trustopt.steps.auto.damped.MOST", 0.0)
-    plain = solved(total_variation, NOISY.ravel())
+def test_damping_shortens_total_variation():
+    damped, plain = (
+        solved(
+            total_variation, NOISY.ravel(), method=replace(AUTO, solver=lambda _, d=d: StepSelector(damp=d))
+        )
+        for d in (True, False)
+    )
     assert damped.fun == pytest.approx(plain.fun, rel=1e-10)
     assert damped.nit < 0.7 * plain.nit
 
@@ -132,14 +133,15 @@ def test_damping_settles_near_the_least_share_that_suits():
     """Steps are poor below a share of 0.2. Fixed factors of 3 and 4 would overshoot it fourfold."""
     damping, shares = Damping(), []
     for _ in range(40):
-        damping._raise() if damping._share < 0.2 else damping._lower()
-        shares.append(damping._share)
+        damping._increase() if damping.share < 0.2 else damping._decrease()
+        shares.append(damping.share)
     assert min(shares[10:]) > 0.05 and max(shares[10:]) < 0.5
 
 
 def test_damping_fades_so_that_a_robust_regression_ends_as_newton_does():
-    data = RNG.normal(size=(4000, 55))
-    y = data @ RNG.normal(size=55) + RNG.standard_t(2, 4000)
+    rng = np.random.default_rng(3)
+    data = rng.normal(size=(4000, 55))
+    y = data @ rng.normal(size=55) + rng.standard_t(2, 4000)
     assert solved(lambda w: anp.sum(anp.log1p((y - anp.dot(data, w)) ** 2 / 4)), np.zeros(55)).nit < 20
 
 
@@ -164,13 +166,13 @@ def test_a_saddle_beside_a_mesh_is_left(backend, monkeypatch):
 
 
 def test_convex_terms_without_a_ridge_are_still_checked_for_a_plateau():
-    data = RNG.normal(size=(2000, 80))
+    data = np.random.default_rng(4).normal(size=(2000, 80))
     sign = np.sign(data[:, 0] + data[:, 1])
     assert not minimize(lambda w: anp.sum(anp.logaddexp(0, -sign * anp.dot(data, w))), np.zeros(80)).success
 
 
 def test_a_ridge_spares_the_search_for_negative_curvature():
-    picks = RNG.integers(4000, size=(5000, 60))
+    picks = np.random.default_rng(5).integers(4000, size=(5000, 60))
 
     def fun(x):
         return anp.sum(anp.logaddexp(0, anp.sum(x[picks], axis=1) - 1)) + x @ x

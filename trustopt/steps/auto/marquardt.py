@@ -1,0 +1,81 @@
+"""The step of `auto` for a large sparse fit: Levenberg and Marquardt's, with one factorization at each point.
+
+It solves (JᵀJ + λD)s = −g, where D is the diagonal of JᵀJ. The damping λ is not searched for, as it is in an
+exact step. It follows the radius: it falls while the region has room, and rises when a step is too long.
+
+Source: Marquardt, "An algorithm for least-squares estimation of nonlinear parameters" (1963).
+"""
+
+import math
+
+import numpy as np
+from scipy.linalg.blas import ddot
+
+from trustopt._core import SMALL, Exit, Hessian, Quadratic, Step, StepWithin, length_in
+from trustopt._linalg.factorization import Factorizer
+from trustopt.models.gauss_newton import GaussNewtonHessian
+from trustopt.steps.auto.shifted_newton import LOOSE_EXACT
+
+FIRST_DAMPING = 1e-5
+"""So little leaves the Gauss–Newton step whole, except along directions that the data hardly determine. Along
+those it would be far too long, and could carry a distant point of a scene through infinity."""
+LEAST_DAMPING = 1e-14
+"""Above the rounding of the diagonal, so that a singular JᵀJ can be factored."""
+FASTEST_FALL, LEAST_RISE = 30.0, 4.0
+"""The factors by which λ may fall from one point to the next, and by which it rises if a step is too long."""
+LONGEST_CUT = 2.0
+"""A step of up to this many radii is cut back to the boundary. A longer one is solved for again."""
+NEGLIGIBLE_DAMPING = 0.1
+"""A step counts as Gauss and Newton's if the damping has less than this share of the curvature along it."""
+MOST_FACTORIZATIONS = 20
+
+
+def is_sparse_fit(H: Hessian) -> bool:
+    """Whether H is the JᵀJ of a large sparse Jacobian, and is sparse itself."""
+    has_pattern = (
+        H.structure is not None and isinstance(H, GaussNewtonHessian) and H.structure.discovery_work() > 0
+    )
+    return has_pattern and H.n > SMALL
+
+
+class Marquardt:
+    """The step solver of one run."""
+
+    def __init__(self) -> None:
+        self._damping = FIRST_DAMPING
+        self._last: Step | None = None
+        """The step that led to the point for which the damping was last chosen."""
+
+    def __call__(self, model: Quadratic) -> StepWithin:
+        matrix = model.H.assemble()
+        diagonal = matrix.diagonal()
+        # A variable that no residual depends on has no slope either, so any positive weight keeps it still.
+        diagonal = np.where(diagonal > 0, diagonal, 1.0)
+        factorizer = Factorizer.of(model)
+        pencil = factorizer.pencil(matrix).with_diagonal(diagonal)
+
+        def step_within(radius: float) -> Step:
+            if model.last is not None and model.last is not self._last:
+                self._damping *= min(max(model.last.norm / radius, 1 / FASTEST_FALL), LEAST_RISE)
+            elif pencil.factorizations:  # The last step from this point was rejected.
+                self._damping *= LEAST_RISE
+            self._last, self._damping = model.last, max(self._damping, LEAST_DAMPING)
+            for count in range(1, MOST_FACTORIZATIONS):
+                factor = pencil.factor(self._damping)
+                s = -factor.solve(model.g) if factor else None
+                length = math.inf if s is None else length_in(model.metric, s)
+                if factor and s is not None and length <= LONGEST_CUT * radius:
+                    factorizer.preconditioner = (
+                        factor.solve
+                    )  # The final check then needs no matrix of its own.
+                    slope, damped = -ddot(model.g, s), self._damping * ddot(s, diagonal * s)
+                    t = min(1.0, radius / length) if length else 1.0
+                    is_whole = t == 1 and damped <= NEGLIGIBLE_DAMPING * slope
+                    decrease = t * slope - t * t * (slope - damped) / 2
+                    exit = Exit.INTERIOR if is_whole else Exit.BOUNDARY
+                    return Step(t * s, decrease, t * length, exit, None, count, 0, count)
+                self._damping *= max(LEAST_RISE * count, min(length / radius, 100.0))
+            self._damping = FIRST_DAMPING
+            return LOOSE_EXACT(model)(radius)
+
+        return step_within

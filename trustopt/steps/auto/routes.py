@@ -1,0 +1,87 @@
+"""The ways in which `auto` can solve a large subproblem, each with its price in counted work."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from trustopt._core import Hessian
+from trustopt._linalg.pricing import Factoring, compressing, krylov_work
+from trustopt._linalg.reusable import (
+    Preconditioner,
+    by_a_sample,
+    by_factors,
+    by_hierarchical_factors,
+    by_multigrid,
+)
+from trustopt.steps.auto.krylov import Effort
+
+FACTORIZATIONS_IN_A_STEP = 2.5
+"""What an exact step takes, on average."""
+SOLVES_IN_A_STEP, POINTS_SERVED = 4, 5
+"""The iterations that a preconditioned step takes, and the points for which its preconditioner lasts."""
+WORTH_REUSING = 3000
+"""A factorization that costs less counted work than this, or than a few solves, is never reused."""
+
+
+@dataclass
+class Route:
+    """A way to solve the subproblem: CG with a preconditioner, or exact steps."""
+
+    name: str
+    price: float
+    """What the run must have spent since its last set-up before it takes this route."""
+    work: float
+    """The work of a step that cuts the residual tenfold. It is an estimate until the route has been taken."""
+    preconditioner: Preconditioner | None = None
+    """None for exact steps, and for plain CG."""
+    is_exact: bool = False
+    _digits: float = 1.0
+
+    def measure(self, effort: Effort) -> None:
+        """Update `work` by one point's steps. Older points count for half as much each time."""
+        digits = self._digits / 2 + min(effort.digits, 1.0)
+        self.work, self._digits = (self.work * self._digits / 2 + effort.work) / digits, digits
+
+
+def exact_step_work(prices: Factoring, factorizations: float = FACTORIZATIONS_IN_A_STEP) -> float:
+    return prices.assembly + factorizations * (prices.factor + 2 * prices.solve + 30)
+
+
+def matrix_free_routes(H: Hessian) -> list[Route]:
+    """The routes that need no sparsity pattern."""
+    return _preconditioned(H, by_a_sample(H))
+
+
+def pattern_routes(H: Hessian, prices: Factoring, has_bounds: bool) -> list[Route]:
+    """Multigrid if H is sparse, and hierarchical factors if it is dense. Neither depends on the fill.
+
+    Factors of a dense H on one face of a box are of no use on the next, so bounds rule those out.
+    """
+    pattern = H.assemble() if H.explicit else H.structure and H.structure.pattern()
+    hierarchical = None if has_bounds else by_hierarchical_factors(compressing(H, prices))
+    return _preconditioned(H, by_multigrid(pattern) or hierarchical)
+
+
+def factored_routes(H: Hessian, prices: Factoring) -> list[Route]:
+    """Exact steps, and CG with the factors of an earlier point where a factorization costs many solves."""
+    exact = exact_step_work(prices)
+    if exact == math.inf:
+        return []
+    is_worth_reusing = prices.assembly + prices.factor > max(WORTH_REUSING, 6 * prices.solve)
+    reused = _preconditioned(H, by_factors(prices) if is_worth_reusing else None)
+    return [*reused, Route(f"exact with {prices.kind} factors", 3 * exact, exact, is_exact=True)]
+
+
+def marquardt_routes(prices: Factoring) -> list[Route]:
+    """For a sparse fit. Its factors are never reused: JᵀJ is stiffest along directions that turn with x."""
+    work = exact_step_work(prices, factorizations=1)
+    return [Route(f"Levenberg–Marquardt steps with {prices.kind} factors", work, work, is_exact=True)]
+
+
+def _preconditioned(H: Hessian, preconditioner: Preconditioner | None) -> list[Route]:
+    if preconditioner is None:
+        return []
+    iteration, build = krylov_work(H) + preconditioner.solve_work, preconditioner.build_work
+    work = SOLVES_IN_A_STEP * iteration + build / POINTS_SERVED
+    return [Route(f"CG preconditioned by {preconditioner.name}", build / 2, work, preconditioner)]
