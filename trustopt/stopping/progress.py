@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import dasum, ddot
 
-from trustopt._core import Exit, Vector, largest
+from trustopt._core import SMALL, Exit, Vector, largest
 from trustopt._core.move import Move
 from trustopt._core.state import Point, State, Trial, round_off
 from trustopt._objectives.objective import Objective
@@ -25,6 +26,8 @@ STEP_IN_THE_LAST_DIGITS, STEP_IN_THE_LAST_BIT = 1e-13, 1e-15
 POOR_RATIO = 0.25
 WELL_MEASURED = 1e3
 """A decrease of this many times the noise is known to three digits."""
+NEGLIGIBLE_DOUBLING = 1e-10
+"""A doubling of x is futile if it gains less than this fraction of f, and of the run's decrease."""
 CREEP_WINDOW = 100
 """The number of iterations over which a run must gain more than rounding error."""
 COSTLY_CREEP_WINDOW, NEARLY_ZERO = 25, 1e-10
@@ -156,7 +159,7 @@ class Progress:
 
     def _observe_trial(self, state: State, trial: Trial) -> None:
         step, before, last_move, seen = trial.step, self._point, self.move, self._extremes
-        noise, accepted = before.noise, state.accepted
+        noise, accepted, growth_before = before.noise, state.accepted, self._growth
         self.products += step.products
         length = largest(step.s / self._sizes.typical)
         if length < SHORT_STEP and math.isfinite(error := abs(before.f - trial.point.f - step.decrease)):
@@ -180,6 +183,7 @@ class Progress:
             self._futile_steps += is_futile(step.decrease, length, accepted, noise)
         is_unmoved = length < STEP_IN_THE_LAST_BIT and np.array_equal(trial.point.x, before.x)
         self.stalled = is_unmoved or self._futile_steps >= self._patience or self._is_creeping(state)
+        self.stalled |= self._growth != growth_before and self._is_running_off(state)
 
     def _observe_move(self, point: Point, trial: Trial, length: float, noise: float) -> None:
         step, before, self._point = trial.step, self._point, point
@@ -195,6 +199,16 @@ class Progress:
         self.last_slope, self.slope = self.slope, self._slope_at(point)
         if (growth := largest(point.x / self.sizes0)) > 2 * self._growth:
             self._growth, self.doublings = growth, [*self.doublings[-3:], Doubling(point.x, point.f)]
+
+    def _is_running_off(self, state: State) -> bool:
+        """Whether a large problem's x keeps doubling for ever smaller gains, which have become negligible.
+
+        A small problem can afford to go on until the gains are lost in rounding.
+        """
+        gains = [before.f - after.f for before, after in pairwise(self.doublings)]
+        if state.x.size <= SMALL or len(gains) < 3 or gains != sorted(gains, reverse=True):
+            return False
+        return gains[-1] < NEGLIGIBLE_DOUBLING * min(abs(state.f), self.f0 - state.f)
 
     def _is_creeping(self, state: State) -> bool:
         """Whether the last window of iterations gained next to nothing beside the run's whole decrease.

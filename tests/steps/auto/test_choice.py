@@ -63,12 +63,13 @@ def test_multigrid_is_named_where_it_runs(monkeypatch):
     pytest.importorskip("pyamg")
     monkeypatch.setenv("TRUSTOPT_BACKENDS", "pyamg")
 
-    def cube(x):
-        u = anp.pad(x.reshape(24, 24, 24), 1, mode="constant")
-        stiffness = 10 ** (2 * np.sin(np.arange(26) / 2))[:, None]
-        return sum(anp.sum(anp.diff(u * stiffness, axis=k) ** 2) for k in range(3)) + anp.sum(anp.exp(-x))
+    side = 200
 
-    assert "multigrid (pyamg)" in solved(cube, np.zeros(24**3), tol=1e-7).method
+    def film(x):
+        u = anp.pad(x.reshape(side, side), 1, mode="constant")
+        return sum(anp.sum(anp.diff(u, axis=k) ** 2) for k in (0, 1)) + anp.sum(anp.exp(-x)) / 5000
+
+    assert "multigrid (pyamg)" in solved(film, np.zeros(side**2)).method
 
 
 def test_a_route_that_proves_slow_is_left(monkeypatch):

@@ -90,8 +90,8 @@ class StepSelector:
         self._prices: Factoring | None = None
         """Known once the pattern is."""
         self._reused: ReusedPreconditioner | None = None
+        self._is_sparse_fit = False
         self._marquardt: Marquardt | None = None
-        """The factored step, if the run is a sparse fit."""
 
     def __call__(self, model: Quadratic) -> StepWithin:
         if model.H.n <= SMALL:
@@ -119,7 +119,7 @@ class StepSelector:
 
     def _start(self, H: Hessian) -> None:
         if is_sparse_fit(H):
-            self._marquardt = Marquardt()
+            self._is_sparse_fit = True
             self._spent = self._plain.work = FIRST_ITERATIONS_OF_A_FIT * krylov_work(H)
         else:
             self._plain.work = FIRST_ITERATIONS * krylov_work(H) + ITERATION_WORK
@@ -152,10 +152,12 @@ class StepSelector:
         prices = self._prices
         if prices is None:
             is_paid_for = self._spent >= PATTERN_MARGIN * pattern_work(H) and self._points > 1
-            if not (is_paid_for or self._marquardt or has_cheap_pattern(H)):
+            if not (is_paid_for or self._is_sparse_fit or has_cheap_pattern(H)):
                 return
             prices = factoring(H, factorizer)
-            self._unfactored += [] if self._marquardt else pattern_routes(H, prices, model.box is not None)
+            self._unfactored += (
+                [] if self._is_sparse_fit else pattern_routes(H, prices, model.box is not None)
+            )
         if 0 < prices.counting < min(self._route.work, self._spent):
             prices = factoring(H, factorizer, count_fill=True)
         if prices is self._prices:
@@ -163,7 +165,7 @@ class StepSelector:
         self._prices = prices
         if self._route not in self._factored_routes:
             self._factored_routes = (
-                marquardt_routes(prices) if self._marquardt else factored_routes(H, prices)
+                marquardt_routes(prices) if self._is_sparse_fit else factored_routes(H, prices)
             )
         if self._route is self._plain:
             self.name = f"auto: {PLAIN_CG}, because {prices.kind} factors would cost more than it has"
@@ -195,11 +197,11 @@ class StepSelector:
             return False
         self.name = f"auto: {self._reason_for(route)}"
         self._route, self._reused, self._spent = route, reused, 0.0
-        factorizer.in_use = route.is_exact and not self._marquardt
+        factorizer.in_use = route.is_exact and not self._is_sparse_fit
         return True
 
     def _is_too_early_for_exact_steps(self, model: Quadratic) -> bool:
-        if self._marquardt or self._points > POINTS_BEFORE_INDEFINITE:
+        if self._is_sparse_fit or self._points > POINTS_BEFORE_INDEFINITE:
             return False
         return Factorizer.of(model).pencil(model.H.assemble()).factor(0.0) is None
 
@@ -215,12 +217,12 @@ class StepSelector:
     def _exact(self, model: Quadratic) -> StepWithin:
         prices, effort = self._prices, self._effort
         assert prices is not None
-        if self._marquardt and isinstance(model.H, GaussNewtonHessian):
+        is_costly = prices.factor > COSTLY_FACTORIZATION
+        if self._is_sparse_fit and isinstance(model.H, GaussNewtonHessian):
+            self._marquardt = self._marquardt or Marquardt(exact=None if is_costly else self._factored)
             within = self._marquardt(model)
-        elif prices.factor > COSTLY_FACTORIZATION:  # The full method spends solves to save factorizations.
-            within = LOOSE_EXACT(model)
-        else:
-            within = self._factored(model)
+        else:  # Where factors are costly, the full method pays: it spends solves to save factorizations.
+            within = LOOSE_EXACT(model) if is_costly else self._factored(model)
 
         def step_within(radius: float) -> Step:
             step = within(radius)

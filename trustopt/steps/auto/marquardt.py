@@ -11,8 +11,8 @@ import math
 import numpy as np
 from scipy.linalg.blas import ddot
 
-from trustopt._core import SMALL, Exit, Hessian, Quadratic, Step, StepWithin, length_in
-from trustopt._linalg.factorization import Factorizer
+from trustopt._core import SMALL, Exit, Hessian, Quadratic, Step, StepSolver, StepWithin, Vector, length_in
+from trustopt._linalg.factorization import Factorizer, Pencil
 from trustopt.models.gauss_newton import GaussNewtonHessian
 from trustopt.steps.auto.shifted_newton import LOOSE_EXACT
 
@@ -21,7 +21,7 @@ FIRST_DAMPING = 1e-5
 those it would be far too long, and could carry a distant point of a scene through infinity."""
 LEAST_DAMPING = 1e-14
 """Above the rounding of the diagonal, so that a singular JᵀJ can be factored."""
-FASTEST_FALL, LEAST_RISE = 30.0, 4.0
+FASTEST_FALL, LEAST_RISE, FASTEST_RISE = 30.0, 4.0, 100.0
 """The factors by which λ may fall from one point to the next, and by which it rises if a step is too long."""
 LONGEST_CUT = 2.0
 """A step of up to this many radii is cut back to the boundary. A longer one is solved for again."""
@@ -39,20 +39,25 @@ def is_sparse_fit(H: Hessian) -> bool:
 
 
 class Marquardt:
-    """The step solver of one run."""
+    """The step solver of one run.
 
-    def __init__(self) -> None:
+    If factors are cheap, `exact` is given. It takes over once the region has cut a step short, since a step
+    that suits the region's own norm then saves more iterations than its search for λ costs.
+    """
+
+    def __init__(self, exact: StepSolver | None = None) -> None:
+        self._exact, self._was_cut_short = exact, False
         self._damping = FIRST_DAMPING
         self._last: Step | None = None
         """The step that led to the point for which the damping was last chosen."""
 
     def __call__(self, model: Quadratic) -> StepWithin:
+        if self._exact and self._was_cut_short:
+            return self._exact(model)
         matrix = model.H.assemble()
-        diagonal = matrix.diagonal()
         # A variable that no residual depends on has no slope either, so any positive weight keeps it still.
-        diagonal = np.where(diagonal > 0, diagonal, 1.0)
-        factorizer = Factorizer.of(model)
-        pencil = factorizer.pencil(matrix).with_diagonal(diagonal)
+        diagonal = np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0)
+        pencil = Factorizer.of(model).pencil(matrix).with_diagonal(diagonal)
 
         def step_within(radius: float) -> Step:
             if model.last is not None and model.last is not self._last:
@@ -61,21 +66,31 @@ class Marquardt:
                 self._damping *= LEAST_RISE
             self._last, self._damping = model.last, max(self._damping, LEAST_DAMPING)
             for count in range(1, MOST_FACTORIZATIONS):
-                factor = pencil.factor(self._damping)
-                s = -factor.solve(model.g) if factor else None
+                s = self._solve(pencil, model)
                 length = math.inf if s is None else length_in(model.metric, s)
-                if factor and s is not None and length <= LONGEST_CUT * radius:
-                    factorizer.preconditioner = (
-                        factor.solve
-                    )  # The final check then needs no matrix of its own.
-                    slope, damped = -ddot(model.g, s), self._damping * ddot(s, diagonal * s)
-                    t = min(1.0, radius / length) if length else 1.0
-                    is_whole = t == 1 and damped <= NEGLIGIBLE_DAMPING * slope
-                    decrease = t * slope - t * t * (slope - damped) / 2
-                    exit = Exit.INTERIOR if is_whole else Exit.BOUNDARY
-                    return Step(t * s, decrease, t * length, exit, None, count, 0, count)
-                self._damping *= max(LEAST_RISE * count, min(length / radius, 100.0))
+                if self._exact and s is not None and length > radius:
+                    self._was_cut_short = Factorizer.of(model).in_use = True
+                    return self._exact(model)(radius)
+                if s is not None and length <= LONGEST_CUT * radius:
+                    return _cut_to(radius, s, length, model.g, self._damping * diagonal, count)
+                self._damping *= max(LEAST_RISE * count, min(length / radius, FASTEST_RISE))
             self._damping = FIRST_DAMPING
             return LOOSE_EXACT(model)(radius)
 
         return step_within
+
+    def _solve(self, pencil: Pencil, model: Quadratic) -> Vector | None:
+        if (factor := pencil.factor(self._damping)) is None:
+            return None
+        # With this preconditioner, the final check of the curvature needs no matrix of its own.
+        Factorizer.of(model).preconditioner = factor.solve
+        return -factor.solve(model.g)
+
+
+def _cut_to(radius: float, s: Vector, length: float, g: Vector, shift: Vector, factorizations: int) -> Step:
+    """The step along s, which solves (H + diag(shift))s = −g, that ends at s or on the boundary."""
+    slope, damped = -ddot(g, s), ddot(s, shift * s)
+    t = radius / length if length > radius else 1.0
+    decrease = t * slope - t * t * (slope - damped) / 2
+    exit = Exit.INTERIOR if t == 1 and damped <= NEGLIGIBLE_DAMPING * slope else Exit.BOUNDARY
+    return Step(t * s, decrease, t * length, exit, None, factorizations, 0, factorizations)
