@@ -12,7 +12,6 @@ import re
 import threading
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from functools import lru_cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -45,8 +44,11 @@ def with_lock(lock: threading.RLock, work: Callable[[], T]) -> T:
         return work()
 
     def unlock() -> None:
-        with suppress(RuntimeError):  # This thread does not hold it.
+        # At the recursion limit, `suppress` would need a deeper stack than taking the lock did.
+        try:  # noqa: SIM105
             lock.release()
+        except RuntimeError:  # This thread does not hold it.
+            pass
 
     return with_cleanup(unlock, lock_and_work)
 
