@@ -12,7 +12,7 @@ from trustopt._core.box import Box
 from trustopt._tracer.audit import replayed, weighted_slopes
 from trustopt._tracer.failures import Unrecordable, Untraceable, replaying
 from trustopt._tracer.generic_points import NEARBY, irregular, within
-from trustopt._tracer.graph.elementwise import has_roots
+from trustopt._tracer.graph.powers import has_roots
 from trustopt._tracer.limits import Limit, LocalDerivatives
 from trustopt._tracer.replay.assembly import Assembler, PointDerivatives
 from trustopt._tracer.replay.replay import Tape

@@ -9,40 +9,54 @@ from typing import NamedTuple
 import numpy as np
 
 from trustopt._tracer.graph import elementwise as ew
-from trustopt._tracer.graph.nodes import Graph, Node, Passive
-from trustopt._tracer.graph.opaque import Call
+from trustopt._tracer.graph.nodes import Array, Graph, Kind, Node, Passive, Shape
 from trustopt._tracer.graph.sums import total
 
-LONG = 2**16
-"""The ties of a longer array are counted by a sum, which can run in blocks of rows."""
+LONGEST_COUNTED = 2**16
+"""The ties of a longer array are counted by a sum of floats, which can run in blocks of rows."""
 
-_COMPARISONS = frozenset({np.equal, np.not_equal, np.less, np.less_equal, np.greater, np.greater_equal})
+_COMPARISONS = frozenset({"equal", "not_equal", "less", "less_equal", "greater", "greater_equal", "nonzero"})
+_PREDICATES = frozenset({"isclose", "allclose", "array_equal", "any", "all", "count_nonzero"})
 _KINKS_AT_ZERO = frozenset({ew.ABS, ew.SIGN})
 _KINKS_BETWEEN_TWO = frozenset({ew.MAXIMUM, ew.MINIMUM})
-_PREDICATES = frozenset({"isclose", "allclose", "array_equal", "any", "all", "count_nonzero"})
+_KINKS = _KINKS_AT_ZERO | _KINKS_BETWEEN_TWO
 
 _IS_TIED = Passive(operator.eq)
-_COUNT_TIED = Passive(lambda a, b: np.count_nonzero(a == b))
-_ONE_IF_TIED = ew.ZeroDerivative(lambda a, b: (a == b).astype(float))
-_SIDE = Passive(lambda a, b: np.sign(a - b))
+_COUNT_TIED = Passive(lambda a, b: np.count_nonzero(a == b), name="count_tied")
+_ONE_IF_TIED = ew.ZeroDerivative(lambda a, b: (a == b).astype(float), name="one_if_tied")
+_SIDE = Passive(lambda a, b: np.sign(a - b), name="side")
+
+
+class Extreme(Passive):
+    """The maximum or the minimum along some axes, which stay as axes of length 1."""
+
+    def __init__(self, reduction: np.ufunc, axes: Shape) -> None:
+        def extreme(values: Array) -> Array:
+            return reduction.reduce(values, axes, keepdims=True)
+
+        super().__init__(extreme, (reduction, axes))
+        self.reduction, self.axes = reduction, axes
 
 
 class TieWeights(Passive):
-    """From an array and its extremes along some axes, each element's share in the derivative of those."""
+    """The derivative of an `Extreme`, from the array and its extremes: k elements that tie get 1/k each."""
 
-    def __init__(self, axes: tuple[int, ...]) -> None:
-        def shares(values: np.ndarray, best: np.ndarray) -> np.ndarray:
-            tied = values == best
+    def __init__(self, axes: Shape) -> None:
+        def tie_weights(values: Array, extremes: Array) -> Array:
+            tied = values == extremes
             return tied / tied.sum(axes, keepdims=True)
 
-        super().__init__(shares, ("shares", axes))
+        super().__init__(tie_weights, ("tie weights", axes))
+        self.axes = axes
 
 
 class Decisions(NamedTuple):
+    """The decisions among some nodes."""
+
     conditions: list[Node]
     """Nodes whose values say which branch is taken."""
     comparisons: list[Sequence[Node]]
-    """The two operands of each question that can tie."""
+    """The two operands of each condition that can tie."""
     kinks: list[Sequence[Node]]
     """The two operands at whose equality there is a kink."""
 
@@ -51,18 +65,17 @@ class Decisions(NamedTuple):
         found = cls([], [], [])
         for node in nodes:
             op, args = node.op, node.args
-            if node.active and op not in _KINKS_AT_ZERO and op not in _KINKS_BETWEEN_TWO:
-                continue
-            if not any(arg.active for arg in args):
+            is_smooth = node.active and op not in _KINKS
+            if is_smooth or not any(arg.active for arg in args):
                 continue
             if op in _KINKS_AT_ZERO:
                 found.kinks.append((args[0], g.number(0.0)))
             elif op in _KINKS_BETWEEN_TWO or isinstance(op, TieWeights):
                 found.kinks.append(args)
-            elif op.key in _COMPARISONS or op is ew.NONZERO:
+            elif op.kind is Kind.ELEMENTWISE and op.name in _COMPARISONS:
                 found.conditions.append(node)
-                found.comparisons.append((*args, g.number(0.0))[:2])
-            elif isinstance(op, Call) and getattr(op.fun, "__name__", "") in _PREDICATES:
+                found.comparisons.append(args if len(args) == 2 else (args[0], g.number(0.0)))
+            elif op.name in _PREDICATES:
                 found.conditions.append(node)
         return found
 
@@ -76,7 +89,7 @@ class Decisions(NamedTuple):
 
 
 def _tie_count(g: Graph, a: Node, b: Node) -> Node:
-    if max(a.size, b.size) <= LONG or not (a.real and b.real):
+    if max(a.size, b.size) <= LONGEST_COUNTED or not (a.real and b.real):
         return g.apply(_COUNT_TIED if a.shape or b.shape else _IS_TIED, (a, b), (), real=False)
     tied = _ONE_IF_TIED(g, a, b)
     return total(g, tied, tuple(range(tied.ndim)))

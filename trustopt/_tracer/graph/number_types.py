@@ -6,19 +6,28 @@ arithmetic becomes real arithmetic, and the joining runs only for an operation t
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Hashable
 
 import autograd.numpy as anp
 import numpy as np
 from autograd.extend import defvjp, primitive
+from numpy.typing import DTypeLike
 
 from trustopt._tracer.graph.elementwise import broadcast, operand
-from trustopt._tracer.graph.nodes import Graph, Node, Passive, broadcast_shape
+from trustopt._tracer.graph.nodes import (
+    CONSTANT,
+    Graph,
+    Kernel,
+    Node,
+    PassiveElementwise,
+    Value,
+    broadcast_shape,
+)
 from trustopt._tracer.graph.opaque import Call
 
 
 @primitive
-def joined(real: Any, imaginary: Any) -> Any:
+def joined(real: Value, imaginary: Value) -> Value:
     """The complex numbers with these parts."""
     result = np.empty(np.broadcast(real, imaginary).shape, complex)
     result.real, result.imag = real, imaginary
@@ -28,28 +37,29 @@ def joined(real: Any, imaginary: Any) -> Any:
 defvjp(joined, lambda *_: anp.real, lambda *_: lambda cotangent: -anp.imag(cotangent))
 
 
-def _converted(g: Graph, fun: Any, nodes: tuple[Node, ...], dtype: Any, *more: Any) -> Node:
+def _converted(g: Graph, fun: Kernel, nodes: tuple[Node, ...], dtype: DTypeLike, *more: Hashable) -> Node:
+    """The node of `fun(*nodes, *more)`, which converts them to an array of this type."""
     shape = nodes[0].shape
     op = Call(fun, (*nodes, *more), {}, range(len(nodes)), np.broadcast_to(np.zeros((), dtype), shape))
     op.key = (fun, shape, *more)
     return g.apply(op, nodes, shape, real=np.dtype(dtype) == float)
 
 
-def to_floats(g: Graph, node: Node, dtype: Any) -> tuple[Node, ...]:
+def to_floats(g: Graph, node: Node, dtype: np.dtype) -> tuple[Node, ...]:
     """A node of this type as one of float64, or as two if it is complex."""
     if dtype.kind != "c":
         return (_as_float64(g, node),)
     if isinstance(node.op, Call) and node.op.fun is joined:
         return node.args
-    if not node.stage:
+    if node.stage == CONSTANT:
         return g.constant(node.value.real.astype(float)), g.constant(node.value.imag.astype(float))
-    single = np.finfo(dtype).dtype
-    parts = [_converted(g, part, (node,), single) for part in (anp.real, anp.imag)]
+    real_type = np.finfo(dtype).dtype
+    parts = [_converted(g, part, (node,), real_type) for part in (anp.real, anp.imag)]
     return tuple([_as_float64(g, part) for part in parts])
 
 
 @primitive
-def _cast(a: Any, dtype: Any) -> Any:
+def _cast(a: Value, dtype: np.dtype) -> Value:
     return np.asarray(a).astype(dtype)[()]
 
 
@@ -60,15 +70,16 @@ def _as_float64(g: Graph, node: Node) -> Node:
     return _converted(g, _cast, (node,), float, float) if node.active and not node.real else operand(g, node)
 
 
-def from_floats(g: Graph, parts: tuple[Node, ...], dtype: Any) -> Node:
+def from_floats(g: Graph, parts: tuple[Node, ...], dtype: np.dtype) -> Node:
     """The inverse of `to_floats`. Real numbers of a complex type may leave out the second part."""
     node = parts[0]
     if dtype.kind == "c":
-        pair = (*parts, g.number(0.0))[:2]
-        shape = broadcast_shape(pair[0].shape, pair[1].shape)
-        node = _converted(g, joined, tuple([broadcast(g, part, shape) for part in pair]), complex)
+        imaginary = parts[1] if len(parts) > 1 else g.number(0.0)
+        shape = broadcast_shape(node.shape, imaginary.shape)
+        node = _converted(g, joined, (broadcast(g, node, shape), broadcast(g, imaginary, shape)), complex)
     if dtype in (float, complex):
         return node
     if dtype.kind in "fc":
         return _converted(g, _cast, (node,), dtype, dtype)
-    return g.apply(Passive(lambda a: _cast.fun(a, dtype), ("cast", dtype)), (node,), node.shape, real=False)
+    to_integers = PassiveElementwise(lambda a: _cast.fun(a, dtype), ("cast", dtype), "cast")
+    return g.apply(to_integers, (node,), node.shape, real=False)

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
-from trustopt._tracer.graph.elementwise import Elementwise, ScaledNode, broadcast
+from trustopt._tracer.graph.elementwise import ZERO, Elementwise, ScaledNode, broadcast
 from trustopt._tracer.graph.linear import Index, Slices, padded, reshape, scatter
 from trustopt._tracer.graph.nodes import Graph, Node, ancestors
 from trustopt._tracer.graph.opaque import added
@@ -18,51 +17,54 @@ def pull_back(
     output: Node,
     seed: ScaledNode,
     inputs: Sequence[Node],
-    seen: dict[Node, ScaledNode] | None = None,
+    intermediates: dict[Node, ScaledNode] | None = None,
 ) -> list[ScaledNode]:
-    """The cotangent of each input, given that of the output. All are left to be broadcast to their shapes.
+    """The cotangent of each input, given the `seed` as that of the output. All are left to be broadcast.
 
-    `seen` receives the cotangents of the nodes between them.
+    `intermediates` receives the cotangents of the nodes between them.
     """
-    cotangents: dict[Node, Any] = {output: seed}
-    reads: dict[Node, list[tuple[Slices, ScaledNode]]] = {}
+    cotangents = {output: seed}
+    # The cotangents of an array's slices are collected, so that one array of zeros takes them all.
+    of_slices: dict[Node, list[tuple[Slices, ScaledNode]]] = {}
 
-    def collected(node: Node) -> ScaledNode:
-        term = cotangents.pop(node, (0.0, None))
-        return plus(g, term, scatter(g, node.shape, reads.pop(node))) if node in reads else term
+    def finished_cotangent(node: Node) -> ScaledNode:
+        cotangent = cotangents.pop(node, ZERO)
+        if node in of_slices:
+            return plus(g, cotangent, scatter(g, node.shape, of_slices.pop(node)))
+        return cotangent
 
     for node in reversed(ancestors([output])):
-        term = collected(node)
-        if term[0] == 0 or not node.active:
+        cotangent = finished_cotangent(node)
+        if cotangent[0] == 0 or not node.active:
             continue
-        if seen is not None:
-            seen[node] = term
+        if intermediates is not None:
+            intermediates[node] = cotangent
         if isinstance(node.op, Index):
-            reads.setdefault(node.args[0], []).append((node.op.slices, term))
+            of_slices.setdefault(node.args[0], []).append((node.op.slices, cotangent))
             continue
         for i, arg in enumerate(node.args):
             if arg.active:
-                part, before = _pull(g, node, i, term), cotangents.get(arg)
-                if before is None:
+                part, so_far = _pull(g, node, i, cotangent), cotangents.get(arg)
+                if so_far is None:
                     cotangents[arg] = part
                 elif arg.real:
-                    cotangents[arg] = plus(g, before, part)
+                    cotangents[arg] = plus(g, so_far, part)
                 else:
-                    cotangents[arg] = (1.0, added(g, as_node(g, before), as_node(g, part)))
-    return [collected(node) for node in inputs]
+                    cotangents[arg] = (1.0, added(g, as_node(g, so_far), as_node(g, part)))
+    return [finished_cotangent(node) for node in inputs]
 
 
 def _pull(g: Graph, node: Node, i: int, term: ScaledNode) -> ScaledNode:
+    """What the node's cotangent `term` adds to that of argument i."""
     op, arg, (c, cotangent) = node.op, node.args[i], term
     if isinstance(op, Elementwise):
         return unbroadcast(g, partial_times(g, node, i)(term), node.shape, arg.shape)
-    if isinstance(op, Sum):
+    if isinstance(op, Sum):  # Its transpose is a broadcast, so the summed axes need only come back as 1.
         if cotangent is None or not cotangent.shape:
             return term
         lengths = iter(padded(cotangent.shape, node.ndim))
-        return c, reshape(
-            g, cotangent, tuple([1 if k in op.axes else next(lengths) for k in range(arg.ndim)])
-        )
-    if not arg.real:  # only real values carry a separate factor
+        shape = tuple([1 if axis in op.axes else next(lengths) for axis in range(arg.ndim)])
+        return c, reshape(g, cotangent, shape)
+    if not arg.real:  # A tuple or a complex array cannot be multiplied by the number later.
         c, cotangent = 1.0, as_node(g, term)
     return c, op.pull(g, node, i, broadcast(g, cotangent or g.number(1.0), node.shape))

@@ -1,6 +1,6 @@
 """Finds where a recorded function rounds a number that depends on x, and goes on to compute with it.
 
-The slope of a staircase is 0 on each stair. If the stairs are fine, that is not the slope that f shows.
+The derivative of a staircase is 0 on each stair. If the stairs are fine, f has a slope that this misses.
 """
 
 from __future__ import annotations
@@ -11,38 +11,30 @@ from trustopt._tracer.graph.nodes import Node, Recording
 from trustopt._tracer.graph.opaque import Call
 
 _TO_DIGITS = frozenset({"round", "around"})
-_TO_INTEGERS = frozenset({"floor", "ceil", "trunc", "rint", "fix", "int", "floor_divide", "floordiv"})
+_TO_INTEGERS = frozenset({"floor", "ceil", "trunc", "rint", "fix", "int", "floor_divide", "floordiv", "cast"})
+_ROUNDINGS = _TO_DIGITS | _TO_INTEGERS
 
 
 def roundings(recording: Recording) -> list[Node]:
-    """Those whose results reach the output as numbers, and not only through a comparison or an index."""
+    """The roundings whose results reach the output as numbers, and not only by a comparison or an index."""
     found = [node for node in recording.nodes if not node.active and _rounds(node)]
     if not found:
         return []
-    used = {recording.output}
+    used_as_numbers = {recording.output}
     for node in reversed(recording.nodes):
-        if node in used and node.real:
-            used.update(node.args)
-    return [node for node in found if node in used]
+        if node in used_as_numbers and node.real:
+            used_as_numbers.update(node.args)
+    return [node for node in found if node in used_as_numbers]
 
 
 def rounds_finely(node: Node) -> bool:
     """Whether it rounds to two or more decimal places, which tidies a number and is not meant as a step."""
     op = node.op
-    if not (isinstance(op, Call) and _name(node) in _TO_DIGITS):
+    if not (isinstance(op, Call) and op.name in _TO_DIGITS):
         return False
     digits = op.constant_argument(1, "decimals", "ndigits")
     return isinstance(digits, int | np.integer) and bool(digits > 1)
 
 
-def _name(node: Node) -> str:
-    op = node.op
-    return getattr(op.fun if isinstance(op, Call) else op.key, "__name__", "")
-
-
 def _rounds(node: Node) -> bool:
-    key = node.op.key
-    is_cast = isinstance(key, tuple) and key[0] == "cast"
-    if not (is_cast or _name(node) in _TO_DIGITS or _name(node) in _TO_INTEGERS):
-        return False
-    return any(arg.active for arg in node.args)
+    return node.op.name in _ROUNDINGS and any(arg.active for arg in node.args)

@@ -2,25 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from math import prod
 from operator import methodcaller
-from typing import Any
 
 import numpy as np
 
-from trustopt._core import matvec
+from trustopt._core import SparseMatrix
 from trustopt._tracer.graph.elementwise import ScaledNode
-from trustopt._tracer.graph.linear import ALL, index, padded, reshape
-from trustopt._tracer.graph.nodes import Graph, JacobianEntries, Node, Op, Shape, positions
+from trustopt._tracer.graph.linear import ALL, Slices, index, padded, reshape
+from trustopt._tracer.graph.nodes import (
+    EVERY_ARGUMENT,
+    ArgumentTangents,
+    Array,
+    Graph,
+    JacobianEntries,
+    Kind,
+    Node,
+    Op,
+    Shape,
+    first_tangent,
+    positions,
+)
 from trustopt._tracer.graph.scaled import times
 
 
-class SparseProduct(Op):
+class _Summation(Op):
+    kind = Kind.SUMMATION
+    linear_arguments = EVERY_ARGUMENT
+
+
+class SparseProduct(_Summation):
     """A constant sparse matrix times a vector, or times each row of a matrix."""
 
-    def __init__(self, matrix: Any) -> None:
-        super().__init__(lambda a: matvec(matrix, a) if a.ndim == 1 else (matrix @ a.T).T)
+    lists_entries = True
+
+    def __init__(self, matrix: SparseMatrix) -> None:
+        def sparse_product(a: Array) -> Array:
+            return matrix @ a if a.ndim == 1 else (matrix @ a.T).T
+
+        super().__init__(sparse_product)
         self.matrix = matrix
 
     def work(self, node: Node) -> float:
@@ -29,8 +49,8 @@ class SparseProduct(Op):
     def pull(self, g: Graph, node: Node, i: int, cotangent: Node) -> Node:
         return g.apply(SparseProduct(self.matrix.T), (cotangent,), node.args[0].shape)
 
-    def push(self, g: Graph, node: Node, tangents: Sequence[Any], lead: Shape) -> Node:
-        return g.apply(self, (tangents[0],), lead + node.shape)
+    def push(self, g: Graph, node: Node, tangents: ArgumentTangents, batch_shape: Shape) -> Node:
+        return g.apply(self, (first_tangent(tangents),), batch_shape + node.shape)
 
     def jacobian_entries(self, node: Node, i: int) -> JacobianEntries:
         entries = self.matrix.tocoo()
@@ -40,11 +60,15 @@ class SparseProduct(Op):
         return self.matrix.nnz
 
 
-class Sum(Op):
+class Sum(_Summation):
+    """The sum over some axes of an array of the given shape. Both modes have rules of their own for it."""
+
+    name = "sum"
+    lists_entries = True
+
     def __init__(self, shape: Shape, axes: Shape) -> None:
         self.axes, self.key = axes, ("sum", axes)
-        self.kept = tuple([1 if axis in axes else n for axis, n in enumerate(shape)])
-        if len(shape) == 2 and len(axes) == 1:  # BLAS is several times faster than a reduction along one axis
+        if len(shape) == 2 and len(axes) == 1:  # BLAS is several times faster than a reduction on one axis.
             ones = np.ones(shape[axes[0]])
             self.run = methodcaller("dot", ones) if axes[0] else ones.dot
         else:
@@ -55,11 +79,18 @@ class Sum(Op):
 
     def jacobian_entries(self, node: Node, i: int) -> JacobianEntries:
         arg = node.args[0]
-        return np.broadcast_to(positions(self.kept), arg.shape).ravel(), np.arange(arg.size), 1.0
+        rows = np.broadcast_to(positions(with_unit_axes(arg.shape, self.axes)), arg.shape)
+        return rows.ravel(), np.arange(arg.size), 1.0
 
 
 def without_axes(shape: Shape, axes: Shape) -> Shape:
+    """The shape of a sum over these axes."""
     return tuple([n for axis, n in enumerate(shape) if axis not in axes])
+
+
+def with_unit_axes(shape: Shape, axes: Shape) -> Shape:
+    """The shape of a sum over these axes with `keepdims`."""
+    return tuple([1 if axis in axes else n for axis, n in enumerate(shape)])
 
 
 def total(g: Graph, a: Node, axes: Shape) -> Node:
@@ -71,21 +102,23 @@ def total(g: Graph, a: Node, axes: Shape) -> Node:
 
 
 def total_of_broadcast(g: Graph, term: ScaledNode, shape: Shape, axes: Shape) -> ScaledNode:
-    """The sum over the axes of a term as if broadcast to `shape`. The result too is left to be broadcast."""
+    """The sum over the axes of a term as if it were broadcast to `shape`.
+
+    Along an axis on which the term only repeats, the sum is a multiplication by that axis's length.
+    """
     c, node = term
-    own = padded(() if node is None else node.shape, len(shape))
-    repeats = prod([shape[axis] for axis in axes if own[axis] == 1])
+    own_shape = padded(() if node is None else node.shape, len(shape))
+    repeats = prod([shape[axis] for axis in axes if own_shape[axis] == 1])
     if node is not None and node.shape:
-        node = total(g, reshape(g, node, own), axes)
+        node = total(g, reshape(g, node, own_shape), axes)
     return times(g, (c, node), (float(repeats), None))
 
 
 def unbroadcast(g: Graph, term: ScaledNode, shape: Shape, target: Shape) -> ScaledNode:
-    """The transpose of broadcasting from `target` to `shape`."""
+    """The transpose of broadcasting from `target` to `shape`: a sum over the axes that it stretches."""
     if shape == target:
         return term
-    wide = padded(target, len(shape))
-    axes = tuple([axis for axis, n in enumerate(wide) if n == 1])
+    axes = tuple([axis for axis, n in enumerate(padded(target, len(shape))) if n == 1])
     c, node = total_of_broadcast(g, term, shape, axes)
     if node is None or not node.shape:
         return c, node
@@ -93,18 +126,21 @@ def unbroadcast(g: Graph, term: ScaledNode, shape: Shape, target: Shape) -> Scal
     return c, reshape(g, node, tuple([1 if n == 1 else next(lengths) for n in target]))
 
 
-class RunningSum(Op):
-    """cumsum along an axis that is counted from the end, so that leading axes do not matter."""
+class RunningSum(_Summation):
+    """`cumsum` along an axis that is counted from the end, so that leading axes do not matter."""
 
     def __init__(self, axis: int) -> None:
-        super().__init__(methodcaller("cumsum", axis), ("cumsum", axis))
-        self._backwards = (..., slice(None, None, -1), *[ALL] * (-axis - 1))
+        super().__init__(methodcaller("cumsum", axis), ("cumsum", axis), "cumsum")
+        self.axis = axis
 
     def work(self, node: Node) -> float:
         return 1 + 3e-3 * node.size
 
     def pull(self, g: Graph, node: Node, i: int, cotangent: Node) -> Node:
-        return index(g, g.apply(self, (index(g, cotangent, self._backwards),), node.shape), self._backwards)
+        """The transpose is the running sum from the other end."""
+        reverse: Slices = (..., slice(None, None, -1), *[ALL] * (-self.axis - 1))
+        sums = g.apply(self, (index(g, cotangent, reverse),), node.shape)
+        return index(g, sums, reverse)
 
-    def push(self, g: Graph, node: Node, tangents: Sequence[Any], lead: Shape) -> Node:
-        return g.apply(self, (tangents[0],), lead + node.shape)
+    def push(self, g: Graph, node: Node, tangents: ArgumentTangents, batch_shape: Shape) -> Node:
+        return g.apply(self, (first_tangent(tangents),), batch_shape + node.shape)

@@ -19,7 +19,7 @@ from trustopt._tracer.graph import opaque
 from trustopt._tracer.graph.elementwise import truth, with_masked_derivatives
 from trustopt._tracer.graph.functions import FUNCTIONS
 from trustopt._tracer.graph.linear import reshape
-from trustopt._tracer.graph.nodes import Node, Passive
+from trustopt._tracer.graph.nodes import Node, PassiveElementwise
 from trustopt._tracer.graph.opaque import OpaqueElementwise, frozen, is_real
 from trustopt._tracer.instrument.calls import construct, instrumented, name_of
 from trustopt._tracer.record.recorder import Recorder
@@ -294,7 +294,8 @@ def _without_derivative(call: Call, traced: list[Traced]) -> Any:
         and not call.kwargs
         and np.asarray(value).dtype in (bool, int, float)
     ):
-        op = Passive(call.key if shape else _ON_SCALARS.get(call.key, call.key), call.key)
+        run = call.key if shape else _ON_SCALARS.get(call.key, call.key)
+        op = PassiveElementwise(run, call.key, call.key.__name__)
         nodes = [
             a.node if isinstance(a, Traced) else g.number(a) if isinstance(a, float) else g.constant(a)
             for a in call.args

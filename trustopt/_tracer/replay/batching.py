@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from trustopt._tracer.graph.decisions import TieWeights
-from trustopt._tracer.graph.elementwise import AS_FLOAT, NONZERO, Broadcast, Elementwise
+from trustopt._tracer.graph.decisions import Extreme, TieWeights
+from trustopt._tracer.graph.elementwise import Broadcast, Elementwise
 from trustopt._tracer.graph.guards import TruthGuard
 from trustopt._tracer.graph.linear import ALL, TAKE, Accumulate, Index, Join, Reshape, Scatter, Transpose
 from trustopt._tracer.graph.matrices import MATMUL
-from trustopt._tracer.graph.nodes import Graph, Node, Op, Passive, ancestors
+from trustopt._tracer.graph.nodes import Graph, Kind, Node, Op, Passive, ancestors
 from trustopt._tracer.graph.opaque import Call
 from trustopt._tracer.graph.sums import RunningSum, SparseProduct, Sum
 
@@ -86,11 +86,7 @@ def _batch_of(values: Sequence[Array]) -> int:
 def _is_elementwise(op: Op) -> bool:
     if isinstance(op, Elementwise):
         return not isinstance(op, Broadcast)
-    return op in (NONZERO, AS_FLOAT) or isinstance(op.key, np.ufunc) or _tag(op) == "cast"
-
-
-def _tag(op: Op) -> Any:
-    return op.key[0] if isinstance(op.key, tuple) else None
+    return op.kind is Kind.ELEMENTWISE
 
 
 def _is_guard(node: Node) -> bool:
@@ -117,7 +113,7 @@ def _kernel(node: Node) -> Kernel | None:
     if isinstance(op, Sum):
         return lambda a: np.add.reduce(a, op.axes)
     if isinstance(op, RunningSum):
-        return lambda a: a.cumsum(op.key[1] - 1)
+        return lambda a: a.cumsum(op.axis - 1)
     if isinstance(op, Join):
         return _scatter(node, [op.place(i) for i in range(len(node.args))], [1.0] * len(node.args))
     if isinstance(op, Scatter):
@@ -130,7 +126,7 @@ def _kernel(node: Node) -> Kernel | None:
         return _matmul(node)
     if isinstance(op, SparseProduct) and node.ndim == 1:
         return op.matrix.__matmul__
-    if isinstance(op, TieWeights) or isinstance(_tag(op), np.ufunc) or _tag(op) == "offsets":
+    if isinstance(op, TieWeights | Extreme) or op.name == "offsets":
         return op.run  # They count their axes from the front.
     return _call(op, node) if isinstance(op, Call) else None
 

@@ -20,6 +20,7 @@ from trustopt._core import is_finite
 from trustopt._tracer.graph import elementwise as ew
 from trustopt._tracer.graph.linear import Index
 from trustopt._tracer.graph.nodes import Node
+from trustopt._tracer.graph.powers import NORM_LIKE
 from trustopt._tracer.values.memory import Memory, owner_of
 from trustopt._tracer.values.proxies import (
     NUMBERS,
@@ -287,12 +288,7 @@ def _add_short_cut(name: str, op: ew.Elementwise) -> None:
             if kind in NUMBERS:
                 recorder.operations_until_check -= 1
                 return TracedFloat(fun(a.value, b), g.apply(op, (a.node, g.number(b)), ()), recorder)
-            if (
-                kind is TracedFloat
-                and b.recorder is recorder
-                and a is not b
-                and b.node.op not in ew.NORM_LIKE
-            ):
+            if kind is TracedFloat and b.recorder is recorder and a is not b and b.node.op not in NORM_LIKE:
                 recorder.operations_until_check -= 1
                 return TracedFloat(fun(a.value, b.value), g.apply(op, (a.node, b.node), ()), recorder)
         return recorder.operate(fun, a, b)

@@ -10,7 +10,7 @@ import autograd.numpy as anp
 import numpy as np
 from scipy import linalg, sparse
 
-from trustopt._tracer.graph.elementwise import ABS, DIVIDE, LOG, MULTIPLY, SUBTRACT, WHERE, operand, product
+from trustopt._tracer.graph.elementwise import ABS, DIVIDE, LOG, MULTIPLY, SUBTRACT, WHERE, operand
 from trustopt._tracer.graph.linear import reshape, shape_only, take, transpose
 from trustopt._tracer.graph.matrices import (
     CHOLESKY,
@@ -23,6 +23,7 @@ from trustopt._tracer.graph.matrices import (
     solve,
 )
 from trustopt._tracer.graph.nodes import Graph, Node, Shape, positions
+from trustopt._tracer.graph.powers import product
 from trustopt._tracer.graph.sums import SparseProduct, total
 
 from .registry import RULES, lowers

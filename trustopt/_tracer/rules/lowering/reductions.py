@@ -11,10 +11,11 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from scipy import special
 
 from trustopt._tracer.graph import elementwise as ew
-from trustopt._tracer.graph.decisions import TieWeights
+from trustopt._tracer.graph.decisions import Extreme, TieWeights
 from trustopt._tracer.graph.elementwise import ADD, DIVIDE, MULTIPLY, SQRT, SQUARE, SUBTRACT, operand
 from trustopt._tracer.graph.linear import reshape
-from trustopt._tracer.graph.nodes import Graph, Node, Passive, Shape
+from trustopt._tracer.graph.nodes import Graph, Node, Shape
+from trustopt._tracer.graph.powers import power
 from trustopt._tracer.graph.sums import RunningSum, total
 
 from .registry import RULES, lowers
@@ -66,14 +67,14 @@ def _std(g: Graph, shape: Shape, a: Node, axis: Any = None, **kwargs: Any) -> No
 def _norm(g: Graph, shape: Shape, a: Node, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
     euclidean = ord in (None, "fro") or (ord == 2 and len(_axes(a, axis)) == 1)
     return (
-        SQRT(g, reshape(g, total(g, ew.power(g, operand(g, a), 2.0), _axes(a, axis)), shape))
+        SQRT(g, reshape(g, total(g, power(g, operand(g, a), 2.0), _axes(a, axis)), shape))
         if euclidean
         else None
     )
 
 
 def _extreme(ufunc: Any, g: Graph, a: Node, axes: Shape) -> Node:
-    op = Passive(lambda values: ufunc.reduce(values, axes, keepdims=True), (ufunc, axes))
+    op = Extreme(ufunc, axes)
     return g.apply(op, (a,), _kept(a, axes))
 
 
