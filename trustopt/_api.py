@@ -1,4 +1,4 @@
-"""`minimize`, `iterate` and `least_squares`."""
+"""The entry points `minimize`, `iterate` and `least_squares`."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
@@ -8,6 +8,7 @@ import numpy as np
 
 from trustopt._core.state import State
 from trustopt._result.result import Result
+from trustopt._solve.arguments import BoundsLike, Callback, Constraints, Hess, Jac, Method
 from trustopt._solve.fit_keywords import SCIPY_FIT_METHODS
 from trustopt._solve.fit_problem import FitProblem, StartNotFinite
 from trustopt._solve.functions import as_tuple
@@ -22,16 +23,16 @@ from trustopt.optimize._handover.least_squares import solve_in_scipy
 @np.errstate()  # Restores the caller's error state even if an interrupt cuts an inner `errstate` short.
 def minimize(
     fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
-    method: Any = None,
-    jac: Any = None,
-    hess: Any = None,
+    x0: object,
+    args: object = (),
+    method: Method = None,
+    jac: Jac = None,
+    hess: Hess = None,
     hessp: Callable[..., Any] | None = None,
-    bounds: Any = None,
-    constraints: Any = (),
+    bounds: BoundsLike = None,
+    constraints: Constraints = (),
     tol: float | None = None,
-    callback: Callable[..., Any] | None = None,
+    callback: Callback | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> Result:
     """Minimize `fun(x, *args)` from x0. The arguments are those of `scipy.optimize.minimize`.
@@ -69,16 +70,16 @@ def minimize(
 
 def iterate(
     fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
-    method: Any = None,
-    jac: Any = None,
-    hess: Any = None,
+    x0: object,
+    args: object = (),
+    method: Method = None,
+    jac: Jac = None,
+    hess: Hess = None,
     hessp: Callable[..., Any] | None = None,
     tol: float | None = None,
     options: Mapping[str, Any] | None = None,
     *,
-    bounds: Any = None,
+    bounds: BoundsLike = None,
 ) -> Iterator[State]:
     """The trust-region loop itself: yields a `State` at the start and after each iteration.
 
@@ -98,13 +99,13 @@ def iterate(
 @np.errstate()
 def least_squares(
     residuals: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
-    jac: Any = None,
+    x0: object,
+    args: object = (),
+    jac: Jac = None,
     options: Mapping[str, Any] | None = None,
     *,
     kwargs: Mapping[str, Any] | None = None,
-    callback: Callable[..., Any] | None = None,
+    callback: Callback | None = None,
     **scipy_settings: Any,
 ) -> Result:
     """Minimize cost = ½‖r‖², where r = `residuals(x, *args, **kwargs)`.

@@ -5,25 +5,28 @@ from typing import Any
 
 from trustopt._api import minimize
 from trustopt._result.result import Result
+from trustopt._solve.arguments import BoundsLike, Callback, Constraints, Hess, Jac, Method, UserCallable
 from trustopt._solve.bounds import as_in_scipy
 from trustopt._solve.methods import read_method
 
 
 @dataclass(frozen=True)
 class _Method:
-    method: Any
+    """A custom method, which `scipy.optimize.minimize` calls with its arguments and options."""
+
+    method: Method
 
     def __call__(
         self,
         fun: Any,
-        x0: Any,
-        args: Any = (),
-        jac: Any = None,
-        hess: Any = None,
-        hessp: Any = None,
-        bounds: Any = None,
-        constraints: Any = (),
-        callback: Any = None,
+        x0: object,
+        args: object = (),
+        jac: Jac = None,
+        hess: Hess = None,
+        hessp: UserCallable | None = None,
+        bounds: BoundsLike = None,
+        constraints: Constraints = (),
+        callback: Callback | None = None,
         **options: Any,
     ) -> Result:
         # For jac=True, SciPy wraps the user's function in a cache, whose method it passes as jac.
@@ -35,11 +38,11 @@ class _Method:
         )
 
     def lower(self) -> str:
-        """The name by which `shgo` decides what to pass: only `auto` can take its bounds."""
+        """Give a method's name, by which `shgo` decides what to pass. Only `auto` can take its bounds."""
         return "_custom" if getattr(read_method(self.method), "takes_bounds", False) else "trust-ncg"
 
 
-def scipy_method(method: Any = "auto") -> _Method:
+def scipy_method(method: Method = "auto") -> _Method:
     """A `method=` for `scipy.optimize.minimize`, and for whatever passes one on to it.
 
     That includes `basinhopping`, `shgo`, `dual_annealing` and statsmodels' `fit(method="minimize")`.

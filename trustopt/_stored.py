@@ -2,6 +2,7 @@
 
 import sys
 from importlib import import_module
+from types import ModuleType
 
 MOVED = {
     "_state": "_core.state",
@@ -30,4 +31,8 @@ MOVED = {
 
 def register_moved_modules() -> None:
     for old, new in MOVED.items():
-        sys.modules[f"trustopt.{old}"] = import_module(f"trustopt.{new}")
+        name = f"trustopt.{old}"
+        sys.modules[name] = import_module(f"trustopt.{new}")
+        # If a pickle is the first to import trustopt, Python looks for each package on the way down.
+        while (name := name.rpartition(".")[0]) not in sys.modules:
+            sys.modules[name] = ModuleType(name)

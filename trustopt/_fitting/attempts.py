@@ -22,14 +22,16 @@ from trustopt._solve.fit_problem import StartNotFinite
 from trustopt._solve.outcome import Outcome
 
 FIRST_RUN_MAXITER = 100
-"""The iterations after which a fit is taken to be running off, and other starts get their turn."""
+"""After this many iterations the first run is probably running off, so other starts are tried."""
+LATER_RUN_MAXITER = 2 * FIRST_RUN_MAXITER
+"""The limit for a run from one of those starts."""
 SAME_COST = 1e-6
-"""Two runs that end at one minimum agree in their costs to this share."""
+"""Two runs that end at one minimum agree in their costs to this fraction."""
 SAME_PLATEAU = 1e-3
-"""So do two that end on one plateau, less closely."""
-FINAL = (Code.MAXFEV, Code.CALLBACK, Code.WRONG_GRADIENT)
+"""Two runs that end on one plateau agree only to this fraction."""
+FINAL_CODES = (Code.MAXFEV, Code.CALLBACK, Code.WRONG_GRADIENT)
 """Endings that no other start would change."""
-OBJECTIONS = (ArithmeticError, AssertionError, RuntimeError, ValueError)
+MODEL_ERRORS = (ArithmeticError, AssertionError, RuntimeError, ValueError)
 """What a model raises for parameters that it does not accept."""
 UNRESPONSIVE = Status(Code.PLATEAU, "The model does not respond to its parameters here.")
 ALIAS = Status(
@@ -38,7 +40,10 @@ ALIAS = Status(
 
 
 class Attempts:
-    """The runs that are made for one curve. `frequency` gives that of the data, if they look like a wave."""
+    """Makes the runs for one curve, and picks the best.
+
+    `frequency` gives the angular frequency of the data, if they look like a wave.
+    """
 
     def __init__(
         self, runner: Runs, curve: Curve, parameters: Parameters, frequency: Callable[[], float | None]
@@ -55,7 +60,7 @@ class Attempts:
             first = self._checked(first, from_p0=True)
         except StartNotFinite:
             return self._search(None, Quality.POOR)
-        except OBJECTIONS as error:
+        except MODEL_ERRORS as error:
             # The default start is ours, so the user cannot be blamed for where it leads.
             if not (self._unknown.any() and self._curve.has_raised(error)):
                 raise
@@ -63,46 +68,47 @@ class Attempts:
             if quality_of(found, self._curve) is Quality.POOR:
                 raise
             return found
-        if first.ending.code in FINAL or (has_start and (first.success or first.is_plain)):
+        if first.ending.code in FINAL_CODES or (has_start and (first.success or first.is_plain)):
             return first
         quality = quality_of(first, self._curve)
-        if first.success and _turns(first, self._curve) and self._is_alias(first.fields["x"]):
+        if first.success and _rises_and_falls(first, self._curve) and self._is_alias(first.x):
             lowest = self._search(replace(first, ending=ALIAS), Quality.POOR)
             return lowest if lowest and lowest.success else first  # The model itself may be that fast.
         if quality is Quality.GOOD:
             return first
         found = self._search(first, quality)
         if found and not found.success and first.ending.code == Code.MAXITER and self._runner.calls_left >= 1:
-            patient = self._checked(self._runner.solve(self._curve, self._p0, None), from_p0=True)
-            return found if not patient.success and _explains_more(found, patient) else patient
+            unlimited = self._checked(self._runner.solve(self._curve, self._p0, None), from_p0=True)
+            return found if not unlimited.success and _is_better_to_report(found, unlimited) else unlimited
         return found
 
     def run_once(self, start: Vector, maxiter: int | None) -> Outcome | None:
-        """One run, and no search. None if the model is not finite at the start, or objects on the way."""
+        """Make one run and no search. None if the model is not finite at the start, or raises an error."""
         outcome = self._run_from(start, maxiter)
         return outcome and self._checked(outcome, from_p0=start is self._p0)
 
     def _search(self, first: Outcome | None, quality: Quality) -> Outcome | None:
-        """Runs from other starts, until one gives a fit that is not poor."""
+        """Run from other starts, until one gives a fit that is not poor. `quality` is that of `first`."""
         best = first if first and first.success else None
         failure = first
         everywhere = quality is Quality.POOR
         try:
-            for start in self._separable.starts(
+            starts = self._projection.starts(
                 self._p0, self._unknown, self._frequency, self._is_alias, everywhere
-            ):
-                if (found := self._run_from(start, 2 * FIRST_RUN_MAXITER)) is None or not _improves_on(
-                    found, best, first
-                ):
+            )
+            for start in starts:
+                if (found := self._run_from(start, LATER_RUN_MAXITER)) is None:
+                    continue
+                if not _improves_on(found, best, first):
                     continue
                 found = self._checked(found, from_p0=False)
-                if found.success and self._is_alias(found.fields["x"]):
+                if found.success and self._is_alias(found.x):
                     found = replace(found, ending=ALIAS)
                 if found.success:
                     best, quality = found, quality_of(found, self._curve)
                     if quality > Quality.POOR:
                         break
-                elif not failure or _explains_more(found, failure):
+                elif not failure or _is_better_to_report(found, failure):
                     failure = found
         except Halt:
             if best and quality is Quality.POOR:
@@ -114,7 +120,7 @@ class Attempts:
         return best or failure
 
     def _run_from(self, start: Vector, maxiter: int | None) -> Outcome | None:
-        """None if the model is not finite there, or objects on the way."""
+        """Run from `start`. None if the model is not finite there, or raises an error on the way."""
         try:
             return self._runner.solve(self._curve, start, maxiter)
         except StartNotFinite:
@@ -125,37 +131,39 @@ class Attempts:
             return None
 
     @cached_property
-    def _separable(self) -> VariableProjection:
-        return self._runner.separable(self._curve, self._p0)
+    def _projection(self) -> VariableProjection:
+        return self._runner.projection(self._curve, self._p0)
 
     def _checked(self, outcome: Outcome, from_p0: bool) -> Outcome:
-        """The same, but as a failure if it ended on a plateau."""
+        """Turn a success into a failure if it lies on a plateau."""
         if outcome.is_plain or not outcome.success:
             return outcome
-        p, J = outcome.fields["x"], outcome.fields["jac"]
+        p, J = outcome.x, outcome.jacobian
         is_flat = isinstance(J, np.ndarray) and not J.any()
         if is_flat and outcome.f > 0 and not self._box.sides(p).all():
             return replace(outcome, ending=UNRESPONSIVE)
-        if from_p0 and outcome.scipy_run is None and (np.abs(p) <= runaway.FAR * np.abs(self._p0)).all():
+        stayed_near_p0 = from_p0 and (np.abs(p) <= runaway.FAR_FROM_START * np.abs(self._p0)).all()
+        if stayed_near_p0 and outcome.scipy_run is None:  # Our own run has looked for plateaus.
             return outcome
         if (end := runaway.RunawayCheck(outcome, self._curve.target())).is_well_determined():
             return outcome
         index = None
         with suppress(Halt):
-            index = end.runaway_coefficient(self._separable.linear, came_from_the_search=not from_p0)
+            index = end.runaway_coefficient(self._projection.linear, came_from_the_search=not from_p0)
             if index is None:
-                index = end.runaway_by_probes(self._separable, self._box, self._p0)
+                index = end.runaway_by_probes(self._projection, self._box, self._p0)
         return outcome if index is None else replace(outcome, ending=runaway.ending(index))
 
     @cached_property
     def _grid(self) -> tuple[Vector, float] | None:
-        """x and its step, if it is an even grid. Where the user gave a start, that chooses among aliases."""
+        """x and its spacing, if it is an even grid. None if the user gave a start, which picks an alias."""
         x = self._curve.data.axis()
         if not self._unknown.all() or x is None or (step := waves.grid_step(x)) is None:
             return None
         return x, step
 
     def _is_alias(self, p: Vector) -> bool:
+        """Whether the curve at p oscillates faster than the grid of x can show."""
         if self._grid is None:
             return False
 
@@ -170,9 +178,9 @@ class Attempts:
 
 
 @np.errstate(all="ignore")
-def _turns(outcome: Outcome, curve: Curve) -> bool:
+def _rises_and_falls(outcome: Outcome, curve: Curve) -> bool:
     """Whether the fitted values both rise and fall, as an alias's do. This takes no call of the model."""
-    fitted = (outcome.fields["fun"] + curve.target()) / curve.data.weighted(np.ones(curve.data.y.size))
+    fitted = (outcome.residuals + curve.target()) / curve.data.weighted(np.ones(curve.data.y.size))
     rises = fitted[1:] - fitted[:-1]
     return bool((rises > 0).any() and (rises < 0).any())
 
@@ -190,7 +198,7 @@ def _improves_on(found: Outcome, best: Outcome | None, first: Outcome | None) ->
     return found.f <= first.f * (1 + SAME_COST)
 
 
-def _explains_more(found: Outcome, failure: Outcome) -> bool:
+def _is_better_to_report(found: Outcome, failure: Outcome) -> bool:
     """Whether a later failure is the one to report: it is lower, or it shows where a long run was going."""
     if found.ending.code not in (Code.PLATEAU, Code.STALLED):
         return False

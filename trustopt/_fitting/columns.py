@@ -1,4 +1,4 @@
-"""The `xdata` of `curve_fit`, in whatever container: its missing values, and a choice of its points.
+"""Finds the missing values in the `xdata` of `curve_fit`, and picks out points, in any container.
 
 An array has its points along its last axes, as in SciPy, or else along its first. A table is anything with
 named columns: a data frame of pandas or polars, a table of Arrow or astropy, an xarray dataset, or a dict.
@@ -27,11 +27,11 @@ def column_names(x: Any) -> list[Hashable] | None:
     return None
 
 
-def is_array_like(x: Any) -> bool:
+def is_array_like(x: object) -> bool:
     return hasattr(type(x), "__array__") and column_names(x) is None
 
 
-def gaps_in(array: Any) -> Mask:
+def gaps_in(array: object) -> Mask:
     """Which entries are masked or missing."""
     missing, mask = missing_in(as_plain(array)), mask_of(array)
     return missing if mask is None else missing | mask
@@ -62,7 +62,7 @@ def by_point(marks: Mask, shape: Shape) -> Mask | None:
 
 
 def gaps_by_column(
-    table: Any, shape: Shape, find: Callable[[Any], Mask | None] = gaps_in
+    table: Any, shape: Shape, find: Callable[[object], Mask | None] = gaps_in
 ) -> dict[Hashable, Mask]:
     """The points that each column lacks, for those columns that lack any."""
     gaps = {}
@@ -74,7 +74,8 @@ def gaps_by_column(
     return gaps
 
 
-def without_column(table: Any, name: Hashable) -> Any:
+def without_column(table: Any, name: Hashable) -> object:
+    """The table without this column, in a container of the same kind."""
     if hasattr(type(table), "drop_vars"):  # xarray
         return table.drop_vars(name)
     if isinstance(table, Mapping):
@@ -83,7 +84,7 @@ def without_column(table: Any, name: Hashable) -> Any:
     return table.select(others) if hasattr(type(table), "select") else table[others]
 
 
-def select(x: Any, kept: Mask) -> Any:
+def select(x: Any, kept: Mask) -> object:
     """x with only these points, in a container of the same kind."""
     if hasattr(type(x), "data_vars"):  # A dataset of xarray's.
         along = next(column for column in x.values() if column.shape == kept.shape)

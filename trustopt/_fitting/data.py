@@ -1,4 +1,4 @@
-"""The data of `curve_fit`: read from any container, checked, and without the points that are missing."""
+"""Reads the data of `curve_fit` from any container, checks them, and leaves out the missing points."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from trustopt._core import Vector
+from trustopt._core import Indices, Vector
 from trustopt._core.box import Mask
 from trustopt._fitting import columns, waves
 from trustopt._fitting.columns import Shape
@@ -20,32 +20,37 @@ HAS_NAN = "The input contains nan values, in {}. " + CURE
 
 @dataclass(frozen=True)
 class CurveData:
-    x: Any
+    """The points of a fit, with their weights."""
+
+    x: object
     """Lists, tuples and arrays become float arrays. Anything else, such as a data frame, stays as it is."""
     y: Vector
-    """In the shape that the model must return. It is 0 at a point that is not observed."""
+    """It has the shape that the model must return, and is 0 at a point that is not observed."""
     weights: Weights
-    """Of the observed points."""
-    observed: np.ndarray | None = None
+    """The weights of the observed points."""
+    observed: Indices | None = None
     """The flat positions of the points that count, or None for all.
 
     A masked y or an infinite sigma takes a point out of the fit, but not out of x, since a model such as a
     convolution needs its whole grid.
     """
-    unit: Any = None
-    """That of ydata, if it was a quantity."""
+    unit: object = None
+    """The unit of ydata, if it was a quantity."""
 
     @classmethod
     def read(
         cls,
-        xdata: Any,
-        ydata: Any,
-        sigma: Any,
+        xdata: object,
+        ydata: object,
+        sigma: object,
         check_finite: bool | None,
         nan_policy: str | None,
-        call_model: Callable[[Any], Any],
+        call_model: Callable[[object], Vector],
     ) -> Self:
-        """`call_model` gives the model's values for an x, which show what it reads of a table."""
+        """Check the arguments. `call_model` gives the model's values, which show the columns that it reads.
+
+        A point that is dropped leaves x too, if that can be done. One that is unobserved stays in x.
+        """
         if nan_policy == "propagate":
             raise ValueError("`nan_policy='propagate'` is not supported by this function.")
         if nan_policy not in (None, "raise", "omit"):
@@ -56,27 +61,30 @@ class CurveData:
         if not y.size:
             raise ValueError("`ydata` must not be empty!")
         x = _numbers(xdata, "xdata") if _is_array_of_numbers(xdata) else xdata
-        spread, unobserved = _read_sigma(sigma, ydata, y.shape)
+        deviations, unobserved = _read_sigma(sigma, ydata, y.shape)
         if (mask := mask_of(ydata)) is not None:
             unobserved |= mask
 
         checks = nan_policy is None if check_finite is None else check_finite
         policy = "check" if checks else nan_policy
         if columns.is_array_like(x):
-            dropped = _lacking_in_array(x, mask_of(xdata), unobserved, policy)
+            dropped = _dropped_from_array(x, mask_of(xdata), unobserved, policy)
         else:
-            dropped = _lacking_in_table(x, unobserved, policy, call_model)
+            dropped = _dropped_from_table(x, unobserved, policy, call_model)
         if policy and not np.isfinite(y).all():
             dropped |= _omitted("ydata", np.isnan(y) & ~unobserved, np.isinf(y) & ~unobserved, policy)
-        if policy == "omit" and spread is not None:
-            unobserved |= np.isnan(_diagonal(spread)).reshape(y.shape)
+        if policy == "omit" and deviations is not None:
+            unobserved |= np.isnan(_diagonal(deviations)).reshape(y.shape)
 
         kept = ~(dropped | unobserved)
         if kept.all():
-            return cls(x, y, Weights.of(spread), None, unit_of(ydata))
+            return cls(x, y, Weights.of(deviations), None, unit_of(ydata))
         if not kept.any():
             raise ValueError("`ydata` must not be empty! Every point is masked, missing or without weight.")
-        weights = Weights.of(None if spread is None else spread[np.ix_(*[kept.ravel()] * spread.ndim)])
+        if deviations is not None:
+            flat = kept.ravel()
+            deviations = deviations[flat] if deviations.ndim == 1 else deviations[np.ix_(flat, flat)]
+        weights = Weights.of(deviations)
         y = np.where(kept, y, 0.0)
         if dropped.any() and columns.has_points(x, y.shape):
             x, y, kept = columns.select(x, ~dropped), y[~dropped], kept[~dropped]
@@ -88,7 +96,7 @@ class CurveData:
         return self.y.size if self.observed is None else self.observed.size
 
     def at_observed(self, rows: Any) -> Any:
-        """From one row for each point of y."""
+        """Pick the observed rows, from one row for each point of y."""
         return rows if self.observed is None else rows[self.observed]
 
     def weighted(self, rows: Any) -> Any:
@@ -96,7 +104,7 @@ class CurveData:
         return self.weights.apply(rows if self.observed is None else rows[self.observed])
 
     def at_all_points(self, residuals: Vector) -> Vector:
-        """With a 0 for each point that is not observed."""
+        """The residuals, with a 0 for each point that is not observed."""
         if self.observed is None:
             return residuals
         whole = np.zeros(self.y.size)
@@ -118,7 +126,7 @@ class CurveData:
             return None
         return waves.dominant_frequency(self.at_observed(x), self.at_observed(self.y.ravel()))
 
-    def subset(self, chosen: np.ndarray) -> Self | None:
+    def subset(self, chosen: Indices) -> Self | None:
         """The observed points with these ascending numbers. None if they cannot be picked out."""
         if self.weights.are_correlated or not columns.has_points(self.x, self.y.shape):
             return None
@@ -138,19 +146,19 @@ class CurveData:
         return "ydata" if np.isnan(self.y).any() else None
 
 
-def _is_array_of_numbers(x: Any) -> bool:
-    """What SciPy turns into floats. An array with named fields is passed on as it is."""
+def _is_array_of_numbers(x: object) -> bool:
+    """Whether SciPy would turn x into floats. An array with named fields is passed on as it is."""
     return isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and not x.dtype.names)
 
 
-def _numbers(value: Any, name: str) -> Vector:
+def _numbers(value: object, name: str) -> Vector:
     try:
         return as_floats(value)
     except (TypeError, ValueError) as error:
         raise type(error)(f"{name} must be an array of real numbers, but: {error}") from None
 
 
-def _read_sigma(sigma: Any, ydata: Any, shape: Shape) -> tuple[Vector | None, Mask]:
+def _read_sigma(sigma: object, ydata: object, shape: Shape) -> tuple[Vector | None, Mask]:
     """A flat sigma or a covariance matrix, in the unit of y; and the points whose sigma is masked or inf."""
     if sigma is None:
         return None, np.zeros(shape, bool)
@@ -158,19 +166,20 @@ def _read_sigma(sigma: Any, ydata: Any, shape: Shape) -> tuple[Vector | None, Ma
     is_matrix = m > 1 and given == (m, m)
     if not (is_matrix or np.prod(given) == 1 or given in ((m,), shape)):
         raise ValueError(f"`sigma` has incorrect shape. It must be {(m,)} or {(m, m)}, not {given}.")
-    spread = _numbers(_in_unit_of(sigma, ydata, 2 if is_matrix else 1), "sigma")
+    deviations = _numbers(_in_unit_of(sigma, ydata, 2 if is_matrix else 1), "sigma")
     if (mask := mask_of(sigma)) is not None:
-        spread = np.where(mask, np.inf, spread)
+        deviations = np.where(mask, np.inf, deviations)
     if not is_matrix:
-        spread = np.broadcast_to(spread.ravel(), m)
-    return spread, np.isinf(_diagonal(spread)).reshape(shape)
+        deviations = np.broadcast_to(deviations.ravel(), m)
+    return deviations, np.isinf(_diagonal(deviations)).reshape(shape)
 
 
-def _diagonal(spread: Vector) -> Vector:
-    return spread.diagonal() if spread.ndim == 2 else spread
+def _diagonal(deviations: Vector) -> Vector:
+    return deviations.diagonal() if deviations.ndim == 2 else deviations
 
 
-def _in_unit_of(sigma: Any, ydata: Any, power: int) -> Any:
+def _in_unit_of(sigma: Any, ydata: Any, power: int) -> object:
+    """Convert sigma to this power of the unit of ydata, if both are quantities."""
     if unit_of(sigma) is None or unit_of(ydata) is None or (power == 1 and unit_of(sigma) == unit_of(ydata)):
         return sigma
     try:
@@ -183,7 +192,7 @@ def _in_unit_of(sigma: Any, ydata: Any, power: int) -> Any:
 
 
 def _omitted(name: str, missing: Mask, infinite: Mask, policy: str) -> Mask:
-    """The missing points, if the policy is to leave them out."""
+    """The missing points, to be left out. Raises ValueError if the policy does not allow that."""
     if infinite.any():
         raise ValueError(NOT_FINITE.format(name, "Leave out the points with an inf, or mask them."))
     if policy == "check" and missing.any():
@@ -193,8 +202,8 @@ def _omitted(name: str, missing: Mask, infinite: Mask, policy: str) -> Mask:
     return missing
 
 
-def _lacking_in_table(
-    table: Any, unobserved: Mask, policy: str | None, call_model: Callable[[Any], Any]
+def _dropped_from_table(
+    table: object, unobserved: Mask, policy: str | None, call_model: Callable[[object], Vector]
 ) -> Mask:
     """The points to drop because a column that the model reads is masked there, or may be omitted."""
     shape, dropped = unobserved.shape, np.zeros(unobserved.shape, bool)
@@ -209,17 +218,17 @@ def _lacking_in_table(
     return dropped
 
 
-def _lacking_in_array(x: Any, mask: Mask | None, unobserved: Mask, policy: str | None) -> Mask:
+def _dropped_from_array(x: Any, mask: Mask | None, unobserved: Mask, policy: str | None) -> Mask:
     """The points to drop because their x is masked, or is missing and the policy allows that."""
     shape, dropped = unobserved.shape, np.zeros(unobserved.shape, bool)
-    is_ours = type(x) is np.ndarray and x.dtype == float
-    if is_ours and np.isfinite(x).all():
+    is_float_array = type(x) is np.ndarray and x.dtype == float
+    if is_float_array and np.isfinite(x).all():
         return dropped
     gaps = columns.gaps_in(x)
-    infinite = np.isinf(x) & (policy == "check") if is_ours else np.zeros(gaps.shape, bool)
+    infinite = np.isinf(x) & (policy == "check") if is_float_array else np.zeros(gaps.shape, bool)
     masked = np.zeros(gaps.shape, bool) if mask is None else mask
-    lacking, excused = columns.by_point(gaps, shape), columns.by_point(masked, shape)
-    if lacking is None or excused is None:
+    lacking, left_out = columns.by_point(gaps, shape), columns.by_point(masked, shape)
+    if lacking is None or left_out is None:
         if masked.any() or (policy == "omit" and gaps.any()):
             raise ValueError(
                 f"xdata has masked or missing values, but its shape {gaps.shape} does not show to which "
@@ -228,15 +237,15 @@ def _lacking_in_array(x: Any, mask: Mask | None, unobserved: Mask, policy: str |
         if policy:
             _omitted("xdata", gaps, infinite, policy)
         return dropped
-    excused = excused | unobserved
+    left_out = left_out | unobserved
     if not policy:
-        return lacking & excused
+        return lacking & left_out
     is_infinite = np.asarray(columns.by_point(infinite, shape))
-    _omitted("xdata", lacking & ~excused, is_infinite & ~excused, policy)
+    _omitted("xdata", lacking & ~left_out, is_infinite & ~left_out, policy)
     return lacking | is_infinite
 
 
-def _is_read(name: Hashable, table: Any, call_model: Callable[[Any], Any]) -> bool:
+def _is_read(name: Hashable, table: object, call_model: Callable[[object], Vector]) -> bool:
     """Whether the model needs this column. A gap in any other is no reason to lose a point."""
     try:
         with np.errstate(all="ignore"):

@@ -1,4 +1,4 @@
-"""The errors of a `curve_fit` that fails, in the model's own names."""
+"""The exceptions of a `curve_fit` that fails. Their messages use the model's own names."""
 
 import re
 
@@ -13,13 +13,13 @@ PREFIX = "Optimal parameters not found:"
 
 
 class _NoStart(RuntimeError, ValueError):
-    """SciPy raises the one without bounds, and the other with them."""
+    """The model is finite at no start. SciPy raises a RuntimeError without bounds, and else a ValueError."""
 
     result = None
 
 
 def named_result(outcome: Outcome, parameters: Parameters) -> Result:
-    """The solver calls the parameters x[0], x[1] and so on, but in a model x is the data."""
+    """The result, with the model's names in place of x[0], x[1] and so on. In a model, x means the data."""
     result = outcome.result()
     result.message = re.sub(r"\bx\[(\d+)\]", lambda found: parameters.names[int(found[1])], result.message)
     result._attach(_names=parameters.names)

@@ -15,30 +15,30 @@ from trustopt._fitting.runs import Runs
 from trustopt._fitting.weights import Weights
 from trustopt._solve.outcome import Outcome
 
-POINTS = 4000
-"""How many the search looks at. They show a peak that is a thousandth of the axis wide."""
-LONG = 4 * POINTS
+SAMPLE_SIZE = 4000
+"""The number of points that the search uses. They show a peak that is a thousandth of the axis wide."""
+LONG_CURVE = 4 * SAMPLE_SIZE
 """On fewer points than this, the search is hardly slower."""
 FEWEST_CALLS = 100
 """With a lower limit on the calls, none can be spared for a sample."""
 
 
 def fit_if_long(runner: Runs, curve: Curve, parameters: Parameters) -> Outcome | None:
-    """None unless the curve is long, lacks a start, and can be evaluated on some of its points."""
-    if curve.data.size <= LONG or not parameters.unknown.any() or runner.calls_left < FEWEST_CALLS:
+    """Fit by way of a sample. None unless the curve is long, lacks a start, and can be sampled."""
+    if curve.data.size <= LONG_CURVE or not parameters.unknown.any() or runner.calls_left < FEWEST_CALLS:
         return None
     if (sample := _sample(curve, parameters.start)) is None:
         return None
     whole = Attempts(runner, curve, parameters, curve.data.dominant_frequency)
     found = [_search(runner, sample, parameters, curve.data.dominant_frequency)]
-    if quality_of(found[0], sample) is Quality.POOR and (means := _means(curve.data)):
+    if quality_of(found[0], sample) is Quality.POOR and (means := _binned(curve.data)):
         # A signal that is far below the noise shows only when many points are averaged.
         found.append(_search(runner, replace(curve, data=means), parameters, means.dominant_frequency))
-    starts = [outcome.fields["x"] for outcome in found if outcome and outcome.success]
+    starts = [outcome.x for outcome in found if outcome and outcome.success]
     if not starts:
         # The search would fail on all the points too, at a far greater cost.
         return whole.run_once(parameters.start, FIRST_RUN_MAXITER)
-    start = starts[0] if len(starts) == 1 else min(starts, key=lambda p: _squares(curve, p))
+    start = starts[0] if len(starts) == 1 else min(starts, key=lambda p: _sum_of_squares(curve, p))
     # At the default start the model may have been flat, which shows nothing of how it treats a sample.
     return whole.run_once(start, None) if _sample(curve, start) else None
 
@@ -46,6 +46,7 @@ def fit_if_long(runner: Runs, curve: Curve, parameters: Parameters) -> Outcome |
 def _search(
     runner: Runs, curve: Curve, parameters: Parameters, frequency: Callable[[], float | None]
 ) -> Outcome | None:
+    """Search for the best fit to a sample, and charge its calls to the whole fit."""
     part = runner.for_a_sample()
     outcome = Attempts(part, curve, parameters, frequency).best()
     runner.ledger.nfev += part.ledger.nfev
@@ -53,7 +54,7 @@ def _search(
 
 
 @np.errstate(all="ignore")
-def _squares(curve: Curve, p: Vector) -> float:
+def _sum_of_squares(curve: Curve, p: Vector) -> float:
     return float(np.nan_to_num(np.sum((curve.values(p) - curve.target()) ** 2), nan=np.inf))
 
 
@@ -63,7 +64,7 @@ def _sample(curve: Curve, p: Vector) -> Curve | None:
     A convolution or a running sum does not pass that test, which is made at the parameters p.
     """
     # At random, since every k-th point would add aliases.
-    chosen = np.sort(np.random.default_rng(0).choice(curve.data.size, POINTS, replace=False))
+    chosen = np.sort(np.random.default_rng(0).choice(curve.data.size, SAMPLE_SIZE, replace=False))
     if (data := curve.data.subset(chosen)) is None:
         return None
     sample = replace(curve, data=data)
@@ -75,11 +76,12 @@ def _sample(curve: Curve, p: Vector) -> Curve | None:
     return sample if np.allclose(alone, among_all, rtol=1e-9, atol=0, equal_nan=True) else None
 
 
-def _means(data: CurveData) -> CurveData | None:
+def _binned(data: CurveData) -> CurveData | None:
     """The weighted means of groups of neighbouring points. None unless x is a plain vector."""
     if type(data.x) is not np.ndarray or data.y.ndim > 1 or (x := data.axis()) is None:
         return None
-    x, y, weights = data.at_observed(x), data.at_observed(data.y), data.weighted(np.ones(x.size)) ** 2
-    order, firsts = np.argsort(x), np.arange(POINTS) * x.size // POINTS
+    weights = data.weighted(np.ones(x.size)) ** 2
+    x, y = data.at_observed(x), data.at_observed(data.y)
+    order, firsts = np.argsort(x), np.arange(SAMPLE_SIZE) * x.size // SAMPLE_SIZE
     total, sum_x, sum_y = (np.add.reduceat((weights * values)[order], firsts) for values in (1.0, x, y))
     return CurveData(sum_x / total, sum_y / total, Weights(np.sqrt(total)), unit=data.unit)

@@ -1,7 +1,6 @@
-"""The user's model on the data of `curve_fit`, as weighted functions of the vector of parameters."""
+"""Joins the user's model to the data of `curve_fit`, as weighted functions of the vector of parameters."""
 
 import traceback
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,18 +12,22 @@ from trustopt._core import Matrix, Vector
 from trustopt._fitting.data import CurveData
 from trustopt._objectives.foreign import as_floats, as_plain, mask_of, unit_of
 from trustopt._objectives.libraries import library_of
+from trustopt._solve.arguments import UserCallable
 from trustopt._tracer import Origin
 
 
 @dataclass(frozen=True)
 class Curve:
-    model: Callable[..., Any]
-    jac: Callable[..., Any] | None
+    """A model with its data."""
+
+    model: UserCallable
+    jac: UserCallable | None
     by_columns: bool
     """Whether `jac` gives a row for each parameter: MINPACK's `col_deriv`."""
     data: CurveData
 
-    def residuals(self, p: Any) -> Any:
+    def residuals(self, p: Vector) -> Vector:
+        """The weighted residuals at the observed points. p may be traced."""
         data = self.data
         values, y = self.model(data.x, *p), data.y
         # The usual case calls no other function, since a recording has to follow each.
@@ -34,7 +37,7 @@ class Curve:
             r = self._differences(bare_values(values, data.unit))
         return r if data.observed is None and data.weights.factors is None else data.weighted(r)
 
-    def _differences(self, values: Any) -> Any:
+    def _differences(self, values: Vector) -> Vector:
         shape, y = np.shape(values), self.data.y
         if shape != y.shape and y.size > 1 and np.size(values) > 1:
             raise ValueError(
@@ -46,12 +49,13 @@ class Curve:
         """The model at the observed points, weighted."""
         return self.data.weighted(self.at(self.data.x, p))
 
-    def at(self, x: Any, p: Vector) -> Vector:
+    def at(self, x: object, p: Vector) -> Vector:
         """The model at an x of the data's shape, as a flat array."""
         values = bare_values(self.model(x, *p), self.data.unit)
         return np.broadcast_to(as_floats(values), self.data.y.shape).ravel()
 
     def target(self) -> Vector:
+        """The observed data, weighted."""
         return self.data.weighted(self.data.y.ravel())
 
     def observations(self) -> tuple[Vector, Vector] | None:
@@ -64,13 +68,17 @@ class Curve:
         return Origin(self.model, (self.data.x, self.data.y, self.data.weights.factors))
 
     def jacobian(self, p: Vector) -> Matrix:
+        """The Jacobian of the residuals, from the user's `jac`."""
         assert self.jac is not None
         J = self.jac(self.data.x, *p)
         if sparse.issparse(J):
             J = sparse.csr_array(J)
         elif isinstance(J, list | tuple) or hasattr(J, "__array__"):
-            J = as_floats(J if unit_of(J) is None else _converted(J, self.data.unit))
-            J = J.reshape(-1, 1) if p.size == 1 else J.T if self.by_columns else J
+            J = as_floats(J if unit_of(J) is None else _in_unit_of_y(J, self.data.unit))
+            if p.size == 1:
+                J = J.reshape(-1, 1)
+            elif self.by_columns:
+                J = J.T
         return self.data.weighted(J)
 
     def has_raised(self, error: BaseException) -> bool:
@@ -79,26 +87,26 @@ class Curve:
         return any(frame.f_code in callers for frame, _ in traceback.walk_tb(error.__traceback__))
 
 
-def bare_values(values: Any, unit: Any) -> Any:
+def bare_values(values: Any, unit: object) -> Any:
     """What the model returned, as an array in the `unit` of ydata. A masked value is NaN."""
     if isinstance(values, list):
         return np.array(values)
     if hasattr(values, "iloc"):
         return values.to_numpy()
     if is_quantity := unit_of(values) is not None:
-        values = _converted(values, unit)
+        values = _in_unit_of_y(values, unit)
     if mask_of(values) is not None:
         return as_floats(values)
     return as_plain(values) if is_quantity or _is_container(values) else values
 
 
-def _is_container(values: Any) -> bool:
-    """Whether it merely holds numbers. The arrays of those who trace the model must stay as they are."""
+def _is_container(values: object) -> bool:
+    """Whether it merely holds numbers. A traced array, or one of JAX or PyTorch, must not be converted."""
     return hasattr(type(values), "__array__") and not (isinstance(values, Box) or library_of(values))
 
 
-def _converted(values: Any, unit: Any) -> Any:
-    """A quantity in the unit of ydata, or else as a pure number, which stands for a multiple of that unit."""
+def _in_unit_of_y(values: Any, unit: object) -> object:
+    """Convert a quantity to the unit of ydata. A pure number is taken as a multiple of that unit."""
     for wanted in ("",) if unit is None else (unit, ""):
         try:
             return values.to(wanted)

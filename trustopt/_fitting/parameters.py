@@ -1,10 +1,10 @@
 """The parameters of a model: their names, their start and their bounds."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from inspect import CO_VARARGS
 from types import FunctionType
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -14,20 +14,24 @@ from trustopt._core.names import signature_of, unknown_name
 from trustopt._objectives.foreign import as_floats
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.libraries import to_numpy
+from trustopt._solve.arguments import BoundsLike, UserCallable
 from trustopt._solve.bounds import read_bounds, require_inside
+
+MOST_SHOWN = 12
+"""An error message shows at most this many parameters."""
 
 
 @dataclass(frozen=True)
 class Parameters:
     names: list[str]
-    """The model's own. One that it takes as `*p` is p[0], p[1] and so on."""
+    """The names in the model's signature. Those that it takes as `*p` are p[0], p[1] and so on."""
     start: Vector
     unknown: Mask
-    """Those for which the user gave no start."""
+    """The parameters for which the user gave no start."""
     box: Box
 
     @classmethod
-    def read(cls, model: Callable[..., Any], p0: Any, bounds: Any) -> Self:
+    def read(cls, model: UserCallable, p0: object, bounds: BoundsLike) -> Self:
         names, given = read_start(model, p0)
         box = read_bounds(bounds, bounds_layout(bounds, names), len(names), sides_first=True)
         unknown = np.isnan(given)
@@ -42,13 +46,13 @@ class Parameters:
 
     def describe(self, p: Vector) -> str:
         """The first few of these values, by name."""
-        shown = ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.names[:12], p))
-        return shown + (", ..." if p.size > 12 else "")
+        shown = ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.names[:MOST_SHOWN], p))
+        return shown + (", ..." if p.size > MOST_SHOWN else "")
 
 
-def read_start(model: Callable[..., Any], p0: Any) -> tuple[list[str], Vector]:
+def read_start(model: UserCallable, p0: object) -> tuple[list[str], Vector]:
     """The names of the parameters, and their start. It is NaN where the user gave none."""
-    names, rest = _signature(model)
+    names, rest = _parameter_names(model)
     if p0 is None or isinstance(p0, Mapping):
         if not names:
             cure = "Give p0." if p0 is None else "The model does not name them, so give p0 as a list."
@@ -60,7 +64,7 @@ def read_start(model: Callable[..., Any], p0: Any) -> tuple[list[str], Vector]:
     return names, given
 
 
-def _signature(model: Callable[..., Any]) -> tuple[list[str], str]:
+def _parameter_names(model: UserCallable) -> tuple[list[str], str]:
     """The names of the positional parameters that follow x, and the name of any `*rest`."""
     if type(model) is FunctionType and not vars(model):  # It wraps no other, and `inspect` is slow.
         code = model.__code__
@@ -75,7 +79,7 @@ def _signature(model: Callable[..., Any]) -> tuple[list[str], str]:
     return names[1:], next((p.name for p in parameters if p.kind is p.VAR_POSITIONAL), "p")
 
 
-def _start(p0: Any) -> Vector:
+def _start(p0: object) -> Vector:
     try:
         start = np.array(as_floats(to_numpy(p0))).ravel()
     except (TypeError, ValueError) as error:
@@ -87,8 +91,8 @@ def _start(p0: Any) -> Vector:
     return start
 
 
-def _start_by_name(p0: Mapping[str, Any], names: list[str]) -> Vector:
-    """It is NaN for a parameter that is not named."""
+def _start_by_name(p0: Mapping[str, object], names: list[str]) -> Vector:
+    """Read a start that is a dict. It is NaN for a parameter that is not named."""
     start = np.full(len(names), np.nan)
     for name, value in p0.items():
         if name not in names:
@@ -99,8 +103,8 @@ def _start_by_name(p0: Mapping[str, Any], names: list[str]) -> Vector:
     return start
 
 
-def bounds_layout(bounds: Any, names: list[str]) -> Layout:
-    """Bounds by name are a dict of pairs, or a pair of which either side is a dict."""
+def bounds_layout(bounds: BoundsLike, names: list[str]) -> Layout:
+    """The layout by which to read the bounds. It is that of a dict if they, or one of their sides, are."""
     sides = bounds if isinstance(bounds, tuple | list) else [bounds]
     if not any(isinstance(side, Mapping) for side in sides):
         return Layout(names=names)
@@ -108,7 +112,7 @@ def bounds_layout(bounds: Any, names: list[str]) -> Layout:
 
 
 def default_start(lower: Vector, upper: Vector) -> Vector:
-    """SciPy's: 1, or the middle of two bounds, or 1 inside a single one."""
+    """SciPy's default start: 1, or the middle of two bounds, or 1 inside a single one."""
     low, high = np.isfinite(lower), np.isfinite(upper)
     with np.errstate(invalid="ignore"):
         return np.select([low & high, low, high], [(lower + upper) / 2, lower + 1, upper - 1], 1.0)

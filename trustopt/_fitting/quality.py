@@ -10,7 +10,11 @@ from trustopt._fitting.model import Curve
 from trustopt._solve.outcome import Outcome
 
 USELESS, CLOSE, EXCELLENT, EXACT = 0.9, 0.1, 1e-3, 1e-10
-"""Shares of the data's variance that a fit leaves unexplained. A useless one hardly beats a constant."""
+"""Fractions of the data's variance that a fit leaves unexplained. A useless one hardly beats a constant."""
+CORRELATED, ALTERNATING = 3, 4
+"""Residuals show a pattern if neighbours have a correlation this many standard errors above or below 0."""
+ALWAYS_CORRELATED = 0.4
+"""So does this correlation, even among so few points that it could be chance."""
 
 
 class Quality(IntEnum):
@@ -22,9 +26,10 @@ class Quality(IntEnum):
 
 
 def quality_of(outcome: Outcome | None, curve: Curve) -> Quality:
+    """Grade a fit by how much of the data it explains, and by whether what is left looks like noise."""
     if not (outcome and outcome.success):
         return Quality.POOR
-    r = outcome.fields["fun"]
+    r = outcome.residuals
     unexplained = (r @ r) / (_squares_about_a_constant(curve) or math.inf)
     if unexplained < EXACT or (unexplained < USELESS and not _has_a_pattern(r, curve)):
         return Quality.GOOD
@@ -35,17 +40,19 @@ def quality_of(outcome: Outcome | None, curve: Curve) -> Quality:
 
 
 def standard_errors(outcome: Outcome) -> Vector:
+    """The standard errors as `curve_fit` reports them, which ignores the bounds."""
     return outcome.covariance.ignoring_bounds().errors()
 
 
 def _squares_about_a_constant(curve: Curve) -> float:
+    """The weighted sum of squares that the best constant leaves."""
     y, ones = curve.target(), curve.data.weighted(np.ones(curve.data.y.size))
     about = y - ones * ((ones @ y) / (ones @ ones))
     return float(about @ about)
 
 
 def _has_a_pattern(r: Vector, curve: Curve) -> bool:
-    """Whether neighbouring residuals are correlated by more than three standard errors.
+    """Whether neighbouring residuals are correlated by more than chance.
 
     A fast wave makes them alternate, with the next or the next but one. Any fit does that a little, so a
     negative correlation must be stronger to count.
@@ -54,6 +61,6 @@ def _has_a_pattern(r: Vector, curve: Curve) -> bool:
         r = r[np.argsort(curve.data.at_observed(x))]
     error, squares = 1 / math.sqrt(r.size), r @ r
     next_one, next_but_one = r[1:] @ r[:-1], r[2:] @ r[:-2]
-    return bool(
-        next_one > min(3 * error, 0.4) * squares or min(next_one, next_but_one) < -4 * error * squares
-    )
+    is_smooth = next_one > min(CORRELATED * error, ALWAYS_CORRELATED) * squares
+    alternates = min(next_one, next_but_one) < -ALTERNATING * error * squares
+    return bool(is_smooth or alternates)

@@ -31,5 +31,5 @@ class Runs(Protocol):
     def for_a_sample(self) -> Self:
         """The runs for a fit to some of the points, with a limit of their own."""
 
-    def separable(self, curve: Curve, p0: Vector) -> VariableProjection:
+    def projection(self, curve: Curve, p0: Vector) -> VariableProjection:
         """The curve as a function of its nonlinear parameters alone."""

@@ -20,12 +20,16 @@ from trustopt._solve.outcome import Outcome
 
 
 def solve(runner: Runs, curve: Curve, parameters: Parameters) -> Outcome:
-    """The best fit. Raises RuntimeError if there is none."""
+    """Find the best fit. Raises RuntimeError if there is none."""
     pins = PinnedPoints.among(curve.data.weights)
-    outcome = _best(runner, curve, parameters) if pins is None else _pinned(runner, curve, parameters, pins)
+    outcome = (
+        _best_fit(runner, curve, parameters)
+        if pins is None
+        else _fit_with_pinned_points(runner, curve, parameters, pins)
+    )
     if outcome is None:
         raise failures.not_finite(curve.data, parameters)
-    runner.leave_model_at(curve, outcome.fields["x"])
+    runner.leave_model_at(curve, outcome.x)
     if outcome.ending.code == Code.STALLED and _is_within_its_errors(outcome):
         warn(
             "The fit stalled, as it does where the model has a kink or is noisy. It is within two "
@@ -37,30 +41,31 @@ def solve(runner: Runs, curve: Curve, parameters: Parameters) -> Outcome:
     return outcome
 
 
-def _pinned(runner: Runs, curve: Curve, parameters: Parameters, pins: PinnedPoints) -> Outcome | None:
+def _fit_with_pinned_points(
+    runner: Runs, curve: Curve, parameters: Parameters, pins: PinnedPoints
+) -> Outcome | None:
+    """Fit with lighter weights on the pinned points, and again with the given ones if that is not enough."""
     lighter = replace(curve, data=replace(curve.data, weights=pins.lighter))
-    outcome = _best(runner, lighter, parameters)
+    outcome = _best_fit(runner, lighter, parameters)
     if outcome is None or (runner.calls_left < 1 and not outcome.success):
         return outcome
-    if pins.hold(outcome.fields["jac"], outcome.fields["fun"], lighter.target()):
+    if pins.hold(outcome.jacobian, outcome.residuals, lighter.target()):
         return _with_given_weights(outcome, pins.excess)
     if runner.calls_left < 1:
         return replace(outcome, ending=Status(Code.MAXFEV, "Stopped at the limit of function evaluations."))
-    return _best(
-        runner, curve, _starting_at(outcome.fields["x"], parameters) if outcome.success else parameters
-    )
+    return _best_fit(runner, curve, _starting_at(outcome.x, parameters) if outcome.success else parameters)
 
 
 def _with_given_weights(outcome: Outcome, excess: Vector) -> Outcome:
-    """The errors follow from the pins' own sigmas. Their residuals are 0 but for rounding, and stay."""
+    """Give the Jacobian the pinned points' own weights, for the errors. Their residuals are 0, and stay."""
     covariance = outcome.covariance
     assert covariance.regression is not None
     regression = covariance.regression._replace(J=with_rows_scaled(covariance.regression.J, excess))
-    fields = {**outcome.fields, "jac": with_rows_scaled(outcome.fields["jac"], excess)}
+    fields = {**outcome.fields, "jac": with_rows_scaled(outcome.jacobian, excess)}
     return replace(outcome, fields=fields, covariance=covariance.with_regression(regression))
 
 
-def _best(runner: Runs, curve: Curve, parameters: Parameters) -> Outcome | None:
+def _best_fit(runner: Runs, curve: Curve, parameters: Parameters) -> Outcome | None:
     if outcome := fit_if_long(runner, curve, parameters):
         return outcome
     return Attempts(runner, curve, parameters, curve.data.dominant_frequency).best()
@@ -71,7 +76,10 @@ def _starting_at(start: Vector, parameters: Parameters) -> Parameters:
 
 
 def _is_within_its_errors(outcome: Outcome) -> bool:
-    """The Gauss–Newton step is √(gᵀCg)/s² standard errors long, for the covariance C and the variance s²."""
+    """Whether the Gauss–Newton step is shorter than two standard errors.
+
+    Its length in standard errors is √(gᵀCg)/s², for the covariance C and the variance s² of a residual.
+    """
     covariance = outcome.covariance
     free = covariance.inverse.free
     g, C = outcome.fields["grad"][free], covariance.matrix()[np.ix_(free, free)]

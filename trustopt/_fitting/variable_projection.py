@@ -1,4 +1,4 @@
-"""Better starts for a curve fit, by variable projection.
+"""Finds better starts for a curve fit, by variable projection.
 
 Most models are linear in some of their parameters, such as amplitudes and offsets. For any values of the
 others, the best linear ones come from one linear solve. A fit over the others alone has no valley in which an
@@ -10,7 +10,6 @@ variables separate" (1973).
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 from scipy.optimize import lsq_linear
@@ -23,27 +22,36 @@ from trustopt._objectives.foreign import as_floats
 from trustopt._objectives.ledger import Ledger
 from trustopt._solve.fit_problem import FitProblem
 
-TRIES, REFINED = 400, 3
-"""How many starts a search looks at, and from how many of the best it descends."""
-REFINED_WAVES = 2
-"""From how many of those that have the frequency of the data."""
+SEARCH_POINTS, DESCENTS = 400, 3
+"""A search evaluates the fit at this many points, and descends from this many of the best."""
+DESCENTS_FOR_WAVES = 2
+"""The number of descents from points that have the frequency of the data."""
 PLAIN_NUMBERS = (0.5, 2.0, -1.0)
+"""Values to try for a parameter without units, such as an exponent or a phase."""
 SLOW_DAMPING = 0.01
-"""As a share of the frequency: a rate of decay that leaves many cycles."""
-ITERATIONS = 60
+"""A rate of decay that leaves many cycles, as a fraction of the frequency."""
+DESCENT_MAXITER, DESCENT_RTOL = 60, 1e-3
+"""A descent is short and rough, since a full run follows it."""
+LINEARITY_PLACES = 40
+"""The test of linearity tries this many points, until it finds one where the curve is finite and not flat."""
+NEGLIGIBLE_COLUMN = 1e-150
+"""A smaller column would need a coefficient whose square overflows."""
+LINEAR_RCOND = 1e-10
+"""The linear solve drops smaller singular values, which its differences cannot measure."""
 STRAIGHT = 1e-5
-"""A second difference below this share of the first is rounding, even in single precision."""
+"""A second difference below this fraction of the first is rounding, even in single precision."""
 
 
 class VariableProjection:
     """A curve as a function of its nonlinear parameters alone. Each call of the model is charged to `ledger`.
 
-    `linear` marks the parameters in which the model is jointly linear. None finds them from values near `p0`.
+    `linear` marks the parameters in which the model is jointly linear. If it is None, they are found from
+    the model's values near `p0`.
     """
 
     def __init__(self, curve: Curve, box: Box, ledger: Ledger, p0: Vector, linear: Mask | None) -> None:
         self._curve, self._y, self._box, self._ledger = curve, curve.target(), box, ledger
-        self._movable, self._scales = box.lower < box.upper, _scales(curve.data.x)
+        self._movable, self._typical_values = box.lower < box.upper, _typical_values(curve.data.x)
         self.linear = self._movable & (self._linear_by_values(p0) if linear is None else linear)
         self.nonlinear = self._movable & ~self.linear
 
@@ -55,16 +63,21 @@ class VariableProjection:
         is_alias: Callable[[Vector], bool],
         everywhere: bool,
     ) -> Iterator[Vector]:
-        """Ever costlier starts: the projected fit from p0, and then those from the best of many points.
+        """Yield starts, the cheapest first. Each is the end of a descent over the nonlinear parameters.
 
-        Those differ from p0 in the `unknown` parameters. If the data look like a wave of some angular
-        `frequency`, the first points each give that to one parameter. The rest are tried `everywhere`.
+        1. A descent from p0.
+        2. If the data look like a wave, descents from points that give its `frequency` to one parameter.
+        3. With `everywhere`, descents from the best of many combinations of typical values.
+
+        Only the `unknown` parameters differ from p0 at those points.
         """
 
         def from_the_best(tried: Vector, count: int) -> Iterator[Vector]:
-            points, costs = zip(*((p, _squares(r)) for p, r in map(self.projected, tried)))
-            ranked = (points[k] for k in np.argsort(costs, kind="stable"))
-            return map(self._descend, itertools.islice(itertools.filterfalse(is_alias, ranked), count))
+            projections = [self.projected(p) for p in tried]
+            order = np.argsort([_sum_of_squares(r) for _, r in projections], kind="stable")
+            ranked = (projections[k][0] for k in order)
+            best = itertools.islice((p for p in ranked if not is_alias(p)), count)
+            return map(self._descend, best)
 
         if self.linear.any():
             yield self._descend(p0)
@@ -72,17 +85,22 @@ class VariableProjection:
             return
         if (angular := frequency()) is not None:
             # Plain numbers come first, since a phase of the size of x would fit as well.
-            for scales in (np.array([*PLAIN_NUMBERS, angular * SLOW_DAMPING]), self._scales):
-                yield from from_the_best(self._with_frequency(p0, varied, angular, scales), REFINED_WAVES)
+            for scales in (np.array([*PLAIN_NUMBERS, angular * SLOW_DAMPING]), self._typical_values):
+                yield from from_the_best(
+                    self._with_frequency(p0, varied, angular, scales), DESCENTS_FOR_WAVES
+                )
         if everywhere:
-            yield from from_the_best(self._combinations(p0, varied, self._scales, TRIES), REFINED)
+            yield from from_the_best(
+                self._combinations(p0, varied, self._typical_values, SEARCH_POINTS), DESCENTS
+            )
 
     def _value(self, p: Vector) -> Vector:
+        """The weighted model at p, or NaN if it raises an error."""
         self._ledger.count_values()
         try:
             with np.errstate(all="ignore"):
                 return self._curve.values(p)
-        except Exception:  # The search goes where the user's start would not have, and the model may object.
+        except Exception:  # The search tries values that the user never meant the model to take.
             return np.full(self._y.size, np.nan)
 
     def _moved(self, p: Vector, index: int | np.intp, size: float) -> Vector:
@@ -93,7 +111,7 @@ class VariableProjection:
 
     @np.errstate(all="ignore")
     def projected(self, p: Vector) -> tuple[Vector, Vector]:
-        """p with the best linear parameters, and its residuals."""
+        """Solve for the linear parameters at p. Gives the new p, and its residuals."""
         linear = self.linear
         origin = self._box.project(np.where(linear, 0.0, p))
         base, columns = self._value(origin), []
@@ -106,19 +124,19 @@ class VariableProjection:
         lengths = np.abs(A).max(axis=0)
         if not (np.isfinite(lengths).all() and np.isfinite(base).all()):
             return p, np.full(base.size, np.nan)
-        lengths[lengths < 1e-150] = np.inf  # Such a column would need a coefficient whose square overflows.
+        lengths[lengths < NEGLIGIBLE_COLUMN] = np.inf
         A, target = A / lengths, self._y - base
-        solution = np.linalg.lstsq(A, target, rcond=1e-10)[0]
-        low, high = (
-            (side - origin)[linear] * np.minimum(lengths, 1e300)
-            for side in (self._box.lower, self._box.upper)
-        )
+        solution = np.linalg.lstsq(A, target, rcond=LINEAR_RCOND)[0]
+        finite_lengths = np.minimum(lengths, 1e300)  # 0·inf would make a bound NaN.
+        low = (self._box.lower - origin)[linear] * finite_lengths
+        high = (self._box.upper - origin)[linear] * finite_lengths
         if ((solution < low) | (solution > high)).any():
             solution = lsq_linear(A, target, (low, high), method="bvls").x
         origin[linear] += solution / lengths
         return self._box.project(origin), A @ solution - target
 
     def _descend(self, p: Vector) -> Vector:
+        """Fit the nonlinear parameters from p, and solve for the linear ones at each step."""
         others = self.nonlinear
 
         def with_others(values: Vector) -> Vector:
@@ -131,12 +149,12 @@ class VariableProjection:
             fit = FitProblem.read(
                 lambda q: self.projected(with_others(q))[1], "2-point", p[others], None, bounds
             )
-            found = fit.run({"maxiter": ITERATIONS, "rtol": 1e-3}).outcome()
-            p = with_others(found.fields["x"])
+            found = fit.run({"maxiter": DESCENT_MAXITER, "rtol": DESCENT_RTOL}).outcome()
+            p = with_others(found.x)
         return self.projected(p)[0]
 
     def _combinations(self, p0: Vector, varied: Mask, scales: Vector, most: int) -> Vector:
-        """Points in which each varied parameter has one of the scales: all such, or a fixed sample."""
+        """The points at which each varied parameter has one of the scales, or a fixed sample of `most`."""
         count = int(varied.sum())
         tried = np.tile(p0, (min(scales.size**count, most), 1))
         if scales.size**count <= most:
@@ -148,19 +166,24 @@ class VariableProjection:
     def _with_frequency(self, p0: Vector, varied: Mask, frequency: float, scales: Vector) -> Vector:
         """Points in which one varied parameter has the frequency, in each way of writing it."""
         forms, indices = ways_to_write(frequency), np.flatnonzero(varied)
-        tried, each = [], max(TRIES // (forms.size * indices.size), 1)
+        tried, each = [], max(SEARCH_POINTS // (forms.size * indices.size), 1)
         for index, form in itertools.product(indices, forms):
-            is_it = np.arange(p0.size) == index
-            tried.append(self._combinations(np.where(is_it, form, p0), varied & ~is_it, scales, each))
+            is_frequency = np.arange(p0.size) == index
+            start = np.where(is_frequency, form, p0)
+            tried.append(self._combinations(start, varied & ~is_frequency, scales, each))
         return np.vstack(tried)
 
     def _linear_by_values(self, p0: Vector) -> Mask:
-        """Take in each parameter with which the model stays straight along a line through those taken."""
-        linear, places = (
-            np.zeros(p0.size, bool),
-            self._combinations(p0, self._movable, self._scales, TRIES)[:40],
-        )
-        for p in self._box.project(np.vstack([p0 * np.linspace(1.1, 1.3, p0.size), places])):
+        """Find the linear parameters from values alone.
+
+        A parameter joins them if the model is straight along it, and along it and the earlier ones together.
+        """
+        linear = np.zeros(p0.size, bool)
+        near_p0 = p0 * np.linspace(1.1, 1.3, p0.size)  # Unequal factors, since a default p0 is all ones.
+        elsewhere = self._combinations(p0, self._movable, self._typical_values, SEARCH_POINTS)[
+            :LINEARITY_PLACES
+        ]
+        for p in self._box.project(np.vstack([near_p0, elsewhere])):
             here = self._value(p)
             if not np.ptp(here) > STRAIGHT * np.abs(here).max():
                 continue  # Where the curve has overflowed or is flat, nothing can be told.
@@ -174,19 +197,22 @@ class VariableProjection:
         return linear
 
     def _is_straight(self, p: Vector, here: Vector, end: Vector) -> bool:
-        """Entry by entry, so that a large linear term cannot hide the bend in a small one."""
+        """Whether the model changes linearly from p to `end`.
+
+        Each point is tested, so that a large linear term cannot hide the bend in a small one.
+        """
         rise, third = self._value(end) - here, self._value(p + (end - p) / 3) - here
         allowed = STRAIGHT * (np.abs(rise) + np.abs(here))
         return bool((np.abs(rise) > 100 * allowed).any() and (np.abs(3 * third - rise) <= allowed).all())
 
 
 @np.errstate(over="ignore")
-def _squares(r: Vector) -> float:
+def _sum_of_squares(r: Vector) -> float:
     return float(r @ r)
 
 
-def _scales(x: Any) -> Vector:
-    """What a nonlinear parameter usually is: a pure number, a place on the x axis, a width or a rate."""
+def _typical_values(x: object) -> Vector:
+    """Values to try for a nonlinear parameter: pure numbers, places on the x axis, widths and rates."""
     try:
         values = as_floats(x).ravel()
     except (TypeError, ValueError):

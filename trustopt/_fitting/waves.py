@@ -1,4 +1,4 @@
-"""What the search for a start must know of waves: the frequency of the data, and how to tell an alias.
+"""Finds the frequency of data that look like a wave, and recognizes a fit that is an alias.
 
 On a grid of spacing h, the frequencies ω and ω + 2πk/h give the same values. So they fit equally well, and
 yet all but the lowest are wrong everywhere between the points.
@@ -12,14 +12,15 @@ from scipy import fft
 from trustopt._core import Vector
 
 FEWEST_POINTS = 8
+"""Fewer points show neither a frequency nor a grid."""
 FEWEST_CYCLES = 1.5
-"""With fewer, the data may as well be one peak or a step, and the plain search finds a wave too."""
+"""With fewer cycles, the data may as well be one peak or a step, and the plain search finds a wave too."""
 OVERSAMPLING = 8
 """The periodogram is this much finer than one cycle over all the data."""
 DOMINANT = 0.1
-"""A wave that is worth a try has this share of the variance about a straight line."""
+"""A wave is worth a try if it has this fraction of the variance about a straight line."""
 OFF_GRID = 0.02
-"""Points within this share of a step from a grid have its aliases, as when times are rounded."""
+"""Points within this fraction of a step from a grid have its aliases, as when times are rounded."""
 BETWEEN = (0.236, 0.382, 0.707, 1.0)
 """Places within a step at which the curve is looked at. They are uneven, so that no wave repeats at all."""
 MOST_VARIATION = 1.6
@@ -37,7 +38,7 @@ def dominant_frequency(x: Vector, y: Vector) -> float | None:
         grid = np.linspace(0, 1, round(1 / step) + 1)
     even = np.interp(grid, (x[order] - x[order[0]]) / span, y[order])
     centred = grid - 0.5
-    even -= even.mean() + centred * (centred @ even) / (centred @ centred)
+    even -= even.mean() + centred * (centred @ even) / (centred @ centred)  # Remove the best straight line.
     length = fft.next_fast_len(OVERSAMPLING * grid.size, real=True)
     amplitudes = np.abs(fft.rfft(even, length))
     peak = int(amplitudes.argmax())
@@ -72,8 +73,8 @@ def is_alias(curve: Callable[[Vector], Vector], x: Vector, step: float) -> bool:
     rises = np.diff(first[np.argsort(x)])
     if (rises >= 0).all() or (rises <= 0).all():
         return False
-    path = np.array([first, *(curve(np.minimum(x + share * step, x.max())) for share in BETWEEN)])
-    # A narrow peak may turn within a step or two, while an alias turns within most.
+    path = np.array([first, *(curve(np.minimum(x + fraction * step, x.max())) for fraction in BETWEEN)])
+    # A narrow peak may turn within a step or two, so the two longest are left out. An alias turns in most.
     between = np.sort(np.abs(np.diff(path, axis=0)).sum(axis=0))[:-2].sum()
     across = np.abs(path[-1] - first).sum()
     return bool(between > MOST_VARIATION * across + 1e-3 * np.ptp(first))

@@ -1,4 +1,4 @@
-"""The `sigma` of `curve_fit`, as the weights of the residuals."""
+"""Turns the `sigma` of `curve_fit` into the weights of the residuals."""
 
 import math
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ PINNING_WEIGHT = 1e4
 """A point that outweighs all the others together by this factor holds the curve to 1e-8 of their scatter.
 More weight changes no digit of the fit, but drowns the other residuals in this one's rounding error."""
 NEGLIGIBLE = 1e-6
-"""A share of a sum of squares that no error bar would show."""
+"""A fraction of a sum of squares that no error bar would show."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Weights:
 
     @classmethod
     def of(cls, sigma: Vector | None) -> Self:
-        """From a standard deviation for each point, or from their covariance matrix."""
+        """Make the weights from a standard deviation for each point, or from their covariance matrix."""
         if sigma is None:
             return cls()
         if sigma.ndim == 1:
@@ -49,6 +49,7 @@ class Weights:
         return self.factors is not None and self.factors.ndim == 2
 
     def apply(self, rows: Any) -> Any:
+        """Weight a vector, which may be traced, or the rows of a matrix or an operator."""
         if self.factors is None:
             return rows
         if self.factors.ndim == 2:
@@ -79,9 +80,11 @@ class PinnedPoints:
             return None
         order = np.argsort(given)
         ascending, shrinkage = given[order], np.ones(given.size)
+        # A point needs no more than this weight to hold the curve against all the lighter ones.
         enough = PINNING_WEIGHT * np.hypot.accumulate(ascending[:-1])
         shrinkage[1:] = np.maximum(ascending[1:] / enough, 1.0)
-        shrinkage[: math.ceil(given.size / 2)] = 1.0  # Below a gap there, a few points are all but ignored.
+        # A gap in the lighter half means that a few points are nearly ignored, not that the rest are pinned.
+        shrinkage[: math.ceil(given.size / 2)] = 1.0
         if shrinkage.max() == 1:
             return None
         excess = np.empty(given.size)
@@ -101,8 +104,9 @@ class PinnedPoints:
         lengths = np.linalg.norm(J[~pinned], axis=0)
         basis = linalg.orth(J / np.where(lengths > 0, lengths, 1.0), rcond=1e-14)
         at_pins, elsewhere = basis[pinned], basis[~pinned]
-        of_others = np.sum((at_pins @ (elsewhere.T @ elsewhere)) * at_pins, axis=1)
-        of_all = np.sum(at_pins**2, axis=1)
+        # The squared length of each pin's row of the hat matrix: over the ordinary points, and over all.
+        influence_of_others = np.sum((at_pins @ (elsewhere.T @ elsewhere)) * at_pins, axis=1)
+        influence_of_all = np.sum(at_pins**2, axis=1)
         rounding = (1e3 * EPS) ** 2 * (y[pinned] @ y[pinned])
         are_met = r[pinned] @ r[pinned] <= NEGLIGIBLE * (r @ r) + rounding
-        return bool(are_met and (of_others <= NEGLIGIBLE * of_all).all())
+        return bool(are_met and (influence_of_others <= NEGLIGIBLE * influence_of_all).all())

@@ -39,10 +39,10 @@ class Result(OptimizeResult):
 
     __module__ = "trustopt"  # Pickles name the public path, so the private layout is free to change.
 
-    # These are no fields, so they are set through `_attach`.
+    # Assigning an attribute would make it a key of the result, so these are set through `_attach`.
     _covariance: Covariance
     _refits: Refits | None = None
-    """No copy has them."""
+    """The means to solve the problem again. A copy or a pickle has none."""
     _names: Sequence[str] | None = None
     _unlisted: Mapping[str, Any] = MappingProxyType({})
     """Fields that can be read by name, but are no keys: other libraries copy every key of SciPy's results."""
@@ -128,14 +128,16 @@ class Result(OptimizeResult):
             lines = (f"{key:>11}: {text}".replace("\n", "\n" + 13 * " ") for key, text in rows.items())
             return printable("\n".join(lines))
 
-    def _attach(self, **private: Any) -> None:
+    def _attach(self, **private: object) -> None:
+        """Set attributes that are no keys."""
         self.__dict__.update(private)
 
     def _unlist(self, names: Iterable[str]) -> None:
+        """Take these fields out of the keys. They can still be read by name."""
         self._attach(_unlisted={name: self.pop(name) for name in names})
 
     def _set_covariance(self, covariance: Covariance) -> None:
-        """A method of SciPy's may bring a `hess_inv` of its own, which stays."""
+        """Attach the covariance, and its `hess_inv` unless a method of SciPy's has brought its own."""
         self._attach(_covariance=covariance)
         if not hasattr(self, "hess_inv"):
             self.hess_inv = covariance.inverse
@@ -205,8 +207,8 @@ class Result(OptimizeResult):
         (profile,) = self._profiles([index])
         return labels[index], profile, profile.error, quantile(level, self._covariance.freedom)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Only built-in types and arrays, so that the classes behind a result are free to change."""
+    def __reduce__(self) -> tuple[object, ...]:
+        """Pickle only built-in types and arrays, so that the classes behind a result are free to change."""
         fields = {**self._unlisted, **self}
         state: dict[str, Any] = {"format": FORMAT, "fields": fields, "names": self._names}
         state["unlisted"] = [name for name in self._unlisted if name not in self]
@@ -247,6 +249,7 @@ class Result(OptimizeResult):
 
 
 def _source_in(state: dict[str, Any]) -> MatrixSource:
+    """The Hessian or the Jacobian that a pickle has kept."""
     if not (fit := state["fit"]):
         return StoredHessian(state["hessian"])
     regression = (SmoothedRegression if fit["is_smoothed"] else Regression)(*fit["regression"])
@@ -254,14 +257,14 @@ def _source_in(state: dict[str, Any]) -> MatrixSource:
 
 
 def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:
-    """It had nothing of the checks on a fit, and knew only one of SciPy's forms of `hess_inv`."""
+    """Convert format 3, which had no checks on a fit, and only one of SciPy's forms of `hess_inv`."""
     unchecked = {"without_effect": np.zeros(state["free"].size, bool), "refusal": None, "is_smoothed": False}
     fit = state["regression"] and unchecked | {"regression": state["regression"]}
     return state | {"fit": fit, "form": "array" if state["as_array"] else None}
 
 
 def _from_format_1_or_2(state: dict[str, Any]) -> dict[str, Any]:
-    """In formats 1 and 2, only the fields told a fit from a likelihood. Format 1 had no "fixed"."""
+    """Convert formats 1 and 2 to 3. Only their fields told a fit from a likelihood, and 1 had no "fixed"."""
     fields, fit = state["fields"], None
     if "cost" in fields:
         error = DIFFERENCE_ERROR if fields["derivatives"] == "finite differences" else 0.0

@@ -1,7 +1,12 @@
-"""The argument `bounds`, in all the forms that users write, as a checked `Box`."""
+"""Reads the argument `bounds`, in any of the forms that users write, into a checked `Box`.
+
+`minimize` takes a pair (lower, upper) for each variable, and a fit takes the two sides (lows, highs). Where
+x0 is a dict or a tuple, the bounds may follow its structure. Then `positions` is the part of the layout's
+template that is being read, and `path` names that part in an error.
+"""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -11,13 +16,14 @@ from trustopt._core import Vector
 from trustopt._core.box import Box
 from trustopt._core.names import unknown_name
 from trustopt._objectives.layout import Layout
+from trustopt._solve.arguments import BoundsLike
 
 UNBOUNDED = (-np.inf, np.inf)
 """The default of SciPy's fits."""
 
 
-def read_bounds(bounds: Any, layout: Layout, n: int, sides_first: bool = False) -> Box:
-    """A (lower, upper) for each variable as in `minimize`, or with `sides_first` (lows, highs) as in a fit.
+def read_bounds(bounds: BoundsLike, layout: Layout, n: int, sides_first: bool = False) -> Box:
+    """Read a pair for each variable, as in `minimize`, or with `sides_first` the two sides, as in a fit.
 
     For two variables those forms look alike, so neither is ever read as the other, whatever n is.
     """
@@ -41,7 +47,7 @@ def _is_the_default(bounds: Any) -> bool:
     return type(bounds) is tuple and all(isinstance(side, float) for side in bounds) and bounds == UNBOUNDED
 
 
-def read_sides(bounds: Any, layout: Layout, n: int, sides_first: bool) -> Vector:
+def read_sides(bounds: BoundsLike, layout: Layout, n: int, sides_first: bool) -> Vector:
     """The lower and the upper bounds as two rows, whose values are not checked."""
     sides = np.array([np.full(n, -np.inf), np.full(n, np.inf)])
     if not isinstance(bounds, Mapping | Bounds | np.ndarray | tuple) and isinstance(bounds, Iterable):
@@ -59,13 +65,13 @@ def read_sides(bounds: Any, layout: Layout, n: int, sides_first: bool) -> Vector
     return sides
 
 
-def as_in_scipy(bounds: Any) -> Any:
-    """The bounds of a call in SciPy's name, where a tuple of two lists can only be two pairs."""
+def as_in_scipy(bounds: BoundsLike) -> BoundsLike:
+    """Make a tuple unambiguous: in a call of SciPy's `minimize`, a tuple of two lists is always two pairs."""
     return list(bounds) if isinstance(bounds, tuple) else bounds
 
 
 def require_inside(x0: Vector, box: Box) -> None:
-    """SciPy's fits refuse a start outside their bounds, where ours move it inside."""
+    """Refuse a start outside the bounds, as SciPy's fits do. Our own entry points move it inside."""
     if not box.contains(x0):
         index = int((box.project(x0) != x0).argmax())
         raise ValueError(
@@ -74,7 +80,7 @@ def require_inside(x0: Vector, box: Box) -> None:
         )
 
 
-def _is_flat(bounds: Any, n: int) -> bool:
+def _is_flat(bounds: object, n: int) -> bool:
     """Whether the bounds of a structured x0 are for its flat vector."""
     if isinstance(bounds, Bounds):
         return True
@@ -84,7 +90,7 @@ def _is_flat(bounds: Any, n: int) -> bool:
         return False
 
 
-def _fill(sides: Vector, positions: Any, bounds: Any, path: str, sides_first: bool) -> None:
+def _fill(sides: Vector, positions: object, bounds: object, path: str, sides_first: bool) -> None:
     """Write the bounds of one part of x0 into `sides`."""
     if bounds is None:
         return
@@ -96,7 +102,8 @@ def _fill(sides: Vector, positions: Any, bounds: Any, path: str, sides_first: bo
             _fill(sides, child, given, name, sides_first)
 
 
-def _fill_side(side: Vector, positions: Any, given: Any, path: str) -> None:
+def _fill_side(side: Vector, positions: object, given: object, path: str) -> None:
+    """Write the lower or the upper bounds of one part of x0 into `side`. None leaves a variable free."""
     if given is None:
         return
     if not isinstance(positions, np.ndarray):
@@ -118,13 +125,15 @@ def _fill_side(side: Vector, positions: Any, given: Any, path: str) -> None:
         ) from None
 
 
-def _children(template: Any, given: Any, path: str) -> list[tuple[Any, Any, str]]:
-    """Each part of a dict or tuple, with its share of `given`. A number, or a dict's pair, serves all."""
-    named = (
-        template
-        if isinstance(template, dict)
-        else dict(zip(getattr(template, "_fields", range(len(template))), template))
-    )
+def _children(template: Any, given: object, path: str) -> list[tuple[object, object, str]]:
+    """Each part of a dict or tuple x0, with its own part of `given` and its path.
+
+    A single number applies to all the parts, and so does a single pair if x0 is a dict.
+    """
+    named = template
+    if not isinstance(template, dict):
+        keys = getattr(template, "_fields", range(len(template)))  # A named tuple has fields.
+        named = dict(zip(keys, template))
     if isinstance(given, Mapping):
         for key in given.keys() - named.keys():
             raise unknown_name(f"parameter in {path}:", key, map(str, named))
@@ -137,7 +146,8 @@ def _children(template: Any, given: Any, path: str) -> list[tuple[Any, Any, str]
     return [(child, given.get(key), f"{path}[{key!r}]") for key, child in named.items()]
 
 
-def _two_sides(bounds: Any, shape: tuple[int, ...], path: str, sides_first: bool) -> tuple[Any, Any]:
+def _two_sides(bounds: Any, shape: tuple[int, ...], path: str, sides_first: bool) -> tuple[object, object]:
+    """The lower and the upper bounds of one array in x0."""
     if isinstance(bounds, Bounds):
         if np.size(bounds.lb) != 1 and path == "bounds" and np.shape(bounds.lb) != shape:
             raise ValueError(
@@ -148,7 +158,7 @@ def _two_sides(bounds: Any, shape: tuple[int, ...], path: str, sides_first: bool
     if not isinstance(bounds, tuple | list | np.ndarray) or not np.ndim(bounds[:0]):
         raise TypeError(f"{path} must be pairs (lower, upper) or a Bounds, not {bounds!r:.60}.")
     if math.prod(shape) == 2:
-        _refuse_the_other_form(bounds, path, sides_first)
+        _refuse_if_ambiguous(bounds, path, sides_first)
     if sides_first:
         _require_two_sides(bounds, path)
     elif len(bounds) != 2 or all(map(_is_sequence, bounds)):
@@ -156,7 +166,7 @@ def _two_sides(bounds: Any, shape: tuple[int, ...], path: str, sides_first: bool
     return bounds[0], bounds[1]
 
 
-def _require_two_sides(bounds: Any, path: str) -> None:
+def _require_two_sides(bounds: Sized, path: str) -> None:
     if len(bounds) != 2:
         raise ValueError(
             f"In a fit, {path} must contain 2 elements, (lows, highs), but has {len(bounds)}. "
@@ -164,8 +174,8 @@ def _require_two_sides(bounds: Any, path: str) -> None:
         )
 
 
-def _sides_of_pairs(pairs: Any, shape: tuple[int, ...], path: str) -> tuple[Any, Any]:
-    """As in SciPy, a single pair serves every variable."""
+def _sides_of_pairs(pairs: Any, shape: tuple[int, ...], path: str) -> tuple[object, object]:
+    """Split pairs into the two sides. As in SciPy, a single pair applies to every variable."""
     size = math.prod(shape)
     if isinstance(pairs, np.ndarray) and pairs.shape == (size, 2):
         return pairs[:, 0].reshape(shape), pairs[:, 1].reshape(shape)
@@ -178,8 +188,11 @@ def _sides_of_pairs(pairs: Any, shape: tuple[int, ...], path: str) -> tuple[Any,
     return (lower, upper) if len(pairs) == 1 else (lower.reshape(shape), upper.reshape(shape))
 
 
-def _refuse_the_other_form(bounds: Any, path: str, sides_first: bool) -> None:
-    """Refuse bounds on two variables that are written as the other form is, and make sense as that form."""
+def _refuse_if_ambiguous(bounds: Any, path: str, sides_first: bool) -> None:
+    """Refuse bounds on two variables that look like the other form, and would also be valid in it.
+
+    ((a, b), (c, d)) means a ≤ x₀ ≤ b and c ≤ x₁ ≤ d as pairs, but a ≤ x₀ ≤ c and b ≤ x₁ ≤ d as sides.
+    """
     if len(bounds) != 2:
         return
     if isinstance(bounds, list) and {type(entry) for entry in bounds} == {tuple, type(None)}:
@@ -203,7 +216,7 @@ def _refuse_the_other_form(bounds: Any, path: str, sides_first: bool) -> None:
         )
 
 
-def _is_sequence(value: Any) -> bool:
+def _is_sequence(value: object) -> bool:
     return hasattr(value, "__len__") and getattr(value, "ndim", 1) > 0
 
 
@@ -211,5 +224,5 @@ def _is_pair(value: Any) -> bool:
     return _is_sequence(value) and len(value) == 2
 
 
-def _number(value: Any) -> Any:
+def _number(value: object) -> object:
     return value.item() if isinstance(value, np.ndarray) and value.size == 1 else value

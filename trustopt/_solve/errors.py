@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from trustopt._result.uncertainty.final_point import FinalPoint
 from trustopt._result.uncertainty.fit_checks import FinalJacobian
 from trustopt._result.uncertainty.inverse import InverseHessian
 from trustopt._result.uncertainty.sources import HessianOfRun, JacobianOfFit, MatrixSource
+from trustopt._solve.arguments import UserCallable
 
 
 def covariance_of_run(final: FinalPoint, point: Point, free: Mask, code: int, errors_now: bool) -> Covariance:
@@ -89,21 +89,21 @@ def covariance_of_scipys_fit(jacobian: FinalJacobian, free: Mask) -> Covariance:
 class WithFirstCall:
     """Wraps the function that SciPy minimizes, and keeps its first x and f for the `FinalPoint`."""
 
-    def __init__(self, fun: Callable[..., Any], has_gradient: bool) -> None:
+    def __init__(self, fun: UserCallable, has_gradient: bool) -> None:
         self._fun, self._has_gradient = fun, has_gradient
         self.first: tuple[Vector, Vector] | None = None
 
-    def __call__(self, x: Vector, *args: Any) -> Any:
+    def __call__(self, x: Vector, *args: object) -> object:
         if self.first is not None:
             return self._fun(x, *args)
         start, value = np.array(x, float), self._fun(x, *args)
-        with suppress(TypeError, ValueError, IndexError):  # SciPy has its own words for a bad value.
+        with suppress(TypeError, ValueError, IndexError):  # SciPy raises its own error for a bad value.
             self.first = start, np.array([as_scalar(value[0] if self._has_gradient else value)])
         return value
 
 
 def regression_for(r: Vector, loss: Loss | None) -> Callable[[Matrix, float], Regression]:
-    """Gives the regression of these residuals from their Jacobian, and its relative error."""
+    """A function that makes the regression of these residuals, given a Jacobian and its relative error."""
 
     def regression(J: Matrix, error: float) -> Regression:
         return robust_regression(J, r, loss, error) if loss else Regression(J, float(r.dot(r)), error)

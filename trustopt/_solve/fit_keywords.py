@@ -1,12 +1,13 @@
-"""The keywords of SciPy's `least_squares`, checked, and what each means to our solver."""
+"""Checks the keywords of `least_squares`, which are named as SciPy's, and translates them for our solver."""
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
@@ -14,36 +15,37 @@ from trustopt._core import EPS, Matrix, Vector
 from trustopt._core.names import nearest, unknown_name
 from trustopt._core.warnings import warn
 from trustopt._objectives.losses import Rho
+from trustopt._solve.arguments import BoundsLike, Keywords, WorkersLike
 from trustopt._solve.options import Options
 
 SCIPY_FIT_METHODS = ("trf", "dogbox", "lm")
 TOLERANCES = ("ftol", "xtol", "gtol")
-TIGHTEST = 1e-13
+TIGHTEST_RTOL = 1e-13
 """The relative accuracy in x that stands for "as accurate as can be"."""
 
 
 @dataclass(frozen=True)
 class FitKeywords:
-    """A tolerance that was not given is NaN. As in SciPy, None turns it off."""
+    """The keywords of one fit. A tolerance that was not given is NaN, and None turns one off, as in SciPy."""
 
-    bounds: Any = None
+    bounds: BoundsLike = None
     method: str | None = None
     ftol: float | None = math.nan
     xtol: float | None = math.nan
     gtol: float | None = math.nan
-    x_scale: Any = None
+    x_scale: object = None
     loss: str | Rho = "linear"
     f_scale: float = 1.0
-    diff_step: Any = None
+    diff_step: ArrayLike | None = None
     tr_solver: str | None = None
-    tr_options: Mapping[str, Any] | None = None
-    jac_sparsity: Any = None
+    tr_options: Keywords | None = None
+    jac_sparsity: ArrayLike | Matrix | None = None
     max_nfev: float | None = None
     verbose: int = 0
-    workers: Any = None
+    workers: WorkersLike = None
 
     @classmethod
-    def read(cls, given: Mapping[str, Any]) -> Self:
+    def read(cls, given: Keywords) -> Self:
         for name in given.keys() - _NAMES:
             hint = f" Did you mean {close[0]!r}?" if (close := nearest(name, _NAMES)) else ""
             raise TypeError(f"least_squares() got an unexpected keyword argument {name!r}.{hint}")
@@ -84,23 +86,27 @@ class FitKeywords:
             if name not in inspect.signature(lsmr).parameters:
                 raise TypeError(f"tr_options takes 'regularize' and the keywords of lsmr, not {name!r}.")
 
-    def as_options(self) -> dict[str, Any]:
-        """The entries of `options` that these stand for."""
-        options = {"workers": self.workers, "rtol": self._rtol()}
-        options["x_scale"] = None if isinstance(self.x_scale, str) else self.x_scale
-        options["maxiter"] = None if self.max_nfev is None else self.max_nfev
+    def as_options(self) -> dict[str, object]:
+        """The entries of `options` that these keywords stand for."""
+        x_scale = None if isinstance(self.x_scale, str) else self.x_scale
+        options = {
+            "workers": self.workers,
+            "rtol": self._rtol(),
+            "x_scale": x_scale,
+            "maxiter": self.max_nfev,
+        }
         return {name: value for name, value in options.items() if value is not None}
 
     def _rtol(self) -> float | None:
-        """`xtol` is our `rtol`. Without it, a tight `ftol` asks for more: f's error is the square of x's."""
+        """Our `rtol`: it is `xtol`, or else a tight `ftol` sets it: f's error is the square of x's."""
         if self.xtol is None or not math.isnan(self.xtol):
-            return max(self.xtol or 0.0, TIGHTEST)
+            return max(self.xtol or 0.0, TIGHTEST_RTOL)
         if self.ftol is not None and self.ftol < Options.rtol**2:
             return math.sqrt(max(self.ftol, EPS))
         return None
 
     def steps(self, n: int) -> Callable[[Vector], Vector] | None:
-        """`diff_step` is relative to x. Where x is 0, it is the step itself."""
+        """The steps of the differences at each x. `diff_step` is relative to x, and absolute where x is 0."""
         if self.diff_step is None:
             return None
         relative = np.abs(np.asarray(self.diff_step, float))
@@ -111,6 +117,7 @@ class FitKeywords:
         return lambda x: relative * np.where(x == 0, 1.0, np.abs(x))
 
     def pattern(self) -> Matrix | None:
+        """Where the Jacobian can be nonzero, if the user has said."""
         given = self.jac_sparsity
         return given if given is None or sparse.issparse(given) else np.atleast_2d(given)
 

@@ -1,23 +1,25 @@
-"""A least-squares problem in flat variables, and its run in our own loop."""
+"""The problem that `least_squares` is given, and how to set up a run of our own loop for it."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 from trustopt._core import Vector
 from trustopt._core.box import Box
 from trustopt._objectives.layout import Layout
+from trustopt._objectives.libraries import UserFunction
 from trustopt._objectives.losses import Loss, read_loss
 from trustopt._objectives.masks import Unmasked
 from trustopt._objectives.objective import SelfDifferentiating
 from trustopt._objectives.residuals import ResidualObjective
 from trustopt._objectives.robust import RobustObjective
 from trustopt._result.uncertainty.profile import REFIT_OPTIONS, RefitResult
+from trustopt._solve.arguments import Jac, Keywords, UserCallable
 from trustopt._solve.bounds import read_bounds
 from trustopt._solve.fit_keywords import FitKeywords
-from trustopt._solve.functions import bound, check_jac
+from trustopt._solve.functions import check_jac, of_flat_x
 from trustopt._solve.options import Options, read_options
 from trustopt._solve.parts import conditions_of, make_parts
 from trustopt._solve.presets import GAUSS_NEWTON, RunSettings
@@ -40,8 +42,10 @@ class StartNotFinite(ValueError):
 
 @dataclass(frozen=True)
 class FitProblem:
-    residuals: Callable[[Any], Any]
-    jac: Callable[[Any], Any] | str | None
+    """The residuals and their Jacobian as functions of the flat x, with the start, the box and the loss."""
+
+    residuals: UserCallable
+    jac: UserCallable | str | None
     x0: Vector
     layout: Layout
     box: Box
@@ -52,32 +56,32 @@ class FitProblem:
     @classmethod
     def read(
         cls,
-        residuals: Any,
-        jac: Any,
-        x0: Any,
-        extra: tuple[tuple[Any, ...], Mapping[str, Any]] | None,
-        given: Mapping[str, Any],
+        residuals: UserCallable,
+        jac: Jac,
+        x0: object,
+        extra: tuple[tuple[object, ...], Keywords] | None,
+        given: Keywords,
         box: Box | None = None,
     ) -> Self:
-        """`extra` has the user's args and kwargs, and `given` the keywords of SciPy's."""
+        """Check the arguments. `extra` has the user's args and kwargs, and `given` the other keywords."""
         check_jac(jac)
         if isinstance(residuals, SelfDifferentiating):
             raise TypeError("sum_over gives one number, not residuals. Pass it to minimize.")
         if jac is True:
             raise ValueError("least_squares takes no jac=True. Pass a function that returns the Jacobian.")
-        (layout, x), keywords, (args, kwargs) = Layout.of(x0), FitKeywords.read(given), extra or ((), {})
+        layout, x = Layout.of(x0)
+        keywords = FitKeywords.read(given)
+        args, kwargs = extra or ((), {})
 
-        def flat(function: Any, name: str) -> Any:
-            return bound(partial(function, **kwargs) if kwargs else function, args, layout, name)
+        def flat(function: UserCallable, name: str) -> UserFunction:
+            return of_flat_x(partial(function, **kwargs) if kwargs else function, args, layout, name)
 
         function = flat(residuals, "residuals")
         function.function = unmasked = Unmasked(function.function)
-        jac = partial(unmasked.jacobian, flat(jac, "jac")) if callable(jac) else jac or None
-        box, loss = (
-            box or read_bounds(keywords.bounds, layout, x.size, sides_first=True),
-            read_loss(keywords.loss, keywords.f_scale),
-        )
-        return cls(function, jac, box.project(x), layout, box, loss, keywords, Origin(residuals, args))
+        flat_jac = partial(unmasked.jacobian, flat(jac, "jac")) if callable(jac) else jac or None
+        box = box or read_bounds(keywords.bounds, layout, x.size, sides_first=True)
+        loss = read_loss(keywords.loss, keywords.f_scale)
+        return cls(function, flat_jac, box.project(x), layout, box, loss, keywords, Origin(residuals, args))
 
     def objective(self, options: Options | None) -> ResidualObjective:
         conditions = conditions_of(options or Options(), GAUSS_NEWTON, self.box)
@@ -88,12 +92,11 @@ class FitProblem:
         objective.most_points = self.keywords.max_nfev or math.inf
         return objective
 
-    def run(self, options: Mapping[str, Any] | None, objective: ResidualObjective | None = None) -> Run:
+    def run(self, options: Keywords | None, objective: ResidualObjective | None = None) -> Run:
+        """Set up a run, with a new objective unless one is given. An option overrides a keyword."""
         if isinstance(options, Mapping | None):
-            options = {
-                **self.keywords.as_options(),
-                **{k: v for k, v in (options or {}).items() if v is not None},
-            }
+            given = {name: value for name, value in (options or {}).items() if value is not None}
+            options = self.keywords.as_options() | given
         settings, preset = read_options(options), GAUSS_NEWTON
         objective = objective or self.objective(settings)
         if self.loss:
@@ -105,6 +108,6 @@ class FitProblem:
         return Run(objective, self.x0, parts, self.layout, settings, self.refit)
 
     def refit(self, start: Vector, box: Box) -> RefitResult:
-        """The user's tolerances, limits and method were for the fit itself, and do not apply."""
+        """Fit again for a profile. The user's tolerances, limits and method were for the first fit alone."""
         keywords = FitKeywords(diff_step=self.keywords.diff_step, jac_sparsity=self.keywords.jac_sparsity)
         return replace(self, x0=start, box=box, keywords=keywords).run(REFIT_OPTIONS).refitted()

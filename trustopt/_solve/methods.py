@@ -1,15 +1,15 @@
-"""What the `method` argument names."""
+"""Reads the `method` argument, which names a preset of ours, a step solver, or a method of SciPy's."""
 
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from trustopt._core import Quadratic, Step, StepSolver, StepWithin
 from trustopt._core.names import signature_of, unknown_name
+from trustopt._solve.arguments import Method, UserCallable
 from trustopt._solve.presets import AUTO, Preset, RunSettings, line_search, plain
 from trustopt.steps.auto.step import Auto
 from trustopt.steps.line_search import NewtonDirection, SteepestDescent
@@ -20,7 +20,7 @@ SCIPY_METHODS = (
     *("tnc", "cobyla", "cobyqa", "slsqp", "trust-constr"),
 )
 CONTRACT = "A step solver is called as solver(model)(radius) and gives a Step: try it with check_step_solver."
-_REST = dict.fromkeys(("hess", "hessp", "bounds", "constraints", "callback"))
+_OTHER_KEYWORDS = dict.fromkeys(("hess", "hessp", "bounds", "constraints", "callback"))
 """With args and jac, the keywords that SciPy passes to a custom method."""
 
 
@@ -28,19 +28,19 @@ _REST = dict.fromkeys(("hess", "hessp", "bounds", "constraints", "callback"))
 class SciPyMethod:
     """A method that runs in SciPy: one of its own by name, or a custom one in its style."""
 
-    method: str | Callable[..., Any]
+    method: str | UserCallable
 
 
-def _configured(step: type, context: RunSettings) -> StepSolver:
-    """A named step, with the options that are its settings."""
-    settings = {"policy": context.options.policy, "maxiter": context.options.subproblem_maxiter}
-    known = inspect.signature(step).parameters if any(settings.values()) else ()
-    _require_no_policy(context, step, allowed="policy" in known)
-    return step(**{name: value for name, value in settings.items() if value and name in known})
+def _configured(step: type, settings: RunSettings) -> StepSolver:
+    """Make one of our step solvers, and pass it those options that it takes."""
+    given = {"policy": settings.options.policy, "maxiter": settings.options.subproblem_maxiter}
+    known = inspect.signature(step).parameters if any(given.values()) else ()
+    _require_no_policy(settings, step, allowed="policy" in known)
+    return step(**{name: value for name, value in given.items() if value and name in known})
 
 
-def _require_no_policy(context: RunSettings, step: object, allowed: bool = False) -> None:
-    if context.options.policy is not None and not allowed:
+def _require_no_policy(settings: RunSettings, step: object, allowed: bool = False) -> None:
+    if settings.options.policy is not None and not allowed:
         raise ValueError(
             f'The option policy is for "gltr" and "auto", not for method={describe_method(step)!r}.'
         )
@@ -61,7 +61,8 @@ PRESETS = {
 OUR_METHODS = (*PRESETS, *ALIASES)
 
 
-def read_method(method: Any) -> Preset | SciPyMethod:
+def read_method(method: Method | Preset) -> Preset | SciPyMethod:
+    """What `method` stands for. Its signature tells a step solver from a custom method in SciPy's style."""
     if isinstance(method, Preset):
         return method
     if isinstance(method, str | None):
@@ -73,25 +74,27 @@ def read_method(method: Any) -> Preset | SciPyMethod:
         raise TypeError(f"method must be a name or a step solver object, not {method!r}.")
     signature = signature_of(method)
     if _accepts(signature, None):
-        return replace(plain(partial(_Checked, method)), takes_bounds=isinstance(method, Auto))
-    if _accepts(signature, None, None, args=(), jac=None, **_REST):
+        return replace(plain(partial(_CheckedSolver, method)), takes_bounds=isinstance(method, Auto))
+    if _accepts(signature, None, None, args=(), jac=None, **_OTHER_KEYWORDS):
         return SciPyMethod(method)
     raise TypeError(f"method={method!r} takes the wrong arguments. {CONTRACT}")
 
 
-def _accepts(signature: inspect.Signature, *args: Any, **kwargs: Any) -> bool:
+def _accepts(signature: inspect.Signature, *args: object, **kwargs: object) -> bool:
+    """Whether a function takes these arguments. With keywords, it may need others from `options`."""
+    bind = signature.bind_partial if kwargs else signature.bind
     try:
-        (signature.bind_partial if kwargs else signature.bind)(*args, **kwargs)
+        bind(*args, **kwargs)
     except TypeError:
         return False
     return True
 
 
-class _Checked:
-    """A user's solver, with an error that explains the contract where it is broken."""
+class _CheckedSolver:
+    """Wraps a user's step solver, and raises an error that explains the contract if the solver breaks it."""
 
-    def __init__(self, solver: StepSolver, context: RunSettings) -> None:
-        _require_no_policy(context, solver)
+    def __init__(self, solver: StepSolver, settings: RunSettings) -> None:
+        _require_no_policy(settings, solver)
         self._solver = solver
 
     @property
@@ -110,15 +113,16 @@ class _Checked:
         return step_within
 
 
-def step_solver(name: str, **settings: Any) -> StepSolver:
+def step_solver(name: str, **settings: object) -> StepSolver:
     """One of our step solvers as an object, to wrap or to pass as `method`. It serves any number of runs.
 
     For example, `step_solver("gltr", policy="ST")` or `step_solver("auto")`.
     """
-    own, solvers = ALIASES.get(str(name).lower(), str(name).lower()), {"auto": Auto, **STEPS}
-    if own not in solvers:
+    solvers: dict[str, Callable[..., StepSolver]] = {"auto": Auto, **STEPS}
+    chosen = ALIASES.get(str(name).lower(), str(name).lower())
+    if chosen not in solvers:
         raise unknown_name("step solver", name, solvers)
-    known = inspect.signature(solvers[own]).parameters
+    known = inspect.signature(solvers[chosen]).parameters
     for setting in settings.keys() - known:
-        raise unknown_name(f"setting of {own}", setting, known)
-    return solvers[own](**settings)
+        raise unknown_name(f"setting of {chosen}", setting, known)
+    return solvers[chosen](**settings)

@@ -1,8 +1,8 @@
-"""What watches a run. Each observer is called with the first state, and then once an iteration."""
+"""The observers of a run. Each is called with the first state, and then once an iteration."""
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias, TypedDict
 
 from scipy.linalg.blas import dnrm2
 from scipy.optimize import OptimizeResult
@@ -11,15 +11,31 @@ from trustopt._core import Vector
 from trustopt._core.names import import_extra, signature_of
 from trustopt._core.state import Code, Halt, State
 from trustopt._objectives.layout import Layout
+from trustopt._solve.arguments import Callback
 
 Observer: TypeAlias = Callable[[State], None]
 
 
+class HistoryRow(TypedDict):
+    """One iteration, as an entry of the result's `history`."""
+
+    nit: int
+    f: float
+    gnorm: float
+    radius: float
+    ratio: float
+    accepted: bool
+    step_norm: float
+    products: int
+    factorizations: int
+    exit: str
+
+
 class History:
-    """One row of plain values an iteration, and the iterates only if they are asked for."""
+    """Keeps a row of plain values for each iteration, and the iterates if they are asked for."""
 
     def __init__(self, keep_vectors: bool) -> None:
-        self.rows: list[dict[str, Any]] = []
+        self.rows: list[HistoryRow] = []
         self.vectors: list[Vector] = []
         self._keep_vectors, self._radius = keep_vectors, math.nan
 
@@ -50,17 +66,19 @@ def _norm(v: Vector) -> float:
 
 
 def callback_observer(
-    callback: Any, layout: Layout, fields: Callable[[State], dict[str, Any]] = lambda state: {"fun": state.f}
+    callback: Callback,
+    layout: Layout,
+    fields: Callable[[State], dict[str, object]] = lambda state: {"fun": state.f},
 ) -> Observer:
-    """Calls back in whichever of SciPy's two forms the callback's signature asks for."""
-    rich = wants_result(callback)
+    """An observer that calls back with x or with a result, whichever the callback's signature asks for."""
+    takes_result = wants_result(callback)
 
     def observe(state: State) -> None:
         if state.nit == 0:
             return
         x = layout.unflatten(state.point.x.copy())
         try:
-            if rich:
+            if takes_result:
                 callback(intermediate_result=OptimizeResult(x=x, nit=state.nit, **fields(state)))
             else:
                 callback(x)
@@ -70,19 +88,23 @@ def callback_observer(
     return observe
 
 
-def with_structured_x(callback: Any, layout: Layout) -> Any:
-    """For a method of SciPy's, which calls back with the flat x."""
+def with_structured_x(callback: Callback, layout: Layout) -> Callback:
+    """Adapt a callback that expects x in the form of x0 to a method of SciPy's, which passes a flat x."""
 
-    def rich(intermediate_result: OptimizeResult) -> Any:
+    def with_result(intermediate_result: OptimizeResult) -> object:
         x = layout.unflatten(intermediate_result.x.copy())
         return callback(intermediate_result=OptimizeResult(intermediate_result, x=x))
 
+    def with_x(x: Vector, *rest: object) -> object:
+        return callback(layout.unflatten(x), *rest)
+
     if layout.template is None:
         return callback
-    return rich if wants_result(callback) else lambda x, *rest: callback(layout.unflatten(x), *rest)
+    return with_result if wants_result(callback) else with_x
 
 
-def wants_result(callback: Any) -> bool:
+def wants_result(callback: Callback) -> bool:
+    """Whether the callback takes a result and not x. As in SciPy, the name of its parameter tells."""
     if not callable(callback):
         raise TypeError(f"callback must be a function, not {callback!r:.60}.")
     try:
@@ -92,7 +114,7 @@ def wants_result(callback: Any) -> bool:
 
 
 class ProgressLine:
-    """A live line in a terminal, or a widget in a notebook."""
+    """Shows the run's progress as a live line in a terminal, or as a widget in a notebook."""
 
     def __init__(self) -> None:
         self._bar = import_extra("tqdm.auto", "progress").tqdm(desc="trustopt", unit=" iterations")

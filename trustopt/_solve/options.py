@@ -1,23 +1,27 @@
-"""The `options` dictionary, checked."""
+"""Reads and checks the `options` dictionary."""
 
 import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeWarning
 
 from trustopt._core import Vector
 from trustopt._core.names import nearest
 from trustopt._core.state import ModelBuilder, RadiusRule, StopTest
 from trustopt._core.warnings import warn
+from trustopt._solve.arguments import Keywords, WorkersLike
+
+LARGEST_ETA = 0.25
+"""Below this ratio the radius shrinks. A step that is rejected must shrink it, so `eta` must be smaller."""
 
 
 @dataclass(frozen=True)
 class Options:
-    """docs/options.md describes each."""
+    """The options of one run, with their defaults. docs/options.md describes each."""
 
     gtol: float | None = None
     rtol: float = 1e-6
@@ -33,15 +37,16 @@ class Options:
     radius_rule: str | RadiusRule | None = None
     model: ModelBuilder | None = None
     stop: StopTest | None = None
-    policy: Any = None
-    preconditioner: Any = None
-    x_scale: Any = None
+    policy: object = None
+    preconditioner: object = None
+    x_scale: object = None
+    """These three come in many forms, and the part that uses each one checks it."""
     inexact: bool = True
     subproblem_maxiter: int | None = None
-    workers: Any = None
+    workers: WorkersLike = None
     ftol: float = 0.0
-    eps: Any = None
-    finite_diff_rel_step: Any = None
+    eps: ArrayLike | None = None
+    finite_diff_rel_step: ArrayLike | None = None
 
     @property
     def sets_radius(self) -> bool:
@@ -51,6 +56,7 @@ class Options:
         """The user's own steps: `eps` is absolute, and `finite_diff_rel_step` is relative."""
         if self.eps is not None:
             return np.broadcast_to(np.abs(self.eps), x.shape).astype(float)
+        assert self.finite_diff_rel_step is not None
         return np.abs(self.finite_diff_rel_step) * np.where(x == 0, 1.0, np.abs(x))
 
     @property
@@ -62,14 +68,12 @@ class Options:
 _NAMES = [field.name for field in fields(Options)]
 _POSITIVE = ("rtol", "maxfev", "max_time", "initial_trust_radius", "max_trust_radius", "subproblem_maxiter")
 _NON_NEGATIVE = ("gtol", "ftol", "maxiter", "eta")
-_LBFGSB_ONLY = ("maxcor", "maxls", "iprint")
+_ONLY_FOR_LBFGSB = ("maxcor", "maxls", "iprint")
 """They tune L-BFGS-B's own memory, line search and printing, so they have nothing to act on here."""
 
 
-def read_options(
-    options: Mapping[str, Any] | None, tol: float | None = None, bounded: bool = False
-) -> Options:
-    """As in SciPy, `tol` stands for `gtol`, None for the default, and an unknown name only warns."""
+def read_options(options: Keywords | None, tol: float | None = None, bounded: bool = False) -> Options:
+    """Check the user's options. As in SciPy, `tol` stands for `gtol`, and None for an option's default."""
     if not isinstance(options, Mapping | None):
         raise TypeError(f"options must be a dict, such as {{'maxiter': 100}}, not {options!r}.")
     given = {name: value for name, value in (options or {}).items() if value is not None}
@@ -79,13 +83,9 @@ def read_options(
     if "maxfun" in given:
         given.setdefault("maxfev", given.pop("maxfun"))
     if bounded:
-        given = {name: value for name, value in given.items() if name not in _LBFGSB_ONLY}
-    if unknown := [name for name in given if name not in _NAMES]:
-        hints = [
-            f"{name} (did you mean {close[0]}?)" if (close := nearest(name, _NAMES)) else name
-            for name in unknown
-        ]
-        warn(f"Unknown solver options: {', '.join(hints)}", OptimizeWarning)
+        given = {name: value for name, value in given.items() if name not in _ONLY_FOR_LBFGSB}
+    if unknown := [name for name in given if name not in _NAMES]:  # As in SciPy, these only give a warning.
+        warn(f"Unknown solver options: {', '.join(map(_with_hint, unknown))}", OptimizeWarning)
         given = {name: value for name, value in given.items() if name in _NAMES}
     for name, value in given.items():
         if name in _POSITIVE + _NON_NEGATIVE:
@@ -96,17 +96,22 @@ def read_options(
     read = Options(**given)
     if not (read.initial_trust_radius or 0) < read.max_trust_radius:
         raise ValueError("The initial trust radius must be finite, and less than the max trust radius.")
-    if (read.eta or 0) >= 0.25:
-        raise ValueError(f"eta, the acceptance stringency, must be in [0, 0.25), not {read.eta}.")
+    if (read.eta or 0) >= LARGEST_ETA:
+        raise ValueError(f"eta, the acceptance stringency, must be in [0, {LARGEST_ETA}), not {read.eta}.")
     if "rtol" in given and "gtol" in given:
         warn("rtol has no effect when gtol or tol is given. Leave one of them out.", OptimizeWarning)
     return read
 
 
-def _check_number(name: str, value: Any) -> None:
+def _with_hint(unknown_option: str) -> str:
+    close = nearest(unknown_option, _NAMES)
+    return f"{unknown_option} (did you mean {close[0]}?)" if close else unknown_option
+
+
+def _check_number(name: str, value: object) -> None:
     if not isinstance(value, numbers.Real):
         raise TypeError(f"The option {name} must be a number, not {value!r}.")
-    if not (float(value) > 0 if name in _POSITIVE else float(value) >= 0):
-        raise ValueError(
-            f"The option {name} must be {'positive' if name in _POSITIVE else '0 or more'}, not {value}."
-        )
+    if name in _POSITIVE and not float(value) > 0:
+        raise ValueError(f"The option {name} must be positive, not {value}.")
+    if not float(value) >= 0:
+        raise ValueError(f"The option {name} must be 0 or more, not {value}.")

@@ -6,6 +6,7 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
+from trustopt._core import Matrix, Vector
 from trustopt._core.state import Code, Status
 from trustopt._result.result import Result
 from trustopt._result.uncertainty.covariance import Covariance
@@ -31,18 +32,18 @@ def fields_of(theirs: OptimizeResult) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Outcome:
-    """What every solver returns. `result` reports it in our terms, and `mirror/results.py` in SciPy's."""
+    """What a solver returns. `result` reports it in our terms, and `optimize/_results.py` in SciPy's."""
 
     fields: Mapping[str, Any]
     """What was found and counted, such as x, fun and nit. `nfev` includes the calls for differences."""
     ending: Status
-    """In our own codes, whichever solver ran."""
+    """How the run ended, in our own codes, whichever solver ran."""
     method: str
     derivatives: str
     covariance: Covariance
     refits: Refits
     points: int = 0
-    """Of a fit: the calls of the residuals without those for differences, which is SciPy's `nfev`."""
+    """After a fit, the calls of the residuals without those for differences. That is SciPy's `nfev`."""
     scipy_run: SciPyRun | None = None
     is_plain: bool = False
     """Whether the ending needs no second look: a well-conditioned minimizer, or a fit to mere noise."""
@@ -57,6 +58,21 @@ class Outcome:
         return float(self.fields["cost"] if "cost" in self.fields else self.fields["fun"])
 
     @property
+    def x(self) -> Vector:
+        """The final point, as a flat vector. The result has a copy."""
+        return self.refits.final.x
+
+    @property
+    def residuals(self) -> Vector:
+        """The residuals at x, after a fit."""
+        return self.fields["fun"]
+
+    @property
+    def jacobian(self) -> Matrix:
+        """The Jacobian of the residuals at x, after a fit."""
+        return self.fields["jac"]
+
+    @property
     def solvers(self) -> tuple[str, ...]:
         """Whose solvers ran, in order."""
         if self.scipy_run is None:
@@ -68,8 +84,8 @@ class Outcome:
         keys = None if self.scipy_run is None else {*self.scipy_run.result, "status"}
         return self.result_with({}, keys)
 
-    def result_with(self, changes: Mapping[str, Any], keys: Collection[str] | None) -> Result:
-        """The result with some fields changed. One that is not among the `keys` is read only by name."""
+    def result_with(self, changes: Mapping[str, object], keys: Collection[str] | None) -> Result:
+        """The result with some fields changed. A field outside `keys` is no key, but can be read by name."""
         result = Result(
             self.fields,
             success=self.success,

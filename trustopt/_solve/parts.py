@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeWarning
@@ -26,20 +25,25 @@ from trustopt.steps.inputs import as_preconditioner
 from trustopt.stopping.limits import FirstOf, Limited, Runaway
 from trustopt.stopping.minimizer import NoFurtherProgress
 
+ITERATIONS_PER_VARIABLE, LEAST_MAXITER = 200, 2000
+"""The default `maxiter` is SciPy's 200n, but is never below the second, which long valleys need."""
 RULES: dict[str, Callable[..., RadiusRule]] = {"gould": Gould, "classic": Classic}
 
 
 @dataclass(frozen=True)
 class Parts:
+    """The parts that the loop is given for one run."""
+
     build: ModelBuilder
     solver: StepSolver
     rule: RadiusRule
     stop: StopTest
     describe: Callable[[], str]
-    """What has run so far, in words."""
+    """Gives the result's `method`: what has run so far, in words."""
 
 
 def conditions_of(options: Options, preset: Preset, box: Box) -> Conditions:
+    """The limits, the bounds and the settings for differences under which a run calls the function."""
     has_steps = options.eps is not None or options.finite_diff_rel_step is not None
     return Conditions(
         Ledger(options.maxfev, options.max_time),
@@ -50,9 +54,10 @@ def conditions_of(options: Options, preset: Preset, box: Box) -> Conditions:
     )
 
 
-def make_parts(preset: Preset, context: RunSettings, objective: Objective, layout: Layout) -> Parts:
-    options = _without_idle_preconditioner(context.options, objective.domain)
-    context = context._replace(options=options)
+def make_parts(preset: Preset, settings: RunSettings, objective: Objective, layout: Layout) -> Parts:
+    """Make the preset's parts, after each option has replaced the entry that it is about."""
+    options = _without_unusable_preconditioner(settings.options, objective.domain)
+    settings = settings._replace(options=options)
     preset = _with_region(_with_rule(preset, options), options, objective, layout)
     if not options.inexact:
         preset = replace(preset, forcing=lambda c: forcing.tight)
@@ -60,21 +65,25 @@ def make_parts(preset: Preset, context: RunSettings, objective: Objective, layou
         _require_callable("stop", test, "a function of a State that returns a Status, a Jump or None")
         preset = replace(preset, tests=(lambda c: test, lambda c: NoFurtherProgress()))
 
-    curvature, solver, rule = preset.curvature(context), preset.solver(context), preset.rule(context)
-    build: ModelBuilder = QuadraticModel(curvature, preset.region(context), preset.forcing(context))
+    curvature, solver, rule = preset.curvature(settings), preset.solver(settings), preset.rule(settings)
+    build: ModelBuilder = QuadraticModel(curvature, preset.region(settings), preset.forcing(settings))
     if options.model is not None:
         build = _users_model(options.model, options)
     if options.sets_radius:
         rule = Capped(rule, options.initial_trust_radius, options.max_trust_radius)
-    maxiter = max(200 * context.n, 2000) if options.maxiter is None else options.maxiter
-    tests = FirstOf(Runaway(), *(make(context) for make in preset.tests))
+    maxiter = options.maxiter
+    if maxiter is None:
+        maxiter = max(ITERATIONS_PER_VARIABLE * settings.n, LEAST_MAXITER)
+    tests = FirstOf(Runaway(), *(make(settings) for make in preset.tests))
     stop = Limited(tests, maxiter, options.max_trust_radius)
-    return Parts(
-        build, solver, rule, stop, lambda: getattr(solver, "name", "") + getattr(curvature, "note", "")
-    )
+
+    def describe() -> str:
+        return getattr(solver, "name", "") + getattr(curvature, "note", "")
+
+    return Parts(build, solver, rule, stop, describe)
 
 
-def _without_idle_preconditioner(options: Options, box: Box) -> Options:
+def _without_unusable_preconditioner(options: Options, box: Box) -> Options:
     if options.preconditioner is None:
         return options
     if options.x_scale is not None:
@@ -89,6 +98,7 @@ def _without_idle_preconditioner(options: Options, box: Box) -> Options:
 
 
 def _with_rule(preset: Preset, options: Options) -> Preset:
+    """Apply the option `radius_rule`."""
     rule = "default" if options.radius_rule is None else options.radius_rule
     if not isinstance(rule, str):
         if not all(hasattr(rule, name) for name in ("initial", "judge", "resize")):
@@ -108,6 +118,7 @@ def _with_rule(preset: Preset, options: Options) -> Preset:
 
 
 def _with_region(preset: Preset, options: Options, objective: Objective, layout: Layout) -> Preset:
+    """Apply `preconditioner` or `x_scale`, either of which sets the norm of the trust region."""
     n = objective.sizes.typical.size
     if options.preconditioner is not None:
         precondition = as_preconditioner(options.preconditioner, n)
@@ -117,7 +128,7 @@ def _with_region(preset: Preset, options: Options, objective: Objective, layout:
     try:
         scale = np.broadcast_to(np.asarray(layout.flatten(options.x_scale), float), n).copy()
     except (TypeError, ValueError):
-        scale = np.zeros(n)
+        scale = np.zeros(n)  # Which is refused below.
     if not ((scale > 0) & (scale < np.inf)).all():
         raise ValueError(f"x_scale must be one positive, finite number, or {n} of them, one a variable.")
     objective.sizes.revise(floor=scale)
@@ -132,6 +143,6 @@ def _users_model(build: ModelBuilder, options: Options) -> ModelBuilder:
     return lambda point, step: in_its_run(build(point, step), point)
 
 
-def _require_callable(name: str, part: Any, what: str) -> None:
+def _require_callable(name: str, part: object, what: str) -> None:
     if not callable(part):
         raise TypeError(f"The option {name} must be {what}, not {part!r}.")

@@ -1,4 +1,4 @@
-"""A method is a list of parts. These are the lists: the textbook's, and what `auto` changes in it."""
+"""The presets, each of which lists the parts of one method: the textbook's, `auto`, and Gauss–Newton."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -38,6 +38,7 @@ class RunSettings(NamedTuple):
 
 T = TypeVar("T")
 Make: TypeAlias = Callable[[RunSettings], T]
+"""Makes a new part for each run, since a part may remember the run that it serves."""
 
 
 @dataclass(frozen=True)
@@ -56,54 +57,60 @@ class Preset:
 
 
 def plain(solver: Make[StepSolver]) -> Preset:
-    """Newton's model in a ball, for a named step. With `gtol` it stops on the gradient, as in the papers."""
+    """The textbook's method: Newton's model in a ball. With `gtol` it stops on the gradient alone."""
     return Preset(
-        curvature=lambda c: newton if c.update is None else QuasiNewton(c.update),
-        region=lambda c: ball,
-        forcing=lambda c: AdaptiveForcing(c.options.gtol),
+        curvature=lambda settings: newton if settings.update is None else QuasiNewton(settings.update),
+        region=lambda settings: ball,
+        forcing=lambda settings: AdaptiveForcing(settings.options.gtol),
         solver=solver,
-        rule=lambda c: BelowTheNoise(Interpolating(**c.options.acceptance)),
-        tests=(lambda c: _minimizer(c) if c.options.gtol is None else _small_gradient(c.options.gtol),),
+        rule=lambda settings: BelowTheNoise(Interpolating(**settings.options.acceptance)),
+        tests=(_textbook_test,),
     )
 
 
 def line_search(direction: Make[StepSolver]) -> Preset:
-    return replace(plain(direction), rule=lambda c: Backtracking(**c.options.acceptance))
+    """A line search: the solver keeps to one direction, and the rule backtracks along it."""
+    return replace(plain(direction), rule=lambda settings: Backtracking(**settings.options.acceptance))
 
 
-def _minimizer(c: RunSettings) -> StopTest:
-    return LocalMinimizer(c.options.gtol, c.options.rtol, ftol=c.options.ftol)
+def _local_minimizer(settings: RunSettings) -> StopTest:
+    return LocalMinimizer(settings.options.gtol, settings.options.rtol, ftol=settings.options.ftol)
 
 
-def _small_gradient(gtol: float) -> StopTest:
-    return ConfirmedAtTheStart(SmallGradient(gtol))
+def _textbook_test(settings: RunSettings) -> StopTest:
+    if settings.options.gtol is None:
+        return _local_minimizer(settings)
+    return ConfirmedAtTheStart(SmallGradient(settings.options.gtol))
 
 
-def _curvature(c: RunSettings) -> Curvature:
-    if c.update is not None:
-        return QuasiNewton(c.update, own_diagonal)
-    return newton if c.has_hessian else NewtonOrSecant()
+def _auto_curvature(settings: RunSettings) -> Curvature:
+    if settings.update is not None:
+        return QuasiNewton(settings.update, own_diagonal)
+    return newton if settings.has_hessian else NewtonOrSecant()
 
 
-def _forcing(c: RunSettings) -> Forcing:
-    return tight if c.n <= SMALL and c.options.preconditioner is None else AdaptiveForcing(c.options.gtol)
+def _auto_forcing(settings: RunSettings) -> Forcing:
+    """Solve a small subproblem exactly, since that costs little, and a large one only as far as needed."""
+    if settings.n <= SMALL and settings.options.preconditioner is None:
+        return tight
+    return AdaptiveForcing(settings.options.gtol)
 
 
-def _rule(
-    c: RunSettings,
+def _auto_rule(
+    settings: RunSettings,
     fastest: float = Interpolating.fastest,
     accurate: Callable[[State, Trial], bool] = ratio_is_near_one,
 ) -> RadiusRule:
-    """Only a few parameters, as in a fit, have poles between them that are worth a rejected step."""
-    rule = NonMonotone(Interpolating(fastest=fastest, **c.options.acceptance))
-    return BelowTheNoise(WaryOfSignChanges(rule, accurate) if c.n <= SMALL else rule)
+    """A non-monotone rule. In a small problem, such as a fit, it also guards against a step across a pole."""
+    rule = NonMonotone(Interpolating(fastest=fastest, **settings.options.acceptance))
+    return BelowTheNoise(WaryOfSignChanges(rule, accurate) if settings.n <= SMALL else rule)
 
 
-def _step(c: RunSettings) -> StepSolver:
-    """Only GLTR has a use for a preconditioner or a policy."""
-    if c.options.preconditioner is None and c.options.policy is None:
+def _auto_step(settings: RunSettings) -> StepSolver:
+    """The automatic choice of step, or GLTR if there is a preconditioner or a policy, which only it uses."""
+    if settings.options.preconditioner is None and settings.options.policy is None:
         return Auto()
-    return Projected(_AutoGLTR(c.options.policy or GLTR.policy, c.options.subproblem_maxiter))
+    return Projected(_AutoGLTR(settings.options.policy or GLTR.policy, settings.options.subproblem_maxiter))
 
 
 class _AutoGLTR(GLTR):
@@ -111,19 +118,19 @@ class _AutoGLTR(GLTR):
 
 
 AUTO = Preset(
-    curvature=_curvature,
-    region=lambda c: UnitFree(within_ball=c.options.sets_radius),
-    forcing=_forcing,
-    solver=_step,
-    rule=_rule,
-    tests=(_minimizer, lambda c: Extrapolation()),
+    curvature=_auto_curvature,
+    region=lambda settings: UnitFree(within_ball=settings.options.sets_radius),
+    forcing=_auto_forcing,
+    solver=_auto_step,
+    rule=_auto_rule,
+    tests=(_local_minimizer, lambda settings: Extrapolation()),
     takes_bounds=True,
     forward_first=True,
 )
 
 GAUSS_NEWTON = replace(
     AUTO,
-    curvature=lambda c: GaussNewton(),
-    # Any step that removes nearly all the cost has a ratio near 1, so that ratio earns less trust.
-    rule=lambda c: WholeStepFirst(_rule(c, fastest=2.0, accurate=residuals_are_linear)),
+    curvature=lambda settings: GaussNewton(),
+    # Any step that removes nearly all the cost has a ratio near 1, so the radius grows more slowly.
+    rule=lambda settings: WholeStepFirst(_auto_rule(settings, fastest=2.0, accurate=residuals_are_linear)),
 )

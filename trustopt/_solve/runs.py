@@ -1,4 +1,4 @@
-"""One run: its states for `iterate`, and its outcome for `minimize` and `least_squares`."""
+"""Runs the loop once. `iterate` takes the run's states, and `minimize` and `least_squares` its outcome."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -23,12 +23,14 @@ from trustopt._solve.outcome import Outcome
 from trustopt._solve.parts import Parts
 
 INTERRUPTED = Status(Code.INTERRUPTED, "Interrupted by Ctrl-C.")
-INSIDE = 0.01
-"""How far a start moves off a singular bound: as a share of itself, or of the box if that is narrower."""
+MOVE_OFF_BOUND = 0.01
+"""How far a start moves off a singular bound: as a fraction of itself, or of the box if that is less."""
 
 
 @dataclass(frozen=True)
 class Run:
+    """A problem with its parts, ready for the loop. It can be run once."""
+
     objective: Objective
     x0: Vector
     parts: Parts
@@ -39,7 +41,7 @@ class Run:
     """Whether the derivatives are tested for the errors as the run ends, and not when those are asked for."""
 
     def states(self, on_start: Callable[[Point], None] = lambda start: None) -> Iterator[State]:
-        """The loop's states, with floating-point warnings off inside it and a `Halt` as the last status."""
+        """Yield the loop's states. NumPy's warnings are off inside it, and a `Halt` gives the last status."""
         try:
             with np.errstate(all="ignore"):
                 start = self.objective.at(self.x0)
@@ -57,15 +59,13 @@ class Run:
             self.objective.release()
 
     def _off_singular_bounds(self, start: Point) -> Point:
-        """A start on a bound where f or its slope is not finite, as with log 0 or √0, moves inside."""
+        """Move a start off its bounds if f or its slope is not finite there, as with log 0 or √0."""
         objective, x = self.objective, start.x
         with suppress(Halt):
             if not start.has_finite_gradient():
                 domain = objective.domain
-                inward = (
-                    -domain.sides(x) * INSIDE * np.minimum(domain.upper - domain.lower, np.abs(x) + (x == 0))
-                )
-                return objective.at(x + inward)
+                room = np.minimum(domain.upper - domain.lower, np.where(x == 0, 1.0, np.abs(x)))
+                return objective.at(x - domain.sides(x) * MOVE_OFF_BOUND * room)
         return start
 
     def _loop(self, start: Point) -> Iterator[State]:
@@ -91,10 +91,12 @@ class Run:
         nit, start = -1, (self.x0, np.array([math.nan]))
 
         def keep(point: Point) -> None:
+            """Note the first point, and the lowest so far."""
             nonlocal best, start
             if best is None:
                 start = point.x, self.objective.value_at(point)
-            best = point if best is None or point.f <= best.f else best
+            if best is None or point.f <= best.f:
+                best = point
 
         try:
             for state in self.states(keep):
@@ -104,7 +106,8 @@ class Run:
                     for observe in observers:
                         observe(state)
             assert best is not None and state.status is not None
-            return self._finish(best if state.status.code else state.point, state.status, history, start)
+            last = state.point if state.status.code == Code.CONVERGED else best
+            return self._finish(last, state.status, history, start)
         except Halt as halt:
             if best is None:  # The function itself has met the limit of a run that this one is part of.
                 raise
@@ -118,18 +121,19 @@ class Run:
                 line.close()
 
     def refitted(self) -> RefitResult:
-        """The lowest point of the run, and nothing else. A profile may lead outside the domain of math.*."""
+        """Run to the end for a profile, which needs only the lowest point."""
         x, f, code = self.x0, math.inf, Code.NOT_FINITE
-        with suppress(ArithmeticError, ValueError):
+        with suppress(ArithmeticError, ValueError):  # A profile may lead outside the domain of math.log.
             for state in self.states():
-                x, f = (state.x, state.f) if state.f < f else (x, f)
+                if state.f < f:
+                    x, f = state.x, state.f
                 code = Code(state.status.code) if state.status else Code.MAXITER
         return RefitResult(x, f, code != Code.CONVERGED and f < math.inf)
 
     def _finish(
         self, point: Point, status: Status, history: History, start: tuple[Vector, Vector]
     ) -> Outcome:
-        """`start` has the first x, and what the function returned there."""
+        """Make the outcome of a run that ends at `point`. `start` has the first x, and the value there."""
         objective, ledger, layout = self.objective, self.objective.ledger, self.layout
         final = FinalPoint(lambda: objective, point.x, objective.value_at(point), start)
         with np.errstate(all="ignore"):
@@ -160,11 +164,12 @@ class Run:
             refits=Refits(final, point.f, self.refit, objective.domain),
         )
         if self.options.disp:
-            _display(outcome)
+            _print_summary(outcome)
         return outcome
 
 
 def attach_result(interrupt: KeyboardInterrupt, outcome: Outcome) -> None:
+    """Let the exception of a Ctrl-C carry the result so far."""
     interrupt.result = outcome.result()  # type: ignore[attr-defined]
     interrupt.add_note(
         f"The best point so far (f = {outcome.f:.8g}) is in this exception's `result`: "
@@ -183,8 +188,8 @@ def _without_model(point: Point) -> State:
     return State(point, Quadratic(unknown, Hessian(unknown.size, lambda v: unknown.copy())), math.nan)
 
 
-def _display(outcome: Outcome) -> None:
-    """SciPy's summary."""
+def _print_summary(outcome: Outcome) -> None:
+    """Print what the option `disp` asks for, in SciPy's words."""
     if outcome.success:
         print(outcome.ending.message)
     else:

@@ -1,8 +1,7 @@
-"""The problem of `minimize`, and its run in our own loop."""
+"""The problem that `minimize` is given, and how to set up a run of our own loop for it."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 from trustopt._core import Vector
 from trustopt._core.box import Box
@@ -10,6 +9,7 @@ from trustopt._objectives.layout import Layout
 from trustopt._objectives.objective import Conditions
 from trustopt._objectives.scalar import ScalarObjective
 from trustopt._result.uncertainty.profile import REFIT_OPTIONS, RefitResult
+from trustopt._solve.arguments import BoundsLike, Hess, Jac, Keywords, UserCallable
 from trustopt._solve.bounds import read_bounds
 from trustopt._solve.functions import as_tuple, read_update, scalar_objective
 from trustopt._solve.options import read_options
@@ -22,24 +22,35 @@ from trustopt._solve.runs import Run
 class ScalarProblem:
     """The user's functions as they gave them, with a flat start and box."""
 
-    fun: Callable[..., Any]
-    args: tuple[Any, ...]
-    jac: Any
-    hess: Any
-    hessp: Any
+    fun: UserCallable
+    args: tuple[object, ...]
+    jac: Jac
+    hess: Hess
+    hessp: UserCallable | None
     layout: Layout
     x0: Vector
     box: Box
-    bounds: Any = None
-    """As they were given."""
+    bounds: BoundsLike = None
+    """The bounds as the user gave them, for a method of SciPy's."""
 
     @classmethod
-    def read(cls, fun: Any, x0: Any, args: Any, jac: Any, hess: Any, hessp: Any, bounds: Any) -> Self:
+    def read(
+        cls,
+        fun: UserCallable,
+        x0: object,
+        args: object,
+        jac: Jac,
+        hess: Hess,
+        hessp: UserCallable | None,
+        bounds: BoundsLike,
+    ) -> Self:
+        """Check the start and the bounds. The functions are checked when the objective is made."""
         layout, x = Layout.of(x0)
         box = read_bounds(bounds, layout, x.size)
         return cls(fun, as_tuple(args), jac, hess, hessp, layout, x, box, bounds)
 
     def start(self, domain: Box | None) -> Vector:
+        """x0, moved into the domain if there is one."""
         return self.x0 if domain is None else domain.project(self.x0)
 
     def objective(self, conditions: Conditions) -> ScalarObjective:
@@ -50,15 +61,19 @@ class ScalarProblem:
         self,
         preset: Preset,
         tol: float | None,
-        options: Mapping[str, Any] | None,
+        options: Keywords | None,
         objective: ScalarObjective | None = None,
     ) -> Run:
-        settings = read_options(options, tol, bounded=self.bounds is not None)
-        objective = objective or self.objective(conditions_of(settings, preset, self.box))
+        """Set up a run, with a new objective unless one is given."""
+        checked = read_options(options, tol, bounded=self.bounds is not None)
+        objective = objective or self.objective(conditions_of(checked, preset, self.box))
         update = None if self.hessp else read_update(self.hess)
-        context = RunSettings(self.x0.size, settings, update, self.hess is not None or self.hessp is not None)
-        parts = make_parts(preset, context, objective, self.layout)
-        return Run(objective, self.start(self.box), parts, self.layout, settings, self.refit)
+        has_hessian = self.hess is not None or self.hessp is not None
+        parts = make_parts(
+            preset, RunSettings(self.x0.size, checked, update, has_hessian), objective, self.layout
+        )
+        return Run(objective, self.start(self.box), parts, self.layout, checked, self.refit)
 
     def refit(self, start: Vector, box: Box) -> RefitResult:
+        """Solve the problem again for a profile, by the default method and without the user's limits."""
         return replace(self, x0=start, box=box).run(AUTO, None, REFIT_OPTIONS).refitted()

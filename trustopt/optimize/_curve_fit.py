@@ -1,4 +1,4 @@
-"""`curve_fit`."""
+"""`curve_fit`, with SciPy's arguments and return values. The search for the fit is in `_fitting`."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -19,9 +19,13 @@ from trustopt._fitting.parameters import Parameters
 from trustopt._fitting.solve import solve
 from trustopt._objectives.foreign import as_floats, unit_of
 from trustopt._result.result import Result
+from trustopt._solve.arguments import BoundsLike
 from trustopt._solve.bounds import UNBOUNDED
 from trustopt.optimize._curve_runner import CurveRunner
 from trustopt.optimize._results import least_squares_status
+
+MOST_NAMES = 8
+"""A warning names at most this many parameters."""
 
 
 @np.errstate()  # Restores the caller's error state even if an interrupt cuts an inner one short.
@@ -33,7 +37,7 @@ def curve_fit(
     sigma: ArrayLike | None = None,
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
-    bounds: Any = UNBOUNDED,
+    bounds: BoundsLike = UNBOUNDED,
     method: str | None = None,
     jac: Callable[..., ArrayLike] | str | None = None,
     *,
@@ -78,9 +82,11 @@ def curve_fit(
     if "args" in kwargs:
         raise ValueError("'args' is not a supported keyword argument. Bind them in f, with a lambda.")
     parameters = Parameters.read(f, p0, bounds)
-    start, is_minpack = parameters.start, method in (None, "lm") and not parameters.box.is_bounded
+    start = parameters.start
+    # In this case SciPy calls MINPACK, which has its own checks and status codes.
+    is_minpack = method in (None, "lm") and not parameters.box.is_bounded
 
-    def at_the_start(x: Any) -> Vector:
+    def at_the_start(x: object) -> Vector:
         return as_floats(bare_values(f(x, *start), unit_of(ydata)))
 
     data = CurveData.read(xdata, ydata, sigma, check_finite, nan_policy, at_the_start)
@@ -107,10 +113,12 @@ def curve_fit(
         return result.x, covariance
     status = least_squares_status(outcome)
     details = minpack.infodict(result, runner.ledger.nfev) | {"fvec": data.at_all_points(result.fun)}
-    return result.x.copy(), covariance, details, result.message, minpack.ier(status) if is_minpack else status
+    ier = minpack.ier(status) if is_minpack else status
+    return result.x.copy(), covariance, details, result.message, ier
 
 
 def _why_not_estimated(result: Result, covariance: Vector) -> str:
+    """A sentence that says why the covariance is not finite, and what to do about it."""
     if reason := result._covariance.why_unknown():
         return reason
     if result._covariance.variance == math.inf:
@@ -118,4 +126,5 @@ def _why_not_estimated(result: Result, covariance: Vector) -> str:
     names = [
         name for name, variance in zip(result._labels(), covariance.diagonal()) if not variance < math.inf
     ]
-    return f"The data do not determine {', '.join(names[:8])}. Fix one by equal bounds, or try another p0."
+    listed = ", ".join(names[:MOST_NAMES])
+    return f"The data do not determine {listed}. Fix one by equal bounds, or try another p0."

@@ -1,7 +1,6 @@
 """Runs the solver for `curve_fit`, with the user's keywords and one limit on the calls of all its runs."""
 
 import math
-from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import replace
 from typing import Any, Self
@@ -14,6 +13,7 @@ from trustopt._core.state import Code, Halt
 from trustopt._fitting.model import Curve
 from trustopt._fitting.variable_projection import VariableProjection
 from trustopt._objectives.ledger import Ledger
+from trustopt._solve.arguments import Callback, Keywords
 from trustopt._solve.fit_keywords import SCIPY_FIT_METHODS, FitKeywords
 from trustopt._solve.fit_problem import FitProblem
 from trustopt._solve.in_step.single import AMPLE_CALLS, asks_for_nothing_more
@@ -22,14 +22,14 @@ from trustopt.optimize._fit_runs import solve_like_scipy
 from trustopt.optimize._handover.least_squares import solve_in_scipy
 
 EXACT_DATA = 0.01
-"""A last step that gains this share of the cost shows data with next to no noise. Only those can fix more
-than six digits of a parameter."""
+"""If the last step lowers the cost by this fraction, the data have next to no noise. Only such data can fix
+more than six digits of a parameter, so only then is one more step taken."""
 
 
 class CurveRunner:
     """Makes the runs of one call of `curve_fit`.
 
-    `keywords` are those of `least_squares`, and `scheme` is a `jac` that is no function.
+    `keywords` are those of `least_squares`, and `scheme` is a `jac` such as "3-point".
     """
 
     def __init__(
@@ -37,16 +37,17 @@ class CurveRunner:
         box: Box,
         method: str | None,
         scheme: str | None,
-        keywords: Mapping[str, Any],
+        keywords: Keywords,
     ) -> None:
         self.box, self._scheme = box, scheme
         self._keywords: dict[str, Any] = {**keywords, "method": method}
-        self.callback: Callable[..., Any] | None = self._keywords.pop("callback", None)
+        self.callback: Callback | None = self._keywords.pop("callback", None)
         self._counts_differences = "max_nfev" not in keywords and method is None and not box.is_bounded
-        limits = self._keywords.pop("max_nfev", None), self._keywords.pop("maxfev", None)
-        self.ledger = Ledger(next(filter(None, limits), math.inf))
+        """Whether the limit includes the calls for differences, as MINPACK's `maxfev` does."""
+        max_nfev, maxfev = self._keywords.pop("max_nfev", None), self._keywords.pop("maxfev", None)
+        self.ledger = Ledger(max_nfev or maxfev or math.inf)
         self._last_run: tuple[Vector | None, int] = None, 0
-        """Where it ended, and the count of calls by then."""
+        """Where the last run ended, and the count of calls by then."""
         if method == "lm":
             self._keywords.setdefault("x_scale", "jac")
 
@@ -63,7 +64,7 @@ class CurveRunner:
     def solve(
         self, curve: Curve, start: Vector, maxiter: int | None, is_users_start: bool = False
     ) -> Outcome:
-        """One run. Raises `StartNotFinite`, or `Halt` if no calls are left for it."""
+        """Make one run. Raises `StartNotFinite`, or `Halt` if no calls are left for it."""
         if (left := self.calls_left) < 1:
             raise Halt(Code.MAXFEV, "")
         max_nfev = int(left) if left < math.inf and not self._counts_differences else None
@@ -79,16 +80,17 @@ class CurveRunner:
                 fit, options, self.callback, EXACT_DATA, curve if is_users_start else None, not is_users_start
             )
         self.ledger.nfev += outcome.fields["nfev"] if self._counts_differences else outcome.points
-        self._last_run = outcome.fields["x"], self.ledger.nfev
+        self._last_run = outcome.x, self.ledger.nfev
         return outcome
 
     def leave_model_at(self, curve: Curve, p: Vector) -> None:
         """Call the model once more if it was last called elsewhere, since it may load p into an object."""
         ended_at, calls = self._last_run
-        if (ended_at is not p or calls != self.ledger.nfev) and self.calls_left >= 1:
+        is_at_p = ended_at is p and calls == self.ledger.nfev
+        if not is_at_p and self.calls_left >= 1:
             self.ledger.count_values()
             with np.errstate(all="ignore"):
-                curve.residuals(p)
+                curve.residuals(p.copy())
 
     def for_a_sample(self) -> Self:
         """A runner with half of the calls that are left, and nothing that refers to all the points."""
@@ -97,7 +99,7 @@ class CurveRunner:
         other._keywords = {name: value for name, value in self._keywords.items() if name != "jac_sparsity"}
         return other
 
-    def separable(self, curve: Curve, p0: Vector) -> VariableProjection:
+    def projection(self, curve: Curve, p0: Vector) -> VariableProjection:
         """The curve with its linear parameters, which a recording shows if the model can be traced at p0."""
         self.ledger.count_values()
         objective = self._fit(curve, p0).objective(None)

@@ -1,12 +1,20 @@
 """Sends a problem of `minimize` to our loop or to a method of SciPy's."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import scipy.optimize
 from scipy.optimize import OptimizeResult
 
+from trustopt._solve.arguments import (
+    BoundsLike,
+    Callback,
+    Constraints,
+    Hess,
+    Jac,
+    Keywords,
+    Method,
+    UserCallable,
+)
 from trustopt._solve.methods import SciPyMethod, describe_method, read_method
 from trustopt._solve.observers import callback_observer
 from trustopt._solve.outcome import Outcome
@@ -17,21 +25,24 @@ from trustopt.optimize._handover.minimize import Handover
 
 
 def solve(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
-    method: Any = None,
-    jac: Any = None,
-    hess: Any = None,
-    hessp: Callable[..., Any] | None = None,
-    bounds: Any = None,
-    constraints: Any = (),
+    fun: UserCallable,
+    x0: object,
+    args: object = (),
+    method: Method = None,
+    jac: Jac = None,
+    hess: Hess = None,
+    hessp: UserCallable | None = None,
+    bounds: BoundsLike = None,
+    constraints: Constraints = (),
     tol: float | None = None,
-    callback: Callable[..., Any] | None = None,
-    options: Mapping[str, Any] | None = None,
+    callback: Callback | None = None,
+    options: Keywords | None = None,
     errors_now: bool = False,
 ) -> Outcome | OptimizeResult:
-    """The outcome of a call of `minimize`. A custom method in SciPy's style returns what it likes."""
+    """Carry out a call of `minimize`. The result of a custom method in SciPy's style is passed on as it is.
+
+    `errors_now` is for a result that must hold its errors, and may call no function later: see `Run`.
+    """
     chosen = read_method(method)
     if isinstance(chosen, SciPyMethod) and callable(chosen.method):
         given = jac, hess, hessp, bounds, constraints, tol, callback, options
@@ -46,7 +57,7 @@ def solve(
     return replace(problem.run(chosen, tol, options), errors_now=errors_now).outcome(observers)
 
 
-def require_support(preset: Preset, method: Any, is_constrained: bool) -> None:
+def require_support(preset: Preset, method: Method, is_constrained: bool) -> None:
     """Refuse bounds or constraints that the method would ignore."""
     if is_constrained and not preset.takes_bounds:
         raise ValueError(

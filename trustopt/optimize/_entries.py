@@ -1,4 +1,4 @@
-"""`minimize` and `least_squares`."""
+"""`minimize` and `least_squares`, with SciPy's signatures and results."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,6 +8,7 @@ import scipy.optimize
 
 from trustopt._objectives.layout import Layout
 from trustopt._result.result import Result
+from trustopt._solve.arguments import BoundsLike, Callback, Jac
 from trustopt._solve.bounds import as_in_scipy, read_bounds, require_inside
 from trustopt._solve.fit_keywords import SCIPY_FIT_METHODS
 from trustopt._solve.fit_problem import FitProblem
@@ -20,15 +21,15 @@ from trustopt.optimize._handover.least_squares import solve_in_scipy
 from trustopt.optimize._results import least_squares_result, minimize_result
 from trustopt.optimize._signatures import with_scipys_signature
 
-OF_BFGS_ALONE = ("norm", "c1", "c2", "hess_inv0", "xrtol")
-"""They tune SciPy's default method. Ours has no line search, and its tests are at least as strict."""
+ONLY_FOR_BFGS = ("norm", "c1", "c2", "hess_inv0", "xrtol")
+"""These tune SciPy's default method. Ours has no line search, and its tests are at least as strict."""
 
 
 @with_scipys_signature
 def minimize(
     fun: Callable[..., Any],
-    x0: Any,
-    bounds: Any = None,
+    x0: object,
+    bounds: BoundsLike = None,
     options: Mapping[str, Any] | None = None,
     **rest: Any,
 ) -> Result:
@@ -38,7 +39,7 @@ def minimize(
     """
     method = rest.get("method")
     if method is None and isinstance(options, Mapping):
-        options = {name: value for name, value in options.items() if name not in OF_BFGS_ALONE}
+        options = {name: value for name, value in options.items() if name not in ONLY_FOR_BFGS}
     if isinstance(method, str) and isinstance(read_method(method), SciPyMethod) and _is_degenerate(x0):
         return scipy.optimize.minimize(fun, x0, bounds=bounds, options=options, **rest)
     outcome = solve(fun, x0, bounds=as_in_scipy(bounds), options=options, errors_now=True, **rest)
@@ -47,24 +48,27 @@ def minimize(
     return minimize_result(outcome, has_bounds=bounds is not None)
 
 
-def _is_degenerate(x0: Any) -> bool:
+def _is_degenerate(x0: object) -> bool:
     """Whether a start is empty or not finite. We refuse those, but a method of SciPy's may not.
 
     Libraries pass such starts, and expect a result: lmfit does when all its parameters are fixed.
     """
-    is_plain = type(x0) is np.ndarray and x0.dtype.kind == "f"
-    is_plain = is_plain or (isinstance(x0, list) and all(isinstance(entry, int | float) for entry in x0))
-    return is_plain and not (np.size(x0) and np.isfinite(x0).all())
+    is_array = type(x0) is np.ndarray and x0.dtype.kind == "f"
+    is_list = isinstance(x0, list) and all(isinstance(entry, int | float) for entry in x0)
+    if not (is_array or is_list):
+        return False
+    x = np.asarray(x0)
+    return not (x.size and np.isfinite(x).all())
 
 
 @with_scipys_signature
 def least_squares(
     fun: Callable[..., Any],
-    x0: Any,
-    jac: Any = None,
-    args: Any = (),
+    x0: object,
+    jac: Jac = None,
+    args: object = (),
     kwargs: Mapping[str, Any] | None = None,
-    callback: Callable[..., Any] | None = None,
+    callback: Callback | None = None,
     **keywords: Any,
 ) -> Result:
     """`trustopt.least_squares`, with SciPy's order of arguments and its status codes.
@@ -75,13 +79,17 @@ def least_squares(
     if keywords.get("method") in SCIPY_FIT_METHODS and _is_degenerate(x0):
         return scipy.optimize.least_squares(fun, x0, jac or "2-point", args=args, kwargs=kwargs, **keywords)
     if (bounds := keywords.get("bounds")) is not None:
-        layout, x = Layout.of(x0)
-        if isinstance(bounds, tuple | list) and any(
-            np.ndim(side) == 1 and len(side) == 1 < x.size for side in bounds
-        ):
-            raise ValueError(f"Inconsistent shapes between bounds and `x0`, which has {x.size} entries.")
-        require_inside(x, read_bounds(bounds, layout, x.size, sides_first=True))
+        _check_bounds_as_scipy_does(bounds, x0)
     fit = FitProblem.read(fun, jac, x0, (as_tuple(args), kwargs or {}), keywords)
     if fit.keywords.method in SCIPY_FIT_METHODS:
         return least_squares_result(solve_in_scipy(fit, keywords, callback))
     return least_squares_result(solve_like_scipy(fit, None, callback))
+
+
+def _check_bounds_as_scipy_does(bounds: BoundsLike, x0: object) -> None:
+    """Refuse a side that is a list of one number, and a start outside. Our own `least_squares` takes both."""
+    layout, x = Layout.of(x0)
+    sides = bounds if isinstance(bounds, tuple | list) else ()
+    if x.size > 1 and any(np.ndim(side) == 1 and len(side) == 1 for side in sides):
+        raise ValueError(f"Inconsistent shapes between bounds and `x0`, which has {x.size} entries.")
+    require_inside(x, read_bounds(bounds, layout, x.size, sides_first=True))

@@ -1,9 +1,7 @@
-"""A fit in our own loop, with the callback, the printing and the last digits of SciPy's `least_squares`."""
+"""Runs a fit in our own loop, with the callback, the printing and the accuracy of SciPy's `least_squares`."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 from trustopt._core import DENSE_LIMIT, Vector
 from trustopt._core.state import Code, State
 from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
+from trustopt._solve.arguments import Callback, Keywords
 from trustopt._solve.fit_problem import FitProblem, StartNotFinite
 from trustopt._solve.in_step.single import CurveData, asks_for_nothing_more, solve_in_step
 from trustopt._solve.observers import Observer, callback_observer, wants_result
@@ -22,10 +21,10 @@ from trustopt._solve.runs import Run
 from trustopt.stopping.fit_tolerances import SCIPYS_FTOL, LastDigits, optimality
 
 
-def solve_in_our_loop(fit: FitProblem, run: Run, callback: Any) -> Outcome:
+def solve_in_our_loop(fit: FitProblem, run: Run, callback: Callback | None) -> Outcome:
     """Carry out the run, with the keyword `verbose` and a callback in SciPy's style."""
-    verbose, watch = fit.keywords.verbose, _Watch(fit)
-    observers: list[Observer] = [watch, _Table()] if verbose == 2 else [watch]
+    verbose, watch = fit.keywords.verbose, _StartObserver(fit)
+    observers: list[Observer] = [watch, _VerboseTable()] if verbose == 2 else [watch]
     outcome = with_points(run.outcome([*observers, *fit_observers(callback, fit)]), run)
     if verbose:
         print(outcome.ending.message)
@@ -38,8 +37,8 @@ def solve_in_our_loop(fit: FitProblem, run: Run, callback: Any) -> Outcome:
 
 def solve_by_either_loop(
     fit: FitProblem,
-    options: Mapping[str, Any] | None,
-    callback: Any,
+    options: Keywords | None,
+    callback: Callback | None,
     last_gain: float | None = None,
     data: CurveData | None = None,
     is_a_guess: bool = False,
@@ -56,28 +55,29 @@ def solve_by_either_loop(
 
 def solve_like_scipy(
     fit: FitProblem,
-    options: Mapping[str, Any] | None,
-    callback: Any,
+    options: Keywords | None,
+    callback: Callback | None,
     last_gain: float = SCIPYS_FTOL,
     data: CurveData | None = None,
     is_a_guess: bool = False,
 ) -> Outcome:
-    """Our loop, where SciPy's users expect a dense `jac`, and an error for a start that is not finite.
+    """Fit as SciPy's users expect: with a dense `jac`, and with an error for a start that is not finite.
 
-    A run that succeeds takes one more step if its last one gained the share `last_gain` of the cost.
+    A run that succeeds takes one more step if its last one lowered the cost by the fraction `last_gain`.
     """
     outcome = solve_by_either_loop(fit, options, callback, last_gain, data, is_a_guess)
-    if outcome.ending.code == Code.NOT_FINITE and not np.isfinite(outcome.fields["fun"]).all():
-        raise StartNotFinite(outcome.fields["fun"])
+    if outcome.ending.code == Code.NOT_FINITE and not np.isfinite(outcome.residuals).all():
+        raise StartNotFinite(outcome.residuals)
     return with_dense_jacobian(outcome, fit)
 
 
 def _to_the_last_digits(run: Run, last_gain: float) -> Run:
+    """Let the run take that last step, and test its Jacobian at once, so that a pickle calls nothing."""
     objective, n = run.objective, run.x0.size
     assert isinstance(objective, ResidualObjective)
 
     def has_room(state: State) -> bool:
-        """For one more point, with the costliest differences."""
+        """Whether the limits allow one more point, with the costliest differences: four calls a variable."""
         has_calls = objective.ledger.nfev + 4 * n + 1 < objective.ledger.maxfev
         has_steps = run.options.maxiter is None or state.nit < run.options.maxiter
         return has_calls and has_steps and objective.points < objective.most_points
@@ -87,41 +87,43 @@ def _to_the_last_digits(run: Run, last_gain: float) -> Run:
 
 
 def with_points(outcome: Outcome, run: Run) -> Outcome:
+    """Add SciPy's count of evaluations to the outcome of a run."""
     assert isinstance(run.objective, ResidualObjective)
     return replace(outcome, points=run.objective.points)
 
 
 def with_dense_jacobian(outcome: Outcome, fit: FitProblem) -> Outcome:
-    """SciPy's `jac` is sparse only where the user asked for that. A very large one stays sparse anyway."""
+    """Make `jac` dense, as SciPy's is, unless the user asked for a sparse one or it is very large."""
     J, asked_for_sparse = outcome.fields["jac"], callable(fit.jac) or fit.keywords.jac_sparsity is not None
     if not sparse.issparse(J) or asked_for_sparse or np.prod(J.shape) > DENSE_LIMIT**2:
         return outcome
     return replace(outcome, fields={**outcome.fields, "jac": J.toarray()})
 
 
-def with_cost_as_fun(callback: Any) -> Any:
-    """Adapts a callback that expects the minimized value as `fun`, where SciPy passes the residuals."""
+def with_cost_as_fun(callback: Callback | None) -> Callback | None:
+    """Adapt a callback that expects the minimized value as `fun`, where SciPy passes the residuals."""
     if callback is None or not wants_result(callback):
         return callback
 
-    def adapted(intermediate_result: OptimizeResult) -> Any:
+    def adapted(intermediate_result: OptimizeResult) -> object:
         changed = OptimizeResult(intermediate_result, fun=intermediate_result.cost)
         return callback(intermediate_result=changed)
 
     return adapted
 
 
-def fit_observers(callback: Any, fit: FitProblem) -> list[Observer]:
+def fit_observers(callback: Callback | None, fit: FitProblem) -> list[Observer]:
     return [] if callback is None else [callback_observer(callback, fit.layout, _progress)]
 
 
-def _progress(state: State) -> dict[str, Any]:
+def _progress(state: State) -> dict[str, object]:
+    """The fields that SciPy's `least_squares` passes to a callback."""
     point, objective = state.point, ResidualObjective.of(state.point)
     assert isinstance(point, ResidualPoint) and isinstance(objective, ResidualObjective)
     return {"fun": point.r.copy(), "cost": point.f, "nfev": objective.points}
 
 
-class _Watch:
+class _StartObserver:
     """Notes the first cost, and refuses the keywords that do not go with the kind of Jacobian."""
 
     def __init__(self, fit: FitProblem) -> None:
@@ -138,8 +140,8 @@ class _Watch:
             raise ValueError("x_scale='jac' can't be used when `jac` returns LinearOperator. Leave it out.")
 
 
-class _Table:
-    """The columns of SciPy's verbose=2, with a line for the start and for each accepted step."""
+class _VerboseTable:
+    """Prints the table of SciPy's verbose=2, with a line for the start and for each accepted step."""
 
     COLUMNS = "Iteration", "Total nfev", "Cost", "Cost reduction", "Step norm", "Optimality"
     _last: tuple[Vector, float] | None = None

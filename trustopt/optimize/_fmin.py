@@ -1,6 +1,6 @@
 """The `fmin*` functions that use gradients. Each is `minimize` with one of SciPy's methods."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from trustopt._core import EPS
 from trustopt._result.result import Result
+from trustopt._solve.arguments import Jac, UserCallable
 from trustopt.optimize._entries import minimize
 from trustopt.optimize._signatures import with_scipys_signature
 
-Function = Callable[..., Any]
 AS_OPTIONS = {
     "epsilon": "eps",
     "retall": "return_all",
@@ -22,6 +22,7 @@ AS_OPTIONS = {
     "iter": "maxiter",
     "acc": "ftol",
 }
+"""The keywords that have another name among the options of `minimize`."""
 AS_ARGUMENTS = {
     "args": "args",
     "callback": "callback",
@@ -29,28 +30,40 @@ AS_ARGUMENTS = {
     "fhess": "hess",
     "fhess_p": "hessp",
 }
+"""The keywords that are arguments of `minimize`. All others are options."""
 
 
-def _run(method: str, f: Function, x0: ArrayLike, jac: Any, written: dict[str, Any], **rest: Any) -> Result:
-    rest |= {AS_ARGUMENTS[name]: value for name, value in written.items() if name in AS_ARGUMENTS}
-    options = {
-        AS_OPTIONS.get(name, name): value for name, value in written.items() if name not in AS_ARGUMENTS
-    }
-    rest["args"] = tuple(rest["args"]) if isinstance(rest.get("args"), list) else rest.get("args", ())
-    return minimize(f, np.ravel(x0), method=method, jac=jac, options=options, **rest)
+def _run(
+    method: str, f: UserCallable, x0: ArrayLike, jac: Jac, written: dict[str, Any], **arguments: object
+) -> Result:
+    """Call `minimize`, with each keyword that the user has `written` as an argument or as an option."""
+    options = {}
+    for name, value in written.items():
+        if name in AS_ARGUMENTS:
+            arguments[AS_ARGUMENTS[name]] = value
+        else:
+            options[AS_OPTIONS.get(name, name)] = value
+    if isinstance(args := arguments.get("args"), list):
+        arguments["args"] = tuple(args)
+    return minimize(f, np.ravel(x0), method=method, jac=jac, options=options, **arguments)
 
 
 def _line_search_method(
     method: str,
     fields: str,
-    f: Function,
+    f: UserCallable,
     x0: ArrayLike,
-    fprime: Function | None = None,
+    fprime: UserCallable | None = None,
     full_output: bool = False,
     **written: Any,
 ) -> Any:
+    """Return x, or a tuple that goes on with the `fields` for `full_output` and the iterates for `retall`."""
     result = _run(method, f, x0, fprime, {"disp": True} | written)
-    names = ["x", *(fields.split() if full_output else ()), *["allvecs"] * bool(written.get("retall"))]
+    names = ["x"]
+    if full_output:
+        names += fields.split()
+    if written.get("retall"):
+        names.append("allvecs")
     return result.x if len(names) == 1 else tuple(result[name] for name in names)
 
 
@@ -72,14 +85,14 @@ def fmin_ncg(**written: Any) -> Any:
     return _line_search_method("newton-cg", "fun nfev njev nhev status", **written)
 
 
-def _gradient(written: dict[str, Any]) -> Function | bool | None:
-    """With neither `fprime` nor `approx_grad`, the function returns its gradient too."""
+def _gradient(written: dict[str, Any]) -> UserCallable | bool | None:
+    """Take `jac` from the keywords. With neither `fprime` nor `approx_grad`, f returns its gradient too."""
     fprime = written.pop("fprime", None)
     return None if written.pop("approx_grad", False) else fprime or True
 
 
 @with_scipys_signature
-def fmin_l_bfgs_b(func: Function, x0: ArrayLike, **written: Any) -> tuple[Any, ...]:
+def fmin_l_bfgs_b(func: UserCallable, x0: ArrayLike, **written: Any) -> tuple[Any, ...]:
     """`minimize` with method="L-BFGS-B", in the form of SciPy's `fmin_l_bfgs_b`."""
     if "factr" in written:
         written["ftol"] = written.pop("factr") * EPS
@@ -91,7 +104,7 @@ def fmin_l_bfgs_b(func: Function, x0: ArrayLike, **written: Any) -> tuple[Any, .
 
 @with_scipys_signature
 def fmin_tnc(
-    func: Function, x0: ArrayLike, messages: int = 5, disp: int | None = None, **written: Any
+    func: UserCallable, x0: ArrayLike, messages: int = 5, disp: int | None = None, **written: Any
 ) -> tuple[Any, ...]:
     """`minimize` with method="TNC", in the form of SciPy's `fmin_tnc`."""
     written["mesg_num"] = messages if disp is None else disp
@@ -101,9 +114,9 @@ def fmin_tnc(
 
 @with_scipys_signature
 def fmin_slsqp(
-    func: Function,
+    func: UserCallable,
     x0: ArrayLike,
-    bounds: Sequence[Any] | None = None,
+    bounds: Sequence[object] | None = None,
     iprint: int = 1,
     disp: int | None = None,
     full_output: bool = False,

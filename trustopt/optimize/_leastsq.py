@@ -1,4 +1,4 @@
-"""`leastsq`."""
+"""`leastsq`: our least-squares solver, with the arguments and return values of SciPy's wrapper of MINPACK."""
 
 from collections.abc import Callable
 from typing import Any
@@ -26,7 +26,7 @@ MET_AT_THE_LIMIT = {
 def leastsq(
     func: Callable[..., Any],
     x0: ArrayLike,
-    args: Any = (),
+    args: object = (),
     Dfun: Callable[..., Any] | None = None,
     full_output: bool = False,
     col_deriv: bool = False,
@@ -44,7 +44,7 @@ def leastsq(
     differences = None if settings.get("epsfcn") is None else "2-point"
     jac = minpack.Jacobian(Dfun, bool(col_deriv)) if Dfun else differences
     options, keywords = {"maxfev": maxfev or None}, minpack.as_keywords(settings)
-    fit = FitProblem.read(minpack.Enough(func, x0.size), jac, x0, (as_tuple(args), {}), keywords)
+    fit = FitProblem.read(minpack.EnoughResiduals(func, x0.size), jac, x0, (as_tuple(args), {}), keywords)
     try:
         outcome = solve_like_scipy(fit, options, None)
     except StartNotFinite as error:
@@ -66,6 +66,7 @@ def leastsq(
 
 def _without_a_run(
     x0: Vector, residuals: Vector, message: str, ier: int, full_output: bool
-) -> tuple[Any, ...]:
+) -> tuple[object, ...]:
+    """What `leastsq` returns if it cannot start."""
     x = x0.astype(float)
     return (x, None, {"nfev": 1, "fvec": residuals}, message, ier) if full_output else (x, ier)

@@ -1,7 +1,6 @@
-"""The arguments and results of MINPACK, which SciPy's `leastsq` and `curve_fit` keep, in our terms."""
+"""Translates between our terms and those of MINPACK, which SciPy's `leastsq` and `curve_fit` use."""
 
 import math
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,24 +9,26 @@ from scipy.linalg.lapack import dgeqp3, dormqr
 
 from trustopt._core import Vector, is_finite, to_dense
 from trustopt._result.result import Result
+from trustopt._solve.arguments import Keywords, UserCallable
 from trustopt._tracer import Transparent
 
-SUCCESSES = {1: 4, 2: 1, 3: 2, 4: 3}
+IER_OF_SUCCESS = {1: 4, 2: 1, 3: 2, 4: 3}
 """MINPACK's `ier` for each status of `least_squares`."""
 IMPROPER_INPUT, LIMIT, NO_PROGRESS = 0, 5, 6
+"""Its `ier` for three ways to fail."""
 DEFAULT_TOLERANCE = 1.49012e-8
-"""SciPy's, for `ftol` and `xtol`."""
+"""SciPy's default for `ftol` and `xtol`."""
 WELL_CONDITIONED = 1e-4
 """Above this ratio of J's singular values, even forward differences give the step to a few digits."""
-LARGEST_ROUNDING = 1e-9
+LARGEST_IGNORED_EPSFCN = 1e-9
 """`epsfcn` is the relative error of the function. Up to this, it asks for steps no longer than our own first
 ones, which then adapt to each variable. A fixed fraction of x fails for a variable near 0, and for a date."""
 
 
-def as_keywords(given: Mapping[str, Any]) -> dict[str, Any]:
-    """`epsfcn`, `diag`, `factor` and tolerances of 0 as keywords of `least_squares`. The rest stay."""
+def as_keywords(given: Keywords) -> dict[str, Any]:
+    """Translate `epsfcn`, `diag`, `factor` and tolerances of 0 into keywords of `least_squares`."""
     keywords = {name: value for name, value in given.items() if not (name.endswith("tol") and value == 0)}
-    if (epsfcn := keywords.pop("epsfcn", None) or 0.0) > LARGEST_ROUNDING:
+    if (epsfcn := keywords.pop("epsfcn", None) or 0.0) > LARGEST_IGNORED_EPSFCN:
         keywords["diff_step"] = math.sqrt(epsfcn)
     if (diag := keywords.pop("diag", None)) is not None:
         keywords["x_scale"] = 1 / np.asarray(diag, float)
@@ -38,10 +39,12 @@ def as_keywords(given: Mapping[str, Any]) -> dict[str, Any]:
 
 def ier(status: int) -> int:
     """MINPACK's code for a status of SciPy's `least_squares`."""
-    return SUCCESSES.get(status, NO_PROGRESS if status else LIMIT)
+    if status == 0:
+        return LIMIT
+    return IER_OF_SUCCESS.get(status, NO_PROGRESS)
 
 
-def tolerance_met(result: Result, given: Mapping[str, Any]) -> int | None:
+def tolerance_met(result: Result, given: Keywords) -> int | None:
     """The `ier` that MINPACK's own tests give at the end of a run, or None if they do not hold there.
 
     Libraries set `maxfev` with those tests in mind, and ours take more calls. The tests count only if J is
@@ -58,13 +61,14 @@ def tolerance_met(result: Result, given: Mapping[str, Any]) -> int | None:
     gain = float(np.sum((J @ (step / lengths)) ** 2))
     if gain <= ftol * (r @ r):
         return 1
-    # Exact data. Otherwise one large parameter, such as a date, could make any step look short.
+    # The test on x counts only for exact data, where the step would remove most of the residual. With other
+    # data, one large parameter, such as a date, could make any step look short.
     is_exact = gain >= (r @ r) / 2 and np.abs(step).max() <= xtol * np.median(np.abs(result.x * lengths))
     return 2 if is_exact else None
 
 
-def infodict(result: Result, nfev: int) -> dict[str, Any]:
-    """SciPy's entries, with the pivoted QR factors of J as MINPACK lays them out; and our whole `result`."""
+def infodict(result: Result, nfev: int) -> dict[str, object]:
+    """SciPy's `infodict`, with the pivoted QR factors of J as MINPACK lays them out, and our `result`."""
     entries = {"nfev": nfev, "njev": result.njev, "fvec": result.fun, "result": result}
     if not is_finite(J := to_dense(result.jac)):
         return entries
@@ -75,15 +79,17 @@ def infodict(result: Result, nfev: int) -> dict[str, Any]:
 
 
 @dataclass(frozen=True)
-class Enough(Transparent):
-    """The residuals, of which MINPACK needs at least as many as there are variables."""
+class EnoughResiduals(Transparent):
+    """Calls the residuals, and refuses fewer of them than there are variables, as MINPACK does."""
 
-    function: Callable[..., Any]
+    function: UserCallable
     n: int
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> object:
         r = self.function(*arguments)
-        if (m := len(r) if isinstance(r, list | tuple) and np.ndim(r[0]) == 0 else np.size(r)) < self.n:
+        is_list_of_numbers = isinstance(r, list | tuple) and np.ndim(r[0]) == 0
+        m = len(r) if is_list_of_numbers else np.size(r)  # A list of traced numbers has no `np.size`.
+        if m < self.n:
             raise TypeError(
                 f"Improper input: func input vector length N={self.n} must not exceed func output vector "
                 f"length M={m}. For a scalar objective, use minimize."
@@ -93,14 +99,16 @@ class Enough(Transparent):
 
 @dataclass(frozen=True)
 class Jacobian:
-    """`Dfun`, which has a row for each variable if `by_columns`."""
+    """Calls `Dfun`, and transposes its result if that has a row for each variable (`by_columns`)."""
 
-    Dfun: Callable[..., Any]
+    Dfun: UserCallable
     by_columns: bool
 
-    def __call__(self, x: Vector, *args: Any) -> Vector:
+    def __call__(self, x: Vector, *args: object) -> Vector:
         given = np.asarray(self.Dfun(x, *args))
-        J = given.reshape(-1, 1) if x.size == 1 else given.T if self.by_columns else given
+        J = given.T if self.by_columns else given
+        if x.size == 1:
+            J = J.reshape(-1, 1)
         if J.ndim != 2 or J.shape[1] != x.size:
             side = "row" if self.by_columns else "column"
             raise TypeError(

@@ -1,6 +1,4 @@
-"""An outcome as SciPy would report it: with its status codes, its keys and its types."""
-
-from typing import Any
+"""Reports an outcome as SciPy would: with its status codes, its keys and its types."""
 
 import numpy as np
 
@@ -17,9 +15,9 @@ KEYS_OF_LEAST_SQUARES = KEYS_OF_EVERY_RESULT | {"cost", "grad", "optimality", "a
 
 
 def minimize_result(outcome: Outcome, has_bounds: bool) -> Result:
-    """As `scipy.optimize.minimize` returns it. A copy or a pickle calls none of the user's functions."""
+    """The result of `scipy.optimize.minimize`. Copying or pickling it calls none of the user's functions."""
     inverse, run = outcome.covariance.inverse, outcome.scipy_run
-    changes: dict[str, Any] = {"status": _status(outcome, OF_MINIMIZE[run.method] if run else BFGS)}
+    changes: dict[str, object] = {"status": _status(outcome, OF_MINIMIZE[run.method] if run else BFGS)}
     if "trustopt" in outcome.solvers:
         changes["fun"] = np.float64(outcome.f)
     if run is not None:
@@ -46,7 +44,7 @@ def as_operator(inverse: InverseHessian) -> ProductOperator:
 
 
 def least_squares_result(outcome: Outcome) -> Result:
-    """As `scipy.optimize.least_squares` returns it."""
+    """The result of `scipy.optimize.least_squares`."""
     changes = {"status": least_squares_status(outcome), "nfev": outcome.points}
     return outcome.result_with(changes, KEYS_OF_LEAST_SQUARES)
 
@@ -56,7 +54,7 @@ def least_squares_status(outcome: Outcome) -> int:
 
 
 def _status(outcome: Outcome, statuses: StatusCodes) -> int:
-    """A run that ended in SciPy keeps its own number, which may say more than our code does."""
+    """SciPy's number for the ending. A run that ended in SciPy keeps its own, which may say more."""
     run = outcome.scipy_run
     if run is not None and not run.stopped_short and "status" in run.result:
         return run.result.status

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import scipy.optimize
@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 def with_scipys_signature(ours: Callable[..., T]) -> Callable[..., T]:
-    """`ours` gets, by name, only the arguments that the caller wrote.
+    """Decorate `ours`, so that it is called by name with only those arguments that the caller wrote.
 
     That tells a method or a tolerance that the user chose from one that is merely SciPy's default.
     """
@@ -23,10 +23,11 @@ def with_scipys_signature(ours: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(ours)
     @np.errstate()  # Restores the caller's state even if an interrupt cuts an inner `errstate` short.
-    def call(*args: Any, **kwargs: Any) -> T:
+    def call(*args: object, **kwargs: object) -> T:
         written = dict(zip(in_order, args), **kwargs)
-        if len(written) < len(args) + len(kwargs) or not required <= written.keys() <= known:
-            try:  # This takes ten times as long, and words the error as Python does.
+        has_surplus = len(written) < len(args) + len(kwargs)
+        if has_surplus or not required <= written.keys() <= known:
+            try:  # `bind` is ten times slower, so it serves only to word the error as Python does.
                 signature.bind(*args, **kwargs)
             except TypeError as error:
                 raise TypeError(f"{ours.__name__}() {error}") from None

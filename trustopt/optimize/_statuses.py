@@ -18,18 +18,18 @@ class StatusCodes:
 
     success: int = 0
     limit: int = 1
-    """For its limit on iterations, or on calls if `limit_counts_calls`."""
+    """The number for its limit on iterations, or on calls if `limit_counts_calls`."""
     limit_counts_calls: bool = False
     call_limit: int | None = None
-    """For a limit on calls that has a number of its own."""
+    """The number for a limit on calls, if that has one of its own."""
     call_limit_words: tuple[str, ...] = ()
-    """Where no number tells that limit in every release of SciPy, one of these in the message does."""
+    """Words in the message that show that limit, for a method whose number differs between releases."""
     callback: int = Code.CALLBACK.value
     not_finite: int = 3
     failure: int = 2
-    """For every other way to fail."""
+    """The number for every other way to fail."""
     by_tolerance: Mapping[Status, int] = field(default_factory=dict)
-    """For a success by one particular test."""
+    """The numbers for a success by one particular test."""
 
     def of(self, ending: Status) -> int:
         """The method's number for the ending of a run of ours."""
@@ -53,9 +53,8 @@ class StatusCodes:
             return Code.CALLBACK
         if not np.isfinite(theirs.fun).all():
             return Code.NOT_FINITE
-        if theirs.status == self.call_limit or any(
-            words in theirs.message for words in self.call_limit_words
-        ):
+        names_call_limit = any(words in theirs.message for words in self.call_limit_words)
+        if theirs.status == self.call_limit or names_call_limit:
             return Code.MAXFEV
         if theirs.status == self.limit:
             return Code.MAXFEV if self.limit_counts_calls else Code.MAXITER

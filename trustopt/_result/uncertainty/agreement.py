@@ -31,21 +31,22 @@ def compare(
     powers: Sequence[int] = STEP_POWERS,
     tolerance: float = TOLERANCE,
 ) -> Agreement:
-    """Whether `difference(step)` gives the `claimed` derivative. It is NaN for a step that cannot be taken.
+    """Whether `difference(step)` gives the `claimed` derivative.
 
-    A step that is too long or too short spoils a difference, but only by chance makes it agree with the
-    claim, or with the difference over ten times the step.
+    `difference` gives NaN for a step that cannot be taken. A step that is too long or too short spoils a
+    difference, but only by chance makes it agree with the claim, or with that over ten times the step.
     """
-    size, found = np.abs(claimed).max(), {}
+    size = np.abs(claimed).max()
+    differences: dict[int, Vector] = {}
     if not (0 < size < np.inf and 0 < first_step < np.inf):
         return Agreement.UNKNOWN
     for power in powers:
         measured = difference(first_step * 10.0**power)
         if np.abs(measured - claimed).max() <= tolerance * size:
             return Agreement.YES
-        found[power] = measured
-    for power in found.keys() & {power - 1 for power in found}:
-        shorter, longer = found[power], found[power + 1]
+        differences[power] = measured
+    for power in [power for power in differences if power + 1 in differences]:
+        shorter, longer = differences[power], differences[power + 1]
         scale = min(np.abs(shorter - claimed).max(), np.abs(shorter).max())
         if np.abs(longer - shorter).max() < CONSISTENT * scale:
             return Agreement.NO

@@ -27,16 +27,21 @@ def quantile(level: float, freedom: float) -> float:
     """The half-width of a central interval, in standard errors: Student's t, or the normal's for inf."""
     if not (isinstance(level, Real) and 0 < level < 1):
         raise ValueError(f"level must be a probability between 0 and 1, such as 0.95, not {level!r}.")
-    share = (1 + level) / 2
-    return float(special.ndtri(share) if freedom == math.inf else special.stdtrit(max(freedom, 1), share))
+    probability = (1 + level) / 2
+    return float(
+        special.ndtri(probability) if freedom == math.inf else special.stdtrit(max(freedom, 1), probability)
+    )
 
 
 @dataclass(frozen=True)
 class Covariance:
-    """What is known of the errors at the end of a run. Unless it `is_fit`, f is a negative log-likelihood."""
+    """The covariance of the estimates at the end of a run.
+
+    Unless it `is_fit`, f is a negative log-likelihood.
+    """
 
     inverse: InverseHessian
-    """Of the free parameters: those that are neither fixed nor on a bound."""
+    """The inverse Hessian of the free parameters: those that are neither fixed nor on a bound."""
     fixed: Mask
     has_unit_variance: bool = False
     """Whether the residuals of a fit are known to have a variance of 1."""
@@ -47,6 +52,7 @@ class Covariance:
 
     @property
     def regression(self) -> Regression | None:
+        """The Jacobian and the sum of squares of a fit. None after `minimize`."""
         if not isinstance(source := self.inverse.source, JacobianOfFit):
             return None
         fit = source.fit.regression
@@ -68,7 +74,7 @@ class Covariance:
 
     @property
     def variance(self) -> float:
-        """Of one residual: the factor between the inverse Hessian and the covariance. NaN if unknown."""
+        """The variance of one residual, by which the inverse Hessian is multiplied. NaN if it is unknown."""
         if (fit := self.regression) is None or fit.squares is None:
             return 1.0
         return fit.squares / freedom if (freedom := self.freedom) > 0 else math.inf
@@ -83,7 +89,7 @@ class Covariance:
         return replace(self, inverse=InverseHessian(self.inverse.free, JacobianOfFit(lambda: fit)))
 
     def ignoring_bounds(self) -> "Covariance":
-        """Of a regression, as if the bounds on which some parameters lie were not there."""
+        """The covariance of a fit as if its active bounds were not there, which is what SciPy reports."""
         if not self.on_bound.any():
             return self
         return replace(self, inverse=InverseHessian(~self.fixed, self.inverse.source))
@@ -96,6 +102,7 @@ class Covariance:
 
     @np.errstate(all="ignore")
     def matrix(self) -> Vector:
+        """The whole matrix. The row and column of a parameter without an error are marked as in `errors`."""
         free, decomposition = self.inverse.free, self.inverse.decomposition
         require_dense_fits(free.size)
         block = self._scaled(decomposition.matrix())
@@ -110,7 +117,7 @@ class Covariance:
 
     @np.errstate(all="ignore")
     def errors(self) -> Vector:
-        """0 for a fixed parameter, inf for one that is not determined, and NaN for one that has none."""
+        """The standard errors: 0 if a parameter is fixed, inf if it is not determined, NaN if it has none."""
         variances = np.where(self.fixed, 0.0, np.nan)
         if self.freedom <= 0:  # J may be very wide, and there is no need to decompose it.
             variances[self.inverse.free] = np.inf
@@ -122,6 +129,7 @@ class Covariance:
         return np.sqrt(variances)
 
     def warn_of_missing(self, errors: Vector, layout: Layout) -> None:
+        """Say which parameters have no finite error, and why."""
         if reason := self.why_unknown():
             return warn(reason, OptimizeWarning)
         for lacking, why in (

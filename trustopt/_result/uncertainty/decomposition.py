@@ -28,7 +28,8 @@ class Decomposition(Protocol):
     """The inverse of a symmetric matrix. Its entries for an `undetermined` parameter mean nothing."""
 
     @property
-    def undetermined(self) -> Mask: ...
+    def undetermined(self) -> Mask:
+        """The parameters that take part in a direction along which f is flat."""
 
     @property
     def downhill(self) -> Mask:
@@ -46,7 +47,7 @@ class Decomposition(Protocol):
 
 
 def of_hessian(H: Matrix, error: float, free: Mask) -> Decomposition:
-    """Of the block of the `free` variables. `error` is the relative accuracy of H."""
+    """Invert the block of the `free` variables. `error` is the relative accuracy of H."""
     H = H if free.all() else H[free][:, free]
     if (n := H.shape[0]) > LARGEST_SMALL:
         if is_finite(H) and (inverse := invert_by_factors(H, error, n > LARGEST_DECOMPOSED)):
@@ -60,7 +61,7 @@ def of_hessian(H: Matrix, error: float, free: Mask) -> Decomposition:
 
 
 def of_jacobian(fit: Regression, free: Mask) -> Decomposition:
-    """Of JᵀJ, for the columns of the `free` variables."""
+    """Invert JᵀJ, for the columns of the `free` variables."""
     J, n = fit.J, int(np.count_nonzero(free))
     if not n:
         return DenseInverse.unknown(0)
@@ -84,10 +85,12 @@ def of_jacobian(fit: Regression, free: Mask) -> Decomposition:
 
 
 def by_columns(product: Callable[[Vector], Vector], n: int) -> Vector:
+    """The entries of a symmetric matrix, from its products with the unit vectors."""
     return np.array([product(np.eye(1, n, i)[0]) for i in range(n)])
 
 
 def require_entries_fit(n: int) -> None:
+    """Refuse a dense n × n matrix that is too large for memory."""
     if n > DENSE_LIMIT:
         raise ValueError(
             f"The errors would need a dense {n} × {n} matrix, and the limit is n = {DENSE_LIMIT}. "

@@ -35,14 +35,14 @@ class DenseInverse:
 
     on_range: Vector
     undetermined: Mask
-    """Those that take part in a direction along which f is flat."""
+    """The parameters that take part in a direction along which f is flat."""
     downhill: Mask
     """Those that take part in one along which f curves downward."""
     is_noisy: bool = False
 
     @classmethod
     def unknown(cls, n: int) -> "DenseInverse":
-        """Of a matrix that is not finite."""
+        """Stands for the inverse of a matrix that is not finite."""
         return cls(np.full((n, n), np.nan), np.zeros(n, bool), np.ones(n, bool))
 
     def solve(self, B: Vector) -> Vector:
@@ -63,7 +63,7 @@ def diagonal_roots(matrix: Matrix) -> Vector:
 
 
 def invert_hessian(H: Vector, error: float) -> DenseInverse:
-    """By eigenvalues. `error` is the relative accuracy of H."""
+    """Invert H by its eigenvalues, without those that are below its relative `error`."""
     if not is_finite(H):
         return DenseInverse.unknown(len(H))
     root = diagonal_roots(H)
@@ -73,10 +73,10 @@ def invert_hessian(H: Vector, error: float) -> DenseInverse:
     half = vectors[:, kept] / root[:, None]
     inverse = (half / values[kept]) @ half.T
     return DenseInverse(
-        (inverse + inverse.T) / 2,
-        _involved(vectors[:, ~kept]),
-        _involved(vectors[:, values < -flat]),
-        error > NOISY_HESSIAN and bool((np.abs(values) < MARGIN_OVER_NOISE * flat).any()),
+        on_range=(inverse + inverse.T) / 2,
+        undetermined=_involved(vectors[:, ~kept]),
+        downhill=_involved(vectors[:, values < -flat]),
+        is_noisy=error > NOISY_HESSIAN and bool((np.abs(values) < MARGIN_OVER_NOISE * flat).any()),
     )
 
 
@@ -92,9 +92,8 @@ def invert_gram(J: Vector, error: float) -> DenseInverse:
     if not is_finite(sigma):
         return DenseInverse.unknown(n)
     ratios = sigma / max(sigma[0], 1.0)
-    is_noisy = error > NOISY_JACOBIAN and bool(
-        ((error < ratios) & (ratios < MARGIN_OVER_NOISE * error)).any()
-    )
+    is_barely_above_error = (error < ratios) & (ratios < MARGIN_OVER_NOISE * error)
+    is_noisy = error > NOISY_JACOBIAN and bool(is_barely_above_error.any())
     rank = int(np.count_nonzero(ratios > error))
     if (is_noisy or rank < n) and (weighted := _with_heavy_rows(J, error, rank - is_noisy)):
         return weighted
@@ -103,7 +102,7 @@ def invert_gram(J: Vector, error: float) -> DenseInverse:
 
 @np.errstate(all="ignore")
 def _if_well_conditioned(J: Vector) -> DenseInverse | None:
-    """By Cholesky's factor of JᵀJ, which takes a fraction of the time of J's singular values."""
+    """Invert a well-conditioned JᵀJ by Cholesky's method, which is much faster than J's singular values."""
     L, failed = dpotrf(products := J.T.dot(J), 1)
     squares, (least, most) = products.diagonal(), SQUARES_IN_RANGE
     if failed or not least < min(squares.tolist()) <= max(squares.tolist()) < most:
@@ -114,7 +113,7 @@ def _if_well_conditioned(J: Vector) -> DenseInverse | None:
 
 
 def _with_heavy_rows(J: Vector, error: float, rank: int) -> DenseInverse | None:
-    """The inverse, if rows of a huge weight hid more than `rank` directions that the others determine.
+    """Invert JᵀJ where rows of a huge weight dwarf the others. None unless that raises the `rank`.
 
     Weights do not change the rank, so it is judged without them. Householder's QR with sorted rows and
     pivoted columns then keeps the digits of every row (Cox and Higham, 1998).
@@ -125,7 +124,8 @@ def _with_heavy_rows(J: Vector, error: float, rank: int) -> DenseInverse | None:
     cap = HEAVY_ROW * np.median(rows)
     if not 0 < cap < rows.max() < np.inf:
         return None
-    capped = J * (cap / HEAVY_ROW / np.where(rows > cap, rows, cap / HEAVY_ROW))[:, None]
+    usual = cap / HEAVY_ROW
+    capped = J * (usual / np.where(rows > cap, rows, usual))[:, None]  # Each heavy row gets the usual size.
     lengths = column_lengths(capped)
     sigma, V = _singular_pairs(capped / lengths)
     V = V[:, sigma > MARGIN_OVER_NOISE * error * sigma[0]]
@@ -150,11 +150,12 @@ def _singular_pairs(A: Vector) -> tuple[Vector, Vector]:
 
 
 def _involved(directions: Vector) -> Mask:
+    """The parameters that take part in any of these orthonormal columns."""
     return np.sum(directions**2, axis=1) > INVOLVED
 
 
 def column_lengths(J: Vector) -> Vector:
-    """1 stands in for 0. BLAS's norm never overflows or underflows."""
+    """The norm of each column, or 1 for a column of zeros. BLAS's norm never overflows or underflows."""
     return np.array([dnrm2(column) or 1.0 for column in J.T])
 
 

@@ -22,18 +22,20 @@ from trustopt._result.uncertainty.dense import FLAT, MARGIN_OVER_NOISE, NOISY_HE
 MOST_FACTOR_WORK = 3e7
 """The counted work of the costliest sparse factorization that is attempted: about half a minute."""
 MOST_ENTRIES_VISITED = 2e10
-"""The like limit for the diagonal of a sparse inverse."""
+"""The work of the costliest diagonal of a sparse inverse that is attempted, which takes about as long."""
 POWER_STEPS = 6
 """Enough for the power method to find the size of an extreme eigenvalue, which is all that is needed."""
 LEAST_SHIFT = 2e-14
 """A smaller shift of a unit diagonal would be lost in the rounding of the factorization."""
 SHIFT_RATIO = 10
-"""Between the two shifts that tell a singular matrix's undetermined parameters from the others."""
+"""The ratio of the two shifts that tell a singular matrix's undetermined parameters from the others."""
 UNDETERMINED_GROWTH = 1.5
 """A variance that grows by this factor at the smaller shift is set by the shift, and not by the data."""
 
 
 class DenseFactor:
+    """The Cholesky factor of a dense matrix."""
+
     def __init__(self, lower: Vector) -> None:
         self._lower = lower
 
@@ -114,7 +116,7 @@ def _too_much_fill(n: int) -> ValueError:
 
 
 def _factor(A: Matrix, shift: float) -> DenseFactor | SparseFactor | None:
-    """Of A + shift·I; None unless that is positive definite."""
+    """Factor A + shift·I. None unless that is positive definite."""
     n = A.shape[0]
     if isinstance(A, np.ndarray):
         shifted = np.array(A, order="F")
@@ -160,7 +162,10 @@ class FactoredInverse:
 
 
 def invert_by_factors(H: Matrix, error: float, may_be_singular: bool) -> FactoredInverse | None:
-    """None if H curves downward, or if it is singular to within its relative `error` and may not be."""
+    """Invert H by its Cholesky factor. None if H curves downward.
+
+    If H is singular to within its relative `error`, it is shifted if it `may_be_singular`, and else refused.
+    """
     root = diagonal_roots(H)
     if isinstance(H, np.ndarray):
         A = H / root / root[:, None]
@@ -185,6 +190,7 @@ def invert_by_factors(H: Matrix, error: float, may_be_singular: bool) -> Factore
 
 
 def _largest_eigenvalue(multiply: Callable[[Vector], Vector], n: int) -> float:
+    """A rough estimate, by the power method."""
     v, size = fixed_random_vector(n), 1.0
     for _ in range(POWER_STEPS):
         v = multiply(v / (float(np.linalg.norm(v)) or 1.0))

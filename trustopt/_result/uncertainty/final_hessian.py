@@ -79,7 +79,7 @@ class FinalHessian:
 
     @cached_property
     @np.errstate(all="ignore")
-    def hessian(self) -> Hessian:
+    def tested(self) -> Hessian:
         """The Hessian that has passed its tests. Ask for it only while the final point is `revisited`."""
         self._test_quickly()
         if self._ready is not None:
@@ -90,7 +90,7 @@ class FinalHessian:
                 f"The Hessian of {point.x.size} variables by differences would take {calls.matrix:.2g} calls "
                 f"of f, and the limit is {MOST_CALLS:.0g}. Give jac, or a function that can be traced."
             )
-        return self._tested(point.H) if self.needs_test and point.has_finite_gradient() else point.H
+        return self._after_full_tests(point.H) if self.needs_test and point.has_finite_gradient() else point.H
 
     def prepare_if_cheap(self, converged: bool) -> None:
         """Make a small Hessian ready at the end of the run, for a result that must hold it as an array.
@@ -110,7 +110,7 @@ class FinalHessian:
                 self._ready = H
                 return
         if converged and 2 * n * n <= max(UNASKED_FRACTION * objective.ledger.nfev, UNASKED_CALLS):
-            self._ready = self.hessian
+            self._ready = self.tested
 
     @np.errstate(all="ignore")
     def matrix_and_error(self, H: Hessian) -> tuple[Matrix, float]:
@@ -159,7 +159,7 @@ class FinalHessian:
             return True
         return all(line.by_values((0, 1, -1), False) is Agreement.YES for line in self._lines_in_groups(H))
 
-    def _tested(self, H: Hessian) -> Hessian:
+    def _after_full_tests(self, H: Hessian) -> Hessian:
         """H if it passes the full tests, and otherwise a new measurement."""
         objective = self._objective
         if objective.by_differences and not objective.has_user_hess and H.n <= LARGEST_SMALL:

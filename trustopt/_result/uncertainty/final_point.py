@@ -1,4 +1,4 @@
-"""Calls of the user's function after its run is over.
+"""Guards the calls of the user's function after its run is over.
 
 Errors and intervals are computed when they are asked for. By then the function may read other data, so it is
 first called at points whose values are known. Afterwards it is called at the answer, since it may load its
@@ -15,10 +15,11 @@ from trustopt._core import Vector
 from trustopt._core.state import Halt
 from trustopt._objectives.objective import Objective
 
-SAME_AT_ANSWER, SAME_AT_START = 1e-6, 1e-3
-"""Relative changes that do not show new data. An inner solver with a warm start never repeats itself."""
+SAME_AT_X, SAME_AT_START = 1e-6, 1e-3
+"""Relative changes in the value that do not show new data. An inner solver with a warm start never gives
+exactly the same value twice, least of all at the run's distant start."""
 SAME_NEAR_ZERO = 1e-10
-"""Values that the run has brought to 0 are compared by this fraction of how far they came."""
+"""Values that the run has brought to 0 may change by this fraction of their decrease."""
 SAME_LIKELIHOOD = 0.01
 """A larger change in a log-likelihood would move the ends of an interval, however large f itself is."""
 REPEATS, DEVIATIONS = 4, 10
@@ -28,8 +29,8 @@ REPEATS, DEVIATIONS = 4, 10
 class FinalPoint:
     """The x at which a run ended, with the function's `value` there: f, or the residuals.
 
-    `start` is the first x and its value. It shows a change that leaves the value at x alone, as any does
-    that only scales an f of 0.
+    `start` is the first x and its value. It shows those changes in the data that leave the value at x alone,
+    such as a new factor on an f of 0.
     """
 
     def __init__(
@@ -45,12 +46,12 @@ class FinalPoint:
 
     @cached_property
     def objective(self) -> Objective:
-        """After a method of SciPy's, it is made only if it is needed."""
+        """The run's objective. After a method of SciPy's, one is made on first use."""
         return self._make_objective()
 
     @contextmanager
     def revisited(self, check: bool = True) -> Iterator[None]:
-        """For work that needs the function, or a recording of it, as it was during the run."""
+        """Enclose work that needs the function as it was in the run. It is checked first, and left at x."""
         try:
             if check:
                 self.require_unchanged()
@@ -64,12 +65,13 @@ class FinalPoint:
             self.call_at_x()
 
     def call_at_x(self) -> None:
-        """Leave whatever the function loads at the answer, if the limits allow one more call."""
+        """Call the function at x, if the limits allow it, so that any model that it loads is left there."""
         with suppress(Halt):
             self._values_at(self.x)
 
     @np.errstate(all="ignore")
     def require_unchanged(self) -> None:
+        """Raise ValueError unless the function still gives its values at the start and at x."""
         if not np.isfinite(self._value).all():
             return
         if self._start and not np.isfinite(self._start[1]).all():
@@ -90,11 +92,11 @@ class FinalPoint:
             )
 
     def _allowed_gaps(self) -> Vector:
-        """For the start, if there is one, and for x."""
+        """How far the values may have changed: at the start, if there is one, and at x."""
         size = float(np.linalg.norm(self._value))
         noise = DEVIATIONS * max(10 * self.objective.precision * size, self.objective.noise.level(size))
         distance = float(np.linalg.norm(self._start[1] - self._value)) if self._start else size
-        at_x = SAME_AT_ANSWER * size
+        at_x = SAME_AT_X * size
         if self._value.size == 1:
             at_x = min(at_x, SAME_LIKELIHOOD)
         if not self._start:
@@ -110,6 +112,6 @@ class FinalPoint:
         return values if values.shape == self._value.shape else np.full(self._value.shape, np.nan)
 
     def _counts(self) -> tuple[int, int]:
-        """They change whenever a function of the user's is called at another point."""
+        """Counts that change whenever a function of the user's is called at another point."""
         ledger = self.objective.ledger
         return ledger.nfev, ledger.njev if self.objective.has_user_jac else 0

@@ -1,4 +1,4 @@
-"""What is tested at the end of a fit, before its Jacobian is believed."""
+"""Tests the Jacobian at the end of a fit, before any errors are computed from it."""
 
 import math
 from collections.abc import Callable
@@ -20,19 +20,21 @@ from trustopt._result.uncertainty.dense import invert_gram
 from trustopt._result.uncertainty.final_point import FinalPoint
 
 LARGEST_REPLACED = 1e7
-"""The most entries of a wrong Jacobian that differences replace."""
+"""A wrong Jacobian is replaced by differences if it has at most this many entries."""
 WIDEST_RATIO = 100
 """In a test of J, no variable moves by more than this many times the usual fraction of its size."""
 NEARLY_EXACT = 1e-4
 """Residuals below this fraction of the model's size may be left by the iteration, and not by noise."""
-WEAK = 1e-4
+WEAK_ERROR = 1e-4
 """In so exact a fit, a parameter whose error is above this fraction of its size has next to no effect."""
-UNSTABLE = 4
+UNSTABLE_VARIANCE = 4
 """A variance that changes by this factor within the accuracy of x is an accident of where the run stopped."""
 WRONG_JACOBIAN = "jac disagrees with differences of the residuals, so the errors would be wrong. Check it."
 
 
 class CheckedFit(NamedTuple):
+    """What the errors of a fit are computed from, and what the tests have found."""
+
     regression: Regression
     without_effect: Mask
     """The parameters that exact data leave undetermined, though J has full rank."""
@@ -42,7 +44,7 @@ class CheckedFit(NamedTuple):
 
 @dataclass(frozen=True)
 class FinalJacobian:
-    """The residuals at an answer, and their Jacobian with its relative error, before any robust weights."""
+    """The final residuals, and their Jacobian with its relative error, without robust weights."""
 
     final: FinalPoint
     r: Vector
@@ -51,14 +53,17 @@ class FinalJacobian:
     free: Mask
     """The parameters that are not fixed."""
     regression: Callable[[Matrix, float], Regression]
-    """Of these residuals, from a Jacobian and its error."""
+    """Makes the regression of these residuals, from a Jacobian and its error."""
 
     def unchecked(self) -> CheckedFit:
         return CheckedFit(self.regression(self.J, self.error), np.zeros(self.free.size, bool))
 
     @np.errstate(all="ignore")
     def checked(self, is_later: bool) -> CheckedFit:
-        """Most fits need no call for this, or one if they have a `jac`. Later, the data may have changed."""
+        """Make the tests. Most fits need no call for them, or one if they have a `jac`.
+
+        If this `is_later` than the run, a failed test may only mean that the data have changed.
+        """
         objective, x = self._objective, self.final.x
         if not (self.free.any() and (isinstance(self.J, LinearOperator) or is_finite(self.J))):
             return self.unchecked()
@@ -92,7 +97,10 @@ class FinalJacobian:
         return objective
 
     def _test_jacobian(self) -> Agreement:
-        """A column that is off by a factor leaves Jᵀr at 0, so only the errors would be wrong."""
+        """Compare Jv with a difference of the residuals.
+
+        A column that is off by a factor leaves Jᵀr at 0, so the run cannot notice it, but it spoils an error.
+        """
         objective, x, J = self._objective, self.final.x, self.J
         moves = sizes = objective.sizes.at(x)
         if not isinstance(J, LinearOperator):  # Let each column count about equally.
@@ -112,24 +120,24 @@ class FinalJacobian:
         return compare(J @ v, slope, FIRST_MOVE / (largest(v / sizes) or math.inf))
 
     def _without_effect(self, is_later: bool) -> Mask:
-        """A peak fitted to flat data ends with a height of 1e-12, and residuals as small.
+        """Find the parameters whose finite error is an accident of a nearly exact fit.
 
-        Their ratio gives its centre a finite error. But one more Gauss–Newton step changes that error
-        entirely, which never happens to a real one.
+        A peak fitted to flat data ends with a height of 1e-12, and residuals as small. Their ratio gives its
+        centre a finite error. But one more Gauss–Newton step changes that error entirely, which never happens
+        to a real one.
         """
         objective, J, r, free = self._objective, self.J, self.r, self.free
-        sizes, found, freedom = objective.sizes.typical, np.zeros(free.size, bool), r.size - free.sum()
+        sizes, freedom = objective.sizes.typical, r.size - free.sum()
+        found = np.zeros(free.size, bool)
         if not (isinstance(J, np.ndarray) and free.size <= SMALL and freedom > 0):
             return found
         length, signal = dnrm2(r), dnrm2(np.abs(J).dot(sizes))
         if not length < NEARLY_EXACT * signal < math.inf:
             return found
-        inverse, rounding = (
-            invert_gram(J[:, free], self.error),
-            10 * objective.precision * signal / r.size**0.5,
-        )
+        inverse = invert_gram(J[:, free], self.error)
+        rounding = 10 * objective.precision * signal / r.size**0.5
         variances, scatter = inverse.diagonal(), max(length / math.sqrt(freedom), rounding)
-        is_weak = np.sqrt(variances) * scatter > WEAK * sizes[free]
+        is_weak = np.sqrt(variances) * scatter > WEAK_ERROR * sizes[free]
         if not (is_weak & ~inverse.undetermined).any():
             return found
         if is_later:
@@ -143,5 +151,7 @@ class FinalJacobian:
             objective.ledger.njev += 1
             again = invert_gram(to_dense(objective.jacobian(x, there))[:, free], self.error)
             ratios = again.diagonal() / variances
-            found[free] = is_weak & (again.undetermined | (ratios > UNSTABLE) | (ratios < 1 / UNSTABLE))
+            found[free] = is_weak & (
+                again.undetermined | (ratios > UNSTABLE_VARIANCE) | (ratios < 1 / UNSTABLE_VARIANCE)
+            )
         return found

@@ -13,9 +13,9 @@ from trustopt._core.box import Mask
 from trustopt._core.warnings import warn
 from trustopt._objectives.objective import LARGEST_DECOMPOSED
 from trustopt._result.uncertainty.decomposition import Decomposition
-from trustopt._result.uncertainty.sources import MatrixSource, StoredHessian
+from trustopt._result.uncertainty.sources import MatrixSource, StoredHessian, StoredMatrix
 
-SOLVED = 1e-6
+LARGEST_RESIDUAL = 1e-6
 """The relative residual above which an iterative solve has failed. It aims at far less."""
 NOISY = (
     "Noise in the function leaves its errors unknown: differences cannot measure its derivatives to 10%. "
@@ -36,7 +36,7 @@ class InverseHessian(LinearOperator):
     @cached_property
     @np.errstate(all="ignore")
     def decomposition(self) -> Decomposition:
-        """Of the free variables."""
+        """The inverse of the block of the free variables."""
         return self.source.decomposition(self.free)
 
     def todense(self) -> Vector:
@@ -82,16 +82,18 @@ class InverseHessian(LinearOperator):
         """From now on, a pickle takes H along only if that needs no call of the user's functions."""
         self._may_call = False
 
-    def stored(self) -> dict[str, Any] | None:
+    def stored(self) -> StoredMatrix | None:
         """What a pickle keeps of H, if anything."""
         kept = self.source.stored(self._may_call)
-        return kept and kept | {"free": self.free}
+        return None if kept is None else {**kept, "free": self.free}
 
     @classmethod
-    def restored(cls, n: int, stored: dict[str, Any] | None) -> "InverseHessian":
-        return cls((stored or {}).get("free", np.ones(n, bool)), StoredHessian(stored))
+    def restored(cls, n: int, stored: StoredMatrix | None) -> "InverseHessian":
+        """Rebuild it from a pickle."""
+        free = stored["free"] if stored and "free" in stored else np.ones(n, bool)
+        return cls(free, StoredHessian(stored))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return InverseHessian.restored, (self.shape[0], self.stored())
 
     @cached_property
@@ -99,12 +101,14 @@ class InverseHessian(LinearOperator):
         return self.todense()
 
     def _or_unknown(self, values: Vector) -> Vector:
+        """The values, or NaN with a warning if noise leaves them uncertain."""
         if not self.decomposition.is_noisy:
             return values
         warn(NOISY, OptimizeWarning)
         return np.full(values.shape, np.nan)
 
     def _embedded(self, rows: Vector) -> Vector:
+        """Put the rows of the free variables among rows of zeros for the others."""
         whole = np.zeros((self.free.size, *rows.shape[1:]))
         whole[self.free] = rows
         return whole
@@ -123,7 +127,7 @@ class InverseHessian(LinearOperator):
     def _solve_iteratively(self, H: Hessian, b: Vector) -> Vector:
         block = LinearOperator((b.size, b.size), lambda v: (H @ self._embedded(v))[self.free], dtype=float)
         solution = minres(block, b, rtol=1e-14)[0]
-        if not np.linalg.norm(block @ solution - b) <= SOLVED * np.linalg.norm(b):
+        if not np.linalg.norm(block @ solution - b) <= LARGEST_RESIDUAL * np.linalg.norm(b):
             raise ValueError(
                 "hess_inv cannot be applied: its iterative solve did not converge. The Hessian is singular "
                 "or nearly so, which means that some parameters are not determined."

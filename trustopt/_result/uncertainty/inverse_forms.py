@@ -1,4 +1,4 @@
-"""`hess_inv` in the two forms that SciPy gives it: an array from BFGS, and an operator from L-BFGS-B."""
+"""Lets an `InverseHessian` behave as a plain operator or as an array. A pickled result may hold either."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,7 +13,7 @@ from trustopt._result.uncertainty.inverse import InverseHessian
 
 
 class ProductOperator(LinearOperator):
-    """`inverse`, with the `*` of a `LinearOperator`, which is a matrix product."""
+    """Behaves as `inverse`, except that `*` is a matrix product, as for any `LinearOperator`."""
 
     def __init__(self, inverse: InverseHessian) -> None:
         super().__init__(float, inverse.shape)
@@ -37,7 +37,7 @@ class ProductOperator(LinearOperator):
     def _adjoint(self) -> "ProductOperator":
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return ProductOperator, (self._inverse,)
 
 
@@ -50,7 +50,7 @@ class LazyArray(NDArrayOperatorsMixin):
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Vector:
         return np.asarray(self._inverse, dtype)
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **keywords: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **keywords: Any) -> object:
         if any(target is self for target in keywords.get("out", ())):
             del keywords["out"]  # `a *= 2` then binds a to a new array.
         arrays = (np.asarray(value) if isinstance(value, LazyArray) else value for value in inputs)
@@ -77,11 +77,11 @@ class LazyArray(NDArrayOperatorsMixin):
         return self._text(str)
 
     def _text(self, show: Callable[[Vector], str]) -> str:
-        """Printing a whole result must not fail for the sake of one field."""
+        """The array as text, or why there is none. Printing a result must not fail because of one field."""
         try:
             return show(np.asarray(self))
         except (MemoryError, ValueError) as refusal:
             return f"<not available: {refusal}>"
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return LazyArray, (self._inverse,)

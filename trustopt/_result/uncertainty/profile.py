@@ -20,13 +20,20 @@ from trustopt._result.uncertainty.final_point import FinalPoint
 
 FARTHEST = 1e12
 """An end that is not reached within this many times the first step counts as infinite."""
-ACCURACY = 1e-6
-"""Of an end, relative to its distance from the estimate."""
+END_ACCURACY = 1e-6
+"""The accuracy of an end, relative to its distance from the estimate."""
 REFIT_OPTIONS = {"maxiter": 100, "rtol": 1e-5}
 """A refit needs only f, whose error is quadratic in that of x, so a loose rtol suffices."""
-STRAIGHT, AS_PREDICTED = 0.05, 0.5
-"""Relative errors in the predicted rise of ζ. The first shows that the profile is a parabola, as a step
-across 0 must. The second is enough for any other step."""
+AS_PREDICTED = 0.5
+"""A step continues the path if its rise in ζ is within this fraction of the prediction."""
+STRAIGHT = 0.05
+"""A step across 0 must be within this fraction, which shows that the profile is a parabola."""
+FIRST_OVERSHOOT, LAST_OVERSHOOT = 1.02, 1.1
+"""The first step, and any later one that aims at the end, go this far past it so as to bracket it."""
+BLIND_STEP = 0.1
+"""Without a standard error, the first step is this fraction of the estimate."""
+STEP_GROWTH = 1.5
+"""While the steps succeed, the factor by which they grow itself grows by this."""
 NEGLIGIBLE_ZETA = 0.01
 """A change in ζ that the errors of the refits could make, and that moves no end."""
 NEAR_ZERO = 1e-3
@@ -34,19 +41,22 @@ NEAR_ZERO = 1e-3
 MOST_HALVINGS = 3
 """A profile that still falls over a step halved so often does fall, and has not skipped a ridge."""
 LEVEL_OVER, LEVEL_RISE = 30, 0.03
-"""A profile has levelled off if ζ rose by less than the second while the distance grew by the first."""
-FAR = 1e5
-"""In first steps. A profile that is level this far out stays so, until rounding makes it rise."""
+"""A profile has levelled off if the distance grew by the first factor, and ζ by less than the second."""
+LEVEL_BEYOND = 1e5
+"""A profile that is level after this many first steps stays level, until rounding makes it rise."""
 OTHER_BRANCH = 0.05
 """A refit from another start that is this much lower in ζ shows that the path had lost the valley."""
 RUN_OFF = 10
 """A parameter that a refit takes to this many times its estimate may be on its way to infinity."""
 MOST_STEPS = 200
+"""The limit on the steps toward one end, which is NaN if they run out."""
 LOWER_MINIMUM = 0.1
 """A refit whose ζ would be this far below 0 has found a minimum that matters."""
 
 
 class RefitResult(NamedTuple):
+    """The lowest point that a refit found."""
+
     x: Vector
     f: float
     is_unfinished: bool
@@ -110,19 +120,25 @@ class Profile:
         """
         has_error = 0 < self.error < math.inf
         slope = 1 / self.error if has_error else math.nan
-        step = first_step = 1.02 * quantile * self.error if has_error else 0.1 * abs(self.centre) or 0.1
+        if has_error:
+            first_step = FIRST_OVERSHOOT * quantile * self.error
+        else:
+            first_step = BLIND_STEP * (abs(self.centre) or 1.0)
+        step = first_step
         walked, halvings, growth = [self._path[self.centre]], 0, 2.0
         for _ in range(MOST_STEPS):
             last = walked[-1]
             distance, room = abs(last.value - self.centre), abs(bound - last.value)
-            is_far_and_level = has_error and distance > FAR * first_step and self._is_level(walked)
+            is_far_and_level = has_error and distance > LEVEL_BEYOND * first_step and self._is_level(walked)
             if not room or is_far_and_level or distance > FARTHEST * first_step:
                 return bound
             step = min(step, room)
             value = bound if step == room else last.value + math.copysign(step, bound - last.value)
             rise = slope * step
-            new = self._sample(value, last.zeta + _most_rise(rise))
-            is_shortest = step <= max(ACCURACY * distance, 4 * math.ulp(last.value), first_step / FARTHEST**2)
+            new = self._sample(value, last.zeta + _largest_allowed_rise(rise))
+            is_shortest = step <= max(
+                END_ACCURACY * distance, 4 * math.ulp(last.value), first_step / FARTHEST**2
+            )
             if not (is_shortest or self._follows(last, new, rise, quantile, halvings)):
                 if new.is_unfinished and halvings >= MOST_HALVINGS and self._is_level(walked):
                     return bound
@@ -141,8 +157,8 @@ class Profile:
             walked.append(new)
             slope = (new.zeta - last.zeta) / step
             is_bending_up = new.zeta - last.zeta > max(rise, 0) * (1 + AS_PREDICTED / 2) + NEGLIGIBLE_ZETA
-            growth = 1.0 if is_bending_up or halvings else max(1.5 * growth, 1.5)
-            to_the_end = 1.1 * (quantile - new.zeta) / slope if slope > 0 else math.inf
+            growth = 1.0 if is_bending_up or halvings else STEP_GROWTH * growth
+            to_the_end = LAST_OVERSHOOT * (quantile - new.zeta) / slope if slope > 0 else math.inf
             step, halvings = min(growth * step, max(to_the_end, 0.01 * step)), 0
         warn(
             f"The refits along {self._name} did not converge beyond {walked[-1].value:.6g}, which is still "
@@ -156,10 +172,12 @@ class Profile:
         actual = new.zeta - last.zeta
         is_straight = abs(actual - rise) <= STRAIGHT * rise
         if self._crosses_zero(last, new) and not is_straight:
-            return new.value == 0 and 0 in self.bounds and new.zeta < quantile
+            ends_on_a_bound = new.value == 0 and 0 in self.bounds
+            return ends_on_a_bound and new.zeta < quantile
         if last.value != self.centre:
             does_not_fall = actual >= min(rise, 0) * (1 + AS_PREDICTED) - NEGLIGIBLE_ZETA
-            return actual <= _most_rise(rise) and (does_not_fall or halvings >= MOST_HALVINGS)
+            return actual <= _largest_allowed_rise(rise) and (does_not_fall or halvings >= MOST_HALVINGS)
+        # The rest is about the first step, whose prediction rests on the standard error alone.
         if math.isnan(rise):
             return new.zeta < quantile / 2
         if new.zeta < NEGLIGIBLE_ZETA:
@@ -171,12 +189,16 @@ class Profile:
         return middle.zeta <= (1 + AS_PREDICTED) * new.zeta / 2 + NEGLIGIBLE_ZETA
 
     def _shortened(self, step: float, last: _Sample, new: _Sample, quantile: float) -> float:
+        """The step to try after this one has failed."""
         # A first step from a huge standard error can overshoot by orders of magnitude.
         step /= 10 if last.value == self.centre and new.zeta > 10 * quantile else 2
         return min(step, 0.9 * abs(last.value)) if self._crosses_zero(last, new) else step
 
     def _on_a_lower_branch(self, end: float, quantile: float) -> _Sample | None:
-        """A fit at a supposed end that is still inside the interval, as when two components swap roles."""
+        """Look for a better fit at a supposed end, as when two components can swap roles.
+
+        If there is one, the end is still inside the interval, and the path goes on from that fit.
+        """
         starts = self._beyond_infinity(self._path[end].x) or [self._refits.final.x]
         found = min((self._refit(end, start) for start in starts), key=lambda sample: sample.zeta)
         if not found.zeta < quantile - OTHER_BRANCH:
@@ -187,17 +209,19 @@ class Profile:
         return found
 
     def _crosses_zero(self, last: _Sample, new: _Sample) -> bool:
-        """Poles are often at or near 0, and a model often fits again beyond them."""
+        """Whether a step passes 0 from afar. Poles are often there, and a model may fit again beyond one."""
         return last.value * new.value <= 0 and abs(last.value) > NEAR_ZERO * abs(self.centre)
 
     def _is_level(self, walked: list[_Sample]) -> bool:
+        """Whether ζ has stopped rising along the samples so far."""
         last = walked[-1]
         nearer = abs(last.value - self.centre) / LEVEL_OVER
         before = [sample for sample in walked[1:] if abs(sample.value - self.centre) <= nearer]
         return bool(before) and last.zeta - before[-1].zeta < LEVEL_RISE
 
     def _crossing(self, inner: float, outer: float, quantile: float) -> float:
-        tolerance = ACCURACY * abs(outer - self.centre)
+        """The value between these two at which ζ equals `quantile`."""
+        tolerance = END_ACCURACY * abs(outer - self.centre)
         return brentq(lambda value: self.zeta(value) - quantile, inner, outer, xtol=tolerance, disp=False)
 
     def _sample(self, value: float, expected: float = math.inf) -> _Sample:
@@ -214,8 +238,9 @@ class Profile:
         found = self._refit(value, nearest.x + fraction * (others[0].x - nearest.x))
         if found.zeta < math.inf and not found.zeta > expected:
             return found
-        starts = (found.is_unfinished and self._beyond_infinity(found.x)) or [nearest.x]
-        return min(found, *(self._refit(value, start) for start in starts), key=lambda sample: sample.zeta)
+        starts = self._beyond_infinity(found.x) if found.is_unfinished else []
+        retries = [self._refit(value, start) for start in starts or [nearest.x]]
+        return min(found, *retries, key=lambda sample: sample.zeta)
 
     def _beyond_infinity(self, end: Vector) -> list[Vector]:
         """If some parameters have run off, starts at which they have the other sign.
@@ -225,17 +250,15 @@ class Profile:
         x = self._refits.final.x
         has_run_off = abs(end) > RUN_OFF * abs(x)
         has_run_off[self._index] = False
-        return [
-            np.where(has_run_off, -x, end + side * (end - x)) for side in (0.5, -0.5) if has_run_off.any()
-        ]
+        if not has_run_off.any():
+            return []
+        return [np.where(has_run_off, -x, end + side * (end - x)) for side in (0.5, -0.5)]
 
     def _refit(self, value: float, start: Vector) -> _Sample:
+        """Minimize from `start` with the parameter held at `value`."""
         refits, index = self._refits, self._index
-        lower, upper, start = (
-            refits.box.lower.copy(),
-            refits.box.upper.copy(),
-            refits.box.project(start).copy(),
-        )
+        lower, upper = refits.box.lower.copy(), refits.box.upper.copy()
+        start = refits.box.project(start).copy()
         lower[index] = upper[index] = start[index] = value
         try:
             found = refits.refit(start, Box(lower, upper))
@@ -250,5 +273,5 @@ class Profile:
         return _Sample(value, zeta, found.x, found.is_unfinished)
 
 
-def _most_rise(predicted: float) -> float:
+def _largest_allowed_rise(predicted: float) -> float:
     return max(predicted, 0) * (1 + AS_PREDICTED) + NEGLIGIBLE_ZETA

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
@@ -26,33 +26,48 @@ from trustopt._result.uncertainty.final_point import FinalPoint
 from trustopt._result.uncertainty.fit_checks import CheckedFit
 
 SHORT_STEP, SMALL_DECREASE = 0.01, 1e-3
-"""No constraint holds x if Newton's step from it is this fraction of its size, and gains this little."""
+"""x is a minimizer without its constraints too, if Newton's step from it is below this fraction of its size,
+and lowers f by less than this."""
+
+
+class StoredMatrix(TypedDict):
+    """What a pickle keeps of a Hessian."""
+
+    matrix: Matrix
+    error: float
+    """The relative accuracy of its entries."""
+    free: NotRequired[Mask]
 
 
 class MatrixSource(ABC):
+    """Gives the matrix that `hess_inv` inverts, when it is first needed."""
+
     @abstractmethod
     def decomposition(self, free: Mask) -> Decomposition:
-        """Of the block of the `free` variables. A ValueError says why there is none."""
+        """Invert the block of the `free` variables, or raise a ValueError that says why not."""
 
     def operator(self) -> Hessian | None:
         """H, if it is large and comes as products. They may be taken only while it is `revisited`."""
         return None
 
     def revisited(self) -> AbstractContextManager[None]:
+        """Enclose work that may call the user's functions: see `FinalPoint.revisited`."""
         return nullcontext()
 
     def keep_if_cheap(self) -> bool:
         """Right after the run: compute the matrix if that takes no call and little time, and say if so."""
         return False
 
-    def stored(self, may_call: bool) -> dict[str, Any] | None:
+    def stored(self, may_call: bool) -> StoredMatrix | None:
         """The matrix and its relative error, for a pickle; None if they cannot be had cheaply."""
         return None
 
 
 class HessianOfRun(MatrixSource):
-    def __init__(self, final_hessian: FinalHessian) -> None:
-        self._hessian = final_hessian
+    """The Hessian at the end of a run of `minimize`."""
+
+    def __init__(self, hessian: FinalHessian) -> None:
+        self._hessian = hessian
         self._known: tuple[Matrix, float] | None = None
 
     def decomposition(self, free: Mask) -> Decomposition:
@@ -62,55 +77,55 @@ class HessianOfRun(MatrixSource):
         if self._known or self._hessian.final.x.size <= LARGEST_DECOMPOSED:
             return None
         with self.revisited():
-            return None if _has_entries(self._hessian.hessian) else self._hessian.hessian
+            return None if _has_entries(self._hessian.tested) else self._hessian.tested
 
     def revisited(self) -> AbstractContextManager[None]:
         return self._hessian.final.revisited(check=not self._hessian.is_ready)
 
     def keep_if_cheap(self) -> bool:
-        final_hessian = self._hessian
-        is_exact = not (final_hessian.needs_test or final_hessian.final.objective.hessian_calls())
-        if final_hessian.final.x.size > LARGEST_SMALL or not (final_hessian.is_ready or is_exact):
+        hessian = self._hessian
+        is_exact = not (hessian.needs_test or hessian.final.objective.hessian_calls())
+        if hessian.final.x.size > LARGEST_SMALL or not (hessian.is_ready or is_exact):
             return False
         return self._try_within_limits(check=False)
 
-    def stored(self, may_call: bool) -> dict[str, Any] | None:
+    def stored(self, may_call: bool) -> StoredMatrix | None:
         if not self._known and (may_call or self._hessian.is_ready):
             self._try_within_limits(check=not self._hessian.is_ready)
         known = self._known
         if not known and self._hessian.is_credible:
             known = self._hessian.matrix_and_error(self._hessian.point.H)
-        return known and {"matrix": known[0], "error": known[1]}
+        return None if known is None else StoredMatrix(matrix=known[0], error=known[1])
 
     def _entries(self) -> tuple[Matrix, float]:
         if not self._known:
             with self.revisited():
-                final_hessian = self._hessian
-                # The first test spares the calls that go into the second.
-                if not (_has_entries(final_hessian.point.H) and _has_entries(final_hessian.hessian)):
-                    require_entries_fit(final_hessian.final.x.size)
-                self._known = final_hessian.matrix_and_error(final_hessian.hessian)
+                hessian = self._hessian
+                # The run's own Hessian is looked at first, since the tested one costs calls.
+                if not (_has_entries(hessian.point.H) and _has_entries(hessian.tested)):
+                    require_entries_fit(hessian.final.x.size)
+                self._known = hessian.matrix_and_error(hessian.tested)
         return self._known
 
     @np.errstate(all="ignore")
     def _try_within_limits(self, check: bool) -> bool:
-        """For work that the user did not ask for. It may only use up what the run has left."""
-        final_hessian, final = self._hessian, self._hessian.final
-        limits = nullcontext() if final_hessian.is_ready else final.objective.ledger.what_is_left()
+        """Compute the matrix although nobody has asked, with only the calls and time that the run left."""
+        hessian, final = self._hessian, self._hessian.final
+        limits = nullcontext() if hessian.is_ready else final.objective.ledger.what_is_left()
         try:
             with limits, final.revisited(check):
-                if final.x.size <= LARGEST_DECOMPOSED or _has_entries(final_hessian.point.H):
-                    self._known = final_hessian.matrix_and_error(final_hessian.hessian)
+                if final.x.size <= LARGEST_DECOMPOSED or _has_entries(hessian.point.H):
+                    self._known = hessian.matrix_and_error(hessian.tested)
         except (Halt, ArithmeticError, ValueError):  # A failed run may have ended outside f's domain.
             return False
         return self._known is not None
 
 
 class HessianUnderConstraints(HessianOfRun):
-    """H⁻¹ gives the errors only if no general constraint is active. Otherwise they are refused."""
+    """The Hessian after a run with constraints. If one is active, H⁻¹ would be wrong, and is refused."""
 
-    def __init__(self, final_hessian: FinalHessian, has_equality: bool) -> None:
-        super().__init__(final_hessian)
+    def __init__(self, hessian: FinalHessian, has_equality: bool) -> None:
+        super().__init__(hessian)
         self._has_equality = has_equality
 
     def decomposition(self, free: Mask) -> Decomposition:
@@ -125,7 +140,7 @@ class HessianUnderConstraints(HessianOfRun):
     def operator(self) -> None:
         return None
 
-    def stored(self, may_call: bool) -> dict[str, Any] | None:
+    def stored(self, may_call: bool) -> StoredMatrix | None:
         if self._has_equality or not (kept := super().stored(may_call)):
             return None
         try:
@@ -145,7 +160,7 @@ class HessianUnderConstraints(HessianOfRun):
 
 
 class JacobianOfFit(MatrixSource):
-    """JᵀJ. `check` is called on first use. With an `answer`, J may be an operator of the user's."""
+    """The JᵀJ of a fit. `check` is called on first use. If J is an operator, `final` guards its products."""
 
     def __init__(self, check: Callable[[], CheckedFit], final: FinalPoint | None = None) -> None:
         self._check, self._final = check, final
@@ -168,8 +183,8 @@ class JacobianOfFit(MatrixSource):
         is_lazy = self._final and isinstance(self.fit.regression.J, LinearOperator)
         return self._final.revisited() if self._final and is_lazy else nullcontext()
 
-    def stored(self, may_call: bool) -> dict[str, Any] | None:
-        """For a `hess_inv` that is pickled on its own. A whole result keeps J instead."""
+    def stored(self, may_call: bool) -> StoredMatrix | None:
+        """JᵀJ, for a `hess_inv` that is pickled on its own. A whole result keeps J instead."""
         J, error = self.fit.regression.J, self.fit.regression.error
         if self.fit.refusal or isinstance(J, LinearOperator):
             return None
@@ -178,7 +193,9 @@ class JacobianOfFit(MatrixSource):
 
 
 class StoredHessian(MatrixSource):
-    def __init__(self, stored: dict[str, Any] | None) -> None:
+    """The Hessian in a pickle, which may have none."""
+
+    def __init__(self, stored: StoredMatrix | None) -> None:
         self._stored = stored
 
     def decomposition(self, free: Mask) -> Decomposition:
@@ -190,10 +207,10 @@ class StoredHessian(MatrixSource):
             )
         return of_hessian(self._stored["matrix"], self._stored["error"], free)
 
-    def stored(self, may_call: bool) -> dict[str, Any] | None:
+    def stored(self, may_call: bool) -> StoredMatrix | None:
         return self._stored
 
 
 def _has_entries(H: Hessian) -> bool:
-    """Whether the matrix is at hand, or is sparse."""
+    """Whether the matrix has been assembled, or is sparse."""
     return H.explicit or (H.structure is not None and H.structure.pattern() is not None)

@@ -12,9 +12,10 @@ from trustopt._core.text import printable
 from trustopt._objectives.objective import LARGEST_DECOMPOSED
 from trustopt._result.uncertainty.covariance import Covariance
 
-STRONG = 0.9
+STRONG_CORRELATION = 0.9
 """Beyond this correlation, a parameter's error is more than twice what it would be with the other known."""
 MOST_ROWS, MOST_CORRELATIONS = 60, 10
+"""A summary shows no more than these, so that it fits on a page."""
 HEADER = ("parameter", "value", "standard error", "")
 
 
@@ -27,9 +28,9 @@ class Summary:
 
     def __repr__(self) -> str:
         table = [[printable(cell) for cell in row] for row in (HEADER, *self.rows)]
-        a, b, c, _ = (max(map(len, column)) for column in zip(*table))
+        name_width, value_width, error_width, _ = (max(map(len, column)) for column in zip(*table))
         lines = [
-            f"{name:{a}}  {value:>{b}}  {error:>{c}}  {remark}".rstrip()
+            f"{name:{name_width}}  {value:>{value_width}}  {error:>{error_width}}  {remark}".rstrip()
             for name, value, error, remark in table
         ]
         return "\n".join([*lines, "", *map(printable, self.notes)])
@@ -46,12 +47,12 @@ class Summary:
 
 
 def _as_text(cell: str) -> str:
-    """A notebook would typeset whatever stands between two dollar signs in one element."""
+    """Escape a cell. A notebook would typeset whatever stands between two dollar signs in one element."""
     return html.escape(cell).replace("$", "<span>$</span>")
 
 
 def _row(name: str, value: float, error: float, remark: str) -> tuple[str, str, str, str]:
-    """The value to six digits, or to more where its error is that small."""
+    """A row of the table. The value has six digits, or more where its error is that small."""
     digits = 6
     if value and 0 < error < math.inf:
         digits = min(max(digits, 2 + math.ceil(math.log10(abs(value) / error))), 12)
@@ -59,21 +60,22 @@ def _row(name: str, value: float, error: float, remark: str) -> tuple[str, str, 
 
 
 def _strong_correlations(names: Sequence[str], covariance: Vector) -> str:
-    """A sentence that lists them, the strongest first."""
+    """A sentence that lists the strong correlations, the strongest first."""
     errors = np.sqrt(covariance.diagonal())
     correlation = np.triu(np.nan_to_num(covariance / errors / errors[:, None], posinf=0, neginf=0), 1)
-    pairs = sorted(zip(*np.nonzero(np.abs(correlation) > STRONG)), key=lambda pair: -abs(correlation[pair]))
+    pairs = list(zip(*np.nonzero(np.abs(correlation) > STRONG_CORRELATION)))
+    pairs.sort(key=lambda pair: -abs(correlation[pair]))
     listed = [f"{names[i]} and {names[j]}, {correlation[i, j]:+.3f}" for i, j in pairs[:MOST_CORRELATIONS]]
     if len(pairs) > len(listed):
         listed.append(f"{len(pairs) - len(listed)} more")
-    return f"Correlations beyond {STRONG}: {'; '.join(listed) or 'none'}."
+    return f"Correlations beyond {STRONG_CORRELATION}: {'; '.join(listed) or 'none'}."
 
 
 @np.errstate(all="ignore")
 def summarize(
     names: Sequence[str], x: Vector, f: float, covariance: Covariance, failure: str | None
 ) -> Summary:
-    """Each row says why a parameter lacks an error, so there are no warnings."""
+    """Make the table. Each row says why its parameter lacks an error, so there are no warnings."""
     try:
         errors, unknown = covariance.errors(), covariance.why_unknown()
     except ValueError as refusal:
@@ -97,4 +99,6 @@ def summarize(
         notes.append(f"Residuals: {m}. Free parameters: {free}. Degrees of freedom: {m - free}.")
         scatter = f"Standard deviation of a residual: {math.sqrt(covariance.variance):.4g}."
         notes.append(f"Chi-square: {2 * f:.6g}." if fit.squares is None else f"Cost: {f:.6g}. {scatter}")
-    return Summary(rows, [*notes, *([f"The run did not succeed. {failure}"] if failure else [])])
+    if failure:
+        notes.append(f"The run did not succeed. {failure}")
+    return Summary(rows, notes)

@@ -11,7 +11,7 @@ from trustopt._core import Vector
 from trustopt._core.box import Box
 from trustopt._objectives.layout import Layout
 from trustopt._solve.arguments import Constraint, Constraints
-from trustopt._solve.functions import bound
+from trustopt._solve.functions import of_flat_x
 from trustopt.optimize._handover.adapters import ConstraintAdapter
 
 
@@ -59,7 +59,7 @@ def _listed(constraints: Constraints) -> Iterable[Constraint]:
 def _completed(given: Constraint, x0: Vector, domain: Box | None, second_order: bool) -> Constraint:
     """One constraint with its exact Jacobian, or else as it was given."""
     if isinstance(given, dict) and given.get("jac") is None and callable(given.get("fun")):
-        fun = bound(given["fun"], tuple(given.get("args", ())), Layout(), "A constraint's fun")
+        fun = of_flat_x(given["fun"], tuple(given.get("args", ())), Layout(), "A constraint's fun")
         kind = str(given.get("type")).lower()
         if kind not in ("eq", "ineq") or not (adapter := ConstraintAdapter.if_traceable(fun, x0, domain)):
             return given
@@ -67,7 +67,7 @@ def _completed(given: Constraint, x0: Vector, domain: Box | None, second_order: 
             return given | {"fun": adapter.fun, "jac": adapter.jac}
         completed = NonlinearConstraint(fun, 0, 0 if kind == "eq" else np.inf)
     elif isinstance(given, NonlinearConstraint) and _has_scipys_default_differences(given):
-        fun = bound(given.fun, (), Layout(), "A constraint's fun")
+        fun = of_flat_x(given.fun, (), Layout(), "A constraint's fun")
         if not (adapter := ConstraintAdapter.if_traceable(fun, x0, domain)):
             return given
         completed = copy(given)

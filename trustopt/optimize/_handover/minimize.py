@@ -22,7 +22,7 @@ from trustopt._result.uncertainty.profile import RefitResult, Refits
 from trustopt._result.uncertainty.sources import HessianOfRun, HessianUnderConstraints
 from trustopt._solve.arguments import Callback, Constraints, Keywords, UserCallable
 from trustopt._solve.errors import WithFirstCall
-from trustopt._solve.functions import bound
+from trustopt._solve.functions import of_flat_x
 from trustopt._solve.observers import callback_observer, wants_result, with_structured_x
 from trustopt._solve.outcome import Outcome, SciPyRun, fields_of
 from trustopt._solve.presets import AUTO
@@ -131,7 +131,7 @@ class Handover:
     def _arguments(self, ours: ScalarAdapter | None) -> dict[str, Any]:
         """The arguments of `scipy.optimize.minimize`."""
         problem = self.problem
-        flat = bound(problem.fun, problem.args, problem.layout, "fun")
+        flat = of_flat_x(problem.fun, problem.args, problem.layout, "fun")
         given: dict[str, object] = {
             "fun": flat if not problem.args else lambda x, *_: flat(x),
             "jac": problem.jac,
