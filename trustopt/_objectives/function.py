@@ -1,9 +1,9 @@
-"""The user's function, counted."""
+"""Calls the user's function: on a copy of x, with each call counted, and with its value checked."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -12,78 +12,89 @@ from trustopt._core.box import Box
 from trustopt._objectives.differences.workers import Workers
 from trustopt._objectives.ledger import Ledger
 
-BATCH_NUMBERS, LEAST_BATCH = 2**21, 64
-"""Workers get their points in batches of 16 MB, but enough of them to keep a large pool busy."""
+UserCallable: TypeAlias = Callable[..., Any]
+"""A function of the user's. It may be given traced values, and may return anything."""
+T = TypeVar("T")
+
+BATCH_NUMBERS = 2**21
+"""Workers get their points in batches of this many numbers (16 MB), since all of them would take n²."""
+LEAST_BATCH = 64
+"""But a batch has at least this many points, to keep a large pool busy."""
 
 
-class Function:
-    """Calls `fun` on a copy of x, never twice in a row at one x, and passes what it returns to `read`."""
+class Function(Generic[T]):
+    """The user's `fun`, which is never called twice in a row at one x. `read` checks what it returns."""
 
-    def __init__(
-        self, fun: Callable[[Any], Any], read: Callable[[Any], Any], ledger: Ledger, domain: Box
-    ) -> None:
-        self.fun, self.ledger, self._domain = fun, ledger, domain
+    def __init__(self, fun: UserCallable, read: Callable[[object], T], ledger: Ledger, domain: Box) -> None:
+        self.fun, self._read, self._ledger, self._domain = fun, read, ledger, domain
         self.precision = EPS
-        """That of the type which `fun` returns."""
-        self._read = read
-        self._last: tuple[bytes, Any] | None = None
-        self._calls_then = -1
+        """The machine precision of the type that `fun` returns."""
+        self._last_x: bytes | None = None
+        self._last_value: T | None = None
+        self._nfev_at_last_x = -1
 
-    def __call__(self, x: Vector) -> Any:
-        """The value, or None where x is not finite, a factorization fails, or math.* refuses a bound."""
+    def __call__(self, x: Vector) -> T | None:
+        """The value at a point of the run, or None where the function is undefined."""
         key = x.tobytes()
-        if self._last is None or self._last[0] != key:
-            self._last = key, self._evaluate(x) if is_finite(x) else None
-            self._calls_then = self.ledger.nfev
-        return self._last[1]
+        if key != self._last_x:
+            self._last_value = self._evaluate(x) if is_finite(x) else None
+            self._last_x, self._nfev_at_last_x = key, self._ledger.nfev
+        return self._last_value
 
     def was_last_called_at(self, x: Vector) -> bool:
         """Whether no counted call of the function, for a difference or a test, has followed one at x."""
-        return self._last is not None and (self._last[0], self._calls_then) == (x.tobytes(), self.ledger.nfev)
+        return self._last_x == x.tobytes() and self._nfev_at_last_x == self._ledger.nfev
 
-    def many(self, points: Sequence[Vector], workers: Workers) -> list[Any]:
-        """The values at points that the run did not choose. `math.log` may refuse one, which gives None."""
+    def many(self, points: Sequence[Vector], workers: Workers) -> list[T | None]:
+        """The values at the points of a finite difference. Each is None where the function is undefined."""
         call = partial(_call_nearby, self.fun)
-        values: list[Any] = []
+        values: list[T | None] = []
         if workers.are_parallel and len(points) > 1:
-            remaining, count = iter(points), max(BATCH_NUMBERS // points[0].size, LEAST_BATCH)
-            while batch := list(islice(remaining, count)):
-                self.ledger.count_values(len(batch))
+            remaining, batch_size = iter(points), max(BATCH_NUMBERS // points[0].size, LEAST_BATCH)
+            while batch := list(islice(remaining, batch_size)):
+                self._ledger.count_values(len(batch))
                 values += [self._read_nearby(value) for value in workers.map(call, batch)]
             return values
-        for x in points:  # Each is read at once, since `fun` may reuse its buffer.
-            self.ledger.count_values()
+        for x in points:  # Each value is read at once, since `fun` may reuse its buffer.
+            self._ledger.count_values()
             values.append(self._read_nearby(call(x)))
         return values
 
-    def _read_nearby(self, value: Any) -> Any:
+    def _read_nearby(self, value: object) -> T | None:
         return None if value is None else self._read(value)
 
-    def _evaluate(self, x: Vector) -> Any:
-        self.ledger.count_values()
+    def _evaluate(self, x: Vector) -> T | None:
+        """Most errors are the user's to see. Two only mean that f is undefined at x, and reject the step.
+
+        One is an error such as that of `math.log(0)` on a bound. The other is a failed factorization, except
+        at the start, where there is no step to reject.
+        """
+        self._ledger.count_values()
         try:
             value = self.fun(x.copy())
         except (ArithmeticError, ValueError) as error:
-            # At the start there is no step to reject, and the user must hear of a failed factorization.
-            if self._domain.touches(x) or (isinstance(error, np.linalg.LinAlgError) and self._last):
+            is_failed_factorization = isinstance(error, np.linalg.LinAlgError) and self._last_x is not None
+            if is_failed_factorization or self._domain.touches(x):
                 return None
             raise
-        if not (self._last and self._last[1] is not None):
+        if self._last_value is None:
             self.precision = precision_of(value)
         return self._read(value)
 
 
-def precision_of(value: Any) -> float:
-    """The machine precision of a value's own type; for a pair, that of the coarser part."""
+def precision_of(value: object) -> float:
+    """The machine precision of a value's own type. For a pair, it is that of the coarser part."""
     if isinstance(value, float) or (isinstance(value, np.ndarray) and value.dtype == float):
         return EPS
     if isinstance(value, tuple):
         return max(map(precision_of, value[:2]), default=EPS)
-    name = str(getattr(value, "dtype", "")).rpartition(".")[2]  # By name, which PyTorch's types share.
+    # PyTorch's types are not NumPy's, but their names end alike, as in "torch.float32".
+    name = str(getattr(value, "dtype", "")).rpartition(".")[2]
     return max(EPS, float(np.finfo(name).eps)) if name.startswith(("float", "complex")) else EPS
 
 
-def _call_nearby(fun: Callable[[Any], Any], x: Vector) -> Any:
+def _call_nearby(fun: UserCallable, x: Vector) -> object:
+    """The user did not choose this point, so an error such as that of `math.log(-1)` only gives None."""
     try:
         with np.errstate(all="ignore"):
             return fun(x.copy()) if is_finite(x) else None
@@ -91,12 +102,13 @@ def _call_nearby(fun: Callable[[Any], Any], x: Vector) -> Any:
         return None
 
 
-def once_at_each_x(function: Callable[[Vector], Any]) -> Callable[..., Any]:
+def once_at_each_x(function: Callable[[Vector], T]) -> Callable[..., T]:
     """`function` of x alone, which is not called twice in a row at one x. It gets a copy of x."""
-    last: dict[bytes, Any] = {}
+    last: dict[bytes, T] = {}
 
-    def remembered(x: Vector, *ignored: Any) -> Any:
-        if (key := x.tobytes()) not in last:
+    def remembered(x: Vector, *ignored: object) -> T:
+        key = x.tobytes()
+        if key not in last:
             last.clear()
             last[key] = function(x.copy())
         return last[key]

@@ -1,75 +1,86 @@
-"""Jacobians in their three forms (dense, sparse and operator), and sparse ones by differences."""
+"""Operations on a Jacobian in any of its three forms: dense, sparse or an operator."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from trustopt._core import Hessian, Matrix, Vector, gram
-from trustopt._core.box import Box
-from trustopt._tracer import colour_columns, rows_of_entries
+from trustopt._core import DenseMatrix, Hessian, Matrix, SparseMatrix, Vector, gram, matvec_work
+
+Jacobian: TypeAlias = Matrix | LinearOperator
 
 DIFFERENCE_ERROR = 1e-9
 """The relative error of a Jacobian by central differences."""
+MOST_PAIRS_PER_ENTRY = 200
+"""JᵀJ counts as dense if the rows of J have more entries than this, on an average weighted by length."""
 
 
 class Regression(NamedTuple):
-    """What a fit knows of its errors. The covariance is squares/(m − n) times (JᵀJ)⁻¹."""
+    """What the errors of a fit are computed from. The covariance is squares/(m − n) times (JᵀJ)⁻¹."""
 
-    J: Matrix
+    J: Jacobian
     squares: float | None
-    """The sum of the squared residuals, or its like for a robust loss. None if their variance is 1."""
+    """The sum of the squared residuals, or its equivalent for a robust loss. None if their variance is 1."""
     error: float
-    """J's relative accuracy."""
+    """The relative error of J."""
 
 
-def gram_hessian(J: Matrix) -> Hessian:
+class GramStructure:
+    """The `Structure` of JᵀJ: what it costs, and where its entries are."""
+
+    def __init__(self, J: Matrix) -> None:
+        self._J = J
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        return gram(self._J)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether JᵀJ is sparse. One long row of a sparse J is enough to fill it."""
+        return not isinstance(self._J, np.ndarray) and self._pairs <= MOST_PAIRS_PER_ENTRY * self._J.nnz
+
+    def product_work(self) -> float:
+        return 2 * matvec_work(self._J)
+
+    def discovery_work(self) -> float:
+        return self.assembly_work() if self.is_sparse else 0.0
+
+    def pattern(self) -> SparseMatrix | None:
+        return self.matrix if self.is_sparse else None
+
+    def assembly_work(self) -> float:
+        J = self._J
+        return 3e-5 * J.size * J.shape[1] if isinstance(J, np.ndarray) else 200 + 0.02 * self._pairs
+
+    @cached_property
+    def _pairs(self) -> float:
+        """The pairs of entries that share a row of a sparse J. Each is one multiplication in JᵀJ."""
+        assert not isinstance(self._J, np.ndarray)
+        return float(np.sum(np.diff(self._J.indptr).astype(float) ** 2))
+
+
+def gram_hessian(J: Jacobian) -> Hessian:
     """JᵀJ, as a matrix unless J is an operator."""
     if isinstance(J, LinearOperator):
         return Hessian(J.shape[1], lambda v: J.T @ (J @ v))
     return Hessian.of(gram(J))
 
 
-def conditioning(J: Matrix) -> float:
-    """The least singular value over the largest, with J's nonzero columns scaled to length 1."""
+def conditioning(J: DenseMatrix) -> float:
+    """The least singular value of J over its largest, after its nonzero columns are scaled to length 1."""
     lengths = np.linalg.norm(J, axis=0)
     if not (lengths.any() and np.isfinite(lengths).all()):
         return 1.0
-    sigma = np.linalg.svd(J[:, lengths > 0] / lengths[lengths > 0], compute_uv=False)
-    return float(sigma[-1] / sigma[0])
+    singular_values = np.linalg.svd(J[:, lengths > 0] / lengths[lengths > 0], compute_uv=False)
+    return float(singular_values[-1] / singular_values[0])
 
 
-def with_rows_scaled(J: Matrix, factors: Vector) -> Matrix:
+def with_rows_scaled(J: Jacobian, factors: Vector) -> Jacobian:
+    """diag(factors)·J, in the same form as J."""
     if isinstance(J, np.ndarray):
         return factors[:, None] * J
     diagonal = sparse.diags_array(factors, format="csr")
     return (aslinearoperator(diagonal) if isinstance(J, LinearOperator) else diagonal) @ J
-
-
-class GroupedDifferences:
-    """A sparse Jacobian by central differences. Variables that share no residual move in the same call."""
-
-    def __init__(self, pattern: Matrix, values: Callable[[Sequence[Vector]], Matrix], domain: Box) -> None:
-        self._pattern = pattern = sparse.csr_array(pattern != 0)
-        self._values, self._domain = values, domain
-        self._rows, self._columns = rows_of_entries(pattern), pattern.indices
-        self._colours = colour_columns(self._rows, self._columns, pattern.shape)
-        self.calls = 2 * (int(self._colours.max()) + 1)
-
-    def __call__(self, x: Vector, r: Vector, steps: Vector) -> sparse.csr_array:
-        above, below = self._domain.upper - x, x - self._domain.lower
-        fits = np.minimum(above, below) >= steps
-        aside = np.where(above >= below, np.minimum(steps, above / 2), -np.minimum(steps, below / 2))
-        ends = [
-            self._domain.project(x + np.where(fits, sign * steps, k * aside)) for sign, k in ((1, 1), (-1, 2))
-        ]
-        groups = range(self._colours.max() + 1)
-        rises = (
-            self._values([np.where(self._colours == group, end, x) for end in ends for group in groups]) - r
-        )
-        first, second = rises.reshape(2, len(groups), -1)[:, self._colours[self._columns], self._rows]
-        a, b = ((end - x)[self._columns] for end in ends)
-        slopes = np.where(a == b, 0.0, (first * (b / a) - second * (a / b)) / (b - a))  # Those of a parabola.
-        return sparse.csr_array((slopes, self._columns, self._pattern.indptr), self._pattern.shape)

@@ -37,14 +37,14 @@ class RobustObjective(ResidualObjective):
     def _point(self, x: Vector, r: Vector) -> RobustPoint:
         weights = self.loss(r)
         point = RobustPoint(x, weights.cost, self)
-        point.r, point.influence, point.weights = r, weights.slope * r, weights
+        point.value = point.r = r
+        point.influence, point.weights = weights.slope * r, weights
         return point
 
     def hessian(self, point: ResidualPoint) -> Hessian:
         assert isinstance(point, RobustPoint)
-        point.has_finite_gradient()  # Which computes J.
-        weighted = with_rows_scaled(point.J, point.weights.curvature)
-        return self._of_small_fit(point, weighted) or self._with_second_term(point, weighted)
+        point = point.detached()  # This computes the gradient, and with it J.
+        return self._hessian_with(point, with_rows_scaled(point.J, point.weights.curvature))
 
     def gauss_newton_step(self, point: ResidualPoint) -> Vector | None:
         return None

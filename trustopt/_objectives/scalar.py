@@ -1,161 +1,150 @@
 """A scalar objective, put together from whatever derivatives the user gave."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from trustopt._core import EPS, Hessian, Matrix, Vector, is_finite, to_dense
+from trustopt._core import EPS, DenseMatrix, Hessian, Matrix, Vector, is_finite
 from trustopt._core.state import Halt, Point
-from trustopt._objectives.automatic import Automatic
-from trustopt._objectives.differences.first import Differences, Order
-from trustopt._objectives.differences.second import OfValues
-from trustopt._objectives.engine import Engine
-from trustopt._objectives.engine_order import FirstThatWorks
-from trustopt._objectives.function import Function
-from trustopt._objectives.gradients import (
-    AutomaticGradient,
-    ComplexStep,
-    GradientSource,
-    PairedGradient,
-    ScalarPoint,
-    UserGradient,
-)
-from trustopt._objectives.hessians import (
-    AutomaticHessian,
-    DifferenceHessian,
-    UserHessian,
-    complex_step_product,
-)
+from trustopt._objectives.differences.second import SecondDifferences
+from trustopt._objectives.function import Function, UserCallable, precision_of
 from trustopt._objectives.libraries import LibraryEngine
 from trustopt._objectives.objective import Calls, Conditions, Objective
 from trustopt._objectives.returns import as_scalar, as_vector
+from trustopt._objectives.sources.automatic import NOT_FINITE
+from trustopt._objectives.sources.by_differences import FINITE_DIFFERENCES
+from trustopt._objectives.sources.engine import Engine, Expansion
+from trustopt._objectives.sources.engine_choice import ScalarEngineChoice
+from trustopt._objectives.sources.given import complex_step_product
+from trustopt._objectives.sources.hessians import DifferenceHessians, EngineHessians, UserHessians
+from trustopt._objectives.sources.ladder import SCHEMES, Ladder
+from trustopt._objectives.sources.source import Accuracy, Complaint, SourcePoint
 from trustopt._tracer import Differentiator
 
-SCHEMES = ("2-point", "3-point", "cs")
-"""SciPy's names for derivatives by differences."""
+__all__ = ["SCHEMES", "ScalarObjective", "ScalarPoint"]
+
 LARGEST_REPORTED = 1000
 """Beyond this n, a Hessian that comes as products stays an operator in the result."""
 FAR_TOO_LARGE = 100.0
-"""A stand-in for the Hessian is common, and needs no warning. One this much too large is a mistake."""
+"""An approximate Hessian is common, and needs no warning. One that is this much too large is a mistake."""
+WORST_GRADIENT_PRECISION = 1e-5
+"""Noise in f is taken to spoil the gradient by no more than this. Near f = 0 it would seem to spoil all."""
+
+
+class ScalarPoint(SourcePoint[float, Expansion]):
+    """A point of a scalar objective."""
+
+    paired_gradient: Vector | None = None
+    """The gradient that came with f, under jac=True."""
 
 
 class ScalarObjective(Objective[ScalarPoint]):
-    """f from the user's own function, always, and each derivative from the best source at hand.
+    """Takes f from the user's own function, always, and each derivative from the best source at hand.
 
     The functions take x alone. `jac` is a function, True, one of SCHEMES or None; `hess` is a function, one
     of SCHEMES or None. A function that comes with its gradient is never traced: it may cache, or keep state.
+    `engine` replaces the tracer, for a function that brings its own derivatives.
     """
 
     def __init__(
         self,
-        fun: Callable[[Any], Any],
+        fun: UserCallable,
         x0: Vector,
         conditions: Conditions,
-        jac: Any = None,
-        hess: Any = None,
-        hessp: Callable[..., Any] | None = None,
+        jac: UserCallable | str | bool | None = None,
+        hess: UserCallable | str | None = None,
+        hessp: UserCallable | None = None,
         engine: Engine | None = None,
     ) -> None:
         super().__init__(x0, conditions)
-        sizes, ledger = self.sizes, self.ledger
-        self._function = Function(fun, self._read_pair if jac is True else _read_value, ledger, self.domain)
         self.has_user_jac = callable(jac) or jac is True
         self.has_user_hess = callable(hess) or hessp is not None
-        self._reported_hess: UserHessian | None = None
-        self._automatic: Automatic[Engine] | None = None
-        self._of_values: OfValues | None = None
-        self._engine = engine
-
-        self._gradients: GradientSource
-        if callable(jac):
-            self._gradients = UserGradient(jac)
-        elif jac is True:
-            self._gradients = PairedGradient()
-        elif jac == "cs":
-            self._gradients = ComplexStep(self._function, sizes)
-        else:
-            if jac or conditions.steps:
-                engine = None
-            elif not engine:
-                replay = Differentiator(fun, **self._recording)
-                self._engine = engine = FirstThatWorks(fun, LibraryEngine, replay)
-            order = (
-                Order.FORWARD
-                if conditions.forward_first and not conditions.steps and jac != "3-point"
-                else Order.CENTRAL
-            )
-            self._automatic = Automatic(engine, Differences(self, order), ledger)
-            self._of_values = OfValues(self._automatic.differences, self)
-            self._gradients = AutomaticGradient(self._automatic)
-
-        differences = DifferenceHessian(
-            self._near, self._gradient_precision, ledger, self._of_values, hess == "3-point"
+        self._function: Function[tuple[float, Vector | None]] = Function(
+            fun, self._read_pair if jac is True else _read_value, self.ledger, self.domain
         )
-        self._differences = differences
+
+        self._jac = jac if callable(jac) else None
+        self._jac_precision = EPS
+        self._engine: Engine = engine or ScalarEngineChoice(
+            self, fun, LibraryEngine, Differentiator(fun, **self._replay_keywords())
+        )
+        scheme = jac if isinstance(jac, str) else None
+        ladder = Ladder(self, fun, self._user_gradient if self.has_user_jac else scheme, self._engine)
+        self._source = ladder.top
+
+        self._second_differences = ladder.differences and SecondDifferences(ladder.differences, self)
+        self._difference_hessians = DifferenceHessians(
+            self._gradient_nearby, self._gradient_precision, self._second_differences, hess == "3-point"
+        )
         if hess == "cs" and callable(jac) and hessp is None:
-            hessp = complex_step_product(jac, sizes)
-        self._hessians: UserHessian | AutomaticHessian | DifferenceHessian = differences
+            hessp = complex_step_product(jac, self.sizes)
+        self._hessians: UserHessians | EngineHessians | None = None
+        """The source of second derivatives, or None for differences."""
         if callable(hess) or hessp:
-            self._hessians = UserHessian(hess if callable(hess) else None, hessp, differences)
-            self._reported_hess = self._hessians if callable(hess) else None
-        elif self._automatic and not hess:
-            self._hessians = AutomaticHessian(self._automatic, differences)
+            matrices = hess if callable(hess) else None
+            self._hessians = UserHessians(matrices, hessp, self._difference_hessians, self.ledger)
+        elif ladder.differences and not hess:
+            self._hessians = EngineHessians(self.ledger, NOT_FINITE)
+        self._reported_hess = self._hessians if callable(hess) else None
+        """As in SciPy, the result's `hess` is the user's own matrix, even if the run has stopped using it."""
 
     def at(self, x: Vector) -> ScalarPoint:
         x = self.domain.project(x)
         f, gradient = self._function(x) or (math.nan, None)
         point = ScalarPoint(x, f, self)
-        point.paired = gradient
+        point.value, point.paired_gradient = f, gradient
         return point
 
-    def _gradient(self, point: ScalarPoint) -> Vector:
-        return self._gradients.at(point)
-
-    def hessian(self, point: ScalarPoint) -> Hessian:
-        return self._hessians(point)
-
-    def values(self, points: Sequence[Vector]) -> Matrix:
+    def values(self, points: Sequence[Vector]) -> DenseMatrix:
         pairs = self._function.many(points, self.workers)
         return np.array([pair[0] if pair else math.nan for pair in pairs])[:, None]
 
-    def value_at(self, point: ScalarPoint) -> Vector:
-        return np.array([point.f])
+    def _gradient(self, point: ScalarPoint) -> Vector:
+        return self._source.jacobian(point)[0]
+
+    def traces(self, point: ScalarPoint) -> bool:
+        """Whether an engine can differentiate f at the point, which keeps the derivatives if so."""
+        point.exact = self._source.exact_at(point.x, point.f)
+        return point.exact is not None
+
+    def hessian(self, point: ScalarPoint) -> Hessian:
+        hessians = self._hessians
+        if isinstance(hessians, UserHessians):
+            return hessians(point)
+        detached = point.detached()  # This computes the gradient, which leaves `exact` on the point.
+        if hessians and point.exact is not None and not hessians.why_missing:
+            return hessians(point.exact, lambda: self._difference_hessians(detached))
+        return self._difference_hessians(point)
 
     def hessian_calls(self) -> Calls | None:
-        if self._of_values and self.by_differences and not isinstance(self._hessians, UserHessian):
-            return self._of_values.calls()
-        return (
-            Calls(1, self.sizes.typical.size)
-            if self._hessians is self._differences and not self._automatic
-            else None
-        )
+        if isinstance(self._hessians, UserHessians):
+            return None
+        if self._second_differences:
+            return self._second_differences.calls() if self.by_differences else None
+        return Calls(product=1, matrix=self.sizes.typical.size)
 
-    def align(self, point: ScalarPoint) -> bool:
-        if not (self._automatic and self.by_differences):
+    def improve(self, point: ScalarPoint, complaint: Complaint) -> bool:
+        if complaint is Complaint.HESSIAN_UNTESTED:
+            return self._replace_hessian_if_wrong(point)
+        is_about_gradient = complaint in (Complaint.GRADIENT_UNCONFIRMED, Complaint.GRADIENT_INACCURATE)
+        is_from_engine = point.exact is not None and self.accuracy is Accuracy.EXACT
+        # An engine whose recording has gone stale records anew. That is better than dropping it.
+        if is_about_gradient and is_from_engine and not self._engine.confirm(point.x, point.g):
+            return True
+        return super().improve(point, complaint)
+
+    def _replace_hessian_if_wrong(self, point: ScalarPoint) -> bool:
+        if not isinstance(self._hessians, UserHessians):
             return False
-        return self._automatic.differences.align(point.x, to_dense(point.H.matrix()))
-
-    def refine(self, point: ScalarPoint) -> bool:
-        return (
-            self._automatic is not None
-            and self.by_differences
-            and self._automatic.differences.refine(point.x)
-        )
-
-    def _improve(self, point: ScalarPoint, disagrees: bool) -> bool:
-        return self._gradients.improve(point, disagrees)
-
-    def replace_hessian_if_wrong(self, point: ScalarPoint) -> bool:
-        if not isinstance(self._hessians, UserHessian):
+        mismatch = self._difference_hessians.mismatch(point)
+        if mismatch is None:
             return False
-        if (mismatch := self._differences.contradicts(point)) is None:
-            return False
-        self._hessians = self._differences
-        self.has_user_hess &= not self.has_user_jac
+        self._hessians = None
+        if self.has_user_jac:
+            self.has_user_hess = False
         if mismatch.claimed > FAR_TOO_LARGE * mismatch.measured:
             self.ledger.warn_once(
                 "hess or hessp is far larger than the change in the gradient, so differences of the gradient "
@@ -165,56 +154,64 @@ class ScalarObjective(Objective[ScalarPoint]):
 
     @property
     def source(self) -> str:
-        first, second = self._gradients.name, self._hessians.name
+        first = self._source.name
+        if isinstance(self._hessians, UserHessians):
+            second = "user"
+        elif self._hessians and not self._hessians.why_missing:
+            second = first
+        else:
+            second = FINITE_DIFFERENCES
         return first if first == second else f"gradient: {first}; Hessian: {second}"
 
-    @property
-    def by_differences(self) -> bool:
-        return self._automatic is not None and self._automatic.engine is None
-
-    def fields(self, point: ScalarPoint, complete: bool) -> dict[str, Any]:
-        fields = {"fun": point.f, "jac": point.g_so_far.copy()}
-        if self._reported_hess and is_finite(point.g_so_far):
-            if self._hessians is not self._reported_hess:  # As in SciPy, the field is the user's own matrix.
+    def fields(self, point: ScalarPoint, complete: bool) -> dict[str, object]:
+        fields: dict[str, object] = {"fun": point.f, "jac": point.g_so_far.copy()}
+        if isinstance(self._reported_hess, UserHessians) and is_finite(point.g_so_far):
+            if self._hessians is not self._reported_hess:
                 point = point.with_derivatives(point.g, self._reported_hess(point))
-            fields["hess"] = _as_operator(point)  # It stays lazy if a limit comes before the matrix.
-            with suppress(Halt):
-                if not point.has_assembled_hessian():
-                    self.ledger.check_time()
-                if (complete or point.has_assembled_hessian()) and (
-                    point.H.explicit or point.H.n <= LARGEST_REPORTED
-                ):
-                    fields["hess"] = point.H.matrix()
+            fields["hess"] = self._hess_field(point, complete)
         return fields
+
+    def _hess_field(self, point: ScalarPoint, complete: bool) -> Matrix | LinearOperator:
+        """The user's Hessian as a matrix, or as a lazy operator if it is too large or a limit comes first."""
+        with suppress(Halt):
+            if not point.has_assembled_hessian():
+                self.ledger.check_time()
+            may_evaluate = complete or point.has_assembled_hessian()
+            if may_evaluate and (point.H.explicit or point.H.n <= LARGEST_REPORTED):
+                return point.H.matrix()
+        return _as_operator(point)
 
     def release(self) -> None:
         super().release()
-        if self._engine:
-            self._engine.release()
+        self._engine.release()
 
-    def traces(self, point: ScalarPoint) -> bool:
-        """Whether autograd can differentiate f there. The point keeps what it finds."""
-        point.expansion = self._automatic.expand(point.x, point.f) if self._automatic else None
-        return point.expansion is not None
+    def _user_gradient(self, point: ScalarPoint) -> DenseMatrix:
+        """The user's gradient, as a Jacobian of one row."""
+        if self._jac is None:
+            assert point.paired_gradient is not None
+            return point.paired_gradient[None]
+        returned = self._jac(point.x.copy())
+        self._jac_precision = precision_of(returned)
+        return as_vector(returned, point.x.size, "jac")[None]
 
-    def _gradient_precision(self, point: ScalarPoint) -> float:
-        """A gradient is taken to have as many digits as f has beside the terms in it."""
-        own = self._gradients.precision if isinstance(self._gradients, UserGradient) else EPS
-        return max(own, self.precision, min(self.noise.level(abs(point.f)) / (abs(point.f) or 1.0), 1e-5))
+    def _gradient_precision(self, point: Point) -> float:
+        """The relative error of the gradient. It is taken to be no less than that of f."""
+        relative_noise = self.noise.level(abs(point.f)) / (abs(point.f) or 1.0)
+        return max(self._jac_precision, self.precision, min(relative_noise, WORST_GRADIENT_PRECISION))
 
-    def _near(self, x: Vector) -> Vector:
-        """The gradient at a point that serves only for a difference."""
-        if isinstance(self._gradients, UserGradient):
+    def _gradient_nearby(self, x: Vector) -> Vector:
+        """The gradient at a point that serves only for a difference. The user's `jac` needs no call of f."""
+        if self._jac:
             return self.gradient(ScalarPoint(x, math.nan, self))
         return self.at(x).g
 
-    def _read_pair(self, value: Any) -> tuple[float, Vector]:
+    def _read_pair(self, value: object) -> tuple[float, Vector]:
         if not (isinstance(value, tuple | list) and len(value) == 2):
             raise ValueError("With jac=True, fun must return the pair (f, gradient).")
         return as_scalar(value[0]), as_vector(value[1], self.sizes.typical.size, "With jac=True, fun")
 
 
-def _read_value(value: Any) -> tuple[float, None]:
+def _read_value(value: object) -> tuple[float, None]:
     return as_scalar(value), None
 
 

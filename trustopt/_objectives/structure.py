@@ -1,14 +1,15 @@
-"""The prices of a Hessian that comes from the user's own functions."""
+"""The cost of a Hessian that is known only through calls of the user's functions."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Opaque:
-    """The structure of a Hessian that is known only through products: dense, for all that we can tell."""
+class OnlyProducts:
+    """The `Structure` of such a Hessian. It counts as dense, and is assembled from n products."""
 
     n: int
     work: float
+    """The counted work of one product."""
 
     def product_work(self) -> float:
         return self.work
@@ -24,5 +25,5 @@ class Opaque:
 
 
 def call_work(n: int) -> float:
-    """A guess at the counted work of one of the user's functions."""
+    """A guess at the counted work of one call of a user's function of n variables."""
     return 30 + 0.03 * n

@@ -104,10 +104,10 @@ def test_jacobians_wide_and_tall(kind, xp, m):
 def test_batches_that_do_not_divide_n_and_the_hessian_of_the_cost(kind, xp, monkeypatch):
     monkeypatch.setattr("trustopt._objectives.libraries.backend.Prices.batch", 3)
     own, x = xp.asarray(data(7)), POINTS[1]
-    plain, engine = engine_for(kind, lambda x: xp.sin(own @ x) - 0.5, of_vector=True)
+    _, engine = engine_for(kind, lambda x: xp.sin(own @ x) - 0.5, of_vector=True)
     r, J, H = truth(data(7), x)
     assert_allclose(engine.at(x, r).jacobian(), J, rtol=1e-12)
-    assert_allclose(LibraryEngine(plain, of_squares=True).at(x, r @ r / 2).matrix(), H, rtol=1e-12)
+    assert_allclose(J.T @ J + engine.at(x, r).curvature(r).matrix(), H, rtol=1e-12)
 
 
 def test_a_run_imports_no_library_that_the_user_has_not():

@@ -1,18 +1,18 @@
 """Derivatives by finite differences: cheap ones for most of the way, and better ones as a run needs them."""
 
-from enum import IntEnum
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from trustopt._core import Matrix, Vector
 from trustopt._objectives.differences.axes import Axes
+from trustopt._objectives.differences.central import CentralDifferences
 from trustopt._objectives.differences.intervals import LEAST_BEND, NEAR_ZERO, Intervals, Site
 from trustopt._objectives.differences.noise import SPACINGS
 from trustopt._objectives.differences.stencils import Indices, Neighbourhood, Stencil, norms
 from trustopt._objectives.jacobians import conditioning
 from trustopt._objectives.objective import Objective
+from trustopt._objectives.sources.source import Accuracy
 
 ERROR = 1e-5
 """Of second differences of a function with no noise, as a share of the largest. Along
@@ -28,37 +28,16 @@ SHORT_STEP = 1e-7
 """A step below this fraction of a variable's size may be lost in the rounding of terms of that size."""
 
 
-class Order(IntEnum):
-    """The power of the step to which the error is proportional."""
-
-    FORWARD = 1
-    CENTRAL = 2
-    EXTRAPOLATED = 4
-
-
-class Curvatures(NamedTuple):
-    """What a central difference leaves behind for the second derivatives."""
-
-    x: Vector
-    around: Neighbourhood
-    stencil: Stencil
-    axes: Axes | None
-    noise: float
-    """In the values."""
-    error: float
-    """That of second derivatives from this stencil, as a share of the largest."""
-
-
 class Differences:
     """The derivatives of one objective's values: its f, or its residuals."""
 
-    def __init__(self, objective: Objective, order: Order) -> None:
+    def __init__(self, objective: Objective, order: Accuracy) -> None:
         self._objective, self._cheapest, self.domain = objective, order, objective.domain
         self._start()
 
     def _start(self) -> None:
         objective = self._objective
-        self.order, self._restarts = self._cheapest, objective.sizes.restarts
+        self.accuracy, self._restarts = self._cheapest, objective.sizes.restarts
         self._refined_at: Vector | None = None
         self._along_variables = self._intervals = Intervals(objective)
         objective.noise.narrowing = self._along_variables.narrowing
@@ -72,20 +51,23 @@ class Differences:
 
     def derivatives(
         self, x: Vector, value: float | Vector, variables: Indices | None = None
-    ) -> tuple[Matrix, Curvatures | None]:
+    ) -> tuple[Matrix, CentralDifferences | None]:
         """A row of derivatives for each variable, or for each of `variables`."""
         if self._restarts != self._objective.sizes.restarts:  # All that was learned was for another scale.
             self._objective.noise.forget()
             self._start()
         if self._best_steps is not None and not self._is_near(x, self._best_steps[0], SAME_PLACE):
-            self.order, self._best_steps = Order.CENTRAL, None  # Those steps were chosen for another place.
+            self.accuracy, self._best_steps = (
+                Accuracy.CENTRAL,
+                None,
+            )
         if (
             self._refined_at is not None
             and not self._is_near(x, self._refined_at, SAME_PLACE)
             and self._objective.noise.deviations is None
         ):
             # The end was not near after all.
-            self.order, self._refined_at = min(self.order, self._cheapest), None
+            self.accuracy, self._refined_at = self._cheapest, None
         site, chosen, found = (
             self._site(x, value),
             np.arange(x.size) if variables is None else variables,
@@ -94,7 +76,7 @@ class Differences:
         if self._best_steps is not None:
             near, far = (site.around.central(chosen, k * self._best_steps[1][chosen]).slopes for k in (1, 2))
             rows = np.where(np.isfinite(far), near + (near - far) / 3, near)  # Richardson's extrapolation
-        elif self.order is Order.FORWARD and variables is None and self._intervals.extent.all():
+        elif self.accuracy is Accuracy.FORWARD and variables is None and self._intervals.extent.all():
             rows = self._intervals.forward(site, chosen)
         else:
             found = self._central(x, site, chosen)
@@ -107,7 +89,7 @@ class Differences:
             found if variables is None else None,
         )
 
-    def curvatures(self, x: Vector, value: float | Vector) -> Curvatures:
+    def curvatures(self, x: Vector, value: float | Vector) -> CentralDifferences:
         """For a point whose first derivatives left none."""
         site, everyone = self._site(x, value), np.arange(x.size)
         if self._best_steps is None:
@@ -117,27 +99,27 @@ class Differences:
             x, site, site.around.central(everyone, np.clip(1e-3 * site.sizes, steps, 20 * steps))
         )
 
-    def refine(self, x: Vector) -> bool:
+    def switch_to_central(self, x: Vector) -> bool:
         """Give up forward differences while the run stays near x. False if they were not in use."""
-        if self.order is not Order.FORWARD:
+        if self.accuracy is not Accuracy.FORWARD:
             return False
-        self.order, self._refined_at = Order.CENTRAL, x
+        self.accuracy, self._refined_at = Accuracy.CENTRAL, x
         return True
 
-    def sharpen(self, x: Vector, value: float | Vector) -> bool:
+    def switch_to_extrapolated(self, x: Vector, value: float | Vector) -> bool:
         """Go over to extrapolated differences. False if that was already done near x."""
         if self._objective.given_steps or (
             self._best_steps and self._is_near(x, self._best_steps[0], SAME_POINT)
         ):
             return False
         self._refined_at = None
-        self.order, self._best_steps = (
-            Order.EXTRAPOLATED,
+        self.accuracy, self._best_steps = (
+            Accuracy.EXTRAPOLATED,
             (x, self._intervals.most_consistent(self._site(x, value))),
         )
         return True
 
-    def align(self, x: Vector, H: Matrix) -> bool:
+    def align_with_hessian(self, x: Vector, H: Matrix) -> bool:
         """Take later differences along the eigenvectors of an ill-conditioned H. True if that is a change."""
         objective, first = self._objective, self._axes is None
         root = np.sqrt(np.abs(H.diagonal()))
@@ -167,10 +149,10 @@ class Differences:
         if is_recent or objective.given_steps or len(J) < x.size or conditioning(J) > NEARLY_SINGULAR:
             return False
         self._turn_to(Axes.of_jacobian(J, x, self._scales(x), objective.domain))
-        self._aligned_at, self._best_steps, self.order = x, None, Order.CENTRAL
+        self._aligned_at, self._best_steps, self.accuracy = x, None, Accuracy.CENTRAL
         return True
 
-    def jacobian_error(self, found: Curvatures | None, J: Matrix) -> float | None:
+    def jacobian_error(self, found: CentralDifferences | None, J: Matrix) -> float | None:
         """The error of J's small singular values, with its columns scaled to length 1, if it was aligned."""
         if found is None or found.axes is None:
             return None
@@ -192,14 +174,18 @@ class Differences:
         around = self._axes and self._axes.around(objective.values, objective.domain, x, row)
         if self._axes and not around:
             self._axes, self._intervals, self._best_steps = None, self._along_variables, None
-        measure_noise = partial(objective.measure_noise, x, row)
+
+        def measure_noise() -> bool:
+            size = float(np.linalg.norm(row))
+            return objective.noise.measure(x, size, objective.sizes.typical, objective.precision)
+
         if self._axes and around:
             magnitudes = np.maximum(norms(self._axes.inverse * x), 1.0)
             return Site(around, around.x, magnitudes, measure_noise)
         around = Neighbourhood(objective.values, objective.domain, x, row)
         return Site(around, objective.sizes.typical, x, measure_noise)
 
-    def _central(self, x: Vector, site: Site, variables: Indices) -> Curvatures:
+    def _central(self, x: Vector, site: Site, variables: Indices) -> CentralDifferences:
         objective, intervals = self._objective, self._intervals
         if objective.given_steps:
             return self._found(x, site, intervals.given(site, variables, objective.given_steps(x)[variables]))
@@ -239,12 +225,12 @@ class Differences:
             self._objective.sizes.widen(moves / SPACINGS[1])
         return moves is not None
 
-    def _found(self, x: Vector, site: Site, stencil: Stencil) -> Curvatures:
+    def _found(self, x: Vector, site: Site, stencil: Stencil) -> CentralDifferences:
         noise = self._intervals.noise(site)
         bends = norms(stencil.curvatures) * stencil.first**2 / noise
         bend = max(float(bends.max(where=bends < np.inf, initial=0)), LEAST_BEND)
         error = ERROR if self._objective.noise.deviations is None else max(ERROR, 0.3 / bend)
-        return Curvatures(
+        return CentralDifferences(
             x, site.around, stencil, self._axes, noise, error if self._axes is None else error**2
         )
 

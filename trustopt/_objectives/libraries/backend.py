@@ -1,32 +1,39 @@
-"""What the engines ask of one library."""
+"""The contract between the engines and the code that knows one library."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import ceil
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from trustopt._core import Matrix, Vector
+from trustopt._core import DenseMatrix, Vector
 
 ENTRY_WORK = 2e-3
+"""The counted work of a product, for each number that the function reads."""
 BATCH_ENTRIES = 2**24
-"""A batch of products holds about this many intermediate numbers at most."""
+"""A batch of products holds at most about this many intermediate numbers, which is 128 MB."""
+
+Products: TypeAlias = Callable[[DenseMatrix], DenseMatrix]
+"""Multiplies some matrix by each row of its argument, and returns the products as rows."""
 
 
 @dataclass(frozen=True)
 class Prices:
-    """The `Structure` of a library's Hessian, which counts as dense. A batch has one overhead."""
+    """The `Structure` of a library's Hessian, which counts as dense."""
 
     n: int
     overhead: float
+    """The counted work of one call into the library. A batch of products pays it only once."""
     entries: float
     """The numbers that one evaluation of f reads."""
 
     @property
     def batch(self) -> int:
+        """How many products to compute at once: as many as fit, in batches of equal size."""
         most = max(1, BATCH_ENTRIES // max(self.entries, self.n))
-        return ceil(self.n / ceil(self.n / most))
+        batches = ceil(self.n / most)
+        return ceil(self.n / batches)
 
     def product_work(self) -> float:
         return self.overhead + ENTRY_WORK * self.entries
@@ -41,14 +48,14 @@ class Prices:
         return self.n * (2 * self.overhead / self.batch + ENTRY_WORK * self.entries)
 
 
-class Local(NamedTuple):
-    """A backend's answer at one point, in the function's own precision."""
+class Trace(NamedTuple):
+    """What a library has computed at one point, in the function's own precision."""
 
     value: Vector
-    derivative: Matrix
+    derivative: DenseMatrix
     """The gradient, or the Jacobian of residuals."""
-    products: Callable[[Matrix], Matrix] | None = None
-    """The Hessian's product with each row."""
+    products: Products | None = None
+    """With the Hessian, for a scalar."""
 
 
 class Backend(Protocol):
@@ -59,16 +66,20 @@ class Backend(Protocol):
     @property
     def prices(self) -> Prices: ...
 
-    def expand(self, x: Vector) -> Local:
-        """For the scalar f, or for ½‖r‖²."""
+    def expand(self, x: Vector, weights: Vector) -> Trace:
+        """The gradient and the Hessian of a weighted sum of the function's values. A scalar's weight is 1."""
 
-    def linearize(self, x: Vector, m: int) -> Local:
-        """For m residuals."""
+    def linearize(self, x: Vector, m: int) -> Trace:
+        """The Jacobian of m residuals."""
 
     def try_another_way(self) -> bool:
-        """After an error or a wrong value. False if there is no other way."""
+        """Trace differently from now on, after an error or a wrong value. False if there is no other way."""
 
 
-def in_batches(products: Callable[[Matrix], Matrix], n: int, batch: int) -> Matrix:
-    """The products with the n unit vectors, as rows. The batches have one shape, for a compiler's sake."""
-    return np.vstack([products(np.eye(batch, n, first)) for first in range(0, n, batch)], dtype=float)[:n]
+def in_batches(products: Products, n: int, batch: int) -> DenseMatrix:
+    """The products with the n unit vectors, as rows.
+
+    The last batch is padded with zeros, since a compiler would take a batch of another shape as new work.
+    """
+    batches = [products(np.eye(batch, n, first)) for first in range(0, n, batch)]
+    return np.vstack(batches, dtype=float)[:n]

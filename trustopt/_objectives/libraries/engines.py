@@ -1,4 +1,6 @@
-"""The engines for a function of another library. Its backend differentiates; the checks are here."""
+"""The engines for a function in JAX or PyTorch. A backend differentiates it, and these check the result."""
+
+from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -6,28 +8,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trustopt._core import DENSE_LIMIT, Matrix, Vector, require_dense_fits
-from trustopt._objectives.libraries.backend import Backend, Local, Prices, in_batches
+from trustopt._core import DENSE_LIMIT, DenseMatrix, Vector, require_dense_fits
+from trustopt._objectives.libraries.backend import Backend, Prices, Products, Trace, in_batches
 from trustopt._objectives.libraries.functions import Library, UserFunction
 from trustopt._tracer import Untraceable, attempted
 
 
-def _backend(function: UserFunction, of_squares: bool) -> Backend:
+def _backend_for(function: UserFunction) -> Backend:
     if function.library is Library.JAX:
         from trustopt._objectives.libraries.jax_backend import JaxBackend
 
-        return JaxBackend(function.function, of_squares)
+        return JaxBackend(function.function)
     from trustopt._objectives.libraries.torch_backend import TorchBackend
 
-    return TorchBackend(function.function, of_squares)
+    return TorchBackend(function.function)
 
 
-class _Checked:
+class _CheckedEngine:
     """Takes a derivative only from a trace that gave the same value as the user's plain call."""
 
-    def __init__(self, function: UserFunction, of_squares: bool = False) -> None:
-        self._backend = _backend(function, of_squares)
-        self._function, self._largest = function, 0.0
+    def __init__(self, function: UserFunction) -> None:
+        self._function, self._backend = function, _backend_for(function)
+        self._largest_value = 0.0
         self._has_worked = False
 
     @property
@@ -37,47 +39,60 @@ class _Checked:
     def release(self) -> None:
         """A backend keeps nothing that later questions could do without."""
 
-    def _checked(self, trace: Callable[[], Local], x: Vector, value: Vector | float) -> Local:
-        def attempt() -> Local:
-            with _as_untraceable(self._backend.name):
-                local = trace()
-            if not self._agrees(local, x, value):
-                raise Untraceable(f"it returns another value while {self._backend.name} traces it")
-            return local
+    def _checked(self, trace: Callable[[], Trace], x: Vector, value: Vector | float) -> Trace:
+        """`trace()`, in the first of the backend's ways that gives `value`. Raises `Untraceable` if none."""
 
-        self._largest = max(self._largest, float(np.abs(value).max()))
+        def attempt() -> Trace:
+            with _as_untraceable(self._backend.name):
+                traced = trace()
+            if not self._agrees(traced, x, value):
+                raise Untraceable(f"it returns another value while {self._backend.name} traces it")
+            return traced
+
+        self._largest_value = max(self._largest_value, float(np.abs(value).max()))
         failures: list[Untraceable] = []
         while not failures or self._backend.try_another_way():
             try:
-                # Copying the function's data at every point would cost as much as the trace.
-                local = attempt() if self._has_worked else attempted(self._function, x, attempt)
-                self._has_worked = True
-                return local
+                # A way that is untried may break off, so the function's data are copied first, to undo that.
+                # Doing so at every point would cost as much as the trace.
+                traced = attempt() if self._has_worked else attempted(self._function, x, attempt)
             except Untraceable as failure:
                 self._has_worked = False
                 failures.append(failure)
-        # A way that ran and was refused says more than one that raised.
-        raise next((failure for failure in failures if not failure.__cause__), failures[-1])
+            else:
+                self._has_worked = True
+                return traced
+        # A way that ran and was refused tells the user more than one that raised an error.
+        refusals = [failure for failure in failures if not failure.__cause__]
+        raise refusals[0] if refusals else failures[-1]
 
-    def _agrees(self, local: Local, x: Vector, value: Vector | float) -> bool:
-        """To half the digits, since a compiler reorders sums. Near 0, earlier values tell the terms' size."""
-        eps = float(np.finfo(local.value.dtype).eps)
-        terms = np.abs(value) + np.abs(np.nan_to_num(local.derivative, posinf=0, neginf=0)) @ np.abs(x)
-        return bool((np.abs(local.value - value) <= eps**0.5 * terms + eps * (1 + 100 * self._largest)).all())
+    def _agrees(self, traced: Trace, x: Vector, value: Vector | float) -> bool:
+        """Whether the values agree to half their digits. A compiler reorders sums, so they differ a little.
+
+        A value near 0 may be what is left of large terms. The slopes and the earlier values show their size.
+        """
+        eps = float(np.finfo(traced.value.dtype).eps)
+        slopes = np.abs(np.nan_to_num(traced.derivative, posinf=0, neginf=0))
+        terms = np.abs(value) + slopes @ np.abs(x)
+        tolerance = eps**0.5 * terms + eps * (1 + 100 * self._largest_value)
+        return bool((np.abs(traced.value - value) <= tolerance).all())
 
 
-class LibraryEngine(_Checked):
-    """For a scalar function; or with `of_squares`, for ½‖r‖² of a function that returns r."""
+class LibraryEngine(_CheckedEngine):
+    """The engine of a scalar function."""
 
-    def at(self, x: Vector, f: float) -> "LibraryExpansion":
-        local = self._checked(lambda: self._backend.expand(x), x, f)
-        assert local.products is not None
-        return LibraryExpansion(
-            local.derivative.astype(float), self._backend.prices, local.products, self.source
-        )
+    def at(self, x: Vector, f: float) -> LibraryExpansion:
+        return self.of_weighted_sum(x, np.ones(1), f)
+
+    def of_weighted_sum(self, x: Vector, weights: Vector, total: float) -> LibraryExpansion:
+        """The derivatives of a weighted sum of the function's values, which comes to `total` at x."""
+        traced = self._checked(lambda: self._backend.expand(x, weights), x, total)
+        assert traced.products is not None
+        gradient = traced.derivative.astype(float)
+        return LibraryExpansion(gradient, self._backend.prices, traced.products, self.source)
 
     def confirm(self, x: Vector, gradient: Vector) -> bool:
-        """Each gradient was checked as it was made."""
+        """Always true, since each gradient comes from a trace at its own point."""
         return True
 
 
@@ -85,48 +100,61 @@ class LibraryEngine(_Checked):
 class LibraryExpansion:
     gradient: Vector
     structure: Prices
-    _products: Callable[[Matrix], Matrix]
-    _name: str
+    _products: Products
+    _library: str
 
     def product(self, v: Vector) -> Vector:
-        size = np.abs(v).max() or 1.0  # Single precision has too narrow a range for every v.
-        with _as_untraceable(self._name):
+        size = np.abs(v).max() or 1.0  # v is scaled, or it might overflow or vanish in single precision.
+        with _as_untraceable(self._library):
             return size * self._products(v[None] / size)[0].astype(float)
 
-    def matrix(self) -> Matrix:
-        n, batch = self.gradient.size, self.structure.batch
+    def matrix(self) -> DenseMatrix:
+        n = self.gradient.size
         require_dense_fits(n)
-        with _as_untraceable(self._name):
-            matrix = in_batches(self._products, n, batch)
+        with _as_untraceable(self._library):
+            matrix = in_batches(self._products, n, self.structure.batch)
         return (matrix + matrix.T) / 2
 
 
-class LibraryJacobianEngine(_Checked):
-    def at(self, x: Vector, r: Vector) -> "LibraryLinearization":
+class LibraryJacobianEngine(_CheckedEngine):
+    """The engine of a vector of residuals."""
+
+    def __init__(self, function: UserFunction) -> None:
+        super().__init__(function)
+        self._of_sums = LibraryEngine(function)
+        """Second derivatives have their own engine, since they may need another way of tracing."""
+
+    def at(self, x: Vector, r: Vector) -> LibraryLinearization:
         if r.size * x.size > DENSE_LIMIT**2:
             raise MemoryError(
                 f"{self.source} would give a dense {r.size} × {x.size} Jacobian. Pass a jac that returns a "
                 "sparse array, or give the sum of squares to minimize, which needs only products."
             )
-        return LibraryLinearization(
-            self._checked(lambda: self._backend.linearize(x, r.size), x, r).derivative
-        )
+        traced = self._checked(lambda: self._backend.linearize(x, r.size), x, r)
+        return LibraryLinearization(x, r, traced.derivative, self._of_sums)
 
 
 @dataclass(frozen=True)
 class LibraryLinearization:
-    _jacobian: Matrix
+    _x: Vector
+    _r: Vector
+    _jacobian: DenseMatrix
+    _of_sums: LibraryEngine
 
-    def jacobian(self) -> Matrix:
+    def jacobian(self) -> DenseMatrix:
         return self._jacobian.astype(float)
+
+    def curvature(self, w: Vector) -> LibraryExpansion:
+        return self._of_sums.of_weighted_sum(self._x, w, float(w @ self._r))
 
 
 @contextmanager
 def _as_untraceable(library: str) -> Iterator[None]:
+    """Turn the library's errors into `Untraceable`, with the first line of the message as the reason."""
     try:
         yield
     except (Untraceable, MemoryError):
         raise
     except Exception as error:
-        words = str(error).strip().partition("\n")[0][:150].rstrip(". ")
-        raise Untraceable(f"under {library} it raised {type(error).__name__}: {words}") from error
+        first_line = str(error).strip().partition("\n")[0][:150].rstrip(". ")
+        raise Untraceable(f"under {library} it raised {type(error).__name__}: {first_line}") from error

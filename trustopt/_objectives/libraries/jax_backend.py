@@ -1,30 +1,37 @@
-"""JAX's derivatives, compiled where that is possible and pays. JAX's configuration is only read."""
+"""JAX's derivatives, compiled where that is possible and pays. JAX's configuration is never changed."""
 
 from collections.abc import Callable
 from functools import lru_cache, partial
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.extend.core import Jaxpr
+from jax.stages import Compiled, Lowered
 
-from trustopt._core import Matrix, Vector
-from trustopt._objectives.libraries.backend import Local, Prices, in_batches
+from trustopt._core import DenseMatrix, Vector
+from trustopt._objectives.libraries.backend import Prices, Trace, in_batches
 from trustopt._tracer import without_tracers
 
 SHORT_PROGRAM = 400
-"""Up to this many operations, compiling costs about ten calls without it, so it is done at once."""
+"""Up to this many operations, compiling costs about ten uncompiled calls, so it is done at once."""
 OPERATIONS_PER_CALL = 30
-"""The time to compile grows as the square of a program's length, and that of a call only in step with it.
-A long program is compiled after a call for each this many operations, by when the two have cost the same."""
-COMPILED_CALL_WORK, EAGER_CALL_WORK = 40.0, 10_000.0
+"""A longer program first runs uncompiled, one call for each this many operations.
 
-Function = Callable[[Any], Any]
+By then those calls have cost as much as compiling, whose time grows as the square of the length."""
+COMPILED_CALL_WORK, EAGER_CALL_WORK = 40.0, 10_000.0
+"""The counted work of one call, apart from its arithmetic."""
+KEPT_PROGRAMS = 32
+"""How many compiled programs the process keeps for later runs."""
+
+Function: TypeAlias = Callable[[Array], Array]
 
 
 class Way(NamedTuple):
-    """Branches in Python rule out compiling, and `lax.while_loop` rules out reverse mode."""
+    """A way to differentiate. Branches in Python rule out compiling, and `lax.while_loop` reverse mode."""
 
     compiled: bool
     reverse: bool
@@ -33,11 +40,12 @@ class Way(NamedTuple):
 class JaxBackend:
     name = "JAX"
 
-    def __init__(self, function: Function, of_squares: bool) -> None:
-        self._function, self._of_squares = function, of_squares
+    def __init__(self, function: Callable[[Array], Any]) -> None:
+        self._function = function
         self._ways = [Way(compiled, reverse) for compiled in (True, False) for reverse in (True, False)]
+        """The ways that have not failed. The first is in use."""
         self._program: Program | None = None
-        self._only_reverse = False
+        self._has_forward_mode = True
 
     @property
     def prices(self) -> Prices:
@@ -50,41 +58,45 @@ class JaxBackend:
         self._ways, self._program = self._ways[1:], None
         return True
 
-    def expand(self, x: Vector) -> Local:
-        program, at = self._traced(x), jnp.asarray(x)
-        gradient = partial(_value_and_gradient, self._of_squares, self._ways[0].reverse)
+    def expand(self, x: Vector, weights: Vector) -> Trace:
+        program, at = self._program_for(x), jnp.asarray(x)
+        reverse = self._ways[0].reverse
 
-        def products(rows: Matrix) -> Matrix:
-            if not self._only_reverse:
+        def products(rows: DenseMatrix) -> DenseMatrix:
+            if self._has_forward_mode:
                 try:
-                    return program.run("forward products", partial(_forward_products, gradient), at, rows)
+                    transform = partial(_hessian_products, _push_forward, reverse)
+                    return program.run("forward products", transform, at, weights, rows)
                 except TypeError:  # A `custom_vjp` within a rule, as in `odeint`, has no forward mode.
-                    self._only_reverse = True
-            return program.run("reverse products", partial(_reverse_products, gradient), at, rows)
+                    self._has_forward_mode = False
+            transform = partial(_hessian_products, _pull_back, reverse)
+            return program.run("reverse products", transform, at, weights, rows)
 
-        f, g = program.run("gradient", gradient, at)
-        return Local(f, g, products)
+        value, gradient = program.run("gradient", partial(_value_and_gradient, reverse), at, weights)
+        return Trace(value, gradient, products)
 
-    def linearize(self, x: Vector, m: int) -> Local:
-        """Forward mode takes n passes and reverse mode m, so the shorter side is tried first."""
-        program, at = self._traced(x), jnp.asarray(x)
-        by_rows = self._ways[0].reverse == (m < x.size)
+    def linearize(self, x: Vector, m: int) -> Trace:
+        """Forward mode takes n passes and reverse mode m, so the mode with fewer is tried first."""
+        program, at = self._program_for(x), jnp.asarray(x)
+        by_rows = m < x.size if self._ways[0].reverse else m >= x.size
         values = []
 
-        def products(seeds: Matrix) -> Matrix:
+        def products(seeds: DenseMatrix) -> DenseMatrix:
             value, images = program.run("Jacobian", _pull_back if by_rows else _push_forward, at, seeds)
             values.append(value)
             return images
 
         passes = m if by_rows else x.size
         matrix = in_batches(products, passes, min(passes, program.prices.batch))
-        return Local(values[0], matrix if by_rows else matrix.T)
+        return Trace(values[0], matrix if by_rows else matrix.T)
 
-    def _traced(self, x: Vector) -> "Program":
-        self._program = self._program or Program(self._flat, x, self._ways[0].compiled)
+    def _program_for(self, x: Vector) -> "Program":
+        if self._program is None:
+            self._program = Program(self._real_vector, x, self._ways[0].compiled)
         return self._program
 
-    def _flat(self, x: Any) -> Any:
+    def _real_vector(self, x: Array) -> Array:
+        """The function's values as one real vector."""
         value = without_tracers(self._function, _is_tracer, lambda: self._function(x))
         value = jnp.ravel(jnp.asarray(value))
         return jnp.concatenate((value.real, value.imag)) if jnp.iscomplexobj(value) else value
@@ -95,83 +107,107 @@ def _is_tracer(value: object) -> bool:
 
 
 class Program:
-    """The user's function as JAX's list of operations, with its data apart; or else the function itself.
+    """Runs transforms of the user's function, such as its gradient, and compiles each when that pays.
 
-    The data are arguments since, as constants, 40 MB of them made compiling five times slower.
+    The function's data are kept apart from its operations, and passed as arguments. As constants, 40 MB of
+    them made compiling five times slower.
     """
 
     def __init__(self, function: Function, x: Vector, compiled: bool) -> None:
-        self._function, self._data, self._eager_calls = lambda data, x: function(x), [], np.inf
-        self.prices = Prices(x.size, EAGER_CALL_WORK, 100.0 * x.size)
+        self._function: Callable[[list[Array], Array], Array]
+        self._data: list[Array]
         if compiled:
             closed = jax.make_jaxpr(function)(jnp.asarray(x))
             self._function = lambda data, x: jax.core.eval_jaxpr(closed.jaxpr, data, x)[0]
             self._data = [jnp.asarray(constant) for constant in closed.consts]
             operations, entries = _size(closed.jaxpr)
-            self._eager_calls = 0 if operations <= SHORT_PROGRAM else operations // OPERATIONS_PER_CALL
+            self._eager_calls = 0.0 if operations <= SHORT_PROGRAM else operations // OPERATIONS_PER_CALL
             self.prices = Prices(x.size, COMPILED_CALL_WORK, entries)
+        else:
+            self._function, self._data = lambda data, x: function(x), []
+            self._eager_calls = np.inf
+            self.prices = Prices(x.size, EAGER_CALL_WORK, 100.0 * x.size)  # The entries are a guess.
         self._calls: dict[tuple[str, int], int] = {}
-        self._compiled: dict[tuple[str, int], Callable[..., Any]] = {}
+        self._compiled: dict[tuple[str, int], Compiled] = {}
 
-    def run(self, name: str, transform: Callable[..., Any], x: Any, *rows: Matrix) -> Any:
-        """`transform(function, x, *rows)`, as NumPy arrays. `name` stands for the transform."""
+    def run(self, name: str, transform: Callable[..., object], x: Array, *arrays: DenseMatrix) -> Any:
+        """`transform(function, x, *arrays)`, with its results as NumPy arrays. `name` identifies it."""
 
-        def transformed(data: list[Any], *arguments: Any) -> Any:
+        def transformed(data: list[Array], *arguments: Array) -> object:
             return transform(partial(self._function, data), *arguments)
 
-        key, arguments = (name, sum(map(len, rows))), (self._data, x, *(a.astype(x.dtype) for a in rows))
+        key = name, len(arrays[-1])  # A batch of another size is compiled on its own.
+        arguments = self._data, x, *(array.astype(x.dtype) for array in arrays)
         self._calls[key] = self._calls.get(key, 0) + 1
         if key not in self._compiled and self._calls[key] > self._eager_calls:
             self._compiled[key] = _compile(jax.jit(transformed, keep_unused=True).lower(*arguments))
         return jax.tree.map(np.asarray, self._compiled.get(key, transformed)(*arguments))
 
 
-def _compile(lowered: Any) -> Callable[..., Any]:
-    """Fits of one model to many sets of data lower to the same text, and are compiled once."""
+def _compile(lowered: Lowered) -> Compiled:
+    """Compile a program, or reuse one with the same text, as fits of one model to other data have."""
     text = lowered.as_text()
     if "callback" in text:  # The text does not say which Python function is called.
         return lowered.compile()
     slot = _slot_for(text, str(lowered.in_tree), str(lowered.out_tree), str(jax.config.jax_default_device))
-    slot[:] = slot or [lowered.compile()]
+    if not slot:
+        slot.append(lowered.compile())
     return slot[0]
 
 
-@lru_cache(maxsize=32)
-def _slot_for(*key: str) -> list[Callable[..., Any]]:
+@lru_cache(maxsize=KEPT_PROGRAMS)
+def _slot_for(*key: str) -> list[Compiled]:
+    """The list that holds the compiled program for this key. It is empty at first."""
     return []
 
 
-def _size(jaxpr: Any) -> tuple[int, float]:
-    """The operations in a program, and the numbers that they read. A scan's body is compiled only once."""
+def _size(jaxpr: Jaxpr) -> tuple[int, float]:
+    """The number of operations in a program, and of the entries that they read.
+
+    The body of a scan is compiled once, but reads its entries at every turn.
+    """
     operations, entries = len(jaxpr.eqns), 0.0
     for equation in jaxpr.eqns:
-        inner = [_size(getattr(p, "jaxpr", p)) for p in equation.params.values() if hasattr(p, "eqns")]
-        operations += sum(count for count, _ in inner)
-        entries += equation.params.get("length", 1) * sum(read for _, read in inner)
-        entries += 0 if inner else sum(prod(getattr(v.aval, "shape", ())) for v in equation.invars)
+        bodies = [getattr(p, "jaxpr", p) for p in equation.params.values() if hasattr(p, "eqns")]
+        for body in bodies:
+            body_operations, body_entries = _size(body)
+            operations += body_operations
+            entries += equation.params.get("length", 1) * body_entries
+        if not bodies:
+            entries += sum(prod(getattr(operand.aval, "shape", ())) for operand in equation.invars)
     return operations, entries
 
 
-def _value_and_gradient(of_squares: bool, reverse: bool, function: Function, x: Any) -> tuple[Any, Any]:
-    def scalar(x: Any) -> tuple[Any, Any]:
-        value = jnp.sum(function(x) ** 2) / 2 if of_squares else function(x).reshape(())
-        return value, value
+def _value_and_gradient(reverse: bool, function: Function, x: Array, weights: Array) -> tuple[Array, Array]:
+    """A weighted sum of the function's values, and its gradient."""
 
-    return (jax.grad if reverse else jax.jacfwd)(scalar, has_aux=True)(x)[::-1]
+    def total_twice(x: Array) -> tuple[Array, Array]:
+        values = function(x)
+        total = jnp.sum(weights.astype(values.dtype) * values)
+        return total, total
+
+    gradient, total = (jax.grad if reverse else jax.jacfwd)(total_twice, has_aux=True)(x)
+    return total, gradient
 
 
-def _push_forward(function: Function, x: Any, rows: Any) -> tuple[Any, Any]:
+def _push_forward(function: Function, x: Array, rows: Array) -> tuple[Array, Array]:
+    """The function's value, and Jv for each row v."""
     return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(rows)
 
 
-def _pull_back(function: Function, x: Any, rows: Any) -> tuple[Any, Any]:
+def _pull_back(function: Function, x: Array, rows: Array) -> tuple[Array, Array]:
+    """The function's value, and Jᵀu for each row u."""
     value, pull_back = jax.vjp(function, x)
     return value, jax.vmap(pull_back)(rows.astype(value.dtype))[0]
 
 
-def _forward_products(gradient: Callable[..., Any], function: Function, x: Any, rows: Any) -> Any:
-    return _push_forward(lambda x: gradient(function, x)[1], x, rows)[1]
-
-
-def _reverse_products(gradient: Callable[..., Any], function: Function, x: Any, rows: Any) -> Any:
-    return _pull_back(lambda x: gradient(function, x)[1], x, rows)[1]
+def _hessian_products(
+    multiply: Callable[[Function, Array, Array], tuple[Array, Array]],
+    reverse: bool,
+    function: Function,
+    x: Array,
+    weights: Array,
+    rows: Array,
+) -> Array:
+    """Hv for each row v. H is the gradient's Jacobian, and is symmetric, so either mode can `multiply`."""
+    return multiply(lambda x: _value_and_gradient(reverse, function, x, weights)[1], x, rows)[1]

@@ -12,9 +12,10 @@ from scipy.sparse.linalg import LinearOperator
 from trustopt._core import SMALL, Matrix, Vector, is_finite, largest, to_dense
 from trustopt._core.box import Mask
 from trustopt._linalg.fixed_random import fixed_random_vector
-from trustopt._objectives.differences.first import Differences, Order
+from trustopt._objectives.differences.first import Differences
 from trustopt._objectives.jacobians import DIFFERENCE_ERROR, Regression
 from trustopt._objectives.residuals import ResidualObjective
+from trustopt._objectives.sources.source import Accuracy
 from trustopt._result.uncertainty.agreement import FIRST_MOVE, Agreement, compare
 from trustopt._result.uncertainty.dense import invert_gram
 from trustopt._result.uncertainty.final_point import FinalPoint
@@ -73,7 +74,7 @@ class FinalJacobian:
             if agreement is Agreement.NO and self.r.size * x.size > LARGEST_REPLACED:
                 return self.unchecked()._replace(refusal=WRONG_JACOBIAN)
             if agreement is Agreement.NO:
-                J = Differences(objective, Order.CENTRAL).derivatives(x, self.r)[0].T
+                J = Differences(objective, Accuracy.CENTRAL).derivatives(x, self.r)[0].T
                 error = max(DIFFERENCE_ERROR, objective.precision ** (2 / 3))
                 return CheckedFit(self.regression(J, error), np.zeros(x.size, bool))
         return CheckedFit(self.regression(self.J, self.error), self._without_effect(is_later))

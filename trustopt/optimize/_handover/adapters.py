@@ -10,10 +10,9 @@ from scipy import sparse
 
 from trustopt._core import EPS, Matrix, Vector, is_finite, to_dense
 from trustopt._core.box import Box
-from trustopt._objectives.gradients import ScalarPoint
 from trustopt._objectives.objective import Complaint, Conditions
 from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
-from trustopt._objectives.scalar import ScalarObjective
+from trustopt._objectives.scalar import ScalarObjective, ScalarPoint
 from trustopt._solve.adapter import Adapter
 from trustopt._solve.arguments import UserCallable
 from trustopt.optimize._handover.secants import SCIPY_STEP, secant_jacobian, secants
