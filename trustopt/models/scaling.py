@@ -48,8 +48,13 @@ def _with_sizes_for_zeros(point: Point, H: Hessian) -> tuple[Vector, Response]:
     response = Response(point.g, curvatures(H, _filled(guess)))
     gains = point.g**2 / response.curvature
     change = max(positive_median(response.changes(size)), _typical_gain(gains[is_zero]))
-    size = _filled(np.where(is_zero, response.reach(change or abs(point.f) or 1.0), size))
-    if change and (has_no_slope := is_zero & (gains <= NO_GAIN * change)).any():
+    reference = change or abs(point.f) or 1.0
+    size = _filled(np.where(is_zero, response.reach(reference), size))
+    if not change:
+        # At a stationary point the diagonal may be mere rounding, beside entries off it that are real.
+        excess = np.abs(size * (H @ (size * fixed_random_vector(H.n)))) / reference
+        size = size / np.sqrt(np.where((FAR_LARGER < excess) & (excess < np.inf), excess, 1.0))
+    elif (has_no_slope := is_zero & (gains <= NO_GAIN * change)).any():
         # With no slope, a curvature may be mere rounding. The coupling to the other variables is real.
         coupling = np.abs(H @ (size * ~has_no_slope * fixed_random_vector(H.n)))
         size = np.where(has_no_slope & (coupling * size > FAR_LARGER * change), change / coupling, size)

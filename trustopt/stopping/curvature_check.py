@@ -70,10 +70,6 @@ class CurvatureCheck(ABC):
         """A random direction, weighted towards those in which an error in g would move the minimizer most."""
         return self.sizes * fixed_random_vector(self.sizes.size)
 
-    def softest_direction(self) -> Vector:
-        """The direction of least curvature, as far as it is known."""
-        return self.most_sensitive_direction()
-
     def diagonal_magnitudes(self) -> Vector:
         """About |Hᵢᵢ|, in the variables' own units."""
         return self._row_sizes / self.sizes**2

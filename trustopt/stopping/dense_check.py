@@ -15,8 +15,6 @@ from trustopt.stopping.curvature_check import WEAK_CURVATURE, CurvatureCheck, Ne
 SMALLEST_NORMAL = float(np.finfo(float).tiny)
 ERROR_MARGIN = 30.0
 """An eigenvalue within this many times H's error may be 0."""
-ALONG_AN_AXIS = 0.999
-"""A unit vector with such an entry is that variable's own direction, and its other entries are H's error."""
 TAKES_PART = 1e-3
 """A variable takes part in a direction if it moves by this fraction of the one that moves most."""
 
@@ -88,11 +86,6 @@ class DenseCheck(CurvatureCheck):
 
     def diagonal_magnitudes(self) -> Vector:
         return np.abs(self.point.H.matrix().diagonal())
-
-    def softest_direction(self) -> Vector:
-        scaled = to_dense(self.point.H.matrix()) * self.sizes * self.sizes[:, None]
-        v = dsyevd(scaled)[1][:, 0]
-        return (np.round(v) if largest(v) > ALONG_AN_AXIS else v) * self.sizes
 
     def sensitivities(self) -> Vector | None:
         if not self.is_definite:

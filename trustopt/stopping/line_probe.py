@@ -105,18 +105,6 @@ class LineProbe:
             return walk.lowest
         return self._along_a_flat_direction(v)
 
-    def back_to_the_start(self) -> Plateau | None:
-        """Where every derivative is 0, looks back along the run for how they came to vanish."""
-        way = self._point.x - self._x0
-        if not way.any() or not self._rise(way / 2) <= self._least_rise:
-            return None
-        return self._plateau_unless_a_hinge(way, 0.0, -1.0)
-
-    def far_along_the_run(self) -> Jump | None:
-        """Probes far along the way that the run came, where x is so large that its rounding misleads H."""
-        v = self._unit(self._point.x - self._x0, turn_downhill=False)
-        return None if v is None else self._walk(v, (0.5, 1e2, 1e4), 0.0).lowest
-
     def further_from_the_start(self) -> Finding:
         """Tries one more point on the ray from the start, after a run that went far.
 

@@ -23,8 +23,6 @@ from trustopt.stopping.progress import AcceptedMove, Progress
 from trustopt.stopping.stationarity import NEGLIGIBLE_GAIN
 from trustopt.stopping.valleys import runaway_variable, went_far_for_nothing
 
-HUGE_GROWTH = 1e9
-"""Once x has grown by this factor, its rounding can hide a decrease in f from the Hessian."""
 ABSURD_GROWTH = 1e30
 """A variable grows by this factor only where f hardly feels it, or on the way to a well determined value."""
 
@@ -146,22 +144,10 @@ def _flat_variables(c: Candidate) -> Iterator[Finding]:
 
 PROBES = (
     Probe(
-        "onward from a huge x",
-        "a linear decrease hidden among ripples",
-        lambda c: largest(c.point.x / c.progress.sizes0) > HUGE_GROWTH,
-        lambda c: [c.line.far_along_the_run()],
-    ),
-    Probe(
         "downhill after a stall",
-        "|x| + y², where the kink blocks the steps in y",
+        "Rosenbrock's function with a Hessian that is far too large",
         lambda c: c.progress.stalled,
         _downhill,
-    ),
-    Probe(
-        "curvature lost in the noise",
-        "1 + exp(−x)",
-        lambda c: c.progress.stalled and 0 < c.check.largest_curvature <= CLEAR * c.point.noise,
-        lambda c: [Plateau(int(np.abs(c.point.g * c.check.sizes).argmax()))],
     ),
     Probe(
         "negative or zero curvature",
@@ -171,7 +157,7 @@ PROBES = (
     ),
     Probe(
         "idle variables",
-        "a saturation curve whose rate starts far too high",
+        "1 + exp(−x)",
         lambda c: c.idle.size,
         lambda c: c.line.each_of(c.idle),
     ),
@@ -207,31 +193,19 @@ PROBES = (
     ),
     Probe(
         "outward from the start",
-        "separable classes, with a constant added to the loss",
+        "separable classes as a black box",
         lambda c: c.may_be_on_a_tail or (not c.check.is_definite and c.progress.f_half_way < np.inf),
         lambda c: [c.line.further_from_the_start()],
     ),
     Probe(
-        "the softest direction",
-        "a black box in which one group is separable",
-        lambda c: c.may_be_on_a_tail,
-        lambda c: [c.line.both_ways(c.check.softest_direction())],
-    ),
-    Probe(
-        "back towards the start",
-        "exp(−x), once it has underflowed",
-        lambda c: c.check.largest_curvature == 0,
-        lambda c: [c.line.back_to_the_start()],
-    ),
-    Probe(
         "an untested Hessian from differences",
-        "x³ as a black box, from 0",
+        "exp(−x) as a black box, from a start that already meets gtol",
         lambda c: c.progress.move is None and c.objective.by_differences,
         lambda c: [c.line.both_ways(c.check.sizes)],
     ),
     Probe(
         "vanishing curvature",
-        "4x³ + 3x⁴, from the right of its inflection",
+        "−log x, once its slope is within gtol",
         lambda c: not c.progress.stalled and c.idle.size < c.point.x.size,
         _vanishing_curvature,
     ),

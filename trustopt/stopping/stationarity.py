@@ -82,7 +82,8 @@ def is_within_noise(check: CurvatureCheck, newton: NewtonStep, progress: Progres
 def curvature_is_real(check: CurvatureCheck, progress: Progress) -> bool:
     """Whether one more value of f bears out the curvature. Differences of a noisy f show a false one."""
     point, v = check.point, check.sizes * fixed_random_vector(check.sizes.size)
-    expected_rise = 1e4 * max(progress.tiny_step_error, round_off(abs(point.f) + progress.f0 - point.f))
+    noise = max(progress.tiny_step_error, round_off(abs(point.f) + progress.f0 - point.f))
+    expected_rise = max(1e4 * noise, 100 * point.noise)  # The second is larger in single precision.
     curvature = abs(float(v @ (point.H @ v)))
     if not (check.largest_curvature < math.inf and curvature < math.inf):
         return False

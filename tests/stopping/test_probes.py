@@ -1,0 +1,109 @@
+"""Each row of the table of probes has a problem that ends rightly with it, and wrongly without it."""
+
+import numpy as np
+import pytest
+from scipy.optimize import rosen, rosen_der, rosen_hess
+
+from trustopt import least_squares, minimize
+from trustopt.stopping import probes
+
+pytestmark = pytest.mark.filterwarnings("ignore::trustopt.DerivativeWarning", "ignore::RuntimeWarning")
+BLACK_BOX = {"jac": "2-point"}
+T = np.linspace(1, 10, 12)
+PHASE = np.linspace(-1, 1, 30)
+
+
+def classes(seed, constant=0.0):
+    """A logistic loss with no minimizer, since the classes are separable."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(60, 2 + seed % 3))
+    y = np.sign(X.sum(axis=1))
+    return lambda w: constant + np.sum(np.logaddexp(0, -y * (X @ w))), np.zeros(X.shape[1])
+
+
+def group_without_events(groups):
+    """A Poisson regression, in which one group's rate tends to 0."""
+    rng = np.random.default_rng(groups)
+    group, z = np.arange(20 * groups) % groups, rng.normal(size=20 * groups)
+    counts = rng.integers(0, 2, group.size) * (group != 3)
+    return lambda b: np.sum(np.exp(eta := b[group] + b[-1] * z) - counts * eta), np.zeros(groups + 1)
+
+
+def distant_peak(centre):
+    channels = np.linspace(centre - 15, centre + 25, 30)
+
+    def peak(p):
+        return p[0] * np.exp(-(((channels - p[1]) / p[2]) ** 2))
+
+    return lambda p: peak(p) - peak([9, centre, 4]) - 1, np.ones(3)
+
+
+def fits_a_parabola_to_dates(days, fit):
+    """Whether `fit` reaches the least cost, which centred dates give, or else admits that it has not."""
+    y = 5 + PHASE + PHASE**2 + 0.05 * np.cos(7 * np.arange(30))
+    result = fit(lambda p: np.polyval(p, 2459000 + days * PHASE) - y, np.ones(3))
+    least = np.linalg.lstsq(np.vander(PHASE, 3), y)[1][0] / 2
+    return not result.success or result.get("cost", result.fun) < 1.01 * least
+
+
+def as_a_black_box(residuals, x0):
+    return minimize(lambda p: np.sum(residuals(p) ** 2) / 2, x0, **BLACK_BOX)
+
+
+def exponential_on_a_line():
+    y = 1 + T + 0.1 * np.cos(3 * T)
+    y -= np.polyfit(T, y, 2)[0] * T**2
+    return lambda p: p[0] + p[1] * np.exp(p[2] * T) - y, [-5.0, 6.0, 0.1]
+
+
+def is_fitted_or_fails(result):
+    return not result.success or result.cost < 50
+
+
+ENDS_RIGHTLY = {
+    "downhill after a stall": [
+        lambda: minimize(rosen, [-1.2, 1], jac=rosen_der, hess=lambda x: 1e20 * rosen_hess(x)).fun < 1e-8
+    ],
+    "negative or zero curvature": [lambda: minimize(lambda x: np.cos(x[0]), [0.0]).fun < -0.99],
+    "idle variables": [lambda: not minimize(lambda x: 1 + np.exp(-x[0]), [0.0]).success],
+    "variables that have run far out": [
+        lambda groups=groups: not minimize(*group_without_events(groups), tol=1e-8).success
+        for groups in (120, 150)
+    ],
+    "idle variables together": [
+        lambda seed=seed: not minimize(*classes(seed, 1.0)).success for seed in (1, 2)
+    ],
+    "the Gauss–Newton step": [
+        lambda days=days: fits_a_parabola_to_dates(days, least_squares) for days in (3, 4, 5)
+    ],
+    "the floor of a narrow valley": [
+        lambda days=days: fits_a_parabola_to_dates(days, as_a_black_box) for days in (40, 60)
+    ],
+    "a valley to infinity": [lambda: not least_squares(*exponential_on_a_line()).success],
+    "outward from the start": [
+        lambda seed=seed: not minimize(*classes(seed, 1.0), **BLACK_BOX).success for seed in (0, 2)
+    ],
+    "an untested Hessian from differences": [
+        lambda: not minimize(lambda x: np.exp(-x[0]), [20.0], tol=1e-5, **BLACK_BOX).success
+    ],
+    "vanishing curvature": [lambda: not minimize(lambda x: -np.log(x[0]), [1.0], tol=1e-8).success],
+    "flat variables": [lambda: is_fitted_or_fails(least_squares(*distant_peak(100)))],
+    "undetermined after a plateau": [
+        lambda centre=centre: is_fitted_or_fails(least_squares(*distant_peak(centre))) for centre in (30, 32)
+    ],
+}
+"""Where the path of a run rests on rounding, a row has several problems, and at least one must need it."""
+
+
+@pytest.mark.parametrize("probe", probes.PROBES, ids=lambda probe: probe.name)
+def test_some_problem_needs_the_probe(probe, monkeypatch):
+    problems = ENDS_RIGHTLY[probe.name]
+    assert all(ends_rightly() for ends_rightly in problems)
+    monkeypatch.setattr(probes, "PROBES", tuple(other for other in probes.PROBES if other is not probe))
+    assert not all(ends_rightly() for ends_rightly in problems)
+
+
+@pytest.mark.parametrize("n", [2, 5])
+def test_a_black_box_leaves_a_saddle_whose_diagonal_is_zero(n):
+    result = minimize(lambda x: x[0] * x[1] + np.sum(x**4), np.zeros(n), **BLACK_BOX)
+    assert result.fun == pytest.approx(-1 / 8)
