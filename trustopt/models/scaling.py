@@ -50,15 +50,23 @@ def _with_sizes_for_zeros(point: Point, H: Hessian) -> tuple[Vector, Response]:
     change = max(positive_median(response.changes(size)), _typical_gain(gains[is_zero]))
     reference = change or abs(point.f) or 1.0
     size = _filled(np.where(is_zero, response.reach(reference), size))
-    if not change:
-        # At a stationary point the diagonal may be mere rounding, beside entries off it that are real.
-        excess = np.abs(size * (H @ (size * fixed_random_vector(H.n)))) / reference
-        size = size / np.sqrt(np.where((FAR_LARGER < excess) & (excess < np.inf), excess, 1.0))
-    elif (has_no_slope := is_zero & (gains <= NO_GAIN * change)).any():
+    if not change and Objective.of(point).by_differences:
+        size = _confirmed_by_f(size, point, reference)
+    elif change and (has_no_slope := is_zero & (gains <= NO_GAIN * change)).any():
         # With no slope, a curvature may be mere rounding. The coupling to the other variables is real.
         coupling = np.abs(H @ (size * ~has_no_slope * fixed_random_vector(H.n)))
         size = np.where(has_no_slope & (coupling * size > FAR_LARGER * change), change / coupling, size)
     return size, response
+
+
+def _confirmed_by_f(size: Vector, point: Point, change: float) -> Vector:
+    """The sizes, cut back if a move of that length changes f by far more than `change`.
+
+    With no slope they rest on the curvatures alone, and those of x⁴ at 0 are only the error of a difference.
+    """
+    moved = Objective.of(point).try_at(point.x + size * fixed_random_vector(size.size))
+    excess = abs(moved.f - point.f) / change
+    return size / excess**0.25 if FAR_LARGER**2 < excess < np.inf else size
 
 
 class BySize:
