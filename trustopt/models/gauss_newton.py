@@ -1,15 +1,13 @@
 """The curvature of a sum of squares: JᵀJ, and the whole Hessian where the residuals stay large."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from trustopt._core import SMALL, Exit, Hessian, Matrix, Step, Vector, gram, largest, matvec_work
+from trustopt._core import SMALL, Exit, Hessian, Matrix, Step, Vector, gram, largest
 from trustopt._core.box import Mask
 from trustopt._core.state import Point, State, Trial
-from trustopt._objectives.jacobians import gram_hessian
+from trustopt._objectives.jacobians import GramStructure, gram_hessian
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.residuals import ResidualPoint
 
@@ -25,7 +23,7 @@ class GaussNewtonHessian(Hessian):
     """JᵀJ. It keeps J and r, for a solver that would rather factor J."""
 
     def __init__(self, J: Matrix, r: Vector, last: tuple[Vector, Matrix] | None = None) -> None:
-        structure = _Gram(J)
+        structure = GramStructure(J)
         super().__init__(J.shape[1], lambda v: J.T @ (J @ v), lambda: structure.matrix, structure)
         self.J, self.r, self.last = J, r, last
         """`last` is the step that led here and the Jacobian before it, which tell how the residuals bend."""
@@ -60,7 +58,7 @@ def newton_is_affordable(point: ResidualPoint) -> bool:
     """
     if not sparse.issparse(point.J) or point.x.size <= SMALL or (structure := point.H.structure) is None:
         return True
-    budget = ALWAYS_AFFORDABLE + GRAMS_FOR_A_HESSIAN * _Gram(point.J).assembly_work()
+    budget = ALWAYS_AFFORDABLE + GRAMS_FOR_A_HESSIAN * GramStructure(point.J).assembly_work()
     return structure.discovery_work() <= budget and structure.assembly_work() <= budget
 
 
@@ -74,38 +72,6 @@ def is_slow(before: float, after: float, step: Step) -> bool:
         return decrease < 0.2 * abs(before)
     model_was_poor = decrease < 0.75 * step.decrease
     return decrease < (1e-2 if model_was_poor else 1e-4) * abs(before)
-
-
-class _Gram:
-    """The `Structure` of JᵀJ."""
-
-    def __init__(self, J: Matrix) -> None:
-        self._J = J
-
-    @cached_property
-    def matrix(self) -> Matrix:
-        return gram(self._J)
-
-    def product_work(self) -> float:
-        return 2 * matvec_work(self._J)
-
-    def discovery_work(self) -> float:
-        return self.assembly_work() if self._is_sparse() else 0.0
-
-    def pattern(self) -> sparse.csr_array | None:
-        return self.matrix if self._is_sparse() else None
-
-    def assembly_work(self) -> float:
-        J = self._J
-        return 200 + 0.02 * self._pairs() if sparse.issparse(J) else 3e-5 * J.size * J.shape[1]
-
-    def _is_sparse(self) -> bool:
-        """Whether JᵀJ is sparse. One long row of J is enough to fill it."""
-        return sparse.issparse(self._J) and self._pairs() <= 200 * self._J.nnz
-
-    def _pairs(self) -> float:
-        """The number of products of two entries that make up a sparse JᵀJ."""
-        return float(np.sum(np.diff(self._J.indptr).astype(float) ** 2))
 
 
 class GaussNewton:

@@ -85,7 +85,7 @@ class LineProbe:
         """Probes a direction at the model's best length, and then at every length from long to short."""
         if (v := self._unit(direction)) is None:
             return None
-        best = -(self._point.g @ v) / (v @ (self._point.H @ v))
+        best = float(-(self._point.g @ v) / (v @ (self._point.H @ v)))
         lengths = list(0.5 / 8.0 ** np.arange(10))
         return self._first_lower(v, [best, *lengths] if 1e-8 < best < 1 else lengths)
 
