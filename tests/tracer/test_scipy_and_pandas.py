@@ -353,7 +353,7 @@ def test_a_stand_in_is_right_for_its_arguments_or_declines_them(model, monkeypat
     def f(x):
         return np.sum(np.sin(model(x)))
 
-    monkeypatch.setattr(signals, "MOST_WINDOW_ELEMENTS", 200)
+    monkeypatch.setattr(signals, "MAX_WINDOW_ELEMENTS", 200)
     try:
         gradient = expand(f, T[:6]).gradient
     except Untraceable as reason:

@@ -1,4 +1,4 @@
-"""The ways in which differentiation gives up, and their reasons in the user's words."""
+"""The ways in which differentiation gives up, and how the reason is put to the user."""
 
 import re
 import traceback
@@ -10,7 +10,10 @@ STRICT = False
 
 
 class Untraceable(Exception):
-    """No right derivative can be had here. The message is a clause about "it", the user's function."""
+    """No right derivative can be had by tracing, so finite differences must take over.
+
+    The message goes into the user's warning. It is a clause in which "it" is the user's function.
+    """
 
 
 class NotWorthRecording(Untraceable):
@@ -22,7 +25,11 @@ class SolverFailed(Untraceable):
 
 
 class Unrecordable(BaseException):
-    """The recorder gives up, with a reason like `Untraceable`'s. The function might swallow an Exception."""
+    """The function cannot be recorded, though plain autograd might still trace it.
+
+    The message is like `Untraceable`'s. This is no `Exception`, so that the function's `except` cannot
+    swallow it.
+    """
 
 
 class PathChanged(Exception):
@@ -36,9 +43,11 @@ _REASONS = {
     r"VJP of (\S+)": r"there is no derivative rule for \1",
     r"real number|bytes-like|(float|int)\(\) argument|array element with a sequence": NEEDS_NUMBERS,
 }
+"""Patterns in the errors of autograd, NumPy and Python, and what each means to the user."""
 
 
 def reason_for(error: BaseException) -> str:
+    """Words an error as a reason for giving up."""
     text = str(error).partition("\n")[0]
     if isinstance(error, (Untraceable, Unrecordable)):
         return text
@@ -49,7 +58,10 @@ def reason_for(error: BaseException) -> str:
 
 
 class replaying:
-    """Turns an error in building or running a tape into `Unrecordable`. A class is quickest at it."""
+    """A context that turns an error in building or running a tape into `Unrecordable`.
+
+    It is entered for every product, and a class takes less time than `contextlib.contextmanager`.
+    """
 
     def __enter__(self) -> None:
         pass

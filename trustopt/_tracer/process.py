@@ -1,8 +1,17 @@
 """Temporary changes to the whole process, which are undone even if an interrupt strikes in our own code.
 
-These are decorators and not context managers, since an interrupt can keep a `with` from calling `__exit__`.
-The collector and the warning filters are changed here, autograd's table of boxes in capture/primitives.py,
-and BLAS's threads in run/threads.py.
+This is all that a run changes outside its own objects:
+
+- The cycle collector is paused while a tape is recorded or built: `collector_paused`.
+- A warning filter hides autograd's warnings while derivatives are computed: `quietly`.
+- autograd's table of box types has our entries while a function is recorded: record/primitives.py.
+- BLAS has one thread while our own threads replay a long sum: replay/threads.py.
+- NumPy's floating-point warnings are off, in the run's thread alone.
+
+Importing trustopt also registers our traced types and primitives with autograd, which affects no other trace.
+
+The helpers here take a function and are no context managers, since an interrupt can keep a `with` from
+calling `__exit__`.
 """
 
 from __future__ import annotations
@@ -13,7 +22,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from functools import lru_cache, wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -70,7 +79,10 @@ def collector_paused(work: Callable[P, T]) -> Callable[P, T]:
 
 
 def quietly(work: Callable[P, T]) -> Callable[P, T]:
-    """Hides autograd's warnings. `catch_warnings` would mix up the filters of two threads."""
+    """Hides autograd's warnings while `work` runs.
+
+    `catch_warnings` would mix up the filters of two threads.
+    """
 
     @wraps(work)
     def quiet(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -82,16 +94,25 @@ def quietly(work: Callable[P, T]) -> Callable[P, T]:
             filters.insert(0, ours)
             return work(*args, **kwargs)
 
-        return with_cleanup(lambda: ours in filters and filters.remove(ours), hide_and_work)
+        def unhide() -> None:
+            if ours in filters:
+                filters.remove(ours)
+
+        return with_cleanup(unhide, hide_and_work)
 
     return quiet
 
 
-_filters_in_force: Callable[[], Any] = getattr(warnings, "_get_filters", lambda: warnings.filters)
+_filters_in_force: Callable[[], list[object]] = getattr(
+    warnings, "_get_filters", lambda: vars(warnings)["filters"]
+)
 """In a free-threaded Python, `catch_warnings` keeps its filters in a list of its own."""
 
 
 @lru_cache(maxsize=256)
 def _filter_of(thread: int) -> tuple[object, ...]:
-    """A filter that differs from those of other threads by a comment, so that each removes only its own."""
+    """Makes this thread's filter.
+
+    A comment in its pattern sets it apart, so each thread removes only its own.
+    """
     return "ignore", None, Warning, re.compile(rf"autograd\.(?#thread {thread})"), 0

@@ -9,9 +9,8 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import autograd.builtins
 import numpy as np
-from autograd.core import add_outgrads, primitive_vjps, vspace
+from autograd.extend import vspace
 from autograd.tracer import getval
-from autograd.util import subvals
 
 from trustopt._tracer.failures import PathChanged
 from trustopt._tracer.graph.elementwise import ADD, Elementwise, ScaledNode
@@ -28,6 +27,7 @@ from trustopt._tracer.graph.nodes import (
     Value,
     first_tangent,
 )
+from trustopt._tracer.private_names import add_outgrads, primitive_vjps, subvals
 from trustopt._tracer.tracing import Pullback
 
 

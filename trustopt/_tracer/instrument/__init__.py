@@ -1,5 +1,6 @@
-"""Twins: copies of the user's functions that ask us before each call, operator and assignment.
+"""Instrumented copies of the user's functions, which consult a hook at each call, operator and assignment.
 
-`math.exp(x)`, `float(x)` and `h[t] = x` cannot be intercepted by any object, so we run a copy with rewritten
-bytecode. It shares the original's globals and closure. The original and its module stay as they are.
+Python lets no object intercept `math.exp(x)`, `float(x)` or `h[t] = x`, so we run a copy of the function with
+rewritten bytecode. The copy shares the original's globals and closure, and the original is left as it is.
+bytecode.py makes the copy, and calls.py and operators.py are the hooks.
 """

@@ -1,7 +1,7 @@
-"""What a twin does at each call. Operators, assignments and attributes are in operators.py.
+"""The hook for each call in instrumented code. Those for operators and attributes are in operators.py.
 
-A function of the user's is replaced by its own twin. Any other call goes to the recorder if an argument is
-traced. With no traced value in sight, every hook does just what Python would.
+A function of the user's is replaced by its own instrumented copy. Any other call goes to the recorder if an
+argument is traced. With no traced value in sight, every hook does just what Python would.
 """
 
 from __future__ import annotations
@@ -14,10 +14,8 @@ import math
 import re
 import sys
 import warnings
-from collections.abc import Callable
 from functools import partial
 from types import BuiltinFunctionType, FrameType, FunctionType, GeneratorType, MethodType
-from typing import Any
 
 import numpy as np
 
@@ -32,6 +30,7 @@ from trustopt._tracer.instrument.search_depth import (
 )
 from trustopt._tracer.instrument.user_code import is_users, is_users_module, name_of
 from trustopt._tracer.instrument.watching import WATCHING
+from trustopt._tracer.values.contracts import Arguments, Function, Keywords, Recorder, Value
 from trustopt._tracer.values.proxies import (
     LEAF_TYPES,
     NUMBERS,
@@ -45,18 +44,25 @@ from trustopt._tracer.values.proxies import (
 )
 from trustopt._tracer.values.traced import TracedFloat
 
-TAKES_CALLBACK: dict[str, Callable[..., Any]] = {}
-"""By `name_of`: what runs a function that may meet traced values in its callback, not in its arguments."""
+TAKES_CALLBACK: dict[str, Function] = {}
+"""Replacements for library functions whose callback may compute traced values, by `name_of`.
+
+A replacement gets the real function and its arguments. It runs even if no argument is traced, since the
+callback may find x in its closure.
+"""
 
 
 class Transparent:
-    """A wrapper of ours that has nothing to add where x is traced. Twins call its `function` instead."""
+    """A wrapper of ours that has nothing to add while x is traced.
 
-    function: Callable[..., Any]
+    A recording calls its `function` instead.
+    """
+
+    function: Function
 
 
-def instrumented(fun: Any) -> Any:
-    """The twin of a function or method that is written in Python. Anything else is returned as it is."""
+def instrumented(fun: Value) -> Value:
+    """Makes the instrumented copy of a Python function or method. Anything else is returned as it is."""
     if type(fun) is MethodType:
         return MethodType(instrumented(fun.__func__), fun.__self__)
     if type(fun) is not FunctionType:
@@ -69,16 +75,20 @@ def instrumented(fun: Any) -> Any:
     return result
 
 
-def traceable(fun: Any) -> Any:
-    """What a twin calls in the place of `fun`."""
+def traceable(fun: Value) -> Value:
+    """Returns what instrumented code calls in the place of `fun`.
+
+    That is an instrumented copy for the user's code, `fun` itself where a recording has nothing to learn, and
+    else a wrapper that looks for traced arguments.
+    """
     kind = type(fun)
     if kind is BuiltinFunctionType:
-        if type(fun.__self__) in _CONTAINERS or fun in _UNTOUCHED:
+        if type(fun.__self__) in _CONTAINERS or fun in _CALLED_DIRECTLY:
             return fun
     elif kind is FunctionType:
         if is_users(fun):
             return instrumented(fun)
-        if fun in _UNTOUCHED:
+        if fun in _CALLED_DIRECTLY:
             return fun
     elif kind is MethodType:
         if isinstance(fun.__self__, Proxy):
@@ -90,7 +100,7 @@ def traceable(fun: Any) -> Any:
     elif isinstance(fun, Transparent) and not (WATCHING.watcher and WATCHING.watcher.is_plain):
         return traceable(fun.function)
     elif isinstance(fun, type):
-        if fun in _UNTOUCHED or issubclass(fun, BaseException):
+        if fun in _CALLED_DIRECTLY or issubclass(fun, BaseException):
             return fun
         if kind.__call__ is type.__call__ and is_users_module(fun.__module__):
             return partial(construct, traceable, fun)
@@ -104,17 +114,33 @@ def traceable(fun: Any) -> Any:
 
 
 _CONTAINERS = {list, dict, set, tuple, type(sys._getframe())}
-_UNTOUCHED = {super, locals, globals, vars, dir, eval, exec, sys._getframe, len, range, id, setattr, slice}
-"""They look at the frame that calls them, or have no use for the contents of their arguments."""
-_UNTOUCHED |= {inspect.currentframe, inspect.stack}
-_READS_VARIABLES = {"pandas.DataFrame.eval", "pandas.DataFrame.query", "pandas.eval"}
+"""The methods of these types treat a traced value as any other object."""
+_CALLED_DIRECTLY = {
+    super,
+    locals,
+    globals,
+    vars,
+    dir,
+    eval,
+    exec,
+    sys._getframe,
+    len,
+    range,
+    id,
+    setattr,
+    slice,
+}
+"""These look at the frame that calls them, or have no use for the contents of their arguments."""
+_CALLED_DIRECTLY |= {inspect.currentframe, inspect.stack}
+_READ_CALLERS_VARIABLES = {"pandas.DataFrame.eval", "pandas.DataFrame.query", "pandas.eval"}
 _TAKES_A_FUNCTION_FIRST = (map, filter, functools.reduce, itertools.starmap)
 _USES_ALL_ITEMS = (sum, max, min, math.fsum, math.prod, np.fromiter)
-_LOGS = {"debug", "info", "warning", "error", "critical", "exception", "log"}
+"""These read a generator to its end, so it may be turned into a list and searched first."""
+_LOGGING_METHODS = {"debug", "info", "warning", "error", "critical", "exception", "log"}
 
 
-def construct(follow: Callable[[Any], Any], cls: Any, /, *args: Any, **kwargs: Any) -> Any:
-    """cls(*args, **kwargs), with `follow(__init__)` in the place of `__init__`."""
+def construct(follow: Function, cls: Value, /, *args: Value, **kwargs: Value) -> Value:
+    """Does what `cls(*args, **kwargs)` does, but calls `follow(__init__)` in the place of `__init__`."""
     if type(cls.__init__) is not FunctionType:
         return cls(*args, **kwargs)
     instance = cls.__new__(cls, *args, **kwargs)
@@ -123,72 +149,74 @@ def construct(follow: Callable[[Any], Any], cls: Any, /, *args: Any, **kwargs: A
     return instance
 
 
-def _only_tells(fun: Any, kwargs: dict[str, Any]) -> bool:
-    """Whether the call prints or logs. The plain call at the same x has said it all already."""
+def _only_prints(fun: Value, kwargs: Keywords) -> bool:
+    """Whether the call prints or logs. It is skipped, since the plain call at this x has printed the same."""
     if fun is print:
         return kwargs.get("file") in (None, sys.stdout, sys.stderr)
-    is_log = getattr(fun, "__module__", None) == logging.__name__ and getattr(fun, "__name__", "") in _LOGS
+    is_log = (
+        getattr(fun, "__module__", None) == logging.__name__
+        and getattr(fun, "__name__", "") in _LOGGING_METHODS
+    )
     return is_log or fun is warnings.warn
 
 
-def _call_library(fun: Any, /, *args: Any, **kwargs: Any) -> Any:
+def _call_library(fun: Value, /, *args: Value, **kwargs: Value) -> Value:
+    """Calls a function that is not the user's, through the recorder if an argument is traced."""
     kind = type(fun)
-    if (
-        len(args) == 1
-        and not kwargs
-        and (kind is np.ufunc or (kind is BuiltinFunctionType and fun is not print))
-    ):
-        # Loops make such calls by the thousand, as of `math.exp`.
+    is_compiled = kind is np.ufunc or (kind is BuiltinFunctionType and fun is not print)
+    if is_compiled and len(args) == 1 and not kwargs:
+        # A fast path for calls such as `math.exp(a)`, which loops make by the thousand.
         if type(args[0]) in NUMBERS:
             return fun(args[0])
         if type(args[0]) is TracedFloat:
             return args[0].recorder.call(fun, args, kwargs)
-    reach = search_depth_of(fun, args)
+    depth = search_depth_of(fun, args)
     if TRACED_FORMS:
-        args, kwargs = converted_within(reach, traced_form, args, kwargs)  # type: ignore[assignment]
+        args, kwargs = converted_within(depth, traced_form, args, kwargs)  # type: ignore[assignment]
     if kind is not np.ufunc:
         name = "" if kind is BuiltinFunctionType else name_of(fun)
-        if name in _READS_VARIABLES:
+        if name in _READ_CALLERS_VARIABLES:
             kwargs = _with_callers_variables(sys._getframe(1), args, kwargs)
         if recorders := THIS_THREAD.recorders:
-            if _only_tells(fun, kwargs):
+            if _only_prints(fun, kwargs):
                 return None
             if fun is enumerate or fun is zip:
                 return fun(*map(watched, args), **kwargs)
             if args and callable(args[0]) and any(fun is other for other in _TAKES_A_FUNCTION_FIRST):
                 return fun(traceable(args[0]), *args[1:], **kwargs)
-            if (
-                args
-                and type(args[0]) in (GeneratorType, map)
-                and any(fun is other for other in _USES_ALL_ITEMS)
-            ):
+            is_lazy = args and type(args[0]) in (GeneratorType, map)
+            if is_lazy and any(fun is other for other in _USES_ALL_ITEMS):
                 args = (list(args[0]), *args[1:])
             if name in TAKES_CALLBACK:
-                return _call_back(recorders[0], TAKES_CALLBACK[name], fun, args, kwargs)
+                return _call_with_callback(recorders[0], TAKES_CALLBACK[name], fun, args, kwargs)
     given = (*args, *kwargs.values()) if kwargs else args
-    recorder = recorder_within(reach, given)
+    recorder = recorder_within(depth, given)
     if recorder is None and kind is MethodType and name.startswith("numpy."):
         recorder = recorder_in(getattr(fun.__self__, "__dict__", {}).values())  # a polynomial's coefficients
     if recorder is not None:
         return recorder.call(fun, args, kwargs)
     try:
         return fun(*args, **kwargs)
-    except (TypeError, ValueError, AttributeError) as error:  # as for a traced value that lay out of reach
+    except (TypeError, ValueError, AttributeError) as error:  # perhaps from a traced value that was missed
         return retry_on_plain_values(recorder_in(given, in_dicts=False), error, fun, args, kwargs)
 
 
-def _call_back(recorder: Any, run: Callable[..., Any], fun: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+def _call_with_callback(
+    recorder: Recorder, run: Function, fun: Value, args: Arguments, kwargs: Keywords
+) -> Value:
+    """Runs a replacement from `TAKES_CALLBACK`. If that fails, the real function gets plain values."""
     try:
         return run(fun, *args, **kwargs)
     except FAILURES as error:
         if comes_from_a_callback(error):
             raise
-        recorder.stop_for(error)  # First, or the callback would return traced values to the plain call.
+        # Stop first, or the callback would return traced values to the plain call.
+        recorder.stop_for(error)
         return retry_on_plain_values(recorder, error, fun, args, kwargs)
 
 
-def _with_callers_variables(caller: FrameType, args: Any, kwargs: dict[str, Any]) -> dict[str, Any]:
-    """The keywords for pandas' `query` or `eval`, which would look for the user's variables in our frame."""
+def _with_callers_variables(caller: FrameType, args: Arguments, kwargs: Keywords) -> Keywords:
+    """Passes the user's variables to pandas' `query` or `eval`, which would seek them in our frame."""
     kwargs = dict(kwargs)
     for _ in range(kwargs.pop("level", 0)):
         caller = caller.f_back or caller
@@ -202,20 +230,20 @@ def _with_callers_variables(caller: FrameType, args: Any, kwargs: dict[str, Any]
     return kwargs
 
 
-def _call_plainly(fun: Any, /, *args: Any, **kwargs: Any) -> Any:
-    """A call after the recording has stopped. An argument may have been loaded before it did."""
+def _call_plainly(fun: Value, /, *args: Value, **kwargs: Value) -> Value:
+    """Calls the original function after the recording has stopped. An argument may still be a proxy."""
     if kwargs or not LEAF_TYPES.issuperset(map(type, args)):
         args, kwargs = converted_within(ARGUMENTS, plain_if_stopped, args, kwargs)  # type: ignore[assignment]
     return fun(*args, **kwargs)
 
 
 class _Callee:
-    def __getitem__(self, fun: Any) -> Any:
+    """The hook that is asked for each function before it is called. It also keeps an eye on the time."""
+
+    def __getitem__(self, fun: Value) -> Value:
         if recorders := THIS_THREAD.recorders:
             recorder = recorders[0]
-            if (
-                recorder.has_plain_variables
-            ):  # The rest of the function runs as the original, as far as it can.
+            if recorder.has_plain_variables:  # The rest can run without instrumentation.
                 kind = type(fun)
                 if kind is np.ufunc or (kind is BuiltinFunctionType and fun.__self__ is math):
                     return fun

@@ -1,4 +1,4 @@
-"""Keeps the rewritten code of each function for as long as the original lives."""
+"""Keeps the instrumented code of each function for as long as the original lives."""
 
 from __future__ import annotations
 
@@ -9,11 +9,14 @@ from types import CodeType
 from trustopt._tracer.instrument.bytecode import Hooks, rewritten
 
 _instrumented_codes: dict[int, tuple[weakref.ref[CodeType], CodeType | None]] = {}
-"""By id, since equal code objects can come from different files. None marks code that is run as it is."""
+"""The instrumented form of each code object, or None for code that is run as it is.
+
+The key is the id, since equal code objects can come from different files.
+"""
 
 
 def instrumented_code(code: CodeType, hooks: Hooks) -> CodeType | None:
-    """None for code that is a twin's already, or that cannot be rewritten."""
+    """Returns the code with hooks. It is None if the code has them already, or cannot be rewritten."""
     if id(code) not in _instrumented_codes:
         new = rewritten(code, hooks)
         _remember_instrumented(new)
@@ -31,6 +34,7 @@ def _remember(code: CodeType, instrumented: CodeType | None) -> None:
 
 
 def _remember_instrumented(code: CodeType) -> None:
+    """Notes that this code, and that of the functions which it defines, needs no rewriting."""
     _remember(code, None)
     for constant in code.co_consts:
         if type(constant) is CodeType:

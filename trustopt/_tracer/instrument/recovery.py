@@ -8,13 +8,12 @@ from __future__ import annotations
 
 import operator
 import traceback
-from collections.abc import Sequence
-from typing import Any
 
 from trustopt._tracer.failures import Unrecordable
 from trustopt._tracer.instrument.code_cache import is_instrumented
 from trustopt._tracer.instrument.search_depth import EVERYTHING, SearchDepth, converted_within
-from trustopt._tracer.instrument.user_code import is_users_frame
+from trustopt._tracer.instrument.user_code import is_users_frame, numpy_implementation
+from trustopt._tracer.values.contracts import Arguments, Function, Keywords, Recorder, Value
 from trustopt._tracer.values.proxies import plain_if_stopped, unwrapped
 
 
@@ -27,14 +26,21 @@ FAILURES = (Exception, Refused, Unrecordable)
 
 
 def retry_on_plain_values(
-    recorder: Any, error: BaseException, fun: Any, args: Sequence[Any], kwargs: Any = None
-) -> Any:
-    """The plain result of a call that has raised `error`. `recorder` is None if no traced value took part."""
+    recorder: Recorder | None,
+    error: BaseException,
+    fun: Value,
+    args: Arguments,
+    kwargs: Keywords | None = None,
+) -> Value:
+    """Repeats on plain values a call that has raised `error`, and returns its result.
+
+    If no traced value took part, `recorder` is None, and the error is just raised again.
+    """
     if recorder is None or comes_from_a_callback(error):
         try:
             raise error
         finally:
-            del error  # Or its traceback would hold it, and with it the function's traced values.
+            del error  # Else a cycle through its traceback would keep the traced values alive.
     if not isinstance(error, Exception):
         recorder.stop_for(error)
     try:
@@ -46,21 +52,22 @@ def retry_on_plain_values(
 
 
 def comes_from_a_callback(error: BaseException) -> bool:
-    """Whether a callback of the user's raised it. That has had its own recovery, and must not run twice."""
+    """Whether a callback of the user's raised the error.
+
+    A callback is instrumented, so it has had its own retry, and must not run twice.
+    """
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__) if is_users_frame(frame)]
     return isinstance(error, Exception) and bool(frames) and is_instrumented(frames[-1].f_code)
 
 
-def call_after_stop(reach: SearchDepth, fun: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-    """fun(*args, **kwargs), without the traced values of recordings that have stopped."""
-    return _call_with(reach, plain_if_stopped, fun, args, kwargs)
+def call_after_stop(depth: SearchDepth, fun: Value, args: Arguments, kwargs: Keywords) -> Value:
+    """Calls fun, with plain values in the place of those whose recording has stopped."""
+    return _call_with(depth, plain_if_stopped, fun, args, kwargs)
 
 
-def _call_with(
-    reach: SearchDepth, convert: Any, fun: Any, args: Sequence[Any], kwargs: dict[str, Any]
-) -> Any:
-    new_args, new_kwargs = converted_within(reach, convert, args, kwargs)
+def _call_with(depth: SearchDepth, convert: Function, fun: Value, args: Arguments, kwargs: Keywords) -> Value:
+    new_args, new_kwargs = converted_within(depth, convert, args, kwargs)
     if all(map(operator.is_, (*new_args, *new_kwargs.values()), (*args, *kwargs.values()))):
-        # The traced value lies out of reach, as in a deque. NumPy would hand the call back to us for ever.
-        fun = getattr(fun, "_implementation", fun)
+        # The search missed the traced value, as in a deque. NumPy would hand the call back to us for ever.
+        fun = numpy_implementation(fun) or fun
     return fun(*new_args, **new_kwargs)

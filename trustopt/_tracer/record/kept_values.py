@@ -1,7 +1,8 @@
 """Puts plain values in the place of the traced ones that the function kept: on `self`, in a list, anywhere.
 
-Every traced value refers to its recorder, whose reference count therefore says whether any is left. They are
-first sought among what the function can reach, which takes microseconds, and only then in the whole heap.
+Every traced value refers to its recorder, so the recorder's reference count says whether any is left. They
+are first sought among the objects that the function can reach, which takes microseconds. Only if some remain
+is the whole heap searched.
 """
 
 from __future__ import annotations
@@ -12,41 +13,50 @@ import gc
 import math
 import sys
 import threading
-import traceback
 from collections import deque
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import partial
 from itertools import islice
 from types import CellType, FrameType, FunctionType, MemberDescriptorType, MethodType, ModuleType
-from typing import Any
 
 import numpy as np
 
 from trustopt._tracer.instrument.code_cache import is_instrumented
-from trustopt._tracer.instrument.user_code import is_users_module, module_of
+from trustopt._tracer.instrument.user_code import is_users_module
+from trustopt._tracer.record.locations import frames_of_recording
 from trustopt._tracer.record.snapshot import names_in
+from trustopt._tracer.values.contracts import Value
 from trustopt._tracer.values.proxies import LEAF_TYPES, Proxy, rebuilt
 
-MOST_VISITS = 20_000
+MAX_OBJECTS_SEARCHED = 20_000
 """Beyond this many objects, a pass over the heap in compiled code is faster."""
-MOST_VISITS_HALFWAY = 1000
-"""While the function runs, nothing shows that all are found. One that is missed still acts as plain."""
+MAX_OBJECTS_WHILE_RUNNING = 1000
+"""A lower limit, since the reference count cannot tell when to stop while the function runs.
+
+A traced value that is missed still acts as a plain one.
+"""
 NEWEST_ENTRIES = 1000
-"""A long container holds data, or a history to whose end the function adds."""
-DEEPEST_TUPLE = 20
-"""It ends the search in a linked list of tuples."""
-_IMMUTABLE: tuple[Any, ...] = (tuple, frozenset, getattr(builtins, "frozendict", tuple))
+"""Only this many entries at the end of a container are searched. A longer one holds data or a history."""
+MAX_TUPLE_DEPTH = 20
+"""Ends the search in a linked list of tuples."""
+_IMMUTABLE: tuple[Value, ...] = (tuple, frozenset, getattr(builtins, "frozendict", tuple))
 
 
 class KeptValues:
+    """Finds and replaces the traced values of one recording."""
+
     def __init__(self, recorder: object, fun: object) -> None:
         self._recorder, self._fun, self._thread = recorder, fun, threading.get_ident()
         self._own_references = math.inf
         self.were_kept = False
+        """Whether the function stored a traced value anywhere."""
 
     def begin(self) -> None:
-        """Call it before any traced value exists. Other references to the recorder must stay as they are."""
+        """Counts the recorder's references before any traced value exists.
+
+        Those must then stay as they are.
+        """
         self._own_references = self._references()
 
     def _references(self) -> int:
@@ -56,50 +66,61 @@ class KeptValues:
         return self._references() > self._own_references
 
     def replace(self) -> None:
-        """For a function that has ended. A value in a suspended generator stays, and acts as plain."""
+        """Replaces them all, once the function has ended.
+
+        One in a suspended generator stays, and acts as plain.
+        """
         if self._are_left():
-            self._search_from([self._fun], MOST_VISITS)
+            self._search_from([self._fun], MAX_OBJECTS_SEARCHED)
         if self._are_left():
             gc.collect(0)  # the collector was paused, so the recording's garbage is all young
         if self._are_left():
             self._search_the_heap()
 
     def replace_in_running_function(self) -> bool:
-        """For a recording that stops halfway. False if the function's frames belong to another thread."""
+        """Replaces what it can when a recording stops halfway, local variables too.
+
+        Returns False, having done nothing, if the function's frames belong to another thread.
+        """
         if threading.get_ident() != self._thread:
             return False
-        self._search_from([self._fun], MOST_VISITS_HALFWAY)
+        self._search_from([self._fun], MAX_OBJECTS_WHILE_RUNNING)
         were_kept, variables = self.were_kept, []
-        for frame, _ in traceback.walk_stack(sys._getframe()):
-            if module_of(frame).endswith("record.session"):
-                break
+        for frame in frames_of_recording():
             if is_instrumented(frame.f_code):
                 variables += self._cleaned_frame(frame)
-        self._search_from(variables, MOST_VISITS_HALFWAY)
+        self._search_from(variables, MAX_OBJECTS_WHILE_RUNNING)
         self.were_kept = were_kept  # Local variables do not outlast the call.
         return True
 
-    def _cleaned_frame(self, frame: FrameType) -> list[Any]:
-        """Replaces local variables, as a debugger does, and gives their values."""
+    def _cleaned_frame(self, frame: FrameType) -> list[Value]:
+        """Replaces the frame's traced local variables, as a debugger would. Returns the values of all."""
         variables = frame.f_locals
-        changes = {name: bare for name, old in variables.items() if (bare := self._bare(old)) is not old}
+        changes = {name: new for name, old in variables.items() if (new := self._plain_form(old)) is not old}
         variables.update(changes)
         if changes and sys.version_info < (3, 13):  # There `f_locals` is a copy.
             ctypes.pythonapi.PyFrame_LocalsToFast(ctypes.py_object(frame), ctypes.c_int(0))
         return list(variables.values())
 
-    def _search_from(self, roots: list[Any], most_visits: int) -> None:
+    def _search_from(self, roots: list[Value], max_objects: int) -> None:
+        """Cleans the objects that the roots lead to, the nearest first."""
         pending, visited = deque(roots), {id(root): root for root in roots}
-        while pending and len(visited) < most_visits and self._are_left():
+        while pending and len(visited) < max_objects and self._are_left():
             for child in self._cleaned(pending.popleft()):
-                if type(child) not in _LEAVES and id(child) not in visited:
+                if type(child) not in _HOLD_NO_OBJECTS and id(child) not in visited:
                     visited[id(child)] = child
                     pending.append(child)
 
     def _search_the_heap(self) -> None:
-        wanted: list[Any] = [found for found in gc.get_referrers(self._recorder) if isinstance(found, Proxy)]
-        visited: dict[int, Any] = {id(wanted): wanted}
-        for _ in range(DEEPEST_TUPLE):
+        """Asks the garbage collector who holds the traced values, and cleans each holder.
+
+        A tuple cannot be changed, so the search goes on to whoever holds the tuple.
+        """
+        wanted: list[Value] = [
+            found for found in gc.get_referrers(self._recorder) if isinstance(found, Proxy)
+        ]
+        visited: dict[int, Value] = {id(wanted): wanted}
+        for _ in range(MAX_TUPLE_DEPTH):
             if not wanted:
                 break
             # The tuple of this call's arguments refers to them too, and is known by its first item.
@@ -114,21 +135,21 @@ class KeptValues:
                 if not isinstance(holder, Proxy):
                     self._cleaned(holder, thorough=True)
 
-    def _bare(self, value: Any, depth: int = DEEPEST_TUPLE) -> Any:
-        """The plain form of a proxy, or of a tuple that holds one."""
+    def _plain_form(self, value: Value, depth: int = MAX_TUPLE_DEPTH) -> Value:
+        """Returns the plain value of one of our proxies, or a plain copy of a tuple that holds any."""
         if isinstance(value, Proxy) and value.recorder is self._recorder:
             self.were_kept = True
             return value.value
-        if depth and isinstance(value, _IMMUTABLE) and len(value) < MOST_VISITS:
+        if depth and isinstance(value, _IMMUTABLE) and len(value) < MAX_OBJECTS_SEARCHED:
             before = list(value.items() if isinstance(value, Mapping) else value)
             if not LEAF_TYPES.issuperset(map(type, before)):
-                parts = [self._bare(part, depth - 1) for part in before]
+                parts = [self._plain_form(part, depth - 1) for part in before]
                 if any(new is not old for new, old in zip(parts, before)):
                     return rebuilt(value, parts)
         return value
 
-    def _cleaned(self, holder: Any, thorough: bool = False) -> Iterable[Any]:
-        """Replaces what the object holds itself, and gives the objects that it leads to.
+    def _cleaned(self, holder: Value, thorough: bool = False) -> Iterable[Value]:
+        """Replaces the traced values that the object itself holds, and returns the objects that it leads to.
 
         Unless `thorough`, it looks only at a container's newest entries, and only into the user's objects.
         """
@@ -141,18 +162,18 @@ class KeptValues:
             return self._cleaned_sequence(holder.flat, list(holder.ravel()[::-1][:newest]), holder.size)
         if isinstance(holder, set):
             changes = [
-                (part, bare)
+                (part, new)
                 for part in list(islice(holder, newest))
-                if (bare := self._bare(part)) is not part
+                if (new := self._plain_form(part)) is not part
             ]
             holder.difference_update([part for part, _ in changes])
-            holder.update([bare for _, bare in changes])
+            holder.update([new for _, new in changes])
             return ()
         if isinstance(holder, CellType):
             with suppress(ValueError):  # an empty cell
-                if (bare := self._bare(old := holder.cell_contents)) is not old:
-                    holder.cell_contents = bare
-                return [bare]
+                if (new := self._plain_form(old := holder.cell_contents)) is not old:
+                    holder.cell_contents = new
+                return [new]
             return ()
         if isinstance(holder, FunctionType):
             names = [name for name in names_in(holder.__code__) if name in holder.__globals__]
@@ -164,53 +185,55 @@ class KeptValues:
             return [vars(holder)] if _is_users(holder.__name__) else ()
         return self._cleaned_object(holder, thorough)
 
-    def _cleaned_sequence(self, holder: Any, from_the_end: list[Any], length: int) -> list[Any]:
-        if _LEAVES.issuperset(map(type, from_the_end)):
+    def _cleaned_sequence(self, holder: Value, from_the_end: list[Value], length: int) -> list[Value]:
+        if _HOLD_NO_OBJECTS.issuperset(map(type, from_the_end)):
             return []
-        parts = [self._bare(part) for part in from_the_end]
-        for k, old, bare in zip(range(length - 1, -1, -1), from_the_end, parts):
+        parts = [self._plain_form(part) for part in from_the_end]
+        for k, old, new in zip(range(length - 1, -1, -1), from_the_end, parts):
             with suppress(IndexError):
-                if bare is not old and holder[k] is old:  # Another thread may have moved it.
-                    holder[k] = bare
+                if new is not old and holder[k] is old:  # Another thread may have moved it.
+                    holder[k] = new
         return parts
 
-    def _cleaned_dict(self, holder: dict[Any, Any], keys: list[Any]) -> list[Any]:
+    def _cleaned_dict(self, holder: dict[Value, Value], keys: list[Value]) -> list[Value]:
         values = [holder.get(key) for key in keys]
         for key, value in zip(keys, values):
-            if type(key) is not str and (bare_key := self._bare(key)) is not key:
+            if type(key) is not str and (new_key := self._plain_form(key)) is not key:
                 del holder[key]
-                holder[bare_key] = self._bare(value)
-            elif type(value) not in _LEAVES and (bare := self._bare(value)) is not value:
-                holder[key] = bare
-        return [self._bare(value) for value in values]
+                holder[new_key] = self._plain_form(value)
+            elif type(value) not in _HOLD_NO_OBJECTS and (new := self._plain_form(value)) is not value:
+                holder[key] = new
+        return [self._plain_form(value) for value in values]
 
-    def _cleaned_object(self, holder: Any, thorough: bool) -> Iterable[Any]:
+    def _cleaned_object(self, holder: Value, thorough: bool) -> Iterable[Value]:
+        """Cleans the attributes and slots of an instance, or the attributes of a class."""
         is_class = isinstance(holder, type)
         kind = holder if is_class else type(holder)
         package = str(kind.__module__).partition(".")[0]
-        if isinstance(holder, Proxy) or not (
-            thorough or package in ("types", "trustopt") or _is_users(package)
-        ):
+        may_hold_any = thorough or package in ("types", "trustopt") or _is_users(package)
+        if isinstance(holder, Proxy) or not may_hold_any:
             return ()
         if is_class:
             for name, value in list(vars(kind).items()):
-                if (bare := self._bare(value)) is not value:
-                    setattr(kind, name, bare)
+                if (new := self._plain_form(value)) is not value:
+                    setattr(kind, name, new)
             return [*vars(kind).values(), *kind.__bases__]
-        found = [kind, getattr(holder, "__dict__", None)]
+        found: list[Value] = []
         for base in kind.__mro__:
             for slot in vars(base).values() if "__slots__" in vars(base) else ():
                 if type(slot) is MemberDescriptorType:
                     with suppress(AttributeError):  # an empty slot
-                        if (bare := self._bare(old := slot.__get__(holder))) is not old:
-                            slot.__set__(holder, bare)
-                        found.append(bare)
-        if type(found[1]) is dict:
-            found[1:2] = self._cleaned_dict(found[1], list(found[1]))
-        return found
+                        if (new := self._plain_form(old := slot.__get__(holder))) is not old:
+                            slot.__set__(holder, new)
+                        found.append(new)
+        attributes = getattr(holder, "__dict__", None)
+        if type(attributes) is dict:
+            return [kind, *self._cleaned_dict(attributes, list(attributes)), *found]
+        return [kind, attributes, *found]
 
 
-_LEAVES = LEAF_TYPES - {np.ndarray}
+_HOLD_NO_OBJECTS = LEAF_TYPES - {np.ndarray}
+"""An array is left out, since it may be one of objects."""
 
 
 def _starts_with(found: object, first: object) -> bool:

@@ -5,43 +5,59 @@ from __future__ import annotations
 import itertools
 import linecache
 import sys
-import traceback
 from collections.abc import Iterable
-from types import FrameType
+from types import CodeType, FrameType
 
 from trustopt._tracer.instrument.user_code import is_installed, is_users_frame, module_of
 
 _LONGEST_QUOTE = 70
+"""The most characters of the user's code that a message quotes."""
 
 
 def location_of(error: BaseException | None = None) -> str:
-    """A clause with the call, the file and the line that raised, or else that is running. It may be empty."""
-    raised, link = [], error and error.__traceback__
+    """Returns a clause with the user's call, file and line that raised the error, or else that is running.
+
+    It is empty if no code of the user's is on the stack.
+    """
+    raised, link = [], error.__traceback__ if error else None
     while link:
         raised.append((link.tb_frame, link.tb_lasti))
         link = link.tb_next
-    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
-    running = itertools.takewhile(lambda frame: not module_of(frame).endswith("record.session"), frames)
-    return _place([*reversed(raised), *[(frame, frame.f_lasti) for frame in running]])
+    running = [(frame, frame.f_lasti) for frame in frames_of_recording()]
+    return _first_users_location([*reversed(raised), *running])
 
 
-def _place(steps: Iterable[tuple[FrameType, int]]) -> str:
-    """From the innermost frame outwards. An installed package is named only if nothing else is the user's."""
-    place, callee = "", ""
+def frames_of_recording() -> list[FrameType]:
+    """Lists this thread's frames from the innermost outwards, up to where the recording began."""
+    frames, frame = [], sys._getframe().f_back
+    while frame is not None and module_of(frame) != f"{__package__}.session":
+        frames.append(frame)
+        frame = frame.f_back
+    return frames
+
+
+def _first_users_location(steps: Iterable[tuple[FrameType, int]]) -> str:
+    """Describes the innermost frame of the user's own. Failing that, an installed package's."""
+    location, callee = "", ""
     for frame, offset in steps:
-        code, module = frame.f_code, module_of(frame)
+        code = frame.f_code
         if is_users_frame(frame):
-            line, end_line, column, end = next(itertools.islice(code.co_positions(), offset // 2, None))
-            lines = [
-                linecache.getline(code.co_filename, k).encode() for k in range(line or 0, (end_line or 0) + 1)
-            ]
-            text = b"".join([*lines[:-1], lines[-1][:end]])[column:]
-            quote = " ".join(text.decode(errors="ignore").split()) or callee
-            quote = quote if len(quote) <= _LONGEST_QUOTE else quote[: _LONGEST_QUOTE - 1] + "…"
-            here = (f" in `{quote}`" if quote else "") + f" at {code.co_filename}, line {line}"
+            line, source = _source_at(code, offset)
+            quote = source or callee
+            if len(quote) > _LONGEST_QUOTE:
+                quote = quote[: _LONGEST_QUOTE - 1] + "…"
+            location = "," + (f" in `{quote}`" if quote else "") + f" at {code.co_filename}, line {line}"
             if not is_installed(code.co_filename):
-                return "," + here
-            place = "," + here
-        elif not module.startswith("trustopt."):
+                break
+        elif not module_of(frame).startswith("trustopt."):
             callee = code.co_name
-    return place
+    return location
+
+
+def _source_at(code: CodeType, offset: int) -> tuple[int | None, str]:
+    """Returns the line number and the text of the expression that this byte of the code belongs to."""
+    line, end_line, column, end_column = next(itertools.islice(code.co_positions(), offset // 2, None))
+    numbers = range(line or 0, (end_line or 0) + 1)
+    lines = [linecache.getline(code.co_filename, k).encode() for k in numbers]  # Columns count bytes.
+    text = b"".join([*lines[:-1], lines[-1][:end_column]])[column:]
+    return line, " ".join(text.decode(errors="ignore").split())

@@ -1,10 +1,13 @@
-"""Plain autograd, traced once a point: the fallback for what cannot be replayed, and the replay's referee."""
+"""Derivatives by plain autograd, which traces the function anew at each point.
+
+It is the fallback for a function that is written for autograd and cannot be recorded.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import autograd.numpy as anp
 import numpy as np
@@ -16,22 +19,27 @@ from trustopt._tracer.process import collector_paused, quietly
 from trustopt._tracer.record.snapshot import attempted, without_tracers
 from trustopt._tracer.replay.assembly import MatrixFamily, Product
 from trustopt._tracer.tracing import Pullback
+from trustopt._tracer.values.contracts import Function, Value
 
-SAME_VALUE = 1e-10
-"""autograd's own versions of NumPy's functions may round otherwise, but by less than this share."""
-LAST_DIGITS = 1e-12
+VALUE_RTOL = 1e-10
+"""autograd's own versions of NumPy's functions may round otherwise, but by less than this fraction."""
+ROUNDING_STEP = 1e-12
 """A relative move in x that changes f by more than its rounding, and by far less than a wrong trace does."""
+ROUNDING_TRIALS = 3
+"""How many such moves are tried, since one may happen to leave f unchanged."""
+OVERHEAD_WORK, WORK_PER_RULE, WORK_PER_ELEMENT = 20, 6, 2e-3
+"""The counted work of one product, in nominal microseconds: fixed, for each rule, and for each element."""
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
-def _reported(work: Callable[P, T]) -> Callable[P, T]:
-    """Turns an error of autograd's into `Untraceable`."""
+def _raising_untraceable(work: Callable[P, T]) -> Callable[P, T]:
+    """Runs `work` without warnings or collections, and turns its errors into `Untraceable`."""
 
     @quietly
     @collector_paused
     @wraps(work)
-    def reported(*args: P.args, **kwargs: P.kwargs) -> T:
+    def guarded(*args: P.args, **kwargs: P.kwargs) -> T:
         try:
             with np.errstate(all="ignore"):
                 return work(*args, **kwargs)
@@ -40,11 +48,11 @@ def _reported(work: Callable[P, T]) -> Callable[P, T]:
         except Exception as error:
             raise Untraceable(reason_for(error)) from error
 
-    return reported
+    return guarded
 
 
-def _numbers(value: Any, size: int | None = None) -> Vector:
-    """A new flat array of floats."""
+def _flat_floats(value: Value, size: int | None = None) -> Vector:
+    """Copies a result of autograd's into a flat array of floats, and checks its size."""
     if isbox(value) or np.asarray(value).dtype.kind not in "fiub":
         raise Untraceable("it hides x in an array of objects")
     if size not in (None, np.size(value)):
@@ -52,8 +60,8 @@ def _numbers(value: Any, size: int | None = None) -> Vector:
     return np.array(value, dtype=float).ravel()
 
 
-def flat_result(fun: Callable[[Any], Any], x: Any) -> Any:
-    """fun(x), where a list of traced numbers becomes one traced array."""
+def flat_result(fun: Function, x: Value) -> Value:
+    """Calls fun(x), and turns a list of traced numbers into one traced array."""
     result = fun(x)
     return anp.array(result) if type(result) in (list, tuple) else result
 
@@ -63,39 +71,40 @@ class PlainPoint:
 
     ties: Sequence[float] = ()
 
-    @_reported
-    def __init__(self, fun: Callable[[Any], Any], x: Vector, scalar: bool) -> None:
+    @_raising_untraceable
+    def __init__(self, fun: Function, x: Vector, scalar: bool) -> None:
         self._fun, self._x, self._scalar = fun, x, scalar
         self._first = self._trace(x)
-        self.value = _numbers(self._first.value)
+        self.value = _flat_floats(self._first.value)
         if scalar:
             self.gradient = self.transposed(np.ones(1))
 
-    @_reported
-    def _trace(self, x: Any) -> Pullback:
-        def on_boxes(z: Any) -> Any:
+    @_raising_untraceable
+    def _trace(self, x: Value) -> Pullback:
+        def on_boxes(z: Value) -> Value:
             return without_tracers(self._fun, isbox, lambda: flat_result(self._fun, z))
 
         return attempted(self._fun, self._x, lambda: Pullback(on_boxes, x if isbox(x) else x.copy()))
 
-    def _shaped(self, w: Any) -> Any:
+    def _shaped_like_value(self, w: Value) -> Value:
         return anp.reshape(w, np.shape(getval(self._first.value)))
 
-    @_reported
+    @_raising_untraceable
     def transposed(self, w: Vector) -> Vector:
-        return _numbers(self._first(self._shaped(w)), self._x.size)
+        return _flat_floats(self._first(self._shaped_like_value(w)), self._x.size)
 
     @cached_property
     def _second(self) -> Pullback:
+        """The pullback whose call gives the product with the Hessian, or with the Jacobian."""
         if self._scalar:
-            return Pullback(lambda z: self._trace(z)(self._shaped(np.ones(1))), self._x.copy())
+            return Pullback(lambda z: self._trace(z)(self._shaped_like_value(np.ones(1))), self._x.copy())
         # Jᵀw is linear in w, so its own pullback is Jv. autograd's forward mode lacks many rules.
-        return Pullback(lambda w: self._first(self._shaped(w)), np.ones(self.value.size))
+        return Pullback(lambda w: self._first(self._shaped_like_value(w)), np.ones(self.value.size))
 
     def multiplier(self, batch: int) -> Product:
-        @_reported
+        @_raising_untraceable
         def product(v: Vector) -> Vector:
-            return _numbers(self._second(v), self._x.size if self._scalar else self.value.size)
+            return _flat_floats(self._second(v), self._x.size if self._scalar else self.value.size)
 
         return product
 
@@ -107,18 +116,20 @@ class PlainPoint:
     def linear_map(self) -> MatrixFamily:
         rows = self._x.size if self._scalar else self.value.size
         passes = 3 if self._scalar else 1
-        return MatrixFamily(rows, self._x.size, 20 + passes * self._first.operations() * (6 + 2e-3 * rows))
+        rules_run = passes * self._first.operations()
+        work = OVERHEAD_WORK + rules_run * (WORK_PER_RULE + WORK_PER_ELEMENT * rows)
+        return MatrixFamily(rows, self._x.size, work)
 
     def require_value(self, expected: Vector) -> None:
-        """Raise unless the traced value is the plain function's, to rounding."""
+        """Raises `Untraceable` unless the traced value is the plain function's, up to rounding."""
         if self.value.shape == expected.shape:
-            error = abs(self.value - expected) - SAME_VALUE * abs(expected)
+            error = abs(self.value - expected) - VALUE_RTOL * abs(expected)
             # Where terms cancel, rounding is as large as the effect of the last digits of x.
-            for seed in range(3):
+            for seed in range(ROUNDING_TRIALS):
                 if not (error > 0).any():
                     break
-                nearby = self._x * (1 + LAST_DIGITS * np.random.default_rng(seed).normal(size=self._x.size))
-                error -= abs(_numbers(self._trace(nearby).value, expected.size) - self.value)
+                nearby = self._x * (1 + ROUNDING_STEP * np.random.default_rng(seed).normal(size=self._x.size))
+                error -= abs(_flat_floats(self._trace(nearby).value, expected.size) - self.value)
             if (error <= 0).all():
                 return
         raise Untraceable(OTHER_VALUE)

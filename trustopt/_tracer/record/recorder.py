@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import threading
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -14,11 +14,12 @@ from trustopt._tracer import failures
 from trustopt._tracer.budget import Budget
 from trustopt._tracer.failures import NEEDS_NUMBERS, Unrecordable, Untraceable, reason_for
 from trustopt._tracer.graph.guards import guard_for
-from trustopt._tracer.graph.nodes import Graph, Node
+from trustopt._tracer.graph.nodes import CONSTANT, Graph, Node
 from trustopt._tracer.instrument.recovery import Refused
 from trustopt._tracer.process import with_lock
 from trustopt._tracer.record.locations import location_of
 from trustopt._tracer.tracing import new_level
+from trustopt._tracer.values.contracts import Arguments, Recorder, Value
 from trustopt._tracer.values.memory import owner_of
 from trustopt._tracer.values.proxies import FLOATS, TRACED_FORMS, Proxy
 from trustopt._tracer.values.traced import Traced, TracedArray, TracedFloat
@@ -26,6 +27,9 @@ from trustopt._tracer.values.traced import Traced, TracedArray, TracedFloat
 MAX_OPERATIONS = 500_000
 """A longer tape would take some hundred megabytes, so the recording stops here."""
 OPERATIONS_PER_CHECK = 256
+"""The limits are checked after this many operations, which take about a millisecond to record."""
+LARGE_RESULT = 10_000
+"""An operation with more elements takes as long as many others, so the limits are checked after each."""
 CALLS_PER_CHECK = 1024
 """Work that does not involve x is not counted as operations, so calls bring on the time check too."""
 _TRACED_FORMS_LOCK = threading.RLock()
@@ -33,57 +37,70 @@ _TRACED_FORMS_LOCK = threading.RLock()
 
 @dataclass
 class ReportPlainTypes:
-    """Whether `type(x)` gives the plain type while x is traced. It lasts for a run.
+    """Decides whether `type(x)` answers with the plain type while x is traced. It lasts for a run.
 
-    At first it tells the truth: code that has a compiled shortcut or a cache for exact arrays then takes its
-    general path, which can be traced. A function that asked, and then failed, gets a second try in disguise.
+    At first it is off. Code that has a compiled shortcut or a cache for exact arrays then takes its general
+    path, which can be traced. If a function asks for a type and then fails, it is recorded again with this
+    on.
     """
 
     is_on: bool = False
     was_asked: bool = False
 
     def turn_on(self) -> bool:
-        """Whether another recording might go differently."""
-        helps, self.is_on = self.was_asked and not self.is_on, self.is_on or self.was_asked
-        return helps
+        """Turns it on if the function has asked for a type. Returns whether a new recording might differ."""
+        if self.is_on or not self.was_asked:
+            return False
+        self.is_on = True
+        return True
 
 
-class Recorder:
+class RecordingState(Recorder):
+    """All of a recorder but the handling of calls, which `CallRecorder` adds.
+
+    `Recorder` explains the members that other parts use.
+    """
+
     def __init__(self, graph: Graph, budget: Budget, plain_types: ReportPlainTypes) -> None:
-        self.graph, self.level, self._budget, self._plain_types = graph, new_level(), budget, plain_types
-        self.is_running = True
-        self.operations_until_check = self._operations_granted = 0
-        """How many operations may pass before the limits are checked. It stays 0 after the recording."""
-        self._operations = self._array_operations = self._elements = 0
-        self.guards: dict[Node, None] = {}
-        self.failure: BaseException | None = None
-        self.after_stop: Callable[[], bool] = lambda: False
-        """Takes the traced values out of the running function, and says whether it did."""
-        self.has_plain_variables = False
-        """Whether that has happened, so that the rest of the function needs no twins."""
-        self.calls_until_check = CALLS_PER_CHECK
+        self.graph, self.level = graph, new_level()
+        self._budget, self._plain_types, self._checkpoint = budget, plain_types, graph.checkpoint
         self.memory_lock = threading.RLock()
-        """For the records of assignments, which the function may make in several threads."""
-        self._checkpoint = graph.checkpoint
+        self.guards: dict[Node, None] = {}
+        """The nodes that each replay must run even if f does not depend on them, in order."""
+
+        self.is_running = True
+        self.failure: BaseException | None = None
+        """Why it gave up. That is raised once the function has ended."""
+        self.after_stop: Callable[[], bool] = lambda: False
+        """Takes the traced values out of the running function, and says whether it could."""
+        self.has_plain_variables = False
+
+        # The fast paths only count down, and `check_limits` adds what they used to the total.
+        self.operations_until_check = self._operations_granted = 0
+        self._operations = self._array_operations = self._elements = 0
+        self.calls_until_check = CALLS_PER_CHECK
+
         self._registered: list[int] = []
+        """Its keys in `TRACED_FORMS`."""
         self.foreign_rules: set[str] = set()
+        """The names of the primitives whose derivatives come from autograd or from the user."""
         self.has_stand_ins = False
         self.values_shown = 0
         self.has_written = self.has_traced_forms = self.calls_autograd = False
 
-    def count(self, value: Any = None) -> None:
+    def count(self, value: Value = None) -> None:
         """Counts one operation with this result. It may be the one that ends the recording."""
         if type(value) is np.ndarray:
             self._array_operations += 1
             self._elements += value.size
-            if value.size > 10_000:  # a few of these take as long as thousands of others
+            if value.size > LARGE_RESULT:
                 self.check_limits()
         if self.operations_until_check <= 0:
             self.check_limits()
         self.operations_until_check -= 1
 
     def check_limits(self) -> None:
-        """Stops at a limit, and else gives fuel for the next operations."""
+        """Stops at the limit on time, cost or length, and else grants the next operations."""
         if not self.is_running:
             return
         self._operations += self._operations_granted - self.operations_until_check
@@ -136,7 +153,7 @@ class Recorder:
         raise Refused
 
     def close(self) -> None:
-        """From now on its traced values act as plain ones. It may be called again."""
+        """Ends the recording, so that its traced values act as plain ones. A second call is harmless."""
         if self.is_running:
             self.is_running = False
             operations = self._operations + self._operations_granted - self.operations_until_check
@@ -153,8 +170,8 @@ class Recorder:
                 TRACED_FORMS.pop(key, None)
         self._registered = []
 
-    def wrap(self, value: Any, node: Node, args: Sequence[Any] = ()) -> Traced:
-        """The traced form of a result. It is a view of an argument if the plain value is."""
+    def wrap(self, value: Value, node: Node, args: Arguments = ()) -> Traced:
+        """Makes the traced form of a result. It is a view of one of `args` if the plain value is."""
         if type(value) in FLOATS:
             return TracedFloat(value, node, self)
         if not isinstance(value, np.ndarray):
@@ -169,13 +186,13 @@ class Recorder:
                     return TracedArray(value, node, self, arg if arg.root is None else arg.root)
         return TracedArray(value, node, self)
 
-    def start_tracing(self, array: Any) -> TracedArray:
-        """The traced form of a plain array that is about to be written to. Twins see it in that form."""
+    def start_tracing(self, array: Value) -> TracedArray:
+        """Makes and registers the traced form of a plain array that is about to be written to."""
         owner = owner_of(array)
         if owner.dtype != array.dtype or type(owner) is not np.ndarray:
             self.refuse("it assigns to an array whose memory has another type")
         with self.memory_lock:
-            # Another thread may have adopted it since this one looked.
+            # Another thread may have registered it since this one looked.
             root = next((form for form in TRACED_FORMS.get(id(owner), ()) if form.recorder is self), None)
             if root is None:
                 root = TracedArray(owner, self.graph.constant(owner.copy()), self)
@@ -183,7 +200,7 @@ class Recorder:
                 self.register_form(owner, root)
         return root if array is owner else root.over(array)
 
-    def register_form(self, original: Any, proxy: Proxy) -> None:
+    def register_form(self, original: Value, proxy: Proxy) -> None:
         def register() -> None:
             if self.is_running:
                 self._registered.append(id(original))
@@ -192,12 +209,12 @@ class Recorder:
 
         with_lock(_TRACED_FORMS_LOCK, register)
 
-    def type_of(self, proxy: Any) -> type:
+    def type_of(self, proxy: Value) -> type:
         self._plain_types.was_asked = True
         return type(proxy.value if self._plain_types.is_on or not self.is_running else proxy)
 
-    def require_unchanged(self, proxy: Any) -> Any:
-        """The plain value, behind a guard that it stays the same."""
+    def require_unchanged(self, proxy: Value) -> Value:
+        """Returns the plain value, behind a guard. A guard on a value with a derivative would never hold."""
         if self.is_running:
             for part in (proxy,) if isinstance(proxy, Traced) else proxy.traced_parts():
                 if part.node.active:
@@ -206,6 +223,11 @@ class Recorder:
                 self.guard(part.node, part.value)
         return proxy.value
 
-    def guard(self, node: Node, value: Any) -> None:
-        if node.stage:
-            self.guards[self.graph.apply(guard_for(value), (node,), (), real=False)] = None
+    def guard(self, node: Node, value: Value) -> None:
+        """Has each replay check that the node still has this value."""
+        if node.stage != CONSTANT:
+            self.keep(self.graph.apply(guard_for(value), (node,), (), real=False))
+
+    def keep(self, node: Node) -> None:
+        """Has each replay run this node, for the checks that it makes."""
+        self.guards[node] = None

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import traceback
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +14,7 @@ from trustopt._tracer.graph.nodes import Graph, Node, Recording
 from trustopt._tracer.graph.number_types import to_floats
 from trustopt._tracer.instrument.calls import traceable
 from trustopt._tracer.instrument.recovery import FAILURES, Refused
+from trustopt._tracer.private_names import require_autograd_internals
 from trustopt._tracer.process import collector_paused, quietly, with_cleanup
 from trustopt._tracer.record.calls import CallRecorder
 from trustopt._tracer.record.kept_values import KeptValues
@@ -23,6 +22,7 @@ from trustopt._tracer.record.primitives import with_our_boxes
 from trustopt._tracer.record.recorder import ReportPlainTypes
 from trustopt._tracer.record.snapshot import BRIEF, attempted
 from trustopt._tracer.rules.stand_ins import as_array
+from trustopt._tracer.values.contracts import Function, Value
 from trustopt._tracer.values.proxies import MIXED_RECORDINGS, THIS_THREAD
 from trustopt._tracer.values.traced import Traced, TracedArray
 
@@ -30,17 +30,19 @@ from trustopt._tracer.values.traced import Traced, TracedArray
 @quietly
 @collector_paused
 def record(
-    fun: Callable[[Any], Any],
+    fun: Function,
     x: Vector,
     scalar: bool,
     g: Graph,
     budget: Budget,
     plain_types: ReportPlainTypes,
 ) -> Recording:
-    """Raises `Untraceable`, or `Unrecordable` if plain autograd might do better, but never through fun.
+    """Runs fun once at x on traced values, and returns its operations.
 
-    Recorded on an earlier recording's graph, the same computation ends in the very same node.
+    It raises `Untraceable`, or `Unrecordable` if plain autograd might do better, but only after fun has
+    ended. If `g` is an earlier recording's graph, the same computation ends in the very same node.
     """
+    require_autograd_internals()
     recorder, root = CallRecorder(g, budget, plain_types), g.variables(x.shape)
     recorder.check_limits()
     kept_values, output = KeptValues(recorder, fun), None
@@ -50,6 +52,7 @@ def record(
             output = attempted(fun, x, lambda: _traced_call(fun, x, recorder, kept_values), BRIEF)
         except Exception as error:
             recorder.failure = recorder.failure or Unrecordable(reason_for(error))
+    # Plain autograd is no substitute if the function changes data, or is not written for autograd.
     extended = recorder.has_written or kept_values.were_kept or not recorder.calls_autograd
     if failure := recorder.failure:
         raise Untraceable(str(failure)) if extended and type(failure) is Unrecordable else failure
@@ -69,10 +72,8 @@ def record(
     )
 
 
-def _traced_call(
-    fun: Callable[[Any], Any], x: Vector, recorder: CallRecorder, kept_values: KeptValues
-) -> Node | None:
-    """The node of fun's value, or None if the recording has stopped."""
+def _traced_call(fun: Function, x: Vector, recorder: CallRecorder, kept_values: KeptValues) -> Node | None:
+    """Calls fun on a traced x, and then cleans up. Returns the node of its value, or None on giving up."""
     g, checkpoint, outer_recorders = recorder.graph, recorder.graph.checkpoint, THIS_THREAD.recorders
 
     def call() -> Node | None:
@@ -80,12 +81,13 @@ def _traced_call(
         THIS_THREAD.recorders = (recorder, *outer_recorders)
         g.checkpoint, recorder.after_stop = recorder.check_time, kept_values.replace_in_running_function
         try:
+            # No variable may hold the traced x, or it would count as a value that the function kept.
             return _output(traceable(fun)(TracedArray(x.copy(), g.variables(x.shape), recorder)), recorder)
         except BaseException as error:
             recorder.after_stop = lambda: False
             if isinstance(error, FAILURES):
                 recorder.stop_for(error)
-            traceback.clear_frames(error.__traceback__)
+            traceback.clear_frames(error.__traceback__)  # Their variables hold traced values.
             if isinstance(error, (Refused, Unrecordable)):
                 raise Untraceable from None
             raise
@@ -98,7 +100,8 @@ def _traced_call(
     return with_our_boxes(lambda: with_cleanup(clean_up, call))
 
 
-def _output(result: Any, recorder: CallRecorder) -> Node | None:
+def _output(result: Value, recorder: CallRecorder) -> Node | None:
+    """Returns the node of what the function returned, as real numbers."""
     if not recorder.is_running:
         return None
     try:

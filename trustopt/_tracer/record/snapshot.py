@@ -1,8 +1,9 @@
-"""Undoes what a call of the user's function did to its data, where the call could not run to its end.
+"""Undoes what a call of the user's function did to its data, if the call could not run to its end.
 
 A tracer of autograd, JAX or PyTorch raises in the middle of the function, and nothing can resume it there.
-Data that it meant to put back would stay changed, and a lock would stay held. So what the function can reach
-through its closure, its globals and its objects is noted beforehand, up to a limit.
+Data that the function meant to put back would stay changed, and a lock would stay held. So the state of all
+that it can reach through its closure, its globals and its objects is noted beforehand, up to a limit. Files
+and data frames are not covered.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from contextlib import suppress
 from functools import cache, partial
 from itertools import islice
 from types import CellType, CodeType, FrameType, FunctionType, MethodType, ModuleType
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -31,12 +32,15 @@ from trustopt._tracer.instrument.user_code import (
     module_of,
 )
 from trustopt._tracer.process import with_cleanup
+from trustopt._tracer.values.contracts import Value
 from trustopt._tracer.values.proxies import LEAF_TYPES
 
 T = TypeVar("T")
 
 
 class Limits(NamedTuple):
+    """How much a snapshot may cover. The objects nearest to the function come first."""
+
     objects: int
     bytes: int
     """Of all the arrays that are copied."""
@@ -55,16 +59,20 @@ _COPIED_ITEMS = 10_000
 """Of a longer container only the length is noted."""
 _TRACER_DEPTH = 4
 """How deep a tracer is sought in a new entry, such as a dict of tuples."""
-_PLAIN_HOLDERS = {"argparse", "torch", "types"}
+_DATA_HOLDING_PACKAGES = {"argparse", "torch", "types"}
 """Besides the user's own classes, those of these packages keep the user's data as attributes."""
-_LEAVES = LEAF_TYPES - {np.ndarray} | {type(len), np.ufunc, type(np.sum)}
+_STATELESS_TYPES = LEAF_TYPES - {np.ndarray} | {type(len), np.ufunc, type(np.sum)}
 _LOCK, _REENTRANT_LOCK = type(threading.Lock()), type(threading.RLock())
 _AWAITING_A_RESULT = (threading.Thread.join.__code__, Future.result.__code__)
+"""A thread that runs one of these only waits, and changes no data."""
 _ABSENT = object()
+"""Stands for the value of a key or a variable that does not exist."""
 
 
-def attempted(fun: Callable[[Any], object], x: Any, attempt: Callable[[], T], limits: Limits = THOROUGH) -> T:
-    """`attempt()`, which traces fun at x. If it fails, fun's data end as after a plain call at x."""
+def attempted(
+    fun: Callable[[Value], object], x: Value, attempt: Callable[[], T], limits: Limits = THOROUGH
+) -> T:
+    """Runs `attempt`, which traces fun at x. If that fails, fun's data end as after a plain call at x."""
     snapshot = Snapshot(fun, limits)
     try:
         return attempt()
@@ -76,30 +84,38 @@ def attempted(fun: Callable[[Any], object], x: Any, attempt: Callable[[], T], li
         raise
 
 
-def without_tracers(fun: object, is_tracer: Callable[[Any], bool], call: Callable[[], T]) -> T:
-    """`call()`, which runs fun on tracers. Those that it stores are removed. A plain call stores values."""
+def without_tracers(fun: object, is_tracer: Callable[[Value], bool], call: Callable[[], T]) -> T:
+    """Runs `call`, which traces fun, and then removes the tracers that fun stored.
+
+    Nothing is put in their place, since the plain call at the same x stores the real values.
+    """
     snapshot = Snapshot(fun, NO_ARRAYS)
     return with_cleanup(lambda: snapshot.remove_tracers(is_tracer), call)
 
 
 class Snapshot:
+    """The state of the arrays, containers, variables and locks that a function can reach."""
+
     def __init__(self, fun: object, limits: Limits = THOROUGH) -> None:
         self._bytes_left = limits.bytes
-        self._arrays: list[tuple[Any, Any]] = []
-        self._tensors: list[tuple[Any, Any, Any]] = []
+        self._arrays: list[tuple[np.ndarray, np.ndarray]] = []
+        """Each with a copy."""
+        self._tensors: list[tuple[Value, Value, Value]] = []
         """Each with the memory that it had, which an assignment to `.data` replaces, and a copy of that."""
-        self._free_locks: list[Any] = []
-        self._sequences: list[tuple[Any, int, list[Any] | None]] = []
+        self._free_locks: list[Value] = []
+        self._sequences: list[tuple[Value, int, list[Value] | None]] = []
         """Lists, deques and sets, with their lengths and items."""
-        self._dicts: list[tuple[dict[Any, Any], dict[Any, Any]]] = []
-        self._variables: list[tuple[Any, str, Any]] = []
+        self._dicts: list[tuple[dict[Value, Value], dict[Value, Value]]] = []
+        self._variables: list[tuple[Value, str, Value]] = []
         """Cells, modules and classes, with a name and its value. A function's globals come as a dict."""
         self._names = {"__call__"}
-        """Those that the functions met so far mention. Only these are followed in a class or a module."""
-        self._namespaces: list[tuple[Any, set[str]]] = []
+        """The names that the functions met so far mention. Only these are followed in a class or a module."""
+        self._namespaces: list[tuple[type | ModuleType, set[str]]] = []
+        """The user's classes and modules, each with the names that were already followed in it."""
         self._walk(fun, limits.objects)
 
     def _walk(self, fun: object, most_objects: int) -> None:
+        """Notes all that the function leads to, breadth first."""
         pending, visited = deque([fun]), dict[int, object]()
         while len(visited) < most_objects:
             if not pending:
@@ -107,12 +123,13 @@ class Snapshot:
                 if not pending:
                     return
             found = pending.popleft()
-            if type(found) not in _LEAVES and id(found) not in visited:
+            if type(found) not in _STATELESS_TYPES and id(found) not in visited:
                 visited[id(found)] = found
                 with suppress(Exception):  # An object that cannot be inspected must not end the run.
                     pending.extend(self._note(found))
 
-    def _mentioned_members(self) -> list[Any]:
+    def _mentioned_members(self) -> list[Value]:
+        """Notes and returns the members of classes and modules that have newly been mentioned."""
         found = []
         for owner, followed in self._namespaces:
             members = vars(owner)
@@ -122,8 +139,8 @@ class Snapshot:
                 found.append(members[name])
         return found
 
-    def _note(self, found: Any) -> Iterable[Any]:
-        """Notes the object's state, and gives the objects that it leads to."""
+    def _note(self, found: Value) -> Iterable[Value]:
+        """Notes the object's state, and returns the objects that it leads to."""
         kind = type(found)
         if kind is FunctionType:
             return self._note_function(found)
@@ -155,19 +172,19 @@ class Snapshot:
             return ()
         return self._note_object(found)
 
-    def _note_function(self, function: FunctionType) -> Iterable[Any]:
-        leads: list[Any] = [*(function.__closure__ or ()), *(function.__defaults__ or ())]
+    def _note_function(self, function: FunctionType) -> Iterable[Value]:
+        reachable: list[Value] = [*(function.__closure__ or ()), *(function.__defaults__ or ())]
         if is_users(function):
             names, scope = names_in(function.__code__), function.__globals__
             self._names |= names
             for name in names:
                 if name in scope:
                     self._variables.append((scope, name, scope[name]))
-                    leads.append(scope[name])
-            leads.append(function.__dict__)
-        return leads
+                    reachable.append(scope[name])
+            reachable.append(function.__dict__)
+        return reachable
 
-    def _note_object(self, found: Any) -> Iterable[Any]:
+    def _note_object(self, found: Value) -> Iterable[Value]:
         kind = type(found)
         if kind is _LOCK or kind is _REENTRANT_LOCK:
             if not _is_held(found):
@@ -182,29 +199,40 @@ class Snapshot:
             if is_dense and self._has_room_for(found.nbytes):
                 self._tensors.append((found, found.detach(), found.detach().clone()))
             return ()
-        if package in _PLAIN_HOLDERS or is_users_module(package):
+        if package in _DATA_HOLDING_PACKAGES or is_users_module(package):
             return (kind, vars(found)) if kind.__dictoffset__ else (kind, *gc.get_referents(found))
         return gc.get_referents(found) if package == "jaxlib" or package == "functools" else ()
 
     def _has_room_for(self, size: int) -> bool:
-        fits = 0 < size <= self._bytes_left
-        self._bytes_left -= size * fits
-        return fits
+        """Whether a copy of this many bytes is within the limit. If so, they count as used."""
+        if not 0 < size <= self._bytes_left:
+            return False
+        self._bytes_left -= size
+        return True
 
-    def replace_by_a_plain_call(self, fun: Callable[[Any], object], x: Any) -> None:
-        """Undoes a call that broke off. If it had any effect, a plain one follows, so that counts add up."""
+    def replace_by_a_plain_call(self, fun: Callable[[Value], object], x: Value) -> None:
+        """Undoes a call that broke off.
+
+        If it had any effect, a plain call follows, so that counters add up.
+        """
         if self.restore():
             with suppress(Exception):  # The run's own calls report the function's errors.
                 fun(x.copy())
 
     def restore(self) -> bool:
-        """Puts everything back, unless other threads might have made the changes. Whether there were any."""
+        """Puts everything back, unless another thread might have made the changes.
+
+        Returns whether it changed any.
+        """
         if not _is_the_only_thread():
             return False
         return self.restore_arrays_and_locks() | self._restore_entries(lambda value: True)
 
     def restore_arrays_and_locks(self) -> bool:
-        """For an interrupt, after which the user's counts and histories should show the call."""
+        """Puts back only those.
+
+        That suits an interrupt, after which counters and histories should show the call.
+        """
         if not _is_the_only_thread():
             return False
         held = [lock for lock in self._free_locks if _is_held(lock)]
@@ -214,25 +242,25 @@ class Snapshot:
         changes += [_restore_tensor(*entry) for entry in self._tensors]
         return any(changes) or bool(held)
 
-    def remove_tracers(self, is_tracer: Callable[[Any], bool]) -> bool:
-        """Takes back each new entry that holds a tracer. Whether there was one."""
+    def remove_tracers(self, is_tracer: Callable[[Value], bool]) -> bool:
+        """Takes back each new entry that holds a tracer. Returns whether there was one."""
         return self._restore_entries(partial(_holds, is_tracer, _TRACER_DEPTH))
 
-    def _restore_entries(self, is_unwanted: Callable[[Any], bool]) -> bool:
+    def _restore_entries(self, is_unwanted: Callable[[Value], bool]) -> bool:
         changes = [_restore_sequence(*entry, is_unwanted) for entry in self._sequences]
         changes += [_restore_dict(*entry, is_unwanted) for entry in self._dicts]
         changes += [_restore_variable(*entry, is_unwanted) for entry in self._variables]
         return any(changes)
 
 
-def _restore_array(array: Any, saved: Any) -> bool:
+def _restore_array(array: Value, saved: Value) -> bool:
     has_changed = array.shape == saved.shape and array.tobytes() != saved.tobytes() and array.flags.writeable
     if has_changed:
         array[...] = saved
     return has_changed
 
 
-def _restore_tensor(tensor: Any, memory: Any, saved: Any) -> bool:
+def _restore_tensor(tensor: Value, memory: Value, saved: Value) -> bool:
     has_moved = tensor.data_ptr() != memory.data_ptr()
     if has_moved:
         tensor.data = memory
@@ -243,8 +271,12 @@ def _restore_tensor(tensor: Any, memory: Any, saved: Any) -> bool:
 
 
 def _restore_sequence(
-    holder: Any, length: int, saved: list[Any] | None, is_unwanted: Callable[[Any], bool]
+    holder: Value, length: int, saved: list[Value] | None, is_unwanted: Callable[[Value], bool]
 ) -> bool:
+    """Takes the unwanted new items out of a list, deque or set.
+
+    `saved` is None if only its length was noted.
+    """
     if saved is None:
         added = holder[length:] if isinstance(holder, list) else []
         kept = [item for item in added if not is_unwanted(item)]
@@ -255,9 +287,10 @@ def _restore_sequence(
     if len(items) == length and all(map(operator.is_, items, saved)):
         return False
     old = set(map(id, saved))
-    if not (is_unwanted(_ABSENT) or any(id(item) not in old and is_unwanted(item) for item in items)):
+    undoes_everything = is_unwanted(_ABSENT)
+    if not (undoes_everything or any(id(item) not in old and is_unwanted(item) for item in items)):
         return False
-    if not is_unwanted(_ABSENT) and len(items) > length:  # Other threads may have added entries of their own.
+    if not undoes_everything and len(items) > length:  # Other threads may have added entries of their own.
         saved = [item for item in items if id(item) in old or not is_unwanted(item)]
     if isinstance(holder, list):
         holder[: len(items)] = saved
@@ -267,7 +300,9 @@ def _restore_sequence(
     return True
 
 
-def _restore_dict(holder: dict[Any, Any], saved: dict[Any, Any], is_unwanted: Callable[[Any], bool]) -> bool:
+def _restore_dict(
+    holder: dict[Value, Value], saved: dict[Value, Value], is_unwanted: Callable[[Value], bool]
+) -> bool:
     now = dict(holder)
     changed = [key for key in now | saved if now.get(key, _ABSENT) is not saved.get(key, _ABSENT)]
     unwanted = [key for key in changed if is_unwanted(now.get(key, _ABSENT))]
@@ -279,7 +314,7 @@ def _restore_dict(holder: dict[Any, Any], saved: dict[Any, Any], is_unwanted: Ca
     return bool(unwanted)
 
 
-def _restore_variable(owner: Any, name: str, saved: Any, is_unwanted: Callable[[Any], bool]) -> bool:
+def _restore_variable(owner: Value, name: str, saved: Value, is_unwanted: Callable[[Value], bool]) -> bool:
     if type(owner) is CellType:
         now = next(iter(gc.get_referents(owner)), _ABSENT)
     else:
@@ -290,7 +325,8 @@ def _restore_variable(owner: Any, name: str, saved: Any, is_unwanted: Callable[[
     return True
 
 
-def _holds(is_tracer: Callable[[Any], bool], depth: int, value: Any) -> bool:
+def _holds(is_tracer: Callable[[Value], bool], depth: int, value: Value) -> bool:
+    """Whether the value is a tracer, or a container that has one within this depth."""
     if is_tracer(value):
         return True
     kind = type(value)
@@ -303,7 +339,7 @@ def _holds(is_tracer: Callable[[Any], bool], depth: int, value: Any) -> bool:
     return any(_holds(is_tracer, depth - 1, part) for part in gc.get_referents(value))
 
 
-def _is_held(lock: Any) -> bool:
+def _is_held(lock: Value) -> bool:
     return lock.locked() if type(lock) is _LOCK else lock._is_owned()
 
 
@@ -338,5 +374,5 @@ def _is_users_name(module: object) -> bool:
 
 
 def names_in(code: CodeType) -> frozenset[str]:
-    """The globals and attributes that the code mentions, or a function that it defines."""
+    """Collects the globals and attributes that the code mentions, or a function that it defines."""
     return frozenset(code.co_names).union(*[names_in(c) for c in code.co_consts if type(c) is CodeType])

@@ -9,7 +9,7 @@ import numpy as np
 
 from trustopt._core import Vector
 from trustopt._tracer.graph.nodes import Node, ancestors
-from trustopt._tracer.record.recorder import Recorder
+from trustopt._tracer.record.recorder import RecordingState
 from trustopt._tracer.solvers.contract import Equation, Reading
 from trustopt._tracer.solvers.function import RecordedFunction, Sharing
 from trustopt._tracer.solvers.operation import Log
@@ -36,7 +36,7 @@ class SolverRecording:
         self._functions: dict[Hashable, RecordedFunction] = {}
 
     @property
-    def recorder(self) -> Recorder:
+    def recorder(self) -> RecordingState:
         return self.tracer.recorder
 
     def read(self, equation: Equation, part: Hashable, value: Any) -> Traced:

@@ -14,7 +14,7 @@ from trustopt._tracer.graph.linear import reshape
 from trustopt._tracer.graph.nodes import CONSTANT, POINT, Graph, Node, Shape, ancestors
 from trustopt._tracer.graph.number_types import to_floats
 from trustopt._tracer.graph.opaque import Call, Opaque
-from trustopt._tracer.record.recorder import Recorder
+from trustopt._tracer.record.recorder import RecordingState
 from trustopt._tracer.rules.stand_ins import as_array
 from trustopt._tracer.values.proxies import THIS_THREAD
 from trustopt._tracer.values.traced import Traced
@@ -75,7 +75,7 @@ class CallbackTracer:
         self._traces: dict[Hashable, Trace] = {}
 
     @property
-    def recorder(self) -> Recorder:
+    def recorder(self) -> RecordingState:
         """It is not stored: any reference to it would pass for a traced value that the function kept."""
         return THIS_THREAD.recorders[0]
 

@@ -15,7 +15,7 @@ from trustopt._tracer.instrument import calls
 from trustopt._tracer.instrument.recovery import FAILURES
 from trustopt._tracer.instrument.user_code import is_users_frame, module_of, name_of
 from trustopt._tracer.instrument.watching import watched_by
-from trustopt._tracer.record.results import is_our_wrapper
+from trustopt._tracer.record.lookup import is_our_wrapper
 from trustopt._tracer.solvers import roots
 from trustopt._tracer.solvers.contract import Solved, by_name
 from trustopt._tracer.solvers.integrals import Quad

@@ -1,15 +1,16 @@
-"""What an array holds after assignments, as nodes of a graph that never changes a value.
+"""Records assignments to an array in a graph whose nodes never change.
 
-Every node that was written is a piece, and the elements of all pieces are numbered in one sequence. A shadow
-array, laid out in memory like the real one, holds the number of each element's source. A write to a view is
-the same write to that view's shadow, so slices, masks, broadcasting and overlap follow NumPy by construction.
-A read gathers from the pieces, and adds nothing to the graph if it finds just what one write left.
+Each node that is written to the array is called a piece, and the elements of all pieces are numbered in one
+sequence. A shadow array, laid out in memory like the real one, holds for each element the number of its
+source. A write to a view is the same write to that view's shadow, so slices, masks, broadcasting and overlap
+behave exactly as in NumPy.
+
+A read gathers its elements from the pieces. It adds no operation if it finds just what one write left.
 """
 
 from __future__ import annotations
 
 from bisect import bisect_right
-from typing import Any
 
 import numpy as np
 from numpy.lib.array_utils import byte_bounds
@@ -18,12 +19,14 @@ from numpy.typing import NDArray
 from trustopt._tracer.graph.linear import index, join, reshape, take
 from trustopt._tracer.graph.nodes import Graph, Node, positions
 from trustopt._tracer.graph.number_types import from_floats, to_floats
+from trustopt._tracer.values.contracts import Array, Value
 
 Sources = NDArray[np.intp]
+"""A shadow: for each element of an array, the number of the written element that it holds."""
 
 
-def owner_of(array: Any) -> Any:
-    """The array whose memory this one uses."""
+def owner_of(array: Array) -> Array:
+    """Finds the array that owns the memory of this view."""
     owner = array
     while (array := getattr(array, "base", None)) is not None:
         owner = array if isinstance(array, np.ndarray) else owner
@@ -31,27 +34,31 @@ def owner_of(array: Any) -> Any:
 
 
 class Memory:
-    def __init__(self, g: Graph, owner: Any) -> None:
+    """The history of assignments to one block of memory, which all its views share."""
+
+    def __init__(self, g: Graph, owner: Value) -> None:
         self._g, self._dtype = g, owner.dtype
         self._address, end = byte_bounds(owner)
         self._shadow = np.zeros((end - self._address) // owner.itemsize, np.intp)
         self._pieces: list[tuple[Node, ...]] = []
-        """Each as nodes of floats: one, or the two parts of complex numbers."""
+        """Each piece as real nodes: one node, or two for the parts of complex numbers."""
         self._starts = [0]
+        """The number of each piece's first element, and last the number that comes next."""
         self._is_real = owner.dtype == float
         self.version = -1
         """Counts the writes. The first one sets what the array held to begin with."""
 
-    def shadow(self, view: Any) -> Sources:
+    def shadow(self, view: Array) -> Sources:
+        """Makes the view of the shadow that has the same offset and strides, counted in elements."""
         if not view.size:
             return np.empty(view.shape, np.intp)
-        ours, theirs = self._shadow.itemsize, view.itemsize
-        offset = (view.__array_interface__["data"][0] - self._address) // theirs * ours
-        return np.ndarray(
-            view.shape, np.intp, self._shadow, offset, [s // theirs * ours for s in view.strides]
-        )
+        shadow_itemsize = self._shadow.itemsize
+        first_element = (view.__array_interface__["data"][0] - self._address) // view.itemsize
+        strides = [stride // view.itemsize * shadow_itemsize for stride in view.strides]
+        return np.ndarray(view.shape, np.intp, self._shadow, first_element * shadow_itemsize, strides)
 
-    def write(self, shadow: Sources, key: Any, node: Node) -> None:
+    def write(self, shadow: Sources, key: Value, node: Node) -> None:
+        """Records `view[key] = node`, for the view that has this shadow."""
         start = self._starts[-1]
         shadow[key] = start + positions(node.shape) if node.shape else start
         self._pieces.append((node,) if self._is_real else to_floats(self._g, node, self._dtype))
@@ -59,6 +66,7 @@ class Memory:
         self.version += 1
 
     def element(self, source: int) -> Node:
+        """Returns the node of the one element that has this number."""
         k = bisect_right(self._starts, source) - 1
         parts = self._pieces[k]
         if shape := parts[0].shape:
@@ -68,6 +76,7 @@ class Memory:
         return parts[0] if self._is_real else from_floats(self._g, parts, self._dtype)
 
     def read(self, shadow: Sources) -> Node:
+        """Returns a node for what the view with this shadow holds now."""
         g, sources = self._g, shadow.ravel()
         if not sources.size:
             return g.constant(np.empty(shadow.shape, self._dtype))
@@ -75,15 +84,18 @@ class Memory:
         in_order = places.size == places[-1] + 1 and bool((places == np.arange(places.size)).all())
         parts = []
         for part in range(len(self._pieces[0])):
-            pool = self._pool(spans, part)
-            if in_order and pool.size == places.size:
-                parts.append(reshape(g, pool, shadow.shape))
+            joined = self._joined_spans(spans, part)
+            if in_order and joined.size == places.size:
+                parts.append(reshape(g, joined, shadow.shape))
             else:
-                parts.append(take(g, pool, g.constant(places.reshape(shadow.shape))))
+                parts.append(take(g, joined, g.constant(places.reshape(shadow.shape))))
         return from_floats(g, tuple(parts), self._dtype)
 
     def _spans(self, sources: Sources) -> tuple[list[tuple[int, int, int]], Sources]:
-        """The stretch (piece, from, to) that is read of each piece, and each source's place in them all."""
+        """Finds the range (piece, start, stop) that is read from each piece.
+
+        It also returns where each source lies once those ranges are joined end to end.
+        """
         low, high = int(sources.min()), int(sources.max()) + 1
         first = bisect_right(self._starts, low) - 1
         if high <= self._starts[first + 1]:
@@ -99,8 +111,8 @@ class Memory:
         spans = zip((used + first).tolist(), (lows - starts[used]).tolist(), (highs - starts[used]).tolist())
         return list(spans), sources + shifts[group]
 
-    def _pool(self, spans: list[tuple[int, int, int]], part: int) -> Node:
-        """The stretches end to end. Neighbours that are single numbers are stacked by one operation."""
+    def _joined_spans(self, spans: list[tuple[int, int, int]], part: int) -> Node:
+        """Joins the ranges end to end. Neighbours that are single numbers are stacked by one operation."""
         g, blocks, numbers = self._g, [], []
         for k, low, high in spans:
             piece = self._pieces[k][part]

@@ -1,48 +1,63 @@
-"""What all traced things have in common, and the ways to find or unwrap them in a call's arguments."""
+"""The base class of all traced objects, and helpers that find or unwrap them in a call's arguments.
+
+There are four ways to get the plain value of a proxy. They differ in what the recording learns:
+
+- `plain` tells it nothing, so the value must not flow into the result.
+- `guarded_value` records a guard that the value stays the same.
+- `for_output` notes that the value was printed or saved, so that the tape is tested later.
+- `plain_if_stopped` unwraps only the proxies whose recording is over.
+"""
 
 from __future__ import annotations
 
 import operator
 import threading
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
-from autograd.tracer import Box
+from autograd.extend import Box
 
+from trustopt._tracer.values.contracts import Arguments, Function, Keywords, Recorder, Value
 from trustopt._tracer.values.memory import owner_of
 
 FLOATS = frozenset({float, np.float64})
 NUMBERS = FLOATS | {int, np.int64}
+"""The types of plain numbers that take the fast paths."""
 LEAF_TYPES = NUMBERS | {bool, complex, str, bytes, type(None), np.ndarray, np.bool_, range}
 """Types that hold no traced value, so that a search need not look inside them."""
 OPERATORS = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or", "xor")
+"""The binary operators that proxies support, by their names in the `operator` module."""
 
-TRACED_FORMS: dict[int, tuple[Any, ...]] = {}
-"""Plain arrays and tables into which running recordings have written, by id, with their traced forms."""
+TRACED_FORMS: dict[int, tuple[Value, ...]] = {}
+"""The traced forms of the plain arrays and tables that running recordings have written to, by their id.
+
+After `h = np.zeros(n); h[0] = x[0]`, h is still a plain array, with plain numbers in it. Instrumented code
+looks it up here, and works with its traced form. Each recording that wrote to it has a form of its own.
+"""
 MIXED_RECORDINGS = "it shares traced values with another solve"
+"""The reason for giving up when the values of two running recordings meet."""
 
 
 class _ThisThread(threading.local):
-    recorders: tuple[Any, ...] = ()
-    """Those of the recordings that this thread began and has not ended, the innermost first."""
+    recorders: tuple[Recorder, ...] = ()
+    """The recordings that this thread has begun and not ended, the innermost first."""
 
 
 THIS_THREAD = _ThisThread()
 
 
 class Proxy:
-    """Stands for the plain `value` while `recorder` runs."""
+    """Stands for the plain `value` while `recorder` runs, and reports NumPy's calls to it."""
 
     __slots__ = ()
-    __pandas_priority__ = 5000  # pandas leaves `column - proxy` to us
-    value: Any
-    recorder: Any
+    __pandas_priority__ = 5000  # so that pandas leaves `column - proxy` to the proxy
+    value: Value
+    recorder: Recorder
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Value, **kwargs: Value) -> Value:
         return self.recorder.call(ufunc if method == "__call__" else getattr(ufunc, method), inputs, kwargs)
 
-    def __array_function__(self, fun: Any, _: Any, args: Any, kwargs: Any) -> Any:
+    def __array_function__(self, fun: Value, _: Value, args: Arguments, kwargs: Keywords) -> Value:
         return self.recorder.call(fun, args, kwargs)
 
     def __str__(self) -> str:
@@ -55,17 +70,19 @@ class Proxy:
         return format(for_output(self), spec)
 
 
-def map_nested(
-    convert: Callable[[Any], Any], value: Any, numbers_too: bool = False, in_dicts: bool = True
-) -> Any:
-    """`convert` applied to all that lies in nested lists, tuples and dicts. What it leaves is not copied."""
+def map_nested(convert: Function, value: Value, numbers_too: bool = False, in_dicts: bool = True) -> Value:
+    """Applies `convert` to every item of nested lists, tuples, slices and dicts.
+
+    A container is copied only if one of its items changes. For speed, a container of plain numbers is skipped
+    unless `numbers_too` is set.
+    """
     return _map_nested(convert, value, numbers_too, in_dicts, {})
 
 
 def _map_nested(
-    convert: Callable[[Any], Any], value: Any, numbers_too: bool, in_dicts: bool, met: dict[int, Any]
-) -> Any:
-    """`met` has the result for each container so far, by id, since containers may refer to each other."""
+    convert: Function, value: Value, numbers_too: bool, in_dicts: bool, visited: dict[int, Value]
+) -> Value:
+    """`visited` holds the result for each container so far, since containers may refer to each other."""
     kind = type(value)
     if kind is slice:
         ends = [map_nested(convert, end) for end in (value.start, value.stop, value.step)]
@@ -73,43 +90,46 @@ def _map_nested(
         return value if is_same else slice(*ends)
     if not (kind is list or (kind is dict and in_dicts) or isinstance(value, tuple)):
         return convert(value)
-    if id(value) not in met:
-        met[id(value)] = value
+    if id(value) not in visited:
+        visited[id(value)] = value
         before = list(value.values()) if kind is dict else value
         if numbers_too or not NUMBERS.issuperset(map(type, before)):
-            parts = [_map_nested(convert, part, numbers_too, in_dicts, met) for part in before]
+            parts = [_map_nested(convert, part, numbers_too, in_dicts, visited) for part in before]
             if not all(map(operator.is_, parts, before)):
-                met[id(value)] = dict(zip(value, parts)) if kind is dict else rebuilt(value, parts)
-    return met[id(value)]
+                visited[id(value)] = dict(zip(value, parts)) if kind is dict else rebuilt(value, parts)
+    return visited[id(value)]
 
 
-def rebuilt(sequence: Any, parts: list[Any]) -> Any:
-    """A list, tuple or named tuple of the same type, which holds these parts."""
+def rebuilt(sequence: Value, parts: list[Value]) -> Value:
+    """Makes a list, tuple or named tuple of the same type, which holds these parts."""
     kind = type(sequence)
     return kind(*parts) if hasattr(kind, "_fields") else kind(parts)
 
 
-def plain(value: Any) -> Any:
-    """With plain values in the place of all proxies. The tape does not learn of it."""
+def plain(value: Value) -> Value:
+    """Replaces all proxies by their plain values. The tape does not learn of it."""
     if isinstance(value, Proxy):
         return value.value
     return value if type(value) in LEAF_TYPES else map_nested(unwrapped, value)
 
 
-def unwrapped(value: Any) -> Any:
-    """As `plain`, but it does not look inside a container."""
+def unwrapped(value: Value) -> Value:
+    """Returns the plain value of a proxy. Unlike `plain`, it does not look inside containers."""
     return value.value if isinstance(value, Proxy) else value
 
 
-def plain_if_stopped(value: Any) -> Any:
-    """As `unwrapped`, but a proxy stays if its recording is still running."""
+def plain_if_stopped(value: Value) -> Value:
+    """Returns the plain value of a proxy whose recording is over, and anything else as it is."""
     return value.value if isinstance(value, Proxy) and not value.recorder.is_running else value
 
 
-def for_output(value: Any) -> Any:
-    """The plain value, for printing or saving. It might come back into f, so the tape will be tested."""
+def for_output(value: Value) -> Value:
+    """Returns the plain value, for printing or saving.
 
-    def leaf(part: Any) -> Any:
+    It might come back into f, so the tape will be tested.
+    """
+
+    def leaf(part: Value) -> Value:
         if isinstance(part, Proxy):
             part.recorder.values_shown += 1
         return unwrapped(part)
@@ -117,15 +137,20 @@ def for_output(value: Any) -> Any:
     return map_nested(leaf, value)
 
 
-def guarded_value(value: Any) -> Any:
-    """The plain value, on which the tape depends from now on. One with a derivative stops the recording."""
-    return map_nested(
-        lambda part: part.recorder.require_unchanged(part) if isinstance(part, Proxy) else part, value
-    )
+def guarded_value(value: Value) -> Value:
+    """Returns the plain value, and records a guard that it is the same at each replay.
+
+    That suits an index or a truth value. A value that has a derivative stops the recording instead.
+    """
+
+    def leaf(part: Value) -> Value:
+        return part.recorder.require_unchanged(part) if isinstance(part, Proxy) else part
+
+    return map_nested(leaf, value)
 
 
-def traced_form(value: Any) -> Any:
-    """The traced form of a plain array or table, if traced values were written to it."""
+def traced_form(value: Value) -> Value:
+    """Returns the traced form of a plain array, view or table, if it has one, and else the value itself."""
     if id(value) in TRACED_FORMS and (found := registered_form(value)) is not None:
         return found
     if type(value) is np.ndarray and value.base is not None:
@@ -135,23 +160,29 @@ def traced_form(value: Any) -> Any:
     return value
 
 
-def registered_form(original: Any) -> Any:
-    """The traced form of this very object in the recording that this thread works for, or None."""
+def registered_form(original: Value) -> Value:
+    """Looks up this very object in `TRACED_FORMS`, for the recording that this thread works for."""
     forms = TRACED_FORMS.get(id(original), ())
     if recorders := THIS_THREAD.recorders:
         for form in forms:
             if form.recorder in recorders:
                 return form
         return None
-    # This is a thread that the function started. Where two recordings might have done so, both stop.
+    # This thread began no recording, so a recorded function started it. If two recordings have forms of the
+    # object, we cannot tell which one it works for, and both stop.
     for other in forms[1:]:
-        _one_of(forms[0].recorder, other.recorder)
+        _running_one(forms[0].recorder, other.recorder)
     return forms[0] if len(forms) == 1 else None
 
 
-def recorder_in(values: Iterable[Any], in_dicts: bool = True) -> Any:
-    """The recorder of a proxy in these nested values. None if there is none, or if autograd goes first."""
-    found, met = None, None
+def recorder_in(values: Iterable[Value], in_dicts: bool = True) -> Recorder | None:
+    """Finds the recorder of a proxy in these nested values.
+
+    It is None if there is no proxy. It is also None if there is a box of an inner autograd trace, since
+    autograd must unwrap that first.
+    """
+    found: Recorder | None = None
+    visited: set[int] | None = None
     pending = [values]
     for parts in pending:
         for value in parts:
@@ -160,40 +191,43 @@ def recorder_in(values: Iterable[Any], in_dicts: bool = True) -> Any:
                 continue
             if isinstance(value, Proxy):
                 recorder = value.recorder
-                found = recorder if found is None or found is recorder else _one_of(found, recorder)
+                found = recorder if found is None or found is recorder else _running_one(found, recorder)
             elif kind in Box.types:
                 return None
             elif kind is list or (kind is dict and in_dicts) or isinstance(value, tuple):
-                met = met or set()
-                if id(value) not in met:
-                    met.add(id(value))
+                visited = visited or set()
+                if id(value) not in visited:
+                    visited.add(id(value))
                     inner = list(value.values()) if kind is dict else value
                     if not LEAF_TYPES.issuperset(map(type, inner)):
                         pending.append(inner)
     return found
 
 
-def _one_of(first: Any, second: Any) -> Any:
-    """Of two recorders whose values meet, the one that runs. If both do, they stop: no tape can hold both."""
+def _running_one(first: Recorder, second: Recorder) -> Recorder:
+    """Picks the running one of two recorders whose values meet.
+
+    If both run, they stop: no tape can hold both.
+    """
     if first.is_running and second.is_running:
         first.stop_because(MIXED_RECORDINGS)
         second.stop_because(MIXED_RECORDINGS)
     return second if second.is_running else first
 
 
-def dispatch(fun: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-    """fun(*args, **kwargs), recorded if an argument holds a traced value."""
+def dispatch(fun: Function, /, *args: Value, **kwargs: Value) -> Value:
+    """Calls fun(*args, **kwargs), through the recorder if an argument holds a traced value."""
     recorder = recorder_in((*args, *kwargs.values()))
     return fun(*args, **kwargs) if recorder is None else recorder.call(fun, args, kwargs)
 
 
 def add_operators(kind: type) -> None:
-    """Gives a class of proxies Python's operators."""
+    """Gives a class of proxies Python's operators, each of which reports to the recorder."""
 
-    def binary(fun: Any) -> Any:
+    def binary(fun: Value) -> Value:
         return lambda a, b: a.recorder.operate(fun, a, b)
 
-    def unary(fun: Any) -> Any:
+    def unary(fun: Value) -> Value:
         return lambda a: a.recorder.call(fun, (a,), {})
 
     for name in OPERATORS:

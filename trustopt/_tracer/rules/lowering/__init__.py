@@ -1,4 +1,7 @@
-"""Turns calls of the common functions into our own operations. Each module adds its rules to RULES."""
+"""Rules that translate ("lower") a call of a common function into the graph's own operations.
+
+Importing a module adds its rules to `RULES`.
+"""
 
 from . import algebra, arithmetic, moves, reductions
 from .algebra import log_determinant, sparse_dot

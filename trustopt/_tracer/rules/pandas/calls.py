@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from trustopt._tracer.instrument.calls import TAKES_CALLBACK
-from trustopt._tracer.rules.pandas import groups  # noqa: F401  (it fills the table of groupings)
+from trustopt._tracer.rules.pandas import groups, methods  # noqa: F401  (they fill TABLE_METHODS)
 from trustopt._tracer.rules.pandas.tables import (
     CALLBACK_METHODS,
     REDUCTIONS,
@@ -20,6 +18,7 @@ from trustopt._tracer.rules.pandas.tables import (
     rearranged,
 )
 from trustopt._tracer.rules.stand_ins import NUMPY_EQUIVALENTS
+from trustopt._tracer.values.contracts import Arguments, Keywords, PandasObject, Recorder, Value
 from trustopt._tracer.values.proxies import dispatch, guarded_value, map_nested, plain
 
 _AS_METHODS = {getattr(np, name): name for name in (*REDUCTIONS - {"median"}, "cumsum", "cumprod")}
@@ -28,16 +27,16 @@ _COMPUTING = frozenset({"crosstab", "cut", "eval", "merge_asof", "pivot_table", 
 """These compute with the numbers or compare them, so codes cannot pass through."""
 
 
-def numerical(fun: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-    """An operator, or a function of NumPy or SciPy, with a series or a frame among its arguments."""
-    raw = getattr(fun, "fun", fun)
-    if raw in _AS_METHODS and type(args[0]) is Table:
-        defaults = {"ddof": 0} if raw in (np.std, np.var) else {}
+def numerical(fun: Value, args: Arguments, kwargs: Keywords) -> Value:
+    """Records an operator, or a function of NumPy or SciPy, that has a table among its arguments."""
+    function = getattr(fun, "fun", fun)
+    if function in _AS_METHODS and type(args[0]) is Table:
+        defaults = {"ddof": 0} if function in (np.std, np.var) else {}
         axis = args[1] if len(args) > 1 else kwargs.get("axis", None if args[0].ndim == 2 else 0)
-        return getattr(args[0], _AS_METHODS[raw])(**{**defaults, **kwargs, "axis": axis})
-    meaning = NUMPY_EQUIVALENTS.get(raw, raw)
+        return getattr(args[0], _AS_METHODS[function])(**{**defaults, **kwargs, "axis": axis})
+    meaning = NUMPY_EQUIVALENTS.get(function, function)
     is_elementwise = type(meaning) is np.ufunc and meaning.signature is None
-    value = raw(*plain(args), **plain(kwargs))
+    value = function(*plain(args), **plain(kwargs))
     if meaning is np.matmul and all(hasattr(plain(arg), "iloc") for arg in args):  # `@` pairs equal labels
         left, right = args
         args = (left, right if right.index.equals(left.axes[-1]) else right.reindex(left.axes[-1]))
@@ -46,35 +45,33 @@ def numerical(fun: Any, args: Any, kwargs: dict[str, Any]) -> Any:
     return result if isinstance(value, (tuple, list)) else labelled(value, result)
 
 
-def call(recorder: Any, fun: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-    """A function or method of pandas, with a traced argument."""
+def call(recorder: Recorder, fun: Value, args: Arguments, kwargs: Keywords) -> Value:
+    """Records a function or method of pandas that has a traced argument."""
     owner = getattr(fun, "__self__", None)
     if is_pandas(owner) and hasattr(owner, "iloc"):
-        table = (
-            _registered(recorder, owner)
-            if kwargs.get("inplace") or fun.__name__ == "insert"
-            else Table(owner, {}, recorder)
-        )
+        changes_owner = kwargs.get("inplace") or fun.__name__ == "insert"
+        table = _start_tracing(recorder, owner) if changes_owner else Table(owner, {}, recorder)
         return getattr(table, fun.__name__)(*args, **kwargs)
     if getattr(fun, "__name__", "") in _COMPUTING:
         return fun(*guarded_value(args), **guarded_value(kwargs))
     return rearranged(fun, *args, **kwargs)
 
 
-def _registered(recorder: Any, original: Any) -> Table:
+def _start_tracing(recorder: Recorder, original: PandasObject) -> Table:
+    """Makes and registers the traced form of a plain table that is about to be changed."""
     table = Table(original, {}, recorder)
     recorder.register_form(original, table)
     return table
 
 
-def assign(recorder: Any, target: Any, key: Any, value: Any) -> None:
-    """target[key] = value, for a plain table or its `loc`. The user's table gets plain numbers."""
+def assign(recorder: Recorder, target: Value, key: Value, value: Value) -> None:
+    """Records `target[key] = value`, for a table or its `loc`. The user's own table gets plain numbers."""
     if type(target) is Table:
         target[key] = value
     elif hasattr(target, "iloc"):
-        _registered(recorder, target)[key] = value
+        _start_tracing(recorder, target)[key] = value
     else:
-        Indexer(_registered(recorder, target.obj), target.name)[key] = value
+        Indexer(_start_tracing(recorder, target.obj), target.name)[key] = value
 
 
 # A plain table's `apply` may get traced values from its function.

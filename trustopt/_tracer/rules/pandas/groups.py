@@ -6,30 +6,35 @@ import operator
 import sys
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from trustopt._tracer.rules.pandas.tables import (
     CALLBACK_METHODS,
-    GROUPINGS,
     REDUCTIONS,
+    TABLE_METHODS,
     Table,
     TableCodes,
     labelled,
     method_caller,
     with_columns,
 )
+from trustopt._tracer.values.contracts import PandasObject, Recorder, Value
 from trustopt._tracer.values.proxies import Proxy, guarded_value, plain
 from trustopt._tracer.values.traced import Traced
 
 
 class _Windows(Proxy):
-    """What `rolling` and its kin return."""
+    """Stands for what `rolling`, `expanding`, `ewm` and `resample` return.
 
-    MOST_ROWS = 2000
+    A plain rolling window is recorded as an array of windows. Any other mean or sum is linear in the data, so
+    it is recorded as a matrix, which pandas computes from the unit vectors.
+    """
 
-    def __init__(self, kind: str, table: Table, /, *args: Any, **kwargs: Any) -> None:
+    MAX_ROWS = 2000
+    """That matrix is dense, and takes 32 MB at this size."""
+
+    def __init__(self, kind: str, table: Table, /, *args: Value, **kwargs: Value) -> None:
         self._table, self._of = (
             table,
             operator.methodcaller(kind, *guarded_value(args), **guarded_value(kwargs)),
@@ -38,19 +43,19 @@ class _Windows(Proxy):
         self.recorder = table.recorder
 
     @property
-    def value(self) -> Any:
+    def value(self) -> Value:
         return self._of(self._table.value)
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: Value) -> Value:
         return self._of(guarded_value(self._table))[key]
 
-    def __getattr__(self, name: str) -> Callable[[], Any]:
+    def __getattr__(self, name: str) -> Callable[[], Value]:
         table, data, width = self._table, self._table.to_numpy(), self._width
         if type(width) is int and name in REDUCTIONS:
             windows = data[np.add.outer(np.arange(len(table) - width + 1), np.arange(width))]
             full = getattr(np, name)(windows, axis=1, **({"ddof": 1} if name in ("std", "var") else {}))
             result = np.concatenate([np.full((width - 1, *full.shape[1:]), np.nan), full])
-        elif name in ("mean", "sum") and len(table) <= self.MOST_ROWS and not np.isnan(plain(data)).any():
+        elif name in ("mean", "sum") and len(table) <= self.MAX_ROWS and not np.isnan(plain(data)).any():
             units = sys.modules["pandas"].DataFrame(np.eye(len(table)), table.index)
             matrix = getattr(self._of(units), name)().to_numpy()
             result = np.nan_to_num(matrix) @ data
@@ -61,33 +66,35 @@ class _Windows(Proxy):
 
 
 class _Groups(Proxy):
-    """What `groupby` returns. It groups the codes, and each group is decoded for its computation."""
+    """Stands for what `groupby` returns. pandas groups the codes, and each group is decoded for its
+    computation.
+    """
 
     def __init__(
-        self, recorder: Any, groups: Any, codes: TableCodes, plain_groups: Callable[[], Any]
+        self, recorder: Recorder, groups: PandasObject, codes: TableCodes, plain_groups: Callable[[], Value]
     ) -> None:
         self.recorder, self._groups, self._codes, self._plain_groups = recorder, groups, codes, plain_groups
 
     @property
-    def value(self) -> Any:
+    def value(self) -> Value:
         return self._plain_groups()
 
     def __len__(self) -> int:
         return len(self._groups)
 
-    def __getitem__(self, key: Any) -> _Groups:
+    def __getitem__(self, key: Value) -> _Groups:
         return _Groups(self.recorder, self._groups[key], self._codes, lambda: self.value[key])
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Value]:
         return map(self._codes.decode, self._groups)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Value:
         if name in REDUCTIONS:
-            return partial(self._each, "agg", name)
+            return partial(self._on_each_group, "agg", name)
         if name in ("cumsum", "cumprod", "diff", "pct_change"):
-            return partial(self._each, "transform", name)
+            return partial(self._on_each_group, "transform", name)
         if name in CALLBACK_METHODS:
-            return partial(self._each, name)
+            return partial(self._on_each_group, name)
         if name in ("count", "first", "get_group", "head", "last", "ngroup", "shift", "size", "tail"):
             return partial(self._codes.rearranged, getattr(self._groups, name))
         if hasattr(type(self._groups), name):
@@ -95,7 +102,8 @@ class _Groups(Proxy):
             return getattr(self.value, name)
         return self[name]
 
-    def _each(self, how: str, /, func: Any = None, *args: Any, **kwargs: Any) -> Any:
+    def _on_each_group(self, how: str, /, func: Value = None, *args: Value, **kwargs: Value) -> Value:
+        """Records `agg`, `transform` or `apply`, which `how` names."""
         groups, codes, fun = self._groups, self._codes, func
         if fun is None:  # `agg(total=("y", "sum"))`
             return codes.rearranged(
@@ -103,21 +111,18 @@ class _Groups(Proxy):
             )
         if isinstance(fun, list | dict):
             return codes.rearranged(getattr(groups, how), self._callbacks(fun), *args, **kwargs)
-        if (
-            fun in ("sum", "mean")
-            and groups.ndim == 1
-            and how in ("agg", "transform")
-            and not (args or kwargs)
-        ):
+        is_total = fun in ("sum", "mean") and how in ("agg", "transform") and not (args or kwargs)
+        if is_total and groups.ndim == 1:
+            # One operation serves all the groups, however many there are.
             bins, column = groups.ngroup().to_numpy(), codes.decode(groups.obj.to_numpy())
             if bins.dtype.kind == "i" and isinstance(column, Traced) and not np.isnan(column.value).any():
-                totals: Any = np.bincount(bins, column) / (np.bincount(bins) if fun == "mean" else 1.0)
+                totals: Value = np.bincount(bins, column) / (np.bincount(bins) if fun == "mean" else 1.0)
                 like, totals = (groups.first(), totals) if how == "agg" else (groups.obj, totals[bins])
                 return labelled(with_columns(like, {0: totals.value}), totals)
         return codes.rearranged(getattr(groups, how), self._callbacks(fun), *args, **kwargs)
 
-    def _callbacks(self, spec: Any) -> Any:
-        """What `agg` takes, with a callback of the same name for each function or name of one."""
+    def _callbacks(self, spec: Value) -> Value:
+        """Replaces each function in an argument of `agg`, or its name, by a callback that works on codes."""
         if isinstance(spec, dict):
             return {column: self._callbacks(part) for column, part in spec.items()}
         if isinstance(spec, list):
@@ -131,7 +136,7 @@ class _Groups(Proxy):
         return callback
 
 
-def _groupby(table: Table, /, *args: Any, **kwargs: Any) -> _Groups:
+def _groupby(table: Table, /, *args: Value, **kwargs: Value) -> _Groups:
     codes, group = (
         TableCodes(),
         operator.methodcaller("groupby", *guarded_value(args), **guarded_value(kwargs)),
@@ -139,5 +144,5 @@ def _groupby(table: Table, /, *args: Any, **kwargs: Any) -> _Groups:
     return _Groups(table.recorder, group(codes.encode(table)), codes, partial(group, table.value))
 
 
-GROUPINGS["groupby"] = _groupby
-GROUPINGS.update({kind: partial(_Windows, kind) for kind in ("ewm", "expanding", "resample", "rolling")})
+TABLE_METHODS["groupby"] = _groupby
+TABLE_METHODS.update({kind: partial(_Windows, kind) for kind in ("ewm", "expanding", "resample", "rolling")})

@@ -1,6 +1,22 @@
-"""What the functions of Python, NumPy and SciPy mean for traced values, in terms of simpler calls."""
+"""Stand-ins: the functions of Python, NumPy and SciPy, written in terms of simpler ones that can be recorded.
 
-from . import distributions, geometry, linear_algebra, numerics, python, selection, signals, special, threads
+Importing a module adds its stand-ins to the tables in registry.py.
+"""
+
+from . import (
+    distributions,
+    draws,
+    factorizations,
+    geometry,
+    interpolation,
+    linear_algebra,
+    numerics,
+    python,
+    selection,
+    signals,
+    special,
+    threads,
+)
 from .arrays import as_array
 from .assignment import call_with_out, ufunc_method
 from .complex_numbers import COMPLEX
@@ -27,7 +43,10 @@ __all__ = [
     "call_or_decline",
     "call_with_out",
     "distributions",
+    "draws",
+    "factorizations",
     "geometry",
+    "interpolation",
     "linear_algebra",
     "numerics",
     "python",

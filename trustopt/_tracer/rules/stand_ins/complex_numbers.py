@@ -1,10 +1,9 @@
-"""Complex arithmetic as real arithmetic on the two parts, so that it has our own rules and their speed."""
+"""Records complex arithmetic as real arithmetic on the two parts, for which we have our own fast rules."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -13,17 +12,22 @@ from trustopt._tracer.graph.elementwise import operand
 from trustopt._tracer.graph.functions import FADDEEVA
 from trustopt._tracer.graph.number_types import from_floats, joined, to_floats
 from trustopt._tracer.rules.lowering import concatenated, elementwise, sparse_dot, stacked, take_at
+from trustopt._tracer.values.contracts import Array, Function, Value
 from trustopt._tracer.values.proxies import NUMBERS, dispatch, plain, recorder_in
 from trustopt._tracer.values.traced import Traced
 
 from .registry import StandIn, available, replaces
 
-COMPLEX: dict[Any, StandIn] = {}
+COMPLEX: dict[Hashable, StandIn] = {}
 """Stand-ins that apply where an argument or the result is complex."""
 
 
-def _parts(z: Any) -> tuple[Any, Any]:
-    """The second is None for real numbers."""
+MAX_POWER_BY_PRODUCTS = 16
+"""An integer power up to this is recorded as products, which unlike exp(b log z) are smooth at z = 0."""
+
+
+def _parts(z: Array) -> tuple[Array, Array]:
+    """Splits z into its real and imaginary parts. The second is None if z is real."""
     if not np.iscomplexobj(value := plain(z)):
         return z, None
     values = [np.array(part, float)[()] for part in (np.real(value), np.imag(value))]
@@ -32,13 +36,14 @@ def _parts(z: Any) -> tuple[Any, Any]:
     return values[0], values[1]
 
 
-def _both(z: Any) -> tuple[Any, Any]:
+def _real_and_imaginary(z: Array) -> tuple[Array, Array]:
+    """As `_parts`, but a real z has an imaginary part of zeros."""
     x, y = _parts(z)
     return x, np.zeros(np.shape(x))[()] if y is None else y
 
 
-def join(x: Any, y: Any) -> Any:
-    """x + iy."""
+def join(x: Array, y: Array) -> Array:
+    """Makes x + iy from two real parts, traced or plain."""
     recorder, value = recorder_in((x, y)), joined.fun(plain(x), plain(y))
     if recorder is None:
         return value
@@ -47,18 +52,19 @@ def join(x: Any, y: Any) -> Any:
     return recorder.wrap(value, from_floats(g, tuple(nodes), value.dtype))
 
 
-def _linear(fun: Any, first: int, last: int | None, /, *args: Any, **kwargs: Any) -> Any:
-    """For a function that is linear in its arguments from `first` up to `last`, taken together."""
+def _linear(fun: Function, first: int, last: int | None, /, *args: Value, **kwargs: Value) -> Array:
+    """Applies to each part a function that is linear in the arguments `args[first:last]`, taken together."""
     kwargs.pop("dtype", None)
     before, after = args[:first], () if last is None else args[last:]
-    halves = zip(*map(_both, args[first:last]))
+    halves = zip(*map(_real_and_imaginary, args[first:last]))
     return join(*[dispatch(fun, *before, *half, *after, **kwargs) for half in halves])
 
 
-def _bilinear(fun: Callable[..., Any], a: Any, b: Any, *args: Any, **kwargs: Any) -> Any:
+def _bilinear(fun: Function, a: Array, b: Array, *args: Value, **kwargs: Value) -> Array:
+    """Multiplies out (p + iq)(x + iy), for a product such as `dot`."""
     (p, q), (x, y) = _parts(a), _parts(b)
 
-    def times(u: Any, v: Any) -> Any:
+    def times(u: Array, v: Array) -> Array:
         return dispatch(fun, u, v, *args, **kwargs)
 
     if q is None or y is None:
@@ -66,11 +72,11 @@ def _bilinear(fun: Callable[..., Any], a: Any, b: Any, *args: Any, **kwargs: Any
     return join(times(p, x) - times(q, y), times(p, y) + times(q, x))
 
 
-_IN_THE_FIRST = (
+_LINEAR_IN_THE_FIRST = (
     "negative positive sum mean cumsum diff reshape ravel transpose swapaxes moveaxis squeeze expand_dims "
     "atleast_1d atleast_2d broadcast_to roll tile repeat diag diagonal triu tril flipud fliplr"
 )
-COMPLEX |= {fun: partial(_linear, fun, 0, 1) for fun in (*available(np, _IN_THE_FIRST), take_at)}
+COMPLEX |= {fun: partial(_linear, fun, 0, 1) for fun in (*available(np, _LINEAR_IN_THE_FIRST), take_at)}
 COMPLEX |= {fun: partial(_linear, fun, 0, None) for fun in (np.add, np.subtract, stacked)}
 COMPLEX |= {fun: partial(_linear, fun, 1, None) for fun in (np.where, concatenated)}
 COMPLEX |= {
@@ -79,12 +85,12 @@ COMPLEX |= {
 }
 
 
-def _of_parts(*functions: Any) -> Callable[[StandIn], None]:
-    """Registers a function of x and y for f(x + iy). It returns a real result, or the pair of parts."""
+def _of_parts(*functions: Array) -> Callable[[StandIn], None]:
+    """Registers a formula in x and y for f(x + iy). The formula returns a real result, or a pair of parts."""
 
     def register(formula: StandIn) -> None:
-        def stand_in(z: Any) -> Any:
-            result = formula(*_both(z))
+        def stand_in(z: Array) -> Array:
+            result = formula(*_real_and_imaginary(z))
             return join(*result) if type(result) is tuple else result
 
         COMPLEX.update(dict.fromkeys(functions, stand_in))
@@ -92,11 +98,11 @@ def _of_parts(*functions: Any) -> Callable[[StandIn], None]:
     return register
 
 
-def _polar(modulus: Any, angle: Any) -> tuple[Any, Any]:
+def _polar(modulus: Array, angle: Array) -> tuple[Array, Array]:
     return modulus * np.cos(angle), modulus * np.sin(angle)
 
 
-def _reciprocal(x: Any, y: Any) -> tuple[Any, Any]:
+def _reciprocal(x: Array, y: Array) -> tuple[Array, Array]:
     square = x * x + y * y
     return x / square, -y / square
 
@@ -118,31 +124,37 @@ _of_parts(special.wofz)(lambda x, y: tuple([dispatch(elementwise, op, x, y) for 
 COMPLEX[np.tan] = lambda z: -1j * np.tanh(1j * z)
 COMPLEX[np.log10] = lambda z: np.log(z) / np.log(10)
 COMPLEX[np.square] = lambda z: z * z
-COMPLEX[np.angle] = lambda z, deg=False: np.arctan2(*_both(z)[::-1]) * (180 / np.pi if deg else 1.0)
-COMPLEX[np.divide] = lambda a, b: a * (join(*_reciprocal(*_both(b))) if np.iscomplexobj(b) else 1 / b)
+COMPLEX[np.angle] = lambda z, deg=False: (
+    np.arctan2(*_real_and_imaginary(z)[::-1]) * (180 / np.pi if deg else 1.0)
+)
+COMPLEX[np.divide] = lambda a, b: (
+    a * (join(*_reciprocal(*_real_and_imaginary(b))) if np.iscomplexobj(b) else 1 / b)
+)
 
 
 @replaces(np.sign)
-def _sign(z: Any) -> Any:
-    """z/|z|, which is flat only for real numbers."""
+def _sign(z: Array) -> Array:
+    """Records the sign of a complex number as z/|z|. Only that of a real number has the derivative 0."""
     return z / np.where(z == 0, 1.0, abs(z)) if np.iscomplexobj(plain(z)) else NotImplemented
 
 
-def _power(a: Any, b: Any) -> Any:
-    if type(b) in NUMBERS and b % 1 == 0 and 0 < abs(b) <= 16:
+def _power(a: Array, b: Array) -> Array:
+    if type(b) in NUMBERS and b % 1 == 0 and 0 < abs(b) <= MAX_POWER_BY_PRODUCTS:
         result = a
-        for bit in bin(int(abs(b)))[3:]:
+        for bit in f"{int(abs(b)):b}"[1:]:  # by repeated squaring
             result = result * result * a if bit == "1" else result * result
         return result if b > 0 else 1 / result
-    return np.exp(b * np.log(join(*_both(a))))
+    return np.exp(b * np.log(join(*_real_and_imaginary(a))))
 
 
-def _solve(a: Any, b: Any) -> Any:
-    """As a real system of twice the size."""
+def _solve(a: Array, b: Array) -> Array:
+    """Solves a complex system as a real one of twice the size."""
     if np.ndim(a) != 2 or np.ndim(b) > 2:
         return NotImplemented
-    p, q = _both(a)
-    both = np.linalg.solve(np.vstack([np.hstack([p, -q]), np.hstack([q, p])]), np.concatenate(_both(b)))
+    p, q = _real_and_imaginary(a)
+    both = np.linalg.solve(
+        np.vstack([np.hstack([p, -q]), np.hstack([q, p])]), np.concatenate(_real_and_imaginary(b))
+    )
     return join(both[: len(p)], both[len(p) :])
 
 

@@ -1,15 +1,15 @@
-"""Stand-ins for products, norms, factorizations and solves, of NumPy and of scipy.linalg."""
+"""Stand-ins for products, norms, determinants, solves and matrix functions, of NumPy and of scipy.linalg."""
 
 from __future__ import annotations
 
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from trustopt._tracer.rules.lowering import log_determinant, take_at
-from trustopt._tracer.values.proxies import dispatch, for_output, guarded_value, plain
+from trustopt._tracer.values.contracts import Array, Function, Value
+from trustopt._tracer.values.proxies import dispatch, for_output, guarded_value
 
 from .arrays import as_array
 from .registry import (
@@ -18,15 +18,15 @@ from .registry import (
     available,
     by_autograd,
     only_rearranges,
-    replaces,
     stands_for,
 )
 
-ASYMMETRY = 1e-12
+SYMMETRY_RTOL = 1e-12
 """A product such as B·Bᵀ is symmetric to this relative rounding error."""
 RANK_ROUNDING = 1e-15
-"""For each row. A smaller share of the largest singular value is one that `lstsq` or `pinv` may cut off."""
-MOST_BANDED_AS_DENSE, MOST_KRONECKER_UNKNOWNS = 500, 900
+"""`lstsq` or `pinv` may treat a singular value as 0 if it is below this, times the rows, times the largest.
+"""
+MAX_BANDED_AS_DENSE, MAX_KRONECKER_UNKNOWNS = 500, 900
 """These systems are recorded as dense ones, so only up to a size at which that costs milliseconds."""
 
 only_rearranges(*available(linalg, "block_diag circulant hankel toeplitz"))
@@ -49,9 +49,13 @@ STAND_INS[linalg.svd] = lambda a, full_matrices=True, compute_uv=True: np.linalg
 )
 
 
+MAX_COFACTOR_SIZE, MAX_STACKED_DETERMINANTS = 3, 100
+"""A stack of determinants is expanded by cofactors up to this n, and else recorded one by one if so few."""
+
+
 @stands_for(linalg.pinv)
-def _pinv(a: Any, *, atol: float | None = None, rtol: float | None = None) -> Any:
-    """The rule is that of the whole pseudo-inverse, so it does not hold where a tolerance cuts some off."""
+def _pinv(a: Array, *, atol: float | None = None, rtol: float | None = None) -> Array:
+    """Declines if a tolerance cuts off a singular value, since the derivative rule ignores that."""
     if atol or rtol:
         values = np.linalg.svd(a, compute_uv=False)
         if not values[-1] > (atol or 0) + (rtol or 0) * values[0]:
@@ -60,20 +64,20 @@ def _pinv(a: Any, *, atol: float | None = None, rtol: float | None = None) -> An
 
 
 @stands_for(linalg.pinvh)
-def _pinvh(a: Any, atol: float | None = None, rtol: float | None = None, lower: bool = True) -> Any:
-    return _pinv(_from_triangle(as_array(a), lower), atol=atol, rtol=rtol)
+def _pinvh(a: Array, atol: float | None = None, rtol: float | None = None, lower: bool = True) -> Array:
+    return _pinv(from_triangle(as_array(a), lower), atol=atol, rtol=rtol)
 
 
-@stands_for(np.linalg.svd)
-def _svd(a: Any, full_matrices: bool = True, compute_uv: bool = True) -> Any:
-    """autograd's rule refuses `full_matrices`, though it makes no difference to a square matrix."""
-    is_square = a.shape[-1] == a.shape[-2]
-    return np.linalg.svd(a, False) if full_matrices and compute_uv and is_square else NotImplemented
+def _of_eigenvalues(fun: Function, a: Array) -> Array:
+    """Applies a function to the eigenvalues of a symmetric matrix.
 
-
-def _of_eigenvalues(fun: Any, a: Any) -> Any:
-    """A function of a symmetric matrix. It may be symmetric at this x alone, so the tape will be tested."""
-    if a.ndim != 2 or a.dtype != float or not np.allclose(for_output(a), a.value.T, rtol=ASYMMETRY, atol=0):
+    The matrix may be symmetric at this x alone. `for_output` sees to it that the tape is tested elsewhere.
+    """
+    if (
+        a.ndim != 2
+        or a.dtype != float
+        or not np.allclose(for_output(a), a.value.T, rtol=SYMMETRY_RTOL, atol=0)
+    ):
         return NotImplemented
     values, vectors = np.linalg.eigh((a + a.T) / 2)
     return (vectors * fun(values)) @ vectors.T
@@ -82,23 +86,23 @@ def _of_eigenvalues(fun: Any, a: Any) -> Any:
 STAND_INS |= {linalg.sqrtm: partial(_of_eigenvalues, np.sqrt), linalg.logm: partial(_of_eigenvalues, np.log)}
 
 
-def _adjoint(a: Any) -> Any:
+def adjoint(a: Array) -> Array:
     return np.conj(np.swapaxes(a, -1, -2))
 
 
-def _from_triangle(a: Any, lower: bool) -> Any:
-    """The Hermitian matrix that a routine sees which reads one triangle."""
+def from_triangle(a: Array, lower: bool) -> Array:
+    """Builds the Hermitian matrix that a routine sees if it reads only this triangle."""
     inside = np.tri(a.shape[-1], dtype=bool)
-    return np.where(inside if lower else inside.T, a, _adjoint(a))
+    return np.where(inside if lower else inside.T, a, adjoint(a))
 
 
 @stands_for(np.linalg.multi_dot, sequences=True)
-def _multi_dot(arrays: Any) -> Any:
+def _multi_dot(arrays: Array) -> Array:
     return reduce(np.dot, map(as_array, arrays))
 
 
 @stands_for(np.cross)
-def _cross(a: Any, b: Any) -> Any:
+def _cross(a: Array, b: Array) -> Array:
     a, b, after, before = as_array(a), as_array(b), [1, 2, 0], [2, 0, 1]
     if a.shape[-1] == b.shape[-1] == 2:
         return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
@@ -108,7 +112,8 @@ def _cross(a: Any, b: Any) -> Any:
 
 
 @stands_for(np.kron)
-def _kron(a: Any, b: Any) -> Any:
+def _kron(a: Array, b: Array) -> Array:
+    """Gives each axis of a and of b an axis of its own, so that broadcasting forms all the products."""
     ndim = max(np.ndim(a), np.ndim(b))
     p, q = ((1,) * (ndim - np.ndim(c)) + np.shape(c) for c in (a, b))
     spread_a, spread_b = [k for n in p for k in (n, 1)], [k for n in q for k in (1, n)]
@@ -116,7 +121,7 @@ def _kron(a: Any, b: Any) -> Any:
 
 
 @stands_for(np.linalg.norm)
-def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+def _norm(x: Array, ord: Array = None, axis: Array = None, keepdims: bool = False) -> Array:
     of_vectors = x.ndim == 1 or isinstance(axis, int)
     if ord in (None, "fro") or (ord == 2 and of_vectors):
         return np.sqrt(np.sum(abs(x) ** 2, axis))
@@ -126,10 +131,12 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
         return np.sum(abs(x) ** ord, axis) ** (1 / ord)
     if x.ndim == 2 and ord in (2, "nuc"):
         return (np.max if ord == 2 else np.sum)(np.linalg.svd(x, compute_uv=False))
-    return np.max(np.sum(abs(x), int(ord != 1))) if x.ndim == 2 and ord in (1, np.inf) else NotImplemented
+    if x.ndim == 2 and ord in (1, np.inf):  # the largest sum of a column, or of a row
+        return np.max(np.sum(abs(x), 0 if ord == 1 else 1))
+    return NotImplemented
 
 
-def _sign_of_determinant(a: Any) -> Any:
+def _sign_of_determinant(a: Array) -> Array:
     return np.linalg.slogdet(a)[0]
 
 
@@ -137,22 +144,20 @@ ZERO_DERIVATIVE.add(_sign_of_determinant)
 
 
 @stands_for(np.linalg.slogdet)
-def _slogdet(a: Any) -> Any:
+def _slogdet(a: Array) -> Array:
     if a.ndim != 2 or a.dtype != float:
         return NotImplemented
     return dispatch(_sign_of_determinant, a), dispatch(log_determinant, a)
 
 
 @stands_for(np.linalg.det)
-def _determinants(a: Any) -> Any:
-    """Of a stack, by expanding along a row if the matrices are small. autograd's rule needs them regular."""
+def _determinants(a: Array) -> Array:
+    """Records the determinants of a stack of matrices. autograd's rule would fail on a singular one."""
     n = a.shape[-1]
-    if n > 3:
-        return (
-            as_array([np.linalg.det(matrix) for matrix in a])
-            if a.ndim > 2 and a.size <= 100 * n * n
-            else NotImplemented
-        )
+    if n > MAX_COFACTOR_SIZE:
+        if a.ndim == 2 or a.size > MAX_STACKED_DETERMINANTS * n * n:
+            return NotImplemented
+        return as_array([np.linalg.det(matrix) for matrix in a])
     if n == 1:
         return a[..., 0, 0]
     minors = (_determinants(a[..., 1:, [j for j in range(n) if j != k]]) for k in range(n))
@@ -160,110 +165,51 @@ def _determinants(a: Any) -> Any:
 
 
 @stands_for(np.linalg.solve)
-def _solve(a: Any, b: Any) -> Any:
+def _solve(a: Array, b: Array) -> Array:
+    """Records a stack of systems. They are broadcast first, since autograd's rule does not allow for that."""
     a, b = as_array(a), as_array(b)
-    if a.ndim == 2 >= b.ndim:
+    if a.ndim == 2 and b.ndim <= 2:
         return NotImplemented
     if b.ndim == 1:
         return _solve(a, b[:, None])[..., 0]
     stack = np.zeros((*np.broadcast_shapes(a.shape[:-2], b.shape[:-2]), 1, 1))
-    return dispatch(by_autograd, np.linalg.solve, a + stack, b + stack)  # its rule does not undo broadcasting
+    return dispatch(by_autograd, np.linalg.solve, a + stack, b + stack)
 
 
 @stands_for(linalg.solve)
 def _scipy_solve(
-    a: Any, b: Any, lower: bool = False, *, assume_a: Any = None, transposed: bool = False
-) -> Any:
+    a: Array, b: Array, lower: bool = False, *, assume_a: Array = None, transposed: bool = False
+) -> Array:
     a = as_array(a)
     if assume_a in ("pos", "sym", "her", "positive definite", "symmetric", "hermitian"):
-        a = _from_triangle(a, lower)
+        a = from_triangle(a, lower)
     elif assume_a not in (None, "gen", "general"):
         return NotImplemented
     return np.linalg.solve(a.T if transposed else a, as_array(b))
 
 
 @stands_for(linalg.inv)
-def _scipy_inv(a: Any, *, assume_a: Any = None, lower: bool = False) -> Any:
+def _scipy_inv(a: Array, *, assume_a: Array = None, lower: bool = False) -> Array:
     if assume_a is None:
         return np.linalg.inv(a)
     return _scipy_solve(a, np.eye(np.shape(a)[-1]), lower, assume_a=assume_a)
 
 
-@stands_for(np.linalg.cholesky)
-def _cholesky(a: Any, *, upper: bool = False) -> Any:
-    if upper:
-        return _adjoint(np.linalg.cholesky(_adjoint(a)))
-    # NumPy reads the lower triangle alone, but autograd's rule takes both to count.
-    return dispatch(by_autograd, np.linalg.cholesky, _from_triangle(a, lower=True))
-
-
-@stands_for(linalg.cholesky)
-def _scipy_cholesky(a: Any, lower: bool = False) -> Any:
-    return np.linalg.cholesky(a) if lower else _cholesky(a, upper=True)
-
-
-@replaces(linalg.cho_factor)
-def _cho_factor(a: Any, lower: bool = False, overwrite_a: bool = False, check_finite: bool = True) -> Any:
-    """With zeros in the other triangle, whose contents SciPy leaves open."""
-    return dispatch(linalg.cholesky, as_array(a), lower), lower
-
-
-@stands_for(linalg.cho_solve, sequences=True)
-def _cho_solve(c_and_lower: Any, b: Any) -> Any:
-    (factor, lower), b = c_and_lower, as_array(b)
-    for transposed in (not lower, bool(lower)):
-        b = dispatch(linalg.solve_triangular, factor, b, int(transposed), bool(lower))
-    return b
-
-
 @stands_for(linalg.solve_triangular)
 def _solve_triangular(
-    a: Any, b: Any, trans: Any = 0, lower: bool = False, unit_diagonal: bool = False
-) -> Any:
-    a = (np.tril if lower else np.triu)(
-        a, -unit_diagonal if lower else +unit_diagonal
-    ) + unit_diagonal * np.eye(len(a))
-    return np.linalg.solve(a if trans in (0, "N") else a.T if trans in (1, "T") else _adjoint(a), b)
-
-
-def _pivots(a: Any) -> Any:
-    return linalg.lu_factor(a)[1]
-
-
-ZERO_DERIVATIVE.add(_pivots)
-
-
-@stands_for(linalg.lu_factor)
-def _lu_factor(a: Any) -> Any:
-    """By Gaussian elimination, behind a guard on the pivots."""
-    pivots = guarded_value(dispatch(_pivots, a))
-    rest, packed = a[_row_order(pivots)], a.copy()
-    for k in range(len(a)):
-        multipliers = rest[1:, 0] / rest[0, 0]
-        packed[k, k:], packed[k + 1 :, k] = rest[0], multipliers
-        rest = rest[1:, 1:] - np.outer(multipliers, rest[0, 1:])
-    return packed, pivots
-
-
-def _row_order(pivots: Any) -> Any:
-    order = np.arange(len(pivots))
-    for k, other in enumerate(pivots):
-        order[[k, other]] = order[[other, k]]
-    return order
-
-
-@stands_for(linalg.lu_solve, sequences=True)
-def _lu_solve(lu_and_piv: Any, b: Any) -> Any:
-    packed, pivots = lu_and_piv
-    b = as_array(b)[_row_order(pivots)]
-    b = dispatch(linalg.solve_triangular, np.tril(packed, -1) + np.eye(len(packed)), b, 0, True)
-    return dispatch(linalg.solve_triangular, packed, b)
+    a: Array, b: Array, trans: Array = 0, lower: bool = False, unit_diagonal: bool = False
+) -> Array:
+    offset = 1 if unit_diagonal else 0
+    a = (np.tril(a, -offset) if lower else np.triu(a, offset)) + offset * np.eye(len(a))
+    if trans not in (0, "N"):
+        a = a.T if trans in (1, "T") else adjoint(a)
+    return np.linalg.solve(a, b)
 
 
 @stands_for(linalg.solve_banded)
-def _solve_banded(l_and_u: Any, ab: Any, b: Any) -> Any:
+def _solve_banded(l_and_u: Array, ab: Array, b: Array) -> Array:
     ab = as_array(ab)
-    if ab.shape[1] > MOST_BANDED_AS_DENSE:
+    if ab.shape[1] > MAX_BANDED_AS_DENSE:
         return NotImplemented
     rows, columns = np.indices((ab.shape[1],) * 2)
     band = l_and_u[1] + rows - columns
@@ -271,69 +217,9 @@ def _solve_banded(l_and_u: Any, ab: Any, b: Any) -> Any:
     return np.linalg.solve(np.where(inside, dispatch(take_at, ab, band * inside, columns), 0.0), as_array(b))
 
 
-@stands_for(linalg.eigh)
-def _eigh(
-    a: Any,
-    b: Any = None,
-    *,
-    lower: bool = True,
-    eigvals_only: bool = False,
-    type: int = 1,
-    subset_by_index: Any = None,
-) -> Any:
-    """SciPy's drivers choose other signs than NumPy's, and may change them from point to point."""
-    if type != 1:
-        return NotImplemented
-    matrix = _from_triangle(as_array(a), lower)
-    if b is not None:
-        whitening = np.linalg.inv(np.linalg.cholesky(_from_triangle(as_array(b), lower)))
-        matrix = whitening @ matrix @ _adjoint(whitening)
-    values, vectors = np.linalg.eigh(matrix)
-    first, last = (0, None) if subset_by_index is None else subset_by_index
-    wanted = slice(first, None if last is None else last + 1)
-    if eigvals_only:
-        return values[wanted]
-    vectors = (vectors if b is None else _adjoint(whitening) @ vectors)[:, wanted]
-    theirs = linalg.eigh(plain(a), plain(b), lower=lower)[1][:, wanted]
-    return values[wanted], vectors * np.sign(np.sum(plain(vectors).conj() * theirs, 0))
-
-
-STAND_INS[linalg.eigvalsh] = partial(_eigh, eigvals_only=True)
-
-
-@stands_for(np.linalg.qr)
-def _qr(a: Any, mode: str = "reduced") -> Any:
-    """By Gram–Schmidt, twice for accuracy, with the signs of LAPACK's factor."""
-    if (
-        a.ndim != 2
-        or len(a) < a.shape[1]
-        or a.dtype != float
-        or (mode not in ("reduced", "r") and len(a) > a.shape[1])
-    ):
-        return NotImplemented
-    columns: list[Any] = []
-    for column in a.T:
-        for _ in range(2 if columns else 0):
-            column = column - as_array(columns) @ column @ as_array(columns)
-        columns.append(column / np.linalg.norm(column))
-    q = as_array(columns).T * dispatch(_signs_of_r, a)
-    return np.triu(q.T @ a) if mode == "r" else (q, np.triu(q.T @ a))
-
-
-def _signs_of_r(a: Any) -> Any:
-    return np.sign(np.diag(np.linalg.qr(a, "r")))
-
-
-ZERO_DERIVATIVE.add(_signs_of_r)
-STAND_INS[linalg.qr] = lambda a, *, mode="full", pivoting=False: (
-    _qr(a, "reduced" if mode == "economic" else "complete")
-    if mode in ("full", "economic") and not pivoting
-    else NotImplemented
-)
-
-
 @stands_for(np.linalg.lstsq)
-def _lstsq(a: Any, b: Any, rcond: float | None = None) -> Any:
+def _lstsq(a: Array, b: Array, rcond: float | None = None) -> Array:
+    """Uses the pseudo-inverse, and declines unless the columns are independent."""
     a, b = as_array(a), as_array(b)
     (m, n), values = a.shape, np.linalg.svd(a, compute_uv=False)
     if m < n or not values[-1] > max(rcond or 0, RANK_ROUNDING * m) * values[0]:
@@ -346,22 +232,20 @@ STAND_INS[linalg.lstsq] = lambda a, b, cond=None: _lstsq(a, b, cond)
 
 
 @stands_for(np.linalg.matrix_power)
-def _matrix_power(a: Any, n: int) -> Any:
-    a, n, result = (
-        a if n >= 0 else np.linalg.inv(a),
-        abs(guarded_value(n)),
-        np.eye(a.shape[-1]) + np.zeros(a.shape),
-    )
-    for bit in bin(n)[2:]:
+def _matrix_power(a: Array, n: int) -> Array:
+    if n < 0:
+        a = np.linalg.inv(a)
+    result = np.eye(a.shape[-1]) + np.zeros(a.shape)
+    for bit in f"{abs(guarded_value(n)):b}":  # by repeated squaring
         result = result @ result @ a if bit == "1" else result @ result
     return result
 
 
 @stands_for(linalg.expm)
-def _expm(A: Any) -> Any:
-    """By scaling and squaring the (6, 6) Padé approximant, which is exact to rounding for a norm under ½.
+def _expm(A: Array) -> Array:
+    """Scales and squares the (6, 6) Padé approximant, which is exact to rounding for a norm under ½.
 
-    The number of squarings is even, so that the guard on it holds over a wide range.
+    The number of squarings is rounded up to an even one, so that the guard on it holds over a wide range.
     """
     norm = np.max(np.sum(abs(A), -1))
     squarings = 2 * int(np.ceil(np.log2(np.maximum(2 * norm, 1.0)) / 2))
@@ -376,23 +260,22 @@ def _expm(A: Any) -> Any:
     return result
 
 
-def _sylvester(a: Any, b: Any, q: Any) -> Any:
+def _sylvester(a: Array, b: Array, q: Array) -> Array:
     """Solves AX + XB = Q as one linear system."""
     a, b, q = as_array(a), as_array(b), as_array(q)
-    if q.size > MOST_KRONECKER_UNKNOWNS:
+    if q.size > MAX_KRONECKER_UNKNOWNS:
         return NotImplemented
     return np.linalg.solve(np.kron(a, np.eye(len(b))) + np.kron(np.eye(len(a)), b.T), np.ravel(q))
 
 
 @stands_for(linalg.solve_discrete_lyapunov)
-def _stein(a: Any, q: Any, method: Any = None) -> Any:
+def _discrete_lyapunov(a: Array, q: Array, method: Value = None) -> Array:
+    """Solves X - AXAᴴ = Q as one linear system."""
     a, q = as_array(a), as_array(q)
-    return (
-        np.linalg.solve(np.eye(q.size) - np.kron(a, np.conj(a)), np.ravel(q))
-        if q.size <= MOST_KRONECKER_UNKNOWNS
-        else NotImplemented
-    )
+    if q.size > MAX_KRONECKER_UNKNOWNS:
+        return NotImplemented
+    return np.linalg.solve(np.eye(q.size) - np.kron(a, np.conj(a)), np.ravel(q))
 
 
 STAND_INS[linalg.solve_sylvester] = _sylvester
-STAND_INS[linalg.solve_continuous_lyapunov] = lambda a, q: _sylvester(a, _adjoint(as_array(a)), q)
+STAND_INS[linalg.solve_continuous_lyapunov] = lambda a, q: _sylvester(a, adjoint(as_array(a)), q)

@@ -5,13 +5,15 @@ from __future__ import annotations
 import cmath
 import math
 import operator
+from collections.abc import Sequence
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from trustopt._tracer.instrument.calls import TAKES_CALLBACK, instrumented, name_of, traceable
+from trustopt._tracer.instrument.calls import TAKES_CALLBACK, instrumented, traceable
+from trustopt._tracer.instrument.user_code import numpy_implementation
+from trustopt._tracer.values.contracts import Array, Function, Value
 from trustopt._tracer.values.proxies import Proxy, dispatch, plain, recorder_in, unwrapped
 from trustopt._tracer.values.traced import TracedArray
 
@@ -19,15 +21,20 @@ from .arrays import REAL_SCALARS, as_array
 from .complex_numbers import join
 from .registry import NUMPY_EQUIVALENTS, REPLACEMENTS, STAND_INS, ZERO_DERIVATIVE, available, replaces
 
+MIN_TERMS_AS_ARRAY = 5
+"""From this many terms on, stacking a list and summing it takes fewer operations than adding one by one."""
+MAX_PAIRWISE_CHOICES = 8
+"""`max` and `min` of up to this many numbers compare them in turn, and of more are one array operation."""
+
 _OPERATORS = (
     "add:add sub:subtract mul:multiply truediv:divide floordiv:floor_divide mod:remainder pow:power "
     "matmul:matmul and:bitwise_and or:bitwise_or xor:bitwise_xor neg:negative pos:positive abs:abs "
     "invert:invert lt:less le:less_equal gt:greater ge:greater_equal eq:equal ne:not_equal"
 )
+"""Each operator's name in Python and in NumPy."""
 for _pair in _OPERATORS.split():
-    NUMPY_EQUIVALENTS[getattr(operator, f"__{_pair.partition(':')[0]}__")] = getattr(
-        np, _pair.partition(":")[2]
-    )
+    _in_python, _in_numpy = _pair.split(":")
+    NUMPY_EQUIVALENTS[getattr(operator, f"__{_in_python}__")] = getattr(np, _in_numpy)
 
 _AS_IN_NUMPY = (
     "exp exp2 expm1 log log1p log2 log10 sqrt cbrt pow sin cos tan asin acos atan atan2 sinh cosh tanh asinh "
@@ -63,7 +70,7 @@ STAND_INS |= {
 }
 
 
-# The function takes the same branches as it does on plain values.
+# Questions about types get the plain value's answer, so that the function takes its usual branches.
 REPLACEMENTS[isinstance] = lambda value, kinds: (
     isinstance(unwrapped(value), kinds) or isinstance(value, kinds)
 )
@@ -72,76 +79,74 @@ REPLACEMENTS[hasattr] = lambda value, name: hasattr(unwrapped(value), name)
 
 
 @replaces(sum)
-def _sum(terms: Any, start: Any = 0) -> Any:
-    """As one operation, and not one for each term."""
-    is_long_list = type(terms) is list and len(terms) > 4 and REAL_SCALARS.issuperset(map(type, terms))
+def _sum(terms: Array, start: Array = 0) -> Array:
+    """Records Python's `sum` as one operation, and not as one for each term."""
+    is_long_list = (
+        type(terms) is list and len(terms) >= MIN_TERMS_AS_ARRAY and REAL_SCALARS.issuperset(map(type, terms))
+    )
     if not (is_long_list or (type(terms) is TracedArray and len(terms))):
         return NotImplemented
     total = np.sum(as_array(terms), 0)
     return total if type(start) is int and start == 0 else start + total
 
 
-def _extreme(is_better: Any, reduction: Any, *args: Any) -> Any:
-    """Without a guard, so that one tape serves whichever argument wins."""
+def _max_or_min(is_better: Function, reduction: Function, *args: Value) -> Array:
+    """Records Python's `max` or `min` without a guard, so that one tape serves whichever argument wins."""
     items = args if len(args) > 1 else args[0]
     if type(items) is TracedArray and items.ndim == 1:
         return reduction(items)
     if type(items) not in (list, tuple) or not REAL_SCALARS.issuperset(map(type, items)):
         return NotImplemented
-    if len(items) > 8:
+    if len(items) > MAX_PAIRWISE_CHOICES:
         return reduction(as_array(items))
     return reduce(lambda best, item: dispatch(_choice, is_better(item, best), item, best), items)
 
 
-def _choice(condition: Any, a: Any, b: Any) -> Any:
+def _choice(condition: Array, a: Array, b: Array) -> Array:
+    """`np.where` for single numbers. It returns the chosen object itself, as `max` does."""
     chosen = a if condition else b
     return chosen if isinstance(chosen, float) else float(chosen)
 
 
 NUMPY_EQUIVALENTS[_choice] = np.where
-REPLACEMENTS |= {max: partial(_extreme, operator.gt, np.max), min: partial(_extreme, operator.lt, np.min)}
+REPLACEMENTS |= {
+    max: partial(_max_or_min, operator.gt, np.max),
+    min: partial(_max_or_min, operator.lt, np.min),
+}
 
 
-def _vectorized(call: Any, /, *args: Any, **kwargs: Any) -> Any:
-    """`np.vectorize`, whose own loop would turn the results into floats."""
+def _vectorized(call: Value, /, *args: Value, **kwargs: Value) -> Array:
+    """Calls a function under `np.vectorize`, whose own loop would turn the traced results into floats."""
     fun = call.__self__
     if fun.excluded or fun.signature or any(np.ndim(plain(value)) for value in kwargs.values()):
         return call(*args, **kwargs)
-    arrays, one = np.broadcast_arrays(*map(as_array, args)), traceable(fun.pyfunc)
-    results = [one(*items, **kwargs) for items in zip(*[np.ravel(array).tolist() for array in arrays])]
+    arrays, call_once = np.broadcast_arrays(*map(as_array, args)), traceable(fun.pyfunc)
+    results = [call_once(*items, **kwargs) for items in zip(*[np.ravel(array).tolist() for array in arrays])]
     if not results or not (recorder_in(results) or REAL_SCALARS.issuperset(map(type, results))):
         return call(*args, **kwargs)
 
-    def gathered(items: Any, dtype: Any) -> Any:
-        return np.reshape(as_array(list(items)), arrays[0].shape).astype(
-            dtype or np.asarray(plain(items[0])).dtype
-        )
+    def gathered(items: Sequence[Value], dtype: Value) -> Array:
+        dtype = dtype or np.asarray(plain(items[0])).dtype  # NumPy too goes by the first result.
+        return np.reshape(as_array(list(items)), arrays[0].shape).astype(dtype)
 
     columns = list(zip(*results)) if type(results[0]) is tuple else [results]
     outputs = tuple(map(gathered, columns, fun.otypes or [None] * len(columns)))
     return outputs if type(results[0]) is tuple else outputs[0]
 
 
-def _along_axis(fun: Any, /, func1d: Any, axis: int, arr: Any, *args: Any, **kwargs: Any) -> Any:
-    moved, one = np.moveaxis(as_array(arr), axis, -1), traceable(func1d)
-    results = as_array([one(moved[place], *args, **kwargs) for place in np.ndindex(moved.shape[:-1])])
+def _apply_along_axis(
+    fun: Function, /, func1d: Function, axis: int, arr: Array, *args: Value, **kwargs: Value
+) -> Array:
+    moved, call_once = np.moveaxis(as_array(arr), axis, -1), traceable(func1d)
+    results = as_array([call_once(moved[place], *args, **kwargs) for place in np.ndindex(moved.shape[:-1])])
     results, outer = np.reshape(results, moved.shape[:-1] + results.shape[1:]), moved.ndim - 1
-    return np.moveaxis(
-        results, range(outer, results.ndim), np.arange(results.ndim - outer) + axis % moved.ndim
-    )
-
-
-def _in_threads(method: Any, fun: Any, /, *args: Any, **kwargs: Any) -> Any:
-    is_threaded = name_of(type(method.__self__)) == "concurrent.ThreadPoolExecutor"
-    return method(traceable(fun) if is_threaded else fun, *args, **kwargs)
+    # The axes of each call's result take the place of `axis`.
+    destinations = np.arange(results.ndim - outer) + axis % moved.ndim
+    return np.moveaxis(results, range(outer, results.ndim), destinations)
 
 
 TAKES_CALLBACK["numpy.vectorize.__call__"] = _vectorized
-TAKES_CALLBACK["numpy.apply_along_axis"] = _along_axis
-TAKES_CALLBACK["numpy.piecewise"] = lambda fun, /, *args, **kwargs: instrumented(fun._implementation)(
-    *args, **kwargs
-)
-TAKES_CALLBACK |= {
-    "concurrent.Executor.map": _in_threads,
-    "concurrent.ThreadPoolExecutor.submit": _in_threads,
-}
+TAKES_CALLBACK["numpy.apply_along_axis"] = _apply_along_axis
+TAKES_CALLBACK["numpy.piecewise"] = lambda fun, /, *args, **kwargs: instrumented(
+    numpy_implementation(fun) or fun
+)(*args, **kwargs)

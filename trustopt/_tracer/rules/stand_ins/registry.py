@@ -1,38 +1,45 @@
 """The tables of stand-ins. A key is a function, or its `name_of` if its module is slow to import.
 
-A stand-in declines a call by a signature that does not fit, or by returning NotImplemented.
+A stand-in declines a call by returning NotImplemented, or by having a signature that does not fit.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
+from types import ModuleType
 
 from trustopt._tracer.instrument.calls import instrumented
-from trustopt._tracer.values.codebook import Codebook
+from trustopt._tracer.rules.codebook import Codebook
+from trustopt._tracer.values.contracts import Arguments, Array, Function, Keywords, Recorder, Value
 from trustopt._tracer.values.proxies import Proxy, map_nested, plain, traced_form
 
-StandIn = Callable[..., Any]
+StandIn = Function
 
-STAND_INS: dict[Any, StandIn] = {}
-"""They give the derivative. The value comes from the real function, and lists arrive as arrays."""
-KEEP_SEQUENCES: set[Any] = set()
-"""Those whose lists and tuples must stay as they are."""
-REPLACEMENTS: dict[Any, StandIn] = {}
-"""They run in the place of the real function, which has effects or does not return numbers."""
-NUMPY_EQUIVALENTS: dict[Any, Any] = {}
+STAND_INS: dict[Hashable, StandIn] = {}
+"""These supply only the derivative, since the real function is called first for the value.
+
+So a stand-in may round otherwise, or ignore `keepdims`: its result is reshaped to match. A list of traced
+numbers arrives as one array.
+"""
+KEEP_SEQUENCES: set[Hashable] = set()
+"""The functions whose stand-ins get their lists and tuples as they are, as `np.stack` must."""
+REPLACEMENTS: dict[Hashable, StandIn] = {}
+"""These run in the place of the real function, because that has side effects or does not return numbers."""
+NUMPY_EQUIVALENTS: dict[Function, Function] = {}
 """For an operator or a function of `math`, the function of NumPy that does the same."""
-ZERO_DERIVATIVE: set[Any] = set()
+ZERO_DERIVATIVE: set[Hashable] = set()
 """Functions whose derivative is 0 wherever they have one."""
 
 
-def available(module: Any, names: str) -> list[Any]:
-    """Those of the functions that this version of the module has."""
+def available(module: ModuleType, names: str) -> list[Function]:
+    """Lists those of the named functions that this version of the module has."""
     return [getattr(module, name) for name in names.split() if hasattr(module, name)]
 
 
-def stands_for(*functions: Any, sequences: bool = False) -> Callable[[StandIn], StandIn]:
+def stands_for(*functions: Hashable, sequences: bool = False) -> Callable[[StandIn], StandIn]:
+    """Registers the decorated function in `STAND_INS`, and with `sequences` in `KEEP_SEQUENCES` too."""
+
     def register(stand_in: StandIn) -> StandIn:
         STAND_INS.update(dict.fromkeys(functions, stand_in))
         KEEP_SEQUENCES.update(functions if sequences else ())
@@ -41,7 +48,9 @@ def stands_for(*functions: Any, sequences: bool = False) -> Callable[[StandIn], 
     return register
 
 
-def replaces(*functions: Any) -> Callable[[StandIn], StandIn]:
+def replaces(*functions: Hashable) -> Callable[[StandIn], StandIn]:
+    """Registers the decorated function in `REPLACEMENTS`."""
+
     def register(stand_in: StandIn) -> StandIn:
         REPLACEMENTS.update(dict.fromkeys(functions, stand_in))
         return stand_in
@@ -49,44 +58,53 @@ def replaces(*functions: Any) -> Callable[[StandIn], StandIn]:
     return register
 
 
-def only_rearranges(*functions: Any) -> None:
+def only_rearranges(*functions: Function) -> None:
+    """Registers functions that do no arithmetic, so that they are recorded by running them on codes."""
     for fun in functions:
-        REPLACEMENTS[fun] = partial(
-            lambda fun, /, *args, **kwargs: Codebook().rearranged(fun, *args, **kwargs), fun
-        )
+        REPLACEMENTS[fun] = partial(_on_codes, fun)
 
 
-def call_or_decline(stand_in: StandIn, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-    """The stand-in's result, or NotImplemented if it does not take these arguments."""
+def _on_codes(fun: Function, /, *args: Value, **kwargs: Value) -> Value:
+    return Codebook().rearranged(fun, *args, **kwargs)
+
+
+def call_or_decline(stand_in: StandIn, args: Arguments, kwargs: Keywords) -> Array:
+    """Calls the stand-in or rule. Returns NotImplemented if its signature does not take these arguments."""
     try:
         return stand_in(*args, **kwargs)
     except TypeError as error:
-        if error.__traceback__ and error.__traceback__.tb_next:
+        if error.__traceback__ and error.__traceback__.tb_next:  # It came from inside the stand-in.
             raise
         return NotImplemented
 
 
-def stepping_into(fun: Any) -> Any:
-    """A library's function as its twin. If it returns an array that it filled, that comes in traced form."""
+def stepping_into(fun: Function) -> Function:
+    """Wraps a library's Python function, so that its own steps are recorded.
+
+    If it returns a plain array that it filled with traced numbers, the caller gets the traced form.
+    """
     return lambda *args, **kwargs: map_nested(traced_form, instrumented(fun)(*args, **kwargs))
 
 
-def by_autograd(fun: Any, *args: Any) -> Any:
-    """Dispatch this to ask for autograd's rule for fun, and not for its stand-in."""
+def by_autograd(fun: Function, *args: Value) -> Array:
+    """Calls fun. A stand-in dispatches this to ask for autograd's rule for fun, and not for itself again."""
     return fun(*args)
 
 
 class DeferredObject(Proxy):
-    """Stands for an object of SciPy's that was made from traced values. The real one is made only if kept."""
+    """Stands for an object of SciPy's, such as a spline, that the function made from traced values.
 
-    def __init__(self, recorder: Any, make: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> None:
+    It keeps the constructor and its arguments. The real object is made only when its plain value is needed.
+    """
+
+    def __init__(self, recorder: Recorder, make: Function, args: Arguments, kwargs: Keywords) -> None:
         self.recorder, self._make, self._args, self._kwargs = recorder, make, args, kwargs
 
     @property
-    def value(self) -> Any:
+    def value(self) -> Array:
         return self._make(*plain(self._args), **plain(self._kwargs))
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Array:
         if name.startswith("_") or not self.recorder.is_running:
             return getattr(self.value, name)
         self.recorder.refuse(f"there is no derivative rule for {type(self.value).__name__}.{name}")
