@@ -168,7 +168,7 @@ class TestLeastSquares:
             module.least_squares(decay, np.ones(3), **keywords) for module in (optimize, scipy.optimize)
         )
         assert_solved(ours, theirs.x, 1e-5)
-        assert ours.status > 0 and ours.method.startswith("auto") and ours.keys() >= theirs.keys()
+        assert ours.status > 0 and ours.solvers == ("trustopt",) and ours.keys() >= theirs.keys()
 
     @pytest.mark.parametrize(
         ("keywords", "status"),

@@ -141,7 +141,7 @@ class TestRobustLosses:
         y, tight = self.data(2), {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15}
         ours = self.fit(y, loss=loss, **keywords)
         theirs = self.fit(y, optimize.least_squares, loss=loss, **keywords, **tight)
-        assert ours.success and not ours.method.startswith("scipy")
+        assert ours.success and ours.solvers == ("trustopt",)
         for field in "x", "cost", "fun", "jac":
             np.testing.assert_allclose(
                 ours[field], theirs[field], rtol=1e-5, atol=0.02 if field == "jac" else 1e-4

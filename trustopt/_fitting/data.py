@@ -22,7 +22,7 @@ HAS_NAN = "The input contains nan values, in {}. " + CURE
 class CurveData:
     """The points of a fit, with their weights."""
 
-    x: object
+    x: Any
     """Lists, tuples and arrays become float arrays. Anything else, such as a data frame, stays as it is."""
     y: Vector
     """It has the shape that the model must return, and is 0 at a point that is not observed."""

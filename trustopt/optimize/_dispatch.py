@@ -49,7 +49,7 @@ def solve(
         return scipy.optimize.minimize(fun, x0, args, chosen.method, *given)
     problem = ScalarProblem.read(fun, x0, args, jac, hess, hessp, bounds)
     if isinstance(chosen, SciPyMethod):
-        return Handover(problem, method, constraints, tol, callback, options or {}).outcome()
+        return Handover(problem, str(method), constraints, tol, callback, options or {}).outcome()
     require_support(chosen, method, problem.box.is_bounded or has_constraints(constraints))
     if has_constraints(constraints):
         return Handover(problem, None, constraints, tol, callback, options or {}).outcome()

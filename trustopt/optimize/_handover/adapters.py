@@ -24,6 +24,8 @@ STEEP = 1e-5
 class ScalarAdapter(Adapter[ScalarPoint]):
     """f, its gradient and products with its Hessian. SciPy passes each the user's args, which are ignored."""
 
+    objective: ScalarObjective
+
     @np.errstate(all="ignore")
     def __init__(self, objective: ScalarObjective, x0: Vector, even_by_differences: bool) -> None:
         super().__init__(objective, x0)
@@ -145,7 +147,7 @@ class ConstraintAdapter(ResidualAdapter):
         if tangent and self._has_repeated and self.is_linear and tangent.predicts(point.x, point.r):
             return tangent.J.copy()
         J = to_dense(super().jac(x))
-        if (is_flat := ~J.any(axis=1)).any():
+        if (is_flat := np.count_nonzero(J, axis=1) == 0).any():
             return np.where(is_flat[:, None], secant_jacobian(self.objective, point.x, point.r), J)
         self._has_repeated = tangent is not None and np.array_equal(J, tangent.J)
         self._tangent = _Tangent(point.x, point.r, J.copy())
