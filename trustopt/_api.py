@@ -1,6 +1,6 @@
 """The entry points `minimize`, `iterate` and `least_squares`."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -8,7 +8,16 @@ import numpy as np
 
 from trustopt._core.state import State
 from trustopt._result.result import Result
-from trustopt._solve.arguments import BoundsLike, Callback, Constraints, Hess, Jac, Method
+from trustopt._solve.arguments import (
+    BoundsLike,
+    Callback,
+    Constraints,
+    Hess,
+    Jac,
+    Keywords,
+    Method,
+    UserCallable,
+)
 from trustopt._solve.fit_keywords import SCIPY_FIT_METHODS
 from trustopt._solve.fit_problem import FitProblem, StartNotFinite
 from trustopt._solve.functions import as_tuple
@@ -22,18 +31,18 @@ from trustopt.optimize._handover.least_squares import solve_in_scipy
 
 @np.errstate()  # Restores the caller's error state even if an interrupt cuts an inner `errstate` short.
 def minimize(
-    fun: Callable[..., Any],
+    fun: UserCallable,
     x0: object,
     args: object = (),
     method: Method = None,
     jac: Jac = None,
     hess: Hess = None,
-    hessp: Callable[..., Any] | None = None,
+    hessp: UserCallable | None = None,
     bounds: BoundsLike = None,
     constraints: Constraints = (),
     tol: float | None = None,
     callback: Callback | None = None,
-    options: Mapping[str, Any] | None = None,
+    options: Keywords | None = None,
 ) -> Result:
     """Minimize `fun(x, *args)` from x0. The arguments are those of `scipy.optimize.minimize`.
 
@@ -69,15 +78,15 @@ def minimize(
 
 
 def iterate(
-    fun: Callable[..., Any],
+    fun: UserCallable,
     x0: object,
     args: object = (),
     method: Method = None,
     jac: Jac = None,
     hess: Hess = None,
-    hessp: Callable[..., Any] | None = None,
+    hessp: UserCallable | None = None,
     tol: float | None = None,
-    options: Mapping[str, Any] | None = None,
+    options: Keywords | None = None,
     *,
     bounds: BoundsLike = None,
 ) -> Iterator[State]:
@@ -98,13 +107,13 @@ def iterate(
 
 @np.errstate()
 def least_squares(
-    residuals: Callable[..., Any],
+    residuals: UserCallable,
     x0: object,
     args: object = (),
     jac: Jac = None,
-    options: Mapping[str, Any] | None = None,
+    options: Keywords | None = None,
     *,
-    kwargs: Mapping[str, Any] | None = None,
+    kwargs: Keywords | None = None,
     callback: Callback | None = None,
     **scipy_settings: Any,
 ) -> Result:

@@ -148,9 +148,11 @@ class Result(OptimizeResult):
         return twin
 
     def _positions(self, parameters: Iterable[int | str] | int | str) -> list[int]:
-        """In the flat x. The name of an array stands for all its entries."""
+        """Their positions in the flat x. The name of an array stands for all its entries."""
         labels, positions = self._labels(), list[int]()
-        for parameter in [parameters] if isinstance(parameters, str | Integral) else parameters:
+        if isinstance(parameters, str) or not isinstance(parameters, Iterable):
+            parameters = [parameters]
+        for parameter in parameters:
             if isinstance(parameter, str):
                 named = [
                     i for i, label in enumerate(labels) if parameter in (label, label.rpartition("[")[0])

@@ -1,6 +1,6 @@
 """`minimize` and `least_squares`, with SciPy's signatures and results."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import scipy.optimize
 
 from trustopt._objectives.layout import Layout
 from trustopt._result.result import Result
-from trustopt._solve.arguments import BoundsLike, Callback, Jac
+from trustopt._solve.arguments import BoundsLike, Callback, Jac, Keywords, UserCallable
 from trustopt._solve.bounds import as_in_scipy, read_bounds, require_inside
 from trustopt._solve.fit_keywords import SCIPY_FIT_METHODS
 from trustopt._solve.fit_problem import FitProblem
@@ -27,10 +27,10 @@ ONLY_FOR_BFGS = ("norm", "c1", "c2", "hess_inv0", "xrtol")
 
 @with_scipys_signature
 def minimize(
-    fun: Callable[..., Any],
+    fun: UserCallable,
     x0: object,
     bounds: BoundsLike = None,
-    options: Mapping[str, Any] | None = None,
+    options: Keywords | None = None,
     **rest: Any,
 ) -> Result:
     """`trustopt.minimize`, with SciPy's status codes. Without bounds, `hess_inv` is an array.
@@ -63,11 +63,11 @@ def _is_degenerate(x0: object) -> bool:
 
 @with_scipys_signature
 def least_squares(
-    fun: Callable[..., Any],
+    fun: UserCallable,
     x0: object,
     jac: Jac = None,
     args: object = (),
-    kwargs: Mapping[str, Any] | None = None,
+    kwargs: Keywords | None = None,
     callback: Callback | None = None,
     **keywords: Any,
 ) -> Result:

@@ -1,6 +1,5 @@
 """`leastsq`: our least-squares solver, with the arguments and return values of SciPy's wrapper of MINPACK."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike
 import trustopt.optimize._minpack as minpack
 from trustopt._core import Vector
 from trustopt._core.warnings import warn
+from trustopt._solve.arguments import UserCallable
 from trustopt._solve.fit_problem import FitProblem, StartNotFinite
 from trustopt._solve.functions import as_tuple
 from trustopt.optimize._fit_runs import solve_like_scipy
@@ -24,10 +24,10 @@ MET_AT_THE_LIMIT = {
 
 @with_scipys_signature
 def leastsq(
-    func: Callable[..., Any],
+    func: UserCallable,
     x0: ArrayLike,
     args: object = (),
-    Dfun: Callable[..., Any] | None = None,
+    Dfun: UserCallable | None = None,
     full_output: bool = False,
     col_deriv: bool = False,
     maxfev: int = 0,
