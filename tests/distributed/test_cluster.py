@@ -18,7 +18,7 @@ from dask.distributed import Client, LocalCluster
 from logistic_data import chunked, loss, sample, solution
 from numpy.testing import assert_allclose, assert_array_equal
 
-from trustopt import minimize, sum_over
+from trustopt import curve_fit_many, minimize, sum_over
 
 X, y = sample(2000, 6)
 BEST, START = solution(X, y), np.zeros(6)
@@ -175,4 +175,21 @@ def test_a_worker_that_dies_within_a_round(client, tmp_path):
     result = minimize(sum_over(fatal_once, *chunked(X, y, rows=250)), START)
     assert result.success and (tmp_path / "died").exists()
     assert_allclose(result.x, BEST, rtol=1e-6)
+    client.wait_for_workers(2, timeout=120)
+
+
+def test_a_worker_that_dies_within_a_batch_of_fits_loses_none(client, tmp_path):
+    def fatal_once(chunk, block_id=None):
+        import os
+
+        if block_id[0] == 2 and not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os._exit(1)
+        return chunk
+
+    t, rates = np.linspace(0, 3, 10), np.linspace(0.5, 2, 40)
+    decays = da.from_array(np.exp(-np.outer(rates, t)), (10, -1)).map_blocks(fatal_once, meta=t[None, :0])
+    fits = curve_fit_many(lambda t, rate: np.exp(-rate * t), t, decays, [1.0])
+    assert fits.success.all() and (tmp_path / "died").exists()
+    assert_allclose(fits.x[:, 0], rates)
     client.wait_for_workers(2, timeout=120)

@@ -1,6 +1,7 @@
 """`curve_fit_many` and `minimize_many`."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -12,7 +13,7 @@ from trustopt._many.each import Each, PerFit, as_indexable
 from trustopt._many.job import Job
 from trustopt._many.objectives import Objectives
 from trustopt._many.results import Results
-from trustopt._many.schedule import solve_all
+from trustopt._many.schedule import solve_again, solve_all
 from trustopt._many.table import NOT_REACHED, Table
 from trustopt._solve.bounds import UNBOUNDED
 from trustopt._solve.functions import as_tuple, check_jac
@@ -110,6 +111,7 @@ def _solved(job: Job, per_fit: PerFit, progress: bool, are_curves: bool, has_uni
         )
     table = Table.empty(prod(batch), job.parameters.size)
     results = Results(table.reshaped(batch), job.parameters.layout, are_curves, has_unit_variance)
+    results._solve_again = partial(solve_again, job, per_fit.arrays, batch)
     try:
         solve_all(job, per_fit.arrays, batch, table, progress)
     except KeyboardInterrupt as interrupt:

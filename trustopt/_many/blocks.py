@@ -124,7 +124,7 @@ def _record(block: Block, row: int) -> _Recording | None:
     if not np.isfinite(_plain_value(block, row, x)):
         return None
     found = batched_formula(block.function, x, data, not block.is_vector)
-    return found and _Recording(*found)
+    return _Recording(*found) if found and (found[0].is_linear or not block.is_start_a_guess) else None
 
 
 def _plain_value(block: Block, row: int, x: Vector) -> float:

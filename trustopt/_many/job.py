@@ -27,6 +27,8 @@ class Block(ABC):
     is_vector: bool
     """Whether `function` gives residuals, and not the number to minimize."""
     loss: Loss | None = None
+    is_start_a_guess = False
+    """Whether the user gave none. Then only a linear model moves in step, as in a single fit."""
     data: Sequence[Array]
     """The arguments of `function` that differ from fit to fit, each with a row for each fit."""
     may_move_in_step: Mask
@@ -46,6 +48,9 @@ class Block(ABC):
 
     def refuse(self, fits: Mask, reason: str) -> None:
         self.faults.append((fits, f"Cannot start: {reason}."))
+
+    def without_fault(self) -> Rows:
+        return np.flatnonzero(~np.any([fits for fits, _ in self.faults], axis=0))
 
     def box(self, row: int) -> Box:
         return Box(self.bounds.lower[:, row].copy(), self.bounds.upper[:, row].copy())

@@ -11,14 +11,10 @@ from trustopt._core.box import Mask
 from trustopt._core.names import import_extra
 from trustopt._core.state import Code
 from trustopt._many.derived import derived
+from trustopt._many.one_of_many import RefitsOnDemand, as_result
 from trustopt._many.table import Table
-from trustopt._objectives.jacobians import Regression
 from trustopt._objectives.layout import Layout
 from trustopt._result.result import Result
-from trustopt._result.uncertainty.covariance import Covariance
-from trustopt._result.uncertainty.fit_checks import CheckedFit
-from trustopt._result.uncertainty.inverse import InverseHessian
-from trustopt._result.uncertainty.sources import JacobianOfFit, MatrixSource, StoredHessian
 
 FORMAT = 1
 """The version of the pickled form. Raise it, and migrate in `__setstate__`, whenever that form changes."""
@@ -33,6 +29,9 @@ class Results:
     """
 
     __module__ = "trustopt"  # Pickles name the public path, so the private layout is free to change.
+
+    _solve_again: Callable[[int, Vector], Result] | None = None
+    """From the number of a fit and a start. No copy has it."""
 
     def __init__(self, table: Table, layout: Layout, are_curves: bool, has_unit_variance: bool) -> None:
         self._table, self._layout = table, layout
@@ -148,7 +147,9 @@ class Results:
         axes = len(self.shape)
         table = Table._make(column[(*parts, *[slice(None)] * (column.ndim - axes))] for column in self._table)
         if np.ndim(table.f):
-            return Results(table, self._layout, self._are_curves, self._has_unit_variance)
+            part = Results(table, self._layout, self._are_curves, self._has_unit_variance)
+            part._solve_again = self._solve_again
+            return part
         return self._result(table)
 
     def __repr__(self) -> str:
@@ -165,43 +166,10 @@ class Results:
         return self._layout.unflatten_last_axis(flat)
 
     def _result(self, row: Table) -> Result:
-        status, unflatten = int(row.status), self._layout.unflatten
-        result = Result(
-            x=unflatten(row.x.copy()),
-            fun=float(row.f),
-            success=status == Code.CONVERGED,
-            status=status,
-            message=np.asarray(row.message, object).item(),
-            nit=int(row.nit),
-            active_mask=unflatten(row.active_mask.astype(int)),
-        )
-        if self._are_curves:
-            result.cost = result.fun
-        result._set_covariance(self._covariance_of(row))
-        result._attach(_names=self._layout.names)
+        result = as_result(row, self._layout, self._are_curves, self._has_unit_variance)
+        if self._solve_again and result.success:
+            result._attach(_refits=RefitsOnDemand(self._solve_again, row))
         return result
-
-    def _covariance_of(self, row: Table) -> Covariance:
-        """A single result works from the Hessian or the Jacobian, so it gets one that has this covariance."""
-        n, variances = row.x.size, row.covariance.diagonal()
-        free, known = row.active_mask == 0, (variances > 0) & (variances < np.inf)
-        errors = np.sqrt(variances[known])
-        values, vectors = np.linalg.eigh(row.covariance[np.ix_(known, known)] / errors / errors[:, None])
-        root = np.zeros((max(n, int(row.points)), n))
-        root[: known.sum(), known] = vectors.T / np.sqrt(abs(values))[:, None] / errors
-        if np.isnan(variances[free]).any():
-            root[:] = np.nan
-        source: MatrixSource = StoredHessian({"matrix": root.T @ root, "error": 0.0})
-        if self._are_curves:
-            freedom = len(root) - np.count_nonzero(free)
-            squares = 2 * float(row.f)
-            if not self._has_unit_variance and freedom > 0:
-                root = root * np.sqrt(squares / freedom) if squares else np.eye(*root.shape)
-            fit = CheckedFit(
-                Regression(root, None if self._has_unit_variance else squares, 0.0), np.zeros(n, bool)
-            )
-            source = JacobianOfFit(lambda: fit)
-        return Covariance(InverseHessian(free, source), ~free & (variances == 0))
 
     def __getstate__(self) -> dict[str, Any]:
         """Only built-in types and arrays, so that the classes behind the results are free to change."""

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from trustopt._core import Vector
 from trustopt._core.names import import_extra
 from trustopt._many.blocks import BlockSolver
 from trustopt._many.each import Shape, is_lazy
 from trustopt._many.job import Job
 from trustopt._many.table import Rows, Table
+from trustopt._result.result import Result
 from trustopt._tracer import blas_threads
 
 MOST_IN_STEP, NUMBERS_IN_STEP = 4096, 1_000_000
@@ -65,13 +67,23 @@ def _try_the_function(job: Job, arrays: Sequence[Any], batch: Shape) -> None:
     """Raises at once for a mistake in the program, where the batch might take minutes to fail fit by fit."""
     rows = np.unique(np.linspace(0, prod(batch) - 1, TRIED_FIRST).astype(int))
     block, errors = job.block(_rows_of(arrays, batch, rows), rows.size), list[Exception]()
-    for row in np.flatnonzero(~np.any([fits for fits, _ in block.faults], axis=0)):
+    for row in block.without_fault():
         try:
             return block.call_at_the_start(int(row))
         except Exception as error:
             errors.append(error)
     if len(errors) == TRIED_FIRST:
         raise errors[0]
+
+
+@np.errstate(all="ignore")
+def solve_again(job: Job, arrays: Sequence[Any], batch: Shape, row: int, x: Vector) -> Result:
+    """One fit on its own, from the x at which it has ended."""
+    place = np.unravel_index(row, batch)
+    own = [array[(*place[:-1], slice(place[-1], place[-1] + 1))] for array in arrays]
+    block = job.block([part.compute() if is_lazy(part) else part for part in own], 1)
+    block.x0[:, 0], block.is_start_a_guess = x, False
+    return block.alone(0)
 
 
 def _solve_here(job: Job, arrays: Sequence[Any], batch: Shape, table: Table, advance: Advance) -> _Solved:
@@ -113,7 +125,7 @@ def _solve_on_dask(job: Job, arrays: Sequence[Any], table: Table, advance: Advan
     def store(key: Any, solved: _Solved, *_: Any) -> None:
         if (place := places.pop(key, None)) is not None:
             into = table.part(place)
-            for column, values in zip(into, solved.table.reshaped(into.f.shape)):
+            for column, values in zip(into, solved.table.reshaped(into.f.shape)._replace(number=into.number)):
                 column[...] = values
             parts.append(solved._replace(table=into))
             advance(into.f.size)

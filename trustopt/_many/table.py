@@ -17,6 +17,8 @@ NOT_REACHED = Status(Code.INTERRUPTED, "Interrupted by Ctrl-C before this fit wa
 class Table(NamedTuple):
     """The first axes of each array are the batch's. Parameters are flat."""
 
+    number: Rows
+    """Each fit's flat position in the batch that was solved."""
     x0: Vector
     x: Vector
     f: Vector
@@ -34,6 +36,7 @@ class Table(NamedTuple):
         messages = np.empty(count, object)
         messages[:] = NOT_REACHED.message  # `np.full` would make a string for each.
         return cls(
+            np.arange(count),
             np.full((count, n), np.nan),
             np.full((count, n), np.nan),
             np.full(count, np.nan),

@@ -126,7 +126,10 @@ def test_a_narrow_region_opens_fast_while_the_model_is_accurate():
         return p[0] * anp.exp(-((x - p[1]) ** 2) / p[2]) + p[3]
 
     truth = np.array([900, 1e4, 0.3, 50])
-    result = least_squares(lambda p: peak(p) - peak(truth), [500, 1e4 + 0.05, 0.4, 80])
+    # A callback keeps this small fit in the general loop.
+    result = least_squares(
+        lambda p: peak(p) - peak(truth), [500, 1e4 + 0.05, 0.4, 80], callback=lambda p: None
+    )
     assert_solved(result, 1, 1e-5, lambda p: p / truth)
     radii = np.array([row["radius"] for row in result.history])
     assert (radii[1:] / radii[:-1]).max() > 4

@@ -1,0 +1,87 @@
+"""One fit of a batch as a `Result`, from the little that is kept of it."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from trustopt._core import Vector
+from trustopt._core.state import Code
+from trustopt._many.table import Table
+from trustopt._objectives.jacobians import Regression
+from trustopt._objectives.layout import Layout
+from trustopt._result.result import Result
+from trustopt._result.uncertainty.covariance import Covariance
+from trustopt._result.uncertainty.fit_checks import CheckedFit
+from trustopt._result.uncertainty.inverse import InverseHessian
+from trustopt._result.uncertainty.profile import Refits
+from trustopt._result.uncertainty.sources import JacobianOfFit, MatrixSource, StoredHessian
+
+SAME_MINIMUM = 1e-6
+"""A fit that is repeated from its answer ends within this share of its f, unless its data have changed."""
+
+
+def as_result(row: Table, layout: Layout, is_curve: bool, has_unit_variance: bool) -> Result:
+    result = Result(
+        x=layout.unflatten(row.x.copy()),
+        fun=float(row.f),
+        success=int(row.status) == Code.CONVERGED,
+        status=int(row.status),
+        message=np.asarray(row.message, object).item(),
+        nit=int(row.nit),
+        active_mask=layout.unflatten(row.active_mask.astype(int)),
+    )
+    free, root = row.active_mask == 0, _root_of_information(row)
+    source: MatrixSource = StoredHessian({"matrix": root.T @ root, "error": 0.0})
+    if is_curve:
+        result.cost = result.fun
+        fit = CheckedFit(_regression(row, root, has_unit_variance), np.zeros(free.size, bool))
+        source = JacobianOfFit(lambda: fit)
+    result._set_covariance(Covariance(InverseHessian(free, source), ~free & (row.covariance.diagonal() == 0)))
+    result._attach(_names=layout.names)
+    return result
+
+
+def _root_of_information(row: Table) -> Vector:
+    """An R with RᵀR = C⁻¹. A result finds its errors from such a Jacobian or Hessian, and not from C."""
+    variances, n = row.covariance.diagonal(), row.x.size
+    if np.isnan(variances[row.active_mask == 0]).any():
+        return np.full((n, n), np.nan)
+    known, root = (variances > 0) & (variances < np.inf), np.zeros((n, n))
+    errors = np.sqrt(variances[known])
+    values, vectors = np.linalg.eigh(row.covariance[np.ix_(known, known)] / errors / errors[:, None])
+    root[: errors.size, known] = vectors.T / np.sqrt(abs(values))[:, None] / errors
+    return root
+
+
+def _regression(row: Table, root: Vector, has_unit_variance: bool) -> Regression:
+    """Rows of zeros give it the fit's degrees of freedom."""
+    J = np.pad(root, ((0, max(int(row.points) - len(root), 0)), (0, 0)))
+    squares, freedom = 2 * float(row.f), len(J) - np.count_nonzero(row.active_mask == 0)
+    if has_unit_variance:
+        return Regression(J, None, 0.0)
+    if squares == 0:  # Exact data have errors of 0 with any J that determines the parameters.
+        return Regression(np.eye(*J.shape) * (row.covariance.diagonal() == 0), squares, 0.0)
+    return Regression(J * math.sqrt(squares / max(freedom, 1)), squares, 0.0)
+
+
+class RefitsOnDemand:
+    """Stands for the `Refits` of one fit. Only when an interval needs them is that fit set up on its own."""
+
+    def __init__(self, solve_again: Callable[[int, Vector], Result], row: Table) -> None:
+        self._solve_again, self._row = solve_again, row
+
+    @cached_property
+    def _refits(self) -> Refits:
+        row = self._row
+        refits = self._solve_again(int(row.number), row.x.copy())._refits
+        assert refits is not None
+        has_stayed = np.allclose(refits.final.x, row.x, SAME_MINIMUM**2, 0)  # An f of 0 has no digits.
+        if not (has_stayed or math.isclose(refits.f, float(row.f), rel_tol=SAME_MINIMUM)):
+            raise ValueError("The function or its data have changed since the fits. Fit this one again.")
+        return refits
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._refits, name)
