@@ -265,9 +265,7 @@ def test_undetermined_parameters_and_run_offs_get_the_general_loops_verdict():
     redundant = curve_fit_many(lambda t, a, b, c: a * b * t + c, T, line, [1, 1, 0])
     assert redundant.success.all() and np.isinf(redundant.standard_errors()[:, :2]).all()
     assert_allclose(redundant.standard_errors()[0, 2], 0.004, rtol=0.5)
-    assert not curve_fit_many(
-        lambda t, a, k: a * t / (1 + np.exp(-k)) + t, T, line, [1, 1], bounds={"a": (0.5, 0.5)}
-    ).success.any()
+    assert not curve_fit_many(lambda t, k: t / (1 + np.exp(-k)), T, line, [1]).success.any()
 
 
 def test_exact_data_are_fitted_to_their_last_digits(alone):

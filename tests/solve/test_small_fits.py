@@ -113,7 +113,7 @@ def test_a_fit_to_noise_fails_within_a_few_times_the_calls_of_a_good_one():
             curve_fit(decay, T, y, [3, 1, 0])
         except RuntimeError as error:
             failures.append(error.result)
-    assert len(failures) > 5 and np.median([result.nfev for result in failures]) < 8 * good
+    assert len(failures) > 5 and max(result.nfev for result in failures) < 6 * good
     assert "noise" in failures[0].message and np.isfinite(failures[0].x).all()
 
 

@@ -153,7 +153,10 @@ def _move_in_step(formula: Formula, block: Block, rows: Rows) -> _Ended | None:
     cost, own = CostOfMany(formula, fixed, block.is_vector, block.loss), rows[chosen]
     bounds = Bounds(*[side.take(own, -1) for side in block.bounds]) if block.is_bounded else None
     x0 = block.starts.take(own, -1)
-    fits = descend(cost, x0, cost(x0, chosen, np.full(chosen.size, not block.is_vector)), bounds, chosen)
+    at_start = cost(x0, chosen, np.full(chosen.size, not block.is_vector))
+    fits = descend(
+        cost, x0, at_start, bounds, chosen, lambda slow: block.hopeless(cost, slow, rows[slow.rows])
+    )
     # A start that was moved off a special value may need another recording.
     has_started = np.isfinite(fits.f0)
     block.starts[:, rows[fits.rows[~has_started]]] = fits.x[:, ~has_started]

@@ -30,6 +30,8 @@ CONVERGED = Status(
 MOST_VARIABLES = 16
 """A formula has a term for each entry of the Hessian, so beyond this the general loop is faster."""
 MOST_ITERATIONS = 100
+ITERATIONS_ON_NOISE = 30
+"""A fit that has not converged by then leaves if it is hopeless."""
 MOST_FUTILE = 6
 """A fit leaves after so many steps that gained next to nothing, or that led to where f is not defined."""
 RTOL = 1e-6
@@ -109,6 +111,7 @@ def descend(
     at_start: Model,
     bounds: Bounds | None,
     rows: Array,
+    is_hopeless: Callable[[Fits], Array | bool],
     observe: Callable[[Fits, Trial], None] | None = None,
 ) -> Fits:
     """Moves the fits until each has converged or has stopped making progress. Their order is not kept.
@@ -141,6 +144,8 @@ def descend(
             _move(algebra, fits, trial.is_accepted, x, model, exact, algebra.diagonal(newton.L))
         if observe:
             observe(fits, trial)
+        if algebra.any(fits.nit == ITERATIONS_ON_NOISE):
+            fits.futile = algebra.where(np.asarray(is_hopeless(fits)), MOST_FUTILE, fits.futile)
 
 
 def _start(cost: Cost, x0: Array, model: Model, bounds: Bounds | None, rows: Array) -> Fits:

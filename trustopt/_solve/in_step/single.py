@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -161,18 +162,15 @@ class _Attempt:
     def outcome(self, data: CurveData | None) -> Outcome | None:
         cost, x0, box = self._cost, self._fit.x0, self._fit.box
         bounds, at_start = Bounds(box.lower, box.upper) if box.is_bounded else None, cost.at_the_start()
-        fits = descend(cost, x0, at_start, bounds, _ONLY_ROW, self._observe)
+        is_noise = partial(self._is_noise, at_start, data)
+        fits = descend(cost, x0, at_start, bounds, _ONLY_ROW, is_noise, self._observe)
         self._objective.ledger.njev += int(fits.nit) + 1
         if not fits.nit:
             return None
         verdict = judge(cost, fits)
         fits.x = verdict.x
         if not verdict.is_plain:
-            return (
-                self.ended_at(self._last_point(fits), NOISE)
-                if data and self._is_noise(fits, at_start, data)
-                else None
-            )
+            return self.ended_at(self._last_point(fits), NOISE) if is_noise(fits) else None
         if np.count_nonzero((abs(fits.x - x0) <= HARDLY_MOVED * abs(x0)) & (box.lower < box.upper)):
             there = nearby(fits.x, box)
             plain, replayed = self._objective.try_at(there).f, cost(there, _ONLY_ROW, np.False_).f
@@ -180,8 +178,8 @@ class _Attempt:
                 self._require_value(plain, replayed, fits)
         return self.ended_at(self._last_point(fits), CONVERGED)
 
-    def _is_noise(self, fits: Fits, at_start: Model, data: CurveData) -> bool:
-        if (found := data.observations()) is None:
+    def _is_noise(self, at_start: Model, data: CurveData | None, fits: Fits) -> bool:
+        if data is None or (found := data.observations()) is None:
             return False
         (y, weights), r = found, self.best.r
         return bool(is_hopeless(ONE, fits, at_start, self._start.r + y, y, weights, r.dot(r)))
