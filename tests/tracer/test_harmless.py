@@ -105,7 +105,7 @@ UNTRACEABLE = {
     "a shuffled list": sorted_by_numpy_in_a_list,
     "a masked array": lambda x: (np.ma.array([1.0, 2.0], mask=[0, 1]) * x).sum(),
     "a sparse matrix": lambda x: (sparse.eye_array(2) * x[0]).sum(),
-    "spsolve": lambda x: sparse.linalg.spsolve(sparse.diags_array(x).tocsc(), np.ones(2))[0],
+    "a sparse exponential": lambda x: sparse.linalg.expm(sparse.diags_array(x).tocsc())[0, 0],
     "odeint": lambda x: integrate.odeint(lambda y, t: -x[0] * special.zeta(y + 3), [x[1]], [0, 1])[-1, 0],
     "solve_ivp": lambda x: integrate.solve_ivp(
         lambda t, y, k: -k * special.zeta(y + 3), (0, 1), x, args=(x[0],)

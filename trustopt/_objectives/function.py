@@ -11,6 +11,7 @@ from trustopt._core import EPS, Vector, is_finite
 from trustopt._core.box import Box
 from trustopt._objectives.differences.workers import Workers
 from trustopt._objectives.ledger import Ledger
+from trustopt._tracer import is_solver_failure
 
 UserCallable: TypeAlias = Callable[..., Any]
 """A function of the user's. It may be given traced values, and may return anything."""
@@ -29,6 +30,8 @@ class Function(Generic[T]):
         self.fun, self._read, self._ledger, self._domain = fun, read, ledger, domain
         self.precision = EPS
         """The machine precision of the type that `fun` returns."""
+        self.call: Callable[[UserCallable, Vector], object] = lambda fun, x: fun(x.copy())
+        """How `fun` is called at the run's own points. The tracer watches the solvers within it that way."""
         self._last_x: bytes | None = None
         self._last_value: T | None = None
         self._nfev_at_last_x = -1
@@ -66,15 +69,16 @@ class Function(Generic[T]):
     def _evaluate(self, x: Vector) -> T | None:
         """Most errors are the user's to see. Two only mean that f is undefined at x, and reject the step.
 
-        One is an error such as that of `math.log(0)` on a bound. The other is a failed factorization, except
-        at the start, where there is no step to reject.
+        One is an error such as that of `math.log(0)` on a bound. The other is a failed factorization or
+        solver, except at the start, where there is no step to reject.
         """
         self._ledger.count_values()
         try:
-            value = self.fun(x.copy())
-        except (ArithmeticError, ValueError) as error:
-            is_failed_factorization = isinstance(error, np.linalg.LinAlgError) and self._last_x is not None
-            if is_failed_factorization or self._domain.touches(x):
+            value = self.call(self.fun, x)
+        except Exception as error:
+            has_failed = isinstance(error, np.linalg.LinAlgError) or is_solver_failure(error)
+            is_on_a_bound = isinstance(error, ArithmeticError | ValueError) and self._domain.touches(x)
+            if is_on_a_bound or (has_failed and self._last_x is not None):
                 return None
             raise
         if self._last_value is None:
@@ -98,8 +102,10 @@ def _call_nearby(fun: UserCallable, x: Vector) -> object:
     try:
         with np.errstate(all="ignore"):
             return fun(x.copy()) if is_finite(x) else None
-    except (ArithmeticError, ValueError):
-        return None
+    except Exception as error:
+        if isinstance(error, ArithmeticError | ValueError) or is_solver_failure(error):
+            return None
+        raise
 
 
 def once_at_each_x(function: Callable[[Vector], T]) -> Callable[..., T]:

@@ -20,6 +20,7 @@ from trustopt._objectives.function import Function
 from trustopt._objectives.jacobians import Regression
 from trustopt._objectives.ledger import Ledger
 from trustopt._objectives.sizes import Sizes
+from trustopt._objectives.solver_errors import NO_SOLVER_ERRORS, SolverErrors
 from trustopt._objectives.sources.engine import Engine
 from trustopt._objectives.sources.source import Accuracy, Complaint, Source, SourcePoint
 
@@ -120,7 +121,13 @@ class Objective(ABC, Generic[P]):
     def noise_at(self, point: P) -> float:
         """The least change in f that is real: f's rounding error, or two deviations of the measured noise."""
         size = abs(point.f)
-        return max(round_off(point.f), self.precision * size, 2 * self.noise.level(size))
+        of_solvers = self.solver_errors_at(point).noise
+        return max(round_off(point.f), self.precision * size, 2 * self.noise.level(size), of_solvers)
+
+    @staticmethod
+    def solver_errors_at(point: Point) -> SolverErrors:
+        """Those of the solvers that the function calls. They are known once the gradient is."""
+        return getattr(point, "solver_errors", NO_SOLVER_ERRORS)
 
     # Derivatives
 

@@ -22,6 +22,7 @@ from trustopt._objectives.jacobians import DIFFERENCE_ERROR, Jacobian, Regressio
 from trustopt._objectives.libraries import LibraryJacobianEngine
 from trustopt._objectives.objective import Calls, Conditions, Objective
 from trustopt._objectives.returns import as_matrix, as_real
+from trustopt._objectives.solver_errors import SolverErrors
 from trustopt._objectives.sources.engine import Linearization
 from trustopt._objectives.sources.engine_choice import FirstThatWorks
 from trustopt._objectives.sources.hessians import EngineHessians
@@ -77,6 +78,7 @@ class ResidualObjective(Objective[ResidualPoint]):
             return _real_and_imaginary_parts(r) if self._is_complex else r
 
         self._replay = VectorDifferentiator(real_residuals, **self._replay_keywords())
+        self._function.call = self._replay.call
         engine = FirstThatWorks[Vector, Linearization](self, residuals, LibraryJacobianEngine, self._replay)
         given = partial(self._user_jacobian, jac) if callable(jac) else jac
         self._ladder = ladder = Ladder(self, residuals, given, engine, self._pattern)
@@ -110,13 +112,13 @@ class ResidualObjective(Objective[ResidualPoint]):
 
     def noise_at(self, point: Point) -> float:
         """An error e in the residuals changes f by rᵀe + ½‖e‖²."""
-        rounding = max(round_off(point.f), self.precision * point.f)
+        known = max(round_off(point.f), self.precision * point.f, self.solver_errors_at(point).noise)
         deviations = self.noise.deviations
         if deviations is None or not isinstance(point, ResidualPoint):
-            return rounding
+            return known
         level = self.noise.level(math.sqrt(2 * point.f))
         typical_influence = float(np.linalg.norm(point.influence * deviations) / np.linalg.norm(deviations))
-        return max(rounding, 2 * level * typical_influence, level**2 / 2)
+        return max(known, 2 * level * typical_influence, level**2 / 2)
 
     def _residuals(self, x: Vector) -> Vector:
         r = self._function(x)
@@ -145,6 +147,8 @@ class ResidualObjective(Objective[ResidualPoint]):
 
     def _gradient(self, point: ResidualPoint) -> Vector:
         J = point.J = self._jacobian_at(point)
+        if self.accuracy is Accuracy.EXACT and (samples := self._replay.solver_errors(point.x)) is not None:
+            point.solver_errors = SolverErrors.of_residuals(samples, point.influence)
         is_usable = isinstance(J, LinearOperator) or is_finite(J)
         return J.T.dot(point.influence) if is_usable else np.full(point.x.size, np.nan)
 

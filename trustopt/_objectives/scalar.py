@@ -14,6 +14,7 @@ from trustopt._objectives.function import Function, UserCallable, precision_of
 from trustopt._objectives.libraries import LibraryEngine
 from trustopt._objectives.objective import Calls, Conditions, Objective
 from trustopt._objectives.returns import as_scalar, as_vector
+from trustopt._objectives.solver_errors import SolverErrors
 from trustopt._objectives.sources.automatic import NOT_FINITE
 from trustopt._objectives.sources.by_differences import FINITE_DIFFERENCES
 from trustopt._objectives.sources.engine import Engine, Expansion
@@ -68,9 +69,9 @@ class ScalarObjective(Objective[ScalarPoint]):
 
         self._jac = jac if callable(jac) else None
         self._jac_precision = EPS
-        self._engine: Engine = engine or ScalarEngineChoice(
-            self, fun, LibraryEngine, Differentiator(fun, **self._replay_keywords())
-        )
+        self._replay = Differentiator(fun, **self._replay_keywords())
+        self._function.call = self._replay.call
+        self._engine: Engine = engine or ScalarEngineChoice(self, fun, LibraryEngine, self._replay)
         scheme = jac if isinstance(jac, str) else None
         ladder = Ladder(self, fun, self._user_gradient if self.has_user_jac else scheme, self._engine)
         self._source = ladder.top
@@ -103,7 +104,10 @@ class ScalarObjective(Objective[ScalarPoint]):
         return np.array([pair[0] if pair else math.nan for pair in pairs])[:, None]
 
     def _gradient(self, point: ScalarPoint) -> Vector:
-        return self._source.jacobian(point)[0]
+        gradient = self._source.jacobian(point)[0]
+        if point.exact is not None and (samples := self._replay.solver_errors(point.x)) is not None:
+            point.solver_errors = SolverErrors.of_scalar(samples)
+        return gradient
 
     def traces(self, point: ScalarPoint) -> bool:
         """Whether an engine can differentiate f at the point, which keeps the derivatives if so."""

@@ -136,9 +136,9 @@ class _Source:
 
     def solver_errors(self, x: Vector) -> Matrix | None:
         """Three rows of what the errors of the function's solvers do to its value at the latest point x."""
-        errors = self._latest_errors
-        with suppress(Unrecordable), replaying():
-            return errors(x) if errors else None
+        if self._latest_errors:
+            with suppress(Unrecordable), replaying():
+                return self._latest_errors(x)
         return None
 
     def distrust_tapes(self) -> None:

@@ -10,6 +10,7 @@ from trustopt._core import Vector
 from trustopt._core.state import Point
 from trustopt._objectives.differences.central import CentralDifferences
 from trustopt._objectives.jacobians import Jacobian
+from trustopt._objectives.solver_errors import NO_SOLVER_ERRORS
 from trustopt._objectives.sources.engine import Expansion, Linearization
 
 V = TypeVar("V", bound=float | Vector)
@@ -60,6 +61,7 @@ class SourcePoint(Point, Generic[V, D]):
     """The engine's derivatives, if they gave the first derivatives."""
     curvatures: CentralDifferences | None = None
     """The central differences that gave them, if any did."""
+    solver_errors = NO_SOLVER_ERRORS
 
 
 class Source(ABC, Generic[V, D]):

@@ -27,7 +27,7 @@ from trustopt._tracer.instrument.user_code import LRU_CACHE, numpy_implementatio
 from trustopt._tracer.record import lookup, results
 from trustopt._tracer.record.primitives import RecorderNode, StoppedRecorderNode
 from trustopt._tracer.record.recorder import RecordingState
-from trustopt._tracer.rules.lowering import sparse_dot
+from trustopt._tracer.rules import sparse as sparse_rules
 from trustopt._tracer.rules.pandas import calls as table_calls
 from trustopt._tracer.rules.pandas import tables
 from trustopt._tracer.rules.stand_ins import (
@@ -129,6 +129,8 @@ class CallRecorder(RecordingState):
         key = lookup.key_of(fun)
         if key is operator.setitem and _is_of_pandas(args[0]):
             return table_calls.assign(self, *args)
+        if key is operator.setitem and sparse.issparse(args[0]):
+            return fun(sparse_rules.traced_sparse(self, args[0]), *args[1:])
         if key in REPLACEMENTS:
             result = call_or_decline(REPLACEMENTS[key], lookup.with_owner(fun, args), kwargs)
             if result is not NotImplemented:
@@ -184,24 +186,14 @@ class CallRecorder(RecordingState):
             if isinstance(other, (Traced, np.generic)) or type(other) in _PLAIN_OPERANDS:
                 if type(getattr(other, "value", other)) is np.matrix and fun is operator.mul:
                     return self.call(np.dot, (a, b), {})
-            elif sparse.issparse(other):
-                return self._sparse_product(fun, a, b)
+            elif sparse_rules.is_sparse(other):
+                return sparse_rules.operate(self, fun, a, b)
             elif isinstance(other, (list, tuple, range)):
                 if not getattr(ours, "ndim", 0):  # `[0.0] * n` repeats the list
                     return NotImplemented
             elif not (isinstance(other, (Proxy, Box, np.ndarray, int, float)) or tables.is_table(other)):
                 return NotImplemented
         return self.call(fun, (a, b), {})
-
-    def _sparse_product(self, fun: Value, a: Value, b: Value) -> Value:
-        """Records an operator with a sparse matrix. Only its product with a traced array has a rule."""
-        is_product = fun is operator.matmul or (fun is operator.mul and any(map(sparse.isspmatrix, (a, b))))
-        if not (is_product and np.ndim(a) and np.ndim(b)):
-            self.stop_because("a sparse matrix in it depends on x")
-            return fun(plain(a), plain(b))
-        if sparse.issparse(a):
-            return self.call(sparse_dot, (a, b), {})
-        return self.call(sparse_dot, (b.T, as_array(a).T), {}).T
 
     def _numerical(
         self, fun: Value, key: Value, primitive: Value, args: Arguments, kwargs: Keywords
@@ -269,6 +261,8 @@ class CallRecorder(RecordingState):
                 return method(owner, *args, **kwargs)
         elif type(fun) is MethodType and sparse.issparse(owner) and fun.__name__ == "dot":
             return self.operate(operator.matmul, owner, *args)
+        elif type(fun) is MethodType and sparse.issparse(owner):
+            return getattr(sparse_rules.traced_sparse(self, owner), fun.__name__)(*args, **kwargs)
         elif type(fun) is LRU_CACHE:  # The cache is bypassed, so that no traced value gets into it.
             return traceable(fun.__wrapped__)(*args, **kwargs)
         elif package == "pandas":
