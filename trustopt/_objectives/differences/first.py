@@ -1,165 +1,184 @@
-"""Derivatives by finite differences: cheap ones for most of the way, and better ones as a run needs them."""
+"""First derivatives by finite differences: cheap ones for most of a run, and better ones when it asks."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from trustopt._core import Matrix, Vector
+from trustopt._core import DenseMatrix, Indices, Vector
+from trustopt._objectives.differences import search
 from trustopt._objectives.differences.axes import Axes
 from trustopt._objectives.differences.central import CentralDifferences
 from trustopt._objectives.differences.intervals import LEAST_BEND, NEAR_ZERO, Intervals, Site
-from trustopt._objectives.differences.noise import SPACINGS
-from trustopt._objectives.differences.stencils import Indices, Neighbourhood, Stencil, norms
+from trustopt._objectives.differences.noise import FLOOR_SPACING
+from trustopt._objectives.differences.stencils import Neighbourhood, Stencil, norms
 from trustopt._objectives.jacobians import conditioning
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.sources.source import Accuracy
 
-ERROR = 1e-5
-"""Of second differences of a function with no noise, as a share of the largest. Along
-eigenvectors that are as inexact as this, it is the square."""
+SECOND_DIFFERENCE_ERROR = 1e-5
+"""For a function with no noise, as a fraction of the largest second derivative.
+
+Along eigenvectors that are as inexact as this, the error is its square."""
 ILL_CONDITIONED = 1e-3
 """Below this ratio of its eigenvalues, a Hessian from differences along the variables has few digits."""
 NEARLY_SINGULAR = 3e-8
 """Below this ratio of its singular values, a Jacobian from such differences has under three digits."""
-SAME_PLACE, SAME_POINT = 0.3, 0.01
-"""Shares of the sizes. Within the first, a chosen order and its steps still suit. Within the second, choosing
-them again would bring nothing."""
+SAME_REGION = 0.3
+"""Within this fraction of the sizes, an accuracy and the steps that were chosen for one point still suit."""
+SAME_POINT = 0.01
+"""Within this fraction of the sizes, choosing them again would bring nothing."""
 SHORT_STEP = 1e-7
 """A step below this fraction of a variable's size may be lost in the rounding of terms of that size."""
 
 
-class Differences:
-    """The derivatives of one objective's values: its f, or its residuals."""
+class _Extrapolation(NamedTuple):
+    """The steps for Richardson's extrapolation, and the point for which they were chosen."""
 
-    def __init__(self, objective: Objective, order: Accuracy) -> None:
-        self._objective, self._cheapest, self.domain = objective, order, objective.domain
+    x: Vector
+    steps: Vector
+
+
+class Differences:
+    """The derivatives of one objective's values: its f, or its residuals.
+
+    The accuracy starts as `cheapest`. It is raised on request, and falls back once the run has moved on.
+    """
+
+    def __init__(self, objective: Objective, cheapest: Accuracy) -> None:
+        self._objective, self._cheapest = objective, cheapest
         self._start()
 
     def _start(self) -> None:
         objective = self._objective
-        self.accuracy, self._restarts = self._cheapest, objective.sizes.restarts
-        self._refined_at: Vector | None = None
-        self._along_variables = self._intervals = Intervals(objective)
+        self.accuracy = self._cheapest
+        self._restarts = objective.sizes.restarts
+        self._central_since: Vector | None = None
+        """The point at which forward differences were given up."""
+        self._extrapolation: _Extrapolation | None = None
+        self._along_variables = Intervals(objective)
         objective.noise.narrowing = self._along_variables.narrowing
         self._axes: Axes | None = None
+        """The directions of the differences, if they are not the variables."""
+        self._intervals = self._along_variables
+        """The steps along the directions that are in use."""
         self._aligned_at: Vector | None = None
-        self._best_steps: tuple[Vector, Vector] | None = None
-        """A point, and the steps found there for the extrapolated order."""
         self._floor_was_sought = np.zeros(objective.sizes.typical.size, bool)
-        self._largest_size = 0.0
-        """Of the values, at the points where differences were central."""
+        self._largest_norm = 0.0
+        """Of the values, among the points at which differences were central."""
 
     def derivatives(
         self, x: Vector, value: float | Vector, variables: Indices | None = None
-    ) -> tuple[Matrix, CentralDifferences | None]:
-        """A row of derivatives for each variable, or for each of `variables`."""
-        if self._restarts != self._objective.sizes.restarts:  # All that was learned was for another scale.
-            self._objective.noise.forget()
-            self._start()
-        if self._best_steps is not None and not self._is_near(x, self._best_steps[0], SAME_PLACE):
-            self.accuracy, self._best_steps = (
-                Accuracy.CENTRAL,
-                None,
-            )
-        if (
-            self._refined_at is not None
-            and not self._is_near(x, self._refined_at, SAME_PLACE)
-            and self._objective.noise.deviations is None
-        ):
-            # The end was not near after all.
-            self.accuracy, self._refined_at = self._cheapest, None
-        site, chosen, found = (
-            self._site(x, value),
-            np.arange(x.size) if variables is None else variables,
-            None,
-        )
-        if self._best_steps is not None:
-            near, far = (site.around.central(chosen, k * self._best_steps[1][chosen]).slopes for k in (1, 2))
-            rows = np.where(np.isfinite(far), near + (near - far) / 3, near)  # Richardson's extrapolation
-        elif self.accuracy is Accuracy.FORWARD and variables is None and self._intervals.extent.all():
-            rows = self._intervals.forward(site, chosen)
-        else:
-            found = self._central(x, site, chosen)
-            rows = found.stencil.slopes
-            if site.around.value.size == 1 and (floor := self._objective.noise.floor):
-                # At the bottom of f, a slope that is mere rounding would lead the run on a random walk.
-                rows[np.abs(rows[:, 0] * found.stencil.first) < 3 * floor] = 0.0
-        return (
-            rows if self._axes is None else self._axes.inverse.T @ rows,
-            found if variables is None else None,
-        )
+    ) -> tuple[DenseMatrix, CentralDifferences | None]:
+        """A row of derivatives for each variable, or for each of `variables`.
 
-    def curvatures(self, x: Vector, value: float | Vector) -> CentralDifferences:
-        """For a point whose first derivatives left none."""
-        site, everyone = self._site(x, value), np.arange(x.size)
-        if self._best_steps is None:
-            return self._central(x, site, everyone)
-        steps = self._best_steps[1]  # Second differences lose twice the digits, so their steps are longer.
-        return self._found(
-            x, site, site.around.central(everyone, np.clip(1e-3 * site.sizes, steps, 20 * steps))
+        If they are central differences of all variables, what was measured is returned too.
+        """
+        self._forget_what_is_out_of_date(x)
+        site, central = self._site(x, value), None
+        chosen = np.arange(x.size) if variables is None else variables
+        if self._extrapolation:
+            steps = self._extrapolation.steps[chosen]
+            near, far = (
+                site.around.central(chosen, steps).slopes,
+                site.around.central(chosen, 2 * steps).slopes,
+            )
+            rows = np.where(np.isfinite(far), near + (near - far) / 3, near)  # Richardson's extrapolation
+        elif self.accuracy is Accuracy.FORWARD and variables is None and self._intervals.longest_sound.all():
+            rows = search.forward_slopes(self._intervals, site, chosen)
+        else:  # The first differences of a run are always central, since they have to find the steps.
+            central = self._central(x, site, chosen)
+            rows = central.stencil.slopes
+            floor = self._objective.noise.floor
+            if floor and site.around.value.size == 1:
+                # At the minimum, a slope that is mere rounding would lead the run on a random walk.
+                rows[np.abs(rows[:, 0] * central.stencil.first) < 3 * floor] = 0.0
+        if self._axes:
+            rows = self._axes.inverse.T @ rows
+        return rows, central if variables is None else None
+
+    def _forget_what_is_out_of_date(self, x: Vector) -> None:
+        noise = self._objective.noise
+        if self._restarts != self._objective.sizes.restarts:  # All that was learned was for another scale.
+            noise.forget()
+            self._start()
+        if self._extrapolation and not self._is_near(x, self._extrapolation.x, SAME_REGION):
+            self.accuracy, self._extrapolation = Accuracy.CENTRAL, None
+        has_moved_on = self._central_since is not None and not self._is_near(
+            x, self._central_since, SAME_REGION
         )
+        if has_moved_on and noise.deviations is None:  # The end was not near after all.
+            self.accuracy, self._central_since = self._cheapest, None
+
+    def central_at(self, x: Vector, value: float | Vector) -> CentralDifferences:
+        """Central differences for the second derivatives, at a point whose first derivatives left none."""
+        site, everyone = self._site(x, value), np.arange(x.size)
+        if self._extrapolation is None:
+            return self._central(x, site, everyone)
+        # Second differences lose twice the digits, so their steps are longer.
+        steps = np.clip(1e-3 * site.sizes, self._extrapolation.steps, 20 * self._extrapolation.steps)
+        return self._with_error(x, site, site.around.central(everyone, steps))
 
     def switch_to_central(self, x: Vector) -> bool:
         """Give up forward differences while the run stays near x. False if they were not in use."""
         if self.accuracy is not Accuracy.FORWARD:
             return False
-        self.accuracy, self._refined_at = Accuracy.CENTRAL, x
+        self.accuracy, self._central_since = Accuracy.CENTRAL, x
         return True
 
     def switch_to_extrapolated(self, x: Vector, value: float | Vector) -> bool:
-        """Go over to extrapolated differences. False if that was already done near x."""
-        if self._objective.given_steps or (
-            self._best_steps and self._is_near(x, self._best_steps[0], SAME_POINT)
-        ):
+        """Use Richardson's extrapolation near x. False if it is in use there, or the user gave the steps."""
+        if self._objective.given_steps:
             return False
-        self._refined_at = None
-        self.accuracy, self._best_steps = (
-            Accuracy.EXTRAPOLATED,
-            (x, self._intervals.most_consistent(self._site(x, value))),
-        )
+        if self._extrapolation and self._is_near(x, self._extrapolation.x, SAME_POINT):
+            return False
+        self._central_since = None
+        site = self._site(x, value)
+        self._extrapolation = _Extrapolation(x, search.steps_for_extrapolation(self._intervals, site))
+        self.accuracy = Accuracy.EXTRAPOLATED
         return True
 
-    def align_with_hessian(self, x: Vector, H: Matrix) -> bool:
-        """Take later differences along the eigenvectors of an ill-conditioned H. True if that is a change."""
-        objective, first = self._objective, self._axes is None
-        root = np.sqrt(np.abs(H.diagonal()))
-        if (
-            objective.given_steps
-            or self._best_steps
-            or np.count_nonzero(root) < 2
-            or not np.isfinite(H).all()
-        ):
+    def align_with_hessian(self, x: Vector, H: DenseMatrix) -> bool:
+        """Take later differences along the eigenvectors of an ill-conditioned H. True the first time."""
+        if self._objective.given_steps or self._extrapolation or not np.isfinite(H).all():
             return False
-        if first:
-            values = np.abs(
-                np.linalg.eigvalsh(H[np.ix_(root > 0, root > 0)] / np.outer(root[root > 0], root[root > 0]))
-            )
-            if values.min() > ILL_CONDITIONED * values.max():
+        root = np.sqrt(np.abs(H.diagonal()))
+        curved = root > 0
+        if np.count_nonzero(curved) < 2:
+            return False
+        is_first_time = self._axes is None
+        if is_first_time:
+            with_unit_diagonal = H[np.ix_(curved, curved)] / np.outer(root[curved], root[curved])
+            eigenvalues = np.abs(np.linalg.eigvalsh(with_unit_diagonal))
+            if eigenvalues.min() > ILL_CONDITIONED * eigenvalues.max():
                 return False
-        self._turn_to(Axes.of(H, x, self._scales(x), objective.domain))
-        return first
+        self._turn_to(Axes.of_hessian(H, x, self._scales(x), self._objective.domain))
+        return is_first_time
 
-    def align_with_jacobian(self, x: Vector, J: Matrix) -> bool:
-        """Take later differences along the singular vectors of a J whose least singular value is inexact.
+    def align_with_jacobian(self, x: Vector, J: DenseMatrix) -> bool:
+        """Take later differences along the singular vectors of a nearly singular J. True if that is a change.
 
-        True if that is a change. They are chosen again once x has moved far.
+        They are chosen again only once x has moved far.
         """
         objective = self._objective
-        is_recent = self._aligned_at is not None and self._is_near(x, self._aligned_at, SAME_PLACE)
+        is_recent = self._aligned_at is not None and self._is_near(x, self._aligned_at, SAME_REGION)
         if is_recent or objective.given_steps or len(J) < x.size or conditioning(J) > NEARLY_SINGULAR:
             return False
         self._turn_to(Axes.of_jacobian(J, x, self._scales(x), objective.domain))
-        self._aligned_at, self._best_steps, self.accuracy = x, None, Accuracy.CENTRAL
+        self._aligned_at, self._extrapolation, self.accuracy = x, None, Accuracy.CENTRAL
         return True
 
-    def jacobian_error(self, found: CentralDifferences | None, J: Matrix) -> float | None:
-        """The error of J's small singular values, with its columns scaled to length 1, if it was aligned."""
-        if found is None or found.axes is None:
+    def jacobian_error(self, central: CentralDifferences | None, J: DenseMatrix) -> float | None:
+        """The error of J's small singular values, with its columns scaled to length 1.
+
+        None unless the differences were taken along its singular vectors.
+        """
+        if central is None or central.axes is None:
             return None
-        lengths = norms(found.axes.vectors.T * np.linalg.norm(J, axis=0))
-        is_soft = norms(found.stencil.slopes) < 10 * NEARLY_SINGULAR * lengths
-        errors = found.noise / np.abs(found.stencil.first) / lengths
-        return 10 * float(errors[is_soft].max()) if is_soft.any() else None
+        lengths = norms(central.axes.vectors.T * np.linalg.norm(J, axis=0))
+        is_small = norms(central.stencil.slopes) < 10 * NEARLY_SINGULAR * lengths
+        errors = central.noise / np.abs(central.stencil.first) / lengths
+        return 10 * float(errors[is_small].max()) if is_small.any() else None  # With a margin of ten.
 
     def _scales(self, x: Vector) -> Vector:
         """The moves over which the values change much: the sizes at x, or less for a variable like a date."""
@@ -170,69 +189,82 @@ class Differences:
         self._axes, self._intervals = axes, Intervals(self._objective, curvatures)
 
     def _site(self, x: Vector, value: float | Vector) -> Site:
-        objective, row = self._objective, np.atleast_1d(value)
-        around = self._axes and self._axes.around(objective.values, objective.domain, x, row)
-        if self._axes and not around:
-            self._axes, self._intervals, self._best_steps = None, self._along_variables, None
+        """The function around x, in the coordinates of the axes. Those are given up too near a bound."""
+        objective, values = self._objective, np.atleast_1d(value)
 
         def measure_noise() -> bool:
-            size = float(np.linalg.norm(row))
-            return objective.noise.measure(x, size, objective.sizes.typical, objective.precision)
+            norm = float(np.linalg.norm(values))
+            return objective.noise.measure(x, norm, objective.sizes.typical, objective.precision)
 
-        if self._axes and around:
-            magnitudes = np.maximum(norms(self._axes.inverse * x), 1.0)
-            return Site(around, around.x, magnitudes, measure_noise)
-        around = Neighbourhood(objective.values, objective.domain, x, row)
+        if self._axes:
+            if around := self._axes.around(objective.values, objective.domain, x, values):
+                magnitudes = np.maximum(norms(self._axes.inverse * x), 1.0)
+                return Site(around, around.x, magnitudes, measure_noise)
+            self._axes, self._intervals, self._extrapolation = None, self._along_variables, None
+        around = Neighbourhood(objective.values, objective.domain, x, values)
         return Site(around, objective.sizes.typical, x, measure_noise)
 
     def _central(self, x: Vector, site: Site, variables: Indices) -> CentralDifferences:
         objective, intervals = self._objective, self._intervals
         if objective.given_steps:
-            return self._found(x, site, intervals.given(site, variables, objective.given_steps(x)[variables]))
-        unknown = (x == 0) & (intervals.extent == 0)
-        stencil = intervals.central(site, variables)
+            steps = objective.given_steps(x)[variables]
+            return self._with_error(
+                x, site, search.stencil_with_given_steps(intervals, site, variables, steps)
+            )
+
+        has_no_size = (x == 0) & (intervals.longest_sound == 0)
+        stencil = search.central_stencil(intervals, site, variables)
         if self._axes is None and self._finds_noise_floor(site, variables, stencil):
-            stencil = intervals.central(site, variables)
-        unknown[variables] &= stencil.first_rise.any(axis=1)
-        if (unknown := unknown & (intervals.extent > 0)).any():  # The step says more of its size than 0 does.
-            implied = intervals.extent / objective.precision ** (1 / 3)
-            objective.sizes.revise(floor=np.where(unknown, implied, objective.sizes.floor))
-        return self._found(x, site, stencil)
+            stencil = search.central_stencil(intervals, site, variables)
+
+        # For a variable that starts at 0, the step that was found is the first sign of its size.
+        has_no_size[variables] &= stencil.first_rise.any(axis=1)
+        has_no_size &= intervals.longest_sound > 0
+        if has_no_size.any():
+            implied = intervals.longest_sound / objective.precision ** (1 / 3)
+            objective.sizes.revise(floor=np.where(has_no_size, implied, objective.sizes.floor))
+        return self._with_error(x, site, stencil)
 
     def _finds_noise_floor(self, site: Site, variables: Indices, stencil: Stencil) -> bool:
-        """Test the assumption behind very short steps, that the noise vanishes along with x and the values.
+        """Test the assumption behind very short steps: that the noise vanishes along with x and the values.
 
-        It is tested once for each variable that comes near 0 while the values do.
+        It fails for cosh(x) − 1, for example. It is tested once for each variable that comes near 0 while
+        the values do. True if noise was found, and the steps have been chosen anew.
         """
         around, sizes, intervals = site.around, site.sizes[variables], self._intervals
-        self._largest_size = max(self._largest_size, around.size)
-        if around.size > max(NEAR_ZERO * self._largest_size, norms(stencil.first_rise).max()):
+        self._largest_norm = max(self._largest_norm, around.size)
+        if around.size > max(NEAR_ZERO * self._largest_norm, norms(stencil.first_rise).max()):
             return False
-        doubtful = np.abs(around.x[variables]) < NEAR_ZERO * sizes
-        if doubtful.any():
+        is_suspect = np.abs(around.x[variables]) < NEAR_ZERO * sizes
+        if is_suspect.any():
             steps = np.minimum(np.abs(stencil.first), intervals.central_steps(site)[variables])
-            doubtful &= steps < SHORT_STEP * sizes
+            is_suspect &= steps < SHORT_STEP * sizes
         if around.size == 0 and not stencil.first_rise.any():
-            doubtful[:] = True
-        if not (doubtful & ~self._floor_was_sought[variables]).any():
+            is_suspect[:] = True
+        if not (is_suspect & ~self._floor_was_sought[variables]).any():
             return False
-        chosen, moving = variables[doubtful], np.zeros(around.x.size)
-        self._floor_was_sought[chosen], moving[chosen] = True, site.sizes[chosen]
-        moves = self._objective.noise.measure_floor(around.x, moving, partial(intervals.rounding, site))
-        if moves is not None:
-            intervals.start_over(site, chosen, 10 * moves[chosen])
-            # After a start that was itself next to 0, these moves are the only sign of the true sizes.
-            self._objective.sizes.widen(moves / SPACINGS[1])
-        return moves is not None
 
-    def _found(self, x: Vector, site: Site, stencil: Stencil) -> CentralDifferences:
-        noise = self._intervals.noise(site)
-        bends = norms(stencil.curvatures) * stencil.first**2 / noise
-        bend = max(float(bends.max(where=bends < np.inf, initial=0)), LEAST_BEND)
-        error = ERROR if self._objective.noise.deviations is None else max(ERROR, 0.3 / bend)
+        suspects, line = variables[is_suspect], np.zeros(around.x.size)
+        self._floor_was_sought[suspects] = True
+        line[suspects] = site.sizes[suspects]
+        moves = self._objective.noise.measure_floor(around.x, line, partial(intervals.rounding, site))
+        if moves is None:
+            return False
+        search.start_over(intervals, site, suspects, 10 * moves[suspects])
+        # After a start that was itself next to 0, these moves are the only sign of the true sizes.
+        self._objective.sizes.widen(moves / FLOOR_SPACING)
+        return True
+
+    def _with_error(self, x: Vector, site: Site, stencil: Stencil) -> CentralDifferences:
+        """The stencil, with an estimate of the error of the second derivatives that it gives."""
+        noise, error = self._intervals.noise(site), SECOND_DIFFERENCE_ERROR
+        if self._objective.noise.deviations is not None:
+            bends = stencil.bends / noise
+            largest_bend = max(float(bends.max(where=bends < np.inf, initial=0)), LEAST_BEND)
+            error = max(error, 0.3 / largest_bend)
         return CentralDifferences(
-            x, site.around, stencil, self._axes, noise, error if self._axes is None else error**2
+            x, site.around, stencil, self._axes, noise, error**2 if self._axes else error
         )
 
-    def _is_near(self, x: Vector, there: Vector, share: float) -> bool:
-        return bool((np.abs(x - there) <= share * self._objective.sizes.typical).all())
+    def _is_near(self, x: Vector, there: Vector, fraction: float) -> bool:
+        return bool((np.abs(x - there) <= fraction * self._objective.sizes.typical).all())

@@ -1,11 +1,12 @@
-"""Second derivatives by differences: of the gradient, or of values where the gradient is one too."""
+"""Second derivatives by differences: of the gradient, or of values where the gradient is a difference too."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from trustopt._core import EPS, SMALL, Hessian, Matrix, Vector
+from trustopt._core import EPS, SMALL, DenseMatrix, Hessian, Matrix, Vector
 from trustopt._core.state import Point
 from trustopt._objectives.differences.central import CentralDifferences
 from trustopt._objectives.differences.first import Differences
@@ -14,94 +15,115 @@ from trustopt._objectives.objective import Calls, Objective
 from trustopt._objectives.sources.source import Accuracy
 from trustopt._objectives.structure import OnlyProducts, call_work
 
+LEAST_ERROR = 1e-6
+"""Of a difference of the gradient. In theory it has 8 digits, but the step is only a guess at the best."""
+
+
+class _OffDiagonal(NamedTuple):
+    """The off-diagonal second differences, and how they were measured."""
+
+    matrix: DenseMatrix
+    central: CentralDifferences
+    accuracy: Accuracy
+
 
 class SecondDifferences:
-    """The second derivatives of weightsᵀvalues. They use the values of the gradient's central differences."""
+    """The Hessian of a weighted sum of the function's values, from those values alone.
+
+    The gradient's central differences already give the diagonal, and half of each entry off it.
+    """
 
     def __init__(self, differences: Differences, objective: Objective) -> None:
         self._differences, self._objective = differences, objective
-        self._last: tuple[CentralDifferences, Accuracy, Matrix] | None = None
+        self._last: _OffDiagonal | None = None
 
     def calls(self) -> Calls:
-        n, sides = (
-            self._objective.sizes.typical.size,
-            1 + (self._differences.accuracy is Accuracy.EXTRAPOLATED),
-        )
-        return Calls(n + 1, sides * n * (n - 1) // 2)
+        n = self._objective.sizes.typical.size
+        sides = 2 if self._differences.accuracy is Accuracy.EXTRAPOLATED else 1
+        return Calls(product=n + 1, matrix=sides * n * (n - 1) // 2)
 
     def __call__(
         self, x: Vector, value: Vector, weights: Vector, found: CentralDifferences | None
     ) -> Hessian:
-        known = found or self._differences.curvatures(x, value)
-        around, stencil = known.around, known.stencil
-        everyone, base = np.arange(x.size), stencil.first_rise @ weights / stencil.first
-        inverse = known.axes.inverse if known.axes else _identity(x.size)
+        """The Hessian at x. `found` is what the gradient's differences there have measured, if anything."""
+        central = found or self._differences.central_at(x, value)
+        around, stencil, everyone = central.around, central.stencil, np.arange(x.size)
+        to_axes = central.axes.inverse if central.axes else _identity(x.size)
+        gradient_here = stencil.first_rise @ weights / stencil.first
 
-        def slopes(y: Vector) -> Vector:
+        def gradient(y: Vector) -> Vector:
+            """Forward differences with the same steps as `gradient_here`, so that their bias cancels."""
             there = Neighbourhood(around.evaluate, around.domain, y, around.evaluate([y])[0])
             moves, rises = there.along(everyone, stencil.first)
             return rises @ weights / moves
 
         def product(v: Vector) -> Vector:
             steps = np.abs(stencil.first)
-            return inverse.T @ _finite(directional(slopes, around.x, base, inverse @ v, steps, around.domain))
+            change = directional(gradient, around.x, gradient_here, to_axes @ v, steps, around.domain)
+            return to_axes.T @ _zero_if_not_finite(change)
 
         def assemble() -> Matrix:
-            matrix = (
-                inverse.T
-                @ (self._mixed(known, weights) + np.diag(_finite(stencil.curvatures @ weights)))
-                @ inverse
-            )
+            diagonal = _zero_if_not_finite(stencil.curvatures @ weights)
+            matrix = to_axes.T @ (self._off_diagonal(central, weights) + np.diag(diagonal)) @ to_axes
             return (matrix + matrix.T) / 2
 
         H = Hessian(x.size, product, assemble, OnlyProducts(x.size, x.size * call_work(x.size)))
-        H.error = known.error
+        H.error = central.error
         return H
 
-    def _mixed(self, found: CentralDifferences, weights: Vector) -> Matrix:
-        """They are not measured again within the last stencil: they change by less than their error there."""
-        around, stencil, order = found.around, found.stencil, self._differences.accuracy
-        if self._last and self._last[1] is order and _is_within(found, self._last[0]):
-            return self._last[2]
-        mixed = around.mixed(stencil.first, stencil.first_rise, weights)
-        if order is Accuracy.EXTRAPOLATED or not np.isfinite(mixed).all():
-            other = around.mixed(stencil.second, stencil.second_rise, weights)
-            mixed = np.where(
-                np.isfinite(mixed), np.where(np.isfinite(other), (mixed + other) / 2, mixed), other
-            )
-        self._last = found, order, _finite(mixed)
-        return self._last[2]
+    def _off_diagonal(self, central: CentralDifferences, weights: Vector) -> DenseMatrix:
+        """Off-diagonal second differences, reused while x stays within one difference step.
+
+        They change by less than their own error over so short a distance.
+        """
+        around, stencil, accuracy = central.around, central.stencil, self._differences.accuracy
+        if self._last and self._last.accuracy is accuracy and _is_within_a_step(central, self._last.central):
+            return self._last.matrix
+        matrix = around.mixed(stencil.first, stencil.first_rise, weights)
+        if accuracy is Accuracy.EXTRAPOLATED or not np.isfinite(matrix).all():
+            # The mean of both sides has no error of first order. One side serves if the other is not finite.
+            other_side = around.mixed(stencil.second, stencil.second_rise, weights)
+            mean = np.where(np.isfinite(other_side), (matrix + other_side) / 2, matrix)
+            matrix = np.where(np.isfinite(matrix), mean, other_side)
+        self._last = _OffDiagonal(_zero_if_not_finite(matrix), central, accuracy)
+        return self._last.matrix
 
 
 def _identity(n: int) -> Matrix:
     return np.eye(n) if n <= SMALL else sparse.eye_array(n, format="csr")
 
 
-def _is_within(found: CentralDifferences, last: CentralDifferences) -> bool:
-    steps, last_steps = np.abs(found.stencil.first), np.abs(last.stencil.first)
-    alike = found.axes is None and last.axes is None and (np.abs(np.log(steps / last_steps)) < 2).all()
-    return bool(alike and (np.abs(found.x - last.x) <= last_steps).all())
+def _is_within_a_step(central: CentralDifferences, last: CentralDifferences) -> bool:
+    """Whether x lies within the last stencil, and both have similar steps along the variables."""
+    if central.axes or last.axes:
+        return False
+    steps, last_steps = np.abs(central.stencil.first), np.abs(last.stencil.first)
+    are_similar = (np.abs(np.log(steps / last_steps)) < 2).all()
+    return bool(are_similar and (np.abs(central.x - last.x) <= last_steps).all())
 
 
 def of_gradient(
     gradient: Callable[[Vector], Vector], point: Point, precision: float, central: bool = False
 ) -> Hessian:
-    """The derivative of a function that equals `point.g` at `point.x`, and has this relative precision."""
+    """A Hessian whose products are differences of `gradient`, which equals `point.g` at `point.x`.
+
+    `precision` is the relative error of that function.
+    """
     objective, x = Objective.of(point), point.x
-    # These steps balance truncation against rounding. Near 0, x says too little of a variable's size.
-    steps = precision ** (1 / 3 if central else 1 / 2) * np.maximum(
-        np.abs(x), objective.sizes.typical * (1e-2 if precision == EPS else 1)
-    )
+    # Near 0, x says too little of a variable's size. An inexact gradient can afford no short step at all.
+    least_sizes = objective.sizes.typical * (1e-2 if precision == EPS else 1)
+    # These powers of the precision balance truncation against rounding.
+    steps = precision ** (1 / 3 if central else 1 / 2) * np.maximum(np.abs(x), least_sizes)
 
     def product(v: Vector) -> Vector:
         objective.ledger.check_time()
-        return _finite(directional(gradient, x, point.g, v, steps, objective.domain, central))
+        return _zero_if_not_finite(directional(gradient, x, point.g, v, steps, objective.domain, central))
 
     H = Hessian(x.size, product, None, OnlyProducts(x.size, call_work(x.size)))
-    H.error = max(1e-6, np.sqrt(precision))
+    H.error = max(LEAST_ERROR, np.sqrt(precision))
     return H
 
 
-def _finite(values: Matrix) -> Matrix:
-    """A difference across the edge of the function's domain tells nothing."""
+def _zero_if_not_finite(values: DenseMatrix) -> DenseMatrix:
+    """Drop the differences that cross the edge of the function's domain, since they tell nothing."""
     return np.where(np.isfinite(values), values, 0.0)

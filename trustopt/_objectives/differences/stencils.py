@@ -10,18 +10,21 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
-from trustopt._core import Matrix, Vector
+from trustopt._core import EPS, DenseMatrix, Indices, Vector
 from trustopt._core.box import Box, Mask
 from trustopt._objectives.differences.noise import Evaluate
 
-Indices = NDArray[np.intp]
-WALL = 1e30
-"""A value this far out of proportion is how some functions mark the edge of their domain."""
+OUT_OF_DOMAIN = 1e30
+"""Some functions return a huge constant outside their domain. A rise this far out of proportion is one."""
+FEWEST_ROUNDINGS = 1e3
+"""A directional difference that changes the function by fewer roundings than this is taken again."""
+LENGTHENING = 1e4
+"""The factor by which its step then grows."""
 
 
-def norms(rows: Matrix) -> Vector:
+def norms(rows: DenseMatrix) -> Vector:
+    """The length of each row."""
     return np.abs(rows[:, 0]) if rows.shape[1] == 1 else np.sqrt(np.einsum("ij,ij->i", rows, rows))
 
 
@@ -31,20 +34,25 @@ class Stencil:
 
     first: Vector
     second: Vector
-    first_rise: Matrix
-    second_rise: Matrix
+    first_rise: DenseMatrix
+    second_rise: DenseMatrix
 
     @property
-    def slopes(self) -> Matrix:
-        """Of the parabola through the three points; of the line, where only the first move has a value."""
+    def slopes(self) -> DenseMatrix:
+        """The slopes of the parabolas through the three points, or of a line if the second has no value."""
         a, b = self.first[:, None], self.second[:, None]
         slopes = (self.first_rise * (b / a) - self.second_rise * (a / b)) / (b - a)
         return np.where(np.isnan(self.second_rise), self.first_rise / a, slopes)
 
     @property
-    def curvatures(self) -> Matrix:
+    def curvatures(self) -> DenseMatrix:
         a, b = self.first[:, None], self.second[:, None]
         return 2 * (self.first_rise / a - self.second_rise / b) / (a - b)
+
+    @property
+    def bends(self) -> Vector:
+        """For each variable, the norm of the curvatures times the square of the step."""
+        return norms(self.curvatures) * self.first**2
 
     def __getitem__(self, rows: Indices | Mask) -> Stencil:
         return Stencil(self.first[rows], self.second[rows], self.first_rise[rows], self.second_rise[rows])
@@ -56,7 +64,7 @@ class Stencil:
 
 @dataclass(frozen=True)
 class Neighbourhood:
-    """A point, its values, and the function around it."""
+    """A point with its values, and the means to evaluate the function around it within a box."""
 
     evaluate: Evaluate
     domain: Box
@@ -65,39 +73,47 @@ class Neighbourhood:
 
     @cached_property
     def size(self) -> float:
+        """The norm of the values."""
         return float(np.linalg.norm(self.value))
 
-    def forward(self, variables: Indices, steps: Vector) -> tuple[Vector, Matrix]:
+    def forward(self, variables: Indices, steps: Vector) -> tuple[Vector, DenseMatrix]:
         """A move along each variable, which is backward where the box has no room, and the rises."""
         return self.along(variables, self._one_sided(variables, steps, 1))
 
-    def along(self, variables: Indices, steps: Vector) -> tuple[Vector, Matrix]:
+    def along(self, variables: Indices, steps: Vector) -> tuple[Vector, DenseMatrix]:
+        """A move by each signed step, as far as the box allows, and the rises."""
         moves = self._moves(variables, steps)
         return moves, self._rises(variables, moves)
 
     def central(self, variables: Indices, steps: Vector) -> Stencil:
         """Moves to both sides. At the edge of the box or of the function's domain, both go to one side."""
         x, lower, upper = self.x[variables], self.domain.lower[variables], self.domain.upper[variables]
-        fits, aside = (x - steps >= lower) & (x + steps <= upper), self._one_sided(variables, steps, 2)
+        fits = (x - steps >= lower) & (x + steps <= upper)
+        aside = self._one_sided(variables, steps, 2)
         first = self._moves(variables, np.where(fits, steps, aside))
         second = self._moves(variables, np.where(fits, -first, 2 * first))
         rises = self._rises(np.concatenate((variables, variables)), np.concatenate((first, second)))
         stencil = Stencil(first, second, rises[: first.size], rises[first.size :])
-        sizes = np.fmin(norms(rises), np.inf).reshape(2, -1)  # NaN counts as inf.
-        outside = ~(sizes < WALL * np.maximum(self.size + sizes.min(axis=0), 1.0))
-        if (edge := np.flatnonzero(outside[0] != outside[1])).size:
+
+        changes = np.fmin(norms(rises), np.inf).reshape(2, -1)  # NaN counts as inf.
+        is_outside = ~(changes < OUT_OF_DOMAIN * np.maximum(self.size + changes.min(axis=0), 1.0))
+        edge = np.flatnonzero(is_outside[0] != is_outside[1])
+        if edge.size:
             stencil[edge] = self.beside_a_jump(variables[edge], stencil[edge])
         return stencil
 
     def beside_a_jump(self, variables: Indices, stencil: Stencil) -> Stencil:
-        """The stencil on that side alone on which the values change less."""
-        first_is_calm = norms(stencil.first_rise) < np.nan_to_num(norms(stencil.second_rise), nan=np.inf)
-        move = np.where(first_is_calm, stencil.first, stencil.second)
-        rise = np.where(first_is_calm[:, None], stencil.first_rise, stencil.second_rise)
+        """A one-sided stencil, on the side where the values change less."""
+        first_is_smaller = norms(stencil.first_rise) < np.nan_to_num(norms(stencil.second_rise), nan=np.inf)
+        move = np.where(first_is_smaller, stencil.first, stencil.second)
+        rise = np.where(first_is_smaller[:, None], stencil.first_rise, stencil.second_rise)
         return Stencil(move, move / 2, rise, self._rises(variables, move / 2))
 
-    def mixed(self, moves: Vector, rises: Matrix, weights: Vector) -> Matrix:
-        """The second derivatives of weightsᵀvalues off the diagonal, from one more value for each pair."""
+    def mixed(self, moves: Vector, rises: DenseMatrix, weights: Vector) -> DenseMatrix:
+        """The off-diagonal second derivatives of a weighted sum of the values.
+
+        The `rises` over the `moves` are known, so each pair of variables takes one more call.
+        """
         mixed, known = np.zeros((moves.size, moves.size)), rises @ weights
         movable = np.flatnonzero(self.domain.lower < self.domain.upper)
         for k, i in enumerate(movable[:-1]):
@@ -109,26 +125,26 @@ class Neighbourhood:
         return mixed + mixed.T
 
     def _one_sided(self, variables: Indices, steps: Vector, count: int) -> Vector:
-        """A signed step that fits `count` times into the box."""
+        """Signed steps that fit `count` times into the box: forward, unless there is more room behind."""
         if not self.domain.is_bounded:
             return steps
         above = (self.domain.upper - self.x)[variables] / count
         below = (self.x - self.domain.lower)[variables] / count
-        return np.where(
-            (steps <= above) | (above >= below), np.minimum(steps, above), -np.minimum(steps, below)
-        )
+        goes_forward = (steps <= above) | (above >= below)
+        return np.where(goes_forward, np.minimum(steps, above), -np.minimum(steps, below))
 
     def _moves(self, variables: Indices, steps: Vector) -> Vector:
-        """The moves as rounding leaves them. A fixed variable gets one all the same, and no rise."""
+        """The steps as rounding and the box leave them.
+
+        A fixed variable gets a nominal move, so that its rise of 0 gives a slope of 0, and not 0/0.
+        """
         x = self.x[variables]
         moves = (x + steps).clip(self.domain.lower[variables], self.domain.upper[variables]) - x
         return np.where(moves == 0, np.where(steps == 0, 1.0, steps), moves)
 
-    def _rises(self, variables: Indices, moves: Vector) -> Matrix:
-        rises, movable = (
-            np.zeros((moves.size, self.value.size)),
-            (self.domain.lower < self.domain.upper)[variables],
-        )
+    def _rises(self, variables: Indices, moves: Vector) -> DenseMatrix:
+        rises = np.zeros((moves.size, self.value.size))
+        movable = (self.domain.lower < self.domain.upper)[variables]
         if movable.any():
             points = _MovedPoints(self.x, variables[movable], moves[movable], self.domain)
             rises[movable] = self.evaluate(points) - self.value
@@ -171,17 +187,19 @@ def directional(
         return np.zeros(value.size)
 
     def rise(s: Vector) -> Vector:
-        """The variables that would leave the box move the other way, in a call of their own."""
-        blocked = domain.project(x + s) != x + s
-        ahead = function(x + s * ~blocked) - value if (s * ~blocked).any() else np.zeros(value.size)
-        return ahead - (function(domain.project(x - s * blocked)) - value) if blocked.any() else ahead
+        """The change over s. The variables that would leave the box move backward, in a call of their own."""
+        is_blocked = domain.project(x + s) != x + s
+        ahead = s * ~is_blocked
+        change = function(x + ahead) - value if ahead.any() else np.zeros(value.size)
+        if is_blocked.any():
+            change = change - (function(domain.project(x - s * is_blocked)) - value)
+        return change
 
     t = 1 / longest
     change = rise(t * v)
-    if np.abs(change).max() < 1e3 * np.finfo(float).eps * np.abs(value).max() and domain.contains(
-        x + 1e4 * t * v
-    ):
-        t *= 1e4  # Some variable's size was underrated.
+    is_lost_in_rounding = np.abs(change).max() < FEWEST_ROUNDINGS * EPS * np.abs(value).max()
+    if is_lost_in_rounding and domain.contains(x + LENGTHENING * t * v):
+        t *= LENGTHENING  # Some variable is larger than its size suggested.
         change = rise(t * v)
     if np.isfinite(change).all() and not central:
         return change / t

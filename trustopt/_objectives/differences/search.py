@@ -1,0 +1,266 @@
+"""Takes differences with the steps that `Intervals` suggests, and again where a step proves wrong.
+
+A step is too long if the values bend so much that no parabola fits, and too short if their change is lost in
+the noise. Most steps are right at once, so the searches here seldom cost a call after the first point.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from trustopt._core import DenseMatrix, Indices, Vector
+from trustopt._core.box import Mask
+from trustopt._objectives.differences.intervals import (
+    FORWARD_RISE,
+    MOST_BEND,
+    NEAR_ZERO,
+    SHORTEST_STEP,
+    Intervals,
+    Site,
+)
+from trustopt._objectives.differences.stencils import Neighbourhood, Stencil, norms
+
+MOST_TRIES = 12
+"""How often one search may change a variable's step."""
+SHRINK = 30
+"""Each try at a shorter step divides it by this, which shrinks a parabola's bend about 1000 times."""
+GROW = 1e4
+"""Each try multiplies a first step by this, for as long as it changes nothing."""
+WORTH_REPEATING = 10
+"""A difference is taken again only if the better step is longer or shorter by this factor."""
+CLEAR_RISE = 1e3
+"""A change below this many times the noise counts as no response to the step."""
+FARTHEST, FARTHEST_FROM_ZERO, FARTHEST_FROM_TINY = 1e30, 1e8, 1e-3
+"""How long a first step may grow in search of a response: if no variable gives one; if this one starts at
+0; and if it starts so near 0 that its value may be what is left of an earlier fit."""
+CURVATURE_SURPRISE = 1e3
+"""A step that came from a measured curvature is tested only if the curvature has grown by this factor."""
+ABRUPT_GROWTH = 100
+"""A curvature that grows by this factor when the step shrinks is none: the bend has hardly shrunk."""
+SETTLED_CHANGE = 0.01
+"""A curvature is confirmed if a shorter step changes it by less than this fraction."""
+STEPS_PER_SCALE = 300
+"""A step that had to be shortened is about this many times below the scale on which its variable acts."""
+MISFIT_IN_NOISE = 30
+"""A parabola fits a value if it misses by less than this many times the noise, and a tenth of the rise."""
+STEP_RATIO = 6.0
+"""Between neighbours in the sequence of steps from which one is chosen for Richardson's extrapolation."""
+
+
+def forward_slopes(intervals: Intervals, site: Site, variables: Indices) -> DenseMatrix:
+    """Slopes by forward differences, and by central ones for a variable whose step no longer suits."""
+    noise = intervals.noise(site)
+    moves, rises = site.around.forward(variables, intervals.forward_steps(site)[variables])
+    slopes, changes = rises / moves[:, None], norms(rises)
+    is_too_short = (changes == 0) & (intervals.slope[variables] > 0)
+    is_short_enough = changes < 1e-2 * site.around.size + 100 * FORWARD_RISE * noise  # NaN is not.
+    suits = is_short_enough & ~is_too_short
+    intervals.slope[variables[suits]] = norms(slopes)[suits]
+    if not suits.all():
+        slopes[~suits] = central_stencil(intervals, site, variables[~suits]).slopes
+    return slopes
+
+
+def central_stencil(intervals: Intervals, site: Site, variables: Indices) -> Stencil:
+    """Central differences, taken again for each variable whose step turns out too long or too short."""
+    x, is_new = site.around.x, intervals.longest_sound[variables] == 0
+    textbook = intervals.objective.precision ** (1 / 3) * np.where(x == 0, site.sizes, np.abs(x))
+    steps = np.where(is_new, textbook[variables], intervals.central_steps(site)[variables])
+    stencil = site.around.central(variables, steps)
+    was_shortened = _shorten(intervals, site, variables, stencil, is_new)
+    intervals.remember(site, variables, stencil)
+
+    # After a long move of x, the curvature that chose a step may have been far too small.
+    steps = intervals.central_steps(site)[variables]
+    is_stale = ~is_new & (steps < np.abs(stencil.first) / WORTH_REPEATING)
+    if is_stale.any():
+        stencil[is_stale] = site.around.central(variables[is_stale], steps[is_stale])
+        intervals.remember(site, variables, stencil)
+
+    _lengthen(intervals, site, variables, stencil, np.flatnonzero(~was_shortened), is_new)
+    intervals.longest_sound[variables] = np.maximum(intervals.longest_sound[variables], np.abs(stencil.first))
+    return stencil
+
+
+def stencil_with_given_steps(intervals: Intervals, site: Site, variables: Indices, steps: Vector) -> Stencil:
+    """Central differences with the user's steps. One that is lost in the noise is lengthened.
+
+    That happens to a relative step when its variable nears 0.
+    """
+    stencil = site.around.central(variables, steps)
+    changes = _larger_change(stencil)
+    is_clear = changes > CLEAR_RISE * intervals.noise(site)
+    intervals.remember(site, variables[is_clear], stencil[is_clear])
+
+    is_near_zero = np.abs(site.around.x[variables]) < NEAR_ZERO * site.sizes[variables]
+    least_change = np.where(is_near_zero, FORWARD_RISE, CLEAR_RISE) * intervals.noise(site)
+    lost = np.flatnonzero(changes < least_change)
+    if lost.size:
+        ours = central_stencil(intervals, site, variables[lost])
+        is_longer = np.abs(ours.first) > np.abs(stencil.first[lost])
+        stencil[lost[is_longer]] = ours[is_longer]
+    return stencil
+
+
+def start_over(intervals: Intervals, site: Site, variables: Indices, steps: Vector) -> None:
+    """Replace what is known of some variables by what these steps show, which are known to be sound."""
+    intervals.remember(site, variables, site.around.central(variables, steps))
+    intervals.narrowing[variables] = 1.0
+    intervals.longest_sound[variables] = SHRINK * steps
+
+
+def steps_for_extrapolation(intervals: Intervals, site: Site) -> Vector:
+    """The steps at which an extrapolated difference best agrees with the one at the next longer step."""
+    around, objective = site.around, intervals.objective
+    usual = intervals.central_steps(site)
+    steps, pending = usual.copy(), np.arange(usual.size)
+    noise = max(objective.precision * around.size, objective.noise.level(around.size))
+    for _ in range(4):  # Each round can shorten a step 18 times.
+        middle = np.maximum(steps, 10 * SHORTEST_STEP * np.abs(around.x))[pending]
+        candidates = np.outer(STEP_RATIO ** np.arange(-2, 4), middle)
+        stencils = [around.central(pending, h) for h in candidates]
+        slopes = np.array([stencil.slopes for stencil in stencils])
+        extrapolated = slopes[:-1] - np.diff(slopes, axis=0) / (STEP_RATIO**2 - 1)
+        disagreements = np.array([norms(gap) for gap in np.diff(extrapolated, axis=0)])
+        errors = disagreements + noise / candidates[:-2]
+        # Steps that are too short to change the values agree perfectly, on a slope of 0.
+        has_changed = np.array([norms(s.first_rise) + norms(s.second_rise) > 0 for s in stencils[:-2]])
+        errors[~(np.isfinite(errors) & has_changed)] = np.inf
+        best, is_found = errors.argmin(axis=0), np.isfinite(errors.min(axis=0))
+        steps[pending[is_found]] = 2 * candidates[best, np.arange(best.size)][is_found]
+        pending = pending[is_found & (best == 0)]  # The shortest was best, so a shorter may be better still.
+        if not pending.size:
+            break
+    return np.minimum(steps, np.maximum(usual, 1e-3 * site.sizes))
+
+
+def _shorten(intervals: Intervals, site: Site, variables: Indices, stencil: Stencil, is_new: Mask) -> Mask:
+    """Shorten the steps over which the values bend much, until a shorter one confirms the curvature.
+
+    This changes `stencil`, and returns which of its steps were shortened.
+    """
+    around, was_shortened = site.around, np.zeros(variables.size, bool)
+    x = np.abs(around.x[variables])
+    is_as_expected = norms(stencil.curvatures) <= CURVATURE_SURPRISE * intervals.curvature[variables]
+    pending = np.flatnonzero(is_new | ~is_as_expected)
+    for _ in range(MOST_TRIES):
+        current = stencil[pending]
+        has_room = np.abs(current.first) > SHRINK * SHORTEST_STEP * x[pending]
+        is_bent = has_room & _bends_much(current, around.size, intervals.noise(site))
+        if not is_bent.any():
+            break
+        current, pending = current[is_bent], pending[is_bent]
+        shorter = around.central(variables[pending], np.abs(current.first) / SHRINK)
+        growth = norms(shorter.curvatures) / norms(current.curvatures)
+
+        # A bend that does not shrink with the step is a narrow feature of f, or noise, or a jump.
+        is_abrupt = growth > ABRUPT_GROWTH
+        narrow = np.flatnonzero(is_abrupt & _may_span_a_feature(around, stencil, current))
+        if narrow.size:
+            is_resolved, finer = _zoom_in(around, variables[pending[narrow]], shorter[narrow])
+            shorter[narrow[is_resolved]] = finer[is_resolved]
+            is_abrupt[narrow[is_resolved]] = False
+        if is_abrupt.any():
+            if site.measure_noise():
+                break
+            at_a_jump = pending[is_abrupt]
+            stencil[at_a_jump] = around.beside_a_jump(variables[at_a_jump], current[is_abrupt])
+
+        # The shorter step is taken if the curvature has not settled, or if the longer biases the slope.
+        is_too_short = (norms(shorter.first_rise) == 0) & np.isfinite(norms(current.slopes))
+        is_settled = np.abs(growth - 1) < SETTLED_CHANGE
+        bias = norms(shorter.slopes - current.slopes) * np.abs(current.first)
+        is_biased = bias > 1e-4 * norms(current.first_rise) + MOST_BEND * intervals.noise(site)
+        is_better = ~(is_abrupt | is_too_short) & (is_biased | ~is_settled)
+        stencil[pending[is_better]] = shorter[is_better]
+        was_shortened[pending[is_better]] = True
+        pending = pending[is_better & ~is_settled]
+
+    narrowed = was_shortened & (x > 0)
+    relative_steps = np.abs(stencil.first[narrowed] / x[narrowed])
+    intervals.narrowing[variables[narrowed]] = np.minimum(STEPS_PER_SCALE * relative_steps, 1.0)
+    return was_shortened
+
+
+def _bends_much(stencil: Stencil, size: float, noise: float) -> Mask:
+    """Whether each bend is not finite, or not small beside the values' `size`, their rise and their noise."""
+    slight = 1e-6 * size + 1e-3 * norms(stencil.first_rise) + 10 * MOST_BEND * noise
+    return ~(stencil.bends <= slight) | ~np.isfinite(norms(stencil.slopes))
+
+
+def _may_span_a_feature(around: Neighbourhood, everyone: Stencil, bent: Stencil) -> Mask:
+    """Whether each bend may come from a step over a whole peak or period, as the step of a date can.
+
+    A jump would show on one side only. Noise would show in every variable, and is small beside the values.
+    """
+    changes = _changes(bent)
+    smaller, larger = changes.min(axis=0), changes.max(axis=0)
+    least_bend = everyone.bends.min(where=norms(everyone.first_rise) > 0, initial=np.inf)
+    is_on_both_sides = smaller > 1e-3 * larger
+    is_above_any_noise = smaller > min(0.1 * around.size, 1e5 * least_bend)
+    return is_on_both_sides & is_above_any_noise
+
+
+def _zoom_in(around: Neighbourhood, variables: Indices, stencil: Stencil) -> tuple[Mask, Stencil]:
+    """Shorten the steps until the changes shrink along with them. Also returns for which that happened."""
+    pending, is_resolved = np.arange(variables.size), np.zeros(variables.size, bool)
+    for _ in range(MOST_TRIES // 2):
+        x = np.abs(around.x[variables[pending]])
+        pending = pending[np.abs(stencil.first[pending]) > SHRINK * SHORTEST_STEP * x]
+        if not pending.size:
+            break
+        current = stencil[pending]
+        stencil[pending] = shorter = around.central(variables[pending], np.abs(current.first) / SHRINK)
+        before, after = _changes(current), _changes(shorter)
+        # A smooth function's change would shrink by all of SHRINK. Two thirds of that will do.
+        is_resolved[pending] = (after.min(axis=0) > 0) & (after.max(axis=0) < before.max(axis=0) / 20)
+        pending = pending[~is_resolved[pending]]
+    return is_resolved, stencil
+
+
+def _lengthen(
+    intervals: Intervals, site: Site, variables: Indices, stencil: Stencil, pending: Indices, is_new: Mask
+) -> None:
+    """Lengthen the steps that are lost in the noise, for as long as the longer agrees with the shorter.
+
+    This changes `stencil`, in the rows that `pending` lists.
+    """
+    starts_at_zero, sizes = site.around.x[variables] == 0, site.sizes.copy()
+    if intervals.objective.noise.deviations is None:
+        sizes[variables[is_new & starts_at_zero]] = FARTHEST_FROM_ZERO  # Their true size is unknown.
+    site = replace(site, sizes=sizes)
+    for _ in range(MOST_TRIES):
+        noise, steps = intervals.noise(site), np.abs(stencil.first)
+        wanted = intervals.central_steps(site)[variables]
+        has_no_effect = _larger_change(stencil) < CLEAR_RISE * noise
+        is_unknown = is_new & has_no_effect
+        if is_unknown.any():
+            farthest = np.where(starts_at_zero, FARTHEST_FROM_ZERO, FARTHEST_FROM_TINY)
+            # The least of 1e-12 saves many tries after a start such as 1e-300.
+            grown = np.minimum(np.maximum(GROW * steps, 1e-12), FARTHEST if has_no_effect.all() else farthest)
+            wanted[is_unknown] = np.maximum(wanted, grown)[is_unknown]
+        pending = pending[wanted[pending] > WORTH_REPEATING * steps[pending]]
+        if not pending.size:
+            break
+
+        # The parabola of the longer step must predict the rise over the shorter.
+        current, longer = stencil[pending], site.around.central(variables[pending], wanted[pending])
+        t, change = current.first[:, None], norms(current.first_rise)
+        misfit = norms(longer.slopes * t + longer.curvatures * t * t / 2 - current.first_rise)
+        is_sound = misfit <= MISFIT_IN_NOISE * noise + 0.1 * change
+        may_be_noise = np.isfinite(misfit) & ~is_sound & (change > MISFIT_IN_NOISE * noise)
+        if may_be_noise.any() and site.measure_noise():
+            is_sound = np.isfinite(misfit)
+        is_sound &= np.abs(longer.first) > 2 * np.abs(current.first)  # The box may have had no room for it.
+        pending = pending[is_sound]
+        stencil[pending] = longer[is_sound]
+        intervals.remember(site, variables[pending], stencil[pending])
+
+
+def _changes(stencil: Stencil) -> DenseMatrix:
+    """The norms of the rises over the first moves and over the second, as two rows."""
+    return np.array([norms(stencil.first_rise), norms(stencil.second_rise)])
+
+
+def _larger_change(stencil: Stencil) -> Vector:
+    return np.maximum(norms(stencil.first_rise), norms(stencil.second_rise))
