@@ -21,7 +21,7 @@ def unit_of(value: Any) -> Any:
 
 
 def _without_unit(value: Any) -> Any:
-    """pint's quantities wrap an array, and warn if NumPy unwraps it. astropy's are arrays themselves."""
+    """The array within a quantity of pint's, which would warn if NumPy unwrapped it."""
     return value.magnitude if hasattr(type(value), "magnitude") else value
 
 
@@ -30,12 +30,13 @@ def mask_of(value: Any) -> Mask | None:
     value = _without_unit(value)
     if isinstance(value, list | tuple):
         kinds = set(map(type, value)) - {np.ndarray}
-        if not any(issubclass(kind, np.ndarray | list | tuple) for kind in kinds):
+        if not any(issubclass(kind, np.ndarray | list | tuple) for kind in kinds):  # The usual, quick case.
             return None
         masks = [mask_of(part) for part in value]
         if all(mask is None for mask in masks):
             return None
-        return np.array([np.zeros(np.shape(v), bool) if m is None else m for v, m in zip(value, masks)])
+        parts = zip(value, masks)
+        return np.array([np.zeros(np.shape(part), bool) if mask is None else mask for part, mask in parts])
     if isinstance(value, np.ndarray) and hasattr(value, "mask"):
         return np.broadcast_to(np.asarray(value.mask), value.shape)
     return None
@@ -56,6 +57,7 @@ def missing_in(array: np.ndarray) -> Mask:
     if array.dtype.kind != "O":
         return np.zeros(array.shape, bool)
     na = getattr(sys.modules.get("pandas"), "NA", None)
+    # Only NaN and NaT differ from themselves. An array as an entry would give an array, and not True.
     gaps = [entry is None or entry is na or (entry != entry) is True for entry in array.flat]
     return np.array(gaps, bool).reshape(array.shape)
 
@@ -64,7 +66,7 @@ def as_floats(value: Any) -> Vector:
     """Real numbers as a float array, with NaN for each entry that is masked or missing.
 
     Dates and durations count in their own unit, as in SciPy. Raises TypeError for complex numbers, and
-    TypeError or ValueError for what is no number at all.
+    TypeError or ValueError for anything that is not a number.
     """
     array = as_plain(value)
     if array.dtype.kind == "c":
@@ -74,4 +76,5 @@ def as_floats(value: Any) -> Vector:
     numbers = array.astype(float, copy=False)
     if array.dtype.kind in "mM":
         numbers = np.where(np.isnat(array), np.nan, numbers)
-    return numbers if (mask := mask_of(value)) is None else np.where(mask, np.nan, numbers)
+    mask = mask_of(value)
+    return numbers if mask is None else np.where(mask, np.nan, numbers)

@@ -1,25 +1,27 @@
-"""Parameters that come as a dict or tuple of arrays, and the flat vector that the solver works on."""
+"""Converts between the user's x, which may be a dict or tuple of arrays, and the solver's flat vector."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from trustopt._core import Vector, is_finite
+from trustopt._core import Indices, Vector, is_finite
 from trustopt._objectives.foreign import as_floats, as_plain, mask_of
 from trustopt._objectives.libraries import Library, library_of, to_numpy
 
+MOST_NAMED = 5
+"""A message names no more variables than this."""
 DEEPEST = 100
-"""The levels of nesting in x0: well within what Python's stack, and pickle, can follow."""
+"""The most levels of nesting in x0: well within what Python's stack, and pickle, can follow."""
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Converts between the user's form of x and the flat one."""
+    """The form of the user's x: its containers, and the shapes of their leaves, which are arrays."""
 
     template: Any = None
     """The user's containers with an array of positions for each leaf; None for a plain vector."""
@@ -42,7 +44,7 @@ class Layout:
         leaves: list[Vector] = []
         end = 0
 
-        def positions(leaf: Any) -> Any:
+        def positions(leaf: object) -> Indices:
             nonlocal end
             array = _real(leaf)
             leaves.append(array.ravel())
@@ -57,9 +59,11 @@ class Layout:
         if self.template is None:
             return x
 
-        def leaf(positions: Any) -> Any:
+        def leaf(positions: Indices) -> Any:
             start = int(positions.flat[0]) if positions.size else 0
-            return x[start : start + positions.size].reshape(positions.shape) if positions.ndim else x[start]
+            if positions.ndim == 0:
+                return x[start]
+            return x[start : start + positions.size].reshape(positions.shape)
 
         return _map(leaf, self.template)
 
@@ -67,29 +71,27 @@ class Layout:
         """The same for many x along the first axes of an array. Each leaf gets those axes in front."""
         return rows if self.template is None else _map(lambda positions: rows[..., positions], self.template)
 
-    def name(self, indices: Any) -> str:
-        """The variables at these flat positions, as the user would write them; at most five of them."""
-        leaves = [("x", None)] if self.template is None else list(_named("x", self.template))
-        names = []
-        for index in indices[:5]:
-            if self.names:
-                names.append(self.names[index])
-                continue
-            path, positions = next(leaf for leaf in leaves if leaf[1] is None or index in leaf[1])
-            where = [int(index)] if positions is None else np.argwhere(positions == index)[0].tolist()
-            names.append(f"{path}{where or ''}")
-        return ", ".join(names) + (f" and {len(indices) - 5} more" if len(indices) > 5 else "")
+    def name(self, indices: Sequence[int] | Indices) -> str:
+        """The variables at these flat positions as the user would write them, for a message."""
+        names = ", ".join(self._name_of(int(index)) for index in indices[:MOST_NAMED])
+        unnamed = len(indices) - MOST_NAMED
+        return f"{names} and {unnamed} more" if unnamed > 0 else names
+
+    def _name_of(self, index: int) -> str:
+        if self.names:
+            return self.names[index]
+        if self.template is None:
+            return f"x[{index}]"
+        path, positions = next(leaf for leaf in _named("x", self.template) if index in leaf[1])
+        where = np.argwhere(positions == index)[0].tolist()  # It is empty for a single number.
+        return f"{path}{where or ''}"
 
     def labels(self, n: int) -> list[str]:
         """A short name for each of the n variables, such as x[0], rate or layers[1].w[0, 2]."""
         if self.template is None:
             return list(self.names or (f"x[{index}]" for index in range(n)))
-        return list(
-            _labelled(
-                "" if isinstance(self.template, dict) or hasattr(self.template, "_fields") else "x",
-                self.template,
-            )
-        )
+        has_keys = isinstance(self.template, dict) or hasattr(self.template, "_fields")
+        return list(_labelled("" if has_keys else "x", self.template))
 
     def flatten(self, value: Any) -> Any:
         """A gradient, or anything else with the form of x, as a flat vector. A flat one stays as it is."""
@@ -101,21 +103,23 @@ class Layout:
             raise ValueError(f"Expected the same keys and shapes as in x0, but: {error!r}") from None
 
 
-def _is_structured(x0: Any) -> bool:
-    """A dict, a named tuple, or a tuple with more than numbers in it. Anything else is SciPy's vector."""
+def _is_structured(x0: object) -> bool:
+    """Whether x0 is a dict, a named tuple, or a tuple of more than numbers. Anything else is a vector."""
     if isinstance(x0, Mapping) or hasattr(x0, "_fields"):
         return True
     return isinstance(x0, tuple) and any(isinstance(a, Mapping | tuple) or getattr(a, "ndim", 0) for a in x0)
 
 
-def _is_branch(node: Any) -> bool:
+def _is_branch(node: object) -> bool:
+    """Whether a sequence is a container of leaves. A list of numbers is itself a leaf."""
     holds_arrays = isinstance(node, list) and any(
         isinstance(a, np.ndarray | Mapping | tuple) or getattr(a, "ndim", 0) for a in node
     )
     return holds_arrays or isinstance(node, tuple)
 
 
-def _map(function: Any, node: Any, depth: int = 0) -> Any:
+def _map(function: Callable[[Any], object], node: Any, depth: int = 0) -> Any:
+    """The same containers, with the function's value in place of each leaf."""
     if depth > DEEPEST:
         raise ValueError(f"x0 is nested more than {DEEPEST} levels deep, or contains itself. Flatten it.")
     if isinstance(node, Mapping):
@@ -126,7 +130,8 @@ def _map(function: Any, node: Any, depth: int = 0) -> Any:
     return function(node)
 
 
-def _named(path: str, template: Any) -> Iterator[tuple[str, Any]]:
+def _named(path: str, template: Any) -> Iterator[tuple[str, Indices]]:
+    """Each leaf's positions, with the expression that gives the leaf, such as x['layers'][1]."""
     if isinstance(template, np.ndarray):
         yield path, template
     else:
@@ -135,6 +140,7 @@ def _named(path: str, template: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _labelled(path: str, template: Any) -> Iterator[str]:
+    """A short label for each variable, in the order of the flat vector."""
     if isinstance(template, np.ndarray):
         yield from (f"{path}{list(where) or ''}" for where in np.ndindex(template.shape))
     elif isinstance(template, dict) or hasattr(template, "_fields"):
@@ -145,7 +151,8 @@ def _labelled(path: str, template: Any) -> Iterator[str]:
             yield from _labelled(f"{path}[{index}]", child)
 
 
-def _leaves(template: Any, value: Any) -> Iterator[Any]:
+def _leaves(template: Any, value: Any) -> Iterator[Vector]:
+    """Each leaf of `value` as a vector, in the template's order."""
     if isinstance(template, np.ndarray):
         yield np.reshape(value, template.size)
     elif isinstance(template, dict):
@@ -156,7 +163,8 @@ def _leaves(template: Any, value: Any) -> Iterator[Any]:
             yield from _leaves(child, part)
 
 
-def _real(value: Any) -> Vector:
+def _real(value: object) -> Vector:
+    """One leaf of x0 as a new float array."""
     value = to_numpy(value)
     if isinstance(value, float):
         return np.array(value)

@@ -1,4 +1,4 @@
-"""The counts and the limits of one run, and what the user has been told."""
+"""Counts the evaluations of one run, enforces its limits, and gives each warning only once."""
 
 import math
 import time
@@ -10,16 +10,17 @@ from trustopt._core.warnings import DerivativeWarning, warn
 
 
 class Ledger:
-    """The running account of one objective."""
+    """The counts of calls of f (`nfev`), of its gradient (`njev`) and of its Hessian (`nhev`)."""
 
     def __init__(self, maxfev: float = math.inf, max_time: float = math.inf) -> None:
         self.nfev = self.njev = self.nhev = 0
         self.maxfev, self.max_time = maxfev, max_time
         self._began = time.monotonic()
-        self._left = maxfev, max_time
+        self._calls_left, self._time_left = maxfev, max_time
+        """What the run has not used of its limits, once it is over."""
         self.is_quiet = False
-        """Whether to keep warnings about derivatives from the user, as in a run that is not ours."""
-        self._said: set[str] = set()
+        """Whether to keep warnings about derivatives from the user, as when one of SciPy's methods runs."""
+        self._warnings_given: set[str] = set()
 
     def count_values(self, count: int = 1) -> None:
         """Count evaluations that are about to happen, or end the run. The first one always happens."""
@@ -30,18 +31,21 @@ class Ledger:
         self.nfev += count
 
     def check_time(self) -> None:
+        """End the run if its time is up."""
         if time.monotonic() - self._began > self.max_time:
             raise Halt(Code.MAX_TIME, f"Stopped at the time limit, max_time={self.max_time:g} s.")
 
     def close(self) -> None:
-        """The run is over. What the user asks for afterwards, such as standard errors, has no limits."""
-        self._left = self.maxfev - self.nfev, self.max_time - (time.monotonic() - self._began)
+        """Lift the limits, since what the user asks for after the run, such as standard errors, has none."""
+        self._calls_left = self.maxfev - self.nfev
+        self._time_left = self.max_time - (time.monotonic() - self._began)
         self.maxfev = self.max_time = math.inf
 
     @contextmanager
     def what_is_left(self) -> Iterator[None]:
-        """For work that the user did not ask for, as in a pickle: it may only use up what the run left."""
-        self.maxfev, self.max_time, self._began = self.nfev + self._left[0], self._left[1], time.monotonic()
+        """Limit some work to what the run left unused. It is for work that the user did not ask for."""
+        self.maxfev, self.max_time = self.nfev + self._calls_left, self._time_left
+        self._began = time.monotonic()
         try:
             self.check_time()
             yield
@@ -49,6 +53,6 @@ class Ledger:
             self.close()
 
     def warn_once(self, message: str) -> None:
-        if not self.is_quiet and message not in self._said:
-            self._said.add(message)
+        if not self.is_quiet and message not in self._warnings_given:
+            self._warnings_given.add(message)
             warn(message, DerivativeWarning)

@@ -20,11 +20,13 @@ Rho: TypeAlias = Callable[[Vector], ArrayLike]
 
 
 def _huber(z: Vector) -> ArrayLike:
+    """ρ(z) = z up to 1, and 2√z − 1 beyond."""
     root = np.sqrt(np.maximum(z, 1.0))
     return np.where(z > 1, 2 * root - 1, z), 1 / root, np.where(z > 1, -0.5 / root**3, 0.0)
 
 
 def _soft_l1(z: Vector) -> ArrayLike:
+    """ρ(z) = 2(√(1 + z) − 1)."""
     root = np.sqrt(1 + z)
     return 2 * z / (root + 1), 1 / root, -0.5 / root**3  # 2(root − 1) would cancel for a small z.
 
@@ -45,13 +47,15 @@ class Weights(NamedTuple):
 
     cost: float
     slope: Vector
-    """The first derivative over the residual itself: the weight of iteratively reweighted least squares."""
+    """The first derivative divided by the residual: the weight of iteratively reweighted least squares."""
     curvature: Vector
     """The second derivative. It is 0 or negative for an outlier."""
 
 
 @dataclass(frozen=True)
 class Loss:
+    """A function ρ with its scale c. Calling it on the residuals gives the cost and its derivatives."""
+
     rho: Rho
     scale: float
 
@@ -68,7 +72,7 @@ class Loss:
 
 
 def read_loss(loss: str | Rho, f_scale: float) -> Loss | None:
-    """None for the plain sum of squares."""
+    """The loss that SciPy's two arguments describe, or None for the plain sum of squares."""
     if not callable(loss) and loss not in ("linear", *LOSSES):
         raise unknown_name("loss", loss, ("linear", *LOSSES))
     if loss == "linear":

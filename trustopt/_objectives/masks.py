@@ -1,4 +1,4 @@
-"""Leaves masked residuals out of a fit. The numbers under a mask are fill values, and no data."""
+"""Leaves masked residuals out of a fit, since the numbers under a mask are not data."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,14 +7,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from trustopt._core import Matrix, Vector
+from trustopt._core import Vector
 from trustopt._core.box import Mask
 from trustopt._objectives.foreign import as_plain, mask_of
+from trustopt._objectives.jacobians import Jacobian
 from trustopt._tracer import Transparent
 
 
 class Unmasked(Transparent):
-    """The residuals that `function` does not mask at its first call.
+    """Wraps a function, and returns only the residuals that it does not mask at its first call.
 
     `numpy.ma` also masks the result of an invalid operation, such as log(−1). So a residual that is masked
     only at a later call is NaN, which rejects the step, and does not lower the cost by dropping out.
@@ -24,7 +25,7 @@ class Unmasked(Transparent):
         self.function = function
         self._is_first_call = True
         self._kept: Mask | None = None
-        """None if the first call masked nothing."""
+        """Which residuals take part in the fit. None if the first call masked nothing."""
 
     def __call__(self, x: Any) -> Any:
         r = self.function(x)
@@ -44,8 +45,8 @@ class Unmasked(Transparent):
         values = np.where(mask, np.nan, as_plain(r))
         return values.ravel()[self._kept]
 
-    def rows(self, J: Any) -> Matrix:
-        """The rows that are kept, of a Jacobian or its pattern. One that has only those stays as it is."""
+    def rows(self, J: Any) -> Jacobian:
+        """A Jacobian or its pattern, without the masked rows. One that lacks them already is unchanged."""
         if self._kept is None:
             return J
         if not (sparse.issparse(J) or isinstance(J, LinearOperator)):
@@ -54,9 +55,9 @@ class Unmasked(Transparent):
             return J
         if isinstance(J, np.ndarray):
             return J[self._kept]
-        choose = sparse.eye_array(self._kept.size, format="csr")[self._kept]
-        return (aslinearoperator(choose) if isinstance(J, LinearOperator) else choose) @ J
+        selection = sparse.eye_array(self._kept.size, format="csr")[self._kept]
+        return (aslinearoperator(selection) if isinstance(J, LinearOperator) else selection) @ J
 
-    def jacobian(self, jac: Callable[[Vector], Any], x: Vector) -> Matrix:
+    def jacobian(self, jac: Callable[[Vector], Any], x: Vector) -> Jacobian:
         """The user's Jacobian, without the rows of the masked residuals."""
         return self.rows(jac(x))

@@ -1,7 +1,5 @@
 """Checks on what the user's functions return. Each gives a copy, since a function may reuse its buffer."""
 
-from typing import Any
-
 import numpy as np
 from autograd.tracer import isbox
 from scipy import sparse
@@ -10,7 +8,7 @@ from trustopt._core import Matrix, Vector
 from trustopt._objectives.foreign import as_floats, as_plain, mask_of
 
 
-def as_real(value: Any, name: str) -> Vector:
+def as_real(value: object, name: str) -> Vector:
     """Any array of real numbers, as a new float array. A masked or missing entry is NaN."""
     if type(value) is np.ndarray and value.dtype == float:
         return value.copy()
@@ -31,7 +29,8 @@ def as_real(value: Any, name: str) -> Vector:
         raise TypeError(f"{name} must return numbers, but returned {value!r:.60}.") from None
 
 
-def as_scalar(value: Any) -> float:
+def as_scalar(value: object) -> float:
+    """The value of `fun`, which may be any array with one entry."""
     if isinstance(value, float):
         return float(value)
     if isinstance(value, tuple) and len(value) == 2:
@@ -45,7 +44,8 @@ def as_scalar(value: Any) -> float:
     return float(array.item())
 
 
-def as_vector(value: Any, n: int, name: str) -> Vector:
+def as_vector(value: object, n: int, name: str) -> Vector:
+    """n numbers, which may come as a row or a column. `name` is that of the function, for the error."""
     array = as_real(value, name)
     if array.shape == (n,):
         return array
@@ -56,8 +56,9 @@ def as_vector(value: Any, n: int, name: str) -> Vector:
     return array.reshape(n)
 
 
-def as_matrix(value: Any, shape: tuple[int, int], name: str) -> Matrix:
-    """A dense or CSR array."""
+def as_matrix(value: object, shape: tuple[int, int], name: str) -> Matrix:
+    """A dense or CSR array of this shape. A single row or column may come as a vector."""
+    matrix: Matrix
     if not isinstance(value, np.ndarray) and sparse.issparse(value):
         matrix = sparse.csr_array(value, dtype=float, copy=True)
     else:

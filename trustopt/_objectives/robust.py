@@ -1,37 +1,52 @@
 """A sum of robust losses of the residuals. Differences and the tracer still see the smooth residuals."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from trustopt._core import EPS, Hessian, Matrix, Vector
-from trustopt._objectives.jacobians import Regression, with_rows_scaled
+from trustopt._objectives.function import UserCallable
+from trustopt._objectives.jacobians import Jacobian, Regression, with_rows_scaled
 from trustopt._objectives.losses import Loss, Weights
+from trustopt._objectives.objective import Conditions
 from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
 
 PRECISE, USABLE = 0.2, 0.25
-"""Relative standard errors of the loss's mean curvature. In simulated fits, Huber's formula matches the
-scatter of the estimates below the first, and falls far short of it above the second."""
+"""Limits on the relative standard error of the loss's mean curvature, by which Huber's formula divides.
+
+In simulated fits, that formula matches the scatter of the estimates below the first limit, and falls far
+short of it above the second."""
 LEAST_SCALE = 0.4
-"""In standard deviations of the noise. A loss that is not convex has many local minima at a smaller scale."""
+"""Below this `f_scale`, in deviations of the noise, a loss that is not convex has many local minima."""
 ROUNDING = 100 * EPS
-"""The curvature of a convex loss may fall below 0 by this fraction of its slope."""
+"""Rounding may take the curvature of a convex loss below 0 by this fraction of its slope."""
 DEVIATIONS_PER_MEDIAN = 1.4826
 """For normal errors, their standard deviation over their median size."""
 
 
 class SmoothedRegression(Regression):
-    """Of a fit whose `f_scale` is below the noise. The loss's curvature at its residuals says little then."""
+    """The regression of a fit whose `f_scale` is below the noise, so that Huber's formula does not hold."""
 
 
 class RobustPoint(ResidualPoint):
+    """A point of a robust fit, with the derivatives of the loss at its residuals."""
+
     weights: Weights
 
 
 class RobustObjective(ResidualObjective):
-    def __init__(self, loss: Loss, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    """The sum of a `loss` of each residual. The other arguments are those of a sum of squares."""
+
+    def __init__(
+        self,
+        loss: Loss,
+        residuals: UserCallable,
+        x0: Vector,
+        conditions: Conditions,
+        jac: UserCallable | str | None = None,
+        pattern: Matrix | None = None,
+    ) -> None:
+        super().__init__(residuals, x0, conditions, jac, pattern)
         self.loss = loss
 
     def _point(self, x: Vector, r: Vector) -> RobustPoint:
@@ -49,26 +64,27 @@ class RobustObjective(ResidualObjective):
     def gauss_newton_step(self, point: ResidualPoint) -> Vector | None:
         return None
 
-    def fields(self, point: ResidualPoint, complete: bool) -> dict[str, Any]:
+    def fields(self, point: ResidualPoint, complete: bool) -> dict[str, object]:
         assert isinstance(point, RobustPoint)
         fields = super().fields(point, complete)
         return fields | {"jac": reweighted(fields["jac"], point.weights)}
 
 
-def reweighted(J: Matrix, weights: Weights) -> Matrix:
+def reweighted(J: Jacobian, weights: Weights) -> Jacobian:
     """The `jac` of SciPy's result, whose JᵀJ is the cost's Hessian but for the outliers' negative terms."""
     return with_rows_scaled(J, np.sqrt(np.maximum(weights.curvature, EPS)))
 
 
-def without_weights(J: Matrix, weights: Weights) -> Matrix:
+def without_weights(J: Jacobian, weights: Weights) -> Jacobian:
     """Undoes `reweighted`."""
     return with_rows_scaled(J, 1 / np.sqrt(np.maximum(weights.curvature, EPS)))
 
 
-def robust_regression(J: Matrix, r: Vector, loss: Loss, error: float) -> Regression:
-    """With ψ the loss's derivative, the variance is K·mean(ψ²)/mean(ψ′), and the rows of J are `reweighted`.
+def robust_regression(J: Jacobian, r: Vector, loss: Loss, error: float) -> Regression:
+    """What the errors of a robust fit are computed from, by Huber's formula (1973), which is statsmodels' H2.
 
-    K corrects for a small sample. This is the estimate that statsmodels calls H2, from Huber (1973).
+    With ψ the loss's derivative, the variance is K·mean(ψ²)/mean(ψ′), and the rows of J are `reweighted`.
+    K corrects for a small sample. `squares` is NaN where no estimate would be reliable.
     """
     (m, n), weights = J.shape, loss(r)
     mean, spread = float(weights.curvature.mean()), float(weights.curvature.std())
@@ -77,12 +93,11 @@ def robust_regression(J: Matrix, r: Vector, loss: Loss, error: float) -> Regress
         # A small scale lets the fit pass through n points, which say nothing of the noise.
         others = r[np.argsort(np.abs(r))[n:]]
         noise = DEVIATIONS_PER_MEDIAN * float(np.median(np.abs(others)))
-        is_rugged = (
-            bool((weights.curvature < -ROUNDING * weights.slope).any()) and loss.scale < LEAST_SCALE * noise
-        )
-        if is_rugged and relative_error > USABLE:
+        is_concave_somewhere = bool((weights.curvature < -ROUNDING * weights.slope).any())
+        has_many_minima = is_concave_somewhere and loss.scale < LEAST_SCALE * noise
+        if has_many_minima and relative_error > USABLE:
             return SmoothedRegression(J, math.nan, error)
-        if loss.scale < noise and not is_rugged:
+        if loss.scale < noise and not has_many_minima:
             return _smoothed(J, others, noise, loss, error)
     if not mean > 0:
         return SmoothedRegression(J, math.nan, error)
@@ -92,8 +107,8 @@ def robust_regression(J: Matrix, r: Vector, loss: Loss, error: float) -> Regress
     return Regression(reweighted(J, weights), squares, error)
 
 
-def _smoothed(J: Matrix, r: Vector, noise: float, loss: Loss, error: float) -> SmoothedRegression:
-    """mean(ψ′) is taken as a difference of ψ, over the width of a box kernel for the residuals' density.
+def _smoothed(J: Jacobian, r: Vector, noise: float, loss: Loss, error: float) -> SmoothedRegression:
+    """The regression with mean(ψ′) as a difference of ψ, over the width of a kernel for the density of r.
 
     As the scale of Huber's loss goes to 0, this is Powell's (1991) covariance for least absolute deviations.
     """
@@ -101,7 +116,8 @@ def _smoothed(J: Matrix, r: Vector, noise: float, loss: Loss, error: float) -> S
     def psi(at: Vector) -> Vector:
         return loss(at).slope * at
 
-    width = 1.5 * noise * J.shape[0] ** -0.2
-    if not (mean := float(np.mean(psi(r + width) - psi(r - width))) / (2 * width)) > 0:
+    width = 1.5 * noise * J.shape[0] ** -0.2  # The usual rate for the bandwidth of a density estimate.
+    mean = float(np.mean(psi(r + width) - psi(r - width))) / (2 * width)
+    if not mean > 0:
         return SmoothedRegression(J, math.nan, error)
     return SmoothedRegression(J * math.sqrt(mean), float(np.sum(psi(r) ** 2)) / mean, error)

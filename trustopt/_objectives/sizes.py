@@ -6,13 +6,16 @@ from trustopt._core import Vector
 
 
 class Sizes:
-    """The one owner of the sizes, for one run. Other parts read `typical`, and ask for changes here."""
+    """Keeps the sizes for one run. Other parts read `typical`, and change it only by these methods.
+
+    A variable's typical size is the largest magnitude that it has had, but no less than its floor.
+    """
 
     def __init__(self, x0: Vector) -> None:
         self.largest: Vector = np.abs(x0)
         """The largest |x| among the points that the run has accepted."""
         self.floor: Vector = (x0 == 0).astype(float)
-        """What stands in for the size of a variable near 0."""
+        """The least size of each variable. One that starts at 0 gets 1, until more is known."""
         self.typical: Vector = np.maximum(self.largest, self.floor)
         self.restarts = 0
         """How often all earlier sizes were forgotten. A part that keeps scales of its own watches this."""
@@ -20,7 +23,8 @@ class Sizes:
 
     def restart(self, x: Vector, at_zero: Vector) -> None:
         """Take the sizes of a run that starts at x. `at_zero` has those of the variables that are 0."""
-        self.largest, self.restarts = np.abs(x), self.restarts + 1
+        self.largest = np.abs(x)
+        self.restarts += 1
         self.revise(floor=np.where(x == 0, at_zero, 0.0))
         self._visits_since_restart = 0
 
@@ -34,13 +38,13 @@ class Sizes:
         return np.maximum(np.abs(x), self.typical / 100)
 
     def visit(self, x: Vector) -> None:
-        """Take in a point of the run itself: never a probe or a difference."""
+        """Update the sizes for a point that the run has accepted. Probes and differences do not count."""
         self._visits_since_restart += 1
         self.largest = np.maximum(self.largest, np.abs(x))
         self.typical = np.maximum(self.largest, self.floor)
 
     def widen(self, least: Vector) -> None:
-        """Take in sizes that the function has shown, where the values of x were too small to tell."""
+        """Raise the sizes to those on which f is seen to change, where x itself was too small to tell."""
         self.largest = np.maximum(self.largest, least)
         self.typical = np.maximum(self.largest, self.floor)
 

@@ -16,7 +16,7 @@ WRONG_KIND = (TypeError, AttributeError, RuntimeError)
 
 
 class Library(StrEnum):
-    """Each value is the name of the module."""
+    """A library of arrays with its own derivatives. Each value is the name of its module."""
 
     JAX = "jax"
     TORCH = "torch"
@@ -26,22 +26,22 @@ class Library(StrEnum):
         return sys.modules.get(self) is not None
 
 
-def library_of(value: Any, levels: int = 8) -> Library | None:
-    """Whose arrays this is, or holds within so many levels of containers."""
+def library_of(value: object, levels: int = 8) -> Library | None:
+    """The library of an array, or of the first such array within so many levels of containers."""
     if isinstance(value, np.ndarray | float) or not levels:
         return None
     if isinstance(value, Mapping | tuple | list):
         parts = value.values() if isinstance(value, Mapping) else value
-        return next(
-            filter(None, (library_of(part, levels - 1) for part in parts if type(part) is not float)), None
-        )
+        found = (library_of(part, levels - 1) for part in parts if type(part) is not float)
+        return next(filter(None, found), None)
+    # If a library is not imported, the type is an empty tuple, of which nothing is an instance.
     if isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ())):
         return Library.TORCH
     return Library.JAX if isinstance(value, getattr(sys.modules.get("jax"), "Array", ())) else None
 
 
 def to_numpy(value: Any) -> Any:
-    """The same with arrays of equal precision for tensors. NumPy reads JAX's arrays as they are."""
+    """The value with each tensor as a NumPy array of its precision. NumPy reads JAX's arrays as they are."""
     if value is np.ma.masked:  # As a number it would be 0, which would pass for a low value of f.
         return np.nan
     if library_of(value) is not Library.TORCH:
@@ -56,9 +56,10 @@ def to_numpy(value: Any) -> Any:
 
 
 class UserFunction(Transparent):
-    """A function of NumPy vectors that returns what NumPy can read, whatever the user's `function` needs.
+    """Wraps the user's `function`, so that it takes NumPy vectors and returns what NumPy can read.
 
-    The first call settles that. `preferred` is the library of the user's x0, whose arrays are tried first.
+    The first call finds out which kind of array the function needs. `preferred` is the library of the user's
+    x0, whose arrays are tried first.
     """
 
     def __init__(self, function: Callable[..., Any], preferred: Library | None = None) -> None:
@@ -66,7 +67,7 @@ class UserFunction(Transparent):
         self.library: Library | None = None
         """What the function computes with, once it has been called."""
         self._preferred = preferred
-        self._convert: Callable[[Vector], Any] | None = None
+        self._convert: Callable[[Vector], object] | None = None
 
     def __call__(self, *vectors: Any) -> Any:
         if type(vectors[0]) is not np.ndarray:  # Someone is tracing it.
@@ -79,9 +80,10 @@ class UserFunction(Transparent):
         try:
             return to_numpy(self.function(*map(self._convert, vectors)))
         except getattr(sys.modules.get("torch.linalg"), "LinAlgError", ()) as error:
-            raise np.linalg.LinAlgError(str(error)) from error  # Which rejects the step, and no more.
+            raise np.linalg.LinAlgError(str(error)) from error  # NumPy's error only rejects the step.
 
     def _first_call(self, vectors: tuple[Vector, ...]) -> Any:
+        """Try each kind of array until one works. If none does, raise the first error."""
         errors: list[Exception] = []
         # An attempt with the wrong kind of array breaks off halfway, so it is undone before the next.
         before = Snapshot(self.function) if any(library.is_imported for library in Library) else None
@@ -91,7 +93,8 @@ class UserFunction(Transparent):
             try:
                 value, used_torch = _watched(self.function, *(convert(vector.copy()) for vector in vectors))
             except (*WRONG_KIND, ValueError) as error:
-                if not (errors or isinstance(error, WRONG_KIND) or "Tensor" in str(error)):
+                may_be_wrong_kind = isinstance(error, WRONG_KIND) or "Tensor" in str(error)
+                if not (errors or may_be_wrong_kind):
                     raise
                 errors.append(error)
                 continue
@@ -104,8 +107,8 @@ class UserFunction(Transparent):
                 first.add_note(f"With x as another kind of array, it raised {reason}")
         raise first
 
-    def _conversions(self) -> Iterator[tuple[Library | None, Callable[[Vector], Any]]]:
-        """NumPy's arrays come first unless x0 was not one, and double precision comes before single."""
+    def _conversions(self) -> Iterator[tuple[Library | None, Callable[[Vector], object]]]:
+        """The kinds of array to try, in order: that of x0, NumPy's, JAX's, and tensors of both precisions."""
         for library in dict.fromkeys([self._preferred, None, *Library]):
             if library is None:
                 yield None, np.asarray
@@ -115,17 +118,17 @@ class UserFunction(Transparent):
                 yield from ((library, partial(_as_tensor, name)) for name in ("float64", "float32"))
 
 
-def _as_jax_array(x: Vector) -> Any:
+def _as_jax_array(x: Vector) -> object:
     return sys.modules["jax"].numpy.asarray(x)
 
 
-def _as_tensor(dtype: str, x: Vector) -> Any:
+def _as_tensor(dtype: str, x: Vector) -> object:
     torch = sys.modules["torch"]
     return torch.tensor(x, dtype=torch.complex128 if np.iscomplexobj(x) else getattr(torch, dtype))
 
 
 def _watched(function: Callable[..., Any], *arguments: Any) -> tuple[Any, bool]:
-    """The value, and whether PyTorch took part, which a value from `loss.item()` does not show."""
+    """The function's value, and whether PyTorch took part. A value from `loss.item()` does not show that."""
     if not Library.TORCH.is_imported:
         return function(*arguments), False
     from trustopt._objectives.libraries.torch_modes import Counting

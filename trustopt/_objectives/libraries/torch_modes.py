@@ -1,7 +1,8 @@
 """Watches the operations of a PyTorch function, to keep its value linked to x in PyTorch's graph.
 
 Code that was written for SciPy often cuts that link: by `torch.tensor(x)` or `from_numpy`, by loading x into
-a module's parameters, by `no_grad`, or by `.item()`. PyTorch then gives a wrong gradient without a word.
+a module's parameters, by `no_grad`, or by `.item()`. PyTorch then gives a wrong gradient with no warning.
+Without this repair such a function would need finite differences, at n calls for each gradient.
 """
 
 import sys
@@ -12,15 +13,20 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.graph import Node
 from torch.overrides import TorchFunctionMode
 
 CONSTRUCTORS = (torch.tensor, torch.as_tensor, torch.asarray)
+"""These make a new tensor with no link to their argument."""
 TO_NUMBERS = (Tensor.item, Tensor.__float__, Tensor.tolist, Tensor.numpy, Tensor.__array__)
+"""These take numbers out of the graph."""
 _DATA = torch._C.TensorBase.__dict__["data"]
 DETACHING = (Tensor.detach, torch.detach, _DATA.__get__)
+"""These give a tensor with the same numbers, outside the graph."""
 LOADING = (Tensor.copy_, _DATA.__set__)
-NUDGE = 0.03
-"""The share by which a test spoils each value that leaves the graph."""
+"""These write numbers into a tensor, such as a module's parameter."""
+SPOILING = 0.03
+"""The fraction by which a test changes each number that leaves the graph."""
 
 
 class Counting(TorchFunctionMode):
@@ -31,7 +37,10 @@ class Counting(TorchFunctionMode):
         self.operations = self.entries = 0
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """`torch.compile` is set aside: it would compile this class, and has no second derivatives."""
+        """Call the function under this mode, and uncompiled.
+
+        `torch.compile` would compile this class too, and its code has no second derivatives.
+        """
         may_compile = "torch._dynamo" in sys.modules
         with torch.compiler.set_stance("force_eager") if may_compile else nullcontext(), self:
             return function(*arguments)
@@ -48,24 +57,25 @@ class Counting(TorchFunctionMode):
 class Linking(Counting):
     """Keeps the link to `x` through conversions, and notes the values that leave the graph.
 
-    `array` is the NumPy array that the function was given in x's place, if any. `insisting` also overrides
-    `detach` and `no_grad`, and follows x into parameters. `nudging` spoils what leaves the graph, which shows
-    whether the function's value rests on it.
+    `array` is the NumPy array that the function was given in x's place, if any. `force_links` also overrides
+    `detach` and `no_grad`, and follows x into parameters. `spoil` changes each number that leaves the
+    graph, which shows whether the function's value depends on one.
     """
 
-    def __init__(self, x: Tensor, array: np.ndarray | None, insisting: bool, nudging: bool) -> None:
+    def __init__(self, x: Tensor, array: np.ndarray | None, force_links: bool, spoil: bool) -> None:
         super().__init__()
-        self._x, self._array, self._insisting, self._nudging = x, array, insisting, nudging
+        self._x, self._array, self._force_links, self._spoil = x, array, force_links, spoil
         self.has_leaks = False
-        self._stand_ins: dict[int, tuple[Any, Tensor]] = {}
+        """Whether any number has left the graph."""
+        self._linked_tensors: dict[int, tuple[Any, Tensor]] = {}
         """By id: a parameter loaded from x, or a number that left the graph, and its linked tensor."""
         self._owners: dict[int, tuple[Tensor, Tensor]] = {}
         """By id: a parameter's `.data`, and that parameter."""
 
     def linked(self, value: Any) -> Any:
         """The tensor in the graph that a value stands for, or else the value itself."""
-        if id(value) in self._stand_ins:
-            return self._stand_ins[id(value)][1]
+        if id(value) in self._linked_tensors:
+            return self._linked_tensors[id(value)][1]
         if type(value) in (list, tuple):
             return type(value)(map(self.linked, value))
         if self._array is None or not isinstance(value, np.ndarray | Tensor):
@@ -73,7 +83,7 @@ class Linking(Counting):
         return self._view_of_x(value, self._array)
 
     def _view_of_x(self, value: np.ndarray | Tensor, array: np.ndarray) -> Any:
-        """What shares the array's memory is a view of it, as slices and `from_numpy` make."""
+        """The matching view of x, if `value` shares the array's memory, as slices and `from_numpy` do."""
         if isinstance(value, np.ndarray):
             address, strides = value.ctypes.data, [stride // array.itemsize for stride in value.strides]
         elif value.layout is torch.strided:
@@ -84,10 +94,11 @@ class Linking(Counting):
         return self._x.as_strided(value.shape, strides, offset) if 0 <= offset < array.size else value
 
     def _apply(self, func: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
+        """Run one operation of PyTorch's, in a way that keeps its link to x if there is one."""
         with torch.enable_grad():
-            if self._insisting and func in LOADING and not args[0].grad_fn:
+            if self._force_links and func in LOADING and not args[0].grad_fn:
                 return self._load(func, args[0], self.linked(args[1]))
-            if self._insisting and func in DETACHING and isinstance(args[0], torch.nn.Parameter):
+            if self._force_links and func in DETACHING and isinstance(args[0], torch.nn.Parameter):
                 data = func(*args)
                 self._owners[id(data)] = data, args[0]
                 return data
@@ -96,9 +107,9 @@ class Linking(Counting):
                 return stacked(args[0]).to(dtype=kwargs.get("dtype"), device=kwargs.get("device"), copy=True)
             if func in TO_NUMBERS and args[0].requires_grad:
                 numbers = func(self._leaked(args[0].detach(), args[0]), *args[1:], **kwargs)
-                self._stand_ins[id(numbers)] = numbers, args[0]
+                self._linked_tensors[id(numbers)] = numbers, args[0]
                 return numbers
-            if self._insisting and is_in_graph(args):
+            if self._force_links and is_in_graph(args):
                 return args[0].view_as(args[0]) if func in DETACHING else func(*args, **kwargs)
         result = func(*args, **kwargs)
         leaves_graph = func in DETACHING or not torch.is_grad_enabled()
@@ -107,30 +118,31 @@ class Linking(Counting):
         return result
 
     def _load(self, func: Callable[..., Any], target: Tensor, source: Tensor) -> Any:
-        """The parameter gets the numbers, as the user meant. Later operations get the linked tensor."""
+        """Write into a parameter as the user meant, and give later operations the linked tensor instead."""
         if not is_in_graph(source):
             with torch.no_grad():
                 return func(target, source)
         with torch.no_grad():
             result = func(target, source.detach())
         owner = self._owners.get(id(target), (target, target))[1]
-        self._stand_ins[id(owner)] = owner, source.to(target.dtype).expand(target.shape)
+        self._linked_tensors[id(owner)] = owner, source.to(target.dtype).expand(target.shape)
         return result
 
-    def _leaked(self, plain: Tensor, sources: Any) -> Tensor:
+    def _leaked(self, plain: Tensor, sources: object) -> Tensor:
+        """Note a tensor that has left the graph, and change its numbers if this call is a test."""
         self.has_leaks = self.has_leaks or is_in_graph(sources)
-        if self._nudging and self._depends_on_x(sources):
-            return plain.detach() + NUDGE * (1 + plain.detach().abs())
+        if self._spoil and self._depends_on_x(sources):
+            return plain.detach() + SPOILING * (1 + plain.detach().abs())
         return plain
 
-    def _depends_on_x(self, value: Any) -> bool:
-        """A module's own parameters put tensors in the graph too."""
+    def _depends_on_x(self, value: object) -> bool:
+        """Whether a tensor comes from x. Being in the graph is not enough: parameters put it there too."""
         if isinstance(value, list | tuple):
             return any(map(self._depends_on_x, value))
         return isinstance(value, Tensor) and self._x.grad_fn in ancestors(value)
 
 
-def ancestors(tensor: Tensor) -> set[Any]:
+def ancestors(tensor: Tensor) -> set[Node]:
     """The nodes of the graph that made a tensor."""
     waiting, seen = [tensor.grad_fn], set()
     while waiting:
@@ -140,13 +152,14 @@ def ancestors(tensor: Tensor) -> set[Any]:
     return seen
 
 
-def is_in_graph(value: Any) -> bool:
+def is_in_graph(value: object) -> bool:
+    """Whether this is, or is a list that holds, a tensor that PyTorch can differentiate."""
     if isinstance(value, list | tuple):
         return any(map(is_in_graph, value))
     return isinstance(value, Tensor) and value.grad_fn is not None
 
 
-def stacked(value: Any) -> Tensor:
+def stacked(value: object) -> Tensor:
     """`torch.tensor` of nested lists, with the links of the tensors in them."""
     if isinstance(value, list | tuple):
         return torch.stack([stacked(part) for part in value])
