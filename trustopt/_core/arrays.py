@@ -26,7 +26,7 @@ EPS = float(np.finfo(float).eps)
 SMALL = 50
 """Up to this n, a dense Hessian and its eigendecomposition cost less than any way of avoiding them.
 A Jacobian with so few columns is dense too, and nobody looks for the pattern of either."""
-TRIFLING_PRODUCT = 15.0
+LEAST_PRODUCT_WORK = 15.0
 """Hardly any product from a function's derivatives takes less counted work than this."""
 DENSE_LIMIT = 8000
 """The largest n for which an n × n array (512 MB) is ever formed."""
@@ -40,14 +40,6 @@ def altered(record: T, **fields: Any) -> T:
     twin = object.__new__(type(record))
     twin.__dict__.update(record.__dict__, **fields)
     return twin
-
-
-def matvec(matrix: Matrix, v: Any) -> Vector:
-    """matrix @ v. On a small sparse matrix, SciPy takes as long to choose its kernel as to run it."""
-    if type(matrix) is np.ndarray:
-        return matrix.dot(v)
-    kernel = getattr(matrix, "_matmul_vector", None)
-    return kernel(v) if kernel and type(v) is np.ndarray and v.shape == matrix.shape[1:] else matrix @ v
 
 
 def to_dense(matrix: Matrix) -> Vector:

@@ -11,10 +11,9 @@ from scipy import sparse
 
 from trustopt._core.arrays import (
     EPS,
-    TRIFLING_PRODUCT,
+    LEAST_PRODUCT_WORK,
     Matrix,
     Vector,
-    matvec,
     matvec_work,
     require_dense_fits,
 )
@@ -37,7 +36,7 @@ class Structure(Protocol):
 
 
 class Terms(Protocol):
-    """What a Hessian offers if it is known as a sum of terms. A method gives None where it has no answer."""
+    """What is known of a Hessian that is a sum of terms. A method gives None where it has no answer."""
 
     def diagonal(self) -> Vector | None: ...
 
@@ -96,7 +95,7 @@ class Hessian:
     def __matmul__(self, v: Vector) -> Vector:
         """A new array, which the caller may overwrite."""
         self.products += 1
-        return matvec(self.matrix(), v) if self._product is None else self._product(v)
+        return self.matrix().dot(v) if self._product is None else self._product(v)
 
     def matrix(self) -> Matrix:
         """H as a dense or CSR array, which the caller must not change. Looking at it changes no run."""
@@ -113,7 +112,7 @@ class Hessian:
                 structure.pattern()
             work = matvec_work(matrix)
             if not self._compute or (
-                structure and (work < TRIFLING_PRODUCT or work < structure.product_work())
+                structure and (work < LEAST_PRODUCT_WORK or work < structure.product_work())
             ):
                 self._product = None
         return matrix

@@ -11,7 +11,7 @@ MODULES = {"cholmod": "cvxopt.cholmod", "pyamg": "pyamg"}
 
 
 def is_available(backend: str) -> bool:
-    """Whether a backend may bid. This imports nothing."""
+    """Whether a backend is installed and allowed. This imports nothing."""
     return backend in _allowed() and _is_installed(MODULES[backend].partition(".")[0])
 
 

@@ -13,9 +13,10 @@ from trustopt._linalg.cholesky import Solve
 from trustopt._linalg.factorization import Pencil
 
 TYPICAL_ITERATIONS, MOST_ITERATIONS = 15, 40
-GAP = 1e-9
+RELATIVE_GAP = 1e-9
 """At a duality gap of this share of the decrease, the bounds that are met are plain to see."""
-TO_THE_BOUNDARY = 0.995
+FRACTION_TO_BOUNDARY = 0.995
+"""A step goes at most this part of the way to a bound, so that the iterates stay inside."""
 SIGNS = np.array([[1.0], [-1.0]])
 """How the slacks of the lower and of the upper bounds change with s."""
 
@@ -33,7 +34,7 @@ def minimize_in_box(
     duals = np.maximum(SIGNS * gradient, 0) + np.mean(np.abs(gradient) * slacks[0]) / slacks
     for _ in range(MOST_ITERATIONS):
         gap = float(np.vdot(slacks, duals))
-        if not gap > GAP * -(s @ (g + gradient)) / 2:
+        if not gap > RELATIVE_GAP * -(s @ (g + gradient)) / 2:
             break
         count += 1
         factor = pencil.with_diagonal((duals / slacks).sum(axis=0)).factor(1.0)
@@ -46,9 +47,8 @@ def minimize_in_box(
         s, slacks, duals = s + length * ds, slacks + length * SIGNS * ds, duals + length * change
         gradient = g + matrix @ s
     met = duals > slacks * np.abs(pencil.diagonals()[0])
-    s = np.where(
-        met[0] & (slacks[0] < slacks[1]), box.lower, np.where(met[1] & (slacks[1] < slacks[0]), box.upper, s)
-    )
+    s = np.where(met[0] & (slacks[0] < slacks[1]), box.lower, s)
+    s = np.where(met[1] & (slacks[1] < slacks[0]), box.upper, s)
     return s if np.isfinite(s).all() else None, count
 
 
@@ -60,4 +60,4 @@ def _newton(
     ds = solve(pull[0] - pull[1] - gradient)
     change = pull - duals - duals / slacks * SIGNS * ds
     steepest = max(float((-SIGNS * ds / slacks).max()), float((-change / duals).max()))
-    return ds, change, TO_THE_BOUNDARY / max(steepest, TO_THE_BOUNDARY)
+    return ds, change, FRACTION_TO_BOUNDARY / max(steepest, FRACTION_TO_BOUNDARY)

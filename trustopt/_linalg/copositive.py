@@ -14,7 +14,7 @@ from trustopt._core.box import Mask
 LARGEST_ENUMERATED = 13
 """The 2¹³ principal submatrices of that order take a tenth of a second."""
 DESCENT_STEPS = 300
-FLAT = 1e-8
+ROUNDING_IN_CURVATURE = 1e-8
 """A curvature within this of 0, in a matrix with a unit diagonal, may be rounding."""
 
 
@@ -28,9 +28,11 @@ def negative_curvature_in_cone(H: Vector, signed: Mask) -> Vector | None:
     root[root == 0] = np.sqrt(np.abs(H).max()) or 1.0
     H, free = H / root / root[:, None], ~signed
     coupling = H[np.ix_(free, signed)]
-    response = -np.linalg.lstsq(H[np.ix_(free, free)] + FLAT * np.eye(free.sum()), coupling)[0]
+    response = -np.linalg.lstsq(H[np.ix_(free, free)] + ROUNDING_IN_CURVATURE * np.eye(free.sum()), coupling)[
+        0
+    ]
     S = H[np.ix_(signed, signed)] + coupling.T @ response
-    if np.linalg.eigvalsh(S)[0] >= -FLAT:
+    if np.linalg.eigvalsh(S)[0] >= -ROUNDING_IN_CURVATURE:
         return None
     useful = (S < 0).any(axis=1)  # A variable whose row is not negative anywhere can only add curvature.
     search = _by_submatrices if useful.sum() <= LARGEST_ENUMERATED else _by_descent
@@ -54,7 +56,7 @@ def _by_submatrices(S: Vector) -> Vector | None:
         values, vectors = np.linalg.eigh(S[subsets[:, :, None], subsets[:, None, :]])
         least = vectors[:, :, 0]
         curvatures = np.where((least > 0).all(axis=1) | (least < 0).all(axis=1), values[:, 0], 0.0)
-        if curvatures[best := curvatures.argmin()] < -FLAT:
+        if curvatures[best := curvatures.argmin()] < -ROUNDING_IN_CURVATURE:
             d = np.zeros(n)
             d[subsets[best]] = np.abs(least[best])
             return d
@@ -67,7 +69,7 @@ def _by_descent(S: Vector) -> Vector | None:
     for _ in range(DESCENT_STEPS):
         images = S @ starts
         curvatures = np.sum(starts * images, axis=0)
-        if curvatures[best := curvatures.argmin()] < -FLAT:
+        if curvatures[best := curvatures.argmin()] < -ROUNDING_IN_CURVATURE:
             return starts[:, best]
         starts = np.maximum(starts - step * images, 0.0)
         starts /= np.linalg.norm(starts, axis=0)

@@ -10,7 +10,7 @@ from trustopt._linalg.lanczos import Lanczos
 from trustopt._linalg.space import Breakdown, Space, iteration_limit
 from trustopt._linalg.tridiagonal import extreme_pair
 
-OVERSIGHT = 1e-4
+CHANCE_OF_A_MISS = 1e-4
 """About the chance that a random start hides an eigenvalue from `bounded_below`."""
 
 
@@ -74,6 +74,6 @@ def bounded_below(lanczos: Lanczos, bound: float, maxiter: int | None = None) ->
         if pivot <= 0:
             return False
         residual *= lanczos.couplings[k + 1] / pivot
-        if residual <= OVERSIGHT / sqrt(lanczos.space.n):
+        if residual <= CHANCE_OF_A_MISS / sqrt(lanczos.space.n):
             return True
     return False

@@ -21,9 +21,9 @@ from trustopt._linalg.factorization import Pencil
 RANK = 8
 """The most that two halves may share. Each running sum needs 1, as does each parameter of all terms."""
 LARGEST_LEAF = 32
-SMALLEST = 256
+FEWEST_VARIABLES = 256
 """With fewer variables, a dense matrix takes hardly more products."""
-TOLERANCE = 1e-9
+COMPRESSION_TOLERANCE = 1e-9
 """The relative error in a product above which the matrix does not have this form."""
 
 
@@ -57,7 +57,7 @@ def compress(H: Hessian, scale: Vector) -> Pencil | None:
             return None
         U = np.zeros(shape)
         U[:, 0], triangle = np.linalg.qr(samples)
-        if level == 0 and abs(triangle[0, -1, -1]) > TOLERANCE * abs(triangle).max():
+        if level == 0 and abs(triangle[0, -1, -1]) > COMPRESSION_TOLERANCE * abs(triangle).max():
             return None  # The last sample lies outside the span of the others, so the rank may be any.
         U[:, 1] = remainder(U.reshape(size, RANK)).reshape(shape)[:, 1]
         couplings.append(U)
@@ -66,7 +66,9 @@ def compress(H: Hessian, scale: Vector) -> Pencil | None:
     v = rng.standard_normal((size, 1))
     v[H.n :] = 0.0
     expected = (leaves @ v.reshape(count, leaf, 1)).reshape(size, 1)
-    if not np.linalg.norm(remainder(v) - expected) <= math.sqrt(TOLERANCE) * np.linalg.norm(expected):
+    if not np.linalg.norm(remainder(v) - expected) <= math.sqrt(COMPRESSION_TOLERANCE) * np.linalg.norm(
+        expected
+    ):
         return None
     return Pencil(layout, layout.unscaled((leaves + leaves.mT) / 2), 1.0)
 

@@ -9,15 +9,15 @@ from trustopt._core import EPS, Matrix, SparseMatrix, Vector
 from trustopt._linalg import backends
 from trustopt._linalg.cholesky import Solve
 
-SMALLEST = 5000
+FEWEST_VARIABLES = 5000
 """With fewer variables, a factorization is cheap."""
 MOST_PER_ROW = 30
 """On denser graphs the coarse levels fill up."""
-COARSEST = 100
+COARSEST_LEVEL_SIZE = 100
 SETTINGS = {
     "strength": ("classical", {"theta": 0.25, "norm": "min"}),
     "interpolation": "direct",
-    "max_coarse": COARSEST,
+    "max_coarse": COARSEST_LEVEL_SIZE,
 }
 """Only negative entries count as strong. On a steep minimal surface that takes a third of the iterations."""
 MOST_POSITIVE = 0.25
@@ -27,7 +27,7 @@ MOST_POSITIVE = 0.25
 def multigrid_work(pattern: Matrix) -> tuple[float, float] | None:
     """The counted work of building the levels and of one cycle; None if multigrid is out of the question."""
     n = pattern.shape[0]
-    if isinstance(pattern, np.ndarray) or n < SMALLEST or pattern.nnz > MOST_PER_ROW * n:
+    if isinstance(pattern, np.ndarray) or n < FEWEST_VARIABLES or pattern.nnz > MOST_PER_ROW * n:
         return None
     return (3000 + 0.15 * pattern.nnz, 200 + 0.011 * pattern.nnz) if backends.is_available("pyamg") else None
 
@@ -52,7 +52,7 @@ def multigrid(matrix: SparseMatrix) -> Solve | None:
     indices = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
     scaled = sparse.csr_array((matrix.data / unit, *indices), matrix.shape)
     *levels, last = pyamg.ruge_stuben_solver(scaled, **SETTINGS).levels
-    if not levels or last.A.shape[0] > 10 * COARSEST or not np.isfinite(last.A.data).all():
+    if not levels or last.A.shape[0] > 10 * COARSEST_LEVEL_SIZE or not np.isfinite(last.A.data).all():
         return None
     for level in levels[1:]:
         if (diagonal := level.A.diagonal()).min() < 0:

@@ -17,9 +17,9 @@ from trustopt._linalg.metrics import MatrixMetric
 from trustopt._linalg.sparse_cholesky import IN_ORDER, SYMMETRIC_LU, has_positive_pivots
 
 SEMI_BANDWIDTH = 5
-MARGIN = 1e-10
+LEAST_SAFE_EIGENVALUE = 1e-10
 """A matrix with a unit diagonal is safely positive definite if its least eigenvalue exceeds this."""
-SHARES = (4.0**-6, 4.0**-4, 4.0**-3, 4.0**-2, 0.25, 1.0)
+MODIFICATION_SHARES = (4.0**-6, 4.0**-4, 4.0**-3, 4.0**-2, 0.25, 1.0)
 """The shares of the Gershgorin modification that are tried in turn."""
 
 
@@ -103,11 +103,11 @@ def _entries(H: Hessian) -> Matrix | None:
 
 
 def _sizes(matrix: Matrix) -> Vector:
-    """|Hᵢᵢ|. Where that is next to nothing, the variable takes its scale from those that it is coupled to."""
+    """|Hᵢᵢ|. Where that is negligible, the variable takes its scale from those that it is coupled to."""
     sizes = np.abs(matrix.diagonal())
     weights = np.divide(1, np.sqrt(sizes), out=np.zeros(len(sizes)), where=sizes > 0)
     coupled = np.square(abs(matrix) @ weights - np.sqrt(sizes))
-    sizes = np.where(sizes > MARGIN * coupled, sizes, coupled)
+    sizes = np.where(sizes > LEAST_SAFE_EIGENVALUE * coupled, sizes, coupled)
     known = sizes > 0
     if not known.all():
         sizes[~known] = np.exp(np.log(sizes[known]).mean()) if known.any() else abs(matrix).max() or 1.0
@@ -125,12 +125,15 @@ def _modification(matrix: Matrix, sizes: Vector, factor: Callable[[Vector], Any]
     disc calls for. They decide pivot by pivot; here whole compiled factorizations try shares of that bound.
     """
     entries, roots = matrix.diagonal(), np.sqrt(sizes)
-    if entries.min() > 0 and factor(-MARGIN * sizes):
+    if entries.min() > 0 and factor(-LEAST_SAFE_EIGENVALUE * sizes):
         return np.zeros(len(sizes))
-    flip = np.where(entries > MARGIN * sizes, 0.0, sizes - entries)
+    flip = np.where(entries > LEAST_SAFE_EIGENVALUE * sizes, 0.0, sizes - entries)
     discs = abs(matrix) @ (1 / roots) * roots - np.abs(entries)
     deficit = np.maximum(discs - (entries + flip), 0) + 1e-3 * sizes
-    share = next((share for share in SHARES[:-1] if factor(flip + share * deficit)), SHARES[-1])
+    share = next(
+        (share for share in MODIFICATION_SHARES[:-1] if factor(flip + share * deficit)),
+        MODIFICATION_SHARES[-1],
+    )
     return flip + 2 * share * deficit  # the first share that works may leave H + E nearly singular
 
 

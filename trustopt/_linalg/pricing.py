@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from trustopt._core import SMALL, TRIFLING_PRODUCT, Hessian, matvec_work
+from trustopt._core import LEAST_PRODUCT_WORK, SMALL, Hessian, matvec_work
 from trustopt._linalg import hierarchical
 from trustopt._linalg.cholesky import dense_work
 from trustopt._linalg.factorization import Factorizer
@@ -19,6 +19,8 @@ PRODUCT_SETUP = 600
 
 
 class Factoring(NamedTuple):
+    """How a Hessian would be factored, with the counted work of each stage."""
+
     kind: str
     assembly: float
     factor: float
@@ -44,7 +46,7 @@ def _vector_work(n: int) -> float:
 
 def is_within_products(H: Hessian, work: float, count: float) -> bool:
     """Whether `work` is at most `count` iterations of CG. Small work spares building the product."""
-    return work <= count * (_vector_work(H.n) + TRIFLING_PRODUCT) or work <= count * krylov_work(H)
+    return work <= count * (_vector_work(H.n) + LEAST_PRODUCT_WORK) or work <= count * krylov_work(H)
 
 
 def pattern_work(H: Hessian) -> float:
@@ -91,7 +93,7 @@ def factoring(H: Hessian, factorizer: Factorizer, count_fill: bool = False) -> F
 
 def compressing(H: Hessian, prices: Factoring) -> Factoring | None:
     """The prices of hierarchical factors, if H has no sparse pattern and so may have use for them."""
-    if prices.kind != "dense" or H.n < hierarchical.SMALLEST or H.structure is None:
+    if prices.kind != "dense" or H.n < hierarchical.FEWEST_VARIABLES or H.structure is None:
         return None
     product = krylov_work(H)
     assembly = hierarchical.products_to_compress(H.n) * (product + 0.03 * H.n)

@@ -17,9 +17,9 @@ from trustopt._linalg.pricing import LARGEST_ASSEMBLED, Factoring
 
 LEAST_DIAGONAL = 1e-280
 """Beyond this, dividing by a diagonal could overflow."""
-SINGULAR = 1e4 * EPS
+SHIFT_IF_SINGULAR = 1e4 * EPS
 """This share of its diagonal makes a semidefinite matrix definite."""
-NOISY = 1e-4
+SHIFT_IF_INEXACT = 1e-4
 """The same for an estimate from a sample."""
 
 
@@ -58,9 +58,9 @@ def by_factors(prices: Factoring) -> Preconditioner:
 
     def build(H: Hessian, model: Quadratic) -> Solve | None:
         factorizer = Factorizer.of(model)
-        solve = _factored(H.assemble(), factorizer, [SINGULAR])
+        solve = _factored(H.assemble(), factorizer, [SHIFT_IF_SINGULAR])
         if solve is None and H.terms and H.terms.can_be_damped:
-            return _factored(H.terms.damped(1.0), factorizer, [SINGULAR])
+            return _factored(H.terms.damped(1.0), factorizer, [SHIFT_IF_SINGULAR])
         return solve
 
     return Preconditioner(
@@ -75,7 +75,7 @@ def by_hierarchical_factors(prices: Factoring | None) -> Preconditioner | None:
         pencil = hierarchical.compress(H, np.sqrt(np.abs(model.metric.solve(np.ones(H.n)))))
         if pencil is None or not (diagonal := pencil.diagonals()[0]).min() > 0:
             return None
-        factor = pencil.with_diagonal(diagonal).least_shifted([SINGULAR, NOISY])
+        factor = pencil.with_diagonal(diagonal).least_shifted([SHIFT_IF_SINGULAR, SHIFT_IF_INEXACT])
         return factor and factor.solve
 
     return prices and Preconditioner(
@@ -95,7 +95,9 @@ def by_a_sample(H: Hessian) -> Preconditioner | None:
     factorizer = Factorizer()
     return Preconditioner(
         "a sample of the rows",
-        lambda H, _: _factored(H.terms and H.terms.sample(), factorizer, [SINGULAR, NOISY]),
+        lambda H, _: _factored(
+            H.terms and H.terms.sample(), factorizer, [SHIFT_IF_SINGULAR, SHIFT_IF_INEXACT]
+        ),
         work + dense_work(H.n),
         6e-4 * H.n**2,
     )

@@ -29,7 +29,8 @@ BORDER_SHARE = 0.4
 """If the blocks are independent, nearly half of all entries lie in the border's rows."""
 ROWS_IN_A_PANEL = 384
 """E is stored as dense panels of about this many rows, each with only the columns that its rows use."""
-MOST_PANEL_ENTRIES = 60_000_000
+MOST_PANEL_ENTRIES = 30_000_000
+"""A factorization holds them twice, which takes 480 MB."""
 
 
 def independent_blocks(pattern: SparseMatrix) -> Indices | None:
@@ -66,6 +67,8 @@ def _independent_set(graph: SparseMatrix, degrees: Indices, is_open: Mask) -> Ma
 
 
 class _Panel(NamedTuple):
+    """Some rows of E, stored dense."""
+
     blocks: slice
     columns: Indices
     """The variables of the border that these blocks touch."""

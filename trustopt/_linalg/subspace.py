@@ -9,7 +9,7 @@ from trustopt._core import Exit, Matrix, Vector
 from trustopt._linalg.secular import diagonal_decrease, solve_diagonal
 from trustopt._linalg.space import Space, finite
 
-DEPENDENT = 1e-14
+LEAST_INDEPENDENT_PART = 1e-14
 """If orthogonalization leaves this little of a unit vector, what is left is rounding."""
 
 
@@ -55,7 +55,7 @@ class Subspace:
             return False
         # The second pass removes what rounding left in the first.
         v = space.lift(self.leftover(self.leftover(space.dual(v) / length)))
-        if (length := space.norm(v)) <= DEPENDENT:
+        if (length := space.norm(v)) <= LEAST_INDEPENDENT_PART:
             return False
         if k == len(self._rows):
             self._rows = np.vstack((self._rows, self._rows))

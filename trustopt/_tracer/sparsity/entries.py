@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from trustopt._core import Matrix, Vector, matvec
+from trustopt._core import Matrix, Vector
 from trustopt._tracer.graph.elementwise import ADD, MULTIPLY
 from trustopt._tracer.graph.linear import join, reshape, take
 from trustopt._tracer.graph.nodes import CONSTANT, Graph, Node, Op, Shape, positions
@@ -110,7 +109,7 @@ class _Spread(Op):
             )
         else:
             matrix = sparse.coo_array((data, (rows, columns)), shape)
-        super().__init__(partial(matvec, matrix))
+        super().__init__(matrix.dot)
 
     def work(self, node: Node) -> float:
         return 4 + 1.2e-3 * self._count + 3e-4 * node.size

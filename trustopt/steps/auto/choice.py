@@ -9,8 +9,8 @@ from __future__ import annotations
 import math
 
 from trustopt._core import (
+    LEAST_PRODUCT_WORK,
     SMALL,
-    TRIFLING_PRODUCT,
     Exit,
     Hessian,
     Quadratic,
@@ -239,7 +239,7 @@ class StepSelector:
         work = self._prices.assembly + self._iterations * self._prices.product
         # The matrix also spares the diagonal, and the part of a product that depends on x alone.
         products = self._iterations + (FIRST_ITERATIONS / 2 if H.terms else 0)
-        return work < products * TRIFLING_PRODUCT or work < products * H.structure.product_work()
+        return work < products * LEAST_PRODUCT_WORK or work < products * H.structure.product_work()
 
     def _krylov(self, model: Quadratic) -> StepWithin:
         H, reused, factorizer = model.H, self._reused, Factorizer.of(model)
