@@ -12,21 +12,21 @@ def stopwatch(call):
     return time.perf_counter() - began, result
 
 
-def fastest_scipy(value_and_gradient, hessp, x0, limit, gtol=1e-5, good_enough=None):
+def fastest_scipy(value_and_gradient, hessp, x0, limit, gtol=1e-5, good_enough=None, bounds=None):
     """The seconds and the name of the quickest method that succeeds; the limit and None if none does.
 
     A method is stopped as soon as it is slower than the best so far, or as soon as `good_enough(f)` holds.
     Without that test, it succeeds if it ends with ‖g‖∞ within ten times gtol.
     """
     best, winner = limit, None
-    for method in "L-BFGS-B", "trust-krylov", "trust-ncg":
-        seconds = _time_to_succeed(method, value_and_gradient, hessp, x0, best, gtol, good_enough)
+    for method in ["L-BFGS-B"] if bounds else ["L-BFGS-B", "trust-krylov", "trust-ncg"]:
+        seconds = _time_to_succeed(method, value_and_gradient, hessp, x0, best, gtol, good_enough, bounds)
         if seconds < best:
             best, winner = seconds, method
     return best, winner
 
 
-def _time_to_succeed(method, value_and_gradient, hessp, x0, limit, gtol, good_enough):
+def _time_to_succeed(method, value_and_gradient, hessp, x0, limit, gtol, good_enough, bounds):
     began = time.perf_counter()
 
     def watched(function):
@@ -51,6 +51,7 @@ def _time_to_succeed(method, value_and_gradient, hessp, x0, limit, gtol, good_en
             x0,
             jac=True,
             method=method,
+            bounds=bounds,
             options=options,
             callback=good_enough and callback,
             **second_order,
