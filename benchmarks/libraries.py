@@ -123,6 +123,26 @@ def solving():
             print(f"| {name} | {library} |", " | ".join(f"{t:.3f} s" for t in times), "|")
 
 
+def broken_links():
+    """A loss that was written for SciPy, which loads x into a module and returns `loss.item()`."""
+    torch.manual_seed(0)
+    X = torch.randn(500, 40, dtype=torch.float64)
+    labels = torch.bernoulli(torch.sigmoid(X[:, 0]))
+    model = torch.nn.Linear(40, 1).double()
+
+    def loss(x):
+        torch.nn.utils.vector_to_parameters(torch.tensor(x), model.parameters())
+        return torch.nn.functional.binary_cross_entropy_with_logits(model(X)[:, 0], labels).item()
+
+    print("\n| Derivatives | Calls of f | Time |\n|---|--:|--:|")
+    trustopt.minimize(loss, np.zeros(41))  # Loads what is loaded on first use.
+    for jac in None, "2-point":
+        began = time.process_time()
+        result = trustopt.minimize(loss, np.zeros(41), jac=jac)
+        print(f"| {result.derivatives} | {result.nfev} | {time.process_time() - began:.3f} s |")
+
+
 if __name__ == "__main__":
     compiling()
     solving()
+    broken_links()

@@ -83,7 +83,7 @@ class ResidualObjective(Objective[ResidualPoint]):
         given = partial(self._user_jacobian, jac) if callable(jac) else jac
         self._ladder = ladder = Ladder(self, residuals, given, engine, self._pattern)
         self._source = ladder.top
-        self._second_differences = ladder.differences and SecondDifferences(ladder.differences, self)
+        self._second_differences = SecondDifferences(ladder.differences, self) if ladder.differences else None
         # S often has entries such as 0·∞ where J has none, and the user could do nothing about a warning.
         self._engine_hessians = EngineHessians(self.ledger, not_finite=None)
         self._latest: tuple[Vector, Linearization | None] | None = None

@@ -76,7 +76,7 @@ class ScalarObjective(Objective[ScalarPoint]):
         ladder = Ladder(self, fun, self._user_gradient if self.has_user_jac else scheme, self._engine)
         self._source = ladder.top
 
-        self._second_differences = ladder.differences and SecondDifferences(ladder.differences, self)
+        self._second_differences = SecondDifferences(ladder.differences, self) if ladder.differences else None
         self._difference_hessians = DifferenceHessians(
             self._gradient_nearby, self._gradient_precision, self._second_differences, hess == "3-point"
         )

@@ -36,7 +36,7 @@ class Workers:
         """The function's value at each point, in order."""
         assert self._workers is not None
         apply = self._workers if callable(self._workers) else self._own_pool(self._workers, function).map
-        values = list(apply(function, points))
+        values: list[Any] = list(apply(function, points))
         return [value.result() if callable(getattr(value, "result", None)) else value for value in values]
 
     def release(self) -> None:
