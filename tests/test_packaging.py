@@ -108,3 +108,15 @@ def test_import_loads_no_optional_package(package, other):
     loaded = set(subprocess.check_output([sys.executable, "-c", program], text=True).split())
     assert package in loaded
     assert loaded & {other, *OPTIONAL.split()} == set()
+
+
+def test_the_recorders_packages_import_one_way(imports):
+    order = ["values", "instrument", "rules", "record"]
+    ranks = {
+        module: rank
+        for module in FILES
+        for rank, package in enumerate(order)
+        if f"{module}.".startswith(f"trustopt._tracer.{package}.")
+    }
+    upward = [(a, b) for a in ranks for b in imports[a] if ranks.get(b, 0) > ranks[a]]
+    assert len(set(ranks.values())) == len(order) and upward == []

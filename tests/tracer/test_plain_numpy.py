@@ -202,7 +202,7 @@ def test_a_constant_matrix_keeps_its_sparsity(product):
 
 
 def test_the_dot_method_is_recorded_as_one_product():
-    X = RNG.normal(size=(500, N))
+    X = np.random.default_rng(1).normal(size=(500, N))
 
     def f(x):
         return np.log1p(np.exp(X.dot(x))).sum()

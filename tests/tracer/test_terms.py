@@ -212,8 +212,9 @@ def test_the_price_of_assembly_does_not_grow_with_the_colours():
 
 
 def test_a_ragged_sparse_matrix_with_repeated_entries():
-    rows, columns = RNG.integers(200, size=900), RNG.integers(X.size, size=900)
-    A = sparse.coo_array((RNG.normal(size=900), (rows, columns)), (201, X.size))
+    rng = np.random.default_rng(1)
+    rows, columns = rng.integers(200, size=900), rng.integers(X.size, size=900)
+    A = sparse.coo_array((rng.normal(size=900), (rows, columns)), (201, X.size))
     expansion, full = at(lambda x: np.sum(np.cosh(A @ x))), A.toarray()
     want = full.T @ (np.cosh(full @ X)[:, None] * full)
     close(to_dense(expansion.matrix()), want)
@@ -221,7 +222,8 @@ def test_a_ragged_sparse_matrix_with_repeated_entries():
 
 
 def test_a_weighted_sum_of_gathers_is_one_sparse_product():
-    picks = RNG.integers(X.size, size=DATA.shape)
+    rng = np.random.default_rng(1)
+    picks = rng.integers(X.size, size=DATA.shape)
 
     def f(x):
         return anp.sum(anp.cosh(anp.sum(x[picks] * DATA, axis=1) / 9))

@@ -238,7 +238,7 @@ def _call_plainly(fun: Value, /, *args: Value, **kwargs: Value) -> Value:
 
 
 class _Callee:
-    """The hook that is asked for each function before it is called. It also keeps an eye on the time."""
+    """The hook that is asked for each function before it is called. It also checks the time limit."""
 
     def __getitem__(self, fun: Value) -> Value:
         if recorders := THIS_THREAD.recorders:

@@ -202,7 +202,7 @@ class _Attribute:
             except AttributeError:
                 pass  # Python turns to `__getattr__` then
         elif type(found) is functools.cached_property and self._name not in vars(owner):
-            vars(owner)[self._name] = self._traceable(found.func)(owner)
+            owner.__dict__[self._name] = self._traceable(found.func)(owner)
         return getattr(owner, self._name)
 
     def _of_proxy(self, proxy: Proxy) -> Value:

@@ -1,5 +1,4 @@
-"""Makes autograd's primitives report to the recorder when uninstrumented code calls them, as an inner `grad`
-does.
+"""Makes autograd's primitives report to the recorder where no instrumented code calls them, as in `grad`.
 
 For each call of a primitive on boxes, autograd unboxes the arguments, calls the function, makes a node of the
 arguments' own node class, and boxes the result. Our node class records the call, and our entry in autograd's
@@ -27,6 +26,9 @@ class RecorderNode(AutogradNode):
     """The node that autograd makes for each call of a primitive on our values. It holds the traced result."""
 
     __slots__ = ("recorder", "result")
+    recorder: Value
+    """A `CallRecorder`, whose module imports this one."""
+    result: Value
 
     def __init__(
         self,
@@ -82,10 +84,10 @@ _OUR_BOXES = dict.fromkeys(_BOXED_TYPES, _new_box)
 
 
 def with_our_boxes(work: Callable[[], T]) -> T:
-    """Runs `work` with our entries in autograd's table of box types. Other traces still get their usual
-    boxes.
+    """Runs `work` with our entries in autograd's table of box types.
 
-    The table is restored when the last recording in the process ends.
+    Other traces still get their usual boxes. The table is restored when the last recording in the process
+    ends.
     """
     table, recording = Box.type_mappings, object()
 

@@ -7,7 +7,7 @@ returns the traced result, or NotImplemented to pass the call on to the next.
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -130,7 +130,7 @@ def _with_these_arguments(call: Call) -> str:
     return " with these arguments" if call.key in RULES or call.key in STAND_INS else ""
 
 
-def _nodes(args: Arguments) -> list[Value]:
+def _nodes(args: Iterable[Value]) -> list[Value]:
     return [arg.node if isinstance(arg, Traced) else arg for arg in args]
 
 
@@ -264,7 +264,7 @@ def _without_derivative(call: Call, traced: list[Traced]) -> Value:
     is_operator = call.fun is call.key or getattr(call.fun, "__module__", "") == "_operator"
     is_plain_ufunc = is_operator and _is_ufunc(call.key) and not call.kwargs
     if is_plain_ufunc and np.asarray(value).dtype in (bool, int, float):
-        run = call.key if shape else _ON_SCALARS.get(call.key, call.key)
+        run: Value = call.key if shape else _ON_SCALARS.get(call.key, call.key)
         op = PassiveElementwise(run, call.key, call.key.__name__)
         nodes = [_node_of(g, arg) for arg in call.args]
         return call.result(g.apply(op, tuple(nodes), shape, is_real(value)))
@@ -314,7 +314,7 @@ def _by_foreign_rule(call: Call, traced: list[Traced]) -> Value:
         primitive, call = ArrayBox.__getitem__, call._replace(args=(call.args[0], call.args[1:]))
     if primitive in _UPDATES_IN_PLACE or type(value) is SparseObject:
         raise Unrecordable("a gradient inside it is complex, or with respect to a tuple")
-    if primitive not in primitive_vjps or recorder_in(call.kwargs.values()):
+    if primitive is None or primitive not in primitive_vjps or recorder_in(call.kwargs.values()):
         return NotImplemented
     if call.key in _RULES_THAT_IGNORE_OPTIONS and call.kwargs.keys() & {
         "where",

@@ -71,6 +71,9 @@ class Recorder(Protocol):
     def autograd_node(self, traced: Value) -> object:
         """Makes the node that autograd expects to find on each of its boxes."""
 
+    def stop(self, failure: BaseException) -> None:
+        """Gives up without raising. `failure` is raised once the function has ended."""
+
     def stop_because(self, reason: str) -> None:
         """Gives up without raising. The message names the user's line that is running."""
 

@@ -31,7 +31,7 @@ from .registry import RULES, Operand, lowers
 MAX_ELEMENTWISE_TERMS = 64
 """A matrix product with no more terms is recorded as a sum of products, which a long loop replays in bulk."""
 MAX_EINSUM_TERMS, MAX_EINSUM_GROWTH = 100_000, 8
-"""An einsum is recorded term by term only if it has this few terms, or this few times an operand's size."""
+"""To bound its memory, an einsum forms at most this many terms, or this multiple of an operand's size."""
 
 
 @lowers(np.matmul)

@@ -83,9 +83,7 @@ def _extreme(ufunc: np.ufunc, g: Graph, a: Node, axes: Shape) -> Node:
 def _max_or_min(
     ufunc: np.ufunc, g: Graph, shape: Shape, a: Node, axis: Axis = None, *, keepdims: bool = False
 ) -> Node:
-    """Takes the value from the extreme itself, and the derivative from the mean of the elements that attain
-    it.
-    """
+    """The derivative is the mean of those of the elements that attain the extreme."""
     a, axes = operand(g, a), _axes(a, axis)
     best = _extreme(ufunc, g, a, axes)
     weights = g.apply(TieWeights(axes), (a, best), a.shape)

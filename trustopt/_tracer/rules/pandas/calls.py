@@ -29,7 +29,7 @@ _COMPUTING = frozenset({"crosstab", "cut", "eval", "merge_asof", "pivot_table", 
 
 def numerical(fun: Value, args: Arguments, kwargs: Keywords) -> Value:
     """Records an operator, or a function of NumPy or SciPy, that has a table among its arguments."""
-    function = getattr(fun, "fun", fun)
+    function: Value = getattr(fun, "fun", fun)  # without autograd's wrapper
     if function in _AS_METHODS and type(args[0]) is Table:
         defaults = {"ddof": 0} if function in (np.std, np.var) else {}
         axis = args[1] if len(args) > 1 else kwargs.get("axis", None if args[0].ndim == 2 else 0)

@@ -66,9 +66,7 @@ class _Windows(Proxy):
 
 
 class _Groups(Proxy):
-    """Stands for what `groupby` returns. pandas groups the codes, and each group is decoded for its
-    computation.
-    """
+    """Stands for what `groupby` returns. pandas groups the codes, and we decode each group to compute."""
 
     def __init__(
         self, recorder: Recorder, groups: PandasObject, codes: TableCodes, plain_groups: Callable[[], Value]

@@ -69,8 +69,7 @@ def _is_default(parameter: Array, default: float) -> bool:
 
 
 def _by_position(args: tuple[Array, ...], kwargs: Keywords) -> tuple[Array, ...]:
-    """Returns the positional arguments, led by the variable even if that was in `kwargs`, which then loses
-    it.
+    """Returns the positional arguments. A variable that was given by keyword is moved there from `kwargs`.
 
     SciPy calls the variable x, or k for a discrete distribution, or q for a quantile. k can also name a
     shape.

@@ -97,7 +97,9 @@ class DeferredObject(Proxy):
     It keeps the constructor and its arguments. The real object is made only when its plain value is needed.
     """
 
-    def __init__(self, recorder: Recorder, make: Function, args: Arguments, kwargs: Keywords) -> None:
+    def __init__(self, recorder: Recorder | None, make: Function, args: Arguments, kwargs: Keywords) -> None:
+        if recorder is None:  # The arguments are boxes of an inner `grad`, or the recording has just stopped.
+            raise TypeError(f"{make} was not given a traced value")
         self.recorder, self._make, self._args, self._kwargs = recorder, make, args, kwargs
 
     @property
