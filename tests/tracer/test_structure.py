@@ -127,7 +127,7 @@ def test_colours_in_several_rounds_and_without_kept_values(monkeypatch):
 @pytest.mark.parametrize("name", ["slices", "roll", "fancy", "grid", "stack", "mask", "two arrows"])
 def test_values_that_a_point_drops_are_computed_again(name, by_colours, monkeypatch):
     f = SPARSE[name][0]
-    monkeypatch.setattr(keeping, "FREED_AT_ONCE", 0)
+    monkeypatch.setattr(keeping, "ALWAYS_KEPT", 0)
     _, first, second = second_point(Differentiator, f)
     for expansion, x in (second, X), (first, np.ones(N)):
         want = autograd.make_hvp(f)(x)[0](V)

@@ -4,15 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, Protocol
+from math import ceil
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
-from trustopt._core import DENSE_LIMIT, SMALL, Matrix, Vector, altered, require_dense_fits
-from trustopt._tracer.replay.structured import Formula, StructuredHessian, StructuredJacobian, TermsAt
-from trustopt._tracer.sparsity.colouring import colour_columns, crowded, rows_of_entries
-from trustopt._tracer.sparsity.entries import Integers
+from trustopt._core import (
+    DENSE_LIMIT,
+    SMALL,
+    DenseMatrix,
+    Indices,
+    Matrix,
+    Vector,
+    altered,
+    require_dense_fits,
+)
+from trustopt._tracer.graph.nodes import Array
+from trustopt._tracer.replay.structured import CompiledPlan, StructuredHessian, StructuredJacobian, TermsAt
+from trustopt._tracer.sparsity.colouring import colour_columns, dense_rows, rows_of_entries
 from trustopt._tracer.sparsity.matrices import MAX_FILL
 
 KEPT_SEEDS = 1_000_000
@@ -22,8 +32,11 @@ PATTERN_RTOL = 1e-7
 
 PASSES_OF_A_HESSIAN_PRODUCT = 3
 """In plain autograd, Hv takes about this many times the work of Jv."""
+REVERSE_MODE_PRICE = 4
+"""A row of J by reverse mode costs about as much as this many columns, since those go through in batches."""
 
-Product = Callable[[Any], Any]
+Product = Callable[[Array], Array]
+"""Multiplies a matrix by a vector, or by each row of an array."""
 
 
 class PointDerivatives(Protocol):
@@ -45,7 +58,10 @@ class PointDerivatives(Protocol):
 
 
 class MatrixFamily:
-    """What the matrices of all points have in common. This base knows only their shape and cost."""
+    """What the Hessians or the Jacobians of one function have in common, at all points.
+
+    This base knows only their shape and the cost of a product. A tape knows their structure too.
+    """
 
     def __init__(self, rows: int, columns: int, work: float = 0.0) -> None:
         self.shape, self._work = (rows, columns), work
@@ -79,13 +95,13 @@ class MatrixFamily:
 
 
 class Compression:
-    """The colour of each column of a pattern, and where each entry shows in the products."""
+    """A colouring of the columns of a pattern, and the place of each entry in the products."""
 
     def __init__(self, pattern: sparse.csr_array, symmetric: bool) -> None:
         m, n = pattern.shape
         rows, columns = rows_of_entries(pattern), pattern.indices
-        full_row = crowded(np.diff(pattern.indptr))
-        full_column = full_row if symmetric else crowded(np.bincount(columns, minlength=n))
+        full_row = dense_rows(np.diff(pattern.indptr))
+        full_column = full_row if symmetric else dense_rows(np.bincount(columns, minlength=n))
         # A dense row would force n colours. By symmetry it is a column; a Jacobian's comes from Jᵀw.
         self.full_rows = np.flatnonzero(full_row)
         apart = self.full_rows.size or full_column.any()
@@ -103,51 +119,56 @@ class Compression:
 
 
 class Assembler:
-    """Builds the matrices of one `LinearMap`. For a Hessian, this is its `Structure`."""
+    """Builds the matrices of one `MatrixFamily`, and prices that work.
 
-    def __init__(self, linear_map: MatrixFamily, symmetric: bool) -> None:
-        self._map, self.is_symmetric = linear_map, symmetric
-        self._by_products = _ByProducts(linear_map, symmetric)
-        self._paid = linear_map.shape[1] <= SMALL
+    For Hessians, this is their `Structure`.
+    """
+
+    def __init__(self, family: MatrixFamily, symmetric: bool) -> None:
+        self._family, self.is_symmetric = family, symmetric
+        self._by_products = _ByProducts(family, symmetric)
+        self._is_discovered = family.shape[1] <= SMALL
 
     @cached_property
     def terms(self) -> StructuredHessian | None:
-        structured = self._map.structured
+        """The Hessian as a sum of terms, if it has that form."""
+        structured = self._family.structured
         return structured if isinstance(structured, StructuredHessian) else None
 
     @cached_property
     def weighted(self) -> Assembler:
         """For the Jacobians of r: the assembler of the Hessians of wᵀr."""
-        return Assembler(self._map.weighted, symmetric=True)
+        return Assembler(self._family.weighted, symmetric=True)
 
     def terms_at(self, point: PointDerivatives) -> TermsAt | None:
         return None if self.terms is None else TermsAt(self.terms, point)
 
     @cached_property
-    def _formula(self) -> Formula | None:
-        return self._map.structured.matrix if self._map.structured else None
+    def _formula(self) -> CompiledPlan | None:
+        """The plan that computes the matrix from the tape's structure, if there is one."""
+        return self._family.structured.matrix if self._family.structured else None
 
     def product_work(self) -> float:
-        return self._map.work(0)
+        return self._family.work(0)
 
     def discovery_work(self) -> float:
-        if self._paid:
+        if self._is_discovered:
             return 0.0
-        return (self.terms and self.terms.matrix_setup_work) or self._map.search_work()
+        return (self.terms and self.terms.matrix_setup_work) or self._family.search_work()
 
     def pattern(self) -> sparse.csr_array | None:
-        self._paid = True
+        self._is_discovered = True
         return self._formula.pattern if self._formula else self._by_products.pattern()
 
     def assembly_work(self) -> float:
-        self._paid = True
+        self._is_discovered = True
         return self._formula.work if self._formula else self._by_products.work
 
     def matrix(self, point: PointDerivatives) -> Matrix:
         if self._formula is None:
             return self._by_products.matrix(point)
         if self._formula.pattern is None:
-            _require_dense_fits(self._map.shape, self.is_symmetric)
+            _require_dense_fits(self._family.shape, self.is_symmetric)
         return self._formula(point)
 
 
@@ -165,16 +186,17 @@ def _require_dense_fits(shape: tuple[int, int], symmetric: bool) -> None:
 class _ByProducts:
     """Assembly that needs nothing but products, and a pattern if there is one."""
 
-    def __init__(self, linear_map: MatrixFamily, symmetric: bool) -> None:
-        self._map, self._symmetric = linear_map, symmetric
-        self._searched = linear_map.shape[1] <= SMALL
+    def __init__(self, family: MatrixFamily, symmetric: bool) -> None:
+        self._family, self._symmetric = family, symmetric
+        self._searched = family.shape[1] <= SMALL
         self._pattern: sparse.csr_array | None = None
         self._verified = False
-        self._seeds: dict[int, Any] = {}
+        self._seeds: dict[int, DenseMatrix] = {}
 
     def pattern(self) -> sparse.csr_array | None:
+        """Searches for the pattern at the first call. None means that the matrix is treated as dense."""
         if not self._searched:
-            found, (m, n) = self._map.search(), self._map.shape
+            found, (m, n) = self._family.search(), self._family.shape
             if found is not None and found.nnz <= MAX_FILL * m * n:
                 if self._symmetric:
                     found = found + found.T + sparse.eye_array(n, dtype=bool, format="csr")
@@ -185,17 +207,19 @@ class _ByProducts:
 
     @cached_property
     def work(self) -> float:
-        pattern, (m, n) = self.pattern(), self._map.shape
+        """The counted work of one matrix: its products, and gathering the entries from them."""
+        pattern, (m, n) = self.pattern(), self._family.shape
         directions = n if pattern is None else self._compression.count
-        batch = self._map.batch_for(directions)
+        batch = self._family.batch_for(directions)
         gathering = 5 + 5e-3 * m * n if pattern is None else 15 + 3e-3 * pattern.nnz
-        return -(-directions // max(batch, 1)) * (2 + self._map.work(batch)) + gathering
+        return ceil(directions / max(batch, 1)) * (2 + self._family.work(batch)) + gathering
 
     @cached_property
     def _compression(self) -> Compression:
         return Compression(self._pattern, self._symmetric)
 
     def matrix(self, point: PointDerivatives) -> Matrix:
+        """The matrix at the point. If a test product shows a gap in the pattern, all later ones are dense."""
         if self.pattern() is not None:
             matrix = self._sparse(point)
             if self._verified or self._reproduces_a_product(matrix, point):
@@ -204,9 +228,14 @@ class _ByProducts:
             vars(self).pop("work", None)
         return self._dense(point)
 
-    def _products(self, point: PointDerivatives, colours: Integers, count: int) -> Iterator[tuple[int, Any]]:
-        """The products with each colour's sum of unit vectors, in blocks of rows, each with its first row."""
-        batch = self._map.batch_for(count)
+    def _products(
+        self, point: PointDerivatives, colours: Indices, count: int
+    ) -> Iterator[tuple[int, DenseMatrix]]:
+        """Multiplies by each colour's sum of unit vectors.
+
+        Yields blocks of products, each with its first colour.
+        """
+        batch = self._family.batch_for(count)
         multiply, size = point.multiplier(batch), max(batch, 1)
         for first in range(0, count, size):
             seeds = self._seeds.get(first)
@@ -217,9 +246,9 @@ class _ByProducts:
             yield first, multiply(seeds)[: count - first] if batch else multiply(seeds[0])[None]
 
     def _dense(self, point: PointDerivatives) -> Matrix:
-        m, n = self._map.shape
+        m, n = self._family.shape
         _require_dense_fits((m, n), self._symmetric)
-        if 4 * m < n:
+        if REVERSE_MODE_PRICE * m < n:
             return np.array([point.transposed(unit) for unit in np.eye(m)]).reshape(m, n)
         columns = np.empty((n, m))
         for first, block in self._products(point, np.arange(n), n):
@@ -230,8 +259,9 @@ class _ByProducts:
         return columns + columns.T
 
     def _sparse(self, point: PointDerivatives) -> sparse.csr_array:
-        pattern: Any = self._pattern
-        plan, m = self._compression, self._map.shape[0]
+        pattern = self._pattern
+        assert pattern is not None
+        plan, m = self._compression, self._family.shape[0]
         data = np.empty(pattern.nnz)
         for first, block in self._products(point, plan.colours, plan.count):
             if len(block) == plan.count:
@@ -247,11 +277,13 @@ class _ByProducts:
         return altered(pattern, data=data)
 
     @cached_property
-    def _by_colour(self) -> tuple[Integers, Integers]:
+    def _by_colour(self) -> tuple[Indices, Indices]:
+        """The order of the entries by the colour that gives them, and their sources in that order."""
         order = np.argsort(self._compression.sources, kind="stable")
         return order, self._compression.sources[order]
 
     def _reproduces_a_product(self, matrix: sparse.csr_array, point: PointDerivatives) -> bool:
+        """Tests the matrix against one product with a random vector."""
         v = np.random.default_rng(0).uniform(-1, 1, matrix.shape[1])
         error = abs(matrix @ v - point.multiplier(0)(v))
         if not np.isfinite(error).all() or not (error.any() or matrix.data.any()):

@@ -7,16 +7,17 @@ in which their sums are added, depend on the shapes alone. So any number of thre
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from math import ceil
 from operator import itemgetter, methodcaller
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from trustopt._tracer.graph.elementwise import Broadcast, Elementwise
 from trustopt._tracer.graph.linear import ALL, TAKE, Accumulate, Index, Join, Reshape
 from trustopt._tracer.graph.matrices import MATMUL
-from trustopt._tracer.graph.nodes import POINT, Graph, Node, Op, Passive
+from trustopt._tracer.graph.nodes import POINT, Array, Graph, Kernel, Node, Op, Passive, Value
 from trustopt._tracer.graph.opaque import OpaqueElementwise
 from trustopt._tracer.graph.sums import Sum
 from trustopt._tracer.replay.program import Program
@@ -31,86 +32,93 @@ LONG = 2**18
 """An array up to this size stays in the cache as it is."""
 MIN_ROWS = 2048
 """Fewer rows than this are the side of a grid, and not the cases of a data set."""
-MAX_SHARES = 32
-"""The blocks are dealt into at most this many shares, each of which one thread adds up."""
+MAX_TASKS = 32
+"""The blocks are dealt into at most this many tasks, each of which one thread adds up."""
+PARTIAL_SUM_ELEMENTS = 16 * LONG
+"""There are fewer tasks if their partial sums together would have more elements than this (32 MB)."""
+WORK_IN_CACHE = 0.6
+"""A sweep takes about this share of the work that its operations would take on whole arrays."""
+READS_PER_SUM = 4
+"""A block reads this many elements for each one of its sums, so that adding those up costs little."""
 
 
-class _Role(NamedTuple):
+class _BlockRule(NamedTuple):
     """How an operation runs on a block."""
 
     axes: list[int | None]
     """The axis of each argument that is cut into blocks; None for one that is passed whole."""
     adds: bool = False
     """Whether the results of the blocks add up. Otherwise they are the rows of the whole result."""
-    kernel: Callable[..., Any] | None = None
+    kernel: Kernel | None = None
 
 
-def _role(node: Node, rows: int) -> _Role | None:
+def _block_rule(node: Node, rows: int) -> _BlockRule | None:
+    """How the node runs on a block of the `rows`; None if it needs its arguments whole."""
     op, args = node.op, node.args
     if any(array.shape.count(rows) > 1 for array in (node, *args)):
         return None  # Beside a square array, the length of an axis does not tell whether it counts the rows.
     long = [arg.shape[:1] == (rows,) for arg in args]
     if op is MATMUL and args[0].shape[-1] == rows and long[1] and args[0].ndim <= 2:
-        return _Role([args[0].ndim - 1, 0], adds=True, kernel=sum_of_products)
+        return _BlockRule([args[0].ndim - 1, 0], adds=True, kernel=sum_of_products)
     if isinstance(op, Gram) and long[0]:
-        return _Role([0] * len(args), adds=True)
+        return _BlockRule([0] * len(args), adds=True)
     if isinstance(op, Accumulate) and long[0] and node.size <= BLOCK:
-        return _Role([0, 0], adds=True)
+        return _BlockRule([0, 0], adds=True)
     if isinstance(op, Sum) and long[0] and 0 in op.axes:
         axes = op.axes
-        return _Role([0], adds=True, kernel=lambda block: np.add.reduce(block, axes))
+        return _BlockRule([0], adds=True, kernel=lambda block: np.add.reduce(block, axes))
     if node.shape[:1] != (rows,) or not node.real:
         return None
     if isinstance(op, Elementwise) and not isinstance(op, Broadcast | OpaqueElementwise) and any(long):
-        return _Role([0 if is_long else None for is_long in long])
+        return _BlockRule([0 if is_long else None for is_long in long])
     if op is MATMUL and long == [True, False] and args[1].ndim <= 2:
-        return _Role([0, None])
+        return _BlockRule([0, None])
     if op is TAKE and rows not in args[0].shape:
-        return _Role([None, 0])
+        return _BlockRule([None, 0])
     if isinstance(op, Reshape) and long[0]:
-        return _Role([0], kernel=methodcaller("reshape", (-1, *node.shape[1:])))
-    across = (isinstance(op, Index) and op.slices[:1] == (ALL,)) or (isinstance(op, Join) and op.axis > 0)
-    return _Role([0] * len(args)) if all(long) and (across or isinstance(op, Sum)) else None
+        return _BlockRule([0], kernel=methodcaller("reshape", (-1, *node.shape[1:])))
+    slices_columns = isinstance(op, Index) and op.slices[:1] == (ALL,)
+    joins_columns = isinstance(op, Join) and op.axis > 0
+    is_within_rows = slices_columns or joins_columns or isinstance(op, Sum)
+    return _BlockRule([0] * len(args)) if all(long) and is_within_rows else None
 
 
 class _Sweep(Op):
-    """Its arguments are the `inputs`, and its value is the list of the `outputs`."""
+    """One operation that runs several nodes block by block.
+
+    Its arguments are `inputs`, and its value lists the outputs.
+    """
 
     fresh = False
 
-    def __init__(self, roles: dict[Node, _Role], outputs: list[Node], rows: int) -> None:
-        cuts = {arg: axis for node, role in roles.items() for arg, axis in zip(node.args, role.axes)}
-        self.inputs = [arg for arg in cuts if arg not in roles]
+    def __init__(self, rules: dict[Node, _BlockRule], outputs: list[Node], rows: int) -> None:
+        cuts = {arg: axis for node, rule in rules.items() for arg, axis in zip(node.args, rule.axes)}
+        self.inputs = [arg for arg in cuts if arg not in rules]
         self._axes = [cuts[arg] for arg in self.inputs]
-        self._outputs = [(node.shape, roles[node].adds) for node in outputs]
-        kernels = {node: role.kernel for node, role in roles.items() if role.kernel}
+        self._outputs = [(node.shape, rules[node].adds) for node in outputs]
+        kernels = {node: rule.kernel for node, rule in rules.items() if rule.kernel}
         self._program = Program(self.inputs, outputs, kernels)
-        widest = max([1, *[node.size // rows for node, role in roles.items() if not role.adds]])
+        widest = max([1, *[node.size // rows for node, rule in rules.items() if not rule.adds]])
         data = max(arg.size // rows for arg, axis in cuts.items() if axis is not None)
-        sums = sum(node.size for node in outputs if roles[node].adds)
-        # A block has rows enough that adding its sums to the total costs little beside finding them.
-        length = max(
-            min(BLOCK // widest, max(DATA_BLOCK // widest, BLOCK) // data), min(4 * sums // data, rows), 1
-        )
-        count = -(-rows // length)
+        sums = sum(node.size for node in outputs if rules[node].adds)
+        rows_in_cache = min(BLOCK // widest, max(DATA_BLOCK // widest, BLOCK) // data)
+        rows_worth_summing = min(READS_PER_SUM * sums // data, rows)
+        count = ceil(rows / max(rows_in_cache, rows_worth_summing, 1))
         blocks = [slice(k * rows // count, (k + 1) * rows // count) for k in range(count)]
-        shares = min(count, MAX_SHARES, max(2, 16 * LONG // max(sums, 1)))
-        self._shares = [blocks[k * count // shares : (k + 1) * count // shares] for k in range(shares)]
+        tasks = min(count, MAX_TASKS, max(2, PARTIAL_SUM_ELEMENTS // max(sums, 1)))
+        self._tasks = [blocks[k * count // tasks : (k + 1) * count // tasks] for k in range(tasks)]
         super().__init__(self._run)
 
     def work(self, node: Node) -> float:
-        return 0.6 * self._program.work()
+        return WORK_IN_CACHE * self._program.work()
 
-    def _run(self, *inputs: Any) -> list[Any]:
+    def _run(self, *inputs: Value) -> list[Value]:
         results = [None if adds else np.empty(shape) for shape, adds in self._outputs]
 
-        def one_share(blocks: list[slice]) -> list[Any]:
-            sums: list[Any] = [0.0] * len(results)
+        def run_task(blocks: list[slice]) -> list[Value]:
+            sums: list[Value] = [0.0] * len(results)
             for block in blocks:
-                cut = [
-                    a if axis is None else a[:, block] if axis else a[block]
-                    for a, axis in zip(inputs, self._axes)
-                ]
+                cut = [_block_of(a, axis, block) for a, axis in zip(inputs, self._axes)]
                 for k, part in enumerate(self._program(*cut)):
                     if (whole := results[k]) is None:
                         sums[k] += part
@@ -118,8 +126,14 @@ class _Sweep(Op):
                         whole[block] = part
             return sums
 
-        totals = zip(*in_parallel(one_share, self._shares))
+        totals = zip(*in_parallel(run_task, self._tasks))
         return [sum(parts) if whole is None else whole for whole, parts in zip(results, totals)]
+
+
+def _block_of(a: Array, axis: int | None, block: slice) -> Array:
+    if axis is None:
+        return a
+    return a[block] if axis == 0 else a[:, block]
 
 
 def long_axis(nodes: Sequence[Node]) -> int:
@@ -130,11 +144,13 @@ def long_axis(nodes: Sequence[Node]) -> int:
             elements[arg.shape[0]] += arg.size
     rows = max(elements, key=elements.__getitem__, default=0)
     # Without a sum over them, as on a chain, the rows would only be copied out again.
-    return rows if rows and any((role := _role(node, rows)) and role.adds for node in nodes) else 0
+    return rows if rows and any((rule := _block_rule(node, rows)) and rule.adds for node in nodes) else 0
 
 
 def compiled(inputs: Sequence[Node], outputs: Sequence[Node]) -> Program:
-    """A `Program` for the same, in which the operations on long arrays are gathered into sweeps."""
+    """A `Program` from the inputs to the outputs, in which the operations on long arrays are gathered into
+    sweeps.
+    """
     program = Program(inputs, outputs)
     rows = long_axis(program.nodes)
     return Program(*_with_sweeps(inputs, outputs, program.nodes, rows)) if rows else program
@@ -143,15 +159,21 @@ def compiled(inputs: Sequence[Node], outputs: Sequence[Node]) -> Program:
 def _with_sweeps(
     inputs: Sequence[Node], outputs: Sequence[Node], nodes: list[Node], rows: int
 ) -> tuple[list[Node], list[Node]]:
-    """The inputs and outputs of a new graph. A node that needs all of a sweep's result waits for the next."""
-    roles = {node: role for node in nodes if (role := _role(node, rows))}
-    turn: dict[Node, int] = {}
-    turns: dict[int, list[Node]] = defaultdict(list)
+    """Copies the nodes to a new graph with sweeps, and returns its inputs and outputs.
+
+    The nodes run in phases, with one sweep each. A node that needs all of a sweep's result waits for the next
+    phase.
+    """
+    rules = {node: rule for node in nodes if (rule := _block_rule(node, rows))}
+    phase: dict[Node, int] = {}
+    phases: dict[int, list[Node]] = defaultdict(list)
     for node in nodes:
-        waits = [arg in roles and (roles[arg].adds or node not in roles) for arg in node.args]
-        turn[node] = max(turn.get(arg, 0) + wait for arg, wait in zip(node.args, waits))
-        turns[turn[node]].append(node)
-    wanted = {arg for node in nodes for arg in node.args if node not in roles or turn.get(arg) != turn[node]}
+        waits = [arg in rules and (rules[arg].adds or node not in rules) for arg in node.args]
+        phase[node] = max(phase.get(arg, 0) + wait for arg, wait in zip(node.args, waits))
+        phases[phase[node]].append(node)
+    wanted = {
+        arg for node in nodes for arg in node.args if node not in rules or phase.get(arg) != phase[node]
+    }
     wanted.update(outputs)
 
     g = Graph()
@@ -162,12 +184,12 @@ def _with_sweeps(
         shape, real = (like.shape, like.real) if like else ((), False)
         return Node(g.count, op, tuple([copies.get(arg, arg) for arg in args]), shape, real, POINT, False)
 
-    for _, members in sorted(turns.items()):
+    for _, members in sorted(phases.items()):
         for node in members:
-            if node not in roles:
+            if node not in rules:
                 copies[node] = copied(node.op, node.args, node)
-        if results := [node for node in members if node in roles and node in wanted]:
-            sweep = _Sweep({node: roles[node] for node in members if node in roles}, results, rows)
+        if results := [node for node in members if node in rules and node in wanted]:
+            sweep = _Sweep({node: rules[node] for node in members if node in rules}, results, rows)
             values = copied(sweep, sweep.inputs, None)
             for k, node in enumerate(results):
                 copies[node] = copied(Passive(itemgetter(k)), [values], node)

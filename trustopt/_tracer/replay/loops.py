@@ -14,23 +14,34 @@ from __future__ import annotations
 
 import copy
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu, spsolve_triangular
+from scipy.sparse.linalg import SuperLU, splu, spsolve_triangular
 
-from trustopt._core import Vector, altered
+from trustopt._core import Indices, Vector, altered
 from trustopt._tracer.graph.decisions import Decisions
 from trustopt._tracer.graph.elementwise import ONE, Broadcast, Elementwise
 from trustopt._tracer.graph.linear import Index, Join, padded
-from trustopt._tracer.graph.nodes import CONSTANT, POINT, Graph, Node, Op, Recording, ancestors, positions
+from trustopt._tracer.graph.nodes import (
+    CONSTANT,
+    POINT,
+    Array,
+    Graph,
+    Node,
+    Recording,
+    Value,
+    ancestors,
+    positions,
+)
 from trustopt._tracer.graph.reverse import pull_back
 from trustopt._tracer.graph.scaled import as_full_node
 from trustopt._tracer.process import quietly
 from trustopt._tracer.replay.assembly import MatrixFamily, PointDerivatives, Product
+from trustopt._tracer.replay.loop_parts import FixedPattern, ForwardRun
 from trustopt._tracer.replay.program import JITTER, Program
 from trustopt._tracer.replay.replay import Tape
 from trustopt._tracer.sparsity.patterns import TooFull, bounded_product, entry_limit, incidence
@@ -39,7 +50,7 @@ MIN_OPERATIONS, MIN_FOR_RESIDUALS = 80, 200
 """With fewer, the graph of derivatives is quicker. Residuals need only its first derivatives."""
 MAX_MEAN_SIZE = 24
 """Operations on larger arrays than this, on average, are quicker one by one in NumPy."""
-MOST_LINKS = 100_000
+MOST_ENTRIES = 100_000
 """A linear operation with more entries would swamp the triangle that holds the whole loop."""
 BATCH_ELEMENTS = 4_000_000
 """Directions go through together up to this many elements, or 32 MB."""
@@ -47,9 +58,12 @@ LARGEST_FACTORED = 3000
 """Up to this many elements, it pays to hand the triangle to SuperLU once, and not once for each solve."""
 MAX_DEPTH = 200
 """The search for a pattern gives up on longer chains of operations: a recurrence couples everything."""
+FRONTS_PER_LIMIT = 8
+"""All steps of that search together may visit this many times the entries that one step may."""
 
 
 def suits_loop_tape(recording: Recording) -> bool:
+    """Whether the recording has many small operations, all of which have entries that L can hold."""
     least = MIN_FOR_RESIDUALS if recording.output.shape else MIN_OPERATIONS
     if recording.graph.count < least or not recording.output.active:
         return False
@@ -57,72 +71,58 @@ def suits_loop_tape(recording: Recording) -> bool:
     arrays = [node.size for node in nodes if node.shape]
     if len(nodes) < least or sum(arrays) - len(arrays) > (MAX_MEAN_SIZE - 1) * len(nodes):
         return False
-    return all(isinstance(node.op, (Elementwise, Index, Join)) or _has_fixed_links(node) for node in nodes)
+    return all(
+        isinstance(node.op, (Elementwise, Index, Join)) or _has_few_constant_partials(node) for node in nodes
+    )
 
 
-def _has_fixed_links(node: Node) -> bool:
-    varying = sum(arg.stage != CONSTANT for arg in node.args)
-    fixed = type(node.op).jacobian_entries is not Op.jacobian_entries and varying == 1
-    return fixed and node.op.entry_count(node, int(node.args[0].stage == CONSTANT)) <= MOST_LINKS
+def _has_few_constant_partials(node: Node) -> bool:
+    fixed = node.op.lists_entries and node.has_constant_jacobian()
+    varying = 1 if node.args[0].stage == CONSTANT else 0
+    return fixed and node.op.entry_count(node, varying) <= MOST_ENTRIES
 
 
-class _Entries:
-    """The fixed pattern of a square matrix whose entries come in blocks, repeats included."""
+class _FixedBlock(NamedTuple):
+    """Entries of I − L that are the same at every x."""
 
-    def __init__(self, blocks: Sequence[tuple[Any, Any]], size: int) -> None:
-        keys = [(columns * size + rows).ravel() for rows, columns in blocks]
-        unique, self._places = np.unique(np.concatenate([np.zeros(0, int), *keys]), return_inverse=True)
-        self.rows, self.columns = (unique % size).astype(np.int32), (unique // size).astype(np.int32)
-        starts = self.columns.searchsorted(np.arange(size + 1)).astype(np.int32)
-        self._pattern = sparse.csc_array((np.ones(unique.size), self.rows, starts), (size, size))
-        self._pattern.has_canonical_format = True
-
-    def matrix(self, blocks: Sequence[Any]) -> sparse.csc_array:
-        data = np.bincount(self._places, np.concatenate([np.zeros(0), *blocks], axis=None), self.rows.size)
-        return altered(self._pattern, data=data.astype(float, copy=False))
+    rows: Indices
+    columns: Indices
+    values: Array
 
 
-class _Steps:
-    """Runs a recording forward. It keeps every value, so it is built in a fraction of a `Program`'s time."""
+class _VaryingBlock(NamedTuple):
+    """Entries of I − L that depend on x: those of all steps of one kind, by one of their arguments."""
 
-    def __init__(self, x: Node, nodes: list[Node], wanted: list[Node]) -> None:
-        constants = list({arg: None for node in nodes for arg in node.args if not arg.stage})
-        place = {node: k for k, node in enumerate([x, *constants, *nodes])}
-        self._constants, self._wanted = [node.value for node in constants], [place[node] for node in wanted]
-        self._code = [
-            (node.op.kernel(node), place[args[0]], place[args[1]])
-            if len(args := node.args) == 2
-            else (node.op.kernel(node), [place[arg] for arg in args], None)
-            for node in nodes
-        ]
-
-    def __call__(self, x: Vector) -> list[Any]:
-        values = [x, *self._constants]
-        code: Any = self._code
-        for kernel, a, b in code:
-            if b is not None:
-                values.append(kernel(values[a], values[b]))
-            else:
-                values.append(kernel(values[a[0]]) if len(a) == 1 else kernel(*[values[k] for k in a]))
-        return [values[k] for k in self._wanted]
+    rows: Indices
+    columns: Indices
+    values: Node
+    active: list[tuple[Node, Indices]]
+    """Each active argument of the steps, with its positions in z."""
 
 
 class LoopTape(Tape):
+    """The tape of a Python loop.
+
+    Steps that do the same are grouped, and each group is differentiated as one array.
+    """
+
     def __init__(self, recording: Recording, scalar: bool) -> None:
         super().__init__(recording, scalar)
         x, output = recording.x, recording.output
-        self._start, size = {x: 0}, x.size
-        kinds: dict[Any, list[Node]] = defaultdict(list)
+        self._start = {x: 0}
+        """Where each active node begins in z."""
+        size = x.size
+        groups: dict[Hashable, list[Node]] = defaultdict(list)
         for node in ancestors([output]) if recording.guards else recording.nodes:
             if node.active:
                 self._start[node] = size
                 size += node.size if node.shape else 1
                 if not node.shape and len(node.args) == 2 and type(node.op) is Elementwise:
                     a, b = node.args  # most steps are these, and the general key takes as long as all else
-                    kinds[node.op.key, a.active, a.stage, a.real, b.active, b.stage, b.real].append(node)
+                    groups[node.op.key, a.active, a.stage, a.real, b.active, b.stage, b.real].append(node)
                 else:
                     roles = [(arg.shape, arg.active, arg.stage, arg.real) for arg in node.args]
-                    kinds[(self._kind(node), *roles)].append(node)
+                    groups[(self._group_key(node), *roles)].append(node)
         self.size = size
         self.outputs = slice(self._start[output], self._start[output] + output.size)
         recording.graph.checkpoint()
@@ -130,24 +130,29 @@ class LoopTape(Tape):
         self._graph = Graph()  # of the partials, for all steps of a kind at once
         self._operands: dict[Node, list[Node]] = {}
         diagonal = np.arange(self.size)
-        self._fixed: list[tuple[Any, Any, Any]] = [(diagonal, diagonal, np.ones(self.size))]
-        self._varying: list[tuple[Any, Any, Node, list[tuple[Node, Any]]]] = []
-        for steps in kinds.values():
-            (self._add_elementwise if isinstance(steps[0].op, Elementwise) else self._add_linear)(steps)
-        self._triangle = _Entries([block[:2] for block in (*self._fixed, *self._varying)], self.size)
-        self._fixed_entries = np.concatenate([block[2] for block in self._fixed], axis=None)
-        self._partials = Program(list(self._operands), [block[2] for block in self._varying])
+        self._fixed: list[_FixedBlock] = [_FixedBlock(diagonal, diagonal, np.ones(self.size))]
+        self._varying: list[_VaryingBlock] = []
+        for steps in groups.values():
+            if isinstance(steps[0].op, Elementwise):
+                self._add_elementwise(steps)
+            else:
+                self._add_linear(steps)
+        places = [block[:2] for block in self._fixed] + [block[:2] for block in self._varying]
+        self._triangle = FixedPattern(places, self.size)
+        self._fixed_entries = np.concatenate([block.values for block in self._fixed], axis=None)
+        self._partials = Program(list(self._operands), [block.values for block in self._varying])
         operands = [arg for args in self._operands.values() for arg in args]
         decisions = Decisions.among(recording.graph, recording.nodes)
         self.has_conditions, ties = bool(decisions.conditions), decisions.tie_counts(recording.graph)
         nodes = [*recording.nodes, *dict.fromkeys(ties)]
-        self._forward = _Steps(x, nodes, [*operands, output, *ties])
+        self._forward = ForwardRun(x, nodes, [*operands, output, *ties])
 
-    def evaluator(self, nodes: list[Node]) -> Callable[[Vector], list[Any]]:
-        return _Steps(self.recording.x, ancestors(nodes), nodes)
+    def evaluator(self, nodes: list[Node]) -> Callable[[Vector], list[Value]]:
+        return ForwardRun(self.recording.x, ancestors(nodes), nodes)
 
     @staticmethod
-    def _kind(node: Node) -> Any:
+    def _group_key(node: Node) -> Hashable:
+        """A key that is equal for steps whose partial derivatives follow from the same formula."""
         op = node.op
         if isinstance(op, Elementwise):
             return op.key
@@ -155,13 +160,14 @@ class LoopTape(Tape):
             return "element"
         return (op.key, *[arg for arg in node.args if arg.stage == CONSTANT and not isinstance(op, Join)])
 
-    def _places(self, nodes: Sequence[Node], within: Any) -> Any:
+    def _places(self, nodes: Sequence[Node], within: Indices | list[int] | int) -> Indices:
         """The positions in z of the same elements of each node."""
         return np.add.outer(np.fromiter(map(self._start.__getitem__, nodes), int, len(nodes)), within)
 
     def _add_linear(self, steps: list[Node]) -> None:
-        first: Any = steps[0]
-        if self._kind(first) == "element":
+        """Adds the constant entries of a group of linear steps."""
+        first = steps[0]
+        if self._group_key(first) == "element":
             where = positions(first.args[0].shape)
             columns = np.array([self._start[step.args[0]] + step.op.run(where) for step in steps])
             self._add_fixed(self._places(steps, 0), columns, 1.0)
@@ -172,15 +178,19 @@ class LoopTape(Tape):
         else:
             for i, arg in enumerate(first.args):
                 if arg.active:
-                    rows, columns, weights = first.op.jacobian_entries(first, i)
+                    entries = first.op.jacobian_entries(first, i)
+                    assert entries is not None and entries[2] is not None
+                    rows, columns, weights = entries[0], entries[1], entries[2]
                     self._add_fixed(
                         self._places(steps, rows), self._places([s.args[i] for s in steps], columns), weights
                     )
 
-    def _add_fixed(self, rows: Any, columns: Any, partials: Any) -> None:
-        self._fixed.append((rows, columns, np.zeros(rows.shape) - partials))
+    def _add_fixed(self, rows: Indices, columns: Indices, partials: Array | float) -> None:
+        """Adds constant partial derivatives, which I − L holds with the opposite sign."""
+        self._fixed.append(_FixedBlock(rows, columns, np.zeros(rows.shape) - partials))
 
     def _add_elementwise(self, steps: list[Node]) -> None:
+        """Adds the entries of a group of elementwise steps, whose arguments are stacked along a new axis."""
         g, first = self._graph, steps[0]
         shape, inputs, active = (len(steps), *first.shape), [], []
         for i, arg in enumerate(first.args):
@@ -201,24 +211,25 @@ class LoopTape(Tape):
         ):
             entries = as_full_node(g, (-c, partial), shape)
             if entries.stage == CONSTANT:
-                self._fixed.append((rows, columns, entries.value))
+                self._fixed.append(_FixedBlock(rows, columns, entries.value))
             else:
-                self._varying.append((rows, columns, entries, active))
+                self._varying.append(_VaryingBlock(rows, columns, entries, active))
+        # An operand that no partial derivative reads need not be gathered at each point.
         needed = {
             arg
             for block in self._varying
-            if block[0] is rows
-            for n in ancestors([block[2]])
+            if block.rows is rows
+            for n in ancestors([block.values])
             for arg in n.args
         }
-        needed.update(block[2] for block in self._varying)
+        needed.update(block.values for block in self._varying)
         for node in inputs:
             if node not in needed:
                 self._operands.pop(node, None)
 
     @cached_property
-    def _curvature(self) -> tuple[_Entries, list[Any], Program]:
-        """The pattern of W, whose cotangent weighs each block, and what computes the second partials."""
+    def _curvature(self) -> tuple[FixedPattern, list[Indices], Program]:
+        """The pattern of W, where the cotangents are that weigh its blocks, and the second partials."""
         g, blocks, weighted_by, nodes = self._graph, [], [], []
         for rows, columns, entries, active in self._varying:
             for term, (like, others) in zip(
@@ -228,10 +239,10 @@ class LoopTape(Tape):
                     blocks.append((columns, others))
                     weighted_by.append(rows)
                     nodes.append(as_full_node(g, term, like.shape))
-        return _Entries(blocks, self.size), weighted_by, Program(list(self._operands), nodes)
+        return FixedPattern(blocks, self.size), weighted_by, Program(list(self._operands), nodes)
 
-    def curvature(self, operands: list[Any], cotangents: Vector) -> sparse.csc_array:
-        """W."""
+    def curvature(self, operands: list[Array], cotangents: Vector) -> sparse.csc_array:
+        """The matrix W at a point."""
         entries, weighted_by, program = self._curvature
         return entries.matrix(
             [cotangents[rows] * part for rows, part in zip(weighted_by, program(*operands))]
@@ -240,7 +251,8 @@ class LoopTape(Tape):
     def at(self, x: Vector) -> PointDerivatives:
         return self._point(self._forward(x))
 
-    def _point(self, values: list[Any], errors: Any = 1.0) -> _LoopPoint:
+    def _point(self, values: list[Value], errors: Array | float = 1.0) -> _LoopPoint:
+        """The derivatives, from the values of a forward run. `errors` multiply the entries of I − L."""
         operands, begin = [], 0
         for node, args in self._operands.items():
             stacked = np.array(values[begin : begin + len(args)])
@@ -283,8 +295,10 @@ class LoopTape(Tape):
         except TooFull:
             return None
 
-    def _dependence(self, elements: Any, limit: float) -> sparse.csr_array:
-        """Which variables each of these elements of z depends on."""
+    def _dependence(self, elements: Indices, limit: float) -> sparse.csr_array:
+        """The pattern of the variables on which each of these elements of z depends, found by following L
+        back.
+        """
         below = self._triangle.rows != self._triangle.columns
         step = incidence(self._triangle.rows[below], self._triangle.columns[below], (self.size, self.size))
         front = incidence(np.arange(elements.size), elements, (elements.size, self.size))
@@ -293,24 +307,29 @@ class LoopTape(Tape):
             front = bounded_product(front, step, limit)
             if not front.nnz:
                 return found
-            found, limit = found + front[:, : self.shape[1]], limit - front.nnz / 8
+            found, limit = found + front[:, : self.shape[1]], limit - front.nnz / FRONTS_PER_LIMIT
         raise TooFull
 
 
 class _LoopPoint:
+    """The derivatives of a `LoopTape` at one x.
+
+    Its products are Jv, or Hv once `weighted` has set cotangents.
+    """
+
     gradient: Vector
 
     def __init__(
         self,
         tape: LoopTape,
         triangle: sparse.csc_array,
-        operands: list[Any],
+        operands: list[Array],
         value: Vector,
         ties: Sequence[float],
     ) -> None:
         self.ties = ties
         self._tape, self._triangle, self._operands, self.value = tape, triangle, operands, value
-        self._factor: Any = None
+        self._factor: SuperLU | None = None
         if not np.isfinite(triangle.data).all():  # a branch that `where` did not take must not leak NaN
             self._triangle = triangle.copy()
             self._triangle.eliminate_zeros()
@@ -322,17 +341,20 @@ class _LoopPoint:
         cotangents = self._backwards(self._placed(w, self._tape.outputs))
         return altered(self, _cotangents=cotangents, gradient=cotangents[: self._tape.shape[1]])
 
-    def _placed(self, part: Any, place: slice) -> Any:
+    def _placed(self, part: Array, place: slice) -> Array:
+        """A vector like z that is zero outside `place`, or several as columns."""
         z = np.zeros((self._tape.size, *part.shape[1:]), order="F")
         z[place] = part
         return z
 
-    def _forwards(self, z: Any) -> Any:
+    def _forwards(self, z: Array) -> Array:
+        """Forward mode: a solve with I − L."""
         if self._factor:
             return self._factor.solve(z)
         return spsolve_triangular(self._triangle, z, overwrite_b=True, unit_diagonal=True)
 
-    def _backwards(self, z: Any) -> Any:
+    def _backwards(self, z: Array) -> Array:
+        """Reverse mode: a solve with (I − L)ᵀ."""
         if self._factor:
             return self._factor.solve(z, "T")
         return spsolve_triangular(self._triangle.T, z, lower=False, overwrite_b=True, unit_diagonal=True)
@@ -340,19 +362,18 @@ class _LoopPoint:
     @cached_property
     @quietly
     def _curvature(self) -> sparse.csc_array:
+        assert self._cotangents is not None
         with np.errstate(all="ignore"):
             return self._tape.curvature(self._operands, self._cotangents)
 
     def multiplier(self, batch: int) -> Product:
         tape, variables = self._tape, slice(self._tape.shape[1])
 
-        def product(v: Any) -> Any:
+        def product(v: Array) -> Array:
             z = self._forwards(self._placed(v.T, variables))
-            return (
-                self._backwards(self._curvature @ z)[variables]
-                if self._cotangents is not None
-                else z[tape.outputs]
-            ).T.copy()
+            if self._cotangents is None:
+                return z[tape.outputs].T.copy()
+            return self._backwards(self._curvature @ z)[variables].T.copy()
 
         return product
 

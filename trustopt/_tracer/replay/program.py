@@ -6,114 +6,128 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from itertools import count
 from operator import itemgetter
-from typing import Any
 
 import numpy as np
 
-from trustopt._tracer.graph.nodes import Node, ancestors
+from trustopt._tracer.graph.nodes import Array, Kernel, Node, Value, ancestors
 
 JITTER = 4e-13
 """The relative error that `Program.jittered` gives to every result: some thousand roundings."""
+JITTER_TABLE, JITTER_OFFSETS = 2**14, 4093
+"""The errors are read from a fixed table of this length, starting at one of this many places (a prime)."""
+SAMPLE_STRIDE, STEP_STRIDE = 101, 7
+"""Each sample, and each step within it, starts at a place of its own in that table."""
+SMALLEST_OVERWRITTEN = 65
+"""For a smaller result, passing `out` to a ufunc takes longer than allocating an array."""
+
+_Instruction = tuple[Kernel, int, int, int | None, Callable[[list[Value]], tuple[Value, ...]] | None]
+"""The kernel, and the registers of its result and of its first two arguments. For more than two arguments,
+the last item reads them all. The usual cases are spelt out because this is the replay's innermost loop."""
 
 
 class Program:
-    """Computes `outputs` from `inputs`. After its last read, a register and its array are reused.
+    """Computes `outputs` from `inputs`. After a value's last use, its register and its array are reused.
 
-    `kernels` replaces those of some nodes.
+    `kernels` replaces the kernels of some nodes.
     """
 
     def __init__(
-        self, inputs: Sequence[Node], outputs: Sequence[Node], kernels: Mapping[Node, Callable[..., Any]] = {}
+        self, inputs: Sequence[Node], outputs: Sequence[Node], kernels: Mapping[Node, Kernel] = {}
     ) -> None:
         register = dict(zip(inputs, count()))
         self.nodes = nodes = ancestors(outputs, register)
         last_reader: dict[Node, Node | None] = {arg: node for node in nodes for arg in node.args}
-        last_reader.update(dict.fromkeys((*inputs, *outputs)))
+        last_reader.update(dict.fromkeys((*inputs, *outputs)))  # Their registers are never reused.
         viewed = {arg for node in nodes if not node.op.fresh for arg in node.args}
-        start: list[Any] = [None] * len(inputs)
+        initial: list[Value] = [None] * len(inputs)  # The registers before a run, constants included.
         free: list[int] = []
-        self._code: list[tuple[Callable[..., Any], int, int, int | None, Any]] = []
+        self._code: list[_Instruction] = []
         for node in nodes:
             kernel = (kernels and kernels.get(node)) or node.op.kernel(node)
             sources, spare, is_ufunc = [], None, kernel is node.op.ufunc
             for arg in node.args:
                 if (source := register.get(arg)) is None:  # A constant. A ufunc is slow to convert a scalar.
-                    source = len(start)
-                    start.append(np.asarray(arg.value) if is_ufunc else arg.value)
+                    source = len(initial)
+                    initial.append(np.asarray(arg.value) if is_ufunc else arg.value)
                 elif last_reader[arg] is node:
                     last_reader[arg] = None
                     free.append(source)
                     if arg.op.fresh and arg.real and arg.shape == node.shape and arg not in viewed:
-                        spare = source
+                        spare = source  # Nothing else needs this array, so the result can overwrite it.
                 sources.append(source)
             if not free:
-                free.append(len(start))
-                start.append(None)
+                free.append(len(initial))
+                initial.append(None)
             target = register[node] = free.pop()
-            if spare is not None and is_ufunc and node.size > 64:
+            if spare is not None and is_ufunc and node.size >= SMALLEST_OVERWRITTEN:
                 sources.append(spare)
             if len(sources) == 1:
                 self._code.append((kernel, target, sources[0], None, None))
             else:
-                many = itemgetter(*sources) if len(sources) > 2 else None
-                self._code.append((kernel, target, sources[0], sources[1], many))
+                read_all = itemgetter(*sources) if len(sources) > 2 else None
+                self._code.append((kernel, target, sources[0], sources[1], read_all))
         for node in outputs:
             if node not in register:
-                register[node] = len(start)
-                start.append(node.value)
-        self._rest, self._results = start[len(inputs) :], [register[node] for node in outputs]
+                register[node] = len(initial)
+                initial.append(node.value)
+        self._rest, self._results = initial[len(inputs) :], [register[node] for node in outputs]
 
-    def __call__(self, *inputs: Any) -> list[Any]:
-        return [*map(_run(self._code, [*inputs, *self._rest]).__getitem__, self._results)]
+    def __call__(self, *inputs: Value) -> list[Value]:
+        registers = _run(self._code, [*inputs, *self._rest])
+        return [registers[i] for i in self._results]
 
-    def bind(self, others: Sequence[Any]) -> Callable[[Any], Any]:
-        """The first output as a function of the first input."""
-        code, start, result = self._code, [None, *others, *self._rest], self._results[0]
+    def bind(self, others: Sequence[Value]) -> Callable[[Value], Value]:
+        """The first output as a function of the first input, with these values for the other inputs."""
+        code, initial, result = self._code, [None, *others, *self._rest], self._results[0]
 
-        def run(first: Any) -> Any:
-            registers = start.copy()
+        def run(first: Value) -> Value:
+            registers = initial.copy()
             registers[0] = first
             return _run(code, registers)[result]
 
         return run
 
-    def jittered(self, sample: int, *inputs: Any) -> list[Any]:
-        """The outputs after an error in every step. How far they move shows what rounding can do to them."""
-        code = [
-            (_with_error(kernel, 101 * sample + 7 * step) if node.real and node.active else kernel, *rest)
-            for step, (node, (kernel, *rest)) in enumerate(zip(self.nodes, self._code))
-        ]
+    def jittered(self, sample: int, *inputs: Value) -> list[Value]:
+        """The outputs after a small error in every step.
+
+        How far they move shows what rounding can do to them.
+        """
+        code: list[_Instruction] = []
+        for step, (node, (kernel, target, a, b, read_all)) in enumerate(zip(self.nodes, self._code)):
+            if node.real and node.active:
+                kernel = _with_error(kernel, SAMPLE_STRIDE * sample + STEP_STRIDE * step)
+            code.append((kernel, target, a, b, read_all))
         registers = _run(code, [*inputs, *self._rest])
         return [registers[i] for i in self._results]
 
     def work(self) -> float:
+        """The counted work of one run."""
         return 0.5 + sum([node.op.work(node) for node in self.nodes])
 
 
-def _run(code: Any, registers: list[Any]) -> list[Any]:
-    for kernel, target, a, b, many in code:
+def _run(code: Sequence[_Instruction], registers: list[Value]) -> list[Value]:
+    for kernel, target, a, b, read_all in code:
         if b is None:
             registers[target] = kernel(registers[a])
-        elif many is None:
+        elif read_all is None:
             registers[target] = kernel(registers[a], registers[b])
         else:
-            registers[target] = kernel(*many(registers))
+            registers[target] = kernel(*read_all(registers))
     return registers
 
 
 @cache
-def _factors() -> Any:
-    return 1 + JITTER * np.random.default_rng(0).normal(size=2**14)
+def _factors() -> Array:
+    return 1 + JITTER * np.random.default_rng(0).normal(size=JITTER_TABLE)
 
 
-def _with_error(kernel: Callable[..., Any], offset: int) -> Callable[..., Any]:
-    factors = _factors()[offset % 4093 :]
+def _with_error(kernel: Kernel, offset: int) -> Kernel:
+    """The kernel, with a relative error of about `JITTER` in each element of its result."""
+    factors = _factors()[offset % JITTER_OFFSETS :]
 
-    def run(*args: Any) -> Any:
+    def run(*args: Value) -> Value:
         value = kernel(*args)
-        size = value.size
-        return value * (factors[:size] if size <= factors.size else np.resize(factors, size)).reshape(
-            value.shape
-        )
+        errors = factors[: value.size] if value.size <= factors.size else np.resize(factors, value.size)
+        return value * errors.reshape(value.shape)
 
     return run

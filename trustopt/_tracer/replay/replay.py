@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from math import ceil
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +14,7 @@ from trustopt._tracer.graph.decisions import Decisions
 from trustopt._tracer.graph.elementwise import MULTIPLY, ONE, ScaledNode
 from trustopt._tracer.graph.forward import Tangents
 from trustopt._tracer.graph.matrices import MATMUL
-from trustopt._tracer.graph.nodes import DIRECTION, POINT, Node, Recording, ancestors
+from trustopt._tracer.graph.nodes import DIRECTION, POINT, Array, Node, Recording, Value, ancestors
 from trustopt._tracer.graph.opaque import Opaque
 from trustopt._tracer.graph.reverse import pull_back
 from trustopt._tracer.graph.scaled import as_full_node
@@ -40,7 +40,7 @@ WORTH_READING = 60
 
 
 def is_cheap_by_columns(recording: Recording) -> bool:
-    """Whether a product for each column takes less than reading the structure would."""
+    """Whether a product for each column takes less work than reading the structure would."""
     return recording.x.size <= SMALL and recording.x.size * recording.mean_work <= WORTH_READING
 
 
@@ -55,10 +55,10 @@ class Tape(MatrixFamily):
         super().__init__((recording.x if scalar else recording.output).size, recording.x.size)
 
     def at(self, x: Vector) -> PointDerivatives:
-        """Raises `PathChanged` if a guard fails."""
+        """The value and the derivatives at x. Raises `PathChanged` if a guard fails."""
         raise NotImplementedError
 
-    def evaluator(self, nodes: list[Node]) -> Callable[[Vector], list[Any]]:
+    def evaluator(self, nodes: list[Node]) -> Callable[[Vector], list[Value]]:
         """A function from x to the values of these nodes, which runs no guard."""
         return Program([self.recording.x], nodes)
 
@@ -71,11 +71,15 @@ class Tape(MatrixFamily):
         return np.ravel(self._value_only.jittered(sample, x)[0])
 
     def jittered_gradient(self, x: Vector, sample: int) -> Vector:
+        """The gradient at x with errors a thousand times those of rounding."""
         raise NotImplementedError
 
 
-class _Linear:
-    """A computation that is linear in `direction`, split into what depends on x alone and the rest."""
+class _LinearProgram:
+    """Computes a `result` that is linear in `direction`.
+
+    The coefficients, which depend on x alone, are computed once for each point from the `kept` values.
+    """
 
     def __init__(self, direction: Node, result: Node, kept: Sequence[Node]) -> None:
         self.direction, self.result = direction, result
@@ -90,18 +94,19 @@ class _Linear:
         return self._multiply.work() + self._prepare.work() / PRODUCTS_AT_A_POINT
 
     @quietly
-    def at(self, kept: Sequence[Any]) -> Product:
+    def at(self, kept: Sequence[Value]) -> Product:
+        """The product at the point that has kept these values."""
         with np.errstate(all="ignore"):
             multiply = self._multiply.bind(self._prepare(*kept))
         if self.result.stage == DIRECTION and self.result.op.fresh and not self.calls_autograd:
-            return multiply
+            return multiply  # Its result is a new array already.
         if not self.calls_autograd:
             return lambda v: multiply(v).copy()
         return quietly(lambda v: multiply(v).copy())
 
 
 class ArrayTape(Tape):
-    """For functions of whole arrays: the derivatives are graphs of their own, simplified once.
+    """The tape of a function of whole arrays. Its derivatives are graphs of their own, simplified once.
 
     `data` are inputs of the graph beside x. Their values are passed along with each x.
     """
@@ -112,6 +117,7 @@ class ArrayTape(Tape):
         g, x, output = recording.graph, recording.x, self._fused.output
         self._cotangents: dict[Node, ScaledNode] = {}
         self._differentiated = output
+        """What forward mode differentiates for a product: the residuals, or the gradient of a scalar."""
         if scalar:
             self._differentiated = as_full_node(
                 g, pull_back(g, output, ONE, [x], self._cotangents)[0], x.shape
@@ -122,38 +128,41 @@ class ArrayTape(Tape):
         self._kept = list(dict.fromkeys([*self._inputs, *worth_keeping(nodes)]))
         decisions = Decisions.among(g, self._fused.nodes)
         self.has_conditions = bool(decisions.conditions)
-        self._first = compiled(self._inputs, [*self._kept, *results, *decisions.tie_counts(g)])
-        self._products: dict[int, _Linear] = {}
+        self._value_and_gradient = compiled(self._inputs, [*self._kept, *results, *decisions.tie_counts(g)])
+        self._products: dict[int, _LinearProgram] = {}
 
-    def at(self, x: Vector, *data: Any) -> PointDerivatives:
-        values, count = self._first(x, *data), len(self._kept)
-        ties = values[count + 2 + len(self.recording.guards) :]
-        return _ArrayPoint(self, values[:count], values[count], values[count + 1], ties)
+    def at(self, x: Vector, *data: Value) -> PointDerivatives:
+        values, count = self._value_and_gradient(x, *data), len(self._kept)
+        value, differentiated, *guards_and_ties = values[count:]
+        ties = guards_and_ties[len(self.recording.guards) :]
+        return _ArrayPoint(self, values[:count], value, differentiated, ties)
 
     @cached_property
     def _gradient_only(self) -> Program:
         return Program(self._inputs, [self._differentiated])
 
-    def jittered_gradient(self, x: Vector, sample: int, *data: Any) -> Vector:
+    def jittered_gradient(self, x: Vector, sample: int, *data: Value) -> Vector:
         return self._gradient_only.jittered(sample, x, *data)[0]
 
-    def product(self, batch: int) -> _Linear:
+    def product(self, batch: int) -> _LinearProgram:
+        """The program of Hv or Jv, for `batch` directions at once, or for a single one if `batch` is 0."""
         if batch not in self._products:
             self._products[batch] = self._new_product(batch)
         return self._products[batch]
 
     @collector_paused
     @np.errstate(all="ignore")
-    def _new_product(self, batch: int) -> _Linear:
+    def _new_product(self, batch: int) -> _LinearProgram:
         g, x = self.recording.graph.branch(), self.recording.x
         tangents = Tangents(g, x, self._differentiated, (batch,) if batch else ())
-        return _Linear(tangents.direction, tangents.result, self._kept)
+        return _LinearProgram(tangents.direction, tangents.result, self._kept)
 
     @cached_property
-    def transposed_product(self) -> _Linear:
+    def transposed_product(self) -> _LinearProgram:
+        """The program of Jᵀw."""
         g, x, output = self.recording.graph.branch(), self.recording.x, self._fused.output
         w = g.input(output.shape, DIRECTION)
-        return _Linear(w, as_full_node(g, pull_back(g, output, (1.0, w), [x])[0], x.shape), self._kept)
+        return _LinearProgram(w, as_full_node(g, pull_back(g, output, (1.0, w), [x])[0], x.shape), self._kept)
 
     @cached_property
     @collector_paused
@@ -169,20 +178,28 @@ class ArrayTape(Tape):
         return tape
 
     @cached_property
-    def _only_batched(self) -> bool:
-        """A small Hessian is wanted whole, so the single product is judged by the gradient and not built."""
+    def _skips_single_product(self) -> bool:
+        """Whether the matrix is so small that it will be wanted whole, from one batch.
+
+        The single product is then not built just to be priced: it counts as much as the gradient.
+        """
         return MIN_BATCH <= self.shape[1] <= SMALL
 
     @cached_property
     def _gradient_work(self) -> float:
-        return self._first.work()
+        return self._value_and_gradient.work()
 
     def work(self, batch: int) -> float:
-        return self._gradient_work if self._only_batched and not batch else self.product(batch).work
+        return self._gradient_work if self._skips_single_product and not batch else self.product(batch).work
 
     @cached_property
     def _largest_batch(self) -> int:
-        nodes = [node for node in self._nodes if node.active] if self._only_batched else self.product(0).nodes
+        """How many directions can go through together; 0 if an operation takes only one at a time."""
+        nodes = (
+            [node for node in self._nodes if node.active]
+            if self._skips_single_product
+            else self.product(0).nodes
+        )
         if any(isinstance(node.op, Opaque) for node in nodes):
             return 0
         largest = max([1, self.shape[1], *[node.size for node in nodes]])
@@ -193,8 +210,8 @@ class ArrayTape(Tape):
     def batch_for(self, directions: int) -> int:
         if min(directions, self._largest_batch) < MIN_BATCH:
             return 0
-        rounds = -(-directions // self._largest_batch)
-        return -(-directions // rounds)
+        rounds = ceil(directions / self._largest_batch)
+        return ceil(directions / rounds)
 
     @cached_property
     def structured(self) -> StructuredHessian | StructuredJacobian | None:
@@ -222,8 +239,10 @@ class ArrayTape(Tape):
 
 
 class _ArrayPoint:
+    """The derivatives of an `ArrayTape` at one x. `kept` holds the values that its products need."""
+
     def __init__(
-        self, tape: ArrayTape, kept: list[Any], value: Any, gradient: Vector, ties: Sequence[float]
+        self, tape: ArrayTape, kept: list[Value], value: Array, gradient: Vector, ties: Sequence[float]
     ) -> None:
         self._tape, self.kept, self.ties = tape, kept, ties
         self._multipliers: dict[int, Product] = {}

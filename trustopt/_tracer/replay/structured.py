@@ -6,14 +6,14 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from trustopt._core import SMALL, Matrix, Vector, is_finite
 from trustopt._tracer.failures import Unrecordable, Untraceable, replaying
 from trustopt._tracer.graph.elementwise import ScaledNode
-from trustopt._tracer.graph.nodes import POINT, Node, Recording
+from trustopt._tracer.graph.nodes import POINT, Node, Recording, Value
 from trustopt._tracer.graph.scaled import as_node
 from trustopt._tracer.process import collector_paused, quietly
 from trustopt._tracer.replay.blocks import compiled
@@ -32,8 +32,8 @@ T = TypeVar("T")
 
 @quietly
 @collector_paused
-def _built(build: Callable[[], T]) -> T:
-    """An error in reading the structure leaves the products to do the work."""
+def _read_structure(build: Callable[[], T]) -> T:
+    """Runs `build`. An error in it becomes `Unstructured`, which leaves the work to products."""
     try:
         with replaying(), np.errstate(all="ignore"):
             return build()
@@ -41,8 +41,14 @@ def _built(build: Callable[[], T]) -> T:
         raise Unstructured from failure
 
 
-class Formula:
-    """Computes something from the values that a point has kept, at the counted `work`.
+class KeepsValues(Protocol):
+    """A point of an array tape."""
+
+    kept: list[Value]
+
+
+class CompiledPlan:
+    """Computes a matrix or a vector from the values that a point has kept, at the counted `work`.
 
     The first of the `kept` nodes is the damping of `hessian_terms`.
     """
@@ -52,38 +58,47 @@ class Formula:
         self.work, self.pattern = blueprint.work + self._program.work(), blueprint.pattern
 
     @quietly
-    def __call__(self, point: Any, damping: float = 0.0) -> Any:
+    def __call__(self, point: KeepsValues, damping: float = 0.0) -> Value:
         return self._finish(*self._program(np.float64(damping), *point.kept))
 
 
-def _formula(kept: Sequence[Node], draw_up: Callable[[], AssemblyPlan]) -> Formula | None:
-    """None where the tape has no such structure, or the formula would take too much memory."""
+def _compiled_plan(kept: Sequence[Node], make_plan: Callable[[], AssemblyPlan]) -> CompiledPlan | None:
+    """Makes a plan and compiles it.
+
+    None if the tape has no such structure, or the plan takes too much memory.
+    """
     try:
-        return _built(lambda: Formula(kept, draw_up()))
+        return _read_structure(lambda: CompiledPlan(kept, make_plan()))
     except Unstructured:
         return None
 
 
 class StructuredJacobian:
-    """Column by column, or else from the linear maps of the tape, unless it is too `small` for those."""
+    """The Jacobian, written out column by column, or else read from the linear maps of the tape.
+
+    A `small` one is not worth reading from the maps.
+    """
 
     def __init__(self, recording: Recording, kept: Sequence[Node], small: bool) -> None:
         self._recording, self._kept, self._small = recording, kept, small
 
     @cached_property
-    def matrix(self) -> Formula | None:
+    def matrix(self) -> CompiledPlan | None:
         g, x, output = self._recording.graph.branch(), self._recording.x, self._recording.output
         if not output.active:
             return None
         kept = [g.input((), POINT), *self._kept]
-        by_columns = _formula(kept, lambda: columns(g, x, output)) if x.size <= SMALL else None
+        by_columns = _compiled_plan(kept, lambda: columns(g, x, output)) if x.size <= SMALL else None
         if by_columns or self._small:
             return by_columns
-        return _formula(kept, lambda: jacobian(Jacobians(g, x, output), output))
+        return _compiled_plan(kept, lambda: jacobian(Jacobians(g, x, output), output))
 
 
 class StructuredHessian:
-    """Raises `Unstructured` unless the Hessian is a sum of terms."""
+    """The Hessian as a sum of terms, and the plans that follow from those.
+
+    Raises `Unstructured` if it is none.
+    """
 
     def __init__(
         self, recording: Recording, kept: Sequence[Node], cotangents: dict[Node, ScaledNode]
@@ -91,9 +106,9 @@ class StructuredHessian:
         self._g, self._n = recording.graph, recording.x.size
         damping = self._g.input((), POINT)
         self._kept = [damping, *kept]
-        self._jacobians = _built(lambda: Jacobians(recording.graph, recording.x, recording.output))
-        self._terms = _built(lambda: hessian_terms(self._jacobians, cotangents, damping))
-        self._products = _built(lambda: Products(self._jacobians, self._terms))
+        self._jacobians = _read_structure(lambda: Jacobians(recording.graph, recording.x, recording.output))
+        self._terms = _read_structure(lambda: hessian_terms(self._jacobians, cotangents, damping))
+        self._products = _read_structure(lambda: Products(self._jacobians, self._terms))
 
     @cached_property
     def can_be_damped(self) -> bool:
@@ -104,53 +119,60 @@ class StructuredHessian:
         """The counted work of finding `matrix`; None if there will be none."""
         if self._products.count() > MAX_ENTRIES:
             return None
-        each = 0.08 if self._jacobians.scattered else 0.04
-        return 250 + 25 * len(self._products) + each * self._products.sorted_count() + 0.05 * self._n
+        per_contribution = 0.08 if self._jacobians.scattered else 0.04  # Scattered ones must be sorted.
+        return (
+            250 + 25 * len(self._products) + per_contribution * self._products.sorted_count() + 0.05 * self._n
+        )
 
     @cached_property
-    def matrix(self) -> Formula | None:
+    def matrix(self) -> CompiledPlan | None:
         if self.matrix_setup_work is None:
             return None
-        return _formula(self._kept, lambda: self._whole(self._products))
+        return _compiled_plan(self._kept, lambda: self._whole(self._products))
 
     def _whole(self, products: Products) -> AssemblyPlan:
-        return hessian(self._g, products.entries(), products.panels(), self._n)
+        return hessian(self._g, products.entries(), products.blocks(), self._n)
 
     @cached_property
-    def diagonal(self) -> Formula | None:
-        return _formula(self._kept, lambda: AssemblyPlan([self._products.diagonal()], np.copy, 1.0))
+    def diagonal(self) -> CompiledPlan | None:
+        return _compiled_plan(self._kept, lambda: AssemblyPlan([self._products.diagonal()], np.copy, 1.0))
 
     @cached_property
-    def sample(self) -> Formula | None:
-        """H from a share of the rows of dense data; None unless they are many more than it takes."""
+    def sample(self) -> CompiledPlan | None:
+        """The plan for an estimate of H from some rows of dense data.
+
+        None unless those are at most half of the rows.
+        """
         length, width = self._products.largest_data()
         count = max(ROWS_PER_VARIABLE * self._n, ROWS_PER_COLUMN * width)
         if not 0 < 2 * count <= length or self.matrix_setup_work is None:
             return None
         terms = sampled(self._jacobians, self._terms, length, count)
-        return _formula(self._kept, lambda: self._whole(Products(self._jacobians, terms)))
+        return _compiled_plan(self._kept, lambda: self._whole(Products(self._jacobians, terms)))
 
     @cached_property
-    def floor(self) -> Formula | None:
+    def floor(self) -> CompiledPlan | None:
+        """The plan for a diagonal lower bound on H."""
         terms, n = self._terms, self._n
         weights = [as_node(self._g, term.weight) for term in terms]
-        return _formula(
+        return _compiled_plan(
             self._kept, lambda: AssemblyPlan(weights, lambda *w: curvature_floor(terms, w, n), 0.0)
         )
 
 
 class TermsAt:
-    """A structured Hessian at one point. This is `_core.Terms`."""
+    """A structured Hessian at one point. `_core.Terms` describes its methods."""
 
-    def __init__(self, hessian: StructuredHessian, point: Any) -> None:
+    def __init__(self, hessian: StructuredHessian, point: KeepsValues) -> None:
         self._hessian, self._point = hessian, point
         self.on_assembly: Callable[[], None] = lambda: None
         """Called for each whole matrix, for whoever counts those."""
 
     @np.errstate(all="ignore")
-    def _value(self, formula: Formula | None, damping: float = 0.0) -> Any:
+    def _value(self, plan: CompiledPlan | None, damping: float = 0.0) -> Value:
+        """The plan's result; None if there is no plan, or it fails, or its result is not finite."""
         try:
-            value = formula and formula(self._point, damping)
+            value = plan and plan(self._point, damping)
         except Exception:  # A product or the matrix will meet the same, and report it.
             with suppress(Unrecordable, Untraceable), replaying():
                 raise

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,46 +19,44 @@ from trustopt._tracer.graph.elementwise import (
     MULTIPLY,
     ONE,
     SQUARE,
-    WHERE,
     Elementwise,
     ScaledNode,
     ZeroDerivative,
 )
 from trustopt._tracer.graph.linear import (
-    Accumulate,
-    Index,
-    Join,
-    Reshape,
-    Scatter,
-    Take,
-    Transpose,
     reshape,
 )
 from trustopt._tracer.graph.matrices import MATMUL, matmul
-from trustopt._tracer.graph.nodes import CONSTANT, Graph, Node, Shape, ancestors, broadcast_shape
+from trustopt._tracer.graph.nodes import CONSTANT, Array, Graph, Node, Shape, ancestors, broadcast_shape
 from trustopt._tracer.graph.scaled import add_term, partial_times, times
-from trustopt._tracer.graph.sums import RunningSum, SparseProduct, Sum, unbroadcast
+from trustopt._tracer.graph.sums import unbroadcast
 from trustopt._tracer.sparsity.entries import Unstructured, flat
 from trustopt._tracer.sparsity.jacobians import Jacobians
 from trustopt._tracer.sparsity.maps import ABSENT, Identity, Map, Rows
 
-LINEAR = (Index, Reshape, Transpose, Scatter, Join, Take, Accumulate, Sum, SparseProduct, RunningSum)
 ROUNDING = 64 * EPS
 """Weights that cancel, as those of a softmax do, may miss zero by this share of their magnitudes."""
+FACTORS_SEARCHED = 3
+"""How many products deep a weight is searched for a proof that it is never negative."""
+TINY = 1e-300
+"""Takes the place of a diagonal entry of 0, which would be divided by."""
 
 
-def _damper(part: np.ufunc) -> ZeroDerivative:
-    op = ZeroDerivative(lambda weight, share: weight - share * part(weight, 0.0) if share else weight)
+def _damping_op(part: np.ufunc) -> ZeroDerivative:
+    """An operation that removes a fraction of the negative or the positive `part` of a weight."""
+    op = ZeroDerivative(
+        lambda weight, fraction: weight - fraction * part(weight, 0.0) if fraction else weight
+    )
     op.fresh = False
     return op
 
 
-_DAMPED = {True: _damper(np.minimum), False: _damper(np.maximum)}
-"""For a weight that has a positive factor beside it, and for one that has a negative factor."""
+_DAMPED = {True: _damping_op(np.minimum), False: _damping_op(np.maximum)}
+"""The damping of a scaled weight, by whether its number is positive."""
 
 
-class Term(NamedTuple):
-    """All three parts broadcast to `shape`."""
+class HessianTerm(NamedTuple):
+    """One term wᵀ(Av ∘ Bv) of vᵀHv, with A on the left and B on the right. All three broadcast to `shape`."""
 
     left: Rows
     right: Rows
@@ -69,16 +67,21 @@ class Term(NamedTuple):
         return broadcast_shape(self.left.picks.shape, self.right.picks.shape)
 
 
-def hessian_terms(jacobians: Jacobians, cotangents: dict[Node, ScaledNode], damping: Node) -> list[Term]:
-    """The terms of the function whose active nodes have these cotangents.
+def hessian_terms(
+    jacobians: Jacobians, cotangents: dict[Node, ScaledNode], damping: Node
+) -> list[HessianTerm]:
+    """The terms of the Hessian, given the cotangents of the function's active nodes.
 
-    `damping` is the share to leave out wherever an operation curves downward. At 0 the terms are exact.
+    `damping` is the fraction of the curvature to leave out wherever an operation curves downward. At 0 the
+    terms are exact.
     """
     g = jacobians.g
-    bends = [bend for node, cotangent in cotangents.items() for bend in _bends(g, node, cotangent)]
-    jacobians.prepare([node for a, b, _, _ in bends for node in (a, b)])
+    parts = [
+        part for node, cotangent in cotangents.items() for part in _second_order_parts(g, node, cotangent)
+    ]
+    jacobians.prepare([node for a, b, _, _ in parts for node in (a, b)])
     weights: dict[tuple[Rows, Rows], ScaledNode] = {}
-    for a, b, weight, shape in bends:
+    for a, b, weight, shape in parts:
         others = list(jacobians.combined(b).items())
         if a is b:
             weight = _damped(g, weight, damping)
@@ -88,16 +91,17 @@ def hessian_terms(jacobians: Jacobians, cotangents: dict[Node, ScaledNode], damp
                 if left.gaps and right.gaps and not np.any((left.picks != ABSENT) & (right.picks != ABSENT)):
                     continue
                 target = broadcast_shape(left.picks.shape, right.picks.shape)
-                term = product_summed(
-                    g, (2 * c if a is b and left is not right else c, partly), q, shape, target
-                )
+                # In a square, each pair of different rows is visited once but occurs twice.
+                count = 2 if a is b and left is not right else 1
+                term = product_summed(g, (count * c, partly), q, shape, target)
                 if a is not b and left is right and len(others) == len(jacobians.combined(a)) == 1:
                     term = _damped(g, term, damping)  # A product of two functions of the same elements.
                 add_term(g, weights, (left, right) if left.number <= right.number else (right, left), term)
-    return [Term(left, right, weight) for (left, right), weight in weights.items()]
+    return [HessianTerm(left, right, weight) for (left, right), weight in weights.items()]
 
 
 def _damped(g: Graph, weight: ScaledNode, damping: Node) -> ScaledNode:
+    """The weight, less the fraction `damping` of it wherever it is negative."""
     c, node = weight
     if node is None or node.stage == CONSTANT or (c > 0 and _is_never_negative(node)):
         return weight
@@ -109,7 +113,8 @@ def may_curve_down(weights: Sequence[Node], damping: Node) -> bool:
     return any(damping in node.args for node in ancestors(weights))
 
 
-def _is_never_negative(node: Node, depth: int = 3) -> bool:
+def _is_never_negative(node: Node, depth: int = FACTORS_SEARCHED) -> bool:
+    """Whether the node's operations alone show that, as for a square or an exponential."""
     if node.stage == CONSTANT:
         return bool(np.all(node.value >= 0))
     if node.op is MULTIPLY and depth:
@@ -129,29 +134,40 @@ def product_summed(g: Graph, a: ScaledNode, b: ScaledNode, shape: Shape, target:
     return unbroadcast(g, times(g, a, b), shape, target)
 
 
-def _bends(g: Graph, node: Node, cotangent: ScaledNode) -> list[tuple[Node, Node, ScaledNode, Shape]]:
-    """The node's share of vᵀHv, as sums over `shape` of a weight times the changes in two other nodes."""
+def _second_order_parts(
+    g: Graph, node: Node, cotangent: ScaledNode
+) -> list[tuple[Node, Node, ScaledNode, Shape]]:
+    """The node's contribution to vᵀHv.
+
+    Each part is two nodes, a weight and a shape. It stands for the sum over that shape of the weight times
+    the tangents of the two nodes. Raises `Unstructured` if the contribution has no such form.
+    """
     op, args = node.op, node.args
-    if isinstance(op, LINEAR) or op is WHERE or (op is MATMUL and not (args[0].active and args[1].active)):
+    if node.is_linear():
         return []
     if op is MULTIPLY or (op is MATMUL and args[0].ndim == args[1].ndim == 1):
         shape = node.shape if op is MULTIPLY else args[0].shape
-        both = args[0].active and args[1].active
-        return [(args[0], args[1], (2 * cotangent[0], cotangent[1]), shape)] if both else []
+        return [(args[0], args[1], (2 * cotangent[0], cotangent[1]), shape)]
     if not isinstance(op, Elementwise):
         raise Unstructured
     second: dict[tuple[Node, Node], ScaledNode] = {}
     for i, arg in enumerate(args):
         if arg.active:
             c, partial = op.partial(g, node, i)
-            for other, slope in _slopes(g, partial, args).items() if partial is not None else ():
+            if partial is None:
+                continue
+            for other, slope in _slopes(g, partial, args).items():
                 key = (arg, other) if arg.index <= other.index else (other, arg)
                 add_term(g, second, key, (c * slope[0], slope[1]))
     return [(a, b, times(g, cotangent, weight), node.shape) for (a, b), weight in second.items()]
 
 
 def _slopes(g: Graph, node: Node, args: Sequence[Node]) -> dict[Node, ScaledNode]:
-    """The derivatives of an elementwise expression in `args`, by the nodes that it starts from."""
+    """The derivatives of an elementwise expression, by each of the nodes that it is built from.
+
+    The expression is a first partial of an operation on `args`, so these are that operation's second
+    partials.
+    """
     if not node.active:
         return {}
     earlier = node.index < min(arg.index for arg in args if arg.active)
@@ -166,14 +182,14 @@ def _slopes(g: Graph, node: Node, args: Sequence[Node]) -> dict[Node, ScaledNode
     return slopes
 
 
-def curvature_floor(terms: Sequence[Term], weights: Sequence[Any], n: int) -> Vector | None:
+def curvature_floor(terms: Sequence[HessianTerm], weights: Sequence[Array], n: int) -> Vector | None:
     """A d ≥ 0 for which H − diag(d) is positive semidefinite; None if the weights do not show one.
 
     H = AᵀWA, where A stacks all the maps and W holds the weights. It is enough that W is diagonally dominant,
-    as it stands or scaled to a unit diagonal. What the rows of x itself have to spare is d.
+    as it stands or scaled to a unit diagonal. What the rows of x itself have to margins is d.
     """
-    centres: dict[Map, Vector] = defaultdict(lambda: np.zeros(1))
-    slack: dict[Map, Vector] = defaultdict(lambda: np.zeros(1))
+    diagonals: dict[Map, Vector] = defaultdict(lambda: np.zeros(1))
+    rounding: dict[Map, Vector] = defaultdict(lambda: np.zeros(1))
     couplings = []
     for term, weight in zip(terms, weights):
         a, b = term.left.map, term.right.map
@@ -183,22 +199,22 @@ def curvature_floor(terms: Sequence[Term], weights: Sequence[Any], n: int) -> Ve
         if term.left.gaps or term.right.gaps:
             present = (i != ABSENT) & (j != ABSENT)
             i, j, w = i[present], j[present], w[present]
-        central = np.where((i == j) & (a is b), w, 0.0)
-        centres[a] = centres[a] + np.bincount(i, central, a.size)
-        slack[a] = slack[a] + ROUNDING * np.bincount(i, np.abs(central), a.size)
+        on_diagonal = np.where((i == j) & (a is b), w, 0.0)
+        diagonals[a] = diagonals[a] + np.bincount(i, on_diagonal, a.size)
+        rounding[a] = rounding[a] + ROUNDING * np.bincount(i, np.abs(on_diagonal), a.size)
         if term.left is not term.right:
-            centres[b] = centres[b] + np.zeros(b.size)
-            couplings.append((a, i, b, j, np.abs(w - central) / 2))
-    if not all((centre + slack[map] >= 0).all() for map, centre in centres.items()):
+            diagonals[b] = diagonals[b] + np.zeros(b.size)
+            couplings.append((a, i, b, j, np.abs(w - on_diagonal) / 2))
+    if not all((diagonal + rounding[map] >= 0).all() for map, diagonal in diagonals.items()):
         return None
-    for exponent in 0.0, 0.5:
-        roots = {map: np.maximum(centre, 1e-300) ** exponent for map, centre in centres.items()}
-        spare = dict(centres)
+    for exponent in 0.0, 0.5:  # W as it stands, and then scaled to a unit diagonal.
+        roots = {map: np.maximum(diagonal, TINY) ** exponent for map, diagonal in diagonals.items()}
+        margins = dict(diagonals)
         for a, i, b, j, w in couplings:
             ratio = roots[a][i] / roots[b][j]
-            spare[a] = spare[a] - np.bincount(i, w * ratio, a.size)
-            spare[b] = spare[b] - np.bincount(j, w / ratio, b.size)
-        if all((margin + slack[map] >= 0).all() for map, margin in spare.items()):
-            own = [margin - slack[map] for map, margin in spare.items() if isinstance(map, Identity)]
+            margins[a] = margins[a] - np.bincount(i, w * ratio, a.size)
+            margins[b] = margins[b] - np.bincount(j, w / ratio, b.size)
+        if all((margin + rounding[map] >= 0).all() for map, margin in margins.items()):
+            own = [margin - rounding[map] for map, margin in margins.items() if isinstance(map, Identity)]
             return np.maximum(own[0], 0) if own else np.zeros(n)
     return None

@@ -4,22 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from trustopt._core import Matrix, Vector
+from trustopt._core import Indices, Matrix, Vector
 from trustopt._tracer.graph.elementwise import ADD, MULTIPLY
 from trustopt._tracer.graph.linear import join, reshape, take
-from trustopt._tracer.graph.nodes import CONSTANT, Graph, Node, Op, Shape, positions
+from trustopt._tracer.graph.nodes import CONSTANT, Array, Graph, Mask, Node, Op, Shape, positions
 
-Integers = NDArray[np.integer[Any]]
 MAX_ENTRIES = 16_000_000
 """The most contributions to one matrix. While they are being sorted, each takes about 60 bytes."""
 BATCH = 100_000
 """Contributions are put together until they are this many, and the cost of a NumPy call no longer shows."""
+SHORT_COORDINATE_LIST = 20_000
+"""Below this many entries, sorting them into CSR costs less than the slower calls of the coordinate form."""
+SLOTS_PER_CONTRIBUTION = 8
+"""A table of a matrix's diagonals replaces a sort if it has at most this many slots for each contribution."""
+Choice = Indices | Mask | slice
+"""Which elements of a vector to keep."""
+E = TypeVar("E", bound=np.generic)
 
 
 class Unstructured(Exception):
@@ -27,11 +33,12 @@ class Unstructured(Exception):
 
 
 def require_room(count: float) -> None:
+    """Raises `Unstructured` if this many contributions would take too much memory."""
     if count > MAX_ENTRIES:
         raise Unstructured
 
 
-def flat(array: Any, shape: Shape) -> Any:
+def flat(array: NDArray[E], shape: Shape) -> NDArray[E]:
     """The elements of an array that is broadcast to `shape`."""
     if array.shape == shape:
         return array.ravel()
@@ -43,10 +50,10 @@ def flat(array: Any, shape: Shape) -> Any:
 class Values(NamedTuple):
     """The numbers `factors * node.flat[places]`; or just `factors`, if there is no node."""
 
-    factors: Any
+    factors: Array | float
     """An array, or one number for all."""
     node: Node | None = None
-    places: Any = None
+    places: Indices = np.zeros(0, int)
 
     @staticmethod
     def of(node: Node | None, shape: Shape) -> Values:
@@ -57,18 +64,22 @@ class Values(NamedTuple):
             return Values(flat(node.value, shape) if node.shape else float(node.value))
         return Values(1.0, node, flat(positions(node.shape), shape))
 
-    def at(self, chosen: Any) -> Values:
+    def at(self, chosen: Choice) -> Values:
+        """The chosen numbers."""
         factors = self.factors if isinstance(self.factors, float) else self.factors[chosen]
-        return Values(factors, self.node, self.node and self.places[chosen])
+        return Values(factors, self.node, self.places[chosen]) if self.node else Values(factors)
 
     def times(self, g: Graph, other: Values) -> Values:
+        """The elementwise product. It adds a node only if both factors vary with x."""
         factors = self.factors * other.factors
         if self.node is None or other.node is None:
-            return Values(factors, *(self if self.node else other)[1:])
+            varying = self if self.node else other
+            return Values(factors, varying.node, varying.places)
         product = MULTIPLY(g, self.gathered(g), other.gathered(g))
         return Values(factors, product, np.arange(product.size))
 
-    def scaled(self, factors: Any) -> Values:
+    def scaled(self, factors: Array | float) -> Values:
+        """The product with constants."""
         return Values(self.factors * factors, self.node, self.places)
 
     def gathered(self, g: Graph) -> Node:
@@ -83,44 +94,50 @@ class Values(NamedTuple):
 class Entries(NamedTuple):
     """Contributions to a matrix. Those that share a place add up."""
 
-    rows: Integers
-    columns: Integers
+    rows: Indices
+    columns: Indices
     values: Values
 
-    def at(self, chosen: Any) -> Entries:
+    def at(self, chosen: Choice) -> Entries:
+        """The chosen contributions."""
         return Entries(self.rows[chosen], self.columns[chosen], self.values.at(chosen))
 
     def without_zeros(self) -> Entries:
+        """The contributions whose constant factor is not 0."""
         factors = self.values.factors
         if isinstance(factors, float) or np.count_nonzero(factors) == factors.size:
             return self
         return self.at(factors.nonzero()[0])
 
 
-class _Spread(Op):
-    """A constant sparse matrix times a vector. Coordinate form needs no sorting, but its call is slower."""
+class _ConstantMatvec(Op):
+    """A constant sparse matrix times a vector."""
 
-    def __init__(self, data: Vector, rows: Integers, columns: Integers, shape: tuple[int, int]) -> None:
+    def __init__(self, data: Vector, rows: Indices, columns: Indices, shape: tuple[int, int]) -> None:
         self._count = data.size
-        if data.size < 20_000 or shape[0] == 1:
+        if data.size < SHORT_COORDINATE_LIST or shape[0] == 1:
             order = sorting_order(rows, shape[0])
             matrix = sparse.csr_array(
                 (data.take(order), columns.take(order), starts_of(rows, shape[0])), shape
             )
         else:
             matrix = sparse.coo_array((data, (rows, columns)), shape)
-        super().__init__(matrix.dot)
+        super().__init__(matrix.__matmul__, name="sparse_product")
 
     def work(self, node: Node) -> float:
         return 4 + 1.2e-3 * self._count + 3e-4 * node.size
 
 
-def added_up(g: Graph, parts: Sequence[tuple[Integers, Values]], size: int) -> Node:
-    """The vector of `size` sums, to which each part adds its values at its targets."""
-    fixed, starts, end = None, dict[Node, int](), 0
+def added_up(g: Graph, parts: Sequence[tuple[Indices, Values]], size: int) -> Node:
+    """A node of `size` sums, to which each part adds its values at its targets.
+
+    It is one constant sparse matrix times the concatenation of the parts' nodes, plus a constant.
+    """
+    fixed: Array | None = None  # The sum of the parts that are constant.
+    starts: dict[Node, int] = {}  # Where each node begins in the concatenation of them all.
     count = sum(targets.size for targets, values in parts if values.node)
     rows, columns, data = np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count)
-    length = 0
+    length = end = 0
     for targets, (factors, node, places) in parts:
         if node is None:
             if isinstance(factors, float) and not factors:
@@ -130,22 +147,23 @@ def added_up(g: Graph, parts: Sequence[tuple[Integers, Values]], size: int) -> N
             continue
         if node not in starts:
             starts[node], length = length, length + node.size
-        span = slice(end, end := end + targets.size)
+        span = slice(end, end + targets.size)
+        end = span.stop
         rows[span], columns[span], data[span] = targets, places + starts[node], factors
     if not count:
         return g.constant(np.zeros(size) if fixed is None else fixed)
     pieces = [reshape(g, node, (node.size,)) for node in starts]
     weights = pieces[0] if len(pieces) == 1 else join(g, pieces, 0, stacked=False)
-    spread = _Spread(data, rows, columns, (size, length))
+    spread = _ConstantMatvec(data, rows, columns, (size, length))
     varying = g.apply(spread, (weights,), (size,))
     return varying if fixed is None else ADD(g, varying, g.constant(fixed))
 
 
 class Compressed(NamedTuple):
-    """A matrix by rows, with sorted columns and no repeats."""
+    """A matrix in CSR form, with sorted columns and no repeats, whose values are a node."""
 
-    starts: Integers
-    columns: Integers
+    starts: Indices
+    columns: Indices
     values: Node
 
     @staticmethod
@@ -157,7 +175,8 @@ class Compressed(NamedTuple):
             matrix.sum_duplicates()
         return Compressed(matrix.indptr, matrix.indices, g.constant(matrix.data))
 
-    def rows(self) -> Integers:
+    def rows(self) -> Indices:
+        """The row of each entry."""
         return np.repeat(np.arange(self.starts.size - 1), self.starts[1:] - self.starts[:-1])
 
 
@@ -177,7 +196,10 @@ def compress(g: Graph, parts: Iterable[Entries], shape: tuple[int, int], upper: 
 
 
 def _in_batches(parts: Iterable[Entries]) -> Iterator[list[Entries]]:
-    """Small parts share their NumPy calls. Large ones go one by one, so that few temporaries are alive."""
+    """Groups small parts, so that they share NumPy calls.
+
+    Large ones go alone, so that few temporaries are alive.
+    """
     batch, size, total = [], 0, 0
     for part in parts:
         batch.append(part)
@@ -190,16 +212,17 @@ def _in_batches(parts: Iterable[Entries]) -> Iterator[list[Entries]]:
 
 
 def _distinct(
-    places: list[tuple[Integers, Integers]], m: int, n: int
-) -> tuple[Integers, Integers, list[Integers]]:
-    """The rows and columns that occur, in order, and which of them each contribution goes to."""
+    places: list[tuple[Indices, Indices]], m: int, n: int
+) -> tuple[Indices, Indices, list[Indices]]:
+    """The distinct places of an m × n matrix, in order, and the number of each contribution's place."""
     used = np.zeros(m + n, bool)
     for rows, columns in places:
         used.put(columns - rows + m, True)
     offsets, edges = used.nonzero()[0], [0, *accumulate(rows.size for rows, _ in places)]
-    if m * offsets.size > 8 * edges[-1]:
+    if m * offsets.size > SLOTS_PER_CONTRIBUTION * edges[-1]:
         keys, ranks = _ranked(np.concatenate([rows * np.int64(n) + columns for rows, columns in places]))
-        return *np.divmod(keys, n), [ranks[a:b] for a, b in pairwise(edges)]
+        distinct_rows, distinct_columns = np.divmod(keys, n)
+        return distinct_rows, distinct_columns, [ranks[a:b] for a, b in pairwise(edges)]
     # Bands and grids have few diagonals, so a table of them takes the place of a sort.
     order = used.cumsum(dtype=np.int32) - 1
     slots = [order.take(columns - rows + m) + rows * offsets.size for rows, columns in places]
@@ -214,10 +237,10 @@ def _distinct(
     return rows, columns, [numbers.take(each, out=each) for each in slots]
 
 
-def _ranked(keys: Integers) -> tuple[Integers, Integers]:
+def _ranked(keys: Indices) -> tuple[Indices, Indices]:
     """`np.unique` with its inverse. Sorting keys that carry their positions is faster than an argsort."""
     bits = keys.size.bit_length()
-    if int(keys.max()) >> (63 - bits):
+    if int(keys.max()) >> (63 - bits):  # There is no room for the positions.
         return np.unique(keys, return_inverse=True)
     keys <<= bits
     keys |= np.arange(keys.size)
@@ -231,7 +254,7 @@ def _ranked(keys: Integers) -> tuple[Integers, Integers]:
     return keys[first], ranks
 
 
-def runs(starts: Integers, lengths: Integers) -> tuple[Integers, Integers]:
+def concatenated_ranges(starts: Indices, lengths: Indices) -> tuple[Indices, Indices]:
     """Lays the ranges [start, start + length) end to end. Gives each element's range, and the element."""
     ends = np.cumsum(lengths)
     require_room(ends[-1] if ends.size else 0)
@@ -239,13 +262,13 @@ def runs(starts: Integers, lengths: Integers) -> tuple[Integers, Integers]:
     return owners, np.arange(owners.size) + np.repeat(starts - ends + lengths, lengths)
 
 
-def starts_of(rows: Integers, count: int) -> Integers:
+def starts_of(rows: Indices, count: int) -> Indices:
     """Where each of `count` rows begins, once the entries are sorted by row."""
     starts = np.zeros(count + 1, np.int32)
     np.bincount(rows, minlength=count).cumsum(out=starts[1:])
     return starts
 
 
-def sorting_order(indices: Integers, bound: int) -> Integers:
+def sorting_order(indices: Indices, bound: int) -> Indices:
     """A stable argsort of numbers below the bound. NumPy sorts 16-bit integers in linear time."""
     return (indices.astype(np.uint16) if bound <= 2**16 else indices).argsort(kind="stable")

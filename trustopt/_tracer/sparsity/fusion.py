@@ -20,28 +20,36 @@ MIN_SIZE = 2000
 
 
 def fused(recording: Recording) -> Recording:
-    """The same function, with fewer passes. Only a small one gets dense products, which hide structure."""
+    """A recording of the same function, in which a product and the sum after it are one matrix product."""
     g, replaced = recording.graph, dict[Node, Node]()
     is_small = recording.x.size <= SMALL
     is_promising = any(
-        (node.op is TAKE and node.size >= MIN_SIZE) or (is_small and len(node.shape) == 3)
+        (node.op is TAKE and node.size >= MIN_SIZE) or (is_small and node.ndim == 3)
         for node in recording.nodes
     )
-    for node in ancestors([recording.output]) if is_promising else ():
+    if not is_promising:
+        return recording
+    for node in ancestors([recording.output]):
         new = node
         if replaced and any(arg in replaced for arg in node.args):
             new = g.apply(
                 node.op, tuple([replaced.get(arg, arg) for arg in node.args]), node.shape, node.real
             )
         if new.active and (isinstance(new.op, Sum | Accumulate) or new.op is MATMUL):
-            new = _as_sparse_product(g, new) or (is_small and _as_dense_product(g, new)) or new
+            product = _as_sparse_product(g, new)
+            if product is None and is_small:  # A dense product would hide a large function's structure.
+                product = _as_dense_product(g, new)
+            new = product or new
         if new is not node:
             replaced[node] = new
     return replace(recording, output=replaced[recording.output]) if replaced else recording
 
 
 def _as_dense_product(g: Graph, node: Node) -> Node | None:
-    """Small matrices are multiplied elementwise in a recording, in case it turns out to be a long loop."""
+    """The node as a matrix product, if it is `sum(a[:, :, None] * b, axis=1)`.
+
+    The recorder writes small matrix products so, in case they turn out to be part of a long loop.
+    """
     inner = node.args[0]
     if not (isinstance(node.op, Sum) and node.op.axes == (1,) and inner.op is MULTIPLY and inner.ndim == 3):
         return None
@@ -50,7 +58,7 @@ def _as_dense_product(g: Graph, node: Node) -> Node | None:
 
 
 def _as_sparse_product(g: Graph, node: Node) -> Node | None:
-    """For a gather with constant factors."""
+    """The node as a constant sparse matrix times a vector, if it sums a gather with constant factors."""
     inner, factors = node.args[0], []
     shape = inner.shape
     if inner.size < MIN_SIZE or node.size == 1 or any(arg.stage != CONSTANT for arg in node.args[1:]):
@@ -63,9 +71,9 @@ def _as_sparse_product(g: Graph, node: Node) -> Node | None:
     if inner.op is not TAKE or inner.shape != shape or inner.args[1].stage != CONSTANT:
         return None
     source, picks = inner.args
-    links = node.op.jacobian_entries(node, 0)
-    assert links is not None
-    rows, elements, weights = links
+    entries = node.op.jacobian_entries(node, 0)
+    assert entries is not None
+    rows, elements, weights = entries
     data = np.full(rows.size, weights)
     for factor in factors:
         data *= flat(factor, shape)[elements]

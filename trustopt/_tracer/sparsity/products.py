@@ -8,23 +8,24 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from trustopt._core import Indices
 from trustopt._tracer.graph.elementwise import MULTIPLY, WHERE, ScaledNode, broadcast
 from trustopt._tracer.graph.linear import padded, reshape, take
 from trustopt._tracer.graph.matrices import matmul
-from trustopt._tracer.graph.nodes import CONSTANT, Node, Passive, Shape, broadcast_shape
+from trustopt._tracer.graph.nodes import CONSTANT, Array, Mask, Node, Passive, Shape, broadcast_shape
 from trustopt._tracer.graph.scaled import add_term, as_node, times
-from trustopt._tracer.sparsity.curvature import Term, product_summed
-from trustopt._tracer.sparsity.entries import Entries, Integers, Values, added_up, flat, runs
+from trustopt._tracer.sparsity.curvature import HessianTerm, product_summed
+from trustopt._tracer.sparsity.entries import Entries, Values, added_up, concatenated_ranges, flat
 from trustopt._tracer.sparsity.gram import (
     GRAM,
     GRAM_DIAGONAL,
     SYMMETRIC_GRAM,
-    Panel,
+    DenseBlock,
     SparseTimesDense,
     TakeRows,
 )
@@ -37,57 +38,73 @@ WORTH_SUMMING = 4000
 """From this many elements on, weights that go to one entry are summed before they are spread."""
 WORTH_A_PRODUCT, CONSTANT_SHARE = 20_000, 0.2
 """From this many contributions on, SciPy multiplies constant matrices, in this share of the time."""
-_FIRST = Passive(lambda first, _: first)
+LONG_ROWS = 10
+"""SciPy's product also needs this many contributions for each element of the weight to pay."""
+FACTORS_SEARCHED = 4
+"""How many products deep a weight is searched for a constant mask."""
+_FIRST = Passive(lambda first, _: first, name="first")
 
 
-def support(node: Node | None, depth: int = 4) -> Any:
-    """Where constant masks let a node be nonzero; None for everywhere."""
+def support(node: Node | None, depth: int = FACTORS_SEARCHED) -> Mask | None:
+    """A mask of where constant factors let the node be nonzero; None for everywhere."""
     if node is None or not node.shape:
         return None
     if node.stage == CONSTANT:
         return None if node.value.all() else node.value != 0
     if node.op is WHERE and node.args[0].stage == CONSTANT:
-        zero = [arg.stage == CONSTANT and not arg.value.any() for arg in node.args[1:]]
-        return (node.args[0].value != 0) == zero[1] if any(zero) else None
+        if_is_zero, else_is_zero = (arg.stage == CONSTANT and not arg.value.any() for arg in node.args[1:])
+        if else_is_zero:
+            return node.args[0].value != 0
+        return node.args[0].value == 0 if if_is_zero else None
     if node.op is not MULTIPLY or depth == 0:
         return None
     a, b = (support(arg, depth - 1) for arg in node.args)
-    return a if b is None else b if a is None else a & b
+    if a is None or b is None:
+        return a if b is None else b
+    return a & b
 
 
-class _Pair(NamedTuple):
-    """A term of two leaves, with a constant factor beside its weight."""
+class _LeafTerm(NamedTuple):
+    """A term of the Hessian between two leaves, with a constant factor beside its weight."""
 
     left: Rows
     right: Rows
-    factor: Any
+    factor: Array | float
     weight: Node | None
     shape: Shape
 
 
 class Products:
-    """The terms with every combination written out. Those with a dense map are kept apart, by class."""
+    """The terms of a Hessian, with every combination of maps written out.
 
-    def __init__(self, jacobians: Jacobians, terms: Sequence[Term]) -> None:
-        self._g, self._catalogue, self._n = jacobians.g, jacobians.catalogue, jacobians.n
+    Those with a dense map are kept apart, by class, since they become matrix products and not single entries.
+    """
+
+    def __init__(self, jacobians: Jacobians, terms: Sequence[HessianTerm]) -> None:
+        self._g, self._rows_cache, self._n = jacobians.g, jacobians.rows_cache, jacobians.n
         self._x = jacobians.x
-        self._sparse: list[_Pair] = []
+        self._sparse: list[_LeafTerm] = []
         self._dense: dict[tuple[Rows, Rows], ScaledNode] = {}
         for term in terms:
-            (c, weight), shape, others = term.weight, term.shape, self._catalogue.leaves(term.right)
+            (c, weight), shape, others = term.weight, term.shape, self._rows_cache.leaves(term.right)
             same = term.left is term.right
-            for k, (p, left) in enumerate(self._catalogue.leaves(term.left)):
+            for k, (p, left) in enumerate(self._rows_cache.leaves(term.left)):
                 for j, (q, right) in enumerate(others[k:] if same else others):
-                    self._add(_Pair(left, right, (2 * c if same and j else c) * p * q, weight, shape))
+                    count = 2 if same and j else 1  # In a square, two different leaves meet twice.
+                    self._add(_LeafTerm(left, right, count * c * p * q, weight, shape))
 
-    def _add(self, pair: _Pair) -> None:
+    def _add(self, pair: _LeafTerm) -> None:
+        """Files a term as sparse or dense.
+
+        Weights that multiply the same two rows are summed first, if that pays.
+        """
         left, right, factor, weight, shape = pair
         g, target = self._g, broadcast_shape(left.picks.shape, right.picks.shape)
         dense = isinstance(left.map, DenseMap) or isinstance(right.map, DenseMap)
         if dense or (target != shape and prod(shape) >= WORTH_SUMMING):
             constant = (factor, None) if isinstance(factor, float) else (1.0, g.constant(factor))
             factor, weight = product_summed(g, (1.0, weight), constant, shape, target)
-            pair = _Pair(left, right, float(factor), weight, target)
+            pair = _LeafTerm(left, right, float(factor), weight, target)
         if not dense:
             self._sparse.append(pair)
             return
@@ -95,21 +112,22 @@ class Products:
             in_order = (isinstance(a.map, DenseMap), a.number) <= (isinstance(b.map, DenseMap), b.number)
             add_term(g, self._dense, (a, b) if in_order else (b, a), (pair.factor, part))
 
-    def _by_class(self, pair: _Pair) -> Iterator[tuple[Rows, Rows, Node]]:
-        """Splits a pair into flat ones with no gaps, in which each dense map keeps to one class."""
+    def _by_class(self, pair: _LeafTerm) -> Iterator[tuple[Rows, Rows, Node]]:
+        """Splits a term into flat ones with no absent rows, in which each dense map keeps to one class."""
         g, size = self._g, prod(pair.shape)
         i, j = flat(pair.left.picks, pair.shape), flat(pair.right.picks, pair.shape)
         weight = reshape(g, broadcast(g, pair.weight or g.number(1.0), pair.shape), (size,))
         m, n = (leaf.map.classes if isinstance(leaf.map, DenseMap) else 1 for leaf in pair[:2])
         if m == n == 1 and not (pair.left.gaps or pair.right.gaps):
-            yield self._catalogue.rows(pair.left.map, i), self._catalogue.rows(pair.right.map, j), weight
+            yield self._rows_cache.rows(pair.left.map, i), self._rows_cache.rows(pair.right.map, j), weight
             return
+        # Each pair of classes has a number below mn, and the absent rows have mn.
         groups = np.where((i == ABSENT) | (j == ABSENT), m * n, i % m * n + j % n)
         for group in np.flatnonzero(np.bincount(groups)[: m * n]):
             chosen = np.flatnonzero(groups == group)
             a, b = (
-                self._catalogue.rows(pair.left.map, i[chosen]),
-                self._catalogue.rows(pair.right.map, j[chosen]),
+                self._rows_cache.rows(pair.left.map, i[chosen]),
+                self._rows_cache.rows(pair.right.map, j[chosen]),
             )
             yield a, b, weight if chosen.size == size else take(g, weight, g.constant(chosen))
 
@@ -130,14 +148,16 @@ class Products:
     def __len__(self) -> int:
         return len(self._sparse) + len(self._dense)
 
-    def _flattened(self, pair: _Pair) -> tuple[Integers, Integers, Values]:
+    def _flattened(self, pair: _LeafTerm) -> tuple[Indices, Indices, Values]:
         """The picks and the weights of the elements that can contribute."""
         left, right, factor, weight, shape = pair
         i, j = flat(left.picks, shape), flat(right.picks, shape)
         values = Values.of(weight, shape).scaled(factor if isinstance(factor, float) else flat(factor, shape))
         masks = [np.minimum(i, j) != ABSENT] if left.gaps or right.gaps else []
-        masks += [flat(live, shape)] if (live := support(weight)) is not None else []
-        masks += [] if isinstance(factor, float) or factor.all() else [values.factors != 0]
+        if (nonzero := support(weight)) is not None:
+            masks.append(flat(nonzero, shape))
+        if not (isinstance(factor, float) or factor.all()):
+            masks.append(np.not_equal(values.factors, 0))
         if not masks:
             return i, j, values
         chosen = reduce(np.logical_and, masks).nonzero()[0]
@@ -154,18 +174,22 @@ class Products:
             else:
                 yield self._entry_by_entry(pair, i, j, weights)
 
-    def _entry_by_entry(self, pair: _Pair, i: Integers, j: Integers, weights: Values) -> Entries:
+    def _entry_by_entry(self, pair: _LeafTerm, i: Indices, j: Indices, weights: Values) -> Entries:
+        """Multiplies every entry of row i on the left with every entry of row j on the right.
+
+        If the two sides are the same, each pair of entries is taken once, and doubled.
+        """
         g, left, right = self._g, pair.left.map.entries(i), pair.right.map.entries(j)
         lengths = np.bincount(right.rows, minlength=i.size)
         ends = np.cumsum(lengths)[left.rows]
         starts = np.arange(ends.size) if pair.left is pair.right else ends - lengths[left.rows]
-        first, second = runs(starts, ends - starts)
+        first, second = concatenated_ranges(starts, ends - starts)
         doubled = 2.0 - (first == second) if pair.left is pair.right else 1.0
         values = weights.at(left.rows).times(g, left.values).at(first).times(g, right.values.at(second))
         return Entries(left.columns[first], right.columns[second], values.scaled(doubled))
 
-    def _constant_product(self, pair: _Pair, i: Integers, j: Integers, weights: Values) -> Entries:
-        """AᵀWB is multiplied out once. Only the scales of its rows and columns are left to vary."""
+    def _constant_product(self, pair: _LeafTerm, i: Indices, j: Indices, weights: Values) -> Entries:
+        """Multiplies a constant AᵀWB out once, so that only the scales of its rows and columns vary."""
         a, b = pair.left.map, pair.right.map
         assert isinstance(a, SparseMap) and isinstance(b, SparseMap)
         A, B = (
@@ -181,9 +205,9 @@ class Products:
             values = values.times(self._g, Values(1.0, map.scales, places))
         return Entries(rows, columns, values)
 
-    def panels(self) -> list[Panel]:
+    def blocks(self) -> list[DenseBlock]:
         """What the terms with a dense map contribute."""
-        g, panels = self._g, []
+        g, blocks = self._g, []
         for (a, b), term in self._dense.items():
             weight, (right, columns) = self._deferred(as_node(g, term)), self._block(b)
             if isinstance(a.map, DenseMap):
@@ -191,26 +215,31 @@ class Products:
                 op, args = (
                     (SYMMETRIC_GRAM, (left, weight)) if left is right else (GRAM, (left, weight, right))
                 )
-                panels.append(Panel(rows, columns, g.apply(op, args, (rows.size, columns.size))))
+                blocks.append(DenseBlock(rows, columns, g.apply(op, args, (rows.size, columns.size))))
                 continue
             part = a.map.entries(a.picks.ravel())
             rows, places = np.unique(part.columns, return_inverse=True)
             if isinstance(a.map, Identity) and rows.size == 1:  # An intercept.
-                panels.append(Panel(rows, columns, reshape(g, matmul(g, weight, right), (1, columns.size))))
+                blocks.append(
+                    DenseBlock(rows, columns, reshape(g, matmul(g, weight, right), (1, columns.size)))
+                )
             elif rows.size:
                 values = Values.of(weight, weight.shape).at(part.rows).times(g, part.values)
                 data = added_up(g, [(np.arange(places.size), values)], places.size)
                 product = SparseTimesDense(places, part.rows, (rows.size, weight.size))
-                panels.append(
-                    Panel(rows, columns, g.apply(product, (data, right), (rows.size, columns.size)))
+                blocks.append(
+                    DenseBlock(rows, columns, g.apply(product, (data, right), (rows.size, columns.size)))
                 )
-        return panels
+        return blocks
 
     def _deferred(self, weight: Node) -> Node:
-        """The graph multiplies constants at once, but a dense product must wait until it is paid for."""
+        """The weight as a node that is not constant.
+
+        The graph evaluates constants at once, but a dense product must wait until the matrix is asked for.
+        """
         return self._g.apply(_FIRST, (weight, self._x), weight.shape) if weight.stage == CONSTANT else weight
 
-    def _block(self, leaf: Rows) -> tuple[Node, Integers]:
+    def _block(self, leaf: Rows) -> tuple[Node, Indices]:
         """The rows of a dense map within one class, and their columns."""
         assert isinstance(leaf.map, DenseMap)
         matrix, picks, classes = leaf.map.matrix, leaf.picks.ravel(), leaf.map.classes
@@ -220,6 +249,7 @@ class Products:
         return matrix, leaf.map.columns[picks[0] % classes]
 
     def diagonal(self) -> Node:
+        """The node of the Hessian's diagonal, which costs far less than the whole matrix."""
         g, parts = self._g, []
         pairs = list(self._sparse)
         for (a, b), term in self._dense.items():
@@ -227,7 +257,7 @@ class Products:
                 continue
             weight = as_node(g, term)
             if not (isinstance(a.map, DenseMap) and np.array_equal(_columns(a), _columns(b))):
-                pairs.append(_Pair(a, b, 1.0, weight, weight.shape))
+                pairs.append(_LeafTerm(a, b, 1.0, weight, weight.shape))
                 continue
             (left, columns), (right, _) = self._block(a), self._block(b)
             if left.stage == right.stage == CONSTANT and left.size <= KEPT_SQUARES:
@@ -238,7 +268,8 @@ class Products:
         parts += map(self._on_the_diagonal, pairs)
         return added_up(g, [part for part in parts if part[0].size], self._n)
 
-    def _on_the_diagonal(self, pair: _Pair) -> tuple[Integers, Values]:
+    def _on_the_diagonal(self, pair: _LeafTerm) -> tuple[Indices, Values]:
+        """The variables on whose diagonal entries a term has contributions, and those contributions."""
         g, (i, j, weights) = self._g, self._flattened(pair)
         if isinstance(pair.left.map, Identity) and isinstance(pair.right.map, Identity):
             same = slice(None) if pair.left is pair.right else (i == j).nonzero()[0]
@@ -252,27 +283,28 @@ class Products:
         return left.columns, weights.at(left.rows).times(g, left.values.times(g, right.values))
 
 
-def _contributions(pair: _Pair) -> float:
+def _contributions(pair: _LeafTerm) -> float:
+    """About how many contributions to entries the term makes."""
     a, b = pair.left, pair.right
     return prod(pair.shape) * a.map.width * ((b.map.width + 1) / 2 if a is b else b.map.width)
 
 
-def _is_constant_product(pair: _Pair) -> bool:
+def _is_constant_product(pair: _LeafTerm) -> bool:
     """Whether all but the scales is constant, and the rows are long enough for SciPy's product to pay."""
     values = [leaf.map.matrix.values for leaf in pair[:2] if isinstance(leaf.map, SparseMap)]
     nodes = [*values, pair.weight] if pair.weight else values
     is_constant = len(values) == 2 and all(node.stage == CONSTANT for node in nodes)
-    return is_constant and _contributions(pair) > max(WORTH_A_PRODUCT, 10 * prod(pair.shape))
+    return is_constant and _contributions(pair) > max(WORTH_A_PRODUCT, LONG_ROWS * prod(pair.shape))
 
 
-def _columns(leaf: Rows) -> Integers:
+def _columns(leaf: Rows) -> Indices:
     """The columns that a leaf within one class may touch."""
     if isinstance(leaf.map, DenseMap):
         return leaf.map.columns[leaf.picks.flat[0] % leaf.map.classes]
     return leaf.map.matrix.columns if isinstance(leaf.map, SparseMap) else leaf.picks
 
 
-def sampled(jacobians: Jacobians, terms: Sequence[Term], length: int, count: int) -> list[Term]:
+def sampled(jacobians: Jacobians, terms: Sequence[HessianTerm], length: int, count: int) -> list[HessianTerm]:
     """The terms, with each sum over `length` rows estimated from the same `count` of them."""
     g, chosen = jacobians.g, np.sort(np.random.default_rng(0).choice(length, count, replace=False))
     estimates = []
@@ -282,12 +314,12 @@ def sampled(jacobians: Jacobians, terms: Sequence[Term], length: int, count: int
             estimates.append(term)
             continue
         left, right = (
-            jacobians.catalogue.rows(rows.map, rows.picks[chosen], rows.gaps)
+            jacobians.rows_cache.rows(rows.map, rows.picks[chosen], rows.gaps)
             if padded(rows.picks.shape, len(shape))[0] == length
             else rows
             for rows in term[:2]
         )
         if weight is not None and padded(weight.shape, len(shape))[0] == length:
             weight = g.apply(TakeRows(chosen), (weight,), (count, *weight.shape[1:]))
-        estimates.append(Term(left, right, times(g, (c, weight), (length / count, None))))
+        estimates.append(HessianTerm(left, right, times(g, (c, weight), (length / count, None))))
     return estimates
