@@ -4,7 +4,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from trustopt._tracer import Differentiator, VectorDifferentiator
-from trustopt._tracer.differentiator import Mode
+from trustopt._tracer.source import Mode
 
 
 def differences(fun, x, h=1e-6):

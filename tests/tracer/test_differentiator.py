@@ -13,9 +13,9 @@ from expansions import DATA, assert_matches_autograd, counting_loop, expand
 from numpy.testing import assert_allclose, assert_array_equal
 
 from trustopt._tracer import Differentiator, VectorDifferentiator, failures
-from trustopt._tracer.differentiator import Mode
 from trustopt._tracer.graph import elementwise
 from trustopt._tracer.record import recorder
+from trustopt._tracer.source import Mode
 
 
 @pytest.mark.filterwarnings("error")

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from trustopt._tracer import Differentiator, Untraceable
-from trustopt._tracer.differentiator import Mode
+from trustopt._tracer.source import Mode
 
 
 class Counted:

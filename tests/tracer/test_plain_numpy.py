@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse, special
 
 from trustopt._tracer import Differentiator, Untraceable, VectorDifferentiator
-from trustopt._tracer.differentiator import Mode
+from trustopt._tracer.source import Mode
 
 N = 6
 RNG = np.random.default_rng(0)

@@ -14,7 +14,7 @@ from far_from_the_recording import differences
 from numpy.testing import assert_allclose
 
 from trustopt._tracer import Differentiator, VectorDifferentiator
-from trustopt._tracer.differentiator import Mode
+from trustopt._tracer.source import Mode
 
 N = 6
 VIEWS = ["{}[::-1]", "{}[:]", "{}.reshape(2, 3).reshape(-1)", "np.asarray({})", "{}.reshape(3, 2).T.ravel()"]

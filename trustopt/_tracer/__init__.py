@@ -1,11 +1,14 @@
 """Derivatives of NumPy and autograd code, recorded once and replayed as plain NumPy (docs/replay.md).
 
-Start with `differentiator.py`. `record` turns one call of a function into a `graph` of operations, `replay`
-runs that graph and its derivatives at other points, and `sparsity` reads whole matrices from its structure.
+Start with `differentiator.py` and `source.py`.
+
+`record` turns one call of a function into a `graph` of operations, `replay` runs that graph and its
+derivatives at other points, and `sparsity` reads whole matrices from its structure.
 Code outside this package imports only from this module.
 """
 
-from trustopt._tracer.differentiator import Differentiator, Expansion, Linearization, VectorDifferentiator
+from trustopt._tracer.differentiator import Differentiator, VectorDifferentiator
+from trustopt._tracer.expansions import Expansion, Linearization
 from trustopt._tracer.failures import NotWorthRecording, Unrecordable, Untraceable, replaying
 from trustopt._tracer.generic_points import generic_move, irregular, nearby
 from trustopt._tracer.graph.nodes import Recording

@@ -9,9 +9,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from trustopt._core import EPS, Vector, identical
 from trustopt._core.box import Box
@@ -24,10 +24,15 @@ from trustopt._tracer.slope_test import Segment
 
 VALUE_RTOL = 1e-12
 """A replay may differ from f by this much, since it adds in another order."""
+NOISE_SAMPLES = 4
+"""One sample of the noise may be small by chance, so up to this many are added."""
 
 
 def replayed(tape: Tape, x: Vector) -> PointDerivatives | None:
-    """None if a guard fails, or an operation that the function itself does not reach here."""
+    """The tape's derivatives at x.
+
+    None if a guard fails, or an operation that f itself does not reach there.
+    """
     try:
         with replaying():
             return tape.at(x)
@@ -36,6 +41,7 @@ def replayed(tape: Tape, x: Vector) -> PointDerivatives | None:
 
 
 def has_value(tape: Tape, x: Vector, point: PointDerivatives, value: Vector) -> bool:
+    """Whether the replay at x has reproduced the function's value, to within its rounding errors."""
     if point.value.shape != value.shape:
         return False
     if value.size == 1 and abs(point.value.item() - value.item()) <= VALUE_RTOL * abs(value.item()):
@@ -57,11 +63,14 @@ def _precision(tape: Tape, x: Vector, value: Vector) -> float:
 
 
 def agree(ours: Vector, theirs: Vector, rtol: float, noise: Callable[[int], Vector]) -> bool:
-    """Whether the two differ by no more than rtol, or than samples of the noise that cancellation leaves."""
+    """Whether two vectors differ by no more than rtol, plus what cancellation can explain.
+
+    `noise(k)` is sample k of that error. It is called only if rtol does not suffice.
+    """
     if identical(ours, theirs):
         return True
     excess = np.where(ours == theirs, 0, abs(ours - theirs) - rtol * abs(theirs))
-    for sample in range(4):
+    for sample in range(NOISE_SAMPLES):
         if excess.max(initial=0) <= 0:
             return True
         with suppress(Exception):  # the errors can carry a matrix out of a function's domain
@@ -70,15 +79,17 @@ def agree(ours: Vector, theirs: Vector, rtol: float, noise: Callable[[int], Vect
 
 
 def weighted_slopes(point: PointDerivatives) -> Vector:
-    """The gradient of a weighted sum of the values. A rule may allow only reverse mode."""
+    """The gradient of a generic weighted sum of the values. It uses reverse mode, which every rule allows."""
     with replaying():
         return point.transposed(irregular(point.value.size))
 
 
 class Auditor:
+    """Tests the tapes of one run, and remembers which tests have been done."""
+
     def __init__(
         self,
-        fun: Callable[[Vector], Any],
+        fun: Callable[[Vector], ArrayLike],
         new_tape: Callable[[Vector], tuple[Tape, PointDerivatives]],
         domain: Box | None,
     ) -> None:
@@ -90,21 +101,22 @@ class Auditor:
         """Tests of a vector function's second derivatives, which many runs never ask for."""
         self._tested_rules: frozenset[str] = frozenset()
         self._has_tested_paths = self._has_hidden_path = False
+        """A hidden path is a dependence of f on x that the recording does not see."""
 
-    def audit(self, tape: Tape, x: Vector, needs_a_call: bool) -> None:
+    def audit(self, tape: Tape, x: Vector, always_call_f: bool) -> None:
         """Raises `Untraceable` if the tape's derivatives prove wrong near x. Most tapes need no test.
 
-        `needs_a_call` holds the tape against f even if nothing in it is suspect.
+        With `always_call_f`, the tape is compared with f even if nothing in it is suspect.
         """
         if self._has_hidden_path:
             raise Untraceable(HIDDEN_PATH)
         recording = tape.recording
-        steps = roundings(recording)
-        if any(map(rounds_finely, steps)):
+        rounded = roundings(recording)
+        if any(map(rounds_finely, rounded)):
             raise Untraceable("it rounds a number that depends on x, and a rounded number has no slope")
-        rules = recording.foreign_rules | ({"rounding"} if steps else set())
+        rules = recording.foreign_rules | ({"rounding"} if rounded else set())
         tests_rules = not rules <= self._tested_rules
-        tests_value = (recording.may_leak or needs_a_call) and not self._has_tested_paths
+        tests_value = (recording.may_leak or always_call_f) and not self._has_tested_paths
         if not (tests_rules or tests_value or (recording.guards and not self._has_tested_paths)):
             return
         segment = Segment.between(x, nearby(x, self._domain))
@@ -129,6 +141,7 @@ class Auditor:
             raise Untraceable(self._missing_curvature)
 
     def _value(self, x: Vector) -> Vector:
+        """A plain call of the function. Raises `Unrecordable` where that has no finite value."""
         try:
             value = np.array(self._fun(x.copy()), float).ravel()
         except Exception as error:
@@ -140,7 +153,11 @@ class Auditor:
     def _test_for_hidden_paths(
         self, segment: Segment, value: Vector, tape: Tape, point: PointDerivatives | None
     ) -> tuple[Tape, PointDerivatives]:
-        """A tape that fails next to its own point may have met a branch, or may have missed part of f."""
+        """Tells why a tape fails near its own point: it may have met a branch, or have missed part of f.
+
+        Records again at the segment's middle, and compares that tape's slopes with differences of f. Returns
+        the tape and its point, or raises `Untraceable`.
+        """
         self._has_tested_paths = True
         try:
             tape, point = self._new_tape(segment.middle)
@@ -155,6 +172,7 @@ class Auditor:
         return tape, point
 
     def _test_rules(self, tape: Tape, point: PointDerivatives, segment: Segment, names: str) -> None:
+        """Compares the derivatives from rules that are not ours with differences of the tape's own values."""
         near = cache(lambda key: tape.at(np.frombuffer(key).copy()))
         with replaying():
             if segment.refutes(
@@ -170,6 +188,8 @@ class Auditor:
             self._postponed.append(partial(self._test_weighted_sum, tape, segment, names))
 
     def _test_weighted_sum(self, tape: Tape, segment: Segment, names: str) -> None:
+        """Tests the second derivatives of a vector function, by those of a generic weighted sum of it."""
+
         def near(key: bytes) -> PointDerivatives:
             return tape.at(np.frombuffer(key).copy()).weighted(irregular(tape.shape[0]))
 
@@ -179,6 +199,10 @@ class Auditor:
     def _test_second_derivatives(
         self, point: PointDerivatives, near: Callable[[bytes], PointDerivatives], segment: Segment, names: str
     ) -> None:
+        """Compares a Hessian product with differences of the gradient.
+
+        `near` replays the tape at the bytes of an x.
+        """
         # In units of the steps, so that no entry of the gradient drowns the others.
         units = segment.half
         with replaying():

@@ -12,7 +12,10 @@ PLAIN_SCALAR, PLAIN_ARRAY, PLAIN_ELEMENT = 0.1, 0.6, 1e-3
 RECORDED_SCALAR, RECORDED_ARRAY = 10.0, 25.0
 """What it takes to record an operation, build its derivatives, and replay them through a typical run."""
 ALWAYS_AFFORDABLE = 200_000.0
-"""Nobody would give up exact derivatives to save less than this fifth of a second."""
+"""Recording may always take this much work, a fifth of a second.
+
+Nobody would give up exact derivatives to save less.
+"""
 CALLS_PER_VARIABLE = 25
 """A run by differences takes about this many calls for each variable, and as many again for f itself."""
 
@@ -33,11 +36,13 @@ class Budget:
             raise NotWorthRecording("recording its loops would take longer than finite differences")
 
     def spend(self, operations: int, array_operations: int, elements: int) -> None:
+        """Counts a finished recording."""
         cost, self._plain_call = _costs(operations, array_operations, elements)
         self._spent += cost
 
 
 def _costs(operations: int, array_operations: int, elements: int) -> tuple[float, float]:
+    """The work of recording a call with these counts, and that of a plain call."""
     scalars = operations - array_operations
     plain_call = PLAIN_SCALAR * scalars + PLAIN_ARRAY * array_operations + PLAIN_ELEMENT * elements
     return RECORDED_SCALAR * scalars + RECORDED_ARRAY * array_operations, plain_call

@@ -22,13 +22,17 @@ def nearby(x: Vector, box: Box | None = None) -> Vector:
 
 
 def generic_move(x: Vector) -> Vector:
+    """A small move from x, by a different fraction of each variable."""
     shares = NEARBY * irregular(x.size)
     return np.where(x == 0, shares, -x * shares)
 
 
 def within(box: Box | None, x: Vector, move: Vector) -> Vector:
-    """The move from x, but at most half way to a bound, and reversed where there is much more room."""
+    """The move, shortened to at most half the way to a bound, and reversed where the other side has far more
+    room.
+    """
     if box is None or not box.is_bounded:
         return move
-    ahead, behind = (box.project(x + 2 * side) - x for side in (move, -move))
+    ahead = box.project(x + 2 * move) - x
+    behind = box.project(x - 2 * move) - x
     return np.where(np.abs(ahead) >= np.abs(behind) / 2, ahead, behind) / 2

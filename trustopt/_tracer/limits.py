@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, reduce
+from operator import add
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from trustopt._core import EPS, Matrix, Vector, altered, to_dense
+from trustopt._core import EPS, Matrix, SparseMatrix, Vector, altered, to_dense
+from trustopt._tracer.graph.nodes import Array
 from trustopt._tracer.replay.assembly import Assembler, PointDerivatives, Product
 from trustopt._tracer.replay.structured import TermsAt
 
@@ -44,10 +46,10 @@ class LocalDerivatives(NamedTuple):
 
 
 class Limit:
-    """Takes the place of `own`, the derivatives that the tape has at the point itself.
+    """The derivatives at a point as a weighted sum of those at its `sides`, in place of the tape's `own`.
 
-    Each row of `errors` weighs the sides to an uncertainty of the sum, such as the jump at a kink. A slope of
-    `own` that is within those stays, since it is exact where it is right.
+    Each row of `errors` holds the weights of the sides in one uncertainty of that sum, such as the jump at a
+    kink.
     """
 
     def __init__(
@@ -82,7 +84,7 @@ class Limit:
         return result if pattern is None else altered(pattern, data=result)
 
     def terms(self) -> TermsAt | None:
-        """None, since the terms of one side would speak for that side alone."""
+        """None, since the terms of one side would describe that side alone."""
         return None
 
     def weighted(self, w: Vector) -> Limit:
@@ -91,24 +93,33 @@ class Limit:
 
     @np.errstate(all="ignore")
     def _slopes(self, own: Vector, sides: Sequence[Vector]) -> Vector:
+        """The limit of first derivatives.
+
+        Where the tape's own are within its uncertainty they stay, being exact.
+        """
         limit = _combined(self._weights, sides)
         error = sum(np.abs(_combined(row, sides)) for row in self._errors) + ROUNDING * np.abs(sides[0])
         return np.where((np.abs(own - limit) <= error) | ~np.isfinite(limit), own, limit)
 
 
-def _combined(weights: Sequence[float], arrays: Sequence[Vector]) -> Any:
-    return sum(weight * array for weight, array in zip(weights, arrays))
+Derivatives = LocalDerivatives | Limit
 
 
-def _on_one_pattern(matrices: Sequence[Matrix]) -> tuple[sparse.csr_array | None, list[Vector]]:
-    """A pattern that holds them all, and their entries on it; or None, and the dense matrices."""
-    if not all(map(sparse.issparse, matrices)):
+def _combined(weights: Sequence[float], arrays: Sequence[Array]) -> Array:
+    """The weighted sum of the arrays."""
+    return reduce(add, [weight * array for weight, array in zip(weights, arrays)])
+
+
+def _on_one_pattern(matrices: Sequence[Matrix]) -> tuple[SparseMatrix | None, list[Array]]:
+    """A sparse pattern that holds all the matrices, and their entries on it; or None, and dense matrices."""
+    stored = [matrix for matrix in matrices if not isinstance(matrix, np.ndarray)]
+    if len(stored) < len(matrices):
         return None, [to_dense(matrix) for matrix in matrices]
-    first = matrices[0]
+    first = stored[0]
     if all(
-        np.array_equal(m.indices, first.indices) and np.array_equal(m.indptr, first.indptr) for m in matrices
+        np.array_equal(m.indices, first.indices) and np.array_equal(m.indptr, first.indptr) for m in stored
     ):
-        return first, [matrix.data for matrix in matrices]
-    union = sum(altered(matrix, data=np.ones(matrix.nnz)) for matrix in matrices)
+        return first, [matrix.data for matrix in stored]
+    union = reduce(add, [altered(matrix, data=np.ones(matrix.nnz)) for matrix in stored])
     places = sparse.coo_array(union).coords
-    return union, [matrix[places] for matrix in matrices]
+    return union, [matrix[places] for matrix in stored]

@@ -1,5 +1,6 @@
-"""Holds the derivative by each variable against differences, in a number of calls that does not grow with n.
+"""Checks the derivative by each variable against differences, in a number of calls that is fixed for all n.
 
+A variable's *effect* is the change in f that its slope predicts over its step.
 Along one direction, a variable with a large effect on f would drown an error in the slope of another. So
 variables are grouped by their effect, and within a group each takes a step that has the same effect.
 """
@@ -14,24 +15,34 @@ import numpy as np
 from trustopt._core import EPS, Vector
 from trustopt._tracer.generic_points import irregular
 
-STEP_SHARES = (0.4, 0.1, 0.01)
-"""Of the way from the middle to either end. The long step clears noise and a cache's tolerance."""
+STEP_FRACTIONS = (0.4, 0.1, 0.01)
+"""The steps, as fractions of half the segment. The long one clears noise and a cache's tolerance."""
 TOLERANCE = 1e-3
-"""Of one variable's effect. It is far above the error of a difference, and far below that of a wrong rule."""
+"""A slope may be off by this share of its variable's effect.
+
+That is far above the error of a difference, and far below that of a wrong rule.
+"""
 SAME_ERROR = 0.3
 """A wrong slope is off by the same amount at two steps, to within this share. Noise and kinks are not."""
 MOST_ROUGHNESS = 0.1
-"""Of a difference. If the values are rougher than this, the step is too long or too short to show a slope."""
+"""If the values are rougher than this share of their difference, the step cannot show a slope."""
 ROUNDINGS = 100
 """A difference may be off by this many roundings of f."""
 LEAST_EFFECT = 1e6
-"""In roundings of f. A step is not shortened to a smaller effect than this."""
+"""A step is not shortened to a smaller effect than this many roundings of f."""
+LEAST_EFFECT_POWER = 0.4
+"""If f has fewer digits than a float, the least effect uses this share of them."""
+TINY = 1e-300
+"""Takes the place of an effect of 0, whose logarithm is needed."""
 GROUP_RATIO, MOST_GROUPS = 100.0, 4
 """The effects in one group differ by up to this factor, or by more if there would be too many groups."""
 
 
 class Segment(NamedTuple):
-    """All points that a test uses lie in the box between x and a point near it, and so within any bounds."""
+    """The segment from x to a point near it.
+
+    All points that a test uses lie in the box that it spans, and so within any bounds.
+    """
 
     middle: Vector
     half: Vector
@@ -51,7 +62,7 @@ class Segment(NamedTuple):
         slopes_known = np.isfinite(slopes)
         slopes, half = np.where(slopes_known, slopes, 0.0), np.where(slopes_known, self.half, 0.0)
         rounding = precision * (np.abs(centre).max(initial=0) + np.abs(slopes * self.middle).max())
-        least = min(LEAST_EFFECT, precision**-0.4) * rounding
+        least = min(LEAST_EFFECT, precision**-LEAST_EFFECT_POWER) * rounding
         return any(
             _Line(fun, self.middle, centre, direction, slopes, effect, precision).is_refuted()
             for direction, effect in _balanced_directions(half, slopes, least)
@@ -60,10 +71,11 @@ class Segment(NamedTuple):
 
 def _balanced_directions(half: Vector, slopes: Vector, least: float) -> Iterator[tuple[Vector, float]]:
     """A direction for each group, with the effect that one of its variables has along it."""
-    effects = np.maximum(np.abs(slopes * half), max(least, 1e-300))
+    effects = np.maximum(np.abs(slopes * half), max(least, TINY))
     if not (moving := half != 0).any():
         return
     depths = np.log(effects[moving].max()) - np.log(effects)
+    # The width is a little more than needed, so that the smallest effect still falls in the last group.
     width = max(np.log(GROUP_RATIO), 1.001 * depths[moving].max() / MOST_GROUPS)
     groups = np.where(moving, depths // width, -1)
     for group in range(MOST_GROUPS):
@@ -74,6 +86,8 @@ def _balanced_directions(half: Vector, slopes: Vector, least: float) -> Iterator
 
 
 class _Line(NamedTuple):
+    """The test along one direction through `middle`, where `fun` has the value `centre`."""
+
     fun: Callable[[Vector], Vector]
     middle: Vector
     centre: Vector
@@ -85,8 +99,8 @@ class _Line(NamedTuple):
     def is_refuted(self) -> bool:
         """Whether two lengths of step measure the same error, and none shows the slope to be right."""
         earlier = np.nan
-        for share in STEP_SHARES:
-            error = self._error(share)
+        for fraction in STEP_FRACTIONS:
+            error = self._error(fraction)
             if error == 0:
                 return False
             if abs(error - earlier) < SAME_ERROR * abs(error):
@@ -94,27 +108,28 @@ class _Line(NamedTuple):
             earlier = error
         return False
 
-    def _error(self, share: float) -> float:
+    def _error(self, fraction: float) -> float:
         """The measured slope less the claimed one: 0 if they agree, and NaN if the difference cannot tell."""
         weights = irregular(self.centre.size)
 
-        def rises(k: int) -> tuple[Vector, Vector, float]:
-            before, after = (self.middle + sign * k * share * self.direction for sign in (-1, 1))
+        def differences(k: int) -> tuple[Vector, Vector, float]:
+            before, after = (self.middle + sign * k * fraction * self.direction for sign in (-1, 1))
             return (
                 self.fun(before) - self.centre,
                 self.fun(after) - self.centre,
                 float(self.slopes @ (after - before)),
             )
 
-        before, after, claimed = rises(1)
+        before, after, claimed = differences(1)
         moved = (before != 0) | (after != 0)
         rounding = (
             ROUNDINGS * self.precision * np.linalg.norm(self.centre[moved] if moved.any() else self.centre)
         )
-        allowed = TOLERANCE * share * self.effect + rounding
+        allowed = TOLERANCE * fraction * self.effect + rounding
         if abs((after - before) @ weights - claimed) <= allowed:
             return 0.0
-        far_before, far_after, far_claimed = rises(2)
+        # The central difference disagrees, so go on to one of fourth order.
+        far_before, far_after, far_claimed = differences(2)
         change = (8 * (after - before) - (far_after - far_before)) / 6
         error = float(change @ weights) - (8 * claimed - far_claimed) / 6
         if abs(error) <= allowed:
@@ -122,4 +137,4 @@ class _Line(NamedTuple):
         # The fourth difference measures what a kink or noise can do to the first.
         roughness = 2 * np.linalg.norm(far_before + far_after - 4 * (before + after))
         is_clear = roughness + allowed < abs(error) and roughness < MOST_ROUGHNESS * np.linalg.norm(change)
-        return error / share if is_clear else np.nan
+        return error / fraction if is_clear else np.nan

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from trustopt._core.box import Box
 from trustopt._tracer.audit import replayed, weighted_slopes
 from trustopt._tracer.failures import Unrecordable, Untraceable, replaying
 from trustopt._tracer.generic_points import NEARBY, irregular, within
+from trustopt._tracer.graph.nodes import Array
 from trustopt._tracer.graph.powers import has_roots
 from trustopt._tracer.limits import Limit, LocalDerivatives
 from trustopt._tracer.replay.assembly import Assembler, PointDerivatives
@@ -20,15 +21,26 @@ from trustopt._tracer.replay.replay import Tape
 RATIO, MOST_DISTANCES = 10.0, 20
 """Each distance of an extrapolation is this much shorter than the last. There are enough for any units."""
 SETTLED, USABLE = 1e-5, 0.1
-"""Relative changes in the derivatives between two distances: none smaller is sought, none larger taken."""
+"""The extrapolation stops once the derivatives change by less than the first between two distances.
+
+If they never change by less than the second, there is no limit.
+"""
 SMALL_ENTRY = 1e-3
 """An entry below this share of the largest is judged by that share, since its limit may be 0."""
-LEAST_GAIN, VALUE_ROUNDING = 30, 1e-10
-"""A tangent misses a smooth f by RATIO² times less at the next distance, or by a rounding error of f."""
+LEAST_IMPROVEMENT, VALUE_ROUNDING = 30, 1e-10
+"""At the next distance, a tangent misses a smooth f by RATIO² times less.
+
+The first is the least such factor that counts as continuous, and the second the share of f that is put down
+to rounding.
+"""
 MOST_RECORDINGS = 4
-"""For one point. A function that needs more has too many branches for one of them to matter."""
-CLEARLY = 10
-"""Off a special point, the tape's derivatives give way if they miss the limit by this many of its errors."""
+"""The limit for one point. A function that needs more has too many branches for one of them to matter."""
+ERRORS_TO_OVERRULE = 10
+"""Next to a special point, the tape's derivatives are replaced if they miss the limit by this many of its
+errors.
+"""
+TINY = 1e-300
+"""Keeps 0/0 out of a relative change."""
 
 
 class _Sample(NamedTuple):
@@ -36,7 +48,7 @@ class _Sample(NamedTuple):
 
     sides: list[LocalDerivatives]
     derivatives: Vector
-    """Their mean slopes, and curvatures along the way, as rows and in units of the way."""
+    """Their mean slopes, and curvatures along the move, as rows and in units of the move."""
     miss: float
     """By how much their tangents miss the value at x."""
 
@@ -57,13 +69,14 @@ class Surroundings:
         self._second_order = second_order
         self._tape, self._x, self.own, self._new_tape = tape, x, own, new_tape
         self._tapes = [(tape, own.assembler)]
-        self._refusal: BaseException | None = None
-        self._way = way = within(domain, x, move)
+        self._recording_error: BaseException | None = None
+        self._forward = way = within(domain, x, move)
         self._has_room = np.ones(x.size, bool) if domain is None else domain.project(x - way) == x - way
-        self._back = np.where(self._has_room, -way, way)
+        self._backward = np.where(self._has_room, -way, way)
 
-    def pair(self, share: float) -> tuple[Vector, Vector]:
-        return self._x + share * self._way, self._x + share * self._back
+    def pair(self, fraction: float) -> tuple[Vector, Vector]:
+        """The two points at this fraction of the move, one on each side."""
+        return self._x + fraction * self._forward, self._x + fraction * self._backward
 
     def located(self, points: Sequence[Vector]) -> list[LocalDerivatives]:
         """The derivatives at all of the points; or none, if the function is not finite at one."""
@@ -73,6 +86,7 @@ class Surroundings:
         return usable if len(usable) == len(sides) else []
 
     def _locate(self, z: Vector) -> LocalDerivatives | None:
+        """The derivatives at z, from a tape whose guards hold there, or else from a new one."""
         for tape, assembler in self._tapes:
             if point := replayed(tape, z):
                 return LocalDerivatives(point, assembler)
@@ -81,57 +95,70 @@ class Surroundings:
         try:
             tape, point = self._new_tape(z)
         except Unrecordable as error:  # It may overflow there, if z is far away in the units of x.
-            self._refusal = error.__cause__ or error
+            self._recording_error = error.__cause__ or error
             return None
         self._tapes.append((tape, Assembler(tape, tape.scalar)))
         return LocalDerivatives(point, self._tapes[-1][1])
 
     def has_infinite_derivatives(self) -> bool:
-        """As |x|^1.5 has at 0. Beside the point they would be finite, but of a size that means nothing."""
+        """Whether the derivatives at x are infinite, as the curvature of |x|^1.5 is at 0.
+
+        Beside the point they would be finite, but of a size that means nothing.
+        """
         if not has_roots(self._tape.recording.nodes):
             return False
         with replaying():
-            return not is_finite(self._of_highest_order(self.own.point).multiplier(0)(self._way))
+            return not is_finite(self._of_highest_order(self.own.point).multiplier(0)(self._forward))
 
     def extrapolated(self, is_on_the_point: bool = True) -> Limit | None:
-        """The general formula may be 0/0 at x and lose its digits nearby, so the limit is extrapolated.
+        """The limit of the derivatives at x, by Richardson extrapolation from both sides.
 
-        None if there is no limit, or if the derivatives at x agree with it. Unless x `is_on_the_point`,
-        they are those of the general formula, which may have lost their digits. Raises `Untraceable` if
-        x has a branch of its own, and the general one cannot be recorded.
+        The sides cannot simply be taken very near, since the general formula may be 0/0 at x and lose its
+        digits. The result is None if there is no limit, or if the tape's derivatives at x agree with it.
+        Unless x `is_on_the_point`, those come from the general formula.
+
+        Raises `Untraceable` if x has a branch of its own, and the general one cannot be recorded.
         """
-        best: tuple[_Sample, _Sample] | None = None
-        least = USABLE
-        for far, near in self._successive_samples():
-            change = _relative_change(near.derivatives, far.derivatives)
-            if self._is_continuous(far, near) and change < least:
-                best, least = (far, near), change
-            elif best:
-                break
-            if least < SETTLED:
-                break
+        best, least_change = self._steadiest_samples()
         if best is None:
-            if self._refusal and len(self._tapes) == 1 and is_on_the_point:
-                raise (
-                    self._refusal
-                    if isinstance(self._refusal, Untraceable)
-                    else Untraceable(str(self._refusal))
-                )
+            if self._recording_error and len(self._tapes) == 1 and is_on_the_point:
+                if isinstance(self._recording_error, Untraceable):
+                    raise self._recording_error
+                raise Untraceable(str(self._recording_error))
             return None
         far, near = best
         # Richardson's weights. The mean of two opposite sides has an error of second order.
-        gain = 1 / (RATIO ** (2 if self._has_room.all() else 1) - 1)
-        limit = near.derivatives + gain * (near.derivatives - far.derivatives)
-        error = least * (gain if is_on_the_point else CLEARLY)
+        richardson = 1 / (RATIO ** (2 if self._has_room.all() else 1) - 1)
+        limit = near.derivatives + richardson * (near.derivatives - far.derivatives)
+        error = least_change * (richardson if is_on_the_point else ERRORS_TO_OVERRULE)
         if _relative_change(limit, self._derivatives(self.own.point)) <= max(error, VALUE_ROUNDING):
             return None
-        weights = np.repeat([1 + gain, -gain], 2) / 2
-        truncation = np.repeat([gain, -gain], 2)
+        # These weigh four sides: the two near ones, and then the two far ones.
+        weights = np.repeat([1 + richardson, -richardson], 2) / 2
+        truncation = np.repeat([richardson, -richardson], 2)
         jump = np.array([RATIO, -RATIO, -1, 1]) / (2 * (RATIO - 1))
         errors = [truncation.tolist(), jump.tolist()] if is_on_the_point else [jump.tolist()]
         return Limit(self.own, [*near.sides, *far.sides], weights.tolist(), errors)
 
+    def _steadiest_samples(self) -> tuple[tuple[_Sample, _Sample] | None, float]:
+        """The two successive samples between which the derivatives change least, and that change.
+
+        The change falls with the distance until rounding takes over, and the search ends there.
+        """
+        best: tuple[_Sample, _Sample] | None = None
+        least_change = USABLE
+        for far, near in self._successive_samples():
+            change = _relative_change(near.derivatives, far.derivatives)
+            if self._is_continuous(far, near) and change < least_change:
+                best, least_change = (far, near), change
+            elif best:
+                break
+            if least_change < SETTLED:
+                break
+        return best, least_change
+
     def _successive_samples(self) -> Iterator[tuple[_Sample, _Sample]]:
+        """Pairs of samples at ever shorter distances, the farther one first."""
         far = None
         for k in range(MOST_DISTANCES):
             pair = self.pair(RATIO**-k)
@@ -155,22 +182,28 @@ class Surroundings:
         )
 
     def _of_highest_order(self, point: PointDerivatives) -> PointDerivatives:
-        """The second derivatives of a vector function are judged by those of a generic weighted sum."""
+        """The point itself; or, for the second derivatives of a vector function, a generic weighted sum of
+        it.
+        """
         is_summed = self._second_order and not self._tape.scalar
         return point.weighted(irregular(point.value.size)) if is_summed else point
 
-    def _derivatives(self, point: PointDerivatives) -> Any:
+    def _derivatives(self, point: PointDerivatives) -> Array:
+        """The slopes, and if they matter the curvatures along the move, as rows and in units of the move."""
         if not self._second_order:
-            return self._way * weighted_slopes(point)[None]
+            return self._forward * weighted_slopes(point)[None]
         with replaying():
             point = self._of_highest_order(point)
-            return self._way * np.array([point.gradient, point.multiplier(0)(self._way / NEARBY)])
+            return self._forward * np.array([point.gradient, point.multiplier(0)(self._forward / NEARBY)])
 
     def _is_continuous(self, far: _Sample, near: _Sample) -> bool:
-        return bool(near.miss <= far.miss / LEAST_GAIN + VALUE_ROUNDING * np.abs(self.own.point.value).sum())
+        """Whether the tangents from the sides close in on the value at x, as they do unless f jumps there."""
+        return bool(
+            near.miss <= far.miss / LEAST_IMPROVEMENT + VALUE_ROUNDING * np.abs(self.own.point.value).sum()
+        )
 
 
 def _relative_change(new: Vector, old: Vector) -> float:
-    """The largest over the variables. It is NaN if either is not finite."""
+    """The largest relative change over the variables. It is NaN if either array is not finite."""
     sizes = np.abs(new).sum(axis=0)
-    return float((np.abs(new - old).sum(axis=0) / (sizes + SMALL_ENTRY * sizes.max() + 1e-300)).max())
+    return float((np.abs(new - old).sum(axis=0) / (sizes + SMALL_ENTRY * sizes.max() + TINY)).max())

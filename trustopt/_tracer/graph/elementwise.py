@@ -142,7 +142,7 @@ POWER: Elementwise = Elementwise(
 
 EXP = Elementwise(np.exp, lambda g, y, a: (1.0, y))
 EXPM1 = Elementwise(np.expm1, lambda g, y, a: (1.0, EXP(g, a)))
-LOG = Elementwise(np.log, lambda g, y, a: (1.0, RECIPROCAL(g, a)))
+LOG: Elementwise = Elementwise(np.log, lambda g, y, a: (1.0, RECIPROCAL(g, a)))
 LOG1P = Elementwise(np.log1p, lambda g, y, a: (1.0, RECIPROCAL(g, _plus_one(g, a))))
 # The slope of the logistic function is not written y(1 − y), which cancels in the upper tail.
 EXPIT: Elementwise = Elementwise(expit, lambda g, y, a: (1.0, MULTIPLY(g, y, EXPIT(g, NEGATIVE(g, a)))))

@@ -146,7 +146,8 @@ def _mills_excess(k: int, a: Array) -> Array:
     tail, mills = np.asarray(a) < LOWER_TAIL, _mills(a)
     result = np.asarray(1 - mills * (mills + a) if k else mills + a)
     if tail.any():
-        t, rest = -np.asarray(a)[tail], 0.0
+        t = -np.asarray(a)[tail]
+        rest = np.zeros_like(t)
         for j in range(FRACTION_DEPTH, 1, -1):
             rest = j / (t + rest)
         excess = 1 / (t + rest)

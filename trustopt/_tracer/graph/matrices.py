@@ -126,7 +126,7 @@ def _times_tangent(g: Graph, a: Node, tangent: Node, batch_shape: Shape) -> Node
 
 def _solve(a: Array, b: Array, triangle: str | None, transposed: bool) -> Array:
     if triangle is None:
-        return np.linalg.solve(a.T if transposed else a, b)
+        return np.asarray(np.linalg.solve(a.T if transposed else a, b))
     if not b.size:
         return np.zeros(b.shape)
     # LAPACK reads the rows of a as the columns of aᵀ. On a small matrix, SciPy's checks outlast the solve.

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from math import ceil
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 from scipy import sparse
@@ -21,7 +21,13 @@ from trustopt._core import (
     require_dense_fits,
 )
 from trustopt._tracer.graph.nodes import Array
-from trustopt._tracer.replay.structured import CompiledPlan, StructuredHessian, StructuredJacobian, TermsAt
+from trustopt._tracer.replay.structured import (
+    CompiledPlan,
+    KeepsValues,
+    StructuredHessian,
+    StructuredJacobian,
+    TermsAt,
+)
 from trustopt._tracer.sparsity.colouring import colour_columns, dense_rows, rows_of_entries
 from trustopt._tracer.sparsity.matrices import MAX_FILL
 
@@ -141,7 +147,7 @@ class Assembler:
         return Assembler(self._family.weighted, symmetric=True)
 
     def terms_at(self, point: PointDerivatives) -> TermsAt | None:
-        return None if self.terms is None else TermsAt(self.terms, point)
+        return None if self.terms is None else TermsAt(self.terms, cast(KeepsValues, point))
 
     @cached_property
     def _formula(self) -> CompiledPlan | None:
@@ -169,7 +175,7 @@ class Assembler:
             return self._by_products.matrix(point)
         if self._formula.pattern is None:
             _require_dense_fits(self._family.shape, self.is_symmetric)
-        return self._formula(point)
+        return self._formula(cast(KeepsValues, point))
 
 
 def _require_dense_fits(shape: tuple[int, int], symmetric: bool) -> None:

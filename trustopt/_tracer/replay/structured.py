@@ -42,7 +42,7 @@ def _read_structure(build: Callable[[], T]) -> T:
 
 
 class KeepsValues(Protocol):
-    """A point of an array tape."""
+    """A point of an array tape, which is the only kind of tape that has a structure to read."""
 
     kept: list[Value]
 

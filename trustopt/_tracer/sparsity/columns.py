@@ -6,27 +6,29 @@ alone cost a fraction of pushing every direction through it.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from trustopt._tracer.graph.elementwise import ONE, WHERE, Elementwise, ScaledNode
+from trustopt._tracer.graph.elementwise import ONE, WHERE, ZERO, Elementwise, ScaledNode
 from trustopt._tracer.graph.linear import Index, Join, Reshape
-from trustopt._tracer.graph.nodes import Graph, Node, ancestors
+from trustopt._tracer.graph.nodes import Array, Graph, Node, ancestors
 from trustopt._tracer.graph.scaled import as_full_node, as_node, plus, times
 from trustopt._tracer.sparsity.entries import Unstructured
 from trustopt._tracer.sparsity.matrices import AssemblyPlan
 
 MOST_DERIVATIVES = 2.5
-"""For each operation, on average. With more, all directions go through together in fewer calls."""
-ZERO: ScaledNode = (0.0, None)
+"""The limit for each operation, on average. With more, all directions go through together in fewer calls."""
+ALLOWANCE_PER_PARAMETER = 4
+"""A sum passes its terms' derivatives on at no cost, but is counted too. This makes up for that."""
 
 Derivatives = dict[int, ScaledNode]
-"""Of one node, by each parameter that it depends on. They are left to be broadcast."""
+"""The derivatives of one node, by each parameter that it depends on. They are left to be broadcast."""
 
 
 def columns(g: Graph, x: Node, output: Node) -> AssemblyPlan:
-    """Raises `Unstructured` unless x is read one element at a time, and the rest is elementwise."""
+    """The plan for the Jacobian.
+
+    Raises `Unstructured` unless x is read one element at a time, and the rest is elementwise.
+    """
     nodes = [node for node in ancestors([output]) if node.active]
     if output is x or not all(_is_simple(node, x) for node in nodes):
         raise Unstructured
@@ -43,7 +45,7 @@ def columns(g: Graph, x: Node, output: Node) -> AssemblyPlan:
                 k: _moved(g, node, [each.get(k, ZERO) for each in given]) for k in parameters[node]
             }
 
-    def stacked(*values: Any) -> Any:
+    def stacked(*values: Array) -> Array:
         transposed = np.empty((x.size, output.size))
         for k, value in enumerate(values):
             transposed[k] = value
@@ -61,7 +63,7 @@ def _is_simple(node: Node, x: Node) -> bool:
 
 
 def _parameters(nodes: list[Node], x: Node) -> dict[Node, set[int]]:
-    """Those on which each node depends."""
+    """The parameters on which each node depends. Raises `Unstructured` if they are too many."""
     found: dict[Node, set[int]] = {}
     numbers = np.arange(x.size)
     for node in nodes:
@@ -69,8 +71,7 @@ def _parameters(nodes: list[Node], x: Node) -> dict[Node, set[int]]:
             found[node] = {int(node.op.run(numbers))}
         else:
             found[node] = set().union(*filter(None, map(found.get, node.args)))
-    # A sum passes its terms' derivatives on unchanged, but it is counted too, and hence the allowance.
-    if sum(map(len, found.values())) > MOST_DERIVATIVES * len(nodes) + 4 * x.size:
+    if sum(map(len, found.values())) > MOST_DERIVATIVES * len(nodes) + ALLOWANCE_PER_PARAMETER * x.size:
         raise Unstructured
     return found
 
@@ -88,7 +89,7 @@ def _by_the_chain_rule(g: Graph, node: Node, known: dict[Node, Derivatives]) -> 
 
 
 def _moved(g: Graph, node: Node, terms: list[ScaledNode]) -> ScaledNode:
-    """The derivative of an operation that only selects or moves elements is the same operation."""
+    """One derivative of an operation that only selects or moves elements, which is that same operation."""
     if node.op is WHERE:
         return 1.0, WHERE(g, node.args[0], *[as_node(g, term) for term in terms[1:]])
     if isinstance(node.op, Reshape) and not (terms[0][1] and terms[0][1].shape):

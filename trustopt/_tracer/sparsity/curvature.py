@@ -193,9 +193,8 @@ def curvature_floor(terms: Sequence[HessianTerm], weights: Sequence[Array], n: i
     couplings = []
     for term, weight in zip(terms, weights):
         a, b = term.left.map, term.right.map
-        i, j, w = (
-            flat(np.asarray(array), term.shape) for array in (term.left.picks, term.right.picks, weight)
-        )
+        i, j = flat(term.left.picks, term.shape), flat(term.right.picks, term.shape)
+        w = flat(np.asarray(weight), term.shape)
         if term.left.gaps or term.right.gaps:
             present = (i != ABSENT) & (j != ABSENT)
             i, j, w = i[present], j[present], w[present]

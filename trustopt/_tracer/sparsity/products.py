@@ -108,6 +108,7 @@ class Products:
         if not dense:
             self._sparse.append(pair)
             return
+        assert isinstance(pair.factor, float)
         for a, b, part in self._by_class(pair):
             in_order = (isinstance(a.map, DenseMap), a.number) <= (isinstance(b.map, DenseMap), b.number)
             add_term(g, self._dense, (a, b) if in_order else (b, a), (pair.factor, part))
