@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
-from typing import Any
 
 from autograd.extend import VJPNode, vspace
 from autograd.tracer import isbox
 
 from trustopt._tracer.private_names import backward_pass, new_box, require_autograd_internals, toposort
+from trustopt._tracer.values.contracts import Array, Function, Value
 
 _traces_begun = itertools.count(2)
 
@@ -27,16 +26,16 @@ def new_level() -> float:
 class Pullback:
     """Traces `fun` at x. `value` is fun(x), and a call multiplies by the transposed Jacobian."""
 
-    def __init__(self, fun: Callable[[Any], Any], x: Any) -> None:
+    def __init__(self, fun: Function, x: Array) -> None:
         require_autograd_internals()
         level = new_level()
         result = fun(new_box(x, level, VJPNode.new_root()))
         traced = isbox(result) and result._trace == level
-        self.value: Any = result._value if traced else result
+        self.value: Value = result._value if traced else result
         self._end: VJPNode | None = result._node if traced else None
         self._x = x
 
-    def __call__(self, cotangent: Any) -> Any:
+    def __call__(self, cotangent: Value) -> Array:
         return vspace(self._x).zeros() if self._end is None else backward_pass(cotangent, self._end)
 
     def operations(self) -> int:
