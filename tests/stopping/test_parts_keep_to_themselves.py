@@ -28,7 +28,16 @@ def start(n):
 
 
 @pytest.mark.parametrize(
-    ("n", "jac"), [(4, chain_gradient), (12, chain_gradient), (70, chain_gradient), (6, "3-point")]
+    ("n", "jac"),
+    [
+        (4, chain_gradient),
+        (12, chain_gradient),
+        (70, chain_gradient),
+        (6, "3-point"),
+        (6, None),
+        (2, "2-point"),
+        (12, "2-point"),
+    ],
 )
 def test_reading_the_hessian_changes_no_run(n, jac):
     def values(watch):

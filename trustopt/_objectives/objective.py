@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypedDict, TypeVar
 
@@ -72,6 +73,8 @@ class Objective(ABC, Generic[P]):
     """Of the first derivatives."""
     has_user_jac = has_user_hess = False
     """Whether derivatives come from the user's own code, which is tested before errors rely on it."""
+    is_observed = False
+    """Whether the run is paused for an observer. Differences learn nothing from the calls that it causes."""
     _last_gradient_at: Vector | None = None
 
     def __init__(self, x0: Vector, conditions: Conditions) -> None:
@@ -191,6 +194,17 @@ class Objective(ABC, Generic[P]):
     def gauss_newton_step(self, point: P) -> Vector | None:
         """For a small sum of squares with a dense J, the least-squares solution of Js = −r. Else None."""
         return None
+
+    @contextmanager
+    def observed(self, point: Point) -> Iterator[None]:
+        """Pause the run at a point, so that what an observer asks for there changes no later step."""
+        H, self.is_observed = point._H, True
+        try:
+            yield
+        finally:
+            self.is_observed = False
+            if self.by_differences:  # The run would measure this Hessian with more care.
+                point._H = H
 
     def _replay_keywords(self) -> _ReplayKeywords:
         """The keywords that make the tracer keep to this run's conditions."""

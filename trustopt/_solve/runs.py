@@ -54,7 +54,8 @@ class Run:
                     state = _next_quietly(loop)
                 except Halt as halt:
                     state = replace(state or _without_model(start), status=halt.status)
-                yield state
+                with self.objective.observed(state.point):
+                    yield state
         finally:
             self.objective.release()
 

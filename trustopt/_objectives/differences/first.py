@@ -113,6 +113,9 @@ class Differences:
     def central_at(self, x: Vector, value: float | Vector) -> CentralDifferences:
         """Central differences for the second derivatives, at a point whose first derivatives left none."""
         site, everyone = self._site(x, value), np.arange(x.size)
+        if self._extrapolation is None and self._objective.is_observed:
+            steps = self._intervals.central_steps(site)
+            return self._with_error(x, site, site.around.central(everyone, steps))
         if self._extrapolation is None:
             return self._central(x, site, everyone)
         # Second differences lose twice the digits, so their steps are longer.

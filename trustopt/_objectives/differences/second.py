@@ -85,8 +85,10 @@ class SecondDifferences:
             other_side = around.mixed(stencil.second, stencil.second_rise, weights)
             mean = np.where(np.isfinite(other_side), (matrix + other_side) / 2, matrix)
             matrix = np.where(np.isfinite(matrix), mean, other_side)
-        self._last = _OffDiagonal(_zero_if_not_finite(matrix), central, accuracy)
-        return self._last.matrix
+        matrix = _zero_if_not_finite(matrix)
+        if not self._objective.is_observed:
+            self._last = _OffDiagonal(matrix, central, accuracy)
+        return matrix
 
 
 def _identity(n: int) -> Matrix:
