@@ -81,7 +81,9 @@ def gradient_confirmed_by_value(point: Point, v: Vector, gtol: float) -> bool:
     not harmless to stand clear of the noise. Where this fails, `gradient_disagrees` looks closer.
     """
     objective, curvature = Objective.of(point), float(v @ (point.H @ v))
-    harmless = _harmless_error(v, curvature, gtol)
+    # An error in the slope is also harmless if it costs less in f than the errors of f's own solvers do.
+    within_solvers = math.sqrt(objective.solver_errors_at(point).noise * abs(curvature))
+    harmless = _harmless_error(v, curvature, gtol) + within_solvers
     t = max(HARMLESS_SHIFT, CLEAR * point.noise / harmless) if harmless > 0 else math.inf
     if not (t < 1 and objective.domain.contains(point.x + t * v)):
         return False

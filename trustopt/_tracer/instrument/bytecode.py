@@ -52,6 +52,8 @@ class Hooks(NamedTuple):
     """`set_item[value, a, key]` does `a[key] = value`."""
     attribute: Callable[[str], object]
     """`attribute(name)[a]` is `a.name`."""
+    sees_values: bool = True
+    """If not, only calls and attributes consult their hooks, and arithmetic keeps its speed."""
 
 
 class _Instruction(NamedTuple):
@@ -130,6 +132,8 @@ class _Rewriter:
         same = self._code.co_code[2 * this.start : 2 * this.end]
         if depth := _callee_depth(before, this, after):
             return self._apply_at_depth(hooks.callee, depth) + same
+        if not (hooks.sees_values or name in ("LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR")):
+            return same
         if name == "BINARY_OP" and arg < len(OPERATOR_NAMES):
             return self._apply(hooks.operators[arg], 2)
         slicing = _encoded("BUILD_SLICE", 2) if name in ("BINARY_SLICE", "STORE_SLICE") else b""

@@ -14,12 +14,14 @@ import math
 import re
 import sys
 import warnings
+from collections.abc import Callable
 from functools import partial
-from types import BuiltinFunctionType, FrameType, FunctionType, GeneratorType, MethodType
+from types import BuiltinFunctionType, CodeType, FrameType, FunctionType, GeneratorType, MethodType
 
 import numpy as np
 
-from trustopt._tracer.instrument.code_cache import instrumented_code
+from trustopt._tracer.instrument.bytecode import Hooks
+from trustopt._tracer.instrument.code_cache import instrumented_code, original_code
 from trustopt._tracer.instrument.operators import ProxyMethod, hooks_with, watched
 from trustopt._tracer.instrument.recovery import FAILURES, comes_from_a_callback, retry_on_plain_values
 from trustopt._tracer.instrument.search_depth import (
@@ -61,14 +63,24 @@ class Transparent:
     function: Function
 
 
-def instrumented(fun: Value) -> Value:
+def instrumented(fun: Value, hooks: Hooks | None = None) -> Value:
     """Makes the instrumented copy of a Python function or method. Anything else is returned as it is."""
+    return _with_code(fun, instrumented_code, hooks or _HOOKS)
+
+
+def without_hooks(fun: Value) -> Value:
+    """Undoes the instrumentation that a function has from being defined within an instrumented one."""
+    return _with_code(fun, original_code)
+
+
+def _with_code(fun: Value, convert: Callable[..., CodeType | None], *args: Hooks) -> Value:
     if type(fun) is MethodType:
-        return MethodType(instrumented(fun.__func__), fun.__self__)
-    if type(fun) is not FunctionType:
-        return fun
-    code = instrumented_code(fun.__code__, _HOOKS)
-    if code is None:
+        return MethodType(_with_code(fun.__func__, convert, *args), fun.__self__)
+    if (
+        type(fun) is not FunctionType
+        or (code := convert(fun.__code__, *args)) is None
+        or code is fun.__code__
+    ):
         return fun
     result = FunctionType(code, fun.__globals__, fun.__name__, fun.__defaults__, fun.__closure__)
     result.__kwdefaults__ = fun.__kwdefaults__
@@ -97,7 +109,7 @@ def traceable(fun: Value) -> Value:
             return instrumented(fun)
     elif kind is partial:
         return partial(traceable(fun.func), *fun.args, **fun.keywords)
-    elif isinstance(fun, Transparent) and not (WATCHING.watcher and WATCHING.watcher.is_plain):
+    elif isinstance(fun, Transparent):
         return traceable(fun.function)
     elif isinstance(fun, type):
         if fun in _CALLED_DIRECTLY or issubclass(fun, BaseException):

@@ -12,9 +12,6 @@ T = TypeVar("T")
 
 
 class Watcher(Protocol):
-    is_plain: bool
-    """Whether it watches a plain call, in which nothing is traced."""
-
     def callee(self, fun: Callable[..., Any]) -> Callable[..., Any] | None:
         """What is called in the place of a library's function; None to treat it as usual."""
 

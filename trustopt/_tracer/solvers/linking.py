@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property
+from collections.abc import Hashable, Sequence
+from functools import cached_property, partial
 from itertools import groupby
 
 import numpy as np
 
 from trustopt._core import Vector
 from trustopt._tracer.graph import elementwise as ew
-from trustopt._tracer.graph.linear import Index, Join, index, join, reshape, take
-from trustopt._tracer.graph.nodes import POINT, Graph, Node, Passive, ancestors, positions
+from trustopt._tracer.graph.linear import index, join, reshape, take
+from trustopt._tracer.graph.nodes import Graph, Node, Passive, ancestors
 from trustopt._tracer.replay.program import Program
 from trustopt._tracer.solvers.contract import EQUATION, Equation
 from trustopt._tracer.solvers.function import RecordedFunction
@@ -65,17 +65,8 @@ class _Copies:
         copies = self._copies
         for node in ancestors([node for node in nodes if node not in copies], copies):
             args = tuple([copies.get(arg, arg) for arg in node.args])
-            copies[node] = node if args == node.args else self._applied(node, args)
+            copies[node] = node if args == node.args else self._g.apply(node.op, args, node.shape, node.real)
         return [copies.get(node, node) for node in nodes]
-
-    def _applied(self, node: Node, args: tuple[Node, ...]) -> Node:
-        """A list of results from one batch becomes one selection, and not an operation for each."""
-        g, source = self._g, args[0].args[:1]
-        is_a_list = isinstance(node.op, Join) and node.op.stacked and node.ndim == 1
-        if is_a_list and all(isinstance(arg.op, Index) and arg.args == source for arg in args):
-            places = positions(source[0].shape)
-            return take(g, source[0], g.constant(np.array([arg.op.run(places) for arg in args])))
-        return g.apply(node.op, args, node.shape, node.real)
 
     def parameters(self, group: Group, calls: range) -> Node:
         """A matrix with a row for each call. A short row is padded with zeros."""
@@ -133,9 +124,11 @@ class Linked:
             start = 0
             for depth, members in groupby(group.equations, depths.__getitem__):
                 stages.append((depth, group, range(start, start := start + len(list(members)))))
-        self._stages = [(group, calls) for _, group, calls in sorted(stages, key=lambda stage: stage[0])]
-        self.copies = self._copied(lambda op, *args: g.apply(op, args, (op.size,)))
+        self.copies = _Copies(g)
         """Gives the nodes that take the place of recorded ones."""
+        for _, group, calls in sorted(stages, key=lambda stage: stage[0]):
+            op, args = Solve(group, calls), (self._locals[group], self.copies.parameters(group, calls))
+            self.copies.replace(group.equations[calls.start : calls.stop], g.apply(op, args, (op.size,)))
 
     def _local_nodes(self, groups: list[Group], log: Node) -> dict[Group, Node]:
         g, plain, found = self._g, _Copies(self._g), {}
@@ -150,13 +143,6 @@ class Linked:
             )
         return found
 
-    def _copied(self, apply: Callable[[Solve, Node, Node], Node]) -> _Copies:
-        copies = _Copies(self._g)
-        for group, calls in self._stages:
-            results = apply(Solve(group, calls), self._locals[group], copies.parameters(group, calls))
-            copies.replace(group.equations[calls.start : calls.stop], results)
-        return copies
-
     def kinks(self) -> list[Node]:
         """Nodes that are on a kink wherever a callback's decision is, so that the caller looks beside x."""
         g, nodes = self._g, []
@@ -167,31 +153,25 @@ class Linked:
                 nodes.append(ew.ABS(g, ew.STRAIGHT_THROUGH(g, distances, index(g, self._x, (0,)))))
         return nodes
 
-    def errors_of(self, output: Node) -> Callable[[Vector], Array]:
-        return _Errors(self, output)
 
-    def program_with_errors(self, output: Node) -> Program:
-        """From x and the number of a sample to the output, as it is and with that sample of errors."""
-        g = self._g
-        sample = g.input((), POINT, real=False)
-        copies = self._copied(lambda op, *args: g.apply(Passive(op.with_errors), (*args, sample), (op.size,)))
-        return Program([self._x, sample], [*self.copies([output]), *copies([output])])
+class SolverErrors:
+    """Gives three samples of what the solvers' errors do to the output at x: see `Solve.with_errors`."""
 
-
-class _Errors:
-    """Gives three samples of what the solvers' errors do to the function's value: see `Solve.with_errors`."""
-
-    def __init__(self, linked: Linked, output: Node) -> None:
-        self._linked, self._output = linked, output
+    def __init__(self, x: Node, output: Node) -> None:
+        self._x, self._output = x, output
 
     @cached_property
-    def _program(self) -> Program:
-        return self._linked.program_with_errors(self._output)
+    def _programs(self) -> list[Program]:
+        solves = {node: node.op for node in ancestors([self._output]) if isinstance(node.op, Solve)}
+        samples = [
+            {node: partial(op.with_errors, sample) for node, op in solves.items()} for sample in range(3)
+        ]
+        return [Program([self._x], [self._output], kernels) for kernels in ({}, *samples)]
 
     @np.errstate(all="ignore")
     def __call__(self, x: Vector) -> Array:
-        pairs = [self._program(x, sample) for sample in range(3)]
-        changes = np.array([np.ravel(changed - value) for value, changed in pairs])
+        values = np.array([np.ravel(program(x)[0]) for program in self._programs])
+        changes = values[1:] - values[0]
         return np.where(np.isfinite(changes), changes, 0.0)
 
 

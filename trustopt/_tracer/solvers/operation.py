@@ -27,6 +27,7 @@ class Log(list[Solved]):
 
     def __init__(self) -> None:
         super().__init__()
+        self.values: dict[Group, Array] = {}
         self.derived: dict[Group, Local] = {}
 
     @cached_property
@@ -81,12 +82,14 @@ class Group:
         return found
 
     def values(self, log: Log) -> Array:
-        parts = [
-            log[entry].solution.values(part, node.shape[0] if node.shape else 1)
-            for equation in self.equations
-            for node, entry, part in equation.readings
-        ]
-        return np.concatenate(parts, axis=None, dtype=float)
+        if self not in log.values:
+            parts = [
+                log[entry].solution.values(part, node.shape[0] if node.shape else 1)
+                for equation in self.equations
+                for node, entry, part in equation.readings
+            ]
+            log.values[self] = np.concatenate(parts, axis=None, dtype=float)
+        return log.values[self]
 
     @np.errstate(all="ignore")
     def local(self, log: Log, values: Array, parameters: Array, *data: Array) -> Local:
@@ -138,13 +141,18 @@ class Solve(Op):
         hessians = local.derivatives.curvature(padded)[self._calls]
         return (hessians + hessians.swapaxes(1, 2)) / 2
 
-    def with_errors(self, local: Local, parameters: Array, sample: int) -> Array:
+    def with_errors(self, sample: int, local: Local, parameters: Array) -> Array:
         """The results with no error of the solver's (sample 0), twice its error (1), or a random one (2)."""
-        signs = (1.0, -1.0, np.sign(irregular(self._total) - 0.65)[self._rows])[sample]
-        inherited = self.forward(local, parameters - local.parameters[self._calls])
-        return local.values[self._rows] + np.nan_to_num(
-            signs * local.derivatives.errors[self._rows] + inherited
+        errors = local.derivatives.errors[self._rows] * (
+            self._random_signs if sample == 2 else 1 - 2 * sample
         )
+        change = errors + self.forward(local, parameters - local.parameters[self._calls])
+        return local.values[self._rows] + np.where(np.isfinite(change), change, 0.0)
+
+    @cached_property
+    def _random_signs(self) -> Array:
+        numbers = irregular(self._total)
+        return np.sign(numbers - numbers.mean())[self._rows]
 
     def push(self, g: Graph, node: Node, tangents: Sequence[Any], lead: Shape) -> Node:
         return g.apply(Op(self.forward, (self, "forward")), (node.args[0], tangents[1]), lead + node.shape)

@@ -17,13 +17,13 @@ from trustopt._core import Vector
 from trustopt._tracer.failures import PathChanged, SolverFailed, Unrecordable, Untraceable, replaying
 from trustopt._tracer.graph.nodes import Graph, Recording
 from trustopt._tracer.graph.opaque import Opaque
-from trustopt._tracer.instrument.calls import traceable
 from trustopt._tracer.instrument.user_code import module_of
 from trustopt._tracer.instrument.watching import watched_by
 from trustopt._tracer.solvers.function import RecordedFunction
-from trustopt._tracer.solvers.linking import Linked, needed
+from trustopt._tracer.solvers.linking import Linked, SolverErrors, needed
 from trustopt._tracer.solvers.operation import Log
 from trustopt._tracer.solvers.recording import SolverRecording
+from trustopt._tracer.solvers.rolling import rolled
 from trustopt._tracer.solvers.traces import Leaves
 from trustopt._tracer.solvers.watchers import FirstSight, Logger, Tracer
 
@@ -61,7 +61,7 @@ class Watch:
             return fun(x.copy())
         logger = Logger(Log())
         try:
-            value = watched_by(logger, lambda: traceable(fun)(x.copy()))
+            value = watched_by(logger, lambda: logger.watched(fun)(x.copy()))
         except Exception as error:
             if any(solved.failure for solved in logger.log):  # as when the solution is too short for the data
                 raise SolverFailed("a solver fails in it") from error
@@ -138,13 +138,14 @@ class Watch:
         log_node = g.apply(_LogAt(self, log.outcomes), (recording.x,), (), real=False)
         linked = Linked(g, recording.x, log_node, equations, self._functions)
         output, *guards = linked.copies([recording.output, *recording.guards])
+        output = rolled(g, output)
         return replace(
             recording,
             output=output,
             guards=guards + (linked.kinks() if equations else [log_node]),
             extended=True,
             may_leak=recording.may_leak or bool(solvers.dense_outputs),
-            solver_errors=linked.errors_of(recording.output),
+            solver_errors=SolverErrors(recording.x, output),
         )
 
 

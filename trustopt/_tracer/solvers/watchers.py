@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import copy
 import sys
-import traceback
 from collections.abc import Callable, Sequence
 from functools import partial
 from types import FunctionType, MethodType
 from typing import Any, Protocol
 
+import numpy as np
+
 from trustopt._tracer.failures import Unrecordable
-from trustopt._tracer.instrument import calls
+from trustopt._tracer.instrument.calls import construct, instrumented, without_hooks
+from trustopt._tracer.instrument.operators import hooks_with
 from trustopt._tracer.instrument.recovery import FAILURES
-from trustopt._tracer.instrument.user_code import is_users_frame, module_of, name_of
-from trustopt._tracer.instrument.watching import watched_by
+from trustopt._tracer.instrument.user_code import is_users, is_users_frame, is_users_module, name_of
+from trustopt._tracer.instrument.watching import WATCHING
 from trustopt._tracer.record.lookup import is_our_wrapper
 from trustopt._tracer.solvers import roots
 from trustopt._tracer.solvers.contract import Solved, by_name
@@ -61,7 +63,6 @@ CONVENTIONS: dict[str, Callable[[Solver, dict[str, Any]], Convention]] = {
 }
 DENSE_OUTPUT = "scipy.integrate.OdeSolution.__call__"
 _LAST_NAMES = frozenset(name.rpartition(".")[2] for name in (*CONVENTIONS, DENSE_OUTPUT))
-_APPLY_A_FUNCTION = ("numpy.vectorize.__call__", "numpy.apply_along_axis")
 
 
 def _call_plainly(solver: Solver, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
@@ -69,8 +70,6 @@ def _call_plainly(solver: Solver, args: Sequence[Any], kwargs: dict[str, Any]) -
 
 
 class _Watcher:
-    is_plain = False
-
     def __init__(self, log: Log) -> None:
         self.log = log
 
@@ -94,41 +93,61 @@ class _Watcher:
 
     def _call(self, name: str, solver: Solver, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
         """Lets the solver run, and logs what it did. Its callback is the user's original."""
+        WATCHING.watcher = None  # The callback runs unwatched.
         try:
-            solved = self._convention(name, solver, args, kwargs).run()
+            solved = self._convention(name, solver, [*map(without_hooks, args[:1]), *args[1:]], kwargs).run()
         except Exception as error:
             self.log.append(Solved(None, error=copy.copy(error), name=name))
             raise
+        finally:
+            WATCHING.watcher = self
         solved.name = name
         self.log.append(solved)
         return solved.result
 
 
 class Logger(_Watcher):
-    """Watches a plain call. All other functions of libraries are called directly."""
+    """Watches a plain call. The user's functions get hooks only at their calls, and so keep their speed."""
 
-    is_plain = True
-
-    def callee(self, fun: Solver) -> Solver:
+    def watched(self, fun: Any) -> Any:
+        """What is called in the place of `fun`."""
+        kind = type(fun)
+        if kind is FunctionType or kind is MethodType:
+            code = fun.__func__ if kind is MethodType else fun
+            if is_users(code) or (is_our_wrapper(fun) and not _is_called_by_the_user()):
+                return instrumented(fun, _PLAIN_HOOKS)
+            return self.callee(fun) or fun
+        if kind is partial:
+            return partial(self.watched(fun.func), *fun.args, **fun.keywords)
         if (
-            type(fun) not in (FunctionType, MethodType)
-            and fun is not map
-            and not hasattr(fun, "_implementation")
-        ):
-            return fun
-        if fun is map:
-            return lambda function, *items: map(calls.traceable(function), *items)
-        if is_our_wrapper(fun) and not _is_called_by_the_user():
-            return calls.instrumented(fun)
-        if fun.__name__ in ("__call__", "apply_along_axis") and name_of(fun) in _APPLY_A_FUNCTION:
-            return partial(calls.TAKES_CALLBACK[name_of(fun)], fun)
-        return super().callee(fun) or fun
+            kind is np.vectorize
+        ):  # With a cache, it calls the function once for each element, as a recording does.
+            return np.vectorize(self.watched(fun.pyfunc), fun.otypes, None, fun.excluded, True, fun.signature)
+        if fun is map or fun is np.apply_along_axis:
+            return lambda function, *args, **kwargs: fun(self.watched(function), *args, **kwargs)
+        if kind is type:
+            return partial(construct, self.watched, fun) if is_users_module(fun.__module__) else fun
+        has_python_call = callable(fun) and type(kind.__call__) is FunctionType
+        return self.watched(MethodType(kind.__call__, fun)) if has_python_call else fun
+
+
+class _PlainCallee:
+    def __getitem__(self, fun: Any) -> Any:
+        return watcher.watched(fun) if type(watcher := WATCHING.watcher) is Logger else fun
+
+
+_PLAIN_CALLEE = _PlainCallee()
+_PLAIN_HOOKS = hooks_with(_PLAIN_CALLEE, _PLAIN_CALLEE.__getitem__, _PLAIN_CALLEE.__getitem__)._replace(
+    sees_values=False
+)
 
 
 def _is_called_by_the_user() -> bool:
     """Our wrappers lead to the user's function, and are followed. A fit within that function is not."""
-    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe(2)))
-    return is_users_frame(next(frame for frame in frames if module_of(frame) != calls.__name__))
+    frame: Any = sys._getframe(1)
+    while frame.f_globals is globals():
+        frame = frame.f_back
+    return is_users_frame(frame)
 
 
 class FirstSight(_Watcher):
@@ -141,12 +160,11 @@ class FirstSight(_Watcher):
         was_running, operations = recorder.is_running, recorder.operations_until_check
         if not (was_running or self.has_met_x):
             return _call_plainly(solver, args, kwargs)
-        if was_running and recorder_in(map_nested(traced_form, (args, kwargs))):
+        # The callback may read a plain array to which traced values were written, and that would not show.
+        if was_running and (recorder.has_traced_forms or recorder_in((args, kwargs))):
             recorder.stop(Unrecordable())
         try:
-            return watched_by(
-                None, partial(super()._call, name, solver, *map_nested(plain_if_stopped, (args, kwargs)))
-            )
+            return super()._call(name, solver, *map_nested(plain_if_stopped, (args, kwargs)))
         finally:
             if was_running and (recorder.operations_until_check != operations or not recorder.is_running):
                 recorder.stop(Unrecordable())
