@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from trustopt._core import Vector
-from trustopt._core.state import Point
+from trustopt._core.state import Point, round_off
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.rounding import CLEAR
@@ -105,7 +105,12 @@ def gradient_disagrees(point: Point, v: Vector | None = None, gtol: float = 0.0)
     objective, x = Objective.of(point), point.x
     v = turned_inward(point, objective.sizes.typical * fixed_random_vector(x.size)) if v is None else v
     last_error = last_gap = math.nan
-    for t in DIFFERENCE_STEPS:
+    # Over the short steps, the errors of solvers within f would hide any error of the gradient.
+    for t in (
+        DIFFERENCE_STEPS[-2:]
+        if objective.solver_errors_at(point).noise > round_off(point.f)
+        else DIFFERENCE_STEPS
+    ):
         forward, backward, claimed = _one_sided_slopes(point, v, t)
         error, gap = (forward + backward) / 2 - claimed, abs(forward - backward)
         if not math.isfinite(error):

@@ -210,7 +210,9 @@ class KeptValues:
         is_class = isinstance(holder, type)
         kind = holder if is_class else type(holder)
         package = str(kind.__module__).partition(".")[0]
-        may_hold_any = thorough or package in ("types", "trustopt") or _is_users(package)
+        # Our wrappers lead to the user's function. Our classes and the tracer's own state lead nowhere.
+        is_a_wrapper = package == "trustopt" and not (is_class or "._tracer." in kind.__module__)
+        may_hold_any = thorough or package == "types" or is_a_wrapper or _is_users(package)
         if isinstance(holder, Proxy) or not may_hold_any:
             return ()
         if is_class:

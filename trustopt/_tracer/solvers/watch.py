@@ -28,8 +28,6 @@ from trustopt._tracer.solvers.traces import Leaves
 from trustopt._tracer.solvers.watchers import FirstSight, Logger, Tracer
 
 T = TypeVar("T")
-KEPT_LOGS = 2
-"""Those of the run's own point and of one beside it."""
 _SOLVER_PACKAGES = ("scipy.integrate.", "scipy.optimize.", "scipy.sparse.linalg.")
 
 
@@ -50,6 +48,8 @@ class Watch:
         self.is_on = False
         """Whether x has been seen to reach a solver."""
         self._logs: dict[bytes, Log] = {}
+        """By x: that of the latest plain call, and the latest that a tape has read."""
+        self._last_read = b""
         self._sound_outcomes: set[Hashable] = set()
         """Those with which the function's value is known to rest on no failure."""
         self._functions: dict[Hashable, RecordedFunction] = {}
@@ -76,7 +76,7 @@ class Watch:
         A run that starts among failures is not stopped by them until it has once been free of them.
         """
         value = self.call(fun, x)
-        if self.is_on and (log := self.log_at(x)).outcomes not in self._sound_outcomes:
+        if self.is_on and (log := self._logs[x.tobytes()]).outcomes not in self._sound_outcomes:
             if not any(solved.failure for solved in log):
                 self._sound_outcomes.add(log.outcomes)
             elif self._sound_outcomes:
@@ -87,8 +87,8 @@ class Watch:
         return value
 
     def _keep(self, x: Vector, log: Log) -> None:
-        self._logs.pop(key := x.tobytes(), None)
-        self._logs = dict([*self._logs.items(), (key, log)][-KEPT_LOGS:])
+        self._logs = {key: kept for key, kept in self._logs.items() if key == self._last_read}
+        self._logs[x.tobytes()] = log
 
     def log_at(self, x: Vector) -> Log:
         """It calls the function, unless that was watched at x just now."""
@@ -98,7 +98,8 @@ class Watch:
                 self.call(self._fun, np.array(x))
             except Exception as error:
                 raise Unrecordable("it is not defined there") from error
-        return self._logs[x.tobytes()]
+        self._last_read = x.tobytes()
+        return self._logs[self._last_read]
 
     def record(self, x: Vector, g: Graph, record: Callable[[], Recording]) -> Recording:
         """`record` records the function at x on the graph g. This adds the operations of its solvers."""

@@ -12,6 +12,7 @@ from trustopt._tracer.instrument.calls import traceable
 from trustopt._tracer.rules.stand_ins import as_array
 from trustopt._tracer.solvers.contract import EQUATION, Equation, Solved
 from trustopt._tracer.solvers.odes.paths import (
+    LOOSE,
     NO_EVENT,
     Marks,
     OdeSolution,
@@ -197,6 +198,7 @@ class SolveIvp:
         calls = _Calls() if is_multistep else _CallsOfRungeKutta()
         changes = {"fun": calls.watching(given["fun"], True, first_state.size)}
         result = self._solver(**given | changes | ({} if is_multistep else {"dense_output": True}))
+        parts = (3 if name == "DOP853" else 1) * (1 if np.min(given.get("rtol", 1e-3)) > LOOSE else 2)
         if is_multistep:
             make_pieces = partial(
                 pieces_from_calls,
@@ -204,9 +206,7 @@ class SolveIvp:
                 calls.states or [first_state.astype(float).tobytes()],
             )
         else:
-            make_pieces = partial(
-                pieces_from_dense_output, result.sol, result.sol.ts, 3 if name == "DOP853" else 1
-            )
+            make_pieces = partial(pieces_from_dense_output, result.sol, result.sol.ts, parts)
             result.sol = result.sol if given.get("dense_output") else None
         start, end = map(float, given["t_span"])
         tolerances = np.min(given.get("rtol", 1e-3)), np.array(given.get("atol", 1e-6))

@@ -15,6 +15,8 @@ from trustopt._tracer.solvers.traces import Array
 NODES = np.array([0.0, (4 - np.sqrt(6)) / 10, (4 + np.sqrt(6)) / 10, 1.0])
 """The start of a step, and the three nodes of Radau IIA."""
 NO_EVENT = -1
+LOOSE, FEW_STATES = 1e-5, 4
+"""With a larger rtol than this, a solver's steps are about as long as our own may be."""
 
 
 class Pieces(NamedTuple):
@@ -87,7 +89,8 @@ def pieces_from_calls(times: list[float], states: list[bytes], trajectory: Traje
         positions, path = evenly, np.array([np.interp(evenly, positions, column) for column in path.T]).T
     # Like the solver, each piece looks back: steps grow slowly, but may shrink abruptly.
     stencils = np.clip(np.arange(-2, positions.size - 3), 0, None)[:, None] + np.arange(4)
-    stride = 3 if trajectory.rtol < 1e-7 else 2 if trajectory.rtol < 1e-5 else 1
+    # Our steps can be longer than the solver's. For a few states, more steps cost less than a second round.
+    stride = 1 if trajectory.rtol > LOOSE else 2 if size <= FEW_STATES else 3
     return Pieces(positions[:-1], positions[stencils], path[stencils], positions[::stride])
 
 

@@ -25,6 +25,8 @@ LOOSEST_PATH = 5e-4
 """A path is corrected if its relative error is above this or that tolerance. The derivatives inherit it."""
 MOST_ROUNDS, MOST_CORRECTIONS, MOST_PARTS = 9, 3, 8
 """How often the mesh is refined, how often the path is corrected, and into how many parts a step is cut."""
+SLACK = 3.0
+"""An estimate that exceeds the tolerance by less than this factor is not worth another round."""
 UNUSABLE = 0.05
 """An estimated error that is still above this after the last round ends the use of exact derivatives."""
 FAR_FROM_EXACT = 0.3
@@ -153,7 +155,7 @@ class OdeDerivatives:
                 and (drift > np.minimum(tolerances, LOOSEST_PATH)).any()
                 and drift.max() < FAR_FROM_EXACT
             )
-            if not (corrects or excess.max() > 1):
+            if not (corrects or excess.max() > SLACK):
                 return steps
             if corrects:
                 paths, corrections = steps.corrected_paths(), corrections - 1
