@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import trustopt
 from trustopt import curve_fit, least_squares
-from trustopt._solve.in_step.single import METHOD
+from trustopt._solve.in_step.single_outcome import METHOD
 
 T = np.linspace(0, 6, 30)
 NOISE = np.random.default_rng(0).normal(size=(40, T.size))

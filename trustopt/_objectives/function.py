@@ -44,6 +44,10 @@ class Function(Generic[T]):
             self._last_x, self._nfev_at_last_x = key, self._ledger.nfev
         return self._last_value
 
+    def take_first_value(self, x: Vector, value: object) -> None:
+        """Take in what a call at x has returned, so that it is not repeated."""
+        self.precision, self._last_value, self._last_x = precision_of(value), self._read(value), x.tobytes()
+
     def was_last_called_at(self, x: Vector) -> bool:
         """Whether no counted call of the function, for a difference or a test, has followed one at x."""
         return self._last_x == x.tobytes() and self._nfev_at_last_x == self._ledger.nfev

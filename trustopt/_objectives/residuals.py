@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from trustopt._core import EPS, SMALL, DenseMatrix, Hessian, Matrix, Vector, gram, is_finite
+from trustopt._core import SMALL, DenseMatrix, Hessian, Matrix, Vector, gram, is_finite
 from trustopt._core.box import Mask
 from trustopt._core.state import Code, Halt, Point, round_off
 from trustopt._objectives.differences.nearly_linear import is_nearly_linear
@@ -208,10 +208,13 @@ class ResidualObjective(Objective[ResidualPoint]):
         linear = self._replay.linear_parameters()
         return linear if linear.any() else None
 
-    @property
-    def may_be_recorded(self) -> bool:
-        """Whether the first call has shown residuals in NumPy's double precision."""
-        return self.precision <= EPS and not getattr(self._function.fun, "library", None)
+    def take_first_value(self, x: Vector, value: object) -> None:
+        """Take in the call that the solver for small fits has made at the start."""
+        self._function.take_first_value(x, value)
+
+    def count_earlier_points(self, count: int) -> None:
+        """Count the calls that it has made in all, before this objective makes any at a point."""
+        self.ledger.nfev, self.points = self.ledger.nfev + count - self.points, count
 
     def first_recording(self, x: Vector) -> Recording | None:
         """Record the residuals at x. A run that follows uses this recording, and makes no other."""

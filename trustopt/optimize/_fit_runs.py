@@ -13,9 +13,8 @@ from trustopt._core.state import Code, State
 from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
 from trustopt._solve.arguments import Callback, Keywords
 from trustopt._solve.fit_problem import FitProblem, StartNotFinite
-from trustopt._solve.in_step.single import CurveData, asks_for_nothing_more, solve_in_step
+from trustopt._solve.in_step.single import CurveData, SmallFit, asks_for_nothing_more
 from trustopt._solve.observers import Observer, callback_observer, wants_result
-from trustopt._solve.options import Options
 from trustopt._solve.outcome import Outcome
 from trustopt._solve.runs import Run
 from trustopt.stopping.fit_tolerances import SCIPYS_FTOL, LastDigits, optimality
@@ -46,9 +45,10 @@ def solve_by_either_loop(
     """A small fit goes to the in-step solver first, unless the user has asked for more than that offers."""
     objective = None
     if callback is None and asks_for_nothing_more(fit.keywords, options):
-        objective = fit.objective(Options(maxfev=(options or {}).get("maxfev") or math.inf))
-        if outcome := solve_in_step(fit, objective, data, if_linear=is_a_guess):
+        small = SmallFit(fit, (options or {}).get("maxfev") or math.inf, data, if_linear=is_a_guess)
+        if outcome := small.solve():
             return outcome
+        objective = small.objective()
     run = fit.run(options, objective)
     return solve_in_our_loop(fit, run if last_gain is None else _to_the_last_digits(run, last_gain), callback)
 

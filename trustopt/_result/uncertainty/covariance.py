@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
@@ -50,7 +51,7 @@ class Covariance:
     def is_fit(self) -> bool:
         return isinstance(self.inverse.source, JacobianOfFit)
 
-    @property
+    @cached_property
     def regression(self) -> Regression | None:
         """The Jacobian and the sum of squares of a fit. None after `minimize`."""
         if not isinstance(source := self.inverse.source, JacobianOfFit):
@@ -64,7 +65,7 @@ class Covariance:
     def on_bound(self) -> Mask:
         return ~self.inverse.free & ~self.fixed
 
-    @property
+    @cached_property
     def freedom(self) -> float:
         """The degrees of freedom with which `variance` is estimated."""
         fit = self.regression
@@ -72,7 +73,7 @@ class Covariance:
             return math.inf
         return fit.J.shape[0] - np.count_nonzero(self.inverse.free)
 
-    @property
+    @cached_property
     def variance(self) -> float:
         """The variance of one residual, by which the inverse Hessian is multiplied. NaN if it is unknown."""
         if (fit := self.regression) is None or fit.squares is None:
@@ -90,7 +91,7 @@ class Covariance:
 
     def ignoring_bounds(self) -> "Covariance":
         """The covariance of a fit as if its active bounds were not there, which is what SciPy reports."""
-        if not self.on_bound.any():
+        if not np.count_nonzero(self.on_bound):
             return self
         return replace(self, inverse=InverseHessian(~self.fixed, self.inverse.source))
 

@@ -7,5 +7,7 @@ well-conditioned minimizer. Every other fit is left to the general loop.
     step.py         Moré and Sorensen's step, within bounds
     verdict.py      which endings are plain
     costs.py        f and its derivatives, from a recorded formula
+    hopeless.py     which fits are of mere noise
+    single.py       one fit of `least_squares`, and `single_outcome.py` what it reports
     algebra.py      small linear algebra, for one fit and for a batch
 """

@@ -145,7 +145,7 @@ def descend(
         if observe:
             observe(fits, trial)
         if algebra.any(fits.nit == ITERATIONS_ON_NOISE):
-            fits.futile = algebra.where(np.asarray(is_hopeless(fits)), MOST_FUTILE, fits.futile)
+            fits.futile = algebra.where(np.asarray(is_hopeless(fits)), fits.futile + MOST_FUTILE, fits.futile)
 
 
 def _start(cost: Cost, x0: Array, model: Model, bounds: Bounds | None, rows: Array) -> Fits:
@@ -163,10 +163,9 @@ def _start(cost: Cost, x0: Array, model: Model, bounds: Bounds | None, rows: Arr
         metric = np.where(metric == 0, (metric * sizes**2).max(axis=0) / sizes**2, metric)
     by_size, by_slope = length(algebra, x, metric), length(algebra, model.g, 1 / metric)
     radius = algebra.where(by_size > by_slope, by_size, by_slope)
-    futile = algebra.where(abs(model.f) + radius < np.inf, 0, MOST_FUTILE)
-    return Fits(
-        rows, x0, model.f, x, model, bounds, metric, radius, exact, x0 * np.nan, futile, 0 * futile, no
-    )
+    zero = 0 * rows
+    futile = algebra.where(abs(model.f) + radius < np.inf, zero, zero + MOST_FUTILE)
+    return Fits(rows, x0, model.f, x, model, bounds, metric, radius, exact, x0 * np.nan, futile, zero, no)
 
 
 def _is_nearly_there(algebra: Algebra, fits: Fits, step: Step) -> Array:

@@ -7,19 +7,14 @@ from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
-from scipy.linalg.blas import dnrm2
 
-from trustopt._core import Exit, Vector
+from trustopt._core import EPS, Vector, identical
 from trustopt._core.state import Status
+from trustopt._objectives.foreign import as_plain
+from trustopt._objectives.function import precision_of
 from trustopt._objectives.losses import Loss
-from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
-from trustopt._result.uncertainty.covariance import Covariance
-from trustopt._result.uncertainty.final_point import FinalPoint
-from trustopt._result.uncertainty.fit_checks import CheckedFit
-from trustopt._result.uncertainty.inverse import InverseHessian
-from trustopt._result.uncertainty.profile import Refits
-from trustopt._result.uncertainty.sources import JacobianOfFit
-from trustopt._solve.errors import regression_for
+from trustopt._objectives.residuals import ResidualObjective
+from trustopt._objectives.returns import as_real
 from trustopt._solve.fit_keywords import FitKeywords
 from trustopt._solve.fit_problem import FitProblem
 from trustopt._solve.in_step.algebra import ONE, Array, as_rows
@@ -34,8 +29,10 @@ from trustopt._solve.in_step.descent import (
     is_the_same_value,
 )
 from trustopt._solve.in_step.hopeless import NOISE, is_hopeless
+from trustopt._solve.in_step.single_outcome import Called, history_row, outcome_of
 from trustopt._solve.in_step.step import Bounds
 from trustopt._solve.in_step.verdict import judge
+from trustopt._solve.options import Options
 from trustopt._solve.outcome import Outcome
 from trustopt._solve.runs import INTERRUPTED, attach_result
 from trustopt._tracer import Formula, formula_of, nearby, recall, remember
@@ -46,7 +43,6 @@ AMPLE_CALLS = 5 * MOST_ITERATIONS
 """A lower limit might be used up by an attempt that the general loop then has to repeat."""
 HARDLY_MOVED = 1e-4
 """What a formula has wrong about a variable shows in f only once that has moved by more than this share."""
-METHOD = "auto: Levenberg-Marquardt, then Newton, by the solver for small fits"
 _other_keywords = operator.attrgetter(*vars(FitKeywords()).keys() - {"bounds", "loss", "f_scale", "max_nfev"})
 _DEFAULTS = _other_keywords(FitKeywords())
 _ONLY_ROW: Any = np.intp(0)
@@ -73,43 +69,134 @@ def asks_for_nothing_more(keywords: FitKeywords, options: Mapping[str, Any] | No
     )
 
 
-@np.errstate(all="ignore")
-def solve_in_step(
-    fit: FitProblem, objective: ResidualObjective, data: CurveData | None = None, if_linear: bool = False
-) -> Outcome | None:
-    """None unless the ending is plain. The general loop can then take over the objective, with its recording.
+class SmallFit:
+    """One attempt at a fit. Failing that, the general loop goes on with its calls and its recording.
 
-    With the `data` of a curve, a fit to mere noise is a plain failure. A start that is only our own
-    guess needs the general loop's care, so it is tried only `if_linear`, where any start will do.
+    With the `data` of a curve, a fit to mere noise is a plain failure. A start that is only our own guess
+    needs the general loop's care, so it is tried only `if_linear`, where any start will do.
     """
-    if fit.jac is not None or fit.x0.size > MOST_VARIABLES:
-        return None
-    start = objective.at(fit.x0)
-    if not (
-        math.isfinite(start.f) and start.r.size * fit.x0.size <= MOST_ENTRIES and objective.may_be_recorded
-    ):
-        return None
-    for formula, its_data in _formulas(fit, objective):
-        if if_linear and not formula.is_linear:
+
+    def __init__(self, fit: FitProblem, maxfev: float, data: CurveData | None, if_linear: bool) -> None:
+        self._fit, self._maxfev, self._data, self._if_linear = fit, maxfev, data, if_linear
+        self._calls = 0
+        self._objective: ResidualObjective | None = None
+        self._first_value: object = None
+
+    def objective(self) -> ResidualObjective:
+        """The general loop's objective, which knows of the calls so far. A plain fit in a loop needs none."""
+        if self._objective is None:
+            self._objective = self._fit.objective(Options(maxfev=self._maxfev))
+            if self._first_value is not None:
+                self._objective.take_first_value(self._fit.x0, self._first_value)
+        self._objective.count_earlier_points(self._calls)
+        return self._objective
+
+    @np.errstate(all="ignore")
+    def solve(self) -> Outcome | None:
+        """None unless the ending is plain."""
+        fit = self._fit
+        if (
+            fit.jac is not None
+            or fit.x0.size > MOST_VARIABLES
+            or (start := self._call_at_the_start()) is None
+        ):
             return None
-        attempt = _Attempt(fit, objective, start, _Cost(formula, its_data, fit.loss, start))
+        for formula, data in self._formulas():
+            if self._if_linear and not formula.is_linear:
+                return None
+            cost = _Cost(formula, data, fit.loss)
+            self._best = self._last = start
+            self._history = list[dict[str, Any]]()
+            try:
+                return self._descend(cost, start)
+            except _OtherFunction:
+                continue
+            except KeyboardInterrupt as interrupt:
+                attach_result(interrupt, self._outcome(cost, start, self._best, INTERRUPTED))
+                raise
+        return None
+
+    def _formulas(self) -> Iterator[tuple[Formula, list[Array]]]:
+        """That of the function's last fit, and then that of a new recording."""
+        origin, x0 = self._fit.origin, self._fit.x0
+        if recalled := recall(origin, x0.size):
+            yield recalled
+        if (recording := self.objective().first_recording(x0)) and (found := formula_of(recording)):
+            remember(origin, x0.size, *found)
+            yield found
+
+    def _descend(self, cost: "_Cost", start: Called) -> Outcome | None:
+        x0, box, at_start = start.x, self._fit.box, cost.at_the_start(start)
+        bounds = Bounds(box.lower, box.upper) if box.is_bounded else None
+        is_noise = partial(self._is_noise, start, at_start)
+        fits = descend(cost, x0, at_start, bounds, _ONLY_ROW, is_noise, self._observe)
+        if not fits.nit:
+            return None
+        verdict = judge(cost, fits)
+        if not (verdict.is_plain or is_noise(fits)):
+            return None
+        has_stayed = abs(verdict.x - x0) <= HARDLY_MOVED * abs(x0)
+        if np.count_nonzero(has_stayed & (box.lower < box.upper) if bounds else has_stayed):
+            there = nearby(verdict.x, box)
+            if math.isfinite(replayed := cost(there, _ONLY_ROW, np.False_).f):
+                self._confirmed(there, replayed, fits)
+        # The last call leaves the function at the answer.
+        is_called = self._last is self._best and identical(self._best.x, verdict.x)
+        end = self._best if is_called else self._confirmed(verdict.x, fits.model.f, fits)
+        self._history[-1]["f"] = end.f
+        return self._outcome(cost, start, end, CONVERGED if verdict.is_plain else NOISE)
+
+    def _outcome(self, cost: "_Cost", start: Called, end: Called, ending: Status) -> Outcome:
+        return outcome_of(self._fit, start, end, cost.jacobian(end), ending, self._history, self._calls)
+
+    def _is_noise(self, start: Called, at_start: Model, fits: Fits) -> bool:
+        if self._data is None or (found := self._data.observations()) is None:
+            return False
+        (y, weights), r = found, self._best.r
+        return bool(is_hopeless(ONE, fits, at_start, start.r + y, y, weights, r.dot(r)))
+
+    def _observe(self, fits: Fits, trial: Trial) -> None:
+        """The user's function is called at each trial point, as in the general loop, and must agree there."""
+        if math.isfinite(trial.f) and not identical(trial.x, self._last.x):
+            self._confirmed(trial.x, trial.f, fits)
+        if trial.is_accepted:
+            self._best = self._last
+        self._history.append(history_row(fits, trial, self._best.f))
+
+    def _call_at_the_start(self) -> Called | None:
+        """None unless it gives a short vector of finite residuals, in NumPy's double precision."""
+        x0, function = self._fit.x0, self._fit.residuals
+        value = self._first_value = self._value_at(x0)
+        if value is None or getattr(function, "library", None) or precision_of(value) > EPS:
+            return None
+        if as_plain(value).dtype != float:
+            return None
+        start = self._last = self._read(x0, value)
+        self._first_value = start.r  # The function may reuse its buffer.
+        return start if math.isfinite(start.f) and 0 < start.r.size * x0.size <= MOST_ENTRIES else None
+
+    def _confirmed(self, x: Vector, replayed: Array, fits: Fits) -> Called:
+        if (value := self._value_at(x)) is None:
+            raise _OtherFunction
+        called = self._last = self._read(x, value)
+        is_alike = called.r.size == self._best.r.size
+        if not (is_alike and is_the_same_value(ONE, called.f, replayed, fits.x, fits.model)):
+            raise _OtherFunction
+        return called
+
+    def _value_at(self, x: Vector) -> object:
+        """None for an error that only says that the function is undefined at x."""
+        self._calls += 1
         try:
-            return attempt.outcome(data)
-        except _OtherFunction:
-            continue
-        except KeyboardInterrupt as interrupt:
-            attach_result(interrupt, attempt.ended_at(attempt.best, INTERRUPTED))
+            return self._fit.residuals(x.copy())
+        except (ArithmeticError, ValueError) as error:
+            if self._fit.box.touches(x) or (isinstance(error, np.linalg.LinAlgError) and self._calls > 1):
+                return None
             raise
-    return None
 
-
-def _formulas(fit: FitProblem, objective: ResidualObjective) -> Iterator[tuple[Formula, list[Array]]]:
-    """That of the function's last fit, and then that of a new recording."""
-    if recalled := recall(fit.origin, fit.x0.size):
-        yield recalled
-    if (recording := objective.first_recording(fit.x0)) and (found := formula_of(recording)):
-        remember(fit.origin, fit.x0.size, *found)
-        yield found
+    def _read(self, x: Vector, value: object) -> Called:
+        r, loss = as_real(value, "residuals").ravel(), self._fit.loss
+        return Called(x, r, loss(r).cost if loss and r.size else float(r.dot(r)) / 2)
 
 
 class _OtherFunction(Exception):
@@ -119,11 +206,9 @@ class _OtherFunction(Exception):
 class _Cost:
     algebra, is_sum_of_squares = ONE, True
 
-    def __init__(
-        self, formula: Formula, data: Sequence[Array], loss: Loss | None, start: ResidualPoint
-    ) -> None:
-        self._formula, self._data, self._start = formula, data, start
-        self._models, self._fixed = Models(formula, ONE, True, loss), list[Array]()
+    def __init__(self, formula: Formula, data: Sequence[Array], loss: Loss | None) -> None:
+        self._formula, self._models = formula, Models(formula, ONE, True, loss)
+        self._fixed, self._holds = formula.prepared(data)
 
     @property
     def is_smooth(self) -> bool:
@@ -132,117 +217,17 @@ class _Cost:
     def __call__(self, x: Array, rows: Array, exact: Array) -> Model:
         return self._models.at(x, self._fixed, bool(exact))
 
-    def at_the_start(self) -> Model:
+    def at_the_start(self, start: Called) -> Model:
         """It must agree with the plain call there."""
-        self._fixed, holds = self._formula.prepared(self._data)
-        if not holds or self._formula.count_of_values != self._start.r.size:
+        if not self._holds or self._formula.count_of_values != start.r.size:
             raise _OtherFunction
-        model = self._models.at(self._start.x, self._fixed, exact=False)
-        if not is_the_same_value(ONE, self._start.f, model.f, self._start.x, model):
+        model = self._models.at(start.x, self._fixed, exact=False)
+        if not is_the_same_value(ONE, start.f, model.f, start.x, model):
             raise _OtherFunction
         return model
 
-    def jacobian(self, x: Vector) -> Vector:
-        terms = self._models.terms(x, self._fixed, exact=False)
-        if terms is None:
-            return np.full((self._start.r.size, x.size), np.nan)
+    def jacobian(self, at: Called) -> Vector:
+        terms = self._models.terms(at.x, self._fixed, exact=False) if self._holds else None
+        if terms is None or terms.value.size != at.r.size:
+            return np.full((at.r.size, at.x.size), np.nan)
         return as_rows([*terms.slopes, terms.value])[:-1].T
-
-
-class _Attempt:
-    """The user's function is called at each trial point, as in the general loop, and must agree there."""
-
-    def __init__(
-        self, fit: FitProblem, objective: ResidualObjective, start: ResidualPoint, cost: _Cost
-    ) -> None:
-        self._fit, self._objective, self._cost = fit, objective, cost
-        self._start = self.best = start
-        self._history: list[dict[str, Any]] = []
-
-    def outcome(self, data: CurveData | None) -> Outcome | None:
-        cost, x0, box = self._cost, self._fit.x0, self._fit.box
-        bounds, at_start = Bounds(box.lower, box.upper) if box.is_bounded else None, cost.at_the_start()
-        is_noise = partial(self._is_noise, at_start, data)
-        fits = descend(cost, x0, at_start, bounds, _ONLY_ROW, is_noise, self._observe)
-        self._objective.ledger.njev += int(fits.nit) + 1
-        if not fits.nit:
-            return None
-        verdict = judge(cost, fits)
-        fits.x = verdict.x
-        if not verdict.is_plain:
-            return self.ended_at(self._last_point(fits), NOISE) if is_noise(fits) else None
-        if np.count_nonzero((abs(fits.x - x0) <= HARDLY_MOVED * abs(x0)) & (box.lower < box.upper)):
-            there = nearby(fits.x, box)
-            plain, replayed = self._objective.try_at(there).f, cost(there, _ONLY_ROW, np.False_).f
-            if math.isfinite(replayed):
-                self._require_value(plain, replayed, fits)
-        return self.ended_at(self._last_point(fits), CONVERGED)
-
-    def _is_noise(self, at_start: Model, data: CurveData | None, fits: Fits) -> bool:
-        if data is None or (found := data.observations()) is None:
-            return False
-        (y, weights), r = found, self.best.r
-        return bool(is_hopeless(ONE, fits, at_start, self._start.r + y, y, weights, r.dot(r)))
-
-    def _last_point(self, fits: Fits) -> ResidualPoint:
-        """The function is left at the answer."""
-        point = self._objective.at(fits.x)
-        self._require_value(point.f, fits.model.f, fits)
-        self._history[-1]["f"] = point.f
-        return point
-
-    def _observe(self, fits: Fits, trial: Trial) -> None:
-        if math.isfinite(trial.f):
-            point = self._objective.at(trial.x)
-            self._require_value(point.f, trial.f, fits)
-            self.best = point if trial.is_accepted else self.best
-        self._history.append(
-            {
-                "nit": int(fits.nit),
-                "f": self.best.f,
-                "gnorm": float(dnrm2(fits.model.g)),
-                "radius": float(trial.radius),
-                "ratio": float(trial.ratio),
-                "accepted": bool(trial.is_accepted),
-                "step_norm": float(trial.step.norm),
-                "products": 0,
-                "factorizations": trial.step.factorizations,
-                "exit": str(Exit.BOUNDARY if trial.step.shift else Exit.INTERIOR),
-            }
-        )
-
-    @staticmethod
-    def _require_value(plain: float, replayed: Array, fits: Fits) -> None:
-        if not is_the_same_value(ONE, plain, replayed, fits.x, fits.model):
-            raise _OtherFunction
-
-    def ended_at(self, point: ResidualPoint, ending: Status) -> Outcome:
-        fit, objective, ledger = self._fit, self._objective, self._objective.ledger
-        x, J, box = point.x, self._cost.jacobian(point.x), fit.box
-        point = point.with_derivatives(J.T.dot(point.influence), None)
-        point.J, sides = J, objective.active_mask(point)
-        fields = objective.fields(point, complete=True)
-        ledger.close()
-        fields |= {
-            "x": fit.layout.unflatten(x.copy()),
-            "grad": fit.layout.unflatten(fields["grad"]),
-            "active_mask": fit.layout.unflatten(sides),
-            "nit": len(self._history),
-            "nfev": ledger.nfev,
-            "njev": ledger.njev,
-            "nhev": ledger.nhev,
-            "history": self._history,
-        }
-        answer = FinalPoint(lambda: objective, x, point.r, (self._start.x, self._start.r))
-        checked = CheckedFit(regression_for(point.r, fit.loss)(J, 0.0), np.zeros(x.size, bool))
-        inverse = InverseHessian(sides == 0, JacobianOfFit(lambda: checked, answer))
-        return Outcome(
-            fields=fields,
-            ending=ending,
-            method=METHOD,
-            derivatives=objective.source,
-            covariance=Covariance(inverse, box.lower == box.upper),
-            refits=Refits(answer, point.f, fit.refit, box),
-            points=objective.points,
-            is_plain=ending is not INTERRUPTED,
-        )

@@ -79,10 +79,10 @@ def _is_smooth_here(algebra: Algebra, cost: Cost, fits: Fits, held: Array | None
     for side in (x + move, x - move):
         if fits.bounds:
             side = np.clip(side, *fits.bounds)
-        there, s = cost(side, fits.rows, fits.is_exact), side - x
+        there, s = cost(side, fits.rows, fits.is_exact & (not cost.is_sum_of_squares)), side - x
         allowed = SAME_CURVATURE * scales
         same_slopes = abs(there.g - g - algebra.times(H, s)) <= allowed * algebra.dot(scales, abs(s))
-        same_curvatures = abs(algebra.diagonal(there.H - H)) <= allowed * scales
+        same_curvatures = abs(algebra.diagonal(there.information - information)) <= allowed * scales
         agrees = same_slopes & same_curvatures
         if held is not None:
             agrees = np.where(

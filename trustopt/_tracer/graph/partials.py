@@ -6,7 +6,7 @@ alone cost a fraction of pushing every direction through every operation.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -23,11 +23,11 @@ ByParameter = dict[int, ScaledNode]
 
 
 class Partials:
-    """Adds the nodes of derivatives to a graph. `parameters` are scalar nodes of it."""
+    """Adds the nodes of derivatives to a graph. `parameters` has the number of each scalar node that is one."""
 
-    def __init__(self, g: Graph, parameters: Sequence[Node]) -> None:
+    def __init__(self, g: Graph, parameters: Mapping[Node, int]) -> None:
         self._g = g
-        self._known: dict[Node, ByParameter] = {node: {k: ONE} for k, node in enumerate(parameters)}
+        self._known: dict[Node, ByParameter] = {node: {k: ONE} for node, k in parameters.items()}
 
     def of(self, output: Node, parameter: int) -> Node:
         """The derivative of `output` by the parameter with this number, left to be broadcast."""

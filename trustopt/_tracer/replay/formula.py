@@ -166,8 +166,10 @@ def _where_it_holds(value: Array, holds: Array | bool) -> Array:
 
 def _times_with_strong_zeros(a: Array, b: Array) -> Array:
     product = a * b
-    is_nan = np.isnan(product)
-    return np.where(is_nan & ((a == 0) | (b == 0)), 0.0, product)[()] if is_nan.any() else product
+    squares = np.vdot(product, product)  # This is the quickest way to find a NaN.
+    if squares == squares:
+        return product
+    return np.where((a == 0) | (b == 0), 0.0, product)[()]
 
 
 def _has_steps(nodes: Sequence[Node]) -> bool:
@@ -193,7 +195,7 @@ def _derivatives(
     g: Graph, output: Node, parameters: list[Node], weights: Node | None
 ) -> tuple[list[Node], list[Node]]:
     """The slopes, and the lower triangle of the Hessian by forward mode on the gradient."""
-    partials, n = Partials(g, parameters), len(parameters)
+    partials, n = Partials(g, {node: k for k, node in enumerate(parameters)}), len(parameters)
     seed = (1.0, weights) if weights else ONE
     gradient = [as_node(g, term) for term in pull_back(g, output, seed, parameters)]
     slopes = [partials.of(output, k) for k in range(n)] if weights else gradient
