@@ -23,7 +23,7 @@ ByParameter = dict[int, ScaledNode]
 
 
 class Partials:
-    """Adds the nodes of derivatives to a graph. `parameters` has the number of each scalar node that is one."""
+    """Adds the nodes of derivatives to a graph. `parameters` are scalar nodes, each with its number."""
 
     def __init__(self, g: Graph, parameters: Mapping[Node, int]) -> None:
         self._g = g
