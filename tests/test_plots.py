@@ -5,7 +5,7 @@ import statsmodels.api as sm
 
 import trustopt
 from trustopt import plots
-from trustopt._compare.rows import Milestone, Outcome, Row
+from trustopt._compare.rows import Milestone, Row, RunStatus
 
 plt.switch_backend("agg")
 
@@ -22,7 +22,7 @@ def row(method, problem, cost, last_f=0.0):
         method,
         problem,
         3,
-        Outcome.SOLVED if cost else Outcome.UNSOLVED,
+        RunStatus.SOLVED if cost else RunStatus.UNSOLVED,
         None,
         cost,
         nfev=cost,

@@ -18,7 +18,7 @@ from scipy.optimize import rosen
 
 import trustopt
 from trustopt._compare import pool
-from trustopt._compare.rows import Outcome, Row
+from trustopt._compare.rows import Row, RunStatus
 
 
 def in_a_module_that_workers_cannot_import(problem):
@@ -103,8 +103,12 @@ def test_what_a_solver_changes_reaches_no_other_solver_and_no_verdict(tmp_path):
 
 def test_many_solvers_keep_few_processes(monkeypatch):
     class Stub:
-        def __init__(self, tenant):
-            self.tenant, self.alive, self.run = tenant, True, lambda job: Row(*job.key, Outcome.SOLVED)
+        def __init__(self, isolation_key):
+            self.isolation_key, self.alive, self.run = (
+                isolation_key,
+                True,
+                lambda job: Row(*job.key, RunStatus.SOLVED),
+            )
             started.append(self)
             assert sum(worker.alive for worker in started) <= pool.IDLE_PER_THREAD
 
@@ -140,7 +144,7 @@ def ran(monkeypatch):
 
     def answer(name, job):
         keys.append(job.key)
-        return Row(*job.key, Outcome.SOLVED)
+        return Row(*job.key, RunStatus.SOLVED)
 
     monkeypatch.setattr("trustopt._compare.api.run_in_pool", answer)
     return keys
@@ -218,10 +222,12 @@ def test_only_functions_outside_modules_need_cloudpickle(ran, monkeypatch):
 
 def test_the_summary_is_over_problems_that_both_solved():
     def row(method, problem, seconds):
-        return Row(method, problem, 2, Outcome.SOLVED, True, seconds, nfev=10)
+        return Row(method, problem, 2, RunStatus.SOLVED, True, seconds, nfev=10)
 
     rows = [row("a", "P", 1), row("a", "Q", 1), row("a", "R", 1), row("b|", "P", 2), row("b|", "Q", 8)]
-    comparison = trustopt.Comparison([*rows, dataclasses.replace(row("b|", "R", 99), status=Outcome.SADDLE)])
+    comparison = trustopt.Comparison(
+        [*rows, dataclasses.replace(row("b|", "R", 99), status=RunStatus.SADDLE)]
+    )
     assert comparison.ratio("b|", "a") == pytest.approx(4)
     assert " ".join(comparison.summary().splitlines()[-1].split()) == r"| b\| | 2 of 3 | 1 | 4.00× | 1.00× |"
     assert " ".join(comparison.table().splitlines()[-1].split()) == "| R | 2 | 1.00 s (10) | saddle |"

@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 
 from trustopt import Comparison
 from trustopt._compare import cells
-from trustopt._compare.rows import Outcome, Row
+from trustopt._compare.rows import Row, RunStatus
 from trustopt._compare.storage import RunFile
 
 SAMPLE = Path(__file__).with_name("runs-format-1.csv")
 TEXT = SAMPLE.read_bytes().decode("utf-8-sig")
 TABLE = list(csv.reader(io.StringIO(TEXT)))
-NEW = Row("新", "P", 2, Outcome.SOLVED, True, 1.234, f=-1e-300)
+NEW = Row("新", "P", 2, RunStatus.SOLVED, True, 1.234, f=-1e-300)
 
 
 def saved(table, delimiter=",", **dialect):
@@ -95,7 +95,7 @@ def test_a_label_that_a_spreadsheet_would_convert_is_marked_as_text(label):
 @given(st.text(min_size=1).filter(lambda s: s.isprintable() and s == s.strip()), st.floats(allow_nan=False))
 def test_labels_and_numbers_round_trip(tmp_path_factory, label, f):
     file = RunFile(tmp_path_factory.mktemp("runs") / "runs.csv")
-    row = Row(label, label, 1, Outcome.ERROR, f=f, message=label)
+    row = Row(label, label, 1, RunStatus.ERROR, f=f, message=label)
     file.prepare()
     file.save(row)
     assert Comparison.read(file.path).rows == [row]
@@ -150,7 +150,7 @@ def test_a_file_cut_at_any_byte_can_grow(tmp_path):
 def test_a_replaced_row_keeps_its_place_and_its_notes(tmp_path):
     table = [[*line, note] for line, note in zip(TABLE, ["note", "first", "slow; why?", "third"])]
     (path := tmp_path / "runs.csv").write_text(saved(table), "utf-8", newline="")
-    RunFile(path).save(Row("=größe", *Comparison.read(path).rows[1].key[1:], Outcome.SOLVED), replace=True)
+    RunFile(path).save(Row("=größe", *Comparison.read(path).rows[1].key[1:], RunStatus.SOLVED), replace=True)
     after = list(csv.reader(io.StringIO(path.read_text("utf-8"))))
     assert [line[-1] for line in after] == [line[-1] for line in table]
     assert (after[2][3], after[1], after[3]) == ("solved", table[1], table[3])
@@ -172,8 +172,8 @@ def test_writers_at_once_lose_no_row_and_repeat_none(tmp_path):
 
     def write(k):
         for n in range(1, 11):
-            files[k].save(Row("both", "P", n, Outcome.SOLVED))
-            files[k].save(Row(f"only {k}", "P", n, Outcome.SOLVED))
+            files[k].save(Row("both", "P", n, RunStatus.SOLVED))
+            files[k].save(Row(f"only {k}", "P", n, RunStatus.SOLVED))
 
     with ThreadPoolExecutor(4) as threads:
         list(threads.map(write, range(4)))

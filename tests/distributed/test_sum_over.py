@@ -112,8 +112,8 @@ def test_inside_scipy():
 
 
 def test_a_first_order_method_pays_for_one_hessian_and_one_round_a_point(monkeypatch):
-    matrices, matrix = [], terms.Term.matrix
-    monkeypatch.setattr(terms.Term, "matrix", lambda *args: matrices.append(1) or matrix(*args))
+    matrices, matrix = [], terms.TermOfSum.matrix
+    monkeypatch.setattr(terms.TermOfSum, "matrix", lambda *args: matrices.append(1) or matrix(*args))
     objective = logistic()
     result = minimize(objective, START, method="L-BFGS-B", tol=1e-8)  # With it, we leave the answer as it is.
     assert len(matrices) == 4  # At x0, on each block.

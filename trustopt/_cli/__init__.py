@@ -13,9 +13,12 @@ from trustopt._core.names import nearest, unknown_name
 
 COMMANDS = {"solve": solve, "compare": compare, "problems": problems}
 BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
+"""Exit statuses. The last two are those that a shell gives for SIGINT and SIGPIPE."""
 
 
 class _Parser(argparse.ArgumentParser):
+    """Raises on bad arguments, so that they are reported like any other bad input."""
+
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}. See {self.prog} --help.")
 

@@ -10,7 +10,7 @@ from trustopt._cli import selection
 from trustopt._compare.api import GTOL, TIME_LIMIT, compare
 from trustopt._compare.comparison import COSTS, Comparison
 from trustopt._compare.problems import is_users
-from trustopt._compare.rows import Outcome
+from trustopt._compare.rows import RunStatus
 from trustopt._core.names import import_extra, unknown_name
 from trustopt.plots.profiles import performance_profile
 from trustopt.plots.style import save
@@ -28,6 +28,7 @@ examples:
   trustopt compare --methods auto scipy:L-BFGS-B scipy:TNC --tags bounded
   trustopt compare --read runs.csv --plot evaluations.png --cost nfev"""
 MOST_ERRORS_SHOWN = 10
+"""The reasons of this many failed runs are printed. The CSV file has them all."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -65,7 +66,7 @@ def run(args: argparse.Namespace) -> int:
     _check(args)
     comparison = Comparison.read(args.read) if args.read else _compare(args)
     print(comparison)
-    failed = [row for row in comparison if row.status in (Outcome.ERROR, Outcome.CRASHED)]
+    failed = [row for row in comparison if row.status in (RunStatus.ERROR, RunStatus.CRASHED)]
     for row in failed[:MOST_ERRORS_SHOWN]:
         print(f"{row.method} on {row.problem}: {row.reason}", file=sys.stderr)
     if args.plot:

@@ -18,7 +18,7 @@ from trustopt._compare.comparison import Comparison
 from trustopt._compare.judge import BY_DIFFERENCES
 from trustopt._compare.pool import close_pool, run_in_pool
 from trustopt._compare.problems import is_pair, read_problem
-from trustopt._compare.provenance import Present
+from trustopt._compare.provenance import CurrentSoftware
 from trustopt._compare.rows import Key, Row, check_label
 from trustopt._compare.shipping import pack
 from trustopt._compare.solvers import read_solver
@@ -29,7 +29,9 @@ from trustopt._core.warnings import DerivativeWarning, warn
 from trustopt.steps.inputs import as_count, as_positive
 
 GTOL = 1e-5
+"""The default gradient norm to reach, which is that of the GLTR paper."""
 TIME_LIMIT = 60.0
+"""The default limit on each run, in seconds."""
 _READING = threading.Lock()
 """Reading and packing the arguments changes the warning filters and cloudpickle's registry for a moment."""
 
@@ -79,7 +81,7 @@ def compare(
     with _READING:
         jobs, settings = _plan(methods, problems, gtol, limit)
 
-    present = Present()
+    present = CurrentSoftware()
     file = None if csv is None else RunFile(csv)
     rows = _reusable(file, settings, present, rerun) if file else {}
     waiting = {key: job for key, job in jobs.items() if key not in rows}
@@ -140,7 +142,9 @@ def _check_client(client: Any, workers: int) -> None:
         raise ValueError("A cluster has its own number of workers, so leave out workers.")
 
 
-def _reusable(file: RunFile, settings: dict[Key, str], present: Present, rerun: bool) -> dict[Key, Row]:
+def _reusable(
+    file: RunFile, settings: dict[Key, str], present: CurrentSoftware, rerun: bool
+) -> dict[Key, Row]:
     """The saved rows that a new run would only repeat."""
     reusable = {}
     for key, row in file.rows.items():

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from trustopt._compare.rows import Milestone, Outcome
+from trustopt._compare.rows import Milestone, RunStatus
 
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _TRUE = ("true", "yes", "1", "y", "t", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar", "истина")
@@ -38,8 +38,8 @@ def text(cell: str, decimal: str) -> str:
     return cell.removeprefix("'").replace("\N{NO-BREAK SPACE}", " ")
 
 
-def outcome(cell: str, decimal: str) -> Outcome:
-    return Outcome(cell.lower())
+def outcome(cell: str, decimal: str) -> RunStatus:
+    return RunStatus(cell.lower())
 
 
 def flag(cell: str, decimal: str) -> bool | None:

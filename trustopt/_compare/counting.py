@@ -12,23 +12,23 @@ import autograd
 import numpy as np
 from autograd.tracer import getval, isbox
 
-from trustopt._compare.problems import Problem
+from trustopt._compare.problems import ComparedProblem
 from trustopt._compare.rows import Milestone
 from trustopt._core import Matrix, Vector
 from trustopt._objectives.function import once_at_each_x
 from trustopt._objectives.libraries import library_of
 from trustopt._tracer import plain
 
-WHOLE_HISTORY, THINNING = 60, 1.1
+POINTS_KEPT_IN_FULL, MERGING_FACTOR = 60, 1.1
 """Beyond the first points, an improvement may be merged with one that comes at most 10% more points later."""
 
 
 class TimeIsUp(BaseException):
-    """Not an `Exception`, so that a solver's own error handling lets it pass."""
+    """Ends a run at its time limit. It is no `Exception`, so that a solver's own handlers let it pass."""
 
 
 class Tally:
-    """What one run has asked for."""
+    """Counts what one run asks for, and keeps its history and its clock."""
 
     def __init__(self, f0: float, time_limit: float) -> None:
         self.points: set[int] = set()
@@ -61,7 +61,10 @@ class Tally:
             value = np.asarray(value)
             value = float(value.item()) if value.size == 1 and value.dtype.kind in "fiu" else math.nan
         if -math.inf < value < history[-1].f:
-            if len(history) > 1 and WHOLE_HISTORY < len(self.points) <= THINNING * history[-2].nfev:
+            if (
+                len(history) > 1
+                and POINTS_KEPT_IN_FULL < len(self.points) <= MERGING_FACTOR * history[-2].nfev
+            ):
                 history.pop()
             history.append(Milestone(len(self.points), float(value), self.seconds()))
 
@@ -73,7 +76,7 @@ class CountedProblem:
     The derivatives are set up on first use, which is thus part of the solver's time.
     """
 
-    def __init__(self, problem: Problem, gtol: float, tally: Tally) -> None:
+    def __init__(self, problem: ComparedProblem, gtol: float, tally: Tally) -> None:
         self.name, self.n, self.x0, self.gtol = problem.name, problem.x0.size, problem.x0.copy(), gtol
         self.bounds = None if problem.bounds is None else problem.bounds.copy()
         self._problem, self._tally = problem, tally

@@ -6,25 +6,31 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lobpcg
 
-from trustopt._compare.problems import Problem
-from trustopt._compare.rows import Outcome
+from trustopt._compare.problems import ComparedProblem
+from trustopt._compare.rows import RunStatus
 from trustopt._core import Vector
 from trustopt._core.box import Mask
 from trustopt._solve.derivatives import Derivatives
 
-DIGITS_OF_F = 1e-10
+NEGLIGIBLE_CHANGE = 1e-10
+"""A change in f below this fraction of f, plus gtol², does not matter."""
 LARGEST_EIGENDECOMPOSITION = 200
+"""Beyond this n, the least eigenvalue comes from LOBPCG."""
 LARGEST_ASSEMBLY = 3000
+"""Beyond this n, H is used through products alone."""
 EIGENVECTOR_ITERATIONS = 60
-FAR = 100
+"""The limit for LOBPCG."""
+RUNAWAY_DISTANCE = 100
 """A variable that has moved by this many times its size at the start may be running away."""
 DOUBLINGS = 12
-"""Of the distance along a ray. Many more would let the error in x carry the ray out of a valley."""
+"""How often the distance along a ray is doubled. After many more, the error in x would leave a valley."""
 BY_DIFFERENCES = " (by finite differences)"
 
 
 class Verdict(NamedTuple):
-    status: Outcome
+    """The judge's finding on one run, with f and the gradient's norm at its end."""
+
+    status: RunStatus
     reason: str
     f: float
     gnorm: float = math.nan
@@ -43,13 +49,13 @@ class Face(NamedTuple):
 
 
 @np.errstate(divide="ignore")
-def judge(problem: Problem, x: Vector, f0: float, gtol: float) -> Verdict:
+def judge(problem: ComparedProblem, x: Vector, f0: float, gtol: float) -> Verdict:
     """Solved: f is the best known; or the gradient is small, or too small to matter, and x is no saddle."""
     if np.isfinite(x).all() and not problem.contains(x):
-        return Verdict(Outcome.UNSOLVED, "x is outside the bounds", math.nan)
+        return Verdict(RunStatus.UNSOLVED, "x is outside the bounds", math.nan)
     f = _value(problem, x) if np.isfinite(x).all() else math.nan
     if not math.isfinite(f):
-        return Verdict(Outcome.UNSOLVED, "x or f is not finite", f)
+        return Verdict(RunStatus.UNSOLVED, "x or f is not finite", f)
     at_x = problem.derivatives(x)
     verdict = _judge_finite(problem, at_x, x, f, f0, gtol)
     # At a huge x, rounding alone can turn the derivatives to differences. That is no fault of the function.
@@ -58,21 +64,21 @@ def judge(problem: Problem, x: Vector, f0: float, gtol: float) -> Verdict:
 
 
 def _judge_finite(
-    problem: Problem, at_x: Derivatives, x: Vector, f: float, f0: float, gtol: float
+    problem: ComparedProblem, at_x: Derivatives, x: Vector, f: float, f0: float, gtol: float
 ) -> Verdict:
     lower, upper = (-np.inf, np.inf) if problem.bounds is None else problem.bounds.T
     g = np.where(lower < upper, at_x.jac(x), 0.0)
     projected = problem.projected_gradient(x, g)
-    gnorm, negligible = float(np.linalg.norm(projected)), gtol**2 + DIGITS_OF_F * abs(f)
+    gnorm, negligible = float(np.linalg.norm(projected)), gtol**2 + NEGLIGIBLE_CHANGE * abs(f)
 
     def face(held: Mask) -> Face:
         free = ~held & (lower < upper)
         return Face(at_x, x, np.where(free, g, 0.0), free)
 
     if problem.f_best is not None and abs(f - problem.f_best) <= negligible:
-        return Verdict(Outcome.SOLVED, "f is the best known", f, gnorm)
+        return Verdict(RunStatus.SOLVED, "f is the best known", f, gnorm)
     if f > f0 + negligible:
-        return Verdict(Outcome.UNSOLVED, "f is higher than at the start", f, gnorm)
+        return Verdict(RunStatus.UNSOLVED, "f is higher than at the start", f, gnorm)
     # A variable has arrived if the rest of the way downhill to its bound would gain nothing.
     arrived = (g != 0) & (np.where(g > 0, x - lower, upper - x) <= negligible / x.size / np.abs(g))
     if gnorm <= gtol:
@@ -80,23 +86,23 @@ def _judge_finite(
     elif math.isfinite(gnorm) and _newton_gain_is_below(negligible, face(arrived), gtol):
         reason = "a Newton step would gain nothing"
     else:
-        return Verdict(Outcome.UNSOLVED, "the gradient is above gtol, and f can still fall", f, gnorm)
-    unpressed = face(held=(projected != g) & (np.abs(g) > gtol))
-    if _is_saddle(problem, unpressed, f, gtol, negligible):
-        return Verdict(Outcome.SADDLE, "f falls along a direction of negative curvature", f, gnorm)
-    if _is_unbounded(problem, x, f, unpressed.g, negligible):
-        return Verdict(Outcome.UNSOLVED, "f falls without bound beyond x", f, gnorm)
-    return Verdict(Outcome.SOLVED, reason, f, gnorm)
+        return Verdict(RunStatus.UNSOLVED, "the gradient is above gtol, and f can still fall", f, gnorm)
+    free_face = face(held=(projected != g) & (np.abs(g) > gtol))
+    if _is_saddle(problem, free_face, f, gtol, negligible):
+        return Verdict(RunStatus.SADDLE, "f falls along a direction of negative curvature", f, gnorm)
+    if _is_unbounded(problem, x, f, free_face.g, negligible):
+        return Verdict(RunStatus.UNSOLVED, "f falls without bound beyond x", f, gnorm)
+    return Verdict(RunStatus.SOLVED, reason, f, gnorm)
 
 
-def _is_unbounded(problem: Problem, x: Vector, f: float, g: Vector, negligible: float) -> bool:
+def _is_unbounded(problem: ComparedProblem, x: Vector, f: float, g: Vector, negligible: float) -> bool:
     """Whether f never rises along a ray, and each doubling of the distance gains as much as the last.
 
     Far out on −log x the gradient is small, and where f is huge any gain looks negligible. The rays are that
     of the variables that ran away, and steepest descent.
     """
     travel = x - problem.x0
-    ran_away = np.where(np.abs(travel) > FAR * (1 + np.abs(problem.x0)), travel, 0.0)
+    ran_away = np.where(np.abs(travel) > RUNAWAY_DISTANCE * (1 + np.abs(problem.x0)), travel, 0.0)
     downhill = -g / np.abs(g).max() * max(1.0, np.abs(x).max()) if g.any() else g
     for direction, doublings in (ran_away, DOUBLINGS), (downhill, 5 * DOUBLINGS):
         if not direction.any():
@@ -113,7 +119,7 @@ def _is_unbounded(problem: Problem, x: Vector, f: float, g: Vector, negligible: 
     return False
 
 
-def _value(problem: Problem, x: Vector) -> float:
+def _value(problem: ComparedProblem, x: Vector) -> float:
     """f, or NaN outside its domain."""
     try:
         return float(np.asarray(problem.fun(x.copy())).item())
@@ -148,7 +154,7 @@ def _newton_gain_is_below(most: float, face: Face, gtol: float) -> bool:
     return False
 
 
-def _is_saddle(problem: Problem, face: Face, f: float, gtol: float, negligible: float) -> bool:
+def _is_saddle(problem: ComparedProblem, face: Face, f: float, gtol: float, negligible: float) -> bool:
     """Only on evidence: a curvature below −√gtol, and values of f that bear it out."""
     curvature, v = _least_curvature(face)
     if not curvature < -math.sqrt(gtol):

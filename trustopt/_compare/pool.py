@@ -13,7 +13,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from trustopt._compare.provenance import stamps_of
-from trustopt._compare.rows import Outcome, Row
+from trustopt._compare.rows import Row, RunStatus
 from trustopt._compare.worker import Input, Job
 
 ONE_THREAD = dict.fromkeys(
@@ -21,14 +21,16 @@ ONE_THREAD = dict.fromkeys(
     "1",
 )
 IDLE_PER_THREAD = 8
-"""Each holds about 100 MB, and saves half a second at its next job."""
+"""The idle workers that are kept. Each holds about 100 MB, and saves half a second at its next job."""
 # Not `multiprocessing`: it would run the user's script again, and a Dask worker may have no such children.
 _MAIN = "import sys; sys.path[:] = sys.argv[1:]; from trustopt._compare.worker import serve; serve()"
 
 
 class Worker:
-    def __init__(self, tenant: str | None) -> None:
-        self.tenant = tenant
+    """One child process, which runs jobs one after another and is killed if one hangs."""
+
+    def __init__(self, isolation_key: str | None) -> None:
+        self.isolation_key = isolation_key
         self._inputs: list[str] = []
         self._began = time.time()
         self._process = subprocess.Popen(
@@ -55,7 +57,7 @@ class Worker:
             assert self._process.stdin is not None
             pickle.dump(job, self._process.stdin)
             self._process.stdin.flush()
-            while isinstance(answer := self._receive(job.patience(stage)), str):
+            while isinstance(answer := self._receive(job.seconds_allowed(stage)), str):
                 stage = answer
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
             return self._last_row(job, stage)
@@ -63,10 +65,10 @@ class Worker:
             raise answer
         return answer
 
-    def _receive(self, patience: float) -> Row | Exception | str:
-        timer = threading.Timer(min(patience, threading.TIMEOUT_MAX), self.kill)
+    def _receive(self, seconds_allowed: float) -> Row | Exception | str:
+        timer = threading.Timer(min(seconds_allowed, threading.TIMEOUT_MAX), self.kill)
         timer.daemon = True
-        if math.isfinite(patience):
+        if math.isfinite(seconds_allowed):
             timer.start()
         try:
             assert self._process.stdout is not None
@@ -84,9 +86,11 @@ class Worker:
         if stage == "starting":
             raise ChildProcessError(f"A worker process {ending} before it could run {job.key[0]!r}.")
         if hung and stage == "solving":
-            return Row(*job.key, Outcome.TIME_LIMIT, reason=f"killed after {job.patience(stage):g} s")
+            return Row(
+                *job.key, RunStatus.TIME_LIMIT, reason=f"killed after {job.seconds_allowed(stage):g} s"
+            )
         return Row(
-            *job.key, Outcome.CRASHED, reason=f"the process {'hung' if hung else ending} while {stage}"
+            *job.key, RunStatus.CRASHED, reason=f"the process {'hung' if hung else ending} while {stage}"
         )
 
     def kill(self) -> None:
@@ -108,7 +112,7 @@ def _signal_name(number: int) -> str:
 
 
 class Pool:
-    """A busy worker for each thread that calls `run`, and idle ones that wait for their tenants."""
+    """Gives each calling thread a worker, and keeps idle ones for later jobs with the same isolation key."""
 
     def __init__(self) -> None:
         self._lock, self._closed = threading.Lock(), False
@@ -119,7 +123,7 @@ class Pool:
         with self._lock:
             if self._closed:
                 raise ChildProcessError("The comparison has ended.")
-            worker = self._worker_for(job.tenant)
+            worker = self._worker_for(job.isolation_key)
             self._busy.add(worker)
         try:
             return worker.run(job)
@@ -128,15 +132,15 @@ class Pool:
                 self._busy.remove(worker)
                 worker.close() if self._closed else self._idle.append(worker)
 
-    def _worker_for(self, tenant: str | None) -> Worker:
-        for worker in [idle for idle in self._idle if idle.tenant == tenant]:
+    def _worker_for(self, isolation_key: str | None) -> Worker:
+        for worker in [idle for idle in self._idle if idle.isolation_key == isolation_key]:
             self._idle.remove(worker)
             if worker.alive:
                 return worker
             worker.close()
         if len(self._idle) >= IDLE_PER_THREAD * (len(self._busy) + 1):
             self._idle.pop().close()  # Solvers take turns, so the latest to run is the last to be needed.
-        return Worker(tenant)
+        return Worker(isolation_key)
 
     def close(self) -> None:
         with self._lock:

@@ -22,7 +22,9 @@ FIELDS = ("fun", "x0", *DERIVATIVES, "bounds", "f_best", "name")
 
 
 @dataclass(frozen=True)
-class Problem:
+class ComparedProblem:
+    """One problem of a comparison, in the one form that the solvers and the judge read."""
+
     name: str
     fun: Callable[..., Any]
     x0: Vector
@@ -56,7 +58,7 @@ class Problem:
         return Derivatives(scalar_objective(self.fun, (), jac, hess, hessp, Layout(), x), x, Layout())
 
 
-def read_problem(spec: Any, label: str | None = None) -> Problem:
+def read_problem(spec: Any, label: str | None = None) -> ComparedProblem:
     """From "NAME", "NAME:n", "module:name", a pair (fun, x0), or a dict or object with `fun` and `x0`."""
     import cutest_like_problems
 
@@ -65,7 +67,7 @@ def read_problem(spec: Any, label: str | None = None) -> Problem:
             return read_problem(resolve(spec), label or spec)
         spec = from_catalogue(spec)
     if isinstance(spec, cutest_like_problems.Problem):
-        return Problem(label or spec.name, spec.fun, spec.x0, spec.f_best, {}, spec.name, spec.bounds)
+        return ComparedProblem(label or spec.name, spec.fun, spec.x0, spec.f_best, {}, spec.name, spec.bounds)
 
     fields = _fields(spec)
     fun, f_best = fields["fun"], fields.get("f_best")
@@ -83,7 +85,9 @@ def read_problem(spec: Any, label: str | None = None) -> Problem:
     if bounds is not None:
         x0, settings = x0.clip(*bounds.T), f"{settings},bounds={fingerprint(bounds)}"
     adapt = partial(UserFunction, preferred=library_of(fields["x0"]))
-    return Problem(name, adapt(fun), x0, f_best, {k: adapt(v) for k, v in given.items()}, settings, bounds)
+    return ComparedProblem(
+        name, adapt(fun), x0, f_best, {k: adapt(v) for k, v in given.items()}, settings, bounds
+    )
 
 
 def _read_bounds(given: Any, n: int, name: str) -> Matrix | None:

@@ -63,7 +63,7 @@ def common_stamps() -> str:
     return f"trustopt{ours} {' '.join(versions)} python={platform.python_version()}"
 
 
-class Present:
+class CurrentSoftware:
     """The software and files as they are now. It reads each of them once."""
 
     def __init__(self) -> None:

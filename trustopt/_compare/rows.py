@@ -8,8 +8,8 @@ Key: TypeAlias = tuple[str, str, int]
 """Method, problem and n: a comparison has one row for each."""
 
 
-class Outcome(StrEnum):
-    """The harness's verdict on a run."""
+class RunStatus(StrEnum):
+    """How a run ended, as the comparison judges it."""
 
     SOLVED = "solved"
     UNSOLVED = "unsolved"
@@ -19,6 +19,10 @@ class Outcome(StrEnum):
     REFUSED = "refused"
     ERROR = "error"
     CRASHED = "crashed"
+
+
+Outcome = RunStatus
+"""The name under which pickled comparisons of earlier releases look for that class."""
 
 
 class Milestone(NamedTuple):
@@ -36,7 +40,7 @@ class Row:
     method: str
     problem: str
     n: int
-    status: Outcome
+    status: RunStatus
     claimed: bool | None = None
     seconds: float | None = None
     cpu_seconds: float | None = None
@@ -55,7 +59,7 @@ class Row:
 
     @property
     def solved(self) -> bool:
-        return self.status == Outcome.SOLVED
+        return self.status == RunStatus.SOLVED
 
     @property
     def key(self) -> Key:

@@ -17,8 +17,8 @@ import numpy as np
 
 from trustopt._compare.counting import CountedProblem, Tally, TimeIsUp
 from trustopt._compare.judge import judge
-from trustopt._compare.problems import Problem
-from trustopt._compare.rows import Milestone, Outcome, Row, one_line
+from trustopt._compare.problems import ComparedProblem
+from trustopt._compare.rows import Milestone, Row, RunStatus, one_line
 from trustopt._compare.solvers import Solver
 
 
@@ -41,10 +41,10 @@ def _fresh_settings() -> Iterator[None]:
 
 @_fresh_settings()
 def run(
-    solver: Solver, problem: Problem, gtol: float, time_limit: float, announce: Callable[[str], None]
+    solver: Solver, problem: ComparedProblem, gtol: float, time_limit: float, announce: Callable[[str], None]
 ) -> Row:
     """Whatever the solver or the problem raises becomes the row. `announce` hears when the solver ends."""
-    row = Row(solver.name, problem.name, problem.x0.size, Outcome.ERROR, f_best=problem.f_best)
+    row = Row(solver.name, problem.name, problem.x0.size, RunStatus.ERROR, f_best=problem.f_best)
     try:
         f0 = float(np.asarray(problem.fun(problem.x0.copy())).item())
         with _fresh_settings():  # What the solver sets must not reach the judge.
@@ -59,12 +59,12 @@ def run(
         row = _with_report(row, result, tally)
         verdict = judge(problem, _solution(result, row.n), f0, gtol)
     except TimeIsUp:
-        return replace(row, status=Outcome.TIME_LIMIT, reason=f"stopped after {time_limit:g} s")
+        return replace(row, status=RunStatus.TIME_LIMIT, reason=f"stopped after {time_limit:g} s")
     except MemoryError as error:
-        return replace(row, status=Outcome.TOO_LARGE, reason=one_line(error).split(". ")[0])
+        return replace(row, status=RunStatus.TOO_LARGE, reason=one_line(error).split(". ")[0])
     except BaseException as error:  # A solver's sys.exit, too.
         if isinstance(error, NotImplementedError) and problem.bounds is not None:
-            return replace(row, status=Outcome.REFUSED, reason=one_line(error) or "it cannot handle bounds")
+            return replace(row, status=RunStatus.REFUSED, reason=one_line(error) or "it cannot handle bounds")
         return replace(row, reason=_describe(error))
     history = row.history
     if history and -math.inf < verdict.f < history[-1].f:  # The solver never asked for f at its answer.

@@ -19,7 +19,9 @@ SOURCES = ("replay", "autograd")
 
 
 @dataclass(frozen=True)
-class Needs:
+class MethodSettings:
+    """What one of SciPy's methods needs, to run until the gradient is small."""
+
     options: dict[str, Any]
     """These switch off the tests that would end a run before the gradient is small."""
     derivatives: tuple[str, ...] = ("jac",)
@@ -29,21 +31,23 @@ class Needs:
 
 
 METHODS = {
-    "trust-ncg": Needs(UNCAPPED, ("jac", "hessp")),
-    "trust-krylov": Needs(UNCAPPED, ("jac", "hessp")),
-    "trust-exact": Needs(UNCAPPED, ("jac", "hess"), dense=True),
-    "dogleg": Needs(UNCAPPED, ("jac", "hess"), dense=True),
-    "trust-constr": Needs({"gtol": 0, "xtol": 1e-15}, ("jac", "hessp"), has_gtol=False),
-    "Newton-CG": Needs({"xtol": 1e-300}, ("jac", "hessp"), has_gtol=False),
-    "BFGS": Needs({"norm": 2}, dense=True),
-    "CG": Needs({"norm": 2}),
-    "L-BFGS-B": Needs({"gtol": 0, "ftol": 0, "maxfun": NO_LIMIT, "maxls": 50}, has_gtol=False),
-    "TNC": Needs({"gtol": 0, "ftol": 0, "xtol": 0, "maxfun": NO_LIMIT, "maxiter": None}, has_gtol=False),
-    "SLSQP": Needs({"ftol": 1e-300}, has_gtol=False, dense=True),
-    "Nelder-Mead": Needs({"xatol": 1e-10, "fatol": 1e-14, "adaptive": True}, (), False, dense=True),
-    "Powell": Needs({"xtol": 1e-10, "ftol": 1e-14}, (), False, dense=True),
-    "COBYLA": Needs({"tol": 1e-10, "maxiter": 10**5}, (), False, dense=True),
-    "COBYQA": Needs({"final_tr_radius": 1e-10, "maxfev": NO_LIMIT}, (), False, dense=True),
+    "trust-ncg": MethodSettings(UNCAPPED, ("jac", "hessp")),
+    "trust-krylov": MethodSettings(UNCAPPED, ("jac", "hessp")),
+    "trust-exact": MethodSettings(UNCAPPED, ("jac", "hess"), dense=True),
+    "dogleg": MethodSettings(UNCAPPED, ("jac", "hess"), dense=True),
+    "trust-constr": MethodSettings({"gtol": 0, "xtol": 1e-15}, ("jac", "hessp"), has_gtol=False),
+    "Newton-CG": MethodSettings({"xtol": 1e-300}, ("jac", "hessp"), has_gtol=False),
+    "BFGS": MethodSettings({"norm": 2}, dense=True),
+    "CG": MethodSettings({"norm": 2}),
+    "L-BFGS-B": MethodSettings({"gtol": 0, "ftol": 0, "maxfun": NO_LIMIT, "maxls": 50}, has_gtol=False),
+    "TNC": MethodSettings(
+        {"gtol": 0, "ftol": 0, "xtol": 0, "maxfun": NO_LIMIT, "maxiter": None}, has_gtol=False
+    ),
+    "SLSQP": MethodSettings({"ftol": 1e-300}, has_gtol=False, dense=True),
+    "Nelder-Mead": MethodSettings({"xatol": 1e-10, "fatol": 1e-14, "adaptive": True}, (), False, dense=True),
+    "Powell": MethodSettings({"xtol": 1e-10, "ftol": 1e-14}, (), False, dense=True),
+    "COBYLA": MethodSettings({"tol": 1e-10, "maxiter": 10**5}, (), False, dense=True),
+    "COBYQA": MethodSettings({"final_tr_radius": 1e-10, "maxfev": NO_LIMIT}, (), False, dense=True),
 }
 
 
@@ -53,6 +57,8 @@ class _Reached(BaseException):
 
 @dataclass(frozen=True)
 class ScipySolver:
+    """Runs one of SciPy's methods on a counted problem."""
+
     method: str
     options: dict[str, Any]
     derivatives: str

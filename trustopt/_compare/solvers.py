@@ -25,6 +25,8 @@ WORDS = {"true": True, "false": False, "none": None, "inf": np.inf}
 
 @dataclass(frozen=True)
 class Solver:
+    """One method of a comparison: its label, and the function that runs it on a problem."""
+
     name: str
     solve: Callable[[CountedProblem], Any]
     settings: str
@@ -34,7 +36,7 @@ class Solver:
 
 @dataclass(frozen=True)
 class OurSolver:
-    """`minimize`, given only what the problem itself has: for most, nothing but f."""
+    """Runs `minimize` with only what the problem itself has, which for most is nothing but f."""
 
     method: Any
     options: dict[str, Any]

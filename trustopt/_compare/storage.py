@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from trustopt._compare import cells
-from trustopt._compare.rows import Key, Outcome, Row
+from trustopt._compare.rows import Key, Row, RunStatus
 from trustopt._compare.sheet import Line, Sheet, extended, join, split
 
 FORMAT = 1
@@ -173,7 +173,7 @@ class RunFile:
 def _is_run(record: dict[str, str]) -> bool:
     """Whether this is a run, however damaged, and not a blank line, a note, a total or a second header."""
     status, problem, version = (record.get(name, "") for name in ("status", "problem", "format"))
-    has_status = status.lower() in list(Outcome)
+    has_status = status.lower() in list(RunStatus)
     return version != CUT_SHORT and (has_status or bool(problem and version[:1].isdigit()))
 
 

@@ -21,23 +21,25 @@ from trustopt._compare.solvers import OurSolver, Solver
 
 @dataclass(frozen=True)
 class Job:
+    """One solver on one problem, packed for a worker."""
+
     key: Key
     solver: Parcel
     problem: Parcel
     gtol: float
     time_limit: float
     has_users_code: bool
-    """Whether the solver has."""
+    """Whether the solver has code of the user's."""
     has_users_problem: bool
 
     @property
-    def tenant(self) -> str | None:
-        """Jobs share a process only if this is the same. The user's solver may change anything in its own."""
+    def isolation_key(self) -> str | None:
+        """Jobs share a process only if this is equal, since a user's solver may change global state."""
         if self.has_users_code:
             return f"solver {self.key[0]}"
         return "problems" if self.has_users_problem else None
 
-    def patience(self, stage: str) -> float:
+    def seconds_allowed(self, stage: str) -> float:
         """The seconds after which the process is killed.
 
         A run that still evaluates f stops by itself at the time limit, and keeps its counts.
@@ -77,12 +79,12 @@ def serve() -> None:
     def announce(stage: str) -> None:
         send(stage)
         if math.isfinite(job.time_limit):  # Ends a hung run whose parent is no longer there to kill it.
-            faulthandler.dump_traceback_later(job.patience(stage) + 5, exit=True, file=nowhere)
+            faulthandler.dump_traceback_later(job.seconds_allowed(stage) + 5, exit=True, file=nowhere)
 
     with suppress(EOFError, BrokenPipeError):
         while True:
             job: Job = pickle.load(jobs)
-            if job.tenant and not is_watching:
+            if job.isolation_key and not is_watching:
                 watch_inputs(report)
                 is_watching = True
             try:

@@ -8,11 +8,11 @@ import numpy as np
 
 from trustopt._core.box import Box
 from trustopt._distributed.additivity import AdditivityTest
-from trustopt._distributed.terms import Part, Term
+from trustopt._distributed.terms import PartialSum, TermOfSum
 
 
-class Ticket:
-    """One run's loss. A block keeps that run's recordings for as long as Dask keeps the ticket."""
+class RunHandle:
+    """Carries one run's loss. A block keeps that run's recordings for as long as Dask keeps this handle."""
 
     def __init__(
         self, loss: Callable[..., Any], unflatten: Callable[[Any], Any], domain: Box | None = None
@@ -25,7 +25,7 @@ class Block:
 
     def __init__(self, *arrays: Any) -> None:
         self.arrays = tuple(map(_read_only, arrays))
-        self.terms: WeakKeyDictionary[Ticket, Term] = WeakKeyDictionary()
+        self.terms: WeakKeyDictionary[RunHandle, TermOfSum] = WeakKeyDictionary()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Block, self.arrays
@@ -45,23 +45,23 @@ def _read_only(array: Any) -> Any:
     return array
 
 
-def issue_ticket(block: Block, original: Ticket) -> Ticket:
+def copy_handle(block: Block, original: RunHandle) -> RunHandle:
     """A copy for one block. Taking the block makes Dask put the copy on the same worker."""
-    return Ticket(original.loss, original.unflatten, original.domain)
+    return RunHandle(original.loss, original.unflatten, original.domain)
 
 
-def visit(block: Block, ticket: Ticket, question: Callable[[Term], Part]) -> Part:
-    """One block's share of a round."""
-    term = block.terms.get(ticket)
+def visit(block: Block, handle: RunHandle, question: Callable[[TermOfSum], PartialSum]) -> PartialSum:
+    """Answer one question for one block."""
+    term = block.terms.get(handle)
     if term is None:
-        # The term must refer to neither the ticket nor the block, or it would keep them alive.
-        loss, unflatten, arrays = ticket.loss, ticket.unflatten, block.arrays
+        # The term must refer to neither the handle nor the block, or it would keep them alive.
+        loss, unflatten, arrays = handle.loss, handle.unflatten, block.arrays
 
         def on_rows(x: Any, *rows: Any) -> Any:
             return loss(unflatten(x), *rows)
 
         test = AdditivityTest(on_rows, arrays)
         term = block.terms.setdefault(
-            ticket, Term(lambda x: on_rows(x, *arrays), "loss", ticket.domain, test)
+            handle, TermOfSum(lambda x: on_rows(x, *arrays), "loss", handle.domain, test)
         )
     return question(term)

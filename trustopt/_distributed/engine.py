@@ -14,30 +14,30 @@ import numpy as np
 
 from trustopt._core import Vector, require_dense_fits
 from trustopt._distributed.rounds import Rounds
-from trustopt._distributed.terms import LARGEST_SHIPPED, Depth, Part, Term, add
+from trustopt._distributed.terms import LARGEST_SHIPPED, Depth, PartialSum, TermOfSum, add
 from trustopt._tracer import Untraceable
 
 LARGEST_FETCHED = 2000
 """Beyond this n, the whole Hessian (32 MB from each block) is fetched only on request."""
-PATIENCE = 3
+MOST_UNUSED_DERIVATIVES = 3
 """After this many values in a row whose derivatives nobody wanted, values come alone."""
 ROUND_WORK, TASK_WORK, ENTRY_WORK = 10_000.0, 1_000.0, 0.05
 """The counted work of a round as such, of scheduling one block's task, and of sending one number."""
 
 
 class Engine:
-    """Stands in for a `Differentiator`. `value` is the function that it differentiates."""
+    """Gives one run the value and the derivatives of the sum, as a `Differentiator` does for a function."""
 
-    def __init__(self, rounds: Rounds, penalty: Term | None) -> None:
+    def __init__(self, rounds: Rounds, penalty: TermOfSum | None) -> None:
         self._rounds, self._penalty = rounds, penalty
         self.source = "replayed autograd"
-        self._fetched: tuple[bytes, Depth, Part] | None = None
+        self._fetched: tuple[bytes, Depth, PartialSum] | None = None
         self._latest: SumExpansion | None = None
         self._expected = Depth.CURVATURE
         self._unused = 0
 
     def value(self, x: Vector) -> float:
-        depth = self._expected if self._unused < PATIENCE else Depth.VALUE
+        depth = self._expected if self._unused < MOST_UNUSED_DERIVATIVES else Depth.VALUE
         self._unused += 1
         return _present(self.fetch(x, depth), "f")
 
@@ -69,14 +69,14 @@ class Engine:
     def expect_curvature(self) -> None:
         self._expected = Depth.CURVATURE
 
-    def fetch(self, x: Vector, depth: Depth) -> Part:
+    def fetch(self, x: Vector, depth: Depth) -> PartialSum:
         if not self._has(x, depth):
-            self._fetched = x.tobytes(), depth, self.ask(Term.expand, x.copy(), depth)
+            self._fetched = x.tobytes(), depth, self.ask(TermOfSum.expand, x.copy(), depth)
         assert self._fetched is not None
         return self._fetched[2]
 
-    def ask(self, question: Callable[..., Part], *args: Any) -> Part:
-        """One round, and the penalty's share, which is computed here."""
+    def ask(self, question: Callable[..., PartialSum], *args: Any) -> PartialSum:
+        """One round, and the penalty's term, which is computed here."""
         put = methodcaller("answer", question, *args)
         own = [put(self._penalty)] if self._penalty else []
         return add(self._rounds(put), *own)
@@ -92,7 +92,7 @@ class Engine:
         return self._fetched is not None and self._fetched[0] == x.tobytes() and self._fetched[1] >= depth
 
 
-def _present(part: Part, field: str) -> Any:
+def _present(part: PartialSum, field: str) -> Any:
     value = getattr(part, field)
     if value is None:
         raise Untraceable(part.failure)
@@ -102,7 +102,7 @@ def _present(part: Part, field: str) -> Any:
 class SumExpansion:
     """The derivatives at one point, and the `Structure` of its Hessian, which counts as dense."""
 
-    def __init__(self, engine: Engine, x: Vector, part: Part, is_deep: bool) -> None:
+    def __init__(self, engine: Engine, x: Vector, part: PartialSum, is_deep: bool) -> None:
         self._engine, self.x = engine, x
         self._deep = part if is_deep else None
         self._shipped = x.size <= LARGEST_SHIPPED
@@ -114,7 +114,7 @@ class SumExpansion:
     def structure(self) -> SumExpansion:
         return self
 
-    def in_depth(self) -> Part:
+    def in_depth(self) -> PartialSum:
         self._deep = self._deep or self._engine.fetch(self.x, Depth.CURVATURE)
         return self._deep
 
@@ -122,7 +122,7 @@ class SumExpansion:
         """A round, until the products at this point have cost as much as the whole matrix would."""
         self._products += 1
         if self._matrix is None and not self._matrix_is_due():
-            return self._curvature(self._engine.ask(Term.product, self.x, np.array(v, float)))
+            return self._curvature(self._engine.ask(TermOfSum.product, self.x, np.array(v, float)))
         return self.matrix() @ v
 
     def _matrix_is_due(self) -> bool:
@@ -131,11 +131,11 @@ class SumExpansion:
     def matrix(self) -> Vector:
         if self._matrix is None:
             require_dense_fits(self.x.size)
-            part = self.in_depth() if self._shipped else self._engine.ask(Term.matrix, self.x)
+            part = self.in_depth() if self._shipped else self._engine.ask(TermOfSum.matrix, self.x)
             self._matrix = self._curvature(part)
         return self._matrix
 
-    def _curvature(self, part: Part) -> Vector:
+    def _curvature(self, part: PartialSum) -> Vector:
         curvature = _present(part, "curvature")
         self._engine.expect_curvature()
         return curvature

@@ -6,10 +6,10 @@ from typing import Any
 from autograd.tracer import isbox
 
 from trustopt._core.box import Box
-from trustopt._distributed.blocks import Ticket
+from trustopt._distributed.blocks import RunHandle
 from trustopt._distributed.engine import Engine
 from trustopt._distributed.rounds import Data, Rounds
-from trustopt._distributed.terms import Depth, Term
+from trustopt._distributed.terms import Depth, TermOfSum
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.objective import SelfDifferentiating
 
@@ -37,8 +37,8 @@ class SumOver(SelfDifferentiating):
 
     def _for_run(self, unflatten: Any, domain: Box | None = None) -> tuple[Any, Engine]:
         penalty = self._penalty
-        term = None if penalty is None else Term(lambda x: penalty(unflatten(x)), "penalty", domain)
-        engine = Engine(Rounds(self._data, Ticket(self._loss, unflatten, domain)), term)
+        term = None if penalty is None else TermOfSum(lambda x: penalty(unflatten(x)), "penalty", domain)
+        engine = Engine(Rounds(self._data, RunHandle(self._loss, unflatten, domain)), term)
         return engine.value, engine
 
 

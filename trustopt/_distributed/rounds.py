@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
-from trustopt._distributed.blocks import Ticket, issue_ticket, visit
+from trustopt._distributed.blocks import RunHandle, copy_handle, visit
 from trustopt._distributed.loading import as_collections, import_dask, load
-from trustopt._distributed.terms import Part, Term, add
+from trustopt._distributed.terms import PartialSum, TermOfSum, add
 
 FAN_IN = 16
-"""Of the tree of sums. Its shape depends on the number of blocks alone, so the sums always round alike."""
+"""How many answers one task adds up. The tree of sums is the same on any cluster, and so is its rounding."""
 
 
 class Data:
@@ -49,20 +49,20 @@ class Data:
 class Rounds:
     """The rounds of one run. Until `release`, the workers keep its recordings from each round to the next."""
 
-    def __init__(self, data: Data, ticket: Ticket) -> None:
-        self._data, self._ticket = data, ticket
+    def __init__(self, data: Data, handle: RunHandle) -> None:
+        self._data, self._handle = data, handle
         self._released = False
         self._blocks: Sequence[Any] = ()
-        self._tickets: Sequence[Any] = ()
+        self._handles: Sequence[Any] = ()
 
     @property
     def block_count(self) -> int:
         return len(self._data.blocks())
 
     def release(self) -> None:
-        self._released, self._blocks, self._tickets = True, (), ()
+        self._released, self._blocks, self._handles = True, (), ()
 
-    def __call__(self, question: Callable[[Term], Part]) -> Part:
+    def __call__(self, question: Callable[[TermOfSum], PartialSum]) -> PartialSum:
         try:
             return self._ask(question)
         except CancelledError:
@@ -70,16 +70,16 @@ class Rounds:
                 raise
         return self._ask(question)  # The cluster restarted within the round.
 
-    def _ask(self, question: Callable[[Term], Part]) -> Part:
+    def _ask(self, question: Callable[[TermOfSum], PartialSum]) -> PartialSum:
         dask, blocks = import_dask(), self._data.blocks()
-        tickets = self._tickets
+        handles = self._handles
         if blocks is not self._blocks:
-            tickets = [dask.delayed(issue_ticket)(block, self._ticket) for block in blocks]
+            handles = [dask.delayed(copy_handle)(block, self._handle) for block in blocks]
             if not self._released:
-                tickets = dask.persist(*tickets)
-                self._blocks, self._tickets = blocks, tickets
+                handles = dask.persist(*handles)
+                self._blocks, self._handles = blocks, handles
         visit_later, add_later = dask.delayed(visit), dask.delayed(add)
-        parts = [visit_later(block, ticket, question) for block, ticket in zip(blocks, tickets)]
+        parts = [visit_later(block, handle, question) for block, handle in zip(blocks, handles)]
         while len(parts) > 1:
             parts = [add_later(*parts[k : k + FAN_IN]) for k in range(0, len(parts), FAN_IN)]
         self._data.count_round()

@@ -29,7 +29,7 @@ class Depth(IntEnum):
 
 
 @dataclass(frozen=True)
-class Part:
+class PartialSum:
     """The answer of one term, or of several together. A field is None unless every one of them has it."""
 
     f: float | None = None
@@ -43,21 +43,21 @@ class Part:
 
 
 @np.errstate(all="ignore")
-def add(*parts: Part) -> Part:
+def add(*parts: PartialSum) -> PartialSum:
     """The sum, taken from left to right."""
 
     def total(field: str) -> Any:
         first, *rest = values = [getattr(part, field) for part in parts]
         return None if any(value is None for value in values) else sum(rest, first)
 
-    return Part(
+    return PartialSum(
         **{field: total(field) for field in ("f", "gradient", "curvature", "product_work")},
         sources=frozenset().union(*(part.sources for part in parts)),
         failure=next((part.failure for part in parts if part.failure), ""),
     )
 
 
-class Term:
+class TermOfSum:
     """A function of the flat x, with its recordings and its derivatives at one point, the latest.
 
     An answer never relies on an earlier question, so Dask may repeat a task, or move it, at any time.
@@ -75,16 +75,16 @@ class Term:
         self._latest: tuple[bytes, Expansion] | None = None
         self._lock = threading.Lock()
 
-    def answer(self, question: Callable[..., Part], *args: Any) -> Part:
+    def answer(self, question: Callable[..., PartialSum], *args: Any) -> PartialSum:
         """Call `expand`, `product` or `matrix`, in one thread at a time."""
         with self._lock, np.errstate(all="ignore"):
             try:
                 return question(self, *args)
             except Untraceable as error:
-                return Part(failure=str(error))
+                return PartialSum(failure=str(error))
 
-    def expand(self, x: Vector, depth: Depth) -> Part:
-        part = Part(f := self._value(x))
+    def expand(self, x: Vector, depth: Depth) -> PartialSum:
+        part = PartialSum(f := self._value(x))
         if self._test_value:
             self._test_value(x, f)
         if depth == Depth.VALUE or not np.isfinite(f):
@@ -108,12 +108,12 @@ class Term:
             if x.size <= LARGEST_SHIPPED:  # No product will be asked for, so the intermediates can go.
                 self._latest = None
 
-    def product(self, x: Vector, v: Vector) -> Part:
-        return Part(curvature=self._expansion(x).product(v))
+    def product(self, x: Vector, v: Vector) -> PartialSum:
+        return PartialSum(curvature=self._expansion(x).product(v))
 
-    def matrix(self, x: Vector) -> Part:
+    def matrix(self, x: Vector) -> PartialSum:
         matrix = self._expansion(x).matrix()
-        return Part(curvature=to_dense(matrix))
+        return PartialSum(curvature=to_dense(matrix))
 
     def _expansion(self, x: Vector, f: float | None = None) -> Expansion:
         key = x.tobytes()

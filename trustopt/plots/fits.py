@@ -1,7 +1,9 @@
 """Pictures of a fit: the curve with its band and residuals, and the profile of a parameter."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,10 +14,14 @@ from trustopt._result.result import Result
 from trustopt._result.uncertainty.covariance import quantile
 from trustopt.plots import style
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 CURVE_POINTS, PROFILE_POINTS = 300, 16
-MARGIN = 1.3
+"""The points on a fitted curve, and on each side of a profile, where each takes a refit."""
+PROFILE_REACH = 1.3
 """How far a profile is drawn, as a multiple of the interval."""
-DECADES = 3
+DECADES_FOR_LOG_AXIS = 3
 """Positive data that span this many powers of ten, most of them near the low end, get a logarithmic axis."""
 
 
@@ -28,8 +34,8 @@ def fit(
     *,
     sigma: ArrayLike | None = None,
     level: float = 0.95,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the data, the fitted curve with its confidence band, and the residuals beneath.
 
     The first three arguments and `sigma` are those of `curve_fit`, and `popt` and `pcov` are what it returns.
@@ -45,7 +51,7 @@ def fit(
     if bars is not None:
         bars = np.sqrt(bars.diagonal()) if bars.ndim == 2 else np.broadcast_to(bars, y.shape)
     low, high = np.nanmin(x), np.nanmax(x)
-    logarithmic = 0 < low * 10**DECADES <= high and np.nanmedian(x) < high / 10
+    logarithmic = 0 < low * 10**DECADES_FOR_LOG_AXIS <= high and np.nanmedian(x) < high / 10
     grid = (np.geomspace if logarithmic else np.linspace)(low, high, CURVE_POINTS)
 
     def curve(parameters: Vector) -> Vector:
@@ -95,7 +101,7 @@ def _standard_errors(curve: Callable[[Vector], Vector], p: Vector, covariance: V
     return np.linalg.norm(slopes, axis=0)
 
 
-def profile(result: Result, parameter: int | str, level: float = 0.95, *, ax: Any = None) -> Any:
+def profile(result: Result, parameter: int | str, level: float = 0.95, *, ax: Axes | None = None) -> Axes:
     """Draw the profile of one parameter: the least f, or sum of squares, with that parameter held fixed.
 
     `parameter` is its position, or its name in `result.summary()`. The confidence interval is where the
@@ -109,7 +115,7 @@ def profile(result: Result, parameter: int | str, level: float = 0.95, *, ax: An
     reach = max([abs(end - centre) for end in ends if np.isfinite(end)], default=0) or abs(centre) or 1.0
     sides = [
         np.clip(
-            centre + (MARGIN * (end - centre) if np.isfinite(end) else 4 * np.copysign(reach, end)),
+            centre + (PROFILE_REACH * (end - centre) if np.isfinite(end) else 4 * np.copysign(reach, end)),
             *path.bounds,
         )
         for end in ends
@@ -121,7 +127,7 @@ def profile(result: Result, parameter: int | str, level: float = 0.95, *, ax: An
     ax = style.axes(ax)
     ax.plot(values, [rises[value] for value in values], label="profile", **style.line(0))
     if 0 < error < np.inf:
-        half = MARGIN * threshold * error
+        half = PROFILE_REACH * threshold * error
         wide = np.clip(np.linspace(centre - half, centre + half, 200), *path.bounds)
         ax.plot(
             wide, ((wide - centre) / error) ** 2, label="parabola of the\nstandard error", **style.line(1)

@@ -1,7 +1,10 @@
 """How runs converge."""
 
+from __future__ import annotations
+
+import os
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,12 +15,20 @@ from trustopt._core.names import unknown_name
 from trustopt.plots import style
 from trustopt.plots.profiles import as_comparison, history_cost
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 QUANTITIES = {"gnorm": "gradient norm", "f": "f", "radius": "radius", "step_norm": "step length"}
 
 
 def convergence(
-    comparison: Any, problem: str | None = None, cost: str = "nfev", *, n: int | None = None, ax: Any = None
-) -> Any:
+    comparison: Comparison | str | os.PathLike[str],
+    problem: str | None = None,
+    cost: str = "nfev",
+    *,
+    n: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """How far above the least known f each method is, against "nfev" or "seconds", on one problem.
 
     `comparison` is a `Comparison` or the path of its CSV file. `problem` and `n` may be left out where
@@ -44,7 +55,7 @@ def convergence(
     return style.finish(ax, xlabel, "f so far − least f known", f"{rows[0].problem}, n = {rows[0].n}")
 
 
-def history(results: Any, quantity: str = "gnorm", *, ax: Any = None) -> Any:
+def history(results: Any, quantity: str = "gnorm", *, ax: Axes | None = None) -> Axes:
     """Draw "gnorm", "f", "radius" or "step_norm" by iteration, with a hollow marker at each rejected step.
 
     `results` is a result of `minimize` or `least_squares`, or a dict from labels to such. Returns the Axes.

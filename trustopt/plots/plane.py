@@ -1,8 +1,10 @@
 """Trust regions in two dimensions: a whole run, and one subproblem."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Mapping
 from itertools import islice, pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,9 +15,15 @@ from trustopt.plots import style
 from trustopt.steps.inputs import as_hessian, as_preconditioner, as_vector
 from trustopt.steps.subproblem import solve_subproblem
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 GRID = 120
+"""The values of f along each axis, for the contours."""
 CONTOURS = 16
+"""The number of contour lines."""
 MOST_ITERATIONS = 1000
+"""A longer run is drawn only this far."""
 STEPS = ("cauchy", "dogleg", "steihaug", "exact")
 SIZE = (7.2, 5.0)
 
@@ -27,9 +35,9 @@ def path(
     method: Any = None,
     *,
     limits: Any = None,
-    ax: Any = None,
+    ax: Axes | None = None,
     **settings: Any,
-) -> Any:
+) -> Axes:
     """Minimize a function of two variables, and draw the iterates and their regions over its contours.
 
     `settings` are the other arguments of `iterate`, such as `options`. `limits` is ((left, right), (bottom,
@@ -70,8 +78,14 @@ def path(
 
 
 def subproblem(
-    H: Any, g: Any, radius: float, methods: Iterable[Any] = STEPS, *, metric: Any = None, ax: Any = None
-) -> Any:
+    H: Any,
+    g: Any,
+    radius: float,
+    methods: Iterable[Any] = STEPS,
+    *,
+    metric: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The model gᵀs + ½sᵀHs in two variables, its trust region, and the step that each method takes.
 
     `methods` is a list, or a dict from labels, of `solve_subproblem`'s methods. The legend gives each step's
@@ -137,7 +151,7 @@ def _window(points: Any) -> Any:
     return np.column_stack([low - margin, high + margin])
 
 
-def _contours(ax: Any, fun: Callable[[Vector], Any], window: Any) -> None:
+def _contours(ax: Axes, fun: Callable[[Vector], Any], window: Any) -> None:
     """Levels at quantiles of f, closer near its least, so that a narrow valley shows as well as a bowl."""
 
     def value(x: float, y: float) -> float:

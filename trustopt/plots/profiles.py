@@ -1,7 +1,9 @@
 """Performance profiles and data profiles."""
 
+from __future__ import annotations
+
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,10 +11,15 @@ from trustopt._compare.comparison import COSTS, LEAST_SECONDS, Comparison, cost_
 from trustopt._compare.rows import Row
 from trustopt.plots import style
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _SOLVED = "method (problems solved)"
 
 
-def performance_profile(comparison: Any, cost: str = "seconds", *, ax: Any = None) -> Any:
+def performance_profile(
+    comparison: Comparison | str | os.PathLike[str], cost: str = "seconds", *, ax: Axes | None = None
+) -> Axes:
     """Dolan and Moré's profile: the share of problems that each method solves within τ times the least cost.
 
     `comparison` is a `Comparison` or the path of its CSV file, and `cost` is "seconds", "cpu_seconds",
@@ -35,13 +42,13 @@ def performance_profile(comparison: Any, cost: str = "seconds", *, ax: Any = Non
 
 
 def data_profile(
-    comparison: Any,
+    comparison: Comparison | str | os.PathLike[str],
     cost: str = "nfev",
     *,
     tolerance: float | None = None,
     per_variable: bool = False,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Moré and Wild's profile: the share of problems that each method solves within a budget.
 
     Without a `tolerance`, solved is the comparison's own verdict. With one, a run counts from the moment that
@@ -68,7 +75,7 @@ def data_profile(
     )
 
 
-def as_comparison(given: Any) -> Comparison:
+def as_comparison(given: object) -> Comparison:
     if isinstance(given, str | os.PathLike):
         return Comparison.read(given)
     if not isinstance(given, Comparison):
@@ -82,7 +89,7 @@ def history_cost(cost: str) -> str:
     return cost
 
 
-def _complete(given: Any) -> tuple[list[str], list[list[Row]]]:
+def _complete(given: object) -> tuple[list[str], list[list[Row]]]:
     """The problems on which every method has run: a run that is missing is not a failure."""
     comparison = as_comparison(given)
     methods = comparison.methods
@@ -114,7 +121,7 @@ def _costs_to_reach(runs: list[Row], cost: str, tolerance: float) -> list[float]
     ]
 
 
-def _curves(ax: Any, methods: list[str], costs: Any, start: float) -> Any:
+def _curves(ax: Axes, methods: list[str], costs: Any, start: float) -> Axes:
     """For each column, the share of its entries that are at most x."""
     from matplotlib import ticker
 

@@ -1,11 +1,16 @@
 """The look that all pictures share. It is set on each Axes, and never in matplotlib's global settings."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from trustopt._core.names import import_extra
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # Okabe and Ito's palette for colour-blind readers, less the yellow, which is faint on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -15,7 +20,7 @@ GREY = "#BBBBBB"
 SIZE = (7.6, 4.2)
 
 
-def axes(ax: Any, size: tuple[float, float] = SIZE) -> Any:
+def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
     """The Axes that was given, or a new one."""
     if ax is None:
         _, ax = import_extra("matplotlib.pyplot", "plot").subplots(figsize=size, layout="constrained")
@@ -23,7 +28,7 @@ def axes(ax: Any, size: tuple[float, float] = SIZE) -> Any:
     return ax
 
 
-def save(draw: Callable[[Any], Any], path: str | os.PathLike[str]) -> None:
+def save(draw: Callable[[Axes], object], path: str | os.PathLike[str]) -> None:
     """Draw into a file, with no window."""
     figure = import_extra("matplotlib.figure", "plot").Figure(figsize=SIZE, layout="constrained")
     draw(figure.add_subplot())
@@ -47,7 +52,7 @@ def literal(label: str) -> str:
     return ("\u200b" if label.startswith("_") else "") + label.replace("$", r"\$")
 
 
-def finish(ax: Any, xlabel: str, ylabel: str, title: str, legend: str = "", grid: bool = True) -> Any:
+def finish(ax: Axes, xlabel: str, ylabel: str, title: str, legend: str = "", grid: bool = True) -> Axes:
     """Labels, and the legend beside the data, where it covers nothing."""
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.set_title(literal(title), loc="left", fontsize="medium")

@@ -19,11 +19,14 @@ from trustopt._core import (
 )
 from trustopt._linalg.metrics import MatrixMetric
 
-N = 8
+VARIABLES = 8
+"""The size of each model."""
 RADII = (1e3, 3.0, 1.0, 0.25, 1e-2, 1e-6)
+"""They shrink, as after rejected steps."""
 UNITS = ((1.0, 1.0), (1e-8, 1e3), (1e8, 1e-3))
-"""Of f and of x."""
+"""The units of f and of x."""
 TOLERANCE = 1e-6
+"""The relative error allowed in a norm or a decrease."""
 
 
 def check_step_solver(solver: StepSolver, metrics: bool = False) -> None:
@@ -62,6 +65,7 @@ def check_step_solver(solver: StepSolver, metrics: bool = False) -> None:
 
 
 def _fault(step: Step, H: Matrix, g: Vector, M: Matrix, radius: float) -> str | None:
+    """What is wrong with the step, in words, or None."""
     if not isinstance(step, Step):
         return f"it returned a {type(step).__name__}, not a Step"
     s = step.s
@@ -91,29 +95,32 @@ def _cauchy_decrease(H: Matrix, g: Vector, M: Matrix, radius: float) -> float:
 
 
 def _models(rng: np.random.Generator) -> Iterator[tuple[str, Matrix, Vector]]:
-    rotation = np.linalg.qr(rng.normal(size=(N, N)))[0]
+    rotation = np.linalg.qr(rng.normal(size=(VARIABLES, VARIABLES)))[0]
 
     def with_eigenvalues(w: Vector) -> Matrix:
         H = rotation * w @ rotation.T
         return (H + H.T) / 2
 
-    definite, indefinite = with_eigenvalues(np.geomspace(0.02, 2, N)), with_eigenvalues(np.linspace(-1, 2, N))
-    g, grading = rng.normal(size=N), np.geomspace(1e-3, 1e3, N)
+    definite, indefinite = (
+        with_eigenvalues(np.geomspace(0.02, 2, VARIABLES)),
+        with_eigenvalues(np.linspace(-1, 2, VARIABLES)),
+    )
+    g, grading = rng.normal(size=VARIABLES), np.geomspace(1e-3, 1e3, VARIABLES)
     without_lowest = rotation[:, 1:] @ g[1:] / 10
     yield "positive definite", definite, g
     yield "indefinite", indefinite, g
     yield "negative definite", -definite, g
-    yield "singular", with_eigenvalues(np.linspace(0, 2, N)), without_lowest
-    yield "linear (H = 0)", np.zeros((N, N)), g
+    yield "singular", with_eigenvalues(np.linspace(0, 2, VARIABLES)), without_lowest
+    yield "linear (H = 0)", np.zeros((VARIABLES, VARIABLES)), g
     yield "hard-case", indefinite, without_lowest
-    yield "minimum (g = 0)", definite, np.zeros(N)
-    yield "saddle (g = 0)", indefinite, np.zeros(N)
+    yield "minimum (g = 0)", definite, np.zeros(VARIABLES)
+    yield "saddle (g = 0)", indefinite, np.zeros(VARIABLES)
     yield "badly scaled", definite * np.outer(grading, grading), g * grading
 
 
 def _norms(rng: np.random.Generator) -> Iterator[tuple[str, Metric, Matrix]]:
-    scale, root = rng.uniform(0.1, 10, N), rng.normal(size=(N, N))
-    M = root @ root.T + np.eye(N)
-    yield "the Euclidean", EUCLIDEAN, np.eye(N)
+    scale, root = rng.uniform(0.1, 10, VARIABLES), rng.normal(size=(VARIABLES, VARIABLES))
+    M = root @ root.T + np.eye(VARIABLES)
+    yield "the Euclidean", EUCLIDEAN, np.eye(VARIABLES)
     yield "a diagonal", Scaled(scale), np.diag(scale**-2)
     yield "a matrix's", MatrixMetric(M, np.linalg.inv(M).dot), M

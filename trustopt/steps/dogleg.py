@@ -22,19 +22,19 @@ class Dogleg(Method):
     name = "dogleg"
     factored = True
 
-    def bend(self, cauchy_share: float) -> float:
-        """The η of the corner ηN, given c's share of the decrease at N."""
+    def bend(self, cauchy_fraction: float) -> float:
+        """The η of the corner ηN, given the decrease at c as a fraction of that at N."""
         return 1.0
 
     def prepare(self, problem: Subproblem) -> StepWithin:
         newton = newton_step(problem, 0.0)
         if newton is None:
             return best_in_plane(problem, None)
-        newton_norm, energy = problem.norm(newton), -problem.pair(newton, problem.g)  # energy = NᵀHN
+        newton_norm, NHN = problem.norm(newton), -problem.pair(newton, problem.g)
         fallback = cache(lambda: best_in_plane(problem, newton))
 
         def along_newton(t: float, exit: Exit, multiplier: float | None = None) -> Step:
-            return problem.step(t * newton, energy * t * (1 - 0.5 * t), exit, multiplier, 1)
+            return problem.step(t * newton, NHN * t * (1 - 0.5 * t), exit, multiplier, 1)
 
         def within(radius: float) -> Step:
             if newton_norm <= radius:
@@ -42,9 +42,9 @@ class Dogleg(Method):
             length, gain = problem.cauchy(radius)
             if length >= radius:
                 return problem.cauchy_step(radius)
-            if not energy > 0:  # H is singular to rounding
+            if not NHN > 0:  # H is singular to rounding
                 return fallback()(radius)
-            eta = self.bend(min(1.0, 2 * gain / energy))
+            eta = self.bend(min(1.0, 2 * gain / NHN))
             if eta * newton_norm <= radius:
                 return along_newton(radius / newton_norm, Exit.BOUNDARY)
             cauchy = length * problem.steepest[0]
@@ -52,7 +52,7 @@ class Dogleg(Method):
             t = problem.to_boundary(cauchy, leg, radius)
             # s = ac + bN, and cᵀHc = cᵀHN = −gᵀc = 2·gain, so the decrease needs no product.
             a, b = 1 - t, t * eta
-            decrease = 2 * gain * a * (1 - 0.5 * a - b) + energy * b * (1 - 0.5 * b)
+            decrease = 2 * gain * a * (1 - 0.5 * a - b) + NHN * b * (1 - 0.5 * b)
             return problem.step(plus(cauchy, t, leg), decrease, Exit.BOUNDARY, iterations=1)
 
         return within
@@ -64,5 +64,5 @@ class DoubleDogleg(Dogleg):
 
     name = "double-dogleg"
 
-    def bend(self, cauchy_share: float) -> float:
-        return 0.2 + 0.8 * cauchy_share
+    def bend(self, cauchy_fraction: float) -> float:
+        return 0.2 + 0.8 * cauchy_fraction

@@ -17,13 +17,15 @@ from trustopt.steps.more_sorensen import MoreSorensen
 
 MOST_DECOMPOSED = 24
 """Up to this n, one eigendecomposition is cheaper than a few factorizations."""
+TINY_EIGENVALUE, TINY_DIAGONAL = 1e-9, 1e-6
+"""Relative to ‖H‖. With both, H is badly scaled, and its small eigenvalues have lost too many digits."""
 
 
 @dataclass(frozen=True)
 class Exact(Method):
     """Moré and Sorensen's step, hard case included.
 
-    `tol` bounds the relative error in the decrease; at 0.1, ‖s(λ)‖ within about 10% of the radius will do.
+    `tol` bounds the relative error in the decrease; at 0.1, ‖s(λ)‖ within about 10% of the radius is enough.
     `maxiter` limits the factorizations of one step.
     """
 
@@ -44,7 +46,7 @@ class Exact(Method):
 
 
 def _by_eigenvectors(problem: Subproblem) -> StepWithin | None:
-    """None if bad scaling has cost the small eigenvalues their digits: Cholesky's factors keep them."""
+    """Solve in the basis of H's eigenvectors. None if H is so badly scaled that factors do better."""
     H = to_dense(problem.matrix)
     if problem.scale is not None:
         H = H * problem.scale * problem.scale[:, None]
@@ -53,7 +55,8 @@ def _by_eigenvectors(problem: Subproblem) -> StepWithin | None:
     problem.factorizations += 1
     sizes = list(map(abs, w.tolist()))
     if failed or (
-        min(sizes) < 1e-9 * max(sizes) and any(0 < abs(d) < 1e-6 * max(sizes) for d in H.diagonal())
+        min(sizes) < TINY_EIGENVALUE * max(sizes)
+        and any(0 < abs(d) < TINY_DIAGONAL * max(sizes) for d in H.diagonal())
     ):
         return None
     a = problem.g.dot(vectors)

@@ -7,8 +7,8 @@ Algorithm 5.1.
 from bisect import bisect_left
 from dataclasses import dataclass
 from functools import cached_property
-from math import copysign, hypot
-from typing import Any, NamedTuple
+from math import copysign, hypot, inf
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import ddot
@@ -18,8 +18,15 @@ from trustopt._linalg import tridiagonal
 from trustopt._linalg.lanczos import Lanczos
 from trustopt._linalg.secular import line_minimum, sphere_crossing
 from trustopt._linalg.space import finite, iteration_limit
-from trustopt.steps.gltr_policies import Policy, as_policy
+from trustopt.steps.gltr_policies import Policy, PolicyLike, as_policy
 from trustopt.steps.method import Method, Subproblem
+
+ROUNDING_IN_T = 100 * EPS
+"""The error in T's entries, relative to the largest. A predicted decrease below that is not believed."""
+LEAST_SHORTFALL, MOST_SHORTFALL = 1e-9, 0.5
+"""The step s = Qh may gain less than h predicts by the solver's tolerance, kept between these fractions."""
+RESIDUAL_NEAR_SADDLE = 1e-8
+"""A residual of this fraction of ‖λs‖ is small enough, however small g is."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +38,7 @@ class GLTR(Method):
     """
 
     name = "gltr"
-    policy: Any = "optimal"
+    policy: str | PolicyLike = "optimal"
     maxiter: int | None = None
 
     def __post_init__(self) -> None:
@@ -47,7 +54,7 @@ class GLTR(Method):
 
 
 class _Solution(NamedTuple):
-    """Of the tridiagonal subproblem (5.3)."""
+    """The solution h of the tridiagonal subproblem (5.3): the step, in the coordinates of the basis Q."""
 
     T: tuple[Vector, Vector]
     h: Vector
@@ -56,52 +63,74 @@ class _Solution(NamedTuple):
 
 
 class _Search:
+    """Runs GLTR at one point. The Lanczos basis is built once, and serves every radius."""
+
     def __init__(self, problem: Subproblem, policy: Policy, limit: int) -> None:
         self.problem, self.policy, self.limit = problem, policy, limit
         self.lanczos = Lanczos(problem, problem.g)
         self.slope = self.lanczos.couplings[0]
 
     def within(self, radius: float) -> Step:
-        problem, fraction = self.problem, self.policy.fraction
+        """Follow CG until it converges or meets the boundary, and then improve the step on the boundary."""
+        problem = self.problem
         if not self.slope:
             return problem.step(problem.zero(), 0.0, Exit.INTERIOR, 0.0)
         lengths, cg_decrease, exit = self._follow_cg(radius)
-        first = last = len(lengths)
-        if fraction and exit in (Exit.BOUNDARY, Exit.NEGATIVE_CURVATURE):
-            best, finished = self._follow_boundary(first, radius)
-            last = len(best.h)
-            # On a badly scaled H, T's rounding can swamp the decrease, while CG's own figures stay right.
-            noise = 100 * EPS * max(map(abs, self.lanczos.diagonal)) * radius * radius
-            if best.decrease > noise and (fraction == 1 or cg_decrease < fraction * best.decrease):
-                chosen = self._first_with(fraction * best.decrease, first, best, radius)
-                step = self._recover(chosen, radius, Exit.BOUNDARY if finished else Exit.LIMIT, last)
-                if step.decrease >= (1 - min(0.5, max(problem.rtol, 1e-9))) * chosen.decrease - noise:
-                    return step
-                if not self.lanczos.orthogonal:  # lost orthogonality spoiled the step: start again with care
-                    self.lanczos = Lanczos(problem, problem.g, orthogonal=True)
-                    return self.within(radius)
-                if step.decrease >= cg_decrease:
-                    return step
+        iterations = len(lengths)
+        if self.policy.fraction and exit in (Exit.BOUNDARY, Exit.NEGATIVE_CURVATURE):
+            best, finished = self._follow_boundary(len(lengths), radius)
+            iterations = len(best.h)
+            if step := self._improved_step(best, finished, len(lengths), cg_decrease, radius):
+                return step
+        # CG's own point, which on the boundary is the Steihaug–Toint point.
         s = self.lanczos.combine_directions(lengths)
         slope = problem.pair(s, problem.g)
+        curvature = -2 * (cg_decrease + slope)
         multiplier = 0.0 if exit is Exit.INTERIOR else None
-        return self._settle(s, slope, -2 * (cg_decrease + slope), radius, exit, multiplier, last)
+        return self._rescaled(s, slope, curvature, radius, exit, multiplier, iterations)
+
+    def _improved_step(
+        self, best: _Solution, finished: bool, cg_steps: int, cg_decrease: float, radius: float
+    ) -> Step | None:
+        """The iterate on the boundary that the policy chooses, or None if CG's own point is to be taken."""
+        problem, fraction = self.problem, self.policy.fraction
+        # On a badly scaled H, T's rounding can swamp the decrease, while CG's own figures stay right.
+        noise = ROUNDING_IN_T * max(map(abs, self.lanczos.diagonal)) * radius * radius
+        wanted = fraction * best.decrease
+        if not best.decrease > noise or (fraction < 1 and cg_decrease >= wanted):
+            return None
+        chosen = self._first_with(wanted, cg_steps, best, radius)
+        step = self._recover(chosen, radius, Exit.BOUNDARY if finished else Exit.LIMIT, len(best.h))
+        shortfall = min(MOST_SHORTFALL, max(problem.rtol, LEAST_SHORTFALL))
+        if step.decrease >= (1 - shortfall) * chosen.decrease - noise:
+            return step
+        if not self.lanczos.orthogonal:  # The basis has lost its orthogonality, so build one that keeps it.
+            self.lanczos = Lanczos(problem, problem.g, orthogonal=True)
+            return self.within(radius)
+        return step if step.decrease >= cg_decrease else None
 
     def _follow_cg(self, radius: float) -> tuple[list[float], float, Exit]:
-        """Steihaug's path, in scalars: the length along each direction, the decrease, and how it ends.
+        """Run CG inside the region. Returns the length along each direction p, the decrease, and the ending.
 
-        ‖s‖², sᵀp/‖p‖ (both in radii) and ‖p‖ come from the recurrences (5.11) to (5.13).
+        No vector is formed. The norms come from the recurrences (5.11) to (5.13), and the pivots of T = LDLᵀ
+        are the curvatures pᵀHp.
         """
         lanczos, target = self.lanczos, self.problem.rtol * self.slope
         lengths: list[float] = []
-        residual, decrease, square, along, size = -self.slope, 0.0, 0.0, 0.0, 1.0
+        residual, decrease = -self.slope, 0.0  # The residual has a sign, which is that of the next length.
+        s_squared = 0.0  # ‖s‖², in radii.
+        s_along_p = 0.0  # sᵀp/‖p‖, in radii.
+        p_norm = 1.0
         for k in range(self.limit):
             if k == lanczos.size:
                 lanczos.extend(cg=True)
             curvature = lanczos.pivots[k]
-            move = abs(residual) / curvature * size / radius if curvature > 0 else 2.0
-            if not square + move * (2 * along + move) < 1:
-                lengths.append(copysign(sphere_crossing(along, 1 - square) * radius / size, residual))
+            # The distance to the minimizer along p, in radii. Without curvature there is no minimizer.
+            move = abs(residual) / curvature * p_norm / radius if curvature > 0 else inf
+            next_squared = s_squared + move * (2 * s_along_p + move)
+            if not next_squared < 1:
+                to_boundary = sphere_crossing(s_along_p, 1 - s_squared) * radius / p_norm
+                lengths.append(copysign(to_boundary, residual))
                 decrease += (residual - 0.5 * curvature * lengths[-1]) * lengths[-1]
                 return lengths, decrease, Exit.BOUNDARY if curvature > 0 else Exit.NEGATIVE_CURVATURE
             lengths.append(residual / curvature)
@@ -110,35 +139,28 @@ class _Search:
             residual *= -ratio
             if abs(residual) <= target:
                 return lengths, decrease, Exit.INTERIOR
-            square += move * (2 * along + move)
-            carried = ratio * size
-            size = hypot(1.0, carried)
-            along = (along + move) * carried / size
+            # The next p is a new unit vector of the basis, plus `ratio` times this p.
+            old_part = ratio * p_norm
+            p_norm = hypot(1.0, old_part)
+            s_squared, s_along_p = next_squared, (s_along_p + move) * old_part / p_norm
         return lengths, decrease, Exit.LIMIT
 
     def _follow_boundary(self, first: int, radius: float) -> tuple[_Solution, bool]:
         """Grow the basis until the residual (5.7) is small or the policy says stop; False at the limit."""
-        lanczos, n, rtol, extra = (
-            self.lanczos,
-            self.problem.n,
-            self.problem.rtol,
-            self.policy.extra_iterations,
-        )
+        lanczos, rtol, extra = self.lanczos, self.problem.rtol, self.policy.extra_iterations
         last = self.limit if extra is None else min(self.limit, first + extra)
         k, guess = min(last, lanczos.size), 0.0
         while True:
             solution = self._solve(k, radius, guess)
             guess = solution.multiplier
             # Near a saddle g is tiny beside λs, and rtol·‖g‖ may be beyond the reach of rounding.
-            target = max(rtol * self.slope, min(rtol, 1e-8) * guess * radius)
+            target = max(rtol * self.slope, min(rtol, RESIDUAL_NEAR_SADDLE) * guess * radius)
             if lanczos.couplings[k] * abs(solution.h[-1]) <= target:
                 return solution, True
             if k == last:
                 return solution, k < self.limit
-            # A solve costs as much as several products of a small problem, so a long basis skips some.
-            self._extend(
-                min(last, k + 1 + min(2 * (k - first) // 3, (10_000 + 50 * k) // n)), solution, target
-            )
+            skipped = _solves_to_skip(k, first, self.problem.n)
+            self._extend(min(last, k + 1 + skipped), solution, target)
             k = lanczos.size
 
     def _extend(self, size: int, solution: _Solution, target: float) -> None:
@@ -157,11 +179,11 @@ class _Search:
                 residual *= lanczos.couplings[-1] / pivot if pivot > 0 else 1.0
 
     def _solve(self, k: int, radius: float, guess: float) -> _Solution:
+        """Solve the subproblem in the span of the first k vectors. `guess` is a first value for λ."""
         T = self.lanczos.tridiagonal(k)
         h, multiplier = tridiagonal.solve_tridiagonal(*T, self.slope, radius, guess)
-        return _Solution(
-            T, h, multiplier, finite(0.5 * (multiplier * radius * radius - self.slope * float(h[0])))
-        )
+        decrease = finite(0.5 * (multiplier * radius * radius - self.slope * float(h[0])))
+        return _Solution(T, h, multiplier, decrease)
 
     def _first_with(self, decrease: float, first: int, best: _Solution, radius: float) -> _Solution:
         """The earliest iterate with this decrease. The subspaces are nested, so bisection finds it."""
@@ -176,7 +198,10 @@ class _Search:
         return seen[bisect_left(range(len(best.h)), True, lo=first, key=reaches)]
 
     def _recover(self, solution: _Solution, radius: float, exit: Exit, iterations: int) -> Step:
-        """s = Qh. HQ = MQT holds even when Q is no longer orthogonal, and gives Hs for no product."""
+        """Form the step s = Qh.
+
+        HQ = MQT holds even when Q is no longer orthogonal, and gives Hs without a product.
+        """
         problem, h, k = self.problem, solution.h, len(solution.h)
         coordinates = np.zeros((2, k + 1))
         coordinates[0, :k] = h
@@ -184,9 +209,9 @@ class _Search:
         coordinates[1, k] = self.lanczos.couplings[k] * h[-1]
         s, image = self.lanczos.combine(coordinates)
         slope, curvature = ddot(s, problem.g, problem.n), problem.dot(s, image)
-        return self._settle(s, slope, curvature, radius, exit, solution.multiplier, iterations)
+        return self._rescaled(s, slope, curvature, radius, exit, solution.multiplier, iterations)
 
-    def _settle(
+    def _rescaled(
         self,
         s: Vector,
         slope: float,
@@ -200,3 +225,13 @@ class _Search:
         longest = radius / (self.problem.norm(s) or radius)
         t = min(1.0, longest) if exit is Exit.INTERIOR else line_minimum(min(slope, 0.0), curvature, longest)
         return self.problem.step(t * s, -(slope + 0.5 * curvature * t) * t, exit, multiplier, iterations)
+
+
+def _solves_to_skip(size: int, first: int, n: int) -> int:
+    """How many iterations may pass before the tridiagonal subproblem is solved again.
+
+    The paper solves it every time, but where n is small one solve costs as much as several products. So we
+    skip as many products as a solve costs, and at most two thirds of those made on the boundary so far.
+    """
+    solve_in_products = (10_000 + 50 * size) // n
+    return min(2 * (size - first) // 3, solve_in_products)

@@ -5,16 +5,26 @@ Source: Gould, Lucidi, Roma and Toint, "Solving the trust-region subproblem usin
 
 import re
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 from trustopt._core.names import unknown_name
 
 
+class PolicyLike(Protocol):
+    """Any object with the two attributes of `Policy`."""
+
+    @property
+    def fraction(self) -> float: ...
+
+    @property
+    def extra_iterations(self) -> int | None: ...
+
+
 class Policy(NamedTuple):
-    """Any object with these two attributes is a policy."""
+    """Says when GLTR stops on the boundary, and which of its iterates it takes."""
 
     fraction: float
-    """Take the first iterate, from the Steihaug–Toint point on, with this share of the best decrease seen."""
+    """Take the first iterate, from the Steihaug–Toint point on, with this fraction of the best decrease."""
     extra_iterations: int | None
     """The most iterations to make past that point; None runs to the tolerance."""
 
@@ -22,7 +32,7 @@ class Policy(NamedTuple):
 NAMED = {"ST": Policy(0.0, 0), "optimal": Policy(1.0, None), "90%best": Policy(0.9, None)}
 
 
-def as_policy(policy: Any) -> Policy:
+def as_policy(policy: object) -> Policy:
     """The policy for a name, in any letter case, or for a user's object."""
     if isinstance(policy, str):
         text = policy.replace(" ", "").lower()

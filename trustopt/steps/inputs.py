@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from math import inf
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.linalg.blas import dasum
 from scipy.sparse.linalg import LinearOperator
@@ -16,13 +17,16 @@ from trustopt._linalg.factorization import Factorizer
 from trustopt._linalg.metrics import InverseMetric, MatrixMetric
 from trustopt._linalg.preconditioners import PRECONDITIONERS
 
+MatrixLike: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix
+HessianLike: TypeAlias = MatrixLike | LinearOperator | Hessian | Callable[[Vector], ArrayLike]
+
 ASYMMETRY = 1e-8
 """More than this, relative to the largest entry, is not rounding."""
 PRODUCT_ASYMMETRY = 1e-3
 """A function may take its products by finite differences, which are symmetric only to their own accuracy."""
 
 
-def as_vector(value: Any, name: str = "g") -> Vector:
+def as_vector(value: object, name: str = "g") -> Vector:
     """A finite, real, non-empty 1-D array of floats."""
     vector = np.atleast_1d(_real_array(value, name))
     if vector.ndim != 1 or not vector.size:
@@ -31,7 +35,7 @@ def as_vector(value: Any, name: str = "g") -> Vector:
     return np.ascontiguousarray(vector)
 
 
-def as_positive(value: Any, name: str = "radius") -> float:
+def as_positive(value: object, name: str = "radius") -> float:
     """A positive, finite float."""
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
@@ -40,14 +44,14 @@ def as_positive(value: Any, name: str = "radius") -> float:
     return float(value)
 
 
-def as_tolerance(tol: Any) -> float:
+def as_tolerance(tol: object) -> float:
     """The relative error allowed in a subproblem's decrease. None is the default."""
     if tol is not None and as_positive(tol, "tol") >= 1:
         raise ValueError(f"tol must be below 1, since it is a relative error, but is {tol!r}.")
     return 1e-8 if tol is None else as_positive(tol)
 
 
-def as_count(value: Any, name: str, least: int = 0) -> int:
+def as_count(value: object, name: str, least: int = 0) -> int:
     """A whole number, which may be written as 1e4."""
     if not (isinstance(value, Real) and float(value) >= least and float(value).is_integer()):
         raise ValueError(f"{name} must be a whole number, {least} or more, but is {value!r}.")
@@ -76,7 +80,7 @@ def as_symmetric(value: Any, n: int, name: str, asymmetry: float = ASYMMETRY) ->
     return matrix / 2 + matrix.T / 2
 
 
-def as_hessian(H: Any, n: int) -> Hessian:
+def as_hessian(H: HessianLike, n: int) -> Hessian:
     """H from an array, a sparse array, a `LinearOperator` or a function v → Hv."""
     if isinstance(H, Hessian):
         _require_shape((H.n, H.n), n, "H")
@@ -92,7 +96,7 @@ def as_hessian(H: Any, n: int) -> Hessian:
     return hessian
 
 
-def as_metric(M: Any, n: int, name: str = "metric") -> Metric:
+def as_metric(M: object, n: int, name: str = "metric") -> Metric:
     """The metric of a positive definite array or sparse array; None is the Euclidean one."""
     if M is None:
         return EUCLIDEAN
@@ -134,7 +138,10 @@ def _inverse_metric(inverse: Callable[[Vector], Vector], name: str) -> Metric:
 
 
 class _CheckedProduct:
-    """A user's v → Hv. Its first products, which are made anyway, must be finite and have uᵀHv = vᵀHu."""
+    """Wraps a user's v → Hv, and checks that it is finite and symmetric.
+
+    The test uᵀHv = vᵀHu uses the first products, which are made anyway.
+    """
 
     CHECKED = 4
 
@@ -190,7 +197,7 @@ def _equals_transpose(matrix: Matrix) -> bool:
     )
 
 
-def _real_array(value: Any, name: str) -> Matrix:
+def _real_array(value: object, name: str) -> Matrix:
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries. Fill them in, as with its method `filled`.")
     try:

@@ -16,12 +16,21 @@ from trustopt._linalg.secular import line_minimum
 from trustopt._linalg.space import Breakdown, Space, finite
 from trustopt.steps.inputs import as_count
 
+SMALLEST_RTOL = 1e-40
+"""A tolerance of 0 is raised to this, so that an iteration ends before its residual underflows."""
+TIE_WITH_CAUCHY = 1e-10
+"""A step is replaced by the Cauchy point only if that gains more by this fraction, which is not rounding."""
+
 
 class Subproblem(Space):
-    """One model, with g as a dual of its `Space`, and an account of the work since the last step."""
+    """Holds one model for a step solver, and counts the products and factorizations spent on it.
+
+    It is a `Space`, so a method is written as for the Euclidean norm and works in any other. `g` is a dual of
+    that space. A `factored` subproblem has the entries of H and M too.
+    """
 
     def __init__(self, model: Quadratic, factored: bool = False) -> None:
-        self.model, self.rtol = model, max(model.rtol, 1e-40)
+        self.model, self.rtol = model, max(model.rtol, SMALLEST_RTOL)
         self.products_before, self.factorizations = model.H.products, 0
         if factored:
             self.matrix, self.full_metric = model.H.assemble(), with_entries(model.metric, model.H.n)
@@ -29,6 +38,10 @@ class Subproblem(Space):
         else:
             super().__init__(model.H, model.metric)
         self.g = self.inward(model.g)
+
+    def restart_counts(self) -> None:
+        """Count from 0 again, so that each step reports only the work that its own radius added."""
+        self.products_before, self.factorizations = self.model.H.products, 0
 
     @cached_property
     def steepest(self) -> tuple[Vector, float]:
@@ -39,6 +52,7 @@ class Subproblem(Space):
 
     @cached_property
     def steepest_curvature(self) -> float:
+        """dᵀHd for the unit direction d of steepest descent."""
         direction, slope = self.steepest
         return finite(self.pair(direction, self.product(direction))) if slope else 0.0
 
@@ -49,6 +63,7 @@ class Subproblem(Space):
         return length, (slope - 0.5 * curvature * length) * length
 
     def cauchy_step(self, radius: float, exit: Exit | None = None, iterations: int = 1) -> Step:
+        """The Cauchy point as a `Step`."""
         length, decrease = self.cauchy(radius)
         if exit is None:
             on_boundary = Exit.BOUNDARY if self.steepest_curvature > 0 else Exit.NEGATIVE_CURVATURE
@@ -57,6 +72,7 @@ class Subproblem(Space):
 
     @cached_property
     def pencil(self) -> Pencil:
+        """The matrices H + shift·M, ready to be factored. Raises `Breakdown` if H is not finite."""
         entries = self.matrix if isinstance(self.matrix, np.ndarray) else self.matrix.data
         if entries.size:
             finite(dasum(entries.ravel()))
@@ -71,7 +87,7 @@ class Subproblem(Space):
     def step(
         self, s: Vector, decrease: float, exit: Exit, multiplier: float | None = None, iterations: int = 0
     ) -> Step:
-        """The vector s as the caller's `Step`."""
+        """Make the `Step` for s: in the caller's variables, with its norm and the counts."""
         norm, products = finite(self.norm(s)), self.model.H.products - self.products_before
         return Step(
             self.outward(s),
@@ -85,13 +101,13 @@ class Subproblem(Space):
         )
 
     def measured_step(self, s: Vector, radius: float, exit: Exit, multiplier: float, iterations: int) -> Step:
-        """s with its decrease taken from a product, or the Cauchy point if that is better."""
+        """Make the `Step` for s, with a product for its decrease. The Cauchy point wins if it is better."""
         decrease = -self.pair(s, self.g) - 0.5 * self.pair(s, self.product(s))
-        if self.cauchy(radius)[1] > decrease + 1e-10 * abs(decrease):
+        if self.cauchy(radius)[1] > decrease + TIE_WITH_CAUCHY * abs(decrease):
             return self.cauchy_step(radius, exit if exit is Exit.LIMIT else None, iterations)
         return self.step(s, decrease, exit, multiplier, iterations)
 
-    def blind_step(self, radius: float) -> Step:
+    def step_without_hessian(self, radius: float) -> Step:
         """Steepest descent on the linear model, for when H cannot be used; no step if that fails too."""
         try:
             direction, slope = self.steepest
@@ -102,7 +118,10 @@ class Subproblem(Space):
 
 @dataclass(frozen=True)
 class Method:
-    """A `StepSolver` that holds only settings. A subclass gives `name` and `prepare`."""
+    """The base of our step solvers. A subclass has its settings as fields, and gives `name` and `prepare`.
+
+    This class adds what they all need: the counts, a radius of 0, and a step to take where H is not finite.
+    """
 
     name: ClassVar[str]
     factored: ClassVar[bool] = False
@@ -122,18 +141,16 @@ class Method:
 
         def step_within(radius: float) -> Step:
             nonlocal problem, within
-            problem = Subproblem(model, self.factored) if problem is None else _restarted(problem)
+            if problem is None:
+                problem = Subproblem(model, self.factored)
+            else:
+                problem.restart_counts()
             if radius <= 0:
                 return problem.step(problem.zero(), 0.0, Exit.BOUNDARY)
             try:
                 within = within or self.prepare(problem)
                 return within(float(radius))
             except Breakdown:
-                return problem.blind_step(float(radius))
+                return problem.step_without_hessian(float(radius))
 
         return step_within
-
-
-def _restarted(problem: Subproblem) -> Subproblem:
-    problem.products_before, problem.factorizations = problem.model.H.products, 0
-    return problem

@@ -16,8 +16,11 @@ NEAR_BOUNDARY = 1e-3
 
 @dataclass(frozen=True)
 class ModifiedCG(Method):
-    """The printed method can stop short of the Cauchy decrease, so it ends with the best step in a plane:
-    that of g and its last iterate."""
+    """Yuan's modified conjugate gradients, which approach the boundary by halves.
+
+    The printed method can stop short of the Cauchy decrease. So this one ends with the best step in the plane
+    of g and the last iterate.
+    """
 
     name = "modified-cg"
     maxiter: int | None = None

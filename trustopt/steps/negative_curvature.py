@@ -2,10 +2,10 @@
 
 from trustopt._linalg.eigen import Eigenpair
 
-SURVEY = 40
+SURVEY_STEPS = 40
 """The Lanczos steps that measure H, and look for negative curvature, before the first iteration."""
 
 
-def is_concave(lowest: Eigenpair) -> bool:
+def has_negative_curvature(lowest: Eigenpair) -> bool:
     """Whether H has negative curvature beyond rounding."""
     return lowest.value < -1e-12 * lowest.largest

@@ -23,7 +23,10 @@ class Steihaug(Method):
 
 
 def cg_path(problem: Subproblem, limit: int, precondition: Map | None = None) -> StepWithin:
-    """CG takes the same path for every radius, so after a rejection its products and solves are read back."""
+    """Truncated CG for any radius.
+
+    CG takes the same path for every radius, so after a rejection its products and solves are read back.
+    """
     images: list[Vector] = []
     solves: list[Vector] = []
 
@@ -58,6 +61,7 @@ def truncated_cg(
 
 
 def remembering(function: Map, images: list[Vector], n: int) -> Map:
+    """Wrap a map so that it first gives back the stored `images` in order, and then stores new ones."""
     known = iter(images.copy())
     room = MEMORY_BUDGET // (32 * n)
 

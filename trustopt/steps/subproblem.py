@@ -4,6 +4,7 @@ from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from trustopt._core import SMALL, Exit, Quadratic, Step, StepSolver
 from trustopt._core.names import unknown_name
@@ -14,20 +15,28 @@ from trustopt._linalg.metrics import InverseMetric
 from trustopt._linalg.pricing import factoring, krylov_work
 from trustopt._linalg.space import Space
 from trustopt.steps.certified import CertifiedGLTR
-from trustopt.steps.inputs import as_hessian, as_positive, as_preconditioner, as_tolerance, as_vector
+from trustopt.steps.inputs import (
+    HessianLike,
+    as_hessian,
+    as_positive,
+    as_preconditioner,
+    as_tolerance,
+    as_vector,
+)
 from trustopt.steps.registry import ALIASES, GLTR, STEPS, Exact
 
 TYPICAL_FACTORIZATIONS = 2
-WORTH_TRYING = 40
-"""GLTR seldom converges in fewer iterations."""
+"""The factorizations that an exact solve is expected to take."""
+FEWEST_GLTR_ITERATIONS = 40
+"""GLTR seldom converges in fewer, so it is tried only if this many cost less than an exact solve."""
 
 
 def solve_subproblem(
-    H: Any,
-    g: Any,
+    H: HessianLike,
+    g: ArrayLike,
     radius: float,
     method: str | StepSolver | None = "auto",
-    metric: Any = None,
+    metric: object = None,
     **options: Any,
 ) -> Step:
     """Minimize m(s) = gᵀs + ½sᵀHs subject to √(sᵀMs) ≤ radius.
@@ -66,7 +75,7 @@ def solve_subproblem(
     return step if step.products == products else replace(step, products=products)
 
 
-def _solver(method: Any, tol: float, options: dict[str, Any]) -> StepSolver | None:
+def _solver(method: str | StepSolver | None, tol: float, options: dict[str, Any]) -> StepSolver | None:
     """The solver with its options; None for "auto"."""
     if callable(method) and not isinstance(method, type):
         if options:
@@ -95,7 +104,7 @@ def _automatic(model: Quadratic, radius: float, maxiter: int | None) -> Step:
     if not H.explicit or isinstance(model.metric, InverseMetric):
         return CertifiedGLTR(maxiter)(model)(radius)
     affordable = _affordable_iterations(model)
-    if affordable >= WORTH_TRYING and maxiter is None:
+    if affordable >= FEWEST_GLTR_ITERATIONS and maxiter is None:
         step = GLTR(maxiter=affordable)(model)(radius)
         solved = step.exit is not Exit.LIMIT
         if (

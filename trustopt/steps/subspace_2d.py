@@ -15,7 +15,10 @@ from trustopt.steps.method import Method, Subproblem
 
 @dataclass(frozen=True)
 class Subspace2D(Method):
-    """The plane holds both dogleg paths. Where H is not positive definite, it is that of a shifted H."""
+    """Minimizes the model in the plane of g and Newton's step, which holds both dogleg paths.
+
+    Where H is not positive definite, the Newton step is that of a shifted H.
+    """
 
     name = "subspace-2d"
     factored = True

@@ -7,12 +7,12 @@ import numpy as np
 from numpy.linalg import norm
 
 from trustopt._core import EPS, Exit, Matrix, Step, Vector
-from trustopt.steps.cdt.ellipsoid import Ellipsoid, inner_share
-from trustopt.steps.cdt.problem import Problem, Search
+from trustopt.steps.cdt.ellipsoid import Ellipsoid, fraction_towards_nearest
+from trustopt.steps.cdt.problem import DenseProblem, Search
 
 DenseMethod = Callable[[Search], object]
 
-THIN = 1e-10
+THINNEST_AXIS = 1e-10
 """Along an axis where the ellipsoid is this thin, beside a typical step, it counts as an equation."""
 
 
@@ -31,16 +31,18 @@ def solve_dense(H: Matrix, g: Vector, e: Ellipsoid, method: DenseMethod, tol: fl
     sigma, c, nearest = (np.pad(v, (0, len(g) - len(v))) for v in (e.sigma, e.c, e.nearest))
     least = float(norm(sigma * nearest + c))
     typical = max(float(norm(nearest)), min(1.0, float(norm(g) / norm(H, 1))) if g.any() and H.any() else 1.0)
-    fixed = (sigma > 0) & (e.xi <= THIN * typical * sigma)
+    fixed = (sigma > 0) & (e.xi <= THINNEST_AXIS * typical * sigma)
     x, free = nearest * fixed, ~fixed
     if not free.any() or (norm(nearest) >= 1 - 8 * EPS and e.xi - least <= 8 * EPS * norm(c)):
         decrease = -float(g @ nearest + nearest @ H @ nearest / 2)  # the set is this one point
         lam = None if norm(nearest) >= 1 - 8 * EPS else 0.0
         return CDTStep(nearest, decrease, float(norm(nearest)), Exit.BOUNDARY, lam, 0, 0, 0, np.inf, 0.0)
 
-    center = inner_share(float(norm(c[free])), least, e.xi) * nearest[free]
+    center = fraction_towards_nearest(float(norm(c[free])), least, e.xi) * nearest[free]
     radius = np.sqrt(max(1 - float(x @ x), EPS**2))
-    problem = Problem(H[np.ix_(free, free)], (g + H @ x)[free], radius, sigma[free], c[free], e.xi, center)
+    problem = DenseProblem(
+        H[np.ix_(free, free)], (g + H @ x)[free], radius, sigma[free], c[free], e.xi, center
+    )
     search = Search(problem, tol, maxiter, float(g @ x + x @ H @ x / 2))
     if not search.exhausted:
         method(search)

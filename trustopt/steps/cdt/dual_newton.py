@@ -15,6 +15,8 @@ from trustopt.steps.cdt.problem import Search
 
 @dataclass(frozen=True)
 class DualPoint:
+    """The dual function Ψ and its derivatives at one pair (λ, μ)."""
+
     multipliers: Vector
     value: float
     gradient: Vector
@@ -48,7 +50,7 @@ def _evaluate(search: Search, multipliers: Vector) -> DualPoint | None:
         return None
     x = -linalg.cho_solve((L, True), linear)
     root = linalg.solve_triangular(L, p.normals(x), lower=True)
-    return DualPoint(multipliers, search.offer_dual(x, multipliers), p.excess(x), root)
+    return DualPoint(multipliers, search.consider_dual(x, multipliers), p.excess(x), root)
 
 
 def _newton_target(point: DualPoint) -> Vector:
@@ -68,7 +70,7 @@ def _line_search(search: Search, point: DualPoint, target: Vector) -> DualPoint 
         trial = _evaluate(search, point.multipliers + t * step)
         if trial is None or np.array_equal(trial.multipliers, point.multipliers):
             continue
-        # Near the top, rounding hides the gain in Ψ but not the fall in its slope.
+        # Near the top, rounding hides the gain in Ψ but not the drop in its slope.
         slope, slope_before = trial.gradient @ step, point.gradient @ step
         if trial.value > point.value or slope >= -abs(slope_before) / 2:
             return _extended(search, trial, step) if t == 1 else trial

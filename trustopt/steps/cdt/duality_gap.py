@@ -1,4 +1,4 @@
-"""The method "auto": elimination, then local searches if the dual does not vouch for the answer.
+"""The method "auto": elimination, then local searches if the dual does not prove the answer optimal.
 
 With a duality gap, K = H + λI + μAᵀA has a negative eigenvalue at the solution (Yuan, Theorem 3.1), so no
 minimizer of the Lagrangian is a solution. The local minimizers differ mainly along the lowest eigenvectors
@@ -11,14 +11,18 @@ from scipy import linalg, optimize
 
 from trustopt._core import Matrix, Vector
 from trustopt.steps.cdt.elimination import elimination
-from trustopt.steps.cdt.problem import Problem, Search
+from trustopt.steps.cdt.problem import DenseProblem, Search
 
 LOWEST_EIGENVECTORS = 8
+"""The searches start along this many eigenvectors of K, in both directions."""
 RANDOM_STARTS = 24
-POLISHED = 3
+"""Further starts, in the span of those eigenvectors."""
+POLISHED_POINTS = 3
+"""This many of the best points from the subspace are then improved in the whole space."""
 
 
 def eliminate_then_search(search: Search) -> None:
+    """Run the elimination, and search locally if it leaves a gap."""
     sides = [sample.x for sample in elimination(search)]
     if search.solved or search.exhausted:
         return
@@ -39,21 +43,22 @@ def eliminate_then_search(search: Search) -> None:
     random = lowest @ np.random.default_rng(0).normal(size=(lowest.shape[1], RANDOM_STARTS))
     directions = np.hstack([lowest, -lowest, random / norm(random, axis=0)])
     starts = [search.x, *sides, *(p.center + 2 * p.radius * d for d in directions.T)]
-    ends = sorted((_descend(p, p.pulled_in(x), Z) for x in starts), key=p.value)
+    ends = sorted((_descend(p, p.made_feasible(x), Z) for x in starts), key=p.value)
     distinct = [x for i, x in enumerate(ends) if all(norm(x - y) > 1e-4 * p.radius for y in ends[:i])]
     # In these axes the curvature is near 1, which is what SLSQP assumes at its start.
     axes = V / np.sqrt(np.maximum(abs(w) / _size(p) * p.radius**2, 1.0))
-    for x in distinct[:POLISHED]:
-        search.offer(x)
-        search.offer(_descend(p, x, axes))
+    for x in distinct[:POLISHED_POINTS]:
+        search.consider(x)
+        search.consider(_descend(p, x, axes))
     search.multipliers = _multipliers(p, search.x)
 
 
-def _size(p: Problem) -> float:
+def _size(p: DenseProblem) -> float:
+    """The size of the model's terms on the ball."""
     return float(norm(p.g) * p.radius + norm(p.H, 1) * p.radius**2)
 
 
-def _descend(p: Problem, start: Vector, Z: Matrix) -> Vector:
+def _descend(p: DenseProblem, start: Vector, Z: Matrix) -> Vector:
     """A local minimizer in start + range(Z), by SLSQP on a problem without units."""
     Z, size = p.radius * Z, _size(p)
     H, g = Z.T @ p.H @ Z / size, Z.T @ (p.g + p.H @ start) / size
@@ -70,10 +75,10 @@ def _descend(p: Problem, start: Vector, Z: Matrix) -> Vector:
         },
         options={"ftol": 1e-14, "maxiter": 200},
     ).x
-    return min(start, p.pulled_in(start + Z @ end), key=p.value) if np.isfinite(end).all() else start
+    return min(start, p.made_feasible(start + Z @ end), key=p.value) if np.isfinite(end).all() else start
 
 
-def _multipliers(p: Problem, x: Vector) -> Vector:
+def _multipliers(p: DenseProblem, x: Vector) -> Vector:
     """The λ, μ ≥ 0 that fit (3.6)–(3.8) best at x."""
     system = np.vstack([p.normals(x), np.diag(p.excess(x)) / p.radius])
     fitted = optimize.nnls(system, np.r_[-(p.g + p.H @ x), 0, 0])[0]

@@ -15,7 +15,9 @@ from trustopt.steps.cdt.problem import Search
 
 
 @dataclass(frozen=True)
-class Sample:
+class SolutionAtMu:
+    """The solution x(μ) of the trust-region subproblem for one μ."""
+
     mu: float
     x: Vector
     length: float
@@ -24,11 +26,11 @@ class Sample:
     """Where Newton's method on 1/‖r‖ − 1/xi would go next; NaN if it has no derivative."""
 
 
-def elimination(search: Search) -> list[Sample]:
+def elimination(search: Search) -> list[SolutionAtMu]:
     """Find μ by Newton's method inside a bracket, and return the ends of the last bracket."""
     p = search.problem
-    low = last = _sample(search, 0.0)
-    high: Sample | None = None
+    low = last = _solve_at(search, 0.0)
+    high: SolutionAtMu | None = None
     natural = (norm(p.H, 1) * p.radius + norm(p.g)) / (p.sigma[0] ** 2 * p.radius) if p.sigma[0] else 1.0
     stride = older_stride = np.inf
     while not search.solved and not search.exhausted:
@@ -41,14 +43,16 @@ def elimination(search: Search) -> list[Sample]:
         else:  # the bracket can span many powers of ten
             mu = np.sqrt(low.mu * high.mu) if low.mu else high.mu / 100
         older_stride, stride = stride, abs(mu - last.mu)
-        last = _sample(search, mu)
+        last = _solve_at(search, mu)
         low, high = (last, high) if last.length > p.xi else (low, last)
         if high is not None:  # rounding can keep x(μ) off the ellipsoid, but the chord crosses it
-            search.offer(high.x + (p.xi - high.length) / (low.length - high.length or 1) * (low.x - high.x))
+            search.consider(
+                high.x + (p.xi - high.length) / (low.length - high.length or 1) * (low.x - high.x)
+            )
     return [low] if high is None else [low, high]
 
 
-def _sample(search: Search, mu: float) -> Sample:
+def _solve_at(search: Search, mu: float) -> SolutionAtMu:
     p = search.problem
     search.iterations += 1
     search.factorizations += 1
@@ -56,13 +60,13 @@ def _sample(search: Search, mu: float) -> Sample:
     w, V = np.linalg.eigh(K)
     y, lam, _ = solve_diagonal(w, V.T @ linear, p.radius)
     x = V @ y
-    search.offer_dual(x, np.array([lam, mu]))
+    search.consider_dual(x, np.array([lam, mu]))
 
     length, shifted = float(norm(p.residual(x))), w + lam
     if shifted[0] <= EPS * abs(w[0]) or length == 0:
-        return Sample(mu, x, length, np.nan)
+        return SolutionAtMu(mu, x, length, np.nan)
     along_ball, along_ellipsoid = (V.T @ p.normals(x)).T / np.sqrt(shifted)
     if lam > 0:  # λ(μ) moves too, so as to keep x on the sphere
         along_ellipsoid -= along_ball * (along_ball @ along_ellipsoid) / (along_ball @ along_ball)
-    fall = float(along_ellipsoid @ along_ellipsoid)  # of ½‖r‖², for a unit rise in μ
-    return Sample(mu, x, length, mu + length**2 / fall * (length / p.xi - 1) if fall else np.nan)
+    slope = float(along_ellipsoid @ along_ellipsoid)  # How fast ½‖r‖² decreases as μ rises.
+    return SolutionAtMu(mu, x, length, mu + length**2 / slope * (length / p.xi - 1) if slope else np.nan)

@@ -52,7 +52,7 @@ def least_residual(sigma: Vector, c: Vector, radius: float) -> Vector:
     return solve_diagonal(sigma[::-1] ** 2, (sigma * c)[::-1], radius, noise=0.0)[0][::-1]
 
 
-def inner_share(at_zero: float, least: float, xi: float) -> float:
+def fraction_towards_nearest(at_zero: float, least: float, xi: float) -> float:
     """How far to go from 0 to the point of least residual, to be well inside both sets.
 
     The residual's norm is convex, so there it is at most halfway from `least` to xi.

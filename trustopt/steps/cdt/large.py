@@ -16,11 +16,12 @@ from trustopt._linalg.space import Space
 from trustopt._linalg.subspace import Subspace
 from trustopt.steps.cdt.dense import CDTStep, DenseMethod, solve_dense
 from trustopt.steps.cdt.ellipsoid import Ellipsoid
-from trustopt.steps.negative_curvature import SURVEY, is_concave
+from trustopt.steps.negative_curvature import SURVEY_STEPS, has_negative_curvature
 
-ROOM = 150
+MOST_VECTORS = 150
 """The vectors that the subspace holds beside A's rows, before it restarts."""
-BATCH = 15
+VECTORS_PER_ROUND = 15
+"""The Lanczos steps between two dense solves."""
 
 
 def solve_large(
@@ -28,8 +29,10 @@ def solve_large(
 ) -> CDTStep:
     """`maxiter` limits the rounds, and the iterations of each."""
     rank = len(e.sigma)
-    lowest = leftmost(H, maxiter=SURVEY)
-    if concave := is_concave(lowest):  # the hard case needs this eigenvector, and g would never lead to it
+    lowest = leftmost(H, maxiter=SURVEY_STEPS)
+    if nonconvex := has_negative_curvature(
+        lowest
+    ):  # the hard case needs this eigenvector, and g would never lead to it
         lowest = leftmost(H, maxiter=300, rtol=1e-6)
     subspace = Subspace(Space(H), *e.axes, g, lowest.vector)
     iterations = factorizations = 0
@@ -43,13 +46,13 @@ def solve_large(
             return replace(step, s=x)
         if step.exit is Exit.LIMIT or norm(residual) <= max(tol * abs(step.decrease) / 4, rounding):
             break
-        if len(subspace) + BATCH > rank + ROOM:
+        if len(subspace) + VECTORS_PER_ROUND > rank + MOST_VECTORS:
             subspace.restart(rank, [subspace.coordinates(v) for v in (x, previous, lowest.vector)])
         previous, direction = x, residual
-        for _ in range(BATCH):
+        for _ in range(VECTORS_PER_ROUND):
             if subspace.add(direction):
                 direction = subspace.images[-1]
     else:
         step = replace(step, exit=Exit.LIMIT)
-    bound = np.inf if concave else step.error_bound + 2 * float(norm(residual))
+    bound = np.inf if nonconvex else step.error_bound + 2 * float(norm(residual))
     return replace(step, s=x, iterations=iterations, factorizations=factorizations, error_bound=bound)

@@ -22,7 +22,7 @@ def step_to_boundary(start: Vector, direction: Vector, radius: float) -> float:
 
 
 @dataclass(frozen=True)
-class Problem:
+class DenseProblem:
     """Minimize m(x) = gᵀx + ½xᵀHx subject to ‖x‖ ≤ radius and ‖sigma·x + c‖ ≤ xi."""
 
     H: Matrix
@@ -54,20 +54,20 @@ class Problem:
         """The Hessian and the linear term of m + ½μ‖r‖²."""
         return self.H + np.diag(mu * self.sigma**2), self.g + mu * self.sigma * self.c
 
-    def pulled_in(self, x: Vector) -> Vector:
+    def made_feasible(self, x: Vector) -> Vector:
         """x if it is feasible to rounding; else the last feasible point on the way from the center."""
-        d, share = x - self.center, 1.0
+        d, fraction = x - self.center, 1.0
         if norm(x) > self.radius * (1 + 4 * EPS):
-            share = step_to_boundary(self.center, d, self.radius)
+            fraction = step_to_boundary(self.center, d, self.radius)
         if norm(self.residual(x)) > self.xi + 4 * EPS * (self.xi + norm(self.c)):
-            share = min(share, step_to_boundary(self.residual(self.center), self.sigma * d, self.xi))
-        return x if share >= 1 else self.center + share * d
+            fraction = min(fraction, step_to_boundary(self.residual(self.center), self.sigma * d, self.xi))
+        return x if fraction >= 1 else self.center + fraction * d
 
 
 class Search:
-    """The best feasible point so far and the best lower bound so far. The optimum lies between the two."""
+    """Keeps the best feasible point and the best lower bound so far. The optimum lies between the two."""
 
-    def __init__(self, problem: Problem, tol: float, maxiter: int, offset: float) -> None:
+    def __init__(self, problem: DenseProblem, tol: float, maxiter: int, offset: float) -> None:
         self.problem, self.tol, self.maxiter = problem, tol, maxiter
         self.offset = offset
         """What the variables outside `problem` add to the model. `tol` is relative to the whole."""
@@ -77,7 +77,7 @@ class Search:
         self.iterations = self.factorizations = 0
         self.searched_locally = False
         self._rounding = 0.0
-        self.offer(np.zeros_like(self.x))
+        self.consider(np.zeros_like(self.x))
 
     @property
     def gap(self) -> float:
@@ -91,13 +91,13 @@ class Search:
     def exhausted(self) -> bool:
         return self.iterations >= self.maxiter
 
-    def offer(self, x: Vector) -> None:
+    def consider(self, x: Vector) -> None:
         """Make x feasible, and keep it if it is the best so far."""
-        x = self.problem.pulled_in(x)
+        x = self.problem.made_feasible(x)
         if (value := self.problem.value(x)) < self.value:
             self.x, self.value = x, value
 
-    def offer_dual(self, x: Vector, multipliers: Vector) -> float:
+    def consider_dual(self, x: Vector, multipliers: Vector) -> float:
         """Take note of a global minimizer of the Lagrangian, and return the dual function (3.11) there."""
         p = self.problem
         dual = p.value(x) + float(multipliers @ p.excess(x))
@@ -105,5 +105,5 @@ class Search:
         rounding = 20 * EPS * (terms + multipliers @ [p.radius**2, p.xi * (p.xi + norm(p.c))])
         if dual >= self.lower_bound - rounding:
             self.lower_bound, self.multipliers, self._rounding = dual, multipliers, rounding
-        self.offer(x)
+        self.consider(x)
         return dual

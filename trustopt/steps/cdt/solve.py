@@ -5,6 +5,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
 from trustopt._core import DENSE_LIMIT, Hessian, Vector, to_dense
@@ -18,19 +19,26 @@ from trustopt.steps.cdt.ellipsoid import Ellipsoid, ellipsoid_of
 from trustopt.steps.cdt.large import solve_large
 from trustopt.steps.cdt.truncated_cg import interior_point, truncated_cg
 from trustopt.steps.constraint_inputs import as_constraints, read_options
-from trustopt.steps.inputs import as_hessian, as_positive, as_vector
+from trustopt.steps.inputs import HessianLike, MatrixLike, as_hessian, as_positive, as_vector
 
 DENSE_METHODS: dict[str, DenseMethod] = {
     "auto": eliminate_then_search,
     "dual-newton": dual_newton,
     "elimination": elimination,
 }
-LARGE = 400
+LARGEST_DENSE = 400
 """Above this n, a problem whose A has a rank below n/4 is solved from products with H."""
 
 
 def solve_cdt(
-    H: Any, g: Any, radius: float, A: Any, c: Any, xi: float, method: str | None = "auto", **options: Any
+    H: HessianLike,
+    g: ArrayLike,
+    radius: float,
+    A: MatrixLike | None,
+    c: ArrayLike | None,
+    xi: float,
+    method: str | None = "auto",
+    **options: Any,
 ) -> CDTStep:
     """Minimize m(s) = gᵀs + ½sᵀHs subject to ‖s‖ ≤ radius and ‖As + c‖ ≤ xi: the CDT subproblem.
 
@@ -94,7 +102,7 @@ def solve_cdt(
 def _by_duality(
     H: Hessian, g: Vector, e: Ellipsoid, method: DenseMethod, tol: float, maxiter: int
 ) -> CDTStep:
-    if H.n > max(LARGE, 4 * len(e.sigma)):
+    if H.n > max(LARGEST_DENSE, 4 * len(e.sigma)):
         return solve_large(H, g, e, method, tol, maxiter)
     if not H.explicit:  # assembly would hide an asymmetry, which the check on H's first products can see
         for probe in np.random.default_rng(0).normal(size=(2, H.n)):

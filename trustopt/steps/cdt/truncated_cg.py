@@ -8,12 +8,12 @@ from numpy.linalg import norm
 
 from trustopt._core import EPS, Exit, Hessian, Matrix, Quadratic, Vector, to_dense
 from trustopt.steps.cdt.dense import CDTStep
-from trustopt.steps.cdt.ellipsoid import NEAR_MISS, ellipsoid_of, empty_set, inner_share
+from trustopt.steps.cdt.ellipsoid import NEAR_MISS, ellipsoid_of, empty_set, fraction_towards_nearest
 from trustopt.steps.cdt.problem import step_to_boundary
 from trustopt.steps.registry import GLTR
 
 LARGEST_SVD = 4_000_000
-"""In entries of A."""
+"""Up to this many entries in A, the start comes from an SVD, and beyond it from GLTR."""
 
 
 def truncated_cg(
@@ -57,4 +57,4 @@ def interior_point(A: Matrix, c: Vector, xi: float, unit: float) -> Vector:
             f'"truncated-cg" must start strictly inside the feasible set, but with xi = {xi * unit:.12g} '
             'the set has no interior. Use method="auto".'
         )
-    return inner_share(float(norm(c)), least, xi) * nearest
+    return fraction_towards_nearest(float(norm(c)), least, xi) * nearest

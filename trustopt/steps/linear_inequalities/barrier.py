@@ -11,20 +11,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from trustopt._core import EPS, Vector
-from trustopt.steps.linear_inequalities.newton import Model, Newton
-from trustopt.steps.linear_inequalities.problem import Problem
+from trustopt.steps.linear_inequalities.newton import BarrierModel, Newton
+from trustopt.steps.linear_inequalities.problem import InequalityProblem
 
-TO_FACE = 0.99
-"""Kearsley's ν: the share of the way to the nearest face that a step may go."""
+FRACTION_TO_BOUNDARY = 0.99
+"""Kearsley's ν: the fraction of the way to the nearest face that a step may go."""
 ARMIJO = 1e-4
-CUT = 10.0
+"""A step must gain this fraction of what its slope promises."""
+TAU_DIVISOR = 10.0
 """Kearsley's M: what τ is divided by."""
 DAMPINGS = (0.0, 1 / 512, 1 / 64, 1 / 8, 1.0)
-"""For an indefinite H, where Newton's direction can fail. The last makes the model convex."""
+"""The fractions of negative curvature to remove, tried in turn where Newton's direction fails."""
 
 
 @dataclass(frozen=True)
 class Iterate:
+    """A strictly feasible point on the way, with its multipliers and the work so far."""
+
     x: Vector
     value: float
     multiplier: float
@@ -38,14 +41,14 @@ class Iterate:
 
 
 def follow_path(
-    p: Problem, x: Vector, accuracy: Callable[[Vector, float], float], caution: float = 1.0
+    p: InequalityProblem, x: Vector, accuracy: Callable[[Vector, float], float], barrier_scale: float = 1.0
 ) -> Iterator[Iterate]:
     """Yield a strictly feasible x, and each iterate after it. `accuracy(x, m(x))` is the gap to aim for.
 
-    The first τ makes a gap of `caution` times the size of the model.
+    The first τ makes a gap of `barrier_scale` times the size of the model.
     """
     rows = max(1, len(p.b))
-    tau, slack = caution * p.size(x) / rows, p.b - p.A @ x
+    tau, slack = barrier_scale * p.size(x) / rows, p.b - p.A @ x
     y, multiplier, newton = tau / slack, 0.0, Newton(p)
     cuts = idle = first_level = 0
     while True:
@@ -55,8 +58,8 @@ def follow_path(
 
         wanted = accuracy(x, value)
         last_tau = wanted / 4 / rows
-        residual_limit = rows * tau if tau <= 2 * CUT * last_tau else np.inf
-        model = Model(x, gradient + p.A.T @ (tau / slack), y / slack, residual_limit)
+        residual_limit = rows * tau if tau <= 2 * TAU_DIVISOR * last_tau else np.inf
+        model = BarrierModel(x, gradient + p.A.T @ (tau / slack), y / slack, residual_limit)
         for level in range(first_level, len(DAMPINGS)):
             step = newton.direction(model, DAMPINGS[level])
             slope, curvature = float(gradient @ step.delta), float(step.delta @ (p.H @ step.delta))
@@ -70,24 +73,29 @@ def follow_path(
         y = y.clip(1e-10 * tau / slack, 1e10 * tau / slack)
         idle = idle + 1 if y @ slack + step.predicted <= wanted / 2 else 0
         if step.predicted <= rows * tau and tau > 1.5 * last_tau:  # x is as near the path as the gap is wide
-            tau, cuts = max(tau / CUT, last_tau), cuts + 1
+            tau, cuts = max(tau / TAU_DIVISOR, last_tau), cuts + 1
 
 
-def _gap(p: Problem, x: Vector, gradient: Vector, slack: Vector, y: Vector, multiplier: float) -> float:
-    """A convex Lagrangian lies above its tangent plane, whose least value in the region is known."""
+def _gap(
+    p: InequalityProblem, x: Vector, gradient: Vector, slack: Vector, y: Vector, multiplier: float
+) -> float:
+    """Bound value − optimum by the tangent plane of the Lagrangian, which lies below it if it is convex."""
     tangent = gradient + p.A.T @ y
-    gap = float(y @ slack) + max(0.0, float(tangent @ x) + p.region.reach(tangent))
-    if p.concave:  # the gap then vouches for no value, so ask for a small gradient along the sphere too
-        gap += p.region.reach(tangent + multiplier * p.region.normal(x)) / 100
+    gap = float(y @ slack) + max(0.0, float(tangent @ x) + p.region.dual_norm(tangent))
+    if p.nonconvex:  # the gap then bounds no value, so ask for a small gradient along the sphere too
+        gap += p.region.dual_norm(tangent + multiplier * p.region.normal(x)) / 100
     return gap
 
 
 def _line_search(slope: float, curvature: float, used: Vector, tau: float, size: float) -> float:
-    """Armijo's backtracking on F; 0 if it fails. A unit step uses these shares of the slacks.
+    """Armijo's backtracking on F; 0 if it fails. A unit step uses these fractions of the slacks.
 
     F's change is summed directly, so that it does not cancel.
     """
-    t, barrier_slope = TO_FACE / max(TO_FACE, used.max(initial=0)), slope + tau * used.sum()
+    t, barrier_slope = (
+        FRACTION_TO_BOUNDARY / max(FRACTION_TO_BOUNDARY, used.max(initial=0)),
+        slope + tau * used.sum(),
+    )
     while t > EPS:
         change = t * (slope + t * curvature / 2) - tau * np.log1p(-t * used).sum()
         if change <= -ARMIJO * t * abs(barrier_slope) + 100 * EPS * size:

@@ -14,18 +14,20 @@ from trustopt._linalg.secular import solve_diagonal
 from trustopt._linalg.space import Space
 from trustopt._linalg.subspace import Subspace
 from trustopt.steps.linear_inequalities.preconditioner import Preconditioner
-from trustopt.steps.linear_inequalities.problem import MOST_ASSEMBLED, Problem
+from trustopt.steps.linear_inequalities.problem import MOST_ASSEMBLED, InequalityProblem
 
-CAPACITY = 25
+MOST_VECTORS = 25
+"""The subspace restarts at this size."""
 MOST_PRODUCTS = 2000
+"""The limit for one direction."""
 FORCING = 1e-2
-"""The share of the model's decrease that a direction may leave untaken."""
-STALLED = 50
+"""The fraction of the model's decrease that a direction may leave untaken."""
+MOST_IDLE_ITERATIONS = 50
 """After this many iterations without progress, in the residual or the decrease, the rest is rounding."""
 
 
 @dataclass(frozen=True)
-class Model:
+class BarrierModel:
     """The Newton model at x, whose Hessian is K = H + Aᵀ·diag(weights)·A."""
 
     x: Vector
@@ -37,6 +39,8 @@ class Model:
 
 @dataclass(frozen=True)
 class Direction:
+    """A search direction δ, with the multiplier of the region."""
+
     delta: Vector
     multiplier: float
     predicted: float
@@ -44,9 +48,9 @@ class Direction:
 
 
 class Newton:
-    """Finds the directions of one run. `damping` is the share of K's negative curvature to take away."""
+    """Finds the directions of one run. `damping` is the fraction of K's negative curvature to take away."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: InequalityProblem) -> None:
         self.p, self.n, self._multiplier = problem, len(problem.g), 0.0
         self._preconditioner = Preconditioner(problem) if self.n > MOST_ASSEMBLED else None
         self._decompositions = 0
@@ -58,7 +62,7 @@ class Newton:
     def factorizations(self) -> int:
         return self._preconditioner.factorizations if self._preconditioner else self._decompositions
 
-    def direction(self, model: Model, damping: float) -> Direction:
+    def direction(self, model: BarrierModel, damping: float) -> Direction:
         if self._preconditioner is not None:
             return self._iterate(model, damping, self._preconditioner)
         self._decompositions += 1
@@ -66,20 +70,20 @@ class Newton:
         small = _minimize(K, self._Z.T @ model.gradient, self.p.region.in_ball(model.x), damping)
         return replace(small, delta=self._Z @ small.delta)
 
-    def _iterate(self, model: Model, damping: float, preconditioner: Preconditioner) -> Direction:
+    def _iterate(self, model: BarrierModel, damping: float, preconditioner: Preconditioner) -> Direction:
         p, x, gradient, weights = self.p, model.x, model.gradient, model.weights
         solve = preconditioner(weights, self._multiplier)
         space = Space(Hessian(self.n, lambda v: p.H @ v + p.A.T @ (weights * (p.A @ v))), p.region.metric)
-        seeds = [x, p.lowest.vector] if p.concave else [x]
+        seeds = [x, p.lowest.vector] if p.nonconvex else [x]
         guess = solve(gradient + self._multiplier * p.region.normal(x))
         subspace = Subspace(space, *map(space.vector, (*seeds, guess)))
         delta = np.zeros(self.n)
         if not len(subspace):
             return Direction(delta, 0.0, 0.0)
         # A preconditioner that had to be made definite overrates K, and so underrates what is left to gain.
-        forcing = FORCING / 1000 if p.concave else FORCING
+        forcing = FORCING / 1000 if p.nonconvex else FORCING
         # At this rate, the steps to come would take about n products: as many as it takes to assemble H.
-        patience = max(CAPACITY, self.n // (25 if model.residual_limit == np.inf else 2))
+        patience = max(MOST_VECTORS, self.n // (25 if model.residual_limit == np.inf else 2))
         least_length, most_predicted, last_progress = np.inf, 0.0, 0
         for count in range(MOST_PRODUCTS):
             small = _minimize(
@@ -87,19 +91,21 @@ class Newton:
             )
             delta, previous = small.delta @ subspace.basis, delta
             residual = subspace.leftover(gradient + small.delta @ subspace.images)
-            correction, length = solve(residual), p.region.reach(residual)
+            correction, length = solve(residual), p.region.dual_norm(residual)
             if length < least_length / 2:
                 least_length, last_progress = length, count
             if small.predicted > (1 + forcing) * most_predicted:
                 most_predicted, last_progress = small.predicted, count
             gained_most = residual @ correction <= forcing * abs(small.predicted) + EPS**2 * p.size(x)
-            if (gained_most and length <= model.residual_limit) or count > last_progress + STALLED:
+            if (
+                gained_most and length <= model.residual_limit
+            ) or count > last_progress + MOST_IDLE_ITERATIONS:
                 break
             if count == patience:
                 preconditioner.strengthen()
                 solve = preconditioner(weights, small.multiplier)
                 correction = solve(residual)
-            if len(subspace) == CAPACITY:
+            if len(subspace) == MOST_VECTORS:
                 subspace.restart(0, [subspace.coordinates(v) for v in (*seeds, delta, previous)])
             if not subspace.add(space.vector(correction)):
                 break

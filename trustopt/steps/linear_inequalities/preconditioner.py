@@ -16,9 +16,9 @@ from scipy.linalg.lapack import dpotrf
 from trustopt._core import EPS, Indices, Matrix, Vector, to_dense
 from trustopt._linalg.cholesky import Solve, dense_work, solve_with_triangle
 from trustopt._linalg.factorization import Factorizer
-from trustopt.steps.linear_inequalities.problem import Problem, scaled, squared
+from trustopt.steps.linear_inequalities.problem import InequalityProblem, scaled, squared
 
-DENSE = 2500
+LARGEST_DENSE = 2500
 """The order of the largest dense matrix that is factored."""
 SHORT_ROW = 30
 """A row with more entries would put too large a dense block in a sparse matrix."""
@@ -27,7 +27,7 @@ SHORT_ROW = 30
 class Preconditioner:
     """Makes one approximate inverse for each Newton step."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: InequalityProblem) -> None:
         self.p, self.n, self.factorizations = problem, len(problem.g), 0
         self._squares = squared(problem.A)
         D = problem.region.D
@@ -40,7 +40,7 @@ class Preconditioner:
     def strengthen(self) -> None:
         """After a slow solve: take in more rows, and assemble H if that now costs fewer products than not."""
         self._thoroughness *= 2
-        if not self.p.H.explicit and self.n <= DENSE:
+        if not self.p.H.explicit and self.n <= LARGEST_DENSE:
             self.p.H.assemble()
             self._choose_layout()
 
@@ -50,11 +50,13 @@ class Preconditioner:
         self._curvature = H.assemble() if H.explicit else None
         counts = np.count_nonzero(A, axis=1) if isinstance(A, np.ndarray) else np.diff(A.indptr)
         self._short = counts <= SHORT_ROW
-        self._sparse = self.n > DENSE or (self._short.all() and self._affordable(dense_work(self.n) / 4))
-        if self.n <= DENSE or self._affordable(dense_work(DENSE) + 20 * self.n):
+        self._sparse = self.n > LARGEST_DENSE or (
+            self._short.all() and self._affordable(dense_work(self.n) / 4)
+        )
+        if self.n <= LARGEST_DENSE or self._affordable(dense_work(LARGEST_DENSE) + 20 * self.n):
             return
         self._short = counts <= 1
-        if not self._affordable(dense_work(DENSE) + 20 * self.n):
+        if not self._affordable(dense_work(LARGEST_DENSE) + 20 * self.n):
             self._curvature, self._metric = None, sparse.diags_array(self._metric.diagonal(), format="csr")
 
     def _affordable(self, work: float) -> bool:
@@ -86,7 +88,7 @@ class Preconditioner:
         below = background + np.cumsum(falling[::-1])[::-1] / self.n
         standing_out = np.flatnonzero(falling * self._thoroughness**2 > 0.7 * below)
         count = standing_out[-1] + 1 if len(standing_out) else 0
-        most = min(DENSE, 5e7 // self.n) if self._sparse else 1.5 * self.n * self._thoroughness + 100
+        most = min(LARGEST_DENSE, 5e7 // self.n) if self._sparse else 1.5 * self.n * self._thoroughness + 100
         return order[: int(min(count, most))]
 
     def _dense_solve(self, base: Matrix, U: Matrix) -> Solve:

@@ -10,14 +10,14 @@ import numpy as np
 from trustopt._core import Hessian, Matrix, Vector
 from trustopt._linalg.eigen import Eigenpair, leftmost
 from trustopt.steps.linear_inequalities.region import Region
-from trustopt.steps.negative_curvature import SURVEY, is_concave
+from trustopt.steps.negative_curvature import SURVEY_STEPS, has_negative_curvature
 
 MOST_ASSEMBLED = 150
 """Up to this n, H is assembled and each Newton step is one eigendecomposition."""
 
 
 @dataclass
-class Problem:
+class InequalityProblem:
     """Minimize m(x) = gᵀx + ½xᵀHx subject to Ax ≤ b, within the region."""
 
     H: Hessian
@@ -29,16 +29,16 @@ class Problem:
     @cached_property
     def lowest(self) -> Eigenpair:
         return leftmost(
-            self.H, self.region.metric, self.H.n if self.H.n <= MOST_ASSEMBLED else SURVEY, rtol=1e-6
+            self.H, self.region.metric, self.H.n if self.H.n <= MOST_ASSEMBLED else SURVEY_STEPS, rtol=1e-6
         )
 
     @property
-    def concave(self) -> bool:
-        return is_concave(self.lowest)
+    def nonconvex(self) -> bool:
+        return has_negative_curvature(self.lowest)
 
     @cached_property
     def slope(self) -> float:
-        return self.region.reach(self.g)
+        return self.region.dual_norm(self.g)
 
     def length(self, x: Vector) -> float:
         """That of x, or of a typical step if x is shorter. In a vast region, both are far below 1."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.linalg import norm
@@ -14,6 +13,7 @@ from trustopt._linalg.metrics import MatrixMetric
 from trustopt.steps.constraint_inputs import as_rows
 
 WORST_CONDITION = 1e12
+"""A D with a larger condition number, after its columns are scaled, is refused as singular."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Region:
         """D⁻¹ as a dense array."""
         return np.array([self.solve(unit, False) for unit in np.eye(n)]).T
 
-    def reach(self, gradient: Vector) -> float:
+    def dual_norm(self, gradient: Vector) -> float:
         """The largest gradientᵀx in the region."""
         return float(norm(self.solve(gradient, True)))
 
@@ -48,7 +48,7 @@ class Region:
         return MatrixMetric(DtD, lambda r: self.solve(self.solve(r, True), False))
 
 
-def as_region(D: Any, n: int) -> tuple[Region, Vector]:
+def as_region(D: object, n: int) -> tuple[Region, Vector]:
     """The region of D·diag(widths), whose columns have a largest entry of 1, and those widths."""
     if D is None:
         return Region(), np.ones(n)

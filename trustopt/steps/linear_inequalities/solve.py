@@ -4,15 +4,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg
 
 from trustopt._core import DENSE_LIMIT, EPS, Exit, Hessian, Step, Vector, to_dense
 from trustopt.steps.constraint_inputs import as_constraints, read_options
-from trustopt.steps.inputs import as_hessian, as_positive, as_vector
+from trustopt.steps.inputs import HessianLike, MatrixLike, as_hessian, as_positive, as_vector
 from trustopt.steps.linear_inequalities.barrier import follow_path
-from trustopt.steps.linear_inequalities.problem import Problem, row_lengths, scaled
+from trustopt.steps.linear_inequalities.problem import InequalityProblem, row_lengths, scaled
 from trustopt.steps.linear_inequalities.region import Region, as_region
-from trustopt.steps.linear_inequalities.start import FLAT, Start, find_start
+from trustopt.steps.linear_inequalities.start import THINNEST_INTERIOR, Start, find_start
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,13 @@ class InequalityStep(Step):
 
 
 def solve_inequality_subproblem(
-    H: Any, g: Any, radius: float, A: Any, b: Any, D: Any = None, **options: Any
+    H: HessianLike,
+    g: ArrayLike,
+    radius: float,
+    A: MatrixLike | None,
+    b: ArrayLike | None,
+    D: MatrixLike | None = None,
+    **options: Any,
 ) -> InequalityStep:
     """Minimize m(s) = gᵀs + ½sᵀHs subject to As ≤ b and ‖Ds‖ ≤ radius, by Kearsley's log barrier.
 
@@ -68,7 +75,9 @@ def solve_inequality_subproblem(
     else:
         hessian = Hessian(n, lambda v: widths * (given @ (widths * v)))
     step = _solve(
-        Problem(hessian, widths * g / radius, scaled(A, None, widths), b / radius, region), tol, maxiter
+        InequalityProblem(hessian, widths * g / radius, scaled(A, None, widths), b / radius, region),
+        tol,
+        maxiter,
     )
     return replace(
         step,
@@ -81,8 +90,8 @@ def solve_inequality_subproblem(
     )
 
 
-def _solve(whole: Problem, tol: float, maxiter: int) -> InequalityStep:
-    """For rows of any length."""
+def _solve(whole: InequalityProblem, tol: float, maxiter: int) -> InequalityStep:
+    """Scale the rows to unit length, find a start, and solve from there."""
     lengths = row_lengths(whole.A)
     if (whole.b[lengths == 0] < 0).any():
         raise ValueError("The feasible set is empty: a row of A is zero, and its entry of b is negative.")
@@ -113,13 +122,17 @@ def _solve(whole: Problem, tol: float, maxiter: int) -> InequalityStep:
     return replace(step, iterations=iterations, factorizations=factorizations)
 
 
-def _from_inside(p: Problem, start: Vector, tol: float, maxiter: int) -> InequalityStep:
-    """A high barrier can push x over a ridge of an indefinite model. If 0 was better, retry lower."""
+def _from_inside(p: InequalityProblem, start: Vector, tol: float, maxiter: int) -> InequalityStep:
+    """Follow the path from a strictly feasible start.
+
+    A high barrier can push x over a ridge of an indefinite model. So if the end is worse than 0, try again
+    with a lower barrier.
+    """
     step = _descend(p, start, 1.0, tol, maxiter)
-    for caution in 1e-4, 1e-8:
+    for barrier_scale in 1e-4, 1e-8:
         if step.decrease >= -1e-10 * p.size(step.s) or step.exit is Exit.LIMIT or (p.b < 0).any():
             break
-        again = _descend(p, caution * start, caution, tol, maxiter - step.iterations)
+        again = _descend(p, barrier_scale * start, barrier_scale, tol, maxiter - step.iterations)
         step = replace(
             again,
             iterations=step.iterations + again.iterations,
@@ -129,12 +142,16 @@ def _from_inside(p: Problem, start: Vector, tol: float, maxiter: int) -> Inequal
     return step
 
 
-def _descend(p: Problem, start: Vector, caution: float, tol: float, maxiter: int) -> InequalityStep:
+def _descend(
+    p: InequalityProblem, start: Vector, barrier_scale: float, tol: float, maxiter: int
+) -> InequalityStep:
+    """Follow the path until the gap is within the tolerance, and make the step."""
+
     def accuracy(x: Vector, value: float) -> float:
         return max(tol * abs(value), 1e-13 * p.size(x))
 
     best, lower_bound = None, -np.inf
-    for count, point in enumerate(follow_path(p, start, accuracy, caution)):
+    for count, point in enumerate(follow_path(p, start, accuracy, barrier_scale)):
         lower_bound = max(lower_bound, point.value - point.gap)
         finished = point.settled or point.gap <= accuracy(point.x, point.value)
         if best is None or finished or point.value < best.value:
@@ -145,7 +162,7 @@ def _descend(p: Problem, start: Vector, caution: float, tol: float, maxiter: int
     length, y = p.region.norm(best.x), best.row_multipliers
     on_a_face = (y * p.length(best.x) ** 2 > (p.b - p.A @ best.x) * p.size(best.x)).any()
     exit = Exit.BOUNDARY if best.multiplier or on_a_face else Exit.INTERIOR
-    bound = np.inf if p.concave else max(0.0, best.value - lower_bound)
+    bound = np.inf if p.nonconvex else max(0.0, best.value - lower_bound)
     return InequalityStep(
         best.x,
         -best.value,
@@ -161,7 +178,7 @@ def _descend(p: Problem, start: Vector, caution: float, tol: float, maxiter: int
     )
 
 
-def _on_plane(p: Problem, start: Start, tol: float, maxiter: int) -> InequalityStep:
+def _on_plane(p: InequalityProblem, start: Start, tol: float, maxiter: int) -> InequalityStep:
     """The feasible set lies in a plane, x = base + room·Zz. Solve for z, whose region is the unit ball."""
     n, equations = len(p.g), np.asarray(start.equations)
     if n > DENSE_LIMIT:
@@ -181,7 +198,9 @@ def _on_plane(p: Problem, start: Start, tol: float, maxiter: int) -> InequalityS
     A, b = p.A[~equations] @ Z, p.b[~equations] - p.A[~equations] @ base
     across = linalg.norm(A, axis=1) > 1e3 * EPS * linalg.norm(Z, axis=0).max()
     H = Hessian(Z.shape[1], lambda z: Z.T @ (p.H @ (Z @ z)))
-    step = _solve(Problem(H, Z.T @ (p.g + p.H @ base), A[across], b[across], Region()), tol, maxiter)
+    step = _solve(
+        InequalityProblem(H, Z.T @ (p.g + p.H @ base), A[across], b[across], Region()), tol, maxiter
+    )
     x, exit = base + Z @ step.s, Exit.LIMIT if step.exit is Exit.LIMIT else Exit.BOUNDARY
     multiplier = step.multiplier and step.multiplier / room
     return replace(
@@ -192,5 +211,5 @@ def _on_plane(p: Problem, start: Start, tol: float, maxiter: int) -> InequalityS
         exit=exit,
         multiplier=multiplier,
         row_multipliers=None,
-        error_bound=step.error_bound + 10 * FLAT * p.region.reach(p.g + p.H @ x),
+        error_bound=step.error_bound + 10 * THINNEST_INTERIOR * p.region.dual_norm(p.g + p.H @ x),
     )

@@ -12,16 +12,19 @@ from scipy import sparse
 from trustopt._core import Hessian, Matrix, Vector, to_dense
 from trustopt._core.box import Mask
 from trustopt.steps.linear_inequalities.barrier import follow_path
-from trustopt.steps.linear_inequalities.problem import Problem
+from trustopt.steps.linear_inequalities.problem import InequalityProblem
 from trustopt.steps.linear_inequalities.region import Region
 
-FLAT = 1e-10
+THINNEST_INTERIOR = 1e-10
 """A set that is this thin, beside its distance from the origin, has no interior that can be worked in."""
 MOST_ITERATIONS = 300
+"""The Newton steps allowed in the search for a start."""
 
 
 @dataclass(frozen=True)
 class Start:
+    """A feasible point, and the work that it took to find."""
+
     x: Vector
     equations: Mask | None = None
     """If the set is flat, a mask of rows that hold with equality all over it; x is then nearly feasible."""
@@ -29,8 +32,8 @@ class Start:
     factorizations: int = 0
 
 
-def find_start(p: Problem) -> Start | None:
-    """None if the feasible set is empty."""
+def find_start(p: InequalityProblem) -> Start | None:
+    """Find a feasible point, strictly inside if there is one. None if the feasible set is empty."""
     distances = abs(p.b[p.b != 0])
     # In a vast region, the search stays near the faces for as long as it can.
     radius = min(1.0, 1e3 * max(np.median(distances), -p.b.min())) if len(distances) else 1.0
@@ -41,12 +44,12 @@ def find_start(p: Problem) -> Start | None:
     return start
 
 
-def _search(p: Problem, radius: float) -> Start | None:
+def _search(p: InequalityProblem, radius: float) -> Start | None:
     n, b = len(p.g), p.b / radius
-    if -b.min() > (1 + FLAT) * p.region.reach(to_dense(p.A[[np.argmin(b)]])[0]):
+    if -b.min() > (1 + THINNEST_INTERIOR) * p.region.dual_norm(to_dense(p.A[[np.argmin(b)]])[0]):
         return None
     weight = 2 * max(1.0, -b.min())
-    lifted = Problem(
+    lifted = InequalityProblem(
         Hessian.of(sparse.csr_array((n + 1, n + 1))),
         np.r_[np.zeros(n), -1.0],
         _beside(p.A, np.full((len(b), 1), weight)),
@@ -55,7 +58,7 @@ def _search(p: Problem, radius: float) -> Start | None:
     )
 
     def resolution(x: Vector) -> float:
-        return FLAT * max(p.region.norm(x[:n]), 1e-3)
+        return THINNEST_INTERIOR * max(p.region.norm(x[:n]), 1e-3)
 
     path = follow_path(lifted, np.r_[np.zeros(n), -0.75], lambda x, value: resolution(x) / 10)
     for count, point in enumerate(path):
