@@ -26,6 +26,9 @@ VALUE_RTOL = 1e-12
 """A replay may differ from f by this much, since it adds in another order."""
 NOISE_SAMPLES = 4
 """One sample of the noise may be small by chance, so up to this many are added."""
+WARM_START = 1e5
+"""A solver that starts from its last answer gives two calls at one x different values. The random errors of a
+replay, times this, are about its usual tolerance."""
 
 
 def replayed(tape: Tape, x: Vector) -> PointDerivatives | None:
@@ -49,9 +52,8 @@ def has_value(tape: Tape, x: Vector, point: PointDerivatives, value: Vector) -> 
     errors = tape.recording.solver_errors
 
     def noise(sample: int) -> Vector:
-        # A solver with a warm start gives two calls at one x different errors.
-        of_solvers = np.abs(errors(x)).max(axis=0) if errors else 0.0
-        return np.abs(tape.jittered_value(x, sample) - point.value) + of_solvers
+        rounding = np.abs(tape.jittered_value(x, sample) - point.value)
+        return WARM_START * rounding + np.abs(errors(x)).max(axis=0) if errors else rounding
 
     return agree(point.value, value, VALUE_RTOL, noise)
 

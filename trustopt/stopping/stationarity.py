@@ -35,6 +35,10 @@ NEGLIGIBLE_GAIN = 1e-20
 OVERFLOWING_CURVATURE = 1e200
 FORGONE_MARGIN = 5.0
 """Where the curvature dies away, f can decrease by a few times as much as Newton's step predicts."""
+FAST_CONTRACTION, SHARE_OF_THE_BIAS = 0.3, 0.1
+"""Solvers within f shift its minimizer. Once a step leaves over the first share of the gradient, the run may
+end where the decrease that is left is the second share of what that shift can cost."""
+WITHIN_THE_SOLVERS_TOLERANCE = "x is a minimizer to within the tolerance of the solver that f calls"
 
 
 def within_gtol(point: Point, gtol: float) -> str | None:
@@ -133,6 +137,8 @@ class Stationarity:
         self._short_steps = self._short_steps + 1 if move.length <= self._rtol else 0
         if self._short_steps and self._short_steps % MANY_SHORT_STEPS == 0:
             return True
+        if self._has_reached_the_solvers_errors(point, move.predicted):
+            return True
         next_length = move.length * min(1.0, progress.slope / (progress.last_slope or math.inf))
         return next_length <= 3 * self._rtol and progress.slope < self._look_again_below
 
@@ -160,7 +166,13 @@ class Stationarity:
             if Objective.of(point).by_differences and point.noise > harmless_noise:
                 # x is within rtol only of a point where the noisy differences vanish.
                 return _within_the_noise(point) if _noise_is_small(check, progress) else None
+            if Objective.of(point).solver_errors_at(point).bias > harmless_noise:
+                return WITHIN_THE_SOLVERS_TOLERANCE
             return f"x is within rtol = {self._rtol:g} of a minimizer"
+        is_at_the_limit = self._has_reached_the_solvers_errors(point, newton.decrease / SHARE_OF_THE_BIAS)
+        if is_at_the_limit and self._gtol is None and newton.is_complete and _noise_is_small(check, progress):
+            self.forgone = FORGONE_MARGIN * max(newton.decrease, point.noise)
+            return WITHIN_THE_SOLVERS_TOLERANCE
         if newton.is_complete and self._is_within_ftol(point, newton.decrease):
             self.forgone = FORGONE_MARGIN * newton.decrease
             return f"f is within ftol = {self._ftol:g} of a minimum"
@@ -172,6 +184,11 @@ class Stationarity:
         if self._gtol is not None:
             reason += f", although ‖g‖ = {np.linalg.norm(point.g):.2g} is above gtol"
         return reason
+
+    def _has_reached_the_solvers_errors(self, point: Point, decrease: float) -> bool:
+        """Whether the gradient has ceased to fall fast, and f's solvers err by more than this decrease."""
+        bias = Objective.of(point).solver_errors_at(point).bias
+        return decrease < bias and self._progress.slope > FAST_CONTRACTION * self._progress.last_slope
 
     def _is_within_ftol(self, point: Point, decrease: float) -> bool:
         """L-BFGS-B's test, which has units. We put it to what is left to gain as well as to the last step."""

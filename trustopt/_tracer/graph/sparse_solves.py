@@ -5,6 +5,7 @@ If Au = b, then A du = db − dA u.
 
 from __future__ import annotations
 
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from trustopt._tracer.graph.elementwise import MULTIPLY, NEGATIVE, SUBTRACT
 from trustopt._tracer.graph.linear import take
-from trustopt._tracer.graph.nodes import ArgumentTangents, Graph, Node, Op, Passive, Shape
+from trustopt._tracer.graph.nodes import ArgumentTangents, Graph, Node, Op, Shape
 from trustopt._tracer.graph.opaque import Opaque
 from trustopt._tracer.graph.sums import total
 
@@ -27,7 +28,7 @@ class Factorization(Opaque):
     differentiable = False
 
     def __init__(self, rows: Array, columns: Array, size: int) -> None:
-        self.rows, self.columns = rows, columns
+        self.rows, self.columns, self._size = rows, columns, size
         pattern = sparse.csc_array((np.arange(1, rows.size + 1), (rows, columns)), (size, size))
 
         def factorize(entries: Array) -> SuperLU:
@@ -41,6 +42,22 @@ class Factorization(Opaque):
                 raise np.linalg.LinAlgError("singular matrix") from error
 
         super().__init__(factorize, ("factorization", size, rows.tobytes(), columns.tobytes()))
+
+    @cached_property
+    def _sums(self) -> list[sparse.csc_array]:
+        """The matrices that add up the entries by row, and by column."""
+        ones, starts = np.ones(self.rows.size), np.arange(self.rows.size + 1)
+        return [
+            sparse.csc_array((ones, places, starts), (self._size, ones.size))
+            for places in (self.rows, self.columns)
+        ]
+
+    def times(self, transposed: bool, entries: Array, u: Array) -> Array:
+        """The matrix with these entries, times the matrix u. The entries may have a leading axis."""
+        read = u[self.rows if transposed else self.columns]
+        terms = entries.T.reshape(len(read), -1, 1) * read[:, None]
+        sums = self._sums[transposed] @ terms.reshape(len(read), -1)
+        return sums.reshape(len(u), *entries.shape[:-1], -1).swapaxes(0, -2)
 
 
 class GivenFactors(Opaque):
@@ -59,19 +76,23 @@ class SparseSolve(Op):
         self._transposed = transposed
 
         def solve(factors: SuperLU, sides: Array, *_: Array) -> Array:
-            columns = np.moveaxis(sides, -2, 0)  # Any leading axis of directions joins the columns.
+            columns = sides.swapaxes(0, -2)  # Any leading axis of directions joins the columns.
             solved = factors.solve(columns.reshape(len(columns), -1), "T" if transposed else "N")
-            return np.moveaxis(solved.reshape(columns.shape), 0, -2)
+            return solved.reshape(columns.shape).swapaxes(0, -2)
 
         super().__init__(solve, ("sparse solve", transposed))
 
     def work(self, node: Node) -> float:
         return 10 + 0.05 * node.size
 
+    @staticmethod
+    def _pattern(node: Node) -> Factorization:
+        assert isinstance(node.args[0].op, Factorization)
+        return node.args[0].op
+
     def _places(self, node: Node) -> tuple[Array, Array]:
         """For each entry and each right-hand side: the element that it adds to, and the one it multiplies."""
-        pattern, count = node.args[0].op, node.shape[1]
-        assert isinstance(pattern, Factorization)
+        pattern, count = self._pattern(node), node.shape[1]
         rows, columns = (
             count * places[:, None] + np.arange(count) for places in (pattern.rows, pattern.columns)
         )
@@ -89,23 +110,11 @@ class SparseSolve(Op):
     def push(self, g: Graph, node: Node, tangents: ArgumentTangents, batch_shape: Shape) -> Node:
         change, shape = tangents[1], batch_shape + node.shape
         if len(tangents) > 2 and tangents[2]:
-            by_entries = g.apply(_ByEntries(*self._places(node)), (node,), (), real=False)
-            moved = g.apply(_product_with_shape(shape), (by_entries, tangents[2]), shape)
+            pattern = self._pattern(node)
+            op = Op(
+                partial(pattern.times, self._transposed), (pattern.key, self._transposed), "sparse product"
+            )
+            moved = g.apply(op, (tangents[2], node), shape)
             change = SUBTRACT(g, change, moved) if change else NEGATIVE(g, moved)
         assert change is not None
         return g.apply(self, (node.args[0], change), shape)
-
-
-class _ByEntries(Passive):
-    """From u to the derivative of Au by the entries of A, as a sparse matrix."""
-
-    def __init__(self, rows: Array, columns: Array) -> None:
-        count, sides = rows.shape
-        starts = np.arange(0, rows.size + 1, sides)
-        super().__init__(
-            lambda u: sparse.csc_array((u.take(columns).ravel(), rows.ravel(), starts), (u.size, count))
-        )
-
-
-def _product_with_shape(shape: Shape) -> Op:
-    return Op(lambda matrix, entries: (matrix @ entries.T).T.reshape(shape), name="sparse product")

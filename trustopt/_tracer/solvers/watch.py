@@ -48,8 +48,8 @@ class Watch:
         self.is_on = False
         """Whether x has been seen to reach a solver."""
         self._logs: dict[bytes, Log] = {}
-        """By x: that of the latest plain call, and the latest that a tape has read."""
-        self._last_read = b""
+        """By x: that of the latest plain call, and the last two that a tape has read."""
+        self._last_read = (b"", b"")
         self._sound_outcomes: set[Hashable] = set()
         """Those with which the function's value is known to rest on no failure."""
         self._functions: dict[Hashable, RecordedFunction] = {}
@@ -87,7 +87,7 @@ class Watch:
         return value
 
     def _keep(self, x: Vector, log: Log) -> None:
-        self._logs = {key: kept for key, kept in self._logs.items() if key == self._last_read}
+        self._logs = {key: kept for key, kept in self._logs.items() if key in self._last_read}
         self._logs[x.tobytes()] = log
 
     def log_at(self, x: Vector) -> Log:
@@ -98,8 +98,9 @@ class Watch:
                 self.call(self._fun, np.array(x))
             except Exception as error:
                 raise Unrecordable("it is not defined there") from error
-        self._last_read = x.tobytes()
-        return self._logs[self._last_read]
+        if x.tobytes() != self._last_read[1]:
+            self._last_read = self._last_read[1], x.tobytes()
+        return self._logs[x.tobytes()]
 
     def record(self, x: Vector, g: Graph, record: Callable[[], Recording]) -> Recording:
         """`record` records the function at x on the graph g. This adds the operations of its solvers."""

@@ -22,6 +22,10 @@ SHARE_OF_THE_LARGEST = 0.05
 """An error is measured against its sensitivity's size in that step, plus this share of its largest size."""
 NEGLIGIBLE = 1e-6
 """A state whose relative sensitivity is below this share of another state's is not held to its own size."""
+SLACK = 3.0
+"""An estimate that exceeds the tolerance by less than this factor is not worth another round."""
+SHORT_STEP = 1e-9
+"""As a share of the time."""
 MOST_ELEMENTS = 60_000_000
 """Of the largest arrays, about 0.5 GB."""
 
@@ -95,13 +99,13 @@ class Collocation:
         if switches:
             self._links = Links(self.mesh.firsts, after, switches.jumps, switches.times.by_state)
             added[after, :, :-1] = switches.jumps[:, :, None] * switches.times.by_parameters[:, None]
-        starts = self._stages.chain(self._links, added, self._forcing)[:, None]
-        self.X = np.concatenate([starts, self._stages.solve(self._forcing + starts)], axis=1)
+        self.X = self._stages.chain(self._links, added, self._forcing)
 
-    def errors(self, state_sizes: Array) -> Array:
-        """For each step, the largest estimate of a relative error. `state_sizes` has a row for each call.
+    def errors(self, state_sizes: Array, tolerances: Array) -> Array:
+        """For each step, the largest estimated error over its tolerance. The arguments are by call.
 
-        It comes from the defect at the step's start, damped as the step itself damps a stiff component.
+        It comes from the defect at the step's start, which overrates a stiff component. So one that is too
+        large is damped, as the step itself damps such a component.
         """
         X, calls = self.X, self.mesh.calls
         polynomial_slopes = (SLOPE_AT_THE_START @ X.reshape(len(X), 4, -1)).reshape(X[:, 0].shape)
@@ -110,8 +114,6 @@ class Collocation:
             self.h[:, None, None] * (self._stages.at_start(X[:, 0]) + self._B_at_start) - polynomial_slopes
         )
         errors[~np.isfinite(errors)] = 0.0
-        for _ in range(2):
-            errors = self._stages.solve(NODES[1:, None, None] * errors[:, None])[:, 2]
         sizes = np.abs(X[:, 0]) + np.abs(X[:, 3])
         largest, units = self.mesh.largest(sizes), state_sizes[..., None]
         floors = SHARE_OF_THE_LARGEST * largest + NEGLIGIBLE * units * (largest / units).max(
@@ -119,8 +121,11 @@ class Collocation:
         )
         sizes += floors[calls]
         sizes[..., -1] = state_sizes[calls]
-        shares = DEFECT_WEIGHT * np.abs(errors) / (sizes + np.finfo(float).tiny)
-        return shares.reshape(len(X), -1).max(axis=1)
+        allowed = sizes * (tolerances[calls, None, None] / DEFECT_WEIGHT) + np.finfo(float).tiny
+        for _ in range(2):
+            if (np.abs(errors) > SLACK * allowed).any():
+                errors = self._stages.solve(NODES[1:, None, None] * errors[:, None])[:, 2]
+        return np.nan_to_num(np.abs(errors) / allowed).reshape(len(X), -1).max(axis=1)
 
     def corrected_paths(self) -> Paths:
         mesh, paths = self.mesh, self._paths
@@ -132,8 +137,9 @@ class Collocation:
         return Paths(mesh.calls[used], pieces, paths.origins, paths.directions)
 
     def middles(self) -> Points:
-        """One point inside each step."""
-        return self.points.at(2 + NODES.size * np.flatnonzero(self.h))
+        """One point inside each step, apart from those so short that rounding could put it on a switch."""
+        is_long = np.abs(self.h) > SHORT_STEP * np.abs(self.points.times[3::4])
+        return self.points.at(2 + NODES.size * np.flatnonzero(is_long))
 
     def curvature(self, weights: Array) -> tuple[Array, Array]:
         """For Σ weights · (each step's result): what the steps add to each call's Hessian, by the adjoint.

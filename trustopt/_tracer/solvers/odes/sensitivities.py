@@ -9,7 +9,7 @@ import numpy as np
 
 from trustopt._tracer.failures import Unrecordable
 from trustopt._tracer.solvers.contract import EQUATION, Batch
-from trustopt._tracer.solvers.odes.collocation import Collocation, Mesh
+from trustopt._tracer.solvers.odes.collocation import SLACK, Collocation, Mesh
 from trustopt._tracer.solvers.odes.paths import NO_EVENT, Marks, Paths, Trajectory
 from trustopt._tracer.solvers.odes.stages import Band
 from trustopt._tracer.solvers.piecewise import Linear, Piecewise, Points
@@ -25,8 +25,6 @@ LOOSEST_PATH = 5e-4
 """A path is corrected if its relative error is above this or that tolerance. The derivatives inherit it."""
 MOST_ROUNDS, MOST_CORRECTIONS, MOST_PARTS = 9, 3, 8
 """How often the mesh is refined, how often the path is corrected, and into how many parts a step is cut."""
-SLACK = 3.0
-"""An estimate that exceeds the tolerance by less than this factor is not worth another round."""
 UNUSABLE = 0.05
 """An estimated error that is still above this after the last round ends the use of exact derivatives."""
 FAR_FROM_EXACT = 0.3
@@ -147,8 +145,7 @@ class OdeDerivatives:
             self._before_switches = mesh.step_to(calls, before)
             steps.solve(first, self._switches, self._before_switches)
             sizes = mesh.largest(steps.states[:, 3]) + floors
-            errors = steps.errors(sizes)
-            excess = np.nan_to_num(errors / tolerances[mesh.calls])
+            excess = steps.errors(sizes, tolerances)
             drift = (mesh.largest(steps.X[:, 3, :, -1]) / sizes).max(axis=1)
             corrects = (
                 corrections
@@ -160,7 +157,7 @@ class OdeDerivatives:
             if corrects:
                 paths, corrections = steps.corrected_paths(), corrections - 1
             mesh = mesh.refined(np.clip(np.ceil(np.cbrt(2 * excess)), 1, MOST_PARTS).astype(int))
-        if errors.max() > UNUSABLE:
+        if (excess * tolerances[steps.mesh.calls]).max() > UNUSABLE:
             raise Unrecordable("the sensitivities of its ODE do not converge")
         return steps
 

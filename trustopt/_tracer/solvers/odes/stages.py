@@ -6,6 +6,7 @@ Source: Hairer and Wanner, "Solving Ordinary Differential Equations II", section
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -44,10 +45,13 @@ class Stages(Protocol):
         """The stages of each step on its own, for right-hand sides of shape (steps, 3, d, columns)."""
 
     def chain(self, links: Links, added: Array, forcing: Array) -> Array:
-        """X₀ of each step, to which `added` contributes besides the links."""
+        """X₀ and the stages of each step. `added` contributes to X₀, besides the links."""
 
     def chain_back(self, links: Links, weights: Array) -> tuple[Array, Array]:
-        """The derivatives of Σ weights · (each step's result) by each X₀, and by each step's forcing."""
+        """The derivatives of Σ weights · (each step's result) by each X₀, and by each step's forcing.
+
+        Call `chain` first, with the same links.
+        """
 
 
 class DenseStages:
@@ -78,13 +82,13 @@ class DenseStages:
     def chain(self, links: Links, added: Array, forcing: Array) -> Array:
         results = self._last_rows @ forcing.reshape(len(forcing), -1, forcing.shape[-1])
         sides = (added + _linked(links, results)).reshape(-1, added.shape[-1])
-        return dtbtrs(self._triangle(links), sides, uplo="L", diag="U")[0].reshape(added.shape)
+        self._band = self._triangle(links)
+        starts = dtbtrs(self._band, sides, uplo="L", diag="U")[0].reshape(added.shape)[:, None]
+        return np.concatenate([starts, self.solve(forcing + starts)], axis=1)
 
     def chain_back(self, links: Links, weights: Array) -> tuple[Array, Array]:
         sides = (weights[:, None] @ self._transitions).reshape(-1, 1)
-        by_start = dtbtrs(self._triangle(links), sides, uplo="L", trans="T", diag="U")[0].reshape(
-            weights.shape
-        )
+        by_start = dtbtrs(self._band, sides, uplo="L", trans="T", diag="U")[0].reshape(weights.shape)
         passed, after = by_start.copy(), links.switches
         passed[after] += links.rows * (links.jumps * by_start[after]).sum(axis=1, keepdims=True)
         passed[links.firsts] = 0.0
@@ -110,15 +114,20 @@ class Band(NamedTuple):
     @classmethod
     def of(cls, function: Piecewise, size: int) -> Band | None:
         """None if the Jacobian is small or wide."""
-        if size < LEAST_FOR_A_BAND or function.pattern is None:
+        if size < LEAST_FOR_A_BAND or (pattern := function.pattern) is None:
             return None
+        return cls._of_pattern(size, *[places.astype(int).tobytes() for places in pattern.nonzero()])
+
+    @classmethod
+    @lru_cache(maxsize=4)
+    def _of_pattern(cls, size: int, *places: bytes) -> Band | None:
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-        pattern = sparse.csr_array(function.pattern + function.pattern.T, dtype=float)
-        rows, columns = pattern.nonzero()
+        rows, columns = (np.frombuffer(each, int) for each in places)
+        pattern = sparse.csr_array((np.ones(rows.size), (rows, columns)), (size, size))
         bands = [
             cls(order, int(np.abs(np.argsort(order)[rows] - np.argsort(order)[columns]).max(initial=0)))
-            for order in (np.arange(size), reverse_cuthill_mckee(pattern, symmetric_mode=True))
+            for order in (np.arange(size), reverse_cuthill_mckee(pattern))
         ]
         best = min(bands, key=lambda band: band.reach)
         return best if 4 * best.reach < size else None
@@ -177,15 +186,16 @@ class BandedStages:
 
     def chain(self, links: Links, added: Array, forcing: Array) -> Array:
         (firsts, switches), starts = self._in_order(links), added[:, self._order]
-        forcing, result = forcing[:, :, self._order].swapaxes(1, 2), starts[0]
+        stages, result = np.ascontiguousarray(forcing[:, :, self._order].swapaxes(1, 2)), starts[0]
         for step, start in enumerate(starts):
             if step in switches:
                 jump, row = switches[step]
                 start += np.outer(jump, row @ result)
             if step not in firsts:
                 start += result
-            result = self._solve_one(step, forcing[step] + start[:, None], transposed=False)[:, 2]
-        return starts[:, self._places]
+            stages[step] = self._solve_one(step, stages[step] + start[:, None], transposed=False)
+            result = stages[step, :, 2]
+        return np.concatenate([starts[:, None], stages.swapaxes(1, 2)], axis=1)[:, :, self._places]
 
     def chain_back(self, links: Links, weights: Array) -> tuple[Array, Array]:
         (firsts, switches), weights = self._in_order(links), weights[:, self._order]
