@@ -169,5 +169,5 @@ def test_the_final_check_of_a_large_fit_uses_the_factors_of_its_steps():
 
     result = trustopt.least_squares(residuals, np.zeros(1500))
     assert result.success
-    assert "factors from point" in result.method
+    assert "banded factors" in result.method
     assert result.nhev < 200  # Its CG alone would take 300 products.

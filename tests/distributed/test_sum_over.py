@@ -59,7 +59,8 @@ def test_a_large_hessian_costs_a_round_a_product_until_the_matrix_is_cheaper():
     for v in np.random.default_rng(0).normal(size=(30, n)):
         assert_allclose(d.hessp(w, v), H @ v, rtol=1e-8)
         spent.append(objective.rounds)
-    assert np.diff(spent)[:2].tolist() == [1, 1] and spent[-1] == spent[-10]
+    rounds = np.diff(spent) - 2  # Two values of f show that the function's data have not changed.
+    assert rounds[:2].tolist() == [1, 1] and not rounds[-10:].any()
 
 
 def test_matrix_free_run():

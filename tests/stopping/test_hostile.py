@@ -47,7 +47,6 @@ def test_hostile_functions(where, method):
             assert is_honest(result), (fault, result)
 
 
-@pytest.mark.xfail(reason="A huge entry of the user's H makes the Newton step look short.")
 def test_a_hessian_with_one_huge_entry_gives_no_false_success():
     def H(x):
         return rosen_hess(x) + np.diag([0, 1e300 * (abs(x[0] - 1) < 0.01)])

@@ -8,7 +8,6 @@ The loss of one costs speed, and raises no error: derivatives then come from fin
 | SciPy | `SCIPY_ATTRIBUTES` | distributions and `interp1d` | that call is not traced |
 | SciPy | `SCIPY_FUNCTIONS` | keys in the tables of stand-ins | that call is not traced |
 | SciPy | `MemoizeJac`, `"_custom"` | being a `method` of its `minimize` | see _scipy_method.py |
-| SciPy | a sparse array's `_matmul_vector` | `matvec` in _core/arrays.py | `@` is used |
 | Python | `warnings._get_filters` | free-threaded builds | `warnings.filters` is used |
 
 autograd's protocol of boxes is the exception: `isbox`, `getval`, `Box.types`, `Box.type_mappings`, and the
