@@ -62,6 +62,13 @@ assert min(solved.values()) > 0.85 * solved["auto"]
 assert 1.15 < comparison.ratio("ARC", "exact", "nfev") < 1.55
 assert 0.85 < comparison.ratio("ARC, scaled", "ARC", "nfev") < 1.15
 """,
+    "8-many-fits": """
+assert fits.success[brightness > 50].all() and (~fits.success[brightness == 0]).mean() > 0.2
+assert np.isnan(error[~fits.success]).all() and not clear[brightness == 0].any()
+assert abs(misses.mean()) < 0.2 and 0.9 < misses.std() < 1.15
+for low, high in intervals["bootstrap"], intervals["profile"]:
+    assert high - dim.x[1] > 1.5 * (dim.x[1] - low) > 0
+""",
 }
 
 

@@ -133,7 +133,7 @@ def _plain_value(block: Block, row: int, x: Vector) -> float:
         value = block.function(x.copy(), *[array[row].copy() for array in block.data])
         if isinstance(value, float) or (type(value) is np.ndarray and value.dtype == float):
             if block.is_vector:
-                return block.loss(value).cost if block.loss else float(np.dot(value, value)) / 2
+                return block.loss(np.asarray(value)).cost if block.loss else float(np.dot(value, value)) / 2
             return np.asarray(value).item()
     return np.nan
 

@@ -30,8 +30,8 @@ class CurveRows:
     def __init__(self, x: Any, y: Slot, sigma: Any, arrays: Sequence[Any], nan_policy: str | None) -> None:
         self.y, mask = as_floats(arrays[y.number]), mask_of(arrays[y.number])
         self._unobserved = np.zeros(self.y.shape, bool) if mask is None else mask.copy()
-        self.faults: list[tuple[Mask, str]] = []
-        """The fits that cannot start, with the reason."""
+        self.faults: list[tuple[Any, str]] = []
+        """Masks of the fits that cannot start, with the reason."""
         self.suits = np.ones(len(self.y), bool)
         """The fits that these arrays describe in full."""
         self.weights: Vector | None = None

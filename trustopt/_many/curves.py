@@ -182,8 +182,9 @@ class _CurveBlock(Block):
         try:
             result = named_result(solve(self._runner(row), self._curve(row), parameters), parameters)
         except RuntimeError as error:
-            if not isinstance(result := getattr(error, "result", None), Result):
+            if not isinstance(best := getattr(error, "result", None), Result):
                 raise
+            result = best
         if self._job.absolute_sigma:
             result._set_covariance(result._covariance.with_unit_variance())
         return result

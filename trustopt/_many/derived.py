@@ -50,7 +50,7 @@ def _values_and_slopes(
 
     is_known = np.isfinite(values).all(axis=1)
     is_trusted = is_literal and is_known[-1] and agrees(-1)
-    for row in np.flatnonzero(~is_known) if is_trusted else range(len(x)):
+    for row in np.flatnonzero(~is_known).tolist() if is_trusted else range(len(x)):
         try:
             if not (is_known[row] and agrees(row)):
                 value, slopes[row] = value_and_slopes(function, x[row])

@@ -6,6 +6,7 @@ from math import prod
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from trustopt._core import Vector
 from trustopt._objectives.foreign import as_floats, as_plain, unit_of
@@ -133,7 +134,7 @@ class Numbers:
 
     shared: Vector
     slots: list[Slot]
-    sources: Vector
+    sources: NDArray[np.int_]
     """For each entry, its position among all the numbers of the slots; or −1 if it is shared."""
 
     @classmethod

@@ -46,8 +46,8 @@ class Block(ABC):
         are_valid = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
         self.refuse(~are_valid.all(axis=0), "its bounds are reversed or NaN")
 
-    def refuse(self, fits: Mask, reason: str) -> None:
-        self.faults.append((fits, f"Cannot start: {reason}."))
+    def refuse(self, fits: Mask | np.bool_, reason: str) -> None:
+        self.faults.append((np.asarray(fits), f"Cannot start: {reason}."))
 
     def without_fault(self) -> Rows:
         return np.flatnonzero(~np.any([fits for fits, _ in self.faults], axis=0))

@@ -59,7 +59,7 @@ def _root_of_information(row: Table) -> Vector:
 def _regression(row: Table, root: Vector, has_unit_variance: bool) -> Regression:
     """Rows of zeros give it the fit's degrees of freedom."""
     J = np.pad(root, ((0, max(int(row.points) - len(root), 0)), (0, 0)))
-    squares, freedom = 2 * float(row.f), len(J) - np.count_nonzero(row.active_mask == 0)
+    squares, freedom = 2 * float(row.f), len(J) - int(np.count_nonzero(row.active_mask == 0))
     if has_unit_variance:
         return Regression(J, None, 0.0)
     if squares == 0:  # Exact data have errors of 0 with any J that determines the parameters.

@@ -50,11 +50,11 @@ class Table(NamedTuple):
 
     def part(self, key: Any) -> Self:
         """The fits at this index of the batch's axes. For a slice, writing to it writes to this table."""
-        return self._make(column[key] for column in self)
+        return type(self)(*[column[key] for column in self])
 
     def reshaped(self, batch: Sequence[int]) -> Self:
-        axes = self.f.ndim
-        return self._make(column.reshape((*batch, *column.shape[axes:])) for column in self)
+        axes, columns = self.f.ndim, list[Any](self)
+        return type(self)(*[np.reshape(column, (*batch, *column.shape[axes:])) for column in columns])
 
     def end(self, rows: Rows | int, ending: Status) -> None:
         """Call it last, so that an interrupt never leaves a fit that is half written and looks done."""

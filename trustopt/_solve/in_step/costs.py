@@ -117,7 +117,7 @@ class CostOfMany:
 
     def __call__(self, x: Array, rows: Array, exact: Array) -> Model:
         whole, order = unknown_model(x), np.argsort(exact, kind="stable")
-        x, rows, first_exact = x.take(order, -1), rows[order], rows.size - np.count_nonzero(exact)
+        x, rows, first_exact = x.take(order, -1), rows[order], rows.size - int(np.count_nonzero(exact))
         for start, stop, is_exact in (0, first_exact, False), (first_exact, rows.size, True):
             for part in self._parts(start, stop):
                 model = self._models.at(x[:, part], self._fixed_of(rows[part]), is_exact)

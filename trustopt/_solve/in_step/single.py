@@ -138,7 +138,7 @@ class SmallFit:
         has_stayed = abs(verdict.x - x0) <= HARDLY_MOVED * abs(x0)
         if np.count_nonzero(has_stayed & (box.lower < box.upper) if bounds else has_stayed):
             there = nearby(verdict.x, box)
-            if math.isfinite(replayed := cost(there, _ONLY_ROW, np.False_).f):
+            if math.isfinite(replayed := cost(there, _ONLY_ROW, _ONLY_ROW < 0).f):
                 self._confirmed(there, replayed, fits)
         # The last call leaves the function at the answer.
         is_called = self._last is self._best and identical(self._best.x, verdict.x)

@@ -124,7 +124,7 @@ def within_bounds(
     again = _stopped(np.where(crossing, stopped, x - algebra.solve(L, slopes)), x, x0, bounds)
     s, is_clear = again - x, algebra.every(~crossing)
     changed = s, length(algebra, s, metric), -algebra.dot(s, g + algebra.times(H, s) / 2)
-    s, norm, decrease = (algebra.where(is_clear, old, new) for old, new in zip(step, changed))
+    s, norm, decrease = (algebra.where(is_clear, old, new) for old, new in zip(step[:3], changed))
     return algebra.where(is_clear, trial, again), Step(s, norm, decrease, step.shift, step.factorizations + 1)
 
 
