@@ -20,7 +20,7 @@ LAYERS = [
     "_objectives",
     "rules models _distributed _result",
     "steps _loop",
-    "stopping",
+    "stopping _constraints",
     "_solve",
     "_fitting",
     "optimize",

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from trustopt._constraints.problem.reading import has_constraints
 from trustopt._core.state import State
 from trustopt._result.result import Result
 from trustopt._solve.arguments import (
@@ -24,7 +25,7 @@ from trustopt._solve.functions import as_tuple
 from trustopt._solve.methods import SciPyMethod, read_method
 from trustopt._solve.outcome import Outcome
 from trustopt._solve.scalar_problem import ScalarProblem
-from trustopt.optimize._dispatch import require_support, solve
+from trustopt.optimize._dispatch import require_support, run_of, solve
 from trustopt.optimize._fit_runs import solve_by_either_loop, with_cost_as_fun
 from trustopt.optimize._handover.least_squares import solve_in_scipy
 
@@ -61,7 +62,8 @@ def minimize(
         A (lower, upper) for each variable or one for all, a `Bounds(lows, highs)`, or a dict by name. `fun`
         is never called outside them.
     constraints
-        These send the problem to SciPy, with our derivatives.
+        Dicts such as `{"type": "ineq", "fun": c}`, `LinearConstraint`s or `NonlinearConstraint`s. The result
+        then has `multipliers` and `constr_violation`. See docs/constraints.md.
     tol
         Stop when ‖g‖₂ ≤ tol. Without it, the test is free of units and gives about 6 digits of x.
     options
@@ -89,6 +91,7 @@ def iterate(
     options: Keywords | None = None,
     *,
     bounds: BoundsLike = None,
+    constraints: Constraints = (),
 ) -> Iterator[State]:
     """The trust-region loop itself: yields a `State` at the start and after each iteration.
 
@@ -98,8 +101,8 @@ def iterate(
     if isinstance(chosen := read_method(method), SciPyMethod):
         raise ValueError(f"method={method!r} is SciPy's, and has no states to yield. Use minimize for it.")
     problem = ScalarProblem.read(fun, x0, args, jac, hess, hessp, bounds)
-    require_support(chosen, method, problem.box.is_bounded)
-    run = problem.run(chosen, tol, options)
+    require_support(chosen, method, problem.box.is_bounded or has_constraints(constraints))
+    run = run_of(problem, chosen, constraints, tol, options)
     if run.options.disp or run.options.return_all or run.options.progress:
         raise ValueError("disp, return_all and progress are for minimize. With iterate, read the states.")
     return run.states()
@@ -123,9 +126,9 @@ def least_squares(
     x0, `options` and `callback` are as for `minimize`, and so is the meaning of `success`. The result has
     SciPy's `cost`, `fun` (the residuals), `jac` and `grad`.
 
-    It also takes every other keyword of `scipy.optimize.least_squares`, such as `bounds` and `loss`. Only a
-    `method` of SciPy's, which is "trf", "dogbox" or "lm", sends the problem to SciPy. Whichever solver runs,
-    `status` and `nfev` mean what they do after `minimize`.
+    It also takes every other keyword of `scipy.optimize.least_squares`, such as `bounds` and `loss`, and
+    `constraints` as in `minimize`. Only a `method` of SciPy's, which is "trf", "dogbox" or "lm", sends
+    the problem to SciPy. Whichever solver runs, `status` and `nfev` mean what they do after `minimize`.
     """
     fit = FitProblem.read(residuals, jac, x0, (as_tuple(args), kwargs or {}), scipy_settings)
     callback = with_cost_as_fun(callback)

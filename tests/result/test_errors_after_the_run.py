@@ -192,7 +192,7 @@ class TestConstraints:
     def fun(x):
         return 2 * np.sum((x - 1) ** 2)
 
-    @pytest.mark.parametrize("method", [None, "trust-constr", "COBYQA"])
+    @pytest.mark.parametrize("method", ["SLSQP", "trust-constr", "COBYQA"])
     @pytest.mark.parametrize("limits", [(2, 2), (-np.inf, 1.5)])
     @pytest.mark.filterwarnings("ignore::UserWarning")
     def test_an_active_one_refuses_the_errors(self, method, limits):

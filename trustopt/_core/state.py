@@ -24,6 +24,7 @@ class Code(IntEnum):
     NOT_FINITE = 7
     WRONG_GRADIENT = 8
     PLATEAU = 9
+    INFEASIBLE = 10
     INTERRUPTED = 98
     CALLBACK = 99
 

@@ -24,8 +24,9 @@ from trustopt._result.uncertainty.profile import Profile, Refits
 from trustopt._result.uncertainty.propagation import propagated_errors, value_and_slopes
 from trustopt._result.uncertainty.sources import JacobianOfFit, MatrixSource, StoredHessian
 from trustopt._result.uncertainty.summary import Summary, summarize
+from trustopt._result.uncertainty.surface import Surface
 
-FORMAT = 4
+FORMAT = 5
 """The version of the pickled form. Raise it, and migrate in `__setstate__`, whenever that form changes."""
 FORMS: dict[str, type] = {"array": LazyArray, "operator": ProductOperator}
 """The forms of SciPy's in which a lazy `hess_inv` may be, by their names in a pickle."""
@@ -221,6 +222,7 @@ class Result(OptimizeResult):
         if isinstance(source, JacobianOfFit) and (regression := covariance.regression):
             state["fit"] = source.fit._asdict() | {"regression": tuple(regression)}
             state["fit"]["is_smoothed"] = isinstance(regression, SmoothedRegression)
+            state["fit"]["surface"] = source.surface and (source.surface.normals, source.surface.sizes)
         else:
             state["hessian"] = inverse.stored()
         state["form"] = next((name for name, form in FORMS.items() if isinstance(hess_inv, form)), None)
@@ -255,7 +257,8 @@ def _source_in(state: dict[str, Any]) -> MatrixSource:
     if not (fit := state["fit"]):
         return StoredHessian(state["hessian"])
     regression = (SmoothedRegression if fit["is_smoothed"] else Regression)(*fit["regression"])
-    return JacobianOfFit(lambda: CheckedFit(regression, fit["without_effect"], fit["refusal"]))
+    surface = Surface(*fit["surface"]) if fit.get("surface") else None  # Format 4 had none.
+    return JacobianOfFit(lambda: CheckedFit(regression, fit["without_effect"], fit["refusal"]), None, surface)
 
 
 def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:

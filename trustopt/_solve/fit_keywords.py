@@ -2,8 +2,8 @@
 
 import inspect
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
+from trustopt._constraints.problem.reading import has_constraints
 from trustopt._core import EPS, Matrix, Vector
 from trustopt._core.names import nearest, unknown_name
 from trustopt._core.warnings import warn
 from trustopt._objectives.losses import Rho
-from trustopt._solve.arguments import BoundsLike, Keywords, WorkersLike
+from trustopt._solve.arguments import BoundsLike, Constraints, Keywords, WorkersLike
 from trustopt._solve.options import Options
 
 SCIPY_FIT_METHODS = ("trf", "dogbox", "lm")
@@ -43,6 +44,7 @@ class FitKeywords:
     max_nfev: float | None = None
     verbose: int = 0
     workers: WorkersLike = None
+    constraints: Constraints = None
 
     @classmethod
     def read(cls, given: Keywords) -> Self:
@@ -50,6 +52,8 @@ class FitKeywords:
             hint = f" Did you mean {close[0]!r}?" if (close := nearest(name, _NAMES)) else ""
             raise TypeError(f"least_squares() got an unexpected keyword argument {name!r}.{hint}")
         read = cls(**given)
+        if isinstance(read.constraints, Iterator):  # Each refit reads them again.
+            read = replace(read, constraints=list(read.constraints))
         if given:
             read._check()
         return read
@@ -68,6 +72,8 @@ class FitKeywords:
             raise ValueError("tr_solver='exact' is incompatible with `jac_sparsity`.")
         if self.method not in SCIPY_FIT_METHODS:
             self._check_for_our_solver()
+        elif has_constraints(self.constraints):
+            raise ValueError(f"method={self.method!r} is SciPy's, and takes no constraints. Leave it out.")
 
     def _check_for_our_solver(self) -> None:
         tolerances = {name: getattr(self, name) for name in TOLERANCES}

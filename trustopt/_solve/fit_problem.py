@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
+from trustopt._constraints.problem.sources import OfFit
 from trustopt._core import Vector
 from trustopt._core.box import Box
 from trustopt._objectives.layout import Layout
@@ -18,6 +19,7 @@ from trustopt._objectives.robust import RobustObjective
 from trustopt._result.uncertainty.profile import REFIT_OPTIONS, RefitResult
 from trustopt._solve.arguments import Jac, Keywords, UserCallable
 from trustopt._solve.bounds import read_bounds
+from trustopt._solve.constrained_run import ConstrainedRun, read_flat_constraints
 from trustopt._solve.fit_keywords import FitKeywords
 from trustopt._solve.functions import check_jac, of_flat_x
 from trustopt._solve.options import Options, read_options
@@ -92,13 +94,17 @@ class FitProblem:
         objective.most_points = self.keywords.max_nfev or math.inf
         return objective
 
-    def run(self, options: Keywords | None, objective: ResidualObjective | None = None) -> Run:
+    def run(
+        self, options: Keywords | None, objective: ResidualObjective | None = None
+    ) -> Run | ConstrainedRun:
         """Set up a run, with a new objective unless one is given. An option overrides a keyword."""
         if isinstance(options, Mapping | None):
             given = {name: value for name, value in (options or {}).items() if value is not None}
             options = self.keywords.as_options() | given
         settings, preset = read_options(options), GAUSS_NEWTON
         objective = objective or self.objective(settings)
+        if constraints := read_flat_constraints(self.keywords.constraints, self.layout, self.x0.size):
+            return ConstrainedRun(OfFit(objective), constraints, self.x0, self.layout, settings, self.refit)
         if self.loss:
             preset = replace(preset, curvature=lambda c: Reweighted())
         ftol, gtol = self.keywords.ftol or 0.0, self.keywords.gtol or 0.0
@@ -109,5 +115,8 @@ class FitProblem:
 
     def refit(self, start: Vector, box: Box) -> RefitResult:
         """Fit again for a profile. The user's tolerances, limits and method were for the first fit alone."""
-        keywords = FitKeywords(diff_step=self.keywords.diff_step, jac_sparsity=self.keywords.jac_sparsity)
+        given = self.keywords
+        keywords = FitKeywords(
+            diff_step=given.diff_step, jac_sparsity=given.jac_sparsity, constraints=given.constraints
+        )
         return replace(self, x0=start, box=box, keywords=keywords).run(REFIT_OPTIONS).refitted()

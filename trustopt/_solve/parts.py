@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from trustopt._core import Scaled, StepSolver
+from trustopt._core import Scaled, StepSolver, Vector
 from trustopt._core.box import Box
 from trustopt._core.names import unknown_name
 from trustopt._core.state import ModelBuilder, RadiusRule, StopTest
@@ -125,14 +125,19 @@ def _with_region(preset: Preset, options: Options, objective: Objective, layout:
         return replace(preset, region=lambda c: lambda point, H, step: precondition(H))
     if options.x_scale is None:
         return preset
+    scale = read_x_scale(options.x_scale, layout, n)
+    objective.sizes.revise(floor=scale)
+    return replace(preset, region=lambda c: lambda point, H, step: Scaled(scale))
+
+
+def read_x_scale(given: object, layout: Layout, n: int) -> Vector:
     try:
-        scale = np.broadcast_to(np.asarray(layout.flatten(options.x_scale), float), n).copy()
+        scale = np.broadcast_to(np.asarray(layout.flatten(given), float), n).copy()
     except (TypeError, ValueError):
         scale = np.zeros(n)  # Which is refused below.
     if not ((scale > 0) & (scale < np.inf)).all():
         raise ValueError(f"x_scale must be one positive, finite number, or {n} of them, one a variable.")
-    objective.sizes.revise(floor=scale)
-    return replace(preset, region=lambda c: lambda point, H, step: Scaled(scale))
+    return scale
 
 
 def _users_model(build: ModelBuilder, options: Options) -> ModelBuilder:

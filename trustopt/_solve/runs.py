@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from trustopt._core.warnings import warn
 from trustopt._loop import run
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.objective import Objective
+from trustopt._result.uncertainty.covariance import Covariance
 from trustopt._result.uncertainty.final_point import FinalPoint
 from trustopt._result.uncertainty.profile import Refit, RefitResult, Refits
 from trustopt._solve.errors import covariance_of_run
@@ -53,7 +55,7 @@ class Run:
                 try:
                     state = _next_quietly(loop)
                 except Halt as halt:
-                    state = replace(state or _without_model(start), status=halt.status)
+                    state = replace(state or without_model(start), status=halt.status)
                 with self.objective.observed(state.point):
                     yield state
         finally:
@@ -84,12 +86,8 @@ class Run:
     def outcome(self, watchers: Sequence[Observer] = ()) -> Outcome:
         """Run to the end. On Ctrl-C, the KeyboardInterrupt carries the result so far."""
         history = History(self.options.return_all)
-        observers: list[Observer] = [history, *watchers]
-        line = ProgressLine() if self.options.progress else None
-        if line:
-            observers.append(line)
         best: Point | None = None
-        nit, start = -1, (self.x0, np.array([math.nan]))
+        start = self.x0, np.array([math.nan])
 
         def keep(point: Point) -> None:
             """Note the first point, and the lowest so far."""
@@ -100,12 +98,10 @@ class Run:
                 best = point
 
         try:
-            for state in self.states(keep):
-                keep(state.point)
-                if state.nit > nit:
-                    nit = state.nit
-                    for observe in observers:
-                        observe(state)
+            with observing(self.options, [history, *watchers]) as observe:
+                for state in self.states(keep):
+                    keep(state.point)
+                    observe(state)
             assert best is not None and state.status is not None
             last = state.point if state.status.code == Code.CONVERGED else best
             return self._finish(last, state.status, history, start)
@@ -117,9 +113,6 @@ class Run:
             if best is not None:
                 attach_result(interrupt, self._finish(best, INTERRUPTED, history, start))
             raise
-        finally:
-            if line:
-                line.close()
 
     def refitted(self) -> RefitResult:
         """Run to the end for a profile, which needs only the lowest point."""
@@ -135,38 +128,89 @@ class Run:
         self, point: Point, status: Status, history: History, start: tuple[Vector, Vector]
     ) -> Outcome:
         """Make the outcome of a run that ends at `point`. `start` has the first x, and the value there."""
-        objective, ledger, layout = self.objective, self.objective.ledger, self.layout
+        objective = self.objective
         final = FinalPoint(lambda: objective, point.x, objective.value_at(point), start)
         with np.errstate(all="ignore"):
             fields = objective.fields(point, complete=status.code != Code.INTERRUPTED)
             sides = objective.active_mask(point)
             covariance = covariance_of_run(final, point, sides == 0, status.code, self.errors_now)
-        ledger.close()
-        gradient = "grad" if "grad" in fields else "jac"
-        fields[gradient] = layout.unflatten(fields[gradient])
-        fields |= {
-            "x": layout.unflatten(point.x.copy()),
-            "active_mask": layout.unflatten(sides),
-            "nit": len(history.rows),
-            "nfev": ledger.nfev,
-            "njev": ledger.njev,
-            "nhev": ledger.nhev,
-            "history": history.rows,
-        }
-        if self.options.return_all:
-            vectors = [*history.vectors[:-1], point.x] if history.rows else [point.x]
-            fields["allvecs"] = [layout.unflatten(x.copy()) for x in vectors]
-        outcome = Outcome(
-            fields=fields,
-            ending=Status(status.code, in_ascii(status.message)),
-            method=in_ascii(self.parts.describe()),
-            derivatives=in_ascii(objective.source),
-            covariance=covariance,
-            refits=Refits(final, point.f, self.refit, objective.domain),
+        fields["active_mask"] = sides
+        return assemble_outcome(
+            self, final, point.f, status, history, fields, covariance, self.parts.describe()
         )
-        if self.options.disp:
-            _print_summary(outcome)
-        return outcome
+
+
+class AnyRun(Protocol):
+    """What a run with constraints has in common with one without."""
+
+    @property
+    def layout(self) -> Layout: ...
+
+    @property
+    def options(self) -> Options: ...
+
+    @property
+    def refit(self) -> Refit: ...
+
+
+@contextmanager
+def observing(options: Options, observers: Sequence[Observer]) -> Iterator[Observer]:
+    """One observer for these and the progress line. It passes over a state that only adds the status."""
+    line, nit = ProgressLine() if options.progress else None, -1
+    everyone: list[Observer] = [*observers, line] if line else [*observers]
+
+    def observe(state: State) -> None:
+        nonlocal nit
+        if state.nit > nit:
+            nit = state.nit
+            for observer in everyone:
+                observer(state)
+
+    try:
+        yield observe
+    finally:
+        if line:
+            line.close()
+
+
+def assemble_outcome(
+    run: AnyRun,
+    final: FinalPoint,
+    f: float,
+    status: Status,
+    history: History,
+    fields: dict[str, object],
+    covariance: Covariance,
+    method: str,
+) -> Outcome:
+    """Add the counts to the `fields` of the final point, and give its vectors the form of x0."""
+    objective, ledger, layout = final.objective, final.objective.ledger, run.layout
+    ledger.close()
+    gradient = "grad" if "grad" in fields else "jac"
+    fields[gradient] = layout.unflatten(fields[gradient])
+    fields |= {
+        "x": layout.unflatten(final.x.copy()),
+        "active_mask": layout.unflatten(fields["active_mask"]),
+        "nit": len(history.rows),
+        "nfev": ledger.nfev,
+        "njev": ledger.njev,
+        "nhev": ledger.nhev,
+        "history": history.rows,
+    }
+    if run.options.return_all:
+        vectors = [*history.vectors[:-1], final.x] if history.rows else [final.x]
+        fields["allvecs"] = [layout.unflatten(x.copy()) for x in vectors]
+    outcome = Outcome(
+        fields=fields,
+        ending=Status(status.code, in_ascii(status.message)),
+        method=in_ascii(method),
+        derivatives=in_ascii(objective.source),
+        covariance=covariance,
+        refits=Refits(final, f, run.refit, objective.domain),
+    )
+    if run.options.disp:
+        _print_summary(outcome)
+    return outcome
 
 
 def attach_result(interrupt: KeyboardInterrupt, outcome: Outcome) -> None:
@@ -183,7 +227,7 @@ def _next_quietly(loop: Iterator[State]) -> State:
     return next(loop)
 
 
-def _without_model(point: Point) -> State:
+def without_model(point: Point) -> State:
     """The state of a run that ended before it had a model."""
     unknown = np.full(point.x.size, np.nan)
     return State(point, Quadratic(unknown, Hessian(unknown.size, lambda v: unknown.copy())), math.nan)

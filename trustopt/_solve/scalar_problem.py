@@ -1,8 +1,11 @@
 """The problem that `minimize` is given, and how to set up a run of our own loop for it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
+from trustopt._constraints.problem.reading import Constraint
+from trustopt._constraints.problem.sources import OfObjective
 from trustopt._core import Vector
 from trustopt._core.box import Box
 from trustopt._objectives.layout import Layout
@@ -11,6 +14,7 @@ from trustopt._objectives.scalar import ScalarObjective
 from trustopt._result.uncertainty.profile import REFIT_OPTIONS, RefitResult
 from trustopt._solve.arguments import BoundsLike, Hess, Jac, Keywords, UserCallable
 from trustopt._solve.bounds import read_bounds
+from trustopt._solve.constrained_run import ConstrainedRun
 from trustopt._solve.functions import as_tuple, read_update, scalar_objective
 from trustopt._solve.options import read_options
 from trustopt._solve.parts import conditions_of, make_parts
@@ -73,6 +77,21 @@ class ScalarProblem:
             preset, RunSettings(self.x0.size, checked, update, has_hessian), objective, self.layout
         )
         return Run(objective, self.start(self.box), parts, self.layout, checked, self.refit)
+
+    def constrained_run(
+        self, constraints: Sequence[Constraint], tol: float | None, options: Keywords | None
+    ) -> ConstrainedRun:
+        """Set up a run of the interior method."""
+        settings = read_options(options, tol, bounded=True)
+        objective = self.objective(conditions_of(settings, AUTO, self.box))
+        f = OfObjective(objective, wants_secants=not self.hessp and read_update(self.hess) is not None)
+
+        def refit(start: Vector, box: Box) -> RefitResult:
+            return (
+                replace(self, x0=start, box=box).constrained_run(constraints, None, REFIT_OPTIONS).refitted()
+            )
+
+        return ConstrainedRun(f, constraints, self.start(self.box), self.layout, settings, refit)
 
     def refit(self, start: Vector, box: Box) -> RefitResult:
         """Solve the problem again for a profile, by the default method and without the user's limits."""

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.optimize import OptimizeWarning
 
 import trustopt.optimize._minpack as minpack
+from trustopt._constraints.problem.reading import has_constraints
 from trustopt._core import Vector
 from trustopt._core.warnings import warn
 from trustopt._fitting.data import CurveData
@@ -21,6 +22,7 @@ from trustopt._objectives.foreign import as_floats, unit_of
 from trustopt._result.result import Result
 from trustopt._solve.arguments import BoundsLike
 from trustopt._solve.bounds import UNBOUNDED
+from trustopt.optimize._constrained_curve import solve_constrained
 from trustopt.optimize._curve_runner import CurveRunner
 from trustopt.optimize._results import least_squares_status
 
@@ -65,7 +67,8 @@ def curve_fit(
     nan_policy
         "omit" leaves out the points that have a NaN, a NaT or a null.
     **kwargs
-        Any keyword of `least_squares`, such as `loss`, or of `leastsq`, such as `maxfev`.
+        Any keyword of `least_squares`, such as `loss`, or of `leastsq`, such as `maxfev`. The functions
+        in `constraints` get the parameters as one array.
 
     Returns
     -------
@@ -90,7 +93,7 @@ def curve_fit(
         return as_floats(bare_values(f(x, *start), unit_of(ydata)))
 
     data = CurveData.read(xdata, ydata, sigma, check_finite, nan_policy, at_the_start)
-    if is_minpack and start.size > data.size and data.y.size > 1:
+    if is_minpack and "constraints" not in kwargs and start.size > data.size and data.y.size > 1:
         raise TypeError(
             f"The number of func parameters={start.size} must not exceed "
             f"the number of data points={data.size}"
@@ -99,8 +102,12 @@ def curve_fit(
         kwargs["jac_sparsity"] = data.at_observed(sparse.csr_array(kwargs["jac_sparsity"]))
 
     curve = Curve(f, jac if callable(jac) else None, bool(kwargs.pop("col_deriv", False)), data)
+    constraints = kwargs.pop("constraints", None)
     runner = CurveRunner(parameters.box, method, None if callable(jac) else jac, minpack.as_keywords(kwargs))
-    outcome = solve(runner, curve, parameters)
+    if has_constraints(constraints):
+        outcome = solve_constrained(runner, curve, parameters, constraints)
+    else:
+        outcome = solve(runner, curve, parameters)
     result = named_result(outcome, parameters)
     if absolute_sigma:
         result._set_covariance(result._covariance.with_unit_variance())

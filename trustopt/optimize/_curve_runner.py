@@ -13,7 +13,7 @@ from trustopt._core.state import Code, Halt
 from trustopt._fitting.model import Curve
 from trustopt._fitting.variable_projection import VariableProjection
 from trustopt._objectives.ledger import Ledger
-from trustopt._solve.arguments import Callback, Keywords
+from trustopt._solve.arguments import Callback, Constraints, Keywords
 from trustopt._solve.fit_keywords import SCIPY_FIT_METHODS, FitKeywords
 from trustopt._solve.fit_problem import FitProblem
 from trustopt._solve.in_step.single import AMPLE_CALLS, asks_for_nothing_more
@@ -62,7 +62,12 @@ class CurveRunner:
         return is_ours and asks_for_nothing_more(FitKeywords.read(self._keywords), None)
 
     def solve(
-        self, curve: Curve, start: Vector, maxiter: int | None, is_users_start: bool = False
+        self,
+        curve: Curve,
+        start: Vector,
+        maxiter: int | None,
+        is_users_start: bool = False,
+        constraints: Constraints = None,
     ) -> Outcome:
         """Make one run. Raises `StartNotFinite`, or `Halt` if no calls are left for it."""
         if (left := self.calls_left) < 1:
@@ -70,6 +75,8 @@ class CurveRunner:
         max_nfev = int(left) if left < math.inf and not self._counts_differences else None
         fit = self._fit(curve, start)
         keywords = replace(fit.keywords, max_nfev=max_nfev) if max_nfev else fit.keywords
+        if constraints is not None:
+            keywords = FitKeywords.read(self._keywords | {"max_nfev": max_nfev, "constraints": constraints})
         fit = replace(fit, keywords=keywords, origin=curve.origin())
         if fit.keywords.method in SCIPY_FIT_METHODS:
             given = self._keywords | ({"max_nfev": max_nfev} if max_nfev else {})

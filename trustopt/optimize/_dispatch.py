@@ -5,6 +5,7 @@ from dataclasses import replace
 import scipy.optimize
 from scipy.optimize import OptimizeResult
 
+from trustopt._constraints.problem.reading import has_constraints
 from trustopt._solve.arguments import (
     BoundsLike,
     Callback,
@@ -15,12 +16,13 @@ from trustopt._solve.arguments import (
     Method,
     UserCallable,
 )
+from trustopt._solve.constrained_run import ConstrainedRun, read_flat_constraints
 from trustopt._solve.methods import SciPyMethod, describe_method, read_method
 from trustopt._solve.observers import callback_observer
 from trustopt._solve.outcome import Outcome
 from trustopt._solve.presets import Preset
+from trustopt._solve.runs import Run
 from trustopt._solve.scalar_problem import ScalarProblem
-from trustopt.optimize._handover.constraints import has_constraints
 from trustopt.optimize._handover.minimize import Handover
 
 
@@ -51,10 +53,22 @@ def solve(
     if isinstance(chosen, SciPyMethod):
         return Handover(problem, str(method), constraints, tol, callback, options or {}).outcome()
     require_support(chosen, method, problem.box.is_bounded or has_constraints(constraints))
-    if has_constraints(constraints):
-        return Handover(problem, None, constraints, tol, callback, options or {}).outcome()
     observers = [] if callback is None else [callback_observer(callback, problem.layout)]
-    return replace(problem.run(chosen, tol, options), errors_now=errors_now).outcome(observers)
+    run = run_of(problem, chosen, constraints, tol, options)
+    return replace(run, errors_now=errors_now).outcome(observers)
+
+
+def run_of(
+    problem: ScalarProblem,
+    preset: Preset,
+    constraints: Constraints,
+    tol: float | None,
+    options: Keywords | None,
+) -> Run | ConstrainedRun:
+    """Set up a run of our own loop."""
+    if flat := read_flat_constraints(constraints, problem.layout, problem.x0.size):
+        return problem.constrained_run(flat, tol, options)
+    return problem.run(preset, tol, options)
 
 
 def require_support(preset: Preset, method: Method, is_constrained: bool) -> None:

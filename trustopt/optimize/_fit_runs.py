@@ -12,6 +12,7 @@ from trustopt._core import DENSE_LIMIT, Vector
 from trustopt._core.state import Code, State
 from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
 from trustopt._solve.arguments import Callback, Keywords
+from trustopt._solve.constrained_run import ConstrainedRun
 from trustopt._solve.fit_problem import FitProblem, StartNotFinite
 from trustopt._solve.in_step.single import CurveData, SmallFit, asks_for_nothing_more
 from trustopt._solve.observers import Observer, callback_observer, wants_result
@@ -20,7 +21,7 @@ from trustopt._solve.runs import Run
 from trustopt.stopping.fit_tolerances import SCIPYS_FTOL, LastDigits, optimality
 
 
-def solve_in_our_loop(fit: FitProblem, run: Run, callback: Callback | None) -> Outcome:
+def solve_in_our_loop(fit: FitProblem, run: Run | ConstrainedRun, callback: Callback | None) -> Outcome:
     """Carry out the run, with the keyword `verbose` and a callback in SciPy's style."""
     verbose, watch = fit.keywords.verbose, _StartObserver(fit)
     observers: list[Observer] = [watch, _VerboseTable()] if verbose == 2 else [watch]
@@ -50,7 +51,9 @@ def solve_by_either_loop(
             return outcome
         objective = small.objective()
     run = fit.run(options, objective)
-    return solve_in_our_loop(fit, run if last_gain is None else _to_the_last_digits(run, last_gain), callback)
+    if last_gain is not None:
+        run = _to_the_last_digits(run, last_gain) if isinstance(run, Run) else replace(run, errors_now=True)
+    return solve_in_our_loop(fit, run, callback)
 
 
 def solve_like_scipy(
@@ -86,7 +89,7 @@ def _to_the_last_digits(run: Run, last_gain: float) -> Run:
     return replace(run, parts=replace(run.parts, stop=stop), errors_now=True)
 
 
-def with_points(outcome: Outcome, run: Run) -> Outcome:
+def with_points(outcome: Outcome, run: Run | ConstrainedRun) -> Outcome:
     """Add SciPy's count of evaluations to the outcome of a run."""
     assert isinstance(run.objective, ResidualObjective)
     return replace(outcome, points=run.objective.points)

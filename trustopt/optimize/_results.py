@@ -11,12 +11,17 @@ from trustopt.optimize._statuses import BFGS, LEAST_SQUARES, OF_MINIMIZE, Status
 
 KEYS_OF_EVERY_RESULT = {"x", "fun", "jac", "success", "status", "message", "nfev", "njev"}
 KEYS_OF_MINIMIZE = KEYS_OF_EVERY_RESULT | {"nit", "nhev", "hess", "hess_inv", "allvecs"}
+KEYS_OF_SLSQP = KEYS_OF_EVERY_RESULT | {"nit", "multipliers"}
 KEYS_OF_LEAST_SQUARES = KEYS_OF_EVERY_RESULT | {"cost", "grad", "optimality", "active_mask"}
 
 
 def minimize_result(outcome: Outcome, has_bounds: bool) -> Result:
     """The result of `scipy.optimize.minimize`. Copying or pickling it calls none of the user's functions."""
     inverse, run = outcome.covariance.inverse, outcome.scipy_run
+    if run is None and "multipliers" in outcome.fields:  # With constraints, SciPy would have run SLSQP.
+        inverse.forbid_calls_by_copies()
+        status = OF_MINIMIZE["slsqp"].of(outcome.ending)
+        return outcome.result_with({"status": status, "fun": np.float64(outcome.f)}, KEYS_OF_SLSQP)
     changes: dict[str, object] = {"status": _status(outcome, OF_MINIMIZE[run.method] if run else BFGS)}
     if "trustopt" in outcome.solvers:
         changes["fun"] = np.float64(outcome.f)

@@ -26,6 +26,8 @@ class StatusCodes:
     """Words in the message that show that limit, for a method whose number differs between releases."""
     callback: int = Code.CALLBACK.value
     not_finite: int = 3
+    infeasible: int | None = None
+    """The number for constraints that cannot be met, if that has one of its own."""
     failure: int = 2
     """The number for every other way to fail."""
     by_tolerance: Mapping[Status, int] = field(default_factory=dict)
@@ -37,6 +39,8 @@ class StatusCodes:
             return self.by_tolerance.get(ending, self.success)
         if ending.code in LIMITS:
             return self.limit
+        if ending.code == Code.INFEASIBLE and self.infeasible is not None:
+            return self.infeasible
         special: dict[int, int] = {Code.CALLBACK: self.callback, Code.NOT_FINITE: self.not_finite}
         return special.get(ending.code, self.failure)
 
@@ -68,7 +72,7 @@ OF_MINIMIZE = {
     "newton-cg": BFGS,
     "l-bfgs-b": StatusCodes(call_limit_words=("EVALUATIONS EXCEEDS LIMIT",), not_finite=2),
     "tnc": StatusCodes(limit=3, limit_counts_calls=True, callback=7, not_finite=6, failure=6),
-    "slsqp": StatusCodes(limit=9, not_finite=8, failure=8),
+    "slsqp": StatusCodes(limit=9, not_finite=8, infeasible=4, failure=8),
     "trust-constr": StatusCodes(success=1, limit=0, callback=3, not_finite=0, failure=0),
     "nelder-mead": StatusCodes(limit=2, call_limit=1),
     "powell": StatusCodes(limit=2, call_limit=1),

@@ -66,12 +66,18 @@ class Covariance:
         return ~self.inverse.free & ~self.fixed
 
     @cached_property
+    def dimension(self) -> int:
+        """The number of free parameters, less one for each independent active constraint."""
+        free, surface = self.inverse.free, self.inverse.source.surface
+        return surface.basis(free).shape[1] if surface else int(np.count_nonzero(free))
+
+    @cached_property
     def freedom(self) -> float:
         """The degrees of freedom with which `variance` is estimated."""
         fit = self.regression
         if fit is None or fit.squares is None:
             return math.inf
-        return fit.J.shape[0] - np.count_nonzero(self.inverse.free)
+        return fit.J.shape[0] - self.dimension
 
     @cached_property
     def variance(self) -> float:
@@ -87,7 +93,9 @@ class Covariance:
         source = self.inverse.source
         assert isinstance(source, JacobianOfFit)
         fit = source.fit._replace(regression=regression)
-        return replace(self, inverse=InverseHessian(self.inverse.free, JacobianOfFit(lambda: fit)))
+        return replace(
+            self, inverse=InverseHessian(self.inverse.free, JacobianOfFit(lambda: fit, None, source.surface))
+        )
 
     def ignoring_bounds(self) -> "Covariance":
         """The covariance of a fit as if its active bounds were not there, which is what SciPy reports."""
@@ -151,7 +159,7 @@ class Covariance:
         undetermined = decomposition.undetermined
         if self.why_unknown():
             return [(np.ones(undetermined.size, bool), np.nan)]
-        if isinstance(source, JacobianOfFit) and self.freedom < math.inf:
+        if isinstance(source, JacobianOfFit) and self.freedom < math.inf and not source.surface:
             undetermined = undetermined | source.fit.without_effect[self.inverse.free]
         marks = (undetermined, np.inf), (decomposition.downhill, np.nan)
         return [(parameters, mark) for parameters, mark in marks if np.count_nonzero(parameters)]

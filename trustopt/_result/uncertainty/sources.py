@@ -9,7 +9,7 @@ from typing import NotRequired, TypedDict
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from trustopt._core import Hessian, Matrix
+from trustopt._core import Hessian, Matrix, Vector
 from trustopt._core.box import Mask
 from trustopt._core.state import Halt
 from trustopt._objectives.jacobians import gram_hessian
@@ -24,6 +24,7 @@ from trustopt._result.uncertainty.decomposition import (
 from trustopt._result.uncertainty.final_hessian import FinalHessian
 from trustopt._result.uncertainty.final_point import FinalPoint
 from trustopt._result.uncertainty.fit_checks import CheckedFit
+from trustopt._result.uncertainty.surface import Surface
 
 SHORT_STEP, SMALL_DECREASE = 0.01, 1e-3
 """x is a minimizer without its constraints too, if Newton's step from it is below this fraction of its size,
@@ -37,10 +38,15 @@ class StoredMatrix(TypedDict):
     error: float
     """The relative accuracy of its entries."""
     free: NotRequired[Mask]
+    surface: NotRequired[tuple[Matrix, Vector]]
+    """The fields of a `Surface`, if constraints are active."""
 
 
 class MatrixSource(ABC):
     """Gives the matrix that `hess_inv` inverts, when it is first needed."""
+
+    surface: Surface | None = None
+    """The active constraints, if the matrix is inverted only along them."""
 
     @abstractmethod
     def decomposition(self, free: Mask) -> Decomposition:
@@ -122,7 +128,7 @@ class HessianOfRun(MatrixSource):
 
 
 class HessianUnderConstraints(HessianOfRun):
-    """The Hessian after a run with constraints. If one is active, H⁻¹ would be wrong, and is refused."""
+    """The Hessian after SciPy has kept to constraints. If one is active, H⁻¹ is wrong, and is refused."""
 
     def __init__(self, hessian: FinalHessian, has_equality: bool) -> None:
         super().__init__(hessian)
@@ -132,8 +138,8 @@ class HessianUnderConstraints(HessianOfRun):
         if self._has_equality or not self._is_unconstrained_minimizer(inverse := super().decomposition(free)):
             raise ValueError(
                 "A constraint holds x, and errors that ignored it would be wrong. Use "
-                "confidence_intervals(), which keeps to the constraints, or eliminate a variable "
-                "for each active constraint."
+                "confidence_intervals(), which keeps to the constraints, or leave the method out: our "
+                "own gives the errors along the constraints."
             )
         return inverse
 
@@ -159,11 +165,38 @@ class HessianUnderConstraints(HessianOfRun):
         )
 
 
+class HessianOnSurface(MatrixSource):
+    """The Hessian of the Lagrangian at a constrained minimizer. There is none after a run that failed."""
+
+    surface: Surface
+
+    def __init__(self, W: Matrix | None, error: float, surface: Surface) -> None:
+        self._W, self._error, self.surface = W, error, surface
+
+    def decomposition(self, free: Mask) -> Decomposition:
+        if self._W is None:
+            raise ValueError(
+                "x is not a minimizer under its constraints, so it has no errors. Continue from x."
+            )
+        return self.surface.of_hessian(self._W, self._error, free)
+
+    def stored(self, may_call: bool) -> StoredMatrix | None:
+        if self._W is None:
+            return None
+        return {
+            "matrix": self._W,
+            "error": self._error,
+            "surface": (self.surface.normals, self.surface.sizes),
+        }
+
+
 class JacobianOfFit(MatrixSource):
     """The JᵀJ of a fit. `check` is called on first use. If J is an operator, `final` guards its products."""
 
-    def __init__(self, check: Callable[[], CheckedFit], final: FinalPoint | None = None) -> None:
-        self._check, self._final = check, final
+    def __init__(
+        self, check: Callable[[], CheckedFit], final: FinalPoint | None = None, surface: Surface | None = None
+    ) -> None:
+        self._check, self._final, self.surface = check, final, surface
 
     @cached_property
     def fit(self) -> CheckedFit:
@@ -171,11 +204,12 @@ class JacobianOfFit(MatrixSource):
 
     def decomposition(self, free: Mask) -> Decomposition:
         with self.revisited():
-            return of_jacobian(self.fit.regression, free)
+            return (self.surface.of_jacobian if self.surface else of_jacobian)(self.fit.regression, free)
 
     def operator(self) -> Hessian | None:
         J = self.fit.regression.J
-        return gram_hessian(J) if isinstance(J, LinearOperator) and J.shape[1] > LARGEST_DECOMPOSED else None
+        is_large_operator = isinstance(J, LinearOperator) and J.shape[1] > LARGEST_DECOMPOSED
+        return gram_hessian(J) if is_large_operator and not self.surface else None
 
     def revisited(self) -> AbstractContextManager[None]:
         if self.fit.refusal:
@@ -189,7 +223,11 @@ class JacobianOfFit(MatrixSource):
         if self.fit.refusal or isinstance(J, LinearOperator):
             return None
         is_too_large = isinstance(J, np.ndarray) and J.shape[1] > max(len(J), LARGEST_DECOMPOSED)
-        return None if is_too_large else {"matrix": gram_hessian(J).matrix(), "error": error**2}
+        if is_too_large:
+            return None
+        if self.surface:
+            return HessianOnSurface(gram_hessian(J).matrix(), error**2, self.surface).stored(may_call)
+        return {"matrix": gram_hessian(J).matrix(), "error": error**2}
 
 
 class StoredHessian(MatrixSource):
@@ -197,6 +235,7 @@ class StoredHessian(MatrixSource):
 
     def __init__(self, stored: StoredMatrix | None) -> None:
         self._stored = stored
+        self.surface = Surface(*stored["surface"]) if stored and "surface" in stored else None
 
     def decomposition(self, free: Mask) -> Decomposition:
         if self._stored is None:
@@ -205,7 +244,8 @@ class StoredHessian(MatrixSource):
                 "more calls of f than were allowed, or f had changed, or a constraint holds x. "
                 "Ask the original result, or run minimize again from res.x."
             )
-        return of_hessian(self._stored["matrix"], self._stored["error"], free)
+        invert = self.surface.of_hessian if self.surface else of_hessian
+        return invert(self._stored["matrix"], self._stored["error"], free)
 
     def stored(self, may_call: bool) -> StoredMatrix | None:
         return self._stored

@@ -91,7 +91,7 @@ def summarize(
         notes.append(unknown)
     elif 1 < x.size <= LARGEST_DECOMPOSED:
         notes.append(_strong_correlations(names, covariance.matrix()))
-    free = int(covariance.inverse.free.sum())
+    free = covariance.dimension
     if (fit := covariance.regression) is None:
         notes.append(f"Free parameters: {free}. f = {f:.8g}, taken as a negative log-likelihood.")
     else:

@@ -7,16 +7,13 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import BFGS, NonlinearConstraint
 
+from trustopt._constraints.problem.reading import has_constraints
 from trustopt._core import Vector
 from trustopt._core.box import Box
 from trustopt._objectives.layout import Layout
 from trustopt._solve.arguments import Constraint, Constraints
 from trustopt._solve.functions import of_flat_x
 from trustopt.optimize._handover.adapters import ConstraintAdapter
-
-
-def has_constraints(constraints: Constraints) -> bool:
-    return not (constraints is None or (isinstance(constraints, tuple | list | dict) and not constraints))
 
 
 def has_equality(constraints: Constraints) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.optimize
 from scipy.optimize import Bounds, OptimizeResult
 
+from trustopt._constraints.problem.reading import has_constraints
 from trustopt._core import Vector
 from trustopt._core.box import Box
 from trustopt._core.state import Code
@@ -20,7 +21,7 @@ from trustopt._result.uncertainty.final_point import FinalPoint
 from trustopt._result.uncertainty.inverse import InverseHessian
 from trustopt._result.uncertainty.profile import RefitResult, Refits
 from trustopt._result.uncertainty.sources import HessianOfRun, HessianUnderConstraints
-from trustopt._solve.arguments import Callback, Constraints, Keywords, UserCallable
+from trustopt._solve.arguments import Callback, Constraints, Keywords
 from trustopt._solve.errors import WithFirstCall
 from trustopt._solve.functions import of_flat_x
 from trustopt._solve.observers import callback_observer, wants_result, with_structured_x
@@ -29,7 +30,6 @@ from trustopt._solve.presets import AUTO
 from trustopt._solve.scalar_problem import ScalarProblem
 from trustopt.optimize._handover.adapters import KnownAtStart, ScalarAdapter
 from trustopt.optimize._handover.constraints import (
-    has_constraints,
     has_equality,
     lacks_a_jacobian,
     with_jacobians,
@@ -38,8 +38,6 @@ from trustopt.optimize._handover.finishing import SCIPYS_DIFFERENCES, finish
 from trustopt.optimize._results import as_array, as_operator
 from trustopt.optimize._statuses import OF_MINIMIZE
 
-SLSQP_FTOL = 1e-6
-"""SLSQP's default tolerance."""
 PROFILE_FTOL, PROFILE_MAXITER = 1e-10, 500
 """The settings of a profile's refits. The ends of an interval come from small differences in f."""
 
@@ -71,10 +69,10 @@ NEAR_A_BOUND = 1e-8
 
 @dataclass(frozen=True)
 class Handover:
-    """One call of `scipy.optimize.minimize`. With no method, it is SLSQP, for the sake of the constraints."""
+    """One call of `scipy.optimize.minimize`."""
 
     problem: ScalarProblem
-    method: str | None
+    method: str
     """As the user spelt it, which SciPy's warnings repeat."""
     constraints: Constraints
     tol: float | None
@@ -83,7 +81,7 @@ class Handover:
 
     @property
     def name(self) -> str:
-        return (self.method or "slsqp").lower()
+        return self.method.lower()
 
     @property
     def _has_step(self) -> bool:
@@ -135,9 +133,9 @@ class Handover:
         given: dict[str, object] = {
             "fun": flat if not problem.args else lambda x, *_: flat(x),
             "jac": problem.jac,
+            "hess": problem.hess,
+            "hessp": problem.hessp,
         }
-        if self.method is not None:  # SLSQP takes no Hessian, but the standard errors do.
-            given |= {"hess": problem.hess, "hessp": problem.hessp}
         if ours and ours.is_used:
             given |= {"fun": ours.fun, "jac": ours.jac}
             if WITH_GRADIENT[self.name].second_order and problem.hess is None and problem.hessp is None:
@@ -147,12 +145,12 @@ class Handover:
         return given | {
             "x0": problem.x0,
             "args": problem.args,
-            "method": self.method or "SLSQP",
+            "method": self.method,
             "bounds": self._bounds(),
             "constraints": self._constraints(),
             "tol": self.tol,
             "callback": self.callback and with_structured_x(self.callback, problem.layout),
-            "options": self._scaled_tolerance(flat, ours) | dict(self.options),
+            "options": dict(self.options),
         }
 
     def _constraints(self) -> Constraints:
@@ -170,14 +168,6 @@ class Handover:
         feasible = given.keep_feasible if isinstance(given, Bounds) else False
         return None if given is None else Bounds(box.lower.copy(), box.upper.copy(), feasible)
 
-    def _scaled_tolerance(self, flat: UserCallable, ours: ScalarAdapter | None) -> dict[str, float]:
-        """Scale `ftol` to a small f if we chose SLSQP, whose absolute default would end the run at once."""
-        if self.method is not None or self.tol is not None:
-            return {}
-        first: Any = ours.start.f if ours else flat(self.problem.box.project(self.problem.x0).copy())
-        size = abs(as_scalar(first[0] if self.problem.jac is True else first))
-        return {"ftol": SLSQP_FTOL * size} if 0 < size < 1 else {}
-
     def _outcome_of(self, theirs: OptimizeResult, ours: ScalarAdapter | None, final: FinalPoint) -> Outcome:
         """SciPy's result as an outcome."""
         problem, layout, box = self.problem, self.problem.layout, self.problem.box
@@ -192,7 +182,7 @@ class Handover:
         return Outcome(
             fields=fields,
             ending=OF_MINIMIZE[self.name].ending(theirs),
-            method=f"scipy:{self.name}" + (", because there are constraints" if self.method is None else ""),
+            method=f"scipy:{self.name}",
             derivatives=source if self.name in WITH_GRADIENT else "none",
             covariance=self._covariance(final),
             refits=Refits(final, as_scalar(theirs.fun), refit, box),

@@ -1,0 +1,219 @@
+"""The method as a whole: runs of the trust-region loop on the problem, and on that of least violation.
+
+Read `barrier.py` first, for the problem that the loop sees, and then `newton.py`. The loop's four parts are
+in `model.py`, `step.py`, `rule.py` and `verdict.py`.
+"""
+
+import math
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from trustopt._constraints.interior.barrier import BarrierProblem, Iterate
+from trustopt._constraints.interior.landing import Solution, land
+from trustopt._constraints.interior.model import BarrierModel, BarrierModels
+from trustopt._constraints.interior.optimality import Optimality, is_feasible
+from trustopt._constraints.interior.restoration import LeastViolation, Relaxed
+from trustopt._constraints.interior.rule import InteriorRule
+from trustopt._constraints.interior.scales import sizes_from_derivatives, sizes_from_start, sizes_of_rows
+from trustopt._constraints.interior.start import first_iterate, inside_bounds
+from trustopt._constraints.interior.step import interior_step
+from trustopt._constraints.interior.verdict import DEPENDENT, JAMMED, STALLED, Tolerances, Verdict
+from trustopt._constraints.program import Program, Sample
+from trustopt._core import Vector, is_finite
+from trustopt._core.state import Code, Jump, Point, State, Status
+from trustopt._linalg.fixed_random import fixed_random_vector
+from trustopt._linalg.kkt import KKTFactorizer
+from trustopt._loop import run
+
+INFEASIBLE = Status(Code.INFEASIBLE, "Infeasible: no point was found that meets the constraints.")
+NOT_FINITE = Status(Code.NOT_FINITE, "Cannot start: a value or a derivative is not finite.")
+MAXITER = Status(Code.MAXITER, "Maximum number of iterations has been exceeded.")
+RESTORED = Status(Code.CONVERGED, "The violation has fallen enough.")
+RESTORATION_GAIN = 0.01
+"""Restoration ends when the violation is this share of the least that any restoration has seen."""
+MOST_RUNS = 8
+"""Of the loop on the problem itself."""
+NEARLY_FEASIBLE = 1e-6
+"""Where a run fails, a point within this relative violation counts as feasible in choosing the best."""
+NOTABLE_DECREASE = 1e-6
+"""A run that stalls is started afresh for as long as that lowers f by this share."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    tolerances: Tolerances = field(default_factory=Tolerances)
+    maxiter: float = math.inf
+    sizes: Vector | None = None
+    """The user's own, for the variables."""
+    tries_other_starts: bool = True
+    """Whether a local minimum of the violation is checked from other points, before it ends the run."""
+
+
+class Iteration(NamedTuple):
+    """Where the method stands after `nit` iterations."""
+
+    sample: Sample
+    state: State
+    """Of the loop, whose variables and f are those of the barrier problem."""
+    nit: int
+
+    @property
+    def tried(self) -> Sample:
+        """Where the last step led, whether or not it was accepted."""
+        return _sample_at(self.state.trial.point) if self.state.trial else self.sample
+
+
+T = TypeVar("T")
+Iterations: TypeAlias = Generator[Iteration, None, T]
+
+
+class InteriorMethod:
+    """One run. `iterations` carries it out, and `solution` is at any time the best that it has found."""
+
+    def __init__(self, program: Program, start: Sample, settings: Settings) -> None:
+        self._program, self._start, self._settings = program, start, settings
+        self._factorizer, self._nit = KKTFactorizer(), -1
+        self.sizes = sizes_from_start(start.x, program.box) if settings.sizes is None else settings.sizes
+        self.row_sizes = np.ones(start.c.size)
+        """By these the violations of different rows are compared."""
+        self._least_restored, self._rank = math.inf, (math.inf, math.inf)
+        self.solution = self._unproven(start)
+
+    @property
+    def has_feasible_solution(self) -> bool:
+        return self._rank[0] == 0
+
+    def iterations(self) -> Iterations[Status]:
+        """Yields the start and each iteration, and returns how the run ended."""
+        if (sample := self._with_sizes()) is None:
+            return NOT_FINITE
+        self._start = sample
+        stalled_at, is_stabilized = math.inf, False
+        for _ in range(MOST_RUNS):
+            status = JAMMED
+            if (inside := inside_bounds(self._program, sample.x, self.sizes)).is_regular():
+                status, optimality = yield from self._run(BarrierProblem(inside, self.sizes, is_stabilized))
+                sample = optimality.newton.system.point.sample
+            if status.code == Code.CONVERGED:
+                self.solution = land(optimality)
+            if status is DEPENDENT:
+                is_stabilized = True
+                continue
+            if status is STALLED and sample.f < stalled_at - NOTABLE_DECREASE * abs(sample.f):
+                stalled_at = sample.f  # A fresh barrier parameter and fresh multipliers may get further.
+                continue
+            if status is not JAMMED:
+                return status
+            is_stabilized = False  # Which may be what has kept the steps from the constraints.
+            status, sample = yield from self._restore(sample)
+            if status is not RESTORED:
+                return status
+        return STALLED
+
+    def _with_sizes(self) -> Sample | None:
+        """Find the scales, and return a start with derivatives. If it is infeasible, f may be undefined."""
+        program, sample = self._program, self._start
+        program.set_sizes(self.sizes)
+        if not sample.is_regular():
+            sample = inside_bounds(program, sample.x, self.sizes)
+        if not (
+            sample.is_regular() or (is_finite(sample.c) and sample.violations.any() and is_finite(sample.A))
+        ):
+            return None
+        if self._settings.sizes is None:
+            W = program.hessian(sample, np.zeros(sample.c.size))
+            self.sizes = sizes_from_derivatives(self._start.x, sample, W)
+            program.set_sizes(self.sizes)
+        self.row_sizes = sizes_of_rows(sample, self.sizes)
+        self._consider(sample)
+        return self._start if self._start.is_regular() else sample
+
+    def _run(
+        self,
+        problem: BarrierProblem,
+        is_restored: Callable[[Sample], bool] | None = None,
+    ) -> Iterations[tuple[Status, Optimality]]:
+        """One run of the loop, with the parts of the interior method."""
+        tolerances = Tolerances() if is_restored else self._settings.tolerances
+        verdict, before = (
+            Verdict(tolerances, problem.start if is_restored else self._start),
+            max(self._nit, 0),
+        )
+
+        def stop(state: State) -> Status | Jump | None:
+            outcome = RESTORED if is_restored and is_restored(_sample_at(state.point)) else verdict(state)
+            is_at_limit = before + state.nit >= self._settings.maxiter
+            return MAXITER if is_at_limit and not isinstance(outcome, Status) else outcome
+
+        point = first_iterate(problem, self._factorizer)
+        build = BarrierModels(problem, self._factorizer)
+        for state in run(problem.evaluate, point, build, interior_step, InteriorRule(), stop):
+            assert isinstance(state.point, Iterate)
+            self._consider(_sample_at(state.point), None if is_restored else state.point.y[: problem.rows])
+            if before + state.nit > self._nit:
+                self._nit = before + state.nit
+                yield Iteration(_sample_at(state.point), state, self._nit)
+        assert state.status is not None and isinstance(state.model, BarrierModel)
+        return state.status, Optimality(state.model.newton, tolerances.rtol)
+
+    def _restore(self, sample: Sample) -> Iterations[tuple[Status, Sample]]:
+        """Lower the violation alone. If that ends in a local minimum above 0, try from elsewhere."""
+        at_sample = sizes_of_rows(sample, np.maximum(self.sizes, np.abs(sample.x)))
+        program = LeastViolation(self._program, np.maximum(self.row_sizes, at_sample))
+        self._least_restored = RESTORATION_GAIN * min(self._least_restored, program.violation(sample))
+        aside, least = self.sizes * fixed_random_vector(sample.x.size), sample
+        others = [self._start.x, self._start.x + aside, self._start.x - aside]
+        for x in [sample.x, *others] if self._settings.tries_other_starts else [sample.x]:
+            try:
+                start = sample if x is sample.x else inside_bounds(self._program, x, self.sizes)
+            except (ArithmeticError, ValueError):  # Such a point may be outside a function's domain.
+                continue
+            if not (is_finite(start.c) and is_finite(start.A)):
+                continue
+            status, end = yield from self._lower_violation(program, start)
+            if status is RESTORED or status is MAXITER:
+                return status, end
+            if self.has_feasible_solution:
+                return RESTORED, self.solution.sample
+            least = min(least, end, key=program.violation)
+        if program.violation(least) == 0:
+            return NOT_FINITE, least
+        self.solution, self.row_sizes = self._unproven(least), program.row_sizes
+        return INFEASIBLE, least
+
+    def _lower_violation(self, program: LeastViolation, start: Sample) -> Iterations[tuple[Status, Sample]]:
+        def is_restored(sample: Sample) -> bool:
+            is_low = program.violation(sample) <= self._least_restored or is_feasible(sample, self.sizes)
+            return is_low and sample.is_regular()
+
+        x, sizes = program.start(start, self.sizes)
+        status, optimality = yield from self._run(
+            BarrierProblem(inside_bounds(program, x, sizes), sizes), is_restored
+        )
+        is_minimum = status.code == Code.CONVERGED and status is not RESTORED
+        end = land(optimality).sample if is_minimum else optimality.newton.system.point.sample
+        assert isinstance(end, Relaxed)
+        return status, end.original
+
+    def _consider(self, sample: Sample, y: Vector | None = None) -> None:
+        """Keep the feasible point with the least f, and until there is one, the point of least violation."""
+        if math.isfinite(sample.f):
+            is_good = is_feasible(sample, self.sizes, NEARLY_FEASIBLE)
+            rank = 0.0 if is_good else float(np.linalg.norm(sample.violations / self.row_sizes)), sample.f
+            if rank <= self._rank:
+                self._rank, self.solution = rank, self._unproven(sample, y)
+
+    def _unproven(self, sample: Sample, y: Vector | None = None) -> Solution:
+        """A point that is not known to be a minimizer, so that only what it lies on counts as active."""
+        active = (sample.c <= 0) | (np.arange(sample.c.size) < self._program.equalities)
+        sides = self._program.box.sides(sample.x).astype(float)
+        return Solution(sample, np.zeros(sample.c.size) if y is None else y, active, sides, sample)
+
+
+def _sample_at(point: Point) -> Sample:
+    """The sample of the user's problem that a point of the loop stands for."""
+    assert isinstance(point, Iterate)
+    return point.sample.original if isinstance(point.sample, Relaxed) else point.sample

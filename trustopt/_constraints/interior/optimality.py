@@ -1,0 +1,121 @@
+"""How nearly a point meets the first-order (KKT) conditions, in measures that are free of units."""
+
+from functools import cached_property
+
+import numpy as np
+
+from trustopt._constraints.interior.newton import Factored
+from trustopt._constraints.program import Sample
+from trustopt._core import EPS, Vector
+from trustopt._core.box import Mask
+
+NEAR_ZERO = 1e-3
+"""A variable is judged by its own value, but by no less than this share of its typical size."""
+FEASIBILITY = 1e-8
+"""A row holds if changing the variables by this share of themselves would make up for its violation."""
+OVER_NOISE = 30.0
+"""A quantity within this many times its own error counts as 0."""
+SINGULAR_DISTANCE = 1e-3
+"""Where f is flat to higher order, as x⁶ is, double precision may not place x any better than this."""
+SLACK_GOES, NEAR_THE_BOUNDARY = 0.25, 1e-4
+"""Newton's step takes all of an active slack, half of a degenerate one, and none of the others (Tapia's
+indicator). A slack must also be this small beside its row or variable to count as active."""
+
+
+def accuracy_sizes(x: Vector, typical: Vector) -> Vector:
+    return np.maximum(np.abs(x), NEAR_ZERO * typical)
+
+
+def is_feasible(sample: Sample, typical: Vector, tolerance: float = FEASIBILITY) -> bool:
+    terms = sample.abs_A @ accuracy_sizes(sample.x, typical)
+    return bool((sample.violations <= tolerance * terms + OVER_NOISE * sample.c_noise).all())
+
+
+class Optimality:
+    """The measures at one point. They come from Newton's step to the solution, which no unit affects."""
+
+    def __init__(self, newton: Factored, rtol: float) -> None:
+        self.newton, self._rtol = newton, rtol
+        self._system, self._problem, self._point = newton.system, newton.system.problem, newton.system.point
+        point, problem, step = self._point, self._problem, newton.to_solution
+        self._sizes = accuracy_sizes(point.sample.x, problem.sizes)
+        self.distance = float(np.max(np.abs(step.x) / self._sizes))
+        """The relative error in x."""
+        self.is_feasible = is_feasible(point.sample, problem.sizes, min(FEASIBILITY, rtol))
+        self.f_range = self._system.f_size * problem.n
+        """How much f changes when all the variables move by their sizes."""
+
+    @cached_property
+    def gap(self) -> float:
+        """The error in f: what is left of stationarity, of feasibility and of complementarity."""
+        point, newton = self._point, self.newton
+        of_residuals = np.abs(point.y[: point.r.size]) @ np.abs(point.r)
+        return float(newton.curvature_in_x(newton.to_solution) + of_residuals + point.s @ point.z)
+
+    @cached_property
+    def noise(self) -> float:
+        """The least gap that the errors in the functions allow."""
+        point, problem = self._point, self._problem
+        of_equations = np.abs(point.y[: problem.equalities]) @ point.sample.c_noise[: problem.equalities]
+        of_slacks = point.z @ problem.least_slacks(point.sample)
+        return OVER_NOISE * float(point.sample.f_noise + of_equations + of_slacks)
+
+    def are_met(self) -> bool:
+        """Whether x and f have the digits that were asked for. The step onto the boundary adds to them."""
+        rtol, sample = self._rtol, self._point.sample
+        if not self.is_feasible:
+            return False
+        if not sample.g.any():  # The multipliers are then 0, and f gives no scale for the other measures.
+            return self._problem.mu <= rtol**2 * self._problem.first_mu
+        if self.distance > rtol:
+            return False
+        allowed = rtol / 2 * abs(sample.f) + rtol**3 * self.f_range + self.noise
+        return self.gap <= allowed and self._is_stationary(self.noise)
+
+    def are_met_as_far_as_possible(self, has_stalled: bool) -> bool:
+        """For a run that has slowed down: whether what is left to gain is lost in the errors of f."""
+        size = min(abs(self._point.sample.f), self._system.f_size)
+        gap = self.noise + EPS * self.f_range + (self._rtol**1.5 * size if has_stalled else 0.0)
+        if not (self.is_feasible and self.gap <= gap):
+            return False
+        # A slope is negligible if it gains no more than this over a variable's whole size.
+        negligible = OVER_NOISE * self.noise + self._rtol ** (1 if has_stalled else 1.5) * size
+        if self.distance <= SINGULAR_DISTANCE:
+            negligible += OVER_NOISE * EPS * self.f_range
+        return self._is_stationary(negligible, within_noise=True)
+
+    def _is_stationary(self, negligible: float, within_noise: bool = False) -> bool:
+        """Whether each entry of the Lagrangian's gradient is small beside its terms.
+
+        A short step alone would not do: a variable next to a bound moves little even if it should leave.
+        """
+        system, point = self._system, self._point
+        errors = self._problem.program.gradient_error(point.sample, point.y[: self._problem.rows])
+        allowed = self._rtol * system.forces + 10 * errors + negligible / system.sizes
+        if within_noise:  # Such a slope ends, by the curvature, before it has gained more than the noise.
+            allowed += np.sqrt(self.noise * np.abs(system.W.diagonal()))
+        # The curvature may account for a slope, within the tolerance on x. The shift may not.
+        by_shift = self.newton.shift * system.typical * self.newton.to_solution.x
+        by_curvature = self._rtol * (abs(system.W) @ self._sizes)
+        return bool(
+            ((np.abs(system.stationarity) <= allowed + by_curvature) & (np.abs(by_shift) <= allowed)).all()
+        )
+
+    def multipliers_exceed(self, factor: float) -> bool:
+        """Whether the equations pull against each other this many times harder than f pulls."""
+        system, problem, first = self._system, self._problem, self._problem.equalities
+        of_f = factor * np.abs(self._point.sample.g) @ system.sizes + problem.n * problem.first_f_size
+        return first > 1 and bool(np.abs(self._point.y[:first]) @ system.row_sizes[:first] > of_f)
+
+    @cached_property
+    def active(self) -> Mask:
+        """For each inequality, and then for each bound, whether it holds x."""
+        system, problem, s = self._system, self._problem, self._point.s
+        sizes = np.concatenate((system.row_sizes[problem.equalities :], system.sizes[problem.bounded]))
+        return (self.newton.to_solution.s < -SLACK_GOES * s) & (s < NEAR_THE_BOUNDARY * sizes)
+
+    @cached_property
+    def held(self) -> Mask:
+        """The variables that are fixed, or on an active bound."""
+        problem = self._problem
+        return problem.is_fixed | (problem.onto_variables(self.active[problem.inequalities :]) > 0)

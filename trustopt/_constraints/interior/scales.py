@@ -1,0 +1,105 @@
+"""The sizes of the variables, of f and of the rows, by which the method is free of the user's units.
+
+Newton's step does not depend on them. The trust region, the first barrier parameter and the tolerances do.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy import sparse
+
+from trustopt._constraints.program import Sample
+from trustopt._core import Matrix, Vector
+from trustopt._core.box import Box
+
+AS_GOOD_AS_ZERO = 1e-12
+"""A start this far below the largest one, like sin(π), is a 0 with a rounding error."""
+SHARE_OF_IMPLIED = 0.1
+"""A start is too small to be a variable's size if it is below this share of what the derivatives imply."""
+WIDEST_DISAGREEMENT = 1e4
+"""A row whose terms are all rounding errors implies a tiny size. It is kept within this factor of f's."""
+TEST_MOVE = 0.03
+PASSES = 3
+"""Each lets the variables with a size pass one on to those that share a row with them."""
+
+
+def sizes_from_start(x0: Vector, box: Box) -> Vector:
+    """|x0|, or 1 where that is 0, and never more than the width of the box."""
+    sizes = np.where(_is_zero(x0), 1.0, np.abs(x0))
+    return _within_width(sizes, box)
+
+
+def sizes_from_derivatives(x0: Vector, sample: Sample, W: Matrix) -> Vector:
+    """|x0|, but no less than a share of the move after which a variable matters to f or to some row."""
+    box, is_zero = sample.program.box, _is_zero(x0)
+    sizes, curvatures = np.where(is_zero, 0.0, np.abs(x0)), np.abs(W.diagonal())
+    most = _within_width(np.where(is_zero, np.inf, sizes.max()), box)
+    for _ in range(PASSES):
+        # A rate is the relative change in a function when the variable moves by 1.
+        of_f = np.max(np.abs(sample.g) * sizes + curvatures * sizes**2)
+        of_rows = np.maximum(np.abs(sample.c), _largest(sample.abs_A, sizes, axis=1))
+        rates = _largest(sample.abs_A, _ratio(1.0, of_rows), axis=0)
+        for_f = np.maximum(_ratio(np.abs(sample.g), of_f), np.sqrt(_ratio(curvatures, of_f)))
+        rates = np.where(for_f > 0, np.clip(rates, for_f, WIDEST_DISAGREEMENT * for_f), rates)
+        sizes = np.maximum(sizes, np.minimum(_ratio(np.where(is_zero, 1.0, SHARE_OF_IMPLIED), rates), most))
+        if sizes.all():
+            break
+    plausible = max(np.abs(x0).max(), 1.0)
+    return _borne_out(_within_width(np.where(sizes > 0, sizes, 1.0), box), plausible, sample)
+
+
+def _borne_out(sizes: Vector, plausible: float, sample: Sample) -> Vector:
+    """Cut back sizes above the `plausible` one if the functions bend too much over them.
+
+    A slope near 0 implies a huge size, which the run would never correct, as it does one that is too small.
+    """
+    box, values = sample.program.box, np.append(sample.c, sample.f)
+    while (is_large := sizes > plausible).any():
+        inward = np.where(box.upper - sample.x >= sample.x - box.lower, 1.0, -1.0)
+        move = box.project(sample.x + TEST_MOVE * inward * sizes * is_large) - sample.x
+        linear = values + np.append(sample.A @ move, sample.g @ move)
+        terms = np.abs(values) + np.append(sample.abs_A @ sizes, np.abs(sample.g) @ sizes)
+        with suppress(ArithmeticError, ValueError):
+            there = sample.program.at(box.project(sample.x + move))
+            if (np.abs(np.append(there.c, there.f) - linear) <= terms)[terms > 0].all():
+                break
+        sizes = np.where(is_large, np.maximum(TEST_MOVE * sizes, plausible), sizes)
+    return sizes
+
+
+def size_of_f(sample: Sample, W: Matrix, sizes: Vector) -> float:
+    """How much f changes, on average, when one variable moves by its size."""
+    return float(np.abs(sample.g) @ sizes + np.abs(W.diagonal()) @ sizes**2) / sizes.size
+
+
+def sizes_of_rows(sample: Sample, sizes: Vector) -> Vector:
+    """How much each row changes when the variables move by their sizes, or its value if it has no slope."""
+    of_rows = sample.abs_A @ sizes
+    return (
+        of_rows
+        if of_rows.all()
+        else np.where(of_rows > 0, of_rows, np.where(sample.c, np.abs(sample.c), 1.0))
+    )
+
+
+def _is_zero(x0: Vector) -> Vector:
+    return np.abs(x0) <= AS_GOOD_AS_ZERO * np.abs(x0).max()
+
+
+def _ratio(above: Vector | float, below: Vector | float) -> Vector:
+    """0 where there is nothing to divide by."""
+    return np.where(below > 0, np.divide(above, below), 0.0)
+
+
+def _within_width(sizes: Vector, box: Box) -> Vector:
+    width = box.upper - box.lower
+    return np.where(width > 0, np.minimum(sizes, width), sizes)
+
+
+def _largest(entries: Matrix, factors: Vector, axis: int) -> Vector:
+    """The largest product of an entry with its factor, in each row (axis 1) or in each column (axis 0)."""
+    if isinstance(entries, np.ndarray):
+        return (entries * (factors if axis else factors[:, None])).max(axis=axis, initial=0.0)
+    listed, largest = sparse.coo_array(entries), np.zeros(entries.shape[1 - axis])
+    np.maximum.at(largest, listed.coords[1 - axis], listed.data * factors[listed.coords[axis]])
+    return largest

@@ -1,0 +1,168 @@
+"""Finite differences of all the functions that give only values.
+
+They are all called at the same points, one point after another. So where f and the constraints read one
+simulation, which keeps its last run, the constraints cost nothing more.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import accumulate
+
+import numpy as np
+
+from trustopt._constraints.problem.sources import Evaluation, Source
+from trustopt._core import DenseMatrix, Indices, Matrix, Vector, is_finite
+from trustopt._core.box import Box, Mask
+from trustopt._objectives.differences.stencils import Neighbourhood, Stencil
+
+NEAR_ZERO = 0.1
+"""Steps are in proportion to |x|, but to no less than this share of the variable's typical size."""
+FOR_CURVATURE = 4.0
+"""Central steps are this many times the best for a slope, so that they serve second derivatives too."""
+FAINT = 100.0
+"""A rise of less than this many rounding errors says nothing of a slope."""
+NARROWING, MOST_NARROWINGS, CLEAR_MISMATCH = 0.1, 4, 10.0
+LENGTHENING, MOST_LENGTHENINGS = 1e3, 2
+
+
+class SharedDifferences:
+    """Forward differences until `is_central` is set. `is_allowed` says where f may be called."""
+
+    def __init__(
+        self, box: Box, is_allowed: Callable[[Vector], bool], steps: Callable[[Vector], Vector] | None
+    ) -> None:
+        self.box, self.is_allowed, self._given_steps = box, is_allowed, steps
+        self.is_central, self._is_first = False, True
+        self.precision = 0.0
+        """The relative error in the values, where it was measured to be more than rounding."""
+        self.sizes = np.ones(box.lower.size)
+        self._stencil: tuple[Vector, Stencil] | None = None
+        self._last_forward: tuple[Vector, Vector, DenseMatrix] | None = None
+        """A point, with the moves and the slopes of its forward differences."""
+        self._narrowing = np.ones(box.lower.size)
+
+    def sizes_at(self, x: Vector) -> Vector:
+        return self._narrowing * np.maximum(np.abs(x), NEAR_ZERO * self.sizes)
+
+    def values(self, sources: Sequence[Source], points: Sequence[Vector]) -> DenseMatrix:
+        """A row for each point, with the values of one source after another. NaN where it is not allowed."""
+        rows = np.full((len(points), sum(source.count for source in sources)), np.nan)
+        is_guarded = any(source.needs_feasibility for source in sources)
+        allowed = (k for k, x in enumerate(points) if not is_guarded or self.is_allowed(x))
+        is_parallel = any(source.is_parallel for source in sources)
+        for batch in filter(None, [list(allowed)]) if is_parallel else ([k] for k in allowed):
+            chosen = [points[k] for k in batch]
+            rows[batch] = np.concatenate([source.values_near(chosen) for source in sources], axis=1)
+        return rows
+
+    def jacobian_near(self, source: Source, x: Vector) -> Matrix | None:
+        """None outside the box, where the source may not be called, or where its Jacobian is not finite."""
+        if not self.box.contains(x) or (source.needs_feasibility and not self.is_allowed(x)):
+            return None
+        try:
+            J = source.jacobian_near(x)
+        except (ArithmeticError, ValueError):
+            return None
+        return J if J is not None and is_finite(J) else None
+
+    def differentiate(self, sources: Sequence[Source], evaluations: Sequence[Evaluation]) -> None:
+        """Give each evaluation its Jacobian, and the error that rounding or noise leaves in it."""
+        around, precision = self._around(sources, evaluations, self.box), self._precision(sources)
+        if self.is_central:
+            stencil = self._central(around, precision)
+            if self._last_forward and self._last_forward[0] is around.x:
+                self._narrow(around, stencil, self._noise(around, stencil.slopes, sources))
+            moves, slopes = stencil.first, stencil.slopes
+        else:
+            moves, rises = self._forward(around, precision)
+            slopes = rises / moves[:, None]
+            self._last_forward = around.x, moves, slopes
+        noise = self._noise(around, slopes, sources)
+        cuts = list(accumulate(source.count for source in sources))
+        for at, block, its_noise in zip(evaluations, np.split(slopes.T, cuts), np.split(noise, cuts)):
+            at.jacobian, at.jacobian_error = block, np.outer(its_noise, 1 / np.abs(moves))
+
+    def curvature(
+        self, sources: Sequence[Source], evaluations: Sequence[Evaluation], weights: Vector, held: Mask
+    ) -> tuple[DenseMatrix, Vector]:
+        """The Hessian of weightsᵀvalues, and the error that noise leaves in each entry of its diagonal.
+
+        It takes one more point for each pair of variables that are not held.
+        """
+        x, box = evaluations[0].x, self.box
+        if (
+            self._stencil is None
+            or self._stencil[0] is not x
+            or self._stencil[1].first_rise.shape[1] != weights.size
+        ):
+            self._central(self._around(sources, evaluations, box), self._precision(sources))
+        assert self._stencil is not None
+        stencil, face = self._stencil[1], Box(np.where(held, x, box.lower), np.where(held, x, box.upper))
+        mixed = self._around(sources, evaluations, face).mixed(stencil.first, stencil.first_rise, weights)
+        noise = np.abs(weights) @ self._noise(
+            self._around(sources, evaluations, box), stencil.slopes, sources
+        )
+        return mixed + np.diag(stencil.curvatures @ weights), 2 * noise / stencil.first**2
+
+    def _noise(self, around: Neighbourhood, slopes: DenseMatrix, sources: Sequence[Source]) -> Vector:
+        return self._precision(sources) * (np.abs(around.value) + np.abs(around.x) @ np.abs(slopes))
+
+    def _around(
+        self, sources: Sequence[Source], evaluations: Sequence[Evaluation], box: Box
+    ) -> Neighbourhood:
+        values = np.concatenate([at.values for at in evaluations])
+        return Neighbourhood(lambda points: self.values(sources, points), box, evaluations[0].x, values)
+
+    def _precision(self, sources: Sequence[Source]) -> float:
+        return max(self.precision, *(source.precision for source in sources))
+
+    def _steps(self, x: Vector, relative: float) -> Vector:
+        own = relative * self.sizes_at(x)
+        if self._given_steps is None:
+            return own
+        # The user's steps were chosen for forward differences, and may be too short for second ones.
+        return np.maximum(own, self._given_steps(x)) if self.is_central else self._given_steps(x)
+
+    def _central(self, around: Neighbourhood, precision: float) -> Stencil:
+        steps = self._steps(around.x, FOR_CURVATURE * precision ** (1 / 3))
+        self._stencil = around.x, around.central(np.arange(steps.size), steps)
+        return self._stencil[1]
+
+    def _narrow(self, around: Neighbourhood, stencil: Stencil, noise: Vector) -> None:
+        """Shorten the steps of variables that act on a finer scale than their size, as a date does.
+
+        The forward differences at the same point show that, since their steps are far shorter.
+        """
+        assert self._last_forward is not None
+        (_, moves, forward), self._last_forward = self._last_forward, None
+        if forward.shape != stencil.first_rise.shape:
+            return
+
+        def mismatch(central: Stencil, variables: Indices) -> Vector:
+            """In rounding errors of the forward difference."""
+            move = moves[variables, None]
+            rise = (central.slopes + central.curvatures * move / 2 - forward[variables]) * move
+            return np.max(np.abs(rise) / np.maximum(noise, np.finfo(float).tiny), axis=1, initial=0.0)
+
+        variables = np.arange(moves.size)
+        for _ in range(MOST_NARROWINGS):
+            before = mismatch(stencil[variables], variables)
+            variables, before = variables[before > CLEAR_MISMATCH], before[before > CLEAR_MISMATCH]
+            if not variables.size:
+                return
+            shorter = around.central(variables, NARROWING * np.abs(stencil.first[variables]))
+            helps = mismatch(shorter, variables) < before * NARROWING
+            variables = variables[helps]
+            stencil[variables] = shorter[helps]
+            self._narrowing[variables] *= NARROWING
+
+    def _forward(self, around: Neighbourhood, precision: float) -> tuple[Vector, DenseMatrix]:
+        steps = self._steps(around.x, np.sqrt(precision))
+        moves, rises = around.forward(np.arange(steps.size), steps)
+        for _ in range(MOST_LENGTHENINGS if self._is_first else 0):  # A start may be far below the true size.
+            unfelt = np.flatnonzero((np.abs(rises) <= FAINT * precision * np.abs(around.value)).all(axis=1))
+            steps[unfelt] *= LENGTHENING
+            moves[unfelt], rises[unfelt] = around.forward(unfelt, steps[unfelt])
+        self._is_first = False
+        if (outside := np.flatnonzero(~np.isfinite(rises).all(axis=1))).size:
+            moves[outside], rises[outside] = around.along(outside, -moves[outside])
+        return moves, rises

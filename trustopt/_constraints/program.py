@@ -1,0 +1,120 @@
+"""The contract between a constrained problem and the method that solves it.
+
+    minimize f(x)   subject to   cᵢ(x) = 0 for the first rows,   cᵢ(x) ≥ 0 for the others,   x in a box.
+
+The Lagrangian is f − yᵀc, so the multipliers y of the inequalities are never negative.
+"""
+
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from trustopt._core import EPS, Matrix, Vector, is_finite
+from trustopt._core.box import Box, Mask
+
+ULPS = 4
+ROUNDING = ULPS * EPS
+"""The error of a computed sum, relative to the sum of the sizes of its terms."""
+
+
+class Sample:
+    """f and c at one x, with their first derivatives on demand. Outside a function's domain f is NaN."""
+
+    def __init__(self, program: "Program", x: Vector, f: float, c: Vector) -> None:
+        self.program, self.x, self.c = program, x, c
+        self.f = f if is_finite(c) else np.nan
+
+    @cached_property
+    def _derivatives(self) -> tuple[Vector, Matrix]:
+        return self.program.derivatives(self)
+
+    @property
+    def g(self) -> Vector:
+        """The gradient of f."""
+        return self._derivatives[0]
+
+    @property
+    def A(self) -> Matrix:
+        """The Jacobian of c."""
+        return self._derivatives[1]
+
+    @cached_property
+    def abs_A(self) -> Matrix:
+        return abs(self.A)
+
+    @cached_property
+    def violations(self) -> Vector:
+        """By how much each row misses its condition: 0 or more."""
+        violations, equalities = np.maximum(-self.c, 0.0), self.program.equalities
+        violations[:equalities] = np.abs(self.c[:equalities])
+        return violations
+
+    @cached_property
+    def f_noise(self) -> float:
+        """The error in f. The terms that it is summed from are judged by its gradient."""
+        terms = abs(self.f) + float(np.abs(self.g) @ np.abs(self.x))
+        return float(max(ULPS * self.program.precision[0] * terms, self.program.noise[0]))
+
+    @cached_property
+    def c_noise(self) -> Vector:
+        """The error in each row, in the same way."""
+        terms = np.abs(self.c) + self.abs_A @ np.abs(self.x)
+        return np.maximum(ULPS * self.program.precision[1:] * terms, self.program.noise[1:])
+
+    @property
+    def has_derivatives(self) -> bool:
+        """Whether they have been computed."""
+        return "_derivatives" in vars(self)
+
+    def is_regular(self) -> bool:
+        """Whether the values and the first derivatives are all finite."""
+        return bool(np.isfinite(self.f)) and is_finite(self.g) and is_finite(self.A)
+
+    def forget_derivatives(self) -> None:
+        """The program has found a better source for them."""
+        for name in ("_derivatives", "abs_A", "f_noise", "c_noise"):
+            vars(self).pop(name, None)
+
+
+class Program(Protocol):
+    """A problem in the form above, for one run."""
+
+    box: Box
+    """No function is called outside it."""
+    equalities: int
+    """The number of the rows that are equations."""
+    always_feasible: Mask
+    """The rows without which f may not be called. Where one is violated, f is NaN."""
+    precision: Vector
+    """The machine precision in which f and each row are computed."""
+
+    @property
+    def noise(self) -> Vector:
+        """The errors that were measured in f and in each row. They are 0 until a run has had trouble."""
+
+    @property
+    def has_estimates(self) -> bool:
+        """Whether a part of the last Hessian was a guess, which will do for steps but not for a verdict."""
+
+    def at(self, x: Vector) -> Sample:
+        """The values at an x within the box."""
+
+    def derivatives(self, sample: Sample) -> tuple[Vector, Matrix]:
+        """g and A. Parts read them from the sample, which keeps them."""
+
+    def hessian(self, sample: Sample, y: Vector, f_weight: float = 1.0) -> Matrix:
+        """The Hessian of f_weight·f − yᵀc, or an estimate of it."""
+
+    def set_sizes(self, sizes: Vector) -> None:
+        """Tell the program the variables' typical sizes, by which it chooses the steps of its differences."""
+
+    def gradient_error(self, sample: Sample, y: Vector, f_weight: float = 1.0) -> Vector | float:
+        """The error that differences leave in each entry of the gradient of f_weight·f − yᵀc."""
+
+    def improve(self, sample: Sample, y: Vector, held: Mask, has_trouble: bool) -> bool:
+        """Make sure of the derivatives at a point where the run may end, and say if any has changed.
+
+        Estimated second derivatives give way to measured ones, except along the variables that are `held`.
+        If the run `has_trouble`, the functions are also searched for noise.
+        """
