@@ -53,7 +53,7 @@ def test_problems_with_bounds_are_asked_for_by_name_or_tag(capsys):
         == 0
     )
     out = capsys.readouterr().out
-    assert re.search(r"HS2 .* ms .* refused", out) and re.search(r"gltr +\| +0 of 2 \| +0 ", out)
+    assert re.search(r"HS2 .* ms.* refused", out) and re.search(r"gltr +\| +0 of 2 \| +0 ", out)
 
 
 def test_solve_reads_the_gradient_of_trust_constr(capsys):

@@ -3,7 +3,7 @@
 import he_examples
 from report import beside, markdown
 
-from trustopt import step_solver
+from trustopt import solve_subproblem, step_solver
 
 MAX_STEPS = 20_000
 # The printed a, l, μ and k of each example.
@@ -33,13 +33,21 @@ def counts(example, a, method, *setting):
     return run.l, run.mu, f">{MAX_STEPS}" if run.exit == "limit" else run.k
 
 
+def public_step(example, a):
+    """l, μ and the products of `solve_subproblem`, which also proves its step to be the global solution."""
+    step = solve_subproblem(*he_examples.example(example), a, "cg-pc", maxiter=MAX_STEPS)
+    return step.l, step.mu, step.products
+
+
 def _cg_pc_table(example):
     def table(saved, settings):
         rows = []
         for a, l, mu, k in CG_PC[example][: 2 if settings.quick else None]:
-            our_l, our_mu, our_k = saved(counts, example, a, "cg-pc")
-            rows.append([f"{a:,.0f}", beside(our_l, l), beside(f"{our_mu:.2f}", mu), beside(our_k, k)])
-        return markdown(["a", "l", "μ", "k"], rows)
+            our_l, our_mu, products = saved(public_step, example, a)
+            our_k = saved(counts, example, a, "cg-pc")[2]
+            figures = beside(our_l, l), beside(f"{our_mu:.2f}", mu), beside(our_k, k), str(products)
+            rows.append([f"{a:,.0f}", *figures])
+        return markdown(["a", "l", "μ", "k", "all products, to 1e-8"], rows)
 
     return table
 

@@ -230,7 +230,7 @@ def test_the_summary_is_over_problems_that_both_solved():
     )
     assert comparison.ratio("b|", "a") == pytest.approx(4)
     assert " ".join(comparison.summary().splitlines()[-1].split()) == r"| b\| | 2 of 3 | 1 | 4.00× | 1.00× |"
-    assert " ".join(comparison.table().splitlines()[-1].split()) == "| R | 2 | 1.00 s (10) | saddle |"
+    assert " ".join(comparison.table().splitlines()[-1].split()) == "| R | 2 | **1.00 s** (**10**) | saddle |"
 
 
 def test_a_dask_cluster_has_the_same_time_limit(capsys):

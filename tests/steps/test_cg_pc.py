@@ -87,3 +87,22 @@ def test_tol_bounds_the_error_on_indefinite_models_too(method, seed, kind):
     case = random_case(seed, kind)
     step = solve_subproblem(case.H, case.g, 0.5, method, tol=1e-5, maxiter=20_000)
     assert step.decrease == pytest.approx(case.best(0.5), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("number", "a", "l", "mu", "k", "optimum"), [TABLES_1_AND_2[i] for i in (0, 1, 2, 10)]
+)
+def test_the_public_step_has_his_figures_at_about_his_cost(number, a, l, mu, k, optimum):
+    step = solve_subproblem(*example(number), a, "cg-pc")
+    assert step.l == l and abs(step.mu - mu) <= 0.005 + 0.002 * mu and step.iterations == step.l + step.k
+    assert step.decrease == pytest.approx(optimum, rel=1e-8)
+    assert step.products <= 2.5 * (l + k)
+
+
+@pytest.mark.parametrize("radius", [0.1, 3.0, 1e3])
+@pytest.mark.parametrize("lowest", [-1e-3, -0.3, -50.0])
+def test_an_eigenvalue_that_the_gradient_hides_is_found(lowest, radius):
+    """CG and the projections never see the first variable, and converge as if H were positive definite."""
+    w, g = np.r_[lowest, np.linspace(1, 3, 299)], np.r_[0.0, np.full(299, 0.1)]
+    step = solve_subproblem(lambda v: w * v, g, radius, "cg-pc", tol=1e-6)
+    assert step.decrease == pytest.approx(solve_subproblem(np.diag(w), g, radius, "exact").decrease, rel=1e-6)

@@ -8,7 +8,8 @@ from typing import Any
 
 from trustopt._cli import selection
 from trustopt._compare.api import GTOL, TIME_LIMIT, compare
-from trustopt._compare.comparison import COSTS, Comparison
+from trustopt._compare.comparison import Comparison
+from trustopt._compare.costs import COSTS
 from trustopt._compare.problems import is_users
 from trustopt._compare.rows import RunStatus
 from trustopt._core.names import import_extra, unknown_name
@@ -59,13 +60,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--rerun", action="store_true", help="replace saved runs that had other settings or software")
     add("--read", metavar="FILE", help="run nothing, and report the runs in this CSV file")
     add("--plot", metavar="FILE", help="draw the performance profile: .png, .svg or .pdf")
-    add("--cost", help=f"what the profile measures: {', '.join(COSTS)} (default: seconds)")
+    add("--cost", help=f"what the tables and the profile measure: {', '.join(COSTS)}")
 
 
 def run(args: argparse.Namespace) -> int:
     _check(args)
     comparison = Comparison.read(args.read) if args.read else _compare(args)
-    print(comparison)
+    print(comparison.report(args.cost))
     failed = [row for row in comparison if row.status in (RunStatus.ERROR, RunStatus.CRASHED)]
     for row in failed[:MOST_ERRORS_SHOWN]:
         print(f"{row.method} on {row.problem}: {row.reason}", file=sys.stderr)
@@ -86,8 +87,6 @@ def _check(args: argparse.Namespace) -> None:
         raise ValueError("--rerun replaces rows in a file, so it needs --csv.")
     if args.cost and args.cost not in COSTS:
         raise unknown_name("cost", args.cost, COSTS)
-    if args.cost and not args.plot:
-        raise ValueError("--cost is what the profile measures, so it needs --plot.")
     if args.plot:
         kinds = import_extra("matplotlib.backend_bases", "plot").FigureCanvasBase.get_supported_filetypes()
         if Path(args.plot).suffix[1:].lower() not in kinds:

@@ -6,18 +6,12 @@ import os
 from collections.abc import Iterable, Iterator
 from statistics import geometric_mean
 
+from trustopt._compare.costs import Cost, cost_name, cost_of, is_time, measure
 from trustopt._compare.rows import Row
 from trustopt._compare.storage import RunFile
 from trustopt._core.names import unknown_name
 
-COSTS = {
-    "seconds": "time",
-    "cpu_seconds": "CPU time",
-    "nfev": "evaluations",
-    "njev": "gradients",
-    "nit": "iterations",
-}
-LEAST_SECONDS = 1e-6
+DEFAULT_COSTS = ("seconds", "nfev")
 
 
 class Comparison:
@@ -53,8 +47,11 @@ class Comparison:
             grouped.setdefault((row.problem, row.n), {})[row.method] = row
         return grouped
 
-    def ratio(self, method: str, baseline: str, cost: str = "seconds") -> float | None:
-        """The geometric mean of `method`'s cost over `baseline`'s, on the problems that both solved."""
+    def ratio(self, method: str, baseline: str, cost: Cost = "seconds") -> float | None:
+        """The geometric mean of `method`'s cost over `baseline`'s, on the problems that both solved.
+
+        `cost` is "seconds", "cpu_seconds", "nfev", "njev", "nhev", "nit", or a function of a row.
+        """
         for name in {method, baseline} - set(self.methods):
             raise unknown_name("method", name, self.methods)
         pairs = [
@@ -63,44 +60,50 @@ class Comparison:
         ratios = [ours / theirs for ours, theirs in pairs if ours and theirs]
         return geometric_mean(ratios) if ratios else None
 
-    def table(self) -> str:
-        """Problems against methods, in Markdown: the time and evaluations of a solved run, or its status."""
-        methods = self.methods
-        lines = [
-            [problem, str(n), *(_cell(runs.get(method)) for method in methods)]
-            for (problem, n), runs in self.by_problem().items()
-        ]
+    def table(self, cost: Cost | None = None) -> str:
+        """Problems against methods, in Markdown: the cost of a solved run, or else its status.
+
+        Without a `cost`, a cell has the time and the evaluations. The least of each in a row is bold.
+        """
+        costs = DEFAULT_COSTS if cost is None else (cost,)
+        methods, lines = self.methods, []
+        for (problem, n), runs in self.by_problem().items():
+            rows = [runs.get(method) for method in methods]
+            figures = zip(*(_figures(rows, each) for each in costs))
+            lines.append([problem, str(n), *(_cell(row, *texts) for row, texts in zip(rows, figures))])
         return markdown(["problem", "n", *methods], lines)
 
-    def summary(self, baseline: str | None = None) -> str:
-        """One Markdown line a method, with its costs as multiples of `baseline`'s (the first method's)."""
+    def summary(self, baseline: str | None = None, cost: Cost | Iterable[Cost] = DEFAULT_COSTS) -> str:
+        """One Markdown line a method, with its costs as multiples of `baseline`'s (the first method's).
+
+        `cost` is as for `ratio`, or a list of such, with a column for each.
+        """
+        costs = [cost] if isinstance(cost, str) or not isinstance(cost, Iterable) else list(cost)
         lines = []
         for method in self.methods:
             rows = [row for row in self.rows if row.method == method]
-            ratios = [self.ratio(method, baseline or self.methods[0], cost) for cost in ("seconds", "nfev")]
+            ratios = [self.ratio(method, baseline or self.methods[0], each) for each in costs]
             solved = f"{sum(row.solved for row in rows)} of {len(rows)}"
             false = sum(bool(row.claimed) and not row.solved for row in rows)
             lines.append([method, solved, str(false), *("" if r is None else f"{r:.2f}×" for r in ratios)])
-        return markdown(["method", "solved", "false successes", "time", "evaluations"], lines)
+        return markdown(["method", "solved", "false successes", *map(cost_name, costs)], lines)
 
-    def __repr__(self) -> str:
+    def report(self, cost: Cost | None = None) -> str:
+        """The table and the summary, each with its caption. This is what printing a comparison shows."""
         if not self.rows:
             return "A comparison with no runs."
+        shown = "time and (evaluations)" if cost is None else cost_name(cost)
         return (
-            f"{self.table()}\n\nA solved run shows its time and (evaluations).\n\n{self.summary()}\n\n"
+            f"{self.table(cost)}\n\nA solved run shows its {shown}. The least in a row is bold.\n\n"
+            f"{self.summary(cost=DEFAULT_COSTS if cost is None else cost)}\n\n"
             f"Ratios to {self.methods[0]} are geometric means over the problems that both solved."
         )
 
+    def __repr__(self) -> str:
+        return self.report()
+
     def _repr_markdown_(self) -> str:
         return repr(self)
-
-
-def cost_of(row: Row | None, cost: str) -> float | None:
-    """What a solved run cost, and never 0, so that ratios exist. None for any other run."""
-    if cost not in COSTS:
-        raise unknown_name("cost", cost, COSTS)
-    value = getattr(row, cost) if row and row.solved else None
-    return None if value is None else max(value, LEAST_SECONDS if cost.endswith("seconds") else 1)
 
 
 def markdown(header: list[str], lines: list[list[str]], text_columns: int = 1) -> str:
@@ -115,8 +118,22 @@ def markdown(header: list[str], lines: list[list[str]], text_columns: int = 1) -
     return "\n".join(f"| {' | '.join(line)} |" for line in aligned)
 
 
-def _cell(row: Row | None) -> str:
-    if row is None or not row.solved or row.seconds is None:
+def _figures(rows: list[Row | None], cost: Cost) -> list[str]:
+    """Each run's cost as text, with the least in bold. The text is empty where the cost is not known."""
+    values = [measure(row, cost) for row in rows]
+    least = min((value for value in values if value is not None), default=None)
+    texts = ["" if value is None else _format(value, is_time(cost)) for value in values]
+    is_contest = sum(row is not None for row in rows) > 1
+    return [f"**{t}**" if t and is_contest and value == least else t for t, value in zip(texts, values)]
+
+
+def _format(value: float, as_time: bool) -> str:
+    if as_time:
+        return f"{1e3 * value:.3g} ms" if value < 0.9995 else f"{value:.2f} s"
+    return f"{value:.0f}" if value.is_integer() and value < 1e12 else f"{value:.4g}"
+
+
+def _cell(row: Row | None, first: str, second: str = "") -> str:
+    if not first:
         return str(row.status) if row else ""
-    time = f"{1e3 * row.seconds:.3g} ms" if row.seconds < 0.9995 else f"{row.seconds:.2f} s"
-    return time if row.nfev is None else f"{time} ({row.nfev})"
+    return f"{first} ({second})" if second else first

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from trustopt._core import EPS, Hessian, Quadratic, Step, Vector, altered, is_finite
+from trustopt._core.text import brief_repr
 
 
 class Code(IntEnum):
@@ -107,7 +108,7 @@ class Point:
         return np.full(self.x.size, np.nan) if self._g is None else self._g
 
     def __repr__(self) -> str:
-        return f"Point(x={self.x!r}, f={self.f!r})"
+        return brief_repr("Point", {"x": self.x, "f": self.f})
 
     def detached(self) -> Self:
         """A copy without the Hessian. A Hessian may refer to it, and still be freed with the original."""

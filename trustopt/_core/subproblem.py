@@ -15,6 +15,7 @@ from trustopt._core.arrays import (
 )
 from trustopt._core.box import Box
 from trustopt._core.hessian import Hessian
+from trustopt._core.text import brief_repr
 
 
 class Metric(Protocol):
@@ -97,6 +98,9 @@ class Step:
     products: int = 0
     factorizations: int = 0
 
+    def __repr__(self) -> str:
+        return brief_repr(type(self).__name__, vars(self))
+
 
 class Factorizations(Protocol):
     """What a run knows about factoring its Hessians. `_linalg.factorization.Factorizer` is the one kind."""
@@ -118,7 +122,10 @@ class Quadratic:
     factorizer: Factorizations | None = None
     """The run's own, which keeps the analysis of a sparsity pattern from one point to the next."""
     box: Box | None = None
-    """The steps that the bounds allow; None without bounds. Only `auto` heeds it."""
+    """The steps that the bounds allow; None without bounds. A step of your own may ignore it."""
+
+    def __repr__(self) -> str:
+        return brief_repr(type(self).__name__, vars(self))
 
 
 StepWithin: TypeAlias = Callable[[float], Step]

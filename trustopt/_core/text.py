@@ -4,7 +4,11 @@ import sys
 import unicodedata
 from functools import lru_cache
 
+import numpy as np
+
 _SPELLINGS = {"‖": "|", "–": "-", "−": "-", "×": "x", "≤": "<=", "≥": ">=", "½": "1/2", "ᵀ": "'", "⁻¹": "^-1"}
+LONGEST_PRINTED = 10
+"""Of a longer array, a repr shows only the ends."""
 
 
 @lru_cache(maxsize=256)
@@ -25,3 +29,15 @@ def printable(text: str) -> str:
     except (UnicodeEncodeError, LookupError):
         return in_ascii(text)
     return text
+
+
+def brief_repr(name: str, fields: dict[str, object]) -> str:
+    """The text `name(field=value, ...)`, in which each long array is cut to its first and last entries."""
+
+    def show(value: object) -> str:
+        if not isinstance(value, np.ndarray) or value.size <= LONGEST_PRINTED:
+            return repr(value)
+        ends = np.array2string(value, sys.maxsize, separator=", ", threshold=LONGEST_PRINTED, edgeitems=3)
+        return f"array({ends}, shape={value.shape})"
+
+    return f"{name}({', '.join(f'{field}={show(value)}' for field, value in fields.items())})"

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 CURVE_POINTS, PROFILE_POINTS = 300, 16
 """The points on a fitted curve, and on each side of a profile, where each takes a refit."""
+RESIDUALS_BELOW, RESIDUALS_HEIGHT = 0.36, 0.3
+"""How far the panel of residuals reaches below the Axes, and its height, in heights of the Axes."""
 PROFILE_REACH = 1.3
 """How far a profile is drawn, as a multiple of the interval."""
 DECADES_FOR_LOG_AXIS = 3
@@ -58,7 +60,12 @@ def fit(
         return np.broadcast_to(np.asarray(model(grid, *parameters), float), grid.shape)
 
     ax = style.axes(ax, (style.SIZE[0], 4.8))
-    below = style.axes(ax.inset_axes((0, -0.36, 1, 0.3), sharex=ax))
+    if not style.makes_room(ax):  # Both panels must then share the place that the Axes was given.
+        left, bottom, width, height = ax.get_position().bounds
+        upper = height / (1 + RESIDUALS_BELOW)
+        ax.set_position((left, bottom + height - upper, width, upper))
+        ax.set_in_layout(True)  # `set_position` has turned that off, and a later `tight_layout` needs it.
+    below = style.axes(ax.inset_axes((0, -RESIDUALS_BELOW, 1, RESIDUALS_HEIGHT), sharex=ax))
     dots = {"fmt": "o", "color": "#333333", "markersize": 3.5, "elinewidth": 0.8, "zorder": 2.5}
     ax.errorbar(x, y, bars, label="data", **dots)
     ax.plot(grid, curve(p), label="fit", **style.line(0))

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from trustopt._compare.comparison import COSTS, Comparison
+from trustopt._compare.comparison import Comparison
+from trustopt._compare.costs import COSTS
 from trustopt._compare.rows import Row
 from trustopt._core import EPS
 from trustopt._core.names import unknown_name

@@ -7,12 +7,14 @@ from itertools import islice, pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from trustopt._api import iterate
-from trustopt._core import Hessian, Metric, Vector
+from trustopt._core import Hessian, Matrix, Metric, Quadratic, Vector
 from trustopt._solve.functions import as_tuple
 from trustopt.plots import style
-from trustopt.steps.inputs import as_hessian, as_preconditioner, as_vector
+from trustopt.plots.step_paths import StepPath, newton_point, path_of
+from trustopt.steps.inputs import HessianLike, as_hessian, as_preconditioner, as_vector
 from trustopt.steps.subproblem import solve_subproblem
 
 if TYPE_CHECKING:
@@ -26,15 +28,17 @@ MOST_ITERATIONS = 1000
 """A longer run is drawn only this far."""
 STEPS = ("cauchy", "dogleg", "steihaug", "exact")
 SIZE = (7.2, 5.0)
+FARTHEST_SHOWN = 4
+"""The picture of a subproblem widens to show Newton's point and the paths, up to this many radii."""
 
 
 def path(
     fun: Callable[..., Any],
-    x0: Any,
+    x0: ArrayLike,
     args: Any = (),
     method: Any = None,
     *,
-    limits: Any = None,
+    limits: ArrayLike | None = None,
     ax: Axes | None = None,
     **settings: Any,
 ) -> Axes:
@@ -78,71 +82,100 @@ def path(
 
 
 def subproblem(
-    H: Any,
-    g: Any,
+    H: HessianLike,
+    g: ArrayLike,
     radius: float,
     methods: Iterable[Any] = STEPS,
     *,
-    metric: Any = None,
+    metric: object = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The model gᵀs + ½sᵀHs in two variables, its trust region, and the step that each method takes.
 
     `methods` is a list, or a dict from labels, of `solve_subproblem`'s methods. The legend gives each step's
-    share of the greatest possible decrease. Returns the Axes.
+    share of the greatest possible decrease. The doglegs, "steihaug", "gltr" and "cg-pc" are drawn with their
+    paths, which have a dot at each iterate. Returns the Axes.
     """
     g = _in_the_plane(g, "g")
     methods = [methods] if isinstance(methods, str) else methods
-    labelled = methods.items() if isinstance(methods, Mapping) else [(_name(m), m) for m in methods]
+    labelled = list(methods.items()) if isinstance(methods, Mapping) else [(_name(m), m) for m in methods]
     steps = [(label, solve_subproblem(H, g, radius, method, metric)) for label, method in labelled]
     greatest = solve_subproblem(H, g, radius, "exact", metric).decrease
     hessian = as_hessian(H, 2)
     matrix = np.array([hessian @ unit for unit in np.eye(2)])
-    edge = _boundary(as_preconditioner(metric, 2, "metric")(Hessian.of(matrix)), radius)
+    model = Quadratic(g, Hessian.of(matrix), as_preconditioner(metric, 2, "metric")(Hessian.of(matrix)))
+    paths = [path_of(method, model, radius, step) for (_, method), (_, step) in zip(labelled, steps)]
+    edge, newton = _boundary(model.metric, radius), newton_point(model)
+    reach = np.abs(edge).max()
+    wanted = [edge, *(path.line for path in paths if path), *([] if newton is None else [newton[None]])]
+    window = _square_window(np.vstack(wanted), FARTHEST_SHOWN * reach)
 
     ax = style.axes(ax, SIZE)
-    reach = 1.3 * np.abs(edge).max()
-    _contours(ax, lambda s: g @ s + s @ matrix @ s / 2, np.array([[-reach, reach]] * 2))
+    _contours(ax, lambda s: g @ s + s @ matrix @ s / 2, window)
     ax.fill(*edge.T, facecolor=style.COLOURS[5] + "22", edgecolor="black", linewidth=1.2)
     for index, (label, step) in enumerate(steps):
         # Steps often coincide, so a step that lands on earlier ones gets a larger, hollow marker.
-        under = sum(np.linalg.norm(step.s - other.s) < 0.04 * reach for _, other in steps[:index])
+        under = sum(np.linalg.norm(step.s - other.s) < 0.05 * reach for _, other in steps[:index])
         look = style.line(index) | {"linewidth": 1.6, "markersize": 8 + 6 * under, "markeredgewidth": 1.6}
         look |= {
             "marker": style.MARKERS[index % len(style.MARKERS)],
             "fillstyle": "none" if under else "full",
         }
+        if paths[index]:
+            look["linestyle"] = ""
         share = f": {step.decrease / greatest:.0%}" if greatest > 0 else ""
         ax.plot([0, step.s[0]], [0, step.s[1]], markevery=[1], label=style.literal(f"{label}{share}"), **look)
+    for index, step_path in enumerate(paths):
+        if step_path:
+            _draw_path(ax, step_path, index)
+    if newton is not None and (np.abs(newton) <= FARTHEST_SHOWN * reach).all():
+        star = {"markersize": 13, "color": style.COLOURS[4], "markeredgecolor": "black", "zorder": 2.6}
+        ax.plot(*newton, "*", label="Newton's point", **star)
     ax.plot(0, 0, "o", color="black", markersize=4, zorder=5)
-    ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+    ax.set(xlim=window[0], ylim=window[1], aspect="equal")
     least = np.linalg.eigvalsh(matrix)[0]
     title = f"Steps within the trust region, on {'a convex' if least >= 0 else 'a nonconvex'} model"
     style.finish(ax, "$s_1$", "$s_2$", title, "share of the best decrease", grid=False)
-    for handle in ax.get_legend().get_lines():
-        handle.set_markersize(7)
+    if legend := ax.get_legend():
+        for handle in legend.get_lines():
+            handle.set_markersize(7)
     return ax
 
 
-def _in_the_plane(value: Any, name: str) -> Vector:
+def _draw_path(ax: Axes, path: StepPath, index: int) -> None:
+    look = style.line(index) | {"linewidth": 2.0}
+    ax.plot(*path.line.T, gid="path", **look)
+    ax.plot(*path.corners.T, "o", color=look["color"], markersize=4.5, zorder=3, gid="iterates")
+    ax.plot(*path.beyond.T, ".:", color=look["color"], linewidth=1.1, zorder=2, gid="beyond")
+
+
+def _square_window(points: Matrix, farthest: float) -> Matrix:
+    """Equal ranges round the points, apart from any that have a coordinate beyond `farthest`."""
+    points = points[(np.abs(points) <= farthest).all(axis=1)]
+    low, high = points.min(axis=0), points.max(axis=0)
+    centre, half = (low + high) / 2, 0.62 * (high - low).max()
+    return np.column_stack([centre - half, centre + half])
+
+
+def _in_the_plane(value: ArrayLike, name: str) -> Vector:
     vector = as_vector(value, name)
     if vector.size != 2:
         raise ValueError(f"This picture is for two variables, but {name} has {vector.size} entries.")
     return vector
 
 
-def _name(method: Any) -> str:
+def _name(method: object) -> str:
     return str(getattr(method, "name", getattr(method, "__name__", method)))
 
 
-def _boundary(metric: Metric, radius: float) -> Any:
+def _boundary(metric: Metric, radius: float) -> Matrix:
     """Points s with sᵀMs = radius², one a row: s = radius·Lu for unit u, where LLᵀ = M⁻¹."""
     factor = np.linalg.cholesky([metric.solve(unit) for unit in np.eye(2)])
     angles = np.linspace(0, 2 * np.pi, 241)
     return radius * np.column_stack([np.cos(angles), np.sin(angles)]) @ factor.T
 
 
-def _window(points: Any) -> Any:
+def _window(points: Matrix) -> Matrix:
     """Limits with a margin round the points. A path along one axis borrows its width from the other."""
     low, high = points.min(axis=0), points.max(axis=0)
     spans = high - low
@@ -151,7 +184,7 @@ def _window(points: Any) -> Any:
     return np.column_stack([low - margin, high + margin])
 
 
-def _contours(ax: Axes, fun: Callable[[Vector], Any], window: Any) -> None:
+def _contours(ax: Axes, fun: Callable[[Vector], Any], window: Matrix) -> None:
     """Levels at quantiles of f, closer near its least, so that a narrow valley shows as well as a bowl."""
 
     def value(x: float, y: float) -> float:

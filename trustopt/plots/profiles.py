@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from trustopt._compare.comparison import COSTS, LEAST_SECONDS, Comparison, cost_of
+from trustopt._compare.comparison import Comparison
+from trustopt._compare.costs import LEAST_SECONDS, Cost, cost_name, cost_of, is_time
 from trustopt._compare.rows import Row
+from trustopt._core import Matrix
 from trustopt.plots import style
 
 if TYPE_CHECKING:
@@ -18,23 +20,23 @@ _SOLVED = "method (problems solved)"
 
 
 def performance_profile(
-    comparison: Comparison | str | os.PathLike[str], cost: str = "seconds", *, ax: Axes | None = None
+    comparison: Comparison | str | os.PathLike[str], cost: Cost = "seconds", *, ax: Axes | None = None
 ) -> Axes:
     """Dolan and Moré's profile: the share of problems that each method solves within τ times the least cost.
 
     `comparison` is a `Comparison` or the path of its CSV file, and `cost` is "seconds", "cpu_seconds",
-    "nfev", "njev" or "nit". At τ = 1 a curve shows how often the method is the cheapest, and at the right how
-    often it succeeds. Returns the Axes.
+    "nfev", "njev", "nhev", "nit" or a function of a row. At τ = 1 a curve shows how often the method is the
+    cheapest, and at the right how often it succeeds. Returns the Axes.
     """
     methods, problems = _complete(comparison)
     costs = np.array([[_cost(row, cost) for row in runs] for runs in problems])
     least = costs.min(axis=1, keepdims=True)
     ratios = costs / np.where(least < np.inf, least, 1)
     ax = _curves(style.axes(ax), methods, ratios, start=1.0)
-    title = f"Performance profile: {COSTS[cost]} on {_count(problems)}"
+    title = f"Performance profile: {cost_name(cost)} on {_count(problems)}"
     return style.finish(
         ax,
-        f"τ: {COSTS[cost]}, as a multiple of the best method's",
+        f"τ: {cost_name(cost)}, as a multiple of the best method's",
         "problems solved within τ",
         title,
         _SOLVED,
@@ -43,7 +45,7 @@ def performance_profile(
 
 def data_profile(
     comparison: Comparison | str | os.PathLike[str],
-    cost: str = "nfev",
+    cost: Cost = "nfev",
     *,
     tolerance: float | None = None,
     per_variable: bool = False,
@@ -69,9 +71,9 @@ def data_profile(
     if per_variable:
         costs = costs / np.array([[runs[0].n + 1] for runs in problems])
     ax = _curves(style.axes(ax), methods, costs, start=0.8 * costs.min() if np.isfinite(costs).any() else 1.0)
-    unit = " / (n + 1)" * per_variable + " in seconds" * cost.endswith("seconds")
+    unit = " / (n + 1)" * per_variable + " in seconds" * is_time(cost)
     return style.finish(
-        ax, f"budget: {COSTS[cost]}{unit}", "problems solved within the budget", title, _SOLVED
+        ax, f"budget: {cost_name(cost)}{unit}", "problems solved within the budget", title, _SOLVED
     )
 
 
@@ -83,8 +85,8 @@ def as_comparison(given: object) -> Comparison:
     return given
 
 
-def history_cost(cost: str) -> str:
-    if cost not in ("nfev", "seconds"):
+def history_cost(cost: Cost) -> str:
+    if not isinstance(cost, str) or cost not in ("nfev", "seconds"):
         raise ValueError(f'A run\'s history holds "nfev" and "seconds", so cost cannot be {cost!r}.')
     return cost
 
@@ -105,10 +107,11 @@ def _count(problems: list[list[Row]]) -> str:
     return f"{len(problems)} problem{'s' * (len(problems) > 1)}"
 
 
-def _cost(row: Row, cost: str) -> float:
+def _cost(row: Row, cost: Cost) -> float:
     value = cost_of(row, cost)
     if value is None and row.solved:
-        raise ValueError(f"{row.method!r} did not report its {cost} on {row.problem!r}. Choose another cost.")
+        name = cost if isinstance(cost, str) else cost_name(cost)
+        raise ValueError(f"{row.method!r} did not report its {name} on {row.problem!r}. Choose another cost.")
     return value or np.inf
 
 
@@ -121,7 +124,7 @@ def _costs_to_reach(runs: list[Row], cost: str, tolerance: float) -> list[float]
     ]
 
 
-def _curves(ax: Axes, methods: list[str], costs: Any, start: float) -> Axes:
+def _curves(ax: Axes, methods: list[str], costs: Matrix, start: float) -> Axes:
     """For each column, the share of its entries that are at most x."""
     from matplotlib import ticker
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import textwrap
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,8 @@ DASHES = ("-", (0, (5, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)), (0, (2.5, 1.5)
 MARKERS = "os^DvP<X>"
 GREY = "#BBBBBB"
 SIZE = (7.6, 4.2)
+LETTERS_PER_INCH = 13
+"""About how many letters of a title or a label fit in an inch."""
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = SIZE) -> Axes:
@@ -52,13 +55,24 @@ def literal(label: str) -> str:
     return ("\u200b" if label.startswith("_") else "") + label.replace("$", r"\$")
 
 
+def makes_room(ax: Axes) -> bool:
+    """Whether the figure has a layout engine, which makes room for whatever lies beside the Axes."""
+    return ax.figure.figure.get_layout_engine() is not None
+
+
 def finish(ax: Axes, xlabel: str, ylabel: str, title: str, legend: str = "", grid: bool = True) -> Axes:
-    """Labels, and the legend beside the data, where it covers nothing."""
+    """Add the labels, and the legend: beside the data if the figure makes room for it, and else inside."""
+    look: dict[str, Any] = {"handlelength": 3, "alignment": "left", "fontsize": 9, "title_fontsize": 9}
+    if makes_room(ax):
+        look |= {"frameon": False, "loc": "upper left", "bbox_to_anchor": (1.01, 1)}
+    else:
+        look |= {"loc": "best", "fontsize": 8, "title_fontsize": 8, "framealpha": 0.85, "edgecolor": "none"}
+        width = int(LETTERS_PER_INCH * ax.get_window_extent().width / ax.figure.dpi)
+        title, xlabel = (textwrap.fill(text, max(width, 10)) for text in (title, xlabel))
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.set_title(literal(title), loc="left", fontsize="medium")
     if grid:
         ax.grid(color="#E6E6E6", linewidth=0.8)
         ax.set_axisbelow(True)
-    look = {"frameon": False, "handlelength": 3, "alignment": "left", "fontsize": 9, "title_fontsize": 9}
-    ax.legend(title=legend or None, loc="upper left", bbox_to_anchor=(1.01, 1), **look)
+    ax.legend(title=legend or None, **look)
     return ax

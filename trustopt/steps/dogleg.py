@@ -22,7 +22,7 @@ class Dogleg(Method):
     name = "dogleg"
     factored = True
 
-    def bend(self, cauchy_fraction: float) -> float:
+    def bend(self, cauchy_share: float) -> float:
         """The η of the corner ηN, given the decrease at c as a fraction of that at N."""
         return 1.0
 
@@ -64,5 +64,5 @@ class DoubleDogleg(Dogleg):
 
     name = "double-dogleg"
 
-    def bend(self, cauchy_fraction: float) -> float:
-        return 0.2 + 0.8 * cauchy_fraction
+    def bend(self, cauchy_share: float) -> float:
+        return 0.2 + 0.8 * cauchy_share

@@ -16,7 +16,7 @@ THINNEST_AXIS = 1e-10
 """Along an axis where the ellipsoid is this thin, beside a typical step, it counts as an equation."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class CDTStep(Step):
     """A `Step` whose `multiplier` is the λ of (H + λI + μAᵀA)s = −(g + μAᵀc)."""
 

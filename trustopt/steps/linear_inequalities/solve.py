@@ -16,7 +16,7 @@ from trustopt.steps.linear_inequalities.region import Region, as_region
 from trustopt.steps.linear_inequalities.start import THINNEST_INTERIOR, Start, find_start
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class InequalityStep(Step):
     """A `Step` with Hs + g + Aᵀy + λDᵀDs = 0, where λ is `multiplier` and y is `row_multipliers`."""
 
