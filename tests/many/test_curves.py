@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
-from trustopt import DerivativeWarning, curve_fit, curve_fit_many, each
+from trustopt import DerivativeWarning, OptimizeWarning, curve_fit, curve_fit_many, each
 from trustopt._many import schedule
 
 T = np.linspace(0, 6, 24)
@@ -245,6 +245,8 @@ def test_bad_rows_fail_by_themselves_and_say_why():
     for message, words in zip(fits.message, ["fewer", "fewer", "inf", "p0", "outside", "too high", "sigma"]):
         assert words in message
     assert np.isnan(fits.standard_errors()[:7]).all() and (fits.status[:7] == 7).all()
+    with pytest.warns(OptimizeWarning):
+        assert np.isnan(fits[3].standard_errors()).all() and "fewer" in str(fits[0].summary())
     assert_allclose(fits.x[7], single(decay, T, y[7], P0)[0], rtol=1e-5)
 
 

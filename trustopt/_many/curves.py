@@ -157,6 +157,7 @@ class _CurveBlock(Block):
 
     def _runner(self, row: int) -> CurveRunner:
         keywords = dict(self._job.keywords)
+        keywords.pop("check_finite", None)  # A row that is not finite fails by itself.
         jac, method = keywords.pop("jac", None), keywords.pop("method", None)
         return CurveRunner(self.box(row), method, None if callable(jac) else jac, as_keywords(keywords))
 

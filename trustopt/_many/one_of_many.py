@@ -24,8 +24,9 @@ SAME_MINIMUM = 1e-6
 
 
 def as_result(row: Table, layout: Layout, is_curve: bool, has_unit_variance: bool) -> Result:
+    # Like a single run, a fit that could not start reports its start.
     result = Result(
-        x=layout.unflatten(row.x.copy()),
+        x=layout.unflatten(np.where(np.isfinite(row.x), row.x, np.nan_to_num(row.x0))),
         fun=float(row.f),
         success=int(row.status) == Code.CONVERGED,
         status=int(row.status),
@@ -58,6 +59,10 @@ def _root_of_information(row: Table) -> Vector:
 
 def _regression(row: Table, root: Vector, has_unit_variance: bool) -> Regression:
     """Rows of zeros give it the fit's degrees of freedom."""
+    if np.isnan(root).any():  # With no degree of freedom, unknown errors would read as infinite ones.
+        return Regression(
+            np.full((max(int(row.points), len(root) + 1), len(root)), np.nan), 2 * float(row.f), 0.0
+        )
     J = np.pad(root, ((0, max(int(row.points) - len(root), 0)), (0, 0)))
     squares, freedom = 2 * float(row.f), len(J) - int(np.count_nonzero(row.active_mask == 0))
     if has_unit_variance:

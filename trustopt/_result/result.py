@@ -61,7 +61,7 @@ class Result(OptimizeResult):
         if absolute_sigma:
             return self._with_known_sigmas().standard_errors()
         errors, layout = self._errors(), Layout.of(self.x)[0]
-        self._covariance.warn_of_missing(errors, layout)
+        self._warn_of_missing(errors)
         return layout.unflatten(errors)
 
     def covariance(self, *, absolute_sigma: bool = False) -> Vector:
@@ -71,7 +71,7 @@ class Result(OptimizeResult):
         self._warn_of_failure()
         matrix = self._covariance.matrix()
         with np.errstate(invalid="ignore"):
-            self._covariance.warn_of_missing(np.sqrt(matrix.diagonal()), Layout.of(self.x)[0])
+            self._warn_of_missing(np.sqrt(matrix.diagonal()))
         return matrix
 
     def propagate(self, function: Callable[[Any], Any], *, absolute_sigma: bool = False) -> tuple[Any, Any]:
@@ -85,7 +85,7 @@ class Result(OptimizeResult):
         (layout, x), covariance, errors = Layout.of(self.x), self._covariance, self._errors()
         value, slopes = value_and_slopes(lambda flat: function(layout.unflatten(flat)), x)
         if ((slopes != 0) & ~np.isfinite(errors)).any():
-            covariance.warn_of_missing(errors, layout)
+            self._warn_of_missing(errors)
         return value[()], propagated_errors(slopes, covariance, errors).reshape(value.shape)[()]
 
     def confidence_intervals(
@@ -177,6 +177,9 @@ class Result(OptimizeResult):
     def _labels(self) -> Sequence[str]:
         layout, x = Layout.of(self.x)
         return self._names or layout.labels(x.size)
+
+    def _warn_of_missing(self, errors: Vector) -> None:
+        self._covariance.warn_of_missing(errors, Layout(Layout.of(self.x)[0].template, names=self._names))
 
     def _warn_of_failure(self) -> None:
         if not self.get("success", True):

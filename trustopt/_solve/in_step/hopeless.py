@@ -48,7 +48,8 @@ def is_hopeless(
 
     correlation, scatter = _correlation(y, weights)
     total, deviations = (scatter * scatter).sum(axis=0), -special.ndtri(BY_CHANCE)
-    has_no_pattern = abs(correlation) < np.minimum(deviations / np.sqrt(m), SMOOTH)
+    # Points that alternate are no sign of a smooth curve, so only a positive correlation counts.
+    has_no_pattern = correlation < np.minimum(deviations / np.sqrt(m), SMOOTH)
     # Of noise, a regression on k parameters explains a share with the distribution Beta(k/2, (m − 1 − k)/2).
     has_no_spike = (
         special.betainc((m - 2) / 2, 0.5, 1 - (scatter * scatter).max(axis=0) / total) > BY_CHANCE / m
