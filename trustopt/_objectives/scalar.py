@@ -11,11 +11,13 @@ from trustopt._core import EPS, DenseMatrix, Hessian, Matrix, Vector, is_finite
 from trustopt._core.state import Halt, Point
 from trustopt._objectives.differences.second import SecondDifferences
 from trustopt._objectives.function import Function, UserCallable, precision_of
+from trustopt._objectives.hidden_precision import HiddenPrecision
 from trustopt._objectives.libraries import LibraryEngine
 from trustopt._objectives.objective import Calls, Conditions, Objective
 from trustopt._objectives.returns import as_scalar, as_vector
 from trustopt._objectives.solver_errors import SolverErrors
 from trustopt._objectives.sources.automatic import NOT_FINITE
+from trustopt._objectives.sources.beside_jac import RecordingBesideJac, value_alone
 from trustopt._objectives.sources.by_differences import FINITE_DIFFERENCES
 from trustopt._objectives.sources.engine import Engine, Expansion
 from trustopt._objectives.sources.engine_choice import ScalarEngineChoice
@@ -46,7 +48,7 @@ class ScalarObjective(Objective[ScalarPoint]):
     """Takes f from the user's own function, always, and each derivative from the best source at hand.
 
     The functions take x alone. `jac` is a function, True, one of SCHEMES or None; `hess` is a function, one
-    of SCHEMES or None. A function that comes with its gradient is never traced: it may cache, or keep state.
+    of SCHEMES or None. A function that comes with its gradient is traced only if the run proves slow.
     `engine` replaces the tracer, for a function that brings its own derivatives.
     """
 
@@ -68,10 +70,12 @@ class ScalarObjective(Objective[ScalarPoint]):
         )
 
         self._jac = jac if callable(jac) else None
-        self._jac_precision = EPS
-        self._replay = Differentiator(fun, **self._replay_keywords())
+        self._jac_precision, self._hidden = EPS, HiddenPrecision()
+        traced = value_alone(fun) if jac is True else fun
+        self._replay = Differentiator(traced, **self._replay_keywords())
         self._function.call = self._replay.call
-        self._engine: Engine = engine or ScalarEngineChoice(self, fun, LibraryEngine, self._replay)
+        self._engine: Engine = engine or ScalarEngineChoice(self, traced, LibraryEngine, self._replay)
+        self._beside_jac = RecordingBesideJac(self._engine)
         scheme = jac if isinstance(jac, str) else None
         ladder = Ladder(self, fun, self._user_gradient if self.has_user_jac else scheme, self._engine)
         self._source = ladder.top
@@ -95,9 +99,15 @@ class ScalarObjective(Objective[ScalarPoint]):
     def at(self, x: Vector) -> ScalarPoint:
         x = self.domain.project(x)
         f, gradient = self._function(x) or (math.nan, None)
+        if self.has_user_jac:
+            self._hidden.observe(f)
         point = ScalarPoint(x, f, self)
         point.value, point.paired_gradient = f, gradient
         return point
+
+    @property
+    def precision(self) -> float:
+        return max(self._function.precision, self._hidden.precision)
 
     def values(self, points: Sequence[Vector]) -> DenseMatrix:
         pairs = self._function.many(points, self.workers)
@@ -119,12 +129,13 @@ class ScalarObjective(Objective[ScalarPoint]):
         if isinstance(hessians, UserHessians):
             return hessians(point)
         detached = point.detached()  # This computes the gradient, which leaves `exact` on the point.
-        if hessians and point.exact is not None and not hessians.why_missing:
-            return hessians(point.exact, lambda: self._difference_hessians(detached))
+        exact = point.exact or self._beside_jac.at(point)
+        if hessians and exact is not None and not hessians.why_missing:
+            return hessians(exact, lambda: self._difference_hessians(detached))
         return self._difference_hessians(point)
 
     def hessian_calls(self) -> Calls | None:
-        if isinstance(self._hessians, UserHessians):
+        if isinstance(self._hessians, UserHessians) or self._beside_jac.is_in_use:
             return None
         if self._second_differences:
             return self._second_differences.calls() if self.by_differences else None
@@ -133,12 +144,20 @@ class ScalarObjective(Objective[ScalarPoint]):
     def improve(self, point: ScalarPoint, complaint: Complaint) -> bool:
         if complaint is Complaint.HESSIAN_UNTESTED:
             return self._replace_hessian_if_wrong(point)
+        if complaint is Complaint.SLOW_CONVERGENCE:
+            return self._trace_beside_jac(point)
         is_about_gradient = complaint in (Complaint.GRADIENT_UNCONFIRMED, Complaint.GRADIENT_INACCURATE)
         is_from_engine = point.exact is not None and self.accuracy is Accuracy.EXACT
         # An engine whose recording has gone stale records anew. That is better than dropping it.
         if is_about_gradient and is_from_engine and not self._engine.confirm(point.x, point.g):
             return True
         return super().improve(point, complaint)
+
+    def _trace_beside_jac(self, point: ScalarPoint) -> bool:
+        if not self.has_user_jac or self._hessians or not self._beside_jac.adopt(point, self.sizes.typical):
+            return False
+        self._hessians = EngineHessians(self.ledger, not_finite=None)
+        return True
 
     def _replace_hessian_if_wrong(self, point: ScalarPoint) -> bool:
         if not isinstance(self._hessians, UserHessians):
@@ -161,6 +180,8 @@ class ScalarObjective(Objective[ScalarPoint]):
         first = self._source.name
         if isinstance(self._hessians, UserHessians):
             second = "user"
+        elif self.has_user_jac:
+            second = self._engine.source if self._beside_jac.is_in_use else FINITE_DIFFERENCES
         elif self._hessians and not self._hessians.why_missing:
             second = first
         else:

@@ -10,7 +10,7 @@ import numpy as np
 from trustopt._core import Quadratic, Step, StepSolver, StepWithin
 from trustopt._core.names import signature_of, unknown_name
 from trustopt._solve.arguments import Method, UserCallable
-from trustopt._solve.presets import AUTO, Preset, RunSettings, line_search, plain
+from trustopt._solve.presets import AUTO, LIMITED_MEMORY, Preset, RunSettings, line_search, plain
 from trustopt.steps.auto.step import Auto
 from trustopt.steps.line_search import NewtonDirection, SteepestDescent
 from trustopt.steps.registry import ALIASES, STEPS
@@ -55,6 +55,7 @@ def describe_method(method: object) -> str:
 
 PRESETS = {
     "auto": AUTO,
+    "l-bfgs": LIMITED_MEMORY,
     **{name: plain(partial(_configured, step)) for name, step in STEPS.items()},
     **{step.name: line_search(partial(_configured, step)) for step in (NewtonDirection, SteepestDescent)},
 }

@@ -12,14 +12,22 @@ from trustopt._solve.options import Options
 from trustopt.models.auto import NewtonOrSecant, own_diagonal
 from trustopt.models.forcing import AdaptiveForcing, tight
 from trustopt.models.gauss_newton import GaussNewton, residuals_are_linear
+from trustopt.models.limited_memory import FEWEST_PAIRS, LimitedMemory
 from trustopt.models.quadratic import Curvature, Forcing, Region, ball, newton
 from trustopt.models.quasi_newton import QuasiNewton
 from trustopt.models.scaling import UnitFree
 from trustopt.rules.radius import Backtracking, Interpolating
-from trustopt.rules.wrappers import BelowTheNoise, NonMonotone, WaryOfSignChanges, ratio_is_near_one
+from trustopt.rules.wrappers import (
+    BelowTheNoise,
+    BySlopesNearTheEnd,
+    NonMonotone,
+    WaryOfSignChanges,
+    ratio_is_near_one,
+)
 from trustopt.steps.auto.projected import Projected
 from trustopt.steps.auto.step import Auto
 from trustopt.steps.auto.whole_step import WholeStepFirst
+from trustopt.steps.limited_memory import LimitedMemoryStep
 from trustopt.steps.registry import GLTR
 from trustopt.stopping.extrapolation import Extrapolation
 from trustopt.stopping.minimizer import ConfirmedAtTheStart, LocalMinimizer, SmallGradient
@@ -84,9 +92,18 @@ def _textbook_test(settings: RunSettings) -> StopTest:
 
 
 def _auto_curvature(settings: RunSettings) -> Curvature:
-    if settings.update is not None:
-        return QuasiNewton(settings.update, own_diagonal)
-    return newton if settings.has_hessian else NewtonOrSecant()
+    update = settings.update
+    if update is None and settings.has_hessian:
+        return newton
+    # GLTR multiplies by the model's matrix, which is slow with a long memory.
+    memory = FEWEST_PAIRS if _needs_gltr(settings) else None
+    if isinstance(update, str) and update.lower() == "l-bfgs":
+        return LimitedMemory(memory)
+    return NewtonOrSecant(memory) if update is None else QuasiNewton(update, own_diagonal)
+
+
+def _needs_gltr(settings: RunSettings) -> bool:
+    return settings.options.preconditioner is not None or settings.options.policy is not None
 
 
 def _auto_forcing(settings: RunSettings) -> Forcing:
@@ -103,12 +120,14 @@ def _auto_rule(
 ) -> RadiusRule:
     """A non-monotone rule. In a small problem, such as a fit, it also guards against a step across a pole."""
     rule = NonMonotone(Interpolating(fastest=fastest, **settings.options.acceptance))
-    return BelowTheNoise(WaryOfSignChanges(rule, accurate) if settings.n <= SMALL else rule)
+    if settings.n <= SMALL:
+        return BelowTheNoise(WaryOfSignChanges(rule, accurate))
+    return BySlopesNearTheEnd(BelowTheNoise(rule))
 
 
 def _auto_step(settings: RunSettings) -> StepSolver:
     """The automatic choice of step, or GLTR if there is a preconditioner or a policy, which only it uses."""
-    if settings.options.preconditioner is None and settings.options.policy is None:
+    if not _needs_gltr(settings):
         return Auto()
     return Projected(_AutoGLTR(settings.options.policy or GLTR.policy, settings.options.subproblem_maxiter))
 
@@ -126,6 +145,14 @@ AUTO = Preset(
     tests=(_local_minimizer, lambda settings: Extrapolation()),
     takes_bounds=True,
     forward_first=True,
+)
+
+LIMITED_MEMORY = replace(
+    plain(lambda settings: LimitedMemoryStep()),
+    curvature=lambda settings: LimitedMemory(),
+    region=AUTO.region,
+    rule=lambda settings: BySlopesNearTheEnd(BelowTheNoise(Interpolating(**settings.options.acceptance))),
+    takes_bounds=True,
 )
 
 GAUSS_NEWTON = replace(

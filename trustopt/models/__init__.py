@@ -2,8 +2,8 @@
 
 A `QuadraticModel` takes three ingredients.
 
-    The curvature H       quadratic.py (Newton), quasi_newton.py, gauss_newton.py and reweighted.py;
-                          auto.py chooses between the first two
+    The curvature H       quadratic.py (Newton), quasi_newton.py, limited_memory.py; auto.py chooses among
+                          those. For fits, gauss_newton.py and reweighted.py
     The region's norm     quadratic.py (a ball), scaling.py
     The forcing term      forcing.py
 """
@@ -11,6 +11,7 @@ A `QuadraticModel` takes three ingredients.
 from trustopt._core import Metric, Scaled
 from trustopt._core.state import ModelBuilder, Point
 from trustopt.models.forcing import AdaptiveForcing
+from trustopt.models.limited_memory import LimitedMemory
 from trustopt.models.quadratic import Curvature, Forcing, QuadraticModel, Region, ball, newton
 from trustopt.models.quasi_newton import QuasiNewton
 from trustopt.models.scaling import UnitFree
@@ -19,6 +20,7 @@ __all__ = [
     "AdaptiveForcing",
     "Curvature",
     "Forcing",
+    "LimitedMemory",
     "Metric",
     "ModelBuilder",
     "Point",

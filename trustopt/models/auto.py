@@ -2,51 +2,89 @@
 
 import numpy as np
 
-from trustopt._core import DenseMatrix, Hessian, Step, Vector, to_dense
+from trustopt._core import SMALL, DenseMatrix, Hessian, Step, Vector, to_dense
 from trustopt._core.state import Point
 from trustopt._objectives.objective import Calls, Complaint, Objective
 from trustopt._objectives.scalar import ScalarPoint
-from trustopt.models.quasi_newton import BFGS, LimitedBFGS, corrected_by_values
+from trustopt.models.limited_memory import LimitedMemory
+from trustopt.models.quasi_newton import BFGS, corrected_by_values
 from trustopt.models.response import curvatures
 
 MOST_FOR_DENSE_UPDATE = 300
-"""Beyond this n, a dense model's own algebra would take longer than most functions."""
+"""A black box gets a dense model up to this n. With the user's gradient, a dense model's algebra would take
+longer than the function from `SMALL` on."""
 CHEAP_AT_THE_START = 3
 """A Hessian that costs no more than this many gradients is a better first model than a diagonal."""
 CALLS_BETWEEN_MEASUREMENTS = 4.0
 """In units of one measurement's cost, which thus adds at most a quarter to the calls."""
-MOST_LIMITED_MEMORY_STEPS = 300
-"""A run that takes more is ill-conditioned, and goes over to Newton's model with products by differences."""
+FIRST_LOOK, LATE_GAIN = 40, 0.01
+"""If the second half of this many points brought this fraction of the decrease, a hundred more are to
+come."""
+SLOW_RUN = 120
+"""A limited-memory run with this many points is ill-conditioned, whatever its decrease says."""
 
 
 class NewtonOrSecant:
-    """Newton's curvature if it is free of calls. Otherwise BFGS, with H measured now and then to correct it.
+    """Newton's curvature if it is free of calls, and otherwise a quasi-Newton model, for one run.
 
-    It serves one run. It counts the points and not the calls made, which would include those of an observer.
-    `note` is what the result's `method` adds about the model.
+    `note` is what the result's `method` adds about the model. `memory` is that of a limited-memory model.
+    """
+
+    def __init__(self, memory: int | None = None) -> None:
+        self.note, self._memory = "", memory
+        self._secant: MeasuredBFGS | LimitedMemory | None = None
+        self._values: list[float] = []
+        """f at the first points of a limited-memory model."""
+
+    def __call__(self, point: Point, step: Step | None) -> Hessian:
+        n, objective = point.g.size, Objective.of(point)
+        if self._is_slow(point.f) and objective.improve(point, Complaint.SLOW_CONVERGENCE):
+            self.note = (
+                f"; l-bfgs model, then Newton's from point {len(self._values)} on, because f can be traced"
+            )
+            self._secant = None
+        if (calls := objective.hessian_calls()) is None:
+            return point.H
+        if self._secant is None or step is None:
+            is_dense = n <= (SMALL if calls.product == 1 else MOST_FOR_DENSE_UPDATE)
+            self._secant = MeasuredBFGS() if is_dense else LimitedMemory(self._memory)
+            self.note = (
+                f"; {'bfgs' if is_dense else 'l-bfgs'} model, because second derivatives would cost calls"
+            )
+        return self._secant(point, step)
+
+    def _is_slow(self, f: float) -> bool:
+        """Whether a limited-memory run has so far to go that recording f for Newton's steps would pay."""
+        values = self._values
+        if not isinstance(self._secant, LimitedMemory) or len(values) >= SLOW_RUN:
+            return False
+        values.append(f)
+        if len(values) == FIRST_LOOK:
+            return values[FIRST_LOOK // 2] - f > LATE_GAIN * (values[0] - f)
+        return len(values) == SLOW_RUN
+
+
+class MeasuredBFGS:
+    """Dense BFGS for one run, with H measured by differences now and then to correct it.
+
+    It counts the points and not the calls made, which would include those of an observer.
     """
 
     def __init__(self) -> None:
-        self.note = ""
-        self._update: BFGS | LimitedBFGS = BFGS()
+        self._update = BFGS()
         self._last: Point | None = None
         self._measured: Point | None = None
         self._points = self._points_when_measured = 0
 
     def __call__(self, point: Point, step: Step | None) -> Hessian:
-        n, calls = point.g.size, Objective.of(point).hessian_calls()
-        if calls is None:
-            return point.H
+        calls = Objective.of(point).hessian_calls()
+        assert calls is not None
         last, self._last, self._points = self._last, point, self._points + 1
         if last is None or step is None:
             return self._start(point, calls)
-        if n > MOST_FOR_DENSE_UPDATE:
-            if self._points > MOST_LIMITED_MEMORY_STEPS and calls.product == 1:
-                self.note = "; l-bfgs model, then Newton's by differences of the gradient"
-                return point.H
-        elif self._measurement_is_due(point, step, calls):
+        if self._measurement_is_due(point, step, calls):
             return self._measure(point)
-        elif last is not self._measured and last.has_assembled_hessian():  # A stopping test has paid for it.
+        if last is not self._measured and last.has_assembled_hessian():  # A stopping test has paid for it.
             self._measure(last)
         s, y = point.x - last.x, point.g - last.g
         if s.any() and y.any():
@@ -54,9 +92,7 @@ class NewtonOrSecant:
         return self._update.snapshot()
 
     def _start(self, point: Point, calls: Calls) -> Hessian:
-        dense = point.x.size <= MOST_FOR_DENSE_UPDATE
-        self._update, self._points_when_measured = BFGS() if dense else LimitedBFGS(), self._points
-        self.note = f"; {'bfgs' if dense else 'l-bfgs'} model, because second derivatives would cost calls"
+        self._points_when_measured = self._points
         if calls.matrix <= CHEAP_AT_THE_START * calls.product:
             return self._measure(point)
         self._update.start(own_diagonal(point))
@@ -66,9 +102,8 @@ class NewtonOrSecant:
         n, is_central = point.x.size, isinstance(point, ScalarPoint) and point.curvatures is not None
         if is_central and calls.matrix <= 2 * n:  # The gradient has paid for half of it.
             return True
-        if not step.s.any() and calls.matrix_is_affordable(
-            self._points
-        ):  # The final check is about to ask for it.
+        is_about_to_be_checked = not step.s.any()
+        if is_about_to_be_checked and calls.matrix_is_affordable(self._points):
             return True
         cost = calls.matrix + (calls.product - 1)
         spent = (self._points - self._points_when_measured) * (2 * n + 1 if is_central else calls.product)
@@ -76,7 +111,6 @@ class NewtonOrSecant:
 
     def _measure(self, point: Point) -> Hessian:
         objective = Objective.of(point)
-        assert isinstance(self._update, BFGS)
         self._update.replace(_made_definite(to_dense(point.H.assemble()), point.g, objective.sizes.typical))
         objective.improve(point, Complaint.ILL_CONDITIONED)
         self._measured, self._points_when_measured = point, self._points

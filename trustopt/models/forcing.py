@@ -5,6 +5,7 @@ import math
 from scipy.linalg.blas import ddot, dnrm2
 
 from trustopt._core import Metric, Scaled, Step, Vector
+from trustopt._linalg.limited_bfgs import ModelNorm
 
 LOOSEST, TIGHTEST = 0.15, 1e-3
 """The range of the adaptive term: a looser solve costs iterations, and a tighter one saves none."""
@@ -40,7 +41,7 @@ class AdaptiveForcing:
 
     def __call__(self, g: Vector, metric: Metric, step: Step | None) -> float:
         last, self._last = self._last, g
-        if last is None or step is None:
+        if last is None or step is None or isinstance(metric, ModelNorm):  # That step has no inner iteration.
             return LOOSEST
         contraction = _dual_norm(g, metric) / (_dual_norm(last, metric) or math.inf)
         enough_for_gtol = 0.3 * self._gtol / (dnrm2(g) or math.inf)

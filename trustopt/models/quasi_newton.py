@@ -1,7 +1,6 @@
 """Curvature from the changes in the gradient, for when second derivatives would cost too much."""
 
 from abc import ABC, abstractmethod
-from collections import deque
 from collections.abc import Callable
 from typing import Protocol
 
@@ -11,6 +10,7 @@ from scipy.optimize import HessianUpdateStrategy
 from trustopt._core import DenseMatrix, Hessian, Step, Vector, require_dense_fits
 from trustopt._core.names import unknown_name
 from trustopt._core.state import Point
+from trustopt.models.limited_memory import LimitedBFGS
 
 RESCALED_UPDATES = 30
 """During this many updates, a step that finds B too large scales it down, which updates alone do slowly."""
@@ -129,35 +129,6 @@ class SR1(_Dense):
         if abs(error @ s) <= 1e-8 * (np.abs(y) @ np.abs(s)):
             return 0.0
         return np.outer(error, error) / (error @ s)
-
-
-class LimitedBFGS:
-    """BFGS over the last few steps, kept as a diagonal plus rank-one terms: memory and work grow as n."""
-
-    def __init__(self, memory: int = 10) -> None:
-        self._pairs: deque[tuple[Vector, Vector]] = deque(maxlen=memory)
-
-    def start(self, diagonal: Vector) -> None:
-        self._pairs.clear()
-        self._shape = self._diagonal = diagonal
-        self._added = self._removed = np.empty((0, diagonal.size))
-
-    def learn(self, s: Vector, y: Vector) -> None:
-        y = _damped(s, y, self.snapshot() @ s)
-        if not 0 < s @ y < np.inf:
-            return
-        self._pairs.append((s, y))
-        self._diagonal = self._shape * (y @ (y / self._shape)) / (s @ y)
-        added, removed = np.zeros((2, len(self._pairs), s.size))
-        for k, (s, y) in enumerate(self._pairs):
-            Bs = self._diagonal * s + (added[:k] @ s) @ added[:k] - (removed[:k] @ s) @ removed[:k]
-            if s @ Bs > 0:
-                added[k], removed[k] = y / np.sqrt(s @ y), Bs / np.sqrt(s @ Bs)
-        self._added, self._removed = added, removed
-
-    def snapshot(self) -> Hessian:
-        diagonal, added, removed = self._diagonal, self._added, self._removed
-        return Hessian(diagonal.size, lambda v: diagonal * v + (added @ v) @ added - (removed @ v) @ removed)
 
 
 class SciPyStrategy:

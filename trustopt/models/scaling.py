@@ -7,9 +7,10 @@ of a variable that starts at 0, and a fraction of it is a floor under every scal
 
 import numpy as np
 
-from trustopt._core import SMALL, Hessian, Scaled, Step, Vector, largest
+from trustopt._core import SMALL, Hessian, Metric, Scaled, Step, Vector, largest
 from trustopt._core.state import Point
 from trustopt._linalg.fixed_random import fixed_random_vector
+from trustopt._linalg.limited_bfgs import LimitedMemoryHessian, ModelNorm
 from trustopt._objectives.objective import Objective
 from trustopt.models.response import PROBES, Response, curvatures, positive_median
 
@@ -196,14 +197,28 @@ class ByCurvature(BySize):
 class UnitFree:
     """The region of `auto`: a ball in scaled variables, so that a run is the same in any units.
 
-    With `within_ball`, it lies inside the Euclidean ball of the same radius.
+    A limited-memory model has scales of its own, and gets its own norm. With `within_ball`, it lies inside
+    the Euclidean ball of the same radius.
     """
 
     def __init__(self, within_ball: bool = False) -> None:
         self._within_ball = within_ball
+        self._scaling: BySize | None = None
+        self._unit_of_f = 0.0
 
-    def __call__(self, point: Point, H: Hessian, step: Step | None) -> Scaled:
+    def __call__(self, point: Point, H: Hessian, step: Step | None) -> Metric:
         if step is None:
-            kind = BySize if H.n <= SMALL else ByCurvature
+            self._scaling, self._unit_of_f = None, 0.0
+        if isinstance(H, LimitedMemoryHessian):
+            return self._for_limited_memory(point, H)
+        if self._scaling is None:
+            kind, step = BySize if H.n <= SMALL else ByCurvature, None
             self._scaling = kind(Objective.of(point), self._within_ball)
         return self._scaling(point, H, step)
+
+    def _for_limited_memory(self, point: Point, B: LimitedMemoryHessian) -> Metric:
+        """The model's own norm, in which a radius of 1 allows about the decrease of a move by the sizes."""
+        if self._within_ball:
+            return Scaled(B.sizes / B.sizes.max())
+        self._unit_of_f = self._unit_of_f or float(np.abs(point.g) @ B.sizes)
+        return ModelNorm(B, self._unit_of_f or 1.0)

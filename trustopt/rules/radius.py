@@ -7,6 +7,7 @@ import numpy as np
 
 from trustopt._core import Exit, Quadratic, Scaled
 from trustopt._core.state import State, Trial
+from trustopt._linalg.limited_bfgs import ModelNorm
 
 WIDER_FROM_A_BOUND = 10.0
 """A start on a bound is seldom a guess at the answer, so its first region is this much wider."""
@@ -76,6 +77,10 @@ class Interpolating:
 
     def initial(self, model: Quadratic) -> float:
         """A multiple of the distance over which the gradient changes by its own size."""
+        if isinstance(
+            model.metric, ModelNorm
+        ):  # It is scaled so that a move by the sizes has about this length.
+            return 1.0
         downhill, radius = model.metric.solve(model.g), math.inf
         if 0 < (slope := math.sqrt(abs(model.g @ downhill))) < math.inf:
             change = model.H @ (downhill / slope)

@@ -10,6 +10,7 @@ import numpy as np
 from trustopt._core import Exit, Hessian, Quadratic
 from trustopt._core.move import Move
 from trustopt._core.state import RadiusRule, State, Trial
+from trustopt._linalg.limited_bfgs import LimitedMemoryHessian
 from trustopt._objectives.rounding import CLEAR, noise_at_most, term_size
 from trustopt.rules.ratio import safe_ratio
 
@@ -120,12 +121,45 @@ class BelowTheNoise(Rejudged):
         if step.exit != Exit.INTERIOR:
             return -math.inf
         H, factorizer = state.model.H, state.model.factorizer
-        if factorizer and factorizer.in_use:  # Such a run has no products, and the first must be compiled.
+        if isinstance(H, LimitedMemoryHessian):
+            H = H.without_pairs()
+        elif factorizer and factorizer.in_use:  # Such a run has no products, and the first must be compiled.
             H = Hessian.of(H.matrix())
         if max(step.decrease, trial.point.f - point.f) > noise_at_most(point, term_size(point.x, H)):
             return -math.inf
         ratio = Move.along(step, point.g, trial.point.g).decrease_by_slopes / step.decrease
         return ratio if abs(ratio - 1) < 0.5 else -math.inf
+
+
+class BySlopesNearTheEnd:
+    """Judges the late steps of a limited-memory model by the slopes at their ends, and not by f.
+
+    Such a run takes many steps that gain very little, and a simulation's f often has too few digits to show
+    that. Source: the approximate Wolfe conditions of Hager and Zhang (2005). `rule` decides all other steps.
+    """
+
+    SMALL_CHANGE = 1e-8
+    """A change in f below this fraction of both |f| and the decrease so far may be noise."""
+
+    def __init__(self, rule: RadiusRule) -> None:
+        self.rule = rule
+
+    def initial(self, model: Quadratic) -> float:
+        self._highest = -math.inf
+        return self.rule.initial(model)
+
+    def judge(self, state: State, trial: Trial) -> bool:
+        self._judged, step, f = trial, trial.step, state.f
+        if isinstance(state.model.H, LimitedMemoryHessian) and trial.ratio > -math.inf:
+            self._highest = max(self._highest, f)
+            small = self.SMALL_CHANGE * min(abs(f), self._highest - f)
+            if max(step.decrease, trial.point.f - f) < small and trial.point.has_finite_gradient():
+                decrease = Move.along(step, state.point.g, trial.point.g).decrease_by_slopes
+                self._judged = Trial(step, trial.point, decrease / step.decrease)
+        return self.rule.judge(state, self._judged)
+
+    def resize(self, state: State, trial: Trial, accepted: bool) -> float:
+        return self.rule.resize(state, self._judged, accepted)
 
 
 class NonMonotone(Rejudged):

@@ -3,9 +3,13 @@
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from trustopt._core import SMALL, Exit, Hessian, Quadratic, Scaled, Vector, length_in
 from trustopt._core.state import Point
+from trustopt._linalg.cholesky import Solve
 from trustopt._linalg.face import OnFace
+from trustopt._linalg.limited_bfgs import LimitedMemoryHessian, ModelNorm
 from trustopt._linalg.pricing import krylov_work
 from trustopt._objectives.objective import Calls, Objective
 from trustopt.steps import Steihaug
@@ -13,6 +17,7 @@ from trustopt.stopping.curvature_check import CurvatureCheck
 from trustopt.stopping.dense_check import DenseCheck
 from trustopt.stopping.krylov_check import CallBudget, KrylovCheck
 from trustopt.stopping.progress import Progress
+from trustopt.stopping.symmetry import shows_symmetry
 
 LARGEST_DECOMPOSED = 400
 """Up to this n, an eigendecomposition takes some tens of milliseconds at most."""
@@ -21,10 +26,12 @@ SEARCH_FRACTION, LEAST_SEARCH = 1 / 15, 100
 many."""
 SEARCH_AT_THE_START = 500
 """The same for a run that has taken no step. It has shown nothing of H, and has likely begun on a saddle."""
-COSTLY_NEWTON_FRACTION, LEAST_COSTLY_NEWTON = 0.08, 4
+COSTLY_NEWTON_FRACTION, LEAST_COSTLY_NEWTON = 0.05, 4
 """Where products cost calls, those for Newton's step: a fraction of the run's gradients, or this many."""
 LEAST_COSTLY_SEARCH, MOST_COSTLY_SEARCH = 20, 100
 """Between these, the search may then cost as much as the run so far. It ends sooner if CG converges."""
+EXPLORING_RUN = 16
+"""A run with fewer points may have kept to a few directions."""
 
 
 def choose_check(point: Point, model: Quadratic, progress: Progress) -> CurvatureCheck:
@@ -44,7 +51,8 @@ def _by_work(point: Point, sizes: Vector, model: Quadratic, progress: Progress) 
     ):
         return DenseCheck(point, sizes, progress.f0 - point.f)
     search = max(LEAST_SEARCH, int(SEARCH_FRACTION * products)) if products else SEARCH_AT_THE_START
-    return KrylovCheck(point, sizes, model.metric, search)
+    metric = _scaling_of(model, sizes) if isinstance(model.metric, ModelNorm) else model.metric
+    return KrylovCheck(point, sizes, metric, search)
 
 
 def _dense_work(H: Hessian) -> float:
@@ -72,6 +80,8 @@ def _by_calls(
     """For a quasi-Newton run, in which f's own Hessian comes from differences."""
     gradients = progress.points
     newton, search = costly_products(gradients, progress.move is not None)
+    if _has_explored(point, sizes, progress):
+        search = newton
     dense, fallback = partial(DenseCheck, point, sizes, progress.f0 - point.f), None
     if sizes.size <= LARGEST_DECOMPOSED:
         if calls.matrix_is_affordable(gradients) or calls.matrix <= newton * calls.product:
@@ -79,10 +89,26 @@ def _by_calls(
         if calls.matrix <= 2 * search * calls.product:
             # CG often converges for a small part of the matrix's price. If not, the matrix decides.
             search, fallback = min(search, calls.matrix // (2 * calls.product)), dense
-    if isinstance(point.H, OnFace):
-        model = replace(model, H=OnFace.balanced(model.H, point.H.held, model.g, sizes))
-    budget = CallBudget(newton, search, partial(_solve_with_model, model, sizes), fallback)
+    budget = CallBudget(newton, search, _inverse_of(model, point.H, sizes), fallback)
     return KrylovCheck(point, sizes, _scaling_of(model, sizes), budget)
+
+
+def _has_explored(point: Point, sizes: Vector, progress: Progress) -> bool:
+    """Whether the run itself would have met any negative curvature, so that a short search is enough."""
+    if not (progress.limited_memory and progress.points >= EXPLORING_RUN and progress.last_measured_move):
+        return False
+    free = ~point.H.held if isinstance(point.H, OnFace) else slice(None)
+    return not shows_symmetry((point.x - progress.x0)[free], progress.earlier_steps[0][free], sizes[free])
+
+
+def _inverse_of(model: Quadratic, H: Hessian, sizes: Vector) -> Solve:
+    """r → B⁻¹r for the model's matrix B, on the same face of the box as f's Hessian H."""
+    B = model.H
+    if isinstance(B, LimitedMemoryHessian):
+        return partial(B.solve, free=~H.held if isinstance(H, OnFace) else None)
+    if isinstance(H, OnFace):
+        model = replace(model, H=OnFace.balanced(B, H.held, model.g, sizes))
+    return partial(_solve_with_model, model, sizes)
 
 
 def _solve_with_model(model: Quadratic, sizes: Vector, r: Vector) -> Vector:
@@ -94,5 +120,7 @@ def _solve_with_model(model: Quadratic, sizes: Vector, r: Vector) -> Vector:
 
 def _scaling_of(model: Quadratic, sizes: Vector) -> Scaled:
     """The scales in which the model's matrix has a unit diagonal; or else the sizes."""
+    if isinstance(model.H, LimitedMemoryHessian):
+        return Scaled(np.sqrt(model.H.inverse_diagonal))
     diagonal = model.H.diagonal()
     return Scaled(diagonal**-0.5 if diagonal is not None and diagonal.min() > 0 else sizes)

@@ -44,6 +44,7 @@ class CurvatureCheck(ABC):
 
     def __init__(self, point: Point, sizes: Vector) -> None:
         self.point, self.sizes = point, sizes
+        self._noise_in_a_row = CLEAR * point.noise
 
     def newton(self) -> NewtonStep:
         """Newton's step, without the idle variables whose slope is only rounding: the probes judge those."""
@@ -81,7 +82,7 @@ class CurvatureCheck(ABC):
     def idle_variables(self) -> Indices:
         """The variables on which f hardly depends here: their rows of H are lost in noise or in H's error."""
         error_of_H = max(100 * EPS, self.point.H.error / 10) * self.largest_curvature
-        return (self._row_sizes <= max(CLEAR * self.point.noise, error_of_H)).nonzero()[0]
+        return (self._row_sizes <= max(self._noise_in_a_row, error_of_H)).nonzero()[0]
 
     def for_probing(self, largest_values: Vector, first_sizes: Vector) -> tuple[Self, Indices]:
         """A copy with sizes that suit the probes, and the variables that have gone far out and curve weakly.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from trustopt._core import Vector
+from trustopt._core import SMALL, Vector
 from trustopt._core.state import Point, round_off
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.objective import Objective
@@ -93,7 +93,9 @@ def gradient_confirmed_by_value(point: Point, v: Vector, gtol: float) -> bool:
 
 def _harmless_error(v: Vector, curvature: float, gtol: float) -> float:
     """The error in the slope along v that hardly moves the minimizer, or that `gtol` allows anyway."""
-    return HARMLESS_SHIFT * abs(curvature) + gtol * math.sqrt(v @ v / v.size)
+    # The curvature grows with the number of variables, but errors of random sign only with its root.
+    shift = HARMLESS_SHIFT / math.sqrt(max(v.size / SMALL, 1.0))
+    return shift * abs(curvature) + gtol * math.sqrt(v @ v / v.size)
 
 
 def gradient_disagrees(point: Point, v: Vector | None = None, gtol: float = 0.0) -> bool:

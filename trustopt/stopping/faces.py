@@ -14,6 +14,7 @@ from trustopt._core.state import Point
 from trustopt._linalg.copositive import negative_curvature_in_cone
 from trustopt._linalg.face import OnFace
 from trustopt._linalg.fixed_random import fixed_random_vector
+from trustopt._linalg.limited_bfgs import LimitedMemoryHessian
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.rounding import CLEAR
 from trustopt.stopping.curvature_check import CurvatureCheck
@@ -29,12 +30,13 @@ NEGLIGIBLE_GAP = 1e-9
 """The fraction of the run's decrease that may be left between a point and a bound that it cannot meet."""
 
 
-def on_face(point: Point, held: Mask) -> Point:
-    """The point as the tests see it with these variables held."""
+def on_face(point: Point, held: Mask, B: LimitedMemoryHessian | None = None) -> Point:
+    """The point as the tests see it with these variables held. The model B spares a product with H."""
     if not held.any():
         return point
     g, sizes = np.where(held, 0.0, point.g), Objective.of(point).sizes.typical
-    return point.with_derivatives(g, OnFace.balanced(point.H, held, point.g, sizes))
+    H = OnFace(point.H, held, 1 / B.inverse_diagonal) if B else OnFace.balanced(point.H, held, point.g, sizes)
+    return point.with_derivatives(g, H)
 
 
 def has_reached_its_bounds(point: Point, total_decrease: float) -> bool:
@@ -51,32 +53,32 @@ def has_reached_its_bounds(point: Point, total_decrease: float) -> bool:
     return bool(left <= max(CLEAR * point.noise, NEGLIGIBLE_GAP * total_decrease))
 
 
-def degenerate(point: Point, gtol: float) -> Mask:
+def degenerate(point: Point, gtol: float, B: LimitedMemoryHessian | None = None) -> Mask:
     """The variables on a bound, and not fixed, whose multiplier may as well be 0."""
     objective = Objective.of(point)
     domain, sizes = objective.domain, objective.sizes.typical
     on_a_bound = (domain.sides(point.x) != 0) & (domain.lower < domain.upper)
     if not on_a_bound.any():
         return on_a_bound
-    coupling = np.abs(point.H @ (sizes * fixed_random_vector(sizes.size)))
+    coupling = np.abs((B.without_pairs() if B else point.H) @ (sizes * fixed_random_vector(sizes.size)))
     return on_a_bound & (np.abs(point.g) <= DEGENERATE_SHIFT * coupling + CLEAR * point.noise / sizes + gtol)
 
 
 def directions_into_the_box(
-    point: Point, gtol: float, check_at: Callable[[Point], CurvatureCheck]
+    point: Point, gtol: float, B: LimitedMemoryHessian | None, check_at: Callable[[Point], CurvatureCheck]
 ) -> Iterator[tuple[CurvatureCheck, Vector]]:
     """Directions of little or negative curvature in which degenerate variables may leave their bounds.
 
     Each round holds the variables that block the last direction. That is cheap but may miss one, so where
     the first round found any, the Hessian itself is searched at the end.
     """
-    objective, loose = Objective.of(point), degenerate(point, gtol)
+    objective, loose = Objective.of(point), degenerate(point, gtol, B)
     if not loose.any():
         return
     sides, pressed = objective.domain.sides(point.x), objective.pressing(point) & ~loose
     held, first = pressed, None
     for _ in range(MOST_FACES):
-        check = check_at(on_face(point, held))
+        check = check_at(on_face(point, held, B))
         if not (directions := check.nonpositive_directions()):
             break
         first = first or check

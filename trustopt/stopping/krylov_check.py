@@ -72,6 +72,8 @@ class KrylovCheck(CurvatureCheck):
             self._most_products, self._flat_below = budget.search, point.H.error
             self._precondition: Solve | None = budget.precondition
             self._measure_rows()
+            if not Objective.of(point).by_differences:
+                self._confirm_idle_variables()
         else:
             self._calls, self._most_products, self._flat_below = None, budget, ERROR_MARGIN * point.H.error
             self._prepare_as_the_steps_did()
@@ -79,6 +81,16 @@ class KrylovCheck(CurvatureCheck):
     def _measure_rows(self) -> None:
         self._row_sizes = np.abs(self.sizes * (self._H @ (self.sizes * fixed_random_vector(self.sizes.size))))
         self.largest_curvature = largest(self._row_sizes)
+
+    def _confirm_idle_variables(self) -> None:
+        """Spends a product on making sure of any idle variables, since probing them would cost many calls.
+
+        The noise in f is that of a sum over all the variables, and the user's gradient sees each by itself.
+        """
+        self._noise_in_a_row /= self.sizes.size
+        if self.idle_variables().size:  # The terms of a row may have cancelled by chance.
+            other = self.sizes * (self._H @ (self.sizes * fixed_normal_vector(self.sizes.size)))
+            self._row_sizes = np.maximum(self._row_sizes, np.abs(other))
 
     def _prepare_as_the_steps_did(self) -> None:
         factorizer = self._factorizer
@@ -98,12 +110,22 @@ class KrylovCheck(CurvatureCheck):
 
     def _newton(self, g: Vector) -> NewtonStep:
         try:
-            if self._calls:  # What the budget buys has to do.
-                step = self._newton_by_cg(g, COSTLY_NEWTON_RTOL, self._calls.newton)
-                return NewtonStep(step.s, step.decrease, step.exit in (Exit.INTERIOR, Exit.LIMIT))
-            return self._converged_newton(g)
+            return (
+                self._affordable_newton(g, self._calls.newton) if self._calls else self._converged_newton(g)
+            )
         except Breakdown:
             return NewtonStep(-self.sizes * np.sign(g), math.inf, is_complete=False)
+
+    def _affordable_newton(self, g: Vector, products: int) -> NewtonStep:
+        """What a few products give. It counts as complete unless it is far too short to cancel the gradient.
+
+        That happens where the model overrates some curvatures, so that CG never looks at those variables.
+        """
+        step = self._newton_by_cg(g, COSTLY_NEWTON_RTOL, products)
+        most_change = 10 * math.sqrt(g.size) * self.largest_curvature * largest(step.s / self.sizes)
+        if largest(g * self.sizes) > most_change:
+            return NewtonStep(step.s, math.inf, is_complete=False)
+        return NewtonStep(step.s, step.decrease, step.exit in (Exit.INTERIOR, Exit.LIMIT))
 
     def _converged_newton(self, g: Vector) -> NewtonStep:
         if self._factor:

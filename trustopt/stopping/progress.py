@@ -11,6 +11,7 @@ from scipy.linalg.blas import dasum, ddot
 from trustopt._core import SMALL, Exit, Vector, largest
 from trustopt._core.move import Move
 from trustopt._core.state import Point, State, Trial, round_off
+from trustopt._linalg.limited_bfgs import LimitedMemoryHessian
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.rounding import CLEAR, noise_at_most, term_size
 
@@ -118,6 +119,10 @@ class Progress:
         """The points that the run has accepted, with its start. Each has cost a gradient."""
         self.products = 0
         """The products with H that the steps have taken."""
+        self.limited_memory: LimitedMemoryHessian | None = None
+        """The model's matrix, if it is of that kind. Such a run converges only linearly."""
+        self.earlier_steps: list[Vector] = []
+        """The steps that led to the last two points whose number was a power of 2."""
         self._growth = 1.0
         self._f_a_window_ago = math.inf
         self._early_f: float | None = None
@@ -130,6 +135,8 @@ class Progress:
         return self.doublings[-2].f if len(self.doublings) > 1 else math.inf
 
     def observe(self, state: State) -> None:
+        H = state.model.H
+        self.limited_memory = H if isinstance(H, LimitedMemoryHessian) else None
         if (trial := state.trial) is None:
             return
         if trial.step.exit != Exit.DETOUR:
@@ -182,12 +189,16 @@ class Progress:
         else:
             self._futile_steps += is_futile(step.decrease, length, accepted, noise)
         is_unmoved = length < STEP_IN_THE_LAST_BIT and np.array_equal(trial.point.x, before.x)
-        self.stalled = is_unmoved or self._futile_steps >= self._patience or self._is_creeping(state)
+        # The longer a limited-memory run, the longer its stretches in which neither f nor g seems to improve.
+        patience = max(self._patience, self.points // 10) if self.limited_memory else self._patience
+        self.stalled = is_unmoved or self._futile_steps >= patience or self._is_creeping(state)
         self.stalled |= self._growth != growth_before and self._is_running_off(state)
 
     def _observe_move(self, point: Point, trial: Trial, length: float, noise: float) -> None:
         step, before, self._point = trial.step, self._point, point
         self.points += 1
+        if self.points.bit_count() == 1:
+            self.earlier_steps = [*self.earlier_steps[-1:], step.s]
         slopes = ddot(before.g, step.s), ddot(point.g, step.s)
         self.move = AcceptedMove(step.s, step.decrease, *slopes, length, before.f - point.f)
         if step.decrease > WELL_MEASURED * noise:
@@ -219,9 +230,11 @@ class Progress:
         self.creep = 0.0
         if state.nit % COSTLY_CREEP_WINDOW:  # The longer window is a multiple of it.
             return False
-        is_costly = self._objective.hessian_calls() is not None
+        is_costly = self._objective.hessian_calls() and not self.limited_memory
         if not is_costly and state.nit % CREEP_WINDOW:
             return False
+        if self.limited_memory and (state.nit // CREEP_WINDOW).bit_count() > 1:
+            return False  # Slow progress is normal for it, so each window is as long as all before it.
         gain, self._f_a_window_ago = self._f_a_window_ago - state.f, state.f
         if is_costly:
             creeps = 0 <= gain / 3 <= abs(state.f) <= NEARLY_ZERO * abs(self._early_f or 0.0)

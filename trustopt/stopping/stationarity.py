@@ -32,6 +32,10 @@ MOST_NOISE = 1e-2
 """Noise above this fraction of the decrease so far would explain almost any point, so it explains none."""
 NEGLIGIBLE_GAIN = 1e-20
 """A gain below this fraction of the decrease so far is none, as in NL2SOL's absolute function convergence."""
+STEPS_LEFT = 4.0
+"""A limited-memory run is typically this many of its last steps away from the minimizer."""
+LEAST_SPACING = 1.15
+"""Between two tests, such a run must grow by this factor, since each test costs a fixed fraction of it."""
 OVERFLOWING_CURVATURE = 1e200
 FORGONE_MARGIN = 5.0
 """Where the curvature dies away, f can decrease by a few times as much as Newton's step predicts."""
@@ -51,6 +55,11 @@ def within_gtol(point: Point, gtol: float) -> str | None:
 
 def _within_the_noise(point: Point) -> str:
     return f"x is a minimizer to within the noise in f, which is about {point.noise / 2:.1g}"
+
+
+def _is_below_the_noise(decrease: float, point: Point) -> bool:
+    """Whether f is noisier than double precision would make it, and the decrease is well below that noise."""
+    return point.noise > round_off(point.f) and decrease <= point.noise / CLEAR
 
 
 def _has_moved(check: CurvatureCheck, progress: Progress) -> bool:
@@ -122,7 +131,7 @@ class Stationarity:
         self._look_again_below = math.inf
         """After a test has failed, the slope at which the next one could pass."""
         self._last_distance = 0.0
-        self._short_steps = 0
+        self._short_steps = self._points_at_last_test = 0
 
     def looks_close(self, point: Point) -> bool:
         """Whether the last step and the gradient suggest convergence. Call it once at each accepted point."""
@@ -135,16 +144,22 @@ class Stationarity:
             self._look_again_below = math.inf
             return progress.slope == 0
         self._short_steps = self._short_steps + 1 if move.length <= self._rtol else 0
+        if progress.limited_memory and progress.points < LEAST_SPACING * self._points_at_last_test:
+            return False
         if self._short_steps and self._short_steps % MANY_SHORT_STEPS == 0:
             return True
         if self._has_reached_the_solvers_errors(point, move.predicted):
             return True
+        if progress.limited_memory:
+            is_small = STEPS_LEFT * move.length <= self._rtol
+            is_small |= _is_below_the_noise(STEPS_LEFT * move.predicted, point)
+            return is_small and progress.slope < self._look_again_below
         next_length = move.length * min(1.0, progress.slope / (progress.last_slope or math.inf))
         return next_length <= 3 * self._rtol and progress.slope < self._look_again_below
 
     def reason(self, check: CurvatureCheck) -> str | None:
         """Why x counts as stationary, in words; None if it does not."""
-        point = check.point
+        point, self._points_at_last_test = check.point, self._progress.points
         if self._gtol is not None and (reason := within_gtol(point, self._gtol)):
             return reason
         if self._progress.slope == 0:
@@ -176,6 +191,11 @@ class Stationarity:
         if newton.is_complete and self._is_within_ftol(point, newton.decrease):
             self.forgone = FORGONE_MARGIN * newton.decrease
             return f"f is within ftol = {self._ftol:g} of a minimum"
+        # A limited-memory run would take long to stall, since its gradient goes on shrinking.
+        ends_early = self._gtol is None and progress.limited_memory and newton.is_complete
+        if ends_early and _is_below_the_noise(newton.decrease, point) and _noise_is_small(check, progress):
+            self.forgone = FORGONE_MARGIN * point.noise
+            return _within_the_noise(point)
         if not (progress.stalled and is_within_noise(check, newton, progress)):
             return None
         reason = "x is a minimizer to within the rounding error of f"
@@ -207,7 +227,11 @@ class Stationarity:
 
         # The step in multiples of rtol, relative to each variable's size and to its value.
         error_by_size = distance / rtol
-        error = largest(newton.s / np.maximum(np.abs(point.x), LEAST_MAGNITUDE * check.sizes)) / rtol
+        least = LEAST_MAGNITUDE
+        if progress.limited_memory:
+            # Among many variables some are small by chance, and each digit of theirs would cost many steps.
+            least, q = max(least, float(np.mean(np.abs(point.x) / check.sizes))), 0.0
+        error = largest(newton.s / np.maximum(np.abs(point.x), least * check.sizes)) / rtol
         has_lingered = self._short_steps >= MANY_SHORT_STEPS
         if has_lingered or (error_by_size < 1 - q < error and _is_lost_in_rounding(newton, point)):
             error = error_by_size  # Some variable is near 0, and more of its digits cannot be had.
@@ -217,6 +241,8 @@ class Stationarity:
             return False
         if has_lingered:
             return error <= 1
+        if progress.limited_memory:  # Its steps shrink too unevenly to give a factor q.
+            return newton.is_complete and error <= 1
         contracts = q < SLOWEST_CONTRACTION and progress.slope < SLOWEST_CONTRACTION * progress.last_slope
         return newton.is_complete and contracts and error <= 1 - q
 

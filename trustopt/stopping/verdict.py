@@ -137,8 +137,9 @@ class Verdict:
 
     def _check_curvature(self, state: State) -> CurvatureCheck:
         point, objective = state.point, self._objective
-        free = on_face(point, objective.pressing(point)) if objective.domain.is_bounded else point
-        return choose_check(free, state.model, self._progress)
+        if objective.domain.is_bounded:
+            point = on_face(point, objective.pressing(point), self._progress.limited_memory)
+        return choose_check(point, state.model, self._progress)
 
     def _restart_if_sizes_are_too_large(self, point: Point, is_stationary: bool) -> Restart | None:
         # The user's gtol does not depend on the sizes, so a point that meets it needs no new ones.
@@ -217,7 +218,8 @@ class Verdict:
 
     def _probe_degenerate_bounds(self, state: State) -> Iterator[Finding]:
         check_at = partial(choose_check, model=state.model, progress=self._progress)
-        for check, direction in directions_into_the_box(state.point, self._gtol or 0.0, check_at):
+        gtol, B = self._gtol or 0.0, self._progress.limited_memory
+        for check, direction in directions_into_the_box(state.point, gtol, B, check_at):
             yield LineProbe(check, self._progress, 0.0).one_way(direction)
 
 

@@ -47,6 +47,8 @@ class Complaint(Enum):
     """A verdict is about to rest on the gradient. An engine tests that its recording still holds."""
     GRADIENT_INACCURATE = auto()
     """The gradient disagrees with f. An engine gives way to differences, and those to extrapolated ones."""
+    SLOW_CONVERGENCE = auto()
+    """A quasi-Newton run has far to go. If f can be traced, it gets exact second derivatives beside `jac`."""
     HESSIAN_UNTESTED = auto()
     """A verdict is about to rest on the user's Hessian. If that is not f's own, differences replace it."""
 

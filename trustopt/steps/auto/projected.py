@@ -18,6 +18,7 @@ from trustopt._core.box import Box, Mask
 from trustopt._linalg.face import OnFace
 from trustopt.models.gauss_newton import GaussNewtonHessian
 from trustopt.steps.auto.interior import InteriorSolves
+from trustopt.steps.avoided_bounds import AvoidedBounds
 
 SUFFICIENT_DECREASE = 0.01
 """A projected search ends at a point with this share of the decrease that its slope promises."""
@@ -26,10 +27,6 @@ MOST_FACES = 12
 """The most faces on which one step is solved for."""
 GAIN_FOR_ANOTHER_FACE = 0.1
 """A large problem tries another face only while the last one added this share to the decrease."""
-REJECTIONS_ALLOWED = 2
-"""After this many rejected steps onto a bound, f is taken to be undefined there, as log x is at 0."""
-RETRY_DISTANCE, ZERO_DISTANCE = 1e-8, 1e-40
-"""Distances from such a bound, in scales: at which it is tried once more, and at which it counts as met."""
 
 
 class Projected:
@@ -37,8 +34,7 @@ class Projected:
 
     def __init__(self, solver: StepSolver) -> None:
         self._solver, self._interior = solver, InteriorSolves()
-        self._rejections: np.ndarray | None = None
-        """Of steps onto each lower bound, and onto each upper one."""
+        self._avoided = AvoidedBounds()
 
     @property
     def name(self) -> str:
@@ -54,8 +50,8 @@ class Projected:
         def step_within(radius: float) -> Step:
             nonlocal last
             if last is not None:
-                self._note_rejection(last, box)
-            usable = self._usable(box, search.scale)
+                self._avoided.note_rejection(last, box)
+            usable = self._avoided.usable(box, search.scale)
             step = search.within(radius, usable)
             if step.exit == Exit.PROJECTED and self._interior.is_due(model, step, radius):
                 step = search.from_the_interior(self._interior, step, radius, usable)
@@ -63,26 +59,6 @@ class Projected:
             return step
 
         return step_within
-
-    def _note_rejection(self, s: Vector, box: Box) -> None:
-        landed = np.array([(s <= box.lower) & (s < 0), (s >= box.upper) & (s > 0)])
-        if np.count_nonzero(landed):
-            self._rejections = landed.astype(int) if self._rejections is None else self._rejections + landed
-
-    def _usable(self, box: Box, scale: Vector) -> Box:
-        """The box, pulled in from the bounds on which steps keep being rejected.
-
-        Such a bound is approached by fractions: a tenth of the distance is left, and then ever less.
-        """
-        if self._rejections is None:
-            return box
-        room = np.array([box.lower, box.upper])
-        distance = np.abs(room) / scale
-        avoided = self._rejections >= np.where(
-            distance < RETRY_DISTANCE, REJECTIONS_ALLOWED + 1, REJECTIONS_ALLOWED
-        )
-        share = np.where(distance < ZERO_DISTANCE, 0.0, 1 - np.clip(distance, 1e-3, 0.1))
-        return Box(*np.where(avoided, room * share, room))
 
 
 class _Candidate(NamedTuple):

@@ -4,6 +4,7 @@ from weakref import WeakKeyDictionary
 
 from trustopt._core import Quadratic, StepSolver, StepWithin
 from trustopt._linalg.factorization import Factorizer
+from trustopt._linalg.limited_bfgs import LimitedMemoryHessian
 from trustopt.steps.auto.choice import NO_STEP, StepSelector
 from trustopt.steps.auto.exact_while_accurate import ExactWhileAccurate
 from trustopt.steps.auto.factor_jacobian import FactorJacobian
@@ -11,6 +12,7 @@ from trustopt.steps.auto.lengthen import Lengthened
 from trustopt.steps.auto.modified_eigenvalue import EXACT
 from trustopt.steps.auto.projected import Projected
 from trustopt.steps.auto.second_order_correction import SecondOrderCorrection
+from trustopt.steps.limited_memory import LimitedMemoryStep
 
 
 class Auto:
@@ -24,11 +26,15 @@ class Auto:
     def __init__(self) -> None:
         self._runs: WeakKeyDictionary[Factorizer, tuple[StepSolver, FactorJacobian]] = WeakKeyDictionary()
         """Each run's solver, which must not refer to its key, or it would keep the run's factors alive."""
+        self._limited_memory: WeakKeyDictionary[Factorizer, LimitedMemoryStep] = WeakKeyDictionary()
         self.name = NO_STEP
         """What it chose at the last point, and why."""
 
     def __call__(self, model: Quadratic) -> StepWithin:
         run = Factorizer.of(model)
+        if isinstance(model.H, LimitedMemoryHessian):
+            self.name = "auto: the quasi-Newton step, cut to the region"
+            return self._limited_memory.setdefault(run, LimitedMemoryStep())(model)
         if (parts := self._runs.get(run)) is None:
             choice = FactorJacobian(StepSelector())
             within_bounds = ExactWhileAccurate(cautious=Projected(choice), exact=Projected(EXACT))

@@ -1,0 +1,52 @@
+"""Keeps the steps off a bound on which f has proved to be undefined, as log x is at 0."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trustopt._core import Vector
+from trustopt._core.box import Box, Mask
+
+REJECTIONS_ALLOWED = 2
+"""After this many rejected steps onto a bound, f is taken to be undefined there."""
+REJECTIONS_AMONG_ACCEPTED = 8
+"""The same, once a step onto some bound is known to have been accepted."""
+RETRY_DISTANCE, ZERO_DISTANCE = 1e-8, 1e-40
+"""Distances from such a bound, in scales: at which it is tried once more, and at which it counts as met."""
+
+
+def _landings(s: Vector, box: Box) -> Mask:
+    """The variables that the step takes onto their lower bounds, and in a second row the upper ones."""
+    return np.array([(s <= box.lower) & (s < 0), (s >= box.upper) & (s > 0)])
+
+
+class AvoidedBounds:
+    """Counts the rejected steps onto each bound, for one run. Boxes are those of the steps from a point."""
+
+    def __init__(self) -> None:
+        self._rejections: NDArray[np.int_] | None = None
+        """A row for the lower bounds, and one for the upper."""
+        self._allowed = REJECTIONS_ALLOWED
+
+    def note_rejection(self, s: Vector, box: Box) -> None:
+        if np.count_nonzero(landed := _landings(s, box)):
+            self._rejections = landed.astype(int) if self._rejections is None else self._rejections + landed
+
+    def note_acceptance(self, s: Vector, box: Box) -> None:
+        """For a solver whose steps are often rejected anyway: f is defined on the bounds that s met."""
+        if np.count_nonzero(landed := _landings(s, box)):
+            self._allowed = REJECTIONS_AMONG_ACCEPTED
+            if self._rejections is not None:
+                self._rejections[landed] = 0
+
+    def usable(self, box: Box, scale: Vector) -> Box:
+        """The box, pulled in from the bounds on which steps keep being rejected.
+
+        Such a bound is approached by fractions: a tenth of the distance is left, and then ever less.
+        """
+        if self._rejections is None or self._rejections.max() < self._allowed:
+            return box
+        room = np.array([box.lower, box.upper])
+        distance = np.abs(room) / scale
+        avoided = self._rejections >= self._allowed + (distance < RETRY_DISTANCE)
+        fraction = np.where(distance < ZERO_DISTANCE, 0.0, 1 - np.clip(distance, 1e-3, 0.1))
+        return Box(*np.where(avoided, room * fraction, room))

@@ -1,0 +1,30 @@
+"""Tells whether a symmetry may have kept a run out of some directions, in which a saddle could then hide.
+
+A run that is free to move in every direction is itself a search for negative curvature: it cannot converge
+while the gradient has any part along such a direction. But a run that starts on a plane of symmetry stays on
+it, as two factors that start equal stay equal. The learned diagonal of the limited-memory model breaks every
+symmetry except those that exchange or reflect variables, and these leave plain traces.
+"""
+
+import numpy as np
+
+from trustopt._core import Vector
+from trustopt._core.box import Mask
+
+UNMOVED = 1e-9
+"""A variable within this fraction of its size from its start has been moved by rounding alone."""
+SAME = 1e-6
+"""Moves that agree to this fraction count as equal. Rounding parts them a little more with each step."""
+
+
+def shows_symmetry(way: Vector, earlier_step: Vector, sizes: Vector) -> bool:
+    """Whether some variable has not moved, or two have moved alike, over the whole run and in one step."""
+    if (np.abs(way) <= UNMOVED * sizes).any():
+        return True
+    order = np.argsort(np.abs(way))
+    return bool((_equals_the_next(way[order]) & _equals_the_next(earlier_step[order])).any())
+
+
+def _equals_the_next(moves: Vector) -> Mask:
+    lengths = np.abs(moves)
+    return np.abs(np.diff(lengths)) <= SAME * lengths[1:]
