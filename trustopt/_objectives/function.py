@@ -35,6 +35,7 @@ class Function(Generic[T]):
         self._last_x: bytes | None = None
         self._last_value: T | None = None
         self._nfev_at_last_x = -1
+        self._next_difference: tuple[Vector, object] | None = None
 
     def __call__(self, x: Vector) -> T | None:
         """The value at a point of the run, or None where the function is undefined."""
@@ -48,6 +49,10 @@ class Function(Generic[T]):
         """Take in what a call at x has returned, so that it is not repeated."""
         self.precision, self._last_value, self._last_x = precision_of(value), self._read(value), x.tobytes()
 
+    def take_difference_value(self, x: Vector, value: object) -> None:
+        """Take in a counted call at the point with which the next finite difference begins."""
+        self._next_difference = x, value
+
     def was_last_called_at(self, x: Vector) -> bool:
         """Whether no counted call of the function, for a difference or a test, has followed one at x."""
         return self._last_x == x.tobytes() and self._nfev_at_last_x == self._ledger.nfev
@@ -56,13 +61,18 @@ class Function(Generic[T]):
         """The values at the points of a finite difference. Each is None where the function is undefined."""
         call = partial(_call_nearby, self.fun)
         values: list[T | None] = []
+        remaining = iter(points)
+        known, self._next_difference = self._next_difference, None
+        if known and points and np.array_equal(known[0], points[0]):
+            values.append(self._read(known[1]))
+            next(remaining)
         if workers.are_parallel and len(points) > 1:
-            remaining, batch_size = iter(points), max(BATCH_NUMBERS // points[0].size, LEAST_BATCH)
+            batch_size = max(BATCH_NUMBERS // points[0].size, LEAST_BATCH)
             while batch := list(islice(remaining, batch_size)):
                 self._ledger.count_values(len(batch))
                 values += [self._read_nearby(value) for value in workers.map(call, batch)]
             return values
-        for x in points:  # Each value is read at once, since `fun` may reuse its buffer.
+        for x in remaining:  # Each value is read at once, since `fun` may reuse its buffer.
             self._ledger.count_values()
             values.append(self._read_nearby(call(x)))
         return values

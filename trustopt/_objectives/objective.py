@@ -253,6 +253,9 @@ class Objective(ABC, Generic[P]):
             return False
         return self._function.was_last_called_at(x)
 
+    def return_jac_to(self, x: Vector) -> None:
+        """If only the user's `jac` has seen another point since x, call it at x. That spares a call of f."""
+
     def regression(self, point: P) -> Regression | None:
         """What the errors of a fit are computed from. None means that f is a negative log-likelihood."""
         return None

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from trustopt._core import EPS, DenseMatrix, Hessian, Matrix, Vector, is_finite
 from trustopt._core.state import Halt, Point
+from trustopt._objectives.differences.search import first_point
 from trustopt._objectives.differences.second import SecondDifferences
 from trustopt._objectives.function import Function, UserCallable, precision_of
 from trustopt._objectives.hidden_precision import HiddenPrecision
@@ -25,7 +27,7 @@ from trustopt._objectives.sources.given import complex_step_product
 from trustopt._objectives.sources.hessians import DifferenceHessians, EngineHessians, UserHessians
 from trustopt._objectives.sources.ladder import SCHEMES, Ladder
 from trustopt._objectives.sources.source import Accuracy, Complaint, SourcePoint
-from trustopt._tracer import Differentiator
+from trustopt._tracer import Differentiator, FirstDifference
 
 __all__ = ["SCHEMES", "ScalarObjective", "ScalarPoint"]
 
@@ -79,6 +81,9 @@ class ScalarObjective(Objective[ScalarPoint]):
         scheme = jac if isinstance(jac, str) else None
         ladder = Ladder(self, fun, self._user_gradient if self.has_user_jac else scheme, self._engine)
         self._source = ladder.top
+        self._replay.first_difference = FirstDifference(
+            partial(first_point, self), self._function.take_difference_value
+        )
 
         self._second_differences = SecondDifferences(ladder.differences, self) if ladder.differences else None
         self._difference_hessians = DifferenceHessians(
@@ -205,6 +210,10 @@ class ScalarObjective(Objective[ScalarPoint]):
             if may_evaluate and (point.H.explicit or point.H.n <= LARGEST_REPORTED):
                 return point.H.matrix()
         return _as_operator(point)
+
+    def return_jac_to(self, x: Vector) -> None:
+        if self._jac and self._function.was_last_called_at(x) and not self.was_last_called_at(x):
+            self._gradient_nearby(x)
 
     def release(self) -> None:
         super().release()

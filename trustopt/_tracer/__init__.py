@@ -19,6 +19,7 @@ from trustopt._tracer.replay.recall import Origin, recall, remember
 from trustopt._tracer.replay.threads import blas_threads, in_parallel
 from trustopt._tracer.slope_test import Segment
 from trustopt._tracer.solvers.watch import is_solver_failure
+from trustopt._tracer.source import FirstDifference
 from trustopt._tracer.sparsity.colouring import colour_columns, rows_of_entries
 from trustopt._tracer.values.proxies import plain
 
@@ -26,6 +27,7 @@ __all__ = [
     "NO_ARRAYS",
     "Differentiator",
     "Expansion",
+    "FirstDifference",
     "Formula",
     "Linearization",
     "NotWorthRecording",

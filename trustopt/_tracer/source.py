@@ -74,6 +74,15 @@ class _Found(NamedTuple):
     """For a vector function: the limit from beside x, if its second derivatives need one."""
 
 
+class FirstDifference(NamedTuple):
+    """The first call that finite differences would make, which a recording that gives up can serve as."""
+
+    point: Callable[[Vector], Vector | None]
+    """Its point, for differences at x."""
+    keep: Callable[[Vector, Value], None]
+    """Takes that point, and what the function returned there."""
+
+
 class DerivativeSource:
     """Records a function, keeps its tapes, and checks them against its values, for the length of one run."""
 
@@ -108,6 +117,8 @@ class DerivativeSource:
         self._recordings = 0
         self._in_advance: tuple[bytes, Recording | BaseException] | None = None
         """A point that was recorded before its derivatives were asked for, and what came of that."""
+        self.first_difference: FirstDifference | None = None
+        """If finite differences would take over, the first recording is made where they begin."""
         self.mode = Mode.REPLAY
         self._tapes: list[_KeptTape] = []
         """The most recently used comes first."""
@@ -210,7 +221,7 @@ class DerivativeSource:
         self._latest = None
         return recording
 
-    def _record(self, x: Vector) -> Recording:
+    def _record(self, x: Vector, keep_result: Callable[[Value], None] = lambda result: None) -> Recording:
         """Records the function at x, unless that was done in advance."""
         earlier, self._in_advance = self._in_advance, None
         if earlier and earlier[0] == x.tobytes():
@@ -225,7 +236,9 @@ class DerivativeSource:
             g = Graph(self._checkpoint)
         self._recordings += 1
         try:
-            once = partial(record, self._fun, x, self._scalar, g, self._budget, self._plain_types)
+            once = partial(
+                record, self._fun, x, self._scalar, g, self._budget, self._plain_types, keep_result
+            )
             self._latest = self._watch.record(x, g, once)
         except (Unrecordable, Untraceable):
             self._count_value()  # The function ran to its end on plain values.
@@ -250,8 +263,34 @@ class DerivativeSource:
         except Untraceable as error:
             raise Unrecordable(str(error)) from error
 
-    def _from_a_new_tape(self, x: Vector, value: Vector) -> tuple[PointDerivatives, _KeptTape]:
-        """Records the function at x, tests the new tape, and keeps it."""
+    def _tape_from_the_first_difference(
+        self, x: Vector, value: Vector
+    ) -> tuple[Tape, PointDerivatives] | None:
+        """Makes the first recording next to x. None if it does not hold at x, as across a branch.
+
+        A recording that gives up still runs the function to its end. At x, that would only repeat a call.
+        """
+        difference, self.first_difference = self.first_difference, None
+        if difference is None or (beside := difference.point(x)) is None:
+            return None
+        results: list[Value] = []
+        try:
+            recording = self._record(beside, results.append)
+        except (Unrecordable, Untraceable) as refusal:
+            if not results or self._watch.is_on:  # The function may only be undefined there.
+                return None
+            # After an error, or a test of types, the function may have left the path of a plain call.
+            if isinstance(refusal, Untraceable) and not self._plain_types.was_asked:
+                difference.keep(beside, results[0])
+            raise
+        with suppress(Unrecordable):
+            tape, point = self._compiled(recording, x)
+            if has_value(tape, x, point, value):
+                return tape, point
+        return None
+
+    def _tape_from_here(self, x: Vector, value: Vector) -> tuple[Tape, PointDerivatives]:
+        """Records the function at x."""
         recording = self._record(x)
         for k, (kept, *_) in enumerate(self._tapes):
             if kept.recording.output is recording.output:
@@ -264,6 +303,11 @@ class DerivativeSource:
         tape, point = self._compiled(recording, x)
         if not has_value(tape, x, point, value):
             raise Unrecordable(OTHER_VALUE)
+        return tape, point
+
+    def _from_a_new_tape(self, x: Vector, value: Vector) -> tuple[PointDerivatives, _KeptTape]:
+        """Records the function, tests the new tape, and keeps it."""
+        tape, point = self._tape_from_the_first_difference(x, value) or self._tape_from_here(x, value)
         self.auditor.audit(tape, x, always_call_f=self.mode is not Mode.REPLAY)
         new = _KeptTape(
             tape, Assembler(tape, self._scalar), SpecialPoints(tape, self._tape_elsewhere, self._domain)

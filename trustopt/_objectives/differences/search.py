@@ -19,6 +19,7 @@ from trustopt._objectives.differences.intervals import (
     Site,
 )
 from trustopt._objectives.differences.stencils import Neighbourhood, Stencil, norms
+from trustopt._objectives.objective import Objective
 
 MOST_TRIES = 12
 """How often one search may change a variable's step."""
@@ -59,6 +60,15 @@ def forward_slopes(intervals: Intervals, site: Site, variables: Indices) -> Dens
     if not suits.all():
         slopes[~suits] = central_stencil(intervals, site, variables[~suits]).slopes
     return slopes
+
+
+def first_point(objective: Objective, x: Vector) -> Vector | None:
+    """Where a run's first `central_stencil` makes its first call. None if the bounds leave no room for it."""
+    start, point = float(x[0]), x.copy()
+    step = objective.precision ** (1 / 3) * (abs(start) or objective.sizes.typical[0])
+    above, below = objective.domain.upper[0] - start, start - objective.domain.lower[0]
+    point[0] += (start + (step if above >= step else -step)) - start
+    return point if max(above, below) >= 2 * step else None
 
 
 def central_stencil(intervals: Intervals, site: Site, variables: Indices) -> Stencil:

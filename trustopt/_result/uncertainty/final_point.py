@@ -61,7 +61,11 @@ class FinalPoint:
 
     def return_to_x(self) -> None:
         """Call the function at x, unless that was its last call."""
-        if self._counts() != self._counts_at_x and not self.objective.was_last_called_at(self.x):
+        if self._counts() == self._counts_at_x:
+            return
+        with suppress(Halt):
+            self.objective.return_jac_to(self.x)
+        if not self.objective.was_last_called_at(self.x):
             self.call_at_x()
 
     def call_at_x(self) -> None:

@@ -71,6 +71,8 @@ class RecordingState(Recorder):
         self.is_running = True
         self.failure: BaseException | None = None
         """Why it gave up. That is raised once the function has ended."""
+        self.plain_result: Value = None
+        """What the function went on to return, after the recording had given up."""
         self.after_stop: Callable[[], bool] = lambda: False
         """Takes the traced values out of the running function, and says whether it could."""
         self.has_plain_variables = False

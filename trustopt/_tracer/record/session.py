@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import traceback
+from collections.abc import Callable
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from trustopt._tracer.record.recorder import ReportPlainTypes
 from trustopt._tracer.record.snapshot import BRIEF, attempted
 from trustopt._tracer.rules.stand_ins import as_array
 from trustopt._tracer.values.contracts import Function, Value
-from trustopt._tracer.values.proxies import MIXED_RECORDINGS, THIS_THREAD
+from trustopt._tracer.values.proxies import MIXED_RECORDINGS, THIS_THREAD, plain
 from trustopt._tracer.values.traced import Traced, TracedArray
 
 
@@ -36,11 +37,13 @@ def record(
     g: Graph,
     budget: Budget,
     plain_types: ReportPlainTypes,
+    keep_result: Callable[[Value], None] = lambda result: None,
 ) -> Recording:
     """Runs fun once at x on traced values, and returns its operations.
 
     It raises `Untraceable`, or `Unrecordable` if plain autograd might do better, but only after fun has
     ended. If `g` is an earlier recording's graph, the same computation ends in the very same node.
+    If it gives up and fun goes on to return, `keep_result` gets what was returned.
     """
     require_autograd_internals()
     recorder, root = CallRecorder(g, budget, plain_types), g.variables(x.shape)
@@ -55,6 +58,8 @@ def record(
     # Plain autograd is no substitute if the function changes data, or is not written for autograd.
     extended = recorder.has_written or kept_values.were_kept or not recorder.calls_autograd
     if failure := recorder.failure:
+        if recorder.plain_result is not None:
+            keep_result(recorder.plain_result)
         raise Untraceable(str(failure)) if extended and type(failure) is Unrecordable else failure
     assert output is not None
     output = reshape(g, output, () if scalar and output.size == 1 else (output.size,))
@@ -103,6 +108,7 @@ def _traced_call(fun: Function, x: Vector, recorder: CallRecorder, kept_values: 
 def _output(result: Value, recorder: CallRecorder) -> Node | None:
     """Returns the node of what the function returned, as real numbers."""
     if not recorder.is_running:
+        recorder.plain_result = plain(result)
         return None
     try:
         result = as_array(result)
