@@ -69,6 +69,12 @@ assert abs(misses.mean()) < 0.2 and 0.9 < misses.std() < 1.15
 for low, high in intervals["bootstrap"], intervals["profile"]:
     assert high - dim.x[1] > 1.5 * (dim.x[1] - low) > 0
 """,
+    "9-fitting-an-ode": """
+assert result.success and result.derivatives == "replayed autograd"
+assert all(low[name] < value < high[name] for name, value in truth.items())
+assert number + 5 * number_error < 1
+assert theirs.nfev > 3 * result.nfev and theirs.fun > result.fun - 0.01
+""",
 }
 
 

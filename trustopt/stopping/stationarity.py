@@ -39,7 +39,7 @@ LEAST_SPACING = 1.15
 OVERFLOWING_CURVATURE = 1e200
 FORGONE_MARGIN = 5.0
 """Where the curvature dies away, f can decrease by a few times as much as Newton's step predicts."""
-FAST_CONTRACTION, SHARE_OF_THE_BIAS = 0.3, 0.1
+FAST_CONTRACTION, SHARE_OF_THE_BIAS = 0.3, 0.5
 """Solvers within f shift its minimizer. Once a step leaves over the first share of the gradient, the run may
 end where the decrease that is left is the second share of what that shift can cost."""
 WITHIN_THE_SOLVERS_TOLERANCE = "x is a minimizer to within the tolerance of the solver that f calls"
@@ -184,8 +184,7 @@ class Stationarity:
             if Objective.of(point).solver_errors_at(point).bias > harmless_noise:
                 return WITHIN_THE_SOLVERS_TOLERANCE
             return f"x is within rtol = {self._rtol:g} of a minimizer"
-        is_at_the_limit = self._has_reached_the_solvers_errors(point, newton.decrease / SHARE_OF_THE_BIAS)
-        if is_at_the_limit and self._gtol is None and newton.is_complete and _noise_is_small(check, progress):
+        if self._is_within_the_solvers_tolerance(check, newton):
             self.forgone = FORGONE_MARGIN * max(newton.decrease, point.noise)
             return WITHIN_THE_SOLVERS_TOLERANCE
         if newton.is_complete and self._is_within_ftol(point, newton.decrease):
@@ -204,6 +203,18 @@ class Stationarity:
         if self._gtol is not None:
             reason += f", although ‖g‖ = {np.linalg.norm(point.g):.2g} is above gtol"
         return reason
+
+    def _is_within_the_solvers_tolerance(self, check: CurvatureCheck, newton: NewtonStep) -> bool:
+        """The gradient comes from the solvers' equations, so it is of use where f is mostly noise."""
+        point, progress = check.point, self._progress
+        if progress.stalled:
+            is_small = (
+                newton.decrease < Objective.of(point).solver_errors_at(point).noise > round_off(point.f)
+            )
+        else:
+            needed = newton.decrease / SHARE_OF_THE_BIAS
+            is_small = self._gtol is None and self._has_reached_the_solvers_errors(point, needed)
+        return is_small and newton.is_complete and (check.is_definite or _noise_is_small(check, progress))
 
     def _has_reached_the_solvers_errors(self, point: Point, decrease: float) -> bool:
         """Whether the gradient has ceased to fall fast, and f's solvers err by more than this decrease."""
