@@ -18,6 +18,8 @@ Nobody would give up exact derivatives to save less.
 """
 CALLS_PER_VARIABLE = 25
 """A run by differences takes about this many calls for each variable, and as many again for f itself."""
+CALLBACK_REPEATS = 20
+"""A plain call runs a solver's callback at least about this often, where a recording runs it once."""
 
 
 class Budget:
@@ -26,12 +28,14 @@ class Budget:
     def __init__(self, always: bool) -> None:
         self._always = always
         self.variables = 0
+        self.calls_solvers = False
         self._spent = self._plain_call = 0.0
 
     def check(self, operations: int, array_operations: int, elements: int) -> None:
         """Raises `NotWorthRecording` if a recording that has come so far should stop."""
         cost, plain_call = _costs(operations, array_operations, elements)
         by_differences = CALLS_PER_VARIABLE * (self.variables + 1) * max(plain_call, self._plain_call)
+        by_differences *= CALLBACK_REPEATS if self.calls_solvers else 1
         if not self._always and self._spent + cost > max(ALWAYS_AFFORDABLE, by_differences):
             raise NotWorthRecording("recording its loops would take longer than finite differences")
 

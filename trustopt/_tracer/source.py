@@ -105,7 +105,7 @@ class DerivativeSource:
         self._fun, self._checkpoint, self._budget = fun, checkpoint, Budget(always)
         self._count_value = count_value
         self._plain_types = ReportPlainTypes()
-        self._domain, self._watch = domain, Watch(fun, count_value)
+        self._domain, self._watch = domain, Watch(fun, count_value, self._budget)
 
         def value(x: Vector) -> Value:
             count_value()

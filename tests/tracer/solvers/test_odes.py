@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import sparse
+from scipy import signal, sparse
 from scipy.integrate import odeint, solve_ivp
 from scipy.interpolate import CubicSpline, interp1d
 from scipy.linalg import expm
@@ -239,6 +239,19 @@ def test_a_switch_that_the_state_reaches(solver):
     assert_right(model, [0.6, 0.9, 1.4], truth, 5e-5, recorded_at=[0.5, 1, 2])
 
 
+def test_dry_friction():
+    def model(p):
+        rates = lambda t, y: [y[1], -p[0] * y[0] - p[1] * np.sign(y[1])]  # noqa: E731
+        return solve_ivp(rates, (0, 6), [1, 0], t_eval=TIMES, rtol=1e-9, atol=1e-10).y[0]
+
+    def truth(p):
+        phase, offset = np.sqrt(p[0]) * TIMES, p[1] / p[0]
+        swings = phase // np.pi
+        return (1 - (2 * swings + 1) * offset) * np.cos(phase) + (-1) ** swings * offset
+
+    assert_right(model, [1.3, 0.12], truth, 5e-5)
+
+
 def test_a_store_that_runs_empty():
     def model(p):
         return odeint(
@@ -266,6 +279,9 @@ INPUTS = {
     "previous": interp1d(KNOTS, HEIGHTS, "previous", fill_value="extrapolate"),
     "spline": CubicSpline(KNOTS, HEIGHTS),
     "table": lambda t: HEIGHTS[np.searchsorted(KNOTS, t)],
+    "list": lambda t: HEIGHTS.tolist()[int(t)],
+    "square": lambda t: 1.5 + signal.square(2 * t, 0.3),
+    "sawtooth": lambda t: 1.5 + signal.sawtooth(2 * t),
     "math": lambda t: math.exp(-t) + float(t),
 }
 
@@ -280,7 +296,7 @@ def test_inputs_from_tables(name):
     assert_right(model, [2.0, 0.7], partial(model, **TIGHT), 2e-4, step=1e-2)
 
 
-@pytest.mark.parametrize("name", ["interp", "spline", "table"])
+@pytest.mark.parametrize("name", ["interp", "spline", "table", "square", "sawtooth"])
 def test_an_input_with_a_delay_that_depends_on_x(name):
     def model(p, **tolerances):
         return odeint(lambda y, t: INPUTS[name](t - p[0]) - p[1] * y, 0.5, TIMES, mxstep=5000, **tolerances)

@@ -63,7 +63,7 @@ def _decision(g: Graph, node: Node) -> tuple[Node, Node | None, bool] | None:
     if not varying:
         return None
     if op in (ew.ABS, ew.SIGN, ew.MAXIMUM, ew.MINIMUM) or op.key in _COMPARISONS or op is ew.NONZERO:
-        pair = tuple([ew.operand(g, arg) for arg in (*args, 0.0)][:2])
+        pair = tuple([ew.operand(g, arg) for arg in (*args, g.number(0.0))][:2])
         mode = g.apply(_GREATER, pair, node.shape, real=False) if node.real else node
         return mode, ew.SUBTRACT(g, *pair), True
     if op.run in _WHOLE_PART or op.run is np.floor_divide:

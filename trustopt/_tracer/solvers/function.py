@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from enum import Enum, auto
 from functools import cached_property, reduce
@@ -12,7 +13,7 @@ from scipy import sparse
 from trustopt._tracer.graph.elementwise import ADD, ZeroDerivative
 from trustopt._tracer.graph.forward import Tangents
 from trustopt._tracer.graph.linear import index, join, reshape
-from trustopt._tracer.graph.nodes import DIRECTION, POINT, Graph, Node, Op, ancestors
+from trustopt._tracer.graph.nodes import DIRECTION, POINT, Graph, Node, Op, PassiveElementwise, ancestors
 from trustopt._tracer.graph.opaque import Call
 from trustopt._tracer.graph.reverse import pull_back
 from trustopt._tracer.graph.scaled import as_full_node
@@ -194,12 +195,22 @@ def _derivative(g: Graph, variable: Node, output: Node, count: int) -> tuple[Nod
     return tangents.direction, tangents.result
 
 
+_TO_INTEGERS: dict[object, np.ufunc] = {
+    int: np.trunc,
+    round: np.rint,
+    math.floor: np.floor,
+    math.ceil: np.ceil,
+}
+_OF_EACH_TIME = ("numpy.interp", "scipy.interpolate.", "scipy.signal.square", "scipy.signal.sawtooth")
+
+
 def _for_many_points(node: Node) -> Op:
-    """An interpolant of the time takes all the times in one call."""
+    """The common ways to look up an input at the time t can take all the times in one call."""
     op = node.op
-    if not (isinstance(op, Call) and node.real and len(node.args) == 1) or node.shape or node.args[0].shape:
+    if not (isinstance(op, Call) and len(node.args) == 1) or node.shape or node.args[0].shape:
         return op
-    interpolates = op.fun is np.interp or name_of(op.fun).startswith("scipy.interpolate.")
-    if not interpolates or op.constant_argument(0) is not None:
-        return op
-    return ZeroDerivative(lambda times: np.asarray(op.plainly([times]), float))
+    if (rounded := _TO_INTEGERS.get(op.fun)) and not node.real:
+        return PassiveElementwise(lambda times: rounded(times).astype(int))
+    if node.real and name_of(op.fun).startswith(_OF_EACH_TIME) and op.constant_argument(0) is None:
+        return ZeroDerivative(lambda times: np.asarray(op.plainly([times]), float))
+    return op

@@ -288,9 +288,8 @@ class Quad:
 
     def recorded(self, recording: SolverRecording, solved: Solved) -> Any:
         fun, args, integral = traceable(self._given["func"]), self._args, solved.solution
-        a, b = (
-            limit if math.isfinite(plain(limit)) else plain(limit) for limit in map(self._given.get, "ab")
-        )
+        limits: list[Any] = [self._given["a"], self._given["b"]]
+        a, b = (limit if math.isfinite(plain(limit)) else plain(limit) for limit in limits)
         is_relative = isinstance(a, Traced) or isinstance(b, Traced)
         if integral.a == integral.b and not is_relative:
             return solved.result

@@ -31,7 +31,7 @@ class Log(list[Solved]):
         self.derived: dict[Group, Local] = {}
 
     @cached_property
-    def outcomes(self) -> tuple[Hashable, ...]:
+    def outcomes(self) -> tuple[object, ...]:
         return tuple([(each.name, each.outcome, type(each.error), bool(each.failure)) for each in self])
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -128,7 +128,7 @@ class Piecewise:
         chosen = self.choose(points) if chosen is None else chosen
         if (chosen == UNRECORDED).any():
             raise PathChanged
-        for k in np.flatnonzero(np.bincount(chosen)):
+        for k in np.flatnonzero(np.bincount(chosen)).tolist():
             yield self.branches[k], np.flatnonzero(chosen == k)
 
     def size(self, of_levels: bool = False) -> int:
@@ -187,10 +187,10 @@ class Piecewise:
         for the state, with shape (points, d, parameters), and `times` its row for the time, if that moves.
         """
         total = np.zeros((len(self._parameters), self.width, self.width))
-        if not (used := weights.any(axis=1)).any():
+        if not (used := np.flatnonzero(weights.any(axis=1))).size:
             return total
         times = np.zeros((len(weights), self.width)) if times is None else times
-        if not used.all():
+        if used.size < len(weights):
             points, weights, states, times = points.at(used), weights[used], states[used], times[used]
             chosen = None if chosen is None else chosen[used]
         for branch, which in self._parts(points, chosen):
@@ -266,7 +266,7 @@ class Piecewise:
     @cached_property
     def pattern(self) -> sparse.csr_array | None:
         """Which values depend on which elements of the state in any branch; None if nearly all do."""
-        found = [branch.function.pattern for branch in self.branches]
+        found: list[Any] = [branch.function.pattern for branch in self.branches]
         return None if any(each is None for each in found) else sum(found[1:], found[0])
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -77,7 +77,7 @@ class CallbackTracer:
     @property
     def recorder(self) -> RecordingState:
         """It is not stored: any reference to it would pass for a traced value that the function kept."""
-        return THIS_THREAD.recorders[0]
+        return cast(RecordingState, THIS_THREAD.recorders[0])
 
     def trace(self, callback: Callback, time: float, state: Array, time_is_active: bool = False) -> Trace:
         recorder = self.recorder

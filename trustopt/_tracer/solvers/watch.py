@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from trustopt._core import Vector
+from trustopt._tracer.budget import Budget
 from trustopt._tracer.failures import PathChanged, SolverFailed, Unrecordable, Untraceable, replaying
 from trustopt._tracer.graph.nodes import Graph, Recording
 from trustopt._tracer.graph.opaque import Opaque
@@ -43,8 +44,8 @@ def is_solver_failure(error: BaseException) -> bool:
 class Watch:
     """For one function and one run."""
 
-    def __init__(self, fun: Callable[[Vector], Any], count_value: Callable[[], None]) -> None:
-        self._fun, self._count_value = fun, count_value
+    def __init__(self, fun: Callable[[Vector], Any], count_value: Callable[[], None], budget: Budget) -> None:
+        self._fun, self._count_value, self._budget = fun, count_value, budget
         self.is_on = False
         """Whether x has been seen to reach a solver."""
         self._logs: dict[bytes, Log] = {}
@@ -111,7 +112,7 @@ class Watch:
             except (Unrecordable, Untraceable):
                 if not first.has_met_x:
                     raise
-            self.is_on = True
+            self.is_on = self._budget.calls_solvers = True
             self._keep(x, first.log)
             self._count_value()
         if self._leaves is None or self._leaves.graph is not g:

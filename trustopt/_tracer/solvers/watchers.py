@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import copy
 import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from types import FunctionType, MethodType
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from trustopt._tracer.instrument.recovery import FAILURES
 from trustopt._tracer.instrument.user_code import is_users, is_users_frame, is_users_module, name_of
 from trustopt._tracer.instrument.watching import WATCHING
 from trustopt._tracer.record.lookup import is_our_wrapper
+from trustopt._tracer.record.recorder import RecordingState
 from trustopt._tracer.solvers import roots
 from trustopt._tracer.solvers.contract import Solved, by_name
 from trustopt._tracer.solvers.integrals import Quad
@@ -97,7 +97,7 @@ class _Watcher:
         try:
             solved = self._convention(name, solver, [*map(without_hooks, args[:1]), *args[1:]], kwargs).run()
         except Exception as error:
-            self.log.append(Solved(None, error=copy.copy(error), name=name))
+            self.log.append(Solved(None, error=error, name=name))
             raise
         finally:
             WATCHING.watcher = self
@@ -156,7 +156,7 @@ class FirstSight(_Watcher):
     has_met_x = False
 
     def _call(self, name: str, solver: Solver, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        recorder = THIS_THREAD.recorders[0]
+        recorder = cast(RecordingState, THIS_THREAD.recorders[0])
         was_running, operations = recorder.is_running, recorder.operations_until_check
         if not (was_running or self.has_met_x):
             return _call_plainly(solver, args, kwargs)
@@ -183,7 +183,7 @@ class Tracer(_Watcher):
         recorder = self._recording.recorder
         if recorder.is_running and (solved := self._next(name)):
             if solved.error:
-                raise copy.copy(solved.error)
+                raise solved.error.with_traceback(None)
             try:
                 traced = map_nested(traced_form, (args, kwargs)) if TRACED_FORMS else (args, kwargs)
                 result = self._convention(name, solver, *traced).recorded(self._recording, solved)

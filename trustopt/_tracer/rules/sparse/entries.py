@@ -32,7 +32,7 @@ class Entries(NamedTuple):
     @classmethod
     def of_plain(cls, matrix: Any) -> Entries:
         found = sparse.coo_array(matrix)
-        return summed(*found.coords, found.data, found.shape)
+        return summed(found.row, found.col, found.data, found.shape)
 
     @classmethod
     def of_dense(cls, array: Any) -> Entries:
@@ -150,4 +150,4 @@ class Rearrangement:
     def entries(self, numbered: Any) -> Entries:
         found = sparse.coo_array(numbered)
         found.eliminate_zeros()
-        return summed(*found.coords, self.values(found.data), found.shape)
+        return summed(found.row, found.col, self.values(found.data), found.shape)

@@ -65,7 +65,8 @@ def _constructed(recorder: Any, kind: Any, source: Any, /, *args: Any, **kwargs:
         return TracedSparse(value, _any_entries(source), recorder)
     values, places = as_array(source[0]), guarded_value(source[1:])
     if value.format != "dia" and len(places) == 1:  # Values at one place are added up.
-        return TracedSparse(value, summed(*places[0], values, value.shape), recorder)
+        rows, columns = places[0]
+        return TracedSparse(value, summed(rows, columns, values, value.shape), recorder)
     moves = Rearrangement(entries_of)
     return TracedSparse(value, moves.entries(kind((moves.numbered(values), *places), value.shape)), recorder)
 
@@ -84,11 +85,8 @@ def _node(recorder: Any, array: Any) -> Node:
     array = as_array(array)
     if array.dtype.kind not in "fiub":
         recorder.refuse("it solves a sparse system of other than real numbers")
-    return (
-        (array * np.float64(1)).node
-        if isinstance(array, Traced)
-        else recorder.graph.constant(array * np.float64(1))
-    )
+    floats: Any = array * np.float64(1)
+    return floats.node if isinstance(floats, Traced) else recorder.graph.constant(floats)
 
 
 def _solution(
@@ -100,6 +98,7 @@ def _solution(
     g, size = recorder.graph, matrix.shape[0]
     b = _node(recorder, theirs.dense() if (theirs := entries_of(sides)) else sides)
     b = reshape(g, b, (size, b.size // size))
+    args: tuple[Node, ...]
     if isinstance(matrix, Entries):
         entries = _node(recorder, matrix.values)
         args = (

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from trustopt._tracer.graph.linear import reshape
 from trustopt._tracer.rules.lowering import sparse_dot
 from trustopt._tracer.rules.sparse.entries import Entries, Rearrangement
 from trustopt._tracer.rules.stand_ins import as_array
@@ -94,6 +95,9 @@ class TracedSparse(Proxy):
         values = values[: places.size] if values.ndim else values * np.ones(places.size)
         self._entries = self.entries.overwritten(places + max(-k, 0), places + max(k, 0), values)
 
+    def _negated(self) -> TracedSparse:
+        return TracedSparse(-self.value, self.entries.with_values(-self.entries.values), self.recorder)
+
     def _place(self, key: Any) -> tuple[int, int] | None:
         """The row and the column, if the key names one entry."""
         if type(key) is tuple and len(key) == 2 and all(isinstance(k, int | np.integer) for k in key):
@@ -130,7 +134,7 @@ class TracedSparse(Proxy):
 
 
 add_operators(TracedSparse)
-TracedSparse.__neg__ = lambda self: self * -1.0  # type: ignore[attr-defined]
+TracedSparse.__neg__ = TracedSparse._negated  # type: ignore[operator]
 for _name in ("asformat", "astype", "copy", "tobsr", "tocoo", "tocsc", "tocsr", "todia", "todok", "tolil"):
     setattr(TracedSparse, _name, partialmethod(TracedSparse._same_entries, _name))
 for _name in ("eliminate_zeros", "sort_indices", "sum_duplicates"):
@@ -159,7 +163,7 @@ def _with_value(value: Any, result: Any) -> Any:
     """SciPy's own dense value, with the derivatives of `result`."""
     if not isinstance(result, Traced):
         return value
-    return result.recorder.wrap(value, np.reshape(result, np.shape(value)).node)
+    return result.recorder.wrap(value, reshape(result.recorder.graph, result.node, np.shape(value)))
 
 
 def operate(recorder: Any, fun: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:

@@ -151,3 +151,16 @@ def _resized(a: Array, length: int) -> Array:
     """Cuts the last axis to this length, or pads it with zeros."""
     missing = length - a.shape[-1]
     return np.concatenate([a, np.zeros((*a.shape[:-1], missing))], -1) if missing > 0 else a[..., :length]
+
+
+def _square_wave(t: Value, duty: Value = 0.5) -> Value:
+    return np.where(t % (2 * np.pi) < 2 * np.pi * duty, 1.0, -1.0)
+
+
+def _sawtooth(t: Value, width: float = 1.0) -> Value:
+    if width != 1:
+        return NotImplemented
+    return t % (2 * np.pi) / np.pi - 1
+
+
+STAND_INS |= {"scipy.signal.square": _square_wave, "scipy.signal.sawtooth": _sawtooth}

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
+from types import MethodType
+from typing import Any, cast
 
 import numpy as np
 
@@ -34,6 +35,7 @@ STEPS = "steps"
 SAMPLE_EVERY = 37
 """One in this many calls of the right-hand side is kept, to be compared with the recorded function."""
 ODEINT_TOLERANCE = 1.49012e-8
+NOT_FINITE = "the solution is not finite"
 _MULTISTEP = ("LSODA", "BDF")
 
 
@@ -153,6 +155,8 @@ class Odeint:
             failure = info["message"]
             short = np.flatnonzero(~(direction * (info["tcur"] - times[1:]) >= 0))
             states[1 + (short[0] if short.size else 0) :] = np.nan  # SciPy leaves these rows uninitialized.
+        elif not np.isfinite(states).all():
+            failure = NOT_FINITE
         rtol, atol = (
             ODEINT_TOLERANCE if given.get(name) is None else given[name] for name in ("rtol", "atol")
         )
@@ -175,6 +179,10 @@ class Odeint:
             call.add_equation(lambda t, y: fun(y, t, *args), is_active(times))
         _, states = _read(recording, call.equation, call.start, solution, STEPS, times)
         return (states, solved.result[1]) if given.get("full_output") else states
+
+
+def _with_arguments(fun: Callable[..., Any], args: tuple[Any, ...]) -> Callback:
+    return lambda t, y: fun(t, y, *args)
 
 
 def _first_of(given: Any, times: Any) -> Any:
@@ -219,7 +227,7 @@ class SolveIvp:
             for part, marks in solution.parts.items()
             if part != STEPS or given.get("t_eval") is not None
         ]
-        failure = result.message if result.status < 0 else ""
+        failure = result.message if result.status < 0 else "" if np.isfinite(result.y).all() else NOT_FINITE
         return Solved(result, solution, (result.status, *counts), failure, dense_output=result.sol)
 
     def _parts(self, result: Any, size: int) -> dict[Hashable, Marks]:
@@ -249,7 +257,7 @@ class SolveIvp:
         if given.get("vectorized"):
             call.add_equation(lambda t, y: fun(t, y[:, None], *args), times_move)
         else:
-            call.add_equation(lambda t, y: fun(t, y, *args), times_move)
+            call.add_equation(_with_arguments(fun, args), times_move)
         read = partial(_read, recording, call.equation, call.start, solution)
         if len(result.t):
             t, states = read(STEPS, given_times)
@@ -258,12 +266,12 @@ class SolveIvp:
             result.t_events, result.y_events = list(result.t_events), list(result.y_events)
         for k, event in enumerate(map(traceable, self._events)):
             if solution.parts[k].times.size:
-                call.add_function(event_role(k), lambda t, y, event=event: event(t, y, *args), True)
+                call.add_function(event_role(k), _with_arguments(event, args), True)
                 result.t_events[k], result.y_events[k] = read(k)
         if result.sol is not None:
             recording.dense_outputs[id(result.sol)] = (
                 call.equation,
-                call.start.node if is_active(call.start) else None,
+                call.start.node if isinstance(call.start, Traced) else None,
             )
         return result
 
@@ -281,7 +289,7 @@ class DenseOutput:
         return Solved(states, OdeSolution(self._trajectory, {STEPS: marks}), states.shape)
 
     def recorded(self, recording: SolverRecording, solved: Solved) -> Any:
-        equation, start_node = recording.dense_outputs[id(self._solver.__self__)]
+        equation, start_node = recording.dense_outputs[id(cast(MethodType, self._solver).__self__)]
         times, start = as_array(self._given["t"]), self._trajectory.start
         start = start if start_node is None else recording.recorder.wrap(np.float64(start), start_node)
         if is_active(times):  # They may depend on the call's own results, so they get a call of their own.

@@ -94,7 +94,7 @@ class Collocation:
         """`first` has the sensitivities of the first states. `before_switches` are steps of the mesh."""
         added = np.zeros(self._B_at_start.shape)
         added[self.mesh.firsts, :, :-1] = first
-        after, jumps = before_switches + 1, np.zeros((0, added.shape[1]))
+        after, jumps = before_switches + 1, np.zeros((0, self.states.shape[-1]))
         self._links = Links(self.mesh.firsts, after, jumps, jumps)
         if switches:
             self._links = Links(self.mesh.firsts, after, switches.jumps, switches.times.by_state)

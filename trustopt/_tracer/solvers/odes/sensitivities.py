@@ -130,6 +130,7 @@ class OdeDerivatives:
         )
         if calls.size:
             mesh = Mesh(np.unique(np.concatenate([mesh.edges, calls + 1j * before, calls + 1j * after])))
+        gaps = calls, after
         self._switches: Switches | None = None
         corrections = MOST_CORRECTIONS
         for attempt in range(MOST_ROUNDS):
@@ -146,6 +147,7 @@ class OdeDerivatives:
             steps.solve(first, self._switches, self._before_switches)
             sizes = mesh.largest(steps.states[:, 3]) + floors
             excess = steps.errors(sizes, tolerances)
+            excess[mesh.step_to(*gaps)] = 0.0  # No cut would make a step across a switch smooth.
             drift = (mesh.largest(steps.X[:, 3, :, -1]) / sizes).max(axis=1)
             corrects = (
                 corrections
