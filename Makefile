@@ -3,7 +3,7 @@ PYTHON ?= python3
 PYTEST_FLAGS ?= -n auto
 BIN := .venv/bin
 
-.PHONY: compare test test-lowest libraries lint notebooks tables
+.PHONY: compare test test-lowest libraries lint pictures tables
 
 compare: .venv/run.stamp
 	$(BIN)/trustopt compare --methods auto steihaug gltr scipy:trust-ncg scipy:L-BFGS-B \
@@ -32,7 +32,9 @@ lint: .venv/lint.stamp
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-notebooks: .venv/test.stamp
+# The manual's pictures, and the notebooks' output.
+pictures: .venv/test.stamp
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python docs/images/draw.py
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python examples/notebooks/refresh.py
 
 $(BIN)/python:

@@ -75,6 +75,20 @@ assert all(low[name] < value < high[name] for name, value in truth.items())
 assert number + 5 * number_error < 1
 assert theirs.nfev > 3 * result.nfev and theirs.fun > result.fun - 0.01
 """,
+    "10-the-five-papers": """
+assert np.allclose(step("dogleg").s, step("steihaug").s) and step("cauchy").decrease < step("dogleg").decrease
+assert np.allclose(step("gltr", 0.9).s, step("exact", 0.9).s)
+assert step("steihaug", 0.9).decrease < 0.9 * step("gltr", 0.9).decrease
+assert he.l == 2 and np.isclose(he.decrease, step("exact", 0.9).decrease)
+assert hard["exact"].exit == "hard-case" and np.isclose(hard["bordered"].decrease, hard["exact"].decrease)
+assert hard["gltr"].decrease < 0.6 * hard["exact"].decrease
+assert np.allclose(walled.s, [0.4, 0.5], atol=1e-4) and walled.row_multipliers[0] > 0
+assert np.isclose(np.linalg.norm(cdt.s - centre), 0.9) and cdt.norm < 1.5 + 1e-8
+share, products = table["share of the best"], table["products"]
+assert share["cauchy"] < 0.5 < share["steihaug"] < 0.99
+assert (share[["gltr", "cg-pc", "bordered"]] > 0.9999).all()
+assert products["steihaug"] < products["gltr"] < products["cg-pc"] and products["gltr"] < products["bordered"]
+""",
 }
 
 
@@ -104,7 +118,7 @@ def test_is_stored_with_its_output_and_nothing_of_the_machine(path):
     notebook = nbformat.read(path, as_version=4)
     nbformat.validate(notebook)
     counts = [cell.execution_count for cell in notebook.cells if cell.cell_type == "code"]
-    assert counts == list(range(1, len(counts) + 1)), "Run `make notebooks`."
+    assert counts == list(range(1, len(counts) + 1)), "Run `make pictures`."
     assert complaints(notebook) == []
     assert notebook.metadata == TOOL["METADATA"]
     assert not any(cell.metadata for cell in notebook.cells)

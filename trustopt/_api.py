@@ -22,10 +22,10 @@ from trustopt._solve.arguments import (
 from trustopt._solve.fit_keywords import SCIPY_FIT_METHODS
 from trustopt._solve.fit_problem import FitProblem, StartNotFinite
 from trustopt._solve.functions import as_tuple
-from trustopt._solve.methods import SciPyMethod, read_method
+from trustopt._solve.methods import SciPyMethod, read_method, require_support
 from trustopt._solve.outcome import Outcome
 from trustopt._solve.scalar_problem import ScalarProblem
-from trustopt.optimize._dispatch import require_support, run_of, solve
+from trustopt.optimize._dispatch import run_of, solve
 from trustopt.optimize._fit_runs import solve_by_either_loop, with_cost_as_fun
 from trustopt.optimize._handover.least_squares import solve_in_scipy
 
@@ -101,7 +101,7 @@ def iterate(
     if isinstance(chosen := read_method(method), SciPyMethod):
         raise ValueError(f"method={method!r} is SciPy's, and has no states to yield. Use minimize for it.")
     problem = ScalarProblem.read(fun, x0, args, jac, hess, hessp, bounds)
-    require_support(chosen, method, problem.box.is_bounded or has_constraints(constraints))
+    require_support(chosen, method, problem.box.is_bounded, has_constraints(constraints))
     run = run_of(problem, chosen, constraints, tol, options)
     if run.options.disp or run.options.return_all or run.options.progress:
         raise ValueError("disp, return_all and progress are for minimize. With iterate, read the states.")
@@ -129,6 +129,7 @@ def least_squares(
     It also takes every other keyword of `scipy.optimize.least_squares`, such as `bounds` and `loss`, and
     `constraints` as in `minimize`. Only a `method` of SciPy's, which is "trf", "dogbox" or "lm", sends
     the problem to SciPy. Whichever solver runs, `status` and `nfev` mean what they do after `minimize`.
+    A named step such as "dogleg", or a step solver object, runs in our loop on Gauss–Newton's model.
     """
     fit = FitProblem.read(residuals, jac, x0, (as_tuple(args), kwargs or {}), scipy_settings)
     callback = with_cost_as_fun(callback)

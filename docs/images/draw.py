@@ -1,4 +1,7 @@
-"""Draws the pictures of docs/comparing.md: python docs/images/draw.py"""
+"""Draws the pictures of docs/comparing.md: python docs/images/draw.py
+
+`make pictures` runs this, and the notebooks too.
+"""
 
 import io
 from pathlib import Path
@@ -30,4 +33,4 @@ results = {
 save(plots.history(results, "gnorm"), "history")
 save(plots.path(rosenbrock.fun, rosenbrock.x0, method="dogleg"), "path")
 steps = ["cauchy", "dogleg", "double-dogleg", "exact"]
-save(plots.subproblem([[1, 0], [0, 8]], [-2.5, -4], 1.2, steps), "subproblem")
+save(plots.subproblem([[1, 0], [0, 8]], [-2.5, -4], 1.5, steps), "subproblem")

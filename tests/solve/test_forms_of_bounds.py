@@ -127,4 +127,4 @@ def test_the_default_step_as_an_object_takes_bounds(n, given):
 
 def test_a_step_that_cannot_keep_to_bounds_is_named():
     with pytest.raises(ValueError, match=r"method='gltr.*cannot handle bounds"):
-        trustopt.minimize(np.sum, [0.0], method=trustopt.step_solver("gltr"), bounds=(0, 1))
+        trustopt.minimize(np.sum, [0.0], method="gltr", bounds=(0, 1))

@@ -146,6 +146,8 @@ class State:
     nit: int = 0
     status: Status | None = None
     """Set on the last state only."""
+    violation: float | None = None
+    """By how much x misses its worst constraint. None in a run without general constraints."""
 
     @property
     def x(self) -> Vector:

@@ -147,7 +147,8 @@ class ConstrainedRun:
             step = replace(trial.step, s=trial.step.s[: self.x0.size])
             tried = point if state.accepted else self._point(iteration.tried)
             trial = replace(trial, step=step, point=tried)
-        return State(point, state.model, state.radius, trial, iteration.nit)
+        violation = float(iteration.sample.violations.max(initial=0))
+        return State(point, state.model, state.radius, trial, iteration.nit, violation=violation)
 
     def _point(self, sample: Sample, nearby: Sample | None = None) -> Point:
         """The objective's own point, with the gradient that the method has, so that looking costs no call."""

@@ -12,12 +12,13 @@ from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
 from trustopt._constraints.problem.reading import has_constraints
-from trustopt._core import EPS, Matrix, Vector
+from trustopt._core import EPS, Matrix, StepSolver, Vector
 from trustopt._core.names import nearest, unknown_name
 from trustopt._core.warnings import warn
 from trustopt._objectives.losses import Rho
 from trustopt._solve.arguments import BoundsLike, Constraints, Keywords, WorkersLike
 from trustopt._solve.options import Options
+from trustopt.steps.registry import STEPS
 
 SCIPY_FIT_METHODS = ("trf", "dogbox", "lm")
 TOLERANCES = ("ftol", "xtol", "gtol")
@@ -30,7 +31,7 @@ class FitKeywords:
     """The keywords of one fit. A tolerance that was not given is NaN, and None turns one off, as in SciPy."""
 
     bounds: BoundsLike = None
-    method: str | None = None
+    method: str | StepSolver | None = None
     ftol: float | None = math.nan
     xtol: float | None = math.nan
     gtol: float | None = math.nan
@@ -59,8 +60,10 @@ class FitKeywords:
         return read
 
     def _check(self) -> None:
+        methods = (None, "auto", *SCIPY_FIT_METHODS, *STEPS)
+        if not callable(self.method) and self.method not in methods:
+            raise unknown_name("method", self.method, map(str, methods))
         for name, choices in (
-            ("method", (None, "auto", *SCIPY_FIT_METHODS)),
             ("tr_solver", (None, "exact", "lsmr")),
             ("verbose", (0, 1, 2)),
         ):

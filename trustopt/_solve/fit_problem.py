@@ -22,6 +22,7 @@ from trustopt._solve.bounds import read_bounds
 from trustopt._solve.constrained_run import ConstrainedRun, read_flat_constraints
 from trustopt._solve.fit_keywords import FitKeywords
 from trustopt._solve.functions import check_jac, of_flat_x
+from trustopt._solve.methods import fit_preset, require_support
 from trustopt._solve.options import Options, read_options
 from trustopt._solve.parts import conditions_of, make_parts
 from trustopt._solve.presets import GAUSS_NEWTON, RunSettings
@@ -101,9 +102,10 @@ class FitProblem:
         if isinstance(options, Mapping | None):
             given = {name: value for name, value in (options or {}).items() if value is not None}
             options = self.keywords.as_options() | given
-        settings, preset = read_options(options), GAUSS_NEWTON
+        settings, preset = read_options(options), fit_preset(self.keywords.method)
         objective = objective or self.objective(settings)
         if constraints := read_flat_constraints(self.keywords.constraints, self.layout, self.x0.size):
+            require_support(preset, self.keywords.method, self.box.is_bounded, has_constraints=True)
             return ConstrainedRun(OfFit(objective), constraints, self.x0, self.layout, settings, self.refit)
         if self.loss:
             preset = replace(preset, curvature=lambda c: Reweighted())

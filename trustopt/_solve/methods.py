@@ -5,12 +5,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
-
-from trustopt._core import Quadratic, Step, StepSolver, StepWithin
+from trustopt._core import StepSolver
 from trustopt._core.names import signature_of, unknown_name
 from trustopt._solve.arguments import Method, UserCallable
-from trustopt._solve.presets import AUTO, LIMITED_MEMORY, Preset, RunSettings, line_search, plain
+from trustopt._solve.contracts import STEP_CONTRACT, CheckedSolver
+from trustopt._solve.presets import (
+    AUTO,
+    GAUSS_NEWTON,
+    LIMITED_MEMORY,
+    Preset,
+    RunSettings,
+    line_search,
+    plain,
+)
+from trustopt.steps.auto.projected import Projected
 from trustopt.steps.auto.step import Auto
 from trustopt.steps.line_search import NewtonDirection, SteepestDescent
 from trustopt.steps.registry import ALIASES, STEPS
@@ -19,7 +27,6 @@ SCIPY_METHODS = (
     *("nelder-mead", "powell", "cg", "bfgs", "newton-cg", "l-bfgs-b"),
     *("tnc", "cobyla", "cobyqa", "slsqp", "trust-constr"),
 )
-CONTRACT = "A step solver is called as solver(model)(radius) and gives a Step: try it with check_step_solver."
 _OTHER_KEYWORDS = dict.fromkeys(("hess", "hessp", "bounds", "constraints", "callback"))
 """With args and jac, the keywords that SciPy passes to a custom method."""
 
@@ -75,10 +82,10 @@ def read_method(method: Method | Preset) -> Preset | SciPyMethod:
         raise TypeError(f"method must be a name or a step solver object, not {method!r}.")
     signature = signature_of(method)
     if _accepts(signature, None):
-        return replace(plain(partial(_CheckedSolver, method)), takes_bounds=isinstance(method, Auto))
+        return _preset_of_object(method)
     if _accepts(signature, None, None, args=(), jac=None, **_OTHER_KEYWORDS):
         return SciPyMethod(method)
-    raise TypeError(f"method={method!r} takes the wrong arguments. {CONTRACT}")
+    raise TypeError(f"method={method!r} takes the wrong arguments. {STEP_CONTRACT}")
 
 
 def _accepts(signature: inspect.Signature, *args: object, **kwargs: object) -> bool:
@@ -91,27 +98,44 @@ def _accepts(signature: inspect.Signature, *args: object, **kwargs: object) -> b
     return True
 
 
-class _CheckedSolver:
-    """Wraps a user's step solver, and raises an error that explains the contract if the solver breaks it."""
+def _preset_of_object(solver: StepSolver) -> Preset:
+    """The textbook's parts round a step solver. Under bounds, its steps are projected as `auto`'s are."""
 
-    def __init__(self, solver: StepSolver, settings: RunSettings) -> None:
+    def make(settings: RunSettings) -> StepSolver:
         _require_no_policy(settings, solver)
-        self._solver = solver
+        if isinstance(solver, Auto):
+            return solver
+        is_ours = type(solver) in STEPS.values()
+        return Projected(solver if is_ours else CheckedSolver(solver, describe_method(solver)))
 
-    @property
-    def name(self) -> str:
-        return describe_method(self._solver)
+    return replace(plain(make), takes_bounds=True, takes_constraints=isinstance(solver, Auto))
 
-    def __call__(self, model: Quadratic) -> StepWithin:
-        if not callable(within := self._solver(model)):
-            raise TypeError(f"The step solver returned a {type(within).__name__}, not a function. {CONTRACT}")
 
-        def step_within(radius: float) -> Step:
-            if not isinstance(step := within(radius), Step) or np.shape(step.s) != model.g.shape:
-                raise TypeError(f"The step solver's result is no Step with s of g's shape. {CONTRACT}")
-            return step
+def fit_preset(method: Method) -> Preset:
+    """The parts of a fit: the default's, or the textbook's round a step solver, on Gauss–Newton's model."""
+    if method is None or method == "auto":
+        return GAUSS_NEWTON
+    preset = read_method(step_solver(method) if isinstance(method, str) else method)
+    if isinstance(preset, SciPyMethod):
+        raise TypeError(f"method={method!r} takes the wrong arguments. {STEP_CONTRACT}")
+    return replace(preset, curvature=GAUSS_NEWTON.curvature)
 
-        return step_within
+
+def require_support(preset: Preset, method: Method, has_bounds: bool, has_constraints: bool) -> None:
+    """Refuse bounds or constraints that the method would ignore."""
+    name = describe_method(method)
+    if has_constraints and not preset.takes_constraints:
+        raise ValueError(
+            f"method={name!r} cannot handle constraints. Leave the method out, or choose one of SciPy's that "
+            'can, such as "SLSQP".'
+        )
+    if has_bounds and not preset.takes_bounds:
+        is_step = ALIASES.get(name.lower(), name.lower()) in STEPS
+        cure = f"pass trustopt.step_solver({name!r}) to have its steps projected, " if is_step else ""
+        raise ValueError(
+            f"method={name!r} cannot handle bounds. Leave the method out, {cure}or choose one of SciPy's "
+            'that can, such as "L-BFGS-B".'
+        )
 
 
 def step_solver(name: str, **settings: object) -> StepSolver:

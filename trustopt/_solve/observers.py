@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import TypeAlias, TypedDict
 
+import numpy as np
 from scipy.linalg.blas import dnrm2
 from scipy.optimize import OptimizeResult
 
@@ -111,6 +112,50 @@ def wants_result(callback: Callback) -> bool:
         return set(signature_of(callback).parameters) == {"intermediate_result"}
     except ValueError:  # A builtin, such as list.append.
         return False
+
+
+TABLE_COLUMNS = {
+    "iter": 4,
+    "f": 17,
+    "|gradient|": 11,
+    "|step|": 10,
+    "ratio": 10,
+    "radius": 10,
+    "products": 9,
+    "factors": 8,
+}
+"""The headings and widths of the table that `disp=2` prints."""
+
+
+def print_iteration(state: State) -> None:
+    """Print a line of the table of `disp=2`. Its radius is the one for the next step."""
+    headings, distance = list(TABLE_COLUMNS), state.violation
+    if distance is None:
+        distance = _free_gradient_norm(state)
+    else:  # Under constraints the gradient does not vanish, so its column shows how far x is from feasible.
+        headings[2] = "violation"
+    cells = [str(state.nit), f"{state.f:.9e}", f"{distance:.2e}"]
+    if (trial := state.trial) is None:
+        _print_line(headings, "step")
+        _print_line([*cells, "", "", f"{state.radius:.2e}"], "")
+        return
+    step = trial.step
+    cells += [f"{step.norm:.2e}", f"{trial.ratio:.3g}", f"{state.radius:.2e}"]
+    ending = str(step.exit) if state.accepted else f"{step.exit}, rejected"
+    _print_line([*cells, str(step.products), str(step.factorizations)], ending)
+
+
+def _print_line(cells: list[str], last: str) -> None:
+    line = "".join(cell.rjust(width) for cell, width in zip(cells, TABLE_COLUMNS.values()))
+    print(f"{line}  {last}".rstrip(), flush=True)
+
+
+def _free_gradient_norm(state: State) -> float:
+    """The gradient's norm, without the variables that it presses against their bounds."""
+    g, room = state.point.g_so_far, state.model.box
+    if room is not None:
+        g = np.where(((room.lower >= 0) & (g > 0)) | ((room.upper <= 0) & (g < 0)), 0.0, g)
+    return _norm(g)
 
 
 class ProgressLine:

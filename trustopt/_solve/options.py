@@ -31,7 +31,7 @@ class Options:
     initial_trust_radius: float | None = None
     max_trust_radius: float = math.inf
     eta: float | None = None
-    disp: bool = False
+    disp: int = 0
     return_all: bool = False
     progress: bool = False
     radius_rule: str | RadiusRule | None = None
@@ -47,6 +47,10 @@ class Options:
     ftol: float = 0.0
     eps: ArrayLike | None = None
     finite_diff_rel_step: ArrayLike | None = None
+
+    @property
+    def prints_iterations(self) -> bool:
+        return isinstance(self.disp, numbers.Real) and float(self.disp) >= 2
 
     @property
     def sets_radius(self) -> bool:

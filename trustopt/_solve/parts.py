@@ -15,6 +15,7 @@ from trustopt._objectives.differences.workers import Workers
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.ledger import Ledger
 from trustopt._objectives.objective import Conditions, Objective
+from trustopt._solve.contracts import CheckedRule, checked_model, checked_test
 from trustopt._solve.options import Options
 from trustopt._solve.presets import Preset, RunSettings
 from trustopt.models import forcing
@@ -63,7 +64,7 @@ def make_parts(preset: Preset, settings: RunSettings, objective: Objective, layo
         preset = replace(preset, forcing=lambda c: forcing.tight)
     if (test := options.stop) is not None:
         _require_callable("stop", test, "a function of a State that returns a Status, a Jump or None")
-        preset = replace(preset, tests=(lambda c: test, lambda c: NoFurtherProgress()))
+        preset = replace(preset, tests=(lambda c: checked_test(test), lambda c: NoFurtherProgress()))
 
     curvature, solver, rule = preset.curvature(settings), preset.solver(settings), preset.rule(settings)
     build: ModelBuilder = QuadraticModel(curvature, preset.region(settings), preset.forcing(settings))
@@ -108,7 +109,7 @@ def _with_rule(preset: Preset, options: Options) -> Preset:
             )
         if options.acceptance:
             raise ValueError("A radius rule of your own decides what to accept, so leave out eta.")
-        return replace(preset, rule=lambda c: rule)
+        return replace(preset, rule=lambda c: CheckedRule(rule))
     if (name := rule.lower()) == "default":
         return preset
     if name not in RULES:
@@ -144,8 +145,8 @@ def _users_model(build: ModelBuilder, options: Options) -> ModelBuilder:
     if options.x_scale is not None or options.preconditioner is not None:
         raise ValueError("A model of your own sets the region, so leave out x_scale and preconditioner.")
     _require_callable("model", build, "a function of a Point and a Step that returns a Quadratic")
-
-    return lambda point, step: in_its_run(build(point, step), point)
+    checked = checked_model(build)
+    return lambda point, step: in_its_run(checked(point, step), point)
 
 
 def _require_callable(name: str, part: object, what: str) -> None:

@@ -60,6 +60,7 @@ class Preset:
     rule: Make[RadiusRule]
     tests: tuple[Make[StopTest], ...]
     takes_bounds: bool = False
+    takes_constraints: bool = False
     forward_first: bool = False
     """Whether forward differences serve until the run is nearly over."""
 
@@ -144,6 +145,7 @@ AUTO = Preset(
     rule=_auto_rule,
     tests=(_local_minimizer, lambda settings: Extrapolation()),
     takes_bounds=True,
+    takes_constraints=True,
     forward_first=True,
 )
 
@@ -153,6 +155,7 @@ LIMITED_MEMORY = replace(
     region=AUTO.region,
     rule=lambda settings: BySlopesNearTheEnd(BelowTheNoise(Interpolating(**settings.options.acceptance))),
     takes_bounds=True,
+    takes_constraints=True,
 )
 
 GAUSS_NEWTON = replace(

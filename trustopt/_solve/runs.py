@@ -19,7 +19,7 @@ from trustopt._result.uncertainty.covariance import Covariance
 from trustopt._result.uncertainty.final_point import FinalPoint
 from trustopt._result.uncertainty.profile import Refit, RefitResult, Refits
 from trustopt._solve.errors import covariance_of_run
-from trustopt._solve.observers import History, Observer, ProgressLine
+from trustopt._solve.observers import History, Observer, ProgressLine, print_iteration
 from trustopt._solve.options import Options
 from trustopt._solve.outcome import Outcome
 from trustopt._solve.parts import Parts
@@ -155,8 +155,10 @@ class AnyRun(Protocol):
 
 @contextmanager
 def observing(options: Options, observers: Sequence[Observer]) -> Iterator[Observer]:
-    """One observer for these and the progress line. It passes over a state that only adds the status."""
+    """One observer for these and for what the options print. It skips a state that only adds the status."""
     line, nit = ProgressLine() if options.progress else None, -1
+    if options.prints_iterations:
+        observers = [print_iteration, *observers]
     everyone: list[Observer] = [*observers, line] if line else [*observers]
 
     def observe(state: State) -> None:

@@ -11,7 +11,7 @@ from scipy.optimize import OptimizeWarning
 
 import trustopt.optimize._minpack as minpack
 from trustopt._constraints.problem.reading import has_constraints
-from trustopt._core import Vector
+from trustopt._core import StepSolver, Vector
 from trustopt._core.warnings import warn
 from trustopt._fitting.data import CurveData
 from trustopt._fitting.failures import named_result
@@ -40,7 +40,7 @@ def curve_fit(
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
     bounds: BoundsLike = UNBOUNDED,
-    method: str | None = None,
+    method: str | StepSolver | None = None,
     jac: Callable[..., ArrayLike] | str | None = None,
     *,
     full_output: bool = False,

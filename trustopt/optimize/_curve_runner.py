@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from trustopt._core import Vector
+from trustopt._core import StepSolver, Vector
 from trustopt._core.box import Box
 from trustopt._core.state import Code, Halt
 from trustopt._fitting.model import Curve
@@ -35,7 +35,7 @@ class CurveRunner:
     def __init__(
         self,
         box: Box,
-        method: str | None,
+        method: str | StepSolver | None,
         scheme: str | None,
         keywords: Keywords,
     ) -> None:

@@ -17,7 +17,7 @@ from trustopt._solve.arguments import (
     UserCallable,
 )
 from trustopt._solve.constrained_run import ConstrainedRun, read_flat_constraints
-from trustopt._solve.methods import SciPyMethod, describe_method, read_method
+from trustopt._solve.methods import SciPyMethod, read_method, require_support
 from trustopt._solve.observers import callback_observer
 from trustopt._solve.outcome import Outcome
 from trustopt._solve.presets import Preset
@@ -52,7 +52,7 @@ def solve(
     problem = ScalarProblem.read(fun, x0, args, jac, hess, hessp, bounds)
     if isinstance(chosen, SciPyMethod):
         return Handover(problem, str(method), constraints, tol, callback, options or {}).outcome()
-    require_support(chosen, method, problem.box.is_bounded or has_constraints(constraints))
+    require_support(chosen, method, problem.box.is_bounded, has_constraints(constraints))
     observers = [] if callback is None else [callback_observer(callback, problem.layout)]
     run = run_of(problem, chosen, constraints, tol, options)
     return replace(run, errors_now=errors_now).outcome(observers)
@@ -69,12 +69,3 @@ def run_of(
     if flat := read_flat_constraints(constraints, problem.layout, problem.x0.size):
         return problem.constrained_run(flat, tol, options)
     return problem.run(preset, tol, options)
-
-
-def require_support(preset: Preset, method: Method, is_constrained: bool) -> None:
-    """Refuse bounds or constraints that the method would ignore."""
-    if is_constrained and not preset.takes_bounds:
-        raise ValueError(
-            f"method={describe_method(method)!r} cannot handle bounds or constraints. Leave the method out, "
-            'or choose one of SciPy\'s that can, such as "L-BFGS-B" or "SLSQP".'
-        )

@@ -108,7 +108,7 @@ def subproblem(
     edge, newton = _boundary(model.metric, radius), newton_point(model)
     reach = np.abs(edge).max()
     wanted = [edge, *(path.line for path in paths if path), *([] if newton is None else [newton[None]])]
-    window = _square_window(np.vstack(wanted), FARTHEST_SHOWN * reach)
+    window = _window_within(np.vstack(wanted), FARTHEST_SHOWN * reach)
 
     ax = style.axes(ax, SIZE)
     _contours(ax, lambda s: g @ s + s @ matrix @ s / 2, window)
@@ -149,12 +149,12 @@ def _draw_path(ax: Axes, path: StepPath, index: int) -> None:
     ax.plot(*path.beyond.T, ".:", color=look["color"], linewidth=1.1, zorder=2, gid="beyond")
 
 
-def _square_window(points: Matrix, farthest: float) -> Matrix:
-    """Equal ranges round the points, apart from any that have a coordinate beyond `farthest`."""
+def _window_within(points: Matrix, farthest: float) -> Matrix:
+    """Limits with a margin round the points, apart from any that have a coordinate beyond `farthest`."""
     points = points[(np.abs(points) <= farthest).all(axis=1)]
     low, high = points.min(axis=0), points.max(axis=0)
-    centre, half = (low + high) / 2, 0.62 * (high - low).max()
-    return np.column_stack([centre - half, centre + half])
+    margin = 0.1 * (high - low).max()
+    return np.column_stack([low - margin, high + margin])
 
 
 def _in_the_plane(value: ArrayLike, name: str) -> Vector:
