@@ -135,23 +135,24 @@ class Attempts:
         return self._runner.projection(self._curve, self._p0)
 
     def _checked(self, outcome: Outcome, from_p0: bool) -> Outcome:
-        """Turn a success into a failure if it lies on a plateau."""
-        if outcome.is_plain or not outcome.success:
+        """Turn a success into a failure if it lies on a plateau, and name the cause of a stall there."""
+        if outcome.is_plain or not (outcome.success or outcome.ending.code == Code.STALLED):
             return outcome
         p, J = outcome.x, outcome.jacobian
         is_flat = isinstance(J, np.ndarray) and not J.any()
-        if is_flat and outcome.f > 0 and not self._box.sides(p).all():
+        if is_flat and outcome.success and outcome.f > 0 and not self._box.sides(p).all():
             return replace(outcome, ending=UNRESPONSIVE)
         stayed_near_p0 = from_p0 and (np.abs(p) <= runaway.FAR_FROM_START * np.abs(self._p0)).all()
         if stayed_near_p0 and outcome.scipy_run is None:  # Our own run has looked for plateaus.
             return outcome
-        if (end := runaway.RunawayCheck(outcome, self._curve.target())).is_well_determined():
-            return outcome
-        index = None
+        end, index = runaway.RunawayCheck(outcome, self._curve.target()), None
         with suppress(Halt):
-            index = end.runaway_coefficient(self._projection.linear, came_from_the_search=not from_p0)
-            if index is None:
-                index = end.runaway_by_probes(self._projection, self._box, self._p0)
+            if outcome.success and not end.is_well_determined():
+                index = end.runaway_coefficient(self._projection.linear, came_from_the_search=not from_p0)
+                if index is None:
+                    index = end.runaway_by_probes(self._projection, self._box, self._p0)
+            if index is None and end.may_be_lost_in_rounding(self._p0):
+                index = end.runaway_into_rounding(self._projection, self._box, self._p0)
         return outcome if index is None else replace(outcome, ending=runaway.ending(index))
 
     @cached_property

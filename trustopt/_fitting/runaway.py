@@ -33,6 +33,17 @@ SAME_SQUARES = 1e-7
 """A change in the sum of squares by this fraction is rounding, since the linear solve is ill-conditioned."""
 WORSE_SQUARES = 1e-4
 """A change by this fraction shows that the parameter matters."""
+SLIGHT_EFFECT = 1e-6
+"""A parameter may be lost in rounding if doubling it, with the others fitted anew, changes the curve by less
+than this fraction."""
+WIDE_ERROR = 0.3
+"""Or if its error is this fraction of its size, since the rounding may be as large as the data's scatter."""
+SLIGHT_MOVE = 3e-3
+"""Over this fraction of a parameter the best curve changes in a straight line, but is rounded anew."""
+LOST_IN_ROUNDING = 30.0
+"""A parameter that changes the curve by less than this many times its rounding is not fixed by the data."""
+FAR_BACK = 100.0
+"""The factor by which a parameter is taken back, to see whether the rounding shrinks."""
 
 
 def ending(index: int) -> Status:
@@ -86,6 +97,43 @@ class RunawayCheck:
             cancels = np.abs(self._p) * lengths > CANCELLING_TERM * np.linalg.norm(self._y)
             suspects &= cancels & came_from_the_search
         return int(suspects.argmax()) if suspects.any() else None
+
+    @np.errstate(all="ignore")
+    def may_be_lost_in_rounding(self, p0: Vector) -> bool:
+        """Whether a parameter has grown far, and hardly affects the fit. This costs no call of the model."""
+        effects = np.abs(self._p) * np.sqrt(self._outcome.covariance.variance) / self._errors
+        is_slight = ~(effects > SLIGHT_EFFECT * np.linalg.norm(self._y))
+        is_slight |= self._errors > WIDE_ERROR * np.abs(self._p)
+        return bool((is_slight & (np.abs(self._p) > FAR_FROM_START * np.abs(p0))).any())
+
+    @np.errstate(all="ignore")
+    def runaway_into_rounding(self, projection: VariableProjection, box: Box, p0: Vector) -> int | None:
+        """Find a linear parameter that has grown until the model's own rounding stopped it.
+
+        As k → 0, the rounding error of a·(1 − exp(−kx)) grows with a, and makes minima of its own. There,
+        doubling k changes the best curve by little more than that error, which shrinks on the way back.
+        """
+        p = self._p
+
+        def probe(index: int, factor: float) -> tuple[Vector, Vector]:
+            moved = np.where(np.arange(p.size) == index, factor * p, p)
+            return projection.projected(moved) if box.contains(moved) else (p, self._y * np.nan)
+
+        def rounding(index: int, factor: float) -> float:
+            less, same, more = (probe(index, factor * (1 + k * SLIGHT_MOVE))[1] for k in (-1, 0, 1))
+            return float(np.linalg.norm(less - 2 * same + more))
+
+        has_gone_far = np.abs(np.log(np.abs(p / p0))) > np.log(FAR_BACK)
+        for index in map(int, np.flatnonzero(projection.nonlinear & has_gone_far & (p != 0))):
+            power = -1 if abs(p[index]) > abs(p0[index]) else 1
+            if not (error := rounding(index, 1.0)) > ROUNDING * np.linalg.norm(self._y):
+                continue
+            (here, r), (nearer, r_nearer) = probe(index, 1.0), probe(index, 2.0**power)
+            growth = np.where(projection.linear, np.nan_to_num(np.abs(here / nearer)), 0.0)
+            is_lost = np.linalg.norm(r_nearer - r) < LOST_IN_ROUNDING * error
+            if is_lost and growth.max() > 1.5 and rounding(index, FAR_BACK**power) < error / 10:
+                return int(growth.argmax())
+        return None
 
     @np.errstate(all="ignore")
     def runaway_by_probes(self, projection: VariableProjection, box: Box, p0: Vector) -> int | None:

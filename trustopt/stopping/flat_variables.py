@@ -14,6 +14,7 @@ import numpy as np
 
 from trustopt._core import Indices, Vector
 from trustopt._core.state import Jump, Point
+from trustopt._linalg.face import OnFace
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.objective import Objective
 from trustopt.stopping.findings import Finding, Plateau, Restart
@@ -173,12 +174,24 @@ class FlatVariableSearch:
 
     def _scan_between_bounds(self, group: Indices) -> None:
         lower, upper = self._objective.domain.lower[group], self._objective.domain.upper[group]
-        if np.isfinite(upper - lower).all():
+        if np.isfinite(upper - lower).all() and not self._is_coupled(group):
             for fraction in (np.arange(GRID_POINTS) + 0.5) / GRID_POINTS:
                 x = self._point.x.copy()
                 x[group] = lower + fraction * (upper - lower)
                 # Terms that cancel have a rounding error in step with the move.
                 self._change(x, self._tolerance * np.abs((x - self._point.x) / self._sizes).max())
+
+    def _is_coupled(self, group: Indices) -> bool:
+        """Whether this is one variable that changes the slope of another, by exact derivatives.
+
+        Then its effect has not underflowed. It is flat as a factor is when another factor is 0.
+        """
+        if group.size > 1 or self._objective.by_differences:
+            return False
+        H, move = self._point.H, np.zeros(self._sizes.size)
+        move[group] = self._sizes[group]
+        slopes = (H.whole if isinstance(H, OnFace) else H) @ move
+        return bool(np.abs(slopes * self._sizes).max() > self._tolerance)
 
     def _move_together(self, flat: Indices) -> None:
         """Moves the variables one after another, each to the side on which f is lower.

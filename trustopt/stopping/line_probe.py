@@ -93,6 +93,13 @@ class LineProbe:
         """Tries one step as it is."""
         return self._first_lower(s, [1.0])
 
+    def promised_step(self, s: Vector, promised: float) -> Jump | None:
+        """Tries a step whose decrease was predicted from values of f. One that comes true is no rounding."""
+        decrease = -self._rise(s)
+        came_true = abs(decrease - promised) < promised / 4
+        is_clear = decrease > 3 * self._measured_noise + 2 * self._explained(s)
+        return Jump(s, decrease) if (came_true and is_clear) or self._counts(decrease, s) else None
+
     def past_the_last_step(self, s: Vector) -> Finding:
         """Probes onward where the curvature was vanishing: f may turn down again, or never turn up."""
         if (v := self._unit(s, turn_downhill=False)) is None:

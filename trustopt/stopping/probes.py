@@ -84,8 +84,8 @@ def _gauss_newton_step(c: Candidate) -> Iterator[Finding]:
 
 
 def _along_the_valley(c: Candidate) -> Iterator[Finding]:
-    if (step := step_along_the_valley(c.point, ~c.objective.pressing(c.point))) is not None:
-        yield c.line.step(step)
+    if step := step_along_the_valley(c.point, ~c.objective.pressing(c.point)):
+        yield c.line.promised_step(*step)
 
 
 def _valley(c: Candidate) -> Iterator[Finding]:

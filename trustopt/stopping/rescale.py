@@ -20,6 +20,8 @@ by more than f itself and than its terms."""
 STEP_FROM_ZERO = 1e-100
 """The step that measures a slope at 0, as a fraction of the size: far below any minimizer, and far above
 underflow."""
+WITHIN_THE_FLOOR = 10.0
+"""Values within this many times the rounding of terms that cancel in them are 0 at any scale."""
 SMALL_VALUE = 1e-3
 """A variable below this fraction of its size may be on its way to 0 along with those, only more slowly."""
 
@@ -32,6 +34,9 @@ def restart_at_a_smaller_scale(point: Point) -> Restart | None:
     if objective.domain.is_bounded:
         tiny &= ~(objective.pressing(point) & (objective.domain.sides(x) != 0))
     if not np.count_nonzero(tiny):
+        return None
+    floor = objective.noise.floor
+    if floor and np.linalg.norm(objective.value_at(point)) <= WITHIN_THE_FLOOR * floor:
         return None
     rises = np.abs(sizes * (point.H @ (tiny * sizes * fixed_random_vector(x.size))))
     tiny &= (rises < np.inf) & (TINY_VALUE**2 * rises > abs(point.f))

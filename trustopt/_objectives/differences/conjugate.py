@@ -22,6 +22,8 @@ CLEAR_OF_NOISE = 1e3
 """A bend of this many times the noise gives a curvature to three digits."""
 CLEAR_OF_MEASURED_NOISE = 50.0
 """Where there is real noise, two digits must do, or the steps would outgrow the parabola."""
+CLEAR_STEP = 3.0
+"""A decrease counts if it is this many times the rounding error at the end of its step."""
 FARTHEST = 1e5
 """As a multiple of the sizes. A direction along which f does not bend within this length is flat."""
 MOST_LENGTHS = 14
@@ -79,10 +81,17 @@ class Surroundings:
 
     def least_bend(self, v: Vector) -> float:
         """The least bend that stands clear of the error in f at x ± v, which grows far along a valley."""
+        return CLEAR_OF_NOISE * self.rounding(v) + CLEAR_OF_MEASURED_NOISE * self._point.noise
+
+    def rounding(self, v: Vector) -> float:
+        """The rounding error in f at x ± v, if it is a sum of squares."""
         terms = self.uncoupled_bend(np.abs(self.x) + np.abs(v))
         f = abs(self._point.f)
-        rounding = EPS * (10 * f + math.sqrt(f * terms) + EPS * terms)
-        return CLEAR_OF_NOISE * rounding + CLEAR_OF_MEASURED_NOISE * self._point.noise
+        return EPS * (10 * f + math.sqrt(f * terms) + EPS * terms)
+
+    def longest(self, v: Vector) -> float:
+        """The multiple of v within which f must bend, or else count as flat along v."""
+        return FARTHEST / largest(v / self.sizes)
 
     def along(self, v: Vector) -> Parabola:
         """The parabola along v, by a central difference. Its centre moves away from a bound too near."""
@@ -98,8 +107,8 @@ class Surroundings:
 
     def fitted(self, guess: Parabola, bend: float) -> Parabola:
         """The parabola along a multiple of `guess.v` that has about this bend, or more if noise hides it."""
-        longest = FARTHEST / largest(guess.v / self.sizes)
-        t = longest / FARTHEST / 100  # A hundredth of the sizes, or less if the guess bends enough by then.
+        longest = self.longest(guess.v)
+        t = 0.01 / largest(guess.v / self.sizes)  # Or less, if the guess bends enough by then.
         if guess.bend:
             t = min(math.sqrt(bend / abs(guess.bend)), t)
         if guess.slope:  # It was measured, so its length is known to be safe.
@@ -156,8 +165,25 @@ class Surroundings:
         return abs(4 * self.along(found.v / 2).bend / found.bend - 1) <= tolerance
 
 
-def step_along_the_valley(point: Point, free: Mask) -> Vector | None:
-    """Newton's step in the directions that the point's Hessian cannot tell from flat ones.
+class ValleySurroundings(Surroundings):
+    """Follows a direction in which large terms cancel until their rounding would hide a decrease of all of f.
+
+    The sizes are no guide there: a cubic in Julian dates has terms 1e4 times those of the best parabola.
+    """
+
+    def longest(self, v: Vector) -> float:
+        terms = self.uncoupled_bend(v)
+        hidden = math.sqrt(abs(self._point.f) / terms) / EPS if terms else 0.0
+        usual = super().longest(v)
+        return min(max(usual, hidden), FARTHEST**2 * usual)
+
+    def least_decrease(self, v: Vector) -> float:
+        """The least decrease over v that stands clear of the error in f."""
+        return CLEAR_STEP * self.rounding(v) + CLEAR_OF_MEASURED_NOISE / 10 * self._point.noise
+
+
+def step_along_the_valley(point: Point, free: Mask) -> tuple[Vector, float] | None:
+    """Newton's step, and its decrease, in the directions that the Hessian cannot tell from flat ones.
 
     They are measured from values of f. None if the step promises no decrease that stands clear of the noise.
     """
@@ -165,7 +191,7 @@ def step_along_the_valley(point: Point, free: Mask) -> Vector | None:
     fit = objective.regression(point)
     if fit and objective.gauss_newton_step(point) is not None and conditioning(fit.J) > 10 * fit.error:
         return None  # Gauss and Newton's step is as good, and costs no call.
-    around = Surroundings(objective, point, to_dense(H.matrix())[np.ix_(free, free)], free)
+    around = ValleySurroundings(objective, point, to_dense(H.matrix())[np.ix_(free, free)], free)
     directions, bend = around.eigenvectors(), around.least_bend(around.x)
     resolved = CLEAR_OF_NOISE * H.error * abs(directions[0].bend)
     done = [each for each in directions if each.bend > resolved]
@@ -179,7 +205,7 @@ def step_along_the_valley(point: Point, free: Mask) -> Vector | None:
             done.append(found)
             step[free] -= found.slope / found.bend * found.v
             decrease += found.slope**2 / found.bend / 2
-    return step if decrease > around.least_bend(step[free]) / 10 else None
+    return (step, decrease) if decrease > around.least_decrease(step[free]) else None
 
 
 @np.errstate(all="ignore")

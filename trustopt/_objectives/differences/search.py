@@ -44,6 +44,8 @@ STEPS_PER_SCALE = 300
 """A step that had to be shortened is about this many times below the scale on which its variable acts."""
 MISFIT_IN_NOISE = 30
 """A parabola fits a value if it misses by less than this many times the noise, and a tenth of the rise."""
+STRAIGHT = 0.01
+"""Values are straight over a step if they bend by less than this fraction of their rise."""
 STEP_RATIO = 6.0
 """Between neighbours in the sequence of steps from which one is chosen for Richardson's extrapolation."""
 
@@ -74,6 +76,7 @@ def first_point(objective: Objective, x: Vector) -> Vector | None:
 def central_stencil(intervals: Intervals, site: Site, variables: Indices) -> Stencil:
     """Central differences, taken again for each variable whose step turns out too long or too short."""
     x, is_new = site.around.x, intervals.longest_sound[variables] == 0
+    had_slope = intervals.slope[variables] > 0
     textbook = intervals.objective.precision ** (1 / 3) * np.where(x == 0, site.sizes, np.abs(x))
     steps = np.where(is_new, textbook[variables], intervals.central_steps(site)[variables])
     stencil = site.around.central(variables, steps)
@@ -87,7 +90,7 @@ def central_stencil(intervals: Intervals, site: Site, variables: Indices) -> Ste
         stencil[is_stale] = site.around.central(variables[is_stale], steps[is_stale])
         intervals.remember(site, variables, stencil)
 
-    _lengthen(intervals, site, variables, stencil, np.flatnonzero(~was_shortened), is_new)
+    _lengthen(intervals, site, variables, stencil, np.flatnonzero(~was_shortened), is_new, had_slope)
     intervals.longest_sound[variables] = np.maximum(intervals.longest_sound[variables], np.abs(stencil.first))
     return stencil
 
@@ -229,7 +232,13 @@ def _zoom_in(around: Neighbourhood, variables: Indices, stencil: Stencil) -> tup
 
 
 def _lengthen(
-    intervals: Intervals, site: Site, variables: Indices, stencil: Stencil, pending: Indices, is_new: Mask
+    intervals: Intervals,
+    site: Site,
+    variables: Indices,
+    stencil: Stencil,
+    pending: Indices,
+    is_new: Mask,
+    had_slope: Mask,
 ) -> None:
     """Lengthen the steps that are lost in the noise, for as long as the longer agrees with the shorter.
 
@@ -249,6 +258,8 @@ def _lengthen(
             # The least of 1e-12 saves many tries after a start such as 1e-300.
             grown = np.minimum(np.maximum(GROW * steps, 1e-12), FARTHEST if has_no_effect.all() else farthest)
             wanted[is_unknown] = np.maximum(wanted, grown)[is_unknown]
+        is_lost = (_larger_change(stencil) == 0) & (site.around.value.size > 1)
+        wanted[is_lost & had_slope] = intervals.longest_sound[variables[is_lost & had_slope]]
         pending = pending[wanted[pending] > WORTH_REPEATING * steps[pending]]
         if not pending.size:
             break
@@ -258,6 +269,8 @@ def _lengthen(
         t, change = current.first[:, None], norms(current.first_rise)
         misfit = norms(longer.slopes * t + longer.curvatures * t * t / 2 - current.first_rise)
         is_sound = misfit <= MISFIT_IN_NOISE * noise + 0.1 * change
+        # Residuals that are straight over the longer step only lost the shorter in rounding.
+        is_sound |= is_lost[pending] & (longer.bends < STRAIGHT * norms(longer.first_rise))
         may_be_noise = np.isfinite(misfit) & ~is_sound & (change > MISFIT_IN_NOISE * noise)
         if may_be_noise.any() and site.measure_noise():
             is_sound = np.isfinite(misfit)
