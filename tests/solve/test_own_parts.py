@@ -77,6 +77,11 @@ def test_constraints_are_not_solved_without_the_step_that_was_asked_for(entry, f
         entry(function, np.ones(3), method=shifted, constraints={"type": "ineq", "fun": np.sum})
 
 
+def test_a_method_that_takes_bounds_need_not_take_constraints():
+    with pytest.raises(ValueError, match="'l-bfgs' cannot handle constraints"):
+        trustopt.minimize(rosen, np.ones(3), method="l-bfgs", constraints={"type": "ineq", "fun": np.sum})
+
+
 def spoiled(change):
     return lambda model: lambda radius: change(shifted(model)(radius))
 

@@ -155,7 +155,6 @@ LIMITED_MEMORY = replace(
     region=AUTO.region,
     rule=lambda settings: BySlopesNearTheEnd(BelowTheNoise(Interpolating(**settings.options.acceptance))),
     takes_bounds=True,
-    takes_constraints=True,
 )
 
 GAUSS_NEWTON = replace(
