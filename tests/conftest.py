@@ -1,6 +1,8 @@
+import pytest
 from hypothesis import settings
 from hypothesis.internal.conjecture import providers
 
+from trustopt._objectives.sources import known_failures
 from trustopt._tracer import failures
 
 # Hypothesis also draws the constants that it finds in our source. Its examples would then change with every
@@ -11,3 +13,8 @@ failures.STRICT = True
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def no_test_hears_of_anothers_failures_to_trace():
+    known_failures.forget()

@@ -33,7 +33,7 @@ MOST_FLAT_GROUPS = 12
 """More variables than this are moved in groups."""
 MOST_EDGES = 3
 """How many of the places where f begins to change are examined for a tail."""
-GRID_POINTS = 12
+GRID_POINTS = 16
 """The values to try between two finite bounds."""
 LEAST_MOVE = 1e-6
 """A variable within this fraction of its size from its start has been flat all along."""

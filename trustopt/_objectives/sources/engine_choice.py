@@ -7,6 +7,7 @@ from trustopt._core import Vector
 from trustopt._objectives.function import UserCallable
 from trustopt._objectives.libraries import UserFunction
 from trustopt._objectives.objective import Objective
+from trustopt._objectives.sources import known_failures
 from trustopt._objectives.sources.engine import (
     Derivatives_co,
     Engine,
@@ -16,7 +17,7 @@ from trustopt._objectives.sources.engine import (
 )
 from trustopt._objectives.sources.foreign_rules import ForeignRulesTest
 from trustopt._objectives.sources.source import D, V
-from trustopt._tracer import Untraceable
+from trustopt._tracer import NotWorthRecording, Untraceable
 
 
 class Replay(EngineOf[Value_contra, Derivatives_co], Protocol):
@@ -86,6 +87,20 @@ class ScalarEngineChoice(FirstThatWorks[float, Expansion]):
     """The same for a scalar function, whose engines can also confirm a gradient."""
 
     _chosen: Engine | None
+
+    def _choose(self, x: Vector, value: float) -> Expansion:
+        """Does not try a function of a kind that has failed in the last few runs."""
+        kind = known_failures.kind_of(self._fun)
+        try:
+            if reason := known_failures.reason_not_to_try(kind):
+                raise Untraceable(reason)
+            derivatives = super()._choose(x, value)
+        except Untraceable as failure:
+            if not isinstance(failure, NotWorthRecording):  # That depends on the size of the data.
+                known_failures.note_failure(kind, str(failure))
+            raise
+        known_failures.note_success(kind)
+        return derivatives
 
     def confirm(self, x: Vector, gradient: Vector) -> bool:
         return self._chosen is None or self._chosen.confirm(x, gradient)
