@@ -8,6 +8,7 @@ import pytest
 import scipy.optimize
 from scipy.optimize import rosen
 
+import cutest_like_problems
 import trustopt
 from trustopt import Exit, Hessian, Quadratic, Status, Step
 from trustopt._core import to_dense
@@ -80,6 +81,12 @@ def test_constraints_are_not_solved_without_the_step_that_was_asked_for(entry, f
 def test_a_method_that_takes_bounds_need_not_take_constraints():
     with pytest.raises(ValueError, match="'l-bfgs' cannot handle constraints"):
         trustopt.minimize(rosen, np.ones(3), method="l-bfgs", constraints={"type": "ineq", "fun": np.sum})
+
+
+def test_a_sound_step_that_rests_on_more_than_the_model_is_not_accused():
+    problem, auto = cutest_like_problems.get("PALMER6A"), trustopt.step_solver("auto")
+    result = trustopt.minimize(problem.fun, problem.x0, method=lambda m: auto(m), bounds=problem.bounds)
+    assert result.fun == pytest.approx(problem.f_best, rel=1e-4)
 
 
 def spoiled(change):

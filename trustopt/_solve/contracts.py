@@ -97,10 +97,11 @@ def _fault_in_values(step: Step, model: Quadratic) -> str | None:
     change = slope + float(s @ (model.H @ s)) / 2
     if change < 0 and math.isclose(step.decrease, change, rel_tol=SAME_SIZE):
         return f"gave m(s) = {change:.6g} as the decrease, which must be −m(s), a positive number"
-    if slope > 0 and change > slope / 2 and step.decrease > 0:
+    # A later step may rest on more than this model, such as a correction from the last point's Hessian.
+    if model.last is None and slope > 0 and change > slope / 2:
         return (
-            f"promised a decrease of {step.decrease:.6g}, but its step leads uphill, to m(s) = {change:.6g}. "
-            "Check the sign of s"
+            f"gave a step that leads uphill, to m(s) = {change:.6g}. Check the sign of s, and what the "
+            "solver does where H is not positive definite"
         )
     return None
 
