@@ -51,22 +51,30 @@ class _Copies:
     def __init__(self, g: Graph) -> None:
         self._g = g
         self._copies: dict[Node, Node] = {}
+        self._readings: dict[Node, tuple[Node, int]] = {}
+        """Where the numbers of each reading begin, until its copy is first needed."""
 
     def replace(self, equations: Sequence[Equation], results: Node) -> None:
         """`results` has the numbers of all their readings, end to end."""
         start = 0
         for node in [reading.node for equation in equations for reading in equation.readings]:
-            place = slice(start, start + node.size) if node.shape else start
-            part = results if node.shape and node.size == results.size else index(self._g, results, (place,))
-            self._copies[node] = reshape(self._g, part, node.shape)
+            self._readings[node] = results, start
             start += node.size
 
     def __call__(self, nodes: Sequence[Node]) -> list[Node]:
-        copies = self._copies
+        g, copies = self._g, self._copies
         for node in ancestors([node for node in nodes if node not in copies], copies):
-            args = tuple([copies.get(arg, arg) for arg in node.args])
-            copies[node] = node if args == node.args else self._g.apply(node.op, args, node.shape, node.real)
-        return [copies.get(node, node) for node in nodes]
+            args = tuple(map(self._copy_of, node.args))
+            copies[node] = node if args == node.args else g.apply(node.op, args, node.shape, node.real)
+        return list(map(self._copy_of, nodes))
+
+    def _copy_of(self, node: Node) -> Node:
+        if node in self._readings:
+            results, start = self._readings.pop(node)
+            place = slice(start, start + node.size) if node.shape else start
+            part = results if node.shape and node.size == results.size else index(self._g, results, (place,))
+            self._copies[node] = reshape(self._g, part, node.shape)
+        return self._copies.get(node, node)
 
     def parameters(self, group: Group, calls: range) -> Node:
         """A matrix with a row for each call. A short row is padded with zeros."""

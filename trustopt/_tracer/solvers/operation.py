@@ -19,7 +19,7 @@ from trustopt._tracer.graph.nodes import Graph, Node, Op, Passive, Shape
 from trustopt._tracer.solvers.contract import EQUATION, Batch, Derivatives, Equation, Solved
 from trustopt._tracer.solvers.function import RecordedFunction
 from trustopt._tracer.solvers.piecewise import Branch, Piecewise
-from trustopt._tracer.solvers.traces import Array, Trace
+from trustopt._tracer.solvers.traces import Array, Outline, Trace
 
 
 class Log(list[Solved]):
@@ -64,15 +64,17 @@ class Group:
             branch = Branch(traces, np.array(columns, int), len(equations), self.data, functions)
             self._branches[role].append(branch)
         self.decisions = [branch.function.decisions for branch in self._branches[EQUATION]]
-        self.key = tuple([_identity(equation) for equation in equations])
+        self.key = Outline([part for equation in equations for part in _identity(equation)])
         """Equal for groups that compute the same."""
 
     def _similar_traces(self) -> dict[tuple[Hashable, Hashable, tuple[int, ...], int], dict[int, Trace]]:
         found: dict[Any, dict[int, Trace]] = defaultdict(dict)
+        places: dict[Node, range] = {}
         for call, (equation, parameters) in enumerate(zip(self.equations, self.parameters)):
-            places, start = {}, 0
-            for node in parameters:
-                places[node] = range(start, start := start + node.size)
+            if not call or parameters != self.parameters[call - 1]:
+                places, start = {}, 0
+                for node in parameters:
+                    places[node] = range(start, start := start + node.size)
             for role, traces in equation.functions.items():
                 for trace in traces:
                     columns, repeats = tuple([k for node in trace.parameters for k in places[node]]), 0
@@ -103,7 +105,7 @@ class Group:
         return log.derived[self]
 
 
-def _identity(equation: Equation) -> Hashable:
+def _identity(equation: Equation) -> tuple[Hashable, ...]:
     traces = [(role, t.output, *t.guards) for role, branches in equation.functions.items() for t in branches]
     return equation.rule, equation.is_relative, *equation.readings, *traces
 

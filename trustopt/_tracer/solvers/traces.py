@@ -150,7 +150,7 @@ class CallbackTracer:
             steps.append((_operation_key(node), *map(place_of, node.args)))
             places[node] = len(places)
         steps += map(place_of, [output, *guards])
-        return Trace(time, state, output, guards, nodes, parameters, data, _Outline(steps))
+        return Trace(time, state, output, guards, nodes, parameters, data, Outline(steps))
 
     def _own_nodes(self, outputs: list[Node], inputs: set[Node]) -> list[Node]:
         """The operations behind the outputs, each after its arguments.
@@ -187,7 +187,7 @@ class CallbackTracer:
         return self._sources[node]
 
 
-class _Outline:
+class Outline:
     """A long tuple that remembers its hash."""
 
     def __init__(self, steps: Sequence[Hashable]) -> None:
@@ -198,7 +198,7 @@ class _Outline:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Outline) and self._steps == other._steps
+        return isinstance(other, Outline) and self._steps == other._steps
 
 
 def _kind_of_data(node: Node) -> Hashable:

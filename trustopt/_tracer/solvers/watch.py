@@ -67,6 +67,8 @@ class Watch:
             if any(solved.failure for solved in logger.log):  # as when the solution is too short for the data
                 raise SolverFailed("a solver fails in it") from error
             raise
+        finally:
+            logger.forget()
         self._keep(x, logger.log)
         return value
 

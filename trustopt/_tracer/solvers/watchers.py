@@ -109,14 +109,27 @@ class _Watcher:
 class Logger(_Watcher):
     """Watches a plain call. The user's functions get hooks only at their calls, and so keep their speed."""
 
+    def __init__(self, log: Log) -> None:
+        super().__init__(log)
+        self._solvers: dict[Solver, Solver] = {}
+        """What stands for each solver that has been met, since a loop may call it thousands of times."""
+
+    def forget(self) -> None:
+        """Ends a cycle of references, which would keep the log alive until the next garbage collection."""
+        self._solvers.clear()
+
     def watched(self, fun: Any) -> Any:
         """What is called in the place of `fun`."""
         kind = type(fun)
         if kind is FunctionType or kind is MethodType:
+            if solver := self._solvers.get(fun) if kind is FunctionType else None:
+                return solver
             code = fun.__func__ if kind is MethodType else fun
             if is_users(code) or (is_our_wrapper(fun) and not _is_called_by_the_user()):
                 return instrumented(fun, _PLAIN_HOOKS)
-            return self.callee(fun) or fun
+            if (solver := self.callee(fun)) and kind is FunctionType:
+                self._solvers[fun] = solver
+            return solver or fun
         if kind is partial:
             return partial(self.watched(fun.func), *fun.args, **fun.keywords)
         if (
