@@ -187,3 +187,43 @@ def test_single_precision():
     )
     assert result.success
     assert_allclose(result.x, TARGET / np.linalg.norm(TARGET), atol=3e-3)
+
+
+def test_a_long_control_problem_whose_states_have_no_curvature():
+    """To move a mass by 1 in a time of 1, from rest to rest, the least ∫u² is 12, with u = 6 − 12t."""
+    k = 1501
+    h = 1 / (k - 1)
+
+    def motion(x):
+        position, speed, push = x.reshape(3, k)
+        defects = [
+            np.diff(y) - h / 2 * (rate[1:] + rate[:-1]) for y, rate in ((position, speed), (speed, push))
+        ]
+        return np.concatenate([*defects, position[[0, -1]] - [0, 1], speed[[0, -1]]])
+
+    result = minimize(
+        lambda x: h * np.sum(x[2 * k :] ** 2),
+        np.zeros(3 * k),
+        bounds=(-7, 7),
+        constraints={"type": "eq", "fun": motion},
+    )
+    assert result.success and result.nit < 25
+    assert result.fun == pytest.approx(12, rel=5e-3)
+    assert_allclose(result.x[2 * k :][1:-1], 6 - 12 * np.linspace(0, 1, k)[1:-1], atol=0.03)
+
+
+def test_rows_with_far_less_room_than_their_terms():
+    """A rope of 200 links that cannot stretch hangs in a catenary, y = a·cosh(x/a)."""
+    links, a = 200, 1.0
+    length, t = 2 * a * math.sinh(1 / a), np.linspace(-1, 1, links + 1)[1:-1]
+
+    def slack(z):
+        x, y = np.hstack([-1, z[: t.size], 1]), np.hstack([5, z[t.size :], 5])
+        return (length / links) ** 2 - np.diff(x) ** 2 - np.diff(y) ** 2
+
+    result = minimize(
+        lambda z: np.sum(z[t.size :]), np.r_[t, 5 + 0 * t], constraints={"type": "ineq", "fun": slack}
+    )
+    x, y = result.x.reshape(2, -1)
+    assert result.success and result.nit < 50
+    assert_allclose(y, 5 + a * (np.cosh(x / a) - math.cosh(1 / a)), atol=1e-4)

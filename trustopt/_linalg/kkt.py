@@ -9,16 +9,16 @@ of A, which the signs of its pivots show (Nocedal and Wright, 2006, Theorem 16.3
 """
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg.lapack import dsytrf, dsytrs
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, SuperLU, gmres, splu
 
 from trustopt._core import Matrix, Vector, altered, largest, to_dense
+from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._linalg.sparse_cholesky import IN_ORDER, SYMMETRIC_LU
 
 Solve: TypeAlias = Callable[[Vector], Vector]
@@ -32,10 +32,13 @@ WITH_PIVOTING, WITHOUT_PIVOTING = 1e-13, 1e-10
 """What is added to the diagonal of the equilibrated K, so that redundant rows and flat directions leave it
 regular. A fixed order of elimination needs more, and iterative refinement then takes it out again."""
 LARGEST_REGULARIZATION = 1e-5
+STABLE = 1e-3
+"""The largest relative residual of a solve at which the factors and their inertia are believed."""
 SAFE_PIVOT = 1e-4
 """A row whose equilibrated e is above this can be eliminated beforehand, at the loss of four digits."""
-REFINED, USABLE, MOST_REFINEMENTS = 1e-10, 1e-6, 5
-"""The relative residuals at which refinement stops, and above which the factors give way to pivoted ones."""
+REFINED, USABLE = 1e-8, 1e-6
+"""The relative residuals at which iterative refinement stops, and above which GMRES carries on."""
+FAST_REFINEMENT, GMRES_STEPS = 10, 15
 
 
 class _Storage(Protocol):
@@ -154,6 +157,8 @@ class _Pattern:
 
     def __init__(self, W: sparse.csr_array, A: sparse.csr_array) -> None:
         self._indices = W.indptr, W.indices, A.indptr, A.indices
+        self.more_regularization = 0.0
+        """What the variables' pivots have been found to need, for factors in this order to be stable."""
         m, n = A.shape
         self.size, everyone = n + m, np.arange(n + m)
         self._in_W = np.repeat(everyone[:n], np.diff(W.indptr)), W.indices.astype(np.intp)
@@ -208,16 +213,20 @@ class _Sparse:
         self._pattern, self._values = pattern, values
 
     def factor(self, diagonal: Vector) -> tuple[Solve, int] | None:
-        pattern = self._pattern
-        try:
-            lu = splu(self._with(diagonal), **IN_ORDER)
-        except RuntimeError:  # A pivot is exactly 0.
+        pattern, test = self._pattern, fixed_random_vector(self._pattern.size)
+        while True:
+            regularized = self._with(diagonal + pattern.more_regularization * (diagonal > 0))
+            lu = _without_pivoting(regularized)
+            is_stable = lu is not None and largest(regularized @ lu.solve(test) - test) <= STABLE
+            if is_stable or pattern.more_regularization >= LARGEST_REGULARIZATION:
+                break
+            # Where W has zeros on its diagonal, two tiny pivots can meet, and leave no digits.
+            pattern.more_regularization = 100 * max(pattern.more_regularization, WITHOUT_PIVOTING)
+        if lu is None:
             return None
-        if not np.array_equal(lu.perm_r, lu.perm_c):
-            return None
-        refined = _Refined(self._with(diagonal * (WITH_PIVOTING / WITHOUT_PIVOTING)), lu.solve)
+        K, solve = self._with(diagonal * (WITH_PIVOTING / WITHOUT_PIVOTING)), lu.solve
         negatives = int(np.count_nonzero(lu.U.diagonal() < 0))
-        return lambda b: refined.solve(b[pattern.order])[pattern.position], negatives
+        return lambda b: _refined(K, solve, b[pattern.order])[pattern.position], negatives
 
     def _with(self, diagonal: Vector) -> sparse.csc_array:
         values = self._values.copy()
@@ -225,33 +234,31 @@ class _Sparse:
         return self._pattern.matrix(values)
 
 
-class _Refined:
-    """Solves with K by iterative refinement, given a solver for a matrix near it."""
+def _without_pivoting(K: sparse.csc_array) -> SuperLU | None:
+    """None if a pivot is exactly 0."""
+    try:
+        lu = splu(K, **IN_ORDER)
+    except RuntimeError:
+        return None
+    return lu if np.array_equal(lu.perm_r, lu.perm_c) else None
 
-    def __init__(self, K: sparse.csc_array, nearby: Solve) -> None:
-        self._K, self._nearby, self._has_failed = K, nearby, False
 
-    @cached_property
-    def _pivoted(self) -> Solve:
-        try:
-            return splu(self._K, permc_spec="NATURAL", diag_pivot_thresh=1e-3, panel_size=4, relax=4).solve
-        except RuntimeError:
-            return self._nearby
+def _refined(K: sparse.csc_array, nearby: Solve, b: Vector) -> Vector:
+    """Solve with K, given a solver for a matrix near it.
 
-    def solve(self, b: Vector) -> Vector:
-        if not self._has_failed:
-            solution, error = self._refine(b, self._nearby)
-            if not error > USABLE:
-                return solution
-            self._has_failed = True
-        return self._refine(b, self._pivoted)[0]
-
-    def _refine(self, b: Vector, solve: Solve) -> tuple[Vector, float]:
-        solution, size, last = solve(b), largest(b) or 1.0, np.inf
-        for _ in range(MOST_REFINEMENTS):
-            residual = b - self._K @ solution
-            error = largest(residual) / size
-            if not REFINED < error < last / 3:
-                break
-            solution, last = solution + solve(residual), error
-        return solution, error
+    Iterative refinement is slow along the few directions in which K is nearly singular, and GMRES then takes
+    over. Pivoting would do as well, but can fill the factors completely.
+    """
+    solution, size, last = nearby(b), largest(b) or 1.0, np.inf
+    while True:
+        residual = b - K @ solution
+        error = largest(residual) / size
+        if not REFINED < error < last / FAST_REFINEMENT:
+            break
+        solution, last = solution + nearby(residual), error
+    if not USABLE < error < np.inf:
+        return solution
+    preconditioned = LinearOperator(K.shape, lambda v: K @ nearby(v), dtype=float)
+    return solution + nearby(
+        gmres(preconditioned, residual, rtol=USABLE / error / 10, restart=GMRES_STEPS, maxiter=1)[0]
+    )

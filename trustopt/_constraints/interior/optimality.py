@@ -105,7 +105,7 @@ class Optimality:
         """Whether the equations pull against each other this many times harder than f pulls."""
         system, problem, first = self._system, self._problem, self._problem.equalities
         of_f = factor * np.abs(self._point.sample.g) @ system.sizes + problem.n * problem.first_f_size
-        return first > 1 and bool(np.abs(self._point.y[:first]) @ system.row_sizes[:first] > of_f)
+        return first > 1 and bool(np.max(np.abs(self._point.y[:first]) * system.row_sizes[:first]) > of_f)
 
     @cached_property
     def active(self) -> Mask:

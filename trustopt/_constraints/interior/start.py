@@ -11,8 +11,11 @@ from trustopt._core import SMALL, Vector
 from trustopt._core.box import Box
 from trustopt._linalg.kkt import KKTFactorizer
 
-INSIDE, SLACK = 0.03, 0.1
-"""The least slack of a bound, and of a row, as a share of its size."""
+INSIDE = 0.03
+"""The least slack of a bound, as a share of its variable's size."""
+SLACK, TELLING = 0.1, 1e-4
+"""The most by which a row's slack is set above 0, as a share of its size. A row that is a difference of
+nearly equal terms has far less room, so where its own value is above the second share, that is the guide."""
 FIRST_MU = 0.1
 """As a share of the size of f."""
 PULL = 0.1
@@ -45,7 +48,9 @@ def first_iterate(problem: BarrierProblem, factorizer: KKTFactorizer) -> Iterate
     program, sizes, first = problem.program, np.maximum(problem.sizes, np.abs(sample.x)), problem.equalities
     f_size = size_of_f(sample, program.hessian(sample, np.zeros(problem.rows)), sizes) or abs(sample.f) or 1.0
     row_sizes, gaps = sizes_of_rows(sample, sizes)[first:], problem.gaps(sample.x)
-    slacks = np.maximum(sample.c[first:], SLACK * row_sizes)
+    c = sample.c[first:]
+    room = np.where(np.abs(c) > TELLING * row_sizes, np.abs(c), SLACK**2 * row_sizes)
+    slacks = np.maximum(c, np.minimum(room, SLACK * row_sizes))
     s = np.concatenate((slacks, gaps))
 
     problem.mu = FIRST_MU * f_size * min(1.0, problem.n / s.size) if s.size else 0.0

@@ -110,9 +110,10 @@ class _StepsFromPoint:
     def _change_in_multipliers(self, fraction: float) -> tuple[Vector, Vector]:
         """Newton's change, and the part of it to take. Those of the inequalities must stay positive."""
         first, dy = self._problem.equalities, self._direction.y
-        sizes, y = self._system.row_sizes[:first], self._point.y[:first]
-        own = np.abs(self._point.sample.g) @ self._system.sizes + self._problem.mu
-        explodes = np.abs(dy[:first]) @ sizes > EXPLOSION * (np.abs(y) @ sizes + own)
+        problem, sizes = self._problem, self._system.row_sizes[:first]
+        of_f = np.abs(self._point.sample.g) @ self._system.sizes + problem.n * problem.first_f_size
+        before, change = (np.max(np.abs(y[:first]) * sizes, initial=0.0) for y in (self._point.y, dy))
+        explodes = change > EXPLOSION * (before + of_f)
         if first and (self._newton.shift or fraction < SHORT or explodes):
             # The normal part adds the shift times its own length to the multipliers. That would swell the
             # next Hessian, and with it the next shift.
