@@ -1,4 +1,4 @@
-"""CUTEst test problems, unconstrained or with bounds, vectorized in `autograd.numpy`.
+"""CUTEst test problems, with or without bounds and constraints, vectorized in `autograd.numpy`.
 
 >>> problem = get("GENROSE", n=100)
 >>> problem.n, problem.f_best

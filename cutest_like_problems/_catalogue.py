@@ -8,7 +8,17 @@ from . import _families  # noqa: F401 (importing the families registers their pr
 from ._definition import DEFINITIONS
 from ._problem import Problem
 
-TAGS = ("badly-scaled", "bounded", "gltr", "least-squares", "nonconvex", "scalable", "small", "sparse")
+TAGS = (
+    "badly-scaled",
+    "bounded",
+    "constrained",
+    "gltr",
+    "least-squares",
+    "nonconvex",
+    "scalable",
+    "small",
+    "sparse",
+)
 
 # CUTEst has renamed these. The GLTR paper's problems go by the names in its tables, the rest by today's.
 OTHER_NAMES = {
@@ -29,12 +39,13 @@ def names(*tags: str) -> list[str]:
     """The sorted names of the problems that have all these tags.
 
     Those with bounds are listed only if "bounded" is among the tags, since most solvers cannot take them.
+    Those with general constraints are listed only if "constrained" is, and then with or without bounds.
     """
     for tag in tags:
         if str(tag).lower() not in TAGS:
             raise ValueError(f"Unknown tag {tag!r}.{_hint(tag, TAGS)} The tags are {', '.join(TAGS)}.")
     wanted = {tag.lower() for tag in tags}
-    unwanted = {"bounded"} - wanted
+    unwanted = set() if "constrained" in wanted else {"bounded", "constrained"} - wanted
     return sorted(
         name for name, found in DEFINITIONS.items() if wanted <= found.tags and not unwanted & found.tags
     )
@@ -50,7 +61,8 @@ def get(name: str, n: int | None = None) -> Problem:
     if definition is None:
         raise ValueError(
             f"Unknown problem {name!r}.{_hint(name, DEFINITIONS)} "
-            f'cutest_like_problems.names() and names("bounded") list all {len(DEFINITIONS)}.'
+            f'cutest_like_problems.names(), names("bounded") and names("constrained") list all '
+            f"{len(DEFINITIONS)}."
         )
     if n is None:
         n = definition.usual_n

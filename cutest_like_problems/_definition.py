@@ -31,6 +31,8 @@ class Definition:
     best: Best
     constant: float
     tags: frozenset[str]
+    zero: Formula | None
+    positive: Formula | None
 
 
 DEFINITIONS: dict[str, Definition] = {}
@@ -48,11 +50,14 @@ def problem(
     sizes: Sizes | None = None,
     constant: float = 0.0,
     name: str | None = None,
+    zero: Formula | None = None,
+    positive: Formula | None = None,
 ) -> Callable[[Formula], Formula]:
     """Register the decorated function of x, by default under its own name in capitals.
 
     The function returns f(x) − `constant`. Under the tag "least-squares" it returns the residuals instead,
-    as one array or as a tuple of arrays and scalars.
+    as one array or as a tuple of arrays and scalars. `zero` and `positive` return, in the same way, what the
+    constraints require to be 0 and to be at least 0. Either gives the problem the tag "constrained".
 
     `x0`, `lower` and `upper` are each a number or a list, repeated to length n, or else a function of n.
     `best` is the least known f: a number for every size, a table by size, a function of n, or None. With
@@ -64,6 +69,7 @@ def problem(
     sizes = sizes or only(n)
     implied = {
         "bounded": (lower, upper) != (-inf, inf),
+        "constrained": bool(zero or positive),
         "scalable": sizes.last is None,
         "small": n <= MOST_VARIABLES_IF_SMALL,
     }
@@ -72,7 +78,7 @@ def problem(
     def register(formula: Formula) -> Formula:
         key = name or formula.__name__.upper()
         DEFINITIONS[key] = Definition(
-            key, formula, source, x0, lower, upper, n, sizes, best, constant, all_tags
+            key, formula, source, x0, lower, upper, n, sizes, best, constant, all_tags, zero, positive
         )
         return formula
 

@@ -51,6 +51,13 @@ class Problem:
         return np.column_stack([self._vector(definition.lower), self._vector(definition.upper)])
 
     @property
+    def constraints(self) -> list[dict[str, str | Formula]]:
+        """The general constraints, as `minimize` takes them: a dict for each of the kinds that there are."""
+        definition = self._definition
+        kinds = ("eq", definition.zero, self._zero), ("ineq", definition.positive, self._positive)
+        return [{"type": kind, "fun": method} for kind, formula, method in kinds if formula]
+
+    @property
     def f_best(self) -> float | None:
         """The least value known at a minimizer of this size, or None if none is known."""
         best = self._definition.best
@@ -82,7 +89,8 @@ class Problem:
     def _vector(self, entries: Entries) -> np.ndarray:
         return np.resize(np.asarray(entries(self.n) if callable(entries) else entries, dtype=float), self.n)
 
-    def _formula(self, x: Array) -> Array:
+    def _formula(self, x: Array, formula: Formula | None = None) -> Array:
+        """The value of one of the definition's formulas: by default, that of f."""
         if isinstance(x, list | tuple):
             x = anp.array(x)
         if isinstance(x, np.ndarray) and x.dtype.kind in "biu":
@@ -90,12 +98,22 @@ class Problem:
         # The formulas take n from x, so they would quietly evaluate another size.
         if anp.shape(x) != (self.n,):
             raise ValueError(f"{self!r} takes x of shape ({self.n},), not {anp.shape(x)}.")
-        return self._definition.formula(x)
+        return (formula or self._definition.formula)(x)
 
-    def _groups(self, x: Array) -> tuple[Array, ...]:
-        groups = self._formula(x)
+    def _groups(self, x: Array, formula: Formula | None = None) -> tuple[Array, ...]:
+        groups = self._formula(x, formula)
         return groups if isinstance(groups, tuple) else (groups,)
 
     def _residuals(self, x: Array) -> Array:
-        groups = [r if anp.ndim(r) == 1 else anp.reshape(r, (-1,)) for r in self._groups(x)]
-        return anp.concatenate(groups) if len(groups) > 1 else groups[0]
+        return _joined(self._groups(x))
+
+    def _zero(self, x: Array) -> Array:
+        return _joined(self._groups(x, self._definition.zero))
+
+    def _positive(self, x: Array) -> Array:
+        return _joined(self._groups(x, self._definition.positive))
+
+
+def _joined(groups: tuple[Array, ...]) -> Array:
+    flat = [r if anp.ndim(r) == 1 else anp.reshape(r, (-1,)) for r in groups]
+    return anp.concatenate(flat) if len(flat) > 1 else flat[0]

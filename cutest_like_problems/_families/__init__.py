@@ -8,6 +8,8 @@ from . import (  # noqa: F401
     bounded_scalable,
     bounded_small,
     chained,
+    constrained_scalable,
+    constrained_small,
     dense,
     discretized,
     distillation,

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, OptimizeWarning
 
-from trustopt import curve_fit, least_squares, minimize, optimize
+from trustopt import curve_fit, curve_fit_many, least_squares, minimize, optimize
 
 pytestmark = pytest.mark.filterwarnings("error")
 COUNTS = np.array([12.0, 25.0, 43.0, 20.0])
@@ -113,3 +113,10 @@ def test_curve_fit_with_an_inactive_constraint():
 def test_curve_fit_with_no_feasible_point():
     with pytest.raises(RuntimeError, match="Infeasible"):
         curve_fit(decay, T, Y, [0.1, 1, 0.1], bounds=(0, [0.2, 9, 0.2]), constraints=STARTS_AT_ONE)
+
+
+def test_many_curves_at_once():
+    fits = curve_fit_many(decay, T, np.array([Y, Y + 0.01]), [1, 1, 1], constraints=STARTS_AT_ONE)
+    popt, pcov = curve_fit(decay, T, Y, [1, 1, 1], constraints=STARTS_AT_ONE)
+    assert_allclose(fits.x[:, 0] + fits.x[:, 2], 1)
+    assert_allclose([fits.x[0], fits.standard_errors()[0]], [popt, np.sqrt(pcov.diagonal())], rtol=1e-6)

@@ -28,7 +28,7 @@ def test_any_letter_case_and_cutests_other_names_are_accepted(asked, name):
 
 
 def test_problems_with_bounds_come_only_when_asked_for():
-    for tags in [(), *([tag] for tag in suite.tags() if tag != "bounded")]:
+    for tags in [(), *([tag] for tag in suite.tags() if tag not in ("bounded", "constrained"))]:
         assert all(suite.get(name).bounds is None for name in suite.names(*tags))
     assert len(suite.names("bounded")) >= 40
     assert {"HS1", "WEEDS"} <= set(suite.names("Bounded", "small", "least-squares"))

@@ -76,7 +76,8 @@ def test_tag_matches_its_criterion(tag):
 
 
 def test_every_tag_in_use_is_listed():
-    assert sorted({tag for name in EVERY_NAME for tag in suite.get(name).tags}) == suite.tags()
+    names = [*EVERY_NAME, *suite.names("constrained")]
+    assert sorted({tag for name in names for tag in suite.get(name).tags}) == suite.tags()
 
 
 def test_the_gltr_papers_problems_come_at_its_sizes():

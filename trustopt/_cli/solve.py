@@ -64,6 +64,7 @@ def run(args: argparse.Namespace) -> int:
 
     if problem.bounds is not None:
         sources["bounds"] = Bounds(*problem.bounds.T)
+    sources["constraints"] = problem.constraints
 
     began = time.perf_counter()
     warnings.filterwarnings("error", "Unknown solver options", OptimizeWarning)
@@ -77,7 +78,9 @@ def run(args: argparse.Namespace) -> int:
         print(_history(result.get("history")), end="\n\n")
     print(f"    problem: {problem.name}, n={problem.x0.size}\n{result!r}")
     gradient = result.get("grad", result.get("jac"))  # In trust-constr, `jac` is that of the constraints.
-    if gradient is not None and np.size(gradient):
+    if "constr_violation" in result and problem.constraints:
+        print(f"  violation: {result.constr_violation:.3g}")
+    elif gradient is not None and np.size(gradient):
         norm = np.linalg.norm(problem.projected_gradient(result.x, gradient))
         print(f"   gradient: {'norm' if problem.bounds is None else 'projected norm'} {norm:.3g}")
     if problem.f_best is not None:

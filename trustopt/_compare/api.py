@@ -60,7 +60,7 @@ def compare(
     problems
         A list, or a dict from labels, of: names in `cutest_like_problems` ("GENROSE", or "GENROSE:100" with a
         size); pairs (fun, x0); and dicts or objects with `fun`, `x0` and perhaps `jac`, `hess`, `hessp`,
-        `bounds` and `f_best`.
+        `bounds`, `constraints` and `f_best`.
     gtol
         Every method is asked for ‖g‖₂ ≤ gtol, with the projected gradient where there are bounds.
         docs/comparing.md has the whole rule for success.

@@ -70,7 +70,7 @@ class Tally:
 
 
 class CountedProblem:
-    """What a solver is called with: `name`, `n`, `x0`, `bounds`, `gtol`, `fun`, `jac`, `hessp` and `hess`.
+    """A solver's argument: `name`, `n`, `x0`, `bounds`, `constraints`, `gtol`, `fun`, `jac`, `hessp`, `hess`.
 
     `fun` hands autograd's boxes through untouched, so it is recorded and replayed as the bare function is.
     The derivatives are set up on first use, which is thus part of the solver's time.
@@ -79,6 +79,7 @@ class CountedProblem:
     def __init__(self, problem: ComparedProblem, gtol: float, tally: Tally) -> None:
         self.name, self.n, self.x0, self.gtol = problem.name, problem.x0.size, problem.x0.copy(), gtol
         self.bounds = None if problem.bounds is None else problem.bounds.copy()
+        self.constraints = list(problem.constraints)
         self._problem, self._tally = problem, tally
 
     def fun(self, x: Any) -> Any:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lobpcg
 
+from trustopt._compare.kkt_judge import judge_by_kkt
 from trustopt._compare.problems import ComparedProblem
 from trustopt._compare.rows import RunStatus
 from trustopt._core import Vector
@@ -56,6 +57,9 @@ def judge(problem: ComparedProblem, x: Vector, f0: float, gtol: float) -> Verdic
     f = _value(problem, x) if np.isfinite(x).all() else math.nan
     if not math.isfinite(f):
         return Verdict(RunStatus.UNSOLVED, "x or f is not finite", f)
+    if problem.constraints:
+        status, reason, gnorm = judge_by_kkt(problem, x, gtol)
+        return Verdict(status, reason, f, gnorm)
     at_x = problem.derivatives(x)
     verdict = _judge_finite(problem, at_x, x, f, f0, gtol)
     # At a huge x, rounding alone can turn the derivatives to differences. That is no fault of the function.

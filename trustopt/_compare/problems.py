@@ -1,6 +1,6 @@
 """The problems of a comparison, from any of the forms in which a user may give them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 
 from trustopt._compare.references import fingerprint, resolve
+from trustopt._constraints.problem.reading import has_constraints
 from trustopt._core import Matrix, Vector
 from trustopt._core.names import unknown_name
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.libraries import UserFunction, library_of, to_numpy
+from trustopt._solve.arguments import Constraint
 from trustopt._solve.bounds import read_bounds
 from trustopt._solve.derivatives import Derivatives, derivatives_of_fixed_data
 from trustopt._solve.functions import scalar_objective
 from trustopt.steps.inputs import as_vector
 
 DERIVATIVES = ("jac", "hess", "hessp")
-FIELDS = ("fun", "x0", *DERIVATIVES, "bounds", "f_best", "name")
+FIELDS = ("fun", "x0", *DERIVATIVES, "bounds", "constraints", "f_best", "name")
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class ComparedProblem:
     """What tells this problem from another of the same name and size."""
     bounds: Matrix | None = None
     """A row (lower, upper) for each variable. x0 lies within them."""
+    constraints: Sequence[Constraint] = ()
+    """In SciPy's forms."""
 
     @property
     def has_users_code(self) -> bool:
@@ -67,7 +71,9 @@ def read_problem(spec: Any, label: str | None = None) -> ComparedProblem:
             return read_problem(resolve(spec), label or spec)
         spec = from_catalogue(spec)
     if isinstance(spec, cutest_like_problems.Problem):
-        return ComparedProblem(label or spec.name, spec.fun, spec.x0, spec.f_best, {}, spec.name, spec.bounds)
+        return ComparedProblem(
+            label or spec.name, spec.fun, spec.x0, spec.f_best, {}, spec.name, spec.bounds, spec.constraints
+        )
 
     fields = _fields(spec)
     fun, f_best = fields["fun"], fields.get("f_best")
@@ -84,9 +90,23 @@ def read_problem(spec: Any, label: str | None = None) -> ComparedProblem:
     )
     if bounds is not None:
         x0, settings = x0.clip(*bounds.T), f"{settings},bounds={fingerprint(bounds)}"
+    constraints = _listed(fields.get("constraints"))
+    if constraints:
+        contents = [one if isinstance(one, dict) else vars(one) for one in constraints]
+        settings += f",constraints={fingerprint(contents)}"
     adapt = partial(UserFunction, preferred=library_of(fields["x0"]))
     return ComparedProblem(
-        name, adapt(fun), x0, f_best, {k: adapt(v) for k, v in given.items()}, settings, bounds
+        name, adapt(fun), x0, f_best, {k: adapt(v) for k, v in given.items()}, settings, bounds, constraints
+    )
+
+
+def _listed(constraints: Any) -> list[Constraint]:
+    if not has_constraints(constraints):
+        return []
+    return (
+        list(constraints)
+        if isinstance(constraints, Iterable) and not isinstance(constraints, dict)
+        else [constraints]
     )
 
 

@@ -55,6 +55,8 @@ def run(
             finally:
                 row = replace(row, seconds=tally.seconds(), cpu_seconds=time.process_time() - cpu_began)
                 row = _with_counts(row, tally)
+                if problem.constraints:  # A low f says nothing of a point that may be infeasible.
+                    row = replace(row, f=None, history=())
         announce("judging")
         row = _with_report(row, result, tally)
         verdict = judge(problem, _solution(result, row.n), f0, gtol)
@@ -63,8 +65,13 @@ def run(
     except MemoryError as error:
         return replace(row, status=RunStatus.TOO_LARGE, reason=one_line(error).split(". ")[0])
     except BaseException as error:  # A solver's sys.exit, too.
-        if isinstance(error, NotImplementedError) and problem.bounds is not None:
-            return replace(row, status=RunStatus.REFUSED, reason=one_line(error) or "it cannot handle bounds")
+        if isinstance(error, NotImplementedError) and (problem.bounds is not None or problem.constraints):
+            return replace(
+                row,
+                status=RunStatus.REFUSED,
+                reason=one_line(error)
+                or f"it cannot handle {'constraints' if problem.constraints else 'bounds'}",
+            )
         return replace(row, reason=_describe(error))
     history = row.history
     if history and -math.inf < verdict.f < history[-1].f:  # The solver never asked for f at its answer.

@@ -10,11 +10,18 @@ import scipy.optimize
 from trustopt._compare.counting import CountedProblem
 from trustopt._core import Vector, require_dense_fits, to_dense
 from trustopt._core.names import unknown_name
+from trustopt.optimize._handover.constraints import with_jacobians
 
 NO_LIMIT = 10**9
 """Only the time limit ends a run that is still under way."""
 UNCAPPED = {"max_trust_radius": np.inf}
 TAKE_BOUNDS = ("trust-constr", "L-BFGS-B", "TNC", "SLSQP", "Nelder-Mead", "Powell", "COBYLA", "COBYQA")
+TAKE_CONSTRAINTS = ("trust-constr", "SLSQP", "COBYLA", "COBYQA")
+UNDER_CONSTRAINTS = {
+    "SLSQP": {"ftol": 1e-12, "maxiter": 1000},
+    "trust-constr": {"gtol": 1e-10, "barrier_tol": 1e-10},
+}
+"""With constraints no callback can tell when to stop, so these methods get tight tolerances of their own."""
 SOURCES = ("replay", "autograd")
 
 
@@ -81,6 +88,8 @@ class ScipySolver:
         needs = METHODS[self.method]
         if problem.bounds is not None and self.method not in TAKE_BOUNDS:  # SciPy would ignore them.
             raise NotImplementedError("this method cannot handle bounds")
+        if problem.constraints and self.method not in TAKE_CONSTRAINTS:
+            raise NotImplementedError("this method cannot handle constraints")
         if needs.dense:
             require_dense_fits(problem.n)
         if self.derivatives == "autograd":
@@ -88,6 +97,8 @@ class ScipySolver:
         functions = {"jac": problem.jac, "hessp": problem.hessp, "hess": lambda x: to_dense(problem.hess(x))}
         arguments: dict[str, Any] = {name: functions[name] for name in needs.derivatives}
         options = {"maxiter": NO_LIMIT, **needs.options, **({"gtol": problem.gtol} if needs.has_gtol else {})}
+        if problem.constraints:
+            options |= UNDER_CONSTRAINTS.get(self.method, {})
         options = {name: value for name, value in (options | self.options).items() if value is not None}
         reached = scipy.optimize.OptimizeResult(nit=0, success=True, message="The gradient is below gtol.")
 
@@ -97,7 +108,12 @@ class ScipySolver:
             if box.contains(x) and np.linalg.norm(box.projected_gradient(x, problem.jac(x))) <= problem.gtol:
                 raise _Reached
 
-        if needs.derivatives and not needs.has_gtol:
+        if problem.constraints and needs.derivatives:
+            is_second_order = "hessp" in needs.derivatives
+            arguments["constraints"] = with_jacobians(problem.constraints, problem.x0, None, is_second_order)
+        elif problem.constraints:
+            arguments["constraints"] = problem.constraints
+        elif needs.derivatives and not needs.has_gtol:
             arguments["callback"] = stop_at_gtol
         if problem.bounds is not None:
             arguments["bounds"] = scipy.optimize.Bounds(*problem.bounds.T)

@@ -6,13 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from trustopt._constraints.problem.reading import has_constraints
 from trustopt._core import Vector
 from trustopt._core.box import Mask
 from trustopt._fitting.data import CurveData
 from trustopt._fitting.failures import named_result
 from trustopt._fitting.model import Curve, bare_values
 from trustopt._fitting.parameters import Parameters, bounds_layout, default_start, read_start
-from trustopt._fitting.solve import solve
 from trustopt._many.curve_rows import CurveRows
 from trustopt._many.each import Each, Numbers, PerFit, Slot, filled, slots_in
 from trustopt._many.job import Block, Parameterization
@@ -29,6 +29,7 @@ from trustopt._solve.in_step.descent import MOST_VARIABLES, Fits
 from trustopt._solve.in_step.hopeless import is_hopeless
 from trustopt._solve.in_step.verdict import Verdict
 from trustopt._tracer import nearby
+from trustopt.optimize._constrained_curve import solve_curve
 from trustopt.optimize._curve_runner import CurveRunner
 from trustopt.optimize._minpack import as_keywords
 
@@ -123,6 +124,7 @@ class _CurveBlock(Block):
         self.points, free = rows.points, np.count_nonzero(self.bounds.lower < self.bounds.upper, axis=0)
         self.refuse(self.points < np.maximum(free, 1), "it has fewer points than parameters")
         is_allowed = self._runner(0).may_go_in_step and job.keywords.get("jac") is None
+        is_allowed = is_allowed and not has_constraints(job.keywords.get("constraints"))
         if is_allowed and job.parameters.size <= MOST_VARIABLES and (sound := self.without_fault()).size:
             p = nearby(self.x0[:, sound[0]], self.box(sound[0]))
             rows.adapt_to(lambda x: job.model(x, *p), sound[0])
@@ -158,6 +160,7 @@ class _CurveBlock(Block):
     def _runner(self, row: int) -> CurveRunner:
         keywords = dict(self._job.keywords)
         keywords.pop("check_finite", None)  # A row that is not finite fails by itself.
+        keywords.pop("constraints", None)
         jac, method = keywords.pop("jac", None), keywords.pop("method", None)
         return CurveRunner(self.box(row), method, None if callable(jac) else jac, as_keywords(keywords))
 
@@ -181,7 +184,9 @@ class _CurveBlock(Block):
             names, self.x0[:, row].copy(), self._unknown & self.is_start_a_guess, self.box(row)
         )
         try:
-            result = named_result(solve(self._runner(row), self._curve(row), parameters), parameters)
+            constraints = self._job.keywords.get("constraints")
+            outcome = solve_curve(self._runner(row), self._curve(row), parameters, constraints)
+            result = named_result(outcome, parameters)
         except RuntimeError as error:
             if not isinstance(best := getattr(error, "result", None), Result):
                 raise

@@ -5,19 +5,30 @@ from contextlib import suppress
 
 import numpy as np
 
+from trustopt._constraints.problem.reading import has_constraints
 from trustopt._core import Vector
 from trustopt._core.state import Halt
 from trustopt._fitting import failures
 from trustopt._fitting.attempts import Attempts
 from trustopt._fitting.model import Curve
 from trustopt._fitting.parameters import Parameters
+from trustopt._fitting.solve import solve
 from trustopt._solve.arguments import Constraints
 from trustopt._solve.fit_problem import StartNotFinite
 from trustopt._solve.outcome import Outcome
 from trustopt.optimize._curve_runner import CurveRunner
 
 
-def solve_constrained(
+def solve_curve(
+    runner: CurveRunner, curve: Curve, parameters: Parameters, constraints: Constraints
+) -> Outcome:
+    """Find the best fit, with or without constraints. Raises RuntimeError if there is none."""
+    if has_constraints(constraints):
+        return _solve_constrained(runner, curve, parameters, constraints)
+    return solve(runner, curve, parameters)
+
+
+def _solve_constrained(
     runner: CurveRunner, curve: Curve, parameters: Parameters, constraints: Constraints
 ) -> Outcome:
     """Fit from p0. If that fails or p0 is incomplete, also fit from the best curve without the constraints.

@@ -17,12 +17,11 @@ from trustopt._fitting.data import CurveData
 from trustopt._fitting.failures import named_result
 from trustopt._fitting.model import Curve, bare_values
 from trustopt._fitting.parameters import Parameters
-from trustopt._fitting.solve import solve
 from trustopt._objectives.foreign import as_floats, unit_of
 from trustopt._result.result import Result
 from trustopt._solve.arguments import BoundsLike
 from trustopt._solve.bounds import UNBOUNDED
-from trustopt.optimize._constrained_curve import solve_constrained
+from trustopt.optimize._constrained_curve import solve_curve
 from trustopt.optimize._curve_runner import CurveRunner
 from trustopt.optimize._results import least_squares_status
 
@@ -93,7 +92,12 @@ def curve_fit(
         return as_floats(bare_values(f(x, *start), unit_of(ydata)))
 
     data = CurveData.read(xdata, ydata, sigma, check_finite, nan_policy, at_the_start)
-    if is_minpack and "constraints" not in kwargs and start.size > data.size and data.y.size > 1:
+    if (
+        is_minpack
+        and not has_constraints(kwargs.get("constraints"))
+        and start.size > data.size
+        and data.y.size > 1
+    ):
         raise TypeError(
             f"The number of func parameters={start.size} must not exceed "
             f"the number of data points={data.size}"
@@ -104,10 +108,7 @@ def curve_fit(
     curve = Curve(f, jac if callable(jac) else None, bool(kwargs.pop("col_deriv", False)), data)
     constraints = kwargs.pop("constraints", None)
     runner = CurveRunner(parameters.box, method, None if callable(jac) else jac, minpack.as_keywords(kwargs))
-    if has_constraints(constraints):
-        outcome = solve_constrained(runner, curve, parameters, constraints)
-    else:
-        outcome = solve(runner, curve, parameters)
+    outcome = solve_curve(runner, curve, parameters, constraints)
     result = named_result(outcome, parameters)
     if absolute_sigma:
         result._set_covariance(result._covariance.with_unit_variance())
