@@ -34,6 +34,15 @@ def test_one_fit_is_a_result_with_the_same_errors_summary_and_intervals(keywords
     assert_allclose(one.confidence_intervals(), own.confidence_intervals(), rtol=1e-6)
 
 
+def test_constrained_fits_keep_the_errors_of_their_surface():
+    fixed_sum = {"type": "eq", "fun": lambda p: p[0] + p[1] - 4}
+    fits = curve_fit_many(decay, T, Y[0, :2], [1, 1], constraints=fixed_sum)
+    assert_allclose(fits.x.sum(axis=1), 4)
+    assert_allclose(
+        fits[1].covariance(), fits.covariance()[1, 0, 0] * np.array([[1, -1], [-1, 1]]), rtol=1e-6
+    )
+
+
 def test_intervals_are_refused_once_the_data_have_changed():
     y = Y[0].copy()
     fits = curve_fit_many(decay, T, y, [1, 1])

@@ -21,6 +21,8 @@ from trustopt._result.uncertainty.sources import JacobianOfFit, MatrixSource, St
 
 SAME_MINIMUM = 1e-6
 """A fit that is repeated from its answer ends within this share of its f, unless its data have changed."""
+LEAST_VARIANCE = 1e-16
+"""Across a constraint there is none. This share stands for it, so that the covariance has an inverse."""
 
 
 def as_result(row: Table, layout: Layout, is_curve: bool, has_unit_variance: bool) -> Result:
@@ -53,7 +55,7 @@ def _root_of_information(row: Table) -> Vector:
     known, root = (variances > 0) & (variances < np.inf), np.zeros((n, n))
     errors = np.sqrt(variances[known])
     values, vectors = np.linalg.eigh(row.covariance[np.ix_(known, known)] / errors / errors[:, None])
-    root[: errors.size, known] = vectors.T / np.sqrt(abs(values))[:, None] / errors
+    root[: errors.size, known] = vectors.T / np.sqrt(np.maximum(values, LEAST_VARIANCE))[:, None] / errors
     return root
 
 
