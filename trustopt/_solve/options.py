@@ -14,6 +14,7 @@ from trustopt._core.names import nearest
 from trustopt._core.state import ModelBuilder, RadiusRule, StopTest
 from trustopt._core.warnings import warn
 from trustopt._solve.arguments import Keywords, WorkersLike
+from trustopt.steps.gltr_policies import PolicyLike
 
 LARGEST_ETA = 0.25
 """Below this ratio the radius shrinks. A step that is rejected must shrink it, so `eta` must be smaller."""
@@ -37,7 +38,7 @@ class Options:
     radius_rule: str | RadiusRule | None = None
     model: ModelBuilder | None = None
     stop: StopTest | None = None
-    policy: object = None
+    policy: str | PolicyLike | None = None
     preconditioner: object = None
     x_scale: object = None
     """These three come in many forms, and the part that uses each one checks it."""

@@ -66,7 +66,7 @@ def fit(
         ax.set_position((left, bottom + height - upper, width, upper))
         ax.set_in_layout(True)  # `set_position` has turned that off, and a later `tight_layout` needs it.
     below = style.axes(ax.inset_axes((0, -RESIDUALS_BELOW, 1, RESIDUALS_HEIGHT), sharex=ax))
-    dots = {"fmt": "o", "color": "#333333", "markersize": 3.5, "elinewidth": 0.8, "zorder": 2.5}
+    dots: style.Look = {"fmt": "o", "color": "#333333", "markersize": 3.5, "elinewidth": 0.8, "zorder": 2.5}
     ax.errorbar(x, y, bars, label="data", **dots)
     ax.plot(grid, curve(p), label="fit", **style.line(0))
     below.errorbar(x, y - np.asarray(model(x, *p), float), bars, **dots)
@@ -74,7 +74,7 @@ def fit(
     if pcov is not None:
         half = _standard_errors(curve, p, np.asarray(pcov, float))
         half *= quantile(level, np.isfinite(x + y).sum() - p.size)
-        shade = {"color": style.COLOURS[0], "alpha": 0.22, "linewidth": 0}
+        shade: style.Look = {"color": style.COLOURS[0], "alpha": 0.22, "linewidth": 0}
         label = (
             f"{100 * level:g}% confidence band" if np.isfinite(half).any() else "no band: pcov is not finite"
         )

@@ -49,7 +49,7 @@ def convergence(
         history = row.history[1:] if spread_out else row.history
         x, gaps = [getattr(m, cost) for m in history], [max(m.f - least, floor) for m in history]
         label = style.literal(row.method if row.solved else f"{row.method} ({row.status})")
-        end = {"marker": "o" if row.solved else "X", "markevery": [len(x) - 1]} if x else {}
+        end: style.Look = {"marker": "o" if row.solved else "X", "markevery": [len(x) - 1]} if x else {}
         ax.step(x, gaps, where="post", label=label, **end, **style.line(index))
     ax.set(yscale="log", xscale="log" if spread_out else "linear")
     xlabel = COSTS[cost] + " in seconds" * (cost == "seconds")
@@ -70,11 +70,17 @@ def history(results: Any, quantity: str = "gnorm", *, ax: Axes | None = None) ->
             "This needs a result of one of trustopt's own methods, or a dict from labels to such."
         )
     ax, positive, any_rejected = style.axes(ax), True, False
-    hollow = {"linestyle": "", "marker": "o", "markersize": 5, "markerfacecolor": "white", "zorder": 4}
+    hollow: style.Look = {
+        "linestyle": "",
+        "marker": "o",
+        "markersize": 5,
+        "markerfacecolor": "white",
+        "zorder": 4,
+    }
     for index, (label, result) in enumerate(results.items()):
         nit, values = (np.array([row[name] for row in result["history"]]) for name in ("nit", quantity))
         rejected = np.array([not row["accepted"] for row in result["history"]], dtype=bool)
-        look = style.line(index) | ({"marker": "."} if len(nit) == 1 else {})
+        look: style.Look = style.line(index) | ({"marker": "."} if len(nit) == 1 else {})
         ax.plot(nit, values, label=style.literal(str(label)), **look)
         ax.plot(nit[rejected], values[rejected], color=look["color"], **hollow)
         positive &= bool((values >= 0).all() and (values > 0).any())
@@ -82,7 +88,7 @@ def history(results: Any, quantity: str = "gnorm", *, ax: Axes | None = None) ->
     if any_rejected:
         ax.plot([], [], color="black", label="step rejected", **hollow)
     ax.set_yscale("log" if positive else "linear")
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params(axis="x", integer=True)
     return style.finish(ax, "iteration", QUANTITIES[quantity], "")
 
 

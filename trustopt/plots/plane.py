@@ -69,7 +69,7 @@ def path(
     ax.plot([], [], color=blue, linewidth=0.9, label="trust region")
     if not all(after.accepted for _, after, _ in moves):
         ax.plot([], [], "x--", color=red, linewidth=0.9, label="rejected step\nand its region")
-    outlined = {"linestyle": "", "markeredgecolor": "black", "zorder": 5}
+    outlined: style.Look = {"linestyle": "", "markeredgecolor": "black", "zorder": 5}
     ax.plot(*x0, marker="s", markersize=8, color="white", label="start", **outlined)
     ax.plot(*visited[-1], marker="*", markersize=15, color=style.COLOURS[4], label="end", **outlined)
 
@@ -116,7 +116,11 @@ def subproblem(
     for index, (label, step) in enumerate(steps):
         # Steps often coincide, so a step that lands on earlier ones gets a larger, hollow marker.
         under = sum(np.linalg.norm(step.s - other.s) < 0.05 * reach for _, other in steps[:index])
-        look = style.line(index) | {"linewidth": 1.6, "markersize": 8 + 6 * under, "markeredgewidth": 1.6}
+        look: style.Look = style.line(index) | {
+            "linewidth": 1.6,
+            "markersize": 8 + 6 * under,
+            "markeredgewidth": 1.6,
+        }
         look |= {
             "marker": style.MARKERS[index % len(style.MARKERS)],
             "fillstyle": "none" if under else "full",
@@ -129,7 +133,12 @@ def subproblem(
         if step_path:
             _draw_path(ax, step_path, index)
     if newton is not None and (np.abs(newton) <= FARTHEST_SHOWN * reach).all():
-        star = {"markersize": 13, "color": style.COLOURS[4], "markeredgecolor": "black", "zorder": 2.6}
+        star: style.Look = {
+            "markersize": 13,
+            "color": style.COLOURS[4],
+            "markeredgecolor": "black",
+            "zorder": 2.6,
+        }
         ax.plot(*newton, "*", label="Newton's point", **star)
     ax.plot(0, 0, "o", color="black", markersize=4, zorder=5)
     ax.set(xlim=window[0], ylim=window[1], aspect="equal")
@@ -143,7 +152,7 @@ def subproblem(
 
 
 def _draw_path(ax: Axes, path: StepPath, index: int) -> None:
-    look = style.line(index) | {"linewidth": 2.0}
+    look: style.Look = style.line(index) | {"linewidth": 2.0}
     ax.plot(*path.line.T, gid="path", **look)
     ax.plot(*path.corners.T, "o", color=look["color"], markersize=4.5, zorder=3, gid="iterates")
     ax.plot(*path.beyond.T, ".:", color=look["color"], linewidth=1.1, zorder=2, gid="beyond")

@@ -6,12 +6,15 @@ import os
 import textwrap
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from trustopt._core.names import import_extra
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+Look: TypeAlias = dict[str, Any]
+"""Keywords for one of matplotlib's drawing functions."""
 
 # Okabe and Ito's palette for colour-blind readers, less the yellow, which is faint on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -39,7 +42,7 @@ def save(draw: Callable[[Axes], object], path: str | os.PathLike[str]) -> None:
     figure.savefig(path, dpi=130)
 
 
-def line(index: int) -> dict[str, Any]:
+def line(index: int) -> Look:
     """Lines differ in their dashes too, so colour is never the only clue. The first lies on top."""
     colour, dashes = COLOURS[index % len(COLOURS)], DASHES[index % len(DASHES)]
     return {
@@ -62,7 +65,7 @@ def makes_room(ax: Axes) -> bool:
 
 def finish(ax: Axes, xlabel: str, ylabel: str, title: str, legend: str = "", grid: bool = True) -> Axes:
     """Add the labels, and the legend: beside the data if the figure makes room for it, and else inside."""
-    look: dict[str, Any] = {"handlelength": 3, "alignment": "left", "fontsize": 9, "title_fontsize": 9}
+    look: Look = {"handlelength": 3, "alignment": "left", "fontsize": 9, "title_fontsize": 9}
     if makes_room(ax):
         look |= {"frameon": False, "loc": "upper left", "bbox_to_anchor": (1.01, 1)}
     else:
