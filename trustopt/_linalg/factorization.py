@@ -25,7 +25,7 @@ from trustopt._linalg.cholesky import Layout, Solve
 from trustopt._linalg.layouts import Choice, choose_layout
 from trustopt._linalg.metrics import with_entries
 
-FEWEST_ENTRIES_KEPT = 0.8
+FEWEST_ENTRIES_KEPT = 0.5
 """A plan serves a matrix that has at least this share of its entries. A sparser one gets its own."""
 
 

@@ -24,6 +24,8 @@ NEARLY_FULL_BAND = 0.9
 """Nor on a band with this share of its places taken."""
 LARGEST_ALWAYS_DENSE = 60
 MOST_DENSE_ROWS = 100
+NO_FILL_WORK = 0.08
+"""SuperLU's work for each entry of a matrix that has no fill at all. A layout below that needs no rival."""
 MOSTLY_ZEROS = 8
 """A layout with this many places for each entry is filled only when it is factored."""
 WORTH_AN_IMPORT = 10_000
@@ -53,6 +55,8 @@ def choose_layout(n: int, rows: Indices, columns: Indices, split: bool = True) -
     if split and 0 < border.sum() <= MOST_DENSE_ROWS:
         return Choice(cholesky.Arrowhead(rows, columns, border, _inner_layout))
     pattern = _Pattern(n, rows, columns, degrees, width)
+    if pattern.schur and pattern.schur.work < NO_FILL_WORK * len(rows):
+        return Choice(pattern.schur)
     if pattern.width <= NARROW_BAND:
         return Choice(cholesky.Band(n, rows, columns, pattern.width, pattern.position))
     estimate = pattern.estimated_elimination()
@@ -79,11 +83,19 @@ class _Pattern:
     def __init__(self, n: int, rows: Indices, columns: Indices, degrees: Indices, given_width: int) -> None:
         starts = np.concatenate(([0], np.cumsum(degrees)))
         self.graph = sparse.csr_array((np.ones(len(rows), bool), columns, starts), shape=(n, n))
-        self.position = np.empty(n, np.intp)
-        self.position[reverse_cuthill_mckee(self.graph, symmetric_mode=True)] = np.arange(n)
-        self.n, self.rows, self.columns = n, rows, columns
-        self._reordered = self.position[rows], self.position[columns]
-        self.width, self._given_width = int(np.abs(np.subtract(*self._reordered)).max()), given_width
+        self.n, self.rows, self.columns, self._given_width = n, rows, columns, given_width
+
+    @cached_property
+    def position(self) -> Indices:
+        return np.argsort(reverse_cuthill_mckee(self.graph, symmetric_mode=True))
+
+    @cached_property
+    def _reordered(self) -> tuple[Indices, Indices]:
+        return self.position[self.rows], self.position[self.columns]
+
+    @cached_property
+    def width(self) -> int:
+        return int(np.abs(np.subtract(*self._reordered)).max())
 
     def cheapest(self, elimination: Elimination) -> Layout:
         superlu = SuperLU(self.n, self.rows, self.columns, elimination)
@@ -92,7 +104,7 @@ class _Pattern:
             self._band(),
             _Candidate(superlu.work, lambda: superlu),
             self._cholmod(elimination),
-            _Candidate(self._schur.work if self._schur else inf, lambda: self._schur),
+            _Candidate(self.schur.work if self.schur else inf, lambda: self.schur),
         ]
         candidates.sort(key=lambda candidate: candidate.work)
         return next(filter(None, (candidate.make() for candidate in candidates)))
@@ -117,7 +129,7 @@ class _Pattern:
         return _Candidate(work, lambda: layout if layout.is_usable() else None)
 
     @cached_property
-    def _schur(self) -> Schur | None:
+    def schur(self) -> Schur | None:
         blocks = independent_blocks(self.graph) if self._diagonal.size == self.n else None
         return None if blocks is None else Schur(self.graph, blocks)
 

@@ -49,7 +49,14 @@ class GramStructure:
         return self.assembly_work() if self.is_sparse else 0.0
 
     def pattern(self) -> SparseMatrix | None:
-        return self.matrix if self.is_sparse else None
+        return self._pattern if self.is_sparse else None
+
+    @cached_property
+    def _pattern(self) -> SparseMatrix:
+        """Entries that happen to be 0 at this point count too, so that the pattern serves later points."""
+        J = self._J
+        assert not isinstance(J, np.ndarray)
+        return gram(sparse.csr_array((np.ones(J.nnz, np.float32), J.indices, J.indptr), J.shape))
 
     def assembly_work(self) -> float:
         J = self._J

@@ -19,9 +19,12 @@ from trustopt.steps.auto.shifted_newton import LOOSE_EXACT
 FIRST_DAMPING = 1e-5
 """So little leaves the Gauss–Newton step whole, except along directions that the data hardly determine. Along
 those it would be far too long, and could carry a distant point of a scene through infinity."""
+SMALL_DAMPING = 1e-10
+"""It falls below this only if it still holds the steps back. Otherwise rounding in g would send them along
+the directions in which f does not change at all, such as a rotation of a whole scene."""
 LEAST_DAMPING = 1e-14
 """Above the rounding of the diagonal, so that a singular JᵀJ can be factored."""
-FASTEST_FALL, LEAST_RISE, FASTEST_RISE = 30.0, 4.0, 100.0
+FASTEST_FALL, LEAST_RISE, FASTEST_RISE = 300.0, 4.0, 100.0
 """The factors by which λ may fall from one point to the next, and by which it rises if a step is too long."""
 LONGEST_CUT = 2.0
 """A step of up to this many radii is cut back to the boundary. A longer one is solved for again."""
@@ -61,7 +64,9 @@ class Marquardt:
 
         def step_within(radius: float) -> Step:
             if model.last is not None and model.last is not self._last:
-                self._damping *= min(max(model.last.norm / radius, 1 / FASTEST_FALL), LEAST_RISE)
+                floor = min(self._damping, SMALL_DAMPING) if model.last.exit == Exit.INTERIOR else 0.0
+                change = min(max(model.last.norm / radius, 1 / FASTEST_FALL), LEAST_RISE)
+                self._damping = max(self._damping * change, floor)
             elif pencil.factorizations:  # The last step from this point was rejected.
                 self._damping *= LEAST_RISE
             self._last, self._damping = model.last, max(self._damping, LEAST_DAMPING)
