@@ -31,6 +31,9 @@ NEARLY_QUADRATIC = 0.1
 """Two pairs are made conjugate if the asymmetry of their cross products is below this, as a cosine."""
 NEARLY_PARALLEL = 0.9999
 """At this squared cosine between two steps, the conjugate part of the second is mostly rounding."""
+FIRST_COSINE = 0.2
+"""The least cosine between s and y of the first pair. Beside a saddle, as from a small random start,
+curvatures of both signs nearly cancel in sᵀy, and such a pair would mislead the model for many steps."""
 FIRST_STEP = 0.03
 """The length of the first step, relative to x. It only has to show the curvature."""
 FIRST_RECHECK, RECHECK_GROWTH = 64, 4
@@ -89,7 +92,8 @@ class LimitedBFGS:
 
     def learn(self, s: Vector, y: Vector) -> None:
         sy = ddot(s, y)
-        if not sy > 0:  # f does not curve upward along s, so the next step may be longer.
+        least = 0.0 if self._pairs.blocks else FIRST_COSINE * self._length_product(s, y)
+        if not sy > least:  # f does not clearly curve upward along s, so the next step may be longer.
             self._inverse_diagonal = 2 * self._inverse_diagonal
             return
         shape = self.diagonal.shape_after(s, y, sy)
@@ -101,6 +105,11 @@ class LimitedBFGS:
             shape *= magnitude
             self._inverse_diagonal = shape
             self._pairs.append(s, y, sy)
+
+    def _length_product(self, s: Vector, y: Vector) -> float:
+        """‖s‖·‖y‖, in the scaled variables."""
+        scales = np.sqrt(self._inverse_diagonal)
+        return dnrm2(s / scales) * dnrm2(y * scales)
 
     def snapshot(self, sizes: Vector | None = None) -> LimitedMemoryHessian:
         sizes = np.ones(self._inverse_diagonal.size) if sizes is None else sizes

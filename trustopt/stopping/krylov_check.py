@@ -10,6 +10,7 @@ import numpy as np
 
 from trustopt._core import EPS, Exit, Metric, Quadratic, Scaled, Step, Vector, largest, length_in
 from trustopt._core.state import Point
+from trustopt._linalg.cg import ConjugateGradients
 from trustopt._linalg.cholesky import Solve
 from trustopt._linalg.factorization import Factor
 from trustopt._linalg.fixed_random import fixed_normal_vector, fixed_random_vector
@@ -18,9 +19,8 @@ from trustopt._linalg.pricing import factoring, has_cheap_entries, krylov_work, 
 from trustopt._linalg.reusable import Jacobi, jacobi
 from trustopt._linalg.space import Breakdown
 from trustopt._objectives.objective import Objective
-from trustopt.steps import Steihaug
 from trustopt.steps.method import Subproblem
-from trustopt.steps.steihaug import cg_path
+from trustopt.steps.steihaug import truncated_cg
 from trustopt.stopping.curvature_check import CurvatureCheck, NewtonStep
 
 ERROR_MARGIN = 1e3
@@ -48,6 +48,16 @@ class CallBudget(NamedTuple):
     """The inverse of the run's quasi-Newton model, which costs no calls."""
     fallback: Callable[[], CurvatureCheck] | None = None
     """The check that decides where the search does not converge, if one is affordable."""
+
+
+def _truncated_cg(problem: Subproblem, radius: float, limit: int, precondition: Solve | None = None) -> Step:
+    """Steihaug's step for one radius. Unlike the step solver, it keeps no products for a second radius."""
+    solve = precondition and problem.solver(precondition)
+    cg = ConjugateGradients(
+        problem, problem.g, problem.product, solve and (lambda r: problem.vector(solve(r)))
+    )
+    s, decrease, exit, iterations = truncated_cg(problem, cg, radius, problem.rtol, limit)
+    return problem.step(s, decrease, exit, 0.0 if exit is Exit.INTERIOR else None, iterations)
 
 
 class KrylovCheck(CurvatureCheck):
@@ -147,9 +157,8 @@ class KrylovCheck(CurvatureCheck):
 
     def _newton_by_cg(self, g: Vector, rtol: float, limit: int) -> Step:
         problem = Subproblem(Quadratic(g, self._H, self._metric, rtol))
-        solve = self._precondition and problem.solver(self._precondition)
-        path = cg_path(problem, limit, solve and (lambda r: problem.vector(solve(r))))
-        return path(NEWTON_RADIUS * length_in(self._metric, self.sizes))
+        radius = NEWTON_RADIUS * length_in(self._metric, self.sizes)
+        return _truncated_cg(problem, radius, limit, self._precondition)
 
     def nonpositive_directions(self) -> list[Vector]:
         least_curvature = self._flat_below * self.largest_curvature
@@ -194,7 +203,11 @@ class KrylovCheck(CurvatureCheck):
             radius = length / (self._flat_below * typical_curvature * math.sqrt(n))
         # A preconditioner magnifies its own flat directions, which leaves any other a smaller part of z.
         rtol = SEARCH_RTOL / max(math.sqrt(n), length if diagonal else 0.0)
-        return Steihaug(maxiter=self._most_products)(Quadratic(z, self._H, metric, rtol))(radius)
+        problem = Subproblem(Quadratic(z, self._H, metric, rtol))
+        try:
+            return _truncated_cg(problem, radius, self._most_products)
+        except Breakdown:
+            return problem.blind_step(radius)
 
     def _factor_if_affordable(self) -> bool:
         """Factors H, to settle what CG has not, if that costs no more than twice CG's budget."""

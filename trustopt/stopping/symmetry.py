@@ -15,6 +15,8 @@ UNMOVED = 1e-9
 """A variable within this fraction of its size from its start has been moved by rounding alone."""
 SAME = 1e-6
 """Moves that agree to this fraction count as equal. Rounding parts them a little more with each step."""
+CHANCE = 0.03
+"""Among n variables the fraction is at most this over n, or some two would agree by chance."""
 
 
 def shows_symmetry(way: Vector, earlier_step: Vector, sizes: Vector) -> bool:
@@ -27,4 +29,4 @@ def shows_symmetry(way: Vector, earlier_step: Vector, sizes: Vector) -> bool:
 
 def _equals_the_next(moves: Vector) -> Mask:
     lengths = np.abs(moves)
-    return np.abs(np.diff(lengths)) <= SAME * lengths[1:]
+    return np.abs(np.diff(lengths)) <= min(SAME, CHANCE / moves.size) * lengths[1:]
