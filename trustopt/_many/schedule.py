@@ -126,7 +126,7 @@ def _solve_on_dask(job: Job, arrays: Sequence[Any], table: Table, advance: Advan
         if (place := places.pop(key, None)) is not None:
             into = table.part(place)
             for column, values in zip(into, solved.table.reshaped(into.f.shape)._replace(number=into.number)):
-                column[...] = values
+                np.asarray(column)[...] = values
             parts.append(solved._replace(table=into))
             advance(into.f.size)
 
