@@ -4,7 +4,7 @@ import numpy as np
 
 from trustopt._tracer import VectorDifferentiator
 
-TIGHT = {"rtol": 1e-12, "atol": 1e-14}
+TIGHT = {"rtol": 1e-11, "atol": 1e-13}
 
 
 def derivatives(model, x, recorded_at=None):

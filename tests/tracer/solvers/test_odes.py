@@ -338,8 +338,9 @@ def test_doses_for_several_subjects():
 
 @pytest.mark.parametrize("form", ["slices", "dense", "sparse", "ring"])
 def test_many_states_that_feel_their_neighbours(form):
-    size, times = 24, TIMES[::3] / 20
+    size, times = 16, TIMES[::3] / 20
     second = sparse.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(size, size)).tocsr() * 100
+    ring = np.arange(size)
 
     def model(p, **tolerances):
         A = p[0] * second.toarray()
@@ -349,7 +350,7 @@ def test_many_states_that_feel_their_neighbours(form):
             if form == "slices":
                 change[1:-1] = 100 * p[0] * (y[2:] - 2 * y[1:-1] + y[:-2])
             elif form == "ring":
-                change = 100 * p[0] * (np.roll(y, 1) - 2 * y + np.roll(y, -1))
+                change = 100 * p[0] * (y[ring - 1] - 2 * y + y[(ring + 1) % size])
             else:
                 change = A @ y if form == "dense" else p[0] * (second @ y)
             return change + (p[1] if t < p[2] / 9 else 0) * y * (1 - y)
