@@ -180,7 +180,9 @@ class ResidualObjective(Objective[ResidualPoint]):
     def _jacobian_error(self, point: ResidualPoint) -> float:
         """The relative error of `point.J`. Central differences keep two thirds of the residuals' digits."""
         if self.accuracy is Accuracy.EXACT:
-            return 0.0
+            if not (point.solver_errors.bias and isinstance(point.J, np.ndarray)):
+                return 0.0
+            return point.solver_errors.of_jacobian(point.J * self.sizes.at(point.x))
         if error := self._aligned_error(point):
             return min(error, MOST_JACOBIAN_ERROR)
         relative_noise = self.precision

@@ -8,6 +8,9 @@ from trustopt._core import DenseMatrix, Vector
 
 SAFETY = 2.0
 """The ratio compares f at two points, and each has an error."""
+MARGIN, MOST_JACOBIAN_ERROR = 10.0, 1e-5
+"""A Jacobian is taken to have this many times the error of the values, up to the limit. It has its own error
+control, so a loose solver does not make it as rough as the values."""
 
 
 class SolverErrors(NamedTuple):
@@ -29,6 +32,14 @@ class SolverErrors(NamedTuple):
         bias = float(samples[0] @ samples[0]) / 2
         linear = max(np.abs(samples @ influence).max(), np.linalg.norm(samples[0] * influence))
         return cls(SAFETY * (float(linear) + bias), bias)
+
+    def of_jacobian(self, J: DenseMatrix) -> float:
+        """The relative error of a Jacobian in typical sizes, which blurs what the data determine.
+
+        If a change of scale leaves the exact solution as it is, J's slope that way is the residuals' error.
+        """
+        typical_change = float(np.median(np.linalg.norm(J, axis=0)))
+        return min(MARGIN * (2 * self.bias) ** 0.5 / (typical_change or np.inf), MOST_JACOBIAN_ERROR)
 
 
 NO_SOLVER_ERRORS = SolverErrors()

@@ -63,6 +63,17 @@ def test_a_likelihood_has_the_errors_of_its_whole_hessian(model):
     assert "difference" not in result.derivatives
 
 
+def test_parameters_that_only_a_change_of_scale_tells_apart_are_not_determined():
+    def residuals(p):
+        return p[3] * MODELS["odeint"](p) - DATA
+
+    result = trustopt.least_squares(residuals, [*START, 1.1])
+    with warnings.catch_warnings(action="ignore"):
+        errors = result.standard_errors()
+    assert result.success and np.isinf(errors[1:]).all()
+    assert_allclose(errors[0], BEST.standard_errors()[0], rtol=0.03)
+
+
 def test_each_point_costs_one_solve_with_the_users_own_values():
     points = []
 
