@@ -55,3 +55,13 @@ def test_a_factor_whose_partner_is_zero_is_not_scanned_between_its_bounds():
     result = minimize(fun, [0.0, 5.0], bounds=[(0, 10)] * 2, **derivatives)
     assert result.success and result.fun == 0
     assert len({x for x in tried if 5.5 < x < 9.4}) < 3
+
+
+@pytest.mark.parametrize("offset", [0.0, 0.3, 1e4])
+def test_a_narrow_peak_far_from_the_default_start_has_not_run_off(offset):
+    def peak(x, height, centre, width, base):
+        return height * np.exp(-(((x - centre) / width) ** 2)) + base
+
+    x = np.linspace(640, 670, 90)
+    found, _ = curve_fit(peak, x, peak(x, 200, 656, 1.5, offset))
+    assert_allclose(peak(x, *found), peak(x, 200, 656, 1.5, offset), atol=1e-4)

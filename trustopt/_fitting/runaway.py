@@ -129,10 +129,13 @@ class RunawayCheck:
             if not (error := rounding(index, 1.0)) > ROUNDING * np.linalg.norm(self._y):
                 continue
             (here, r), (nearer, r_nearer) = probe(index, 1.0), probe(index, 2.0**power)
-            growth = np.where(projection.linear, np.nan_to_num(np.abs(here / nearer)), 0.0)
+            # A narrow peak also changes abruptly with its centre, but its height follows no power law.
+            exponent = np.log2(np.abs(here / nearer))
+            far_exponent = np.log(np.abs(here / probe(index, FAR_BACK**power)[0])) / np.log(FAR_BACK)
+            grows = projection.linear & (exponent > 0.4) & (np.abs(far_exponent - exponent) < 0.1)
             is_lost = np.linalg.norm(r_nearer - r) < LOST_IN_ROUNDING * error
-            if is_lost and growth.max() > 1.5 and rounding(index, FAR_BACK**power) < error / 10:
-                return int(growth.argmax())
+            if is_lost and grows.any() and rounding(index, FAR_BACK**power) < error / 10:
+                return int(grows.argmax())
         return None
 
     @np.errstate(all="ignore")
