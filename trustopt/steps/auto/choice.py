@@ -103,7 +103,11 @@ class StepSelector:
             self._start(model.H)
         self._points += 1
         solved = Factorizer.of(model).solved
-        if solved and solved[0] is model.g:
+        # A step from fresh factors has twice the digits of one by CG, so it is taken wherever it is cheap.
+        has_cheap_factors = (
+            self._route.is_exact and self._prices and self._prices.factor <= COSTLY_FACTORIZATION
+        )
+        if solved and solved[0] is model.g and not has_cheap_factors:
             return _first_then(solved[1], self._step, model)
         return self._step(model)
 
