@@ -109,6 +109,12 @@ def test_a_constraint_whose_gradient_vanishes_where_it_holds():
     ends_at(minimize(lambda x: x @ x, [3, 1], constraints=square), [1, 1])
 
 
+def test_a_minimizer_in_a_cusp_has_no_multipliers():
+    cusp = {"type": "ineq", "fun": lambda x: x[0] ** 3 - x[1]}
+    result = minimize(lambda x: x[0] + x[1] ** 2, [2, 1], bounds=[(None, None), (0, None)], constraints=cusp)
+    ends_at(result, [0, 0])
+
+
 def test_a_complementarity_condition(solve):
     result = solve(lambda x: np.sum((x - [1, 2]) ** 2), [0.5, 2], lambda x: x[0] * x[1], bounds=(0, None))
     ends_at(result, [0, 2])

@@ -17,6 +17,7 @@ OVER_NOISE = 30.0
 """A quantity within this many times its own error counts as 0."""
 SINGULAR_DISTANCE = 1e-3
 """Where f is flat to higher order, as x⁶ is, double precision may not place x any better than this."""
+UNBOUNDED_MULTIPLIERS = 1e8
 SLACK_GOES, NEAR_THE_BOUNDARY = 0.25, 1e-4
 """Newton's step takes all of an active slack, half of a degenerate one, and none of the others (Tapia's
 indicator). A slack must also be this small beside its row or variable to count as active."""
@@ -70,6 +71,10 @@ class Optimality:
         if self.distance > rtol:
             return False
         allowed = rtol / 2 * abs(sample.f) + rtol**3 * self.f_range + self.noise
+        if self.multipliers_exceed(UNBOUNDED_MULTIPLIERS):
+            # At a cusp no multipliers exist. f then converges no faster than x, and their estimates would
+            # soon lose all their digits, so f need only be as accurate as the tolerance on x implies.
+            allowed += 10 * rtol * float(np.abs(sample.g) @ self._sizes)
         return self.gap <= allowed and self._is_stationary(self.noise)
 
     def are_met_as_far_as_possible(self, has_stalled: bool) -> bool:
@@ -101,11 +106,12 @@ class Optimality:
             ((np.abs(system.stationarity) <= allowed + by_curvature) & (np.abs(by_shift) <= allowed)).all()
         )
 
-    def multipliers_exceed(self, factor: float) -> bool:
-        """Whether the equations pull against each other this many times harder than f pulls."""
-        system, problem, first = self._system, self._problem, self._problem.equalities
+    def multipliers_exceed(self, factor: float, rows: int | None = None) -> bool:
+        """Whether the first rows, or all, pull against each other this many times harder than f pulls."""
+        system, problem = self._system, self._problem
         of_f = factor * np.abs(self._point.sample.g) @ system.sizes + problem.n * problem.first_f_size
-        return first > 1 and bool(np.max(np.abs(self._point.y[:first]) * system.row_sizes[:first]) > of_f)
+        pulls = np.abs(self._point.y[: problem.rows]) * system.row_sizes
+        return bool(np.max(pulls[:rows], initial=0.0) > of_f)
 
     @cached_property
     def active(self) -> Mask:

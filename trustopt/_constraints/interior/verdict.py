@@ -101,12 +101,13 @@ class Verdict:
     def _suspects_dependence(self, optimality: Optimality, is_solved: bool) -> bool:
         """Dependent equations hold x in place on their surface, by huge multipliers that cancel."""
         system, progress = optimality.newton.system, self._progress
-        if system.problem.is_stabilized or isinstance(system.problem.program, LeastViolation):
+        problem, equations = system.problem, system.problem.equalities
+        if equations < 2 or problem.is_stabilized or isinstance(problem.program, LeastViolation):
             return False
         if is_solved:
-            return optimality.multipliers_exceed(CANCELLING)
+            return optimality.multipliers_exceed(CANCELLING, equations)
         is_creeping = progress.is_overdue and progress.is_slow and system.violation < NEAR_THE_SURFACE
-        return is_creeping and optimality.multipliers_exceed(CANCELLING_IF_OVERDUE)
+        return is_creeping and optimality.multipliers_exceed(CANCELLING_IF_OVERDUE, equations)
 
     def _improves_derivatives(self, optimality: Optimality, is_solved: bool) -> bool:
         """No run ends on derivatives that were guessed, or that were never tested."""
