@@ -104,7 +104,7 @@ UNTRACEABLE = {
     "a deque": lambda x: np.stack(collections.deque([x, x**2])).sum() * special.airy(x[0])[0],
     "a shuffled list": sorted_by_numpy_in_a_list,
     "a masked array": lambda x: (np.ma.array([1.0, 2.0], mask=[0, 1]) * x).sum(),
-    "a sparse matrix": lambda x: (sparse.eye_array(2) * x[0]).sum(),
+    "a sparse matrix": lambda x: (sparse.eye_array(2) * x[0]).tocsr().power(2).sum(),
     "a sparse exponential": lambda x: sparse.linalg.expm(sparse.diags_array(x).tocsc())[0, 0],
     "odeint": lambda x: integrate.odeint(lambda y, t: -x[0] * special.zeta(y + 3), [x[1]], [0, 1])[-1, 0],
     "solve_ivp": lambda x: integrate.solve_ivp(
