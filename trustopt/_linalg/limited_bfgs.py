@@ -96,7 +96,8 @@ def _product(inverse_diagonal: Vector, blocks: tuple[Block, ...]) -> Callable[[V
         if not prepared:
             S, Y = np.vstack([block.S for block in blocks]), np.vstack([block.Y for block in blocks])
             L = np.tril(S @ Y.T, -1)
-            prepared.append((S, Y, L, *dgetrf((S / inverse_diagonal) @ S.T + L @ L.T)[:2]))
+            factors, pivots, _ = dgetrf((S / inverse_diagonal) @ S.T + L @ L.T)
+            prepared.append((S, Y, L, factors, pivots))
         S, Y, L, factors, pivots = prepared[0]
         along_y = Y @ v
         weights = dgetrs(factors, pivots, S @ (v / inverse_diagonal) + L @ along_y)[0]

@@ -207,7 +207,7 @@ class KrylovCheck(CurvatureCheck):
         try:
             return _truncated_cg(problem, radius, self._most_products)
         except Breakdown:
-            return problem.blind_step(radius)
+            return problem.step_without_hessian(radius)
 
     def _factor_if_affordable(self) -> bool:
         """Factors H, to settle what CG has not, if that costs no more than twice CG's budget."""

@@ -39,7 +39,7 @@ def kind_of(function: object) -> Hashable:
     return tuple(map(_label, parts))
 
 
-def _label(value: object) -> Hashable:
+def _label(value: object) -> object:
     if value is None or type(value) in (bool, int, str):  # These often choose between branches.
         return value
     if isinstance(value, FunctionType):
