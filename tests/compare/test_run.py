@@ -32,7 +32,7 @@ def test_counting_changes_nothing_in_our_runs(method):
     bare = trustopt.minimize(problem.fun, problem.x0, method=method, tol=1e-5)
     row = one(method, problem)
     assert (row.f, row.nit, row.njev, row.nhev) == (bare.fun, bare.nit, bare.njev, bare.nhev)
-    assert row.nit < row.nfev <= bare.nfev
+    assert row.nit < row.nfev <= bare.nfev + 1  # The first recording is made beside the start.
 
     one(lambda p: seen.append(trustopt.minimize(p.fun, p.x0, method=method).derivatives), problem)
     assert seen == ["replayed autograd"]
