@@ -41,6 +41,8 @@ class ResidualPoint(SourcePoint[Vector, Linearization]):
 
     r: Vector
     """The residuals."""
+    J: Jacobian
+    """Their Jacobian, once the gradient has been asked for, as it has at every point of a model."""
     influence: Vector
     """The derivative of f with respect to each residual: r itself, unless there is a robust loss."""
 
