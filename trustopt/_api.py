@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -140,4 +141,5 @@ def least_squares(
             )
         with suppress(StartNotFinite):  # Our loop reports such a start by a status.
             return solve_in_scipy(fit, scipy_settings, callback).result()
+        fit = replace(fit, keywords=replace(fit.keywords, method=None))
     return solve_by_either_loop(fit, options, callback).result()
