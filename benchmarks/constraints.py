@@ -1,6 +1,6 @@
 """Problems with constraints: the time beside IPOPT's, and how time and memory grow with a control problem.
 
-    python benchmarks/constraints.py [ipopt | growth] [--steps 2000]
+    python benchmarks/constraints.py [ipopt | growth] [--steps 1000]
 
 We get plain NumPy functions. IPOPT gets the same formulas through CasADi (`pip install casadi`), with exact
 Hessians. Its time includes CasADi's set-up, as ours includes the recording. Times are the least CPU time of
@@ -162,7 +162,7 @@ def growth(steps):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("part", nargs="?", choices=("ipopt", "growth"))
-    parser.add_argument("--steps", type=int, default=2000)
+    parser.add_argument("--steps", type=int, default=1000)
     args = parser.parse_args()
     if args.part != "growth":
         beside_ipopt()
