@@ -6,6 +6,8 @@ from trustopt._core import Matrix, Vector, require_dense_fits
 
 LEAST_CURVATURE = 0.2
 """Powell's damping keeps the curvature along a step above this fraction of what it was."""
+FEW_VARIABLES, LEAST_SCALING = 10, 0.5
+"""With more variables, a step that shows less curvature scales the whole matrix down, by at most this."""
 
 
 class DampedBFGS:
@@ -28,6 +30,10 @@ class DampedBFGS:
         assumed, seen = float(s @ image), float(s @ change)
         if not assumed > 0:
             return
+        if s.size > FEW_VARIABLES and 0 < seen < assumed:
+            # BFGS is slow to forget a curvature that is too large, one direction at a time (Al-Baali, 1998).
+            factor = max(seen / assumed, LEAST_SCALING)
+            self.matrix, image, assumed = factor * self.matrix, factor * image, factor * assumed
         if seen < LEAST_CURVATURE * assumed:
             share = (1 - LEAST_CURVATURE) * assumed / (assumed - seen)
             change, seen = share * change + (1 - share) * image, LEAST_CURVATURE * assumed
