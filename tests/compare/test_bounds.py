@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import Bounds
 
+import trustopt
 from trustopt._compare import scipy_solver
 from trustopt._compare.problems import read_problem
 from trustopt._compare.run import run
@@ -125,3 +126,9 @@ def test_a_black_box_that_raises_outside_its_bounds(method):
 
     row = one(method, {"fun": fun, "x0": [1, 1], "bounds": [(0, None), (None, 1)]})
     assert row.solved and row.f == pytest.approx(0.75)
+
+
+def test_a_step_object_takes_bounds_and_refuses_constraints():
+    solver = read_solver({"method": trustopt.step_solver("gltr")})
+    rows = [run(solver, read_problem(name), 1e-5, 60, lambda stage: None) for name in ("HS5", "HS71")]
+    assert [row.status for row in rows] == ["solved", "refused"]

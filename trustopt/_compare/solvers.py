@@ -45,13 +45,13 @@ class OurSolver:
         own_tolerance = self.options.keys() & {"gtol", "tol", "rtol"}
         defaults = {"maxiter": scipy_solver.NO_LIMIT} | ({} if own_tolerance else {"gtol": problem.gtol})
         arguments: dict[str, Any] = problem._own_derivatives()
-        takes_bounds = getattr(read_method(self.method), "takes_bounds", False)
+        preset = read_method(self.method)
         if problem.constraints:
-            if not takes_bounds:
+            if not getattr(preset, "takes_constraints", False):
                 raise NotImplementedError("this method cannot handle constraints")
             arguments["constraints"] = problem.constraints
         if problem.bounds is not None:
-            if not takes_bounds:
+            if not getattr(preset, "takes_bounds", False):
                 raise NotImplementedError("this method cannot handle bounds")
             arguments["bounds"] = Bounds(*problem.bounds.T)
         if "hess" in self.options:
