@@ -5,10 +5,10 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from trustopt._core import Vector
-from trustopt._core.state import Point
 from trustopt._objectives.objective import Objective
+from trustopt._objectives.sources.source import SourcePoint
 
-P = TypeVar("P", bound=Point)
+P = TypeVar("P", bound=SourcePoint)
 
 
 class Adapter(Generic[P]):

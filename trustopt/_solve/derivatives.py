@@ -7,16 +7,16 @@ import numpy as np
 from scipy import sparse
 
 from trustopt._core import Matrix, Vector, is_finite
-from trustopt._core.state import Point
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.objective import Complaint, Conditions, Objective
+from trustopt._objectives.sources.source import SourcePoint
 from trustopt._solve.adapter import Adapter
 from trustopt._solve.arguments import UserCallable
 from trustopt._solve.functions import as_tuple, scalar_objective
 from trustopt._tracer import Segment, generic_move, irregular
 
 
-class Derivatives(Adapter[Point]):
+class Derivatives(Adapter[SourcePoint]):
     """`fun`, `jac`, `hessp` and `hess` of one objective. Calls at the same x share their work."""
 
     def __init__(self, objective: Objective, x0: Vector, layout: Layout) -> None:
@@ -66,11 +66,11 @@ class Derivatives(Adapter[Point]):
         matrix = point.H.matrix() if np.isfinite(point.f) else np.full((self._n, self._n), np.nan)
         return sparse.csr_array(matrix, copy=True) if sparse.issparse(matrix) else matrix.copy()
 
-    def _evaluate(self, x: Vector) -> Point:
+    def _evaluate(self, x: Vector) -> SourcePoint:
         self.objective.sizes.visit(x)
         return super()._evaluate(x)
 
-    def _to_differentiate(self, x: Vector) -> Point:
+    def _to_differentiate(self, x: Vector) -> SourcePoint:
         return self.at(x)
 
     def _flat(self, value: Any, name: str) -> Vector:
@@ -98,13 +98,13 @@ class _OfChangingData(Derivatives):
         value, self._has_fresh_value = super().fun(x), True
         return value
 
-    def at(self, x: Vector) -> Point:
+    def at(self, x: Vector) -> SourcePoint:
         """Call f at x, and keep what is known there only if the value is the same as before."""
         if self.is_at(x) and not self._still_gives(x, np.array([[self.point.f]])):
             self._start_afresh(x)
         return super().at(x)
 
-    def _to_differentiate(self, x: Vector) -> Point:
+    def _to_differentiate(self, x: Vector) -> SourcePoint:
         was_just_called_at_x = self._has_fresh_value and self.is_at(x)
         self._has_fresh_value = False
         if not self._still_gives(self._test_x, self._test_value):

@@ -23,6 +23,7 @@ from trustopt._solve.fit_keywords import FitKeywords
 from trustopt._solve.fit_problem import FitProblem, StartNotFinite
 from trustopt._solve.observers import with_structured_x
 from trustopt._solve.outcome import Outcome, SciPyRun, fields_of
+from trustopt._solve.runs import Run
 from trustopt.optimize._fit_runs import fit_observers, with_dense_jacobian, with_points
 from trustopt.optimize._handover.adapters import ResidualAdapter
 from trustopt.optimize._handover.finishing import SCIPYS_DIFFERENCES, finish
@@ -71,6 +72,7 @@ def solve_in_scipy(fit: FitProblem, given: Keywords, callback: Callback | None) 
         return outcome
     objective.points, objective.most_points = theirs.nfev, fit.keywords.max_nfev or np.inf
     run = replace(with_our_defaults, x0=theirs.x).run(None, objective)
+    assert isinstance(run, Run)  # SciPy's methods take no constraints.
     run = replace(run, errors_now=True)
     if (finished := finish(run, start.f, fit_observers(callback, fit), outcome)) is None:
         return outcome
