@@ -97,10 +97,10 @@ def test_the_counts_are_the_calls_and_each_function_gets_a_copy():
     x0 = START.copy()
     result = minimize(spoiling("fun", rosen), x0, **{name: spoiling(name, f) for name, f in EXACT.items()})
     assert_solved(result, [1, 1])
-    assert calls["fun"][-1] == result.x.tobytes()  # That call alone may repeat a point.
-    distinct = [len(set(points)) for points in (calls["fun"][:-1], calls["jac"], calls["hess"])]
-    assert [result.nfev - 1, result.njev, result.nhev] == distinct
-    assert len(calls["fun"]) == result.nfev > result.njev
+    assert [result.nfev, result.njev, result.nhev] == [len(points) for points in calls.values()]
+    assert all(points[-1] == result.x.tobytes() for points in calls.values())
+    # Only the last call, which leaves the user's objects at the answer, may repeat a point.
+    assert sum(len(points) - len(set(points)) for points in calls.values()) <= 1
     np.testing.assert_array_equal(x0, START)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 
+import autograd.numpy as anp
 import numpy as np
 
 from trustopt._tracer.rules.codebook import Codebook
@@ -25,7 +26,7 @@ ZERO_DERIVATIVE.update(
 def _getitem(a: Value, key: Value) -> Value:
     """Records `a[key]` for any key. `np.r_[...]` and `np.c_[...]` come here too."""
     if not isinstance(a, (Traced, np.ndarray)):
-        is_concatenator = isinstance(a, (type(np.r_), type(np.c_)))
+        is_concatenator = isinstance(a, (type(np.r_), type(np.c_), type(anp.r_), type(anp.c_)))
         return Codebook().rearranged(operator.getitem, a, key) if is_concatenator else a[guarded_value(key)]
     parts = [_index_part(part) for part in (key if type(key) is tuple else (key,))]
     if recorder_in(parts) and not any(map(np.ndim, parts)) and np.ndim(plain(a)[tuple(plain(parts))]):
