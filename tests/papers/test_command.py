@@ -46,7 +46,7 @@ def test_quick_mode_rewrites_every_table_and_nothing_else(command, tmp_path):
 def test_a_selection_resumes_from_its_saved_runs_and_leaves_the_page_alone(command, tmp_path):
     before = PAGE.read_bytes()
     assert re.findall("## (.*)", command("he-2").stdout) == ["he-2"]
-    kept, lost = sorted((tmp_path / "runs").glob("*.csv"))
+    kept, lost = sorted((tmp_path / "runs").glob("he_counts*"))
     kept.write_text(json.dumps([1, 0.5, 777]))
     lost.unlink()
     rows = command("he-2").stdout
