@@ -179,3 +179,13 @@ def test_p0_and_bounds_by_name(bounds):
 def test_errors_use_the_models_names(keywords, words):
     with pytest.raises(ValueError, match=words):
         curve_fit(line_shape, X, Y, **keywords)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_width_whose_sign_is_free_comes_out_positive(seed):
+    def line_profile(x, height, centre, width):
+        return height * np.exp(-(((x - centre) / width) ** 2))
+
+    x = np.linspace(580, 600, 50)
+    y = line_profile(x, (-1) ** seed * 70, 589, 2) + np.random.default_rng(seed).normal(size=50)
+    assert curve_fit(line_profile, x, y)[0] == pytest.approx([(-1) ** seed * 70, 589, 2], rel=0.05)

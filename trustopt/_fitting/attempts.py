@@ -53,6 +53,29 @@ class Attempts:
 
     def best(self) -> Outcome | None:
         """The best success, or else the best failure. None if the model is finite at no start."""
+        best = self._best_of_all_runs()
+        return self._with_positive_widths(best) if best and best.success and not best.is_plain else best
+
+    def _with_positive_widths(self, best: Outcome) -> Outcome:
+        """The same fit with a positive value for each parameter that had no start, and whose sign is free.
+
+        A width that enters only by its square can come out negative after a long way from the default start.
+        """
+        p = best.x
+        for index in np.flatnonzero(self._unknown & (p < 0) & (-p <= self._box.upper)):
+            flipped = np.where(np.arange(p.size) == index, -p, p)
+            with suppress(Halt, *MODEL_ERRORS), np.errstate(all="ignore"):
+                self._runner.ledger.count_values()
+                if np.array_equal(self._curve.residuals(flipped), best.residuals):
+                    p = flipped
+        if np.array_equal(p, best.x):
+            return best
+        with suppress(Halt):
+            if (again := self._run_from(p, LATER_RUN_MAXITER)) and again.success:
+                return again
+        return best
+
+    def _best_of_all_runs(self) -> Outcome | None:
         # Without a start of the user's, even data that look like noise get their search.
         has_start = not self._unknown.any()
         try:
