@@ -1,6 +1,6 @@
 # Each target sets up what it needs in .venv, so Python, pip and make are enough.
 PYTHON ?= python3
-PYTEST_FLAGS ?= -n auto
+PYTEST_FLAGS ?= -n auto --dist worksteal
 BIN := .venv/bin
 
 .PHONY: compare test test-lowest libraries lint pictures tables
