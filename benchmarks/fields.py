@@ -1,4 +1,4 @@
-"""The sixteen problems of large_problems.py, beside SciPy with JAX's compiled derivatives.
+"""The problems of large_problems/, beside SciPy with JAX's compiled derivatives.
 
     taskset -c 0 python benchmarks/fields.py [tuned | held-out] [--limit SECONDS] [--only NAME ...]
 

@@ -1,32 +1,12 @@
-"""Sixteen large problems from as many fields. `fields.py` times them.
-
-Each builder takes an array library, and returns f and x0, and perhaps the lower and upper bounds. The choice
-of step was tuned on those in TUNED alone. Those in HELD_OUT show how it does on others.
-"""
+"""The sixteen large problems on which the defaults were profiled and chosen."""
 
 import numpy as np
 from scipy.spatial import KDTree
 
-TUNED, HELD_OUT = {}, {}
+from large_problems.common import laplacian, roughness, tuned
 
 
-def among(half):
-    def register(build):
-        half[build.__name__] = build
-        return build
-
-    return register
-
-
-def laplacian(u):
-    return u[2:, 1:-1] + u[:-2, 1:-1] + u[1:-1, 2:] + u[1:-1, :-2] - 4 * u[1:-1, 1:-1]
-
-
-def roughness(xp, u):
-    return sum(xp.sum(xp.diff(u, axis=axis) ** 2) for axis in range(u.ndim))
-
-
-@among(TUNED)
+@tuned
 def clamped_plate(xp, side=120):
     """Mechanics: a fourth-order operator on a grid, on a foundation that stiffens."""
     h = 1 / side
@@ -39,7 +19,7 @@ def clamped_plate(xp, side=120):
     return f, np.zeros(side * side)
 
 
-@among(TUNED)
+@tuned
 def exam_answers(xp, pupils=6000, questions=800, answers=200_000):
     """Psychometrics: abilities, difficulties and discriminations, crossed and multiplied."""
     rng = np.random.default_rng(11)
@@ -56,7 +36,7 @@ def exam_answers(xp, pupils=6000, questions=800, answers=200_000):
     return f, np.zeros(pupils + 2 * questions)
 
 
-@among(TUNED)
+@tuned
 def sediment_ages(xp, layers=4000):
     """Geology: each layer took a time of 0 or more, and their running sum is dated with errors."""
     rng = np.random.default_rng(12)
@@ -68,7 +48,7 @@ def sediment_ages(xp, layers=4000):
     return f, np.ones(layers), 0, np.inf
 
 
-@among(TUNED)
+@tuned
 def superconductor(xp, side=130):
     """Physics: Ginzburg and Landau's energy of a complex field, held at the edge. It is not convex."""
     t = np.linspace(-1, 1, side + 2)
@@ -84,7 +64,7 @@ def superconductor(xp, side=130):
     return f, np.repeat([0.7, 0.2], side * side)
 
 
-@among(TUNED)
+@tuned
 def screened_charges(xp, side=40):
     """Chemistry: the Poisson–Boltzmann equation in three dimensions."""
     rng = np.random.default_rng(13)
@@ -97,7 +77,7 @@ def screened_charges(xp, side=40):
     return f, np.zeros(side**3)
 
 
-@among(TUNED)
+@tuned
 def chess_ratings(xp, players=30_000, games=400_000):
     """Sport: Bradley and Terry's model, where players meet those of like strength."""
     rng = np.random.default_rng(14)
@@ -112,7 +92,7 @@ def chess_ratings(xp, players=30_000, games=400_000):
     return f, np.zeros(players)
 
 
-@among(TUNED)
+@tuned
 def film_ratings(xp, viewers=2000, films=600, rank=3, ratings=60_000):
     """Recommendation: a matrix of low rank from a few of its entries."""
     rng = np.random.default_rng(15)
@@ -127,7 +107,7 @@ def film_ratings(xp, viewers=2000, films=600, rank=3, ratings=60_000):
     return f, rng.normal(0, 0.3, truth.size)
 
 
-@among(TUNED)
+@tuned
 def survival(xp, patients=40_000, columns=120):
     """Medicine: Cox's partial likelihood, with a running sum over those still at risk."""
     rng = np.random.default_rng(16)
@@ -145,7 +125,7 @@ def survival(xp, patients=40_000, columns=120):
     return f, np.zeros(columns)
 
 
-@among(HELD_OUT)
+@tuned
 def hanging_net(xp, side=60):
     """Graphics: a square net of stretched springs under its own weight, with three unknowns at each knot."""
     frame = np.zeros((3, side + 2, side + 2))
@@ -159,7 +139,7 @@ def hanging_net(xp, side=60):
     return f, np.zeros(3 * side * side)
 
 
-@among(HELD_OUT)
+@tuned
 def seismic_rays(xp, side=90, rays=12_000, cells=70):
     """Geophysics: the slowness of each cell, from travel times along straight rays."""
     rng = np.random.default_rng(21)
@@ -176,7 +156,7 @@ def seismic_rays(xp, side=90, rays=12_000, cells=70):
     return f, np.zeros(side * side)
 
 
-@among(HELD_OUT)
+@tuned
 def power_grid(xp, buses=30_000):
     """Power systems: the phase angles at which the flows along the lines balance the loads."""
     rng = np.random.default_rng(22)
@@ -192,7 +172,7 @@ def power_grid(xp, buses=30_000):
     return f, np.zeros(buses)
 
 
-@among(HELD_OUT)
+@tuned
 def volatility(xp, days=200_000):
     """Finance: the hidden logarithm of the variance of returns, which wanders slowly."""
     rng = np.random.default_rng(23)
@@ -206,7 +186,7 @@ def volatility(xp, days=200_000):
     return f, np.zeros(days)
 
 
-@among(HELD_OUT)
+@tuned
 def insurance_claims(xp, policies=100_000, columns=80):
     """Insurance: a gamma regression on many rows of correlated columns."""
     rng = np.random.default_rng(24)
@@ -221,7 +201,7 @@ def insurance_claims(xp, policies=100_000, columns=80):
     return f, np.zeros(columns)
 
 
-@among(HELD_OUT)
+@tuned
 def optical_flow(xp, side=150):
     """Vision: two fields of motion, tied by the brightness, with a robust penalty on their jumps."""
     rng = np.random.default_rng(25)
@@ -240,7 +220,7 @@ def optical_flow(xp, side=150):
     return f, np.zeros(2 * side * side)
 
 
-@among(HELD_OUT)
+@tuned
 def transport_prices(xp, towns=600):
     """Economics: the dual of optimal transport with entropy, whose Hessian is dense."""
     rng = np.random.default_rng(26)
@@ -253,7 +233,7 @@ def transport_prices(xp, towns=600):
     return f, np.zeros(2 * towns)
 
 
-@among(HELD_OUT)
+@tuned
 def cruise_control(xp, steps=3000):
     """Control: a bounded thrust, summed into a speed and again into a position that follows a lead car."""
     t = np.linspace(0, 60, steps)
