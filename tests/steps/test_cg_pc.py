@@ -12,7 +12,7 @@ from quadratics import random_case, seeds
 
 from trustopt import solve_subproblem
 from trustopt._core import Exit, Hessian, Quadratic
-from trustopt.steps.registry import CGPC, FixedMuPC, Projection
+from trustopt.steps.cg_pc import CGPC, FixedMuPC, Projection
 
 he = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "paper_tables" / "he_examples.py"))
 example, run = cache(he["example"]), he["run"]

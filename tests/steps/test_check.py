@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from trustopt import Exit, Step, check_step_solver
-from trustopt.steps.registry import Cauchy
+from trustopt.steps.cauchy import Cauchy
 
 
 def steepest_descent(model):

@@ -10,7 +10,11 @@ from quadratics import Case, cauchy_decrease, random_case, seeds
 
 from trustopt import solve_subproblem
 from trustopt._core import Exit
-from trustopt.steps.registry import Cauchy, Dogleg, DoubleDogleg, ModifiedCG, Steihaug, Subspace2D
+from trustopt.steps.cauchy import Cauchy
+from trustopt.steps.dogleg import Dogleg, DoubleDogleg
+from trustopt.steps.modified_cg import ModifiedCG
+from trustopt.steps.steihaug import Steihaug
+from trustopt.steps.subspace_2d import Subspace2D
 
 radii = st.floats(0.01, 3)
 

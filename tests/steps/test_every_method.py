@@ -12,8 +12,12 @@ from scipy import sparse
 from trustopt import check_step_solver
 from trustopt._core import Exit, Hessian, Quadratic, Scaled
 from trustopt._linalg.metrics import InverseMetric
+from trustopt.steps.bordered import Bordered
 from trustopt.steps.certified import CertifiedGLTR
-from trustopt.steps.registry import CGPC, GLTR, STEPS, Bordered, Exact
+from trustopt.steps.cg_pc import CGPC
+from trustopt.steps.exact import Exact
+from trustopt.steps.gltr import GLTR
+from trustopt.steps.registry import STEPS
 
 SOLVERS = [kind(maxiter=50) if issubclass(kind, CGPC) else kind() for kind in STEPS.values()]
 SOLVERS += [GLTR("ST"), GLTR("90%(ST+1)"), GLTR("90%best"), Exact(tol=0.1), CertifiedGLTR()]

@@ -8,7 +8,7 @@ from scipy import sparse
 from trustopt._core import Exit
 from trustopt._linalg import cholesky
 from trustopt._linalg.metrics import InverseMetric
-from trustopt.steps.registry import Exact
+from trustopt.steps.exact import Exact
 
 
 @given(seeds, st.sampled_from(KINDS), st.sampled_from([0.1, 1e-9]), st.booleans())

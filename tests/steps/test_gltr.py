@@ -9,8 +9,9 @@ from scipy import sparse
 
 from trustopt._core import Exit
 from trustopt._linalg import lanczos
+from trustopt.steps.gltr import GLTR
 from trustopt.steps.inputs import as_metric
-from trustopt.steps.registry import GLTR, Steihaug
+from trustopt.steps.steihaug import Steihaug
 
 kinds = st.sampled_from(["convex", "indefinite"])
 

@@ -5,7 +5,8 @@ from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator, splu
 
 from trustopt import Exit, solve_subproblem
-from trustopt.steps.registry import GLTR, STEPS
+from trustopt.steps.gltr import GLTR
+from trustopt.steps.registry import STEPS
 
 H, g = np.diag([2.0, 1.0, -1.0]), np.ones(3)
 LOPSIDED = np.triu(np.ones((3, 3)))

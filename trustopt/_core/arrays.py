@@ -32,17 +32,17 @@ DENSE_LIMIT = 8000
 """The largest n for which an n × n array (512 MB) is ever formed."""
 
 
-def altered(record: T, **fields: Any) -> T:
+def altered(record: T, **fields: object) -> T:
     """A shallow copy with other values in some fields, in a fifth of the time of `dataclasses.replace`.
 
     No constructor runs, so a sparse array with other `data` shares its index arrays, which go unchecked.
     """
-    twin = object.__new__(type(record))
-    twin.__dict__.update(record.__dict__, **fields)
-    return twin
+    copy = object.__new__(type(record))
+    copy.__dict__.update(record.__dict__, **fields)
+    return copy
 
 
-def to_dense(matrix: Matrix) -> Vector:
+def to_dense(matrix: Matrix) -> DenseMatrix:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 

@@ -8,9 +8,11 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-Vector = NDArray[np.float64]
+from trustopt._core.arrays import EPS, Vector
+
 Mask = NDArray[np.bool_]
-_JUST_PAST = 1 + 4 * float(np.finfo(float).eps)
+_JUST_PAST = 1 + 4 * EPS
+"""A step to a bound is stretched by this factor, so that rounding cannot leave it short."""
 
 
 @dataclass(frozen=True)

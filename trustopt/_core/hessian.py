@@ -52,8 +52,8 @@ class Terms(Protocol):
     def can_be_damped(self) -> bool:
         """Whether any operation may curve downward."""
 
-    def damped(self, share: float) -> Matrix | None:
-        """H without this share of the curvature of each operation that curves downward."""
+    def damped(self, fraction: float) -> Matrix | None:
+        """H without this fraction of the curvature of each operation that curves downward."""
 
 
 class Hessian:

@@ -64,8 +64,8 @@ def round_off(f: float) -> float:
     return 10 * EPS * abs(f)
 
 
-class Derivatives(Protocol):
-    """Whatever computes the derivatives at the points that it makes."""
+class PointMaker(Protocol):
+    """An objective, as its points see it. Each kind of objective has its own subclass of `Point`."""
 
     def gradient(self, point: Any) -> Vector: ...
 
@@ -77,7 +77,7 @@ class Derivatives(Protocol):
 class Point:
     """x and f(x), with the gradient and the Hessian on demand: a rejected point costs one f and no more."""
 
-    def __init__(self, x: Vector, f: float, objective: Derivatives) -> None:
+    def __init__(self, x: Vector, f: float, objective: PointMaker) -> None:
         self.x, self.f, self._objective = x, f, objective
         self._g: Vector | None = None
         self._H: Hessian | None = None

@@ -55,7 +55,7 @@ EUCLIDEAN = Euclidean()
 
 
 def length_in(metric: Metric, s: Vector) -> float:
-    """√(sᵀMs), estimated from M⁻¹ since a preconditioner may offer nothing else; exact if M is diagonal."""
+    """√(sᵀMs), estimated from M⁻¹ since a preconditioner may have nothing else; exact if M is diagonal."""
     return math.sqrt(np.sum(s * s / np.abs(metric.solve(np.copysign(1.0, s))))) if s.any() else 0.0
 
 

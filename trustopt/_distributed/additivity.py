@@ -31,11 +31,8 @@ class AdditivityTest:
         self._points_left -= 1
         try:
             first, second = (as_real(self._loss(x.copy(), *half), "loss").item() for half in self._halves)
-        except (
-            ValueError,
-            IndexError,
-        ):  # A loss that needs whole blocks, say to reshape them, has no halves.
-            return
+        except (ValueError, IndexError):
+            return  # A loss that needs whole blocks, say to reshape them, has no halves.
         if abs(first + second - whole) > self._tolerance * (abs(first) + abs(second)):
             raise ValueError(
                 f"The loss of sum_over must be a sum over rows, but it gave {whole:.7g} for a block of "

@@ -14,7 +14,7 @@ from trustopt._linalg.factorization import Pencil
 
 TYPICAL_ITERATIONS, MOST_ITERATIONS = 15, 40
 RELATIVE_GAP = 1e-9
-"""At a duality gap of this share of the decrease, the bounds that are met are plain to see."""
+"""At a duality gap of this fraction of the decrease, the bounds that are met are plain to see."""
 FRACTION_TO_BOUNDARY = 0.995
 """A step goes at most this part of the way to a bound, so that the iterates stay inside."""
 SIGNS = np.array([[1.0], [-1.0]])

@@ -26,7 +26,7 @@ from trustopt._linalg.layouts import Choice, choose_layout
 from trustopt._linalg.metrics import with_entries
 
 FEWEST_ENTRIES_KEPT = 0.5
-"""A plan serves a matrix that has at least this share of its entries. A sparser one gets its own."""
+"""A plan serves a matrix that has at least this fraction of its entries. A sparser one gets its own."""
 
 
 class Factor(NamedTuple):

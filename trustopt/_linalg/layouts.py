@@ -21,7 +21,7 @@ from trustopt._linalg.sparse_cholesky import Cholmod, Elimination, SuperLU, mini
 NARROW_BAND = 8
 """No reordering or other layout can gain much on a band of this half-width."""
 NEARLY_FULL_BAND = 0.9
-"""Nor on a band with this share of its places taken."""
+"""Nor on a band with this fraction of its places taken."""
 LARGEST_ALWAYS_DENSE = 60
 MOST_DENSE_ROWS = 100
 NO_FILL_WORK = 0.08
@@ -145,7 +145,7 @@ class _Pattern:
         """Estimates of the flops and of L's entries in a minimum-degree order.
 
         The ordering's widest front separates the graph. Elimination ends with a dense block of about that
-        size, and before that works as on a planar mesh. A front is √n on a 2-D grid, but a fixed share of n
+        size, and before that works as on a planar mesh. A front is √n on a 2-D grid, but in proportion to n
         in a random pattern. A graph with few cycles, such as a tree, has small separators anyway.
         """
         n, (rows, columns) = self.n, self._reordered

@@ -21,7 +21,7 @@ SETTINGS = {
 }
 """Only negative entries count as strong. On a steep minimal surface that takes a third of the iterations."""
 MOST_POSITIVE = 0.25
-"""The positive entries off the diagonal may add up to this share of the negative ones."""
+"""The positive entries off the diagonal may add up to this fraction of the negative ones."""
 
 
 def multigrid_work(pattern: Matrix) -> tuple[float, float] | None:

@@ -19,8 +19,8 @@ from trustopt._linalg.sparse_cholesky import IN_ORDER, SYMMETRIC_LU, has_positiv
 SEMI_BANDWIDTH = 5
 LEAST_SAFE_EIGENVALUE = 1e-10
 """A matrix with a unit diagonal is safely positive definite if its least eigenvalue exceeds this."""
-MODIFICATION_SHARES = (4.0**-6, 4.0**-4, 4.0**-3, 4.0**-2, 0.25, 1.0)
-"""The shares of the Gershgorin modification that are tried in turn."""
+MODIFICATION_FRACTIONS = (4.0**-6, 4.0**-4, 4.0**-3, 4.0**-2, 0.25, 1.0)
+"""The fractions of the Gershgorin modification that are tried in turn."""
 
 
 def diagonal(H: Hessian, factorizer: Factorizer) -> Metric:
@@ -122,7 +122,7 @@ def _modification(matrix: Matrix, sizes: Vector, factor: Callable[[Vector], Any]
     """A diagonal E ≥ 0 that makes H + E safely positive definite, and is 0 if H is so already.
 
     As in Schnabel and Eskow's factorization, a row gets no more than a small multiple of what its Gershgorin
-    disc calls for. They decide pivot by pivot; here whole compiled factorizations try shares of that bound.
+    disc calls for. They decide pivot by pivot. We try fractions of that bound, each in a whole factorization.
     """
     entries, roots = matrix.diagonal(), np.sqrt(sizes)
     if entries.min() > 0 and factor(-LEAST_SAFE_EIGENVALUE * sizes):
@@ -130,11 +130,11 @@ def _modification(matrix: Matrix, sizes: Vector, factor: Callable[[Vector], Any]
     flip = np.where(entries > LEAST_SAFE_EIGENVALUE * sizes, 0.0, sizes - entries)
     discs = abs(matrix) @ (1 / roots) * roots - np.abs(entries)
     deficit = np.maximum(discs - (entries + flip), 0) + 1e-3 * sizes
-    share = next(
-        (share for share in MODIFICATION_SHARES[:-1] if factor(flip + share * deficit)),
-        MODIFICATION_SHARES[-1],
+    fraction = next(
+        (fraction for fraction in MODIFICATION_FRACTIONS[:-1] if factor(flip + fraction * deficit)),
+        MODIFICATION_FRACTIONS[-1],
     )
-    return flip + 2 * share * deficit  # the first share that works may leave H + E nearly singular
+    return flip + 2 * fraction * deficit  # the first fraction that works may leave H + E nearly singular
 
 
 def _factored(matrix: Matrix, sizes: Vector, factorizer: Factorizer) -> Metric:

@@ -18,7 +18,7 @@ from trustopt._linalg.pricing import LARGEST_ASSEMBLED, Factoring
 LEAST_DIAGONAL = 1e-280
 """Beyond this, dividing by a diagonal could overflow."""
 SHIFT_IF_SINGULAR = 1e4 * EPS
-"""This share of its diagonal makes a semidefinite matrix definite."""
+"""This fraction of its diagonal makes a semidefinite matrix definite."""
 SHIFT_IF_INEXACT = 1e-4
 """The same for an estimate from a sample."""
 
@@ -89,7 +89,7 @@ def by_multigrid(pattern: Matrix | None) -> Preconditioner | None:
 
 
 def by_a_sample(H: Hessian) -> Preconditioner | None:
-    """The factors of H as a share of the rows of the data estimates it."""
+    """The factors of an estimate of H from a sample of the data's rows."""
     if H.terms is None or H.n > LARGEST_ASSEMBLED or (work := H.terms.sample_work()) == math.inf:
         return None
     factorizer = Factorizer()

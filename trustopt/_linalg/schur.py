@@ -25,7 +25,7 @@ from trustopt._linalg.fixed_random import fixed_normal_vector
 LARGEST_BLOCK = 16
 LARGEST_BORDER = 5000
 """S is stored dense. With a longer border, a minimum-degree order finds the blocks and keeps S sparse."""
-BORDER_SHARE = 0.4
+BORDER_FRACTION = 0.4
 """If the blocks are independent, nearly half of all entries lie in the border's rows."""
 ROWS_IN_A_PANEL = 384
 """E is stored as dense panels of about this many rows, each with only the columns that its rows use."""
@@ -37,7 +37,7 @@ def independent_blocks(pattern: SparseMatrix) -> Indices | None:
     """The variables of many equal blocks that no entry couples, a row for each block, or else None."""
     n, degrees = pattern.shape[0], np.diff(pattern.indptr)
     longest_border = min(LARGEST_BORDER, n // 3)
-    if np.sort(degrees)[-longest_border:].sum() < BORDER_SHARE * pattern.nnz:
+    if np.sort(degrees)[-longest_border:].sum() < BORDER_FRACTION * pattern.nnz:
         return None
     # Variables whose rows have the same pattern form a block. A random sum tells patterns apart.
     _, first, block_of, sizes = np.unique(

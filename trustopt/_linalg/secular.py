@@ -10,8 +10,8 @@ import numpy as np
 
 from trustopt._core import EPS, Exit, Matrix, Step, Vector
 
-NEGLIGIBLE_SHARE = 1e-6
-"""A flat direction with less than this share of the gradient has none but rounding's."""
+NEGLIGIBLE_FRACTION = 1e-6
+"""A flat direction with less than this fraction of the gradient has none but rounding's."""
 
 
 def solve_diagonal(
@@ -25,7 +25,7 @@ def solve_diagonal(
     values, slopes, radius = w.tolist(), a.tolist(), float(radius)
     flat = (8 * EPS * sqrt(len(values)) if noise is None else noise) * max(-values[0], values[-1])
     if -flat <= values[0] <= flat:
-        negligible = min(flat * radius, NEGLIGIBLE_SHARE * hypot(*slopes))
+        negligible = min(flat * radius, NEGLIGIBLE_FRACTION * hypot(*slopes))
         slopes = [0.0 if v <= flat and abs(s) <= negligible else s for v, s in zip(values, slopes)]
         values = [max(v, 0.0) for v in values]
 

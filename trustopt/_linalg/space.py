@@ -94,11 +94,11 @@ class Space:
 
     def to_boundary(self, s: Vector, direction: Vector, radius: float) -> float:
         """The τ ≥ 0 with ‖s + τ·direction‖ = radius, for s inside the region."""
-        length, share = self.norm(direction), self.norm(s) / radius
+        length, inside = self.norm(direction), self.norm(s) / radius
         if not length:
             return 0.0
         along = self.dot(s, direction / length) / radius
-        return sphere_crossing(along, 1 - share * share) * radius / length
+        return sphere_crossing(along, 1 - inside * inside) * radius / length
 
     def random_dual(self) -> Vector:
         """The same random dual on every call."""

@@ -18,7 +18,7 @@ from trustopt._objectives.foreign import as_floats, mask_of
 from trustopt._solve.in_step.algebra import Array
 
 SAME_CURVE = 1e-12
-"""Two ways of calling a model agree to this share if they do the same."""
+"""Two ways of calling a model agree to this fraction if they do the same."""
 
 Model = Callable[[Any], Any]
 """The user's model at some parameters, as a function of x."""

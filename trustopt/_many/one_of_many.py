@@ -20,9 +20,9 @@ from trustopt._result.uncertainty.profile import Refits
 from trustopt._result.uncertainty.sources import JacobianOfFit, MatrixSource, StoredHessian
 
 SAME_MINIMUM = 1e-6
-"""A fit that is repeated from its answer ends within this share of its f, unless its data have changed."""
+"""A fit that is repeated from its answer ends within this fraction of its f, unless its data have changed."""
 LEAST_VARIANCE = 1e-16
-"""Across a constraint there is none. This share stands for it, so that the covariance has an inverse."""
+"""The variance across a constraint is 0. This relative one takes its place, so that there is an inverse."""
 
 
 def as_result(row: Table, layout: Layout, is_curve: bool, has_unit_variance: bool) -> Result:

@@ -19,7 +19,7 @@ from trustopt._result.result import Result
 FORMAT = 1
 """The version of the pickled form. Raise it, and migrate in `__setstate__`, whenever that form changes."""
 SAME_MINIMIZER = 1e-4
-"""Two answers are one minimizer if they differ by less than this share of the spread of the starts."""
+"""Two answers are one minimizer if they differ by less than this fraction of the spread of the starts."""
 
 
 class Results:

@@ -89,5 +89,5 @@ class _SumTerms:
     def sample_work(self) -> float:
         return np.inf
 
-    def damped(self, share: float) -> None:
+    def damped(self, fraction: float) -> None:
         return None

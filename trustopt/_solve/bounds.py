@@ -135,8 +135,8 @@ def _children(template: Any, given: object, path: str) -> list[tuple[object, obj
         keys = getattr(template, "_fields", range(len(template)))  # A named tuple has fields.
         named = dict(zip(keys, template))
     if isinstance(given, Mapping):
-        for key in given.keys() - named.keys():
-            raise unknown_name(f"parameter in {path}:", key, map(str, named))
+        if unknown := [key for key in given if key not in named]:
+            raise unknown_name(f"parameter in {path}:", unknown[0], map(str, named))
     elif isinstance(given, tuple | list) and not isinstance(template, dict):
         if len(given) != len(named):
             raise ValueError(f"{path} must have {len(named)} parts, as x0 does, but has {len(given)}.")

@@ -148,6 +148,6 @@ def step_solver(name: str, **settings: object) -> StepSolver:
     if chosen not in solvers:
         raise unknown_name("step solver", name, solvers)
     known = inspect.signature(solvers[chosen]).parameters
-    for setting in settings.keys() - known:
-        raise unknown_name(f"setting of {chosen}", setting, known)
+    if unknown := [setting for setting in settings if setting not in known]:
+        raise unknown_name(f"setting of {chosen}", unknown[0], known)
     return solvers[chosen](**settings)

@@ -61,10 +61,12 @@ def make_parts(preset: Preset, settings: RunSettings, objective: Objective, layo
     settings = settings._replace(options=options)
     preset = _with_region(_with_rule(preset, options), options, objective, layout)
     if not options.inexact:
-        preset = replace(preset, forcing=lambda c: forcing.tight)
+        preset = replace(preset, forcing=lambda settings: forcing.tight)
     if (test := options.stop) is not None:
         _require_callable("stop", test, "a function of a State that returns a Status, a Jump or None")
-        preset = replace(preset, tests=(lambda c: checked_test(test), lambda c: NoFurtherProgress()))
+        preset = replace(
+            preset, tests=(lambda settings: checked_test(test), lambda settings: NoFurtherProgress())
+        )
 
     curvature, solver, rule = preset.curvature(settings), preset.solver(settings), preset.rule(settings)
     build: ModelBuilder = QuadraticModel(curvature, preset.region(settings), preset.forcing(settings))
@@ -109,13 +111,13 @@ def _with_rule(preset: Preset, options: Options) -> Preset:
             )
         if options.acceptance:
             raise ValueError("A radius rule of your own decides what to accept, so leave out eta.")
-        return replace(preset, rule=lambda c: CheckedRule(rule))
+        return replace(preset, rule=lambda settings: CheckedRule(rule))
     if (name := rule.lower()) == "default":
         return preset
     if name not in RULES:
         raise unknown_name("radius_rule", rule, ("default", *RULES))
-    preset = replace(preset, rule=lambda c: RULES[name](**options.acceptance))
-    return replace(preset, forcing=lambda c: forcing.gould) if RULES[name] is Gould else preset
+    preset = replace(preset, rule=lambda settings: RULES[name](**options.acceptance))
+    return replace(preset, forcing=lambda settings: forcing.gould) if RULES[name] is Gould else preset
 
 
 def _with_region(preset: Preset, options: Options, objective: Objective, layout: Layout) -> Preset:
@@ -123,12 +125,12 @@ def _with_region(preset: Preset, options: Options, objective: Objective, layout:
     n = objective.sizes.typical.size
     if options.preconditioner is not None:
         precondition = as_preconditioner(options.preconditioner, n)
-        return replace(preset, region=lambda c: lambda point, H, step: precondition(H))
+        return replace(preset, region=lambda settings: lambda point, H, step: precondition(H))
     if options.x_scale is None:
         return preset
     scale = read_x_scale(options.x_scale, layout, n)
     objective.sizes.revise(floor=scale)
-    return replace(preset, region=lambda c: lambda point, H, step: Scaled(scale))
+    return replace(preset, region=lambda settings: lambda point, H, step: Scaled(scale))
 
 
 def read_x_scale(given: object, layout: Layout, n: int) -> Vector:

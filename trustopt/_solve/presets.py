@@ -27,8 +27,8 @@ from trustopt.rules.wrappers import (
 from trustopt.steps.auto.projected import Projected
 from trustopt.steps.auto.step import Auto
 from trustopt.steps.auto.whole_step import WholeStepFirst
+from trustopt.steps.gltr import GLTR
 from trustopt.steps.limited_memory import LimitedMemoryStep
-from trustopt.steps.registry import GLTR
 from trustopt.stopping.extrapolation import Extrapolation
 from trustopt.stopping.minimizer import ConfirmedAtTheStart, LocalMinimizer, SmallGradient
 

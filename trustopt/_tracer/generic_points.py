@@ -23,8 +23,8 @@ def nearby(x: Vector, box: Box | None = None) -> Vector:
 
 def generic_move(x: Vector) -> Vector:
     """A small move from x, by a different fraction of each variable."""
-    shares = NEARBY * irregular(x.size)
-    return np.where(x == 0, shares, -x * shares)
+    fractions = NEARBY * irregular(x.size)
+    return np.where(x == 0, fractions, -x * fractions)
 
 
 def within(box: Box | None, x: Vector, move: Vector) -> Vector:

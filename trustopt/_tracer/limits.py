@@ -16,7 +16,7 @@ from trustopt._tracer.replay.assembly import Assembler, PointDerivatives, Produc
 from trustopt._tracer.replay.structured import TermsAt
 
 ROUNDING = 100 * EPS
-"""Two ways to the same slope may differ by this share."""
+"""Two ways to the same slope may differ by this fraction."""
 
 
 class LocalDerivatives(NamedTuple):

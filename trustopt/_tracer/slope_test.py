@@ -18,20 +18,20 @@ from trustopt._tracer.generic_points import irregular
 STEP_FRACTIONS = (0.4, 0.1, 0.01)
 """The steps, as fractions of half the segment. The long one clears noise and a cache's tolerance."""
 TOLERANCE = 1e-3
-"""A slope may be off by this share of its variable's effect.
+"""A slope may be off by this fraction of its variable's effect.
 
 That is far above the error of a difference, and far below that of a wrong rule.
 """
 SAME_ERROR = 0.3
-"""A wrong slope is off by the same amount at two steps, to within this share. Noise and kinks are not."""
+"""A wrong slope is off by the same amount at two steps, to within this fraction. Noise and kinks are not."""
 MOST_ROUGHNESS = 0.1
-"""If the values are rougher than this share of their difference, the step cannot show a slope."""
+"""If the values are rougher than this fraction of their difference, the step cannot show a slope."""
 ROUNDINGS = 100
 """A difference may be off by this many roundings of f."""
 LEAST_EFFECT = 1e6
 """A step is not shortened to a smaller effect than this many roundings of f."""
 LEAST_EFFECT_POWER = 0.4
-"""If f has fewer digits than a float, the least effect uses this share of them."""
+"""If f has fewer digits than a float, the least effect uses this fraction of them."""
 TINY = 1e-300
 """Takes the place of an effect of 0, whose logarithm is needed."""
 GROUP_RATIO, MOST_GROUPS = 100.0, 4
@@ -81,7 +81,7 @@ def _balanced_directions(half: Vector, slopes: Vector, least: float) -> Iterator
     for group in range(MOST_GROUPS):
         if (members := groups == group).any():
             effect = float(effects[members].min())
-            # Unequal shares keep the errors of two variables from cancelling.
+            # Unequal fractions keep the errors of two variables from cancelling.
             yield np.where(members, half * (effect / effects) * irregular(half.size)[::-1], 0.0), effect
 
 

@@ -26,12 +26,12 @@ SETTLED, USABLE = 1e-5, 0.1
 If they never change by less than the second, there is no limit.
 """
 SMALL_ENTRY = 1e-3
-"""An entry below this share of the largest is judged by that share, since its limit may be 0."""
+"""An entry below this fraction of the largest is judged by that bound, since its limit may be 0."""
 LEAST_IMPROVEMENT, VALUE_ROUNDING = 30, 1e-10
 """At the next distance, a tangent misses a smooth f by RATIO² times less.
 
-The first is the least such factor that counts as continuous, and the second the share of f that is put down
-to rounding.
+The first is the least such factor that counts as continuous, and the second the fraction of f that is put
+down to rounding.
 """
 MOST_RECORDINGS = 4
 """The limit for one point. A function that needs more has too many branches for one of them to matter."""

@@ -16,12 +16,16 @@ longer than the function from `SMALL` on."""
 CHEAP_AT_THE_START = 3
 """A Hessian that costs no more than this many gradients is a better first model than a diagonal."""
 CALLS_BETWEEN_MEASUREMENTS = 4.0
-"""In units of one measurement's cost, which thus adds at most a quarter to the calls."""
+"""H is measured again once the run has made this many times the calls that a measurement takes. So the
+measurements add at most a quarter to the calls."""
 FIRST_LOOK, LATE_GAIN = 40, 0.01
-"""If the second half of this many points brought this fraction of the decrease, a hundred more are to
-come."""
+"""A limited-memory run is examined at this point. If the second half of its steps has brought more than this
+fraction of the decrease, it is far from done."""
 SLOW_RUN = 120
 """A limited-memory run with this many points is ill-conditioned, whatever its decrease says."""
+
+LEAST_EIGENVALUE = 1e-14
+"""With a unit diagonal, a smaller eigenvalue is rounding, and would leave the BFGS matrix singular."""
 
 
 class NewtonOrSecant:
@@ -122,7 +126,7 @@ def _made_definite(H: DenseMatrix, g: Vector, sizes: Vector) -> DenseMatrix:
     root = np.sqrt(_positive(np.abs(H.diagonal()), g / 1e3, sizes))
     values, vectors = np.linalg.eigh(np.nan_to_num(H / root / root[:, None], posinf=0, neginf=0))
     vectors *= root[:, None]
-    return vectors * np.maximum(np.abs(values), 1e-14) @ vectors.T
+    return vectors * np.maximum(np.abs(values), LEAST_EIGENVALUE) @ vectors.T
 
 
 def own_diagonal(point: Point) -> Vector:

@@ -9,7 +9,7 @@ import numpy as np
 from trustopt._core import Vector
 from trustopt._core.state import Point
 from trustopt._objectives.objective import Objective
-from trustopt.models.response import MEDIAN_SAMPLE, MOST_SWEEPS, PROBES, positive_median
+from trustopt.models.response import MOST_SWEEPS, PROBES, over_median, positive_median, sorted_sample
 
 UNEVEN_QUARTILES, OUTLIER = 10.0, 1e3
 """A gradient is uneven if the quartiles of its magnitudes differ by the first factor, or the largest is the
@@ -36,14 +36,14 @@ def equilibrated(point: Point, scales: Vector) -> Vector:
     """Better scales: those in which the rows of f's Hessian have about the same length."""
     rng = np.random.default_rng(0)
     # The slopes show the units too, but one may be small by chance, so they get half the weight.
-    scales = scales / np.sqrt(_over_median(np.abs(point.g * scales)))
+    scales = scales / np.sqrt(over_median(np.abs(point.g * scales)))
     for _ in range(MOST_SWEEPS):
         length = PROBE_LENGTH * typical_length(point, scales)
         squares = sum(
             (scales * _change_in_gradient(point, length * scales * _random_signs(rng, scales.size))) ** 2
             for _ in range(PROBES)
         )
-        excess = _over_median(np.sqrt(squares))
+        excess = over_median(np.sqrt(squares))
         slopes = np.abs(point.g * scales)
         excess = np.maximum(excess, (slopes / (STEEPEST * positive_median(slopes) or np.inf)) ** 2)
         scales = scales / np.sqrt(excess)
@@ -72,11 +72,6 @@ def _random_signs(rng: np.random.Generator, n: int) -> Vector:
     return z + np.sign(z) * 0.875
 
 
-def _over_median(values: Vector) -> Vector:
-    """Each value over the median; 1 for those that are 0 or not finite, which say nothing."""
-    return np.where((values > 0) & (values < np.inf), values / (positive_median(values) or 1.0), 1.0)
-
-
 def _quantiles(values: Vector, *levels: float) -> list[float]:
-    sample = np.sort(values[:: (1 + values.size // MEDIAN_SAMPLE) | 1])
+    sample = sorted_sample(values)
     return [sample.item(round(level * (sample.size - 1))) for level in levels]

@@ -10,6 +10,9 @@ from trustopt._linalg.limited_bfgs import ModelNorm
 LOOSEST, TIGHTEST = 0.15, 1e-3
 """The range of the adaptive term: a looser solve costs iterations, and a tighter one saves none."""
 
+GTOL_MARGIN = 0.3
+"""A solve aims at this fraction of `gtol`, since the next gradient is only roughly the model's."""
+
 
 def _dual_norm(g: Vector, metric: Metric) -> float:
     """‖g‖ in the M⁻¹-norm."""
@@ -44,5 +47,5 @@ class AdaptiveForcing:
         if last is None or step is None or isinstance(metric, ModelNorm):  # That step has no inner iteration.
             return LOOSEST
         contraction = _dual_norm(g, metric) / (_dual_norm(last, metric) or math.inf)
-        enough_for_gtol = 0.3 * self._gtol / (dnrm2(g) or math.inf)
+        enough_for_gtol = GTOL_MARGIN * self._gtol / (dnrm2(g) or math.inf)
         return min(LOOSEST, max(TIGHTEST, enough_for_gtol, contraction / 2))

@@ -13,6 +13,19 @@ from trustopt._objectives.residuals import ResidualPoint
 
 SIGNIFICANT_TERM = 0.1
 """A term that is left out slows the run once it has this fraction of the model's curvature."""
+SLOW_WHOLE_STEP = 0.2
+"""A whole Gauss–Newton step is slow if it removes less than this fraction of f. That is the test of Fletcher
+and Xu, "Hybrid methods for nonlinear least squares" (1987)."""
+
+SLOW_SHORT_STEP, SLOW_POOR_STEP = 1e-4, 1e-2
+"""The same for a step that the region cut short, and for such a step that the model predicted poorly."""
+
+GOOD_RATIO = 0.75
+"""The textbook's ratio of actual to predicted decrease, above which the region may grow."""
+
+LINEAR_RATIO_ERROR, LINEAR_RESIDUAL_ERROR = 0.1, 0.25
+"""Residuals count as linear along a step if the decrease in f, and their own change, are this accurate."""
+
 GRAMS_FOR_A_HESSIAN, ALWAYS_AFFORDABLE = 3, 20_000
 """Newton's Hessian may cost as much counted work as this many products JᵀJ, and this much more."""
 LARGEST_SECANT = 2000
@@ -69,9 +82,9 @@ def is_slow(before: float, after: float, step: Step) -> bool:
     """
     decrease = before - after
     if step.exit == Exit.INTERIOR:
-        return decrease < 0.2 * abs(before)
-    model_was_poor = decrease < 0.75 * step.decrease
-    return decrease < (1e-2 if model_was_poor else 1e-4) * abs(before)
+        return decrease < SLOW_WHOLE_STEP * abs(before)
+    model_was_poor = decrease < GOOD_RATIO * step.decrease
+    return decrease < (SLOW_POOR_STEP if model_was_poor else SLOW_SHORT_STEP) * abs(before)
 
 
 class GaussNewton:
@@ -118,7 +131,8 @@ def residuals_are_linear(state: State, trial: Trial) -> bool:
     assert isinstance(before, ResidualPoint) and isinstance(after, ResidualPoint)
     change = before.J @ trial.step.s
     error = np.linalg.norm(after.r - before.r - change)
-    return abs(trial.ratio - 1) <= 0.1 and bool(error <= 0.25 * np.linalg.norm(change))
+    is_accurate = error <= LINEAR_RESIDUAL_ERROR * np.linalg.norm(change)
+    return abs(trial.ratio - 1) <= LINEAR_RATIO_ERROR and bool(is_accurate)
 
 
 def _updated(S: Matrix | None, s: Vector, wanted: Vector, y: Vector) -> Matrix:

@@ -15,6 +15,15 @@ from trustopt.models.limited_memory import LimitedBFGS
 RESCALED_UPDATES = 30
 """During this many updates, a step that finds B too large scales it down, which updates alone do slowly."""
 
+NEGLIGIBLE = 1e-8
+"""An update's denominator counts as 0 below this fraction of its terms, as in Nocedal and Wright, (6.26)."""
+
+SIX_DIGITS = 1e6
+"""A correction by the values of f needs a decrease this many times their noise, since its terms cancel."""
+
+LEAST_CORRECTION, MOST_CORRECTION = 0.3, 2.0
+"""The range of that correction. Outside it, f is far from cubic along the step."""
+
 
 class Update(Protocol):
     """An approximation B of the Hessian, for one run."""
@@ -62,16 +71,16 @@ def corrected_by_values(before: Point, after: Point) -> Vector:
     and where the decrease in f has six digits.
     """
     s, y, decrease = after.x - before.x, after.g - before.g, before.f - after.f
-    if not (s @ y > 0 and decrease > 1e6 * after.noise):
+    if not (s @ y > 0 and decrease > SIX_DIGITS * after.noise):
         return y
     factor = 1 + float((6 * decrease + 3 * (before.g + after.g) @ s) / (s @ y))
-    return y * min(max(factor, 0.3), 2.0)
+    return y * min(max(factor, LEAST_CORRECTION), MOST_CORRECTION)
 
 
 def _damped(s: Vector, y: Vector, Bs: Vector) -> Vector:
     """Powell's damping: y itself where f curves upward along s, else a blend that keeps B definite."""
     sy, sBs = s @ y, s @ Bs
-    if sy > 1e-8 * sBs:
+    if sy > NEGLIGIBLE * sBs:
         return y
     weight = 0.8 * sBs / (sBs - sy)
     return weight * y + (1 - weight) * Bs
@@ -126,7 +135,7 @@ class SR1(_Dense):
 
     def _correction(self, s: Vector, y: Vector, Bs: Vector) -> DenseMatrix | float:
         error = y - Bs
-        if abs(error @ s) <= 1e-8 * (np.abs(y) @ np.abs(s)):
+        if abs(error @ s) <= NEGLIGIBLE * (np.abs(y) @ np.abs(s)):
             return 0.0
         return np.outer(error, error) / (error @ s)
 

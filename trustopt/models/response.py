@@ -11,17 +11,33 @@ MOST_SWEEPS, BALANCED = 8, 1e3
 """Rescaling ends once the longest row is within this factor of the shortest."""
 MEDIAN_SAMPLE = 2000
 """The median of this many values is within a few hundredths, in rank, of the median of all."""
+SHRUNK = 1e3
+"""A variable's size is reconsidered once its value is this many times smaller."""
+
+NEGLIGIBLE_DECREASE = 1e-24
+"""Below this fraction of the run's decrease in f, x has about 12 digits, and its sizes shrink no further."""
+
 _POSITIVE_AND_FINITE = np.array([np.finfo(float).smallest_subnormal, np.inf])
+
+
+def sorted_sample(values: Vector) -> Vector:
+    """At most `MEDIAN_SAMPLE` of the values, evenly spaced among them, and then sorted."""
+    stride = (1 + values.size // MEDIAN_SAMPLE) | 1  # An odd stride sees both entries of pairs.
+    sample = values[::stride].copy()
+    sample.sort()  # `partition` is twenty times slower where most values are equal, as at most starts.
+    return sample
+
+
+def over_median(values: Vector) -> Vector:
+    """Each value over the median; 1 for those that are 0 or not finite, which say nothing."""
+    return np.where((values > 0) & (values < np.inf), values / (positive_median(values) or 1.0), 1.0)
 
 
 def positive_median(values: Vector) -> float:
     """The median of the positive, finite values, or 0 if there are none. Of many values, a sample serves."""
     if values.size >= MEDIAN_SAMPLE:
         values = values[values > 0]
-    ordered = values[
-        :: (1 + values.size // MEDIAN_SAMPLE) | 1
-    ].copy()  # An odd stride sees both entries of pairs.
-    ordered.sort()  # `partition` is twenty times slower where most values are equal, as at most starts.
+    ordered = sorted_sample(values)
     first, end = ordered.searchsorted(_POSITIVE_AND_FINITE).tolist()
     return ordered.item((first + end - 1) // 2) if end > first else 0.0
 
@@ -43,7 +59,7 @@ def curvatures(H: Hessian, size: Vector, probes: int = PROBES) -> Vector:
             rows += (size * (H @ (size * (z + np.copysign(0.75, z))))) ** 2
         rows = np.sqrt(rows / probes)
         estimate = rows / size**2
-        excess = np.where((rows > 0) & (rows < np.inf), rows / (positive_median(rows) or 1.0), 1.0)
+        excess = over_median(rows)
         if excess.max() <= BALANCED * excess.min():
             break
         size = size / np.sqrt(excess)
@@ -73,8 +89,8 @@ class Response:
         A variable that tends to 0 ceases to matter in the end, beside the run's total decrease in f.
         """
         x = np.abs(x)
-        if not np.count_nonzero(x < 1e-3 * size):
+        if not np.count_nonzero(x < 1 / SHRUNK * size):
             return size
         typical_change = max(float(self.changes(x).max()), positive_median(self.changes(size)))
-        reach = self.reach(max(typical_change, 1e-24 * total_decrease))
-        return np.where(reach > 0, np.minimum(size, np.maximum(x, 1e3 * reach)), size)
+        reach = self.reach(max(typical_change, NEGLIGIBLE_DECREASE * total_decrease))
+        return np.where(reach > 0, np.minimum(size, np.maximum(x, SHRUNK * reach)), size)

@@ -6,14 +6,20 @@ from trustopt._core import Exit, Hessian, Step
 from trustopt._core.state import Point
 from trustopt._objectives.jacobians import with_rows_scaled
 from trustopt._objectives.robust import RobustPoint
-from trustopt.models.gauss_newton import SIGNIFICANT_TERM, gauss_newton_hessian, is_slow, newton_is_affordable
+from trustopt.models.gauss_newton import (
+    GOOD_RATIO,
+    SIGNIFICANT_TERM,
+    gauss_newton_hessian,
+    is_slow,
+    newton_is_affordable,
+)
 
 LEAST_FLOOR, FLOOR_FACTOR = 1e-4, 10.0
 """The lowest floor under the weights, and the factor by which each step lowers or raises that floor."""
 
 
 def _region_is_growing(decrease: float, step: Step) -> bool:
-    return step.exit == Exit.BOUNDARY and decrease > 0.75 * step.decrease
+    return step.exit == Exit.BOUNDARY and decrease > GOOD_RATIO * step.decrease
 
 
 class Reweighted:

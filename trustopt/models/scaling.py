@@ -16,8 +16,11 @@ from trustopt.models.response import PROBES, Response, curvatures, positive_medi
 
 LONG_RUN = 32
 """From this many points on, the curvatures change slowly, and are measured less often."""
+PEAK_DECAY = 0.97
+"""With each measurement, the largest curvature so far is multiplied by this, so that it fades in the end."""
+
 LEAST_REACH = 0.01
-"""As a fraction of the size. A variable that all of n terms share has a reach of about 1/√n."""
+"""No scale is below this fraction of the size. A variable in all of n terms has a reach of about 1/√n."""
 FAR_LARGER = 1e4
 """Two estimates of one thing that differ by this factor cannot both be about right."""
 NO_GAIN = 1e-12
@@ -32,7 +35,7 @@ def _filled(size: Vector) -> Vector:
 
 
 def _typical_gain(gains: Vector) -> float:
-    """The median of many gains, or the mean of a few: whose median may be that of a settled variable."""
+    """The median of many gains. Of a few it is the mean, since the median variable may have converged."""
     median = positive_median(gains)
     if gains.size > SMALL:
         return median
@@ -78,8 +81,7 @@ class BySize:
     """
 
     floor_of_reach, highest_floor = 0.01, 100.0
-    """No scale is below the first fraction of its reach, unless that exceeds the second multiple of its
-    size."""
+    """The floor under a scale is the first times the reach, but at most the second times the size."""
 
     _size: Vector
     _guessed: Vector | None
@@ -186,10 +188,12 @@ class ByCurvature(BySize):
 
     def _renew(self, point: Point, curvature: Vector, total_decrease: float) -> None:
         self._measure(point, curvature, total_decrease)
-        self._recent_peak = np.maximum(curvature, 0.97 * self._recent_peak)
+        self._recent_peak = np.maximum(curvature, PEAK_DECAY * self._recent_peak)
         response, size = Response(point.g, self._recent_peak), self._size
         reach = response.reach(positive_median(response.changes(size)))
-        bounded = np.minimum(np.maximum(reach, LEAST_REACH * size), np.maximum(1e4 * size, self._floor))
+        bounded = np.minimum(
+            np.maximum(reach, LEAST_REACH * size), np.maximum(FAR_LARGER * size, self._floor)
+        )
         self._current = np.where(reach > 0, bounded, size)
         self._products, self._measured_at = 0, super()._scale()
 

@@ -5,7 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from trustopt._core import Matrix, Quadratic, Step, Vector
-from trustopt.steps.registry import ALIASES, CGPC, GLTR, STEPS, Dogleg, Steihaug
+from trustopt.steps.cg_pc import CGPC
+from trustopt.steps.dogleg import Dogleg
+from trustopt.steps.gltr import GLTR
+from trustopt.steps.registry import ALIASES, STEPS
+from trustopt.steps.steihaug import Steihaug
 
 ARC_POINTS = 30
 """The points on a stretch of the boundary."""

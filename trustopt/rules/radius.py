@@ -9,6 +9,9 @@ from trustopt._core import Exit, Quadratic, Scaled
 from trustopt._core.state import State, Trial
 from trustopt._linalg.limited_bfgs import ModelNorm
 
+FIRST_RADIUS_MULTIPLE = 10.0
+"""The first radius is generous, since one rejection shrinks it and growing takes many steps."""
+
 WIDER_FROM_A_BOUND = 10.0
 """A start on a bound is seldom a guess at the answer, so its first region is this much wider."""
 EXACT_MODEL, EXACT_GROWTH = 1e-9, 1e4
@@ -23,6 +26,9 @@ MOST_SLACK = 1e9
 """The radius stays within this many times the step's length, so that it cannot overflow in a long run."""
 LEAST_FRACTION, MOST_FRACTION = 0.1, 0.5
 """The usual safeguards on an interpolated step: it must shrink, but a cubic is too rough to say by much."""
+
+DEFAULT_FRACTION = 0.25
+"""The textbook's factor, for when the cubic has no minimizer, as where f is not finite."""
 
 
 @dataclass(frozen=True)
@@ -73,18 +79,17 @@ class Interpolating:
 
     eta: float = 1e-4
     fastest: float = 3.0
-    """The growth after a step that the model predicted to within 5%."""
+    """The factor by which the radius may grow after a step that the model predicted to within 5%."""
 
     def initial(self, model: Quadratic) -> float:
-        """A multiple of the distance over which the gradient changes by its own size."""
-        if isinstance(
-            model.metric, ModelNorm
-        ):  # It is scaled so that a move by the sizes has about this length.
-            return 1.0
-        downhill, radius = model.metric.solve(model.g), math.inf
-        if 0 < (slope := math.sqrt(abs(model.g @ downhill))) < math.inf:
-            change = model.H @ (downhill / slope)
-            radius = 10 * slope / (math.sqrt(abs(change @ model.metric.solve(change))) or math.nan)
+        """The first radius: a multiple of the distance over which the gradient changes by its own size."""
+        if isinstance(model.metric, ModelNorm):
+            return 1.0  # That norm is scaled so that a move by the variables' sizes has about this length.
+        uphill, radius = model.metric.solve(model.g), math.inf
+        if 0 < (slope := math.sqrt(abs(model.g @ uphill))) < math.inf:
+            change = model.H @ (uphill / slope)
+            curvature = math.sqrt(abs(change @ model.metric.solve(change)))
+            radius = FIRST_RADIUS_MULTIPLE * slope / (curvature or math.nan)
         if isinstance(model.metric, Scaled):
             widest = _widest_first_radius(model.g.size)
             if model.box and model.box.touches(np.zeros(model.g.size)):
@@ -111,7 +116,11 @@ class Interpolating:
 
 
 def _widest_first_radius(n: int) -> float:
-    """In a scaled region of radius √n, every variable can change by its whole scale. Many can afford less."""
+    """The cap on the first radius of a scaled region.
+
+    A radius of √n lets every variable change by its whole scale. Among many variables that is too bold, so
+    the cap goes over to a fraction of it.
+    """
     if n == 1:
         return 0.9  # A whole scale would lead onto 0, which is often a pole.
     return min(math.sqrt(n), max(3.0, 0.3 * math.sqrt(n)))
@@ -124,7 +133,7 @@ def _best_fraction(state: State, trial: Trial) -> float:
     cube = trial.point.f - state.point.f + trial.step.decrease
     discriminant = square * square - 3 * cube * slope
     if not (0 < cube < math.inf and 0 < discriminant < math.inf):
-        return 0.25
+        return DEFAULT_FRACTION
     return min(max((math.sqrt(discriminant) - square) / (3 * cube), LEAST_FRACTION), MOST_FRACTION)
 
 

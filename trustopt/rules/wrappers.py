@@ -14,6 +14,9 @@ from trustopt._linalg.limited_bfgs import LimitedMemoryHessian
 from trustopt._objectives.rounding import CLEAR, noise_at_most, term_size
 from trustopt.rules.ratio import safe_ratio
 
+NEAR_ONE = 0.5
+"""A ratio within this distance of 1 shows that the model has roughly predicted the decrease."""
+
 
 @dataclass(frozen=True)
 class Capped:
@@ -35,7 +38,7 @@ class Capped:
 
 
 def ratio_is_near_one(state: State, trial: Trial) -> bool:
-    return abs(trial.ratio - 1) <= 0.5
+    return abs(trial.ratio - 1) <= NEAR_ONE
 
 
 class WaryOfSignChanges:
@@ -76,7 +79,7 @@ class WaryOfSignChanges:
 
     def resize(self, state: State, trial: Trial, accepted: bool) -> float:
         self._accepted += accepted * (self.CUT_SHORT if trial.step.exit == Exit.BOUNDARY else 1)
-        if self._crossing_at <= 1:
+        if self._crossing_at <= 1:  # The next step is to end a little short of the change of sign.
             return max(0.8 * self._crossing_at, 0.25) * trial.step.norm
         return self.rule.resize(state, trial, accepted)
 
@@ -123,12 +126,13 @@ class BelowTheNoise(Rejudged):
         H, factorizer = state.model.H, state.model.factorizer
         if isinstance(H, LimitedMemoryHessian):
             H = H.without_pairs()
-        elif factorizer and factorizer.in_use:  # Such a run has no products, and the first must be compiled.
+        elif factorizer and factorizer.in_use:
+            # Such a run has the matrix, while its first product would have to be compiled.
             H = Hessian.of(H.matrix())
         if max(step.decrease, trial.point.f - point.f) > noise_at_most(point, term_size(point.x, H)):
             return -math.inf
         ratio = Move.along(step, point.g, trial.point.g).decrease_by_slopes / step.decrease
-        return ratio if abs(ratio - 1) < 0.5 else -math.inf
+        return ratio if abs(ratio - 1) < NEAR_ONE else -math.inf
 
 
 class BySlopesNearTheEnd:
@@ -180,7 +184,9 @@ class NonMonotone(Rejudged):
     """With f this many predicted decreases below the highest value, any step would pass."""
 
     def initial(self, model: Quadratic) -> float:
-        self._accepted, self._allowed_from, self._pause = 0, self.DELAY, 2
+        self._accepted, self._allowed_from = 0, self.DELAY
+        self._pause = 2
+        """The accepted steps for which the rule is monotone after a rise that did not pay."""
         self._recent: list[tuple[float, float]] = []
         """f, and the decrease predicted from there, at the last accepted points."""
         return super().initial(model)
@@ -193,7 +199,7 @@ class NonMonotone(Rejudged):
         if f > self._recent[-1][0] or reference - f > self.MAX_LEAD * trial.step.decrease:
             return -math.inf
         predicted = trial.step.decrease + sum(decrease for _, decrease in self._recent[highest:])
-        # A rise earns no larger radius.
+        # A rise must not widen the region, so its ratio is kept below that of a good step.
         return min(safe_ratio(reference, trial.point.f, predicted, state.point.noise), 0.5)
 
     def resize(self, state: State, trial: Trial, accepted: bool) -> float:

@@ -101,10 +101,8 @@ def _models(rng: np.random.Generator) -> Iterator[tuple[str, Matrix, Vector]]:
         H = rotation * w @ rotation.T
         return (H + H.T) / 2
 
-    definite, indefinite = (
-        with_eigenvalues(np.geomspace(0.02, 2, VARIABLES)),
-        with_eigenvalues(np.linspace(-1, 2, VARIABLES)),
-    )
+    definite = with_eigenvalues(np.geomspace(0.02, 2, VARIABLES))
+    indefinite = with_eigenvalues(np.linspace(-1, 2, VARIABLES))
     g, grading = rng.normal(size=VARIABLES), np.geomspace(1e-3, 1e3, VARIABLES)
     without_lowest = rotation[:, 1:] @ g[1:] / 10
     yield "positive definite", definite, g

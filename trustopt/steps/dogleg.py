@@ -65,4 +65,5 @@ class DoubleDogleg(Dogleg):
     name = "double-dogleg"
 
     def bend(self, cauchy_share: float) -> float:
+        """Dennis and Mei's choice of η."""
         return 0.2 + 0.8 * cauchy_share

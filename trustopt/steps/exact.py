@@ -17,6 +17,9 @@ from trustopt.steps.more_sorensen import MoreSorensen
 
 MOST_DECOMPOSED = 24
 """Up to this n, one eigendecomposition is cheaper than a few factorizations."""
+MOST_FACTORIZATIONS = 100
+"""The default limit for one step. A handful are usually enough."""
+
 TINY_EIGENVALUE, TINY_DIAGONAL = 1e-9, 1e-6
 """Relative to ‖H‖. With both, H is badly scaled, and its small eigenvalues have lost too many digits."""
 
@@ -42,7 +45,9 @@ class Exact(Method):
     def prepare(self, problem: Subproblem) -> StepWithin:
         if problem.n <= MOST_DECOMPOSED and not problem.offset and (within := _by_eigenvectors(problem)):
             return within
-        return MoreSorensen(problem, self.tol, 100 if self.maxiter is None else self.maxiter).within
+        return MoreSorensen(
+            problem, self.tol, MOST_FACTORIZATIONS if self.maxiter is None else self.maxiter
+        ).within
 
 
 def _by_eigenvectors(problem: Subproblem) -> StepWithin | None:

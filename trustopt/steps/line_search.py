@@ -10,6 +10,12 @@ from dataclasses import dataclass
 from trustopt._core import Exit, Quadratic, Step, StepWithin, Vector
 from trustopt._linalg.factorization import Factorizer
 
+SHIFTS = [4.0**k for k in range(-5, 40)]
+"""The values of τ that are tried where H is not positive definite, in units of its curvature along g."""
+
+LEAST_CURVATURE = 1e-15
+"""In the same units. With less curvature along Newton's direction, H is singular to rounding."""
+
 
 def _along(model: Quadratic, direction: Vector, length: float, factorizations: int = 0) -> StepWithin:
     slope = float(model.g @ direction)
@@ -47,11 +53,11 @@ class NewtonDirection:
         downhill = -metric.solve(model.g)
         change = matrix @ downhill
         typical = math.sqrt(abs(change @ metric.solve(change)) / (abs(model.g @ downhill) or 1.0)) or 1.0
-        for shifts in [0.0], [typical * 4.0**k for k in range(-5, 40)]:
+        for shifts in [0.0], [typical * multiple for multiple in SHIFTS]:
             if factor := shifted.least_shifted(shifts):
                 direction = -factor.solve(model.g)
                 # A pivot that is only rounding error passes for positive, and sends the step far away.
                 length = math.sqrt(abs(direction @ metric.apply(direction)))
-                if shifts[0] or -(model.g @ direction) >= 1e-15 * typical * length**2:
+                if shifts[0] or -(model.g @ direction) >= LEAST_CURVATURE * typical * length**2:
                     return _along(model, direction, length, shifted.factorizations)
         return SteepestDescent()(model)

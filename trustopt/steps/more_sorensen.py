@@ -210,14 +210,8 @@ class MoreSorensen:
         high = min(self.high, self.definite_at)
         if high == inf:
             slope_per_radius = self.problem.steepest[1] / radius
-            high = (
-                max(
-                    self._gershgorin + slope_per_radius,
-                    4 * self.low,
-                    NEGLIGIBLE_CURVATURE * self._largest_diagonal,
-                )
-                or 1.0
-            )
+            negligible = NEGLIGIBLE_CURVATURE * self._largest_diagonal
+            high = max(self._gershgorin + slope_per_radius, 4 * self.low, negligible) or 1.0
         return self._inside_bracket(high)
 
     def _inside_bracket(self, high: float) -> float:

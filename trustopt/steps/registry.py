@@ -10,23 +10,6 @@ from trustopt.steps.modified_cg import ModifiedCG
 from trustopt.steps.steihaug import Steihaug
 from trustopt.steps.subspace_2d import Subspace2D
 
-__all__ = [
-    "ALIASES",
-    "CGPC",
-    "GLTR",
-    "STEPS",
-    "Bordered",
-    "Cauchy",
-    "Dogleg",
-    "DoubleDogleg",
-    "Exact",
-    "FixedMuPC",
-    "ModifiedCG",
-    "Projection",
-    "Steihaug",
-    "Subspace2D",
-]
-
 ALIASES = {"trust-ncg": "steihaug", "trust-krylov": "gltr", "trust-exact": "exact"}
 """SciPy's names for our steps."""
 STEPS: dict[str, type] = {

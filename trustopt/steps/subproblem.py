@@ -15,6 +15,8 @@ from trustopt._linalg.metrics import InverseMetric
 from trustopt._linalg.pricing import factoring, krylov_work
 from trustopt._linalg.space import Space
 from trustopt.steps.certified import CertifiedGLTR
+from trustopt.steps.exact import Exact
+from trustopt.steps.gltr import GLTR
 from trustopt.steps.inputs import (
     HessianLike,
     as_hessian,
@@ -23,7 +25,7 @@ from trustopt.steps.inputs import (
     as_tolerance,
     as_vector,
 )
-from trustopt.steps.registry import ALIASES, GLTR, STEPS, Exact
+from trustopt.steps.registry import ALIASES, STEPS
 
 TYPICAL_FACTORIZATIONS = 2
 """The factorizations that an exact solve is expected to take."""

@@ -134,8 +134,8 @@ def test_damping_settles_near_the_least_share_that_suits():
     """Steps are poor below a share of 0.2. Fixed factors of 3 and 4 would overshoot it fourfold."""
     damping, shares = Damping(), []
     for _ in range(40):
-        damping._increase() if damping.share < 0.2 else damping._decrease()
-        shares.append(damping.share)
+        damping._increase() if damping.fraction < 0.2 else damping._decrease()
+        shares.append(damping.fraction)
     assert min(shares[10:]) > 0.05 and max(shares[10:]) < 0.5
 
 

@@ -37,7 +37,7 @@ MAX_TASKS = 32
 PARTIAL_SUM_ELEMENTS = 16 * LONG
 """There are fewer tasks if their partial sums together would have more elements than this (32 MB)."""
 WORK_IN_CACHE = 0.6
-"""A sweep takes about this share of the work that its operations would take on whole arrays."""
+"""A sweep takes about this fraction of the work that its operations would take on whole arrays."""
 READS_PER_SUM = 4
 """A block reads this many elements for each one of its sums, so that adding those up costs little."""
 

@@ -186,9 +186,9 @@ class TermsAt:
     def can_be_damped(self) -> bool:
         return self._hessian.can_be_damped
 
-    def damped(self, share: float) -> Matrix | None:
+    def damped(self, fraction: float) -> Matrix | None:
         self.on_assembly()
-        return self._value(self._hessian.matrix, share)
+        return self._value(self._hessian.matrix, fraction)
 
     def floor(self) -> Vector | None:
         return self._value(self._hessian.floor)

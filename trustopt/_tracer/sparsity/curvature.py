@@ -35,7 +35,7 @@ from trustopt._tracer.sparsity.jacobians import Jacobians
 from trustopt._tracer.sparsity.maps import ABSENT, Identity, Map, Rows
 
 ROUNDING = 64 * EPS
-"""Weights that cancel, as those of a softmax do, may miss zero by this share of their magnitudes."""
+"""Weights that cancel, as those of a softmax do, may miss zero by this fraction of their magnitudes."""
 FACTORS_SEARCHED = 3
 """How many products deep a weight is searched for a proof that it is never negative."""
 TINY = 1e-300

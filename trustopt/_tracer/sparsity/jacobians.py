@@ -63,8 +63,8 @@ MAX_CLASSES = 40
 MAX_GROWTH, FREE_ENTRIES = 16, 500_000
 """A map may have this many times the entries of the tape's largest array. A larger one would cost more to
 read than the products that it saves."""
-SPARSE_SHARE = 0.1
-"""A constant matrix with a smaller share of nonzeros is a sparse map."""
+SPARSE_FRACTION = 0.1
+"""A constant matrix with a smaller fraction of nonzeros is a sparse map."""
 SAMPLE_SIZE = 200_000
 """That share is estimated from about this many elements."""
 MAX_PARAMETER_TERMS = 4 * MAX_TERMS
@@ -366,4 +366,4 @@ def _is_sparse(data: Node) -> bool:
     if data.stage != CONSTANT:
         return False
     sample = data.value[:: 1 + data.size // SAMPLE_SIZE]
-    return bool(np.count_nonzero(sample) < SPARSE_SHARE * sample.size)
+    return bool(np.count_nonzero(sample) < SPARSE_FRACTION * sample.size)

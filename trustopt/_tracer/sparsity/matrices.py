@@ -38,7 +38,7 @@ from trustopt._tracer.sparsity.jacobians import Jacobians
 from trustopt._tracer.sparsity.maps import DenseMap, NodeJacobian, Rows
 
 MAX_FILL = 0.25
-"""A pattern with a larger share of nonzeros counts as dense."""
+"""A pattern with a larger fraction of nonzeros counts as dense."""
 
 
 class AssemblyPlan(NamedTuple):

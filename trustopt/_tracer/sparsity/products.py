@@ -36,8 +36,8 @@ KEPT_SQUARES = 4_000_000
 """Up to this many elements, the squares of a dense matrix's entries are kept for the diagonal."""
 WORTH_SUMMING = 4000
 """From this many elements on, weights that go to one entry are summed before they are spread."""
-WORTH_A_PRODUCT, CONSTANT_SHARE = 20_000, 0.2
-"""From this many contributions on, SciPy multiplies constant matrices, in this share of the time."""
+WORTH_A_PRODUCT, CONSTANT_FRACTION = 20_000, 0.2
+"""From this many contributions on, SciPy multiplies constant matrices, in this fraction of the time."""
 LONG_ROWS = 10
 """SciPy's product also needs this many contributions for each element of the weight to pay."""
 FACTORS_SEARCHED = 4
@@ -138,8 +138,8 @@ class Products:
 
     def sorted_count(self) -> float:
         """About how many of those take the time of being listed and sorted."""
-        shares = [CONSTANT_SHARE if _is_constant_product(pair) else 1.0 for pair in self._sparse]
-        return sum(share * _contributions(pair) for share, pair in zip(shares, self._sparse))
+        fractions = [CONSTANT_FRACTION if _is_constant_product(pair) else 1.0 for pair in self._sparse]
+        return sum(fraction * _contributions(pair) for fraction, pair in zip(fractions, self._sparse))
 
     def largest_data(self) -> Shape:
         """The shape of the dense matrix with the most rows."""

@@ -54,7 +54,7 @@ SWITCHING_GAIN = 2.0
 LEAST_LIMIT, LEAST_PRECONDITIONED_LIMIT = 20, 8
 """CG may always take this many iterations."""
 MOSTLY_ON_THE_BOUNDARY = 0.6
-"""Once the region has cut this share of the recent steps short, its own metric preconditions them. That
+"""Once the region has cut this fraction of the recent steps short, its own metric preconditions them. That
 remembers how large each curvature has been, while H's diagonal may be far too small for the step ahead."""
 POINTS_BEFORE_INDEFINITE = 6
 """For this many points, exact steps wait for a positive definite H. They would follow its most negative
@@ -79,7 +79,7 @@ class StepSelector:
         self._small, self._factored, self._reuse, self._damping = small, factored, reuse, Damping(damp)
         self.name = NO_STEP
         self._points, self._iterations = 0, FIRST_ITERATIONS
-        self._share_on_boundary = 0.0
+        self._fraction_on_boundary = 0.0
         self._effort = Effort()
         """Of the steps from the last point."""
         self._spent = 0.0
@@ -134,7 +134,7 @@ class StepSelector:
     def _account_for_the_last_point(self, model: Quadratic) -> None:
         effort, self._effort = self._effort, Effort()
         on_boundary = model.last is not None and model.last.exit in (Exit.BOUNDARY, Exit.NEGATIVE_CURVATURE)
-        self._share_on_boundary += (on_boundary - self._share_on_boundary) / 4
+        self._fraction_on_boundary += (on_boundary - self._fraction_on_boundary) / 4
         self._iterations = effort.iterations or self._iterations
         self._damping.learn(model)
         if self._points == 1:
@@ -192,9 +192,8 @@ class StepSelector:
         if route.preconditioner:
             solve = route.preconditioner.build(self._damping.hessian(H), model)
             if solve is None:
-                route.price = 2 * max(
-                    route.price, self._spent
-                )  # So failures take a bounded share of the run.
+                # Doubling the price keeps failed set-ups to a bounded fraction of the run's work.
+                route.price = 2 * max(route.price, self._spent)
                 return False
             reused = ReusedPreconditioner(route.preconditioner, solve)
         elif route.is_exact and self._is_too_early_for_exact_steps(model):
@@ -249,7 +248,7 @@ class StepSelector:
         H, reused, factorizer = model.H, self._reused, Factorizer.of(model)
         if reused is None:
             factorizer.preconditioner = (
-                None if self._share_on_boundary > MOSTLY_ON_THE_BOUNDARY else jacobi(H)
+                None if self._fraction_on_boundary > MOSTLY_ON_THE_BOUNDARY else jacobi(H)
             )
             return TruncatedCG(self._plain_limit(H), self._effort, factorizer.preconditioner)(model)
         reused.renew_if_stale(model)

@@ -1,9 +1,9 @@
-"""Leaves a share of the downward curvature out of the model, where Newton's steps overshoot.
+"""Leaves a fraction of the downward curvature out of the model, where Newton's steps overshoot.
 
 In √(a² + ε), the root curves down by almost as much as the square curves up. Their sum is next to nothing,
 but only until `a` changes its sign, so Newton's step is far too long for that element. A region shortens the
 step for all elements alike. Leaving out the root's curvature shortens it just where that is needed: the model
-is then that of iteratively reweighted least squares, which lies above f. The share moves between the two
+is then that of iteratively reweighted least squares, which lies above f. The fraction moves between the two
 models as Levenberg and Marquardt's parameter does, and falls to 0 near a minimizer.
 """
 
@@ -13,28 +13,28 @@ from trustopt._core import Exit, Hessian, Quadratic, Step, StepSolver, StepWithi
 from trustopt._core.move import Move
 
 INCREASE, DECREASE = 4.0, 3.0
-"""The factors by which the share is multiplied after a poor step, and divided after a good one."""
+"""The factors by which the fraction is multiplied after a poor step, and divided after a good one."""
 LEAST_DECREASE, UNDO_MARGIN = 1.5, 1.3
 """A decrease that proves too large is undone with this margin, and the next one is smaller. With fixed
-factors, the share would swing for ever across the few values that suit."""
+factors, the fraction would swing for ever across the few values that suit."""
 RECOVERY_POWER = 1.6
 """After each decrease that holds, the factor is raised to this power, until it is back at its first value."""
-LARGEST_SHARE = 2.0
+LARGEST_FRACTION = 2.0
 """At 1 the downward curvature is left out, and at 2 it counts as upward."""
-SMALLEST_SHARE = 1e-3
-"""A smaller share is set to 0."""
+SMALLEST_FRACTION = 1e-3
+"""A smaller fraction is set to 0."""
 POOR_RATIO, GOOD_RATIO = 0.5, 0.9
 """A step is poor or good if the decrease in f is below or above this fraction of the predicted one."""
 
 
 class Damping:
-    """Chooses the share of the downward curvature to leave out, for one run.
+    """Chooses the fraction of the downward curvature to leave out, for one run.
 
     It acts only on Hessians that are sums of terms, and that are assembled anyway.
     """
 
     def __init__(self, enabled: bool = True) -> None:
-        self._enabled, self.share = enabled, 0.0
+        self._enabled, self.fraction = enabled, 0.0
         self._divisor, self._has_just_decreased = DECREASE, False
         self._last: tuple[Vector, Step] | None = None
         """The last step that was proposed, with the gradient that it started from."""
@@ -51,8 +51,8 @@ class Damping:
             self._decrease()
 
     def hessian(self, H: Hessian) -> Hessian:
-        """H without the present share of its downward curvature."""
-        damped = H.terms.damped(self.share) if self.share and H.terms else None
+        """H without the present fraction of its downward curvature."""
+        damped = H.terms.damped(self.fraction) if self.fraction and H.terms else None
         return H if damped is None else Hessian.of(damped)
 
     def applied(self, solver: StepSolver, model: Quadratic) -> StepWithin:
@@ -75,15 +75,15 @@ class Damping:
     def _decrease(self) -> None:
         if self._has_just_decreased:
             self._divisor = min(DECREASE, self._divisor**RECOVERY_POWER)
-        self.share = self.share / self._divisor if self.share > SMALLEST_SHARE else 0.0
+        self.fraction = self.fraction / self._divisor if self.fraction > SMALLEST_FRACTION else 0.0
         self._has_just_decreased = True
 
     def _increase(self) -> bool:
-        """Raises the share, and says whether it could still rise."""
-        before, factor = self.share, INCREASE
+        """Raises the fraction, and says whether it could still rise."""
+        before, factor = self.fraction, INCREASE
         if before and self._has_just_decreased:
             factor = UNDO_MARGIN * self._divisor
             self._divisor = max(LEAST_DECREASE, self._divisor**0.5)
-        self.share = min(LARGEST_SHARE, factor * before) if before else 1.0
+        self.fraction = min(LARGEST_FRACTION, factor * before) if before else 1.0
         self._has_just_decreased = False
-        return self.share > before
+        return self.fraction > before

@@ -26,7 +26,7 @@ from trustopt._core import (
 from trustopt._linalg.secular import Eigenbasis
 from trustopt.models.gauss_newton import GaussNewtonHessian
 from trustopt.steps.auto.choice import StepSelector
-from trustopt.steps.auto.second_order_correction import bent, repeated_share
+from trustopt.steps.auto.second_order_correction import bent, multiple_of_last
 
 LEAST_EIGENVALUE_RATIO = 1e-8
 """The least ratio of JᵀJ's eigenvalues at which it keeps half the digits."""
@@ -100,7 +100,7 @@ def _bend(H: GaussNewtonHessian, metric: Scaled, step: Step) -> Vector | None:
     if H.last is None:
         return None
     before, J_before = H.last
-    if not (along := repeated_share(before, step, metric.scale)):
+    if not (along := multiple_of_last(before, step, metric.scale)):
         return None
     v = 2 * along * step.s - along * along * before
     return H.J.dot(v) - J_before.dot(v)

@@ -15,21 +15,22 @@ from trustopt._linalg.box_qp import TYPICAL_ITERATIONS, minimize_in_box
 from trustopt._linalg.factorization import Factorizer, Pencil
 from trustopt._linalg.pricing import Factoring, compressing, factoring, krylov_work, pattern_work
 
-SHARE_OF_THE_PRICE = 0.3
-"""A solve is tried once the projected steps since the last one have cost this share of it."""
+FRACTION_OF_THE_PRICE = 0.3
+"""A solve is tried once the projected steps since the last one have cost this fraction of it."""
 WELL_INSIDE = 0.5
-"""A projected step longer than this share of the radius is held back by the region, and not by the bounds."""
+"""A projected step longer than this fraction of the radius is held back by the region, and not by the
+bounds."""
 WORTHWHILE_GAIN = 3.0
 """A solve has paid if it gains this many times what the search did. Otherwise the next waits longer."""
 LEAST_ROOM = 1e-12
-"""A fixed variable gets this share of its room in the region, since the method needs an interior."""
+"""A fixed variable gets this fraction of its room in the region, since the method needs an interior."""
 
 
 class InteriorSolves:
     """Decides, for one run and by counted work, when to make such a solve."""
 
     def __init__(self) -> None:
-        self._spent, self._share_to_spend = 0.0, SHARE_OF_THE_PRICE
+        self._spent, self._fraction_to_spend = 0.0, FRACTION_OF_THE_PRICE
         self._factor_work = 0.0
         self._may_compress = True
         """False once H has proved to have no hierarchical form."""
@@ -49,7 +50,7 @@ class InteriorSolves:
         self._compresses = compressed is not None and _price(H, compressed) < _price(H, prices)
         prices = compressed if compressed and self._compresses else prices
         self._factor_work = prices.factor if prices.factor < math.inf else 0.0
-        return self._spent > self._share_to_spend * _price(H, prices)
+        return self._spent > self._fraction_to_spend * _price(H, prices)
 
     def solve(self, model: Quadratic, box: Box, reach: Vector) -> tuple[Vector | None, int]:
         """The model's minimizer within the box and within ±reach, if it is convex; and the factorizations."""
@@ -71,7 +72,7 @@ class InteriorSolves:
             return  # No solve was made, and next to nothing was spent.
         self._spent = 0.0
         has_paid = gain > WORTHWHILE_GAIN * searched
-        self._share_to_spend = SHARE_OF_THE_PRICE if has_paid else 2 * self._share_to_spend
+        self._fraction_to_spend = FRACTION_OF_THE_PRICE if has_paid else 2 * self._fraction_to_spend
 
 
 def _price(H: Hessian, prices: Factoring) -> float:

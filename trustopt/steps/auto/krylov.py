@@ -15,12 +15,13 @@ from trustopt.steps.steihaug import cg_path, remembering, truncated_cg
 
 LEAST_DIGITS = 0.15
 """On a mesh CG's residual does not fall at first. A step that ends by then counts as gaining this much."""
-CAUCHY_SHARE = 0.2
-"""A preconditioned step must gain this share of what the Cauchy point does, or plain CG takes its place."""
+CAUCHY_FRACTION = 0.2
+"""A preconditioned step must gain this fraction of what the Cauchy point does, or plain CG takes its
+place."""
 GAIN_OF_THE_LAST_ITERATION = 3.0
 """With a costly preconditioner, CG ends on an iteration that is not measured. It gains about this factor."""
 WASTE_BEFORE_RENEWAL = 0.5
-"""A preconditioner is renewed once its age has added this share of its price to the work of CG."""
+"""A preconditioner is renewed once its age has added this fraction of its price to the work of CG."""
 
 
 @dataclass
@@ -96,7 +97,7 @@ def _along_the_last_direction(
 def _falls_short(problem: Subproblem, decrease: float, radius: float) -> bool:
     """A preconditioner can send the path to the edge along a variable that f hardly feels."""
     linear = problem.steepest[1] * radius
-    return decrease < CAUCHY_SHARE * linear and decrease < CAUCHY_SHARE * problem.cauchy(radius)[1]
+    return decrease < CAUCHY_FRACTION * linear and decrease < CAUCHY_FRACTION * problem.cauchy(radius)[1]
 
 
 class ReusedPreconditioner:

@@ -29,7 +29,8 @@ FASTEST_FALL, LEAST_RISE, FASTEST_RISE = 300.0, 4.0, 100.0
 LONGEST_CUT = 2.0
 """A step of up to this many radii is cut back to the boundary. A longer one is solved for again."""
 NEGLIGIBLE_DAMPING = 0.1
-"""A step counts as Gauss and Newton's if the damping has less than this share of the curvature along it."""
+"""A step counts as Gauss and Newton's if the damping has less than this fraction of the curvature along
+it."""
 MOST_FACTORIZATIONS = 20
 
 

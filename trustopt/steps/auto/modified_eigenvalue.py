@@ -18,8 +18,8 @@ from trustopt.steps.exact import Exact
 
 EIGENVALUE_FLIP = 2.0
 """A shift of this many times |λ₁| turns the lowest eigenvalue λ₁ into its opposite."""
-LEAST_SHARE_OF_EXACT = 1e-4
-"""The exact step is taken if the modified one would gain less than this share of its decrease."""
+LEAST_FRACTION_OF_EXACT = 1e-4
+"""The exact step is taken if the modified one would gain less than this fraction of its decrease."""
 EXACT = Exact(tol=1e-2)
 
 
@@ -52,7 +52,7 @@ def modified_eigenvalue_step(model: Quadratic) -> StepWithin:
         if multiplier < shift:
             modified = -slopes / (values + shift)
             gains = [diagonal_decrease(values, slopes, step) for step in (modified, y)]
-            if gains[0] > LEAST_SHARE_OF_EXACT * gains[1]:
+            if gains[0] > LEAST_FRACTION_OF_EXACT * gains[1]:
                 return basis.step(modified, shift, Exit.NEGATIVE_CURVATURE)
         return basis.step(y, multiplier, exit)
 

@@ -21,12 +21,16 @@ from trustopt.steps.auto.interior import InteriorSolves
 from trustopt.steps.avoided_bounds import AvoidedBounds
 
 SUFFICIENT_DECREASE = 0.01
-"""A projected search ends at a point with this share of the decrease that its slope promises."""
+"""A projected search ends at a point with this fraction of the decrease that its slope promises."""
 MOST_HALVINGS = 30
+
+PAST_THE_BOUND = 1e-13
+"""A search aims this fraction beyond the first bound, so that the projection lands on it exactly."""
+
 MOST_FACES = 12
 """The most faces on which one step is solved for."""
 GAIN_FOR_ANOTHER_FACE = 0.1
-"""A large problem tries another face only while the last one added this share to the decrease."""
+"""A large problem tries another face only while the last one added this fraction to the decrease."""
 
 
 class Projected:
@@ -156,11 +160,10 @@ class _Search:
         for _ in range(MOST_HALVINGS):
             found = self._at(box.project(start.s + t * way))
             promised = -ddot(start.gradient, found.s - start.s)
-            if t <= first_bound * (1 + 1e-12) or found.decrease - start.decrease > SUFFICIENT_DECREASE * max(
-                promised, 0.0
-            ):
+            gains_enough = found.decrease - start.decrease > SUFFICIENT_DECREASE * max(promised, 0.0)
+            if gains_enough or t <= first_bound * (1 + 10 * PAST_THE_BOUND):
                 return found
-            t = max(t / 2, first_bound * (1 + 1e-13))
+            t = max(t / 2, first_bound * (1 + PAST_THE_BOUND))
         return start
 
     def _cauchy(self, radius: float, box: Box, held: Mask) -> _Candidate:

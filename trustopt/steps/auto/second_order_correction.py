@@ -28,15 +28,15 @@ from trustopt.models.gauss_newton import GaussNewtonHessian
 LEAST_COSINE, MOST_GROWTH = 0.8, 10.0
 """The last step tells how f bends along the next only if they are nearly parallel, and of like length."""
 LONGEST_BEND = 0.375
-"""As a share of the step, as in GSL. Beyond it, the terms of the next order would matter too."""
+"""As a fraction of the step, as in GSL. Beyond it, the terms of the next order would matter too."""
 POINTS_BEFORE_BENDING = 3
 """The points before the first bend. A run that is over sooner has met no valley."""
 MOST_UNEXPLAINED = 0.25
-"""The mean of two Hessians must explain the change in g to within this share of their difference. That fails
-where the third derivatives vary much, and for a secant model, which is 0.5 off by construction."""
+"""The mean of two Hessians must explain the change in g to within this fraction of their difference. That
+fails where the third derivatives vary much, and for a secant model, which is 0.5 off by construction."""
 
 
-def repeated_share(last: Vector, step: Step, scale: Vector) -> float:
+def multiple_of_last(last: Vector, step: Step, scale: Vector) -> float:
     """The multiple of the last step that is nearest to this one, or 0 if they are not nearly parallel."""
     before = last / scale
     if not (length := dnrm2(before)):
@@ -95,14 +95,14 @@ def _back_to_the_floor(
     model: Quadratic, step: Step, scale: Vector, g_before: Vector, H_before: Matrix
 ) -> Vector | None:
     """The Cauchy step, across `step`, that undoes the gradient which the third derivatives add at its end."""
-    if model.last is None or not (share := repeated_share(last := model.last.s, step, scale)):
+    if model.last is None or not (t := multiple_of_last(last := model.last.s, step, scale)):
         return None
     H = model.H.matrix()
     now, then = H @ last, H_before @ last
     unexplained = model.g - g_before - (now + then) / 2
     if not dnrm2(unexplained * scale) < MOST_UNEXPLAINED * dnrm2((now - then) * scale):
         return None
-    added_gradient = share * (H @ step.s - H_before @ step.s) - share * share / 2 * (now - then)
+    added_gradient = t * (H @ step.s - H_before @ step.s) - t * t / 2 * (now - then)
     is_moving = step.s != 0  # A variable that a bound holds must stay where it is.
     across, along = added_gradient * scale * is_moving, step.s / scale
     across -= ddot(across, along) / ddot(along, along) * along

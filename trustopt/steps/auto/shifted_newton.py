@@ -17,7 +17,7 @@ from trustopt.steps.exact import Exact
 SHORTEST_STEP, LONGEST_STEP = 0.6, 1.3
 """The lengths that will do, in radii. A long step is cut back to the boundary."""
 LEAST_FRACTION_OF_NEWTON = 0.125
-"""Newton's own step may be cut back to this share. It then still gains a tenth of ‖g‖²/‖H‖."""
+"""Newton's own step may be cut back to this fraction. It then still gains a tenth of ‖g‖²/‖H‖."""
 MOST_FACTORIZATIONS = 30
 LOOSE_EXACT = Exact(tol=0.1)
 

@@ -30,9 +30,8 @@ def solve_large(
     """`maxiter` limits the rounds, and the iterations of each."""
     rank = len(e.sigma)
     lowest = leftmost(H, maxiter=SURVEY_STEPS)
-    if nonconvex := has_negative_curvature(
-        lowest
-    ):  # the hard case needs this eigenvector, and g would never lead to it
+    if nonconvex := has_negative_curvature(lowest):
+        # The hard case needs this eigenvector, and g would never lead to it.
         lowest = leftmost(H, maxiter=300, rtol=1e-6)
     subspace = Subspace(Space(H), *e.axes, g, lowest.vector)
     iterations = factorizations = 0

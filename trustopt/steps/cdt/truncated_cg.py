@@ -10,7 +10,7 @@ from trustopt._core import EPS, Exit, Hessian, Matrix, Quadratic, Vector, to_den
 from trustopt.steps.cdt.dense import CDTStep
 from trustopt.steps.cdt.ellipsoid import NEAR_MISS, ellipsoid_of, empty_set, fraction_towards_nearest
 from trustopt.steps.cdt.problem import step_to_boundary
-from trustopt.steps.registry import GLTR
+from trustopt.steps.gltr import GLTR
 
 LARGEST_SVD = 4_000_000
 """Up to this many entries in A, the start comes from an SVD, and beyond it from GLTR."""

@@ -18,6 +18,9 @@ FRACTION_TO_BOUNDARY = 0.99
 """Kearsley's ν: the fraction of the way to the nearest face that a step may go."""
 ARMIJO = 1e-4
 """A step must gain this fraction of what its slope promises."""
+IDLE_STEPS = 3
+"""After this many steps in a row with nothing to gain, what is left of the gap is rounding."""
+
 TAU_DIVISOR = 10.0
 """Kearsley's M: what τ is divided by."""
 DAMPINGS = (0.0, 1 / 512, 1 / 64, 1 / 8, 1.0)
@@ -54,7 +57,7 @@ def follow_path(
     while True:
         gradient = p.g + p.H @ x
         value, gap = float((p.g + gradient) @ x) / 2, _gap(p, x, gradient, slack, y, multiplier)
-        yield Iterate(x, value, multiplier, y, gap, idle >= 3, cuts, newton.factorizations)
+        yield Iterate(x, value, multiplier, y, gap, idle >= IDLE_STEPS, cuts, newton.factorizations)
 
         wanted = accuracy(x, value)
         last_tau = wanted / 4 / rows
@@ -92,10 +95,8 @@ def _line_search(slope: float, curvature: float, used: Vector, tau: float, size:
 
     F's change is summed directly, so that it does not cancel.
     """
-    t, barrier_slope = (
-        FRACTION_TO_BOUNDARY / max(FRACTION_TO_BOUNDARY, used.max(initial=0)),
-        slope + tau * used.sum(),
-    )
+    t = FRACTION_TO_BOUNDARY / max(FRACTION_TO_BOUNDARY, used.max(initial=0))
+    barrier_slope = slope + tau * used.sum()
     while t > EPS:
         change = t * (slope + t * curvature / 2) - tau * np.log1p(-t * used).sum()
         if change <= -ARMIJO * t * abs(barrier_slope) + 100 * EPS * size:

@@ -97,9 +97,8 @@ class Newton:
             if small.predicted > (1 + forcing) * most_predicted:
                 most_predicted, last_progress = small.predicted, count
             gained_most = residual @ correction <= forcing * abs(small.predicted) + EPS**2 * p.size(x)
-            if (
-                gained_most and length <= model.residual_limit
-            ) or count > last_progress + MOST_IDLE_ITERATIONS:
+            has_stalled = count > last_progress + MOST_IDLE_ITERATIONS
+            if has_stalled or (gained_most and length <= model.residual_limit):
                 break
             if count == patience:
                 preconditioner.strengthen()

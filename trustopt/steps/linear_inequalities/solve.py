@@ -115,10 +115,8 @@ def _solve(whole: InequalityProblem, tol: float, maxiter: int) -> InequalityStep
         step = replace(step, row_multipliers=y)
     if step.decrease < 0 and (whole.b >= 0).all():
         step = replace(step, s=np.zeros_like(step.s), decrease=0.0, norm=0.0)
-    iterations, factorizations = (
-        step.iterations + start.iterations,
-        step.factorizations + start.factorizations,
-    )
+    iterations = step.iterations + start.iterations
+    factorizations = step.factorizations + start.factorizations
     return replace(step, iterations=iterations, factorizations=factorizations)
 
 
