@@ -20,7 +20,7 @@ class Auto:
 
     It lowers the model by at least a tenth of ‖g‖·min(radius, ‖g‖/‖H‖), which is the sufficient decrease that
     convergence needs. Where H is indefinite it may, on purpose, lower it far less than the Cauchy point does,
-    so `check_step_solver` does not apply. docs/methods.md has the algorithm.
+    so `check_step_solver` does not apply. docs/algorithm.md has the details.
     """
 
     def __init__(self) -> None:
