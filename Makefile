@@ -32,10 +32,11 @@ lint: .venv/lint.stamp
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# The manual's pictures, and the notebooks' output.
+# The manual's pictures, and the notebooks' output. The last picture is of times, so it needs an idle machine.
 pictures: .venv/test.stamp
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python docs/images/draw.py
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python examples/notebooks/refresh.py
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python benchmarks/suite.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -14,7 +14,7 @@ from markdown_pages import ROOT, blocks, broken_links
 import trustopt
 from trustopt import _cli
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "examples" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 SHELLS = ("sh", "bash", "shell", "console")
 NOT_QUICK = re.compile(r"--scheduler|--problems all|compare.* --tags|my_module")
 """Commands that need a cluster, a large part of the suite, or a module of the reader's."""
@@ -94,6 +94,25 @@ def test_commands_name_real_scripts_and_make_targets(page):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_resolve(page):
     assert broken_links(page.read_text("utf-8"), page) == []
+
+
+def test_every_page_and_example_is_in_an_index():
+    readme, examples = (page.read_text("utf-8") for page in PAGES[:2])
+    assert [page.name for page in ROOT.glob("docs/*.md") if f"(docs/{page.name})" not in readme] == []
+    files = [*ROOT.glob("examples/*.py"), *ROOT.glob("examples/notebooks/*.ipynb")]
+    assert [file.name for file in files if f"{file.name})" not in examples] == []
+
+
+def test_the_source_files_that_the_manual_names_exist():
+    folders = ("trustopt", "cutest_like_problems", "benchmarks", "docs", "examples", "tests")
+    sources = "\n".join(file.as_posix() for folder in folders for file in (ROOT / folder).rglob("*.py"))
+    missing = [
+        (page.name, name)
+        for page in PAGES
+        for name in re.findall(r"[\w/]+\.py\b", page.read_text("utf-8"))
+        if f"/{name.lstrip('/')}" not in sources
+    ]
+    assert missing == []
 
 
 class TestAPIReference:

@@ -1,6 +1,6 @@
-"""Draws the pictures of docs/comparing.md: python docs/images/draw.py
+"""Draws the pictures of docs/plots.md: python docs/images/draw.py
 
-`make pictures` runs this, and the notebooks too.
+`make pictures` runs this, the notebooks, and benchmarks/suite.py, which draws profile.png.
 """
 
 import io
