@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
-from trustopt import minimize
+from trustopt import curve_fit, least_squares, minimize
+from trustopt.optimize import leastsq
 
 
 def bowl(x):
@@ -51,3 +52,27 @@ def test_a_model_that_jac_has_moved_returns_to_the_answer_with_no_second_call_of
     values = [call for call in calls if call[0] == "f"]
     assert values[-1][1:] == calls[-1][1:] == tuple(result.x)
     assert len(set(values)) == len(values)
+
+
+@pytest.mark.filterwarnings("ignore:This function cannot be traced")
+@pytest.mark.parametrize("limit", [{}, {"maxfev": 5000}])
+@pytest.mark.parametrize("entry", ["minimize", "least_squares", "leastsq", "curve_fit"])
+def test_a_black_box_is_called_once_at_the_start(entry, limit):
+    t, start, seen = np.linspace(0, 4, 9), np.array([1.0, 2.0]), []
+    y = 3 * np.exp(-t) + 0.01 * np.cos(9 * t)
+
+    def model(p):
+        seen.append(np.array(p).tobytes())
+        height, rate = np.frombuffer(seen[-1])
+        return height * np.exp(-rate * t)
+
+    if entry == "minimize":
+        x = minimize(lambda p: np.sum((model(p) - y) ** 2), start, options=limit).x
+    elif entry == "least_squares":
+        x = least_squares(lambda p: model(p) - y, start, options=limit).x
+    elif entry == "leastsq":
+        x = leastsq(lambda p: model(p) - y, start, **limit)[0]
+    else:
+        x = curve_fit(lambda t, *p: model(p), t, y, start, **limit)[0]
+    np.testing.assert_allclose(x, [3, 1], rtol=0.01)
+    assert seen.count(start.tobytes()) == 1

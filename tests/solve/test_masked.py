@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import trustopt
 from trustopt import optimize
@@ -58,3 +59,22 @@ def test_a_masked_start_or_subproblem_is_refused():
         trustopt.curve_fit(lambda x, *p: p[0] * x, X, X, p0=Y)
     with pytest.raises(ValueError, match="masked"):
         trustopt.solve_subproblem(np.eye(14), Y, 1.0)
+
+
+@pytest.mark.parametrize("method", [None, "trf"])
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array, sparse.lil_matrix])
+@pytest.mark.parametrize("has_masked_rows", [True, False])
+def test_a_pattern_may_have_rows_for_the_masked_residuals(method, form, has_masked_rows):
+    group = np.arange(12) // 4
+    data = np.ma.masked_greater([1, 2, 99, 3, 4, 5, 6, 7, 99, 99, 8, 9.0], 50)
+    pattern = np.eye(3)[group if has_masked_rows else group[~data.mask]]
+    fit = optimize.least_squares(
+        lambda p: p[group] - data, np.ones(3), "2-point", method=method, jac_sparsity=form(pattern)
+    )
+    assert_allclose(fit.x, [2, 5.5, 8.5], rtol=1e-6)
+    assert_allclose(fit.standard_errors(), np.sqrt(7.5 / 6 / np.array([3, 4, 2])), rtol=1e-5)
+
+
+def test_a_pattern_has_one_row_for_a_complex_residual():
+    fit = optimize.least_squares(lambda p: p * (1 + 1j) - [2, 4j], [5, 5], "2-point", jac_sparsity=np.eye(2))
+    assert_allclose(fit.x, [1, 2], rtol=1e-6)

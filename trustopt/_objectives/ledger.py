@@ -14,6 +14,8 @@ class Ledger:
 
     def __init__(self, maxfev: float = math.inf, max_time: float = math.inf) -> None:
         self.nfev = self.njev = self.nhev = 0
+        self.uncounted = 0
+        """The points that only a recording has seen. They are no evaluations, but `maxfev` covers them."""
         self.maxfev, self.max_time = maxfev, max_time
         self._began = time.monotonic()
         self._calls_left, self._time_left = maxfev, max_time
@@ -24,7 +26,7 @@ class Ledger:
 
     def count_values(self, count: int = 1) -> None:
         """Count evaluations that are about to happen, or end the run. The first one always happens."""
-        if self.nfev + count > self.maxfev and self.nfev:
+        if self.nfev + self.uncounted + count > self.maxfev and self.nfev:
             raise Halt(Code.MAXFEV, f"Stopped at the limit of function evaluations, maxfev={self.maxfev:g}.")
         if self.nfev:
             self.check_time()

@@ -25,6 +25,7 @@ from trustopt._objectives.returns import as_matrix, as_real
 from trustopt._objectives.solver_errors import SolverErrors
 from trustopt._objectives.sources.engine import Linearization
 from trustopt._objectives.sources.engine_choice import FirstThatWorks
+from trustopt._objectives.sources.first_difference import first_difference
 from trustopt._objectives.sources.hessians import EngineHessians
 from trustopt._objectives.sources.ladder import Ladder
 from trustopt._objectives.sources.source import Accuracy, SourcePoint
@@ -50,7 +51,8 @@ class ResidualPoint(SourcePoint[Vector, Linearization]):
 class ResidualObjective(Objective[ResidualPoint]):
     """`residuals` and `jac` take x alone. `jac` may also be one of SciPy's schemes, or None.
 
-    `pattern` says where the Jacobian can be nonzero, which makes differences cheaper.
+    `pattern` says where the Jacobian can be nonzero, which makes differences cheaper. It is asked after the
+    first call of the residuals, which shows those that are masked.
     """
 
     points = 0
@@ -64,12 +66,12 @@ class ResidualObjective(Objective[ResidualPoint]):
         x0: Vector,
         conditions: Conditions,
         jac: UserCallable | str | None = None,
-        pattern: Matrix | None = None,
+        pattern: Callable[[], Matrix] | None = None,
     ) -> None:
         super().__init__(x0, conditions)
         self.has_user_jac = callable(jac)
         self._jac = jac
-        self._pattern = None if callable(jac) else pattern
+        self._given_pattern = None if callable(jac) else pattern
         self._m = 0
         """The number of residuals, after the first call. A complex one counts twice."""
         self._is_complex = False
@@ -83,7 +85,7 @@ class ResidualObjective(Objective[ResidualPoint]):
         self._function.call = self._replay.call
         engine = FirstThatWorks[Vector, Linearization](self, residuals, LibraryJacobianEngine, self._replay)
         given = partial(self._user_jacobian, jac) if callable(jac) else jac
-        self._ladder = ladder = Ladder(self, residuals, given, engine, self._pattern)
+        self._ladder = ladder = Ladder(self, residuals, given, engine, self._pattern if pattern else None)
         self._source = ladder.top
         self._second_differences = SecondDifferences(ladder.differences, self) if ladder.differences else None
         # S often has entries such as 0·∞ where J has none, and the user could do nothing about a warning.
@@ -140,10 +142,21 @@ class ResidualObjective(Objective[ResidualPoint]):
             expected = "at least one value" if is_first_call else f"{self._m} values at every x"
             raise ValueError(f"residuals must return {expected}, but returned {r.size}.")
         shape = r.size, self.sizes.typical.size
-        if is_first_call and self._pattern is not None and self._pattern.shape != shape:
-            raise ValueError(f"`jac_sparsity` must have shape {shape}, not {self._pattern.shape}.")
+        if is_first_call and self._given_pattern and self._pattern().shape != shape:
+            given = self._given_pattern().shape
+            shape = r.size // 2 if self._is_complex else r.size, shape[1]
+            raise ValueError(
+                f"`jac_sparsity` must have shape {shape}, not {given}: a row for each residual, "
+                "and a column for each variable. The rows of masked residuals may be there as well."
+            )
         self._m = r.size
         return r
+
+    def _pattern(self) -> Matrix:
+        """The given pattern. That of complex residuals serves for their real and their imaginary parts."""
+        assert self._given_pattern is not None
+        given = self._given_pattern()
+        return sparse.vstack([sparse.csr_array(given)] * 2) if self._is_complex else given
 
     # First derivatives
 
@@ -220,8 +233,20 @@ class ResidualObjective(Objective[ResidualPoint]):
         """Count the calls that it has made in all, before this objective makes any at a point."""
         self.ledger.nfev, self.points = self.ledger.nfev + count - self.points, count
 
+    def record_where_differences_begin(self) -> None:
+        """Make the first recording next to the start, so that one which gives up is no wasted call."""
+
+        def take(x: Vector, value: object) -> None:
+            # A recording gives masked residuals whole, and complex ones already split.
+            if type(value) is np.ndarray and value.size == self._m and not self._is_complex:
+                self._function.take_difference_value(x, value)
+
+        if self._ladder.differences:
+            self._replay.first_difference = first_difference(self, take)
+
     def first_recording(self, x: Vector) -> Recording | None:
-        """Record the residuals at x. A run that follows uses this recording, and makes no other."""
+        """Record the residuals at or next to x. A run that follows uses this recording, if it holds at x."""
+        self.record_where_differences_begin()
         return self._replay.record_in_advance(x)
 
     def gauss_newton_step(self, point: ResidualPoint) -> Vector | None:

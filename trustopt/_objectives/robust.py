@@ -1,6 +1,7 @@
 """A sum of robust losses of the residuals. Differences and the tracer still see the smooth residuals."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -44,7 +45,7 @@ class RobustObjective(ResidualObjective):
         x0: Vector,
         conditions: Conditions,
         jac: UserCallable | str | None = None,
-        pattern: Matrix | None = None,
+        pattern: Callable[[], Matrix] | None = None,
     ) -> None:
         super().__init__(residuals, x0, conditions, jac, pattern)
         self.loss = loss

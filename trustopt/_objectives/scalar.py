@@ -3,14 +3,12 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from trustopt._core import EPS, DenseMatrix, Hessian, Matrix, Vector, is_finite
 from trustopt._core.state import Halt, Point
-from trustopt._objectives.differences.search import first_point
 from trustopt._objectives.differences.second import SecondDifferences
 from trustopt._objectives.function import Function, UserCallable, precision_of
 from trustopt._objectives.hidden_precision import HiddenPrecision
@@ -23,11 +21,12 @@ from trustopt._objectives.sources.beside_jac import RecordingBesideJac, value_al
 from trustopt._objectives.sources.by_differences import FINITE_DIFFERENCES
 from trustopt._objectives.sources.engine import Engine, Expansion
 from trustopt._objectives.sources.engine_choice import ScalarEngineChoice
+from trustopt._objectives.sources.first_difference import first_difference
 from trustopt._objectives.sources.given import complex_step_product
 from trustopt._objectives.sources.hessians import DifferenceHessians, EngineHessians, UserHessians
 from trustopt._objectives.sources.ladder import SCHEMES, Ladder
 from trustopt._objectives.sources.source import Accuracy, Complaint, SourcePoint
-from trustopt._tracer import Differentiator, FirstDifference
+from trustopt._tracer import Differentiator
 
 __all__ = ["SCHEMES", "ScalarObjective", "ScalarPoint"]
 
@@ -81,9 +80,7 @@ class ScalarObjective(Objective[ScalarPoint]):
         scheme = jac if isinstance(jac, str) else None
         ladder = Ladder(self, fun, self._user_gradient if self.has_user_jac else scheme, self._engine)
         self._source = ladder.top
-        self._replay.first_difference = FirstDifference(
-            partial(first_point, self), self._function.take_difference_value
-        )
+        self._replay.first_difference = first_difference(self, self._function.take_difference_value)
 
         self._second_differences = SecondDifferences(ladder.differences, self) if ladder.differences else None
         self._difference_hessians = DifferenceHessians(

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
+from trustopt._constraints.problem.reading import has_constraints
 from trustopt._constraints.problem.sources import OfFit
-from trustopt._core import Vector
+from trustopt._core import Matrix, Vector
 from trustopt._core.box import Box
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.libraries import UserFunction
@@ -55,6 +56,8 @@ class FitProblem:
     loss: Loss | None
     keywords: FitKeywords
     origin: Origin
+    unmasked: Unmasked
+    """Knows which residuals are masked, once they have been called."""
 
     @classmethod
     def read(
@@ -84,13 +87,19 @@ class FitProblem:
         flat_jac = partial(unmasked.jacobian, flat(jac, "jac")) if callable(jac) else jac or None
         box = box or read_bounds(keywords.bounds, layout, x.size, sides_first=True)
         loss = read_loss(keywords.loss, keywords.f_scale)
-        return cls(function, flat_jac, box.project(x), layout, box, loss, keywords, Origin(residuals, args))
+        origin = Origin(residuals, args)
+        return cls(function, flat_jac, box.project(x), layout, box, loss, keywords, origin, unmasked)
+
+    def pattern(self) -> Matrix:
+        """The user's `jac_sparsity`, without the rows of the masked residuals."""
+        return self.unmasked.rows(self.keywords.pattern())
 
     def objective(self, options: Options | None) -> ResidualObjective:
         conditions = conditions_of(options or Options(), GAUSS_NEWTON, self.box)
         if not callable(self.jac) and (steps := self.keywords.steps(self.x0.size)):
             conditions = replace(conditions, steps=steps)
-        given = self.residuals, self.x0, conditions, self.jac, self.keywords.pattern()
+        pattern = None if self.keywords.jac_sparsity is None else self.pattern
+        given = self.residuals, self.x0, conditions, self.jac, pattern
         objective = RobustObjective(self.loss, *given) if self.loss else ResidualObjective(*given)
         objective.most_points = self.keywords.max_nfev or math.inf
         return objective
@@ -103,7 +112,10 @@ class FitProblem:
             given = {name: value for name, value in (options or {}).items() if value is not None}
             options = self.keywords.as_options() | given
         settings, preset = read_options(options), fit_preset(self.keywords.method)
-        objective = objective or self.objective(settings)
+        if objective is None:
+            objective = self.objective(settings)
+            if not has_constraints(self.keywords.constraints):
+                objective.record_where_differences_begin()
         if constraints := read_flat_constraints(self.keywords.constraints, self.layout, self.x0.size):
             require_support(preset, self.keywords.method, self.box.is_bounded, has_constraints=True)
             return ConstrainedRun(OfFit(objective), constraints, self.x0, self.layout, settings, self.refit)

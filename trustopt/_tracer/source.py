@@ -74,6 +74,15 @@ class _Found(NamedTuple):
     """For a vector function: the limit from beside x, if its second derivatives need one."""
 
 
+class _InAdvance(NamedTuple):
+    """A point that was recorded before its derivatives were asked for, and what came of that."""
+
+    x: bytes
+    outcome: Recording | BaseException
+    results: list[Value]
+    """What the function returned, if it went on to do so after the recording gave up."""
+
+
 class FirstDifference(NamedTuple):
     """The first call that finite differences would make, which a recording that gives up can serve as."""
 
@@ -115,8 +124,7 @@ class DerivativeSource:
         self._latest: Recording | None = None
         self._latest_errors: Callable[[Vector], Matrix] | None = None
         self._recordings = 0
-        self._in_advance: tuple[bytes, Recording | BaseException] | None = None
-        """A point that was recorded before its derivatives were asked for, and what came of that."""
+        self._in_advance: _InAdvance | None = None
         self.first_difference: FirstDifference | None = None
         """If finite differences would take over, the first recording is made where they begin."""
         self.mode = Mode.REPLAY
@@ -212,11 +220,14 @@ class DerivativeSource:
         return None
 
     def record_in_advance(self, x: Vector) -> Recording | None:
-        """The recording at the first point, if there is one. The derivatives there will need no other."""
+        """The recording for the first point x, if there is one. It is made at the `first_difference`."""
+        if self.first_difference and (beside := self.first_difference.point(x)) is not None:
+            x = beside
+        results: list[Value] = []
         try:
-            self._in_advance = x.tobytes(), (recording := self._record(x))
+            self._in_advance = _InAdvance(x.tobytes(), recording := self._record(x, results.append), [])
         except (Unrecordable, Untraceable) as refusal:
-            self._in_advance = x.tobytes(), refusal.with_traceback(None)
+            self._in_advance = _InAdvance(x.tobytes(), refusal.with_traceback(None), results)
             return None
         self._latest = None
         return recording
@@ -224,10 +235,12 @@ class DerivativeSource:
     def _record(self, x: Vector, keep_result: Callable[[Value], None] = lambda result: None) -> Recording:
         """Records the function at x, unless that was done in advance."""
         earlier, self._in_advance = self._in_advance, None
-        if earlier and earlier[0] == x.tobytes():
-            if isinstance(earlier[1], BaseException):
-                raise earlier[1]
-            self._latest = earlier[1]
+        if earlier and earlier.x == x.tobytes():
+            if isinstance(earlier.outcome, BaseException):
+                for result in earlier.results:
+                    keep_result(result)
+                raise earlier.outcome
+            self._latest = earlier.outcome
             return self._latest
         self._budget.variables = x.size
         if self._latest and self.mode is Mode.REPLAY and self._recordings % RECORDINGS_PER_GRAPH:

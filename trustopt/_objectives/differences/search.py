@@ -65,12 +65,7 @@ def forward_slopes(intervals: Intervals, site: Site, variables: Indices) -> Dens
 
 
 def first_point(objective: Objective, x: Vector) -> Vector | None:
-    """Where a run's first `central_stencil` makes its first call. None if the bounds leave no room for it.
-
-    Also None under `maxfev`, which promises to limit the points that the function sees, recorded or not.
-    """
-    if objective.ledger.maxfev < np.inf:
-        return None
+    """Where a run's first `central_stencil` makes its first call. None if the bounds leave no room for it."""
     start, point = float(x[0]), x.copy()
     step = objective.precision ** (1 / 3) * (abs(start) or objective.sizes.typical[0])
     above, below = objective.domain.upper[0] - start, start - objective.domain.lower[0]

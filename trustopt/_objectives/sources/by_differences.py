@@ -1,9 +1,12 @@
 """Finite differences as a source of first derivatives: along each variable, or by groups of variables."""
 
+from collections.abc import Callable
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
-from trustopt._core import DENSE_LIMIT, DenseMatrix, Matrix, SparseMatrix, to_dense
+from trustopt._core import DENSE_LIMIT, DenseMatrix, Indices, Matrix, SparseMatrix, Vector, to_dense
 from trustopt._objectives.differences.first import Differences
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.sources.source import Accuracy, Complaint, D, Source, SourcePoint, V
@@ -55,24 +58,35 @@ class ByGroups(Source[V, D]):
     name = FINITE_DIFFERENCES
     accuracy = Accuracy.GROUPED
 
-    def __init__(self, objective: Objective, pattern: Matrix) -> None:
-        self._objective = objective
-        self._pattern = sparse.csr_array(pattern != 0)
-        self._rows, self._columns = rows_of_entries(self._pattern), self._pattern.indices
-        self._group_of = colour_columns(self._rows, self._columns, self._pattern.shape)
-        self._groups = int(self._group_of.max()) + 1
+    def __init__(self, objective: Objective, pattern: Callable[[], Matrix]) -> None:
+        """`pattern` is asked for after the function's first call, which shows what rows it has."""
+        self._objective, self._given_pattern = objective, pattern
+
+    @cached_property
+    def _pattern(self) -> SparseMatrix:
+        return sparse.csr_array(self._given_pattern() != 0)
+
+    @cached_property
+    def _group_of(self) -> Indices:
+        return colour_columns(rows_of_entries(self._pattern), self._pattern.indices, self._pattern.shape)
 
     @property
     def calls(self) -> int:
         """The calls of the user's function for one Jacobian."""
-        return 2 * self._groups
+        return 2 * (int(self._group_of.max()) + 1)
 
     def jacobian(self, point: SourcePoint[V, D]) -> SparseMatrix:
-        x, objective, domain = point.x, self._objective, self._objective.domain
+        x, objective = point.x, self._objective
         if objective.given_steps:
             steps = objective.given_steps(x)
         else:
             steps = objective.precision ** (1 / 3) * objective.sizes.at(x)
+        return self.with_steps(x, np.atleast_1d(point.value), steps)
+
+    def with_steps(self, x: Vector, value: Vector, steps: Vector) -> SparseMatrix:
+        """The Jacobian at x, where the function has this value, from a given step for each variable."""
+        objective, domain, groups = self._objective, self._objective.domain, self.calls // 2
+        rows, columns = rows_of_entries(self._pattern), self._pattern.indices
 
         # A variable moves to both sides if the bounds allow it, and else twice to the side with more room.
         above, below = domain.upper - x, x - domain.lower
@@ -84,12 +98,12 @@ class ByGroups(Source[V, D]):
         points = [
             np.where(self._group_of == group, end, x)
             for end in (first_end, second_end)
-            for group in range(self._groups)
+            for group in range(groups)
         ]
-        rises = (objective.values(points) - point.value).reshape(2, self._groups, -1)
-        first_rise, second_rise = rises[:, self._group_of[self._columns], self._rows]
+        rises = (objective.values(points) - value).reshape(2, groups, -1)
+        first_rise, second_rise = rises[:, self._group_of[columns], rows]
 
         # Each entry is the slope of the parabola through its three values. A fixed variable has none.
-        a, b = (first_end - x)[self._columns], (second_end - x)[self._columns]
+        a, b = (first_end - x)[columns], (second_end - x)[columns]
         slopes = np.where(a == b, 0.0, (first_rise * (b / a) - second_rise * (a / b)) / (b - a))
-        return sparse.csr_array((slopes, self._columns, self._pattern.indptr), self._pattern.shape)
+        return sparse.csr_array((slopes, columns, self._pattern.indptr), self._pattern.shape)

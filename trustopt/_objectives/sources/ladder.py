@@ -37,7 +37,7 @@ class Ladder(Generic[V, D]):
         fun: UserCallable,
         jac: Callable[..., Jacobian] | str | None,
         engine: EngineOf[V, D],
-        pattern: Matrix | None = None,
+        pattern: Callable[[], Matrix] | None = None,
     ) -> None:
         if callable(jac):
             self.top = FromUser(jac)

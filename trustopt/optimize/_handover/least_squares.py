@@ -53,6 +53,8 @@ def solve_in_scipy(fit: FitProblem, given: Keywords, callback: Callback | None) 
     keywords = {**given, "bounds": (fit.box.lower, fit.box.upper)}
     if not isinstance(fit.keywords.x_scale, str | None):
         keywords["x_scale"] = fit.layout.flatten(fit.keywords.x_scale)
+    if fit.keywords.jac_sparsity is not None:
+        keywords["jac_sparsity"] = fit.pattern()
     if callback is not None:
         keywords["callback"] = with_structured_x(callback, fit.layout)
     jac = _in_scipys_form(adapter.jac, fit.keywords) if is_exact else fit.jac or "2-point"
