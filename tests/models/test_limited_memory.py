@@ -12,6 +12,7 @@ from scipy import linalg, optimize, special
 
 from trustopt import iterate, minimize, models
 from trustopt._linalg.limited_bfgs import LimitedMemoryHessian, Pairs
+from trustopt.models.limited_memory import _with_prior
 from trustopt.stopping.symmetry import shows_symmetry
 
 UNTIL_F_STOPS = {"ftol": 1e-15, "gtol": 0, "maxiter": 10**5, "maxfun": 10**5}
@@ -215,6 +216,15 @@ def test_separable_classes_have_no_minimizer(columns, separable, constant):
     both = logistic(X, signs, ridge=0.0)
     result = solve(lambda w: (constant + (pair := both(w))[0], pair[1]), np.zeros(columns))
     assert not result.success, result
+
+
+def test_the_learned_diagonal_does_not_depend_on_where_an_array_lies_in_memory():
+    squares, memory = np.random.default_rng(0).normal(size=1000) ** 2, np.empty(1016)
+    results = set()
+    for offset in range(16):
+        memory[offset : offset + 1000] = squares
+        results.add(_with_prior(memory[offset : offset + 1000]).tobytes())
+    assert len(results) == 1
 
 
 def test_an_unbounded_function_is_named():

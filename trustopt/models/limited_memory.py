@@ -8,7 +8,7 @@ the one before.
 import math
 
 import numpy as np
-from scipy.linalg.blas import dasum, daxpy, ddot, dnrm2
+from scipy.linalg.blas import daxpy, ddot, dnrm2
 
 from trustopt._core import Step, Vector
 from trustopt._core.state import Point
@@ -74,7 +74,8 @@ class LearnedDiagonal:
 
 def _with_prior(squares: Vector) -> Vector:
     """The squares over their mean, plus the prior. It works in place."""
-    squares *= squares.size / (dasum(squares) or math.inf)
+    # BLAS's `dasum` would round according to the array's place in memory, and runs would not repeat.
+    squares *= squares.size / (squares.sum() or math.inf)
     squares += PRIOR_WEIGHT
     return squares
 
