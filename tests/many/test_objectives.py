@@ -22,6 +22,11 @@ def test_normal_samples_have_their_textbook_estimates_and_errors(alone):
     assert alone == []
 
 
+def test_a_limit_of_no_iterations_leaves_every_fit_at_its_start():
+    fits = minimize_many(normal, [0, 1], each(ROWS[:3]), options={"maxiter": 0})
+    assert fits.x.tolist() == 3 * [[0, 1]] and not fits.success.any()
+
+
 def test_a_dict_of_parameters_and_a_batch_of_two_axes(alone):
     def poisson(p, counts, exposure):
         return np.sum(exposure * np.exp(p["log rates"]) - counts * p["log rates"]) + (p["other"] - 1) ** 2

@@ -56,7 +56,8 @@ class Objectives:
         args = per_fit.with_slots(args, "args")
         start = Numbers.read(per_fit.with_slots(x0, "x0"), flatten)
         sides = read_many_bounds(per_fit.with_slots(bounds, "bounds"), layouts[0], start.shared.size, False)
-        return cls(fun, args, Parameterization(layouts[0], start, sides), jac, dict(options or {}))
+        given = {name: value for name, value in (options or {}).items() if value is not None}
+        return cls(fun, args, Parameterization(layouts[0], start, sides), jac, given)
 
     def block(self, arrays: Sequence[Any], count: int) -> Block:
         return _ObjectiveBlock(self, arrays, count)
@@ -77,7 +78,7 @@ class _ObjectiveBlock(Block):
             and job.parameters.layout.library is None
             and job.jac is None
             and job.options.keys() <= {"maxiter"}
-            and (job.options.get("maxiter") or MOST_ITERATIONS) >= MOST_ITERATIONS
+            and job.options.get("maxiter", MOST_ITERATIONS) >= MOST_ITERATIONS
         )
         self.may_move_in_step = np.full(count, suits)
 
