@@ -4,12 +4,14 @@ import collections
 import functools
 import subprocess
 import sys
+from importlib.util import cache_from_source
 
 import numpy as np
 import pandas
 import pytest
 
 import trustopt
+from trustopt._compare.provenance import watch_inputs
 from trustopt._compare.references import fingerprint
 
 
@@ -62,6 +64,15 @@ def test_a_digest_is_the_same_in_every_process():
     )
     first, second = (subprocess.check_output([sys.executable, "-c", script]) for _ in range(2))
     assert first == second
+
+
+def test_bytecode_in_a_cache_of_its_own_stands_for_its_source(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "pycache_prefix", str(tmp_path / "cache"))
+    hooks, reported, source = [], [], str(tmp_path / "model.py")
+    monkeypatch.setattr(sys, "addaudithook", hooks.append)
+    watch_inputs(reported.append)
+    hooks[0]("open", (cache_from_source(source), "r", 0))
+    assert reported == [source]
 
 
 def test_a_row_follows_the_modules_and_files_that_its_run_read(tmp_path, monkeypatch):

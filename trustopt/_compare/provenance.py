@@ -10,9 +10,10 @@ import platform
 import sys
 import sysconfig
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import lru_cache
 from importlib.metadata import version
-from importlib.util import find_spec
+from importlib.util import find_spec, source_from_cache
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
@@ -33,7 +34,7 @@ def watch_inputs(report: Callable[[str], None]) -> None:
         if event == "open":
             path, _, flags = args
             if not isinstance(path, int) and not flags & (os.O_WRONLY | os.O_CREAT):
-                report(os.path.abspath(os.fsdecode(path)))
+                report(_source_of(os.path.abspath(os.fsdecode(path))))
         elif event == "import" and args[1]:  # A compiled module, which the system opens for us.
             report(os.path.abspath(args[1]))
         elif event in ("ctypes.dlopen", "sqlite3.connect") and args[0] and os.path.isfile(args[0]):
@@ -42,6 +43,13 @@ def watch_inputs(report: Callable[[str], None]) -> None:
             report(UNKNOWN)
 
     sys.addaudithook(on_event)
+
+
+def _source_of(path: str) -> str:
+    """The source file of a module's cached bytecode. Any other file stands for itself."""
+    with suppress(ValueError):
+        return source_from_cache(path) if path.endswith(".pyc") else path
+    return path
 
 
 def stamps_of(inputs: Iterable[str], since: float) -> str:
@@ -93,8 +101,6 @@ def _name_of(path: Path) -> str | None:
         path.is_relative_to(str(folder)) for folder in [*ours, sysconfig.get_path("stdlib"), *SYSTEM_FOLDERS]
     ):
         return None
-    if path.parent.name == "__pycache__" and path.suffix == ".pyc":
-        path = path.parent.parent / (path.name.partition(".")[0] + ".py")
     same_drive = path.drive == Path.cwd().drive
     return quote(f"./{Path(os.path.relpath(path)).as_posix()}" if same_drive else path.as_posix())
 
