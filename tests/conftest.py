@@ -1,3 +1,7 @@
+import os
+import sys
+import tempfile
+
 import pytest
 from hypothesis import settings
 from hypothesis.internal.conjecture import providers
@@ -13,6 +17,18 @@ failures.STRICT = True
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Where Python may write no bytecode, give the processes that the tests start a temporary cache for it.
+
+    Otherwise each of them compiles NumPy, SciPy and trustopt anew, which takes longer than most tests.
+    """
+    if sys.dont_write_bytecode:
+        cache = tempfile.TemporaryDirectory(prefix="bytecode-")
+        config.add_cleanup(cache.cleanup)
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+        os.environ["PYTHONPYCACHEPREFIX"] = cache.name
 
 
 @pytest.fixture(autouse=True)
