@@ -89,7 +89,7 @@ def test_work_estimates_tell_fill_from_none():
     n = 10_000
     mesh, scattered = (
         Factorizer().plan(laplacian(100, 100)),
-        Factorizer().plan(graph(n, *rng.integers(0, n, (2, 3 * n)))),
+        Factorizer().plan(graph(n, *np.random.default_rng(0).integers(0, n, (2, 3 * n)))),
     )
     assert Factorizer().plan(laplacian(n)).work < mesh.work / 20 < scattered.work / 400
     assert Factorizer().plan(laplacian(400, 400)).kind.startswith("sparse")
