@@ -1,8 +1,10 @@
 """Preconditioned conjugate gradients on gᵀs + ½sᵀHs, one step at a time."""
 
 from collections.abc import Callable
-from math import sqrt
+from math import inf, sqrt
 
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
 from scipy.linalg.blas import daxpy, dscal
 
 from trustopt._core import Vector
@@ -61,3 +63,29 @@ class ConjugateGradients:
         shrinkage = norm / self.residual
         self.residual *= shrinkage
         self.direction = daxpy(steepest, dscal(shrinkage * shrinkage, self.direction), len(steepest), -1.0)
+
+
+class MeasuringCG(ConjugateGradients):
+    """Also keeps the tridiagonal matrix of the Lanczos process that CG carries out."""
+
+    def __init__(
+        self, space: Space, g: Vector, product: Map | None = None, precondition: Map | None = None
+    ) -> None:
+        super().__init__(space, g, product, precondition)
+        self._pivots: list[float] = []
+        self._residuals = [self.residual]
+
+    def advance(self, length: float, point: Vector) -> None:
+        self._pivots.append(self._curvature / self.residual**2)
+        super().advance(length, point)
+        self._residuals.append(self.residual)
+
+    def condition_number(self) -> float:
+        """The ratio of the extreme eigenvalues of the preconditioned H, among those that CG has met."""
+        if not self._pivots:
+            return inf
+        pivots, residuals = np.array(self._pivots), np.array(self._residuals[:-1])
+        shrinkage = residuals[1:] / residuals[:-1]
+        diagonal = pivots + np.append(0.0, shrinkage**2 * pivots[:-1])
+        values = eigvalsh_tridiagonal(diagonal, shrinkage * pivots[:-1], check_finite=False)
+        return values[-1] / values[0] if values[0] > 0 else inf

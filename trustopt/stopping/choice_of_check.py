@@ -52,7 +52,8 @@ def _by_work(point: Point, sizes: Vector, model: Quadratic, progress: Progress) 
         return DenseCheck(point, sizes, progress.f0 - point.f)
     search = max(LEAST_SEARCH, int(SEARCH_FRACTION * products)) if products else SEARCH_AT_THE_START
     metric = _scaling_of(model, sizes) if isinstance(model.metric, ModelNorm) else model.metric
-    return KrylovCheck(point, sizes, metric, search)
+    is_whole_fit = model.H is not point.H and model.H.explicit and not isinstance(point.H, OnFace)
+    return KrylovCheck(point, sizes, metric, search, model.H if is_whole_fit else None)
 
 
 def _dense_work(H: Hessian) -> float:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trustopt._core import EPS, Exit, Metric, Quadratic, Scaled, Step, Vector, largest, length_in
+from trustopt._core import EPS, Exit, Hessian, Metric, Quadratic, Scaled, Step, Vector, largest, length_in
 from trustopt._core.state import Point
-from trustopt._linalg.cg import ConjugateGradients
+from trustopt._linalg.cg import MeasuringCG
 from trustopt._linalg.cholesky import Solve
 from trustopt._linalg.factorization import Factor
 from trustopt._linalg.fixed_random import fixed_normal_vector, fixed_random_vector
@@ -19,6 +19,7 @@ from trustopt._linalg.pricing import factoring, has_cheap_entries, krylov_work, 
 from trustopt._linalg.reusable import Jacobi, jacobi
 from trustopt._linalg.space import Breakdown
 from trustopt._objectives.objective import Objective
+from trustopt.models.response import positive_median
 from trustopt.steps.method import Subproblem
 from trustopt.steps.steihaug import truncated_cg
 from trustopt.stopping.curvature_check import CurvatureCheck, NewtonStep
@@ -33,6 +34,13 @@ NEWTON_RTOL, PRECONDITIONED_NEWTON_RTOL, COSTLY_NEWTON_RTOL = 1e-4, 3e-3, 0.1
 and a model that a whole run has trained is the best."""
 NEWTON_RADIUS = 1e-3
 """As a fraction of the sizes. A Newton step that is longer fails every test, so it need not be finished."""
+ROUGH_RTOL, NEARLY_THERE = 0.1, 1e-6
+"""If the step with this residual is within this fraction of a typical variable, the run may end here."""
+STEP_ERROR = 0.3
+"""The relative error that Newton's step may have. It exceeds the residual by at most the root of the
+condition number, so the residual may be larger where that is known."""
+WORTH_A_PROOF = 5
+"""Where CG gains a digit in fewer iterations, the search costs less than a proof from H's terms would."""
 SEARCH_RTOL = 0.05
 """The search ends when its residual is this fraction of a typical component of the random vector."""
 
@@ -50,14 +58,27 @@ class CallBudget(NamedTuple):
     """The check that decides where the search does not converge, if one is affordable."""
 
 
-def _truncated_cg(problem: Subproblem, radius: float, limit: int, precondition: Solve | None = None) -> Step:
-    """Steihaug's step for one radius. Unlike the step solver, it keeps no products for a second radius."""
-    solve = precondition and problem.solver(precondition)
-    cg = ConjugateGradients(
-        problem, problem.g, problem.product, solve and (lambda r: problem.vector(solve(r)))
-    )
-    s, decrease, exit, iterations = truncated_cg(problem, cg, radius, problem.rtol, limit)
-    return problem.step(s, decrease, exit, 0.0 if exit is Exit.INTERIOR else None, iterations)
+class _Solve:
+    """Steihaug's step for one radius, which can be taken up again for a smaller residual.
+
+    Unlike the step solver, it keeps no products for a second radius.
+    """
+
+    def __init__(self, problem: Subproblem, radius: float, precondition: Solve | None = None) -> None:
+        solve = precondition and problem.solver(precondition)
+        self.cg = MeasuringCG(
+            problem, problem.g, problem.product, solve and (lambda r: problem.vector(solve(r)))
+        )
+        self._problem, self._radius, self._iterations = problem, radius, 0
+
+    def to(self, rtol: float, limit: int) -> Step:
+        """The step with this residual, or after `limit` iterations in all."""
+        s, decrease, exit = self.cg.s, self.cg.decrease, Exit.INTERIOR
+        if self.cg.residual > rtol:
+            left = limit - self._iterations
+            s, decrease, exit, iterations = truncated_cg(self._problem, self.cg, self._radius, rtol, left)
+            self._iterations += iterations
+        return self._problem.step(s, decrease, exit, 0.0 if exit is Exit.INTERIOR else None, self._iterations)
 
 
 class KrylovCheck(CurvatureCheck):
@@ -68,15 +89,26 @@ class KrylovCheck(CurvatureCheck):
     ridge on every variable needs no such search.
 
     `budget` is the most products for the search, if they cost only time. The preconditioner is then a factor
-    of H if that is cheap, and otherwise the one that the steps used.
+    of H if that is cheap, and otherwise the one that the steps used. The diagonal of `like_H` may stand in
+    for that of H.
     """
 
-    def __init__(self, point: Point, sizes: Vector, metric: Metric, budget: int | CallBudget) -> None:
+    def __init__(
+        self,
+        point: Point,
+        sizes: Vector,
+        metric: Metric,
+        budget: int | CallBudget,
+        like_H: Hessian | None = None,
+    ) -> None:
         super().__init__(point, sizes)
         self._H, self._metric, self._factorizer = point.H, metric, Objective.of(point).factorizer
         self._factor: Factor | None = None
         self._jacobi: Jacobi | None = None
-        self._factor_is_unshifted = False
+        self._factor_is_unshifted = self._cg_is_quick = False
+        self._search: Step | None = None
+        self._condition = math.inf
+        """That of the preconditioned H, once the search has converged."""
         if isinstance(budget, CallBudget):
             self._calls: CallBudget | None = budget
             self._most_products, self._flat_below = budget.search, point.H.error
@@ -86,7 +118,7 @@ class KrylovCheck(CurvatureCheck):
                 self._confirm_idle_variables()
         else:
             self._calls, self._most_products, self._flat_below = None, budget, ERROR_MARGIN * point.H.error
-            self._prepare_as_the_steps_did()
+            self._prepare_as_the_steps_did(like_H)
 
     def _measure_rows(self) -> None:
         self._row_sizes = np.abs(self.sizes * (self._H @ (self.sizes * fixed_random_vector(self.sizes.size))))
@@ -102,20 +134,21 @@ class KrylovCheck(CurvatureCheck):
             other = self.sizes * (self._H @ (self.sizes * fixed_normal_vector(self.sizes.size)))
             self._row_sizes = np.maximum(self._row_sizes, np.abs(other))
 
-    def _prepare_as_the_steps_did(self) -> None:
+    def _prepare_as_the_steps_did(self, like_H: Hessian | None) -> None:
         factorizer = self._factorizer
-        if factorizer.in_use or (factorizer.preconditioner and has_cheap_entries(self._H)):
+        of_the_steps = None if isinstance(factorizer.preconditioner, Jacobi) else factorizer.preconditioner
+        stand_in = like_H if of_the_steps else None
+        if factorizer.in_use or (factorizer.preconditioner and not stand_in and has_cheap_entries(self._H)):
             self._H.assemble()
         self._measure_rows()
         self._factor = self._least_shifted_factor() if factorizer.in_use else None
-        self._jacobi = None if self._factor else jacobi(self._H)
-        of_the_steps = factorizer.preconditioner
-        self._precondition = self._jacobi if isinstance(of_the_steps, Jacobi | None) else of_the_steps
+        self._jacobi = None if self._factor else jacobi(stand_in or self._H)
+        self._precondition = of_the_steps or self._jacobi
 
     @cached_property
     def _floor(self) -> Vector | None:
         """A positive diagonal that H is known to exceed."""
-        floor = self._H.terms.floor() if self._jacobi and self._H.terms else None
+        floor = self._H.terms.floor() if self._jacobi and not self._cg_is_quick and self._H.terms else None
         return floor if floor is not None and floor.min() > 0 else None
 
     def _newton(self, g: Vector) -> NewtonStep:
@@ -131,7 +164,7 @@ class KrylovCheck(CurvatureCheck):
 
         That happens where the model overrates some curvatures, so that CG never looks at those variables.
         """
-        step = self._newton_by_cg(g, COSTLY_NEWTON_RTOL, products)
+        step = self._newtons_system(g).to(COSTLY_NEWTON_RTOL, products)
         most_change = 10 * math.sqrt(g.size) * self.largest_curvature * largest(step.s / self.sizes)
         if largest(g * self.sizes) > most_change:
             return NewtonStep(step.s, math.inf, is_complete=False)
@@ -141,30 +174,44 @@ class KrylovCheck(CurvatureCheck):
         if self._factor:
             s = -self._factor.solve(g)
             return NewtonStep(s, -float(g @ s) / 2)
-        is_reused, limit = self._precondition is not self._jacobi, max(2 * g.size, 500)
-        rtol = PRECONDITIONED_NEWTON_RTOL if is_reused else NEWTON_RTOL
-        if self._jacobi and self._floor is not None:
-            # The error exceeds the residual by at most the root of the condition number.
-            rtol = max(rtol, 0.3 * math.sqrt((self._floor / self._jacobi.diagonal).min()))
-        step = self._newton_by_cg(g, rtol, STALE_AFTER if is_reused else limit)
+        is_reused, most = self._precondition is not self._jacobi, max(2 * g.size, 500)
+        rtol, limit = (PRECONDITIONED_NEWTON_RTOL, STALE_AFTER) if is_reused else (NEWTON_RTOL, most)
+        system = self._newtons_system(g)
+        step = system.to(ROUGH_RTOL, limit)
+        if step.exit == Exit.INTERIOR:
+            self._cg_is_quick = step.iterations < WORTH_A_PROOF
+            if largest(step.s / self.sizes) <= NEARLY_THERE * positive_median(
+                np.abs(self.point.x) / self.sizes
+            ):
+                rtol = max(rtol, STEP_ERROR / math.sqrt(self._condition_number()))
+            step = system.to(rtol, limit)
         if is_reused and step.exit == Exit.LIMIT:
             if self._factor_if_affordable():
                 return self._converged_newton(g)
-            step = self._newton_by_cg(g, rtol, limit)
+            step = system.to(rtol, most)
         if step.exit == Exit.INTERIOR:
             self._factorizer.solved = g, replace(step, s=step.s.copy())
         return NewtonStep(step.s, step.decrease, step.exit == Exit.INTERIOR)
 
-    def _newton_by_cg(self, g: Vector, rtol: float, limit: int) -> Step:
-        problem = Subproblem(Quadratic(g, self._H, self._metric, rtol))
-        radius = NEWTON_RADIUS * length_in(self._metric, self.sizes)
-        return _truncated_cg(problem, radius, limit, self._precondition)
+    def _newtons_system(self, g: Vector) -> _Solve:
+        problem = Subproblem(Quadratic(g, self._H, self._metric))
+        return _Solve(problem, NEWTON_RADIUS * length_in(self._metric, self.sizes), self._precondition)
+
+    def _condition_number(self) -> float:
+        """That of the preconditioned H, by whatever shows H to be definite, which a success needs anyway."""
+        if self._jacobi and self._floor is not None and self._is_proved_definite():
+            return float((self._jacobi.diagonal / self._floor).max())
+        self._search = self._search or self._solve_for_a_random_vector()
+        return self._condition
+
+    def _is_proved_definite(self) -> bool:
+        least_curvature = self._flat_below * self.largest_curvature
+        return self._floor is not None and (self._floor * self.sizes**2).min() > least_curvature
 
     def nonpositive_directions(self) -> list[Vector]:
-        least_curvature = self._flat_below * self.largest_curvature
-        if self._floor is not None and (self._floor * self.sizes**2).min() > least_curvature:
+        if self._is_proved_definite():
             return []
-        step = self._solve_for_a_random_vector()
+        step = self._search or self._solve_for_a_random_vector()
         if self._calls and self._calls.fallback and step.exit != Exit.INTERIOR:
             return self._calls.fallback().nonpositive_directions()
         if step.exit == Exit.LIMIT and self._calls:
@@ -174,6 +221,7 @@ class KrylovCheck(CurvatureCheck):
             step = self._solve_for_a_random_vector()
         if step.exit in (Exit.BOUNDARY, Exit.NEGATIVE_CURVATURE):
             return [step.s]
+        least_curvature = self._flat_below * self.largest_curvature
         is_flat = 2 * step.decrease <= least_curvature * np.abs(step.s / self.sizes).max() ** 2
         return [step.s] if is_flat else []
 
@@ -191,9 +239,8 @@ class KrylovCheck(CurvatureCheck):
         if self._factor and self._factor_is_unshifted:  # CG would end with this step.
             return Step(-y, float(y @ (self._H @ y)) / 2, 0.0, Exit.INTERIOR)
         length = math.sqrt(abs(z @ y))
-        if (
-            self._calls
-        ):  # Beside the model, H has curvatures of about 1, and no product need be spent on that.
+        if self._calls:
+            # Beside the model, H has curvatures of about 1, and no product need be spent on that.
             radius = length / self._flat_below
         else:
             change = self._H @ y
@@ -205,9 +252,13 @@ class KrylovCheck(CurvatureCheck):
         rtol = SEARCH_RTOL / max(math.sqrt(n), length if diagonal else 0.0)
         problem = Subproblem(Quadratic(z, self._H, metric, rtol))
         try:
-            return _truncated_cg(problem, radius, self._most_products)
+            system = _Solve(problem, radius)
+            step = system.to(problem.rtol, self._most_products)
         except Breakdown:
             return problem.step_without_hessian(radius)
+        if step.exit == Exit.INTERIOR:
+            self._condition = system.cg.condition_number()
+        return step
 
     def _factor_if_affordable(self) -> bool:
         """Factors H, to settle what CG has not, if that costs no more than twice CG's budget."""
@@ -215,7 +266,7 @@ class KrylovCheck(CurvatureCheck):
         if pattern_work(H) <= affordable:
             prices = factoring(H, self._factorizer)
             if prices.assembly + prices.factor + prices.solve <= affordable:
-                self._factor = self._least_shifted_factor()
+                self._factor, self._search = self._least_shifted_factor(), None
         return self._factor is not None
 
     def _least_shifted_factor(self) -> Factor | None:

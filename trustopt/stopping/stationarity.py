@@ -7,12 +7,13 @@ import math
 
 import numpy as np
 
-from trustopt._core import largest
+from trustopt._core import Vector, largest
 from trustopt._core.state import Point, round_off
 from trustopt._linalg.face import OnFace
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.rounding import CLEAR, noise_at_least, noise_at_most, squared_rounding, term_size
+from trustopt.models.response import positive_median
 from trustopt.stopping.curvature_check import CurvatureCheck, NewtonStep
 from trustopt.stopping.progress import Progress
 
@@ -21,6 +22,8 @@ MANY_SHORT_STEPS = 40
 alone. Until then it is measured against |x|, which a variable that tends to 0 can never satisfy."""
 LEAST_MAGNITUDE = 1e-14
 """In that test, this fraction of a variable's size stands in for a smaller |x|."""
+MANY_VARIABLES = 1000
+"""Among this many variables, some are a thousand times nearer to 0 than the others by mere chance."""
 SLOWEST_CONTRACTION = 0.9
 """Steps and gradients that shrink by a factor nearer to 1 give no estimate of the distance that is left."""
 CLEAR_MOVE = 1e-2
@@ -238,10 +241,12 @@ class Stationarity:
 
         # The step in multiples of rtol, relative to each variable's size and to its value.
         error_by_size = distance / rtol
-        least = LEAST_MAGNITUDE
+        least: Vector | float = LEAST_MAGNITUDE
         if progress.limited_memory:
             # Among many variables some are small by chance, and each digit of theirs would cost many steps.
-            least, q = max(least, float(np.mean(np.abs(point.x) / check.sizes))), 0.0
+            least, q = max(LEAST_MAGNITUDE, float(np.mean(np.abs(point.x) / check.sizes))), 0.0
+        elif point.x.size >= MANY_VARIABLES:
+            least = _typical_magnitudes(check)
         error = largest(newton.s / np.maximum(np.abs(point.x), least * check.sizes)) / rtol
         has_lingered = self._short_steps >= MANY_SHORT_STEPS
         if has_lingered or (error_by_size < 1 - q < error and _is_lost_in_rounding(newton, point)):
@@ -256,6 +261,18 @@ class Stationarity:
             return newton.is_complete and error <= 1
         contracts = q < SLOWEST_CONTRACTION and progress.slope < SLOWEST_CONTRACTION * progress.last_slope
         return newton.is_complete and contracts and error <= 1 - q
+
+
+def _typical_magnitudes(check: CurvatureCheck) -> Vector:
+    """For each variable, in its size, the move that changes f as much as a typical variable's value does.
+
+    A variable that is small by chance is measured against that. One that is small by its units is not,
+    since f curves all the more in it.
+    """
+    values = np.abs(check.point.x) / check.sizes
+    curvatures = check.diagonal_magnitudes() * check.sizes**2
+    moves = np.sqrt(positive_median(curvatures * values**2) / curvatures)
+    return np.fmax(np.fmin(moves, positive_median(values)), LEAST_MAGNITUDE)
 
 
 def _is_lost_in_rounding(newton: NewtonStep, point: Point) -> bool:
