@@ -20,8 +20,9 @@ def save(ax, name):
     picture.save(Path(__file__).with_name(f"{name}.png"), optimize=True)
 
 
-methods = ["auto", "gltr", "scipy:trust-ncg", "scipy:L-BFGS-B"]
-comparison = trustopt.compare(methods, cutest_like_problems.names("small"), time_limit=5)
+# The limit is on iterations and not on time, so that a busy machine draws the same pictures.
+methods = {name: f"{name},maxiter=2000" for name in ("auto", "gltr", "scipy:trust-ncg", "scipy:L-BFGS-B")}
+comparison = trustopt.compare(methods, cutest_like_problems.names("small"), time_limit=None)
 save(plots.performance_profile(comparison, "nfev"), "performance-profile")
 save(plots.data_profile(comparison, "nfev", tolerance=1e-6, per_variable=True), "data-profile")
 save(plots.convergence(comparison, "ROSENBR", "nfev"), "convergence")
