@@ -21,6 +21,8 @@ from trustopt._core.arrays import (
     matvec_work,
     require_dense_fits,
     to_dense,
+    two_norm,
+    zero_if_not_finite,
 )
 from trustopt._core.hessian import Hessian, Structure, Terms
 from trustopt._core.subproblem import (
@@ -69,4 +71,6 @@ __all__ = [
     "matvec_work",
     "require_dense_fits",
     "to_dense",
+    "two_norm",
+    "zero_if_not_finite",
 ]

@@ -57,6 +57,16 @@ def is_finite(matrix: Matrix) -> bool:
     return not entries.size or math.isfinite(dasum(entries)) or bool(np.isfinite(entries).all())
 
 
+def zero_if_not_finite(values: DenseMatrix) -> DenseMatrix:
+    """The array with 0 for each NaN and inf. If it has none, this is the array itself and no copy."""
+    return values if is_finite(values) else np.where(np.isfinite(values), values, 0.0)
+
+
+def two_norm(v: Vector) -> float:
+    """‖v‖₂, as `np.linalg.norm` gives it, in a third of its time on a short vector."""
+    return math.sqrt(v.dot(v))
+
+
 def identical(a: NDArray[Any], b: NDArray[Any]) -> bool:
     """Whether two vectors hold the same numbers. On short ones, bytes compare several times faster."""
     return a.tobytes() == b.tobytes() if a.size < 20_000 and a.dtype == b.dtype else np.array_equal(a, b)

@@ -31,6 +31,16 @@ class Box:
     def is_bounded(self) -> bool:
         return bool(np.count_nonzero((self.lower > -np.inf) | (self.upper < np.inf)))
 
+    @cached_property
+    def movable(self) -> Mask:
+        """The variables whose two bounds differ."""
+        return self.lower < self.upper
+
+    @cached_property
+    def fixes_some(self) -> bool:
+        """Whether the two bounds of any variable are equal."""
+        return self.is_bounded and bool(np.count_nonzero(~self.movable))
+
     def project(self, x: Vector) -> Vector:
         """The nearest point of the box."""
         return np.minimum(np.maximum(x, self.lower), self.upper) if self.is_bounded else x
@@ -44,7 +54,9 @@ class Box:
 
     def touches(self, x: Vector) -> bool:
         """Whether x is on a bound that it could leave. A function may well be undefined there."""
-        return self.is_bounded and bool((self.sides(x) * (self.lower < self.upper)).any())
+        return self.is_bounded and bool(
+            np.count_nonzero(((x <= self.lower) | (x >= self.upper)) & self.movable)
+        )
 
     def steps_from(self, x: Vector) -> Box:
         """The steps that stay inside, and a last digit more, so that a projection lands on the bound."""

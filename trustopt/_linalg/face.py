@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from trustopt._core import Hessian, Matrix, Vector, largest
+from trustopt._core import Hessian, Matrix, Vector, largest, zero_if_not_finite
 from trustopt._core.box import Mask
 from trustopt._linalg.fixed_random import fixed_random_vector
 
@@ -29,7 +29,7 @@ class OnFace(Hessian):
         """The held variables get a curvature like the others', so that they change no condition number."""
         if (diagonal := H.diagonal()) is None:
             diagonal = H @ np.where(held, 0.0, scale * fixed_random_vector(H.n)) / scale
-        free = np.nan_to_num(np.where(held, 0.0, diagonal * scale * scale), posinf=0, neginf=0)
+        free = zero_if_not_finite(np.where(held, 0.0, diagonal * scale * scale))
         typical = np.abs(free).sum() / max(np.count_nonzero(free), 1)
         return cls(H, held, (typical or largest(g * scale) or 1.0) / scale / scale)
 
@@ -40,7 +40,7 @@ class OnFace(Hessian):
 
 def _masked(matrix: Matrix, held: Mask, curvatures: Vector) -> Matrix:
     if isinstance(matrix, np.ndarray):
-        masked, variables = matrix.copy(), np.flatnonzero(held)
+        masked, variables = matrix.copy(), held.nonzero()[0]
         masked[variables] = masked[:, variables] = 0.0
         masked[variables, variables] = curvatures[variables]
         return masked

@@ -59,7 +59,6 @@ class Function(Generic[T]):
 
     def many(self, points: Sequence[Vector], workers: Workers) -> list[T | None]:
         """The values at the points of a finite difference. Each is None where the function is undefined."""
-        call = partial(_call_nearby, self.fun)
         values: list[T | None] = []
         remaining = iter(points)
         known, self._next_difference = self._next_difference, None
@@ -67,14 +66,16 @@ class Function(Generic[T]):
             values.append(self._read(known[1]))
             next(remaining)
         if workers.are_parallel and len(points) > 1:
+            call = partial(_call_on_a_worker, self.fun)
             batch_size = max(BATCH_NUMBERS // points[0].size, LEAST_BATCH)
             while batch := list(islice(remaining, batch_size)):
                 self._ledger.count_values(len(batch))
                 values += [self._read_nearby(value) for value in workers.map(call, batch)]
             return values
-        for x in remaining:  # Each value is read at once, since `fun` may reuse its buffer.
-            self._ledger.count_values()
-            values.append(self._read_nearby(call(x)))
+        with np.errstate(all="ignore"):
+            for x in remaining:  # Each value is read at once, since `fun` may reuse its buffer.
+                self._ledger.count_values()
+                values.append(self._read_nearby(_call_nearby(self.fun, x)))
         return values
 
     def _read_nearby(self, value: object) -> T | None:
@@ -114,12 +115,17 @@ def precision_of(value: object) -> float:
 def _call_nearby(fun: UserCallable, x: Vector) -> object:
     """The user did not choose this point, so an error such as that of `math.log(-1)` only gives None."""
     try:
-        with np.errstate(all="ignore"):
-            return fun(x.copy()) if is_finite(x) else None
+        return fun(x.copy()) if is_finite(x) else None
     except Exception as error:
         if isinstance(error, ArithmeticError | ValueError) or is_solver_failure(error):
             return None
         raise
+
+
+def _call_on_a_worker(fun: UserCallable, x: Vector) -> object:
+    """The same in another thread or process, where NumPy's warnings are still on."""
+    with np.errstate(all="ignore"):
+        return _call_nearby(fun, x)
 
 
 def once_at_each_x(function: Callable[[Vector], T]) -> Callable[..., T]:

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypedDict, TypeVar
 
@@ -195,16 +194,9 @@ class Objective(ABC, Generic[P]):
         """For a small sum of squares with a dense J, the least-squares solution of Js = −r. Else None."""
         return None
 
-    @contextmanager
-    def observed(self, point: Point) -> Iterator[None]:
+    def observed(self, point: Point) -> _Pause:
         """Pause the run at a point, so that what an observer asks for there changes no later step."""
-        H, self.is_observed = point._H, True
-        try:
-            yield
-        finally:
-            self.is_observed = False
-            if self.by_differences:  # The run would measure this Hessian with more care.
-                point._H = H
+        return _Pause(self, point)
 
     def _replay_keywords(self) -> _ReplayKeywords:
         """The keywords that make the tracer keep to this run's conditions."""
@@ -226,7 +218,8 @@ class Objective(ABC, Generic[P]):
         gap = np.maximum(NEGLIGIBLE_GAP * self.sizes.typical, 4 * EPS * np.abs(x))
         presses_on_lower = (x - domain.lower <= gap) & (g > 0)
         presses_on_upper = (domain.upper - x <= gap) & (g < 0)
-        return presses_on_lower | presses_on_upper | (domain.lower == domain.upper)
+        pressing = presses_on_lower | presses_on_upper
+        return pressing | ~domain.movable if domain.fixes_some else pressing
 
     def free_gradient(self, point: Point) -> Vector:
         """The gradient, with 0 for each active variable."""
@@ -264,6 +257,21 @@ class Objective(ABC, Generic[P]):
         """Free what only made the run fast, now that it is over. The result may still ask for derivatives."""
         self.workers.release()
         self.stopping_tests.clear()
+
+
+class _Pause:
+    """The context of `observed`. Each iteration enters it, and a class takes less time than a generator."""
+
+    def __init__(self, objective: Objective, point: Point) -> None:
+        self._objective, self._point, self._H = objective, point, point._H
+
+    def __enter__(self) -> None:
+        self._objective.is_observed = True
+
+    def __exit__(self, *error: object) -> None:
+        self._objective.is_observed = False
+        if self._objective.by_differences:  # The run would measure this Hessian with more care.
+            self._point._H = self._H
 
 
 class SelfDifferentiating(ABC):

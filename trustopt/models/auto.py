@@ -1,8 +1,11 @@
 """The curvature of `auto`'s model: Newton's, unless measuring it costs calls of the user's function."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
-from trustopt._core import SMALL, DenseMatrix, Hessian, Step, Vector, to_dense
+from trustopt._core import SMALL, DenseMatrix, Hessian, Step, Vector, to_dense, zero_if_not_finite
 from trustopt._core.state import Point
 from trustopt._objectives.objective import Calls, Complaint, Objective
 from trustopt._objectives.scalar import ScalarPoint
@@ -79,6 +82,8 @@ class MeasuredBFGS:
         self._last: Point | None = None
         self._measured: Point | None = None
         self._points = self._points_when_measured = 0
+        self._next_matrix: Callable[[], DenseMatrix] | None = None
+        """Makes the matrix from which updates go on. A run often ends, or measures again, before that."""
 
     def __call__(self, point: Point, step: Step | None) -> Hessian:
         calls = Objective.of(point).hessian_calls()
@@ -90,8 +95,11 @@ class MeasuredBFGS:
             return self._measure(point)
         if last is not self._measured and last.has_assembled_hessian():  # A stopping test has paid for it.
             self._measure(last)
+        if self._next_matrix:
+            self._update.replace(self._next_matrix())
+            self._next_matrix = None
         s, y = point.x - last.x, point.g - last.g
-        if s.any() and y.any():
+        if np.count_nonzero(s) and np.count_nonzero(y):
             self._update.learn(s, corrected_by_values(last, point))
         return self._update.snapshot()
 
@@ -100,13 +108,14 @@ class MeasuredBFGS:
         if calls.matrix <= CHEAP_AT_THE_START * calls.product:
             return self._measure(point)
         self._update.start(own_diagonal(point))
+        self._next_matrix = None
         return self._update.snapshot()
 
     def _measurement_is_due(self, point: Point, step: Step, calls: Calls) -> bool:
         n, is_central = point.x.size, isinstance(point, ScalarPoint) and point.curvatures is not None
         if is_central and calls.matrix <= 2 * n:  # The gradient has paid for half of it.
             return True
-        is_about_to_be_checked = not step.s.any()
+        is_about_to_be_checked = not np.count_nonzero(step.s)
         if is_about_to_be_checked and calls.matrix_is_affordable(self._points):
             return True
         cost = calls.matrix + (calls.product - 1)
@@ -115,7 +124,8 @@ class MeasuredBFGS:
 
     def _measure(self, point: Point) -> Hessian:
         objective = Objective.of(point)
-        self._update.replace(_made_definite(to_dense(point.H.assemble()), point.g, objective.sizes.typical))
+        H = to_dense(point.H.assemble())
+        self._next_matrix = partial(_made_definite, H, point.g, objective.sizes.typical)
         objective.improve(point, Complaint.ILL_CONDITIONED)
         self._measured, self._points_when_measured = point, self._points
         return point.H
@@ -124,7 +134,7 @@ class MeasuredBFGS:
 def _made_definite(H: DenseMatrix, g: Vector, sizes: Vector) -> DenseMatrix:
     """H with its eigenvalues made positive, in variables that give it a unit diagonal."""
     root = np.sqrt(_positive(np.abs(H.diagonal()), g / 1e3, sizes))
-    values, vectors = np.linalg.eigh(np.nan_to_num(H / root / root[:, None], posinf=0, neginf=0))
+    values, vectors = np.linalg.eigh(zero_if_not_finite(H / root / root[:, None]))
     vectors *= root[:, None]
     return vectors * np.maximum(np.abs(values), LEAST_EIGENVALUE) @ vectors.T
 
@@ -139,6 +149,8 @@ def own_diagonal(point: Point) -> Vector:
 
 def _positive(curvature: Vector, g: Vector, sizes: Vector) -> Vector:
     """A curvature for each variable, which keeps its step within its size even where f is straight."""
-    scaled = curvature * sizes**2 + np.abs(g) * sizes
-    scaled = np.where(scaled < np.inf, scaled, 0.0)
-    return np.where(scaled > 0, scaled, scaled.max() or 1.0) / sizes**2
+    squares = sizes * sizes
+    scaled = zero_if_not_finite(curvature * squares + np.abs(g) * sizes)
+    if np.count_nonzero(scaled) < scaled.size:
+        scaled = np.where(scaled > 0, scaled, scaled.max() or 1.0)
+    return scaled / squares

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy
 
-from trustopt._core import DenseMatrix, Hessian, Step, Vector, require_dense_fits
+from trustopt._core import DenseMatrix, Hessian, Step, Vector, is_finite, require_dense_fits
 from trustopt._core.names import unknown_name
 from trustopt._core.state import Point
 from trustopt.models.limited_memory import LimitedBFGS
@@ -71,15 +71,16 @@ def corrected_by_values(before: Point, after: Point) -> Vector:
     and where the decrease in f has six digits.
     """
     s, y, decrease = after.x - before.x, after.g - before.g, before.f - after.f
-    if not (s @ y > 0 and decrease > SIX_DIGITS * after.noise):
+    sy = float(s.dot(y))
+    if not (sy > 0 and decrease > SIX_DIGITS * after.noise):
         return y
-    factor = 1 + float((6 * decrease + 3 * (before.g + after.g) @ s) / (s @ y))
+    factor = 1 + (6 * decrease + float((3 * (before.g + after.g)).dot(s))) / sy
     return y * min(max(factor, LEAST_CORRECTION), MOST_CORRECTION)
 
 
 def _damped(s: Vector, y: Vector, Bs: Vector) -> Vector:
     """Powell's damping: y itself where f curves upward along s, else a blend that keeps B definite."""
-    sy, sBs = s @ y, s @ Bs
+    sy, sBs = s.dot(y), s.dot(Bs)
     if sy > NEGLIGIBLE * sBs:
         return y
     weight = 0.8 * sBs / (sBs - sy)
@@ -104,8 +105,8 @@ class _Dense(ABC):
         if self._updates < RESCALED_UPDATES and s @ y > 0:
             self._rescale(float((s @ y) / (s @ self.B @ s)))
         self._updates += 1
-        updated = self.B + self._correction(s, y, self.B @ s)
-        if np.isfinite(updated).all():
+        updated = self.B + self._correction(s, y, self.B.dot(s))
+        if is_finite(updated):
             self.B = updated
 
     def _rescale(self, factor: float) -> None:
@@ -127,7 +128,7 @@ class BFGS(_Dense):
 
     def _correction(self, s: Vector, y: Vector, Bs: Vector) -> DenseMatrix | float:
         y = _damped(s, y, Bs)
-        return np.outer(y, y) / (s @ y) - np.outer(Bs, Bs) / (s @ Bs)
+        return y[:, None] * y / s.dot(y) - Bs[:, None] * Bs / s.dot(Bs)
 
 
 class SR1(_Dense):

@@ -4,11 +4,9 @@ A step is too long if the values bend so much that no parabola fits, and too sho
 the noise. Most steps are right at once, so the searches here seldom cost a call after the first point.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from trustopt._core import DenseMatrix, Indices, Vector
+from trustopt._core import DenseMatrix, Indices, Vector, altered
 from trustopt._core.box import Mask
 from trustopt._objectives.differences.intervals import (
     FORWARD_RISE,
@@ -55,11 +53,11 @@ def forward_slopes(intervals: Intervals, site: Site, variables: Indices) -> Dens
     noise = intervals.noise(site)
     moves, rises = site.around.forward(variables, intervals.forward_steps(site)[variables])
     slopes, changes = rises / moves[:, None], norms(rises)
-    is_too_short = (changes == 0) & (intervals.slope[variables] > 0)
-    is_short_enough = changes < 1e-2 * site.around.size + 100 * FORWARD_RISE * noise  # NaN is not.
-    suits = is_short_enough & ~is_too_short
+    suits = changes < 1e-2 * site.around.size + 100 * FORWARD_RISE * noise  # NaN does not.
+    if np.count_nonzero(changes) < changes.size:
+        suits &= ~((changes == 0) & (intervals.slope[variables] > 0))  # Such a step is too short.
     intervals.slope[variables[suits]] = norms(slopes)[suits]
-    if not suits.all():
+    if np.count_nonzero(suits) < suits.size:
         slopes[~suits] = central_stencil(intervals, site, variables[~suits]).slopes
     return slopes
 
@@ -75,24 +73,37 @@ def first_point(objective: Objective, x: Vector) -> Vector | None:
 
 def central_stencil(intervals: Intervals, site: Site, variables: Indices) -> Stencil:
     """Central differences, taken again for each variable whose step turns out too long or too short."""
-    x, is_new = site.around.x, intervals.longest_sound[variables] == 0
-    had_slope = intervals.slope[variables] > 0
-    textbook = intervals.objective.precision ** (1 / 3) * np.where(x == 0, site.sizes, np.abs(x))
-    steps = np.where(is_new, textbook[variables], intervals.central_steps(site)[variables])
-    stencil = site.around.central(variables, steps)
+    is_new, had_slope = intervals.longest_sound[variables] == 0, intervals.slope[variables] > 0
+    stencil = site.around.central(variables, _steps_to_try(intervals, site, variables, is_new))
     was_shortened = _shorten(intervals, site, variables, stencil, is_new)
     intervals.remember(site, variables, stencil)
 
-    # After a long move of x, the curvature that chose a step may have been far too small.
-    steps = intervals.central_steps(site)[variables]
-    is_stale = ~is_new & (steps < np.abs(stencil.first) / WORTH_REPEATING)
-    if is_stale.any():
-        stencil[is_stale] = site.around.central(variables[is_stale], steps[is_stale])
-        intervals.remember(site, variables, stencil)
+    may_be_too_short = is_new
+    if np.count_nonzero(is_new) < is_new.size:
+        # After a long move of x, the curvature that chose a step may have been far too small.
+        wanted, taken = intervals.central_steps(site)[variables], np.abs(stencil.first)
+        is_stale = ~is_new & (wanted < taken / WORTH_REPEATING)
+        if np.count_nonzero(is_stale):
+            stencil[is_stale] = site.around.central(variables[is_stale], wanted[is_stale])
+            intervals.remember(site, variables, stencil)
+        is_lost = norms(stencil.first_rise) == 0
+        may_be_too_short = is_new | is_stale | is_lost | (wanted > WORTH_REPEATING * taken)
 
-    _lengthen(intervals, site, variables, stencil, np.flatnonzero(~was_shortened), is_new, had_slope)
+    if np.count_nonzero(may_be_too_short):
+        _lengthen(intervals, site, variables, stencil, (~was_shortened).nonzero()[0], is_new, had_slope)
     intervals.longest_sound[variables] = np.maximum(intervals.longest_sound[variables], np.abs(stencil.first))
     return stencil
+
+
+def _steps_to_try(intervals: Intervals, site: Site, variables: Indices, is_new: Mask) -> Vector:
+    """The textbook's step for a variable that is new, and for any other the one that its past suggests."""
+    if not (new := np.count_nonzero(is_new)):
+        return intervals.central_steps(site)[variables]
+    x = site.around.x
+    textbook = intervals.objective.precision ** (1 / 3) * np.where(x == 0, site.sizes, np.abs(x))[variables]
+    if new == is_new.size:
+        return textbook
+    return np.where(is_new, textbook, intervals.central_steps(site)[variables])
 
 
 def stencil_with_given_steps(intervals: Intervals, site: Site, variables: Indices, steps: Vector) -> Stencil:
@@ -153,14 +164,16 @@ def _shorten(intervals: Intervals, site: Site, variables: Indices, stencil: Sten
     This changes `stencil`, and returns which of its steps were shortened.
     """
     around, was_shortened = site.around, np.zeros(variables.size, bool)
-    x = np.abs(around.x[variables])
     is_as_expected = norms(stencil.curvatures) <= CURVATURE_SURPRISE * intervals.curvature[variables]
-    pending = np.flatnonzero(is_new | ~is_as_expected)
+    pending = (is_new | ~is_as_expected).nonzero()[0]
+    if not pending.size:
+        return was_shortened
+    x = np.abs(around.x[variables])
     for _ in range(MOST_TRIES):
         current = stencil[pending]
         has_room = np.abs(current.first) > SHRINK * SHORTEST_STEP * x[pending]
         is_bent = has_room & _bends_much(current, around.size, intervals.noise(site))
-        if not is_bent.any():
+        if not np.count_nonzero(is_bent):
             break
         current, pending = current[is_bent], pending[is_bent]
         shorter = around.central(variables[pending], np.abs(current.first) / SHRINK)
@@ -189,9 +202,9 @@ def _shorten(intervals: Intervals, site: Site, variables: Indices, stencil: Sten
         was_shortened[pending[is_better]] = True
         pending = pending[is_better & ~is_settled]
 
-    narrowed = was_shortened & (x > 0)
-    relative_steps = np.abs(stencil.first[narrowed] / x[narrowed])
-    intervals.narrowing[variables[narrowed]] = np.minimum(STEPS_PER_SCALE * relative_steps, 1.0)
+    if np.count_nonzero(narrowed := was_shortened & (x > 0)):
+        relative_steps = np.abs(stencil.first[narrowed] / x[narrowed])
+        intervals.narrowing[variables[narrowed]] = np.minimum(STEPS_PER_SCALE * relative_steps, 1.0)
     return was_shortened
 
 
@@ -244,22 +257,23 @@ def _lengthen(
 
     This changes `stencil`, in the rows that `pending` lists.
     """
-    starts_at_zero, sizes = site.around.x[variables] == 0, site.sizes.copy()
+    starts_at_zero = site.around.x[variables] == 0
+    site = altered(site, sizes=site.sizes.copy())
     if intervals.objective.noise.deviations is None:
-        sizes[variables[is_new & starts_at_zero]] = FARTHEST_FROM_ZERO  # Their true size is unknown.
-    site = replace(site, sizes=sizes)
+        site.sizes[variables[is_new & starts_at_zero]] = FARTHEST_FROM_ZERO  # Their true size is unknown.
     for _ in range(MOST_TRIES):
-        noise, steps = intervals.noise(site), np.abs(stencil.first)
+        noise, steps, changes = intervals.noise(site), np.abs(stencil.first), _larger_change(stencil)
         wanted = intervals.central_steps(site)[variables]
-        has_no_effect = _larger_change(stencil) < CLEAR_RISE * noise
+        has_no_effect = changes < CLEAR_RISE * noise
         is_unknown = is_new & has_no_effect
-        if is_unknown.any():
+        if np.count_nonzero(is_unknown):
             farthest = np.where(starts_at_zero, FARTHEST_FROM_ZERO, FARTHEST_FROM_TINY)
             # The least of 1e-12 saves many tries after a start such as 1e-300.
             grown = np.minimum(np.maximum(GROW * steps, 1e-12), FARTHEST if has_no_effect.all() else farthest)
             wanted[is_unknown] = np.maximum(wanted, grown)[is_unknown]
-        is_lost = (_larger_change(stencil) == 0) & (site.around.value.size > 1)
-        wanted[is_lost & had_slope] = intervals.longest_sound[variables[is_lost & had_slope]]
+        is_lost = (changes == 0) & (site.around.value.size > 1)
+        if np.count_nonzero(is_lost):
+            wanted[is_lost & had_slope] = intervals.longest_sound[variables[is_lost & had_slope]]
         pending = pending[wanted[pending] > WORTH_REPEATING * steps[pending]]
         if not pending.size:
             break
@@ -270,9 +284,10 @@ def _lengthen(
         misfit = norms(longer.slopes * t + longer.curvatures * t * t / 2 - current.first_rise)
         is_sound = misfit <= MISFIT_IN_NOISE * noise + 0.1 * change
         # Residuals that are straight over the longer step only lost the shorter in rounding.
-        is_sound |= is_lost[pending] & (longer.bends < STRAIGHT * norms(longer.first_rise))
+        if np.count_nonzero(is_lost):
+            is_sound |= is_lost[pending] & (longer.bends < STRAIGHT * norms(longer.first_rise))
         may_be_noise = np.isfinite(misfit) & ~is_sound & (change > MISFIT_IN_NOISE * noise)
-        if may_be_noise.any() and site.measure_noise():
+        if np.count_nonzero(may_be_noise) and site.measure_noise():
             is_sound = np.isfinite(misfit)
         is_sound &= np.abs(longer.first) > 2 * np.abs(current.first)  # The box may have had no room for it.
         pending = pending[is_sound]

@@ -1,12 +1,14 @@
-"""Second derivatives by differences: of the gradient, or of values where the gradient is a difference too."""
+"""Second derivatives by differences: of the gradient, or of values where the gradient is a difference too.
+
+A difference that crosses the edge of the function's domain is not finite. It tells nothing, and counts as 0.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from trustopt._core import EPS, SMALL, DenseMatrix, Hessian, Matrix, Vector
+from trustopt._core import EPS, DenseMatrix, Hessian, Matrix, Vector, is_finite, zero_if_not_finite
 from trustopt._core.state import Point
 from trustopt._objectives.differences.central import CentralDifferences
 from trustopt._objectives.differences.first import Differences
@@ -48,23 +50,26 @@ class SecondDifferences:
         """The Hessian at x. `found` is what the gradient's differences there have measured, if anything."""
         central = found or self._differences.central_at(x, value)
         around, stencil, everyone = central.around, central.stencil, np.arange(x.size)
-        to_axes = central.axes.inverse if central.axes else _identity(x.size)
-        gradient_here = stencil.first_rise @ weights / stencil.first
+        to_axes = central.axes.inverse if central.axes else None
 
         def gradient(y: Vector) -> Vector:
-            """Forward differences with the same steps as `gradient_here`, so that their bias cancels."""
+            """Forward differences with the same steps as at x, so that their bias cancels."""
             there = Neighbourhood(around.evaluate, around.domain, y, around.evaluate([y])[0])
             moves, rises = there.along(everyone, stencil.first)
             return rises @ weights / moves
 
         def product(v: Vector) -> Vector:
-            steps = np.abs(stencil.first)
-            change = directional(gradient, around.x, gradient_here, to_axes @ v, steps, around.domain)
-            return to_axes.T @ _zero_if_not_finite(change)
+            here, steps = stencil.first_rise @ weights / stencil.first, np.abs(stencil.first)
+            along = v if to_axes is None else to_axes @ v
+            change = zero_if_not_finite(directional(gradient, around.x, here, along, steps, around.domain))
+            return change if to_axes is None else to_axes.T @ change
 
         def assemble() -> Matrix:
-            diagonal = _zero_if_not_finite(stencil.curvatures @ weights)
-            matrix = to_axes.T @ (self._off_diagonal(central, weights) + np.diag(diagonal)) @ to_axes
+            matrix = self._off_diagonal(central, weights).copy()
+            matrix.flat[:: x.size + 1] = zero_if_not_finite(stencil.curvatures.dot(weights))
+            if to_axes is None:
+                return matrix
+            matrix = to_axes.T @ matrix @ to_axes
             return (matrix + matrix.T) / 2
 
         H = Hessian(x.size, product, assemble, OnlyProducts(x.size, x.size * call_work(x.size)))
@@ -80,19 +85,15 @@ class SecondDifferences:
         if self._last and self._last.accuracy is accuracy and _is_within_a_step(central, self._last.central):
             return self._last.matrix
         matrix = around.mixed(stencil.first, stencil.first_rise, weights)
-        if accuracy is Accuracy.EXTRAPOLATED or not np.isfinite(matrix).all():
+        if accuracy is Accuracy.EXTRAPOLATED or not is_finite(matrix):
             # The mean of both sides has no error of first order. One side serves if the other is not finite.
             other_side = around.mixed(stencil.second, stencil.second_rise, weights)
             mean = np.where(np.isfinite(other_side), (matrix + other_side) / 2, matrix)
             matrix = np.where(np.isfinite(matrix), mean, other_side)
-        matrix = _zero_if_not_finite(matrix)
+        matrix = zero_if_not_finite(matrix)
         if not self._objective.is_observed:
             self._last = _OffDiagonal(matrix, central, accuracy)
         return matrix
-
-
-def _identity(n: int) -> Matrix:
-    return np.eye(n) if n <= SMALL else sparse.eye_array(n, format="csr")
 
 
 def _is_within_a_step(central: CentralDifferences, last: CentralDifferences) -> bool:
@@ -100,8 +101,8 @@ def _is_within_a_step(central: CentralDifferences, last: CentralDifferences) -> 
     if central.axes or last.axes:
         return False
     steps, last_steps = np.abs(central.stencil.first), np.abs(last.stencil.first)
-    are_similar = (np.abs(np.log(steps / last_steps)) < 2).all()
-    return bool(are_similar and (np.abs(central.x - last.x) <= last_steps).all())
+    is_within = np.abs(central.x - last.x) <= last_steps
+    return bool(is_within.all() and (np.abs(np.log(steps / last_steps)) < 2).all())
 
 
 def of_gradient(
@@ -119,13 +120,8 @@ def of_gradient(
 
     def product(v: Vector) -> Vector:
         objective.ledger.check_time()
-        return _zero_if_not_finite(directional(gradient, x, point.g, v, steps, objective.domain, central))
+        return zero_if_not_finite(directional(gradient, x, point.g, v, steps, objective.domain, central))
 
     H = Hessian(x.size, product, None, OnlyProducts(x.size, call_work(x.size)))
     H.error = max(LEAST_ERROR, np.sqrt(precision))
     return H
-
-
-def _zero_if_not_finite(values: DenseMatrix) -> DenseMatrix:
-    """Drop the differences that cross the edge of the function's domain, since they tell nothing."""
-    return np.where(np.isfinite(values), values, 0.0)

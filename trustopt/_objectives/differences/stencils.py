@@ -6,12 +6,11 @@ Values are rows, so that one formula serves a scalar function and a vector of re
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
 
-from trustopt._core import EPS, DenseMatrix, Indices, Vector
+from trustopt._core import EPS, DenseMatrix, Indices, Vector, is_finite, largest, two_norm
 from trustopt._core.box import Box, Mask
 from trustopt._objectives.differences.noise import Evaluate
 
@@ -42,6 +41,8 @@ class Stencil:
         """The slopes of the parabolas through the three points, or of a line if the second has no value."""
         a, b = self.first[:, None], self.second[:, None]
         slopes = (self.first_rise * (b / a) - self.second_rise * (a / b)) / (b - a)
+        if is_finite(self.second_rise):
+            return slopes
         return np.where(np.isnan(self.second_rise), self.first_rise / a, slopes)
 
     @property
@@ -58,23 +59,17 @@ class Stencil:
         return Stencil(self.first[rows], self.second[rows], self.first_rise[rows], self.second_rise[rows])
 
     def __setitem__(self, rows: Indices | Mask, other: Stencil) -> None:
-        for field in fields(self):
-            getattr(self, field.name)[rows] = getattr(other, field.name)
+        self.first[rows], self.second[rows] = other.first, other.second
+        self.first_rise[rows], self.second_rise[rows] = other.first_rise, other.second_rise
 
 
-@dataclass(frozen=True)
 class Neighbourhood:
     """A point with its values, and the means to evaluate the function around it within a box."""
 
-    evaluate: Evaluate
-    domain: Box
-    x: Vector
-    value: Vector
-
-    @cached_property
-    def size(self) -> float:
+    def __init__(self, evaluate: Evaluate, domain: Box, x: Vector, value: Vector) -> None:
+        self.evaluate, self.domain, self.x, self.value = evaluate, domain, x, value
+        self.size = two_norm(value)
         """The norm of the values."""
-        return float(np.linalg.norm(self.value))
 
     def forward(self, variables: Indices, steps: Vector) -> tuple[Vector, DenseMatrix]:
         """A move along each variable, which is backward where the box has no room, and the rises."""
@@ -89,11 +84,16 @@ class Neighbourhood:
         """Moves to both sides. At the edge of the box or of the function's domain, both go to one side."""
         x, lower, upper = self.x[variables], self.domain.lower[variables], self.domain.upper[variables]
         fits = (x - steps >= lower) & (x + steps <= upper)
-        aside = self._one_sided(variables, steps, 2)
-        first = self._moves(variables, np.where(fits, steps, aside))
-        second = self._moves(variables, np.where(fits, -first, 2 * first))
+        if np.count_nonzero(fits) == fits.size:
+            first = self._moves(variables, steps)
+            second = self._moves(variables, -first)
+        else:
+            first = self._moves(variables, np.where(fits, steps, self._one_sided(variables, steps, 2)))
+            second = self._moves(variables, np.where(fits, -first, 2 * first))
         rises = self._rises(np.concatenate((variables, variables)), np.concatenate((first, second)))
         stencil = Stencil(first, second, rises[: first.size], rises[first.size :])
+        if two_norm(rises.ravel()) < OUT_OF_DOMAIN:
+            return stencil
 
         changes = np.fmin(norms(rises), np.inf).reshape(2, -1)  # NaN counts as inf.
         is_outside = ~(changes < OUT_OF_DOMAIN * np.maximum(self.size + changes.min(axis=0), 1.0))
@@ -114,13 +114,13 @@ class Neighbourhood:
 
         The `rises` over the `moves` are known, so each pair of variables takes one more call.
         """
-        mixed, known = np.zeros((moves.size, moves.size)), rises @ weights
-        movable = np.flatnonzero(self.domain.lower < self.domain.upper)
+        mixed, known = np.zeros((moves.size, moves.size)), rises.dot(weights)
+        movable = np.flatnonzero(self.domain.movable) if self.domain.fixes_some else np.arange(moves.size)
         for k, i in enumerate(movable[:-1]):
             others, corner = movable[k + 1 :], self.x.copy()
             corner[i] += moves[i]
             points = _MovedPoints(corner, others, moves[others], self.domain)
-            both = (self.evaluate(points) - self.value) @ weights
+            both = (self.evaluate(points) - self.value).dot(weights)
             mixed[i, others] = (both - known[i] - known[others]) / moves[i] / moves[others]
         return mixed + mixed.T
 
@@ -139,16 +139,24 @@ class Neighbourhood:
         A fixed variable gets a nominal move, so that its rise of 0 gives a slope of 0, and not 0/0.
         """
         x = self.x[variables]
-        moves = (x + steps).clip(self.domain.lower[variables], self.domain.upper[variables]) - x
+        moves = _within(self.domain, variables, x + steps) - x
+        if np.count_nonzero(moves) == moves.size:
+            return moves
         return np.where(moves == 0, np.where(steps == 0, 1.0, steps), moves)
 
     def _rises(self, variables: Indices, moves: Vector) -> DenseMatrix:
-        rises = np.zeros((moves.size, self.value.size))
-        movable = (self.domain.lower < self.domain.upper)[variables]
+        if variables.size and not self.domain.fixes_some:
+            return self.evaluate(_MovedPoints(self.x, variables, moves, self.domain)) - self.value
+        rises, movable = np.zeros((moves.size, self.value.size)), self.domain.movable[variables]
         if movable.any():
             points = _MovedPoints(self.x, variables[movable], moves[movable], self.domain)
             rises[movable] = self.evaluate(points) - self.value
         return rises
+
+
+def _within(domain: Box, variables: Indices, values: Vector) -> Vector:
+    """These values of some variables, each cut back to its bounds."""
+    return values.clip(domain.lower[variables], domain.upper[variables]) if domain.is_bounded else values
 
 
 class _MovedPoints(Sequence[Vector]):
@@ -156,7 +164,7 @@ class _MovedPoints(Sequence[Vector]):
 
     def __init__(self, x: Vector, variables: Indices, moves: Vector, domain: Box) -> None:
         self._x, self._variables = domain.project(x), variables
-        self._ends = (x[variables] + moves).clip(domain.lower[variables], domain.upper[variables])
+        self._ends = _within(domain, variables, x[variables] + moves)
 
     def __len__(self) -> int:
         return self._variables.size
@@ -181,29 +189,31 @@ def directional(
 ) -> Vector:
     """The derivative of a vector function along v. No variable moves by more than its entry in `steps`."""
     steps = np.minimum(steps, (domain.upper - domain.lower) / 2) if domain.is_bounded else steps
-    v = np.where(steps > 0, v, 0.0)
-    longest = float(np.abs(v / np.where(steps > 0, steps, 1.0)).max())
-    if not 0 < longest < np.inf:
+    if np.count_nonzero(can_move := steps > 0) < steps.size:
+        v, steps = np.where(can_move, v, 0.0), np.where(can_move, steps, 1.0)
+    in_steps = v / steps
+    if not (is_finite(in_steps) and (longest := largest(in_steps))):
         return np.zeros(value.size)
 
     def rise(s: Vector) -> Vector:
         """The change over s. The variables that would leave the box move backward, in a call of their own."""
-        is_blocked = domain.project(x + s) != x + s
+        end = x + s
+        if domain.contains(end):
+            return function(end) - value
+        is_blocked = domain.project(end) != end
         ahead = s * ~is_blocked
         change = function(x + ahead) - value if ahead.any() else np.zeros(value.size)
-        if is_blocked.any():
-            change = change - (function(domain.project(x - s * is_blocked)) - value)
-        return change
+        return change - (function(domain.project(x - s * is_blocked)) - value)
 
     t = 1 / longest
     change = rise(t * v)
-    is_lost_in_rounding = np.abs(change).max() < FEWEST_ROUNDINGS * EPS * np.abs(value).max()
+    is_lost_in_rounding = is_finite(change) and largest(change) < FEWEST_ROUNDINGS * EPS * largest(value)
     if is_lost_in_rounding and domain.contains(x + LENGTHENING * t * v):
         t *= LENGTHENING  # Some variable is larger than its size suggested.
         change = rise(t * v)
-    if np.isfinite(change).all() and not central:
+    if is_finite(change) and not central:
         return change / t
     back = -rise(-t * v)
-    if np.isfinite(change + back).all():
+    if is_finite(change + back):
         return (change + back) / (2 * t)
-    return (change if np.isfinite(change).all() else back) / t
+    return (change if is_finite(change) else back) / t

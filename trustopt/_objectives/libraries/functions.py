@@ -26,6 +26,10 @@ class Library(StrEnum):
         return sys.modules.get(self) is not None
 
 
+_LIBRARIES = tuple(Library)
+"""A loop over the class itself would take longer than a call of many a user's function."""
+
+
 def library_of(value: object, levels: int = 8) -> Library | None:
     """The library of an array, or of the first such array within so many levels of containers."""
     if isinstance(value, np.ndarray | float) or not levels:
@@ -85,13 +89,14 @@ class UserFunction(Transparent):
     def _first_call(self, vectors: tuple[Vector, ...]) -> Any:
         """Try each kind of array until one works. If none does, raise the first error."""
         errors: list[Exception] = []
+        conversions = list(self._conversions())
         # An attempt with the wrong kind of array breaks off halfway, so it is undone before the next.
-        before = Snapshot(self.function) if any(library.is_imported for library in Library) else None
-        for library, convert in self._conversions():
+        before = Snapshot(self.function) if len(conversions) > 1 else None
+        for library, convert in conversions:
             if errors and before:
                 before.restore()
             try:
-                value, used_torch = _watched(self.function, *(convert(vector.copy()) for vector in vectors))
+                value, used_torch = _watched(self.function, *[convert(vector.copy()) for vector in vectors])
             except (*WRONG_KIND, ValueError) as error:
                 may_be_wrong_kind = isinstance(error, WRONG_KIND) or "Tensor" in str(error)
                 if not (errors or may_be_wrong_kind):
@@ -109,7 +114,7 @@ class UserFunction(Transparent):
 
     def _conversions(self) -> Iterator[tuple[Library | None, Callable[[Vector], object]]]:
         """The kinds of array to try, in order: that of x0, NumPy's, JAX's, and tensors of both precisions."""
-        for library in dict.fromkeys([self._preferred, None, *Library]):
+        for library in dict.fromkeys([self._preferred, None, *_LIBRARIES]):
             if library is None:
                 yield None, np.asarray
             elif library is Library.JAX and library.is_imported:

@@ -204,21 +204,35 @@ def rewritten(code: CodeType, hooks: Hooks) -> CodeType:
 
 def _line_table(code: CodeType, old: list[_Instruction], pieces: list[bytes]) -> bytes:
     """Builds the table of source positions. Each piece gets that of the instruction that it replaces."""
-    long_form, no_position = 14, 15  # CPython's codes for two kinds of entry
-    most_units = 8  # that one entry can cover
     positions, table, last_line = list(code.co_positions()), bytearray(), code.co_firstlineno
     for this, piece in zip(old, pieces):
         line, end_line, start, end = positions[this.start]
-        form, step, span = no_position, b"", b""
-        if line is not None:
-            form, step, last_line = long_form, _signed_varint(line - last_line), line
-            span = _varint((end_line or line) - line) + _column(start) + _column(end)
-        for units in range(len(piece) // 2, 0, -most_units):
-            table.append(128 | form << 3 | min(units, most_units) - 1)
-            table += step + span
-            if step:
-                step = _signed_varint(0)  # Further entries stay on this line.
+        if line is None:
+            table += _entries(len(piece) // 2, None, b"")
+        else:
+            table += _entries(len(piece) // 2, line - last_line, _span((end_line or line) - line, start, end))
+            last_line = line
     return bytes(table)
+
+
+@lru_cache(maxsize=4096)
+def _entries(units: int, lines_on: int | None, span: bytes) -> bytes:
+    """The line table's entries for so many code units. `lines_on` is None if they have no position."""
+    long_form, no_position = 14, 15  # CPython's codes for two kinds of entry
+    most_units = 8  # that one entry can cover
+    form, step = (no_position, b"") if lines_on is None else (long_form, _signed_varint(lines_on))
+    entries = b""
+    for left in range(units, 0, -most_units):
+        entries += bytes([128 | form << 3 | min(left, most_units) - 1]) + step + span
+        if step:
+            step = _signed_varint(0)  # Further entries stay on this line.
+    return entries
+
+
+@lru_cache(maxsize=4096)
+def _span(more_lines: int, start: int | None, end: int | None) -> bytes:
+    """Encodes how many more lines an instruction's source covers, and its first and last column."""
+    return _varint(more_lines) + _column(start) + _column(end)
 
 
 @lru_cache(maxsize=1024)

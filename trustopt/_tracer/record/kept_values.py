@@ -1,8 +1,8 @@
 """Puts plain values in the place of the traced ones that the function kept: on `self`, in a list, anywhere.
 
 Every traced value refers to its recorder, so the recorder's reference count says whether any is left. They
-are first sought among the objects that the function can reach, which takes microseconds. Only if some remain
-is the whole heap searched.
+are first sought among the objects nearest to the function, which takes microseconds. Only if some remain, and
+are no garbage, is the search widened, in the end to the whole heap.
 """
 
 from __future__ import annotations
@@ -29,6 +29,8 @@ from trustopt._tracer.record.snapshot import names_in
 from trustopt._tracer.values.contracts import Value
 from trustopt._tracer.values.proxies import LEAF_TYPES, Proxy, rebuilt
 
+NEAREST_OBJECTS = 200
+"""A function that stores a value nearly always does so within this many objects, such as on `self`."""
 MAX_OBJECTS_SEARCHED = 20_000
 """Beyond this many objects, a pass over the heap in compiled code is faster."""
 MAX_OBJECTS_WHILE_RUNNING = 1000
@@ -71,9 +73,11 @@ class KeptValues:
         One in a suspended generator stays, and acts as plain.
         """
         if self._are_left():
-            self._search_from([self._fun], MAX_OBJECTS_SEARCHED)
+            self._search_from([self._fun], NEAREST_OBJECTS)
         if self._are_left():
             gc.collect(0)  # the collector was paused, so the recording's garbage is all young
+        if self._are_left():
+            self._search_from([self._fun], MAX_OBJECTS_SEARCHED)
         if self._are_left():
             self._search_the_heap()
 
