@@ -33,6 +33,8 @@ class Layout:
     @classmethod
     def of(cls, x0: Any) -> tuple[Layout, Vector]:
         """The layout of a start, and the start as a checked, flat copy."""
+        if type(x0) is np.ndarray and x0.ndim == 1 and x0.dtype == float:
+            return cls(), _checked(x0.copy())
         if isinstance(x0, np.ndarray) or not _is_structured(x0):
             x = np.atleast_1d(_real(x0))
             if x.ndim != 1:

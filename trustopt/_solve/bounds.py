@@ -20,6 +20,7 @@ from trustopt._solve.arguments import BoundsLike
 
 UNBOUNDED = (-np.inf, np.inf)
 """The default of SciPy's fits."""
+_PLAIN_ENTRIES = {int, float, np.float64, type(None)}
 
 
 def read_bounds(bounds: BoundsLike, layout: Layout, n: int, sides_first: bool = False) -> Box:
@@ -30,6 +31,8 @@ def read_bounds(bounds: BoundsLike, layout: Layout, n: int, sides_first: bool = 
     if bounds is None or (sides_first and _is_the_default(bounds)):
         return Box.everywhere(n)
     lower, upper = sides = read_sides(bounds, layout, n, sides_first)
+    if np.count_nonzero((lower <= upper) & (lower < np.inf) & (upper > -np.inf)) == n:
+        return Box(lower, upper)
     for wrong, what in (
         (np.isnan(sides).any(axis=0), "is NaN. Write None or inf for no bound"),
         (lower > upper, "is reversed. An upper bound is less than the corresponding lower bound"),
@@ -49,6 +52,12 @@ def _is_the_default(bounds: Any) -> bool:
 
 def read_sides(bounds: BoundsLike, layout: Layout, n: int, sides_first: bool) -> Vector:
     """The lower and the upper bounds as two rows, whose values are not checked."""
+    if (
+        layout.template is None
+        and not sides_first
+        and (plain := _sides_of_plain_pairs(bounds, n)) is not None
+    ):
+        return plain
     sides = np.array([np.full(n, -np.inf), np.full(n, np.inf)])
     if not isinstance(bounds, Mapping | Bounds | np.ndarray | tuple) and isinstance(bounds, Iterable):
         bounds = list(bounds)
@@ -63,6 +72,19 @@ def read_sides(bounds: BoundsLike, layout: Layout, n: int, sides_first: bool) ->
     else:
         _fill(sides, layout.template, bounds, "bounds", sides_first)
     return sides
+
+
+def _sides_of_plain_pairs(bounds: object, n: int) -> Vector | None:
+    """Read the usual form quickly: a list of n pairs of numbers or None. Any other form gives None."""
+    if type(bounds) is not list or len(bounds) != n:
+        return None
+    if not all(type(pair) in (tuple, list) and len(pair) == 2 for pair in bounds):
+        return None
+    lower, upper = zip(*bounds)
+    if not _PLAIN_ENTRIES.issuperset(map(type, lower + upper)):
+        return None
+    lows = [-np.inf if entry is None else entry for entry in lower]
+    return np.array([lows, [np.inf if entry is None else entry for entry in upper]], float)
 
 
 def as_in_scipy(bounds: BoundsLike) -> BoundsLike:

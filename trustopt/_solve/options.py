@@ -70,6 +70,7 @@ class Options:
         return {} if self.eta is None else {"eta": self.eta}
 
 
+_DEFAULTS = Options()
 _NAMES = [field.name for field in fields(Options)]
 _POSITIVE = ("rtol", "maxfev", "max_time", "initial_trust_radius", "max_trust_radius", "subproblem_maxiter")
 _NON_NEGATIVE = ("gtol", "ftol", "maxiter", "eta")
@@ -79,6 +80,8 @@ _ONLY_FOR_LBFGSB = ("maxcor", "maxls", "iprint")
 
 def read_options(options: Keywords | None, tol: float | None = None, bounded: bool = False) -> Options:
     """Check the user's options. As in SciPy, `tol` stands for `gtol`, and None for an option's default."""
+    if tol is None and (options is None or (type(options) is dict and not options)):
+        return _DEFAULTS
     if not isinstance(options, Mapping | None):
         raise TypeError(f"options must be a dict, such as {{'maxiter': 100}}, not {options!r}.")
     given = {name: value for name, value in (options or {}).items() if value is not None}

@@ -1,11 +1,10 @@
 """Sends a problem of `minimize` to our loop or to a method of SciPy's."""
 
-from dataclasses import replace
-
 import scipy.optimize
 from scipy.optimize import OptimizeResult
 
 from trustopt._constraints.problem.reading import has_constraints
+from trustopt._core import altered
 from trustopt._solve.arguments import (
     BoundsLike,
     Callback,
@@ -55,7 +54,7 @@ def solve(
     require_support(chosen, method, problem.box.is_bounded, has_constraints(constraints))
     observers = [] if callback is None else [callback_observer(callback, problem.layout)]
     run = run_of(problem, chosen, constraints, tol, options)
-    return replace(run, errors_now=errors_now).outcome(observers)
+    return altered(run, errors_now=errors_now).outcome(observers)
 
 
 def run_of(

@@ -4,8 +4,9 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dsyevd
 
-from trustopt._core import DenseMatrix, Indices, Vector
+from trustopt._core import DenseMatrix, Indices, Vector, is_finite
 from trustopt._objectives.differences import search
 from trustopt._objectives.differences.axes import Axes
 from trustopt._objectives.differences.central import CentralDifferences
@@ -143,17 +144,17 @@ class Differences:
 
     def align_with_hessian(self, x: Vector, H: DenseMatrix) -> bool:
         """Take later differences along the eigenvectors of an ill-conditioned H. True the first time."""
-        if self._objective.given_steps or self._extrapolation or not np.isfinite(H).all():
+        if self._objective.given_steps or self._extrapolation or not is_finite(H):
             return False
         root = np.sqrt(np.abs(H.diagonal()))
-        curved = root > 0
-        if np.count_nonzero(curved) < 2:
+        curved = root.nonzero()[0]
+        if curved.size < 2:
             return False
         is_first_time = self._axes is None
         if is_first_time:
-            with_unit_diagonal = H[np.ix_(curved, curved)] / np.outer(root[curved], root[curved])
-            eigenvalues = np.abs(np.linalg.eigvalsh(with_unit_diagonal))
-            if eigenvalues.min() > ILL_CONDITIONED * eigenvalues.max():
+            with_unit_diagonal = H[curved][:, curved] / (root[curved, None] * root[curved])
+            eigenvalues = np.abs(dsyevd(with_unit_diagonal, compute_v=False)[0]).tolist()
+            if min(eigenvalues) > ILL_CONDITIONED * max(eigenvalues):
                 return False
         self._turn_to(Axes.of_hessian(H, x, self._scales(x), self._objective.domain))
         return is_first_time
@@ -221,9 +222,10 @@ class Differences:
             stencil = search.central_stencil(intervals, site, variables)
 
         # For a variable that starts at 0, the step that was found is the first sign of its size.
-        has_no_size[variables] &= stencil.first_rise.any(axis=1)
-        has_no_size &= intervals.longest_sound > 0
-        if has_no_size.any():
+        if np.count_nonzero(has_no_size):
+            has_no_size[variables] &= stencil.first_rise.any(axis=1)
+            has_no_size &= intervals.longest_sound > 0
+        if np.count_nonzero(has_no_size):
             implied = intervals.longest_sound / objective.precision ** (1 / 3)
             objective.sizes.revise(floor=np.where(has_no_size, implied, objective.sizes.floor))
         return self._with_error(x, site, stencil)
@@ -270,4 +272,4 @@ class Differences:
         )
 
     def _is_near(self, x: Vector, there: Vector, fraction: float) -> bool:
-        return bool((np.abs(x - there) <= fraction * self._objective.sizes.typical).all())
+        return np.count_nonzero(np.abs(x - there) <= fraction * self._objective.sizes.typical) == x.size

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trustopt._core import EPS, Indices, Vector
+from trustopt._core import EPS, Indices, Vector, two_norm, zero_if_not_finite
 from trustopt._objectives.differences.stencils import Neighbourhood, Stencil, norms
 from trustopt._objectives.objective import Objective
 
@@ -68,20 +68,20 @@ class Intervals:
     def rounding(self, site: Site, size: float) -> float:
         """The rounding error near the site, in values of this norm and in the terms that cancel in them."""
         x = site.magnitudes
-        terms = float(np.linalg.norm(x * self.slope))
+        terms = two_norm(x * self.slope)
         if site.around.value.size == 1:
             # At the minimum of a sum of squares the slope is 0, but terms still cancel within each square.
-            known_curvature = np.where(self.curvature < np.inf, self.curvature, 0.0)
-            terms += math.sqrt(size * (x * x @ known_curvature))
+            terms += math.sqrt(size * (x * x).dot(zero_if_not_finite(self.curvature)))
         return self.objective.precision * (size + (terms if terms < np.inf else 0.0))
 
     def remember(self, site: Site, variables: Indices, stencil: Stencil) -> None:
         """Take in the slopes and the curvatures that a stencil shows."""
-        slopes = norms(stencil.slopes)
-        self.slope[variables] = np.where(slopes < np.inf, slopes, 0.0)
-        self.curvature[variables] = np.fmin(norms(stencil.curvatures), np.inf)  # NaN counts as inf.
+        self.slope[variables] = zero_if_not_finite(norms(stencil.slopes))
+        self.curvature[variables] = measured = np.fmin(
+            norms(stencil.curvatures), np.inf
+        )  # NaN counts as inf.
         # A curvature that is lost in the noise may be as large as the noise allows.
-        self.curvature[variables] = np.maximum(self.curvature[variables], self.noise(site) / stencil.first**2)
+        self.curvature[variables] = np.maximum(measured, self.noise(site) / stencil.first**2)
 
     def forward_steps(self, site: Site) -> Vector:
         """The steps at which truncation, h·curvature/2, equals the effect of the noise, 2·noise/h."""

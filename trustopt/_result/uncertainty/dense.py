@@ -66,6 +66,10 @@ def invert_hessian(H: Vector, error: float) -> DenseInverse:
     """Invert H by its eigenvalues, without those that are below its relative `error`."""
     if not is_finite(H):
         return DenseInverse.unknown(len(H))
+    # The scaled eigenvalues lie between 1/inflation and n, so none is then near its error.
+    most_inflation = min(SMALL_INFLATION, 1 / (MARGIN_OVER_NOISE * max(FLAT, error) * max(len(H), 1)))
+    if H.size and (plain := _if_well_conditioned(H, most_inflation)):
+        return plain
     root = diagonal_roots(H)
     values, vectors = np.linalg.eigh(H / root / root[:, None])
     flat = max(FLAT, error) * np.abs(values).max(initial=1.0)
@@ -83,7 +87,7 @@ def invert_hessian(H: Vector, error: float) -> DenseInverse:
 def invert_gram(J: Vector, error: float) -> DenseInverse:
     """(JᵀJ)⁻¹ from the singular values of J, which have twice the digits of the eigenvalues of JᵀJ."""
     n, error = J.shape[1], max(error, 100 * EPS)
-    if error <= NOISY_JACOBIAN and (inverse := _if_well_conditioned(J)):
+    if error <= NOISY_JACOBIAN and (inverse := _if_well_conditioned_gram(J)):
         return inverse
     if not is_finite(J):
         return DenseInverse.unknown(n)
@@ -101,15 +105,22 @@ def invert_gram(J: Vector, error: float) -> DenseInverse:
 
 
 @np.errstate(all="ignore")
-def _if_well_conditioned(J: Vector) -> DenseInverse | None:
-    """Invert a well-conditioned JᵀJ by Cholesky's method, which is much faster than J's singular values."""
-    L, failed = dpotrf(products := J.T.dot(J), 1)
-    squares, (least, most) = products.diagonal(), SQUARES_IN_RANGE
+def _if_well_conditioned_gram(J: Vector) -> DenseInverse | None:
+    return _if_well_conditioned(J.T.dot(J), SMALL_INFLATION)
+
+
+def _if_well_conditioned(matrix: Vector, most_inflation: float) -> DenseInverse | None:
+    """Invert a positive definite matrix by Cholesky's method, which is much faster than its eigenvalues.
+
+    None unless the factors by which correlations raise the variances add up to less than `most_inflation`.
+    """
+    L, failed = dpotrf(matrix, 1)
+    squares, (least, most) = matrix.diagonal(), SQUARES_IN_RANGE
     if failed or not least < min(squares.tolist()) <= max(squares.tolist()) < most:
         return None
     half = dtrtri(L, 1)[0]
     inverse, none = half.T.dot(half), np.zeros(len(half), bool)
-    return DenseInverse(inverse, none, none) if inverse.diagonal().dot(squares) < SMALL_INFLATION else None
+    return DenseInverse(inverse, none, none) if inverse.diagonal().dot(squares) < most_inflation else None
 
 
 def _with_heavy_rows(J: Vector, error: float, rank: int) -> DenseInverse | None:

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from trustopt._core import SMALL, Hessian, Matrix
+from trustopt._core import SMALL, Hessian, Matrix, two_norm
 from trustopt._core.box import Mask
 from trustopt._core.state import Point
 from trustopt._objectives.differences.conjugate import checked_hessian
@@ -70,7 +70,7 @@ class FinalHessian:
         """Whether the Hessian rests on the user's derivatives or on differences."""
         objective = self._objective
         may_be_wrong = objective.has_user_jac or objective.has_user_hess or objective.by_differences
-        return may_be_wrong and bool(self.free.any())
+        return may_be_wrong and bool(np.count_nonzero(self.free))
 
     @property
     def is_ready(self) -> bool:
@@ -121,8 +121,8 @@ class FinalHessian:
             return matrix, H.error
         # Along a curved family of minimizers, the gradient that is left shows up as curvature.
         scales = np.sqrt(np.abs(matrix.diagonal()))
-        slope = np.linalg.norm((point.g / scales)[self.free & (scales > 0)])
-        relative_step = float(slope / np.linalg.norm(point.x * scales))
+        slope = two_norm((point.g / scales)[self.free & (scales > 0)])
+        relative_step = float(np.divide(slope, two_norm(point.x * scales)))
         from_gradient = min(10 * relative_step, LARGEST_FROM_GRADIENT) if relative_step < np.inf else 0.0
         return matrix, max(H.error, from_gradient)
 
@@ -191,7 +191,7 @@ class FinalHessian:
 
     def _lines_in_groups(self, H: Hessian) -> Iterator[LineTest]:
         """Lines that move a few variables each. If all move at once, one wrong slope hardly shows."""
-        indices = np.flatnonzero(self.free)
+        indices = self.free.nonzero()[0]
         if (count := min(indices.size // GROUP_SIZE, MOST_GROUPS)) < 2:
             return
         for group in np.array_split(indices, count):

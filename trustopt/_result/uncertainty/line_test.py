@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
@@ -40,12 +39,13 @@ class LineTest:
         self._scales = (diagonal_roots(H.matrix()) if H.explicit else 1 / sizes)[free]
         self._cholesky = self._cholesky_factor(H) if conjugate else None
         self._direction = self._choose_direction(variant)
-        self._product = H.matrix() @ self._direction if H.explicit else H @ self._direction
-        self._curvature = float(self._direction @ self._product)
+        self._product = H.matrix().dot(self._direction) if H.explicit else H @ self._direction
+        self._curvature = float(self._direction.dot(self._product))
         short_step = FIRST_MOVE / (largest(self._direction / sizes) or math.inf)
         step_above_noise = math.sqrt(2 * RISE_OVER_NOISE * point.noise / (abs(self._curvature) or math.inf))
         self._first_step = STEP_GROWTH**variant * max(short_step, step_above_noise)
-        self._point_at = cache(self._evaluate)
+        self._points: dict[float, Point | None] = {}
+        """Those that have been evaluated, by their signed steps."""
 
     @property
     def is_conjugate(self) -> bool:
@@ -55,7 +55,7 @@ class LineTest:
     def by_values(self, powers: Sequence[int], central: bool) -> Agreement:
         """Compare vᵀHv with the curvature of f. The steps are the first one times these `powers` of ten."""
         point, free = self._point, self._free
-        slope = float(point.g[free] @ self._direction[free])
+        slope = float(point.g[free].dot(self._direction[free]))
 
         def curvature(step: float) -> Vector:
             rises = [there.f - point.f - t * slope for t, there in self._ends(step, central)]
@@ -77,9 +77,11 @@ class LineTest:
         """The factor of the scaled H less its error, or None if that is not dense and positive definite."""
         if not (H.explicit and isinstance(matrix := H.matrix(), np.ndarray)):
             return None
-        block = matrix if self._free.all() else matrix[np.ix_(self._free, self._free)]
-        margin = len(block) * max(FLAT, H.error) * np.eye(len(block))
-        lower, failed = dpotrf(block / self._scales / self._scales[:, None] - margin, lower=True)
+        n = self._scales.size
+        block = matrix if n == H.n else matrix[self._free][:, self._free]
+        scaled = block / self._scales / self._scales[:, None]
+        scaled.flat[:: n + 1] -= n * max(FLAT, H.error)
+        lower, failed = dpotrf(scaled, lower=True)
         return None if failed else lower
 
     def _choose_direction(self, variant: int) -> Vector:
@@ -100,7 +102,10 @@ class LineTest:
     def _ends(self, step: float, central: bool) -> list[tuple[float, Point]]:
         """Those ends of a difference that can be evaluated, each with its signed step."""
         steps = (step, -step) if central else (step,)
-        return [(t, there) for t in steps if (there := self._point_at(t))]
+        for t in steps:
+            if t not in self._points:
+                self._points[t] = self._evaluate(t)
+        return [(t, there) for t in steps if (there := self._points[t])]
 
     def _evaluate(self, t: float) -> Point | None:
         """The point at the step t, or None outside the bounds or outside f's domain."""

@@ -54,6 +54,8 @@ class ScalarAdapter(Adapter[ScalarPoint]):
             return g
         steps = SCIPY_STEP * self.objective.sizes.typical
         is_beside_a_bound = np.minimum(x - box.lower, box.upper - x) < steps
+        if not np.count_nonzero(is_beside_a_bound):
+            return g
         has_room = box.upper - box.lower > 2 * steps
         is_steep = ~(np.abs(g) * steps <= STEEP * max(abs(point.f), abs(self.start.f)))
         if (variables := np.flatnonzero(is_beside_a_bound & has_room & is_steep)).size:

@@ -5,9 +5,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
-from trustopt._core import Vector, largest
-from trustopt._core.state import Halt
+from trustopt._core import SMALL, Vector, to_dense
+from trustopt._core.state import Halt, Point
+from trustopt._objectives.objective import Objective
 from trustopt._solve.observers import Observer
 from trustopt._solve.outcome import Outcome
 from trustopt._solve.runs import Run
@@ -21,6 +23,37 @@ ABOVE_NOISE = 100
 """In either case it must be this many times the noise in f."""
 STEP_RTOL = 1e-3
 """The accuracy of the trial step. A looser solve would not find the way along a valley."""
+
+
+def _matters(point: Point, first_f: float, gain: float, s: Vector, sizes: Vector) -> bool:
+    """Whether a step s from the point, which lowers f by `gain`, is worth a run of our own loop."""
+    changes_f_and_x = gain > FRACTION_OF_F * abs(point.f) and (np.abs(s) > FRACTION_OF_X * sizes).any()
+    adds_to_decrease = gain > FRACTION_OF_DECREASE * (first_f - point.f)
+    return bool(gain > ABOVE_NOISE * point.noise and (adds_to_decrease or changes_f_and_x))
+
+
+@np.errstate(all="ignore")
+def is_next_to_a_minimizer(point: Point, first_f: float) -> bool:
+    """Whether a small Hessian is positive definite, and even Newton's whole step would gain little.
+
+    That is the usual case, and it is settled here without making the parts of a run.
+    """
+    if point.x.size > SMALL:
+        return False
+    objective = Objective.of(point)
+    try:
+        if not point.has_finite_gradient():
+            return False
+        if not np.count_nonzero(free := ~objective.pressing(point)):
+            return True
+        H, g = to_dense(point.H.matrix())[free][:, free], point.g[free]
+    except Halt:
+        return False
+    _, s, is_indefinite = dposv(H, -g)
+    gain = -float(g.dot(s)) / 2
+    # The size that is assumed for a variable that starts at 0 is left out, since it may be far too large.
+    sizes = np.maximum(np.abs(point.x), objective.sizes.largest / 100)[free]
+    return not is_indefinite and math.isfinite(gain) and not _matters(point, first_f, gain, s, sizes)
 
 
 def finish(run: Run, first_f: float, observers: Sequence[Observer], first: Outcome) -> Outcome | None:
@@ -39,16 +72,11 @@ def finish(run: Run, first_f: float, observers: Sequence[Observer], first: Outco
         except Halt:
             return None
     sizes = run.objective.sizes.at(point.x)
-
-    def matters(gain: float, s: Vector) -> bool:
-        changes_f_and_x = gain > FRACTION_OF_F * abs(point.f) and largest(s / sizes) > FRACTION_OF_X
-        adds_to_decrease = gain > FRACTION_OF_DECREASE * (first_f - point.f)
-        return gain > ABOVE_NOISE * point.noise and (adds_to_decrease or changes_f_and_x)
-
-    if not matters(step.decrease, step.s):
+    if not _matters(point, first_f, step.decrease, step.s, sizes):
         return None
     outcome = run.outcome(observers)
-    if not matters(point.f - outcome.f, run.layout.flatten(outcome.fields["x"]) - point.x):
+    moved = run.layout.flatten(outcome.fields["x"]) - point.x
+    if not _matters(point, first_f, point.f - outcome.f, moved, sizes):
         return None
     assert first.scipy_run is not None
     return replace(

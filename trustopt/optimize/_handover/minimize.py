@@ -10,7 +10,7 @@ import scipy.optimize
 from scipy.optimize import Bounds, OptimizeResult
 
 from trustopt._constraints.problem.reading import has_constraints
-from trustopt._core import Vector
+from trustopt._core import Vector, altered
 from trustopt._core.box import Box
 from trustopt._core.state import Code
 from trustopt._objectives.objective import Conditions, Objective
@@ -34,7 +34,7 @@ from trustopt.optimize._handover.constraints import (
     lacks_a_jacobian,
     with_jacobians,
 )
-from trustopt.optimize._handover.finishing import SCIPYS_DIFFERENCES, finish
+from trustopt.optimize._handover.finishing import SCIPYS_DIFFERENCES, finish, is_next_to_a_minimizer
 from trustopt.optimize._results import as_array, as_operator
 from trustopt.optimize._statuses import OF_MINIMIZE
 
@@ -123,7 +123,7 @@ class Handover:
             return None
         conditions = Conditions(domain=domain, forward_first=not needs_gradient)
         conditions.ledger.is_quiet = True
-        objective = replace(problem, hess=None, hessp=None).objective(conditions)
+        objective = altered(problem, hess=None, hessp=None).objective(conditions)
         return ScalarAdapter(objective, problem.x0, needs_gradient)
 
     def _arguments(self, ours: ScalarAdapter | None) -> dict[str, Any]:
@@ -244,6 +244,8 @@ class Handover:
             options["maxiter"] = max(maxiter - theirs.nit, 0)
         before = {name: getattr(ledger, name) for name in COUNTS}
         ledger.maxfev = ledger.nfev + (self.options.get("maxfun") or math.inf) - theirs.nfev
+        if ours.is_at(x) and is_next_to_a_minimizer(ours.point, ours.start.f):
+            return first
         run = replace(self.problem, x0=x, hess=None, hessp=None).run(AUTO, None, options, objective)
         observers = []
         # trust-constr may pass its own state to a callback, which our loop cannot imitate.
