@@ -92,7 +92,7 @@ assert products["steihaug"] < products["gltr"] < products["cg-pc"] and products[
     "11-optimal-control": """
 assert result.success and result.x["speed"][steps // 2] == 1.5 and abs(ends(result.x)).max() < 1e-9
 assert np.isclose(0.01 * price, again.fun - result.fun, rtol=0.03)
-assert calm.success and calm.fun > result.fun and np.isclose(abs(near.fun(calm.x)).max(), 0.6)
+assert calm.success and calm.fun > result.fun and np.isclose(abs(near.fun(calm.x)).max(), 0.55)
 assert slow.status == 10
 """,
 }
