@@ -6,7 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from trustopt._cli import compare, problems, solve
 from trustopt._core.names import nearest, unknown_name
@@ -73,5 +73,5 @@ def _dispatch(argv: list[str]) -> int:
     return COMMANDS[args.command].run(args)
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"trustopt: warning: {message}", file=sys.stderr)

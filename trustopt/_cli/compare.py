@@ -4,7 +4,6 @@ import argparse
 import sys
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 from trustopt._cli import selection
 from trustopt._compare.api import GTOL, TIME_LIMIT, compare
@@ -94,7 +93,7 @@ def _check(args: argparse.Namespace) -> None:
 
 
 def _compare(args: argparse.Namespace) -> Comparison:
-    problems: list[Any] = [name for name in args.problems if is_users(name)]
+    problems: list[object] = [name for name in args.problems if is_users(name)]
     names = [name for name in args.problems if not is_users(name)]
     if not (args.problems or args.tags):
         args.tags = ["gltr"]

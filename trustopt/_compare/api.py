@@ -1,5 +1,7 @@
 """`compare`: runs every method on every problem, and saves the rows as they come."""
 
+from __future__ import annotations
+
 import math
 import os
 import re
@@ -12,21 +14,27 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 from trustopt._compare.comparison import Comparison
 from trustopt._compare.judge import BY_DIFFERENCES
 from trustopt._compare.pool import close_pool, run_in_pool
-from trustopt._compare.problems import is_pair, read_problem
+from trustopt._compare.problems import ComparedProblem, is_pair, read_problem
 from trustopt._compare.provenance import CurrentSoftware
 from trustopt._compare.rows import Key, Row, check_label
 from trustopt._compare.shipping import pack
-from trustopt._compare.solvers import read_solver
+from trustopt._compare.solvers import Solver, read_solver
 from trustopt._compare.storage import RunFile
 from trustopt._compare.worker import Job
 from trustopt._core.names import import_extra
 from trustopt._core.warnings import DerivativeWarning, warn
 from trustopt.steps.inputs import as_count, as_positive
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from tqdm import tqdm
+
+Item = TypeVar("Item", Solver, ComparedProblem)
 
 GTOL = 1e-5
 """The default gradient norm to reach, which is that of the GLTR paper."""
@@ -37,13 +45,13 @@ _READING = threading.Lock()
 
 
 def compare(
-    methods: Any,
-    problems: Any,
+    methods: object,
+    problems: object,
     *,
     gtol: float = GTOL,
     time_limit: float | None = TIME_LIMIT,
     workers: int = 1,
-    client: Any = None,
+    client: Client | None = None,
     csv: str | os.PathLike[str] | None = None,
     rerun: bool = False,
     progress: bool | None = None,
@@ -101,7 +109,9 @@ def compare(
     return Comparison(rows[key] for key in jobs)
 
 
-def _plan(methods: Any, problems: Any, gtol: float, limit: float) -> tuple[dict[Key, Job], dict[Key, str]]:
+def _plan(
+    methods: object, problems: object, gtol: float, limit: float
+) -> tuple[dict[Key, Job], dict[Key, str]]:
     """Each run's job, and the settings by which a saved row is known to be that run's."""
     solvers = _read_all(methods, read_solver, "method", lambda solver: solver.name)
     cases = _read_all(problems, read_problem, "problem", lambda problem: (problem.name, problem.x0.size))
@@ -117,7 +127,10 @@ def _plan(methods: Any, problems: Any, gtol: float, limit: float) -> tuple[dict[
     return jobs, settings
 
 
-def _read_all(specs: Any, read: Callable[..., Any], kind: str, identity: Callable[[Any], Any]) -> list[Any]:
+def _read_all(
+    specs: object, read: Callable[..., Item], kind: str, identity: Callable[[Item], object]
+) -> list[Item]:
+    """Read the methods or the problems, from a dict by label, a list, or a single one."""
     if isinstance(specs, Mapping) and not ("method" in specs or {"fun", "x0"} <= specs.keys()):
         items = [read(spec, check_label(label)) for label, spec in specs.items()]
     elif isinstance(specs, str | Mapping) or not isinstance(specs, Iterable):
@@ -135,7 +148,7 @@ def _read_all(specs: Any, read: Callable[..., Any], kind: str, identity: Callabl
     return items
 
 
-def _check_client(client: Any, workers: int) -> None:
+def _check_client(client: object, workers: int) -> None:
     if client is not None and not hasattr(client, "get_executor"):
         raise TypeError(f"client must be a dask.distributed.Client, not {client!r:.60}.")
     if client is not None and workers != 1:
@@ -178,18 +191,20 @@ def _warn_of_differences(rows: Iterable[Row]) -> None:
         )
 
 
-def _progress_bar(wanted: bool | None, done: int, total: int, stack: ExitStack) -> Any:
+def _progress_bar(wanted: bool | None, done: int, total: int, stack: ExitStack) -> tqdm | None:
     if not (wanted or (wanted is None and done < total and find_spec("tqdm"))):
         return None
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "IProgress not found")  # Without widgets, a text bar serves.
-        tqdm = import_extra("tqdm.auto", "progress").tqdm
+        make_bar = import_extra("tqdm.auto", "progress").tqdm
     in_notebook = "ipykernel" in sys.modules
     disable = False if wanted or in_notebook else None  # None: only in a terminal
-    return stack.enter_context(tqdm(initial=done, total=total, unit=" runs", leave=False, disable=disable))
+    return stack.enter_context(
+        make_bar(initial=done, total=total, unit=" runs", leave=False, disable=disable)
+    )
 
 
-def _finished(jobs: Iterable[Job], workers: int, client: Any) -> Generator[Row, None, None]:
+def _finished(jobs: Iterable[Job], workers: int, client: Client | None) -> Generator[Row, None, None]:
     """Each job's row, as it comes. However this ends, no worker process outlives it."""
     pool = uuid.uuid4().hex
     executor = ThreadPoolExecutor(workers) if client is None else client.get_executor(pure=False)

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable
-from typing import Any
 
 from trustopt._compare.rows import Milestone, RunStatus
 
@@ -14,7 +13,7 @@ _MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-")
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
 
 
-def write(value: Any, decimal: str) -> str:
+def write(value: object, decimal: str) -> str:
     if value is None:
         return ""
     if isinstance(value, bool):
@@ -38,7 +37,7 @@ def text(cell: str, decimal: str) -> str:
     return cell.removeprefix("'").replace("\N{NO-BREAK SPACE}", " ")
 
 
-def outcome(cell: str, decimal: str) -> RunStatus:
+def status(cell: str, decimal: str) -> RunStatus:
     return RunStatus(cell.lower())
 
 

@@ -52,8 +52,9 @@ class Comparison:
 
         `cost` is "seconds", "cpu_seconds", "nfev", "njev", "nhev", "nit", or a function of a row.
         """
-        for name in {method, baseline} - set(self.methods):
-            raise unknown_name("method", name, self.methods)
+        for name in method, baseline:
+            if name not in self.methods:
+                raise unknown_name("method", name, self.methods)
         pairs = [
             (cost_of(r.get(method), cost), cost_of(r.get(baseline), cost)) for r in self.by_problem().values()
         ]

@@ -15,7 +15,7 @@ from autograd.tracer import getval, isbox
 from trustopt._compare.problems import ComparedProblem
 from trustopt._compare.rows import Milestone
 from trustopt._core import Matrix, Vector
-from trustopt._objectives.function import once_at_each_x
+from trustopt._objectives.function import UserCallable, once_at_each_x
 from trustopt._objectives.libraries import library_of
 from trustopt._tracer import plain
 
@@ -131,7 +131,7 @@ class CountedProblem:
         """Finite differences count as they do in our own runs. The check of the gradient at x0 does not."""
         problem, counting = self._problem, False
 
-        def counted(function: Callable[..., Any], visit: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        def counted(function: UserCallable, visit: Callable[[Any], Any]) -> Callable[[Any], Any]:
             def call(x: Any) -> Any:
                 if counting and not library_of(x):
                     visit(x)
@@ -151,7 +151,7 @@ class CountedProblem:
         if not self._problem.given:
             self._derivatives = PlainAutograd(self._problem.fun, always_gradient)
 
-    def _own_derivatives(self) -> dict[str, Callable[..., Any]]:
+    def _own_derivatives(self) -> dict[str, UserCallable]:
         """Those that the problem came with, each counted and otherwise as it was."""
         given = self._problem.given
         self._derivatives = SimpleNamespace(fun=self._problem.fun, **given)
@@ -161,7 +161,7 @@ class CountedProblem:
 class PlainAutograd:
     """autograd as a careful SciPy user would call it: one trace a point, and f from the gradient's trace."""
 
-    def __init__(self, fun: Callable[..., Any], always_gradient: bool) -> None:
+    def __init__(self, fun: UserCallable, always_gradient: bool) -> None:
         first_order = once_at_each_x(autograd.value_and_grad(fun))
         second_order = once_at_each_x(autograd.make_hvp(fun))
         self.hess = autograd.hessian(fun)

@@ -25,6 +25,9 @@ RUNAWAY_DISTANCE = 100
 """A variable that has moved by this many times its size at the start may be running away."""
 DOUBLINGS = 12
 """How often the distance along a ray is doubled. After many more, the error in x would leave a valley."""
+STEADY_GAIN = 0.99
+"""A doubling gains as much as the last if it gains this fraction of it. On −log x the two are equal."""
+
 BY_DIFFERENCES = " (by finite differences)"
 
 
@@ -118,7 +121,7 @@ def _is_unbounded(problem: ComparedProblem, x: Vector, f: float, g: Vector, negl
                 break
         else:
             earlier, _, last = -np.diff(values[-4:])
-            if values[-1] == -math.inf or negligible < last >= 0.99 * earlier:
+            if values[-1] == -math.inf or negligible < last >= STEADY_GAIN * earlier:
                 return True
     return False
 

@@ -1,9 +1,11 @@
 """The problems of a comparison, from any of the forms in which a user may give them."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,13 +13,17 @@ from trustopt._compare.references import fingerprint, resolve
 from trustopt._constraints.problem.reading import has_constraints
 from trustopt._core import Matrix, Vector
 from trustopt._core.names import unknown_name
+from trustopt._objectives.function import UserCallable
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.libraries import UserFunction, library_of, to_numpy
-from trustopt._solve.arguments import Constraint
+from trustopt._solve.arguments import BoundsLike, Constraint, Constraints
 from trustopt._solve.bounds import read_bounds
 from trustopt._solve.derivatives import Derivatives, derivatives_of_fixed_data
 from trustopt._solve.functions import scalar_objective
 from trustopt.steps.inputs import as_vector
+
+if TYPE_CHECKING:
+    from cutest_like_problems import Problem
 
 DERIVATIVES = ("jac", "hess", "hessp")
 FIELDS = ("fun", "x0", *DERIVATIVES, "bounds", "constraints", "f_best", "name")
@@ -28,10 +34,10 @@ class ComparedProblem:
     """One problem of a comparison, in the one form that the solvers and the judge read."""
 
     name: str
-    fun: Callable[..., Any]
+    fun: UserCallable
     x0: Vector
     f_best: float | None
-    given: dict[str, Callable[..., Any]]
+    given: dict[str, UserCallable]
     """The user's own derivatives, by `minimize`'s names for them."""
     settings: str
     """What tells this problem from another of the same name and size."""
@@ -84,10 +90,8 @@ def read_problem(spec: Any, label: str | None = None) -> ComparedProblem:
             raise TypeError(f"The {key} of problem {name!r} must be a function, not {function!r:.60}.")
     x0 = as_vector(np.atleast_1d(to_numpy(fields["x0"])), f"The x0 of problem {name!r}").copy()
     f_best = None if f_best is None else float(f_best)
-    settings, bounds = (
-        "own" + fingerprint(fun, x0, f_best, given),
-        _read_bounds(fields.get("bounds"), x0.size, name),
-    )
+    settings = "own" + fingerprint(fun, x0, f_best, given)
+    bounds = _read_bounds(fields.get("bounds"), x0.size, name)
     if bounds is not None:
         x0, settings = x0.clip(*bounds.T), f"{settings},bounds={fingerprint(bounds)}"
     constraints = _listed(fields.get("constraints"))
@@ -100,17 +104,15 @@ def read_problem(spec: Any, label: str | None = None) -> ComparedProblem:
     )
 
 
-def _listed(constraints: Any) -> list[Constraint]:
-    if not has_constraints(constraints):
+def _listed(constraints: Constraints) -> list[Constraint]:
+    if constraints is None or not has_constraints(constraints):
         return []
-    return (
-        list(constraints)
-        if isinstance(constraints, Iterable) and not isinstance(constraints, dict)
-        else [constraints]
-    )
+    if isinstance(constraints, Iterable) and not isinstance(constraints, dict):
+        return list(constraints)
+    return [constraints]
 
 
-def _read_bounds(given: Any, n: int, name: str) -> Matrix | None:
+def _read_bounds(given: BoundsLike, n: int, name: str) -> Matrix | None:
     try:
         box = read_bounds(given, Layout(), n)
     except ValueError as error:
@@ -124,7 +126,7 @@ def is_users(name: str) -> bool:
     return bool(colon) and not rest.lstrip("-").isdigit()
 
 
-def from_catalogue(name: str, n: int | None = None) -> Any:
+def from_catalogue(name: str, n: int | None = None) -> Problem:
     """The test problem "NAME:size", or "NAME" with n variables."""
     import cutest_like_problems
 
@@ -132,7 +134,7 @@ def from_catalogue(name: str, n: int | None = None) -> Any:
     return cutest_like_problems.get(name, int(size) if colon else n)
 
 
-def is_pair(spec: Any) -> bool:
+def is_pair(spec: object) -> bool:
     return isinstance(spec, tuple) and len(spec) == 2 and callable(spec[0])
 
 
@@ -140,8 +142,8 @@ def _fields(spec: Any) -> Mapping[str, Any]:
     if is_pair(spec):
         return dict(zip(FIELDS, spec))
     if isinstance(spec, Mapping):
-        for key in spec.keys() - FIELDS:
-            raise unknown_name("field of a problem", key, FIELDS)
+        if unknown := [key for key in spec if key not in FIELDS]:
+            raise unknown_name("field of a problem", unknown[0], FIELDS)
         fields = dict(spec)
     else:
         fields = {key: getattr(spec, key) for key in FIELDS if hasattr(spec, key)}

@@ -20,6 +20,7 @@ from trustopt._compare.judge import judge
 from trustopt._compare.problems import ComparedProblem
 from trustopt._compare.rows import Milestone, Row, RunStatus, one_line
 from trustopt._compare.solvers import Solver
+from trustopt._core import Vector
 
 
 @contextmanager
@@ -66,12 +67,8 @@ def run(
         return replace(row, status=RunStatus.TOO_LARGE, reason=one_line(error).split(". ")[0])
     except BaseException as error:  # A solver's sys.exit, too.
         if isinstance(error, NotImplementedError) and (problem.bounds is not None or problem.constraints):
-            return replace(
-                row,
-                status=RunStatus.REFUSED,
-                reason=one_line(error)
-                or f"it cannot handle {'constraints' if problem.constraints else 'bounds'}",
-            )
+            default = f"it cannot handle {'constraints' if problem.constraints else 'bounds'}"
+            return replace(row, status=RunStatus.REFUSED, reason=one_line(error) or default)
         return replace(row, reason=_describe(error))
     history = row.history
     if history and -math.inf < verdict.f < history[-1].f:  # The solver never asked for f at its answer.
@@ -86,7 +83,7 @@ def _with_counts(row: Row, tally: Tally) -> Row:
     return row if tally.traced else replace(row, njev=len(tally.gradient_points), nhev=tally.nhev)
 
 
-def _with_report(row: Row, result: Any, tally: Tally) -> Row:
+def _with_report(row: Row, result: object, tally: Tally) -> Row:
     """What only the solver can know. That includes its derivatives, if it took them itself."""
     names = ("nit", "njev", "nhev") if tally.traced else ("nit",)
     counts: dict[str, Any] = {k: int(v) for k in names if isinstance(v := _field(result, k), Integral)}
@@ -95,11 +92,11 @@ def _with_report(row: Row, result: Any, tally: Tally) -> Row:
     return replace(row, **counts, claimed=claimed, message=one_line(message or ""))
 
 
-def _field(result: Any, name: str) -> Any:
+def _field(result: object, name: str) -> object:
     return result.get(name) if isinstance(result, Mapping) else getattr(result, name, None)
 
 
-def _solution(result: Any, n: int) -> Any:
+def _solution(result: object, n: int) -> Vector:
     x = _field(result, "x")
     try:
         if result is not None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.optimize
+from numpy.linalg import norm
 
 from trustopt._compare.counting import CountedProblem
 from trustopt._core import Vector, require_dense_fits, to_dense
@@ -84,7 +85,7 @@ class ScipySolver:
             solver._check_options()
         return solver
 
-    def __call__(self, problem: CountedProblem) -> Any:
+    def __call__(self, problem: CountedProblem) -> scipy.optimize.OptimizeResult:
         needs = METHODS[self.method]
         if problem.bounds is not None and self.method not in TAKE_BOUNDS:  # SciPy would ignore them.
             raise NotImplementedError("this method cannot handle bounds")
@@ -102,10 +103,10 @@ class ScipySolver:
         options = {name: value for name, value in (options | self.options).items() if value is not None}
         reached = scipy.optimize.OptimizeResult(nit=0, success=True, message="The gradient is below gtol.")
 
-        def stop_at_gtol(x: Vector, *_: Any) -> None:
+        def stop_at_gtol(x: Vector, *_: object) -> None:
             reached.update(x=np.array(x), nit=reached.nit + 1)
-            box = problem._problem
-            if box.contains(x) and np.linalg.norm(box.projected_gradient(x, problem.jac(x))) <= problem.gtol:
+            given = problem._problem
+            if given.contains(x) and norm(given.projected_gradient(x, problem.jac(x))) <= problem.gtol:
                 raise _Reached
 
         if problem.constraints and needs.derivatives:

@@ -13,7 +13,7 @@ Parcel: TypeAlias = tuple[bytes, ...]
 _ALWAYS_THERE = {"trustopt", "cutest_like_problems", "__main__", *sys.stdlib_module_names}
 
 
-def pack(thing: Any, name: str) -> Parcel:
+def pack(thing: object, name: str) -> Parcel:
     """The user's modules go by name, and then by value, for a worker that cannot import them."""
     try:
         import cloudpickle
@@ -22,7 +22,7 @@ def pack(thing: Any, name: str) -> Parcel:
     modules: set[ModuleType] = set()
 
     class Noting(cloudpickle.Pickler):
-        def reducer_override(self, part: Any) -> Any:
+        def reducer_override(self, part: object) -> object:
             if isinstance(part, FunctionType | type) and is_users(module := sys.modules.get(part.__module__)):
                 modules.add(module)  # type: ignore[arg-type]
             return super().reducer_override(part)
@@ -59,7 +59,7 @@ def is_users(module: ModuleType | None) -> bool:
     return "-packages" not in (getattr(module, "__file__", None) or "")
 
 
-def _plainly(thing: Any, name: str) -> bytes:
+def _plainly(thing: object, name: str) -> bytes:
     with suppress(pickle.PicklingError, AttributeError, TypeError):
         payload = pickle.dumps(thing)
         if b"__main__" not in payload:

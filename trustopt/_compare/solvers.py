@@ -15,7 +15,9 @@ from trustopt._api import iterate, minimize
 from trustopt._compare import scipy_solver
 from trustopt._compare.counting import CountedProblem
 from trustopt._compare.references import fingerprint, resolve
+from trustopt._core import StepSolver
 from trustopt._core.names import signature_of, unknown_name
+from trustopt._result.result import Result
 from trustopt._solve.methods import OUR_METHODS, SCIPY_METHODS, read_method
 from trustopt.steps.method import Method
 
@@ -28,7 +30,7 @@ class Solver:
     """One method of a comparison: its label, and the function that runs it on a problem."""
 
     name: str
-    solve: Callable[[CountedProblem], Any]
+    solve: Callable[[CountedProblem], object]
     settings: str
     """What tells this solver from another of the same name."""
     has_users_code: bool = False
@@ -38,10 +40,10 @@ class Solver:
 class OurSolver:
     """Runs `minimize` with only what the problem itself has, which for most is nothing but f."""
 
-    method: Any
+    method: str | StepSolver
     options: dict[str, Any]
 
-    def __call__(self, problem: CountedProblem) -> Any:
+    def __call__(self, problem: CountedProblem) -> Result:
         own_tolerance = self.options.keys() & {"gtol", "tol", "rtol"}
         defaults = {"maxiter": scipy_solver.NO_LIMIT} | ({} if own_tolerance else {"gtol": problem.gtol})
         arguments: dict[str, Any] = problem._own_derivatives()
@@ -91,7 +93,7 @@ def read_solver(spec: Any, label: str | None = None) -> Solver:
             f'A method is a name, a function, or {{"method": name, **options}}, not {spec!r:.60}.'
         )
 
-    solve: Callable[[CountedProblem], Any]
+    solve: Callable[[CountedProblem], object]
     if is_step:
         name, solve = _name_of(method), OurSolver(method, options).checked()
         settings = "step" + fingerprint(method)
@@ -111,7 +113,7 @@ def read_solver(spec: Any, label: str | None = None) -> Solver:
     return Solver(label or name + described, solve, settings + described, has_users_code=not plain)
 
 
-def read_option(pair: str) -> tuple[str, Any]:
+def read_option(pair: str) -> tuple[str, object]:
     """From "name=value", where the value is a Python literal or else text."""
     name, equals, text = (part.strip() for part in pair.partition("="))
     if not (name and equals and text):
@@ -132,7 +134,7 @@ def _our_name(name: str) -> str:
     return name.lower()
 
 
-def _users(function: Any, name: str, options: dict[str, Any]) -> Callable[[CountedProblem], Any]:
+def _users(function: Any, name: str, options: dict[str, Any]) -> Callable[[CountedProblem], object]:
     try:
         signature_of(function).bind(None, **options)
     except TypeError as error:
@@ -143,10 +145,10 @@ def _users(function: Any, name: str, options: dict[str, Any]) -> Callable[[Count
     return partial(function, **options)
 
 
-def _name_of(function: Any) -> str:
+def _name_of(function: object) -> str:
     function = function.func if isinstance(function, partial) else function
     return str(getattr(function, "name", getattr(function, "__name__", type(function).__name__))).strip("<>")
 
 
-def _describe(value: Any) -> str:
+def _describe(value: object) -> str:
     return str(value) if isinstance(value, PLAIN) else fingerprint(value)

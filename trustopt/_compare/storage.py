@@ -17,7 +17,7 @@ FORMAT = 1
 READERS: dict[str, Callable[[str, str], Any]] = {
     **dict.fromkeys(["method", "problem"], cells.text),
     "n": cells.count,
-    "status": cells.outcome,
+    "status": cells.status,
     "claimed": cells.flag,
     **dict.fromkeys(["seconds", "cpu_seconds"], cells.number),
     **dict.fromkeys(["nfev", "njev", "nhev", "nit"], cells.count),
@@ -96,7 +96,7 @@ class RunFile:
             self._lines[-1] = join((torn.get(k, "") for k in range(len(self._names))), self._delimiter)
         self._lines[-1], self._torn = extended(self._lines[-1], [], self._delimiter), None
 
-    def _cell(self, value: Any) -> str:
+    def _cell(self, value: object) -> str:
         cell = cells.write(value, self._decimal)
         return cell if self._sheet.is_unicode else cells.in_ascii(cell)
 

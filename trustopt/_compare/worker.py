@@ -7,13 +7,13 @@ import pickle
 import sys
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from trustopt._compare.problems import read_problem
 from trustopt._compare.provenance import watch_inputs
-from trustopt._compare.rows import Key
+from trustopt._compare.rows import Key, Row
 from trustopt._compare.run import run
 from trustopt._compare.shipping import Parcel, unpack
 from trustopt._compare.solvers import OurSolver, Solver
@@ -66,7 +66,7 @@ def serve() -> None:
     inputs: set[str] = set()
     is_watching = False
 
-    def send(answer: Any) -> None:
+    def send(answer: Row | Exception | Input | str) -> None:
         sys.stdout.flush()
         answers.write(pickle.dumps(answer))  # In one piece, since any thread may report an input.
         answers.flush()

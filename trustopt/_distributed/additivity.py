@@ -1,11 +1,12 @@
 """The test that a loss is a sum over rows. Any other loss would depend on where the blocks are cut."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from trustopt._core import Vector
+from trustopt._objectives.function import UserCallable
 from trustopt._objectives.returns import as_real
 
 POINTS_TESTED = 3
@@ -17,7 +18,7 @@ TOLERANCE, TOLERANCE_IN_SINGLE_PRECISION = 1e-6, 1e-3
 class AdditivityTest:
     """Compares a block's loss with the sum of its halves' losses, at the first points of a run."""
 
-    def __init__(self, loss: Callable[..., Any], arrays: tuple[Any, ...]) -> None:
+    def __init__(self, loss: UserCallable, arrays: tuple[Any, ...]) -> None:
         self._loss, self._rows = loss, arrays[0].shape[0]
         middle = self._rows // 2
         self._halves = [array[:middle] for array in arrays], [array[middle:] for array in arrays]
@@ -25,7 +26,7 @@ class AdditivityTest:
         self._tolerance = TOLERANCE_IN_SINGLE_PRECISION if is_single else TOLERANCE
         self._points_left = POINTS_TESTED if self._rows > 1 else 0
 
-    def __call__(self, x: Any, whole: float) -> None:
+    def __call__(self, x: Vector, whole: float) -> None:
         if not (self._points_left and math.isfinite(whole)):
             return
         self._points_left -= 1

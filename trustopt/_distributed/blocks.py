@@ -6,16 +6,18 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from trustopt._core import Vector
 from trustopt._core.box import Box
 from trustopt._distributed.additivity import AdditivityTest
 from trustopt._distributed.terms import PartialSum, TermOfSum
+from trustopt._objectives.function import UserCallable
 
 
 class RunHandle:
     """Carries one run's loss. A block keeps that run's recordings for as long as Dask keeps this handle."""
 
     def __init__(
-        self, loss: Callable[..., Any], unflatten: Callable[[Any], Any], domain: Box | None = None
+        self, loss: UserCallable, unflatten: Callable[[Vector], object], domain: Box | None = None
     ) -> None:
         self.loss, self.unflatten, self.domain = loss, unflatten, domain
 
@@ -27,7 +29,7 @@ class Block:
         self.arrays = tuple(map(_read_only, arrays))
         self.terms: WeakKeyDictionary[RunHandle, TermOfSum] = WeakKeyDictionary()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Block, self.arrays
 
     def __sizeof__(self) -> int:
@@ -57,7 +59,7 @@ def visit(block: Block, handle: RunHandle, question: Callable[[TermOfSum], Parti
         # The term must refer to neither the handle nor the block, or it would keep them alive.
         loss, unflatten, arrays = handle.loss, handle.unflatten, block.arrays
 
-        def on_rows(x: Any, *rows: Any) -> Any:
+        def on_rows(x: Vector, *rows: object) -> object:
             return loss(unflatten(x), *rows)
 
         test = AdditivityTest(on_rows, arrays)

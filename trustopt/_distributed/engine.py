@@ -75,7 +75,7 @@ class Engine:
         assert self._fetched is not None
         return self._fetched[2]
 
-    def ask(self, question: Callable[..., PartialSum], *args: Any) -> PartialSum:
+    def ask(self, question: Callable[..., PartialSum], *args: object) -> PartialSum:
         """One round, and the penalty's term, which is computed here."""
         put = methodcaller("answer", question, *args)
         own = [put(self._penalty)] if self._penalty else []

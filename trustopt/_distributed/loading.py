@@ -1,16 +1,22 @@
 """Turns the user's collections into blocks whose rows line up, and loads them once."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from itertools import pairwise
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from trustopt._core import Indices
 from trustopt._core.names import import_extra
 from trustopt._distributed.blocks import Block
+
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
 
 ELEMENTS_PER_BLOCK = 1_000_000
 """For data that come in no blocks of their own."""
@@ -35,7 +41,7 @@ def as_collections(data: Sequence[Any]) -> list[Any]:
     return collections
 
 
-def _is_frame(value: Any) -> bool:
+def _is_frame(value: object) -> bool:
     """A data frame or a series, of pandas or of Dask."""
     return hasattr(value, "loc") and getattr(value, "ndim", 0) > 0
 
@@ -123,14 +129,14 @@ def _make_block(*pieces: Piece) -> Block:
 class _Column(NamedTuple):
     """The pieces of one argument, and the row at which each begins and the last one ends."""
 
-    pieces: Sequence[Any]
-    bounds: Any
+    pieces: Sequence[Delayed]
+    bounds: Indices
 
-    def rows(self, start: int, stop: int) -> Any:
+    def rows(self, start: int, stop: int) -> Delayed:
         parts = list(self._overlaps(start, stop))
         return parts[0] if len(parts) == 1 else import_dask().delayed(_join)(*parts)
 
-    def _overlaps(self, start: int, stop: int) -> Iterator[Any]:
+    def _overlaps(self, start: int, stop: int) -> Iterator[Delayed]:
         for k in range(self.bounds.searchsorted(start, "right") - 1, self.bounds.searchsorted(stop)):
             low, high = map(int, self.bounds[k : k + 2])
             if start <= low < high <= stop:
@@ -139,14 +145,14 @@ class _Column(NamedTuple):
                 yield import_dask().delayed(_cut)(self.pieces[k], slice(max(start - low, 0), stop - low))
 
 
-def _partitions(collection: Any) -> Any:
+def _partitions(collection: Any) -> Sequence[Delayed]:
     """Unfused, so that work which the arguments share is done once. A frame reads only the columns in use."""
     simplified = collection.simplify() if _is_frame(collection) else collection
     partitions = simplified.to_delayed(optimize_graph=False)
     return partitions if isinstance(partitions, list) else partitions.ravel()
 
 
-def load(collections: list[Any], leader: int) -> Sequence[Any]:
+def load(collections: list[Any], leader: int) -> Sequence[Delayed]:
     """Persisted blocks, cut where the collection number `leader` is cut. None of them is empty."""
     dask = import_dask()
     try:

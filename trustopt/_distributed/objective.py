@@ -5,11 +5,13 @@ from typing import Any
 
 from autograd.tracer import isbox
 
+from trustopt._core import Vector
 from trustopt._core.box import Box
 from trustopt._distributed.blocks import RunHandle
 from trustopt._distributed.engine import Engine
 from trustopt._distributed.rounds import Data, Rounds
 from trustopt._distributed.terms import Depth, TermOfSum
+from trustopt._objectives.function import UserCallable
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.objective import SelfDifferentiating
 
@@ -17,7 +19,7 @@ from trustopt._objectives.objective import SelfDifferentiating
 class SumOver(SelfDifferentiating):
     """Σ loss(x, *block) + penalty(x). It serves any number of runs, and loads the data once."""
 
-    def __init__(self, loss: Callable[..., Any], data: Data, penalty: Callable[[Any], Any] | None) -> None:
+    def __init__(self, loss: UserCallable, data: Data, penalty: Callable[[Any], Any] | None) -> None:
         self._loss, self._data, self._penalty = loss, data, penalty
 
     @property
@@ -35,14 +37,16 @@ class SumOver(SelfDifferentiating):
         engine.release()
         return engine.fetch(flat, Depth.VALUE).f
 
-    def _for_run(self, unflatten: Any, domain: Box | None = None) -> tuple[Any, Engine]:
+    def _for_run(
+        self, unflatten: Callable[[Vector], object], domain: Box | None = None
+    ) -> tuple[Callable[[Vector], float], Engine]:
         penalty = self._penalty
         term = None if penalty is None else TermOfSum(lambda x: penalty(unflatten(x)), "penalty", domain)
         engine = Engine(Rounds(self._data, RunHandle(self._loss, unflatten, domain)), term)
         return engine.value, engine
 
 
-def sum_over(loss: Callable[..., Any], *data: Any, penalty: Callable[[Any], Any] | None = None) -> SumOver:
+def sum_over(loss: UserCallable, *data: object, penalty: Callable[[Any], Any] | None = None) -> SumOver:
     """The objective Σ loss(x, X_block, y_block, ...) + penalty(x), for `minimize` and `derivatives`.
 
     It computes on the current `dask.distributed.Client`, or else on Dask's local scheduler. The data are

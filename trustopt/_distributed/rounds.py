@@ -1,13 +1,19 @@
 """A round: one question to every block, and the sum of the answers. Dask does all scheduling and recovery."""
 
+from __future__ import annotations
+
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import TYPE_CHECKING
 
 from trustopt._distributed.blocks import RunHandle, copy_handle, visit
 from trustopt._distributed.loading import as_collections, import_dask, load
 from trustopt._distributed.terms import PartialSum, TermOfSum, add
+
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
+    from distributed import Client, Future
 
 FAN_IN = 16
 """How many answers one task adds up. The tree of sums is the same on any cluster, and so is its rounding."""
@@ -16,19 +22,19 @@ FAN_IN = 16
 class Data:
     """The user's data, loaded on first use wherever Dask then computes, again if that changes or restarts."""
 
-    def __init__(self, *data: Any) -> None:
+    def __init__(self, *data: object) -> None:
         self._given, self._collections = data, as_collections(data)
         self._leader = next((k for k, value in enumerate(data) if import_dask().is_dask_collection(value)), 0)
-        self._client: Any = None
-        self._blocks: Sequence[Any] = ()
-        self._futures: Sequence[Any] = ()
+        self._client: Client | None = None
+        self._blocks: Sequence[Delayed] = ()
+        self._futures: Sequence[Future] = ()
         self._lock = threading.Lock()
         self.rounds = 0
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Data, self._given
 
-    def blocks(self) -> Sequence[Any]:
+    def blocks(self) -> Sequence[Delayed]:
         client = getattr(import_dask("dask.base").get_scheduler(), "__self__", None)
         with self._lock:
             if not self._blocks or client is not self._client or self.is_lost():
@@ -52,8 +58,8 @@ class Rounds:
     def __init__(self, data: Data, handle: RunHandle) -> None:
         self._data, self._handle = data, handle
         self._released = False
-        self._blocks: Sequence[Any] = ()
-        self._handles: Sequence[Any] = ()
+        self._blocks: Sequence[Delayed] = ()
+        self._handles: Sequence[Delayed] = ()
 
     @property
     def block_count(self) -> int:

@@ -65,7 +65,7 @@ class TermOfSum:
 
     def __init__(
         self,
-        fun: Callable[[Any], Any],
+        fun: Callable[[Vector], object],
         name: str,
         domain: Box | None = None,
         test_value: Callable[[Vector, float], None] | None = None,
@@ -75,7 +75,7 @@ class TermOfSum:
         self._latest: tuple[bytes, Expansion] | None = None
         self._lock = threading.Lock()
 
-    def answer(self, question: Callable[..., PartialSum], *args: Any) -> PartialSum:
+    def answer(self, question: Callable[..., PartialSum], *args: object) -> PartialSum:
         """Call `expand`, `product` or `matrix`, in one thread at a time."""
         with self._lock, np.errstate(all="ignore"):
             try:

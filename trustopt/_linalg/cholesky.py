@@ -93,7 +93,7 @@ class Dense:
 
 
 def solve_with_triangle(lower: DenseMatrix, r: DenseMatrix) -> DenseMatrix:
-    """LAPACK's solve copies the triangle in blocks. For one vector that takes twice as long as the rest."""
+    """Solve LLᵀs = r. One vector goes to BLAS, since LAPACK's copying would take longer than the solve."""
     if r.ndim > 1:
         return dpotrs(lower, r, 1)[0]
     return dtrsv(lower, dtrsv(lower, r, lower=1), lower=1, trans=1, overwrite_x=1)
@@ -140,7 +140,7 @@ class Band:
 
 
 class Deferred:
-    """Around a layout that is mostly zeros until it is factored. Filling it anew costs less than a copy."""
+    """Wraps a layout that is mostly zeros, and fills it only to factor it. That costs less than a copy."""
 
     def __init__(self, layout: Layout, diagonal: Indices) -> None:
         self._layout, self.diagonal = layout, diagonal

@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from trustopt._core import Vector
+from trustopt._core import DenseMatrix, Vector
 from trustopt._core.box import Mask
 
 LARGEST_ENUMERATED = 13
@@ -18,7 +18,7 @@ ROUNDING_IN_CURVATURE = 1e-8
 """A curvature within this of 0, in a matrix with a unit diagonal, may be rounding."""
 
 
-def negative_curvature_in_cone(H: Vector, signed: Mask) -> Vector | None:
+def negative_curvature_in_cone(H: DenseMatrix, signed: Mask) -> Vector | None:
     """A direction d with d[signed] ≥ 0 and dᵀHd < 0, or None if none is found.
 
     H must be positive semidefinite in the other variables. They are eliminated: each d[signed] gets the
@@ -28,9 +28,8 @@ def negative_curvature_in_cone(H: Vector, signed: Mask) -> Vector | None:
     root[root == 0] = np.sqrt(np.abs(H).max()) or 1.0
     H, free = H / root / root[:, None], ~signed
     coupling = H[np.ix_(free, signed)]
-    response = -np.linalg.lstsq(H[np.ix_(free, free)] + ROUNDING_IN_CURVATURE * np.eye(free.sum()), coupling)[
-        0
-    ]
+    regularized = H[np.ix_(free, free)] + ROUNDING_IN_CURVATURE * np.eye(free.sum())
+    response = -np.linalg.lstsq(regularized, coupling)[0]
     S = H[np.ix_(signed, signed)] + coupling.T @ response
     if np.linalg.eigvalsh(S)[0] >= -ROUNDING_IN_CURVATURE:
         return None
@@ -44,7 +43,7 @@ def negative_curvature_in_cone(H: Vector, signed: Mask) -> Vector | None:
     return d / root
 
 
-def _by_submatrices(S: Vector) -> Vector | None:
+def _by_submatrices(S: DenseMatrix) -> Vector | None:
     """The exact test of Kaplan (2000).
 
     S is copositive unless a principal submatrix has a negative eigenvalue with a positive eigenvector. In
@@ -63,7 +62,7 @@ def _by_submatrices(S: Vector) -> Vector | None:
     return None
 
 
-def _by_descent(S: Vector) -> Vector | None:
+def _by_descent(S: DenseMatrix) -> Vector | None:
     """Projected gradient descent of dᵀSd on the unit sphere, from every axis at once."""
     starts, step = np.eye(len(S)), 0.9 / np.linalg.norm(S, 2)
     for _ in range(DESCENT_STEPS):

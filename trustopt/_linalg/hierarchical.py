@@ -19,7 +19,7 @@ from trustopt._linalg.cholesky import Solve
 from trustopt._linalg.factorization import Pencil
 
 RANK = 8
-"""The most that two halves may share. Each running sum needs 1, as does each parameter of all terms."""
+"""The highest rank of a coupling. Each running sum adds 1, as does each variable that is in all terms."""
 LARGEST_LEAF = 32
 FEWEST_VARIABLES = 256
 """With fewer variables, a dense matrix takes hardly more products."""
@@ -66,9 +66,8 @@ def compress(H: Hessian, scale: Vector) -> Pencil | None:
     v = rng.standard_normal((size, 1))
     v[H.n :] = 0.0
     expected = (leaves @ v.reshape(count, leaf, 1)).reshape(size, 1)
-    if not np.linalg.norm(remainder(v) - expected) <= math.sqrt(COMPRESSION_TOLERANCE) * np.linalg.norm(
-        expected
-    ):
+    error = np.linalg.norm(remainder(v) - expected)
+    if not error <= math.sqrt(COMPRESSION_TOLERANCE) * np.linalg.norm(expected):
         return None
     return Pencil(layout, layout.unscaled((leaves + leaves.mT) / 2), 1.0)
 

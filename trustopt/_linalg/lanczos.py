@@ -17,6 +17,9 @@ from trustopt._linalg.space import MEMORY_BUDGET, Space, finite, plus
 ALWAYS_ORTHOGONAL = 200
 """Up to this n, keeping the basis orthogonal costs little more than the calls that do it."""
 
+LARGEST_RATIO = 1e3
+"""After a pivot this many times smaller than its coupling, CG's form would lose T's entry to cancellation."""
+
 
 class _Front(NamedTuple):
     """All that the next step needs."""
@@ -57,7 +60,7 @@ class Lanczos:
         ratio = gamma / pivots[-1] if definite and k else 0.0
         cg = cg and definite and self._cg_steps == k
         curvature, coupling, front = self._advance(self._front, k, cg)
-        if cg and curvature <= 0 and ratio > 1e3:  # after so small a pivot, T's entry would cancel
+        if cg and curvature <= 0 and ratio > LARGEST_RATIO:
             cg = False
             curvature, coupling, front = self._advance(self._front, k, cg)
         if cg:

@@ -21,7 +21,7 @@ from trustopt._linalg.sparse_cholesky import Cholmod, Elimination, SuperLU, mini
 NARROW_BAND = 8
 """No reordering or other layout can gain much on a band of this half-width."""
 NEARLY_FULL_BAND = 0.9
-"""Nor on a band with this fraction of its places taken."""
+"""A wider band needs no rival either, if this fraction of its places is taken."""
 LARGEST_ALWAYS_DENSE = 60
 MOST_DENSE_ROWS = 100
 NO_FILL_WORK = 0.08

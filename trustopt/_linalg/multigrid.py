@@ -1,11 +1,9 @@
 """Algebraic multigrid by pyamg, as a preconditioner for Hessians like that of a diffusion on a mesh."""
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
-from trustopt._core import EPS, Matrix, SparseMatrix, Vector
+from trustopt._core import EPS, DenseMatrix, Matrix, SparseMatrix, Vector
 from trustopt._linalg import backends
 from trustopt._linalg.cholesky import Solve
 
@@ -38,13 +36,11 @@ def multigrid(matrix: SparseMatrix) -> Solve | None:
     Downward curvature on a coarse level counts as upward. So the cycle is positive definite, as CG needs.
     """
     diagonal = matrix.diagonal()
-    positive, negative = (
-        matrix.data[matrix.data > 0].sum() - diagonal.sum(),
-        -matrix.data[matrix.data < 0].sum(),
-    )
+    positive = matrix.data[matrix.data > 0].sum() - diagonal.sum()
+    negative = -matrix.data[matrix.data < 0].sum()
     if not (diagonal.min() > 0 and positive < MOST_POSITIVE * negative):
         return None
-    pyamg: Any = backends.load("pyamg")
+    pyamg = backends.load("pyamg")
     if pyamg is None:
         return None
     # The method's thresholds are relative, but those of its kernels are not.
@@ -71,7 +67,7 @@ def multigrid(matrix: SparseMatrix) -> Solve | None:
     return lambda r: cycle(r / unit)
 
 
-def _positive_inverse(matrix: Vector) -> Vector:
+def _positive_inverse(matrix: DenseMatrix) -> DenseMatrix:
     """The pseudo-inverse, with the absolute eigenvalues."""
     values, vectors = np.linalg.eigh(matrix)
     kept = np.abs(values) > len(matrix) * EPS * np.abs(values).max()

@@ -4,19 +4,23 @@ Source: Gould, Lucidi, Roma and Toint, "Solving the trust-region subproblem usin
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spilu, splu
+from scipy.sparse.linalg import SuperLU, spilu, splu
 
 from trustopt._core import DENSE_LIMIT, EUCLIDEAN, Hessian, Matrix, Metric, Scaled, Vector, is_finite
 from trustopt._linalg.cholesky import dense_rows
-from trustopt._linalg.factorization import Factorizer
+from trustopt._linalg.factorization import Factor, Factorizer
 from trustopt._linalg.metrics import MatrixMetric
 from trustopt._linalg.sparse_cholesky import IN_ORDER, SYMMETRIC_LU, has_positive_pivots
 
 SEMI_BANDWIDTH = 5
+"""The diagonals on each side that the paper's band preconditioner keeps."""
+
+DROP_TOLERANCE, MOST_FILL = 1e-2, 2
+"""An incomplete factor drops the entries below the first, and has at most the second times H's entries."""
+
 LEAST_SAFE_EIGENVALUE = 1e-10
 """A matrix with a unit diagonal is safely positive definite if its least eigenvalue exceeds this."""
 MODIFICATION_FRACTIONS = (4.0**-6, 4.0**-4, 4.0**-3, 4.0**-2, 0.25, 1.0)
@@ -30,7 +34,7 @@ def diagonal(H: Hessian, factorizer: Factorizer) -> Metric:
 
 
 def band(H: Hessian, factorizer: Factorizer) -> Metric:
-    """H within 5 places of its diagonal, modified."""
+    """M is the band of H within 5 places of its diagonal, made positive definite."""
     matrix = _entries(H)
     if matrix is None:
         return EUCLIDEAN
@@ -41,7 +45,7 @@ def band(H: Hessian, factorizer: Factorizer) -> Metric:
 
 
 def modified_cholesky(H: Hessian, factorizer: Factorizer) -> Metric:
-    """All of H, modified."""
+    """M is H itself, made positive definite by a diagonal addition."""
     matrix = _entries(H)
     if matrix is None:
         return EUCLIDEAN
@@ -61,9 +65,10 @@ def incomplete_cholesky(H: Hessian, factorizer: Factorizer) -> Metric:
     settings = IN_ORDER if dense.any() else SYMMETRIC_LU  # a dense row makes minimum degree take O(n²)
     unit = unit[dense_last][:, dense_last]
 
-    def factor(addition: Vector) -> Any:
+    def factor(addition: Vector) -> SuperLU | None:
         try:
-            lu = spilu(sparse.csc_array(_plus_diagonal(unit, addition)), 1e-2, 2, "basic,area", **settings)
+            shifted = sparse.csc_array(_plus_diagonal(unit, addition))
+            lu = spilu(shifted, DROP_TOLERANCE, MOST_FILL, "basic,area", **settings)
         except RuntimeError:  # a pivot of exactly 0
             return None
         return lu if has_positive_pivots(lu) else None
@@ -118,7 +123,7 @@ def _plus_diagonal(matrix: Matrix, addition: Vector) -> Matrix:
     return matrix + (sparse.diags_array(addition) if sparse.issparse(matrix) else np.diag(addition))
 
 
-def _modification(matrix: Matrix, sizes: Vector, factor: Callable[[Vector], Any]) -> Vector:
+def _modification(matrix: Matrix, sizes: Vector, factor: Callable[[Vector], object]) -> Vector:
     """A diagonal E ≥ 0 that makes H + E safely positive definite, and is 0 if H is so already.
 
     As in Schnabel and Eskow's factorization, a row gets no more than a small multiple of what its Gershgorin
@@ -140,7 +145,7 @@ def _modification(matrix: Matrix, sizes: Vector, factor: Callable[[Vector], Any]
 def _factored(matrix: Matrix, sizes: Vector, factorizer: Factorizer) -> Metric:
     pencil = factorizer.pencil(matrix)
 
-    def factor(addition: Vector) -> Any:
+    def factor(addition: Vector) -> Factor | None:
         return pencil.with_diagonal(addition).factor(1.0)
 
     addition = _modification(matrix, sizes, factor)

@@ -11,7 +11,7 @@ from trustopt._linalg.factorization import Factorizer
 LARGEST_ASSEMBLED = 3000
 """Beyond this n, a dense Hessian is never assembled unasked."""
 FEW_PRODUCTS = 12
-"""What an estimate of H's diagonal takes."""
+"""The products that an estimate of H's diagonal takes."""
 SHORT_RUN = 70
 """The products that a short run takes, with those of its scaling and its final check."""
 PRODUCT_SETUP = 600
@@ -26,9 +26,9 @@ class Factoring(NamedTuple):
     factor: float
     solve: float
     product: float
-    """With the assembled matrix."""
+    """The work of a product with the assembled matrix."""
     counting: float = 0.0
-    """Of counting the real fill, while `factor` and `solve` rest on an estimate of it. Otherwise 0."""
+    """The work of counting the real fill, while `factor` and `solve` rest on an estimate. Otherwise 0."""
 
 
 def krylov_work(H: Hessian) -> float:

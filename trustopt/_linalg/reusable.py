@@ -34,13 +34,11 @@ class Jacobi:
 
 
 def jacobi(H: Hessian) -> Jacobi | None:
-    """By H's exact diagonal, if that is cheap and positive."""
+    """Jacobi's preconditioner, if H's exact diagonal is cheap and positive."""
     diagonal = H.diagonal()
-    return (
-        Jacobi(diagonal)
-        if diagonal is not None and LEAST_DIAGONAL < diagonal.min() <= diagonal.max() < 1 / LEAST_DIAGONAL
-        else None
-    )
+    if diagonal is None or not LEAST_DIAGONAL < diagonal.min() <= diagonal.max() < 1 / LEAST_DIAGONAL:
+        return None
+    return Jacobi(diagonal)
 
 
 class Preconditioner(NamedTuple):
@@ -54,7 +52,7 @@ class Preconditioner(NamedTuple):
 
 
 def by_factors(prices: Factoring) -> Preconditioner:
-    """Where H is indefinite, the factors are those of its convex part."""
+    """The factors of H at an earlier point. Where H is indefinite, they are those of its convex part."""
 
     def build(H: Hessian, model: Quadratic) -> Solve | None:
         factorizer = Factorizer.of(model)

@@ -13,6 +13,12 @@ from trustopt._core import EPS, Exit, Matrix, Step, Vector
 NEGLIGIBLE_FRACTION = 1e-6
 """A flat direction with less than this fraction of the gradient has none but rounding's."""
 
+MOST_ITERATIONS = 200
+"""The limit for Newton's method on the secular equation, which usually takes a handful."""
+
+ROUNDING_IN_NORM = 1e-14
+"""That method ends once ‖y‖² exceeds 1 by no more than this."""
+
 
 def solve_diagonal(
     w: Vector, a: Vector, radius: float, noise: float | None = None
@@ -70,13 +76,13 @@ class Eigenbasis:
 def _secular_root(terms: list[tuple[float, float]]) -> float:
     """The δ ≥ 0 with Σ(slope/(gap + δ))² = 1. Newton's method on 1/‖y‖ rises to it from any lower bound."""
     excess = max([0.0] + [abs(slope) - gap for slope, gap in terms])
-    for _ in range(200):
+    for _ in range(MOST_ITERATIONS):
         square = derivative = 0.0
         for slope, gap in terms:
             y = slope / (gap + excess)
             square += y * y
             derivative += y * y / (gap + excess)
-        if not (square > 1 + 1e-14 and derivative > 0):
+        if not (square > 1 + ROUNDING_IN_NORM and derivative > 0):
             break
         excess += (sqrt(square) - 1) * square / derivative
     return excess

@@ -41,7 +41,7 @@ class Subspace:
         return self._rows[: len(self), self._space.offset : self._width]
 
     def coordinates(self, s: Vector) -> Vector:
-        """Those of the point of the subspace that is nearest to s."""
+        """The coordinates of the point of the subspace that is nearest to s."""
         return self._duals @ s
 
     def leftover(self, r: Vector) -> Vector:

@@ -15,6 +15,15 @@ from trustopt._linalg.secular import solve_diagonal
 MOST_DECOMPOSED = 8
 """Up to this order a whole eigendecomposition takes fewer calls than Newton's method."""
 
+MOST_ITERATIONS = 100
+"""The limit for Newton's method, which usually takes a handful."""
+
+ON_THE_BOUNDARY = 1e-10
+"""A step whose length is this near the radius is scaled onto the boundary."""
+
+LEAST_SLOPE = 1e-140
+"""With a smaller slope, relative to T, the squares in Newton's method could underflow."""
+
 
 def magnitude(diagonal: Vector, off: Vector) -> float:
     """T's largest entry, which is within a factor of 3 of ‖T‖."""
@@ -43,7 +52,7 @@ def solve_tridiagonal(
 ) -> tuple[Vector, float]:
     """Minimize slope·h₀ + ½hᵀTh over ‖h‖ ≤ radius, from a guess at the multiplier. Return h and that."""
     unit = max(magnitude(diagonal, off), slope / radius) if len(diagonal) > MOST_DECOMPOSED else inf
-    if not 1e-140 * unit < slope / radius:
+    if not LEAST_SLOPE * unit < slope / radius:
         values, vectors = eigendecomposition(diagonal, off)
         y, multiplier, _ = solve_diagonal(values, slope * vectors[0], radius)
         return vectors.dot(y), multiplier
@@ -56,7 +65,7 @@ def _on_unit_ball(diagonal: Vector, off: Vector, slope: float, shift: float) -> 
     right = np.zeros(len(diagonal))
     right[0] = -slope
     h, lowest, floor, margin = right, None, 0.0, 4 * EPS
-    for _ in range(100):
+    for _ in range(MOST_ITERATIONS):
         pivots, ratios, failed = dpttrf(diagonal + shift, off, 1)
         if failed:
             lowest = lowest or extreme_pair(diagonal, off)
@@ -67,7 +76,7 @@ def _on_unit_ball(diagonal: Vector, off: Vector, slope: float, shift: float) -> 
         length = dnrm2(h)
         if length <= 1 and shift == 0:
             return h, 0.0
-        if abs(length - 1) <= 1e-10:
+        if abs(length - 1) <= ON_THE_BOUNDARY:
             return h / length, shift
         unit = h / length
         newton = max(floor, shift + (length - 1) / ddot(unit, dpttrs(pivots, ratios, unit)[0]))
@@ -83,13 +92,13 @@ def _on_unit_ball(diagonal: Vector, off: Vector, slope: float, shift: float) -> 
 
 
 def last_pivot(diagonal: Vector, off: Vector, shift: float) -> float:
-    """Of T + shift·I = LDLᵀ, for an order of at least 2; 0 unless that is positive definite."""
+    """The last entry of D in T + shift·I = LDLᵀ, or 0 unless that is definite. The order is at least 2."""
     pivots, _, failed = dpttrf(diagonal + shift, off, 1)
     return 0.0 if failed else float(pivots[-1])
 
 
 def times(diagonal: Vector, off: Vector, h: Vector) -> Vector:
-    """Th."""
+    """The product Th."""
     image = diagonal * h
     image[1:] += off * h[:-1]
     image[:-1] += off * h[1:]

@@ -1,6 +1,6 @@
 """`curve_fit_many` and `minimize_many`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from math import prod
 from typing import Any
@@ -15,22 +15,24 @@ from trustopt._many.objectives import Objectives
 from trustopt._many.results import Results
 from trustopt._many.schedule import solve_again, solve_all
 from trustopt._many.table import NOT_REACHED, Table
+from trustopt._objectives.function import UserCallable
+from trustopt._solve.arguments import Jac, Keywords
 from trustopt._solve.bounds import UNBOUNDED
 from trustopt._solve.functions import as_tuple, check_jac
 
 
 def curve_fit_many(
     f: Callable[..., ArrayLike],
-    xdata: Any,
+    xdata: object,
     ydata: Any,
-    p0: Any = None,
-    sigma: Any = None,
+    p0: object = None,
+    sigma: object = None,
     absolute_sigma: bool = False,
     *,
-    bounds: Any = UNBOUNDED,
+    bounds: object = UNBOUNDED,
     nan_policy: str | None = "omit",
     progress: bool = False,
-    **kwargs: Any,
+    **kwargs: object,
 ) -> Results:
     """Fit `f(xdata, *parameters)` to each row of ydata. The model is the one that `curve_fit` takes.
 
@@ -71,13 +73,13 @@ def curve_fit_many(
 
 
 def minimize_many(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: Any = (),
+    fun: UserCallable,
+    x0: object,
+    args: object = (),
     *,
-    jac: Any = None,
-    bounds: Any = None,
-    options: Mapping[str, Any] | None = None,
+    jac: Jac = None,
+    bounds: object = None,
+    options: Keywords | None = None,
     progress: bool = False,
 ) -> Results:
     """Minimize `fun(x, *args)` for many data or from many starts. `fun` is the one that `minimize` takes.

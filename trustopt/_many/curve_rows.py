@@ -25,7 +25,7 @@ Model = Callable[[Any], Any]
 
 
 class CurveRows:
-    """x, y and sigma have slots, and `arrays` has their rows."""
+    """The data, weights and missing points of a block. x, y and sigma have slots, which `arrays` fills."""
 
     def __init__(self, x: Any, y: Slot, sigma: Any, arrays: Sequence[Any], nan_policy: str | None) -> None:
         self.y, mask = as_floats(arrays[y.number]), mask_of(arrays[y.number])
@@ -65,7 +65,7 @@ class CurveRows:
         return filled(self._x, dict(zip([slot.number for slot in slots_in(self._x)], own_x)))
 
     def weights_of(self, rows: Array) -> Vector:
-        """With a column for each of these fits."""
+        """The weights of the points, with a column for each of these fits."""
         return np.ones((self.y.shape[1], rows.size)) if self.weights is None else self.weights[rows].T
 
     def _read_sigma(self, given: Any, arrays: Sequence[Any], nan_policy: str | None) -> None:

@@ -1,6 +1,6 @@
 """The problems of `curve_fit_many`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -20,9 +20,11 @@ from trustopt._many.objectives import read_many_bounds
 from trustopt._many.robust import robust_covariances
 from trustopt._many.table import Rows
 from trustopt._objectives.foreign import as_floats, mask_of, unit_of
+from trustopt._objectives.function import UserCallable
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.losses import read_loss
 from trustopt._result.result import Result
+from trustopt._solve.arguments import Keywords
 from trustopt._solve.in_step.algebra import MANY
 from trustopt._solve.in_step.costs import CostOfMany
 from trustopt._solve.in_step.descent import MOST_VARIABLES, Fits
@@ -36,31 +38,31 @@ from trustopt.optimize._minpack import as_keywords
 
 @dataclass(frozen=True)
 class Curves:
-    """x, y and sigma have a slot wherever they differ from fit to fit."""
+    """The job of `curve_fit_many`. x, y and sigma have a slot wherever they differ from fit to fit."""
 
-    model: Callable[..., Any]
+    model: UserCallable
     x: Any
     y: Slot
     sigma: Any
     parameters: Parameterization
     absolute_sigma: bool
     nan_policy: str | None
-    keywords: Mapping[str, Any]
+    keywords: Keywords
     """The other keywords of `curve_fit`."""
 
     @classmethod
     def read(
         cls,
         per_fit: PerFit,
-        model: Callable[..., Any],
-        data: tuple[Any, Each, Any],
-        p0: Any,
+        model: UserCallable,
+        data: tuple[object, Each, object],
+        p0: object,
         bounds: Any,
         absolute_sigma: bool,
         nan_policy: str | None,
-        keywords: Mapping[str, Any],
+        keywords: Keywords,
     ) -> Self:
-        """`data` are xdata, ydata and sigma."""
+        """Check the arguments. `data` are xdata, ydata and sigma."""
         if nan_policy not in (None, "omit", "raise"):
             raise ValueError(f"nan_policy must be 'omit', 'raise' or None, not {nan_policy!r}.")
         x, y, sigma = map(per_fit.with_slots, data, ("xdata", "ydata", "sigma"))
@@ -77,7 +79,7 @@ class Curves:
         bounds = per_fit.with_slots(bounds, "bounds")
         sides = read_many_bounds(bounds, bounds_layout(bounds, names), len(names), sides_first=True)
         if not (start.slots or sides.slots):
-            Parameters.read(model, p0, bounds)
+            Parameters.read(model, p0, bounds)  # Raises if the start that all fits share is out of bounds.
         parameters = Parameterization(Layout(names=names), start, sides)
         return cls(model, x, y, sigma, parameters, absolute_sigma, nan_policy, keywords)
 
@@ -85,8 +87,8 @@ class Curves:
         return _CurveBlock(self, arrays, count)
 
 
-def _check_shapes(y: Slot, sigma: Any, p0: Any) -> None:
-    """The usual mistake is an array with a row for each fit, but without `each`."""
+def _check_shapes(y: Slot, sigma: Any, p0: object) -> None:
+    """Catch the usual mistake: an array with a row for each fit, but without `each`."""
     if isinstance(p0, np.ndarray) and np.squeeze(p0).ndim > 1:
         raise ValueError(f"p0 has shape {p0.shape}. For a start for each fit, write p0=trustopt.each(p0).")
     if sigma is not None and y.shape:

@@ -20,7 +20,7 @@ from trustopt._tracer import Formula, Unrecordable, batched_formula, replaying
 def derived(
     function: Callable[[Any], Any], x: Vector, covariance: Vector, rows: Rows
 ) -> tuple[Vector, Vector]:
-    """x and the covariance have a row for each fit. All but the given rows get NaN."""
+    """The function's value and error at each row of x. All but the given `rows` get NaN."""
     if not rows.size:
         return np.full(len(x), np.nan), np.full(len(x), np.nan)
     shape = np.shape(first := function(x[rows[0]].copy()))
@@ -39,7 +39,7 @@ def derived(
 def _values_and_slopes(
     function: Callable[[Any], Any], formula: Formula | None, is_literal: bool, x: Vector, size: int
 ) -> tuple[Vector, Vector]:
-    """By the replay where a plain call bears it out, and else fit by fit."""
+    """The function and its Jacobian at each x: by the replay if a plain call agrees, and else one by one."""
     values, slopes = np.full((len(x), size), np.nan), np.full((len(x), size, x.shape[1]), np.nan)
     with suppress(Unrecordable), replaying():
         if formula and (terms := formula.linear(x.T, formula.prepared([])[0], strong_zeros=True)):

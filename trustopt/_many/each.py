@@ -25,7 +25,7 @@ class Each:
     axes: int | None
 
 
-def each(values: Any, axes: int | None = None) -> Each:
+def each(values: object, axes: int | None = None) -> Each:
     """Mark an argument of `curve_fit_many` or `minimize_many` as having one entry for each fit.
 
     Parameters
@@ -46,7 +46,7 @@ def each(values: Any, axes: int | None = None) -> Each:
     return Each(array, axes)
 
 
-def is_lazy(array: Any) -> bool:
+def is_lazy(array: object) -> bool:
     return hasattr(type(array), "__dask_graph__")
 
 
@@ -85,7 +85,7 @@ class PerFit:
         self.batch = batch
         self.arrays: list[Any] = []
 
-    def with_slots(self, argument: Any, name: str) -> Any:
+    def with_slots(self, argument: object, name: str) -> Any:
         """The argument with a `Slot` for each `Each` in it."""
 
         def slot(marked: Each) -> Slot:
@@ -117,13 +117,13 @@ def _replaced(tree: Any, kind: type, replace: Callable[[Any], Any]) -> Any:
     return tree
 
 
-def slots_in(tree: Any) -> list[Slot]:
+def slots_in(tree: object) -> list[Slot]:
     found: list[Slot] = []
     _replaced(tree, Slot, found.append)
     return found
 
 
-def filled(tree: Any, values: Mapping[int, Any] | Sequence[Any]) -> Any:
+def filled(tree: object, values: Mapping[int, Any] | Sequence[Any]) -> Any:
     """The argument with a value in each slot, by its number."""
     return _replaced(tree, Slot, lambda slot: values[slot.number])
 
@@ -138,8 +138,12 @@ class Numbers:
     """For each entry, its position among all the numbers of the slots; or −1 if it is shared."""
 
     @classmethod
-    def read(cls, tree: Any, flatten: Callable[[Any], Vector]) -> Self:
-        """`flatten` reads the argument of a single fit. The places of our markers show those of the slots."""
+    def read(cls, tree: object, flatten: Callable[[Any], Vector]) -> Self:
+        """Find where the numbers of each slot go in the flat vector.
+
+        `flatten` reads the argument of a single fit, in any of its forms. It is given a distinct, huge number
+        for each entry of a slot, and the places at which those come out are the answer.
+        """
         slots, markers, count = slots_in(tree), {}, 0
         for slot in slots:
             numbers = np.arange(count, count := count + prod(slot.shape))

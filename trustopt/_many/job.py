@@ -65,14 +65,14 @@ class Block(ABC):
 
     @abstractmethod
     def alone(self, row: int) -> Result:
-        """That fit, as a call of its own would solve it."""
+        """Solve one fit as a call of its own would."""
 
     def covariances(self, cost: CostOfMany, fits: Fits, verdict: Verdict, rows: Rows) -> Vector:
-        """Of the free variables of fits that ended in step, whose numbers in this block are `rows`."""
+        """The covariances of the free variables of fits that ended in step. `rows` are their numbers."""
         return verdict.inverse
 
     def hopeless(self, cost: CostOfMany, fits: Fits, rows: Rows) -> Mask:
-        """Of the fits that did not end plainly, those on which the general loop would be wasted."""
+        """Which of the fits that did not end plainly would only waste the general loop's time."""
         return np.zeros(rows.size, bool)
 
 
@@ -83,11 +83,13 @@ class Job(Protocol):
     def parameters(self) -> "Parameterization": ...
 
     def block(self, arrays: Sequence[Any], count: int) -> Block:
-        """From so many rows of each of those arrays."""
+        """Make the block of `count` fits, from their rows of each of those arrays."""
 
 
 @dataclass(frozen=True)
 class Parameterization:
+    """The form of the parameters, with the start and the bounds of each fit."""
+
     layout: Layout
     start: Numbers
     bounds: Numbers

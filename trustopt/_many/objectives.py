@@ -1,6 +1,6 @@
 """The problems of `minimize_many`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -9,8 +9,10 @@ import numpy as np
 from trustopt._core import Vector
 from trustopt._many.each import Numbers, PerFit, filled, slots_in
 from trustopt._many.job import Block, Parameterization
+from trustopt._objectives.function import UserCallable
 from trustopt._objectives.layout import Layout
 from trustopt._result.result import Result
+from trustopt._solve.arguments import Jac, Keywords
 from trustopt._solve.bounds import read_bounds, read_sides
 from trustopt._solve.in_step.descent import MOST_ITERATIONS, MOST_VARIABLES
 from trustopt._solve.options import read_options
@@ -27,27 +29,29 @@ def read_many_bounds(bounds: Any, layout: Layout, n: int, sides_first: bool) -> 
 
 @dataclass(frozen=True)
 class Objectives:
-    fun: Callable[..., Any]
-    args: tuple[Any, ...]
+    """The job of `minimize_many`."""
+
+    fun: UserCallable
+    args: tuple[object, ...]
     """With a slot for each argument that differs from fit to fit."""
     parameters: Parameterization
-    jac: Any
-    options: Mapping[str, Any]
+    jac: Jac
+    options: Keywords
 
     @classmethod
     def read(
         cls,
         per_fit: PerFit,
-        fun: Any,
-        x0: Any,
-        args: Any,
-        jac: Any,
-        bounds: Any,
-        options: Mapping[str, Any] | None,
+        fun: UserCallable,
+        x0: object,
+        args: tuple[object, ...],
+        jac: Jac,
+        bounds: object,
+        options: Keywords | None,
     ) -> Self:
         layouts: list[Layout] = []
 
-        def flatten(start: Any) -> Vector:
+        def flatten(start: object) -> Vector:
             layout, flat = Layout.of(start)
             layouts.append(layout)
             return flat
@@ -85,7 +89,7 @@ class _ObjectiveBlock(Block):
     def function(self, x: Any, *data: Any) -> Any:
         return self._job.fun(self._job.parameters.layout.unflatten(x), *self._args(data))
 
-    def _args(self, data: Sequence[Any]) -> tuple[Any, ...]:
+    def _args(self, data: Sequence[Any]) -> tuple[object, ...]:
         return filled(self._job.args, dict(zip(self._numbers, data)))
 
     def _problem(self, row: int) -> ScalarProblem:

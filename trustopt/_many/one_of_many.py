@@ -60,7 +60,7 @@ def _root_of_information(row: Table) -> Vector:
 
 
 def _regression(row: Table, root: Vector, has_unit_variance: bool) -> Regression:
-    """Rows of zeros give it the fit's degrees of freedom."""
+    """A regression with the fit's covariance. Rows of zeros in its J give it the degrees of freedom."""
     if np.isnan(root).any():  # With no degree of freedom, unknown errors would read as infinite ones.
         return Regression(
             np.full((max(int(row.points), len(root) + 1), len(root)), np.nan), 2 * float(row.f), 0.0

@@ -1,7 +1,9 @@
 """What `curve_fit_many` and `minimize_many` return."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +17,9 @@ from trustopt._many.one_of_many import RefitsOnDemand, as_result
 from trustopt._many.table import Table
 from trustopt._objectives.layout import Layout
 from trustopt._result.result import Result
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 FORMAT = 1
 """The version of the pickled form. Raise it, and migrate in `__setstate__`, whenever that form changes."""
@@ -31,7 +36,7 @@ class Results:
     __module__ = "trustopt"  # Pickles name the public path, so the private layout is free to change.
 
     _solve_again: Callable[[int, Vector], Result] | None = None
-    """From the number of a fit and a start. No copy has it."""
+    """Solves one fit again, given its number and a start. A pickle or a copy of the results lacks it."""
 
     def __init__(self, table: Table, layout: Layout, are_curves: bool, has_unit_variance: bool) -> None:
         self._table, self._layout = table, layout
@@ -39,12 +44,12 @@ class Results:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the batch."""
+        """The shape of the batch."""
         return self._table.f.shape
 
     @property
     def names(self) -> list[str]:
-        """Of the parameters, in the order of the last axis of `x`."""
+        """The names of the parameters, in the order of the last axis of `x`."""
         return self._layout.labels(self._table.x.shape[-1])
 
     @property
@@ -117,7 +122,7 @@ class Results:
             found[-1].count, order = int(is_same.sum()), order[~is_same]
         return found
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> DataFrame:
         """A data frame of pandas with a row for each fit: its parameters, their errors, and how it ended."""
         pandas, table = import_extra("pandas", "frames"), self._table.reshaped([self._table.f.size])
         names, errors = self.names, self._errors().reshape(table.x.shape)

@@ -20,17 +20,14 @@ def robust_covariances(
     freedom: Array,
     is_absolute: bool,
 ) -> Vector:
-    """Of the free variables. `observed` has a column for each fit, and marks the residuals that count."""
+    """The covariances of the free variables. A fit's column of `observed` marks its real residuals."""
     n, count = fits.x.shape
     information, squares, is_smoothed = np.empty((n, n, count)), np.empty(count), np.zeros(count, bool)
     for part, (r, slopes, _) in cost.terms(fits.x, fits.rows):
         kept = observed[:, part]
         _, slope, curvature = robust_terms(loss, r)
-        m, mean, spread = (
-            kept.sum(axis=0),
-            curvature.mean(axis=0, where=kept),
-            curvature.std(axis=0, where=kept),
-        )
+        m = kept.sum(axis=0)
+        mean, spread = curvature.mean(axis=0, where=kept), curvature.std(axis=0, where=kept)
         left_out = np.maximum(curvature, 0).mean(axis=0, where=kept) / mean
         squares[part] = (1 + n / m * (spread / mean) ** 2) * left_out * ((slope * r) ** 2).sum(axis=0) / mean
         information[..., part] = MANY.gram([*slopes, r], np.maximum(curvature, EPS))[:n, :n]

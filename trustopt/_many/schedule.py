@@ -1,9 +1,11 @@
 """Goes through the blocks of a batch, in this process or on Dask's scheduler."""
 
-from collections.abc import Callable, Iterator, Sequence
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from math import prod
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,8 +18,13 @@ from trustopt._many.table import Rows, Table
 from trustopt._result.result import Result
 from trustopt._tracer import blas_threads
 
+if TYPE_CHECKING:
+    from dask.delayed import Delayed
+    from distributed import Client
+
 MOST_IN_STEP, NUMBERS_IN_STEP = 4096, 1_000_000
-"""The fits that move together are enough to hide the cost of NumPy's calls, but hold few data."""
+"""The most fits that move together, and the most numbers that they may hold. That is enough to hide the
+overhead of NumPy's calls."""
 TRIED_FIRST = 50
 """If the function raises for so many fits from all over the batch, the fault is not in their data."""
 
@@ -122,7 +129,7 @@ def _solve_on_dask(job: Job, arrays: Sequence[Any], table: Table, advance: Advan
         tasks.append(dask.delayed(_solve_chunk)(shared, shape, *[piece[index] for piece in pieces]))
         places[tasks[-1].key] = tuple(slice(*ends[k : k + 2]) for ends, k in zip(edges, index))
 
-    def store(key: Any, solved: _Solved, *_: Any) -> None:
+    def store(key: Hashable, solved: _Solved, *_: object) -> None:
         if (place := places.pop(key, None)) is not None:
             into = table.part(place)
             for column, values in zip(into, solved.table.reshaped(into.f.shape)._replace(number=into.number)):
@@ -140,7 +147,9 @@ def _solve_on_dask(job: Job, arrays: Sequence[Any], table: Table, advance: Advan
     return parts
 
 
-def _compute_on_a_cluster(client: Any, tasks: list[Any], store: Callable[[Any, _Solved], None]) -> None:
+def _compute_on_a_cluster(
+    client: Client, tasks: list[Delayed], store: Callable[[Hashable, _Solved], None]
+) -> None:
     futures = client.compute(tasks, optimize_graph=False)
     keys = {future.key: task.key for future, task in zip(futures, tasks)}
     try:

@@ -32,7 +32,7 @@ class Table(NamedTuple):
 
     @classmethod
     def empty(cls, count: int, n: int) -> Self:
-        """For fits that have not been reached."""
+        """A table of fits that have not been reached."""
         messages = np.empty(count, object)
         messages[:] = NOT_REACHED.message  # `np.full` would make a string for each.
         return cls(
@@ -57,6 +57,6 @@ class Table(NamedTuple):
         return type(self)(*[np.reshape(column, (*batch, *column.shape[axes:])) for column in columns])
 
     def end(self, rows: Rows | int, ending: Status) -> None:
-        """Call it last, so that an interrupt never leaves a fit that is half written and looks done."""
+        """Mark fits as done. Call it last, so that an interrupt never leaves a half-written fit marked."""
         self.message[rows] = ending.message
         self.status[rows] = ending.code

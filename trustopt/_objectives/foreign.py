@@ -13,7 +13,7 @@ from trustopt._core import Vector
 from trustopt._core.box import Mask
 
 
-def unit_of(value: Any) -> Any:
+def unit_of(value: object) -> Any:
     """The unit of a quantity of pint's or astropy's, and None for anything else."""
     if not hasattr(type(value), "to"):
         return None

@@ -6,9 +6,8 @@ from typing import Any, TypeAlias
 from scipy.optimize import Bounds, HessianUpdateStrategy, LinearConstraint, NonlinearConstraint
 
 from trustopt._core import StepSolver
+from trustopt._objectives.function import UserCallable
 
-UserCallable: TypeAlias = Callable[..., Any]
-"""A function of the user's. It may take and return arrays of any library, in any structure."""
 Callback: TypeAlias = Callable[..., object]
 Jac: TypeAlias = UserCallable | str | bool | None
 """A function, a scheme of differences, or True if `fun` returns its gradient too."""

@@ -28,9 +28,7 @@ def generic_move(x: Vector) -> Vector:
 
 
 def within(box: Box | None, x: Vector, move: Vector) -> Vector:
-    """The move, shortened to at most half the way to a bound, and reversed where the other side has far more
-    room.
-    """
+    """The move, kept within half the way to a bound. It is reversed where there is far more room behind."""
     if box is None or not box.is_bounded:
         return move
     ahead = box.project(x + 2 * move) - x

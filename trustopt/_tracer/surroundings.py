@@ -182,9 +182,7 @@ class Surroundings:
         )
 
     def _of_highest_order(self, point: PointDerivatives) -> PointDerivatives:
-        """The point itself; or, for the second derivatives of a vector function, a generic weighted sum of
-        it.
-        """
+        """The point itself, or a generic weighted sum of a vector function whose curvature matters."""
         is_summed = self._second_order and not self._tape.scalar
         return point.weighted(irregular(point.value.size)) if is_summed else point
 

@@ -205,9 +205,8 @@ def _cholesky(g: Graph, shape: Shape, a: Node) -> Node | None:
     if a.ndim != 2:
         return None
     a, lower = operand(g, a), g.constant(np.tri(shape[0], dtype=bool))
-    return g.apply(
-        CHOLESKY, (WHERE(g, lower, a, matrix_transpose(g, a)),), shape
-    )  # NumPy reads only that triangle
+    symmetric = WHERE(g, lower, a, matrix_transpose(g, a))  # NumPy reads only the lower triangle.
+    return g.apply(CHOLESKY, (symmetric,), shape)
 
 
 @lowers(np.linalg.solve)

@@ -201,9 +201,8 @@ def _result(fun: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
             return left.plus(right if fun is operator.add else right.with_values(-right.values))
         if np.ndim(plain(b if left else a)):
             return fun(left.dense() if left else a, right.dense() if right else b)
-        return left or (
-            right and right.with_values(fun(0.0, right.values))
-        )  # Only 0 may be added, as by `sum`.
+        # The only number that may be added to a sparse matrix is 0, as `sum` does.
+        return left or (right and right.with_values(fun(0.0, right.values)))
     if left and right:
         return left.with_values(left.values * right.at(*left[:2])) if fun is operator.mul else None
     if fun is operator.mul or (fun is operator.truediv and left):
