@@ -75,7 +75,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _check(args: argparse.Namespace) -> None:
-    """Before the runs, which may take hours."""
+    """Refuse bad arguments before the runs, which may take hours."""
     if args.read:
         defaults = argparse.ArgumentParser()
         add_arguments(defaults)

@@ -48,7 +48,7 @@ def flag(cell: str, decimal: str) -> bool | None:
 
 
 def number(cell: str, decimal: str) -> float | None:
-    """`decimal` is the file's mark. The other mark groups thousands, wherever it can."""
+    """Read a number, given the file's decimal mark. The other mark groups thousands, wherever it can."""
     cell = re.sub(r"[\s'’]", "", cell).replace("−", "-")
     if cell.lower() in _MISSING:
         return None

@@ -152,7 +152,7 @@ class CountedProblem:
             self._derivatives = PlainAutograd(self._problem.fun, always_gradient)
 
     def _own_derivatives(self) -> dict[str, UserCallable]:
-        """Those that the problem came with, each counted and otherwise as it was."""
+        """The derivatives that the problem came with, each counted and otherwise as it was."""
         given = self._problem.given
         self._derivatives = SimpleNamespace(fun=self._problem.fun, **given)
         return {name: getattr(self, name) for name in given}

@@ -162,7 +162,7 @@ def _newton_gain_is_below(most: float, face: Face, gtol: float) -> bool:
 
 
 def _is_saddle(problem: ComparedProblem, face: Face, f: float, gtol: float, negligible: float) -> bool:
-    """Only on evidence: a curvature below −√gtol, and values of f that bear it out."""
+    """Whether some curvature is below −√gtol, and values of f bear that out."""
     curvature, v = _least_curvature(face)
     if not curvature < -math.sqrt(gtol):
         return False

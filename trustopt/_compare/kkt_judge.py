@@ -81,7 +81,7 @@ def judge_by_kkt(problem: ComparedProblem, x: Vector, gtol: float) -> tuple[RunS
 
 
 def _multipliers(g: Vector, A: DenseMatrix, equalities: int) -> Vector:
-    """Those that best balance g. Only the ones of the first rows may be negative."""
+    """The multipliers that best balance g. Those of the equalities come first, and may be negative."""
     of_equations, of_others = A[:equalities].T, A[equalities:].T
     along = linalg.null_space(np.vstack((A[:equalities], 0 * g))).T
     positive = np.zeros(of_others.shape[1])

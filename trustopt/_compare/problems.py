@@ -69,7 +69,7 @@ class ComparedProblem:
 
 
 def read_problem(spec: Any, label: str | None = None) -> ComparedProblem:
-    """From "NAME", "NAME:n", "module:name", a pair (fun, x0), or a dict or object with `fun` and `x0`."""
+    """Read "NAME", "NAME:n", "module:name", a pair (fun, x0), or a dict or object with `fun` and `x0`."""
     import cutest_like_problems
 
     if isinstance(spec, str):

@@ -77,7 +77,7 @@ class OurSolver:
 
 
 def read_solver(spec: Any, label: str | None = None) -> Solver:
-    """From "[label=]name[,option=value...]", a function of the problem, or {"method": ..., **options}."""
+    """Read "[label=]name[,option=value...]", a function of the problem, or {"method": ..., **options}."""
     options: dict[str, Any] = {}
     method, is_step = spec, isinstance(spec, Method)
     if isinstance(spec, Mapping):
@@ -114,7 +114,7 @@ def read_solver(spec: Any, label: str | None = None) -> Solver:
 
 
 def read_option(pair: str) -> tuple[str, object]:
-    """From "name=value", where the value is a Python literal or else text."""
+    """Read "name=value", where the value is a Python literal or else text."""
     name, equals, text = (part.strip() for part in pair.partition("="))
     if not (name and equals and text):
         raise ValueError(f"An option is written name=value, as in maxiter=100, not {pair!r}.")

@@ -40,7 +40,7 @@ class Block:
 
 
 def _read_only(array: Any) -> Any:
-    """In C order too, since the order of the entries decides how a product rounds."""
+    """A read-only view in C order, since the order of the entries decides how a product rounds."""
     if isinstance(array, np.ndarray):
         array = np.require(array, requirements="C").view()
         array.flags.writeable = False

@@ -141,8 +141,10 @@ class SumExpansion:
         return curvature
 
     def product_work(self) -> float:
-        """A round's, even if H is here. Truncated Krylov steps take more points than exact ones, and each
-        point is a round, so they must not look cheaper than factoring a matrix that came for free.
+        """The work of a round, even if H has been fetched.
+
+        Truncated Krylov steps take more points than exact ones, and each point is a round. So they must not
+        look cheaper than factoring a matrix that came for free.
         """
         return self._engine.round_work(3 * self.x.size) + self._computing_work()
 
@@ -159,5 +161,5 @@ class SumExpansion:
         return self._engine.round_work(self.x.size**2) + self.x.size * self._computing_work()
 
     def _computing_work(self) -> float:
-        """Of one product, on all blocks together."""
+        """The work of one product, on all blocks together."""
         return self.in_depth().product_work or 0.0

@@ -39,7 +39,7 @@ class Layout(Protocol):
         """The packed form of a CSR array's `data`."""
 
     def decompose(self, packed: Vector) -> Solve | None:
-        """None unless the matrix is positive definite. It may overwrite `packed`."""
+        """Factor the matrix, or give None unless it is positive definite. It may overwrite `packed`."""
 
 
 class Scatter:

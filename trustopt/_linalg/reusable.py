@@ -67,7 +67,7 @@ def by_factors(prices: Factoring) -> Preconditioner:
 
 
 def by_hierarchical_factors(prices: Factoring | None) -> Preconditioner | None:
-    """For a dense H with the structure of running sums. Any other shows in a few products, and gives None."""
+    """Factors of a dense H with the structure of running sums. A few products show if H lacks that."""
 
     def build(H: Hessian, model: Quadratic) -> Solve | None:
         pencil = hierarchical.compress(H, np.sqrt(np.abs(model.metric.solve(np.ones(H.n)))))

@@ -122,7 +122,7 @@ class Schur:
 
     @cached_property
     def _gathers(self) -> tuple[Scatter, Scatter, Scatter]:
-        """From `data` to the blocks of C, the panels of E, and B."""
+        """The maps from `data` to the blocks of C, the panels of E, and B."""
         (count, size), border = self._blocks.shape, self._border.size
         position = np.argsort(np.concatenate((self._blocks.ravel(), self._border))) - self._blocks.size
         upper = self._numbered[self._blocks.ravel()].tocoo()

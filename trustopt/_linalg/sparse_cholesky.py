@@ -124,7 +124,7 @@ class Cholmod(_ByColumns):
 
     @staticmethod
     def is_usable() -> bool:
-        """With any other setting, cvxopt may factor an indefinite matrix without a word."""
+        """Whether CHOLMOD loads and is supernodal. Otherwise it may factor an indefinite matrix silently."""
         cholmod = backends.load("cholmod")
         return cholmod is not None and cholmod.options.get("supernodal", 2) == 2
 

@@ -146,7 +146,7 @@ def _replayed(formula: Formula, block: Block, rows: Rows) -> _Ended | None:
 
 
 def _move_in_step(formula: Formula, block: Block, rows: Rows) -> _Ended | None:
-    """It calls nothing of the user's but a loss, so it may run on any thread."""
+    """Solve these fits together. It calls nothing of the user's but a loss, so it may run on any thread."""
     fixed, holds = formula.prepared([np.moveaxis(array[rows], 0, -1).copy() for array in block.data])
     if not (chosen := np.flatnonzero(np.broadcast_to(holds, rows.shape))).size:
         return None
@@ -172,7 +172,7 @@ def _move_in_step(formula: Formula, block: Block, rows: Rows) -> _Ended | None:
 
 
 def _with_held(covariance: Vector, fits: Fits, verdict: Verdict) -> Vector:
-    """As in a single result, a fixed variable has no variance, and one on a bound has an unknown one."""
+    """The covariance as a single result has it: 0 for a fixed variable, and NaN for one on a bound."""
     if fits.bounds is None or (held := verdict.held) is None:
         return covariance
     on_bound = held & (fits.bounds.lower < fits.bounds.upper)

@@ -14,8 +14,11 @@ control, so a loose solver does not make it as rough as the values."""
 
 
 class SolverErrors(NamedTuple):
-    """Both are in units of f. The samples have three rows: changes in the function's value if the solvers had
-    no error, if they had twice their error, and if they had errors of the same sizes with random signs."""
+    """The noise and the bias that the solvers leave in f.
+
+    They are estimated from three rows of samples: the changes in the function's value if the solvers had no
+    error, if they had twice their error, and if they had errors of the same sizes with random signs.
+    """
 
     noise: float = 0.0
     """A smaller change in f may be due to the solvers alone."""

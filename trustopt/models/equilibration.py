@@ -67,7 +67,7 @@ def _change_in_gradient(point: Point, s: Vector) -> Vector:
 
 
 def _random_signs(rng: np.random.Generator, n: int) -> Vector:
-    """With magnitudes that vary a little, so that equal entries of a row cannot cancel exactly."""
+    """Random signs whose magnitudes vary a little, so that equal entries of a row cannot cancel exactly."""
     z = rng.uniform(-0.25, 0.25, n)
     return z + np.sign(z) * 0.875
 

@@ -91,7 +91,7 @@ def _column_name(data: object, default: str) -> str:
 
 
 def _standard_errors(curve: Callable[[Vector], Vector], p: Vector, covariance: Vector) -> Vector:
-    """Of the curve, by the delta method. Differences along the principal axes do not cancel each other."""
+    """The curve's errors, by the delta method. Differences along the principal axes cannot cancel."""
     if covariance.shape != (p.size, p.size):
         raise ValueError(f"pcov must have shape {(p.size, p.size)}, to match popt, not {covariance.shape}.")
     if not np.isfinite(covariance).all():

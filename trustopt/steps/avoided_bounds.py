@@ -32,7 +32,7 @@ class AvoidedBounds:
             self._rejections = landed.astype(int) if self._rejections is None else self._rejections + landed
 
     def note_acceptance(self, s: Vector, box: Box) -> None:
-        """For a solver whose steps are often rejected anyway: f is defined on the bounds that s met."""
+        """Note that f is defined on the bounds that s met. It is for a solver with many rejected steps."""
         if np.count_nonzero(landed := _landings(s, box)):
             self._allowed = REJECTIONS_AMONG_ACCEPTED
             if self._rejections is not None:

@@ -45,7 +45,7 @@ class EngineOf(Protocol[Value_contra, Derivatives_co]):
         """The engine's name, for display only."""
 
     def at(self, x: Vector, value: Value_contra, /) -> Derivatives_co:
-        """`value` is the finite value of a plain call at x. Raises `Untraceable` rather than be wrong."""
+        """The derivatives at x, where a call gave `value`. Raises `Untraceable` rather than be wrong."""
 
     def release(self) -> None:
         """Free what only made the run fast, now that it is over. Later questions must still be answered."""

@@ -100,7 +100,7 @@ class ForeignRulesTest(Generic[V, D]):
         return self.objective.values([x])[0]
 
     def _sample(self, x: Vector, like: V) -> _Sample[D] | None:
-        """None where the function is not finite. `like` is a value in the form that the engine takes."""
+        """The values and derivatives at x, or None if not finite. `like` is a value in the engine's form."""
         values = self._values(x)
         if not is_finite(values):
             return None

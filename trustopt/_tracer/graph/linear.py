@@ -139,7 +139,7 @@ class Placement(Op):
         return 1.0
 
     def pull(self, g: Graph, node: Node, i: int, cotangent: Node) -> Node:
-        """This holds for an argument that fills its place with the sign 1, as all in a recording do."""
+        """The transpose, for an argument that fills its place with the sign 1, as all in a recording do."""
         return index(g, cotangent, self.place(i))
 
 

@@ -179,7 +179,7 @@ def _call(op: Call, node: Node) -> Kernel | None:
 
 
 def _one_by_one(node: Node) -> Callable[..., tuple[Array, Array]]:
-    """For an operation with no rule. It gives the values, and the problems for which there is one."""
+    """Runs an operation that has no rule for batches. Gives the values, and the problems that have one."""
     kernel = node.op.kernel(node)
 
     def run(*args: Array) -> tuple[Array, Array]:

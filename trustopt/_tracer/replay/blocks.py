@@ -148,9 +148,7 @@ def long_axis(nodes: Sequence[Node]) -> int:
 
 
 def compiled(inputs: Sequence[Node], outputs: Sequence[Node]) -> Program:
-    """A `Program` from the inputs to the outputs, in which the operations on long arrays are gathered into
-    sweeps.
-    """
+    """A `Program` from the inputs to the outputs, which gathers the operations on long arrays into sweeps."""
     program = Program(inputs, outputs)
     rows = long_axis(program.nodes)
     return Program(*_with_sweeps(inputs, outputs, program.nodes, rows)) if rows else program

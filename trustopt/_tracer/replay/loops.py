@@ -296,9 +296,7 @@ class LoopTape(Tape):
             return None
 
     def _dependence(self, elements: Indices, limit: float) -> sparse.csr_array:
-        """The pattern of the variables on which each of these elements of z depends, found by following L
-        back.
-        """
+        """The pattern of the variables on which each of these elements of z depends. It follows L back."""
         below = self._triangle.rows != self._triangle.columns
         step = incidence(self._triangle.rows[below], self._triangle.columns[below], (self.size, self.size))
         front = incidence(np.arange(elements.size), elements, (elements.size, self.size))

@@ -1,4 +1,4 @@
-"""Gives the constraints that go to SciPy their exact Jacobians, where they have none and can be adapter."""
+"""Gives the constraints that go to SciPy their exact Jacobians, where they have none and can be traced."""
 
 from collections.abc import Iterable
 from copy import copy
@@ -41,7 +41,7 @@ def _lacks_a_jacobian(given: Constraint) -> bool:
 def with_jacobians(
     constraints: Constraints, x0: Vector, domain: Box | None, second_order: bool
 ) -> list[Constraint]:
-    """Copy the constraints, and add an exact Jacobian to each that lacks one and can be adapter.
+    """Copy the constraints, and add an exact Jacobian to each that lacks one and can be traced.
 
     A malformed one stays as it is, so that SciPy reports it. A method of `second_order` is also told which
     constraints are linear.

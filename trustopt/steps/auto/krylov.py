@@ -117,7 +117,7 @@ class ReusedPreconditioner:
         self._waste += max(0.0, effort.work - self._fresh_rate * digits)
 
     def renew_if_stale(self, model: Quadratic) -> None:
-        """If no new one can be made, the old one stays."""
+        """Build a new preconditioner if that is due. If none can be made, the old one stays."""
         if self._waste >= WASTE_BEFORE_RENEWAL * self.preconditioner.build_work:
             self._waste, self._builds = 0.0, self._builds + 1
             if solve := self.preconditioner.build(model.H, model):

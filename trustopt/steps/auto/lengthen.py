@@ -83,7 +83,7 @@ def _without_work(step: Step) -> Step:
 
 
 def _stretched(step: Step, factor: float) -> Step:
-    """On xᵖ with p = factor + 1, the whole decrease is 2(p − 1)/p times what Newton's model predicts."""
+    """The longer step. On xᵖ with p = factor + 1, it gains 2(p − 1)/p times what Newton's model predicts."""
     return altered(
         step,
         s=factor * step.s,

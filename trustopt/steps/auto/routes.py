@@ -74,7 +74,7 @@ def factored_routes(H: Hessian, prices: Factoring) -> list[Route]:
 
 
 def marquardt_routes(prices: Factoring) -> list[Route]:
-    """For a sparse fit. Its factors are never reused: JᵀJ is stiffest along directions that turn with x."""
+    """The route of a sparse fit. It reuses no factors: JᵀJ is stiffest along directions that turn with x."""
     work = exact_step_work(prices, factorizations=1)
     return [Route(f"Levenberg–Marquardt steps with {prices.kind} factors", work, work, is_exact=True)]
 

@@ -96,7 +96,7 @@ class Preconditioner:
         return self._definite(lambda extra: _cholesky(P, extra), P.diagonal(), self._convexifying)
 
     def _sparse_solve(self, base: Matrix, U: Matrix) -> Solve:
-        """By Woodbury's identity for base + UᵀU."""
+        """A solver for base + UᵀU, by Woodbury's identity."""
         pencil = self._factorizer.pencil(base)
         solve = self._definite(
             lambda extra: (factor := pencil.with_diagonal(extra).factor(1.0)) and factor.solve,

@@ -41,7 +41,7 @@ class InequalityProblem:
         return self.region.dual_norm(self.g)
 
     def length(self, x: Vector) -> float:
-        """That of x, or of a typical step if x is shorter. In a vast region, both are far below 1."""
+        """The length of x, or of a typical step if x is shorter. In a vast region, both are far below 1."""
         curvature = self.lowest.largest
         return max(self.slope / curvature if 0 < self.slope < curvature else 1.0, self.region.norm(x))
 
