@@ -91,9 +91,8 @@ class Batch(NamedTuple):
 
 
 def by_name(solver: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]) -> dict[str, Any]:
-    """The arguments of a call as keywords. The first is the callback."""
-    is_a_method = isinstance(solver, MethodType)
-    names = _parameter_names(getattr(solver, "__func__", solver))[is_a_method:]
+    """The arguments of a call as keywords."""
+    names = _parameter_names(solver.__func__)[1:] if type(solver) is MethodType else _parameter_names(solver)
     return dict(zip(names, args), **kwargs)
 
 

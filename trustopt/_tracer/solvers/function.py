@@ -68,6 +68,9 @@ class RecordedFunction:
         self._inputs = [self._time, self._state, self._parameters]
         self._shared = [self._parameters] if parameters is Sharing.SHARED else []
         copies = {trace.time: self._time, trace.state: self._state, **self._parts(trace.parameters)}
+        for placeholder, node in (trace.numbers or {}).items():
+            if placeholder.active and node in copies:
+                copies[placeholder] = copies[node]
         leaves = iter([self._leaf(node, sharing) for node, sharing in zip(trace.data, data)])
         for node in trace.nodes:
             args = tuple([copies.get(arg) or next(leaves) for arg in node.args])

@@ -21,7 +21,7 @@ from trustopt._tracer.solvers.contract import EQUATION, Batch, Equation, Solved
 from trustopt._tracer.solvers.piecewise import Points, starts_of_runs
 from trustopt._tracer.solvers.recording import SolverRecording
 from trustopt._tracer.solvers.switches import Switches, locate
-from trustopt._tracer.solvers.traces import Array
+from trustopt._tracer.solvers.traces import Array, Callback
 from trustopt._tracer.values.proxies import plain
 from trustopt._tracer.values.traced import Traced
 
@@ -79,7 +79,7 @@ class Ranges:
     """Maps positions from 0 to 1 onto each call's range. An infinite one is reached by t = s / (1 − |s|)."""
 
     def __init__(self, integrals: Sequence[Integral], are_relative: Sequence[bool]) -> None:
-        a, b = np.array([(integral.a, integral.b) for integral in integrals]).T
+        a, b = np.array([[each.a for each in integrals], [each.b for each in integrals]])
         relative, self._is_finite = np.array(are_relative), np.isfinite(b - a)
         self._are_finite = bool(self._is_finite.all())
         anchor = np.where(np.isfinite(a), a, np.where(np.isfinite(b), b, 0.0))
@@ -202,7 +202,7 @@ class IntegralDerivatives:
             calls, starts, widths, _ = panels
             integrals, magnitudes, errors, times, weights = self._by_gauss(panels)
             sums, scales = totals + self._by_call(calls, integrals), sizes + self._by_call(calls, magnitudes)
-            excess = np.nan_to_num(errors / scales[calls]).max(axis=1) / TOLERANCE
+            excess = np.fmax(errors / scales[calls], 0.0).max(axis=1) / TOLERANCE
             is_coarse = excess > 1
             if attempt < MOST_SEARCHES:
                 differs = np.abs(sums[:, 0] - expected) > 10 * (expected_errors + TOLERANCE * scales[:, 0])
@@ -262,6 +262,10 @@ class IntegralDerivatives:
         return total
 
 
+def _as_callback(fun: Any, args: Sequence[Any]) -> Callback:
+    return lambda t, _: traceable(fun)(t, *args)
+
+
 class Quad:
     def __init__(self, solver: Callable[..., Any], given: dict[str, Any]) -> None:
         self._solver, self._given = solver, given
@@ -276,9 +280,7 @@ class Quad:
         (value, error), a, b = result[:2], float(given["a"]), float(given["b"])
         breaks = given.get("points")
         integral = Integral(value, error, a, b, () if breaks is None else list(breaks))
-        with suppress(
-            ArithmeticError, ValueError, TypeError
-        ):  # The solver itself did not ask for this value.
+        with suppress(ArithmeticError, ValueError, TypeError):  # The solver did not ask for this value.
             integral.sample = float(given["func"](_time_at(a, b, SAMPLE), *self._args))
         has_failed = error > FAILED * abs(value) and error > given.get("epsabs", 1.49e-8) / FAILED
         is_loose = given.get("epsrel", 0.0) >= FAILED
@@ -287,7 +289,7 @@ class Quad:
         )
 
     def recorded(self, recording: SolverRecording, solved: Solved) -> Any:
-        fun, args, integral = traceable(self._given["func"]), self._args, solved.solution
+        given, args, integral = self._given["func"], self._args, solved.solution
         limits: list[Any] = [self._given["a"], self._given["b"]]
         a, b = (limit if math.isfinite(plain(limit)) else plain(limit) for limit in limits)
         is_relative = isinstance(a, Traced) or isinstance(b, Traced)
@@ -295,6 +297,7 @@ class Quad:
             return solved.result
 
         def callback(t: Any, _: Any) -> Any:
+            fun = traceable(given)
             if not is_relative:
                 return fun(t, *args)
             if math.isfinite(integral.b - integral.a):
@@ -310,10 +313,13 @@ class Quad:
             ranges = Ranges([integral], [is_relative])
             return ranges(*_search_positions(ranges.edges()))
 
-        # With a singularity at a moving limit b, only the sum of the derivatives by b and cos b is finite.
-        recording.tracer.unfolds_numbers = is_relative
-        functions: dict[Hashable, Any] = {EQUATION: recording.branches(callback, first, visited)}
-        recording.tracer.unfolds_numbers = False
-        equation = Equation(IntegralDerivatives, recording.entry, functions, is_relative=is_relative)
+        if not is_relative and (trace := recording.like_others(Quad, given, args, _as_callback, first)):
+            traces = [trace]
+        else:
+            # At a singular, moving limit b, only the sum of the derivatives by b and by cos b is finite.
+            recording.tracer.unfolds_numbers = is_relative
+            traces = recording.branches(callback, first, visited)
+            recording.tracer.unfolds_numbers = False
+        equation = Equation(IntegralDerivatives, recording.entry, {EQUATION: traces}, is_relative=is_relative)
         recording.equations.append(equation)
         return recording.read(equation, None, integral.value), *solved.result[1:]

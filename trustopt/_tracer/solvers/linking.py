@@ -51,14 +51,14 @@ class _Copies:
     def __init__(self, g: Graph) -> None:
         self._g = g
         self._copies: dict[Node, Node] = {}
-        self._readings: dict[Node, tuple[Node, int]] = {}
-        """Where the numbers of each reading begin, until its copy is first needed."""
+        self.readings: dict[Node, tuple[Node, int]] = {}
+        """For each reading: the vector that has its numbers, and where they begin."""
 
     def replace(self, equations: Sequence[Equation], results: Node) -> None:
         """`results` has the numbers of all their readings, end to end."""
         start = 0
         for node in [reading.node for equation in equations for reading in equation.readings]:
-            self._readings[node] = results, start
+            self.readings[node] = results, start
             start += node.size
 
     def __call__(self, nodes: Sequence[Node]) -> list[Node]:
@@ -69,8 +69,8 @@ class _Copies:
         return list(map(self._copy_of, nodes))
 
     def _copy_of(self, node: Node) -> Node:
-        if node in self._readings:
-            results, start = self._readings.pop(node)
+        if node in self.readings and node not in self._copies:
+            results, start = self.readings[node]
             place = slice(start, start + node.size) if node.shape else start
             part = results if node.shape and node.size == results.size else index(self._g, results, (place,))
             self._copies[node] = reshape(self._g, part, node.shape)

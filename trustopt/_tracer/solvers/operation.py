@@ -20,6 +20,7 @@ from trustopt._tracer.solvers.contract import EQUATION, Batch, Derivatives, Equa
 from trustopt._tracer.solvers.function import RecordedFunction
 from trustopt._tracer.solvers.piecewise import Branch, Piecewise
 from trustopt._tracer.solvers.traces import Array, Outline, Trace
+from trustopt._tracer.values.proxies import FLOATS
 
 
 class Log(list[Solved]):
@@ -44,8 +45,10 @@ class Local(NamedTuple):
 
 
 def parameters_of(equation: Equation) -> list[Node]:
-    traces = [trace for branches in equation.functions.values() for trace in branches]
-    return list(dict.fromkeys(node for trace in traces for node in trace.parameters))
+    first, *others = [trace for branches in equation.functions.values() for trace in branches]
+    if not others:
+        return first.parameters
+    return list(dict.fromkeys(node for trace in (first, *others) for node in trace.parameters))
 
 
 class Group:
@@ -54,8 +57,8 @@ class Group:
     def __init__(self, equations: list[Equation], functions: dict[Hashable, RecordedFunction]) -> None:
         self.equations = equations
         self.parameters = [parameters_of(equation) for equation in equations]
-        self.width = max([1, *[sum(node.size for node in nodes) for nodes in self.parameters]])
-        sizes = [sum(reading.node.size for reading in equation.readings) for equation in equations]
+        self.width = max([1, *[sum([node.size for node in nodes]) for nodes in self.parameters]])
+        sizes = [sum([reading.node.size for reading in equation.readings]) for equation in equations]
         self.starts, self.owners = np.cumsum([0, *sizes]), np.arange(len(sizes)).repeat(sizes)
         self.data: dict[Node, int] = {}
         """The nodes without a derivative that the callbacks read."""
@@ -90,7 +93,10 @@ class Group:
                 for equation in self.equations
                 for node, entry, part in equation.readings
             ]
-            log.values[self] = np.concatenate(parts, axis=None, dtype=float)
+            is_a_list_of_numbers = FLOATS.issuperset(map(type, parts))  # `concatenate` is slow on those
+            log.values[self] = (
+                np.array(parts) if is_a_list_of_numbers else np.concatenate(parts, axis=None, dtype=float)
+            )
         return log.values[self]
 
     @np.errstate(all="ignore")
@@ -105,9 +111,12 @@ class Group:
         return log.derived[self]
 
 
-def _identity(equation: Equation) -> tuple[Hashable, ...]:
-    traces = [(role, t.output, *t.guards) for role, branches in equation.functions.items() for t in branches]
-    return equation.rule, equation.is_relative, *equation.readings, *traces
+def _identity(equation: Equation) -> list[Hashable]:
+    parts: list[Hashable] = [equation.rule, equation.is_relative, *equation.readings]
+    for role, traces in equation.functions.items():
+        for trace in traces:
+            parts += role, trace.output, *trace.guards, *(trace.numbers or {}).values()
+    return parts
 
 
 class Solve(Op):

@@ -261,7 +261,7 @@ class Piecewise:
         """About how large the terms are that may cancel in each value."""
         parameters = np.abs(self._parameters[points.calls])[..., None]
         by_state = np.abs(linear.by_state) @ np.abs(points.states)[:, : linear.by_state.shape[2], None]
-        return np.nan_to_num(by_state + np.abs(linear.by_parameters) @ parameters)[..., 0]
+        return np.fmax(by_state + np.abs(linear.by_parameters) @ parameters, 0.0)[..., 0]
 
     @cached_property
     def pattern(self) -> sparse.csr_array | None:

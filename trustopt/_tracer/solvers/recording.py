@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from trustopt._tracer.graph.nodes import Node, ancestors
 from trustopt._tracer.record.recorder import RecordingState
 from trustopt._tracer.solvers.contract import Equation, Reading
 from trustopt._tracer.solvers.function import RecordedFunction, Sharing
+from trustopt._tracer.solvers.like_calls import LikeCalls
 from trustopt._tracer.solvers.operation import Log
 from trustopt._tracer.solvers.piecewise import Points
 from trustopt._tracer.solvers.traces import Array, Callback, CallbackTracer, Leaves, Trace
@@ -19,6 +20,8 @@ from trustopt._tracer.values.traced import Traced
 
 MOST_BRANCHES = 200
 """Of one callback in one call. With more, it probably looks at the time itself, as a cache does."""
+SHORTEST_LOOP = 6
+"""Fewer calls of solvers are traced one by one."""
 
 
 class SolverRecording:
@@ -27,6 +30,7 @@ class SolverRecording:
     def __init__(self, leaves: Leaves, log: Log, x: Vector) -> None:
         self.log, self._leaves = log, leaves
         self.tracer = CallbackTracer(leaves)
+        self._like_calls = LikeCalls(self.tracer)
         self.equations: list[Equation] = []
         self.entry = -1
         """The place in the log of the call that is being recorded."""
@@ -41,10 +45,26 @@ class SolverRecording:
 
     def read(self, equation: Equation, part: Hashable, value: Any) -> Traced:
         """The traced form of some of the solver's numbers."""
-        node = self._leaves(("result", self.entry, part), np.shape(value))
+        node = self._leaves(("result", self.entry, part), getattr(value, "shape", ()))
         equation.readings.append(Reading(node, self.entry, part))
         self._values[node] = value.copy() if isinstance(value, np.ndarray) else np.float64(value)
         return self.recorder.wrap(value, node)
+
+    def like_others(
+        self,
+        use: Hashable,
+        fun: Any,
+        args: Sequence[Any],
+        as_callback: Callable[[Any, Sequence[Any]], Callback],
+        first: Callable[[], tuple[float, Array]],
+    ) -> Trace | None:
+        """The trace of `as_callback(fun, args)`, if a loop of calls can share one: see like_calls.py."""
+
+        def trace_with(fun: Any, args: Sequence[Any]) -> Trace | None:
+            trace = self.tracer.formula(as_callback(fun, args), *first())
+            return None if trace is None or self._function(trace).decisions.modes else trace
+
+        return self._like_calls.trace(use, fun, args, trace_with) if len(self.log) >= SHORTEST_LOOP else None
 
     def branches(
         self,

@@ -7,7 +7,7 @@ calls form a batch, and so can the formula: a list or a long sum of similar term
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
@@ -26,10 +26,10 @@ REPEATS = 3
 """The terms of a recurrence share their operations, which each column would repeat. These limit that work."""
 
 
-def rolled(g: Graph, output: Node) -> Node:
-    """A node with the same value."""
+def rolled(g: Graph, output: Node, results: Mapping[Node, tuple[Node, int]]) -> Node:
+    """A node with the same value. `results` says where each input's numbers begin, and in which vector."""
     nodes = ancestors([output])
-    columns, copies = _Columns(g, REPEATS * len(nodes)), dict[Node, Node]()
+    columns, copies = _Columns(g, REPEATS * len(nodes), results), dict[Node, Node]()
     partial_sums = {node.args[0] for node in nodes if _is_a_sum(node)}
     for node in nodes:
         args = tuple([copies.get(arg, arg) for arg in node.args])
@@ -47,10 +47,10 @@ def _is_a_sum(node: Node) -> bool:
 
 
 class _Columns:
-    def __init__(self, g: Graph, budget: int) -> None:
-        self._g, self._budget = g, budget
+    def __init__(self, g: Graph, budget: int, results: Mapping[Node, tuple[Node, int]]) -> None:
+        self._g, self._budget, self._results = g, budget, results
         self._known: dict[tuple[Node, ...], Node] = {}
-        self._places: dict[Node, tuple[Node, Array]] = {}
+        self._places: dict[Node, tuple[Node, Array | int]] = {}
 
     def summed(self, node: Node) -> Node:
         """For a + b − c + …, where the terms are many."""
@@ -88,7 +88,7 @@ class _Columns:
             return take(g, join(g, parts, 0, stacked=False), g.constant(order))
         if not first.stage:
             return g.constant([node.value for node in column])
-        if isinstance(first.op, Index):
+        if self._is_an_element(first):
             return take(g, self._place(first)[0], g.constant([self._place(node)[1] for node in column]))
         if None in kinds:
             return join(g, column, 0, stacked=True)
@@ -100,17 +100,23 @@ class _Columns:
         """Equal for numbers that one operation on arrays can compute; None if there is no such operation."""
         if not node.stage:
             return "constant"
-        if isinstance(node.op, Index):
+        if self._is_an_element(node):
             return self._place(node)[0]
         is_plain = isinstance(node.op, Elementwise) and all(arg.real for arg in node.args)
         return node.op.key if is_plain else None
 
-    def _place(self, node: Node) -> tuple[Node, Array]:
+    def _is_an_element(self, node: Node) -> bool:
+        return node in self._results or isinstance(node.op, Index)
+
+    def _place(self, node: Node) -> tuple[Node, Array | int]:
         """The array from which slices have taken this node, and the positions of its elements there."""
         if node not in self._places:
-            if isinstance(node.op, Index | Reshape):
+            if node in self._results:
+                source, start = self._results[node]
+                self._places[node] = source, start + positions(node.shape) if node.shape else start
+            elif isinstance(node.op, Index | Reshape):
                 source, places = self._place(node.args[0])
-                self._places[node] = source, node.op.run(places)
+                self._places[node] = source, node.op.run(np.asarray(places))
             else:
                 self._places[node] = node, positions(node.shape)
         return self._places[node]

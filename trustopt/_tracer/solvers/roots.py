@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,7 @@ from trustopt._tracer.instrument.calls import traceable
 from trustopt._tracer.solvers.contract import EQUATION, Batch, Equation, Solved, callback_name
 from trustopt._tracer.solvers.piecewise import SAME_VALUE, Points
 from trustopt._tracer.solvers.recording import SolverRecording
-from trustopt._tracer.solvers.traces import Array
+from trustopt._tracer.solvers.traces import Array, Callback
 from trustopt._tracer.values.proxies import plain
 
 MOST_UNKNOWNS = 3000
@@ -50,9 +50,8 @@ class RootDerivatives:
         self._sensitivities = solved[..., :-1]
         self.jacobian, self.errors = self._sensitivities.reshape(x.size, -1), solved[..., -1].ravel()
         self.ties = function.ties(points)
-        expected, tolerances = np.zeros((2, *x.shape))
-        for k, root in enumerate(roots):
-            expected[k], tolerances[k] = 0.0 if root.residual is None else root.residual, root.tolerance
+        expected = _rows([0.0 if root.residual is None else root.residual for root in roots], x.shape)
+        tolerances = _rows([root.tolerance for root in roots], x.shape)
         allowed = SAME_VALUE * (function.term_sizes(points, linear) + np.abs(expected))
         allowed += SLACK * tolerances * np.abs(linear.by_state[..., 0])
         self.holds = not (np.abs(linear.value - expected) > allowed).any()
@@ -71,6 +70,13 @@ class RootDerivatives:
     def curvature(self, weights: Array) -> Array:
         multipliers = -self._solve(weights.reshape(*self._points.states.shape, 1), transposed=True)
         return self._function.curvature(self._points, multipliers[..., 0], self._sensitivities)
+
+
+def _rows(entries: list[Any], shape: tuple[int, ...]) -> Array:
+    """A row for each call, from a number or a vector."""
+    if len({getattr(entry, "shape", ()) for entry in entries}) > 1:
+        entries = [np.broadcast_to(entry, shape[1:]) for entry in entries]
+    return np.array(entries, float).reshape(shape[0], -1)
 
 
 class SeparateRootDerivatives(RootDerivatives):
@@ -98,33 +104,41 @@ class RootFinder:
         return Solved(result, Root(x, None, tolerance), None, failure)
 
     def recorded(self, recording: SolverRecording, solved: Solved) -> Any:
-        fun, args, x = (
-            traceable(self._given[callback_name(self._solver)]),
-            self._arguments(),
-            solved.solution.x,
-        )
-        shape = self._shape_in_callback(x)
+        fun, args, x = self._given[callback_name(self._solver)], self._arguments(), solved.solution.x
+        shape, returns_a_pair = getattr(x, "shape", ()), self._returns_derivatives()
 
-        def callback(_: Any, u: Any) -> Any:
-            return self._equations(
-                fun, u[0] if shape == () else u if u.shape == shape else u.reshape(shape), args
-            )
+        def as_callback(fun: Any, args: Sequence[Any]) -> Callback:
+            fun = traceable(fun)
 
-        trace = recording.tracer.trace(callback, 0.0, np.array(x, float).ravel())
-        if trace.output.size != np.size(x):
+            def callback(_: Any, state: Any) -> Any:
+                u = state[0] if shape == () else state if state.shape == shape else state.reshape(shape)
+                return self._equations(fun(u, *args)[0] if returns_a_pair else fun(u, *args), u)
+
+            return callback
+
+        def first() -> tuple[float, Array]:
+            return 0.0, np.array(x, float).ravel()
+
+        trace = recording.like_others((type(self), shape, returns_a_pair), fun, args, as_callback, first)
+        trace = trace or recording.tracer.trace(as_callback(fun, args), *first())
+        if trace.output.size != trace.state.size:
             recording.recorder.refuse("its root finder has more or fewer equations than unknowns")
         recording.equations.append(equation := Equation(self.rule, recording.entry, {EQUATION: [trace]}))
-        return self._with_root(solved.result, recording.read(equation, None, copy.copy(x)))
+        return self._with_root(
+            solved.result, recording.read(equation, None, x.copy() if isinstance(x, np.ndarray) else x)
+        )
 
     def _arguments(self) -> tuple[Any, ...]:
         args = self._given.get("args", ())
         return args if isinstance(args, tuple) else (args,)
 
-    def _shape_in_callback(self, x: Any) -> tuple[int, ...]:
-        return getattr(x, "shape", ())
+    def _returns_derivatives(self) -> bool:
+        """Whether the function returns a tuple, with its value first."""
+        return False
 
-    def _equations(self, fun: Callable[..., Any], u: Any, args: tuple[Any, ...]) -> Any:
-        return fun(u, *args)
+    def _equations(self, value: Any, u: Any) -> Any:
+        """What is 0 at the solution u, where the function has this value."""
+        return value
 
     def _with_root(self, result: Any, root: Any) -> Any:
         if not isinstance(result, tuple):
@@ -159,9 +173,8 @@ class RootScalar(RootFinder):
         root = Root(x, None, tolerance) if np.isrealobj(x) and not np.ndim(x) else None
         return Solved(result, root, None, "" if result.converged else result.flag)
 
-    def _equations(self, fun: Callable[..., Any], u: Any, args: tuple[Any, ...]) -> Any:
-        has_derivatives = self._given.get("fprime") is True or self._given.get("fprime2") is True
-        return fun(u, *args)[0] if has_derivatives else fun(u, *args)
+    def _returns_derivatives(self) -> bool:
+        return self._given.get("fprime") is True or self._given.get("fprime2") is True
 
     def _with_root(self, result: Any, root: Any) -> Any:
         result = copy.copy(result)
@@ -172,15 +185,15 @@ class RootScalar(RootFinder):
 class FixedPoint(RootFinder):
     def run(self) -> Solved:
         x = self._solver(**self._given)
-        residual = self._equations(self._given["func"], x.copy(), self._arguments())
+        residual = self._given["func"](x.copy(), *self._arguments()) - x
         is_followed = np.isrealobj(x) and x.size <= MOST_UNKNOWNS
         return Solved(x, Root(x.copy(), np.ravel(plain(residual))) if is_followed else None)
 
     def _arguments(self) -> tuple[Any, ...]:
         return tuple(self._given.get("args", ()))
 
-    def _equations(self, fun: Callable[..., Any], u: Any, args: tuple[Any, ...]) -> Any:
-        return fun(u, *args) - u
+    def _equations(self, value: Any, u: Any) -> Any:
+        return value - u
 
 
 class Fsolve(RootFinder):
@@ -214,10 +227,9 @@ class GeneralRoot(RootFinder):
     def _method(self) -> str:
         return self._given.get("method", "hybr").lower()
 
-    def _equations(self, fun: Callable[..., Any], u: Any, args: tuple[Any, ...]) -> Any:
+    def _returns_derivatives(self) -> bool:
         jac = self._given.get("jac")
-        returns_a_pair = jac and not callable(jac) and self._method() in ("hybr", "lm")
-        return fun(u, *args)[0] if returns_a_pair else fun(u, *args)
+        return bool(jac) and not callable(jac) and self._method() in ("hybr", "lm")
 
     def _with_root(self, result: Any, root: Any) -> Any:
         return type(result)({**result, "x": root})

@@ -29,7 +29,7 @@ DEEPEST_SEARCH = 40
 """How many operations back we look for fewer numbers from which a parameter was computed."""
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Trace:
     """One branch of a callback, as nodes of the caller's graph."""
 
@@ -45,6 +45,26 @@ class Trace:
     """The other nodes that they read, one entry for each use."""
     outline: Hashable
     """Equal for traces that differ only in the values of their parameters and data."""
+    numbers: dict[Node, Node] | None = None
+    """If `nodes` read placeholders: the caller's node for each."""
+
+    def with_numbers(self, numbers: dict[Node, Node]) -> Trace | None:
+        """With these nodes for its placeholders. None if it would then have one parameter twice."""
+        parameters = [numbers.get(node, node) for node in self.parameters]
+        if len(set(parameters)) < len(parameters):
+            return None
+        data = [numbers.get(node, node) for node in self.data]
+        return Trace(
+            self.time,
+            self.state,
+            self.output,
+            self.guards,
+            self.nodes,
+            parameters,
+            data,
+            self.outline,
+            numbers,
+        )
 
 
 class Leaves:
@@ -70,6 +90,7 @@ class CallbackTracer:
         """Whether formulas in single numbers count as part of the callback too, and not as parameters."""
         self.inner: set[Node] = set()
         """The nodes that depend on a callback's time or state, and so mean nothing outside it."""
+        self._placeholders: set[Node] = set()
         self._classified: set[Node] = set()
         self._sources: dict[Node, tuple[Node, ...]] = {}
         self._traces: dict[Hashable, Trace] = {}
@@ -80,6 +101,28 @@ class CallbackTracer:
         return cast(RecordingState, THIS_THREAD.recorders[0])
 
     def trace(self, callback: Callback, time: float, state: Array, time_is_active: bool = False) -> Trace:
+        return self._separated(*self._run(callback, time, state, time_is_active))
+
+    def placeholder(self, name: Hashable, active: bool) -> Node:
+        """A number whose operations count as the callback's own, so the trace holds for any value."""
+        node = self._leaves(("placeholder", name), (), active)
+        self._placeholders.add(node)
+        self.inner.add(node)
+        return node
+
+    def formula(self, callback: Callback, time: float, state: Array) -> Trace | None:
+        """As `trace`, but None if the callback has a branch or an operation without a rule of ours."""
+        t, y, output, guards = self._run(callback, time, state, False)
+        self._classify([output])
+        operations = [node.op for node in self._own_nodes([output], {t, y})]
+        if guards or any(isinstance(op, Opaque) or not op.differentiable for op in operations):
+            return None
+        return self._separated(t, y, output, guards)
+
+    def _run(
+        self, callback: Callback, time: float, state: Array, time_is_active: bool
+    ) -> tuple[Node, Node, Node, list[Node]]:
+        """The nodes of the time, the state and the result, and the callback's own guards."""
         recorder = self.recorder
         t, y = self._inputs(state.size, time_is_active)
         callers_guards, recorder.guards, self.is_in_a_callback = recorder.guards, {}, True
@@ -91,7 +134,7 @@ class CallbackTracer:
             self._classify(guards)
             callers_guards.update(dict.fromkeys(node for node in guards if node not in self.inner))
             guards = [node for node in guards if node in self.inner]
-        return self._separated(t, y, output, guards)
+        return t, y, output, guards
 
     def of_value(self, value: Any) -> Trace:
         """A function of the parameters alone, such as the first state of an ODE."""
@@ -134,7 +177,7 @@ class CallbackTracer:
         def place_of(arg: Node) -> Hashable:
             if arg in places:
                 return places[arg]
-            if arg in self.inner or (arg.active and not arg.real):
+            if (arg in self.inner and arg not in self._placeholders) or (arg.active and not arg.real):
                 self.recorder.refuse("a callback of its solver reads a value that cannot be followed")
             if not arg.active:
                 data.append(arg)

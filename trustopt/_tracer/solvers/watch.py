@@ -20,6 +20,7 @@ from trustopt._tracer.graph.nodes import Graph, Recording
 from trustopt._tracer.graph.opaque import Opaque
 from trustopt._tracer.instrument.user_code import module_of
 from trustopt._tracer.instrument.watching import watched_by
+from trustopt._tracer.process import collector_paused
 from trustopt._tracer.solvers.function import RecordedFunction
 from trustopt._tracer.solvers.linking import Linked, SolverErrors, needed
 from trustopt._tracer.solvers.operation import Log
@@ -105,6 +106,7 @@ class Watch:
             self._last_read = self._last_read[1], x.tobytes()
         return self._logs[x.tobytes()]
 
+    @collector_paused
     def record(self, x: Vector, g: Graph, record: Callable[[], Recording]) -> Recording:
         """`record` records the function at x on the graph g. This adds the operations of its solvers."""
         if not self.is_on:
@@ -142,8 +144,8 @@ class Watch:
         self._sound_outcomes.add(log.outcomes)
         log_node = g.apply(_LogAt(self, log.outcomes), (recording.x,), (), real=False)
         linked = Linked(g, recording.x, log_node, equations, self._functions)
-        output, *guards = linked.copies([recording.output, *recording.guards])
-        output = rolled(g, output)
+        output = rolled(g, recording.output, linked.copies.readings)
+        output, *guards = linked.copies([output, *recording.guards])
         return replace(
             recording,
             output=output,

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Sequence
-from functools import partial
-from types import FunctionType, MethodType
+from functools import lru_cache, partial
+from types import BuiltinFunctionType, FunctionType, MethodType
 from typing import Any, Protocol, cast
 
 import numpy as np
@@ -63,10 +63,16 @@ CONVENTIONS: dict[str, Callable[[Solver, dict[str, Any]], Convention]] = {
 }
 DENSE_OUTPUT = "scipy.integrate.OdeSolution.__call__"
 _LAST_NAMES = frozenset(name.rpartition(".")[2] for name in (*CONVENTIONS, DENSE_OUTPUT))
+_name_of = lru_cache(maxsize=64)(name_of)
+
+
+def _plain_arguments(args: Sequence[Any], kwargs: dict[str, Any]) -> tuple[Sequence[Any], dict[str, Any]]:
+    return map_nested(plain_if_stopped, args), kwargs and map_nested(plain_if_stopped, kwargs)
 
 
 def _call_plainly(solver: Solver, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-    return solver(*map_nested(plain_if_stopped, args), **map_nested(plain_if_stopped, kwargs))
+    args, kwargs = _plain_arguments(args, kwargs)
+    return solver(*args, **kwargs)
 
 
 class _Watcher:
@@ -76,7 +82,9 @@ class _Watcher:
     def callee(self, fun: Solver) -> Solver | None:
         if type(fun) not in (FunctionType, MethodType) or getattr(fun, "__name__", "") not in _LAST_NAMES:
             return None
-        if (name := name_of(fun)) in CONVENTIONS or (name == DENSE_OUTPUT and self._source_of(fun)):
+        if (name := _name_of(getattr(fun, "__func__", fun))) in CONVENTIONS or (
+            name == DENSE_OUTPUT and self._source_of(fun)
+        ):
             return lambda *args, **kwargs: self._call(name, fun, args, kwargs)
         return None
 
@@ -121,6 +129,8 @@ class Logger(_Watcher):
     def watched(self, fun: Any) -> Any:
         """What is called in the place of `fun`."""
         kind = type(fun)
+        if kind is np.ufunc or kind is BuiltinFunctionType:
+            return fun
         if kind is FunctionType or kind is MethodType:
             if solver := self._solvers.get(fun) if kind is FunctionType else None:
                 return solver
@@ -177,7 +187,7 @@ class FirstSight(_Watcher):
         if was_running and (recorder.has_traced_forms or recorder_in((args, kwargs))):
             recorder.stop(Unrecordable())
         try:
-            return super()._call(name, solver, *map_nested(plain_if_stopped, (args, kwargs)))
+            return super()._call(name, solver, *_plain_arguments(args, kwargs))
         finally:
             if was_running and (recorder.operations_until_check != operations or not recorder.is_running):
                 recorder.stop(Unrecordable())
