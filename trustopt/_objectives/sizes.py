@@ -17,13 +17,16 @@ class Sizes:
         self.floor: Vector = (x0 == 0).astype(float)
         """The least size of each variable. One that starts at 0 gets 1, until more is known."""
         self.typical: Vector = np.maximum(self.largest, self.floor)
+        self.narrowing: Vector | float = 1.0
+        """The distance over which each variable acts, as a fraction of its size. It is below 1 once a probe
+        has found the variable to be like a date: a large offset plus a small part."""
         self.restarts = 0
         """How often all earlier sizes were forgotten. A part that keeps scales of its own watches this."""
         self._visits_since_restart = 0
 
-    def restart(self, x: Vector, at_zero: Vector) -> None:
+    def restart(self, x: Vector, at_zero: Vector, narrowing: Vector | float = 1.0) -> None:
         """Take the sizes of a run that starts at x. `at_zero` has those of the variables that are 0."""
-        self.largest = np.abs(x)
+        self.largest, self.narrowing = np.abs(x), np.minimum(self.narrowing, narrowing)
         self.restarts += 1
         self.revise(floor=np.where(x == 0, at_zero, 0.0))
         self._visits_since_restart = 0

@@ -16,8 +16,8 @@ from trustopt._objectives.objective import Objective
 
 LONGEST_STEP = 0.3
 """As a fraction of the variable's size. A step is longer only if nothing shorter changes the values."""
-SHORTEST_STEP = 1e4 * EPS
-"""As a fraction of x. Rounding x + h would leave a shorter step fewer than four digits."""
+SHORTEST_STEP = 100 * EPS
+"""As a fraction of x. Rounding x + h would leave a shorter step fewer than two digits."""
 MOST_BEND, LEAST_BEND = 1e6, 100.0
 """A central step should bend the values by this many times their noise: curvatures get six to two digits."""
 BEND_ALONG_EIGENVECTORS = 300.0
@@ -55,7 +55,7 @@ class Intervals:
         self.slope = np.zeros(n)
         self.curvature = np.full(n, np.inf) if curvatures is None else curvatures.copy()
         """The norms of the first and second derivatives along each direction, when last measured."""
-        self.narrowing = np.ones(n)
+        self.narrowing = np.ones(n) * (objective.sizes.narrowing if curvatures is None else 1.0)
         """The scale on which a variable acts, over its size. It is below 1 for one such as a date."""
         self.longest_sound = np.zeros(n) if curvatures is None else np.full(n, EPS)
         """The longest step that has given a sound difference. It is 0 until the variable has had one."""

@@ -100,7 +100,8 @@ def _steps_to_try(intervals: Intervals, site: Site, variables: Indices, is_new: 
     if not (new := np.count_nonzero(is_new)):
         return intervals.central_steps(site)[variables]
     x = site.around.x
-    textbook = intervals.objective.precision ** (1 / 3) * np.where(x == 0, site.sizes, np.abs(x))[variables]
+    relative = np.maximum(intervals.objective.precision ** (1 / 3) * intervals.narrowing, SHORTEST_STEP)
+    textbook = (relative * np.where(x == 0, site.sizes, np.abs(x)))[variables]
     if new == is_new.size:
         return textbook
     return np.where(is_new, textbook, intervals.central_steps(site)[variables])

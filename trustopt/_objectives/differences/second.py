@@ -116,7 +116,8 @@ def of_gradient(
     # Near 0, x says too little of a variable's size. An inexact gradient can afford no short step at all.
     least_sizes = objective.sizes.typical * (1e-2 if precision == EPS else 1)
     # These powers of the precision balance truncation against rounding.
-    steps = precision ** (1 / 3 if central else 1 / 2) * np.maximum(np.abs(x), least_sizes)
+    power, narrowing = 1 / 3 if central else 1 / 2, objective.sizes.narrowing
+    steps = precision**power * narrowing ** (1 - power) * np.maximum(np.abs(x), least_sizes)
 
     def product(v: Vector) -> Vector:
         objective.ledger.check_time()
