@@ -64,8 +64,13 @@ ENDS_RIGHTLY = {
     "downhill after a stall": [
         lambda: minimize(rosen, [-1.2, 1], jac=rosen_der, hess=lambda x: 1e20 * rosen_hess(x)).fun < 1e-8
     ],
-    "negative or zero curvature": [lambda: minimize(lambda x: np.cos(x[0]), [0.0]).fun < -0.99],
-    "idle variables": [lambda: not minimize(lambda x: 1 + np.exp(-x[0]), [0.0]).success],
+    "negative or zero curvature": [
+        lambda: (
+            minimize(lambda x: (x.sum() - 1) ** 2 + np.cos(x[1] - x[0]), [2.0, 2], method="steihaug").fun
+            < -0.99
+        )
+    ],
+    "idle variables": [lambda: not minimize(lambda x: 1 + np.exp(-x[0]), [30.0]).success],
     "variables that have run far out": [
         lambda groups=groups: not minimize(*group_without_events(groups), tol=1e-8).success
         for groups in (120, 150)
@@ -87,6 +92,14 @@ ENDS_RIGHTLY = {
         lambda: not minimize(lambda x: np.exp(-x[0]), [20.0], tol=1e-5, **BLACK_BOX).success
     ],
     "vanishing curvature": [lambda: not minimize(lambda x: -np.log(x[0]), [1.0], tol=1e-8).success],
+    "the way back": [lambda: not minimize(lambda x: np.exp(-((x[0] - 1e6) ** 2)), [1e6 + 0.5]).success],
+    "close up": [lambda: minimize(lambda x: x[0] ** 2 - abs(x[0]), [0.0]).fun < -0.249],
+    "the edge of a flat bottom": [
+        lambda x0=x0: (
+            minimize(lambda x: max(0, x[0] - 1) ** 2 + (x[1] - 2) ** 2, [x0, 0], **BLACK_BOX).success
+        )
+        for x0 in (3.0, 4.0, 7.0)
+    ],
     "flat variables": [lambda: is_fitted_or_fails(least_squares(*distant_peak(100)))],
     "undetermined after a plateau": [
         lambda centre=centre: is_fitted_or_fails(least_squares(*distant_peak(centre))) for centre in (30, 32)

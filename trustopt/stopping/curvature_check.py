@@ -75,6 +75,10 @@ class CurvatureCheck(ABC):
         """About |Hᵢᵢ|, in the variables' own units."""
         return self._row_sizes / self.sizes**2
 
+    def row_bends(self, moves: Vector) -> Vector:
+        """About the most that the curvature could change f over each variable's move alone."""
+        return self._row_sizes * (moves / self.sizes) ** 2
+
     def sensitivities(self) -> Vector | None:
         """How far an error of 1 in each entry of g could move the minimizer, in sizes; None if unknown."""
         return None

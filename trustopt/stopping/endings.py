@@ -15,6 +15,12 @@ CREEPING = Status(
     "Stalled: f is all but 0 beside its value at x0, yet x still creeps along a valley, and is not shown "
     "to be a minimizer. To find out, start again from this x.",
 )
+LOST_IN_ROUNDING = Status(
+    Code.PLATEAU,
+    "Stopped in a valley that is too ill-conditioned for double precision: the variables' effects cancel so "
+    "closely that rounding hides whether f decreases along it, so x is not shown to be a minimizer. Centre "
+    "the data, as by subtracting their mean from dates, or use fewer parameters.",
+)
 OWN_TEST_NOT_MET = Status(
     Code.STALLED, "Stalled: x is a minimizer, but the test given as `stop` was not met."
 )

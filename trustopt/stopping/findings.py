@@ -28,16 +28,22 @@ class Restart:
     """The typical sizes of the variables that are 0 there."""
     underflowed: int | None = None
     """The variable that the jump moves, if its effect on f had underflowed."""
+    narrowing: Vector | float = 1.0
+    """The distances over which the variables have been seen to act, as fractions of their sizes."""
 
 
-Finding = Jump | Restart | Plateau | None
+class LostInRounding:
+    """The variables cancel so closely along some direction that rounding hides whether f decreases there."""
+
+
+Finding = Jump | Restart | Plateau | LostInRounding | None
 
 
 def most_decisive(findings: Iterable[Finding]) -> Finding:
-    """The first jump or restart, without asking for later findings; or else the first plateau."""
-    plateau = None
+    """The first jump or restart, without asking for later findings; or else the first other objection."""
+    objection = None
     for finding in findings:
         if isinstance(finding, Jump | Restart):
             return finding
-        plateau = plateau or finding
-    return plateau
+        objection = objection or finding
+    return objection

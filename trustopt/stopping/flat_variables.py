@@ -18,6 +18,7 @@ from trustopt._linalg.face import OnFace
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.objective import Objective
 from trustopt.stopping.findings import Finding, Plateau, Restart
+from trustopt.stopping.progress import Progress
 from trustopt.stopping.tails import dies_away
 
 Path = Callable[[float], Vector]
@@ -63,11 +64,13 @@ class Edge:
 class FlatVariableSearch:
     """The search from one point. `noise` is the error in f there."""
 
-    def __init__(self, point: Point, x0: Vector, noise: float) -> None:
+    def __init__(self, point: Point, progress: Progress, noise: float) -> None:
         self._point, self._objective = point, Objective.of(point)
         self._noise, self._tolerance = noise, SIGNIFICANT_CHANGE * noise
         self._sizes = self._objective.sizes.typical
-        self._unmoved = np.abs(point.x - x0) <= LEAST_MOVE * self._sizes
+        # A move that has gained nothing tells no more than none at all.
+        has_gained = progress.f0 - point.f > noise
+        self._unmoved = has_gained * np.abs(point.x - progress.x0) <= LEAST_MOVE * self._sizes
         self._lowest = point
 
     def __call__(self, candidates: Indices) -> Finding:

@@ -58,13 +58,13 @@ class LineProbe:
 
     def both_ways(self, direction: Vector) -> Finding:
         """Probes a direction of little or negative curvature."""
-        if (v := self._unit(direction)) is None:
+        if (v := self.unit(direction)) is None:
             return None
         curvature = float(v @ (self._point.H @ v))
         if curvature < 0:
             # Below this length, the model itself predicts no decrease that would count.
             shortest = max(
-                math.sqrt(4 * self._least_decrease / -curvature), 4 * self._explained(v) / -curvature
+                math.sqrt(4 * self.least_decrease / -curvature), 4 * self._explained(v) / -curvature
             )
             longest = 1.0 if self._explained(v) else min(max(1.0, 4 * shortest), 1e8)
             lengths = longest / 4.0 ** np.arange(30)
@@ -76,14 +76,14 @@ class LineProbe:
 
     def one_way(self, direction: Vector) -> Jump | None:
         """Probes a direction that leaves a bound, unless f curves upward along it."""
-        v = self._unit(direction, turn_downhill=False)
+        v = self.unit(direction, turn_downhill=False)
         if v is None or v @ (self._point.H @ v) > WEAK_CURVATURE * self._check.largest_curvature:
             return None
         return self._first_lower(v, (1.0, FIRST_LENGTH, FIRST_LENGTH**2))
 
     def downhill(self, direction: Vector) -> Jump | None:
         """Probes a direction at the model's best length, and then at every length from long to short."""
-        if (v := self._unit(direction)) is None:
+        if (v := self.unit(direction)) is None:
             return None
         best = float(-(self._point.g @ v) / (v @ (self._point.H @ v)))
         lengths = list(0.5 / 8.0 ** np.arange(10))
@@ -95,20 +95,20 @@ class LineProbe:
 
     def promised_step(self, s: Vector, promised: float) -> Jump | None:
         """Tries a step whose decrease was predicted from values of f. One that comes true is no rounding."""
-        decrease = -self._rise(s)
+        decrease = -self.rise(s)
         came_true = abs(decrease - promised) < promised / 4
-        is_clear = decrease > 3 * self._measured_noise + 2 * self._explained(s)
-        return Jump(s, decrease) if (came_true and is_clear) or self._counts(decrease, s) else None
+        is_clear = decrease > self.gain_given_up(s)
+        return Jump(s, decrease) if (came_true and is_clear) or self.counts(decrease, s) else None
 
     def past_the_last_step(self, s: Vector) -> Finding:
         """Probes onward where the curvature was vanishing: f may turn down again, or never turn up."""
-        if (v := self._unit(s, turn_downhill=False)) is None:
+        if (v := self.unit(s, turn_downhill=False)) is None:
             return None
         last_length = float(np.abs(s / self._sizes).max())
         first = max(min(10 * last_length, max(1.0, 2 * last_length)), 1e-5)
         decades = max(1, 1 - int(math.log10(first)))
-        walk = self._walk(v, first * 10.0 ** np.arange(decades), self._least_rise)
-        if walk.lowest or walk.highest_rise > self._least_rise:
+        walk = self._walk(v, first * 10.0 ** np.arange(decades), self.least_rise)
+        if walk.lowest or walk.highest_rise > self.least_rise:
             return walk.lowest
         return self._along_a_flat_direction(v)
 
@@ -118,11 +118,9 @@ class LineProbe:
         A loss on separable classes decreases along that ray for ever, though it rises along each variable.
         """
         s = FURTHER * (self._point.x - self._x0)
-        if self._counts(decrease := -self._rise(s), s):
+        if self.counts(decrease := -self.rise(s), s):
             return Jump(s, decrease)
-        return (
-            self._plateau_unless_a_hinge(s, 1.0, -1 / FURTHER) if -decrease <= self._least_decrease else None
-        )
+        return self.plateau_unless_a_hinge(s, 1.0, -1 / FURTHER) if -decrease <= self.least_decrease else None
 
     def each_of(self, variables: Indices) -> Iterator[Finding]:
         """Probes variables on which f hardly depends here.
@@ -137,9 +135,9 @@ class LineProbe:
             slopes_back = np.ones(x.size, bool)
             for s in FIRST_LENGTH * outward, -FIRST_LENGTH * outward:
                 point = self._objective.try_at(x + s)
-                if self._counts(decrease := self._point.f - point.f, s):
+                if self.counts(decrease := self._point.f - point.f, s):
                     yield Jump(s, decrease)
-                slopes_back &= point.g * s > STEEP_RISE * self._least_rise
+                slopes_back &= point.g * s > STEEP_RISE * self.least_rise
             variables = variables[~slopes_back[variables]]
         if not variables.size:
             return
@@ -148,8 +146,17 @@ class LineProbe:
             v[group] = outward[group]
             yield self.both_ways(v)
 
+    def onto_a_flat_bottom(self) -> Jump | None:
+        """Moves each variable whose downhill side is exactly level, so that no difference spans the edge."""
+        s = np.zeros(self._sizes.size)
+        for i in np.flatnonzero(self._point.g):
+            s[i] = -math.copysign(FIRST_LENGTH * self._sizes[i], self._point.g[i])
+            if self.rise(s) != 0:
+                s[i] = 0.0
+        return Jump(s, 0.0) if s.any() else None
+
     def _along_a_flat_direction(self, v: Vector) -> Finding:
-        tolerance = self._least_rise
+        tolerance = self.least_rise
         if np.count_nonzero(v) > 1:
             tolerance += MIXING_ERROR * self._check.largest_curvature
         finding = self._compare_sides(v, tolerance) or self._asymptote(v)
@@ -171,8 +178,8 @@ class LineProbe:
         leads_to_zero = -self._point.x[j] / side[j] > 2 * FIRST_LENGTH
         if is_level and low.length > FIRST_LENGTH and not leads_to_zero:
             # The level side must stay level for as far as the other side had to go to rise.
-            if high.length <= low.length or self._rise(high.length * side) < high.highest_rise / STEEP_RISE:
-                return self._plateau_unless_a_hinge(side, low.length, -high.length)
+            if high.length <= low.length or self.rise(high.length * side) < high.highest_rise / STEEP_RISE:
+                return self.plateau_unless_a_hinge(side, low.length, -high.length)
             return None
         if low.highest_rise < 0.9 * high.highest_rise:  # A cubic term, which wins at a shorter length.
             return self._first_lower(side, (FIRST_LENGTH / 10, FIRST_LENGTH / 300))
@@ -187,7 +194,7 @@ class LineProbe:
         is_radial = (x @ along) ** 2 > 0.99 * (x @ x) * (along @ along)
         if not (is_radial and np.count_nonzero(v) > 1):
             return False
-        return abs(self._rise((TOWARDS_ZERO[-1] - 1) * self._point.x)) <= self._least_rise
+        return abs(self.rise((TOWARDS_ZERO[-1] - 1) * self._point.x)) <= self.least_rise
 
     def _tail_behind(self, v: Vector, tolerance: float) -> Plateau | None:
         """Looks back along a level direction as far as the run has come, even past a variable's 0."""
@@ -196,10 +203,10 @@ class LineProbe:
         # The projection of the way back onto v, in variables that give H a unit diagonal.
         weighted = v * self._check.diagonal_magnitudes()
         back = v * (weighted @ (self._x0 - self._point.x)) / (weighted @ v)
-        if not is_finite(back) or not (rise_behind := self._rise(back)) > STEEP_RISE * tolerance:
+        if not is_finite(back) or not (rise_behind := self.rise(back)) > STEEP_RISE * tolerance:
             return None
-        is_level_ahead = self._rise(-back) <= rise_behind / STEEP_RISE
-        if is_level_ahead and dies_away(lambda t: self._rise(t * back), 1.0, tolerance):
+        is_level_ahead = self.rise(-back) <= rise_behind / STEEP_RISE
+        if is_level_ahead and dies_away(lambda t: self.rise(t * back), 1.0, tolerance):
             return Plateau(int(np.abs(weighted * v).argmax()))
         return None
 
@@ -212,12 +219,15 @@ class LineProbe:
         if not (has_grown.any() and abs(cosine) > 0.9):
             return None
         outward = 0.9 * v * x[j] / v[j]
-        rise_behind, rise_ahead = self._rise(-outward), self._rise(outward)
+        rise_behind, rise_ahead = self.rise(-outward), self.rise(outward)
+        is_level_ahead = rise_ahead <= self.least_decrease
         # In a curved valley a straight probe climbs both ways, so the run's own late gain says what is ahead.
         # That does not hold if v counts as flat only because differences make H inexact.
         if not (self._objective.by_differences and self._check.is_barely_definite):
             rise_ahead = min(rise_ahead, 10 * self._late_gain)
-        return Plateau(j) if rise_behind > 100 * max(rise_ahead, self._least_decrease) else None
+        if not rise_behind > 100 * max(rise_ahead, self.least_decrease):
+            return None
+        return self.plateau_unless_a_hinge(outward, 1.0, -1.0) if is_level_ahead else Plateau(j)
 
     def _lengths_along(self, v: Vector) -> list[float]:
         """Ever longer lengths, up to where the leading variable started, but not otherwise past its 0."""
@@ -231,7 +241,7 @@ class LineProbe:
             moves_much = np.abs(v / self._sizes) > 0.1
             zeros = -x[moves_much] / v[moves_much]
             further = [zeros[zeros > 2 * FIRST_LENGTH].min() * 0.9]
-        if to_start > max(further) or (to_start > FIRST_LENGTH and len(further) > 1):
+        if to_start > FIRST_LENGTH:
             further.append(to_start)
         return sorted([FIRST_LENGTH, *further])
 
@@ -239,9 +249,9 @@ class LineProbe:
         """Tries the lengths in turn, until f has risen by `enough` or is undefined."""
         lowest, highest_rise, reached = None, 0.0, 0.0
         for t in lengths:
-            if math.isnan(rise := self._rise(t * v)):
+            if math.isnan(rise := self.rise(t * v)):
                 break
-            if self._counts(-rise, t * v) and (lowest is None or -rise > lowest.decrease):
+            if self.counts(-rise, t * v) and (lowest is None or -rise > lowest.decrease):
                 lowest = Jump(t * v, -rise)
             highest_rise, reached = max(highest_rise, rise), t
             if rise > enough:
@@ -250,26 +260,26 @@ class LineProbe:
 
     def _first_lower(self, v: Vector, lengths: Iterable[float]) -> Jump | None:
         for t in lengths:
-            if self._counts(decrease := -self._rise(t * v), t * v):
+            if self.counts(decrease := -self.rise(t * v), t * v):
                 return Jump(t * v, decrease)
         return None
 
-    def _plateau_unless_a_hinge(self, v: Vector, level: float, steep: float) -> Plateau | None:
+    def plateau_unless_a_hinge(self, v: Vector, level: float, steep: float) -> Plateau | None:
         """f is level at one length along v and steep at the other. A hinge's flat bottom is a minimum."""
 
         def slope(t: float) -> float:
             return abs(float(self._objective.try_at(self._point.x + t * v).g @ v))
 
         def rise(fraction: float) -> float:
-            return self._rise((level + fraction * (steep - level)) * v)
+            return self.rise((level + fraction * (steep - level)) * v)
 
         if self._objective.by_differences:  # They cannot show a slope that has all but vanished.
-            is_tail = self._rise(level * v) != 0 or dies_away(rise, 1.0, self._least_rise)
+            is_tail = self.rise(level * v) != 0 or dies_away(rise, 1.0, self.least_rise)
         else:
             is_tail = slope_dies_away(slope, level, steep)
         return Plateau(self._leading(v)) if is_tail else None
 
-    def _rise(self, s: Vector) -> float:
+    def rise(self, s: Vector) -> float:
         """f(x + s) − f(x); NaN where f is undefined. A point cut back to a bound counts only if lower."""
         x, domain = self._point.x + s, self._objective.domain
         is_inside = domain.contains(x)
@@ -278,9 +288,13 @@ class LineProbe:
         rise = self._objective.try_at(x).f - self._point.f
         return rise if rise > -math.inf and (is_inside or rise < 0) else math.nan
 
-    def _counts(self, decrease: float, s: Vector) -> bool:
+    def counts(self, decrease: float, s: Vector) -> bool:
         """Whether a decrease over s is more than noise, and more than the stopping test has given up."""
-        return decrease > self._least_decrease + 3 * self._measured_noise + 2 * self._explained(s)
+        return decrease > self.least_decrease + self.gain_given_up(s)
+
+    def gain_given_up(self, s: Vector) -> float:
+        """The decrease over s that measured noise explains, or that the stopping test has forgone."""
+        return 3 * self._measured_noise + 2 * self._explained(s)
 
     def _explained(self, s: Vector) -> float:
         return min(float(np.abs(self._point.g) @ np.abs(s)), self._forgone)
@@ -289,7 +303,7 @@ class LineProbe:
         """The variable that moves most along v, for its size."""
         return int(np.abs(v / self._sizes).argmax())
 
-    def _unit(self, direction: Vector, turn_downhill: bool = True) -> Vector | None:
+    def unit(self, direction: Vector, turn_downhill: bool = True) -> Vector | None:
         """The direction with a length of 1, and without the variables that bounds hold."""
         if isinstance(H := self._point.H, OnFace):
             direction = np.where(H.held, 0.0, direction)
@@ -301,18 +315,18 @@ class LineProbe:
     @property
     def least_change(self) -> float:
         """The least change in f, up or down, that is surely more than noise."""
-        return self._least_rise + 3 * self._measured_noise
+        return self.least_rise + 3 * self._measured_noise
 
     @cached_property
     def _term_size(self) -> float:
         return term_size(self._point.x, self._point.H)
 
     @cached_property
-    def _least_decrease(self) -> float:
+    def least_decrease(self) -> float:
         """A low estimate of the noise, so that no real descent is missed."""
         return noise_at_least(self._point, max(self._term_size, self._check.largest_curvature))
 
     @cached_property
-    def _least_rise(self) -> float:
+    def least_rise(self) -> float:
         """A high estimate of the noise, so that noise is not taken for upward curvature."""
         return noise_at_most(self._point, CLEAR * self._term_size)

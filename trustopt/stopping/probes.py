@@ -4,37 +4,50 @@ Each row has a test that fails without it.
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from trustopt._core import SMALL, Indices, Vector, largest
 from trustopt._linalg.face import OnFace
-from trustopt._objectives.differences.conjugate import step_along_the_valley
+from trustopt._linalg.fixed_random import fixed_random_vector
+from trustopt._objectives.differences.conjugate import Valley, measure_the_valley
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.residuals import ResidualPoint
 from trustopt._objectives.rounding import CLEAR
+from trustopt.stopping.cancellation import has_outdated_sizes, way_out_of_the_rounding
+from trustopt.stopping.close_up import follows_its_model, lower_point_nearby
 from trustopt.stopping.curvature_check import CurvatureCheck
 from trustopt.stopping.dense_check import DenseCheck
 from trustopt.stopping.findings import Finding, Plateau
 from trustopt.stopping.flat_variables import FlatVariableSearch
-from trustopt.stopping.line_probe import LineProbe
+from trustopt.stopping.line_probe import MOST_IDLE_GROUPS, LineProbe
 from trustopt.stopping.progress import AcceptedMove, Progress
-from trustopt.stopping.stationarity import NEGLIGIBLE_GAIN
+from trustopt.stopping.stationarity import MOST_NOISE, NEGLIGIBLE_GAIN
 from trustopt.stopping.valleys import runaway_variable, went_far_for_nothing
+from trustopt.stopping.way_back import SHORT_WAY, WayBack
 
 ABSURD_GROWTH = 1e30
 """A variable grows by this factor only where f hardly feels it, or on the way to a well determined value."""
+HARDLY_MOVED = 1e-3
+"""The steps of a variable that has travelled less than this fraction of its size may have tested nothing."""
 
 
 class Candidate:
     """A point at which the run is about to end, with what the probes need to know of it.
 
     `forgone` is the decrease that the stopping test has chosen to give up, which a probe need not report.
+    `model_failed` says that a value of f near the point was not what its derivatives predict.
     """
 
     def __init__(
-        self, check: CurvatureCheck, progress: Progress, is_stationary: bool, forgone: float
+        self,
+        check: CurvatureCheck,
+        progress: Progress,
+        is_stationary: bool,
+        forgone: float,
+        model_failed: bool = False,
     ) -> None:
         self.point, self.progress, self.is_stationary = check.point, progress, is_stationary
         self.objective = Objective.of(check.point)
@@ -49,6 +62,24 @@ class Candidate:
         self.may_be_on_a_tail = self.objective.by_differences and went_far_for_nothing(progress, self.point.f)
         """A long difference step reaches back to where a tail is steep, so a positive curvature proves
         little."""
+        self.forgone, self.model_failed = forgone, model_failed
+        self.travel = progress.travel(self.point.x) / self.check.sizes
+        """How far each variable has moved, for its size; infinite for one that a bound holds."""
+        if isinstance(self.point.H, OnFace):
+            self.travel[self.point.H.held] = np.inf
+        self.least_travel = float(self.travel.min())
+
+    @cached_property
+    def valley(self) -> Valley | None:
+        """What values of f show where H is nearly singular; None if they are not needed, or cost too much."""
+        if not _may_be_in_a_narrow_valley(self):
+            return None
+        free = ~self.objective.pressing(self.point)
+        if self.objective.by_differences or not (flat := _may_be_flat(self)).size:
+            return measure_the_valley(self.point, free) if free.any() else None
+        free[flat] = False  # Exact derivatives show that these are flat by themselves.
+        valley = measure_the_valley(self.point, free) if free.any() else None
+        return valley and valley._replace(is_a_bowl=False)
 
 
 class Probe(NamedTuple):
@@ -84,8 +115,20 @@ def _gauss_newton_step(c: Candidate) -> Iterator[Finding]:
 
 
 def _along_the_valley(c: Candidate) -> Iterator[Finding]:
-    if step := step_along_the_valley(c.point, ~c.objective.pressing(c.point)):
-        yield c.line.promised_step(*step)
+    if c.valley and c.valley.decrease:
+        yield c.line.promised_step(c.valley.step, c.valley.decrease)
+    is_lost = bool(c.valley and c.valley.is_lost_in_rounding)
+    if is_lost or has_outdated_sizes(c.check):
+        yield way_out_of_the_rounding(c.check, c.progress.f0, is_lost)
+
+
+def _may_be_in_a_narrow_valley(c: Candidate) -> bool:
+    if c.check.is_definite:
+        return False
+    if c.objective.by_differences:
+        return isinstance(c.check, DenseCheck)
+    is_in_question = c.forgone < np.inf or isinstance(c.point, ResidualPoint)  # Or else gtol has decided.
+    return bool(c.nonpositive) and c.point.x.size <= SMALL and is_in_question
 
 
 def _valley(c: Candidate) -> Iterator[Finding]:
@@ -139,7 +182,37 @@ def _may_be_flat(c: Candidate) -> Indices:
 
 def _flat_variables(c: Candidate) -> Iterator[Finding]:
     if not c.is_exact_fit and (suspects := _may_be_flat(c)).size:
-        yield FlatVariableSearch(c.point, c.progress.x0, c.line.least_change)(suspects)
+        yield FlatVariableSearch(c.point, c.progress, c.line.least_change)(suspects)
+
+
+def _way_back(c: Candidate) -> Iterator[Finding]:
+    way_back = WayBack(c.check, c.progress, c.line)
+    yield from way_back.along_variables(np.union1d(np.flatnonzero(c.travel < SHORT_WAY), _may_be_flat(c)))
+    yield from map(way_back.along, c.nonpositive)
+
+
+def _close_up(c: Candidate) -> Iterator[Finding]:
+    """Searches at short range along the directions in which the run has not put its model to the test."""
+    mixture = c.check.sizes * fixed_random_vector(c.point.x.size)
+    untested = c.travel < (np.inf if c.model_failed else HARDLY_MOVED)
+    v = c.line.unit(mixture * untested)
+    directions = list(c.nonpositive)
+    if v is not None and not follows_its_model(c.line, c.point, v):
+        directions.append(v)
+        unmoved = np.flatnonzero(c.travel == 0)
+        if c.objective.hessian_calls() and 1 < unmoved.size <= MOST_IDLE_GROUPS:
+            directions.extend(mixture * (np.arange(mixture.size) == i) for i in unmoved)
+    # In a mixture, the rise along any curved variable would hide the idle ones.
+    if 0 < (idle := c.idle[untested[c.idle]]).size < np.count_nonzero(untested):
+        directions.append(mixture * np.isin(np.arange(mixture.size), idle))
+    total_decrease = c.progress.f0 - c.point.f
+    # What was measured as noise may be the shape of f, if it is not small beside the run's whole decrease.
+    negligible = max(
+        NEGLIGIBLE_GAIN * total_decrease, min(CLEAR * c.point.noise, MOST_NOISE * total_decrease)
+    )
+    for direction in directions:
+        if (v := c.line.unit(direction)) is not None:
+            yield lower_point_nearby(c.line, c.point, v, negligible)
 
 
 PROBES = (
@@ -151,13 +224,13 @@ PROBES = (
     ),
     Probe(
         "negative or zero curvature",
-        "cos x, from 0",
+        "a saddle to which a symmetry leads the run",
         lambda c: c.nonpositive,
         lambda c: map(c.line.both_ways, c.nonpositive),
     ),
     Probe(
         "idle variables",
-        "1 + exp(−x)",
+        "1 + exp(−x), from 30",
         lambda c: c.idle.size,
         lambda c: c.line.each_of(c.idle),
     ),
@@ -182,7 +255,7 @@ PROBES = (
     Probe(
         "the floor of a narrow valley",
         "a black box that fits a parabola to Julian dates",
-        lambda c: c.objective.by_differences and isinstance(c.check, DenseCheck) and not c.check.is_definite,
+        lambda c: not c.check.is_definite,
         _along_the_valley,
     ),
     Probe(
@@ -210,10 +283,28 @@ PROBES = (
         _vanishing_curvature,
     ),
     Probe(
+        "the way back",
+        "exp(−(x − c)²) from beside c, for a c of a million",
+        lambda c: (c.least_travel < SHORT_WAY or c.idle.size) and c.progress.f0 > c.point.f,
+        _way_back,
+    ),
+    Probe(
+        "close up",
+        "x² − |x| from 0, or an inflection at a large x",
+        lambda c: c.model_failed or c.least_travel < HARDLY_MOVED,
+        _close_up,
+    ),
+    Probe(
         "flat variables",
         "a peak that starts far from the data, or a product of factors that all start at 0",
         lambda c: c.idle.size or c.objective.by_differences,
         _flat_variables,
+    ),
+    Probe(
+        "the edge of a flat bottom",
+        "max(0, x − 1)² as a black box",
+        lambda c: c.objective.by_differences and not c.is_stationary,
+        lambda c: [c.line.onto_a_flat_bottom()],
     ),
     Probe(
         "undetermined after a plateau",
@@ -228,4 +319,7 @@ def findings(candidate: Candidate) -> Iterator[Finding]:
     """What each probe that applies has found. They are lazy, so the first lower point spares the rest."""
     for probe in PROBES:
         if probe.applies(candidate):
-            yield from probe.run(candidate)
+            for finding in probe.run(candidate):
+                # The floor of a very narrow valley seems level to the other probes, whose lines miss it.
+                if not (isinstance(finding, Plateau) and candidate.valley and candidate.valley.is_a_bowl):
+                    yield finding

@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dasum, ddot
+from scipy.linalg.blas import ddot
 
 from trustopt._core import SMALL, Exit, Vector, largest
 from trustopt._core.move import Move
@@ -134,6 +134,13 @@ class Progress:
         """f when x was at most half as large as it has since become; infinite if it never was."""
         return self.doublings[-2].f if len(self.doublings) > 1 else math.inf
 
+    def travel(self, x: Vector) -> Vector:
+        """About how far each variable has moved. A few steps count too, since it may be back at its start."""
+        way = np.abs(x - self.x0)
+        for s in self.earlier_steps:
+            np.maximum(way, np.abs(s), out=way)
+        return way
+
     def observe(self, state: State) -> None:
         H = state.model.H
         self.limited_memory = H if isinstance(H, LimitedMemoryHessian) else None
@@ -154,7 +161,7 @@ class Progress:
         self._reset_extremes(state)
 
     def _slope_at(self, point: Point) -> float:
-        return dasum(self._objective.free_gradient(point) * self._sizes.typical)
+        return float(np.abs(self._objective.free_gradient(point) * self._sizes.typical).sum())
 
     def _reset_extremes(self, state: State) -> None:
         self._extremes, self._futile_steps = Extremes(state.f, self.slope, self.slope, state.radius), 0

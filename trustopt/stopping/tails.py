@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Callable
+from itertools import combinations
 
 SLOPE_DECAY = 1e-12
 """If the slope decays by this factor before it reaches 0, f has a tail. If not, it has a hinge."""
-SLOPES_NEEDED = 7
+SLOPES_NEEDED = 8
 """On a tail, this many nonzero slopes that close in on the level region span that factor."""
+HINGE_POWER = 5
+"""Beside a hinge the slope decays too, but no faster than this power of the distance from it."""
 GROWTH = 1e3
 """The factor by which the change in f grows over each of the two stretches that `dies_away` compares."""
 HINGE_RATIO = 4.0
@@ -20,18 +23,21 @@ def slope_dies_away(slope: Callable[[float], float], level: float, steep: float)
     """Whether f has a tail, by its exact slope. f is level at one length and steep at the other."""
     if slope(level) != 0:
         return True
-    slopes, edge = [slope(steep)], level
+    slopes, edge = {steep: slope(steep)}, level
     for _ in range(MOST_HALVINGS):
         middle = (edge + steep) / 2
         if slope_there := slope(middle):
-            steep = middle
-            slopes.append(slope_there)
+            steep, slopes[middle] = middle, slope_there
         else:
             edge = middle
         if len(slopes) >= SLOPES_NEEDED:
             break
-    is_level_at_x_alone = level == edge == 0  # As at the minimizer of a high power.
-    return min(slopes) <= SLOPE_DECAY * max(slopes) and not is_level_at_x_alone
+    if level == edge == 0:  # f is level at x alone, as at the minimizer of a high power.
+        return False
+    return any(
+        slopes[near] < slopes[far] * min(SLOPE_DECAY, ((near - steep) / (far - steep)) ** HINGE_POWER)
+        for far, near in combinations(slopes, 2)
+    )
 
 
 def dies_away(change: Callable[[float], float], end: float, noise: float) -> bool:

@@ -21,7 +21,7 @@ from trustopt.stopping.derivative_check import (
     turned_inward,
 )
 from trustopt.stopping.faces import directions_into_the_box, has_reached_its_bounds, on_face
-from trustopt.stopping.findings import Finding, Plateau, Restart, most_decisive
+from trustopt.stopping.findings import Finding, LostInRounding, Plateau, Restart, most_decisive
 from trustopt.stopping.line_probe import LineProbe
 from trustopt.stopping.probes import Candidate, findings
 from trustopt.stopping.progress import Progress, error_is_first_order
@@ -102,7 +102,10 @@ class Verdict:
             return endings.CREEPING
 
         # 2. Do the derivatives agree with f?
-        is_wrong = self._gradient_is_wrong(point, check, is_stationary)
+        model_failed = not (is_stationary and self._model_is_confirmed(point, check))
+        is_wrong = model_failed and gradient_disagrees(
+            point, _test_direction(point, check), self._gtol or 0.0
+        )
         self._has_new_derivatives = self._derivatives_were_improved(point, check, is_wrong, is_stationary)
         if self._has_new_derivatives:
             return new_model(point)
@@ -110,20 +113,24 @@ class Verdict:
             return endings.WRONG_GRADIENT
 
         # 3 and 4. Is f lower, or level, along a direction in which it does not clearly curve upward?
-        if objection := self._act_on(self._probe(state, check, is_stationary), point):
+        if objection := self._act_on(self._probe(state, check, is_stationary, model_failed), point):
             return objection
         return endings.success(reason, check.caveat) if reason else endings.stalled(point)
 
     def observe(self, state: State) -> Jump | None:
         """Takes in a state. After the jump of a restart, it forgets the run and asks for a new model."""
         if restart := self._restart:
-            self._objective.sizes.restart(state.x, restart.sizes)
+            self._objective.sizes.restart(state.x, restart.sizes, restart.narrowing)
         if self._objective.sizes.restarts == self._restarts:
             self._progress.observe(state)
             return None
-        underflowed = self._progress.underflowed
+        before = self._progress
         self._begin(state)
-        self._progress.underflowed = restart.underflowed if restart and underflowed is None else underflowed
+        self._progress.underflowed = before.underflowed
+        if restart and before.underflowed is None:
+            self._progress.underflowed = restart.underflowed
+        if restart and np.any(restart.narrowing < 1):  # x is much as it was, so the way so far still counts.
+            self._progress.x0, self._progress.f0 = before.x0, before.f0
         return new_model(state.point)
 
     @property
@@ -154,8 +161,8 @@ class Verdict:
             return jump or endings.on_a_plateau(finding)
         if isinstance(finding, Restart):
             self._restart = finding if self._restarts < MOST_RESTARTS else None
-            return finding.jump
-        return finding
+            return finding.jump if self._restart or finding.jump.s.any() else endings.stalled(point)
+        return endings.LOST_IN_ROUNDING if isinstance(finding, LostInRounding) else finding
 
     def _rough_differences_were_improved(self, point: Point) -> bool:
         """Short steps that keep failing show that the gradient is off, sooner than a stall would."""
@@ -165,17 +172,12 @@ class Verdict:
         complaints = Complaint.NEAR_MINIMIZER, Complaint.NOISE_SUSPECTED
         return any(objective.improve(point, complaint) for complaint in complaints)
 
-    def _gradient_is_wrong(self, point: Point, check: CurvatureCheck, is_stationary: bool) -> bool:
-        """Tries three tests, the cheapest first: by past steps, by one value of f, and by differences."""
+    def _model_is_confirmed(self, point: Point, check: CurvatureCheck) -> bool:
+        """Whether the past steps bear out the derivatives, or failing that, one more value of f."""
         gtol = self._gtol or 0.0
-        if is_stationary and every_entry_confirmed_by_steps(
-            point, check.sensitivities(), self._progress, gtol
-        ):
-            return False
-        v = turned_inward(point, check.most_sensitive_direction())
-        if is_stationary and gradient_confirmed_by_value(point, v, gtol):
-            return False
-        return gradient_disagrees(point, v, gtol)
+        if every_entry_confirmed_by_steps(point, check.sensitivities(), self._progress, gtol):
+            return True
+        return gradient_confirmed_by_value(point, _test_direction(point, check), gtol)
 
     def _derivatives_were_improved(
         self, point: Point, check: CurvatureCheck, is_wrong: bool, is_stationary: bool
@@ -205,14 +207,16 @@ class Verdict:
             return new_model(point)
         return endings.WRONG_GRADIENT
 
-    def _probe(self, state: State, check: CurvatureCheck, is_stationary: bool) -> Finding:
+    def _probe(
+        self, state: State, check: CurvatureCheck, is_stationary: bool, model_failed: bool = False
+    ) -> Finding:
         """Tries f itself, wherever the derivatives leave the question open."""
         progress = self._progress
         self._rescues += not is_stationary
         if not is_stationary and self._rescues > MOST_RESCUES:
             return None
         forgone = 0.0 if progress.stalled else self._stationarity.forgone
-        on_the_face = findings(Candidate(check, progress, is_stationary, forgone))
+        on_the_face = findings(Candidate(check, progress, is_stationary, forgone, model_failed))
         off_the_face = self._probe_degenerate_bounds(state) if self._objective.domain.is_bounded else ()
         return most_decisive(chain(on_the_face, off_the_face))
 
@@ -221,6 +225,10 @@ class Verdict:
         gtol, B = self._gtol or 0.0, self._progress.limited_memory
         for check, direction in directions_into_the_box(state.point, gtol, B, check_at):
             yield LineProbe(check, self._progress, 0.0).one_way(direction)
+
+
+def _test_direction(point: Point, check: CurvatureCheck) -> Vector:
+    return turned_inward(point, check.most_sensitive_direction())
 
 
 def _jump_to_the_bound(point: Point, variable: int, x0: Vector) -> Jump | None:

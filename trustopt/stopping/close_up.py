@@ -1,0 +1,71 @@
+"""Tries f on the shortest steps that change it, where the other probes and the differences may be too coarse.
+
+Their lengths are fractions of each variable's size. But a date is far larger than the distances over which
+it acts, and at a kink the derivatives describe f over no distance at all.
+"""
+
+import math
+
+import numpy as np
+
+from trustopt._core import EPS, Vector, largest
+from trustopt._core.state import Jump, Point, round_off
+from trustopt._objectives.objective import Objective
+from trustopt._objectives.rounding import CLEAR
+from trustopt.stopping.findings import Restart
+from trustopt.stopping.line_probe import FIRST_LENGTH, STEEP_RISE, LineProbe
+
+VISIBLE_RISE = 100.0
+"""The model is tested where it predicts a rise of this many times the least change that counts."""
+LAST_BITS = (3 * EPS, -7 * EPS)
+"""Steps of these lengths change only the last bits of x, so they show the noise in f."""
+SHORTEST, LENGTH_RATIO = 50 * EPS, 10.0
+"""The first length of the search, and the factor from each length to the next."""
+ABOVE_THE_NOISE = 30.0
+"""A decrease counts if it is this many times the change over the last bits."""
+LONGEST_DIFFERENCE = 1e-5
+"""About the length of a central difference's first step."""
+
+
+def follows_its_model(line: LineProbe, point: Point, v: Vector) -> bool:
+    """Whether one value of f, a very short way along v, is within half the predicted rise of the model's."""
+    curvature = float(v @ (point.H @ v))
+    if not curvature > 0:
+        return False
+    t = max(math.sqrt(2 * VISIBLE_RISE * line.least_decrease / curvature), SHORTEST)
+    if t > FIRST_LENGTH:
+        return False
+    if math.isnan(rise := line.rise(t * v)):
+        rise = line.rise((t := -t) * v)
+    return abs(rise - t * float(point.g @ v) - t * t * curvature / 2) <= t * t * curvature / 4
+
+
+def lower_point_nearby(line: LineProbe, point: Point, v: Vector, negligible: float) -> Jump | Restart | None:
+    """Walks out along v and −v from the last bits of x, until f clearly rises. It returns the lowest point.
+
+    A decrease must exceed `negligible` to count.
+    """
+    # The rounding is measured, since an estimate would rest on the very Hessian that is in question.
+    changes = np.nan_to_num([line.rise(t * v) for t in LAST_BITS])
+    least = max(ABOVE_THE_NOISE * largest(changes), CLEAR * round_off(point.f), negligible)
+    lengths = SHORTEST * LENGTH_RATIO ** np.arange(math.log(FIRST_LENGTH / SHORTEST, LENGTH_RATIO))
+    for side in v, -v:
+        lowest = Jump(side, least)
+        for t in lengths:
+            if not (rise := line.rise(t * side)) <= (STEEP_RISE * least if lowest.s is side else -least):
+                break
+            if -rise > max(lowest.decrease, line.gain_given_up(t * side)):
+                lowest = Jump(t * side, -rise)
+        if lowest.s is not side:
+            return _with_finer_differences(lowest, point)
+    return None
+
+
+def _with_finer_differences(jump: Jump, point: Point) -> Jump | Restart:
+    """A restart, if the run's differences have steps that would pass over the whole jump."""
+    objective = Objective.of(point)
+    sizes = objective.sizes.typical
+    length = largest(jump.s / sizes)
+    if not objective.hessian_calls() or length > LONGEST_DIFFERENCE * np.min(objective.sizes.narrowing):
+        return jump
+    return Restart(jump, sizes, narrowing=np.where(jump.s != 0, length, 1.0))
