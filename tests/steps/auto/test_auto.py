@@ -1,5 +1,6 @@
 """What `auto` chooses, and what each of its parts saves."""
 
+import pickle
 import tracemalloc
 
 import autograd.numpy as anp
@@ -11,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import cutest_like_problems
-from trustopt import Hessian, Quadratic, least_squares, minimize, rules, solve_subproblem
+from trustopt import Hessian, Quadratic, least_squares, minimize, rules, solve_subproblem, step_solver
 from trustopt._core import Scaled
 from trustopt.steps.auto.modified_eigenvalue import modified_eigenvalue_step
 from trustopt.steps.auto.shifted_newton import shifted_newton
@@ -165,6 +166,12 @@ def test_its_steps_are_true_and_gain_a_share_of_the_cauchy_decrease(solver, seed
     slope = np.linalg.norm(g)
     assert step.decrease >= 0.1 * slope * min(radius, slope / np.linalg.norm(H, 2))
     assert step.decrease <= solve_subproblem(H, g, radius).decrease * (1 + 1e-7)
+
+
+def test_the_solver_object_can_be_pickled_for_another_process():
+    solver = step_solver("auto")
+    first = minimize(banana, START, method=solver)
+    assert minimize(banana, START, method=pickle.loads(pickle.dumps(solver))).history == first.history
 
 
 def test_options_that_shape_the_region():

@@ -30,6 +30,10 @@ class Auto:
         self.name = NO_STEP
         """What it chose at the last point, and why."""
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """A copy belongs to no run, so it leaves their memory behind."""
+        return type(self), ()
+
     def __call__(self, model: Quadratic) -> StepWithin:
         run = Factorizer.of(model)
         if isinstance(model.H, LimitedMemoryHessian):
