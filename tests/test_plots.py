@@ -85,6 +85,12 @@ def test_history():
     assert list(rejected.get_xdata()) == [line["nit"] for line in result.history if not line["accepted"]]
 
 
+def test_history_takes_any_label_and_a_result_in_scipys_form():
+    result = trustopt.optimize.minimize(rosenbrock, [-1.2, 1])
+    for given in result, {"x": result}:
+        assert list(plots.history(given, "f").lines[0].get_ydata()) == [row["f"] for row in result.history]
+
+
 @pytest.mark.parametrize("settings", [{}, {"method": "gltr", "options": {"preconditioner": "band"}}])
 def test_the_path_draws_each_region_in_its_own_metric(settings):
     states = list(trustopt.iterate(rosenbrock, [-1.2, 1], **settings))

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
 from trustopt._compare.comparison import Comparison
 from trustopt._compare.costs import COSTS
 from trustopt._compare.rows import Row
 from trustopt._core import EPS
 from trustopt._core.names import unknown_name
+from trustopt._result.result import Result
 from trustopt.plots import style
 from trustopt.plots.profiles import as_comparison, history_cost
 
@@ -56,16 +58,18 @@ def convergence(
     return style.finish(ax, xlabel, "f so far − least f known", f"{rows[0].problem}, n = {rows[0].n}")
 
 
-def history(results: Any, quantity: str = "gnorm", *, ax: Axes | None = None) -> Axes:
+def history(
+    results: Result | Mapping[str, Result], quantity: str = "gnorm", *, ax: Axes | None = None
+) -> Axes:
     """Draw "gnorm", "f", "radius" or "step_norm" by iteration, with a hollow marker at each rejected step.
 
     `results` is a result of `minimize` or `least_squares`, or a dict from labels to such. Returns the Axes.
     """
     if quantity not in QUANTITIES:
         raise unknown_name("quantity", quantity, QUANTITIES)
-    if isinstance(results, Mapping) and isinstance(results.get("x"), Mapping | np.ndarray | tuple | list):
-        results = {str(results.get("method", "result")).partition(":")[0]: results}
-    if not (isinstance(results, Mapping) and results and all("history" in r for r in results.values())):
+    if isinstance(results, OptimizeResult) or not isinstance(results, Mapping):
+        results = {str(getattr(results, "method", "result")).partition(":")[0]: results}
+    if not (results and all(hasattr(result, "history") for result in results.values())):
         raise TypeError(
             "This needs a result of one of trustopt's own methods, or a dict from labels to such."
         )
@@ -78,8 +82,8 @@ def history(results: Any, quantity: str = "gnorm", *, ax: Axes | None = None) ->
         "zorder": 4,
     }
     for index, (label, result) in enumerate(results.items()):
-        nit, values = (np.array([row[name] for row in result["history"]]) for name in ("nit", quantity))
-        rejected = np.array([not row["accepted"] for row in result["history"]], dtype=bool)
+        nit, values = (np.array([row[name] for row in result.history]) for name in ("nit", quantity))
+        rejected = np.array([not row["accepted"] for row in result.history], dtype=bool)
         look: style.Look = style.line(index) | ({"marker": "."} if len(nit) == 1 else {})
         ax.plot(nit, values, label=style.literal(str(label)), **look)
         ax.plot(nit[rejected], values[rejected], color=look["color"], **hollow)
