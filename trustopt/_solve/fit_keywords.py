@@ -60,9 +60,9 @@ class FitKeywords:
         return read
 
     def _check(self) -> None:
-        methods = (None, "auto", *SCIPY_FIT_METHODS, *STEPS)
-        if not callable(self.method) and self.method not in methods:
-            raise unknown_name("method", self.method, map(str, methods))
+        methods = ("auto", *SCIPY_FIT_METHODS, *STEPS)
+        if not callable(self.method) and self.method not in (None, *methods):
+            raise unknown_name("method", self.method, methods)
         for name, choices in (
             ("tr_solver", (None, "exact", "lsmr")),
             ("verbose", (0, 1, 2)),
