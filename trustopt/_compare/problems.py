@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -10,13 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from trustopt._compare.references import fingerprint, resolve
-from trustopt._constraints.problem.reading import has_constraints
 from trustopt._core import Matrix, Vector
 from trustopt._core.names import unknown_name
 from trustopt._objectives.function import UserCallable
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.libraries import UserFunction, library_of, to_numpy
-from trustopt._solve.arguments import BoundsLike, Constraint, Constraints
+from trustopt._solve.arguments import BoundsLike, Constraint, listed
 from trustopt._solve.bounds import read_bounds
 from trustopt._solve.derivatives import Derivatives, derivatives_of_fixed_data
 from trustopt._solve.functions import scalar_objective
@@ -94,7 +93,7 @@ def read_problem(spec: Any, label: str | None = None) -> ComparedProblem:
     bounds = _read_bounds(fields.get("bounds"), x0.size, name)
     if bounds is not None:
         x0, settings = x0.clip(*bounds.T), f"{settings},bounds={fingerprint(bounds)}"
-    constraints = _listed(fields.get("constraints"))
+    constraints = listed(fields.get("constraints"))
     if constraints:
         contents = [one if isinstance(one, dict) else vars(one) for one in constraints]
         settings += f",constraints={fingerprint(contents)}"
@@ -102,14 +101,6 @@ def read_problem(spec: Any, label: str | None = None) -> ComparedProblem:
     return ComparedProblem(
         name, adapt(fun), x0, f_best, {k: adapt(v) for k, v in given.items()}, settings, bounds, constraints
     )
-
-
-def _listed(constraints: Constraints) -> list[Constraint]:
-    if constraints is None or not has_constraints(constraints):
-        return []
-    if isinstance(constraints, Iterable) and not isinstance(constraints, dict):
-        return list(constraints)
-    return [constraints]
 
 
 def _read_bounds(given: BoundsLike, n: int, name: str) -> Matrix | None:

@@ -23,3 +23,12 @@ Keywords: TypeAlias = Mapping[str, Any]
 """Options or keyword arguments, as the user wrote them."""
 WorkersLike: TypeAlias = int | Callable[..., Iterable[object]] | None
 """A number of processes, or a function like `map`."""
+
+
+def listed(constraints: Constraints) -> list[Constraint]:
+    """One constraint, none, or any collection of them, as a list. An iterator is used up."""
+    if isinstance(constraints, Mapping | str):
+        return [constraints] if constraints else []
+    if isinstance(constraints, Iterable):
+        return list(constraints)
+    return [] if constraints is None else [constraints]

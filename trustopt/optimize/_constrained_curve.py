@@ -13,7 +13,7 @@ from trustopt._fitting.attempts import Attempts
 from trustopt._fitting.model import Curve
 from trustopt._fitting.parameters import Parameters
 from trustopt._fitting.solve import solve
-from trustopt._solve.arguments import Constraints
+from trustopt._solve.arguments import Constraints, listed
 from trustopt._solve.fit_problem import StartNotFinite
 from trustopt._solve.outcome import Outcome
 from trustopt.optimize._curve_runner import CurveRunner
@@ -58,5 +58,4 @@ def _solve_constrained(
 
 def _keeps_feasible(constraints: Constraints) -> bool:
     """Whether the model may be called only where some of the constraints hold."""
-    listed = constraints if isinstance(constraints, list | tuple) else [constraints]
-    return any(np.any(getattr(one, "keep_feasible", False)) for one in listed)
+    return any(np.any(getattr(one, "keep_feasible", False)) for one in listed(constraints))

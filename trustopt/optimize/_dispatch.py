@@ -14,6 +14,7 @@ from trustopt._solve.arguments import (
     Keywords,
     Method,
     UserCallable,
+    listed,
 )
 from trustopt._solve.constrained_run import ConstrainedRun, read_flat_constraints
 from trustopt._solve.methods import SciPyMethod, read_method, require_support
@@ -50,7 +51,7 @@ def solve(
         return scipy.optimize.minimize(fun, x0, args, chosen.method, *given)
     problem = ScalarProblem.read(fun, x0, args, jac, hess, hessp, bounds)
     if isinstance(chosen, SciPyMethod):
-        return Handover(problem, str(method), constraints, tol, callback, options or {}).outcome()
+        return Handover(problem, str(method), listed(constraints), tol, callback, options or {}).outcome()
     require_support(chosen, method, problem.box.is_bounded, has_constraints(constraints))
     observers = [] if callback is None else [callback_observer(callback, problem.layout)]
     run = run_of(problem, chosen, constraints, tol, options)

@@ -1,24 +1,22 @@
 """Gives the constraints that go to SciPy their exact Jacobians, where they have none and can be traced."""
 
-from collections.abc import Iterable
 from copy import copy
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import BFGS, NonlinearConstraint
 
-from trustopt._constraints.problem.reading import has_constraints
 from trustopt._core import Vector
 from trustopt._core.box import Box
 from trustopt._objectives.layout import Layout
-from trustopt._solve.arguments import Constraint, Constraints
+from trustopt._solve.arguments import Constraint, Constraints, listed
 from trustopt._solve.functions import of_flat_x
 from trustopt.optimize._handover.adapters import ConstraintAdapter
 
 
 def has_equality(constraints: Constraints) -> bool:
     """Whether any of the constraints is an equation."""
-    return any(map(_is_equality, _listed(constraints)))
+    return any(map(_is_equality, listed(constraints)))
 
 
 def _is_equality(given: Constraint) -> bool:
@@ -29,7 +27,7 @@ def _is_equality(given: Constraint) -> bool:
 
 def lacks_a_jacobian(constraints: Constraints) -> bool:
     """Whether any of the constraints is nonlinear, and has no `jac` of the user's."""
-    return has_constraints(constraints) and any(map(_lacks_a_jacobian, _listed(constraints)))
+    return any(map(_lacks_a_jacobian, listed(constraints)))
 
 
 def _lacks_a_jacobian(given: Constraint) -> bool:
@@ -46,11 +44,7 @@ def with_jacobians(
     A malformed one stays as it is, so that SciPy reports it. A method of `second_order` is also told which
     constraints are linear.
     """
-    return [_completed(constraint, x0, domain, second_order) for constraint in _listed(constraints)]
-
-
-def _listed(constraints: Constraints) -> Iterable[Constraint]:
-    return constraints if isinstance(constraints, list | tuple | np.ndarray) else [constraints]
+    return [_completed(constraint, x0, domain, second_order) for constraint in listed(constraints)]
 
 
 def _completed(given: Constraint, x0: Vector, domain: Box | None, second_order: bool) -> Constraint:
