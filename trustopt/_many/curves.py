@@ -1,6 +1,6 @@
 """The problems of `curve_fit_many`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -65,6 +65,8 @@ class Curves:
         """Check the arguments. `data` are xdata, ydata and sigma."""
         if nan_policy not in (None, "omit", "raise"):
             raise ValueError(f"nan_policy must be 'omit', 'raise' or None, not {nan_policy!r}.")
+        if isinstance(constraints := keywords.get("constraints"), Iterator):  # Each fit reads them again.
+            keywords = {**keywords, "constraints": list(constraints)}
         x, y, sigma = map(per_fit.with_slots, data, ("xdata", "ydata", "sigma"))
         if not slots_in(x) and isinstance(x, list | tuple):
             x = np.ma.masked_array(as_floats(x), mask) if (mask := mask_of(x)) is not None else as_floats(x)

@@ -1,6 +1,6 @@
 """The arguments that have one entry for each fit."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
 from typing import Any, NamedTuple, Self
@@ -100,7 +100,8 @@ class PerFit:
             self.arrays.append(marked.values)
             return Slot(len(self.arrays) - 1, shape[len(batch) :])
 
-        return _replaced(argument, Each, slot)
+        # An iterator, such as `zip(lows, highs)`, would be used up by the first fit.
+        return _replaced(list(argument) if isinstance(argument, Iterator) else argument, Each, slot)
 
 
 def _replaced(tree: Any, kind: type, replace: Callable[[Any], Any]) -> Any:

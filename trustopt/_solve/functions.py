@@ -1,6 +1,7 @@
 """Turns the user's functions, in any of SciPy's forms, into an objective of the flat x."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.optimize import HessianUpdateStrategy
@@ -18,6 +19,11 @@ from trustopt.models.quasi_newton import UPDATES
 def as_tuple(args: object) -> tuple[object, ...]:
     """As in SciPy, `args` that are no tuple are one argument."""
     return args if isinstance(args, tuple) else (args,)
+
+
+def unpacked(args: Any) -> tuple[object, ...]:
+    """SciPy's `least_squares` and `fmin*` call `fun(x, *args)`, so there any collection is many arguments."""
+    return tuple(args) if np.iterable(args) else (args,)
 
 
 def of_flat_x(function: UserCallable, args: tuple[object, ...], layout: Layout, name: str) -> UserFunction:

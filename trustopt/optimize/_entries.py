@@ -12,7 +12,7 @@ from trustopt._solve.arguments import BoundsLike, Callback, Jac, Keywords, UserC
 from trustopt._solve.bounds import as_in_scipy, read_bounds, require_inside
 from trustopt._solve.fit_keywords import SCIPY_FIT_METHODS
 from trustopt._solve.fit_problem import FitProblem
-from trustopt._solve.functions import as_tuple
+from trustopt._solve.functions import unpacked
 from trustopt._solve.methods import SciPyMethod, read_method
 from trustopt._solve.outcome import Outcome
 from trustopt.optimize._dispatch import solve
@@ -75,12 +75,12 @@ def least_squares(
 
     Our solver runs unless `method` is written out, and a tolerance applies only if it is.
     """
-    args = tuple(args) if isinstance(args, list | np.ndarray) else args
+    args = unpacked(args)
     if keywords.get("method") in SCIPY_FIT_METHODS and _is_degenerate(x0):
         return scipy.optimize.least_squares(fun, x0, jac or "2-point", args=args, kwargs=kwargs, **keywords)
     if (bounds := keywords.get("bounds")) is not None:
         _check_bounds_as_scipy_does(bounds, x0)
-    fit = FitProblem.read(fun, jac, x0, (as_tuple(args), kwargs or {}), keywords)
+    fit = FitProblem.read(fun, jac, x0, (args, kwargs or {}), keywords)
     if fit.keywords.method in SCIPY_FIT_METHODS:
         return least_squares_result(solve_in_scipy(fit, keywords, callback))
     return least_squares_result(solve_like_scipy(fit, None, callback))

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from trustopt._core import EPS
 from trustopt._result.result import Result
 from trustopt._solve.arguments import Jac, UserCallable
+from trustopt._solve.functions import unpacked
 from trustopt.optimize._entries import minimize
 from trustopt.optimize._signatures import with_scipys_signature
 
@@ -43,8 +44,7 @@ def _run(
             arguments[AS_ARGUMENTS[name]] = value
         else:
             options[AS_OPTIONS.get(name, name)] = value
-    if isinstance(args := arguments.get("args"), list):
-        arguments["args"] = tuple(args)
+    arguments["args"] = unpacked(arguments.get("args", ()))
     return minimize(f, np.ravel(x0), method=method, jac=jac, options=options, **arguments)
 
 
@@ -123,7 +123,7 @@ def fmin_slsqp(
     **written: Any,
 ) -> Any:
     """`minimize` with method="SLSQP", in the form of SciPy's `fmin_slsqp`."""
-    constraints, args = [], written.get("args", ())
+    constraints, args = [], unpacked(written.get("args", ()))
     for kind, name in ("eq", "eqcons"), ("ineq", "ieqcons"):
         constraints += [{"type": kind, "fun": fun, "args": args} for fun in written.pop(name, ())]
         jac = written.pop(f"fprime_{name}", None)
@@ -131,6 +131,7 @@ def fmin_slsqp(
             constraints.append({"type": kind, "fun": fun, "jac": jac, "args": args})
     level = iprint if disp is None else disp
     written |= {
+        "args": args,
         "iprint": level,
         "disp": level != 0,
         "bounds": bounds if bounds is None or len(bounds) else None,
