@@ -15,6 +15,7 @@ from trustopt._core.box import Mask
 from trustopt._core.state import Code, Halt, Point, round_off
 from trustopt._objectives.differences.nearly_linear import is_nearly_linear
 from trustopt._objectives.differences.second import SecondDifferences, of_gradient
+from trustopt._objectives.differences.stencils import Neighbourhood
 from trustopt._objectives.fit_hessian import fit_hessian
 from trustopt._objectives.foreign import as_plain
 from trustopt._objectives.function import Function, UserCallable
@@ -172,6 +173,12 @@ class ResidualObjective(Objective[ResidualPoint]):
         point = ResidualPoint(x, math.nan, self)
         point.value = r
         return self._jacobian_at(point)
+
+    def jacobian_with_steps(self, x: Vector, r: Vector, steps: Vector) -> Matrix:
+        """The Jacobian by central differences with just these steps. The run learns nothing from it."""
+        if self._ladder.groups:
+            return self._ladder.groups.with_steps(x, r, steps)
+        return Neighbourhood(self.values, self.domain, x, r).central(np.arange(x.size), steps).slopes.T
 
     def _jacobian_at(self, point: ResidualPoint) -> Jacobian:
         self._latest = None

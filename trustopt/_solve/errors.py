@@ -14,6 +14,7 @@ from trustopt._objectives.objective import Objective
 from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
 from trustopt._objectives.returns import as_scalar
 from trustopt._objectives.robust import RobustObjective, robust_regression
+from trustopt._objectives.sources.source import Accuracy
 from trustopt._result.uncertainty.covariance import Covariance
 from trustopt._result.uncertainty.final_hessian import FinalHessian
 from trustopt._result.uncertainty.final_point import FinalPoint
@@ -68,7 +69,10 @@ def _jacobian_of_run(
     assert isinstance(objective, ResidualObjective)
     unweighted, r = objective.regression(point), point.r.copy()
     loss = objective.loss if isinstance(objective, RobustObjective) else None
-    jacobian = FinalJacobian(final, r, unweighted.J, unweighted.error, movable, regression_for(r, loss))
+    by_differences = objective.accuracy is not Accuracy.EXACT
+    jacobian = FinalJacobian(
+        final, r, unweighted.J, unweighted.error, movable, regression_for(r, loss), by_differences
+    )
     if not may_call:
         return JacobianOfFit(jacobian.unchecked, final)
     if not errors_now:

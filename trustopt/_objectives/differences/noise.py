@@ -26,6 +26,8 @@ DEVIATIONS_PER_MEDIAN = 1.48 / math.sqrt(20)
 """For independent normal errors, their standard deviation over the median size of a third difference."""
 SURPRISE = 3
 """A measurement replaces the assumed noise only if it is this many times larger."""
+SLIGHT = 0.01
+"""A scatter below this fraction of the change along the longest line is no feature of the model."""
 
 FLOOR_SPACING = SPACINGS[1]
 """The first spacing at which to look for noise that stays when the values vanish."""
@@ -93,7 +95,7 @@ class Noise:
 
     def __init__(self, evaluate: Evaluate, domain: Box) -> None:
         self._evaluate, self._domain = evaluate, domain
-        self.narrowing: Vector | float = 1.0
+        self.narrowing: Vector = np.ones(1)
         """Shortens the line for variables that act on a finer scale than their size, such as a date."""
         self.forget()
 
@@ -123,9 +125,8 @@ class Noise:
 
         `size` is the norm of the values at x, and `sizes` are those of the variables.
         """
-        sizes = sizes * self.narrowing
         assumed = max(self.level(size), 3 * precision * size)
-        first = 0
+        whole_sizes, sizes, first = sizes, sizes * self.narrowing, 0
         if self._search and (np.abs(x - self._search.x) <= SPACINGS[-1] * sizes).all():
             first = self._search.next_spacing
         for k in range(first, len(SPACINGS)):
@@ -136,7 +137,24 @@ class Noise:
                 self.deviations, self._level, self._size = deviations, level, size
                 self._search = _Search(x, k)
                 return True
-        return False
+        return first < len(SPACINGS) and self._finds_noise_behind_narrowing(x, size, whole_sizes, assumed)
+
+    def _finds_noise_behind_narrowing(self, x: Vector, size: float, sizes: Vector, assumed: float) -> bool:
+        """Look along a line that is not narrowed, and undo the narrowing if it shows noise in residuals.
+
+        A jump in a solver's error passes for a narrow feature, and a narrowed line then misses the others.
+        A real feature, such as a period in a date, is large beside the residuals or beside their trend.
+        """
+        if not (self.narrowing < 1).any():
+            return False
+        values = _values_along_a_line(self._evaluate, x, SPACINGS[-1] * sizes, self._domain)
+        deviations = _deviations(values)
+        level = float(np.linalg.norm(deviations))
+        if deviations.size == 1 or not SURPRISE * assumed < level < min(size, SLIGHT * _range(values)):
+            return False
+        self.deviations, self._level, self._size = deviations, level, size
+        self.narrowing[:] = 1.0
+        return True
 
     def _deviations_at(self, x: Vector, size: float, sizes: Vector, spacing: float) -> Vector:
         """The noise along one line, without what only that line's own length explains.

@@ -138,6 +138,9 @@ def steps_for_extrapolation(intervals: Intervals, site: Site) -> Vector:
     """The steps at which an extrapolated difference best agrees with the one at the next longer step."""
     around, objective = site.around, intervals.objective
     usual = intervals.central_steps(site)
+    if around.value.size > 1 and objective.noise.deviations is not None:
+        # These steps suit the noise already. Far longer ones may lead where a solver in the model never ends.
+        return usual
     steps, pending = usual.copy(), np.arange(usual.size)
     noise = max(objective.precision * around.size, objective.noise.level(around.size))
     for _ in range(4):  # Each round can shorten a step 18 times.

@@ -14,11 +14,14 @@ from trustopt._core.box import Mask
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.differences.first import Differences
 from trustopt._objectives.jacobians import DIFFERENCE_ERROR, Regression
+from trustopt._objectives.objective import LARGEST_DECOMPOSED
 from trustopt._objectives.residuals import ResidualObjective
 from trustopt._objectives.sources.source import Accuracy
 from trustopt._result.uncertainty.agreement import FIRST_MOVE, Agreement, compare
+from trustopt._result.uncertainty.decomposition import of_jacobian
 from trustopt._result.uncertainty.dense import invert_gram
 from trustopt._result.uncertainty.final_point import FinalPoint
+from trustopt._result.uncertainty.long_differences import LongDifferences
 
 LARGEST_REPLACED = 1e7
 """A wrong Jacobian is replaced by differences if it has at most this many entries."""
@@ -30,6 +33,10 @@ WEAK_ERROR = 1e-4
 """In so exact a fit, a parameter whose error is above this fraction of its size has next to no effect."""
 UNSTABLE_VARIANCE = 4
 """A variance that changes by this factor within the accuracy of x is an accident of where the run stopped."""
+UNCERTAIN_ERROR = 0.1
+"""Standard errors are refused if two credible Jacobians make them differ by this fraction."""
+UNUSABLE_JACOBIAN = 0.5
+"""The relative error that such a Jacobian is given. It is large enough to have all its errors refused."""
 WRONG_JACOBIAN = "jac disagrees with differences of the residuals, so the errors would be wrong. Check it."
 
 
@@ -55,13 +62,14 @@ class FinalJacobian:
     """The parameters that are not fixed."""
     regression: Callable[[Matrix, float], Regression]
     """Makes the regression of these residuals, from a Jacobian and its error."""
+    is_from_differences: bool
 
     def unchecked(self) -> CheckedFit:
         return CheckedFit(self.regression(self.J, self.error), np.zeros(self.free.size, bool))
 
     @np.errstate(all="ignore")
     def checked(self, is_later: bool) -> CheckedFit:
-        """Make the tests. Most fits need no call for them, or one if they have a `jac`.
+        """Make the tests. A traced fit needs no call for them, one with a `jac` one, and a black box two.
 
         If this `is_later` than the run, a failed test may only mean that the data have changed.
         """
@@ -77,6 +85,8 @@ class FinalJacobian:
                 J = Differences(objective, Accuracy.CENTRAL).derivatives(x, self.r)[0].T
                 error = max(DIFFERENCE_ERROR, objective.precision ** (2 / 3))
                 return CheckedFit(self.regression(J, error), np.zeros(x.size, bool))
+        if self.is_from_differences and (regression := self._by_long_differences(is_later)):
+            return CheckedFit(regression, self._without_effect(is_later))
         return CheckedFit(self.regression(self.J, self.error), self._without_effect(is_later))
 
     def checked_later(self) -> CheckedFit:
@@ -119,6 +129,20 @@ class FinalJacobian:
             return (objective.values([x + t * v])[0] - self.r) / t
 
         return compare(J @ v, slope, FIRST_MOVE / (largest(v / sizes) or math.inf))
+
+    def _by_long_differences(self, is_later: bool) -> Regression | None:
+        """The regression with a better Jacobian, if noise in the function has spoilt that of the run."""
+        differences = LongDifferences(self._objective, self.final.x, self.r, self.J, self.free)
+        if (found := differences.corrected()) is None:
+            return None
+        if is_later:
+            self.final.require_unchanged()
+        if self.free.size > LARGEST_DECOMPOSED:  # Two more inverses would be too costly.
+            return self.regression(found.J, self.error)
+        first, second = (of_jacobian(Regression(J, None, self.error), self.free) for J in found)
+        ratios = np.sqrt(second.diagonal() / first.diagonal())[~first.undetermined]
+        is_settled = (np.abs(ratios - 1) < UNCERTAIN_ERROR).all()
+        return self.regression(found.J, self.error if is_settled else UNUSABLE_JACOBIAN)
 
     def _without_effect(self, is_later: bool) -> Mask:
         """Find the parameters whose finite error is an accident of a nearly exact fit.

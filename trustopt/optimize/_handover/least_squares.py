@@ -132,8 +132,11 @@ def _outcome(
         return made
 
     final = FinalPoint(objective, x, r)
-    J = without_weights(theirs.jac, fit.loss(r)) if fit.loss else theirs.jac
-    jacobian = FinalJacobian(final, r, J, error, np.ones(x.size, bool), regression_for(r, fit.loss))
+    J = scipy.sparse.csr_array(theirs.jac) if scipy.sparse.issparse(theirs.jac) else theirs.jac
+    J = without_weights(J, fit.loss(r)) if fit.loss else J
+    jacobian = FinalJacobian(
+        final, r, J, error, np.ones(x.size, bool), regression_for(r, fit.loss), source == SCIPYS_DIFFERENCES
+    )
     vectors = {name: layout.unflatten(theirs[name]) for name in ("x", "grad", "active_mask")}
     return Outcome(
         fields=fields_of(theirs) | vectors | {"nfev": calls},
