@@ -264,10 +264,11 @@ class Recording:
 
 def ancestors(outputs: Iterable[Node], given: Collection[Node] = (), stage: int = POINT) -> list[Node]:
     """The nodes of `stage` or later that must run to get the outputs from the given ones, in order."""
-    visited, found = set(given), []
+    visited, found = set(), []
+    given = given if isinstance(given, (set, dict)) else set(given)  # A copy would make some loops quadratic.
     pending = list(outputs)
     for node in pending:  # The list grows while it is walked.
-        if node.stage >= stage and node not in visited and node.args:
+        if node.stage >= stage and node not in visited and node.args and node not in given:
             visited.add(node)
             found.append(node)
             pending += node.args
