@@ -29,19 +29,22 @@ class Factorization(Opaque):
 
     def __init__(self, rows: Array, columns: Array, size: int) -> None:
         self.rows, self.columns, self._size = rows, columns, size
-        pattern = sparse.csc_array((np.arange(1, rows.size + 1), (rows, columns)), (size, size))
+        super().__init__(self._factorize, ("factorization", size, rows.tobytes(), columns.tobytes()))
 
-        def factorize(entries: Array) -> SuperLU:
-            try:
-                return splu(
-                    sparse.csc_array(
-                        (entries[pattern.data - 1], pattern.indices, pattern.indptr), pattern.shape
-                    )
-                )
-            except RuntimeError as error:
-                raise np.linalg.LinAlgError("singular matrix") from error
+    @cached_property
+    def _serial_numbers(self) -> sparse.csc_array:
+        """The place of each entry among the given ones, counted from 1."""
+        numbers = np.arange(1, self.rows.size + 1)
+        return sparse.csc_array((numbers, (self.rows, self.columns)), (self._size, self._size))
 
-        super().__init__(factorize, ("factorization", size, rows.tobytes(), columns.tobytes()))
+    def _factorize(self, entries: Array) -> SuperLU:
+        places = self._serial_numbers
+        try:
+            return splu(
+                sparse.csc_array((entries[places.data - 1], places.indices, places.indptr), places.shape)
+            )
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError("singular matrix") from error
 
     @cached_property
     def _sums(self) -> list[sparse.csc_array]:

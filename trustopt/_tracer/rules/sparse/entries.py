@@ -59,7 +59,8 @@ class Entries(NamedTuple):
 
     def times_dense(self, other: Any) -> Any:
         count = self.rows.size
-        by_row = sparse.csr_array((np.ones(count), (self.rows, np.arange(count))), (self.shape[0], count))
+        starts = np.searchsorted(self.rows, np.arange(self.shape[0] + 1))
+        by_row = sparse.csr_array((np.ones(count), np.arange(count), starts), (self.shape[0], count))
         return _product(
             by_row, (self.values if other.ndim == 1 else self.values[:, None]) * other[self.columns]
         )

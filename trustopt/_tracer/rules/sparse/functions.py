@@ -85,7 +85,7 @@ def _node(recorder: Any, array: Any) -> Node:
     array = as_array(array)
     if array.dtype.kind not in "fiub":
         recorder.refuse("it solves a sparse system of other than real numbers")
-    floats: Any = array * np.float64(1)
+    floats: Any = array if array.dtype == float else array * np.float64(1)
     return floats.node if isinstance(floats, Traced) else recorder.graph.constant(floats)
 
 
