@@ -10,7 +10,8 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy import sparse
 
-from trustopt._tracer.graph.elementwise import ADD, ZeroDerivative
+from trustopt._tracer.failures import Unrecordable
+from trustopt._tracer.graph.elementwise import ADD, ONE, ZERO, Elementwise, ZeroDerivative
 from trustopt._tracer.graph.forward import Tangents
 from trustopt._tracer.graph.linear import index, join, reshape
 from trustopt._tracer.graph.nodes import DIRECTION, POINT, Graph, Node, Op, PassiveElementwise, ancestors
@@ -23,6 +24,21 @@ from trustopt._tracer.replay.program import Program
 from trustopt._tracer.solvers.decisions import Decisions
 from trustopt._tracer.solvers.traces import Array, Trace
 from trustopt._tracer.sparsity import patterns
+
+SAME_VALUE = 1e-9
+"""A replay differs from the callback by less than this share of its terms."""
+SAME_INTEGRAL = 1e-6
+"""The same where the callback computes an integral, for which SciPy and we each have a rule."""
+
+
+def _checked(integral: Array, error: Array, limit: Array) -> Array:
+    if np.any(error > limit):
+        raise Unrecordable("an integral within a callback of its solver is not smooth enough")
+    return integral + 0.0
+
+
+CHECKED = Elementwise(_checked, lambda *_: ONE, lambda *_: ZERO, lambda *_: ZERO)
+"""An integral by a fixed rule, from that value, a measure of its error, and the limit for that."""
 
 
 class Sharing(Enum):
@@ -79,6 +95,7 @@ class RecordedFunction:
         self._guards = [copies[node] for node in trace.guards]
         self.size, self.has_guards = self._output.size, bool(self._guards)
         self.decisions = Decisions(g, [self._output], self._guards, [self._state, self._parameters])
+        self.tolerance = SAME_INTEGRAL if any(node.op is CHECKED for node in trace.nodes) else SAME_VALUE
         self._programs: dict[tuple[object, ...], _BatchProgram] = {}
 
     def _parts(self, parameters: list[Node]) -> dict[Node, Node]:

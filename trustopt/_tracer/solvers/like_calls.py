@@ -72,10 +72,9 @@ class LikeCalls:
         values, placeholders = values.copy(), list[Node]()
         for k, value in enumerate(values):
             if type(value) in _FLOATS:
-                placeholders.append(
-                    self._tracer.placeholder(k, type(value) is TracedFloat and value.node.active)
-                )
-                values[k] = self._tracer.recorder.wrap(plain(value), placeholders[-1])
+                is_active = type(value) is TracedFloat and value.node.active
+                values[k] = self._tracer.placeholder(k, plain(value), is_active)
+                placeholders.append(values[k].node)
         end = count + len(fun.__defaults__ or ())
         cells = tuple(map(CellType, values[end:]))
         copy = FunctionType(fun.__code__, fun.__globals__, fun.__name__, tuple(values[count:end]), cells)

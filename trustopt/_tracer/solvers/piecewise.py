@@ -16,10 +16,10 @@ from trustopt._tracer.solvers.traces import Array, Trace, fingerprint
 
 UNRECORDED = -1
 """The branch of a point at which the callback does something that no trace holds."""
-SAME_VALUE = 1e-9
-"""A replay differs from the callback by less than this share of its terms."""
 BESIDE_ZERO = 1e-14
 """A fractional power has an infinite derivative at 0. This share of the largest state stands in for 0."""
+ZERO_OF_DATA = 1e-100
+"""The same for data, as for a dose of 0 in (dose / K)ⁿ. Its square does not yet underflow."""
 
 
 class Points(NamedTuple):
@@ -105,10 +105,21 @@ class Piecewise:
     def __init__(self, branches: Sequence[Branch], parameters: Array, given: Sequence[Array]) -> None:
         self.branches, self._parameters, self._given = branches, parameters, given
         self.width = parameters.shape[1]
+        self.tolerance = max(branch.function.tolerance for branch in branches)
+        """How far it may differ from the user's callback, as a share of its terms."""
         self.has_decisions = any(b.function.has_guards or b.function.decisions.modes for b in branches)
 
     def _inputs(self, branch: Branch, points: Points) -> list[Array]:
         return branch.inputs(points, self._parameters, self._given)
+
+    def _beside_zero(self, inputs: list[Array], points: Points) -> list[Array]:
+        """The inputs at some of the points, with small numbers for the zeros in the states and the data."""
+        times, states, parameters, *data = inputs
+        least = BESIDE_ZERO * np.abs(points.states).max(axis=0)[:, None]
+        least[least == 0] = BESIDE_ZERO**2
+        if not self.has_decisions:  # A decision may test the data for 0.
+            data = [np.where(each == 0, ZERO_OF_DATA, each) if each.dtype == float else each for each in data]
+        return [times, np.where(np.abs(states) < least, least, states), parameters, *data]
 
     def choose(self, points: Points) -> Array:
         """The branch that each point takes."""
@@ -160,7 +171,7 @@ class Piecewise:
                 inputs, seeds, of_levels, by_time
             )
             if not np.isfinite(by_state.sum() + by_parameters.sum()):
-                inputs[1] = _beside_zero(inputs[1], points)
+                inputs = self._beside_zero(inputs, points)
                 _, by_state, by_parameters, in_time = branch.function.slopes(
                     inputs, seeds, of_levels, by_time
                 )
@@ -203,7 +214,7 @@ class Piecewise:
             arguments = weights[which, :size].T.copy(), [directions[:, 0], directions[:, 1:], by_parameters]
             product = function.curvature(inputs, *arguments, of_levels)
             if not np.isfinite(product.sum()):
-                inputs[1] = _beside_zero(inputs[1], points)
+                inputs = self._beside_zero(inputs, points)
                 product = function.curvature(inputs, *arguments, of_levels)
             _add_quadratic_forms(total, own.calls, directions, product, branch.columns)
         return total
@@ -252,10 +263,10 @@ class Piecewise:
         points, expected, chosen = points.at(known), expected[known], chosen[known]
         if not chosen.size:
             return True
-        excess = np.abs(self.values(points, chosen) - expected) - SAME_VALUE * np.abs(expected)
+        excess = np.abs(self.values(points, chosen) - expected) - self.tolerance * np.abs(expected)
         if (excess <= 0).all():
             return True
-        return bool((excess <= SAME_VALUE * self.term_sizes(points, self.linear(points, chosen))).all())
+        return bool((excess <= self.tolerance * self.term_sizes(points, self.linear(points, chosen))).all())
 
     def term_sizes(self, points: Points, linear: Linear) -> Array:
         """About how large the terms are that may cancel in each value."""
@@ -268,13 +279,6 @@ class Piecewise:
         """Which values depend on which elements of the state in any branch; None if nearly all do."""
         found: list[Any] = [branch.function.pattern for branch in self.branches]
         return None if any(each is None for each in found) else sum(found[1:], found[0])
-
-
-def _beside_zero(states: Array, points: Points) -> Array:
-    """`states` has a column for each of some of the points."""
-    least = BESIDE_ZERO * np.abs(points.states).max(axis=0)[:, None]
-    least[least == 0] = BESIDE_ZERO**2
-    return np.where(np.abs(states) < least, least, states)
 
 
 def _add_quadratic_forms(

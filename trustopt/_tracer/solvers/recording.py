@@ -102,16 +102,19 @@ class SolverRecording:
     def _holds(self, trace: Trace, points: Points) -> Array:
         if not points.calls.size:
             return np.zeros(0, bool)
-        parameters = np.concatenate([np.zeros(0), *map(self._value_of, trace.parameters)], axis=None)
-        shared = [np.asarray(value)[..., None] for value in (parameters, *map(self._value_of, trace.data))]
+        parameters = np.concatenate([np.zeros(0), *map(self.value_of, trace.parameters)], axis=None)
+        shared = [np.asarray(value)[..., None] for value in (parameters, *map(self.value_of, trace.data))]
         return self._function(trace).holds([points.times, points.states.T, *shared])
 
-    def _value_of(self, node: Node) -> Any:
+    @np.errstate(all="ignore")
+    def value_of(self, node: Node) -> Any:
         """The graph holds no values, so those that a callback reads are computed again."""
-        values = self._values
-        if not node.stage:
-            return node.value
-        if node not in values:
-            for each in ancestors([node], values):
-                values[each] = each.op.kernel(each)(*[values[a] if a.stage else a.value for a in each.args])
-        return values[node]
+        lasting, passing = self._values, dict(self.tracer.latest_values)
+
+        def known(node: Node) -> Any:
+            return node.value if not node.stage else passing[node] if node in passing else lasting[node]
+
+        for each in ancestors([node], lasting):
+            values = lasting if passing.keys().isdisjoint(each.args) else passing
+            values[each] = each.op.kernel(each)(*map(known, each.args))
+        return known(node)

@@ -12,7 +12,7 @@ import numpy as np
 
 from trustopt._tracer.instrument.calls import traceable
 from trustopt._tracer.solvers.contract import EQUATION, Batch, Equation, Solved, callback_name
-from trustopt._tracer.solvers.piecewise import SAME_VALUE, Points
+from trustopt._tracer.solvers.piecewise import Points
 from trustopt._tracer.solvers.recording import SolverRecording
 from trustopt._tracer.solvers.traces import Array, Callback
 from trustopt._tracer.values.proxies import plain
@@ -52,7 +52,7 @@ class RootDerivatives:
         self.ties = function.ties(points)
         expected = _rows([0.0 if root.residual is None else root.residual for root in roots], x.shape)
         tolerances = _rows([root.tolerance for root in roots], x.shape)
-        allowed = SAME_VALUE * (function.term_sizes(points, linear) + np.abs(expected))
+        allowed = function.tolerance * (function.term_sizes(points, linear) + np.abs(expected))
         allowed += SLACK * tolerances * np.abs(linear.by_state[..., 0])
         self.holds = not (np.abs(linear.value - expected) > allowed).any()
 

@@ -90,6 +90,8 @@ class CallbackTracer:
         """Whether formulas in single numbers count as part of the callback too, and not as parameters."""
         self.inner: set[Node] = set()
         """The nodes that depend on a callback's time or state, and so mean nothing outside it."""
+        self.latest_values: dict[Node, Any] = {}
+        """Those of the time, the state and the placeholders."""
         self._placeholders: set[Node] = set()
         self._classified: set[Node] = set()
         self._sources: dict[Node, tuple[Node, ...]] = {}
@@ -103,12 +105,13 @@ class CallbackTracer:
     def trace(self, callback: Callback, time: float, state: Array, time_is_active: bool = False) -> Trace:
         return self._separated(*self._run(callback, time, state, time_is_active))
 
-    def placeholder(self, name: Hashable, active: bool) -> Node:
+    def placeholder(self, name: Hashable, value: float, active: bool) -> Traced:
         """A number whose operations count as the callback's own, so the trace holds for any value."""
         node = self._leaves(("placeholder", name), (), active)
         self._placeholders.add(node)
         self.inner.add(node)
-        return node
+        self.latest_values[node] = np.float64(value)
+        return self.recorder.wrap(value, node)
 
     def formula(self, callback: Callback, time: float, state: Array) -> Trace | None:
         """As `trace`, but None if the callback has a branch or an operation without a rule of ours."""
@@ -125,6 +128,7 @@ class CallbackTracer:
         """The nodes of the time, the state and the result, and the callback's own guards."""
         recorder = self.recorder
         t, y = self._inputs(state.size, time_is_active)
+        self.latest_values |= {t: np.float64(time), y: state}
         callers_guards, recorder.guards, self.is_in_a_callback = recorder.guards, {}, True
         try:
             output = self.flat(callback(recorder.wrap(np.float64(time), t), recorder.wrap(state.copy(), y)))

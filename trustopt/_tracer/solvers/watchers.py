@@ -20,7 +20,7 @@ from trustopt._tracer.record.lookup import is_our_wrapper
 from trustopt._tracer.record.recorder import RecordingState
 from trustopt._tracer.solvers import roots
 from trustopt._tracer.solvers.contract import Solved, by_name
-from trustopt._tracer.solvers.integrals import Quad
+from trustopt._tracer.solvers.integrals.calls import Dblquad, Quad, QuadVec
 from trustopt._tracer.solvers.odes.calls import DenseOutput, Odeint, SolveIvp
 from trustopt._tracer.solvers.operation import Log
 from trustopt._tracer.solvers.recording import SolverRecording
@@ -46,10 +46,13 @@ class Convention(Protocol):
         """Traces the call's functions, and gives its result with traced numbers."""
 
 
+QUAD = "scipy.integrate.quad"
 CONVENTIONS: dict[str, Callable[[Solver, dict[str, Any]], Convention]] = {
     "scipy.integrate.odeint": Odeint,
     "scipy.integrate.solve_ivp": SolveIvp,
-    "scipy.integrate.quad": Quad,
+    QUAD: Quad,
+    "scipy.integrate.quad_vec": QuadVec,
+    "scipy.integrate.dblquad": Dblquad,
     "scipy.optimize.bisect": roots.RootFinder,
     "scipy.optimize.brenth": roots.RootFinder,
     "scipy.optimize.brentq": roots.RootFinder,
@@ -203,13 +206,17 @@ class Tracer(_Watcher):
         self._recording = recording
 
     def _call(self, name: str, solver: Solver, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-        recorder = self._recording.recorder
-        if recorder.is_running and (solved := self._next(name)):
-            if solved.error:
+        recording, recorder, solved = self._recording, self._recording.recorder, None
+        is_an_inner_integral = name == QUAD and recording.tracer.is_in_a_callback
+        if recorder.is_running and (is_an_inner_integral or (solved := self._next(name))):
+            if solved and solved.error:
                 raise solved.error.with_traceback(None)
             try:
                 traced = map_nested(traced_form, (args, kwargs)) if TRACED_FORMS else (args, kwargs)
-                result = self._convention(name, solver, *traced).recorded(self._recording, solved)
+                if solved:
+                    result = self._convention(name, solver, *traced).recorded(recording, solved)
+                else:
+                    result = Quad(solver, by_name(solver, *traced)).within_a_callback(recording)
                 if recorder.is_running:
                     return result
             except FAILURES as error:

@@ -1,4 +1,4 @@
-"""Integrals by `quad`. One adaptive Gauss rule integrates the integrand's derivatives for all calls.
+"""One adaptive Gauss rule integrates the integrand's derivatives for all calls.
 
 Limits that depend on x become part of the integrand, by a change of variable. Unlike Leibniz's rule, that
 needs no value at a limit, where the integrand may be singular.
@@ -7,8 +7,7 @@ needs no value at a limit, where the integrand may be singular.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Sequence
-from contextlib import suppress
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,14 +15,10 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from trustopt._tracer.failures import Unrecordable
-from trustopt._tracer.instrument.calls import traceable
-from trustopt._tracer.solvers.contract import EQUATION, Batch, Equation, Solved
+from trustopt._tracer.solvers.contract import EQUATION, Batch
 from trustopt._tracer.solvers.piecewise import Points, starts_of_runs
-from trustopt._tracer.solvers.recording import SolverRecording
 from trustopt._tracer.solvers.switches import Switches, locate
-from trustopt._tracer.solvers.traces import Array, Callback
-from trustopt._tracer.values.proxies import plain
-from trustopt._tracer.values.traced import Traced
+from trustopt._tracer.solvers.traces import Array
 
 _NODES, _WEIGHTS = legendre.leggauss(16)
 NODES, WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
@@ -46,33 +41,30 @@ MOST_SEARCHES = 3
 """How often all panels are cut in four, if the integral differs from SciPy's: we may have missed a peak."""
 SAMPLE = 0.381966
 """The share of the range at which the recorded integrand is compared with the user's."""
-FAILED = 1e-2
-"""An integral whose estimated error is above this share of it, and above the tolerance, is no result."""
+NEGLIGIBLE = 1e-6
+"""In a vector of integrals, one below this share of the largest is not held to its own size."""
 
 
 @dataclass(slots=True)
 class Integral:
-    value: float
+    value: Any
+    """A number, or for `quad_vec` an array, like the `sample` of the integrand."""
     error: float
     a: float
     b: float
     breaks: Sequence[float]
-    sample: float = math.nan
+    sample: Any
 
-    def values(self, part: Hashable, count: int) -> float:
+    def values(self, part: Hashable, count: int) -> Any:
         return self.value
 
 
-def _time_at(a: float, b: float, share: float) -> float:
+def time_at(a: float, b: float, share: float) -> float:
     if math.isfinite(b - a):
         return a + share * (b - a)
-    return (
-        a + math.copysign(share, b)
-        if math.isfinite(a)
-        else b + math.copysign(share, a)
-        if math.isfinite(b)
-        else share
-    )
+    if math.isfinite(a):
+        return a + math.copysign(share, b)
+    return b + math.copysign(share, a) if math.isfinite(b) else share
 
 
 class Ranges:
@@ -111,7 +103,7 @@ class Ranges:
 
     def samples(self) -> Points:
         calls = np.arange(len(self._integrals))
-        times = np.array([_time_at(integral.a, integral.b, SAMPLE) for integral in self._integrals])
+        times = np.array([time_at(integral.a, integral.b, SAMPLE) for integral in self._integrals])
         times = np.divide(
             times - self._shift, self.stretch, np.full(calls.size, SAMPLE), where=self.stretch != 0
         )
@@ -160,7 +152,7 @@ class Panels(NamedTuple):
         return Panels(self.calls[rows], starts, self.widths[rows] * parts[places], sides[places])
 
 
-def _search_positions(edges: Array) -> tuple[Array, Array]:
+def search_positions(edges: Array) -> tuple[Array, Array]:
     """Where to look for the integrand's branches: all over the range, and very near its ends."""
     shares = np.concatenate(
         [[1e-9, 1e-6, 1e-4], (np.arange(64) + SAMPLE) / 64, 1 - np.array([1e-4, 1e-6, 1e-9])]
@@ -174,39 +166,46 @@ class IntegralDerivatives:
         function = self._function = batch.functions[EQUATION]
         integrals: list[Integral] = batch.solutions
         ranges = self._ranges = Ranges(integrals, [equation.is_relative for equation in batch.equations])
-        values, errors, samples = np.array([(i.value, i.error, i.sample) for i in integrals]).T
-        self.holds = function.reproduces(ranges.samples(), (samples * ranges.stretch)[:, None])
+        values = self._values = np.array([each.value for each in integrals], float).reshape(
+            len(integrals), -1
+        )
+        errors = np.array([each.error for each in integrals])[:, None]
+        samples = np.array([each.sample for each in integrals], float).reshape(values.shape)
+        self.holds = function.reproduces(ranges.samples(), samples * ranges.stretch[:, None])
         edges, calls = ranges.edges(), np.zeros(0, int)
         if function.has_decisions:
-            calls, before, after = locate(function, ranges, *_search_positions(edges))
+            calls, before, after = locate(function, ranges, *search_positions(edges))
             edges = np.union1d(edges, calls + 0.5j * (before + after))
-        totals = self._integrated(edges, values, errors)
-        self.errors, self.jacobian = totals[:, 0] - values, totals[:, 1:]
+        totals = self._integrated(edges, errors)
+        self.errors, jacobian = (totals[..., 0] - values).ravel(), totals[..., 1:]
         self.ties = function.ties(self._points)
         self._switches = None
         if calls.size:
             switches = Switches(function, ranges(calls, before), ranges(calls, after), self._largest)
             if switches.which.size:
                 self._switches = switches
-                np.add.at(
-                    self.jacobian, switches.times.points.calls, switches.jumps * switches.times.by_parameters
-                )
+                moves = switches.jumps[..., None] * switches.times.by_parameters[:, None]
+                np.add.at(jacobian, switches.times.points.calls, moves)
+        self.jacobian = jacobian.reshape(values.size, -1)
 
-    def _integrated(self, ends: Array, expected: Array, expected_errors: Array) -> Array:
+    def _integrated(self, ends: Array, expected_errors: Array) -> Array:
         """The integral of each call and of its derivatives. Only coarse panels are cut and repeated."""
-        panels = Panels.between(ends)
+        panels, expected = Panels.between(ends), self._values
         kept: list[tuple[Array, Array]] = []
-        totals, sizes = np.zeros((2, expected.size, self._function.width + 1))
-        self._largest = np.zeros((expected.size, 1))
+        totals, sizes = np.zeros((2, *expected.shape, self._function.width + 1))
+        self._largest = np.zeros(expected.shape)
         for attempt in range(MOST_ROUNDS):
             calls, starts, widths, _ = panels
             integrals, magnitudes, errors, times, weights = self._by_gauss(panels)
             sums, scales = totals + self._by_call(calls, integrals), sizes + self._by_call(calls, magnitudes)
-            excess = np.fmax(errors / scales[calls], 0.0).max(axis=1) / TOLERANCE
+            scales += NEGLIGIBLE * scales.max(axis=1, keepdims=True)
+            excess = np.fmax(errors / scales[calls], 0.0).max(axis=(1, 2)) / TOLERANCE
             is_coarse = excess > 1
             if attempt < MOST_SEARCHES:
-                differs = np.abs(sums[:, 0] - expected) > 10 * (expected_errors + TOLERANCE * scales[:, 0])
-                is_coarse |= differs[calls]
+                differs = np.abs(sums[..., 0] - expected) > 10 * (
+                    expected_errors + TOLERANCE * scales[..., 0]
+                )
+                is_coarse |= differs.any(axis=1)[calls]
             can_be_cut = (widths > NARROWEST * starts) & (attempt + 1 < MOST_ROUNDS)
             if (excess[~can_be_cut] > ROUGH_TOLERANCE / TOLERANCE).any():
                 raise Unrecordable("the derivative of its integral does not converge")
@@ -228,25 +227,29 @@ class IntegralDerivatives:
     def _by_gauss(self, panels: Panels) -> tuple[Array, ...]:
         """For each panel: the integrals, those of the magnitudes, their errors, and the nodes and weights."""
         calls, starts, widths, sides = panels
-        owners, positions = (
-            calls.repeat(NODES.size),
-            (starts[:, None] + widths[:, None] * SHARES[sides]).ravel(),
-        )
+        owners = calls.repeat(NODES.size)
+        positions = (starts[:, None] + widths[:, None] * SHARES[sides]).ravel()
         points = self._ranges(owners, positions)
         linear = self._function.linear(points)
-        lengths = (self._ranges.slopes(owners, positions) * (widths[:, None] * SPACINGS[sides]).ravel())[
-            :, None
-        ]
-        values = np.concatenate([linear.value, linear.by_parameters[:, 0]], axis=1) * lengths
-        values = values.reshape(calls.size, NODES.size, -1)
+        lengths = self._ranges.slopes(owners, positions) * (widths[:, None] * SPACINGS[sides]).ravel()
+        values = np.concatenate([linear.value[..., None], linear.by_parameters], axis=2)
+        if not np.isfinite(values.sum()):
+            # Far in a tail exp(t) overflows, and 1 / (1 + exp(t)) is then 0 with slopes that are NaN.
+            has_vanished = (linear.value == 0) & np.isnan(values).any(axis=2) & (self._values[owners] != 0)
+            values[has_vanished], lengths[has_vanished.all(axis=1)] = 0.0, 0.0
         if self._function.has_decisions:
             np.maximum.at(self._largest, owners, np.abs(linear.value))
-        errors, shape = np.abs(LAST_COEFFICIENTS @ values).sum(axis=1), values.shape[:2]
-        weights = lengths.reshape(shape) * WEIGHTS
-        return WEIGHTS @ values, WEIGHTS @ np.abs(values), errors, points.times.reshape(shape), weights
+        terms = (values * lengths[:, None, None]).reshape(calls.size, NODES.size, -1)
+        sums = WEIGHTS @ terms, WEIGHTS @ np.abs(terms), np.abs(LAST_COEFFICIENTS @ terms).sum(axis=1)
+        weights = lengths.reshape(calls.size, -1) * WEIGHTS
+        return (
+            *[each.reshape(-1, *values.shape[1:]) for each in sums],
+            points.times.reshape(weights.shape),
+            weights,
+        )
 
     def _by_call(self, calls: Array, terms: Array) -> Array:
-        sums = np.zeros((len(self._largest), terms.shape[1]))
+        sums = np.zeros((len(self._largest), *terms.shape[1:]))
         if calls.size:
             starts = starts_of_runs(calls)
             sums[calls[starts]] = np.add.reduceat(terms, starts)
@@ -254,72 +257,10 @@ class IntegralDerivatives:
 
     def curvature(self, weights: Array) -> Array:
         points, width = self._points, self._function.width
-        at_nodes = (weights[points.calls] * self._weights)[:, None]
+        weights = weights.reshape(self._values.shape)
+        at_nodes = weights[points.calls] * self._weights[:, None]
         total = self._function.curvature(points, at_nodes, np.zeros((points.calls.size, 0, width)))
         if self._switches:
             calls = self._switches.times.points.calls
-            total += self._switches.curvature(np.zeros((calls.size, 0, width)), weights[calls, None])
+            total += self._switches.curvature(np.zeros((calls.size, 0, width)), weights[calls])
         return total
-
-
-def _as_callback(fun: Any, args: Sequence[Any]) -> Callback:
-    return lambda t, _: traceable(fun)(t, *args)
-
-
-class Quad:
-    def __init__(self, solver: Callable[..., Any], given: dict[str, Any]) -> None:
-        self._solver, self._given = solver, given
-        args = given.get("args", ())
-        self._args = args if isinstance(args, tuple) else (args,)
-
-    def run(self) -> Solved:
-        given = self._given
-        result = self._solver(**given)
-        if given.get("weight") is not None or given.get("complex_func"):
-            return Solved(result)
-        (value, error), a, b = result[:2], float(given["a"]), float(given["b"])
-        breaks = given.get("points")
-        integral = Integral(value, error, a, b, () if breaks is None else list(breaks))
-        with suppress(ArithmeticError, ValueError, TypeError):  # The solver did not ask for this value.
-            integral.sample = float(given["func"](_time_at(a, b, SAMPLE), *self._args))
-        has_failed = error > FAILED * abs(value) and error > given.get("epsabs", 1.49e-8) / FAILED
-        is_loose = given.get("epsrel", 0.0) >= FAILED
-        return Solved(
-            result, integral, (len(result), a == b), "no convergence" if has_failed and not is_loose else ""
-        )
-
-    def recorded(self, recording: SolverRecording, solved: Solved) -> Any:
-        given, args, integral = self._given["func"], self._args, solved.solution
-        limits: list[Any] = [self._given["a"], self._given["b"]]
-        a, b = (limit if math.isfinite(plain(limit)) else plain(limit) for limit in limits)
-        is_relative = isinstance(a, Traced) or isinstance(b, Traced)
-        if integral.a == integral.b and not is_relative:
-            return solved.result
-
-        def callback(t: Any, _: Any) -> Any:
-            fun = traceable(given)
-            if not is_relative:
-                return fun(t, *args)
-            if math.isfinite(integral.b - integral.a):
-                return fun(a + (b - a) * t, *args) * (b - a)
-            return fun((a if math.isfinite(integral.a) else b) + t, *args)
-
-        def first() -> tuple[float, Array]:
-            if is_relative:
-                return Ranges([integral], [True]).samples().times[0], np.zeros(0)
-            return _time_at(integral.a, integral.b, SAMPLE), np.zeros(0)
-
-        def visited() -> Points:
-            ranges = Ranges([integral], [is_relative])
-            return ranges(*_search_positions(ranges.edges()))
-
-        if not is_relative and (trace := recording.like_others(Quad, given, args, _as_callback, first)):
-            traces = [trace]
-        else:
-            # At a singular, moving limit b, only the sum of the derivatives by b and by cos b is finite.
-            recording.tracer.unfolds_numbers = is_relative
-            traces = recording.branches(callback, first, visited)
-            recording.tracer.unfolds_numbers = False
-        equation = Equation(IntegralDerivatives, recording.entry, {EQUATION: traces}, is_relative=is_relative)
-        recording.equations.append(equation)
-        return recording.read(equation, None, integral.value), *solved.result[1:]
