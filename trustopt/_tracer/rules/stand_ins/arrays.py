@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from trustopt._tracer import private_names
 from trustopt._tracer.graph.linear import join, reshape
@@ -105,12 +106,12 @@ for _fun in available(
 
 
 @replaces(np.full)
-def _full(shape: Array, fill_value: Array, dtype: Value = None) -> Array:
+def _full(shape: Array, fill_value: Array, dtype: DTypeLike | None = None) -> Array:
     return dispatch(np.array, dispatch(np.broadcast_to, as_array(fill_value), guarded_value(shape)), dtype)
 
 
 @replaces(np.full_like)
-def _full_like(a: Array, fill_value: Array, dtype: Value = None, shape: Array = None) -> Array:
+def _full_like(a: Array, fill_value: Array, dtype: DTypeLike | None = None, shape: Array = None) -> Array:
     like = np.empty_like(plain(a), dtype, shape=shape)
     return _full(like.shape, fill_value, like.dtype)
 
@@ -142,7 +143,7 @@ def _arange(*args: Array) -> Array:
 
 
 @stands_for(np.concatenate, sequences=True)
-def _concatenate(arrays: Array, axis: int | None = 0, dtype: Value = None) -> Array:
+def _concatenate(arrays: Array, axis: int | None = 0, dtype: DTypeLike | None = None) -> Array:
     parts = [as_array(part) for part in arrays]
     return dispatch(concatenated, axis or 0, *(map(np.ravel, parts) if axis is None else parts))
 

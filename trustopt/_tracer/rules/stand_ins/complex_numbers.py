@@ -85,7 +85,7 @@ COMPLEX |= {
 }
 
 
-def _of_parts(*functions: Array) -> Callable[[StandIn], None]:
+def _of_parts(*functions: Function) -> Callable[[StandIn], None]:
     """Registers a formula in x and y for f(x + iy). The formula returns a real result, or a pair of parts."""
 
     def register(formula: StandIn) -> None:

@@ -183,7 +183,7 @@ for _kind in ("rv_generic", "multivariate_normal_gen", "dirichlet_gen", "multino
 
 
 def _multivariate_normal(
-    _: Array, x: Array, mean: Array = None, cov: Array = 1, allow_singular: bool = False
+    _: object, x: Array, mean: Array = None, cov: Array = 1, allow_singular: bool = False
 ) -> Array:
     x, cov = as_array(x), as_array(cov)
     n = len(np.atleast_1d(plain(cov))) if mean is None else np.size(mean)
@@ -196,7 +196,7 @@ def _multivariate_normal(
     return -0.5 * np.sum(whitened**2, 0) - (np.sum(np.log(np.diag(factor))) + n / 2 * np.log(2 * np.pi))
 
 
-def _dirichlet(_: Array, x: Array, alpha: Array) -> Array:
+def _dirichlet(_: object, x: Array, alpha: Array) -> Array:
     x, alpha = as_array(x), as_array(alpha)
     if len(x) < len(alpha):  # The last component may be left out.
         x = np.concatenate([x, 1 - np.sum(x, 0, keepdims=True)])
@@ -207,7 +207,7 @@ def _dirichlet(_: Array, x: Array, alpha: Array) -> Array:
     )
 
 
-def _multinomial(_: Array, x: Array, n: Array, p: Array) -> Array:
+def _multinomial(_: object, x: Array, n: Array, p: Array) -> Array:
     x, p = as_array(x), as_array(p)
     return special.gammaln(np.add(n, 1)) + np.sum(special.xlogy(x, p) - special.gammaln(x + 1), -1)
 
@@ -237,7 +237,7 @@ def _entropy(pk: Array, qk: Array = None, base: Array = None, axis: int = 0) -> 
 
 
 @stands_for("scipy.stats.zscore")
-def _zscore(a: Array, axis: Array = 0, ddof: int = 0) -> Array:
+def _zscore(a: Array, axis: int | None = 0, ddof: int = 0) -> Array:
     return (a - np.mean(a, axis, keepdims=True)) / np.std(a, axis, ddof=ddof, keepdims=True)
 
 

@@ -98,7 +98,7 @@ def _eigh(
     lower: bool = True,
     eigvals_only: bool = False,
     type: int = 1,
-    subset_by_index: Array = None,
+    subset_by_index: tuple[int, int] | None = None,
 ) -> Array:
     """Reduces a generalized problem to a standard one, and records NumPy's `eigh`.
 

@@ -12,14 +12,14 @@ from trustopt._tracer.graph.elementwise import DISTANCE
 from trustopt._tracer.graph.functions import SINC_OF_ROOT
 from trustopt._tracer.rules.codebook import Codebook
 from trustopt._tracer.rules.lowering import elementwise
-from trustopt._tracer.values.contracts import Array, Value
+from trustopt._tracer.values.contracts import Array, Function, Value
 from trustopt._tracer.values.proxies import dispatch, recorder_in
 
 from .arrays import as_array
 from .registry import STAND_INS, DeferredObject, replaces, stands_for
 
 
-def _distance(metric: Value, u: Array, v: Array, w: Array = None, p: float = 2) -> Array:
+def _distance(metric: str | Function, u: Array, v: Array, w: Array = None, p: float = 2) -> Array:
     """Computes the distance between u and v along their last axis."""
     u, v, w = as_array(u), as_array(v), 1.0 if w is None else as_array(w)
     if metric == "cosine":
@@ -41,12 +41,14 @@ STAND_INS["scipy.spatial.distance_matrix"] = lambda x, y, p=2: _distance("minkow
 
 
 @stands_for("scipy.spatial.cdist")
-def _cdist(XA: Array, XB: Array, metric: Value = "euclidean", *, w: Array = None, p: float = 2) -> Array:
+def _cdist(
+    XA: Array, XB: Array, metric: str | Function = "euclidean", *, w: Array = None, p: float = 2
+) -> Array:
     return _distance(metric, as_array(XA)[:, None], XB, w, p)
 
 
 @stands_for("scipy.spatial.pdist")
-def _pdist(X: Array, metric: Value = "euclidean", *, w: Array = None, p: float = 2) -> Array:
+def _pdist(X: Array, metric: str | Function = "euclidean", *, w: Array = None, p: float = 2) -> Array:
     first, second = np.triu_indices(len(X), 1)
     return _distance(metric, as_array(X)[first], as_array(X)[second], w, p)
 

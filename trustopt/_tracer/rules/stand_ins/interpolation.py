@@ -29,7 +29,7 @@ STAND_INS |= {f"scipy.interpolate.{kind}.__call__": _spline_at for kind in ("_PP
 
 
 @stands_for("scipy.interpolate.UnivariateSpline.__call__")
-def _fitpack_spline_at(spline: Value, x: Array, nu: int = 0, ext: Array = None) -> Array:
+def _fitpack_spline_at(spline: Value, x: Array, nu: int = 0, ext: int | str | None = None) -> Array:
     """Records a `UnivariateSpline`. If it is constant beyond its ends, x is clipped first.
 
     FITPACK would give the slope at the end there, and not 0.

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from trustopt._tracer.rules.lowering import log_determinant, take_at
-from trustopt._tracer.values.contracts import Array, Function, Value
+from trustopt._tracer.values.contracts import Array, Axis, Function, Value
 from trustopt._tracer.values.proxies import dispatch, for_output, guarded_value
 
 from .arrays import as_array
@@ -121,7 +121,7 @@ def _kron(a: Array, b: Array) -> Array:
 
 
 @stands_for(np.linalg.norm)
-def _norm(x: Array, ord: Array = None, axis: Array = None, keepdims: bool = False) -> Array:
+def _norm(x: Array, ord: Value = None, axis: Axis = None, keepdims: bool = False) -> Array:
     of_vectors = x.ndim == 1 or isinstance(axis, int)
     if ord in (None, "fro") or (ord == 2 and of_vectors):
         return np.sqrt(np.sum(abs(x) ** 2, axis))
@@ -178,7 +178,7 @@ def _solve(a: Array, b: Array) -> Array:
 
 @stands_for(linalg.solve)
 def _scipy_solve(
-    a: Array, b: Array, lower: bool = False, *, assume_a: Array = None, transposed: bool = False
+    a: Array, b: Array, lower: bool = False, *, assume_a: str | None = None, transposed: bool = False
 ) -> Array:
     a = as_array(a)
     if assume_a in ("pos", "sym", "her", "positive definite", "symmetric", "hermitian"):
@@ -189,7 +189,7 @@ def _scipy_solve(
 
 
 @stands_for(linalg.inv)
-def _scipy_inv(a: Array, *, assume_a: Array = None, lower: bool = False) -> Array:
+def _scipy_inv(a: Array, *, assume_a: str | None = None, lower: bool = False) -> Array:
     if assume_a is None:
         return np.linalg.inv(a)
     return _scipy_solve(a, np.eye(np.shape(a)[-1]), lower, assume_a=assume_a)
@@ -197,7 +197,7 @@ def _scipy_inv(a: Array, *, assume_a: Array = None, lower: bool = False) -> Arra
 
 @stands_for(linalg.solve_triangular)
 def _solve_triangular(
-    a: Array, b: Array, trans: Array = 0, lower: bool = False, unit_diagonal: bool = False
+    a: Array, b: Array, trans: int | str = 0, lower: bool = False, unit_diagonal: bool = False
 ) -> Array:
     offset = 1 if unit_diagonal else 0
     a = (np.tril(a, -offset) if lower else np.triu(a, offset)) + offset * np.eye(len(a))
@@ -207,7 +207,7 @@ def _solve_triangular(
 
 
 @stands_for(linalg.solve_banded)
-def _solve_banded(l_and_u: Array, ab: Array, b: Array) -> Array:
+def _solve_banded(l_and_u: tuple[int, int], ab: Array, b: Array) -> Array:
     ab = as_array(ab)
     if ab.shape[1] > MAX_BANDED_AS_DENSE:
         return NotImplemented
@@ -269,7 +269,7 @@ def _sylvester(a: Array, b: Array, q: Array) -> Array:
 
 
 @stands_for(linalg.solve_discrete_lyapunov)
-def _discrete_lyapunov(a: Array, q: Array, method: Value = None) -> Array:
+def _discrete_lyapunov(a: Array, q: Array, method: str | None = None) -> Array:
     """Solves X - AXAᴴ = Q as one linear system."""
     a, q = as_array(a), as_array(q)
     if q.size > MAX_KRONECKER_UNKNOWNS:

@@ -7,9 +7,10 @@ from math import prod
 
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
+from numpy.typing import DTypeLike
 
 from trustopt._tracer.rules.lowering import take_at
-from trustopt._tracer.values.contracts import Array, Axis, Function, Value
+from trustopt._tracer.values.contracts import Array, Axis, Function
 from trustopt._tracer.values.proxies import dispatch, guarded_value
 
 from .arrays import as_array
@@ -24,7 +25,7 @@ def _masked(a: Array, where: Array, neutral: float) -> Array:
 def _sum(
     a: Array,
     axis: Axis = None,
-    dtype: Value = None,
+    dtype: DTypeLike | None = None,
     *,
     initial: Array = None,
     where: Array = True,
@@ -167,7 +168,7 @@ def _polyfit(x: Array, y: Array, deg: int, *, w: Array = 1.0) -> Array:
 
 
 @stands_for(np.interp)
-def interp(x: Array, xp: Value, fp: Array, left: Array = None, right: Array = None) -> Array:
+def interp(x: Array, xp: Array, fp: Array, left: Array = None, right: Array = None) -> Array:
     x, xp, fp = as_array(x), as_array(xp), as_array(fp)
     if len(xp) < 2:
         return NotImplemented
@@ -175,7 +176,7 @@ def interp(x: Array, xp: Value, fp: Array, left: Array = None, right: Array = No
     return np.where(x < xp[0], below, np.where(x > xp[-1], above, piecewise_linear(x, xp, fp)))
 
 
-def piecewise_linear(x: Array, xp: Value, fp: Array) -> Array:
+def piecewise_linear(x: Array, xp: Array, fp: Array) -> Array:
     """Interpolates linearly through the points (xp, fp), and extends the first and the last piece."""
     k = np.searchsorted(xp[1:-1], x, side="right")
     x0, x1, f0, f1 = (dispatch(take_at, a, k) for a in (xp[:-1], xp[1:], fp[:-1], fp[1:]))
@@ -219,7 +220,7 @@ def _cumulative_trapezoid(
 
 
 @stands_for(np.gradient)
-def _gradient(f: Value, *spacings: Array, axis: Axis = None, edge_order: int = 1) -> Array:
+def _gradient(f: Array, *spacings: Array, axis: Axis = None, edge_order: int = 1) -> Array:
     """Computes NumPy's second-order differences, as weighted means of the slopes of neighbouring chords."""
     f = as_array(f)
     axes = range(f.ndim) if axis is None else np.atleast_1d(axis).tolist()

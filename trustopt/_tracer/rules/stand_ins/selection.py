@@ -113,7 +113,7 @@ def _take_along_axis(arr: Array, indices: Array, axis: int | None = -1) -> Array
 
 
 @stands_for(np.sort)
-def _sort(a: Array, axis: int | None = -1, kind: Value = None) -> Array:
+def _sort(a: Array, axis: int | None = -1, kind: str | None = None) -> Array:
     return _take_along_axis(a, np.argsort(a, axis), axis)
 
 

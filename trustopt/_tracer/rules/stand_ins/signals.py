@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from trustopt._tracer.values.contracts import Array, Value
+from trustopt._tracer.values.contracts import Array, Function, Value
 from trustopt._tracer.values.proxies import dispatch, recorder_in
 
 from .arrays import as_array
@@ -22,7 +22,7 @@ MAX_SAMPLES = 2000
 """A linear map of a signal is recorded as a dense matrix, up to this length (32 MB)."""
 
 
-def scipy_function(name: str) -> Array:
+def scipy_function(name: str) -> Function:
     """Fetches a function of SciPy's by its full name. The user has imported its module already."""
     module, _, function = name.rpartition(".")
     return getattr(sys.modules[module], function)

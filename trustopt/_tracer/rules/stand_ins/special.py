@@ -7,7 +7,7 @@ from scipy import special
 
 from trustopt._tracer.graph.functions import LAMBERT_W, POLYGAMMA
 from trustopt._tracer.rules.lowering import elementwise
-from trustopt._tracer.values.contracts import Arguments, Array, Axis, Function, Value
+from trustopt._tracer.values.contracts import Arguments, Array, Axis, Function
 from trustopt._tracer.values.proxies import dispatch, guarded_value, plain
 
 from .arrays import as_array
@@ -75,10 +75,10 @@ def _apply_where(
     cond: Array,
     args: Arguments,
     f1: Function,
-    f2: Value = None,
+    f2: Function | None = None,
     *,
     fill_value: Array = None,
-    xp: Value = None,
+    xp: object = None,
 ) -> Array:
     """Records SciPy's own `where`, which evaluates each branch only on the elements that take it.
 
@@ -99,5 +99,7 @@ def _apply_where(
 
 
 @replaces("scipy._lib._lazywhere")
-def _lazywhere(cond: Array, arrays: Array, f: Value, fillvalue: Array = None, f2: Value = None) -> Array:
+def _lazywhere(
+    cond: Array, arrays: Array, f: Function, fillvalue: Array = None, f2: Function | None = None
+) -> Array:
     return _apply_where(cond, tuple(arrays), f, f2, fill_value=fillvalue)

@@ -7,7 +7,7 @@ from trustopt._tracer.instrument.user_code import name_of
 from trustopt._tracer.values.contracts import Array, Function, Value
 
 
-def _new_thread(kind: type, /, *args: Value, **kwargs: Value) -> Array:
+def _new_thread(kind: type, /, *args: Value, **kwargs: Value) -> object:
     if "target" in kwargs:
         kwargs["target"] = traceable(kwargs["target"])
     return kind(*args, **kwargs)
