@@ -220,3 +220,7 @@ def test_an_unknown_option_warns_at_the_callers_line_with_the_nearest_name():
 def test_bad_input_is_named(change, error, words):
     with pytest.raises(error, match=words):
         minimize(**{"fun": banana, "x0": START, **change})
+
+
+def test_an_array_with_no_axes_is_a_number():
+    assert minimize(rosen, [-1.2, 1], tol=np.array(1e-6), options={"maxiter": np.array(5)}).nit == 5

@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -97,7 +98,7 @@ def read_options(options: Keywords | None, tol: float | None = None, bounded: bo
         given = {name: value for name, value in given.items() if name in _NAMES}
     for name, value in given.items():
         if name in _POSITIVE + _NON_NEGATIVE:
-            _check_number(name, value)
+            given[name] = _as_number(name, value)
     for name in {"eps", "finite_diff_rel_step"} & given.keys():
         if not (np.abs(given[name]) > 0).all():
             raise ValueError(f"The option {name} must be a step, or one for each variable, and not 0.")
@@ -116,10 +117,14 @@ def _with_hint(unknown_option: str) -> str:
     return f"{unknown_option} (did you mean {close[0]}?)" if close else unknown_option
 
 
-def _check_number(name: str, value: object) -> None:
+def _as_number(name: str, value: Any) -> numbers.Real:
+    """The checked value. An array with no axes, as JAX and xarray give for a number, stands for its entry."""
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()
     if not isinstance(value, numbers.Real):
         raise TypeError(f"The option {name} must be a number, not {value!r}.")
     if name in _POSITIVE and not float(value) > 0:
         raise ValueError(f"The option {name} must be positive, not {value}.")
     if not float(value) >= 0:
         raise ValueError(f"The option {name} must be 0 or more, not {value}.")
+    return value
