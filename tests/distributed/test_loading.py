@@ -126,3 +126,9 @@ def test_rows_that_cannot_be_paired_are_refused():
 def test_what_is_not_data_is_refused_at_once(data, message):
     with pytest.raises(TypeError, match=message):
         sum_over(loss, *data)
+
+
+def test_a_block_in_which_every_row_is_masked_adds_nothing():
+    values = np.ma.masked_greater([1.0, 2.0, 9.0, 9.0, 3.0, 9.0], 5)
+    squares = sum_over(lambda x, rows: np.sum((rows - x[0]) ** 2), da.from_array(values, 2, asarray=False))
+    assert squares([2.0]) == 2

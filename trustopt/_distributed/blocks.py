@@ -47,6 +47,10 @@ def _read_only(array: Any) -> Any:
     return array
 
 
+def _is_all_masked(array: object) -> bool:
+    return isinstance(array, np.ma.MaskedArray) and not array.count()
+
+
 def copy_handle(block: Block, original: RunHandle) -> RunHandle:
     """A copy for one block. Taking the block makes Dask put the copy on the same worker."""
     return RunHandle(original.loss, original.unflatten, original.domain)
@@ -60,7 +64,9 @@ def visit(block: Block, handle: RunHandle, question: Callable[[TermOfSum], Parti
         loss, unflatten, arrays = handle.loss, handle.unflatten, block.arrays
 
         def on_rows(x: Vector, *rows: object) -> object:
-            return loss(unflatten(x), *rows)
+            value = loss(unflatten(x), *rows)
+            # NumPy masks a sum with no terms, which would make the whole sum NaN.
+            return 0.0 if value is np.ma.masked and any(map(_is_all_masked, rows)) else value
 
         test = AdditivityTest(on_rows, arrays)
         term = block.terms.setdefault(
