@@ -136,3 +136,8 @@ def test_python_m_on_an_ascii_console(monkeypatch):
     with pytest.raises(SystemExit, match="0"):
         runpy.run_module("trustopt", run_name="__main__")
     assert out.getvalue().splitlines()[1].split()[:3] == [b"GENROSE", b"1000", b"1"]
+
+
+def test_a_gradient_is_not_shown_where_constraints_keep_it_from_vanishing(capsys):
+    assert main(["solve", "HS71", "--method", "SLSQP"]) == 0
+    assert "gradient" not in capsys.readouterr().out

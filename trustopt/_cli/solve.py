@@ -80,7 +80,7 @@ def run(args: argparse.Namespace) -> int:
     gradient = result.get("grad", result.get("jac"))  # In trust-constr, `jac` is that of the constraints.
     if "constr_violation" in result and problem.constraints:
         print(f"  violation: {result.constr_violation:.3g}")
-    elif gradient is not None and np.size(gradient):
+    elif gradient is not None and np.size(gradient) and not problem.constraints:
         norm = np.linalg.norm(problem.projected_gradient(result.x, gradient))
         print(f"   gradient: {'norm' if problem.bounds is None else 'projected norm'} {norm:.3g}")
     if problem.f_best is not None:
