@@ -117,6 +117,14 @@ def test_a_kink_a_special_branch_or_a_saddle_is_left_to_the_general_loop(fun, al
     assert alone == [0, 1]
 
 
+@pytest.mark.parametrize(
+    ("x0", "bounds"), [(each([{"a": 0.0}, {"a": 1.0}]), None), ([0.0], each([[(0, None)], [(1, None)]]))]
+)
+def test_starts_and_bounds_that_are_no_array_of_numbers_are_refused_by_name(x0, bounds):
+    with pytest.raises(TypeError, match=r"each\(\) in (x0|bounds) must hold an array of numbers"):
+        minimize_many(np.sum, x0, bounds=bounds)
+
+
 def test_a_call_without_each_says_so():
     with pytest.raises(ValueError, match="each"):
         minimize_many(normal, [0, 1], (ROWS,))

@@ -77,8 +77,8 @@ class Curves:
             names[:], start = read_start(model, given)
             return start
 
-        start = Numbers.read(per_fit.with_slots(p0, "p0"), flatten)
-        bounds = per_fit.with_slots(bounds, "bounds")
+        start = Numbers.read(per_fit.with_slots(p0, "p0", of_numbers=True), flatten)
+        bounds = per_fit.with_slots(bounds, "bounds", of_numbers=True)
         sides = read_many_bounds(bounds, bounds_layout(bounds, names), len(names), sides_first=True)
         if not (start.slots or sides.slots):
             Parameters.read(model, p0, bounds)  # Raises if the start that all fits share is out of bounds.

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
+from numbers import Number
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -85,12 +86,17 @@ class PerFit:
         self.batch = batch
         self.arrays: list[Any] = []
 
-    def with_slots(self, argument: object, name: str) -> Any:
-        """The argument with a `Slot` for each `Each` in it."""
+    def with_slots(self, argument: object, name: str, of_numbers: bool = False) -> Any:
+        """The argument with a `Slot` for each `Each` in it. A start or a bound must be `of_numbers`."""
 
         def slot(marked: Each) -> Slot:
             shape = marked.values.shape
             batch = self.batch = shape[: marked.axes or 1] if self.batch is None else self.batch
+            if of_numbers and _holds_containers(marked.values):
+                raise TypeError(
+                    f"each() in {name} must hold an array of numbers, with inf and not None for no bound. "
+                    "In a dict or a pair, wrap the parts: {'a': each(values)}, or (each(lows), each(highs))."
+                )
             if np.isnan(shape).any():
                 raise ValueError(f"The size of {name} is not known. Call its compute_chunk_sizes() first.")
             if shape[: len(batch)] != batch or marked.axes not in (None, len(batch)):
@@ -102,6 +108,10 @@ class PerFit:
 
         # An iterator, such as `zip(lows, highs)`, would be used up by the first fit.
         return _replaced(list(argument) if isinstance(argument, Iterator) else argument, Each, slot)
+
+
+def _holds_containers(values: Any) -> bool:
+    return values.dtype == object and not all(isinstance(entry, Number | None) for entry in values.flat)
 
 
 def _replaced(tree: Any, kind: type, replace: Callable[[Any], Any]) -> Any:

@@ -58,8 +58,9 @@ class Objectives:
 
         read_options(options)
         args = per_fit.with_slots(args, "args")
-        start = Numbers.read(per_fit.with_slots(x0, "x0"), flatten)
-        sides = read_many_bounds(per_fit.with_slots(bounds, "bounds"), layouts[0], start.shared.size, False)
+        start = Numbers.read(per_fit.with_slots(x0, "x0", of_numbers=True), flatten)
+        bounds = per_fit.with_slots(bounds, "bounds", of_numbers=True)
+        sides = read_many_bounds(bounds, layouts[0], start.shared.size, sides_first=False)
         given = {name: value for name, value in (options or {}).items() if value is not None}
         return cls(fun, args, Parameterization(layouts[0], start, sides), jac, given)
 
