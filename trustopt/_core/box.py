@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -21,6 +22,8 @@ class Box:
 
     lower: Vector
     upper: Vector
+    condition: Callable[[Vector], bool] | None = None
+    """A further test that x must pass, as under `keep_feasible`. Only `allows` heeds it."""
 
     @classmethod
     @lru_cache(maxsize=64)
@@ -47,6 +50,10 @@ class Box:
 
     def contains(self, x: Vector) -> bool:
         return not self.is_bounded or not np.count_nonzero((x < self.lower) | (x > self.upper))
+
+    def allows(self, x: Vector) -> bool:
+        """Whether the function may be called at this point of the box."""
+        return self.condition is None or self.condition(x)
 
     def sides(self, x: Vector) -> NDArray[np.int_]:
         """−1 where x is on its lower bound, 1 where it is on its upper one, and else 0."""

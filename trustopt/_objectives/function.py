@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import islice
+from itertools import compress, islice
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
@@ -41,7 +41,7 @@ class Function(Generic[T]):
         """The value at a point of the run, or None where the function is undefined."""
         key = x.tobytes()
         if key != self._last_x:
-            self._last_value = self._evaluate(x) if is_finite(x) else None
+            self._last_value = self._evaluate(x) if is_finite(x) and self._domain.allows(x) else None
             self._last_x, self._nfev_at_last_x = key, self._ledger.nfev
         return self._last_value
 
@@ -59,6 +59,13 @@ class Function(Generic[T]):
 
     def many(self, points: Sequence[Vector], workers: Workers) -> list[T | None]:
         """The values at the points of a finite difference. Each is None where the function is undefined."""
+        if self._domain.condition is None:
+            return self._many(points, workers)
+        is_allowed = [self._domain.allows(x) for x in points]
+        values = iter(self._many(list(compress(points, is_allowed)), workers))
+        return [next(values) if allowed else None for allowed in is_allowed]
+
+    def _many(self, points: Sequence[Vector], workers: Workers) -> list[T | None]:
         values: list[T | None] = []
         remaining = iter(points)
         known, self._next_difference = self._next_difference, None

@@ -328,6 +328,8 @@ class ResidualObjective(Objective[ResidualPoint]):
             return self._second_differences(point.x, r, w, point.curvatures)
 
         def weighted_gradient(x: Vector) -> Vector:
+            if not self.domain.allows(x):
+                return np.full(x.size, np.nan)
             self.ledger.njev += 1
             # The user's `jac` needs no call of the residuals: only their number matters.
             return self.jacobian(x, r if self.has_user_jac else self._residuals(x)).T @ w

@@ -232,6 +232,8 @@ class ScalarObjective(Objective[ScalarPoint]):
 
     def _gradient_nearby(self, x: Vector) -> Vector:
         """The gradient at a point that serves only for a difference. The user's `jac` needs no call of f."""
+        if not self.domain.allows(x):
+            return np.full(x.size, np.nan)
         if self._jac:
             return self.gradient(ScalarPoint(x, math.nan, self))
         return self.at(x).g

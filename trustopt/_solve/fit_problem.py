@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
-from trustopt._constraints.problem.reading import has_constraints
+from trustopt._constraints.problem.domain import domain_of_f
 from trustopt._constraints.problem.sources import OfFit
 from trustopt._core import Matrix, Vector
 from trustopt._core.box import Box
@@ -112,13 +112,13 @@ class FitProblem:
             given = {name: value for name, value in (options or {}).items() if value is not None}
             options = self.keywords.as_options() | given
         settings, preset = read_options(options), fit_preset(self.keywords.method)
-        if objective is None:
-            objective = self.objective(settings)
-            if not has_constraints(self.keywords.constraints):
-                objective.record_where_differences_begin()
         if constraints := read_flat_constraints(self.keywords.constraints, self.layout, self.x0.size):
             require_support(preset, self.keywords.method, self.box.is_bounded, has_constraints=True)
+            objective = objective or replace(self, box=domain_of_f(self.box, constraints)).objective(settings)
             return ConstrainedRun(OfFit(objective), constraints, self.x0, self.layout, settings, self.refit)
+        if objective is None:
+            objective = self.objective(settings)
+            objective.record_where_differences_begin()
         if self.loss:
             preset = replace(preset, curvature=lambda c: Reweighted())
         ftol, gtol = self.keywords.ftol or 0.0, self.keywords.gtol or 0.0

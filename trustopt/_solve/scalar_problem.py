@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
+from trustopt._constraints.problem.domain import domain_of_f
 from trustopt._constraints.problem.reading import Constraint
 from trustopt._constraints.problem.sources import OfObjective
 from trustopt._core import Vector
@@ -83,7 +84,7 @@ class ScalarProblem:
     ) -> ConstrainedRun:
         """Set up a run of the interior method."""
         settings = read_options(options, tol, bounded=True)
-        objective = self.objective(conditions_of(settings, AUTO, self.box))
+        objective = self.objective(conditions_of(settings, AUTO, domain_of_f(self.box, constraints)))
         f = OfObjective(objective, wants_secants=not self.hessp and read_update(self.hess) is not None)
 
         def refit(start: Vector, box: Box) -> RefitResult:

@@ -9,6 +9,8 @@ from trustopt._core.box import Box
 
 NEARBY = 0.02
 """The relative distance of the point from x."""
+ALTERNATIVES = (1.0, -1.0, 0.1, -0.1, 0.01, -0.01)
+"""The multiples of the usual move that are tried, where the function may not be called everywhere."""
 
 
 def irregular(count: int) -> Vector:
@@ -18,7 +20,11 @@ def irregular(count: int) -> Vector:
 
 def nearby(x: Vector, box: Box | None = None) -> Vector:
     """A point near x, at which a variable keeps its sign, and one that is 0 becomes positive."""
-    return x + within(box, x, generic_move(x))
+    move = generic_move(x)
+    if box is not None and box.condition is not None:
+        others = (factor * move for factor in ALTERNATIVES)
+        move = next((other for other in others if box.allows(x + within(box, x, other))), move)
+    return x + within(box, x, move)
 
 
 def generic_move(x: Vector) -> Vector:

@@ -117,6 +117,7 @@ class DerivativeSource:
         self._domain, self._watch = domain, Watch(fun, count_value, self._budget)
 
         def value(x: Vector) -> Value:
+            self._require_allowed(x)
             count_value()
             return self._watch.call(fun, x)
 
@@ -242,6 +243,7 @@ class DerivativeSource:
                 raise earlier.outcome
             self._latest = earlier.outcome
             return self._latest
+        self._require_allowed(x)
         self._budget.variables = x.size
         if self._latest and self.mode is Mode.REPLAY and self._recordings % RECORDINGS_PER_GRAPH:
             g = self._latest.graph
@@ -258,6 +260,10 @@ class DerivativeSource:
             raise
         self._autograd_can_follow &= not self._latest.extended
         return self._latest
+
+    def _require_allowed(self, x: Vector) -> None:
+        if self._domain is not None and not self._domain.allows(x):
+            raise Unrecordable("it may not be called there")
 
     @collector_paused
     def _compiled(self, recording: Recording, x: Vector) -> tuple[Tape, PointDerivatives]:

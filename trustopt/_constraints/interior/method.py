@@ -15,6 +15,7 @@ from trustopt._constraints.interior.barrier import BarrierProblem, Iterate
 from trustopt._constraints.interior.landing import Solution, land
 from trustopt._constraints.interior.model import BarrierModel, BarrierModels
 from trustopt._constraints.interior.optimality import Optimality, is_feasible
+from trustopt._constraints.interior.pinch import lower_point_beyond, rows_without_multipliers
 from trustopt._constraints.interior.restoration import LeastViolation, Relaxed
 from trustopt._constraints.interior.rule import InteriorRule
 from trustopt._constraints.interior.scales import sizes_from_derivatives, sizes_from_start, sizes_of_rows
@@ -29,6 +30,11 @@ from trustopt._linalg.kkt import KKTFactorizer
 from trustopt._loop import run
 
 INFEASIBLE = Status(Code.INFEASIBLE, "Infeasible: no point was found that meets the constraints.")
+WITHOUT_MULTIPLIERS = Status(
+    Code.CONVERGED,
+    "Optimization terminated successfully: x is feasible, and no lower feasible point was found near it. The "
+    "gradients of the active constraints vanish or depend on each other here, so the multipliers mean nothing.",
+)
 NOT_FINITE = Status(Code.NOT_FINITE, "Cannot start: a value or a derivative is not finite.")
 MAXITER = Status(Code.MAXITER, "Maximum number of iterations has been exceeded.")
 RESTORED = Status(Code.CONVERGED, "The violation has fallen enough.")
@@ -98,7 +104,11 @@ class InteriorMethod:
                 status, optimality = yield from self._run(BarrierProblem(inside, self.sizes, is_stabilized))
                 sample = optimality.newton.system.point.sample
             if status.code == Code.CONVERGED:
+                if beyond := lower_point_beyond(optimality):
+                    sample = beyond
+                    continue
                 self.solution = land(optimality)
+                return WITHOUT_MULTIPLIERS if rows_without_multipliers(optimality).any() else status
             if status is DEPENDENT:
                 is_stabilized = True
                 continue

@@ -80,7 +80,7 @@ class NewtonSystem:
                 shift = max(LEAST_SHIFT, DECAY * last_shift) if last_shift else FIRST_SHIFT
             else:
                 shift *= GROWTH if last_shift else FIRST_GROWTH
-            if shift > LARGEST_SHIFT:
+            if not shift <= LARGEST_SHIFT:
                 raise Halt(Code.LINEAR_ALGEBRA, "The derivatives are too large to solve for a step.")
         return Factored(self, solve, shift)
 

@@ -18,6 +18,9 @@ SHARE_OF_IMPLIED = 0.1
 """A start is too small to be a variable's size if it is below this share of what the derivatives imply."""
 WIDEST_DISAGREEMENT = 1e4
 """A row whose terms are all rounding errors implies a tiny size. It is kept within this factor of f's."""
+OUTLIER = 1e8
+"""A size this far above the known ones may stem from a slope that is only a rounding error. It waits for the
+last pass, by when the variable's other rows may have implied a smaller one."""
 TEST_MOVE = 0.03
 PASSES = 3
 """Each lets the variables with a size pass one on to those that share a row with them."""
@@ -34,14 +37,17 @@ def sizes_from_derivatives(x0: Vector, sample: Sample, W: Matrix) -> Vector:
     box, is_zero = sample.program.box, _is_zero(x0)
     sizes, curvatures = np.where(is_zero, 0.0, np.abs(x0)), np.abs(W.diagonal())
     most = _within_width(np.where(is_zero, np.inf, sizes.max()), box)
-    for _ in range(PASSES):
+    for passes_left in reversed(range(PASSES)):
         # A rate is the relative change in a function when the variable moves by 1.
         of_f = np.max(np.abs(sample.g) * sizes + curvatures * sizes**2)
         of_rows = np.maximum(np.abs(sample.c), _largest(sample.abs_A, sizes, axis=1))
         rates = _largest(sample.abs_A, _ratio(1.0, of_rows), axis=0)
         for_f = np.maximum(_ratio(np.abs(sample.g), of_f), np.sqrt(_ratio(curvatures, of_f)))
         rates = np.where(for_f > 0, np.clip(rates, for_f, WIDEST_DISAGREEMENT * for_f), rates)
-        sizes = np.maximum(sizes, np.minimum(_ratio(np.where(is_zero, 1.0, SHARE_OF_IMPLIED), rates), most))
+        implied = np.minimum(_ratio(np.where(is_zero, 1.0, SHARE_OF_IMPLIED), rates), most)
+        if passes_left and implied.any():
+            implied[implied > OUTLIER * (sizes.max() or implied[implied > 0].min())] = 0.0
+        sizes = np.maximum(sizes, implied)
         if sizes.all():
             break
     plausible = max(np.abs(x0).max(), 1.0)

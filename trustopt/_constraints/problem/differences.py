@@ -22,6 +22,8 @@ FAINT = 100.0
 """A rise of less than this many rounding errors says nothing of a slope."""
 NARROWING, MOST_NARROWINGS, CLEAR_MISMATCH = 0.1, 4, 10.0
 LENGTHENING, MOST_LENGTHENINGS = 1e3, 2
+ROOM_IN_STEPS = 3.0
+"""Second differences move two variables at once, and need a margin beside that."""
 
 
 class SharedDifferences:
@@ -39,6 +41,8 @@ class SharedDifferences:
         self._last_forward: tuple[Vector, Vector, DenseMatrix] | None = None
         """A point, with the moves and the slopes of its forward differences."""
         self._narrowing = np.ones(box.lower.size)
+        self._beside: tuple[Vector, list[Evaluation]] | None = None
+        """A point that left no room for differences, and the functions where they were taken instead."""
 
     def sizes_at(self, x: Vector) -> Vector:
         return self._narrowing * np.maximum(np.abs(x), NEAR_ZERO * self.sizes)
@@ -81,6 +85,29 @@ class SharedDifferences:
         for at, block, its_noise in zip(evaluations, np.split(slopes.T, cuts), np.split(noise, cuts)):
             at.jacobian, at.jacobian_error = block, np.outer(its_noise, 1 / np.abs(moves))
 
+    def differentiate_beside(
+        self, sources: Sequence[Source], evaluations: Sequence[Evaluation], inward: Vector
+    ) -> None:
+        """The same at a corner of f's domain, where some variable can move in neither direction.
+
+        The differences are taken at two points further in, and are extrapolated back. `inward` makes room
+        for each variable to move by its size.
+        """
+        x, power = evaluations[0].x, 1 / 3 if self.is_central else 1 / 2
+        steps = self._steps(x, FOR_CURVATURE * self._precision(sources) ** power)
+        move = ROOM_IN_STEPS * np.max(steps / self.sizes_at(x)) * inward
+        far, near = (self._differentiated_at(sources, self.box.project(x + k * move)) for k in (2, 1))
+        for at, first, second in zip(evaluations, near, far):
+            assert first.jacobian is not None and first.jacobian_error is not None
+            at.jacobian, at.jacobian_error = 2 * first.jacobian - second.jacobian, 3 * first.jacobian_error
+        self._beside = x, near
+
+    def _differentiated_at(self, sources: Sequence[Source], x: Vector) -> list[Evaluation]:
+        parts = np.split(self.values(sources, [x])[0], list(accumulate(one.count for one in sources))[:-1])
+        evaluations = [Evaluation(x, values) for values in parts]
+        self.differentiate(sources, evaluations)
+        return evaluations
+
     def curvature(
         self, sources: Sequence[Source], evaluations: Sequence[Evaluation], weights: Vector, held: Mask
     ) -> tuple[DenseMatrix, Vector]:
@@ -88,6 +115,8 @@ class SharedDifferences:
 
         It takes one more point for each pair of variables that are not held.
         """
+        if self._beside and self._beside[0] is evaluations[0].x and len(self._beside[1]) == len(sources):
+            evaluations = self._beside[1]
         x, box = evaluations[0].x, self.box
         if (
             self._stencil is None

@@ -21,6 +21,8 @@ from trustopt._core.box import Mask
 
 SAME_PLACE = 1e-3
 """A measured matrix serves while neither a variable nor a multiplier has changed by more than this share."""
+VANISHED = 1e-3
+"""As a share of the steepest slope that the run has seen."""
 TRUNCATION = 1e-6
 """The least relative error of second derivatives from differences."""
 
@@ -53,6 +55,7 @@ class LagrangianHessian:
     def __init__(self, differences: SharedDifferences) -> None:
         self._differences, self._n = differences, differences.sizes.size
         self._of_gradients: dict[Source, GradientDifferences] = {}
+        self._steepest: dict[Source, Vector] = {}
         self._has_rough_terms = self.has_estimates = False
         """Whether the last matrix had a part from BFGS."""
         self.error = 0.0
@@ -101,7 +104,8 @@ class LagrangianHessian:
         x = terms[0].at.x
         sizes, measured = self._differences.sizes_at(x), self._measured
         self._update_secants(terms, sizes)
-        if measured and not _still_holds(measured, terms, sizes):
+        reaches = [self._reach(term, sizes) for term in terms]
+        if measured and not _still_holds(measured, terms, reaches, sizes):
             self._measured = None
             if self._n > SMALL:  # The end was not near after all, and each measurement takes many calls.
                 self._held = None
@@ -111,6 +115,16 @@ class LagrangianHessian:
             x, [term.weights for term in terms], self._measure(terms, self._held)
         )
         return self._measured.matrix
+
+    def _reach(self, term: Term, sizes: Vector) -> Vector:
+        """How much each value changes when x moves by its sizes.
+
+        A value whose slope has all but vanished, as that of a square does at its root, still curves. Its
+        earlier slope stands for that.
+        """
+        slopes = abs(term.jacobian) @ sizes
+        steepest = self._steepest[term.source] = np.fmax(self._steepest.get(term.source, 0.0), slopes)
+        return np.where(slopes < VANISHED * steepest, steepest, slopes)
 
     def _update_secants(self, terms: Sequence[Term], sizes: Vector) -> None:
         last, self._last = self._last, {term.source: (term.at.x, term.jacobian) for term in terms}
@@ -163,17 +177,16 @@ class LagrangianHessian:
         return np.full(x.size, np.nan)
 
 
-def _still_holds(measured: _Measured, terms: Sequence[Term], sizes: Vector) -> bool:
+def _still_holds(measured: _Measured, terms: Sequence[Term], reaches: Sequence[Vector], sizes: Vector) -> bool:
     """Whether x and the multipliers are about what they were when the matrix was measured."""
     if len(terms) != len(measured.weights) or (np.abs(terms[0].at.x - measured.x) > SAME_PLACE * sizes).any():
         return False
     change, total = 0.0, float(np.abs(measured.matrix.diagonal()) @ sizes**2)
-    for term, before in zip(terms, measured.weights):
+    for term, before, reach in zip(terms, measured.weights, reaches):
         if before.size != term.weights.size:
             return False
-        of_values = abs(term.jacobian) @ sizes
-        change += float(np.abs(term.weights - before) @ of_values)
-        total += float(np.abs(before) @ of_values)
+        change += float(np.abs(term.weights - before) @ reach)
+        total += float(np.abs(before) @ reach)
     return not change > SAME_PLACE * total
 
 

@@ -9,13 +9,14 @@ from scipy import sparse
 
 from trustopt._constraints.problem.checks import has_wrong_curvature, has_wrong_jacobian, measured_noise
 from trustopt._constraints.problem.differences import SharedDifferences
+from trustopt._constraints.problem.domain import inward_direction
 from trustopt._constraints.problem.lagrangian import SAME_PLACE, LagrangianHessian, Term
 from trustopt._constraints.problem.reading import Constraint
 from trustopt._constraints.problem.rows import Rows
 from trustopt._constraints.problem.sources import Evaluation, Given, Known, OfObjective, Source, Traced
 from trustopt._constraints.program import Sample
 from trustopt._core import SMALL, Matrix, Vector, altered, identical, is_finite, to_dense
-from trustopt._core.box import Mask
+from trustopt._core.box import Box, Mask
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.ledger import Ledger
 from trustopt._objectives.objective import Conditions
@@ -36,7 +37,8 @@ class UserProgram:
     """The rows are in the order of SciPy's SLSQP."""
 
     def __init__(self, f: OfObjective, constraints: Sequence[Constraint], x0: Vector, layout: Layout) -> None:
-        self.f, self.box = f, f.objective.domain
+        domain = f.objective.domain
+        self.f, self.box = f, Box(domain.lower, domain.upper)
         given = [Given(constraint, x0, layout) for constraint in constraints]
         conditions = Conditions(Ledger(), self.box)
         conditions.ledger.is_quiet = True
@@ -49,7 +51,7 @@ class UserProgram:
         of_values = np.repeat([one.precision for one in members], [one.count for one in members])
         self.precision = np.concatenate(([f.precision], self.rows.of_errors(of_values)))
         self._cuts = list(accumulate(source.count for source in self.constraints))
-        self._differences = SharedDifferences(self.box, self._is_allowed, f.objective.given_steps)
+        self._differences = SharedDifferences(self.box, domain.allows, f.objective.given_steps)
         self._hessian, self._f_weight = LagrangianHessian(self._differences), 1.0
         self._last: UserSample | None = None
         self._current: UserSample | None = None
@@ -83,15 +85,34 @@ class UserProgram:
 
     def derivatives(self, sample: Sample) -> tuple[Vector, Matrix]:
         assert isinstance(sample, UserSample)
-        evaluations, n, self._current = sample.evaluations, sample.x.size, sample
+        evaluations, self._current = sample.evaluations, sample
         for source, at in evaluations.items():
             at.jacobian, at.jacobian_error = source.jacobian(at) if source.known else None, None
         if boxes := [source for source, at in evaluations.items() if at.jacobian is None]:
             self.f.objective.ledger.njev += self.f in boxes
             self._differences.differentiate(boxes, [evaluations[source] for source in boxes])
-        blocks = {source: at.jacobian for source, at in evaluations.items() if at.jacobian is not None}
+        g, A = self._assembled(sample)
+        if self.f in boxes and self.always_feasible.any() and not is_finite(g):
+            self._differentiate_in_a_corner(sample, boxes)
+            g, A = self._assembled(sample)
+        return g, A
+
+    def _assembled(self, sample: UserSample) -> tuple[Vector, Matrix]:
+        """g and A, from the Jacobians of the functions."""
+        n = sample.x.size
+        blocks = {source: at.jacobian for source, at in sample.evaluations.items() if at.jacobian is not None}
         g = to_dense(blocks.pop(self.f))[0] if self.f in blocks else np.zeros(n)
         return self._without_undefined(g, self.rows.of_jacobian(_stacked(list(blocks.values()), n)))
+
+    def _differentiate_in_a_corner(self, sample: UserSample, boxes: Sequence[Source]) -> None:
+        """The constraints may be called anywhere, and their slopes show where f has room for differences."""
+        differences, evaluations = self._differences, sample.evaluations
+        if others := [source for source in boxes if source is not self.f]:
+            differences.differentiate(others, [evaluations[source] for source in others])
+        kept = np.flatnonzero(self.always_feasible)
+        if is_finite(A := self._assembled(sample)[1][kept]):
+            inward = inward_direction(sample.x, sample.c[kept], A, self.box, differences.sizes_at(sample.x))
+            differences.differentiate_beside(boxes, [evaluations[source] for source in boxes], inward)
 
     def hessian(self, sample: Sample, y: Vector, f_weight: float = 1.0) -> Matrix:
         if f_weight != self._f_weight:
@@ -139,12 +160,6 @@ class UserProgram:
             if self._last is None or (c[self.equalities :] >= 0).all():
                 raise
             return None
-
-    def _is_allowed(self, x: Vector) -> bool:
-        if not self.always_feasible.any():
-            return True
-        values = np.concatenate([source.values_near([x])[0] for source in self.constraints])
-        return bool((self.rows.of_values(values)[self.always_feasible] >= 0).all())
 
     def _terms(self, sample: Sample, y: Vector, f_weight: float) -> list[Term]:
         assert isinstance(sample, UserSample)
