@@ -104,9 +104,46 @@ def test_an_active_constraint_with_no_multiplier(solve):
     ends_at(solve(lambda x: x @ x, [1, 2], positive=lambda x: x[0] + x[1]), 0)
 
 
-def test_a_constraint_whose_gradient_vanishes_where_it_holds():
-    square = {"type": "eq", "fun": lambda x: (x[0] + x[1] - 2) ** 2}
-    ends_at(minimize(lambda x: x @ x, [3, 1], constraints=square), [1, 1])
+def test_a_constraint_whose_gradient_vanishes_where_it_holds(solve):
+    result = solve(lambda x: x @ x, [3, 1], lambda x: (x[0] + x[1] - 2) ** 2)
+    ends_at(result, [1, 1])
+    assert "the multipliers mean nothing" in result.message
+
+
+@pytest.mark.parametrize(
+    "positive", [lambda x: x[0] * x[1], lambda x: x.sum() ** 2, lambda x: x[0] ** 2 * (x[0] + 3)]
+)
+def test_a_point_where_the_feasible_set_only_narrows(solve, positive):
+    ends_at(solve(lambda x: np.sum((x + 1) ** 2), [1, 2], positive=positive), [-1, -1])
+
+
+def test_a_slope_that_is_only_a_rounding_error():
+    """It is the only slope of x[1] in a row that has a size at the start."""
+    rows = LinearConstraint([[1, 1e-17, 0], [-1, 1, 0]], [1, 0], [1, 0])
+    circle = NonlinearConstraint(lambda x: x[1] * x[2] - x[0], 0, 0)
+    result = minimize(lambda x: (x[2] - 5) ** 2, [0, 0, 3], constraints=[rows, circle])
+    ends_at(result, [1, 1, 1])
+
+
+@pytest.mark.parametrize("start", [1e6, 1e12])
+def test_a_start_far_above_the_solution(solve, start):
+    ends_at(solve(lambda x: x[0] + (x[1] - 1) ** 2, [start, 2], lambda x: x[0] ** 2 - 1), [1, 1], 1e-3)
+
+
+def test_a_small_term_of_f_beside_a_huge_one(solve):
+    result = solve(
+        lambda x: 1e20 * (x[0] - 1) ** 2 + (x[1] - 3) ** 2, [2, 1], positive=lambda x: 2 - x[1], bounds=(0, 5)
+    )
+    assert not result.success or result.x == pytest.approx([1, 2])
+
+
+def test_a_variable_that_ends_far_below_its_start():
+    limit = {"type": "ineq", "fun": lambda x: 2 - x[1]}
+    result = minimize(
+        lambda x: 1e9 * x[0] + 1e-9 / x[0] + (x[1] - 3) ** 2, [1, 1], bounds=(0, None), constraints=limit
+    )
+    assert result.success
+    assert_allclose(result.x, [1e-9, 2], rtol=1e-6)
 
 
 def test_a_minimizer_in_a_cusp_has_no_multipliers():

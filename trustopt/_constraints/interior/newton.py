@@ -25,6 +25,8 @@ FIRST_SHIFT, LEAST_SHIFT, LARGEST_SHIFT = 1e-4, 1e-12, 1e30
 """Relative to a typical curvature. These and the factors below are those of Wächter and Biegler (2006)."""
 FIRST_GROWTH, GROWTH, DECAY = 100.0, 8.0, 1 / 3
 LEAST_STABILIZATION, MOST_STABILIZATION = 1e-11, 1e-3
+OVER_OWN = 1e8
+"""The factorization adds about 1e-13 of a typical curvature, which must stay well below a variable's own."""
 SLACK_OVER_ROUNDING = 10.0
 """However small μ becomes, no slack is aimed at less than this many times its rounding error."""
 
@@ -54,6 +56,14 @@ class NewtonSystem:
         self.stationarity[np.abs(self.stationarity) <= ROUNDING * self.forces] = 0.0
 
     @cached_property
+    def for_regularization(self) -> Vector:
+        """The typical curvatures, but less for a variable whose own they would drown."""
+        own = np.abs(self.W.diagonal()) + self.forces / self.sizes
+        return np.where(
+            own > 0, np.clip(OVER_OWN * own, LEAST_SHIFT * self.typical, self.typical), self.typical
+        )
+
+    @cached_property
     def violation(self) -> float:
         """The largest, relative to the size of its row."""
         return float(np.max(self.point.sample.violations / self.row_sizes, initial=0.0))
@@ -72,7 +82,7 @@ class NewtonSystem:
 
     def factored(self, shift: float = 0.0, last_shift: float = 0.0) -> Factored:
         """With the least shift, from `shift` on, at which the matrix has the right inertia."""
-        typical = np.where(self.problem.is_fixed, np.inf, self.typical)
+        typical = np.where(self.problem.is_fixed, np.inf, self.for_regularization)
         while not (
             solve := self.matrix.factor(self._of_bounds + shift * self.typical, self._of_rows, typical)
         ):

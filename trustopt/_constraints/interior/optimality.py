@@ -18,6 +18,14 @@ OVER_NOISE = 30.0
 SINGULAR_DISTANCE = 1e-3
 """Where f is flat to higher order, as x⁶ is, double precision may not place x any better than this."""
 UNBOUNDED_MULTIPLIERS = 1e8
+OVER_RANGE_SEEN = 100.0
+"""The derivatives of 1/x near 0 suggest a range for f that it never has. They count up to this factor."""
+SMALLEST_VALUE = 1e-15
+"""As a share of its typical size. A variable that shrinks below this is 0."""
+SHRINKING = 0.05, 0.75
+"""Newton's step takes 1/k of x where a function behaves like xᵏ, and all of an x that is a plain 0."""
+LEAST_HOLD = 1e-3
+"""A boundary far from x may push a variable with this share of the force that f has on it."""
 SLACK_GOES, NEAR_THE_BOUNDARY = 0.25, 1e-4
 """Newton's step takes all of an active slack, half of a degenerate one, and none of the others (Tapia's
 indicator). A slack must also be this small beside its row or variable to count as active."""
@@ -43,7 +51,8 @@ class Optimality:
         self.distance = float(np.max(np.abs(step.x) / self._sizes))
         """The relative error in x."""
         self.is_feasible = is_feasible(point.sample, problem.sizes, min(FEASIBILITY, rtol))
-        self.f_range = self._system.f_size * problem.n
+        seen = problem.first_f_size * problem.n + abs(problem.start.f - point.sample.f)
+        self.f_range = min(self._system.f_size * problem.n, OVER_RANGE_SEEN * seen)
         """How much f changes when all the variables move by their sizes."""
 
     @cached_property
@@ -89,6 +98,32 @@ class Optimality:
             negligible += OVER_NOISE * EPS * self.f_range
         return self._is_stationary(negligible, within_noise=True)
 
+    def is_still_shrinking(self) -> bool:
+        """Whether the tests above may have passed only because a typical size is far too large.
+
+        From a start at 1e12, the way to x² = 1 looks like that to x² = 0, until x is near 1.
+        """
+        sample, typical = self._point.sample, self._problem.sizes
+        share = -self.newton.to_solution.x / sample.x
+        is_small = (SMALLEST_VALUE * typical < np.abs(sample.x)) & (np.abs(sample.x) < NEAR_ZERO * typical)
+        if not (is_small & (SHRINKING[0] < share) & (share < SHRINKING[1])).any():
+            return False
+        has_digits = self.gap <= self._rtol * abs(sample.f) + self.noise
+        return not (has_digits and is_feasible(sample, SMALLEST_VALUE * typical))
+
+    def is_held_from_afar(self) -> bool:
+        """A barrier that is negligible beside one large term of f can still outweigh a small one."""
+        system, problem, point = self._system, self._problem, self._point
+        if not point.sample.g.any() or point.s @ point.z <= self._rtol * abs(point.sample.f) + self.noise:
+            return False
+        z, k = point.z * (point.s > SINGULAR_DISTANCE * self._slack_sizes), problem.inequalities
+        of_barrier = np.append(np.zeros(problem.equalities), z[:k]) @ point.sample.abs_A
+        of_barrier += problem.onto_variables(z[k:])
+        of_f = np.abs(point.sample.g)
+        if not problem.program.has_estimates:
+            of_f += np.abs(system.W.diagonal()) * system.sizes
+        return bool(((of_barrier > LEAST_HOLD * of_f) & (of_f > 0) & ~self.held).any())
+
     def _is_stationary(self, negligible: float, within_noise: bool = False) -> bool:
         """Whether each entry of the Lagrangian's gradient is small beside its terms.
 
@@ -116,9 +151,13 @@ class Optimality:
     @cached_property
     def active(self) -> Mask:
         """For each inequality, and then for each bound, whether it holds x."""
-        system, problem, s = self._system, self._problem, self._point.s
-        sizes = np.concatenate((system.row_sizes[problem.equalities :], system.sizes[problem.bounded]))
-        return (self.newton.to_solution.s < -SLACK_GOES * s) & (s < NEAR_THE_BOUNDARY * sizes)
+        s = self._point.s
+        return (self.newton.to_solution.s < -SLACK_GOES * s) & (s < NEAR_THE_BOUNDARY * self._slack_sizes)
+
+    @cached_property
+    def _slack_sizes(self) -> Vector:
+        system, problem = self._system, self._problem
+        return np.concatenate((system.row_sizes[problem.equalities :], system.sizes[problem.bounded]))
 
     @cached_property
     def held(self) -> Mask:

@@ -94,9 +94,12 @@ class Verdict:
                 return True
             if not (is_within or progress.is_slow):
                 return False
-        if optimality.are_met():
-            return True
-        return progress.is_slow and optimality.are_met_as_far_as_possible(progress.has_stalled)
+        are_met = optimality.are_met() or (
+            progress.is_slow and optimality.are_met_as_far_as_possible(progress.has_stalled)
+        )
+        if not are_met or optimality.is_held_from_afar():
+            return False
+        return progress.has_stalled or progress.is_lost or not optimality.is_still_shrinking()
 
     def _suspects_dependence(self, optimality: Optimality, is_solved: bool) -> bool:
         """Dependent equations hold x in place on their surface, by huge multipliers that cancel."""

@@ -177,7 +177,9 @@ class LagrangianHessian:
         return np.full(x.size, np.nan)
 
 
-def _still_holds(measured: _Measured, terms: Sequence[Term], reaches: Sequence[Vector], sizes: Vector) -> bool:
+def _still_holds(
+    measured: _Measured, terms: Sequence[Term], reaches: Sequence[Vector], sizes: Vector
+) -> bool:
     """Whether x and the multipliers are about what they were when the matrix was measured."""
     if len(terms) != len(measured.weights) or (np.abs(terms[0].at.x - measured.x) > SAME_PLACE * sizes).any():
         return False
