@@ -33,7 +33,8 @@ INFEASIBLE = Status(Code.INFEASIBLE, "Infeasible: no point was found that meets 
 WITHOUT_MULTIPLIERS = Status(
     Code.CONVERGED,
     "Optimization terminated successfully: x is feasible, and no lower feasible point was found near it. The "
-    "gradients of the active constraints vanish or depend on each other here, so the multipliers mean nothing.",
+    "gradients of the active constraints vanish or depend on each other here, so the multipliers mean "
+    "nothing.",
 )
 NOT_FINITE = Status(Code.NOT_FINITE, "Cannot start: a value or a derivative is not finite.")
 MAXITER = Status(Code.MAXITER, "Maximum number of iterations has been exceeded.")

@@ -23,6 +23,8 @@ SAME_PLACE = 1e-3
 """A measured matrix serves while neither a variable nor a multiplier has changed by more than this share."""
 VANISHED = 1e-3
 """As a share of the steepest slope that the run has seen."""
+SPOILT = 0.01
+"""A curvature with this relative error is measured again, once the errors have fallen by this factor."""
 TRUNCATION = 1e-6
 """The least relative error of second derivatives from differences."""
 
@@ -49,6 +51,8 @@ class _Measured(NamedTuple):
     x: Vector
     weights: list[Vector]
     matrix: Matrix
+    spoiling_errors: Vector
+    """The error of the differences there, for each variable whose curvature it has spoilt, and else 0."""
 
 
 class LagrangianHessian:
@@ -111,9 +115,7 @@ class LagrangianHessian:
                 self._held = None
         if self._held is None:
             return self._secants.matrix
-        self._measured = self._measured or _Measured(
-            x, [term.weights for term in terms], self._measure(terms, self._held)
-        )
+        self._measured = self._measured or self._measure(terms, self._held)
         return self._measured.matrix
 
     def _reach(self, term: Term, sizes: Vector) -> Vector:
@@ -136,7 +138,7 @@ class LagrangianHessian:
                 terms[0].at.x - last[terms[0].source][0], np.where(is_real, change, 0.0), sizes
             )
 
-    def _measure(self, terms: Sequence[Term], held: Mask) -> Matrix:
+    def _measure(self, terms: Sequence[Term], held: Mask) -> _Measured:
         matrix, noise = np.zeros((self._n, self._n)), np.zeros(self._n)
         for term in terms:
             if term.source.known is Known.JACOBIAN and term.weights.any():
@@ -150,7 +152,9 @@ class LagrangianHessian:
         scaled = np.abs(matrix.diagonal() * sizes**2)[free]
         relative = np.max((noise * sizes**2)[free] / np.maximum(scaled, scaled.mean() / 100 or 1.0))
         self.error = max(TRUNCATION, float(relative)) if is_finite(matrix[np.ix_(free, free)]) else 1.0
-        return matrix
+        is_spoilt = free & (noise > SPOILT * np.abs(matrix.diagonal()))
+        errors = is_spoilt * sum(term.gradient_error for term in terms)
+        return _Measured(terms[0].at.x, [term.weights for term in terms], matrix, errors)
 
     def _if_cheap(self, term: Term) -> Matrix | None:
         if not (differences := self._gradients_of(term)).is_cheap:
@@ -182,6 +186,8 @@ def _still_holds(
 ) -> bool:
     """Whether x and the multipliers are about what they were when the matrix was measured."""
     if len(terms) != len(measured.weights) or (np.abs(terms[0].at.x - measured.x) > SAME_PLACE * sizes).any():
+        return False
+    if (sum(term.gradient_error for term in terms) < SPOILT * measured.spoiling_errors).any():
         return False
     change, total = 0.0, float(np.abs(measured.matrix.diagonal()) @ sizes**2)
     for term, before, reach in zip(terms, measured.weights, reaches):
