@@ -19,7 +19,7 @@ from trustopt._tracer.graph.linear import ALL, TAKE, Accumulate, Index, Join, Re
 from trustopt._tracer.graph.matrices import MATMUL
 from trustopt._tracer.graph.nodes import POINT, Array, Graph, Kernel, Node, Op, Passive, Value
 from trustopt._tracer.graph.opaque import OpaqueElementwise
-from trustopt._tracer.graph.sums import Sum
+from trustopt._tracer.graph.sums import Sum, sum_by_products
 from trustopt._tracer.replay.program import Program
 from trustopt._tracer.replay.threads import in_parallel
 from trustopt._tracer.sparsity.gram import Gram, sum_of_products
@@ -65,8 +65,8 @@ def _block_rule(node: Node, rows: int) -> _BlockRule | None:
     if isinstance(op, Accumulate) and long[0] and node.size <= BLOCK:
         return _BlockRule([0, 0], adds=True)
     if isinstance(op, Sum) and long[0] and 0 in op.axes:
-        axes = op.axes
-        return _BlockRule([0], adds=True, kernel=lambda block: np.add.reduce(block, axes))
+        add_up, axes = sum_by_products if node.shape else np.add.reduce, op.axes
+        return _BlockRule([0], adds=True, kernel=lambda block: add_up(block, axes))
     if node.shape[:1] != (rows,) or not node.real:
         return None
     if isinstance(op, Elementwise) and not isinstance(op, Broadcast | OpaqueElementwise) and any(long):
