@@ -141,6 +141,9 @@ class KrylovCheck(CurvatureCheck):
         if factorizer.in_use or (factorizer.preconditioner and not stand_in and has_cheap_entries(self._H)):
             self._H.assemble()
         self._measure_rows()
+        if self.idle_variables().size and (diagonal := self._H.diagonal()) is not None:
+            # Among many rows, the terms of some cancel by chance.
+            self._row_sizes = np.fmax(self._row_sizes, np.abs(diagonal) * self.sizes**2)
         self._factor = self._least_shifted_factor() if factorizer.in_use else None
         self._jacobi = None if self._factor else jacobi(stand_in or self._H)
         self._precondition = of_the_steps or self._jacobi
