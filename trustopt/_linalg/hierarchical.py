@@ -18,9 +18,10 @@ from trustopt._core import DenseMatrix, Hessian, Vector
 from trustopt._linalg.cholesky import Solve
 from trustopt._linalg.factorization import Pencil
 
-RANK = 8
-"""The highest rank of a coupling. Each running sum adds 1, as does each variable that is in all terms."""
-LARGEST_LEAF = 32
+RANK, TYPICAL_RANK = 8, 3
+"""The highest and the usual rank of a coupling. Each running sum adds 1, as does each variable that is in all
+terms."""
+LARGEST_LEAF = 16
 FEWEST_VARIABLES = 256
 """With fewer variables, a dense matrix takes hardly more products."""
 COMPRESSION_TOLERANCE = 1e-9
@@ -32,12 +33,33 @@ def _levels(n: int) -> int:
 
 
 def products_to_compress(n: int) -> int:
-    return 2 * RANK * _levels(n) + LARGEST_LEAF
+    return 2 * TYPICAL_RANK * _levels(n) + LARGEST_LEAF + TYPICAL_RANK + 2
 
 
 def compress(H: Hessian, scale: Vector) -> Pencil | None:
     """H in this form, ready to be factored; None if it has no such form. `scale` has the variables' sizes."""
-    layout, rng = Hierarchical(scale), np.random.default_rng(0)
+    rng = np.random.default_rng(0)
+    rank = _rank_between_the_halves(H, scale, rng)
+    if rank >= RANK:
+        return None
+    # The smaller blocks seldom share more than the halves do.
+    return _with_rank(max(rank, 1), H, scale, rng) or _with_rank(RANK, H, scale, rng)
+
+
+def _rank_between_the_halves(H: Hessian, scale: Vector, rng: np.random.Generator) -> int:
+    """Multiplies by random vectors until one adds nothing to the span of the others, or `RANK` is reached."""
+    half, samples = H.n // 2, []
+    for rank in range(RANK):
+        probe = np.concatenate((np.zeros(half), rng.standard_normal(H.n - half)))
+        samples.append((scale * (H @ (scale * probe)))[:half])
+        triangle = np.linalg.qr(np.transpose(samples), mode="r")
+        if abs(triangle[-1, -1]) <= COMPRESSION_TOLERANCE * abs(triangle).max():
+            return rank
+    return RANK
+
+
+def _with_rank(rank: int, H: Hessian, scale: Vector, rng: np.random.Generator) -> Pencil | None:
+    layout = Hierarchical(scale)
     size, couplings = layout.size, layout.couplings
 
     def remainder(V: DenseMatrix) -> DenseMatrix:
@@ -49,17 +71,15 @@ def compress(H: Hessian, scale: Vector) -> Pencil | None:
         return image
 
     for level in range(_levels(H.n)):
-        shape = 2**level, 2, size >> (level + 1), RANK  # The pairs, their halves, and each half's rows.
+        shape = 2**level, 2, size >> (level + 1), rank  # The pairs, their halves, and each half's rows.
         probes = np.zeros(shape)
         probes[:, 1] = rng.standard_normal(probes[:, 1].shape)
-        samples = remainder(probes.reshape(size, RANK)).reshape(shape)[:, 0]
+        samples = remainder(probes.reshape(size, rank)).reshape(shape)[:, 0]
         if not np.isfinite(samples).all():
             return None
         U = np.zeros(shape)
-        U[:, 0], triangle = np.linalg.qr(samples)
-        if level == 0 and abs(triangle[0, -1, -1]) > COMPRESSION_TOLERANCE * abs(triangle).max():
-            return None  # The last sample lies outside the span of the others, so the rank may be any.
-        U[:, 1] = remainder(U.reshape(size, RANK)).reshape(shape)[:, 1]
+        U[:, 0] = np.linalg.qr(samples).Q
+        U[:, 1] = remainder(U.reshape(size, rank)).reshape(shape)[:, 1]
         couplings.append(U)
     count, leaf = size // layout.leaf, layout.leaf
     leaves = remainder(np.tile(np.eye(leaf), (count, 1))).reshape(count, leaf, leaf)
@@ -75,7 +95,7 @@ def compress(H: Hessian, scale: Vector) -> Pencil | None:
 def factor_work(n: int) -> tuple[float, float]:
     """The counted work of a factorization, and of a solve."""
     levels = _levels(n)
-    return 150 * levels + n * (1.0 + 0.03 * levels**2), 10 * levels + 0.02 * n * (levels + 2)
+    return 100 * levels + n * (0.6 + 0.008 * levels**2), 10 * levels + 0.01 * n * (levels + 2)
 
 
 class Hierarchical:
@@ -113,15 +133,16 @@ class Hierarchical:
             return None
         inverses = np.linalg.inv(leaves)
         # The U of all levels that are still to be joined, solved with the blocks that are joined so far.
-        solved = np.hstack([U.reshape(self.size, RANK) for U in self.couplings])
+        solved = np.hstack([U.reshape(self.size, -1) for U in self.couplings])
         solved = (inverses @ solved.reshape(len(leaves), self.leaf, -1)).reshape(self.size, -1)
         joins = []
         for U in reversed(self.couplings):
-            join = _Join(U, np.ascontiguousarray(solved[:, -RANK:]).reshape(U.shape))
+            rank = U.shape[-1]
+            join = _Join(U, np.ascontiguousarray(solved[:, -rank:]).reshape(U.shape))
             if not join.is_definite():
                 return None
             joins.append(join)
-            solved = join.corrected(solved[:, :-RANK])
+            solved = join.corrected(solved[:, :-rank])
 
         def solve(r: DenseMatrix) -> DenseMatrix:
             x = np.zeros((self.size, r.size // self._n))
@@ -147,11 +168,11 @@ class _Join:
 
     @cached_property
     def _inverse(self) -> DenseMatrix:
-        identity = np.broadcast_to(np.eye(RANK), self._grams[:, 0].shape)
+        identity = np.broadcast_to(np.eye(self._U.shape[-1]), self._grams[:, 0].shape)
         return np.linalg.inv(np.block([[self._grams[:, 0], identity], [identity, self._grams[:, 1]]]))
 
     def corrected(self, x: DenseMatrix) -> DenseMatrix:
-        pairs, _, rows, _ = self._U.shape
+        pairs, _, rows, rank = self._U.shape
         halves = x.reshape(pairs, 2, rows, x.shape[1])
-        weights = self._inverse @ (self._U.mT @ halves).reshape(pairs, 2 * RANK, x.shape[1])
-        return (halves - self._solved @ weights.reshape(pairs, 2, RANK, x.shape[1])).reshape(x.shape)
+        weights = self._inverse @ (self._U.mT @ halves).reshape(pairs, 2 * rank, x.shape[1])
+        return (halves - self._solved @ weights.reshape(pairs, 2, rank, x.shape[1])).reshape(x.shape)
