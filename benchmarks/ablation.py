@@ -28,6 +28,7 @@ from trustopt.rules import BelowTheNoise, Interpolating, NonMonotone
 from trustopt.rules.wrappers import WaryOfSignChanges
 from trustopt.steps import Exact
 from trustopt.steps.auto.choice import StepSelector
+from trustopt.steps.auto.damped import Damped
 from trustopt.steps.auto.exact_while_accurate import ExactWhileAccurate
 from trustopt.steps.auto.lengthen import Lengthened
 from trustopt.steps.auto.modified_eigenvalue import EXACT
@@ -39,7 +40,7 @@ def trusting(solver):
     return ExactWhileAccurate(solver, Projected(EXACT))
 
 
-def steps(wrappers=(trusting, SecondOrderCorrection, Lengthened), **changes):
+def steps(wrappers=(Damped, trusting, SecondOrderCorrection, Lengthened), **changes):
     """The choice of step, with some settings changed, inside these wrappers, the innermost first."""
     return replace(
         AUTO, solver=lambda c: reduce(lambda s, wrap: wrap(s), wrappers, Projected(StepSelector(**changes)))
@@ -65,12 +66,12 @@ def gradients(rule, c):
 
 WITHOUT = {
     "modified eigenvalues": steps(small=EXACT),
-    "trust in an exact model": steps((SecondOrderCorrection, Lengthened)),
+    "trust in an exact model": steps((Damped, SecondOrderCorrection, Lengthened)),
     "early stop of Moré–Sorensen": steps(factored=Exact(0.1)),
     "reused factors": steps(reuse=False),
-    "damping": steps(damp=False),
-    "lengthened steps": steps((trusting, SecondOrderCorrection)),
-    "bent steps": steps((trusting, Lengthened)),
+    "damping": steps((trusting, SecondOrderCorrection, Lengthened)),
+    "lengthened steps": steps((Damped, trusting, SecondOrderCorrection)),
+    "bent steps": steps((Damped, trusting, Lengthened)),
     "non-monotone steps": rule(signs, gradients),
     "care with signs": rule(non_monotone, gradients),
     "ratio from gradients": rule(non_monotone, signs),

@@ -48,12 +48,9 @@ class Terms(Protocol):
 
     def sample_work(self) -> float: ...
 
-    @property
-    def can_be_damped(self) -> bool:
-        """Whether any operation may curve downward."""
 
-    def damped(self, fraction: float) -> Matrix | None:
-        """H without this fraction of the curvature of each operation that curves downward."""
+def _undamped(fraction: float) -> None:
+    return None
 
 
 class Hessian:
@@ -80,6 +77,9 @@ class Hessian:
         self._diagonal: Vector | None = None
         self.find_terms: Callable[[], Terms | None] | None = None
         """Set by a source that may know H as a sum of terms."""
+        self.damped: Callable[[float], Hessian | None] = _undamped
+        """H without a fraction of the curvature of each operation that curves downward. It gives None if
+        there is no such curvature, or H's source cannot tell."""
 
     @cached_property
     def terms(self) -> Terms | None:

@@ -22,16 +22,18 @@ SIGNS = np.array([[1.0], [-1.0]])
 
 
 def minimize_in_box(
-    matrix: Matrix | Hessian, pencil: Pencil, g: Vector, box: Box
+    matrix: Matrix | Hessian, pencil: Pencil, g: Vector, box: Box, margins: Vector | float = np.inf
 ) -> tuple[Vector | None, int]:
     """The minimizer, or None if H is found to be indefinite; and the number of factorizations.
 
-    `pencil` holds the matrix. The box must have room for every variable.
+    `pencil` holds the matrix. The box must have room for every variable. The method starts as near to 0
+    as it can while keeping the `margins` from the bounds.
     """
-    s = (box.lower + box.upper) / 2
+    margin = np.minimum(margins, (box.upper - box.lower) / 2)
+    s = np.clip(0.0, box.lower + margin, box.upper - margin)
     slacks = np.array([s - box.lower, box.upper - s])
     gradient, count = g + matrix @ s, 0
-    duals = np.maximum(SIGNS * gradient, 0) + np.mean(np.abs(gradient) * slacks[0]) / slacks
+    duals = np.maximum(SIGNS * gradient, 0) + np.mean(np.abs(gradient) * margin) / slacks
     for _ in range(MOST_ITERATIONS):
         gap = float(np.vdot(slacks, duals))
         if not gap > RELATIVE_GAP * -(s @ (g + gradient)) / 2:

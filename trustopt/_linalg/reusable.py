@@ -57,8 +57,8 @@ def by_factors(prices: Factoring) -> Preconditioner:
     def build(H: Hessian, model: Quadratic) -> Solve | None:
         factorizer = Factorizer.of(model)
         solve = _factored(H.assemble(), factorizer, [SHIFT_IF_SINGULAR])
-        if solve is None and H.terms and H.terms.can_be_damped:
-            return _factored(H.terms.damped(1.0), factorizer, [SHIFT_IF_SINGULAR])
+        if solve is None and (convex := H.damped(1.0)):
+            return _factored(convex.assemble(), factorizer, [SHIFT_IF_SINGULAR])
         return solve
 
     return Preconditioner(

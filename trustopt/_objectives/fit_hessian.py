@@ -66,8 +66,6 @@ class _Sum:
 class _SumTerms:
     """The `Terms` of JᵀWJ + S. They give its diagonal and a lower bound, which preconditioners use."""
 
-    can_be_damped = False
-
     def __init__(self, J: Matrix, WJ: Matrix, second: Terms) -> None:
         self._J, self._WJ, self._second = J, WJ, second
 
@@ -88,6 +86,3 @@ class _SumTerms:
 
     def sample_work(self) -> float:
         return np.inf
-
-    def damped(self, fraction: float) -> None:
-        return None

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from trustopt._core import Matrix, Structure, Vector
+from trustopt._core import Matrix, Structure, Vector, altered
 from trustopt._tracer.failures import Unrecordable, replaying
 from trustopt._tracer.limits import Derivatives, Limit, LocalDerivatives
 from trustopt._tracer.process import quietly
@@ -77,6 +77,11 @@ class Expansion(_AtOnePoint):
     def terms(self) -> TermsAt | None:
         """H as a sum of terms; None if it has no such structure. The first call reads the tape."""
         return self._with_fallback(lambda found: found.terms())
+
+    def damped(self, fraction: float) -> Expansion | None:
+        """The same, without this fraction of each operation's downward curvature; None if there is none."""
+        found = self._with_fallback(lambda found: found.damped(fraction))
+        return None if found is None else altered(self, _found=found, _multiply=None)
 
 
 class _WeightedExpansion(Expansion):

@@ -13,6 +13,7 @@ from scipy import sparse
 from trustopt._core import EPS, Matrix, SparseMatrix, Vector, altered, to_dense
 from trustopt._tracer.graph.nodes import Array
 from trustopt._tracer.replay.assembly import Assembler, PointDerivatives, Product
+from trustopt._tracer.replay.replay import ArrayPoint
 from trustopt._tracer.replay.structured import TermsAt
 
 ROUNDING = 100 * EPS
@@ -40,6 +41,10 @@ class LocalDerivatives(NamedTuple):
 
     def terms(self) -> TermsAt | None:
         return self.assembler.terms_at(self.point)
+
+    def damped(self, fraction: float) -> LocalDerivatives | None:
+        point = self.point.damped(fraction) if isinstance(self.point, ArrayPoint) else None
+        return None if point is None else LocalDerivatives(point, self.assembler)
 
     def weighted(self, w: Vector) -> LocalDerivatives:
         return LocalDerivatives(self.point.weighted(w), self.assembler.weighted)
@@ -85,6 +90,9 @@ class Limit:
 
     def terms(self) -> TermsAt | None:
         """None, since the terms of one side would describe that side alone."""
+        return None
+
+    def damped(self, fraction: float) -> None:
         return None
 
     def weighted(self, w: Vector) -> Limit:

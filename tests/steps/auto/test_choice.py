@@ -15,7 +15,7 @@ from trustopt._linalg.reusable import Jacobi, Preconditioner
 from trustopt._solve.presets import AUTO
 from trustopt.steps.auto import choice, routes
 from trustopt.steps.auto.choice import StepSelector
-from trustopt.steps.auto.damped import Damping
+from trustopt.steps.auto.damped import Damped
 from trustopt.steps.auto.krylov import Effort, TruncatedCG
 
 RNG = np.random.default_rng(0)
@@ -121,10 +121,8 @@ def test_a_preconditioned_step_gains_a_share_of_the_cauchy_decrease():
 
 def test_damping_shortens_total_variation():
     damped, plain = (
-        solved(
-            total_variation, NOISY.ravel(), method=replace(AUTO, solver=lambda _, d=d: StepSelector(damp=d))
-        )
-        for d in (True, False)
+        solved(total_variation, NOISY.ravel(), method=replace(AUTO, solver=lambda _, s=solver: s))
+        for solver in (Damped(StepSelector()), StepSelector())
     )
     assert damped.fun == pytest.approx(plain.fun, rel=1e-10)
     assert damped.nit < 0.7 * plain.nit
@@ -132,7 +130,7 @@ def test_damping_shortens_total_variation():
 
 def test_damping_settles_near_the_least_share_that_suits():
     """Steps are poor below a share of 0.2. Fixed factors of 3 and 4 would overshoot it fourfold."""
-    damping, shares = Damping(), []
+    damping, shares = Damped(StepSelector()), []
     for _ in range(40):
         damping._increase() if damping.fraction < 0.2 else damping._decrease()
         shares.append(damping.fraction)

@@ -154,6 +154,7 @@ class EngineHessians:
         H = Hessian(n, _counted_product(product, substitute, self._ledger), assemble, expansion.structure)
         if isinstance(expansion, ReplayedExpansion):
             H.find_terms = lambda: self._counted_terms(expansion)
+            H.damped = lambda fraction: self._damped(expansion, fraction, by_differences)
         return H
 
     def give_up(self, error: Untraceable) -> None:
@@ -163,6 +164,15 @@ class EngineHessians:
             f"autograd has no second derivatives for this function ({self.why_missing}), so differences of "
             "its gradient are used. To avoid that, write every derivative rule with autograd.numpy."
         )
+
+    def _damped(
+        self, expansion: ReplayedExpansion, fraction: float, by_differences: Callable[[], Hessian]
+    ) -> Hessian | None:
+        try:
+            damped = expansion.damped(fraction)
+        except Untraceable:  # The first product will meet the same error, and report it.
+            return None
+        return None if damped is None else self(damped, by_differences)
 
     def _counted_terms(self, expansion: ReplayedExpansion) -> Terms | None:
         try:

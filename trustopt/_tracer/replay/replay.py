@@ -22,6 +22,7 @@ from trustopt._tracer.graph.sums import total
 from trustopt._tracer.process import collector_paused, quietly
 from trustopt._tracer.replay.assembly import MatrixFamily, PointDerivatives, Product
 from trustopt._tracer.replay.blocks import compiled
+from trustopt._tracer.replay.damping import DampedFunction
 from trustopt._tracer.replay.keeping import worth_keeping
 from trustopt._tracer.replay.program import Program
 from trustopt._tracer.replay.structured import StructuredHessian, StructuredJacobian
@@ -130,12 +131,13 @@ class ArrayTape(Tape):
         self.has_conditions = bool(decisions.conditions)
         self._value_and_gradient = compiled(self._inputs, [*self._kept, *results, *decisions.tie_counts(g)])
         self._products: dict[int, _LinearProgram] = {}
+        self._damped_products: dict[int, _LinearProgram] = {}
 
     def at(self, x: Vector, *data: Value) -> PointDerivatives:
         values, count = self._value_and_gradient(x, *data), len(self._kept)
         value, differentiated, *guards_and_ties = values[count:]
         ties = guards_and_ties[len(self.recording.guards) :]
-        return _ArrayPoint(self, values[:count], value, differentiated, ties)
+        return ArrayPoint(self, values[:count], value, differentiated, ties)
 
     @cached_property
     def _gradient_only(self) -> Program:
@@ -156,6 +158,23 @@ class ArrayTape(Tape):
         g, x = self.recording.graph.branch(), self.recording.x
         tangents = Tangents(g, x, self._differentiated, (batch,) if batch else ())
         return _LinearProgram(tangents.direction, tangents.result, self._kept)
+
+    @cached_property
+    @collector_paused
+    @np.errstate(all="ignore")
+    def damped(self) -> DampedFunction:
+        return DampedFunction(self._fused, self._kept, self._cotangents)
+
+    @collector_paused
+    @np.errstate(all="ignore")
+    def damped_product(self, batch: int) -> _LinearProgram:
+        """The same for the damped Hessian. The curvatures to remove follow the kept values as inputs."""
+        if batch not in self._damped_products:
+            g, gradient = self.damped.gradient()
+            tangents = Tangents(g, self.recording.x, gradient, (batch,) if batch else ())
+            inputs = [*self._kept, *self.damped.inputs]
+            self._damped_products[batch] = _LinearProgram(tangents.direction, tangents.result, inputs)
+        return self._damped_products[batch]
 
     @cached_property
     def transposed_product(self) -> _LinearProgram:
@@ -238,8 +257,10 @@ class ArrayTape(Tape):
         return sparsity.search(single.direction, single.nodes, single.result)
 
 
-class _ArrayPoint:
+class ArrayPoint:
     """The derivatives of an `ArrayTape` at one x. `kept` holds the values that its products need."""
+
+    damping = 0.0
 
     def __init__(
         self, tape: ArrayTape, kept: list[Value], value: Array, gradient: Vector, ties: Sequence[float]
@@ -262,3 +283,21 @@ class _ArrayPoint:
 
     def weighted(self, w: Vector) -> PointDerivatives:
         return self._tape.weighted.at(*self.kept, w.reshape(self._tape.recording.output.shape))
+
+    @quietly
+    @np.errstate(all="ignore")
+    def damped(self, fraction: float) -> PointDerivatives | None:
+        """The same, without this fraction of the downward curvature; None if there is none."""
+        removed = self._tape.damped.removed_curvatures(self.kept, fraction)
+        return None if removed is None else _DampedPoint(self, fraction, removed)
+
+
+class _DampedPoint(ArrayPoint):
+    def __init__(self, point: ArrayPoint, damping: float, removed: list[Value]) -> None:
+        super().__init__(point._tape, point.kept, point.value, point.gradient, point.ties)
+        self.damping, self._removed = damping, removed
+
+    def multiplier(self, batch: int) -> Product:
+        if batch not in self._multipliers:
+            self._multipliers[batch] = self._tape.damped_product(batch).at([*self.kept, *self._removed])
+        return self._multipliers[batch]

@@ -18,7 +18,7 @@ from trustopt._tracer.graph.scaled import as_node
 from trustopt._tracer.process import collector_paused, quietly
 from trustopt._tracer.replay.blocks import compiled
 from trustopt._tracer.sparsity.columns import columns
-from trustopt._tracer.sparsity.curvature import curvature_floor, hessian_terms, may_curve_down
+from trustopt._tracer.sparsity.curvature import curvature_floor, hessian_terms
 from trustopt._tracer.sparsity.entries import MAX_ENTRIES, Unstructured
 from trustopt._tracer.sparsity.jacobians import Jacobians
 from trustopt._tracer.sparsity.matrices import AssemblyPlan, hessian, jacobian
@@ -45,6 +45,8 @@ class KeepsValues(Protocol):
     """A point of an array tape, which is the only kind of tape that has a structure to read."""
 
     kept: list[Value]
+    damping: float
+    """The fraction of the downward curvature that is left out."""
 
 
 class CompiledPlan:
@@ -58,8 +60,8 @@ class CompiledPlan:
         self.work, self.pattern = blueprint.work + self._program.work(), blueprint.pattern
 
     @quietly
-    def __call__(self, point: KeepsValues, damping: float = 0.0) -> Value:
-        return self._finish(*self._program(np.float64(damping), *point.kept))
+    def __call__(self, point: KeepsValues) -> Value:
+        return self._finish(*self._program(np.float64(point.damping), *point.kept))
 
 
 def _compiled_plan(kept: Sequence[Node], make_plan: Callable[[], AssemblyPlan]) -> CompiledPlan | None:
@@ -109,10 +111,6 @@ class StructuredHessian:
         self._jacobians = _read_structure(lambda: Jacobians(recording.graph, recording.x, recording.output))
         self._terms = _read_structure(lambda: hessian_terms(self._jacobians, cotangents, damping))
         self._products = _read_structure(lambda: Products(self._jacobians, self._terms))
-
-    @cached_property
-    def can_be_damped(self) -> bool:
-        return may_curve_down([term.weight[1] for term in self._terms if term.weight[1]], self._kept[0])
 
     @cached_property
     def matrix_setup_work(self) -> float | None:
@@ -169,10 +167,10 @@ class TermsAt:
         """Called for each whole matrix, for whoever counts those."""
 
     @np.errstate(all="ignore")
-    def _value(self, plan: CompiledPlan | None, damping: float = 0.0) -> Value:
+    def _value(self, plan: CompiledPlan | None) -> Value:
         """The plan's result; None if there is no plan, or it fails, or its result is not finite."""
         try:
-            value = plan and plan(self._point, damping)
+            value = plan and plan(self._point)
         except Exception:  # A product or the matrix will meet the same, and report it.
             with suppress(Unrecordable, Untraceable), replaying():
                 raise
@@ -181,14 +179,6 @@ class TermsAt:
 
     def diagonal(self) -> Vector | None:
         return self._value(self._hessian.diagonal)
-
-    @property
-    def can_be_damped(self) -> bool:
-        return self._hessian.can_be_damped
-
-    def damped(self, fraction: float) -> Matrix | None:
-        self.on_assembly()
-        return self._value(self._hessian.matrix, fraction)
 
     def floor(self) -> Vector | None:
         return self._value(self._hessian.floor)

@@ -27,7 +27,7 @@ from trustopt._tracer.graph.linear import (
     reshape,
 )
 from trustopt._tracer.graph.matrices import MATMUL, matmul
-from trustopt._tracer.graph.nodes import CONSTANT, Array, Graph, Node, Shape, ancestors, broadcast_shape
+from trustopt._tracer.graph.nodes import CONSTANT, Array, Graph, Node, Shape, broadcast_shape
 from trustopt._tracer.graph.scaled import add_term, partial_times, times
 from trustopt._tracer.graph.sums import unbroadcast
 from trustopt._tracer.sparsity.entries import Unstructured, flat
@@ -94,8 +94,6 @@ def hessian_terms(
                 # In a square, each pair of different rows is visited once but occurs twice.
                 count = 2 if a is b and left is not right else 1
                 term = product_summed(g, (count * c, partly), q, shape, target)
-                if a is not b and left is right and len(others) == len(jacobians.combined(a)) == 1:
-                    term = _damped(g, term, damping)  # A product of two functions of the same elements.
                 add_term(g, weights, (left, right) if left.number <= right.number else (right, left), term)
     return [HessianTerm(left, right, weight) for (left, right), weight in weights.items()]
 
@@ -103,14 +101,24 @@ def hessian_terms(
 def _damped(g: Graph, weight: ScaledNode, damping: Node) -> ScaledNode:
     """The weight, less the fraction `damping` of it wherever it is negative."""
     c, node = weight
-    if node is None or node.stage == CONSTANT or (c > 0 and _is_never_negative(node)):
-        return weight
-    return c, _DAMPED[c > 0](g, node, damping)
+    return (c, _DAMPED[c > 0](g, node, damping)) if node and _may_be_damped(weight) else weight
 
 
-def may_curve_down(weights: Sequence[Node], damping: Node) -> bool:
-    """Whether the damping can change any of the weights."""
-    return any(damping in node.args for node in ancestors(weights))
+def _may_be_damped(weight: ScaledNode) -> bool:
+    """Whether the weight may be negative, and varies with x. A constant curvature misleads no model."""
+    c, node = weight
+    return not (node is None or node.stage == CONSTANT or (c > 0 and _is_never_negative(node)))
+
+
+def downward_parts(g: Graph, cotangents: dict[Node, ScaledNode]) -> list[tuple[Node, ScaledNode, Shape]]:
+    """The parts wᵀ(δa)² of vᵀHv that damping may change, each as a, w and the shape of the sum."""
+    return [
+        (a, weight, shape)
+        for node, cotangent in cotangents.items()
+        if isinstance(node.op, Elementwise) and node.real
+        for a, b, weight, shape in _second_order_parts(g, node, cotangent)
+        if a is b and a.real and _may_be_damped(weight)
+    ]
 
 
 def _is_never_negative(node: Node, depth: int = FACTORS_SEARCHED) -> bool:

@@ -24,10 +24,10 @@ from trustopt._linalg.pricing import Factoring, factoring, has_cheap_pattern, kr
 from trustopt._linalg.reusable import jacobi
 from trustopt._linalg.space import iteration_limit
 from trustopt.models.gauss_newton import GaussNewtonHessian
-from trustopt.steps.auto.damped import Damping
 from trustopt.steps.auto.krylov import Effort, ReusedPreconditioner, TruncatedCG
 from trustopt.steps.auto.marquardt import Marquardt, is_sparse_fit
 from trustopt.steps.auto.modified_eigenvalue import modified_eigenvalue_step
+from trustopt.steps.auto.outlook import DIGITS_OF_A_RUN, Outlook
 from trustopt.steps.auto.routes import (
     Route,
     exact_step_work,
@@ -49,6 +49,8 @@ ITERATION_WORK, PRODUCTS_IN_A_GRADIENT = 200, 4
 """The counted work of an iteration of the loop besides its step, and the products that f and g are worth."""
 PATTERN_MARGIN = 3
 """The pattern may show that nothing can be gained, so the run first spends this many times its price."""
+DIGITS_OF_THE_VERDICT = 2.0
+"""The verdict's solves cost about as much as this many more digits of the run."""
 SWITCHING_GAIN = 2.0
 """A route that has been set up is left only for one that is this many times cheaper."""
 LEAST_LIMIT, LEAST_PRECONDITIONED_LIMIT = 20, 8
@@ -74,12 +76,12 @@ class StepSelector:
         small: StepSolver = modified_eigenvalue_step,
         factored: StepSolver = shifted_newton,
         reuse: bool = True,
-        damp: bool = True,
     ) -> None:
-        self._small, self._factored, self._reuse, self._damping = small, factored, reuse, Damping(damp)
+        self._small, self._factored, self._reuse = small, factored, reuse
         self.name = NO_STEP
         self._points, self._iterations = 0, FIRST_ITERATIONS
         self._fraction_on_boundary = 0.0
+        self._outlook = Outlook()
         self._effort = Effort()
         """Of the steps from the last point."""
         self._spent = 0.0
@@ -102,6 +104,7 @@ class StepSelector:
         else:
             self._start(model.H)
         self._points += 1
+        self._outlook.observe(model)
         solved = Factorizer.of(model).solved
         # A step from fresh factors has twice the digits of one by CG, so it is taken wherever it is cheap.
         has_cheap_factors = (
@@ -118,8 +121,11 @@ class StepSelector:
                 break
         H = model.H
         if self._route.is_exact and (H.explicit or H.structure):
-            return self._damping.applied(self._exact, model)
-        return self._damping.applied(self._krylov, model) if self._assembly_pays(H) else self._krylov(model)
+            H.assemble()
+            return self._exact(model)
+        if self._assembly_pays(H):
+            H.assemble()
+        return self._krylov(model)
 
     def _start(self, H: Hessian) -> None:
         if is_sparse_fit(H):
@@ -136,7 +142,6 @@ class StepSelector:
         on_boundary = model.last is not None and model.last.exit in (Exit.BOUNDARY, Exit.NEGATIVE_CURVATURE)
         self._fraction_on_boundary += (on_boundary - self._fraction_on_boundary) / 4
         self._iterations = effort.iterations or self._iterations
-        self._damping.learn(model)
         if self._points == 1:
             self._spent = 0.0
         if not effort.work:
@@ -159,9 +164,7 @@ class StepSelector:
             if not (is_paid_for or self._is_sparse_fit or has_cheap_pattern(H)):
                 return
             prices = factoring(H, factorizer)
-            self._unfactored += (
-                [] if self._is_sparse_fit else pattern_routes(H, prices, model.box is not None)
-            )
+            self._unfactored += [] if self._is_sparse_fit else pattern_routes(H, prices)
         if 0 < prices.counting < min(self._route.work, self._spent):
             prices = factoring(H, factorizer, count_fill=True)
         if prices is self._prices:
@@ -183,14 +186,25 @@ class StepSelector:
         if self._route.is_exact:  # Its work was known beforehand, so nothing new can speak against it.
             return []
         most_work = self._route.work / (1 if self._route is self._plain else SWITCHING_GAIN)
-        cheaper = (route for route in self._routes() if route.work < most_work and route.price <= self._spent)
+        cheaper = (route for route in self._routes() if route.work < most_work and self._is_affordable(route))
         return sorted(cheaper, key=lambda route: route.work)
+
+    def _is_affordable(self, route: Route) -> bool:
+        """Whether the work that is still to come would repay the route's set-up.
+
+        That is the work of the digits that are left; or more, if the run has been slow so far. A route's
+        `price` is half of its set-up.
+        """
+        digits = self._outlook.digits_left + DIGITS_OF_THE_VERDICT
+        saving = (self._route.work - route.work) * digits if self._points > 1 else 0.0
+        like_so_far = self._spent * digits / (DIGITS_OF_A_RUN + DIGITS_OF_THE_VERDICT)
+        return route.price <= max(saving / 2, like_so_far)
 
     def _take(self, route: Route, model: Quadratic) -> bool:
         """Set a route up, and say whether that worked. It may not, where H is indefinite."""
         H, factorizer, reused = model.H, Factorizer.of(model), None
         if route.preconditioner:
-            solve = route.preconditioner.build(self._damping.hessian(H), model)
+            solve = route.preconditioner.build(H, model)
             if solve is None:
                 # Doubling the price keeps failed set-ups to a bounded fraction of the run's work.
                 route.price = 2 * max(route.price, self._spent)

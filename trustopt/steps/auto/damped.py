@@ -9,7 +9,7 @@ models as Levenberg and Marquardt's parameter does, and falls to 0 near a minimi
 
 from __future__ import annotations
 
-from trustopt._core import Exit, Hessian, Quadratic, Step, StepSolver, StepWithin, Vector, altered
+from trustopt._core import SMALL, Exit, Quadratic, Step, StepSolver, StepWithin, Vector, altered
 from trustopt._core.move import Move
 
 INCREASE, DECREASE = 4.0, 3.0
@@ -25,52 +25,49 @@ SMALLEST_FRACTION = 1e-3
 """A smaller fraction is set to 0."""
 POOR_RATIO, GOOD_RATIO = 0.5, 0.9
 """A step is poor or good if the decrease in f is below or above this fraction of the predicted one."""
+FIRST_POOR_RATIO = 0.1
+"""Damping takes several steps to fade, so only a step that is poorer still sets it off."""
 
 
-class Damping:
-    """Chooses the fraction of the downward curvature to leave out, for one run.
+class Damped:
+    """Gives a solver the damped model, and chooses the fraction of the downward curvature, for one run.
 
-    It acts only on Hessians that are sums of terms, and that are assembled anyway.
+    A small problem needs none of it, since its region can be shaped to each variable.
     """
 
-    def __init__(self, enabled: bool = True) -> None:
-        self._enabled, self.fraction = enabled, 0.0
+    def __init__(self, solver: StepSolver) -> None:
+        self._solver, self.fraction = solver, 0.0
         self._divisor, self._has_just_decreased = DECREASE, False
         self._last: tuple[Vector, Step] | None = None
         """The last step that was proposed, with the gradient that it started from."""
 
-    def learn(self, model: Quadratic) -> None:
+    def __call__(self, model: Quadratic) -> StepWithin:
+        if model.H.n <= SMALL:
+            return self._solver(model)
+        self._learn(model)
+        H = model.H.damped(self.fraction) if self.fraction else None
+        within, is_first = self._solver(altered(model, H=H) if H else model), True
+
+        def step_within(radius: float) -> Step:
+            nonlocal within, is_first
+            if not is_first and self._increase() and (H := model.H.damped(self.fraction)):
+                within = self._solver(altered(model, H=H))
+            self._last, is_first = (model.g, within(radius)), False
+            return self._last[1]
+
+        return step_within
+
+    def _learn(self, model: Quadratic) -> None:
         """Judges the step that led here. The mean of the slopes at its ends gives the decrease in f."""
         last, self._last, ratio = self._last, None, 1.0
         if last and last[1] is model.last and last[1].decrease > 0:
             g, step = last
             ratio = Move.along(step, g, model.g).decrease_by_slopes / step.decrease
-        if ratio < POOR_RATIO or (last and last[1].exit == Exit.NEGATIVE_CURVATURE):
+        poor = POOR_RATIO if self.fraction else FIRST_POOR_RATIO
+        if ratio < poor or (last and last[1].exit == Exit.NEGATIVE_CURVATURE):
             self._increase()
         elif ratio > GOOD_RATIO:
             self._decrease()
-
-    def hessian(self, H: Hessian) -> Hessian:
-        """H without the present fraction of its downward curvature."""
-        damped = H.terms.damped(self.fraction) if self.fraction and H.terms else None
-        return H if damped is None else Hessian.of(damped)
-
-    def applied(self, solver: StepSolver, model: Quadratic) -> StepWithin:
-        """The solver's steps on the damped model. Each rejection damps it more."""
-        if not (self._enabled and model.H.terms and model.H.terms.can_be_damped):
-            model.H.assemble()
-            return solver(model)
-        within: StepWithin | None = None
-
-        def step_within(radius: float) -> Step:
-            nonlocal within
-            if within is None or self._increase():
-                (H := self.hessian(model.H)).assemble()
-                within = solver(model if H is model.H else altered(model, H=H))
-            self._last = model.g, within(radius)
-            return self._last[1]
-
-        return step_within
 
     def _decrease(self) -> None:
         if self._has_just_decreased:

@@ -14,14 +14,19 @@ from trustopt._linalg import hierarchical
 from trustopt._linalg.box_qp import TYPICAL_ITERATIONS, minimize_in_box
 from trustopt._linalg.factorization import Factorizer, Pencil
 from trustopt._linalg.pricing import Factoring, compressing, factoring, krylov_work, pattern_work
+from trustopt.steps.auto.outlook import DIGITS_OF_A_RUN, Outlook
 
 FRACTION_OF_THE_PRICE = 0.3
 """A solve is tried once the projected steps since the last one have cost this fraction of it."""
+FIRST_MARGIN = 0.1
+"""A solve starts from the present point, moved this fraction of the scales away from the bounds."""
 WELL_INSIDE = 0.5
 """A projected step longer than this fraction of the radius is held back by the region, and not by the
 bounds."""
 WORTHWHILE_GAIN = 3.0
 """A solve has paid if it gains this many times what the search did. Otherwise the next waits longer."""
+LEAST_AHEAD = 0.1
+"""A run that seems done may only be creeping, so this fraction of its work is always taken to lie ahead."""
 LEAST_ROOM = 1e-12
 """A fixed variable gets this fraction of its room in the region, since the method needs an interior."""
 
@@ -31,7 +36,7 @@ class InteriorSolves:
 
     def __init__(self) -> None:
         self._spent, self._fraction_to_spend = 0.0, FRACTION_OF_THE_PRICE
-        self._factor_work = 0.0
+        self._factor_work, self._outlook = 0.0, Outlook()
         self._may_compress = True
         """False once H has proved to have no hierarchical form."""
         self._compresses = False
@@ -39,10 +44,11 @@ class InteriorSolves:
     def is_due(self, model: Quadratic, step: Step, radius: float) -> bool:
         """Adds up the work of a projected step, and says whether a solve is now worth its price."""
         H = model.H
+        self._outlook.observe(model)
         if H.n <= SMALL or step.norm > WELL_INSIDE * radius:
             return False
-        self._spent += (step.products + step.iterations) * krylov_work(H)
-        self._spent += step.factorizations * self._factor_work
+        work = (step.products + step.iterations) * krylov_work(H) + step.factorizations * self._factor_work
+        self._spent += work
         if self._spent < 2 * pattern_work(H):
             return False
         prices = factoring(H, Factorizer.of(model))
@@ -50,7 +56,8 @@ class InteriorSolves:
         self._compresses = compressed is not None and _price(H, compressed) < _price(H, prices)
         prices = compressed if compressed and self._compresses else prices
         self._factor_work = prices.factor if prices.factor < math.inf else 0.0
-        return self._spent > self._fraction_to_spend * _price(H, prices)
+        still_ahead = max(min(2 * self._outlook.digits_left / DIGITS_OF_A_RUN, 1.0), LEAST_AHEAD)
+        return still_ahead * self._spent > self._fraction_to_spend * _price(H, prices)
 
     def solve(self, model: Quadratic, box: Box, reach: Vector) -> tuple[Vector | None, int]:
         """The model's minimizer within the box and within ±reach, if it is convex; and the factorizations."""
@@ -63,7 +70,8 @@ class InteriorSolves:
             self._may_compress = pencil is not None
         else:
             pencil = Factorizer.of(model).pencil(H := model.H.assemble())
-        s, count = (None, 0) if pencil is None else minimize_in_box(H, pencil, model.g, roomy)
+        margins = FIRST_MARGIN * np.sqrt(model.metric.solve(np.ones(model.g.size)))
+        s, count = (None, 0) if pencil is None else minimize_in_box(H, pencil, model.g, roomy, margins)
         return None if s is None else box.project(s), count
 
     def note(self, gain: float, searched: float) -> None:

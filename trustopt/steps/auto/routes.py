@@ -53,13 +53,10 @@ def matrix_free_routes(H: Hessian) -> list[Route]:
     return _preconditioned(H, by_a_sample(H))
 
 
-def pattern_routes(H: Hessian, prices: Factoring, has_bounds: bool) -> list[Route]:
-    """Multigrid if H is sparse, and hierarchical factors if it is dense. Neither depends on the fill.
-
-    Factors of a dense H on one face of a box are of no use on the next, so bounds rule those out.
-    """
+def pattern_routes(H: Hessian, prices: Factoring) -> list[Route]:
+    """Multigrid if H is sparse, and hierarchical factors if it is dense. Neither depends on the fill."""
     pattern = H.assemble() if H.explicit else H.structure and H.structure.pattern()
-    hierarchical = None if has_bounds else by_hierarchical_factors(compressing(H, prices))
+    hierarchical = by_hierarchical_factors(compressing(H, prices))
     return _preconditioned(H, by_multigrid(pattern) or hierarchical)
 
 

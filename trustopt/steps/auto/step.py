@@ -6,6 +6,7 @@ from trustopt._core import Quadratic, StepSolver, StepWithin
 from trustopt._linalg.factorization import Factorizer
 from trustopt._linalg.limited_bfgs import LimitedMemoryHessian
 from trustopt.steps.auto.choice import NO_STEP, StepSelector
+from trustopt.steps.auto.damped import Damped
 from trustopt.steps.auto.exact_while_accurate import ExactWhileAccurate
 from trustopt.steps.auto.factor_jacobian import FactorJacobian
 from trustopt.steps.auto.lengthen import Lengthened
@@ -41,7 +42,7 @@ class Auto:
             return self._limited_memory.setdefault(run, LimitedMemoryStep())(model)
         if (parts := self._runs.get(run)) is None:
             choice = FactorJacobian(StepSelector())
-            within_bounds = ExactWhileAccurate(cautious=Projected(choice), exact=Projected(EXACT))
+            within_bounds = ExactWhileAccurate(cautious=Damped(Projected(choice)), exact=Projected(EXACT))
             parts = self._runs[run] = Lengthened(SecondOrderCorrection(within_bounds)), choice
         solver, choice = parts
         within = solver(model)

@@ -1,0 +1,24 @@
+"""How much of a run is still ahead, for the parts that decide whether a set-up can yet repay its cost."""
+
+import math
+
+from trustopt._core import Quadratic, Step
+
+DIGITS_OF_A_RUN = 6.0
+"""By how many digits a run cuts its gradient. Each is two digits of f."""
+
+
+class Outlook:
+    """Judges from the last step's decrease, beside that of the whole run."""
+
+    def __init__(self) -> None:
+        self._last: Step | None = None
+        self._total = 0.0
+        self.digits_left = DIGITS_OF_A_RUN
+
+    def observe(self, model: Quadratic) -> None:
+        if model.last is None or model.last is self._last or not 0 < model.last.decrease < math.inf:
+            return
+        self._last, self._total = model.last, self._total + model.last.decrease
+        gained = (math.log10(self._total) - math.log10(model.last.decrease)) / 2
+        self.digits_left = max(DIGITS_OF_A_RUN - gained, 0.0)
