@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
 from functools import partialmethod
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,18 +12,19 @@ from trustopt._tracer.graph.linear import reshape
 from trustopt._tracer.rules.lowering import sparse_dot
 from trustopt._tracer.rules.sparse.entries import Entries, Rearrangement
 from trustopt._tracer.rules.stand_ins import as_array
+from trustopt._tracer.values.contracts import Array, Function, Recorder, Value
 from trustopt._tracer.values.proxies import NUMBERS, Proxy, add_operators, guarded_value, plain
 from trustopt._tracer.values.traced import Traced
 
 
 class TracedSparse(Proxy):
-    """A method that it lacks ends the recording, and the plain matrix's own is called."""
+    """A sparse matrix that depends on x. A method with no rule ends the recording, and SciPy's runs."""
 
-    def __init__(self, value: Any, entries: Entries, recorder: Any) -> None:
+    def __init__(self, value: Value, entries: Entries, recorder: Recorder) -> None:
         if value.ndim != 2 or value.dtype != float:
             recorder.refuse("a sparse array in it is not a matrix of real numbers")
         self.value, self.recorder, self._entries = value, recorder, entries
-        self._written: dict[tuple[int, int], Any] = {}
+        self._written: dict[tuple[int, int], Value] = {}
         """Single entries that were assigned since `_entries` was made, as by a loop of assembly."""
 
     shape = property(lambda self: self.value.shape)
@@ -46,12 +45,12 @@ class TracedSparse(Proxy):
     def traced_parts(self) -> list[Traced]:
         return [values for values in [self.entries.values] if isinstance(values, Traced)]
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Value:
         if not name.startswith("_") and hasattr(self.value, name):
             self.recorder.stop_because(f"there is no derivative rule for a sparse matrix's {name}")
         return getattr(self.value, name)
 
-    def _same_entries(self, method: str, *args: Any, **kwargs: Any) -> TracedSparse:
+    def _same_entries(self, method: str, *args: Value, **kwargs: Value) -> TracedSparse:
         value = getattr(self.value, method)(*args, **kwargs)
         return self if value is self.value else TracedSparse(value, self.entries, self.recorder)
 
@@ -61,25 +60,25 @@ class TracedSparse(Proxy):
     def transpose(self) -> TracedSparse:
         return TracedSparse(self.value.T, self.entries.transposed(), self.recorder)
 
-    def toarray(self) -> Any:
+    def toarray(self) -> Array:
         return self.entries.dense()
 
-    def todense(self) -> Any:
+    def todense(self) -> Array:
         return _with_value(self.value.todense(), self.entries.dense())
 
-    def diagonal(self, k: int = 0) -> Any:
+    def diagonal(self, k: int = 0) -> Array:
         places = np.arange(self.value.diagonal(k).size)
         return self.entries.at(places + max(-k, 0), places + max(k, 0))
 
-    def sum(self, axis: int | None = None) -> Any:
+    def sum(self, axis: int | None = None) -> Array:
         entries = self.entries.transposed() if axis in (0, -2) else self.entries
         sums = entries.times_dense(np.ones(entries.shape[1]))
         return _with_value(self.value.sum(axis), np.sum(sums) if axis is None else sums)
 
-    def dot(self, other: Any) -> Any:
+    def dot(self, other: Array) -> Value:
         return self @ other if np.ndim(plain(other)) else self * other
 
-    def multiply(self, other: Any) -> TracedSparse:
+    def multiply(self, other: Array) -> TracedSparse:
         value, entries = self.value.multiply(plain(other)), self.entries
         if value.shape != self.shape:
             self.recorder.refuse("it broadcasts a sparse matrix that depends on x")
@@ -89,7 +88,7 @@ class TracedSparse(Proxy):
             factors = np.broadcast_to(as_array(other), self.shape)[entries.rows, entries.columns]
         return TracedSparse(value, entries.with_values(entries.values * factors), self.recorder)
 
-    def setdiag(self, values: Any, k: int = 0) -> None:
+    def setdiag(self, values: Array, k: int = 0) -> None:
         self.value.setdiag(plain(values := as_array(values)), k)
         places = np.arange(self.value.diagonal(k).size)[: len(values) if values.ndim else None]
         values = values[: places.size] if values.ndim else values * np.ones(places.size)
@@ -98,13 +97,13 @@ class TracedSparse(Proxy):
     def _negated(self) -> TracedSparse:
         return TracedSparse(-self.value, self.entries.with_values(-self.entries.values), self.recorder)
 
-    def _place(self, key: Any) -> tuple[int, int] | None:
+    def _place(self, key: Value) -> tuple[int, int] | None:
         """The row and the column, if the key names one entry."""
         if type(key) is tuple and len(key) == 2 and all(isinstance(k, int | np.integer) for k in key):
             return key[0] % self.shape[0], key[1] % self.shape[1]
         return None
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: Value) -> Value:
         value = self.value[key := guarded_value(key)]
         if not self.recorder.is_running:
             return value
@@ -118,7 +117,7 @@ class TracedSparse(Proxy):
             return TracedSparse(value, moves.entries(numbers), self.recorder)
         return _with_value(value, moves.values(numbers))
 
-    def __setitem__(self, key: Any, value: Any) -> None:
+    def __setitem__(self, key: Value, value: Value) -> None:
         self.value[key := guarded_value(key)] = plain(value)
         if not self.recorder.is_running:
             return
@@ -145,28 +144,28 @@ def is_sparse(value: object) -> bool:
     return type(value) is TracedSparse or sparse.issparse(value)
 
 
-def entries_of(value: Any) -> Entries | None:
-    """None for anything but a sparse matrix."""
+def entries_of(value: Value) -> Entries | None:
+    """The entries of a sparse matrix, traced or plain. None for anything else."""
     if type(value) is TracedSparse:
         return value.entries
     return Entries.of_plain(value) if sparse.issparse(value) else None
 
 
-def traced_sparse(recorder: Any, matrix: Any) -> TracedSparse:
+def traced_sparse(recorder: Recorder, matrix: Value) -> TracedSparse:
     """The traced form of a plain matrix that may be written to. It keeps that form from now on."""
     traced = TracedSparse(matrix, Entries.of_plain(matrix), recorder)
     recorder.register_form(matrix, traced)
     return traced
 
 
-def _with_value(value: Any, result: Any) -> Any:
+def _with_value(value: Value, result: Array) -> Array:
     """SciPy's own dense value, with the derivatives of `result`."""
     if not isinstance(result, Traced):
         return value
     return result.recorder.wrap(value, reshape(result.recorder.graph, result.node, np.shape(value)))
 
 
-def operate(recorder: Any, fun: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
+def operate(recorder: Recorder, fun: Function, a: Value, b: Value) -> Value:
     """A binary operator, where one operand is sparse and one is traced."""
     both_have_axes = np.ndim(plain(a)) and np.ndim(plain(b))
     is_matrix_style = any(sparse.isspmatrix(plain(operand)) for operand in (a, b))
@@ -185,17 +184,15 @@ def operate(recorder: Any, fun: Callable[[Any, Any], Any], a: Any, b: Any) -> An
     )
 
 
-def _result(fun: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
-    """Its entries if it is sparse, and else a dense array. None if there is no rule."""
+def _result(fun: Function, a: Value, b: Value) -> Value:
+    """The operator's result: its entries if it is sparse, and else a dense array. None without a rule."""
     left, right = entries_of(a), entries_of(b)
     if fun is operator.matmul:
         if left and right:
             return left.times(right)
-        return (
-            left.times_dense(as_array(b))
-            if left
-            else right and right.transposed().times_dense(as_array(a).T).T
-        )
+        if left:
+            return left.times_dense(as_array(b))
+        return right and right.transposed().times_dense(as_array(a).T).T
     if fun in (operator.add, operator.sub):
         if left and right:
             return left.plus(right if fun is operator.add else right.with_values(-right.values))
