@@ -29,6 +29,9 @@ SAME_REGION = 0.3
 """Within this fraction of the sizes, an accuracy and the steps that were chosen for one point still suit."""
 SAME_POINT = 0.01
 """Within this fraction of the sizes, choosing them again would bring nothing."""
+FEW_STEPS = 10
+"""A forward difference misplaces the minimizer by about its own step. Once x moves by no more than this many
+of those, the run would only wander, so its differences become central."""
 SHORT_STEP = 1e-7
 """A step below this fraction of a variable's size may be lost in the rounding of terms of that size."""
 
@@ -56,6 +59,8 @@ class Differences:
         self._restarts = objective.sizes.restarts
         self._central_since: Vector | None = None
         """The point at which forward differences were given up."""
+        self._last_x: Vector | None = None
+        """The last point that had all its first derivatives taken."""
         self._extrapolation: _Extrapolation | None = None
         self._along_variables = Intervals(objective)
         objective.noise.narrowing = self._along_variables.narrowing
@@ -85,8 +90,8 @@ class Differences:
                 site.around.central(chosen, 2 * steps).slopes,
             )
             rows = np.where(np.isfinite(far), near + (near - far) / 3, near)  # Richardson's extrapolation
-        elif self.accuracy is Accuracy.FORWARD and variables is None and self._intervals.longest_sound.all():
-            rows = search.forward_slopes(self._intervals, site, chosen)
+        elif variables is None and (forward := self._forward_steps(x, site)) is not None:
+            rows = search.forward_slopes(self._intervals, site, chosen, forward)
         else:  # The first differences of a run are always central, since they have to find the steps.
             central = self._central(x, site, chosen)
             rows = central.stencil.slopes
@@ -96,7 +101,24 @@ class Differences:
                 rows[np.abs(rows[:, 0] * central.stencil.first) < 3 * floor] = 0.0
         if self._axes:
             rows = self._axes.inverse.T @ rows
-        return rows, central if variables is None else None
+        if variables is not None:
+            return rows, None
+        self._last_x = x
+        return rows, central
+
+    def _forward_steps(self, x: Vector, site: Site) -> Vector | None:
+        """The steps of forward differences at x, or None if those will not do."""
+        if self.accuracy is not Accuracy.FORWARD or np.count_nonzero(self._intervals.longest_sound) < x.size:
+            return None
+        steps = self._intervals.forward_steps(site)
+        # In a narrow valley, short moves are usual far from the end. A fit has a slope of its own to go by.
+        if self._axes or site.around.value.size > 1 or self._last_x is None:
+            return steps
+        moves = np.abs(x - self._last_x)
+        if np.count_nonzero(moves > FEW_STEPS * steps) or not np.count_nonzero(moves):
+            return steps
+        self.switch_to_central(x)
+        return None
 
     def _forget_what_is_out_of_date(self, x: Vector) -> None:
         noise = self._objective.noise

@@ -48,10 +48,10 @@ STEP_RATIO = 6.0
 """Between neighbours in the sequence of steps from which one is chosen for Richardson's extrapolation."""
 
 
-def forward_slopes(intervals: Intervals, site: Site, variables: Indices) -> DenseMatrix:
+def forward_slopes(intervals: Intervals, site: Site, variables: Indices, steps: Vector) -> DenseMatrix:
     """Slopes by forward differences, and by central ones for a variable whose step no longer suits."""
     noise = intervals.noise(site)
-    moves, rises = site.around.forward(variables, intervals.forward_steps(site)[variables])
+    moves, rises = site.around.forward(variables, steps)
     slopes, changes = rises / moves[:, None], norms(rises)
     suits = changes < 1e-2 * site.around.size + 100 * FORWARD_RISE * noise  # NaN does not.
     if np.count_nonzero(changes) < changes.size:
