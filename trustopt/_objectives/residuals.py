@@ -84,9 +84,13 @@ class ResidualObjective(Objective[ResidualPoint]):
 
         self._replay = VectorDifferentiator(real_residuals, **self._replay_keywords())
         self._function.call = self._replay.call
-        engine = FirstThatWorks[Vector, Linearization](self, residuals, LibraryJacobianEngine, self._replay)
+        self._engine: FirstThatWorks[Vector, Linearization] = FirstThatWorks(
+            self, residuals, LibraryJacobianEngine, self._replay
+        )
         given = partial(self._user_jacobian, jac) if callable(jac) else jac
-        self._ladder = ladder = Ladder(self, residuals, given, engine, self._pattern if pattern else None)
+        self._ladder = ladder = Ladder(
+            self, residuals, given, self._engine, self._pattern if pattern else None
+        )
         self._source = ladder.top
         self._second_differences = SecondDifferences(ladder.differences, self) if ladder.differences else None
         # S often has entries such as 0·∞ where J has none, and the user could do nothing about a warning.
@@ -254,7 +258,7 @@ class ResidualObjective(Objective[ResidualPoint]):
     def first_recording(self, x: Vector) -> Recording | None:
         """Record the residuals at or next to x. A run that follows uses this recording, if it holds at x."""
         self.record_where_differences_begin()
-        return self._replay.record_in_advance(x)
+        return self._engine.record_in_advance(x)
 
     def gauss_newton_step(self, point: ResidualPoint) -> Vector | None:
         if not isinstance(point.J, np.ndarray) or point.x.size > SMALL:

@@ -7,7 +7,6 @@ from trustopt._core import Vector
 from trustopt._objectives.function import UserCallable
 from trustopt._objectives.libraries import UserFunction
 from trustopt._objectives.objective import Objective
-from trustopt._objectives.sources import known_failures
 from trustopt._objectives.sources.engine import (
     Derivatives_co,
     Engine,
@@ -16,8 +15,9 @@ from trustopt._objectives.sources.engine import (
     Value_contra,
 )
 from trustopt._objectives.sources.foreign_rules import ForeignRulesTest
+from trustopt._objectives.sources.known_failures import EarlierRuns
 from trustopt._objectives.sources.source import D, V
-from trustopt._tracer import NotWorthRecording, Untraceable
+from trustopt._tracer import NotWorthRecording, Recording, Untraceable
 
 
 class Replay(EngineOf[Value_contra, Derivatives_co], Protocol):
@@ -26,6 +26,9 @@ class Replay(EngineOf[Value_contra, Derivatives_co], Protocol):
     @property
     def is_plain_autograd(self) -> bool:
         """Whether it has fallen back on autograd's own rules, because the function cannot be recorded."""
+
+    def record_in_advance(self, x: Vector) -> Recording | None:
+        """The recording at or next to the first point, if there is one."""
 
 
 class FirstThatWorks(Generic[V, D]):
@@ -46,6 +49,7 @@ class FirstThatWorks(Generic[V, D]):
         self._library_engine, self._replay = library_engine, replay
         self._chosen: EngineOf[V, D] | None = None
         self._has_tested_foreign_rules = False
+        self._earlier_runs = EarlierRuns(fun, objective.sizes.typical.size)
 
     @property
     def source(self) -> str:
@@ -65,7 +69,31 @@ class FirstThatWorks(Generic[V, D]):
     def release(self) -> None:
         (self._chosen or self._replay).release()
 
+    def record_in_advance(self, x: Vector) -> Recording | None:
+        """The replay's recording at the first point. None if there is none, or if none is worth trying."""
+        if self._known_failure() or (recording := self._replay.record_in_advance(x)) is None:
+            return None
+        self._earlier_runs.note_success()
+        return recording
+
+    def _known_failure(self) -> Untraceable | None:
+        """That of the last few runs, if they had a function of the same kind."""
+        failure = self._earlier_runs.failure()
+        is_overruled = isinstance(failure, NotWorthRecording) and self._objective.conditions.always_record
+        return None if is_overruled else failure
+
     def _choose(self, x: Vector, value: V) -> D:
+        try:
+            if known := self._known_failure():
+                raise known
+            derivatives = self._from_the_first_that_works(x, value)
+        except Untraceable as failure:
+            self._earlier_runs.note_failure(failure)
+            raise
+        self._earlier_runs.note_success()
+        return derivatives
+
+    def _from_the_first_that_works(self, x: Vector, value: V) -> D:
         failures = []
         for engine in self._candidates():
             try:
@@ -87,20 +115,6 @@ class ScalarEngineChoice(FirstThatWorks[float, Expansion]):
     """The same for a scalar function, whose engines can also confirm a gradient."""
 
     _chosen: Engine | None
-
-    def _choose(self, x: Vector, value: float) -> Expansion:
-        """Does not try a function of a kind that has failed in the last few runs."""
-        kind = known_failures.kind_of(self._fun)
-        try:
-            if reason := known_failures.reason_not_to_try(kind):
-                raise Untraceable(reason)
-            derivatives = super()._choose(x, value)
-        except Untraceable as failure:
-            if not isinstance(failure, NotWorthRecording):  # That depends on the size of the data.
-                known_failures.note_failure(kind, str(failure))
-            raise
-        known_failures.note_success(kind)
-        return derivatives
 
     def confirm(self, x: Vector, gradient: Vector) -> bool:
         return self._chosen is None or self._chosen.confirm(x, gradient)
