@@ -10,6 +10,9 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from trustopt._core import Euclidean, Matrix, Metric, Scaled, Vector, require_dense_fits
 
+INVERSION_RTOL = 1e-12
+"""The accuracy to which CG inverts M⁻¹, so that the product with M is as good as exact."""
+
 
 @dataclass(frozen=True)
 class MatrixMetric:
@@ -37,7 +40,7 @@ class InverseMetric:
     def apply(self, s: Vector) -> Vector:
         length = dnrm2(s) or 1.0
         operator = LinearOperator((len(s), len(s)), self.inverse, dtype=float)
-        return length * cg(operator, s / length, rtol=1e-12)[0]
+        return length * cg(operator, s / length, rtol=INVERSION_RTOL)[0]
 
 
 def with_entries(metric: Metric, n: int) -> Euclidean | Scaled | MatrixMetric:

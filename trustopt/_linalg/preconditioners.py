@@ -26,6 +26,9 @@ LEAST_SAFE_EIGENVALUE = 1e-10
 MODIFICATION_FRACTIONS = (4.0**-6, 4.0**-4, 4.0**-3, 4.0**-2, 0.25, 1.0)
 """The fractions of the Gershgorin modification that are tried in turn."""
 
+DOMINANCE_MARGIN = 1e-3
+"""The whole modification makes each diagonal entry exceed its Gershgorin disc by this fraction of itself."""
+
 
 def diagonal(H: Hessian, factorizer: Factorizer) -> Metric:
     """M = |diag H|."""
@@ -134,7 +137,7 @@ def _modification(matrix: Matrix, sizes: Vector, factor: Callable[[Vector], obje
         return np.zeros(len(sizes))
     flip = np.where(entries > LEAST_SAFE_EIGENVALUE * sizes, 0.0, sizes - entries)
     discs = abs(matrix) @ (1 / roots) * roots - np.abs(entries)
-    deficit = np.maximum(discs - (entries + flip), 0) + 1e-3 * sizes
+    deficit = np.maximum(discs - (entries + flip), 0) + DOMINANCE_MARGIN * sizes
     fraction = next(
         (fraction for fraction in MODIFICATION_FRACTIONS[:-1] if factor(flip + fraction * deficit)),
         MODIFICATION_FRACTIONS[-1],

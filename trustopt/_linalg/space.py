@@ -23,6 +23,9 @@ from trustopt._linalg.secular import sphere_crossing
 MEMORY_BUDGET = 256 * 2**20
 """The bytes that one stored basis may take."""
 
+SMALLEST_SQUARE = 1e-280
+"""A smaller sum of squares may have lost some of its terms to underflow."""
+
 
 class Breakdown(Exception):
     """H, or what was computed from it, is not finite."""
@@ -85,7 +88,7 @@ class Space:
     def norm(self, v: Vector) -> float:
         """√(vᵀMv), even where its square would overflow or vanish."""
         square = ddot(v, v, self.n, 0, 1, self.offset)
-        if 1e-280 < square < inf:
+        if SMALLEST_SQUARE < square < inf:
             return sqrt(square)
         first, second = dnrm2(v[: self.n]), dnrm2(v[self.offset :])
         if not (self.offset and 0 < first < inf and 0 < second < inf):

@@ -13,6 +13,9 @@ LOOSEST, TIGHTEST = 0.15, 1e-3
 GTOL_MARGIN = 0.3
 """A solve aims at this fraction of `gtol`, since the next gradient is only roughly the model's."""
 
+NEARLY_EXACT = 1e-8
+"""Half the digits of a float. Newton's method converges no faster with more."""
+
 
 def _dual_norm(g: Vector, metric: Metric) -> float:
     """‖g‖ in the M⁻¹-norm."""
@@ -28,7 +31,7 @@ def gould(g: Vector, metric: Metric, step: Step | None) -> float:
 
 def tight(g: Vector, metric: Metric, step: Step | None) -> float:
     """A nearly exact solve, for problems so small that it costs nothing."""
-    return 1e-8
+    return NEARLY_EXACT
 
 
 class AdaptiveForcing:

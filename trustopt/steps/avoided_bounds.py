@@ -13,6 +13,9 @@ REJECTIONS_AMONG_ACCEPTED = 8
 RETRY_DISTANCE, ZERO_DISTANCE = 1e-8, 1e-40
 """Distances from such a bound, in scales: at which it is tried once more, and at which it counts as met."""
 
+LEAST_LEFT, MOST_LEFT = 1e-3, 0.1
+"""A step towards such a bound leaves between these fractions of the distance."""
+
 
 def _landings(s: Vector, box: Box) -> Mask:
     """The variables that the step takes onto their lower bounds, and in a second row the upper ones."""
@@ -48,5 +51,5 @@ class AvoidedBounds:
         room = np.array([box.lower, box.upper])
         distance = np.abs(room) / scale
         avoided = self._rejections >= self._allowed + (distance < RETRY_DISTANCE)
-        fraction = np.where(distance < ZERO_DISTANCE, 0.0, 1 - np.clip(distance, 1e-3, 0.1))
+        fraction = np.where(distance < ZERO_DISTANCE, 0.0, 1 - np.clip(distance, LEAST_LEFT, MOST_LEFT))
         return Box(*np.where(avoided, room * fraction, room))

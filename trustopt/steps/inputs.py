@@ -25,6 +25,12 @@ ASYMMETRY = 1e-8
 PRODUCT_ASYMMETRY = 1e-3
 """A function may take its products by finite differences, which are symmetric only to their own accuracy."""
 
+DEFAULT_TOLERANCE = 1e-8
+"""The relative error in a subproblem's decrease that is allowed unless the user gives `tol`."""
+
+SMALLEST_TESTED = 1e-150
+"""With a smaller r, the product rᵀM⁻¹r could underflow to 0 although M is positive definite."""
+
 
 def as_vector(value: object, name: str = "g") -> Vector:
     """A finite, real, non-empty 1-D array of floats."""
@@ -48,7 +54,7 @@ def as_tolerance(tol: object) -> float:
     """The relative error allowed in a subproblem's decrease. None is the default."""
     if tol is not None and as_positive(tol, "tol") >= 1:
         raise ValueError(f"tol must be below 1, since it is a relative error, but is {tol!r}.")
-    return 1e-8 if tol is None else as_positive(tol)
+    return DEFAULT_TOLERANCE if tol is None else as_positive(tol)
 
 
 def as_count(value: object, name: str, least: int = 0) -> int:
@@ -130,7 +136,7 @@ def _inverse_metric(inverse: Callable[[Vector], Vector], name: str) -> Metric:
     def solve(r: Vector) -> Vector:
         s = inverse(r)
         size = np.abs(r).max()
-        if 1e-150 < size < inf and not (r / size).dot(s) > 0:
+        if SMALLEST_TESTED < size < inf and not (r / size).dot(s) > 0:
             raise ValueError(f"{name} must be positive definite, but gave rᵀM⁻¹r = {r.dot(s):g} for some r.")
         return s
 

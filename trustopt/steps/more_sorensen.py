@@ -48,6 +48,12 @@ FARTHEST_OUTSIDE = 10
 TIGHT_RTOL = 1e-9
 """A search that is this accurate cannot end noticeably below the Cauchy point's decrease."""
 
+TIGHTEST_RTOL = 1e-15
+"""A few rounding errors: no search can be more accurate."""
+
+GUESS_RTOL = 1e-3
+"""The accuracy of the eigenvalue behind a guess, which is well within `GUESS_MARGIN`."""
+
 
 class _Direction(NamedTuple):
     """One step of inverse iteration: z = K⁻¹Mv / stretch, for unit vectors v and z."""
@@ -124,7 +130,7 @@ class MoreSorensen:
 
     def __init__(self, problem: Subproblem, tol: float, limit: int) -> None:
         self.problem, self.tol, self.limit = problem, tol, limit
-        self.rtol = max(tol / 10, 1e-15)
+        self.rtol = max(tol / 10, TIGHTEST_RTOL)
         """The error aimed at. The whole of `tol` is used only to spare a costly factorization."""
         self.trial: _Factored | None = None
         self.lowest: Vector | None = None
@@ -173,7 +179,7 @@ class MoreSorensen:
         lanczos = Lanczos(
             self.problem, self.problem.g if self.problem.steepest[1] else self.problem.random_dual()
         )
-        lowest = lowest_pair(lanczos, maxiter=self.solves_per_factorization + 4, rtol=1e-3)
+        lowest = lowest_pair(lanczos, maxiter=self.solves_per_factorization + 4, rtol=GUESS_RTOL)
         if lowest.value > -NEGLIGIBLE_CURVATURE * lowest.largest:
             return 0.0
         self.indefinite_at = max(self.indefinite_at, -lowest.value * (1 - RITZ_ROUNDING))

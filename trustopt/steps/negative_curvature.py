@@ -6,7 +6,7 @@ SURVEY_STEPS = 40
 """The Lanczos steps that measure H, and look for negative curvature, before the first iteration."""
 
 EIGENVALUE_ROUNDING = 1e-12
-"""Rounding can give a semidefinite H a negative Lanczos estimate of up to this fraction of ‖H‖."""
+"""Rounding can give a semidefinite H a negative eigenvalue of up to this fraction of ‖H‖."""
 
 
 def has_negative_curvature(lowest: Eigenpair) -> bool:

@@ -11,6 +11,10 @@ from trustopt._linalg.eigen import lowest_pair
 from trustopt._linalg.lanczos import Lanczos
 from trustopt._linalg.subspace import Subspace
 from trustopt.steps.method import Method, Subproblem
+from trustopt.steps.negative_curvature import EIGENVALUE_ROUNDING
+
+LANCZOS_STEPS, EIGENVALUE_RTOL = 30, 1e-3
+"""A rough estimate of the least eigenvalue will do, since the shift is raised until it works."""
 
 
 @dataclass(frozen=True)
@@ -60,10 +64,10 @@ def best_in_plane(problem: Subproblem, newton: Vector | None) -> StepWithin:
 
 def _shifted_newton_step(problem: Subproblem) -> Vector:
     """The shift is 1.5 times a short Lanczos estimate of −λ₁, raised until H + shift·M can be factored."""
-    lowest = lowest_pair(Lanczos(problem, problem.random_dual()), maxiter=30, rtol=1e-3)
+    lowest = lowest_pair(Lanczos(problem, problem.random_dual()), LANCZOS_STEPS, EIGENVALUE_RTOL)
     if not problem.steepest[1] or not lowest.largest:
         return lowest.vector
-    shift = max(-1.5 * lowest.value, 1e-12 * lowest.largest, 0.1 * lowest.residual)
+    shift = max(-1.5 * lowest.value, EIGENVALUE_ROUNDING * lowest.largest, 0.1 * lowest.residual)
     while (step := newton_step(problem, shift)) is None:
         shift *= 4
     return step

@@ -15,12 +15,16 @@ from scipy.linalg.lapack import dposv, dsyevd
 from trustopt._core import Exit, Quadratic, Scaled, Step, StepWithin, Vector, is_finite, to_dense
 from trustopt._linalg.secular import Eigenbasis, diagonal_decrease, solve_diagonal
 from trustopt.steps.exact import Exact
+from trustopt.steps.negative_curvature import EIGENVALUE_ROUNDING
 
 EIGENVALUE_FLIP = 2.0
 """A shift of this many times |λ₁| turns the lowest eigenvalue λ₁ into its opposite."""
 LEAST_FRACTION_OF_EXACT = 1e-4
 """The exact step is taken if the modified one would gain less than this fraction of its decrease."""
 EXACT = Exact(tol=1e-2)
+
+LEAST_PIVOT = 1e-13
+"""A pivot below this fraction of its diagonal entry is mostly rounding, and so would Newton's step be."""
 
 
 def modified_eigenvalue_step(model: Quadratic) -> StepWithin:
@@ -39,7 +43,7 @@ def modified_eigenvalue_step(model: Quadratic) -> StepWithin:
     if not is_finite(scaled):
         return EXACT(model)
     values, vectors, failed = dsyevd(scaled)
-    if failed or values[0] >= -1e-12 * values[-1]:
+    if failed or values[0] >= -EIGENVALUE_ROUNDING * values[-1]:
         return EXACT(model)
     slopes = (model.g * scale) @ vectors
     slope = math.sqrt(slopes @ slopes)
@@ -62,7 +66,7 @@ def modified_eigenvalue_step(model: Quadratic) -> StepWithin:
 def _newton_first(model: Quadratic, s: Vector, scale: Vector, pivots: Vector) -> StepWithin:
     """Newton's step s where it fits, which needs no eigenvalues. `pivots` are relative to H's diagonal."""
     norm, decrease = dnrm2(s / scale), -ddot(model.g, s) / 2
-    reliable = min(pivots.tolist()) > 1e-13 and 0 <= decrease < math.inf
+    reliable = min(pivots.tolist()) > LEAST_PIVOT and 0 <= decrease < math.inf
     exact: list[StepWithin] = []
 
     def step_within(radius: float) -> Step:

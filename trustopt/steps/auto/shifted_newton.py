@@ -21,6 +21,12 @@ LEAST_FRACTION_OF_NEWTON = 0.125
 MOST_FACTORIZATIONS = 30
 LOOSE_EXACT = Exact(tol=0.1)
 
+SINGULAR_SHIFT = 1e-13
+"""This fraction of the largest diagonal entry lets a singular H be factored, and changes nothing else."""
+
+SLIGHT_SHIFT = 1e-3
+"""A step counts as Newton's own if the shift makes up less than this fraction of the curvature along it."""
+
 
 def shifted_newton(model: Quadratic) -> StepWithin:
     """A `StepSolver`. It falls back on the exact step where its own search fails."""
@@ -58,7 +64,7 @@ class _Search:
         entries, weights = self.pencil.diagonals()
         diagonal = entries / weights
         greatest, least = float(diagonal.max()), float(diagonal.min())
-        self.negligible_shift = 1e-13 * greatest
+        self.negligible_shift = SINGULAR_SHIFT * greatest
         self.indefinite_up_to = max(self.indefinite_up_to, -least if least < 0 else -1.0)
         slope_over_radius = dnrm2(self.model.g * self.scale) / radius
         # The multiplier is at most slope_over_radius + |λ₁|.
@@ -114,7 +120,7 @@ class _Search:
         t = min(1.0, radius / norm)
         decrease = energy * t * (1 - t / 2) + shift * (t * norm) * (t * norm) / 2
         unshifted = shift <= self.negligible_shift or (
-            shift * norm * norm < 1e-3 * energy and self.indefinite_up_to <= self.negligible_shift
+            shift * norm * norm < SLIGHT_SHIFT * energy and self.indefinite_up_to <= self.negligible_shift
         )
         exit = Exit.INTERIOR if unshifted and t == 1 else Exit.BOUNDARY
         step = Step(s if t == 1 else t * s, decrease, t * norm, exit, shift, count, 0, count)

@@ -12,6 +12,9 @@ from scipy import linalg, optimize
 from trustopt._core import EPS, Matrix, Vector
 from trustopt.steps.cdt.problem import Search
 
+REGULARIZATION = 1e-12
+"""What is added to the unit diagonal of Ψ's scaled Hessian, so that it can always be factored."""
+
 
 @dataclass(frozen=True)
 class DualPoint:
@@ -59,7 +62,7 @@ def _newton_target(point: DualPoint) -> Vector:
     scale[scale == 0] = 1
     unit = point.root / scale
     # Parallel normals make the Hessian singular. With a trace of I, the step runs on to λ = 0 or μ = 0.
-    R = linalg.cholesky(unit.T @ unit + 1e-12 * np.eye(2))
+    R = linalg.cholesky(unit.T @ unit + REGULARIZATION * np.eye(2))
     pull = linalg.solve_triangular(R, point.gradient / scale, trans="T")
     return optimize.nnls(R, R @ (scale * point.multipliers) + pull)[0] / scale
 

@@ -20,6 +20,18 @@ RANDOM_STARTS = 24
 POLISHED_POINTS = 3
 """This many of the best points from the subspace are then improved in the whole space."""
 
+LEAST_EIGENVALUE = 1e-8
+"""Relative to the largest. A smaller eigenvalue of K is raised to this before it is inverted."""
+
+SAME_POINT = 1e-4
+"""Two searches that end within this many radii of each other have found one minimizer."""
+
+SLSQP_OPTIONS = {"ftol": 1e-14, "maxiter": 200}
+"""The local problems have no units, so SLSQP's absolute tolerance can ask for nearly all digits."""
+
+ACTIVE = 1e-6
+"""A constraint may have a multiplier if its excess is within this fraction of its limit's square."""
+
 
 def eliminate_then_search(search: Search) -> None:
     """Run the elimination, and search locally if it leaves a gap."""
@@ -34,7 +46,10 @@ def eliminate_then_search(search: Search) -> None:
     lowest = V[:, :LOWEST_EIGENVECTORS]
 
     # Most searches run in a small subspace, which holds the first-order response of x to λ and μ too.
-    rest, rest_w = V[:, LOWEST_EIGENVECTORS:], w[LOWEST_EIGENVECTORS:, None].clip(min=1e-8 * abs(w).max())
+    rest, rest_w = (
+        V[:, LOWEST_EIGENVECTORS:],
+        w[LOWEST_EIGENVECTORS:, None].clip(min=LEAST_EIGENVALUE * abs(w).max()),
+    )
     normals = np.hstack([p.normals(x) for x in sides])
     spanning = np.column_stack([lowest, p.center, *sides, normals, rest @ (rest.T @ normals / rest_w)])
     lengths = norm(spanning, axis=0)
@@ -44,7 +59,7 @@ def eliminate_then_search(search: Search) -> None:
     directions = np.hstack([lowest, -lowest, random / norm(random, axis=0)])
     starts = [search.x, *sides, *(p.center + 2 * p.radius * d for d in directions.T)]
     ends = sorted((_descend(p, p.made_feasible(x), Z) for x in starts), key=p.value)
-    distinct = [x for i, x in enumerate(ends) if all(norm(x - y) > 1e-4 * p.radius for y in ends[:i])]
+    distinct = [x for i, x in enumerate(ends) if all(norm(x - y) > SAME_POINT * p.radius for y in ends[:i])]
     # In these axes the curvature is near 1, which is what SLSQP assumes at its start.
     axes = V / np.sqrt(np.maximum(abs(w) / _size(p) * p.radius**2, 1.0))
     for x in distinct[:POLISHED_POINTS]:
@@ -73,7 +88,7 @@ def _descend(p: DenseProblem, start: Vector, Z: Matrix) -> Vector:
             "fun": lambda y: -p.excess(start + Z @ y) / units,
             "jac": lambda y: -(Z.T @ p.normals(start + Z @ y) / units).T,
         },
-        options={"ftol": 1e-14, "maxiter": 200},
+        options=SLSQP_OPTIONS,
     ).x
     return min(start, p.made_feasible(start + Z @ end), key=p.value) if np.isfinite(end).all() else start
 
@@ -82,4 +97,4 @@ def _multipliers(p: DenseProblem, x: Vector) -> Vector:
     """The λ, μ ≥ 0 that fit (3.6)–(3.8) best at x."""
     system = np.vstack([p.normals(x), np.diag(p.excess(x)) / p.radius])
     fitted = optimize.nnls(system, np.r_[-(p.g + p.H @ x), 0, 0])[0]
-    return fitted * (p.excess(x) > -1e-6 * np.array([p.radius, p.xi]) ** 2)
+    return fitted * (p.excess(x) > -ACTIVE * np.array([p.radius, p.xi]) ** 2)

@@ -13,6 +13,9 @@ from trustopt._core import EPS, Vector
 from trustopt._linalg.secular import solve_diagonal
 from trustopt.steps.cdt.problem import Search
 
+CLOSED_BRACKET = 1e-13
+"""A bracket of this relative width has closed to rounding, on a jump of ‖r‖."""
+
 
 @dataclass(frozen=True)
 class SolutionAtMu:
@@ -36,7 +39,7 @@ def elimination(search: Search) -> list[SolutionAtMu]:
     while not search.solved and not search.exhausted:
         if high is None:
             mu = last.newton if last.newton > low.mu else max(10 * low.mu, natural)
-        elif high.mu - low.mu <= 1e-13 * high.mu:
+        elif high.mu - low.mu <= CLOSED_BRACKET * high.mu:
             break
         elif low.mu < last.newton < high.mu and abs(last.newton - last.mu) < older_stride / 2:
             mu = last.newton

@@ -23,6 +23,9 @@ MOST_VECTORS = 150
 VECTORS_PER_ROUND = 15
 """The Lanczos steps between two dense solves."""
 
+MOST_LANCZOS_STEPS, EIGENVECTOR_RTOL = 300, 1e-6
+"""The limit and the accuracy of the search for a direction of negative curvature."""
+
 
 def solve_large(
     H: Hessian, g: Vector, e: Ellipsoid, method: DenseMethod, tol: float, maxiter: int
@@ -32,7 +35,7 @@ def solve_large(
     lowest = leftmost(H, maxiter=SURVEY_STEPS)
     if nonconvex := has_negative_curvature(lowest):
         # The hard case needs this eigenvector, and g would never lead to it.
-        lowest = leftmost(H, maxiter=300, rtol=1e-6)
+        lowest = leftmost(H, maxiter=MOST_LANCZOS_STEPS, rtol=EIGENVECTOR_RTOL)
     subspace = Subspace(Space(H), *e.axes, g, lowest.vector)
     iterations = factorizations = 0
     previous = np.zeros(H.n)

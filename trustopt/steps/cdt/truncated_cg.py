@@ -15,6 +15,9 @@ from trustopt.steps.gltr import GLTR
 LARGEST_SVD = 4_000_000
 """Up to this many entries in A, the start comes from an SVD, and beyond it from GLTR."""
 
+LEAST_RESIDUAL_RTOL = 1e-12
+"""The accuracy of that GLTR solve. It is well below `NEAR_MISS`, by which the set is judged to be empty."""
+
 
 def truncated_cg(
     H: Hessian, g: Vector, A: Matrix, c: Vector, xi: float, x: Vector, tol: float, maxiter: int
@@ -48,7 +51,8 @@ def interior_point(A: Matrix, c: Vector, xi: float, unit: float) -> Vector:
         ellipsoid = ellipsoid_of(to_dense(A), c, xi, unit)
         nearest = ellipsoid.nearest @ ellipsoid.axes
     else:
-        nearest = GLTR()(Quadratic(A.T @ c, Hessian(n, lambda v: A.T @ (A @ v)), rtol=1e-12))(1.0).s
+        squares = Quadratic(A.T @ c, Hessian(n, lambda v: A.T @ (A @ v)), rtol=LEAST_RESIDUAL_RTOL)
+        nearest = GLTR()(squares)(1.0).s
     least = float(norm(A @ nearest + c))
     if least > xi + NEAR_MISS * norm(c):
         raise empty_set(least * unit, xi * unit)

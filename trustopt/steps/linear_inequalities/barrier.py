@@ -26,6 +26,9 @@ TAU_DIVISOR = 10.0
 DAMPINGS = (0.0, 1 / 512, 1 / 64, 1 / 8, 1.0)
 """The fractions of negative curvature to remove, tried in turn where Newton's direction fails."""
 
+LEAST_MULTIPLE, MOST_MULTIPLE = 1e-10, 1e10
+"""Each multiplier stays between these multiples of its value on the central path, as in IPOPT."""
+
 
 @dataclass(frozen=True)
 class Iterate:
@@ -73,7 +76,7 @@ def follow_path(
 
         y = np.maximum((tau + y * approach) / slack, y / 20)  # Newton's step for y·slack = τ, kept positive
         x, slack, multiplier = x + t * step.delta, slack - t * approach, step.multiplier
-        y = y.clip(1e-10 * tau / slack, 1e10 * tau / slack)
+        y = y.clip(LEAST_MULTIPLE * tau / slack, MOST_MULTIPLE * tau / slack)
         idle = idle + 1 if y @ slack + step.predicted <= wanted / 2 else 0
         if step.predicted <= rows * tau and tau > 1.5 * last_tau:  # x is as near the path as the gap is wide
             tau, cuts = max(tau / TAU_DIVISOR, last_tau), cuts + 1

@@ -15,6 +15,21 @@ from trustopt.steps.linear_inequalities.problem import InequalityProblem, row_le
 from trustopt.steps.linear_inequalities.region import Region, as_region
 from trustopt.steps.linear_inequalities.start import THINNEST_INTERIOR, Start, find_start
 
+LOWER_BARRIERS = (1e-4, 1e-8)
+"""The heights of the first barrier, relative to the usual one, in the second and third attempt."""
+
+NO_WORSE = 1e-10
+"""A step that raises the model by less than this fraction of its terms is as good as s = 0."""
+
+SMALLEST_GAP = 1e-13
+"""Rounding hides a duality gap below this fraction of the model's terms."""
+
+DEPENDENT_ROWS = 1e-10
+"""Equations are linearly dependent if a singular value is below this fraction of the largest."""
+
+LEAST_ROOM = 1e-9
+"""If the plane cuts the unit ball in a disc with a smaller squared radius, the set is one point."""
+
 
 @dataclass(frozen=True, repr=False)
 class InequalityStep(Step):
@@ -127,8 +142,8 @@ def _from_inside(p: InequalityProblem, start: Vector, tol: float, maxiter: int) 
     with a lower barrier.
     """
     step = _descend(p, start, 1.0, tol, maxiter)
-    for barrier_scale in 1e-4, 1e-8:
-        if step.decrease >= -1e-10 * p.size(step.s) or step.exit is Exit.LIMIT or (p.b < 0).any():
+    for barrier_scale in LOWER_BARRIERS:
+        if step.decrease >= -NO_WORSE * p.size(step.s) or step.exit is Exit.LIMIT or (p.b < 0).any():
             break
         again = _descend(p, barrier_scale * start, barrier_scale, tol, maxiter - step.iterations)
         step = replace(
@@ -146,7 +161,7 @@ def _descend(
     """Follow the path until the gap is within the tolerance, and make the step."""
 
     def accuracy(x: Vector, value: float) -> float:
-        return max(tol * abs(value), 1e-13 * p.size(x))
+        return max(tol * abs(value), SMALLEST_GAP * p.size(x))
 
     best, lower_bound = None, -np.inf
     for count, point in enumerate(follow_path(p, start, accuracy, barrier_scale)):
@@ -186,9 +201,9 @@ def _on_plane(p: InequalityProblem, start: Start, tol: float, maxiter: int) -> I
         )
     inverse = p.region.inverse(n)
     normals = to_dense(p.A[equations]) @ inverse
-    base = inverse @ linalg.lstsq(normals, p.b[equations], cond=1e-10)[0]
-    Z, room = inverse @ linalg.null_space(normals, rcond=1e-10), 1 - p.region.norm(base) ** 2
-    if room < 1e-9 or not Z.size:
+    base = inverse @ linalg.lstsq(normals, p.b[equations], cond=DEPENDENT_ROWS)[0]
+    Z, room = inverse @ linalg.null_space(normals, rcond=DEPENDENT_ROWS), 1 - p.region.norm(base) ** 2
+    if room < LEAST_ROOM or not Z.size:
         x = base / max(1.0, p.region.norm(base))
         bound = 2 * p.size(x) * np.sqrt(max(room, 0.0)) if Z.size else 0.0
         return InequalityStep(x, -p.value(x), p.region.norm(x), Exit.BOUNDARY, error_bound=bound)

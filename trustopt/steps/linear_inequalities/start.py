@@ -20,6 +20,9 @@ THINNEST_INTERIOR = 1e-10
 MOST_ITERATIONS = 300
 """The Newton steps allowed in the search for a start."""
 
+CLEARLY_INSIDE = 1e-6
+"""The origin is the start if every face is at least this many radii away from it."""
+
 
 @dataclass(frozen=True)
 class Start:
@@ -37,7 +40,7 @@ def find_start(p: InequalityProblem) -> Start | None:
     distances = abs(p.b[p.b != 0])
     # In a vast region, the search stays near the faces for as long as it can.
     radius = min(1.0, 1e3 * max(np.median(distances), -p.b.min())) if len(distances) else 1.0
-    if (p.b > 1e-6 * radius).all():
+    if (p.b > CLEARLY_INSIDE * radius).all():
         return Start(np.zeros(len(p.g)))
     while (start := _search(p, radius)) is None and radius < 1:
         radius = min(1.0, 1e3 * radius)
