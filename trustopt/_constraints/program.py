@@ -25,6 +25,11 @@ class Sample:
         self.program, self.x, self.c = program, x, c
         self.f = f if is_finite(c) else np.nan
 
+    @property
+    def of_user(self) -> "Sample":
+        """The sample of the user's own problem that this one stands for."""
+        return self
+
     @cached_property
     def _derivatives(self) -> tuple[Vector, Matrix]:
         return self.program.derivatives(self)
@@ -118,3 +123,13 @@ class Program(Protocol):
         Estimated second derivatives give way to measured ones, except along the variables that are `held`.
         If the run `has_trouble`, the functions are also searched for noise.
         """
+
+
+class SmoothForm(Program, Protocol):
+    """A relaxation of a program with kinks. Its variables and its rows begin with those of the original."""
+
+    def start(self, x: Vector, sizes: Vector) -> tuple[Sample, Vector]:
+        """The sample that goes with the original's x, and the sizes of all the variables."""
+
+    def is_on_a_kink(self, sample: Sample, active: Mask) -> bool:
+        """Whether the original has a kink at a solution with these active rows."""

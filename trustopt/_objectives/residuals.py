@@ -224,6 +224,11 @@ class ResidualObjective(Objective[ResidualPoint]):
             return None
         return self._ladder.differences.jacobian_error(point.curvatures, point.J)
 
+    @property
+    def recording(self) -> Recording | None:
+        """The recording from which the derivatives come, if they come from one."""
+        return self._replay.recording
+
     def traces(self, x: Vector, value: object = None) -> bool:
         """Whether the residuals have exact derivatives at x. Giving their `value` there spares a call."""
         r = self._residuals(x) if value is None else self._read(value)

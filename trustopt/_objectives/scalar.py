@@ -26,7 +26,7 @@ from trustopt._objectives.sources.given import complex_step_product
 from trustopt._objectives.sources.hessians import DifferenceHessians, EngineHessians, UserHessians
 from trustopt._objectives.sources.ladder import SCHEMES, Ladder
 from trustopt._objectives.sources.source import Accuracy, Complaint, SourcePoint
-from trustopt._tracer import Differentiator
+from trustopt._tracer import Differentiator, Recording
 
 __all__ = ["SCHEMES", "ScalarObjective", "ScalarPoint"]
 
@@ -120,6 +120,11 @@ class ScalarObjective(Objective[ScalarPoint]):
         if point.exact is not None and (samples := self._replay.solver_errors(point.x)) is not None:
             point.solver_errors = SolverErrors.of_scalar(samples)
         return gradient
+
+    @property
+    def recording(self) -> Recording | None:
+        """The recording from which the derivatives come, if they come from one."""
+        return self._replay.recording
 
     def traces(self, point: ScalarPoint) -> bool:
         """Whether an engine can differentiate f at the point, which keeps the derivatives if so."""

@@ -15,6 +15,7 @@ from trustopt._constraints.interior.verdict import Tolerances
 from trustopt._constraints.problem.reading import Constraint, read_constraints
 from trustopt._constraints.problem.sources import OfObjective
 from trustopt._constraints.problem.user_program import UserProgram, UserSample
+from trustopt._constraints.problem.without_kinks import without_kinks
 from trustopt._constraints.program import Sample
 from trustopt._core import Vector, altered, is_finite
 from trustopt._core.box import Mask
@@ -92,7 +93,8 @@ class ConstrainedRun:
         with np.errstate(all="ignore"):
             self._program = UserProgram(self.f, self.constraints, self.x0, self.layout)
             self._start = self._program.at(self.x0)
-        self._method = InteriorMethod(self._program, self._start, self._settings)
+        settings = replace(self._settings, without_kinks=partial(without_kinks, self._program))
+        self._method = InteriorMethod(self._program, self._start, settings)
         iterations, state = self._method.iterations(), without_model(self._point(self._start))
         may_be_last = False
         while True:
@@ -215,14 +217,14 @@ class ConstrainedRun:
         solution = self._method.solution
         is_fit, nearby = isinstance(point, ResidualPoint), solution.nearby
         plain = covariance_of_run(final, point, free, status.code, self.errors_now and is_fit)
-        if not solution.active.any():
+        if not (solution.active.any() or solution.is_on_a_kink):
             return plain
         if nearby.has_derivatives:
             normals = nearby.A[np.flatnonzero(solution.active)]
         else:
             normals = np.full((1, point.x.size), np.nan)
         surface = Surface(normals, np.maximum(self._method.sizes, np.abs(point.x)))
-        if isinstance(source := plain.inverse.source, JacobianOfFit):
+        if isinstance(source := plain.inverse.source, JacobianOfFit) and not solution.is_on_a_kink:
             source = altered(source, surface=surface)
         else:
             source = HessianOnSurface(solution.W, self._program.hessian_error, surface)

@@ -13,6 +13,7 @@ from trustopt._tracer.failures import NotWorthRecording, Unrecordable, Untraceab
 from trustopt._tracer.generic_points import generic_move, irregular, nearby
 from trustopt._tracer.graph.nodes import Recording
 from trustopt._tracer.instrument.calls import Transparent
+from trustopt._tracer.lifting import Lifted, LiftedPoint, crossed_kinks
 from trustopt._tracer.record.snapshot import NO_ARRAYS, Snapshot, attempted, without_tracers
 from trustopt._tracer.replay.formula import Formula, Terms, batched_formula, formula_of
 from trustopt._tracer.replay.recall import Origin, recall, remember
@@ -29,6 +30,8 @@ __all__ = [
     "Expansion",
     "FirstDifference",
     "Formula",
+    "Lifted",
+    "LiftedPoint",
     "Linearization",
     "NotWorthRecording",
     "Origin",
@@ -44,6 +47,7 @@ __all__ = [
     "batched_formula",
     "blas_threads",
     "colour_columns",
+    "crossed_kinks",
     "formula_of",
     "generic_move",
     "in_parallel",

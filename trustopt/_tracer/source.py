@@ -147,6 +147,11 @@ class DerivativeSource:
     def is_plain_autograd(self) -> bool:
         return self.mode is Mode.PLAIN_AUTOGRAD
 
+    @property
+    def recording(self) -> Recording | None:
+        """That of the tape which gave the latest derivatives, if tapes are kept."""
+        return self._tapes[0].tape.recording if self._tapes else None
+
     def release(self) -> None:
         """Does nothing, since nothing is held outside this object."""
 

@@ -34,6 +34,7 @@ class Solution(NamedTuple):
     """The last iterate, which has its derivatives. It is within the tolerance of `sample`."""
     W: Matrix | None = None
     """The Hessian of the Lagrangian there, if the point is a minimizer."""
+    is_on_a_kink: bool = False
 
 
 def land(optimality: Optimality) -> Solution:

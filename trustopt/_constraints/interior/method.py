@@ -5,13 +5,15 @@ in `model.py`, `step.py`, `rule.py` and `verdict.py`.
 """
 
 import math
-from collections.abc import Callable, Generator
-from dataclasses import dataclass, field
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 from trustopt._constraints.interior.barrier import BarrierProblem, Iterate
+from trustopt._constraints.interior.kinks import of_original
 from trustopt._constraints.interior.landing import Solution, land
 from trustopt._constraints.interior.model import BarrierModel, BarrierModels
 from trustopt._constraints.interior.optimality import Optimality, is_feasible
@@ -21,8 +23,8 @@ from trustopt._constraints.interior.rule import InteriorRule
 from trustopt._constraints.interior.scales import sizes_from_derivatives, sizes_from_start, sizes_of_rows
 from trustopt._constraints.interior.start import first_iterate, inside_bounds
 from trustopt._constraints.interior.step import interior_step
-from trustopt._constraints.interior.verdict import DEPENDENT, JAMMED, STALLED, Tolerances, Verdict
-from trustopt._constraints.program import Program, Sample
+from trustopt._constraints.interior.verdict import CONVERGED, DEPENDENT, JAMMED, STALLED, Tolerances, Verdict
+from trustopt._constraints.program import Program, Sample, SmoothForm
 from trustopt._core import Vector, is_finite
 from trustopt._core.state import Code, Jump, Point, State, Status
 from trustopt._linalg.fixed_random import fixed_random_vector
@@ -36,11 +38,22 @@ WITHOUT_MULTIPLIERS = Status(
     "gradients of the active constraints vanish or depend on each other here, so the multipliers mean "
     "nothing.",
 )
+ON_A_KINK = Status(
+    Code.CONVERGED,
+    "Optimization terminated successfully: x is on a kink of abs, max or min, and is a minimizer of the "
+    "same problem in a smooth form.",
+)
 NOT_FINITE = Status(Code.NOT_FINITE, "Cannot start: a value or a derivative is not finite.")
 MAXITER = Status(Code.MAXITER, "Maximum number of iterations has been exceeded.")
 RESTORED = Status(Code.CONVERGED, "The violation has fallen enough.")
+KINKED = Status(Code.STALLED, "Stalled: the steps keep crossing a kink.")
+"""The method answers this by solving the problem in a smooth form."""
+KINK_PERIOD = 25
+"""A run looks for kinks among so many of its last trial points: at this period, and when it fails."""
 RESTORATION_GAIN = 0.01
 """Restoration ends when the violation is this share of the least that any restoration has seen."""
+MOST_SMOOTH_ITERATIONS = 200
+"""The smooth form is only a relaxation, and may have no minimizer."""
 MOST_RUNS = 8
 """Of the loop on the problem itself."""
 NEARLY_FEASIBLE = 1e-6
@@ -57,6 +70,8 @@ class Settings:
     """The user's own, for the variables."""
     tries_other_starts: bool = True
     """Whether a local minimum of the violation is checked from other points, before it ends the run."""
+    without_kinks: Callable[[Sequence[Vector]], SmoothForm | None] | None = None
+    """Gives the problem without the kinks that lie between some points, if there are any."""
 
 
 class Iteration(NamedTuple):
@@ -70,7 +85,7 @@ class Iteration(NamedTuple):
     @property
     def tried(self) -> Sample:
         """Where the last step led, whether or not it was accepted."""
-        return _sample_at(self.state.trial.point) if self.state.trial else self.sample
+        return _sample_at(self.state.trial.point).of_user if self.state.trial else self.sample
 
 
 T = TypeVar("T")
@@ -88,6 +103,9 @@ class InteriorMethod:
         """By these the violations of different rows are compared."""
         self._least_restored, self._rank = math.inf, (math.inf, math.inf)
         self.solution = self._unproven(start)
+        self._trial_points: deque[Vector] = deque(maxlen=KINK_PERIOD)
+        self._without_kinks = settings.without_kinks
+        self._smooth_form: SmoothForm | None = None
 
     @property
     def has_feasible_solution(self) -> bool:
@@ -110,6 +128,10 @@ class InteriorMethod:
                     continue
                 self.solution = land(optimality)
                 return WITHOUT_MULTIPLIERS if rows_without_multipliers(optimality).any() else status
+            if status is KINKED:
+                if (yield from self._solve_smooth_form(sample)):
+                    return ON_A_KINK if self.solution.is_on_a_kink else CONVERGED
+                continue
             if status is DEPENDENT:
                 is_stabilized = True
                 continue
@@ -156,6 +178,8 @@ class InteriorMethod:
 
         def stop(state: State) -> Status | Jump | None:
             outcome = RESTORED if is_restored and is_restored(_sample_at(state.point)) else verdict(state)
+            if not is_restored and self._finds_kinks(state, outcome):
+                outcome = KINKED
             is_at_limit = before + state.nit >= self._settings.maxiter
             return MAXITER if is_at_limit and not isinstance(outcome, Status) else outcome
 
@@ -169,6 +193,47 @@ class InteriorMethod:
                 yield Iteration(_sample_at(state.point), state, self._nit)
         assert state.status is not None and isinstance(state.model, BarrierModel)
         return state.status, Optimality(state.model.newton, tolerances.rtol)
+
+    def _finds_kinks(self, state: State, outcome: Status | Jump | None) -> bool:
+        """Whether a run that is slow or has failed has been crossing kinks that a smooth form can remove."""
+        if self._without_kinks is None or state.trial is None:
+            return False
+        self._trial_points.append(_sample_at(state.trial.point).x)
+        if outcome is STALLED or (outcome is None and state.nit % KINK_PERIOD == 0) or outcome is JAMMED:
+            self._smooth_form = self._without_kinks(self._trial_points)
+        return self._smooth_form is not None
+
+    def _solve_smooth_form(self, sample: Sample) -> Iterations[bool]:
+        """Run the whole method on that form, once, and say if its solution is one of the problem itself."""
+        program, self._smooth_form, self._without_kinks = self._smooth_form, None, None
+        assert program is not None
+        start, sizes = program.start(sample.x, self.sizes)
+        if not start.is_regular():
+            return False
+        before = self._nit
+        settings = replace(
+            self._settings,
+            maxiter=min(self._settings.maxiter - before, MOST_SMOOTH_ITERATIONS),
+            sizes=sizes,
+            tries_other_starts=False,
+            without_kinks=None,
+        )
+        method = InteriorMethod(program, start, settings)
+        iterations = method.iterations()
+        while True:
+            try:
+                iteration = next(iterations)
+            except StopIteration as end:
+                is_solved = end.value.code == Code.CONVERGED
+                break
+            self._consider(iteration.sample.of_user)
+            if iteration.nit:
+                self._nit = before + iteration.nit
+                yield Iteration(iteration.sample.of_user, iteration.state, self._nit)
+        rtol = settings.tolerances.rtol
+        solution = of_original(program, method.solution, self.sizes, rtol) if is_solved else None
+        self.solution = solution or self.solution
+        return solution is not None
 
     def _restore(self, sample: Sample) -> Iterations[tuple[Status, Sample]]:
         """Lower the violation alone. If that ends in a local minimum above 0, try from elsewhere."""

@@ -22,6 +22,10 @@ class Relaxed(Sample):
 
     original: Sample
 
+    @property
+    def of_user(self) -> Sample:
+        return self.original.of_user
+
 
 class LeastViolation:
     """A `Program` over another one."""

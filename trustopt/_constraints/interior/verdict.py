@@ -22,7 +22,8 @@ CONVERGED = Status(
 STALLED = Status(
     Code.STALLED,
     "Stalled: no step makes progress, although x does not meet the conditions for a minimizer. f or a "
-    "constraint may have a kink or a jump here, or the active constraints may touch in a cusp.",
+    "constraint may have a kink or a jump here, or the active constraints may touch in a cusp. Write a kink "
+    "with np.abs, np.maximum or np.max and give no jac for it, or give each piece its own constraint.",
 )
 PLATEAU = Status(
     Code.PLATEAU, "Plateau: f levels off as x grows, so it has no minimizer in this direction. Add bounds."

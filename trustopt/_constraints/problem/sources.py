@@ -25,6 +25,7 @@ from trustopt._objectives.returns import as_matrix, as_real
 from trustopt._objectives.robust import RobustPoint
 from trustopt._objectives.scalar import ScalarObjective, ScalarPoint
 from trustopt._objectives.sources.source import Complaint
+from trustopt._tracer import Recording
 
 
 class Known(IntEnum):
@@ -65,6 +66,11 @@ class Source:
     def members(self) -> Sequence["Source"]:
         """The user's functions that make it up."""
         return [self]
+
+    @property
+    def recording(self) -> Recording | None:
+        """Of its values, if its derivatives are replayed."""
+        return None
 
     def at(self, x: Vector) -> Evaluation:
         raise NotImplementedError
@@ -110,6 +116,11 @@ class OfObjective(Source):
         self.has_user_jacobian, self.has_user_curvature = objective.has_user_jac, objective.has_user_hess
         self.is_parallel = objective.workers.are_parallel
         self._has_tried_tracing = False
+
+    @property
+    def recording(self) -> Recording | None:
+        objective = self.objective
+        return objective.recording if self.known and isinstance(objective, ScalarObjective) else None
 
     def at(self, x: Vector) -> Evaluation:
         point = self.objective.at(x)
@@ -267,6 +278,10 @@ class Traced(Source):
     @property
     def members(self) -> Sequence[Source]:
         return self._members
+
+    @property
+    def recording(self) -> Recording | None:
+        return self._objective.recording if self.known else None
 
     def can_be_traced(self, x0: Vector) -> bool:
         values = self.at(x0).values

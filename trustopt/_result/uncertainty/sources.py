@@ -176,7 +176,8 @@ class HessianOnSurface(MatrixSource):
     def decomposition(self, free: Mask) -> Decomposition:
         if self._W is None:
             raise ValueError(
-                "x is not a minimizer under its constraints, so it has no errors. Continue from x."
+                "x is not a minimizer under its constraints, or is on a kink, so it has no errors. If the "
+                "run has failed, continue from x."
             )
         return self.surface.of_hessian(self._W, self._error, free)
 
