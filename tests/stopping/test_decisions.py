@@ -141,7 +141,7 @@ def test_one_value_and_two_slopes_agree_on_a_gradient(slip, wrong):
     point = start(
         lambda x: np.sum(np.cosh(x - 1)), np.ones(3), jac=lambda x: np.sinh(x - 1) + np.array([0, slip, 0])
     ).point
-    assert derivative_check.gradient_confirmed_by_value(point, np.ones(3), 0.0) != wrong
+    assert (derivative_check.excess_over_the_model(point, np.ones(3), 0.0) == 0) != wrong
     assert derivative_check.gradient_disagrees(point) == wrong
 
 

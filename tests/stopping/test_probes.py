@@ -100,6 +100,11 @@ ENDS_RIGHTLY = {
         )
         for x0 in (3.0, 4.0, 7.0)
     ],
+    "round the bend": [
+        lambda: (
+            minimize(lambda x: (x[1] - x[0] ** 2) * (x[1] - 2 * x[0] ** 2) + x[0] ** 6, [0.0, 0]).fun < -1e-3
+        )
+    ],
     "flat variables": [lambda: is_fitted_or_fails(least_squares(*distant_peak(100)))],
     "undetermined after a plateau": [
         lambda centre=centre: is_fitted_or_fails(least_squares(*distant_peak(centre))) for centre in (30, 32)

@@ -14,6 +14,7 @@ from trustopt._objectives.objective import Objective
 from trustopt._objectives.rounding import CLEAR
 from trustopt.stopping.findings import Restart
 from trustopt.stopping.line_probe import FIRST_LENGTH, STEEP_RISE, LineProbe
+from trustopt.stopping.stationarity import MOST_NOISE, NEGLIGIBLE_GAIN
 
 VISIBLE_RISE = 100.0
 """The model is tested where it predicts a rise of this many times the least change that counts."""
@@ -40,11 +41,14 @@ def follows_its_model(line: LineProbe, point: Point, v: Vector) -> bool:
     return abs(rise - t * float(point.g @ v) - t * t * curvature / 2) <= t * t * curvature / 4
 
 
-def lower_point_nearby(line: LineProbe, point: Point, v: Vector, negligible: float) -> Jump | Restart | None:
-    """Walks out along v and −v from the last bits of x, until f clearly rises. It returns the lowest point.
-
-    A decrease must exceed `negligible` to count.
-    """
+def lower_point_nearby(
+    line: LineProbe, point: Point, direction: Vector, total_decrease: float
+) -> Jump | Restart | None:
+    """Walks out both ways from the last bits of x, until f clearly rises, and returns the lowest point."""
+    if (v := line.unit(direction)) is None:
+        return None
+    # What was measured as noise may be the shape of f, if it is not small beside the run's whole decrease.
+    negligible = max(NEGLIGIBLE_GAIN * total_decrease, min(CLEAR * point.noise, MOST_NOISE * total_decrease))
     # The rounding is measured, since an estimate would rest on the very Hessian that is in question.
     changes = np.nan_to_num([line.rise(t * v) for t in LAST_BITS])
     least = max(ABOVE_THE_NOISE * largest(changes), CLEAR * round_off(point.f), negligible)

@@ -79,9 +79,14 @@ class CurvatureCheck(ABC):
         """About the most that the curvature could change f over each variable's move alone."""
         return self._row_sizes * (moves / self.sizes) ** 2
 
+    def deviations(self) -> Vector | None:
+        """The roots of H⁻¹'s diagonal, or None if unknown: how far each variable moves for a rise of ½."""
+        return None
+
     def sensitivities(self) -> Vector | None:
         """How far an error of 1 in each entry of g could move the minimizer, in sizes; None if unknown."""
-        return None
+        deviations = self.deviations()
+        return None if deviations is None else deviations * largest(deviations / self.sizes)
 
     def idle_variables(self) -> Indices:
         """The variables on which f hardly depends here: their rows of H are lost in noise or in H's error."""

@@ -65,6 +65,12 @@ class DenseCheck(CurvatureCheck):
         counted = ~is_flat if self.point.H.error > WEAK_CURVATURE else slice(None)
         return NewtonStep(-self._directions @ lengths, float(slopes[counted] @ lengths[counted]) / 2)
 
+    def step_where_curved(self, g: Vector) -> Vector:
+        """Newton's step for this gradient, in only the directions along which f clearly curves upward."""
+        is_curved = self._eigenvalues > self._flat_below
+        directions = self._directions[:, is_curved]
+        return -directions @ (g @ directions / self._eigenvalues[is_curved])
+
     def newton_step_if_cheap(self) -> Vector:
         return self._newton(self.point.g).s
 
@@ -87,11 +93,8 @@ class DenseCheck(CurvatureCheck):
     def diagonal_magnitudes(self) -> Vector:
         return np.abs(self.point.H.matrix().diagonal())
 
-    def sensitivities(self) -> Vector | None:
-        if not self.is_definite:
-            return None
-        deviations = np.sqrt(self._directions**2 @ (1 / self._eigenvalues))  # The roots of H⁻¹'s diagonal.
-        return deviations * largest(deviations / self.sizes)
+    def deviations(self) -> Vector | None:
+        return np.sqrt(self._directions**2 @ (1 / self._eigenvalues)) if self.is_definite else None
 
     def most_sensitive_direction(self) -> Vector:
         if not self.largest_curvature > 0:

@@ -74,11 +74,12 @@ def turned_inward(point: Point, v: Vector) -> Vector:
     return np.where(objective.pressing(point) & (np.minimum(above, below) > 0), 0.0, v)
 
 
-def gradient_confirmed_by_value(point: Point, v: Vector, gtol: float) -> bool:
-    """Whether one value of f, a short way along v, is what the gradient and the Hessian predict.
+def excess_over_the_model(point: Point, v: Vector, gtol: float) -> float:
+    """How far one value of f, a short way along v, lies above what the gradient and the Hessian predict.
 
-    v mixes all the variables, so an error in any entry shows. The way is long enough for an error that is
-    not harmless to stand clear of the noise. Where this fails, `gradient_disagrees` looks closer.
+    It is 0 if the difference is harmless, and NaN if it cannot be measured. v mixes all the variables, so an
+    error in any entry shows. The way is long enough for an error that is not harmless to stand clear of the
+    noise. Unless the result is 0, `gradient_disagrees` looks closer.
     """
     objective, curvature = Objective.of(point), float(v @ (point.H @ v))
     # An error in the slope is also harmless if it costs less in f than the errors of f's own solvers do.
@@ -86,9 +87,10 @@ def gradient_confirmed_by_value(point: Point, v: Vector, gtol: float) -> bool:
     harmless = _harmless_error(v, curvature, gtol) + within_solvers
     t = max(HARMLESS_SHIFT, CLEAR * point.noise / harmless) if harmless > 0 else math.inf
     if not (t < 1 and objective.domain.contains(point.x + t * v)):
-        return False
+        return math.nan
     rise = objective.try_at(point.x + t * v).f - point.f
-    return abs(rise - t * float(point.g @ v) - t * t * curvature / 2) <= harmless * t
+    excess = rise - t * float(point.g @ v) - t * t * curvature / 2
+    return 0.0 if abs(excess) <= harmless * t else excess
 
 
 def _harmless_error(v: Vector, curvature: float, gtol: float) -> float:

@@ -1,7 +1,7 @@
 """Tries f itself along a line, where its derivatives cannot tell a minimum from a saddle or a plateau."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -145,6 +145,17 @@ class LineProbe:
             v = np.zeros(x.size)
             v[group] = outward[group]
             yield self.both_ways(v)
+
+    def along_a_curve(self, direction: Vector, correction: Callable[[Vector], Vector]) -> Jump | None:
+        """Steps both ways along a flat direction, and then down the wall by the `correction` for g there."""
+        if (v := self.unit(direction)) is None:
+            return None
+        for s in FIRST_LENGTH * v, -FIRST_LENGTH * v:
+            there = self._objective.try_at(self._point.x + s)
+            is_on_a_wall = self.least_rise < there.f - self._point.f < math.inf
+            if is_on_a_wall and (lower := self.step(s + correction(there.g))):
+                return lower
+        return None
 
     def onto_a_flat_bottom(self) -> Jump | None:
         """Moves each variable whose downhill side is exactly level, so that no difference spans the edge."""

@@ -22,9 +22,10 @@ from trustopt.stopping.curvature_check import CurvatureCheck
 from trustopt.stopping.dense_check import DenseCheck
 from trustopt.stopping.findings import Finding, Plateau
 from trustopt.stopping.flat_variables import FlatVariableSearch
-from trustopt.stopping.line_probe import MOST_IDLE_GROUPS, LineProbe
+from trustopt.stopping.line_probe import MOST_IDLE_GROUPS, STEEP_RISE, LineProbe
 from trustopt.stopping.progress import AcceptedMove, Progress
-from trustopt.stopping.stationarity import MOST_NOISE, NEGLIGIBLE_GAIN
+from trustopt.stopping.stationarity import NEGLIGIBLE_GAIN
+from trustopt.stopping.symmetry import shows_symmetry
 from trustopt.stopping.valleys import runaway_variable, went_far_for_nothing
 from trustopt.stopping.way_back import SHORT_WAY, WayBack
 
@@ -38,7 +39,7 @@ class Candidate:
     """A point at which the run is about to end, with what the probes need to know of it.
 
     `forgone` is the decrease that the stopping test has chosen to give up, which a probe need not report.
-    `model_failed` says that a value of f near the point was not what its derivatives predict.
+    `is_below_its_model` says that a value of f near the point was lower than its derivatives predict.
     """
 
     def __init__(
@@ -47,7 +48,7 @@ class Candidate:
         progress: Progress,
         is_stationary: bool,
         forgone: float,
-        model_failed: bool = False,
+        is_below_its_model: bool = False,
     ) -> None:
         self.point, self.progress, self.is_stationary = check.point, progress, is_stationary
         self.objective = Objective.of(check.point)
@@ -62,11 +63,11 @@ class Candidate:
         self.may_be_on_a_tail = self.objective.by_differences and went_far_for_nothing(progress, self.point.f)
         """A long difference step reaches back to where a tail is steep, so a positive curvature proves
         little."""
-        self.forgone, self.model_failed = forgone, model_failed
+        self.forgone, self.is_below_its_model = forgone, is_below_its_model
         self.travel = progress.travel(self.point.x) / self.check.sizes
-        """How far each variable has moved, for its size; infinite for one that a bound holds."""
-        if isinstance(self.point.H, OnFace):
-            self.travel[self.point.H.held] = np.inf
+        """How far each variable has moved, for its size; infinite on a bound, which has other probes."""
+        if (domain := self.objective.domain).is_bounded:
+            self.travel[self.objective.pressing(self.point) | (domain.sides(self.point.x) != 0)] = np.inf
         self.least_travel = float(self.travel.min())
 
     @cached_property
@@ -75,11 +76,14 @@ class Candidate:
         if not _may_be_in_a_narrow_valley(self):
             return None
         free = ~self.objective.pressing(self.point)
-        if self.objective.by_differences or not (flat := _may_be_flat(self)).size:
-            return measure_the_valley(self.point, free) if free.any() else None
-        free[flat] = False  # Exact derivatives show that these are flat by themselves.
-        valley = measure_the_valley(self.point, free) if free.any() else None
-        return valley and valley._replace(is_a_bowl=False)
+        if not self.objective.by_differences:  # Exact derivatives show that these are flat by themselves.
+            free[_may_be_flat(self)] = False
+        return measure_the_valley(self.point, free) if free.any() else None
+
+    @property
+    def is_in_a_narrow_bowl(self) -> bool:
+        """Whether f is shown to curve upward along every direction in which H seemed flat."""
+        return bool(not self.idle.size and self.valley and self.valley.is_a_bowl)
 
 
 class Probe(NamedTuple):
@@ -145,6 +149,8 @@ def _undetermined_after_a_plateau(c: Candidate) -> Iterator[Finding]:
     growth = np.abs(c.point.x / np.where(x0 == 0, np.inf, x0))
     is_undetermined = np.full(x0.size, bool(c.nonpositive) and not c.check.is_barely_definite)
     is_undetermined[c.idle] = True
+    if (deviations := c.check.deviations()) is not None:
+        is_undetermined |= STEEP_RISE * c.line.least_decrease * deviations**2 > c.check.sizes**2
     growth = np.where(is_undetermined, growth, 0.0)
     if (underflowed := c.progress.underflowed) is not None and is_undetermined[underflowed]:
         yield Plateau(underflowed, from_the_start=True)
@@ -186,33 +192,56 @@ def _flat_variables(c: Candidate) -> Iterator[Finding]:
 
 
 def _way_back(c: Candidate) -> Iterator[Finding]:
-    way_back = WayBack(c.check, c.progress, c.line)
-    yield from way_back.along_variables(np.union1d(np.flatnonzero(c.travel < SHORT_WAY), _may_be_flat(c)))
+    way_back, suspects = WayBack(c.check, c.progress, c.line), c.travel < SHORT_WAY
+    # A variable has left no tail behind if it is back near its start, and has no offset if it is near 0.
+    suspects &= np.abs(c.point.x - c.progress.x0) > c.travel * c.check.sizes / 2
+    suspects &= np.abs(c.point.x) > c.check.sizes / 2
+    if c.idle.size:
+        suspects[_may_be_flat(c)] = True
+    if np.count_nonzero(suspects):
+        yield from way_back.along_variables(suspects.nonzero()[0])
     yield from map(way_back.along, c.nonpositive)
+
+
+def _untested_directions(c: Candidate) -> list[Vector]:
+    """The flat directions, with a mixture of the idle variables that the run has hardly moved."""
+    if not (idle := c.idle[c.travel[c.idle] < HARDLY_MOVED]).size:
+        return c.nonpositive
+    mixture = np.zeros(c.point.x.size)
+    mixture[idle] = (c.check.sizes * fixed_random_vector(mixture.size))[idle]
+    return [*c.nonpositive, mixture]
+
+
+def _mixture_to_test(c: Candidate) -> Vector | None:
+    """A mixture of the variables in which f may not follow its model at short range, if there are any."""
+    x, sizes = c.point.x, c.check.sizes
+    suspects = c.travel < (np.inf if c.is_below_its_model else HARDLY_MOVED)
+    if not (c.is_below_its_model or c.objective.hessian_calls()):
+        # An exact Hessian fails only on a kink, to which only a symmetry leads. One value of f has shown any
+        # such kink already, unless an offset hides it, or the run has gained nothing to measure sizes by.
+        suspects &= (x != 0) | (c.point.f == c.progress.f0)
+        way = (x - c.progress.x0)[suspects]
+        if not (way.size and shows_symmetry(way, way, sizes[suspects])):
+            return None
+    return c.line.unit(sizes * fixed_random_vector(x.size) * suspects)
 
 
 def _close_up(c: Candidate) -> Iterator[Finding]:
     """Searches at short range along the directions in which the run has not put its model to the test."""
-    mixture = c.check.sizes * fixed_random_vector(c.point.x.size)
-    untested = c.travel < (np.inf if c.model_failed else HARDLY_MOVED)
-    v = c.line.unit(mixture * untested)
-    directions = list(c.nonpositive)
-    if v is not None and not follows_its_model(c.line, c.point, v):
-        directions.append(v)
-        unmoved = np.flatnonzero(c.travel == 0)
+    directions = _untested_directions(c)
+    if (v := _mixture_to_test(c)) is not None and not follows_its_model(c.line, c.point, v):
+        directions = [*directions, v]
+        unmoved = (c.travel == 0).nonzero()[0]
         if c.objective.hessian_calls() and 1 < unmoved.size <= MOST_IDLE_GROUPS:
-            directions.extend(mixture * (np.arange(mixture.size) == i) for i in unmoved)
-    # In a mixture, the rise along any curved variable would hide the idle ones.
-    if 0 < (idle := c.idle[untested[c.idle]]).size < np.count_nonzero(untested):
-        directions.append(mixture * np.isin(np.arange(mixture.size), idle))
-    total_decrease = c.progress.f0 - c.point.f
-    # What was measured as noise may be the shape of f, if it is not small beside the run's whole decrease.
-    negligible = max(
-        NEGLIGIBLE_GAIN * total_decrease, min(CLEAR * c.point.noise, MOST_NOISE * total_decrease)
-    )
+            directions.extend(v * (np.arange(v.size) == i) for i in unmoved)
     for direction in directions:
-        if (v := c.line.unit(direction)) is not None:
-            yield lower_point_nearby(c.line, c.point, v, negligible)
+        yield lower_point_nearby(c.line, c.point, direction, c.progress.f0 - c.point.f)
+
+
+def _round_the_bend(c: Candidate) -> Iterator[Finding]:
+    if isinstance(c.check, DenseCheck) and c.idle.size < c.point.x.size:
+        for direction in _untested_directions(c):
+            yield c.line.along_a_curve(direction, c.check.step_where_curved)
 
 
 PROBES = (
@@ -291,8 +320,14 @@ PROBES = (
     Probe(
         "close up",
         "x² − |x| from 0, or an inflection at a large x",
-        lambda c: c.model_failed or c.least_travel < HARDLY_MOVED,
+        lambda c: c.is_below_its_model or c.least_travel < HARDLY_MOVED,
         _close_up,
+    ),
+    Probe(
+        "round the bend",
+        "Peano's saddle (y − x²)(y − 2x²), which rises along every straight line from 0",
+        lambda c: c.least_travel < HARDLY_MOVED and not (c.check.is_definite or c.is_exact_fit),
+        _round_the_bend,
     ),
     Probe(
         "flat variables",
@@ -309,7 +344,7 @@ PROBES = (
     Probe(
         "undetermined after a plateau",
         "a peak that starts far from the data, and widens into a constant",
-        lambda c: (c.nonpositive or c.idle.size) and not c.is_exact_fit,
+        lambda c: (c.nonpositive or c.idle.size or c.progress.underflowed is not None) and not c.is_exact_fit,
         _undetermined_after_a_plateau,
     ),
 )
@@ -321,5 +356,5 @@ def findings(candidate: Candidate) -> Iterator[Finding]:
         if probe.applies(candidate):
             for finding in probe.run(candidate):
                 # The floor of a very narrow valley seems level to the other probes, whose lines miss it.
-                if not (isinstance(finding, Plateau) and candidate.valley and candidate.valley.is_a_bowl):
+                if not (isinstance(finding, Plateau) and candidate.is_in_a_narrow_bowl):
                     yield finding

@@ -1,5 +1,6 @@
 """The decision whether a run has found a local minimizer, has failed, or should go on."""
 
+import math
 from collections.abc import Iterator
 from functools import partial
 from itertools import chain
@@ -15,8 +16,8 @@ from trustopt.stopping.curvature_check import CurvatureCheck
 from trustopt.stopping.dense_check import DenseCheck
 from trustopt.stopping.derivative_check import (
     every_entry_confirmed_by_steps,
+    excess_over_the_model,
     gradient_confirmed_by_step,
-    gradient_confirmed_by_value,
     gradient_disagrees,
     turned_inward,
 )
@@ -102,10 +103,11 @@ class Verdict:
             return endings.CREEPING
 
         # 2. Do the derivatives agree with f?
-        model_failed = not (is_stationary and self._model_is_confirmed(point, check))
-        is_wrong = model_failed and gradient_disagrees(
-            point, _test_direction(point, check), self._gtol or 0.0
+        excess, gtol = (
+            self._excess_over_the_model(point, check) if is_stationary else math.nan,
+            self._gtol or 0.0,
         )
+        is_wrong = excess != 0 and gradient_disagrees(point, _test_direction(point, check), gtol)
         self._has_new_derivatives = self._derivatives_were_improved(point, check, is_wrong, is_stationary)
         if self._has_new_derivatives:
             return new_model(point)
@@ -113,7 +115,7 @@ class Verdict:
             return endings.WRONG_GRADIENT
 
         # 3 and 4. Is f lower, or level, along a direction in which it does not clearly curve upward?
-        if objection := self._act_on(self._probe(state, check, is_stationary, model_failed), point):
+        if objection := self._act_on(self._probe(state, check, is_stationary, excess < 0), point):
             return objection
         return endings.success(reason, check.caveat) if reason else endings.stalled(point)
 
@@ -172,12 +174,12 @@ class Verdict:
         complaints = Complaint.NEAR_MINIMIZER, Complaint.NOISE_SUSPECTED
         return any(objective.improve(point, complaint) for complaint in complaints)
 
-    def _model_is_confirmed(self, point: Point, check: CurvatureCheck) -> bool:
-        """Whether the past steps bear out the derivatives, or failing that, one more value of f."""
+    def _excess_over_the_model(self, point: Point, check: CurvatureCheck) -> float:
+        """0 if the past steps bear out the derivatives. Otherwise, what one more value of f shows."""
         gtol = self._gtol or 0.0
         if every_entry_confirmed_by_steps(point, check.sensitivities(), self._progress, gtol):
-            return True
-        return gradient_confirmed_by_value(point, _test_direction(point, check), gtol)
+            return 0.0
+        return excess_over_the_model(point, _test_direction(point, check), gtol)
 
     def _derivatives_were_improved(
         self, point: Point, check: CurvatureCheck, is_wrong: bool, is_stationary: bool
@@ -208,7 +210,7 @@ class Verdict:
         return endings.WRONG_GRADIENT
 
     def _probe(
-        self, state: State, check: CurvatureCheck, is_stationary: bool, model_failed: bool = False
+        self, state: State, check: CurvatureCheck, is_stationary: bool, is_below_its_model: bool = False
     ) -> Finding:
         """Tries f itself, wherever the derivatives leave the question open."""
         progress = self._progress
@@ -216,7 +218,7 @@ class Verdict:
         if not is_stationary and self._rescues > MOST_RESCUES:
             return None
         forgone = 0.0 if progress.stalled else self._stationarity.forgone
-        on_the_face = findings(Candidate(check, progress, is_stationary, forgone, model_failed))
+        on_the_face = findings(Candidate(check, progress, is_stationary, forgone, is_below_its_model))
         off_the_face = self._probe_degenerate_bounds(state) if self._objective.domain.is_bounded else ()
         return most_decisive(chain(on_the_face, off_the_face))
 

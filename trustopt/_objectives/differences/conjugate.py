@@ -235,9 +235,9 @@ def measure_the_valley(point: Point, free: Mask) -> Valley | None:
     done = [each for each in directions if each.bend > resolved]
     if not (done and bend > 0 and len(directions) - len(done) <= MOST_FLAT_DIRECTIONS):
         return None
-    step, decrease = np.zeros(free.size), 0.0
+    step, decrease, guesses = np.zeros(free.size), 0.0, directions[len(done) :]
     is_fading = CLEAR_OF_NOISE * around.rounding(0 * around.x) > abs(point.f)
-    for guess in directions[len(done) :]:
+    for guess in guesses:
         found = around.conjugated(guess._replace(bend=resolved), done, bend)
         if found.bend > 0 and around.is_quadratic(found, TOLERABLE_ERROR):
             found = around.along(found.v)
@@ -248,7 +248,8 @@ def measure_the_valley(point: Point, free: Mask) -> Valley | None:
     is_large = decrease > LARGE_SHARE * abs(point.f) > 0
     is_clear = is_large or decrease > around.least_decrease(step[free])
     is_complete = len(done) == len(directions)
-    is_a_bowl = is_complete and not is_clear and largest(step[free] / around.sizes) < NEAR_THE_BOTTOM
+    is_near_the_bottom = not is_clear and largest(step[free] / around.sizes) < NEAR_THE_BOTTOM
+    is_a_bowl = bool(guesses) and is_complete and is_near_the_bottom
     return Valley(step, decrease if is_clear else 0.0, is_fading and (is_large or not is_complete), is_a_bowl)
 
 
