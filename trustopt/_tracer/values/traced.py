@@ -144,6 +144,8 @@ class Traced(Proxy, ArrayBox):
         return dispatch(np.clip, self, min, max, out=out)
 
     def item(self, *place: Value) -> Value:
+        if type(self) is TracedFloat and not place:
+            return TracedFloat(float(self.value), self.node, self.recorder)
         one = self[place] if len(place) > 1 else np.ravel(self)[place or 0]
         return self.recorder.wrap(one.value.item(), one.node) if isinstance(one, Traced) else one.item()
 

@@ -120,14 +120,20 @@ def _vectorized(call: Value, /, *args: Value, **kwargs: Value) -> Array:
     fun = call.__self__
     if fun.excluded or fun.signature or any(np.ndim(plain(value)) for value in kwargs.values()):
         return call(*args, **kwargs)
-    arrays, call_once = np.broadcast_arrays(*map(as_array, args)), traceable(fun.pyfunc)
-    results = [call_once(*items, **kwargs) for items in zip(*[np.ravel(array).tolist() for array in arrays])]
+    arrays, call_once = [*map(as_array, args)], traceable(fun.pyfunc)
+    shape = np.broadcast_shapes(*[array.shape for array in arrays])
+    # A single number stays one node for all the calls, so that what they compute from it is recorded once.
+    items_of_each = [
+        np.ravel(np.broadcast_to(array, shape)).tolist() if array.ndim else [array.item()] * math.prod(shape)
+        for array in arrays
+    ]
+    results = [call_once(*items, **kwargs) for items in zip(*items_of_each)]
     if not results or not (recorder_in(results) or REAL_SCALARS.issuperset(map(type, results))):
         return call(*args, **kwargs)
 
     def gathered(items: Sequence[Value], dtype: Value) -> Array:
         dtype = dtype or np.asarray(plain(items[0])).dtype  # NumPy too goes by the first result.
-        return np.reshape(as_array(list(items)), arrays[0].shape).astype(dtype)
+        return np.reshape(as_array(list(items)), shape).astype(dtype)
 
     columns = list(zip(*results)) if type(results[0]) is tuple else [results]
     outputs = tuple(map(gathered, columns, fun.otypes or [None] * len(columns)))
