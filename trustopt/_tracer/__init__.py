@@ -19,6 +19,7 @@ from trustopt._tracer.replay.formula import Formula, Terms, batched_formula, for
 from trustopt._tracer.replay.recall import Origin, recall, remember
 from trustopt._tracer.replay.threads import blas_threads, in_parallel
 from trustopt._tracer.slope_test import Segment
+from trustopt._tracer.solvers.mentions import mentions_a_solver
 from trustopt._tracer.solvers.watch import is_solver_failure
 from trustopt._tracer.source import FirstDifference
 from trustopt._tracer.sparsity.colouring import colour_columns, rows_of_entries
@@ -53,6 +54,7 @@ __all__ = [
     "in_parallel",
     "irregular",
     "is_solver_failure",
+    "mentions_a_solver",
     "nearby",
     "plain",
     "recall",

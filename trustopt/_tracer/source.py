@@ -295,7 +295,7 @@ class DerivativeSource:
         A recording that gives up still runs the function to its end. At x, that would only repeat a call.
         """
         difference, self.first_difference = self.first_difference, None
-        if difference is None or (beside := difference.point(x)) is None:
+        if difference is None or self._watch.has_met_solvers_at(x) or (beside := difference.point(x)) is None:
             return None
         results: list[Value] = []
         try:

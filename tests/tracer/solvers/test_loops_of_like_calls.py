@@ -10,6 +10,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq, fsolve
 from solver_models import assert_right
 
+from trustopt._tracer.solvers import operation
 from trustopt._tracer.solvers.traces import CallbackTracer
 
 LOADS = np.linspace(0.5, 4, 12)
@@ -146,3 +147,13 @@ def test_an_array_that_is_written_between_the_calls():
         return np.array(roots)
 
     assert_right(model, [1.0, 1.0])
+
+
+def test_a_vectorized_root_finder_shares_its_parameters(monkeypatch):
+    widths, find = [], operation.parameters_of
+    monkeypatch.setattr(
+        operation, "parameters_of", lambda call: widths.append(tuple(find(call))) or find(call)
+    )
+    roots = np.vectorize(lambda load, a, b: root_of(cubic, load, a, b))
+    assert_right(lambda p: roots(LOADS.reshape(3, 4), p[0], p[1]), [0.7, 1.3])
+    assert len(widths) == LOADS.size and len(set(widths)) == 1

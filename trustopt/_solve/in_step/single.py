@@ -35,7 +35,7 @@ from trustopt._solve.in_step.verdict import judge
 from trustopt._solve.options import Options
 from trustopt._solve.outcome import Outcome
 from trustopt._solve.runs import INTERRUPTED, attach_result
-from trustopt._tracer import Formula, formula_of, nearby, recall, remember
+from trustopt._tracer import Formula, formula_of, mentions_a_solver, nearby, recall, remember
 
 MOST_ENTRIES = 200_000
 """Of the Jacobian. In a larger fit the set-up is a small part of the time."""
@@ -98,6 +98,7 @@ class SmallFit:
         if (
             fit.jac is not None
             or fit.x0.size > MOST_VARIABLES
+            or mentions_a_solver(fit.origin.function)
             or (start := self._call_at_the_start()) is None
         ):
             return None

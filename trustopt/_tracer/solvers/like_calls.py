@@ -104,15 +104,17 @@ def _state(value: Any, depth: int) -> Hashable:
     if kind is ModuleType and not is_users_module(value.__name__):
         return value
     if kind in _IMMUTABLE:
-        return kind, value
+        return kind.__name__, value
     if kind in FLOATS:
-        return kind, value.hex()
+        return kind.__name__, value.hex()
     if isinstance(value := traced_form(value), Traced):
         return value.node
     if kind is np.ndarray and value.size <= LARGEST_ARRAY and not value.dtype.hasobject:
         return fingerprint(value)
     if depth > 0 and kind in (tuple, list, dict) and len(value) <= LONGEST:
-        return kind, *[_state(part, depth - 1) for part in (value.items() if kind is dict else value)]
+        return kind.__name__, *[
+            _state(part, depth - 1) for part in (value.items() if kind is dict else value)
+        ]
     if depth > 0 and is_users(value):
         own = [*(value.__defaults__ or ()), *_closure_of(value)]
         return _code_and_globals(value, depth), *[_state(part, depth - 1) for part in own]

@@ -33,7 +33,9 @@ class Log(list[Solved]):
 
     @cached_property
     def outcomes(self) -> tuple[object, ...]:
-        return tuple([(each.name, each.outcome, type(each.error), bool(each.failure)) for each in self])
+        return tuple(
+            [part for each in self for part in (each.name, each.outcome, type(each.error), not each.failure)]
+        )
 
 
 class Local(NamedTuple):

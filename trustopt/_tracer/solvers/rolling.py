@@ -89,7 +89,9 @@ class _Columns:
         if not first.stage:
             return g.constant([node.value for node in column])
         if self._is_an_element(first):
-            return take(g, self._place(first)[0], g.constant([self._place(node)[1] for node in column]))
+            return take(
+                g, self._place(first)[0], g.constant(np.array([self._place(node)[1] for node in column]))
+            )
         if None in kinds:
             return join(g, column, 0, stacked=True)
         self._budget -= len(column)

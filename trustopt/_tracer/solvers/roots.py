@@ -119,7 +119,7 @@ class RootFinder:
         def first() -> tuple[float, Array]:
             return 0.0, np.array(x, float).ravel()
 
-        trace = recording.like_others((type(self), shape, returns_a_pair), fun, args, as_callback, first)
+        trace = recording.like_others((self._solver, shape, returns_a_pair), fun, args, as_callback, first)
         trace = trace or recording.tracer.trace(as_callback(fun, args), *first())
         if trace.output.size != trace.state.size:
             recording.recorder.refuse("its root finder has more or fewer equations than unknowns")

@@ -2,6 +2,7 @@
 
 Once a recording has shown that x reaches a solver, each plain call runs an instrumented copy of the function.
 That lets each solver run as it was asked to, and logs what it did. The tape reads the log, and never solves.
+If the function's code mentions a solver, the first call is watched too, so that it need not be repeated.
 """
 
 from __future__ import annotations
@@ -23,7 +24,8 @@ from trustopt._tracer.instrument.watching import watched_by
 from trustopt._tracer.process import collector_paused
 from trustopt._tracer.solvers.function import RecordedFunction
 from trustopt._tracer.solvers.linking import Linked, SolverErrors, needed
-from trustopt._tracer.solvers.operation import Log
+from trustopt._tracer.solvers.mentions import mentions_a_solver
+from trustopt._tracer.solvers.operation import Log, parameters_of
 from trustopt._tracer.solvers.recording import SolverRecording
 from trustopt._tracer.solvers.rolling import rolled
 from trustopt._tracer.solvers.traces import Leaves
@@ -49,6 +51,7 @@ class Watch:
         self._fun, self._count_value, self._budget = fun, count_value, budget
         self.is_on = False
         """Whether x has been seen to reach a solver."""
+        self._has_been_called = False
         self._logs: dict[bytes, Log] = {}
         """By x: that of the latest plain call, and the last two that a tape has read."""
         self._last_read = (b"", b"")
@@ -60,12 +63,15 @@ class Watch:
     def call(self, fun: Callable[[Vector], T], x: Vector) -> T:
         """A plain call on a copy of x. `fun` is the function, or one that calls the same solvers."""
         if not self.is_on:
-            return fun(x.copy())
+            is_first, self._has_been_called = not self._has_been_called, True
+            if not (is_first and mentions_a_solver(fun)):
+                return fun(x.copy())
         logger = Logger(Log())
         try:
             value = watched_by(logger, lambda: logger.watched(fun)(x.copy()))
         except Exception as error:
-            if any(solved.failure for solved in logger.log):  # as when the solution is too short for the data
+            # A failure may leave the solution too short for the data, for example.
+            if self.is_on and any(solved.failure for solved in logger.log):
                 raise SolverFailed("a solver fails in it") from error
             raise
         finally:
@@ -94,6 +100,10 @@ class Watch:
         self._logs = {key: kept for key, kept in self._logs.items() if key in self._last_read}
         self._logs[x.tobytes()] = log
 
+    def has_met_solvers_at(self, x: Vector) -> bool:
+        """Whether a watched call at x has called any."""
+        return bool(self._logs.get(x.tobytes()))
+
     def log_at(self, x: Vector) -> Log:
         """It calls the function, unless that was watched at x just now."""
         if x.tobytes() not in self._logs:
@@ -109,23 +119,44 @@ class Watch:
     @collector_paused
     def record(self, x: Vector, g: Graph, record: Callable[[], Recording]) -> Recording:
         """`record` records the function at x on the graph g. This adds the operations of its solvers."""
-        if not self.is_on:
-            first = FirstSight(Log())
+        if self.is_on:
+            return self._with_solvers(x, g, record)[0]
+        refusals: dict[Hashable, BaseException] = {}
+        if log := self._logs.get(x.tobytes()):
+            self._budget.calls_solvers = True
             try:
-                return watched_by(first, record)
-            except (Unrecordable, Untraceable):
-                if not first.has_met_x:
-                    raise
-            self.is_on = self._budget.calls_solvers = True
-            self._keep(x, first.log)
-            self._count_value()
+                recording, solvers = self._with_solvers(x, g, record)
+                if any(map(parameters_of, solvers.equations)):
+                    self.is_on = True
+                    return recording
+            except (Unrecordable, Untraceable) as refusal:
+                refusals[log.outcomes] = refusal.with_traceback(None)
+                self._count_value()  # The function ran to its end on plain values.
+            # Either x does not reach them, or they cannot be differentiated. What follows tells which.
+            self._logs, self._budget.calls_solvers = {}, False
+        first = FirstSight(Log())
+        try:
+            return watched_by(first, record)
+        except (Unrecordable, Untraceable):
+            if not first.has_met_x:
+                raise
+        self.is_on = self._budget.calls_solvers = True
+        self._keep(x, first.log)
+        if first.log.outcomes in refusals:
+            raise refusals[first.log.outcomes]
+        self._count_value()
+        return self._with_solvers(x, g, record)[0]
+
+    def _with_solvers(
+        self, x: Vector, g: Graph, record: Callable[[], Recording]
+    ) -> tuple[Recording, SolverRecording]:
         if self._leaves is None or self._leaves.graph is not g:
             self._leaves = Leaves(g)
         solvers = SolverRecording(self._leaves, self.log_at(x), x)
         recording = watched_by(Tracer(solvers), record)
         try:
             with replaying():
-                return self._linked(recording, solvers)
+                return self._linked(recording, solvers), solvers
         except Unrecordable as refusal:  # Plain autograd follows no solver.
             raise Untraceable(str(refusal)) from refusal
 

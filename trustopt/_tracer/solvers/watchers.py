@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from functools import partial
 from types import BuiltinFunctionType, FunctionType, MethodType
 from typing import Any, Protocol, cast
 
@@ -65,8 +65,15 @@ CONVENTIONS: dict[str, Callable[[Solver, dict[str, Any]], Convention]] = {
     "scipy.optimize.root": roots.GeneralRoot,
 }
 DENSE_OUTPUT = "scipy.integrate.OdeSolution.__call__"
-_LAST_NAMES = frozenset(name.rpartition(".")[2] for name in (*CONVENTIONS, DENSE_OUTPUT))
-_name_of = lru_cache(maxsize=64)(name_of)
+SOLVER_NAMES = frozenset(name.rpartition(".")[2] for name in (*CONVENTIONS, DENSE_OUTPUT))
+
+
+def solver_name(fun: Any) -> str:
+    """Empty for any other object."""
+    if type(fun) not in (FunctionType, MethodType) or getattr(fun, "__name__", "") not in SOLVER_NAMES:
+        return ""
+    name = name_of(fun)
+    return name if name in CONVENTIONS or name == DENSE_OUTPUT else ""
 
 
 def _plain_arguments(args: Sequence[Any], kwargs: dict[str, Any]) -> tuple[Sequence[Any], dict[str, Any]]:
@@ -75,7 +82,7 @@ def _plain_arguments(args: Sequence[Any], kwargs: dict[str, Any]) -> tuple[Seque
 
 def _call_plainly(solver: Solver, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     args, kwargs = _plain_arguments(args, kwargs)
-    return solver(*args, **kwargs)
+    return solver(*map(without_hooks, args[:1]), *args[1:], **kwargs)
 
 
 class _Watcher:
@@ -83,11 +90,7 @@ class _Watcher:
         self.log = log
 
     def callee(self, fun: Solver) -> Solver | None:
-        if type(fun) not in (FunctionType, MethodType) or getattr(fun, "__name__", "") not in _LAST_NAMES:
-            return None
-        if (name := _name_of(getattr(fun, "__func__", fun))) in CONVENTIONS or (
-            name == DENSE_OUTPUT and self._source_of(fun)
-        ):
+        if (name := solver_name(fun)) and (name != DENSE_OUTPUT or self._source_of(fun)):
             return lambda *args, **kwargs: self._call(name, fun, args, kwargs)
         return None
 

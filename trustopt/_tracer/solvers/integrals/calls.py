@@ -54,7 +54,7 @@ class Quad:
         integral = Integral(kept, error, a, b, () if breaks is None else list(breaks), sample)
         has_failed = error > FAILED * size and error > given.get("epsabs", 1.49e-8) / FAILED
         failure = "no convergence" if has_failed and given.get("epsrel", 0.0) < FAILED else ""
-        return Solved(result, integral, (len(result), a == b), failure)
+        return Solved(result, integral, len(result) if a != b else None, failure)
 
     def _plain_integrand(self, t: float) -> Any:
         return float(self._fun(t, *self._args))
@@ -89,7 +89,7 @@ class Quad:
             return ranges(*search_positions(ranges.edges()))
 
         fun, args = self._fun, self._args
-        if not is_relative and (trace := recording.like_others(type(self), fun, args, as_callback, first)):
+        if not is_relative and (trace := recording.like_others(self._solver, fun, args, as_callback, first)):
             traces = [trace]
         else:
             # At a singular, moving limit b, only the sum of the derivatives by b and by cos b is finite.
