@@ -21,6 +21,13 @@ BATCH_NUMBERS = 2**21
 """Workers get their points in batches of this many numbers (16 MB), since all of them would take n²."""
 LEAST_BATCH = 64
 """But a batch has at least this many points, to keep a large pool busy."""
+NOT_FINITE = (
+    "must not contain infs or NaNs",
+    "generated NaN values",
+    "NaN values detected",
+    "a non-finite value",
+)
+"""The words with which SciPy, lmfit and astropy refuse a value that is not finite."""
 
 
 class Function(Generic[T]):
@@ -91,21 +98,27 @@ class Function(Generic[T]):
     def _evaluate(self, x: Vector) -> T | None:
         """Most errors are the user's to see. Two only mean that f is undefined at x, and reject the step.
 
-        One is an error such as that of `math.log(0)` on a bound. The other is a failed factorization or
-        solver, except at the start, where there is no step to reject.
+        One is an error such as that of `math.log(0)` on a bound. The other is a numerical failure,
+        except at the start, where there is no step to reject.
         """
         self._ledger.count_values()
         try:
             value = self.call(self.fun, x)
         except Exception as error:
-            has_failed = isinstance(error, np.linalg.LinAlgError) or is_solver_failure(error)
             is_on_a_bound = isinstance(error, ArithmeticError | ValueError) and self._domain.touches(x)
-            if is_on_a_bound or (has_failed and self._last_x is not None):
+            if is_on_a_bound or (has_failed_numerically(error) and self._last_x is not None):
                 return None
             raise
         if self._last_value is None:
             self.precision = precision_of(value)
         return self._read(value)
+
+
+def has_failed_numerically(error: Exception) -> bool:
+    """Whether the error is that of a factorization, a solver, or a library's check for NaN and inf."""
+    if isinstance(error, np.linalg.LinAlgError) or is_solver_failure(error):
+        return True
+    return isinstance(error, ValueError | RuntimeError) and any(words in str(error) for words in NOT_FINITE)
 
 
 def precision_of(value: object) -> float:
@@ -124,7 +137,7 @@ def _call_nearby(fun: UserCallable, x: Vector) -> object:
     try:
         return fun(x.copy()) if is_finite(x) else None
     except Exception as error:
-        if isinstance(error, ArithmeticError | ValueError) or is_solver_failure(error):
+        if isinstance(error, ArithmeticError | ValueError) or has_failed_numerically(error):
             return None
         raise
 

@@ -34,6 +34,8 @@ from trustopt._tracer import Recording, Untraceable, VectorDifferentiator
 
 INEXACT_HESSIAN_ERROR = 1e-10
 """The relative error of a Hessian whose second term is a difference, or is left out as negligible."""
+FORWARD_DIFFERENCE_ERROR = 1e-7
+"""The relative error of a Jacobian by forward differences."""
 MOST_JACOBIAN_ERROR = 0.1
 """However much noise there is, a Jacobian by differences is taken to have one correct digit."""
 
@@ -216,7 +218,12 @@ class ResidualObjective(Objective[ResidualPoint]):
             typical_change = math.sqrt(((point.J * self.sizes.typical) ** 2).sum(axis=0).mean())
             noise = self.noise.level(float(np.linalg.norm(point.r)))
             relative_noise = max(relative_noise, noise / (typical_change or math.inf))
-        return min(max(DIFFERENCE_ERROR, relative_noise ** (2 / 3)), MOST_JACOBIAN_ERROR)
+        # A run that a limit has cut short may end on forward differences, which leave no `curvatures`.
+        is_forward = (
+            self.by_differences and point.curvatures is None and self.accuracy is not Accuracy.EXTRAPOLATED
+        )
+        least = FORWARD_DIFFERENCE_ERROR if is_forward else DIFFERENCE_ERROR
+        return min(max(least, relative_noise ** (2 / 3)), MOST_JACOBIAN_ERROR)
 
     def _aligned_error(self, point: ResidualPoint) -> float | None:
         """The error of J's small singular values, if differences were taken along its singular vectors."""

@@ -11,6 +11,7 @@ from trustopt._core.warnings import warn
 from trustopt._solve.arguments import UserCallable
 from trustopt._solve.fit_problem import FitProblem, StartNotFinite
 from trustopt._solve.functions import as_tuple
+from trustopt.optimize._astropy import clipping_bounds
 from trustopt.optimize._fit_runs import solve_like_scipy
 from trustopt.optimize._results import least_squares_status
 from trustopt.optimize._signatures import with_scipys_signature
@@ -44,6 +45,8 @@ def leastsq(
     differences = None if settings.get("epsfcn") is None else "2-point"
     jac = minpack.Jacobian(Dfun, bool(col_deriv)) if Dfun else differences
     options, keywords = {"maxfev": maxfev or None}, minpack.as_keywords(settings)
+    if bounds := clipping_bounds(func, as_tuple(args)):
+        keywords["bounds"] = bounds
     fit = FitProblem.read(minpack.EnoughResiduals(func, x0.size), jac, x0, (as_tuple(args), {}), keywords)
     try:
         outcome = solve_like_scipy(fit, options, None)
@@ -52,14 +55,14 @@ def leastsq(
         return _without_a_run(x0, error.residuals, str(error), minpack.NO_PROGRESS, full_output)
     result, ier = outcome.result(), minpack.ier(least_squares_status(outcome))
     success, message = result.success, result.message
-    if ier == minpack.LIMIT and (met := minpack.tolerance_met(result, settings)):
+    if ier == minpack.LIMIT and (met := minpack.tolerance_met(result, fit.x0, settings)):
         success, ier = True, met
         message = f"{MET_AT_THE_LIMIT[met]} The limit on calls left no room for further checks."
     if not full_output:
         if not success:
             warn(message, RuntimeWarning)
         return result.x, ier
-    inverse = outcome.covariance.with_unit_variance().matrix()
+    inverse = outcome.covariance.ignoring_bounds().with_unit_variance().matrix()
     covariance = inverse if success and np.isfinite(inverse).all() else None
     return result.x.copy(), covariance, minpack.infodict(result, result.nfev), message, ier
 

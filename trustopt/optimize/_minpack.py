@@ -20,6 +20,10 @@ DEFAULT_TOLERANCE = 1.49012e-8
 """SciPy's default for `ftol` and `xtol`."""
 WELL_CONDITIONED = 1e-4
 """Above this ratio of J's singular values, even forward differences give the step to a few digits."""
+REDUNDANT = 1e-7
+"""Below this ratio, a singular value is no more than the error of those differences."""
+FAR_OUT = 30
+"""A parameter that has grown by this factor may be on its way to infinity."""
 LARGEST_IGNORED_EPSFCN = 1e-9
 """`epsfcn` is the relative error of the function. Up to this, it asks for steps no longer than our own first
 ones, which then adapt to each variable. A fixed fraction of x fails for a variable near 0, and for a date."""
@@ -44,18 +48,21 @@ def ier(status: int) -> int:
     return IER_OF_SUCCESS.get(status, NO_PROGRESS)
 
 
-def tolerance_met(result: Result, given: Keywords) -> int | None:
+def tolerance_met(result: Result, x0: Vector, given: Keywords) -> int | None:
     """The `ier` that MINPACK's own tests give at the end of a run, or None if they do not hold there.
 
     Libraries set `maxfev` with those tests in mind, and ours take more calls. The tests count only if J is
-    well conditioned, since only then does the Gauss–Newton step tell how far the minimizer is.
+    well conditioned, since only then does the Gauss–Newton step tell how far the minimizer is. Parameters
+    that are plainly redundant do no harm, unless they have run far out, as on the way to infinity.
     """
-    J, r = to_dense(result.jac), result.fun
+    is_free = result.active_mask * result.grad >= 0
+    J, r, x = to_dense(result.jac)[:, is_free], result.fun, result.x[is_free]
     lengths = np.linalg.norm(J, axis=0)
-    if not (is_finite(J) and lengths.all()):
+    if not (J.size and is_finite(J) and lengths.all()):
         return None
-    step, _, rank, _ = np.linalg.lstsq(J / lengths, r, rcond=WELL_CONDITIONED)
-    if rank < lengths.size:
+    step, _, rank, sigma = np.linalg.lstsq(J / lengths, r, rcond=WELL_CONDITIONED)
+    has_run_off = (np.abs(x) > FAR_OUT * np.where(x0 == 0, 1.0, np.abs(x0))[is_free]).any()
+    if rank < x.size and (has_run_off or sigma[rank] > REDUNDANT * sigma[0]):
         return None
     ftol, xtol = (given.get(name, DEFAULT_TOLERANCE) for name in ("ftol", "xtol"))
     gain = float(np.sum((J @ (step / lengths)) ** 2))
@@ -63,7 +70,7 @@ def tolerance_met(result: Result, given: Keywords) -> int | None:
         return 1
     # The test on x counts only for exact data, where the step would remove most of the residual. With other
     # data, one large parameter, such as a date, could make any step look short.
-    is_exact = gain >= (r @ r) / 2 and np.abs(step).max() <= xtol * np.median(np.abs(result.x * lengths))
+    is_exact = gain >= (r @ r) / 2 and np.abs(step).max() <= xtol * np.median(np.abs(x * lengths))
     return 2 if is_exact else None
 
 
@@ -87,7 +94,7 @@ class EnoughResiduals(Transparent):
 
     def __call__(self, *arguments: object) -> object:
         r = self.function(*arguments)
-        is_list_of_numbers = isinstance(r, list | tuple) and np.ndim(r[0]) == 0
+        is_list_of_numbers = isinstance(r, list | tuple) and (not r or np.ndim(r[0]) == 0)
         m = len(r) if is_list_of_numbers else np.size(r)  # A list of traced numbers has no `np.size`.
         if m < self.n:
             raise TypeError(

@@ -11,7 +11,7 @@ import numpy as np
 from trustopt._core import EPS, Vector, identical
 from trustopt._core.state import Status
 from trustopt._objectives.foreign import as_plain
-from trustopt._objectives.function import precision_of
+from trustopt._objectives.function import has_failed_numerically, precision_of
 from trustopt._objectives.losses import Loss
 from trustopt._objectives.residuals import ResidualObjective
 from trustopt._objectives.returns import as_real
@@ -191,7 +191,7 @@ class SmallFit:
         try:
             return self._fit.residuals(x.copy())
         except (ArithmeticError, ValueError) as error:
-            if self._fit.box.touches(x) or (isinstance(error, np.linalg.LinAlgError) and self._calls > 1):
+            if self._fit.box.touches(x) or (has_failed_numerically(error) and self._calls > 1):
                 return None
             raise
 
