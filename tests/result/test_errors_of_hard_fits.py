@@ -69,7 +69,7 @@ def test_an_intercept_beside_group_means_is_not_determined_at_any_size(groups, i
     )
     with pytest.warns(OptimizeWarning, match="do not determine"):
         errors = result.standard_errors()
-    variance = 2 * result.cost / (2 * groups - 2) if is_fit else 1
+    variance = 2 * result.cost / (2 * groups - 1) if is_fit else 1
     assert errors[0] == pytest.approx(np.sqrt(variance / (2 * groups))) and np.isinf(errors[1:]).all()
     assert np.isinf(result.hess_inv.diagonal()[1:]).all()
 

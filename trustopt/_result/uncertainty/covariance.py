@@ -1,6 +1,7 @@
 """The covariance of the estimates: from the Hessian of a log-likelihood, or the Jacobian of a regression."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -72,12 +73,21 @@ class Covariance:
         return surface.basis(free).shape[1] if surface else int(np.count_nonzero(free))
 
     @cached_property
+    def rank(self) -> int:
+        """The number of combinations of the free parameters that a fit determines."""
+        # A J with no spare rows may be very wide, and gives no errors anyway.
+        if self.regression is not None and self.regression.J.shape[0] > self.dimension:
+            with suppress(ValueError):  # It is too large, or is refused.
+                return self.dimension - self.inverse.decomposition.flat_directions
+        return self.dimension
+
+    @cached_property
     def freedom(self) -> float:
         """The degrees of freedom with which `variance` is estimated."""
         fit = self.regression
         if fit is None or fit.squares is None:
             return math.inf
-        return fit.J.shape[0] - self.dimension
+        return fit.J.shape[0] - self.rank
 
     @cached_property
     def variance(self) -> float:

@@ -39,6 +39,10 @@ class Decomposition(Protocol):
     def is_noisy(self) -> bool:
         """Whether noise in the matrix leaves the inverse uncertain by 10% or more."""
 
+    @property
+    def flat_directions(self) -> int:
+        """The size of the matrix, less its rank."""
+
     def solve(self, B: Vector) -> Vector: ...
 
     def diagonal(self) -> Vector: ...

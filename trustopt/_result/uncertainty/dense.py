@@ -39,6 +39,7 @@ class DenseInverse:
     downhill: Mask
     """Those that take part in one along which f curves downward."""
     is_noisy: bool = False
+    flat_directions: int = 0
 
     @classmethod
     def unknown(cls, n: int) -> "DenseInverse":
@@ -81,6 +82,7 @@ def invert_hessian(H: Vector, error: float) -> DenseInverse:
         undetermined=_involved(vectors[:, ~kept]),
         downhill=_involved(vectors[:, values < -flat]),
         is_noisy=error > NOISY_HESSIAN and bool((np.abs(values) < MARGIN_OVER_NOISE * flat).any()),
+        flat_directions=int(np.count_nonzero(~kept)),
     )
 
 
@@ -151,7 +153,8 @@ def _with_heavy_rows(J: Vector, error: float, rank: int) -> DenseInverse | None:
 def _from_half(half: Vector, determined: Vector, is_noisy: bool) -> DenseInverse:
     """The inverse is half·halfᵀ, and the orthonormal columns of `determined` span its range."""
     undetermined = 1 - np.sum(determined**2, axis=1) > INVOLVED
-    return DenseInverse(half @ half.T, undetermined, np.zeros(len(half), bool), is_noisy)
+    n, rank = determined.shape
+    return DenseInverse(half @ half.T, undetermined, np.zeros(n, bool), is_noisy, n - rank)
 
 
 def _singular_pairs(A: Vector) -> tuple[Vector, Vector]:

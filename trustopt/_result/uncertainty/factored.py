@@ -144,6 +144,7 @@ class FactoredInverse:
     root: Vector
     undetermined: Mask
     is_noisy: bool = False
+    flat_directions: int = 0
 
     @property
     def downhill(self) -> Mask:
@@ -185,7 +186,9 @@ def invert_by_factors(H: Matrix, error: float, may_be_singular: bool) -> Factore
     for shift in max(flat / SHIFT_RATIO, LEAST_SHIFT), 2 * flat:
         if (factor := _factor(A, shift)) and (stiffer := _factor(A, SHIFT_RATIO * shift)):
             undetermined = factor.inverse_diagonal > UNDETERMINED_GROWTH * stiffer.inverse_diagonal
-            return FactoredInverse(factor, root, undetermined, is_noisy)
+            # Each eigenvalue of 0 adds 1/shift to the trace of the inverse, and the others next to nothing.
+            flat_directions = round(shift * factor.inverse_diagonal.sum())
+            return FactoredInverse(factor, root, undetermined, is_noisy, flat_directions)
     return None
 
 

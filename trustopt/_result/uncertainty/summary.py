@@ -96,7 +96,7 @@ def summarize(
         notes.append(f"Free parameters: {free}. f = {f:.8g}, taken as a negative log-likelihood.")
     else:
         m = fit.J.shape[0]
-        notes.append(f"Residuals: {m}. Free parameters: {free}. Degrees of freedom: {m - free}.")
+        notes.append(f"Residuals: {m}. Free parameters: {free}. Degrees of freedom: {m - covariance.rank}.")
         scatter = f"Standard deviation of a residual: {math.sqrt(covariance.variance):.4g}."
         notes.append(f"Chi-square: {2 * f:.6g}." if fit.squares is None else f"Cost: {f:.6g}. {scatter}")
     if failure:

@@ -78,5 +78,9 @@ def _along(Z: DenseMatrix, reduced: Decomposition) -> DenseInverse:
         return DenseInverse.unknown(len(Z))
     inverse, moves = Z @ reduced.matrix() @ Z.T, Z != 0
     return DenseInverse(
-        (inverse + inverse.T) / 2, moves @ reduced.undetermined, moves @ reduced.downhill, reduced.is_noisy
+        (inverse + inverse.T) / 2,
+        moves @ reduced.undetermined,
+        moves @ reduced.downhill,
+        reduced.is_noisy,
+        reduced.flat_directions,
     )
