@@ -15,6 +15,10 @@ CORRELATED, ALTERNATING = 3, 4
 """Residuals show a pattern if neighbours have a correlation this many standard errors above or below 0."""
 ALWAYS_CORRELATED = 0.4
 """So does this correlation, even among so few points that it could be chance."""
+IDLE = 1e-5
+"""A parameter has no effect if doubling it moves the curve by less than this fraction of the residuals."""
+LOOSE = 100
+"""A parameter is as good as undetermined if its standard error is this many times its size."""
 
 
 class Quality(IntEnum):
@@ -31,10 +35,12 @@ def quality_of(outcome: Outcome | None, curve: Curve) -> Quality:
         return Quality.POOR
     r = outcome.residuals
     unexplained = (r @ r) / (_squares_about_a_constant(curve) or math.inf)
-    if unexplained < EXACT or (unexplained < USELESS and not _has_a_pattern(r, curve)):
+    if unexplained < EXACT:
         return Quality.GOOD
+    if unexplained < USELESS and not _has_a_pattern(r, curve):
+        return Quality.POOR if _has_an_idle_parameter(outcome) else Quality.GOOD
     # A pattern beside an undetermined parameter is the sign of a term that has missed the data.
-    if unexplained >= CLOSE or not np.isfinite(standard_errors(outcome)).all():
+    if unexplained >= CLOSE or _has_a_loose_parameter(outcome):
         return Quality.POOR
     return Quality.GOOD if unexplained < EXCELLENT else Quality.FAIR
 
@@ -42,6 +48,21 @@ def quality_of(outcome: Outcome | None, curve: Curve) -> Quality:
 def standard_errors(outcome: Outcome) -> Vector:
     """The standard errors as `curve_fit` reports them, which ignores the bounds."""
     return outcome.covariance.ignoring_bounds().errors()
+
+
+def _has_an_idle_parameter(outcome: Outcome) -> bool:
+    """Whether doubling some parameter would not show, as when a rise is over before the first point."""
+    if not isinstance(J := outcome.jacobian, np.ndarray):
+        return False
+    p, r = outcome.x, outcome.residuals
+    is_idle = p * p * np.einsum("ij,ij->j", J, J) < IDLE**2 * (r @ r)
+    return bool((is_idle & (p != 0) & outcome.covariance.inverse.free).any())
+
+
+def _has_a_loose_parameter(outcome: Outcome) -> bool:
+    """Whether some error is infinite or dwarfs its parameter, as when a saturation has become a line."""
+    errors, p = standard_errors(outcome), outcome.x
+    return bool((~np.isfinite(errors) | ((errors > LOOSE * np.abs(p)) & (p != 0))).any())
 
 
 def _squares_about_a_constant(curve: Curve) -> float:

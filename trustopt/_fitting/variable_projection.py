@@ -173,6 +173,7 @@ class VariableProjection:
             tried.append(self._combinations(start, varied & ~is_frequency, scales, each))
         return np.vstack(tried)
 
+    @np.errstate(all="ignore")
     def _linear_by_values(self, p0: Vector) -> Mask:
         """Find the linear parameters from values alone.
 

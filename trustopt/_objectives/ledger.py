@@ -22,7 +22,8 @@ class Ledger:
         """What the run has not used of its limits, once it is over."""
         self.is_quiet = False
         """Whether to keep warnings about derivatives from the user, as when one of SciPy's methods runs."""
-        self._warnings_given: set[str] = set()
+        self.warnings_given: set[str] = set()
+        """The runs of one fit share this set."""
 
     def count_values(self, count: int = 1) -> None:
         """Count evaluations that are about to happen, or end the run. The first one always happens."""
@@ -55,6 +56,6 @@ class Ledger:
             self.close()
 
     def warn_once(self, message: str) -> None:
-        if not self.is_quiet and message not in self._warnings_given:
-            self._warnings_given.add(message)
+        if not self.is_quiet and message not in self.warnings_given:
+            self.warnings_given.add(message)
             warn(message, DerivativeWarning)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Self
 
@@ -58,6 +58,8 @@ class FitProblem:
     origin: Origin
     unmasked: Unmasked
     """Knows which residuals are masked, once they have been called."""
+    warnings_given: set[str] = field(default_factory=set)
+    """The warnings about derivatives that no further run of this fit should give."""
 
     @classmethod
     def read(
@@ -96,6 +98,7 @@ class FitProblem:
 
     def objective(self, options: Options | None) -> ResidualObjective:
         conditions = conditions_of(options or Options(), GAUSS_NEWTON, self.box)
+        conditions.ledger.warnings_given = self.warnings_given
         if not callable(self.jac) and (steps := self.keywords.steps(self.x0.size)):
             conditions = replace(conditions, steps=steps)
         pattern = None if self.keywords.jac_sparsity is None else self.pattern

@@ -62,7 +62,7 @@ def curve_fit(
     bounds
         The lower and the upper bounds, or a dict with a pair for each name. Equal ones fix a parameter.
     method
-        None for our solver, or one of SciPy's "lm", "trf" and "dogbox".
+        None for our solver, one of our steps or its name, or one of SciPy's "lm", "trf" and "dogbox".
     nan_policy
         "omit" leaves out the points that have a NaN, a NaT or a null.
     **kwargs

@@ -13,6 +13,7 @@ from trustopt._core.state import Code, Halt
 from trustopt._fitting.model import Curve
 from trustopt._fitting.variable_projection import VariableProjection
 from trustopt._objectives.ledger import Ledger
+from trustopt._objectives.sources.automatic import NOT_FINITE
 from trustopt._solve.arguments import Callback, Constraints, Keywords
 from trustopt._solve.fit_keywords import SCIPY_FIT_METHODS, FitKeywords
 from trustopt._solve.fit_problem import FitProblem
@@ -48,6 +49,7 @@ class CurveRunner:
         self.ledger = Ledger(max_nfev or maxfev or math.inf)
         self._last_run: tuple[Vector | None, int] = None, 0
         """Where the last run ended, and the count of calls by then."""
+        self._warnings_given: set[str] = set()
         if method == "lm":
             self._keywords.setdefault("x_scale", "jac")
 
@@ -77,7 +79,9 @@ class CurveRunner:
         keywords = replace(fit.keywords, max_nfev=max_nfev) if max_nfev else fit.keywords
         if constraints is not None:
             keywords = FitKeywords.read(self._keywords | {"max_nfev": max_nfev, "constraints": constraints})
-        fit = replace(fit, keywords=keywords, origin=curve.origin())
+        if not is_users_start:  # A model that overflows at a start of our choosing is not at fault.
+            self._warnings_given.add(NOT_FINITE)
+        fit = replace(fit, keywords=keywords, origin=curve.origin(), warnings_given=self._warnings_given)
         if fit.keywords.method in SCIPY_FIT_METHODS:
             given = self._keywords | ({"max_nfev": max_nfev} if max_nfev else {})
             outcome = solve_in_scipy(fit, given, self.callback)
