@@ -20,6 +20,9 @@ SETTINGS = {
 """Only negative entries count as strong. On a steep minimal surface that takes a third of the iterations."""
 MOST_POSITIVE = 0.25
 """The positive entries off the diagonal may add up to this fraction of the negative ones."""
+SMOOTHING = 1.6
+"""The weight of Jacobi's smoother, which divides by each row's sum of magnitudes. Below 2 it never diverges.
+Gauss–Seidel takes fewer cycles, but each of its sweeps costs three products."""
 
 
 def multigrid_work(pattern: Matrix) -> tuple[float, float] | None:
@@ -27,13 +30,13 @@ def multigrid_work(pattern: Matrix) -> tuple[float, float] | None:
     n = pattern.shape[0]
     if isinstance(pattern, np.ndarray) or n < FEWEST_VARIABLES or pattern.nnz > MOST_PER_ROW * n:
         return None
-    return (3000 + 0.15 * pattern.nnz, 200 + 0.011 * pattern.nnz) if backends.is_available("pyamg") else None
+    return (3000 + 0.15 * pattern.nnz, 150 + 0.006 * pattern.nnz) if backends.is_available("pyamg") else None
 
 
 def multigrid(matrix: SparseMatrix) -> Solve | None:
     """One symmetric V-cycle on Ruge and Stüben's levels; None if the matrix does not suit them.
 
-    Downward curvature on a coarse level counts as upward. So the cycle is positive definite, as CG needs.
+    Downward curvature on the coarsest level counts as upward. So the cycle is positive definite, as CG needs.
     """
     diagonal = matrix.diagonal()
     positive = matrix.data[matrix.data > 0].sum() - diagonal.sum()
@@ -50,18 +53,18 @@ def multigrid(matrix: SparseMatrix) -> Solve | None:
     *levels, last = pyamg.ruge_stuben_solver(scaled, **SETTINGS).levels
     if not levels or last.A.shape[0] > 10 * COARSEST_LEVEL_SIZE or not np.isfinite(last.A.data).all():
         return None
-    for level in levels[1:]:
-        if (diagonal := level.A.diagonal()).min() < 0:
-            level.A.setdiag(np.abs(diagonal))
-    coarsest, smooth = _positive_inverse(last.A.toarray()), pyamg.relaxation.relaxation.gauss_seidel
+    row_sums = [abs(level.A) @ np.ones(level.A.shape[0]) for level in levels]
+    if not all(sums.all() for sums in row_sums):
+        return None
+    coarsest, smoothers = _positive_inverse(last.A.toarray()), [SMOOTHING / sums for sums in row_sums]
 
     def cycle(r: Vector, depth: int = 0) -> Vector:
         if depth == len(levels):
             return coarsest @ r
-        level, s = levels[depth], np.zeros(r.size)
-        smooth(level.A, s, r, sweep="forward")
+        level, smoother = levels[depth], smoothers[depth]
+        s = smoother * r
         s += level.P @ cycle(level.R @ (r - level.A @ s), depth + 1)
-        smooth(level.A, s, r, sweep="backward")
+        s += smoother * (r - level.A @ s)
         return s
 
     return lambda r: cycle(r / unit)
