@@ -12,6 +12,7 @@ from trustopt._linalg.face import OnFace
 from trustopt._linalg.limited_bfgs import LimitedMemoryHessian, ModelNorm
 from trustopt._linalg.pricing import krylov_work
 from trustopt._objectives.objective import Calls, Objective
+from trustopt.models.gauss_newton import GaussNewtonHessian
 from trustopt.steps import Steihaug
 from trustopt.stopping.curvature_check import CurvatureCheck
 from trustopt.stopping.dense_check import DenseCheck
@@ -52,7 +53,7 @@ def _by_work(point: Point, sizes: Vector, model: Quadratic, progress: Progress) 
         return DenseCheck(point, sizes, progress.f0 - point.f)
     search = max(LEAST_SEARCH, int(SEARCH_FRACTION * products)) if products else SEARCH_AT_THE_START
     metric = _scaling_of(model, sizes) if isinstance(model.metric, ModelNorm) else model.metric
-    is_whole_fit = model.H is not point.H and model.H.explicit and not isinstance(point.H, OnFace)
+    is_whole_fit = isinstance(model.H, GaussNewtonHessian) and not isinstance(point.H, OnFace)
     return KrylovCheck(point, sizes, metric, search, model.H if is_whole_fit else None)
 
 

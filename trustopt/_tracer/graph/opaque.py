@@ -30,6 +30,14 @@ from trustopt._tracer.graph.nodes import (
 from trustopt._tracer.private_names import add_outgrads, primitive_vjps, subvals
 from trustopt._tracer.tracing import Pullback
 
+_TRANSFORMS = "fft ifft rfft irfft fft2 ifft2 rfft2 irfft2 fftn ifftn rfftn irfftn fftshift ifftshift"
+_LINEAR_PLACES: dict[Kernel, tuple[int, ...]] = {
+    **{getattr(np.fft, name): (0,) for name in _TRANSFORMS.split()},
+    **dict.fromkeys((np.real, np.imag, np.conj, np.divide), (0,)),
+    np.multiply: (0, 1),
+}
+"""What a filter by Fourier transforms is made of, with the arguments in each of which it is linear."""
+
 
 def is_real(value: Value) -> bool:
     """Whether the value is a float64 number, or a plain array of those."""
@@ -150,7 +158,18 @@ class Call(Opaque):
         arg = node.args[i]
         return g.apply(_Part(_active_places(node).index(i), arg), (parts,), arg.shape, arg.real)
 
+    def is_linear_in(self, active: list[int]) -> bool:
+        """Whether the function is known to be linear in the node's one active argument."""
+        places = _LINEAR_PLACES.get(getattr(self.fun, "fun", self.fun), ())
+        return len(active) == 1 and self._places[active[0]] in places
+
     def push(self, g: Graph, node: Node, tangents: ArgumentTangents, batch_shape: Shape) -> Node:
+        if self.is_linear_in(_active_places(node)):
+            args = tuple([tangent or arg for tangent, arg in zip(tangents, node.args)])
+            image = g.apply(
+                Opaque(lambda *values: self.plainly(values), (self, "linear")), args, (), real=False
+            )
+            return g.apply(_Part(None, node), (image,), node.shape, node.real)
         # The rule is linear in the cotangent, so its own pullback is the Jacobian.
         op = Passive(lambda rule, result: Pullback(rule, vspace(result).ones()), (self, "jacobian"))
         jacobian = g.apply(op, (self._rule_node(g, node), node), (), real=False)
@@ -187,6 +206,8 @@ class _Pull(Opaque):
     def push(self, g: Graph, node: Node, tangents: ArgumentTangents, batch_shape: Shape) -> Node:
         """The cotangents change with the arguments, by the curvature, and with the result's cotangent."""
         call, active = self._call, _active_places(self._called)
+        if call.is_linear_in(active) and tangents[1] is not None:
+            return g.apply(_APPLY, (node.args[0], tangents[1]), (), real=False)
         op = Passive(
             lambda cotangent, *values: call.curvature(active, cotangent, values), (call, "curvature")
         )

@@ -1,0 +1,26 @@
+"""Products with the Hessian of a function that filters by Fourier transforms."""
+
+import numpy as np
+import pytest
+
+from trustopt import iterate
+
+N = 64
+GAIN = np.exp(-20 * np.fft.fftfreq(N) ** 2 + 3j * np.fft.fftfreq(N))
+FILTERS = {
+    "real part": lambda u: np.real(np.fft.ifft(GAIN * np.fft.fft(u))),
+    "imaginary part": lambda u: np.fft.ifft(np.conj(np.fft.fft(u)) / GAIN * 1j).imag,
+    "real transform": lambda u: np.fft.irfft(np.fft.rfft(u) * GAIN[: N // 2 + 1]),
+    "image": lambda u: np.fft.ifft2(np.fft.fftshift(np.fft.fft2(u.reshape(8, 8))) * GAIN[:8]).real.ravel(),
+}
+
+
+@pytest.mark.parametrize("apply", FILTERS.values(), ids=FILTERS)
+def test_the_product_is_that_of_the_filters_matrix(apply):
+    x, v = np.random.default_rng(0).normal(0, 0.1, (2, N))
+    A = np.transpose([apply(unit) for unit in np.eye(N)])
+    u = np.exp(x)
+    J, image = A * u, A @ u
+    expected = J.T @ (np.cos(image) * (J @ v)) + (J.T @ np.sin(image)) * v
+    H = next(iter(iterate(lambda x: -np.sum(np.cos(apply(np.exp(x)))), x))).point.H
+    assert H @ v == pytest.approx(expected, rel=1e-9, abs=1e-11 * np.abs(expected).max())
