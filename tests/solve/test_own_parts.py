@@ -174,3 +174,8 @@ def test_large_steps_and_states_print_briefly():
         state,
     ):
         assert len(repr(thing)) < 800 and "shape=(900,)" in repr(thing)
+
+
+def test_a_solver_object_takes_its_policy_as_a_setting_and_not_as_an_option():
+    with pytest.raises(ValueError, match="holds its own settings"):
+        trustopt.minimize(np.sum, [0.0], method=trustopt.step_solver("gltr"), options={"policy": "ST"})

@@ -42,15 +42,10 @@ def _configured(step: type, settings: RunSettings) -> StepSolver:
     """Make one of our step solvers, and pass it those options that it takes."""
     given = {"policy": settings.options.policy, "maxiter": settings.options.subproblem_maxiter}
     known = inspect.signature(step).parameters if any(given.values()) else ()
-    _require_no_policy(settings, step, allowed="policy" in known)
+    if given["policy"] is not None and "policy" not in known:
+        name = describe_method(step)
+        raise ValueError(f'The option policy is for "gltr" and "auto", not for method={name!r}.')
     return step(**{name: value for name, value in given.items() if value and name in known})
-
-
-def _require_no_policy(settings: RunSettings, step: object, allowed: bool = False) -> None:
-    if settings.options.policy is not None and not allowed:
-        raise ValueError(
-            f'The option policy is for "gltr" and "auto", not for method={describe_method(step)!r}.'
-        )
 
 
 def describe_method(method: object) -> str:
@@ -102,7 +97,11 @@ def _preset_of_object(solver: StepSolver) -> Preset:
     """The textbook's parts round a step solver. Under bounds, its steps are projected as `auto`'s are."""
 
     def make(settings: RunSettings) -> StepSolver:
-        _require_no_policy(settings, solver)
+        if settings.options.policy is not None:
+            raise ValueError(
+                "A step solver object holds its own settings, so it takes no option policy. "
+                'Write step_solver("gltr", policy=...).'
+            )
         if isinstance(solver, Auto):
             return solver
         is_ours = type(solver) in STEPS.values()
