@@ -157,6 +157,8 @@ class KeptValues:
 
         Unless `thorough`, it looks only at a container's newest entries, and only into the user's objects.
         """
+        if isinstance(holder, FunctionType):
+            return self._cleaned_function(holder)
         newest = None if thorough else NEWEST_ENTRIES
         if isinstance(holder, dict):
             return self._cleaned_dict(holder, list(islice(dict.__reversed__(holder), newest)))
@@ -179,15 +181,21 @@ class KeptValues:
                     holder.cell_contents = new
                 return [new]
             return ()
-        if isinstance(holder, FunctionType):
-            names = [name for name in names_in(holder.__code__) if name in holder.__globals__]
-            own = self._cleaned_dict(holder.__globals__, names) if _is_users(holder.__module__) else []
-            return [*(holder.__closure__ or ()), *own, holder.__dict__, holder.__defaults__]
         if isinstance(holder, (tuple, MethodType, partial)):
             return gc.get_referents(holder)[:newest]
         if isinstance(holder, ModuleType):
             return [vars(holder)] if _is_users(holder.__name__) else ()
         return self._cleaned_object(holder, thorough)
+
+    def _cleaned_function(self, function: FunctionType) -> list[Value]:
+        """Cleans the globals that a function of the user's names."""
+        found: list[Value] = list(function.__closure__ or ())
+        if _is_users(function.__module__):
+            scope = function.__globals__
+            found += self._cleaned_dict(
+                scope, [name for name in names_in(function.__code__) if name in scope]
+            )
+        return [*found, function.__dict__, function.__defaults__]
 
     def _cleaned_sequence(self, holder: Value, from_the_end: list[Value], length: int) -> list[Value]:
         if _HOLD_NO_OBJECTS.issuperset(map(type, from_the_end)):
@@ -200,14 +208,16 @@ class KeptValues:
         return parts
 
     def _cleaned_dict(self, holder: dict[Value, Value], keys: list[Value]) -> list[Value]:
-        values = [holder.get(key) for key in keys]
-        for key, value in zip(keys, values):
+        values = []
+        for key in keys:
+            value = holder.get(key)
+            values.append(new := value if type(value) in _STAY_AS_THEY_ARE else self._plain_form(value))
             if type(key) is not str and (new_key := self._plain_form(key)) is not key:
                 del holder[key]
-                holder[new_key] = self._plain_form(value)
-            elif type(value) not in _HOLD_NO_OBJECTS and (new := self._plain_form(value)) is not value:
+                holder[new_key] = new
+            elif new is not value:
                 holder[key] = new
-        return [self._plain_form(value) for value in values]
+        return values
 
     def _cleaned_object(self, holder: Value, thorough: bool) -> Iterable[Value]:
         """Cleans the attributes and slots of an instance, or the attributes of a class."""
@@ -221,7 +231,7 @@ class KeptValues:
             return ()
         if is_class:
             for name, value in list(vars(kind).items()):
-                if (new := self._plain_form(value)) is not value:
+                if type(value) not in _STAY_AS_THEY_ARE and (new := self._plain_form(value)) is not value:
                     setattr(kind, name, new)
             return [*vars(kind).values(), *kind.__bases__]
         found: list[Value] = []
@@ -240,6 +250,8 @@ class KeptValues:
 
 _HOLD_NO_OBJECTS = LEAF_TYPES - {np.ndarray}
 """An array is left out, since it may be one of objects."""
+_STAY_AS_THEY_ARE = LEAF_TYPES | {FunctionType, ModuleType, type, property, dict, list}
+"""Common types that are neither traced nor rebuilt. This test is faster than `_plain_form`."""
 
 
 def _starts_with(found: object, first: object) -> bool:
