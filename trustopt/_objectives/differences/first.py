@@ -103,7 +103,8 @@ class Differences:
             rows = self._axes.inverse.T @ rows
         if variables is not None:
             return rows, None
-        self._last_x = x
+        if not self._objective.is_observed:
+            self._last_x = x
         return rows, central
 
     def _forward_steps(self, x: Vector, site: Site) -> Vector | None:
@@ -111,8 +112,10 @@ class Differences:
         if self.accuracy is not Accuracy.FORWARD or np.count_nonzero(self._intervals.longest_sound) < x.size:
             return None
         steps = self._intervals.forward_steps(site)
-        # In a narrow valley, short moves are usual far from the end. A fit has a slope of its own to go by.
-        if self._axes or site.around.value.size > 1 or self._last_x is None:
+        if self._last_x is None or self._objective.is_observed:
+            return steps
+        # In a narrow valley, and in a fit, short moves also occur far from the end.
+        if self._axes or site.around.value.size > 1:
             return steps
         moves = np.abs(x - self._last_x)
         if np.count_nonzero(moves > FEW_STEPS * steps) or not np.count_nonzero(moves):
