@@ -75,7 +75,7 @@ WITHOUT = {
     "non-monotone steps": rule(signs, gradients),
     "care with signs": rule(non_monotone, gradients),
     "ratio from gradients": rule(non_monotone, signs),
-    "extrapolation": replace(AUTO, tests=AUTO.tests[:1]),
+    "extrapolation": replace(AUTO, tests=AUTO.tests[::2]),
     "scaled region": replace(AUTO, region=lambda c: ball),
 }
 SECONDS = 4

@@ -31,6 +31,7 @@ from trustopt.steps.gltr import GLTR
 from trustopt.steps.limited_memory import LimitedMemoryStep
 from trustopt.stopping.extrapolation import Extrapolation
 from trustopt.stopping.minimizer import ConfirmedAtTheStart, LocalMinimizer, SmallGradient
+from trustopt.stopping.through_infinity import ThroughInfinity
 
 
 class RunSettings(NamedTuple):
@@ -143,7 +144,7 @@ AUTO = Preset(
     forcing=_auto_forcing,
     solver=_auto_step,
     rule=_auto_rule,
-    tests=(_local_minimizer, lambda settings: Extrapolation()),
+    tests=(_local_minimizer, lambda settings: Extrapolation(), lambda settings: ThroughInfinity()),
     takes_bounds=True,
     takes_constraints=True,
     forward_first=True,

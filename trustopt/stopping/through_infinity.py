@@ -1,0 +1,49 @@
+"""A jump for a few variables that are running off, to the side from which they would come back."""
+
+import numpy as np
+
+from trustopt._core import Vector
+from trustopt._core.state import Jump, Point, State, StopTest
+from trustopt._objectives.objective import Objective
+from trustopt.stopping.per_run import PerRun
+
+FAR_OUT, LEAST_GROWTH = 10.0, 3.0
+"""A variable is running off if it is this many times its first size, and has grown so since the last try."""
+FEW = 0.01
+"""If more than this fraction of the variables grow so, it is only their first sizes that were too small."""
+MULTIPLES = [4.0**-k for k in range(4)]
+"""Of the way since the last try, taken backward from where it began. Each is tried if the last gained."""
+
+
+class ThroughInfinity(PerRun):
+    """A `StopTest` that never stops a run. When a few variables run off, it tries f on their other side.
+
+    Where f depends on 1/t, it is smooth through t = ∞, and its minimum may lie beyond. That is so for a point
+    of a scene whose rays diverge. Steps can only carry t further out, and the whole fit would fail for it.
+    """
+
+    def for_run(self, first: State) -> StopTest:
+        far_out, earlier = FAR_OUT * Objective.of(first.point).sizes.typical, first.x
+
+        def try_the_other_side(state: State) -> Jump | None:
+            nonlocal earlier
+            is_running_off = np.abs(state.x) > np.maximum(far_out, LEAST_GROWTH * np.abs(earlier))
+            if not (count := np.count_nonzero(is_running_off)):
+                return None
+            way, earlier = is_running_off * (state.x - earlier), state.x
+            return _best_jump(state.point, way) if count <= FEW * state.x.size else None
+
+        return try_the_other_side
+
+
+def _best_jump(point: Point, way: Vector) -> Jump | None:
+    objective, jump = Objective.of(point), None
+    for multiple in MULTIPLES:
+        s = -(1 + multiple) * way
+        if not objective.domain.steps_from(point.x).contains(s):
+            break
+        gain = point.f - objective.try_at(point.x + s).f
+        if not (jump.decrease if jump else point.noise) < gain < np.inf:
+            break
+        jump = Jump(s, gain)
+    return jump
