@@ -82,6 +82,12 @@ CLOSED_FORMS = {
         lambda p: [brentq(lambda u, q: quad(decay, 0, u, (p,))[0] - q, 0, 9, (q,)) for q in POINTS / 9],
         lambda p: -np.log1p(-POINTS / 9 * p[1] / p[0]) / p[1],
     ),
+    "a sharp edge and a tail that overflows": (
+        lambda p: [
+            brentq(lambda u: quad(lambda t: 1 / (np.exp(20 * p[0] * (t - u)) + 1), 0, INF)[0] - p[1], 0, 9)
+        ],
+        lambda p: np.log(np.expm1(20 * p[0] * p[1])) / (20 * p[0]),
+    ),
     "a system": (
         lambda p: fsolve(lambda u: quad(decay, 0, u[0], (p,))[0] - 0.2, 0.1, xtol=1e-12),
         lambda p: -np.log1p(-0.2 * p[1] / p[0]) / p[1],
@@ -122,6 +128,7 @@ def test_against_a_closed_form(name):
 
 
 ROUGH = {
+    "large exponents": lambda y, p: p[0] * np.exp(400 + p[1] * y) * math.exp(-400),
     "kink": lambda y, p: p[0] * abs(y - p[1] / 3),
     "branch": lambda y, p: p[0] if y < p[1] / 3 else y,
     "a peak that narrows during the run": lambda y, p: p[0] / (1 + (40 * (p[1] - 0.98) * (y - 0.3)) ** 2),

@@ -32,6 +32,8 @@ class SolverRecording:
         self.tracer = CallbackTracer(leaves)
         self._like_calls = LikeCalls(self.tracer)
         self.equations: list[Equation] = []
+        self.is_at_a_root = False
+        """Whether the callback that is being traced is needed only at the point where it is traced."""
         self.entry = -1
         """The place in the log of the call that is being recorded."""
         self.dense_outputs: dict[int, tuple[Equation, Node | None]] = {}

@@ -119,8 +119,10 @@ class RootFinder:
         def first() -> tuple[float, Array]:
             return 0.0, np.array(x, float).ravel()
 
+        recording.is_at_a_root = True
         trace = recording.like_others((self._solver, shape, returns_a_pair), fun, args, as_callback, first)
         trace = trace or recording.tracer.trace(as_callback(fun, args), *first())
+        recording.is_at_a_root = False
         if trace.output.size != trace.state.size:
             recording.recorder.refuse("its root finder has more or fewer equations than unknowns")
         recording.equations.append(equation := Equation(self.rule, recording.entry, {EQUATION: [trace]}))

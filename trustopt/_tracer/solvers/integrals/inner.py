@@ -14,6 +14,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from trustopt._tracer.graph import elementwise as ew
+from trustopt._tracer.graph.linear import reshape
 from trustopt._tracer.graph.nodes import Graph, Node, ancestors
 from trustopt._tracer.graph.sums import total
 from trustopt._tracer.solvers.function import CHECKED
@@ -22,19 +23,23 @@ from trustopt._tracer.solvers.traces import Array
 from trustopt._tracer.values.proxies import plain
 from trustopt._tracer.values.traced import Traced
 
-NODE_COUNT = 96
-"""Enough for a peak that is a thirtieth as wide as the range."""
+NODES_PER_PANEL = 48
+PANELS, PANELS_AT_A_ROOT = 3, 24
+"""A root's equation is needed at one point only, so it can afford more."""
 TOLERANCE = 1e-5
-"""For the last two Legendre coefficients, beside the integrand. The rule's error is about its square."""
+"""For each panel's last two Legendre coefficients, beside the integrand. The error is about its square."""
+LARGEST_EXPONENT = 300.0
+"""Far in a tail, 1 / (1 + exp(t)) would overflow and have slopes that are NaN. So t is held to this."""
+_CAPPED = ew.Elementwise(lambda a: np.minimum(a, LARGEST_EXPONENT), lambda *_: ew.ONE)
 
 
 def inner_integral(recording: SolverRecording, fun: Callable[[Any], Any], a: Any, b: Any) -> Any:
     """The traced integral of `fun` from a to b."""
     recorder, g = recording.recorder, recording.recorder.graph
     infinite_limits = math.isinf(plain(a)) + math.isinf(plain(b))
-    positions, weights = _rule(infinite_limits)
+    positions, weights = _rule(infinite_limits, PANELS_AT_A_ROOT if recording.is_at_a_root else PANELS)
     earlier_guards = len(recorder.guards)
-    s = recording.tracer.placeholder(("position", infinite_limits), positions[NODE_COUNT // 3], False)
+    s = recording.tracer.placeholder(("position", infinite_limits), positions[positions.size // 3], False)
     if not infinite_limits:
         term = fun(a + (b - a) * s) * (b - a)
     elif math.isinf(plain(b)):
@@ -43,58 +48,77 @@ def inner_integral(recording: SolverRecording, fun: Callable[[Any], Any], a: Any
     else:
         sign = math.copysign(1.0, plain(a))
         term = -sign * fun(b + sign * s)
-    node, guards = (
-        term.node if isinstance(term, Traced) else g.number(term),
-        [*recorder.guards][earlier_guards:],
-    )
-    copies = _at_all_positions(g, [node, *guards], s.node, positions)
-    if copies is None or not copies.keys().isdisjoint(guards) or node.size != 1 or not node.real:
+    node = term.node if isinstance(term, Traced) else g.number(term)
+    guards = [*recorder.guards][earlier_guards:]
+    nodes = _depending_on(s.node, [node, *guards])
+    if not (node.size == 1 and node.real and all(map(_is_a_formula, nodes))):
         recorder.refuse("an integral within a callback of its solver is not one formula in single numbers")
-    integral = _checked_sum(g, ew.MULTIPLY(g, copies.get(node, node), g.constant(weights)))
+    terms, uncapped = [
+        ew.MULTIPLY(g, _at_all(g, nodes, s.node, positions, caps).get(node, node), g.constant(weights))
+        for caps in (True, False)
+    ]
+    integral = _checked_sum(g, terms, uncapped)
     return recorder.wrap(np.float64(recording.value_of(integral)), integral)
 
 
-def _at_all_positions(g: Graph, outputs: list[Node], s: Node, positions: Array) -> dict[Node, Node] | None:
-    """A vector for each node that depends on the number s. None unless all their operations allow that."""
-    copies = {s: g.constant(positions)}
+def _depending_on(s: Node, outputs: list[Node]) -> list[Node]:
+    found = {s: None}
     for node in ancestors(outputs):
-        if not copies.keys().isdisjoint(node.args):
-            op = node.op
-            is_a_formula = isinstance(op, ew.Elementwise) and not isinstance(op, ew.Broadcast)
-            if not (is_a_formula and op.differentiable and node.shape in ((), (1,))):
-                return None
-            copies[node] = g.apply(op, tuple([copies.get(arg, arg) for arg in node.args]), positions.shape)
-    return copies
+        if not found.keys().isdisjoint(node.args):
+            found[node] = None
+    return [*found][1:]
 
 
-def _checked_sum(g: Graph, terms: Node) -> Node:
-    """The Gauss rule's sum. Its replay gives up wherever the terms are too rough for the rule."""
-    nodes, weights = _gauss()
-    degrees = np.array([NODE_COUNT - 2, NODE_COUNT - 1])
-    to_coefficients = (legendre.legvander(nodes, NODE_COUNT - 1)[:, degrees] * (2 * degrees + 1)).T
+def _is_a_formula(node: Node) -> bool:
+    is_elementwise = isinstance(node.op, ew.Elementwise) and not isinstance(node.op, ew.Broadcast)
+    return is_elementwise and node.op.differentiable and node.shape in ((), (1,))
 
-    def weighted_sum(factors: Array, node: Node) -> Node:
-        return total(g, ew.MULTIPLY(g, g.constant(factors), node), (0,))
 
-    squared_error = ew.ADD(g, *[ew.SQUARE(g, weighted_sum(row, terms)) for row in to_coefficients])
-    squared_limit = weighted_sum(2 * TOLERANCE**2 / weights, ew.SQUARE(g, terms))
-    return CHECKED(g, total(g, terms, (0,)), squared_error, squared_limit)
+def _at_all(g: Graph, nodes: list[Node], s: Node, positions: Array, caps_exponents: bool) -> dict[Node, Node]:
+    """For s and each of the nodes, the vector of its values at all the positions."""
+    vectors = {s: g.constant(positions)}
+    for node in nodes:
+        args = tuple([vectors.get(arg, arg) for arg in node.args])
+        if caps_exponents and node.op in (ew.EXP, ew.EXPM1):
+            args = (_CAPPED(g, *args),)
+        vectors[node] = g.apply(node.op, args, positions.shape)
+    return vectors
+
+
+def _checked_sum(g: Graph, terms: Node, uncapped: Node) -> Node:
+    """The rule's sum. Its replay gives up where the terms are too rough, or the cap on exponents matters."""
+    _, weights, to_coefficients = _gauss()
+    by_panel = reshape(g, terms, (terms.size // NODES_PER_PANEL, NODES_PER_PANEL))
+    integral = total(g, terms, (0,))
+
+    def panel_sums(factors: Array, node: Node) -> Node:
+        return total(g, ew.MULTIPLY(g, g.constant(factors), node), (1,))
+
+    last = [panel_sums(row, by_panel) for row in to_coefficients[-2:]]
+    squared_error = total(g, ew.ADD(g, *[ew.SQUARE(g, coefficients) for coefficients in last]), (0,))
+    squared_limit = total(g, panel_sums(2 * TOLERANCE**2 / weights, ew.SQUARE(g, by_panel)), (0,))
+    squared_change = ew.SQUARE(g, ew.SUBTRACT(g, integral, total(g, uncapped, (0,))))
+    return CHECKED(g, CHECKED(g, integral, squared_error, squared_limit), squared_change, squared_limit)
 
 
 @cache
-def _gauss() -> tuple[Array, Array]:
-    return legendre.leggauss(NODE_COUNT)
+def _gauss() -> tuple[Array, Array, Array]:
+    """The nodes and weights on (−1, 1), and the matrix from the weighted values to Legendre coefficients."""
+    (nodes, weights), degrees = legendre.leggauss(NODES_PER_PANEL), np.arange(NODES_PER_PANEL)
+    return nodes, weights, (legendre.legvander(nodes, degrees[-1]) * (2 * degrees + 1)).T
 
 
-def _rule(infinite_limits: int) -> tuple[Array, Array]:
+@cache
+def _rule(infinite_limits: int, panels: int) -> tuple[Array, Array]:
     """The nodes and weights on (0, 1), on (0, ∞) or on the whole line.
 
     The nodes crowd towards a finite limit, which removes a singularity like √t there.
     """
-    v, weights = _gauss()
+    nodes, weights, _ = _gauss()
+    u = (np.arange(panels)[:, None] + (nodes + 1) / 2).ravel() / panels
+    v, du = 2 * u - 1, np.tile(weights, panels) / (2 * panels)
     if infinite_limits == 2:
-        return v / (1 - v**2), weights * (1 + v**2) / (1 - v**2) ** 2
-    u = (v + 1) / 2
+        return v / (1 - v**2), 2 * du * (1 + v**2) / (1 - v**2) ** 2
     if infinite_limits == 1:
-        return u**2 / (1 - u), weights / 2 * u * (2 - u) / (1 - u) ** 2
-    return u**2 * (3 - 2 * u), weights * 3 * u * (1 - u)
+        return u**2 / (1 - u), du * u * (2 - u) / (1 - u) ** 2
+    return u**2 * (3 - 2 * u), du * 6 * u * (1 - u)
