@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from trustopt._core import SMALL, Indices, Vector, largest
+from trustopt._core.box import Mask
 from trustopt._linalg.face import OnFace
 from trustopt._linalg.fixed_random import fixed_random_vector
-from trustopt._objectives.differences.conjugate import Valley, measure_the_valley
+from trustopt._objectives.differences.valley import Valley, gradients_settle_it, measure_the_valley
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.residuals import ResidualPoint
 from trustopt._objectives.rounding import CLEAR
@@ -73,12 +74,18 @@ class Candidate:
     @cached_property
     def valley(self) -> Valley | None:
         """What values of f show where H is nearly singular; None if they are not needed, or cost too much."""
+        free = self.valley_variables
+        return measure_the_valley(self.point, free) if free.any() else None
+
+    @cached_property
+    def valley_variables(self) -> Mask:
+        """The variables that a narrow valley may involve; none if there can be no such valley."""
         if not _may_be_in_a_narrow_valley(self):
-            return None
+            return np.zeros(self.point.x.size, bool)
         free = ~self.objective.pressing(self.point)
         if not self.objective.by_differences:  # Exact derivatives show that these are flat by themselves.
             free[_may_be_flat(self)] = False
-        return measure_the_valley(self.point, free) if free.any() else None
+        return free
 
     @property
     def is_in_a_narrow_bowl(self) -> bool:
@@ -119,9 +126,14 @@ def _gauss_newton_step(c: Candidate) -> Iterator[Finding]:
 
 
 def _along_the_valley(c: Candidate) -> Iterator[Finding]:
-    if c.valley and c.valley.decrease:
-        yield c.line.promised_step(c.valley.step, c.valley.decrease)
-    is_lost = bool(c.valley and c.valley.is_lost_in_rounding)
+    is_worth_a_look = (
+        c.objective.hessian_calls() and not c.objective.by_differences and c.valley_variables.any()
+    )
+    is_settled = is_worth_a_look and gradients_settle_it(c.point, c.valley_variables, c.forgone)
+    valley = None if is_settled else c.valley
+    if valley and valley.decrease:
+        yield c.line.promised_step(valley.step, valley.decrease)
+    is_lost = bool(valley and valley.is_lost_in_rounding)
     if is_lost or has_outdated_sizes(c.check):
         yield way_out_of_the_rounding(c.check, c.progress.f0, is_lost)
 
@@ -204,12 +216,13 @@ def _way_back(c: Candidate) -> Iterator[Finding]:
 
 
 def _untested_directions(c: Candidate) -> list[Vector]:
-    """The flat directions, with a mixture of the idle variables that the run has hardly moved."""
+    """The flat directions that the run has hardly followed, with a mixture of such idle variables."""
+    flat = [v for v in c.nonpositive if c.travel[np.abs(v / c.check.sizes).argmax()] < HARDLY_MOVED]
     if not (idle := c.idle[c.travel[c.idle] < HARDLY_MOVED]).size:
-        return c.nonpositive
+        return flat
     mixture = np.zeros(c.point.x.size)
     mixture[idle] = (c.check.sizes * fixed_random_vector(mixture.size))[idle]
-    return [*c.nonpositive, mixture]
+    return [*flat, mixture]
 
 
 def _mixture_to_test(c: Candidate) -> Vector | None:

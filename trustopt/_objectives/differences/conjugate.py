@@ -15,16 +15,12 @@ from trustopt._core import EPS, DenseMatrix, Hessian, Vector, largest, to_dense
 from trustopt._core.box import Mask
 from trustopt._core.state import Point
 from trustopt._linalg.fixed_random import fixed_random_vector
-from trustopt._objectives.jacobians import conditioning
 from trustopt._objectives.objective import Objective
-from trustopt._objectives.rounding import CLEAR
 
 CLEAR_OF_NOISE = 1e3
 """A bend of this many times the noise gives a curvature to three digits."""
 CLEAR_OF_MEASURED_NOISE = 50.0
 """Where there is real noise, two digits must do, or the steps would outgrow the parabola."""
-CLEAR_STEP = 3.0
-"""A decrease counts if it is this many times the rounding error at the end of its step."""
 FARTHEST = 1e5
 """As a multiple of the sizes. A direction along which f does not bend within this length is flat."""
 MOST_LENGTHS = 14
@@ -40,12 +36,6 @@ CONFIRMING_BENDS = 10
 """How many of them may confirm a given Hessian, before it is measured anew."""
 LOST_IN_ROUNDING = 1e-13
 """A matrix cannot hold an eigenvalue below this fraction of its diagonal."""
-MOST_FLAT_DIRECTIONS = 8
-"""At most this many nearly flat directions are measured before a verdict. Each costs a few gradients."""
-LARGE_SHARE = 0.1
-"""A step that promises this fraction of f is tried even where the worst rounding could explain it."""
-NEAR_THE_BOTTOM = 1e-2
-"""As a fraction of the sizes. In a valley that leads to infinity, Newton's step is about as long as x."""
 
 
 class Parabola(NamedTuple):
@@ -175,82 +165,6 @@ class Surroundings:
     def is_quadratic(self, found: Parabola, tolerance: float) -> bool:
         """Whether half the length gives a quarter of the bend."""
         return abs(4 * self.along(found.v / 2).bend / found.bend - 1) <= tolerance
-
-
-class ValleySurroundings(Surroundings):
-    """Follows a direction in which large terms cancel until their rounding would hide a decrease of all of f.
-
-    The sizes are no guide there: a cubic in Julian dates has terms 1e4 times those of the best parabola.
-    """
-
-    def longest(self, v: Vector) -> float:
-        terms = self.uncoupled_bend(v)
-        hidden = math.sqrt(abs(self._point.f) / terms) / EPS if terms else 0.0
-        usual = super().longest(v)
-        return min(max(usual, hidden), FARTHEST**2 * usual)
-
-    def least_bend(self, v: Vector) -> float:
-        """A bend as large as f itself need have only one sure digit, since no longer step has more."""
-        usual = super().least_bend(v)
-        return max(min(usual, abs(self._point.f)), usual - (CLEAR_OF_NOISE - CLEAR) * self.rounding(v))
-
-    def product(self, v: Vector) -> Vector | None:
-        """A central difference of the gradient, unless that is itself a difference."""
-        objective, x, s = self._objective, self._point.x, np.zeros(self._free.size)
-        s[self._free] = v
-        if objective.by_differences or not all(objective.domain.contains(x + side) for side in (s, -s)):
-            return None
-        ahead, behind = (objective.try_at(x + side) for side in (s, -s))
-        return (ahead.g - behind.g)[self._free] / 2 if math.isfinite(ahead.f + behind.f) else None
-
-    def least_decrease(self, v: Vector) -> float:
-        """The least decrease over v that stands clear of the error in f."""
-        return CLEAR_STEP * self.rounding(v) + CLEAR_OF_MEASURED_NOISE / 10 * self._point.noise
-
-
-class Valley(NamedTuple):
-    """What values of f show in the directions that the Hessian cannot tell from flat ones."""
-
-    step: Vector
-    """Newton's step in those directions."""
-    decrease: float
-    """What the step promises; 0 unless that stands clear of the noise."""
-    is_lost_in_rounding: bool
-    """Whether the curvatures fade into the rounding of f, so that a direction which seems flat may not be.
-    In a true family of minimizers there is a wide gap between the zero curvatures and the others."""
-    is_a_bowl: bool
-    """Whether f curves upward like a parabola in every direction, and x is near the bottom."""
-
-
-def measure_the_valley(point: Point, free: Mask) -> Valley | None:
-    """Measures the nearly flat directions. None if that is needless, or would cost too much."""
-    H, objective = point.H, Objective.of(point)
-    fit = objective.regression(point)
-    has_step = fit and objective.gauss_newton_step(point) is not None
-    if fit and has_step and conditioning(fit.J) > max(10 * fit.error, LOST_IN_ROUNDING):
-        return None  # Gauss and Newton's step is as good, and costs no call.
-    around = ValleySurroundings(objective, point, to_dense(H.matrix())[np.ix_(free, free)], free)
-    directions, bend = around.eigenvectors(), around.least_bend(around.x)
-    resolved = CLEAR_OF_NOISE * H.error * abs(directions[0].bend)
-    done = [each for each in directions if each.bend > resolved]
-    if not (done and bend > 0 and len(directions) - len(done) <= MOST_FLAT_DIRECTIONS):
-        return None
-    step, decrease, guesses = np.zeros(free.size), 0.0, directions[len(done) :]
-    is_fading = CLEAR_OF_NOISE * around.rounding(0 * around.x) > abs(point.f)
-    for guess in guesses:
-        found = around.conjugated(guess._replace(bend=resolved), done, bend)
-        if found.bend > 0 and around.is_quadratic(found, TOLERABLE_ERROR):
-            found = around.along(found.v)
-            done.append(found)
-            step[free] -= found.slope / found.bend * found.v
-            decrease += found.slope**2 / found.bend / 2
-            is_fading |= found.bend < LOST_IN_ROUNDING * around.uncoupled_bend(found.v)
-    is_large = decrease > LARGE_SHARE * abs(point.f) > 0
-    is_clear = is_large or decrease > around.least_decrease(step[free])
-    is_complete = len(done) == len(directions)
-    is_near_the_bottom = not is_clear and largest(step[free] / around.sizes) < NEAR_THE_BOTTOM
-    is_a_bowl = bool(guesses) and is_complete and is_near_the_bottom
-    return Valley(step, decrease if is_clear else 0.0, is_fading and (is_large or not is_complete), is_a_bowl)
 
 
 @np.errstate(all="ignore")
