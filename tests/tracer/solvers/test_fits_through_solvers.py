@@ -1,4 +1,4 @@
-"""Whole runs on models that call a solver: answers, errors, failing solvers, and what cannot be followed."""
+"""Whole runs on models that call a solver: answers, errors, failing solvers, and the fallback."""
 
 import gc
 import math

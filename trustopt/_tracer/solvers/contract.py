@@ -29,7 +29,7 @@ class Solved:
     result: Any
     """What it returned. The user's function gets copies of the arrays that a recording reads."""
     solution: Any = None
-    """A `Solution`, or None if this use of the solver cannot be followed."""
+    """A `Solution`, or None if this use of the solver cannot be differentiated."""
     outcome: Hashable = None
     """All that the user's function might branch on. A tape holds only where this is as it was recorded."""
     failure: str = ""

@@ -76,7 +76,7 @@ def _used_by(fun: FunctionType) -> list[object]:
     used += [scope[name] for name in names if name in scope]
     modules = [each for each in used if type(each) is ModuleType]
     for module in modules:  # The list grows, as from `scipy` to `scipy.integrate`.
-        is_followed = is_users_module(module.__name__) or not SOLVER_NAMES.isdisjoint(names)
-        for value in [vars(module)[name] for name in names if name in vars(module)] if is_followed else ():
+        is_searched = is_users_module(module.__name__) or not SOLVER_NAMES.isdisjoint(names)
+        for value in [vars(module)[name] for name in names if name in vars(module)] if is_searched else ():
             (modules if type(value) is ModuleType and value not in modules else used).append(value)
     return used

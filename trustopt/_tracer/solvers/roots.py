@@ -188,8 +188,8 @@ class FixedPoint(RootFinder):
     def run(self) -> Solved:
         x = self._solver(**self._given)
         residual = self._given["func"](x.copy(), *self._arguments()) - x
-        is_followed = np.isrealobj(x) and x.size <= MOST_UNKNOWNS
-        return Solved(x, Root(x.copy(), np.ravel(plain(residual))) if is_followed else None)
+        is_supported = np.isrealobj(x) and x.size <= MOST_UNKNOWNS
+        return Solved(x, Root(x.copy(), np.ravel(plain(residual))) if is_supported else None)
 
     def _arguments(self) -> tuple[Any, ...]:
         return tuple(self._given.get("args", ()))

@@ -110,7 +110,7 @@ class Switches:
         jumps = (np.abs(left.value - right.value) > LEAST_JUMP * sizes[before.calls]).any(axis=1)
         rate = rate_of(level, left)
         if (jumps & ~has_level).any():
-            raise Unrecordable("a callback of its solver jumps at a choice that cannot be followed")
+            raise Unrecordable("a callback of its solver jumps at a choice that cannot be differentiated")
         if (jumps & (rate * rate_of(level, right) < 0)).any():
             raise Unrecordable("the solution of its ODE slides along a switch")
         # Where a state lingers on a kink, the solver's errors make crossings that the equation does not.

@@ -182,7 +182,7 @@ class CallbackTracer:
             if arg in places:
                 return places[arg]
             if (arg in self.inner and arg not in self._placeholders) or (arg.active and not arg.real):
-                self.recorder.refuse("a callback of its solver reads a value that cannot be followed")
+                self.recorder.refuse("a callback of its solver reads a value that cannot be differentiated")
             if not arg.active:
                 data.append(arg)
                 return _kind_of_data(arg)

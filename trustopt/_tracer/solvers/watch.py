@@ -76,7 +76,8 @@ class Watch:
             raise
         finally:
             logger.forget()
-        self._keep(x, logger.log)
+        if self.is_on or logger.log:
+            self._keep(x, logger.log)
         return value
 
     def checked_call(self, fun: Callable[[Vector], T], x: Vector, record: Callable[[Vector], object]) -> T:
@@ -157,7 +158,7 @@ class Watch:
         try:
             with replaying():
                 return self._linked(recording, solvers), solvers
-        except Unrecordable as refusal:  # Plain autograd follows no solver.
+        except Unrecordable as refusal:  # Plain autograd differentiates no solver.
             raise Untraceable(str(refusal)) from refusal
 
     def _linked(self, recording: Recording, solvers: SolverRecording) -> Recording:
