@@ -18,6 +18,7 @@ from trustopt._objectives.layout import Layout
 from trustopt._objectives.robust import SmoothedRegression
 from trustopt._result.uncertainty.covariance import Covariance, quantile
 from trustopt._result.uncertainty.fit_checks import CheckedFit
+from trustopt._result.uncertainty.intervals import intervals
 from trustopt._result.uncertainty.inverse import InverseHessian
 from trustopt._result.uncertainty.inverse_forms import LazyArray, ProductOperator
 from trustopt._result.uncertainty.profile import Profile, Refits
@@ -105,7 +106,7 @@ class Result(OptimizeResult):
             return self._with_known_sigmas().confidence_intervals(level, parameters)
         threshold, layout = quantile(level, self._covariance.freedom), Layout.of(self.x)[0]
         chosen = range(len(self._labels())) if parameters is None else self._positions(parameters)
-        ends = [profile.interval(threshold) for profile in self._profiles(chosen)]
+        ends = intervals(self._profiles(), chosen, threshold)
         low, high = np.reshape(ends, (-1, 2)).T.copy()
         if parameters is not None:
             return low, high
@@ -189,7 +190,7 @@ class Result(OptimizeResult):
         self._warn_of_failure()
         return self._covariance.errors()
 
-    def _profiles(self, indices: Iterable[int]) -> list[Profile]:
+    def _profiles(self) -> list[Profile]:
         if self._refits is None:
             raise ValueError(
                 "A profile needs refits, but a copied or pickled result does not hold the function. "
@@ -203,15 +204,15 @@ class Result(OptimizeResult):
             errors = self._errors()
         except ValueError:  # They would only have suggested the first step.
             errors = np.full(len(labels), np.nan)
-        return [Profile(self._refits, variance, i, float(errors[i]), labels[i]) for i in indices]
+        return [Profile(self._refits, variance, i, errors, labels[i]) for i in range(len(labels))]
 
-    def _profile(self, parameter: int | str, level: float) -> tuple[str, Profile, float, float]:
-        """A parameter's name, profile and standard error, and the ζ at which its interval ends."""
+    def _profile(self, parameter: int | str, level: float) -> tuple[str, Profile, list[float], float]:
+        """A parameter's name, profile and interval, and the ζ at which that ends."""
         labels, (index, *others) = self._labels(), self._positions(parameter)
         if others:
             raise ValueError(f"{parameter} is an array. Name one of its entries, such as {labels[index]}.")
-        (profile,) = self._profiles([index])
-        return labels[index], profile, profile.error, quantile(level, self._covariance.freedom)
+        profiles, threshold = self._profiles(), quantile(level, self._covariance.freedom)
+        return labels[index], profiles[index], intervals(profiles, [index], threshold)[0], threshold
 
     def __reduce__(self) -> tuple[object, ...]:
         """Pickle only built-in types and arrays, so that the classes behind a result are free to change."""

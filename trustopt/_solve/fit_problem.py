@@ -17,6 +17,7 @@ from trustopt._objectives.masks import Unmasked
 from trustopt._objectives.objective import SelfDifferentiating
 from trustopt._objectives.residuals import ResidualObjective
 from trustopt._objectives.robust import RobustObjective
+from trustopt._objectives.sources.automatic import NOT_FINITE
 from trustopt._result.uncertainty.profile import REFIT_OPTIONS, RefitResult
 from trustopt._solve.arguments import Jac, Keywords, UserCallable
 from trustopt._solve.bounds import read_bounds
@@ -136,4 +137,5 @@ class FitProblem:
         keywords = FitKeywords(
             diff_step=given.diff_step, jac_sparsity=given.jac_sparsity, constraints=given.constraints
         )
+        self.warnings_given.add(NOT_FINITE)  # A model that overflows far out on a profile is not at fault.
         return replace(self, x0=start, box=box, keywords=keywords).run(REFIT_OPTIONS).refitted()

@@ -115,8 +115,8 @@ def profile(result: Result, parameter: int | str, level: float = 0.95, *, ax: Ax
     profile lies below the dotted line. The parabola is what the standard error assumes, so where the two
     curves part, report the interval. Returns the Axes.
     """
-    name, path, error, threshold = result._profile(parameter, level)
-    ends, centre = path.interval(threshold), path.centre
+    name, path, ends, threshold = result._profile(parameter, level)
+    centre, error = path.centre, path.error
     if ends[0] == ends[1]:
         raise ValueError(f"{name} has no profile to draw: it is fixed, or the fit is exact.")
     reach = max([abs(end - centre) for end in ends if np.isfinite(end)], default=0) or abs(centre) or 1.0

@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy.optimize import OptimizeWarning, brentq
 
-from trustopt._core import Vector
+from trustopt._core import Vector, largest
 from trustopt._core.box import Box
 from trustopt._core.warnings import warn
 from trustopt._result.uncertainty.final_point import FinalPoint
@@ -46,6 +46,13 @@ LEVEL_BEYOND = 1e5
 """A profile that is level after this many first steps stays level, until rounding makes it rise."""
 OTHER_BRANCH = 0.05
 """A refit from another start that is this much lower in ζ shows that the path had lost the valley."""
+MOST_BRANCHES = 4
+"""The fits of other profiles from which one end is refitted, at most."""
+LEAP = 2.0
+"""A refit has left the path if it misses its predicted place by this many times the predicted move, and by
+more than a standard error."""
+MOST_LEAPS = 8
+"""After this many on one walk they are accepted, since a parameter that runs off leaps at every step."""
 RUN_OFF = 10
 """A parameter that a refit takes to this many times its estimate may be on its way to infinity."""
 MOST_STEPS = 200
@@ -87,18 +94,21 @@ class _Sample(NamedTuple):
 
 
 class Profile:
-    """The profile of one parameter. `error` is its standard error, or anything that is not finite.
+    """The profile of one parameter. `errors` are the standard errors of all, and need not be finite.
 
     `variance` is that of a residual, and 1 where f is a negative log-likelihood.
     """
 
-    def __init__(self, refits: Refits, variance: float, index: int, error: float, name: str) -> None:
+    def __init__(self, refits: Refits, variance: float, index: int, errors: Vector, name: str) -> None:
         self._refits, self._variance, self._index, self._name = refits, variance, index, name
-        self.centre, self.error = float(refits.final.x[index]), error
+        self.centre, self.error = float(refits.final.x[index]), float(errors[index])
+        self._errors = errors
         self.bounds = float(refits.box.lower[index]), float(refits.box.upper[index])
         self._path = {self.centre: _Sample(self.centre, 0.0, refits.final.x)}
         """The samples that are known to lie in the estimate's own valley."""
-        self._has_warned = False
+        self._has_warned, self._leaps = False, 0
+        self._given_up_at: dict[float, float] = {}
+        """For a bound toward which the refits ceased to converge, the last value at which they did."""
 
     def zeta(self, value: float) -> float:
         """ζ with the parameter held at `value`; inf outside f's domain."""
@@ -107,16 +117,42 @@ class Profile:
         return self._path[value].zeta
 
     def interval(self, quantile: float) -> tuple[float, float]:
-        """Where ζ first reaches `quantile` on each side, or else the bound."""
+        """Where ζ first reaches `quantile` on each side, or else the bound. NaN if the refits fail."""
         if not 0 < self._variance < math.inf:  # An exact fit, or one with no degrees of freedom left.
             is_known = self._variance == 0 and self.error != math.inf
             return (self.centre, self.centre) if is_known else self.bounds
         return self._end(self.bounds[0], quantile), self._end(self.bounds[1], quantile)
 
-    def _end(self, bound: float, quantile: float) -> float:
+    def fits_within(self, quantile: float) -> list[Vector]:
+        """The points of the path so far whose ζ is below `quantile`."""
+        return [sample.x for sample in self._path.values() if sample.zeta < quantile]
+
+    def extended(self, end: float, bound: float, quantile: float, fits: list[Vector]) -> float:
+        """The `end` toward `bound`, moved on if one of these good `fits` leads to a lower branch there."""
+        side, fits = math.copysign(1.0, bound - self.centre), list(fits)
+        for _ in range(MOST_BRANCHES):
+            beyond = [x for x in fits if (x[self._index] - end) * side > 0]
+            if not beyond or end == bound:
+                break
+            nearest = min(beyond, key=lambda x: abs(x[self._index] - end))
+            if lower := self._on_a_lower_branch(end, quantile, [nearest]):
+                end = self._end(bound, quantile, lower)
+            fits = [x for x in beyond if x is not nearest]
+        return end
+
+    def warn_of_unknown(self, bound: float) -> None:
+        """Say why the end toward `bound` is NaN."""
+        warn(
+            f"The refits along {self._name} did not converge beyond {self._given_up_at[bound]:.6g}, which is "
+            "still inside its interval. That end is NaN.",
+            OptimizeWarning,
+        )
+
+    def _end(self, bound: float, quantile: float, branch: _Sample | None = None) -> float:
         """Walk outward by continuation, and halve each step whose ζ is not as the last ones predict.
 
-        A long step could pass a pole and land on another good fit, or lose a narrow valley.
+        A long step could pass a pole and land on another good fit, or lose a narrow valley. The walk begins
+        at the estimate, or else on a lower `branch` that was found farther out.
         """
         has_error = 0 < self.error < math.inf
         slope = 1 / self.error if has_error else math.nan
@@ -124,9 +160,12 @@ class Profile:
             first_step = FIRST_OVERSHOOT * quantile * self.error
         else:
             first_step = BLIND_STEP * (abs(self.centre) or 1.0)
-        step = first_step
+        step, self._leaps = first_step, 0
         walked, halvings, growth = [self._path[self.centre]], 0, 2.0
         for _ in range(MOST_STEPS):
+            if branch:
+                walked, halvings, far = [walked[0], branch], 0, abs(branch.value - self.centre)
+                slope, step, branch = branch.zeta / far, far / 10, None
             last = walked[-1]
             distance, room = abs(last.value - self.centre), abs(bound - last.value)
             is_far_and_level = has_error and distance > LEVEL_BEYOND * first_step and self._is_level(walked)
@@ -139,7 +178,7 @@ class Profile:
             is_shortest = step <= max(
                 END_ACCURACY * distance, 4 * math.ulp(last.value), first_step / FARTHEST**2
             )
-            if not (is_shortest or self._follows(last, new, rise, quantile, halvings)):
+            if not (is_shortest or self._follows(walked, new, rise, quantile, halvings)):
                 if new.is_unfinished and halvings >= MOST_HALVINGS and self._is_level(walked):
                     return bound
                 step, halvings = self._shortened(step, last, new, quantile), halvings + 1
@@ -147,9 +186,10 @@ class Profile:
             self._path[value] = new
             if new.zeta >= quantile:
                 end = value if is_shortest else self._crossing(last.value, value, quantile)
-                if len(walked) > 1 and (lower := self._on_a_lower_branch(end, quantile)):
-                    walked, halvings = [walked[0], lower], 0
-                    slope, step = lower.zeta / abs(end - self.centre), abs(end - self.centre) / 10
+                if len(walked) > 1:
+                    starts = self._beyond_infinity(self._path[end].x) or [self._refits.final.x]
+                    branch = self._on_a_lower_branch(end, quantile, starts)
+                if branch:
                     continue
                 if new.is_unfinished and is_shortest and new.zeta < 10 * quantile:
                     break
@@ -160,21 +200,24 @@ class Profile:
             growth = 1.0 if is_bending_up or halvings else STEP_GROWTH * growth
             to_the_end = LAST_OVERSHOOT * (quantile - new.zeta) / slope if slope > 0 else math.inf
             step, halvings = min(growth * step, max(to_the_end, 0.01 * step)), 0
-        warn(
-            f"The refits along {self._name} did not converge beyond {walked[-1].value:.6g}, which is still "
-            "inside its interval. That end is NaN.",
-            OptimizeWarning,
-        )
+        self._given_up_at[bound] = walked[-1].value
         return math.nan
 
-    def _follows(self, last: _Sample, new: _Sample, rise: float, quantile: float, halvings: int) -> bool:
-        """Whether `new` continues the path from `last`, given the predicted `rise` in ζ, which may be NaN."""
+    def _follows(
+        self, walked: list[_Sample], new: _Sample, rise: float, quantile: float, halvings: int
+    ) -> bool:
+        """Whether `new` continues the path so far, given the predicted `rise` in ζ, which may be NaN."""
+        last = walked[-1]
         actual = new.zeta - last.zeta
         is_straight = abs(actual - rise) <= STRAIGHT * rise
         if self._crosses_zero(last, new) and not is_straight:
             ends_on_a_bound = new.value == 0 and 0 in self.bounds
             return ends_on_a_bound and new.zeta < quantile
         if last.value != self.centre:
+            # Near the end, a leap may have passed over values that are outside the interval.
+            is_near_the_end = max(new.zeta, last.zeta + rise) > quantile / 2
+            if is_near_the_end and self._has_leapt(walked[-2], last, new):
+                return False
             does_not_fall = actual >= min(rise, 0) * (1 + AS_PREDICTED) - NEGLIGIBLE_ZETA
             return actual <= _largest_allowed_rise(rise) and (does_not_fall or halvings >= MOST_HALVINGS)
         # The rest is about the first step, whose prediction rests on the standard error alone.
@@ -186,7 +229,19 @@ class Profile:
             return False
         # A long first step may meet its prediction by chance, so its midpoint must do so too.
         middle = self._sample((last.value + new.value) / 2)
+        if self._has_leapt(last, middle, new):
+            return False
         return middle.zeta <= (1 + AS_PREDICTED) * new.zeta / 2 + NEGLIGIBLE_ZETA
+
+    def _has_leapt(self, before: _Sample, last: _Sample, new: _Sample) -> bool:
+        """Whether `new` is far from the line through the other two, as when two components swap labels."""
+        predicted = (last.x - before.x) * (new.value - last.value) / (last.value - before.value)
+        scales = np.where(self._errors > 0, self._errors, np.inf)
+        has_leapt = largest((new.x - last.x - predicted) / scales) > max(
+            1.0, LEAP * largest(predicted / scales)
+        )
+        self._leaps += has_leapt
+        return has_leapt and self._leaps <= MOST_LEAPS
 
     def _shortened(self, step: float, last: _Sample, new: _Sample, quantile: float) -> float:
         """The step to try after this one has failed."""
@@ -194,12 +249,11 @@ class Profile:
         step /= 10 if last.value == self.centre and new.zeta > 10 * quantile else 2
         return min(step, 0.9 * abs(last.value)) if self._crosses_zero(last, new) else step
 
-    def _on_a_lower_branch(self, end: float, quantile: float) -> _Sample | None:
+    def _on_a_lower_branch(self, end: float, quantile: float, starts: list[Vector]) -> _Sample | None:
         """Look for a better fit at a supposed end, as when two components can swap roles.
 
         If there is one, the end is still inside the interval, and the path goes on from that fit.
         """
-        starts = self._beyond_infinity(self._path[end].x) or [self._refits.final.x]
         found = min((self._refit(end, start) for start in starts), key=lambda sample: sample.zeta)
         if not found.zeta < quantile - OTHER_BRANCH:
             return None
