@@ -133,7 +133,9 @@ def _leads_to(value: object) -> list[object]:
     if type(value) is tuple:
         return list(value[:MOST_PARTS])
     # Numbers are left out here, since a function or an object often counts its calls.
-    used = [part for part in _values_in(value) if callable(part) or isinstance(part, (bool, str))]
+    used: list[object] = [
+        part for part in _values_in(value) if callable(part) or isinstance(part, (bool, str))
+    ]
     if isinstance(value, FunctionType):
         return [*_closed_over(value), *(value.__defaults__ or ()), *used]
     return used
