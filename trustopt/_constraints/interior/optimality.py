@@ -94,9 +94,8 @@ class Optimality:
             return False
         # A slope is negligible if it gains no more than this over a variable's whole size.
         negligible = OVER_NOISE * self.noise + self._rtol ** (1 if has_stalled else 1.5) * size
-        if self.distance <= SINGULAR_DISTANCE:
-            negligible += OVER_NOISE * EPS * self.f_range
-        return self._is_stationary(negligible, within_noise=True)
+        rounding = EPS * self.f_range if self.distance <= SINGULAR_DISTANCE else 0.0
+        return self._is_stationary(negligible + OVER_NOISE * rounding, self.noise + rounding)
 
     def is_still_shrinking(self) -> bool:
         """Whether the tests above may have passed only because a typical size is far too large.
@@ -124,7 +123,7 @@ class Optimality:
             of_f += np.abs(system.W.diagonal()) * system.sizes
         return bool(((of_barrier > LEAST_HOLD * of_f) & (of_f > 0) & ~self.held).any())
 
-    def _is_stationary(self, negligible: float, within_noise: bool = False) -> bool:
+    def _is_stationary(self, negligible: float, noise: float = 0.0) -> bool:
         """Whether each entry of the Lagrangian's gradient is small beside its terms.
 
         A short step alone would not do: a variable next to a bound moves little even if it should leave.
@@ -132,8 +131,8 @@ class Optimality:
         system, point = self._system, self._point
         errors = self._problem.program.gradient_error(point.sample, point.y[: self._problem.rows])
         allowed = self._rtol * system.forces + 10 * errors + negligible / system.sizes
-        if within_noise:  # Such a slope ends, by the curvature, before it has gained more than the noise.
-            allowed += np.sqrt(self.noise * np.abs(system.W.diagonal()))
+        # Such a slope ends, by the curvature, before it has gained more than the noise.
+        allowed += np.sqrt(noise * np.abs(system.W.diagonal()))
         # The curvature may account for a slope, within the tolerance on x. The shift may not.
         by_shift = self.newton.shift * system.typical * self.newton.to_solution.x
         by_curvature = self._rtol * (abs(system.W) @ self._sizes)

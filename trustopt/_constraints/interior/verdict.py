@@ -35,6 +35,8 @@ DEPENDENT = Status(Code.STALLED, "Stalled: the equations depend on each other.")
 
 NEAR = 1e-5
 """From this distance on, estimated second derivatives give way to measured ones."""
+NEAR_IN_F = 1e-7
+"""Or from this relative gap on, since BFGS is slow to find the last digits of small variables."""
 NEAR_A_SADDLE = 1e-2
 """From this distance on, a point whose model is not convex is probed, before μ has fallen much further."""
 CANCELLING, CANCELLING_IF_OVERDUE = 1e6, 1e3
@@ -120,7 +122,7 @@ class Verdict:
         program, held = problem.program, problem.is_fixed
         has_trouble = not is_solved and (progress.has_stalled or progress.is_overdue or progress.is_lost)
         if not has_trouble:
-            if not (is_solved or (program.has_estimates and optimality.distance < NEAR)):
+            if not (is_solved or (program.has_estimates and _is_near_the_end(optimality))):
                 return False
             held = optimality.held | (program.has_estimates and not softest_direction(newton).has_freedom)
         return program.improve(point.sample, point.y[: problem.rows], held, has_trouble)
@@ -133,6 +135,11 @@ class Verdict:
         self._probed_at = optimality.distance
         least_gain = 2 * optimality.gap + optimality.noise + LEAST_GAIN * optimality.f_range
         return lower_point(newton, softest_direction(newton), least_gain)
+
+
+def _is_near_the_end(optimality: Optimality) -> bool:
+    size = min(abs(optimality.newton.system.point.sample.f), optimality.f_range)
+    return optimality.distance < NEAR or optimality.gap < NEAR_IN_F * size
 
 
 def _is_running_off(optimality: Optimality, start: Sample) -> bool:

@@ -9,9 +9,11 @@ from itertools import accumulate
 
 import numpy as np
 
+from trustopt._constraints.problem.gradient_differences import steps_within
 from trustopt._constraints.problem.sources import Evaluation, Source
 from trustopt._core import DenseMatrix, Indices, Matrix, Vector, is_finite
 from trustopt._core.box import Box, Mask
+from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.differences.stencils import Neighbourhood, Stencil
 
 NEAR_ZERO = 0.1
@@ -22,6 +24,10 @@ FAINT = 100.0
 """A rise of less than this many rounding errors says nothing of a slope."""
 NARROWING, MOST_NARROWINGS, CLEAR_MISMATCH = 0.1, 4, 10.0
 LENGTHENING, MOST_LENGTHENINGS = 1e3, 2
+SHARP = 100.0
+"""A curvature that changes the slopes by this many times themselves, over x's size, may be that of a kink."""
+KINK_TEST = 30.0
+"""Over steps this many times as long, the curvature of a kink is less by the same factor or more."""
 ROOM_IN_STEPS = 3.0
 """Second differences move two variables at once, and need a margin beside that."""
 
@@ -130,7 +136,23 @@ class SharedDifferences:
         noise = np.abs(weights) @ self._noise(
             self._around(sources, evaluations, box), stencil.slopes, sources
         )
-        return mixed + np.diag(stencil.curvatures @ weights), 2 * noise / stencil.first**2
+        H = mixed + np.diag(stencil.curvatures @ weights)
+        sizes, around = self.sizes_at(x), self._around(sources, evaluations, face)
+        is_sharp = np.abs(H.diagonal()) * sizes**2 > SHARP * sizes @ np.abs(stencil.slopes) @ np.abs(weights)
+        if (is_sharp & ~held).any() and self._is_from_a_kink(H, around, stencil.first, weights, noise):
+            H *= np.max(np.abs(stencil.first) / sizes)  # As if the kink were spread over x's size.
+        return H, 2 * noise / stencil.first**2
+
+    def _is_from_a_kink(
+        self, H: DenseMatrix, around: Neighbourhood, steps: Vector, weights: Vector, noise: float
+    ) -> bool:
+        """Whether longer steps show far less curvature. A kink's would pass any slope off as stationary."""
+        x, box = around.x, around.domain
+        whole = steps_within(box, x, 2 * KINK_TEST * np.abs(steps * fixed_random_vector(x.size)))
+        near, far = around.evaluate([box.project(x + whole / 2), box.project(x + whole)])
+        seen, claimed = abs((far - 2 * near + around.value) @ weights), abs(whole @ H @ whole) / 4
+        of_noise = 4 * noise * np.sum(np.abs(whole / steps)) ** 2
+        return bool(claimed > CLEAR_MISMATCH * seen + of_noise)
 
     def _noise(self, around: Neighbourhood, slopes: DenseMatrix, sources: Sequence[Source]) -> Vector:
         return self._precision(sources) * (np.abs(around.value) + np.abs(around.x) @ np.abs(slopes))
