@@ -52,8 +52,8 @@ def _rank_between_the_halves(H: Hessian, scale: Vector, rng: np.random.Generator
     for rank in range(RANK):
         probe = np.concatenate((np.zeros(half), rng.standard_normal(H.n - half)))
         samples.append((scale * (H @ (scale * probe)))[:half])
-        triangle = np.linalg.qr(np.transpose(samples), mode="r")
-        if abs(triangle[-1, -1]) <= COMPRESSION_TOLERANCE * abs(triangle).max():
+        triangle = np.abs(np.linalg.qr(np.transpose(samples), mode="r"))
+        if triangle[-1, -1] <= COMPRESSION_TOLERANCE * triangle.max():
             return rank
     return RANK
 

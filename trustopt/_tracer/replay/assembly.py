@@ -34,7 +34,7 @@ from trustopt._tracer.sparsity.matrices import MAX_FILL
 KEPT_SEEDS = 1_000_000
 """Up to this many elements, the vectors to multiply by are made only once."""
 PATTERN_RTOL = 1e-7
-"""Of the largest entry. A test product that is off by more than rounding shows a gap in the pattern."""
+"""A test product that is off by more than this fraction of the largest entry shows a gap in the pattern."""
 
 PASSES_OF_A_HESSIAN_PRODUCT = 3
 """In plain autograd, Hv takes about this many times the work of Jv."""
@@ -73,7 +73,7 @@ class MatrixFamily:
         self.shape, self._work = (rows, columns), work
 
     def work(self, batch: int) -> float:
-        """The counted work of one call of `Point.multiplier(batch)`'s result."""
+        """The counted work of one call of the product that `multiplier(batch)` returns."""
         return self._work
 
     def batch_for(self, directions: int) -> int:

@@ -31,7 +31,10 @@ _VALUE_AT_THE_POINT = ZeroDerivative(np.positive, name="value")
 
 
 class DampedFunction:
-    """`cotangents` are those of the recording's nodes, and `kept` the nodes whose values a point keeps."""
+    """A recorded function plus the terms ½z∘(a − a₀)², one for each operation that can curve downward.
+
+    `cotangents` are those of the recording's nodes, and `kept` the nodes whose values a point keeps.
+    """
 
     def __init__(
         self, recording: Recording, kept: Sequence[Node], cotangents: dict[Node, ScaledNode]

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,6 +36,7 @@ from trustopt._tracer.values.traced import TracedArray
 Array = NDArray[Any]
 
 KEPT_FORMULAS = 32
+"""The process keeps this many, for later fits of the same models."""
 MOST_OPERATIONS, MOST_OPERATIONS_IN_A_BATCH = 300, 20_000
 """A longer recording is a Python loop. For one problem, the tape for loops replays it faster."""
 
@@ -52,7 +53,10 @@ class Terms(NamedTuple):
 
 
 class Formula:
-    """`data` are the leaves of the recording whose values come with each problem."""
+    """The programs for a recording's value, slopes and curvatures, with each parameter as an input.
+
+    `data` are the leaves of the recording whose values come with each problem.
+    """
 
     def __init__(self, recording: Recording, data: Sequence[Node], is_batched: bool) -> None:
         # A batch shares its other constants. The formula for one problem has none, and keeps no user's array.
@@ -68,7 +72,7 @@ class Formula:
         self.is_shared = not is_batched and not _holds_data(recording)
         """Whether it may outlive its run, since it keeps nothing of the user's."""
         self.size = max([output.size, *[node.size for node in nodes if node.stage == DIRECTION]])
-        """That of the largest array that is computed at each point."""
+        """The size of the largest array that is computed at each point."""
         self._last_of_the_function = g.count
         self._weights = g.input(output.shape, DIRECTION) if output.shape else None
         slopes, self._second = _derivatives(g, output, self._parameters, self._weights)
@@ -105,11 +109,9 @@ class Formula:
         count = len(self._first)
         value, given = values[0], [weights(values[0])] if self._weights else []
         curvatures, also = self._stage("second", strong_zeros)(*given, *values[count:])
-        return (
-            None
-            if also is False
-            else Terms(_where_it_holds(value, holds & also), values[1:count], curvatures)
-        )
+        if also is False:
+            return None
+        return Terms(_where_it_holds(value, holds & also), values[1:count], curvatures)
 
     @cached_property
     def _kept(self) -> list[Node]:
@@ -118,7 +120,8 @@ class Formula:
         known = given | {*ancestors(self._first, given)}
         return _read_by(self._second, POINT, known.__contains__, known)
 
-    def _stage(self, name: str, strong_zeros: bool) -> _Guarded:
+    def _stage(self, name: Literal["linear", "keeping", "second"], strong_zeros: bool) -> _Guarded:
+        """The program for the value and slopes; for those and what "second" reads; or for the curvatures."""
         if (program := self._programs.get((name, strong_zeros))) is None:
             if name == "second":
                 parts = [*filter(None, [self._weights]), *self._kept], self._second, list[Node]()

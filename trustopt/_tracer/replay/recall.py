@@ -31,7 +31,7 @@ class _Remembered(NamedTuple):
     formula: Formula
     size_of_x: int
     forms: list[tuple[int, ...] | None]
-    """Of the arguments."""
+    """The shape of each argument that holds floats, and None for any other."""
     data: list[Array | int]
     """Each is a constant, or the place of the argument that it was equal to."""
 
@@ -40,6 +40,7 @@ _REMEMBERED = WeakKeyDictionary[CodeType, _Remembered]()
 
 
 def remember(origin: Origin, size_of_x: int, formula: Formula, data: Sequence[Array]) -> None:
+    """Keeps the formula for the function's code, unless that would hold on to much of the user's data."""
     if (code := _code_of(origin.function)) is None or not formula.is_shared:
         return
     forms = [*map(_form_of, origin.arguments)]

@@ -114,7 +114,7 @@ class ArrayTape(Tape):
 
     def __init__(self, recording: Recording, scalar: bool, data: Sequence[Node] = ()) -> None:
         super().__init__(recording, scalar)
-        self._fused, self._is_slight = fused(recording), is_cheap_by_columns(recording)
+        self._fused, self._is_cheap_by_columns = fused(recording), is_cheap_by_columns(recording)
         g, x, output = recording.graph, recording.x, self._fused.output
         self._cotangents: dict[Node, ScaledNode] = {}
         self._differentiated = output
@@ -168,7 +168,7 @@ class ArrayTape(Tape):
     @collector_paused
     @np.errstate(all="ignore")
     def damped_product(self, batch: int) -> _LinearProgram:
-        """The same for the damped Hessian. The curvatures to remove follow the kept values as inputs."""
+        """The program of the damped Hv. Its inputs are the kept values, and then the curvatures to remove."""
         if batch not in self._damped_products:
             g, gradient = self.damped.gradient()
             tangents = Tangents(g, self.recording.x, gradient, (batch,) if batch else ())
@@ -193,7 +193,7 @@ class ArrayTape(Tape):
         output = total(g, MULTIPLY(g, w, r), tuple(range(r.ndim)))
         recording = Recording(g, self.recording.x, output, [], self.recording.extended)
         tape = ArrayTape(recording, scalar=True, data=[*self._kept[1:], w])
-        tape._is_slight = self._is_slight
+        tape._is_cheap_by_columns = self._is_cheap_by_columns
         return tape
 
     @cached_property
@@ -234,7 +234,7 @@ class ArrayTape(Tape):
 
     @cached_property
     def structured(self) -> StructuredHessian | StructuredJacobian | None:
-        small = self._is_slight
+        small = self._is_cheap_by_columns
         if not self.scalar:
             return StructuredJacobian(self._fused, self._kept, small)
         if small:
@@ -287,7 +287,7 @@ class ArrayPoint:
     @quietly
     @np.errstate(all="ignore")
     def damped(self, fraction: float) -> PointDerivatives | None:
-        """The same, without this fraction of the downward curvature; None if there is none."""
+        """This point without a fraction of its downward curvature; None if there is none."""
         removed = self._tape.damped.removed_curvatures(self.kept, fraction)
         return None if removed is None else _DampedPoint(self, fraction, removed)
 

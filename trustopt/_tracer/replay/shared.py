@@ -20,6 +20,7 @@ from trustopt._tracer.replay.replay import ArrayTape, Tape, is_cheap_by_columns
 from trustopt._tracer.replay.structured import StructuredHessian, StructuredJacobian
 
 KEPT_OUTLINES = 16
+"""The process keeps this many tapes. An outline is all of a recording but the values of its data."""
 MAX_OPERATIONS = 1000
 """A longer tape would hold megabytes, and take too long to build with no time limit watching."""
 MAX_MEAN_WORK = 8.0

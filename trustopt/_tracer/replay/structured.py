@@ -118,9 +118,8 @@ class StructuredHessian:
         if self._products.count() > MAX_ENTRIES:
             return None
         per_contribution = 0.08 if self._jacobians.scattered else 0.04  # Scattered ones must be sorted.
-        return (
-            250 + 25 * len(self._products) + per_contribution * self._products.sorted_count() + 0.05 * self._n
-        )
+        contributions = per_contribution * self._products.sorted_count()
+        return 250 + 25 * len(self._products) + contributions + 0.05 * self._n
 
     @cached_property
     def matrix(self) -> CompiledPlan | None:
