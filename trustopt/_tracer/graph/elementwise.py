@@ -185,9 +185,8 @@ _PARTIALS_OF_A_CHOICE = (
 )
 MAXIMUM = Elementwise(np.maximum, *_PARTIALS_OF_A_CHOICE)
 MINIMUM = Elementwise(np.minimum, *_PARTIALS_OF_A_CHOICE)
-MAXIMUM.ufunc = MINIMUM.ufunc = (
-    None  # NumPy wants their `out` by keyword, and a `Program` passes it by place.
-)
+# NumPy wants their `out` by keyword, and a `Program` passes it by place.
+MAXIMUM.ufunc = MINIMUM.ufunc = None
 WHERE: Elementwise = Elementwise(
     np.where, on_scalars=lambda condition, a, b: a if condition else b, linear_in=(1, 2)
 )

@@ -10,13 +10,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from trustopt._tracer.graph.elementwise import ONE, WHERE, Elementwise, ScaledNode, scaled
+from trustopt._tracer.graph.elementwise import ONE, WHERE, ZERO, Elementwise, ScaledNode, scaled
 from trustopt._tracer.graph.linear import Reshape, Scatter, scatter
 from trustopt._tracer.graph.nodes import CONSTANT, Graph, Node, ancestors
 from trustopt._tracer.graph.scaled import as_full_node, as_node, plus, times
 from trustopt._tracer.graph.sums import Sum, total_of_broadcast
-
-ZERO: ScaledNode = (0.0, None)
 
 ByParameter = dict[int, ScaledNode]
 """The derivatives of one node, by the number of each parameter. They are left to be broadcast."""
