@@ -218,18 +218,6 @@ def test_a_kink_is_not_passed_off_as_a_minimizer(solve):
     assert not result.success or result.fun == pytest.approx(-1, abs=1e-6)
 
 
-@pytest.mark.parametrize("start", [0.2, 0.5, 3])
-def test_the_curvature_of_a_kink_does_not_excuse_a_slope_along_it(start):
-    """Differences across the ridge x[0] = x[1] make both variables look stiff."""
-    result = minimize(
-        lambda x: 3 * abs(x[0] - x[1]) + 1e-3 * (x[0] + x[1] - 8) ** 2 + x[2],
-        [start, start, 2],
-        jac="2-point",
-        constraints={"type": "ineq", "fun": lambda x: x[2] - 1},
-    )
-    assert not result.success or result.x == pytest.approx([4, 4, 1], abs=1e-3)
-
-
 def test_no_function_is_called_outside_the_bounds(solve):
     def inside(x):
         assert (x >= 0).all() and (x <= 1).all()

@@ -6,6 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, NonlinearConstraint, brentq, linprog
 
 import trustopt
+from trustopt._constraints.problem.differences import SharedDifferences
+from trustopt._constraints.problem.sources import Evaluation, Source
+from trustopt._core.box import Box
 
 pytestmark = pytest.mark.filterwarnings("error")
 BUDGET = {"type": "eq", "fun": lambda x: x.sum() - 1}
@@ -122,3 +125,18 @@ def test_states_and_limits_keep_to_the_users_problem():
     assert all(state.f == problem["fun"](state.x) for state in states)
     cut = trustopt.minimize(**problem, options={"maxiter": states[-1].nit - 2})
     assert not cut.success and cut.nit == states[-1].nit - 2
+
+
+@pytest.mark.parametrize(
+    ("across", "is_a_kink"), [(abs, True), (lambda u: max(u, 0), True), (lambda u: 1e5 * u**2, False)]
+)
+def test_differences_tell_a_kink_from_a_steep_valley(across, is_a_kink):
+    class Valley(Source):
+        count = 1
+
+        def at(self, x):
+            return Evaluation(x, np.array([across(x[0] - x[1]) + x[0] / 100]))
+
+    source, differences = Valley(), SharedDifferences(Box.everywhere(2), lambda x: True, None)
+    differences.curvature([source], [source.at(np.ones(2))], np.ones(1), np.zeros(2, bool))
+    assert differences.has_kink == is_a_kink

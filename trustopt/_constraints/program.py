@@ -102,6 +102,10 @@ class Program(Protocol):
     def has_estimates(self) -> bool:
         """Whether a part of the last Hessian was a guess, which will do for steps but not for a verdict."""
 
+    @property
+    def has_kink(self) -> bool:
+        """Whether the last Hessian was measured across a kink, so that it holds only over a tiny distance."""
+
     def at(self, x: Vector) -> Sample:
         """The values at an x within the box."""
 

@@ -24,6 +24,8 @@ SMALLEST_VALUE = 1e-15
 """As a share of its typical size. A variable that shrinks below this is 0."""
 SHRINKING = 0.05, 0.75
 """Newton's step takes 1/k of x where a function behaves like xᵏ, and all of an x that is a plain 0."""
+KINK_WIDTH = 1e-5
+"""The relative step of the differences. A kink's curvature counts as if it were spread over x's size."""
 LEAST_HOLD = 1e-3
 """A boundary far from x may push a variable with this share of the force that f has on it."""
 SLACK_GOES, NEAR_THE_BOUNDARY = 0.25, 1e-4
@@ -131,11 +133,12 @@ class Optimality:
         system, point = self._system, self._point
         errors = self._problem.program.gradient_error(point.sample, point.y[: self._problem.rows])
         allowed = self._rtol * system.forces + 10 * errors + negligible / system.sizes
+        curvatures = abs(system.W) * KINK_WIDTH if self._problem.program.has_kink else abs(system.W)
         # Such a slope ends, by the curvature, before it has gained more than the noise.
-        allowed += np.sqrt(noise * np.abs(system.W.diagonal()))
+        allowed += np.sqrt(noise * curvatures.diagonal())
         # The curvature may account for a slope, within the tolerance on x. The shift may not.
         by_shift = self.newton.shift * system.typical * self.newton.to_solution.x
-        by_curvature = self._rtol * (abs(system.W) @ self._sizes)
+        by_curvature = self._rtol * (curvatures @ self._sizes)
         return bool(
             ((np.abs(system.stationarity) <= allowed + by_curvature) & (np.abs(by_shift) <= allowed)).all()
         )

@@ -84,6 +84,10 @@ class LeastViolation:
     def has_estimates(self) -> bool:
         return self._original.has_estimates
 
+    @property
+    def has_kink(self) -> bool:
+        return self._original.has_kink
+
     def improve(self, sample: Sample, y: Vector, held: Mask, has_trouble: bool) -> bool:
         if has_changed := self._original.improve(_original(sample), y, held[: self._n], has_trouble):
             sample.forget_derivatives()

@@ -47,6 +47,8 @@ class SharedDifferences:
         self._last_forward: tuple[Vector, Vector, DenseMatrix] | None = None
         """A point, with the moves and the slopes of its forward differences."""
         self._narrowing = np.ones(box.lower.size)
+        self.has_kink = False
+        """Whether the curvature that was last measured is that of a kink."""
         self._beside: tuple[Vector, list[Evaluation]] | None = None
         """A point that left no room for differences, and the functions where they were taken instead."""
 
@@ -104,7 +106,8 @@ class SharedDifferences:
         move = ROOM_IN_STEPS * np.max(steps / self.sizes_at(x)) * inward
         far, near = (self._differentiated_at(sources, self.box.project(x + k * move)) for k in (2, 1))
         for at, first, second in zip(evaluations, near, far):
-            assert first.jacobian is not None and first.jacobian_error is not None
+            assert first.jacobian is not None and second.jacobian is not None
+            assert first.jacobian_error is not None
             at.jacobian, at.jacobian_error = 2 * first.jacobian - second.jacobian, 3 * first.jacobian_error
         self._beside = x, near
 
@@ -136,17 +139,17 @@ class SharedDifferences:
         noise = np.abs(weights) @ self._noise(
             self._around(sources, evaluations, box), stencil.slopes, sources
         )
-        H = mixed + np.diag(stencil.curvatures @ weights)
+        H, self.has_kink = mixed + np.diag(stencil.curvatures @ weights), False
         sizes, around = self.sizes_at(x), self._around(sources, evaluations, face)
         is_sharp = np.abs(H.diagonal()) * sizes**2 > SHARP * sizes @ np.abs(stencil.slopes) @ np.abs(weights)
-        if (is_sharp & ~held).any() and self._is_from_a_kink(H, around, stencil.first, weights, noise):
-            H *= np.max(np.abs(stencil.first) / sizes)  # As if the kink were spread over x's size.
+        if (is_sharp & ~held).any() and self._is_from_a_kink(H, around, stencil.first, weights, float(noise)):
+            self.has_kink = True
         return H, 2 * noise / stencil.first**2
 
     def _is_from_a_kink(
         self, H: DenseMatrix, around: Neighbourhood, steps: Vector, weights: Vector, noise: float
     ) -> bool:
-        """Whether longer steps show far less curvature. A kink's would pass any slope off as stationary."""
+        """Whether longer steps show far less curvature than H has."""
         x, box = around.x, around.domain
         whole = steps_within(box, x, 2 * KINK_TEST * np.abs(steps * fixed_random_vector(x.size)))
         near, far = around.evaluate([box.project(x + whole / 2), box.project(x + whole)])

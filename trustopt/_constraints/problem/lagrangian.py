@@ -153,7 +153,7 @@ class LagrangianHessian:
         relative = np.max((noise * sizes**2)[free] / np.maximum(scaled, scaled.mean() / 100 or 1.0))
         self.error = max(TRUNCATION, float(relative)) if is_finite(matrix[np.ix_(free, free)]) else 1.0
         is_spoilt = free & (noise > SPOILT * np.abs(matrix.diagonal()))
-        errors = is_spoilt * sum(term.gradient_error for term in terms)
+        errors = np.where(is_spoilt, sum(term.gradient_error for term in terms), 0.0)
         return _Measured(terms[0].at.x, [term.weights for term in terms], matrix, errors)
 
     def _if_cheap(self, term: Term) -> Matrix | None:

@@ -66,6 +66,10 @@ class UserProgram:
         return self._hessian.has_estimates or (self.f.has_estimates and self._f_weight > 0)
 
     @property
+    def has_kink(self) -> bool:
+        return self._differences.has_kink
+
+    @property
     def hessian_error(self) -> float:
         """The relative error of the last Hessian, but for any estimates in it."""
         return max(self._hessian.error, self.f.precision)

@@ -85,6 +85,10 @@ class WithoutKinks:
     def has_estimates(self) -> bool:
         return self._original.has_estimates
 
+    @property
+    def has_kink(self) -> bool:
+        return self._original.has_kink
+
     def at(self, x: Vector) -> LiftedSample:
         original, point = self._original.at(x[: self._n].copy()), self._lifted.at(x)
         replaced = math.nan if point is None else self._placement @ point.values + self._offsets
