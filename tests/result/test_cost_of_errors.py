@@ -25,9 +25,11 @@ def test_minimize_visits_only_the_points_of_its_loop(given):
     np.testing.assert_allclose(result.covariance(), np.linalg.inv(rosen_hess(np.ones(3))), rtol=1e-2)
 
 
-def test_a_fit_tests_its_jac_when_the_errors_are_asked_for():
+def test_a_fit_in_the_general_loop_tests_its_jac_when_the_errors_are_asked_for():
     calls, design = [], np.column_stack([T, np.ones(T.size)])
-    result = least_squares(lambda p: calls.append(p) or design @ p - Y, [1.0, 1.0], jac=lambda p: design)
+    result = least_squares(
+        lambda p: calls.append(p) or design @ p - Y, [1.0, 1.0], jac=lambda p: design, xtol=1e-7
+    )
     during_the_run = len(calls)
     result.fun[:] = 0  # The errors do not depend on what becomes of the fields.
     np.testing.assert_allclose(result.covariance(), np.polyfit(T, Y, 1, cov=True)[1])

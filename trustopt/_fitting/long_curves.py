@@ -19,6 +19,8 @@ SAMPLE_SIZE = 4000
 """The number of points that the search uses. They show a peak that is a thousandth of the axis wide."""
 LONG_CURVE = 4 * SAMPLE_SIZE
 """On fewer points than this, the search is hardly slower."""
+SAME_VALUE = 1e-9
+"""The model's values on a sample may differ by this fraction, since its sums may be rounded differently."""
 FEWEST_CALLS = 100
 """With a lower limit on the calls, none can be spared for a sample."""
 
@@ -73,7 +75,7 @@ def _sample(curve: Curve, p: Vector) -> Curve | None:
             alone, among_all = sample.values(p), curve.values(p)[chosen]
     except Exception:  # The model may hold arrays of the full length.
         return None
-    return sample if np.allclose(alone, among_all, rtol=1e-9, atol=0, equal_nan=True) else None
+    return sample if np.allclose(alone, among_all, rtol=SAME_VALUE, atol=0, equal_nan=True) else None
 
 
 def _binned(data: CurveData) -> CurveData | None:

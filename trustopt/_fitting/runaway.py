@@ -42,6 +42,8 @@ SLIGHT_MOVE = 3e-3
 """Over this fraction of a parameter the best curve changes in a straight line, but is rounded anew."""
 LOST_IN_ROUNDING = 30.0
 """A parameter that changes the curve by less than this many times its rounding is not fixed by the data."""
+LEAST_EXPONENT, SAME_EXPONENT = 0.4, 0.1
+"""A coefficient runs off if it grows at least like a square root, and by the same power law near and far."""
 FAR_BACK = 100.0
 """The factor by which a parameter is taken back, to see whether the rounding shrinks."""
 
@@ -132,7 +134,11 @@ class RunawayCheck:
             # A narrow peak also changes abruptly with its centre, but its height follows no power law.
             exponent = np.log2(np.abs(here / nearer))
             far_exponent = np.log(np.abs(here / probe(index, FAR_BACK**power)[0])) / np.log(FAR_BACK)
-            grows = projection.linear & (exponent > 0.4) & (np.abs(far_exponent - exponent) < 0.1)
+            grows = (
+                projection.linear
+                & (exponent > LEAST_EXPONENT)
+                & (np.abs(far_exponent - exponent) < SAME_EXPONENT)
+            )
             is_lost = np.linalg.norm(r_nearer - r) < LOST_IN_ROUNDING * error
             if is_lost and grows.any() and rounding(index, FAR_BACK**power) < error / 10:
                 return int(grows.argmax())

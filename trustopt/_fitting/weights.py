@@ -6,15 +6,19 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import linalg
+from scipy.sparse.linalg import LinearOperator
 
 from trustopt._core import EPS, Matrix, Vector, is_finite, to_dense
 from trustopt._core.box import Mask
+from trustopt._objectives.jacobians import with_rows_scaled
 
 PINNING_WEIGHT = 1e4
 """A point that outweighs all the others together by this factor holds the curve to 1e-8 of their scatter.
 More weight changes no digit of the fit, but drowns the other residuals in this one's rounding error."""
 NEGLIGIBLE = 1e-6
 """A fraction of a sum of squares that no error bar would show."""
+LOST_IN_ROUNDING = 1e-14
+"""A singular value below this fraction of the largest counts as 0."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,8 @@ class Weights:
             return rows
         if self.factors.ndim == 2:
             return self.factors @ rows
+        if isinstance(rows, LinearOperator):
+            return with_rows_scaled(rows, self.factors)
         return rows * (self.factors[:, None] if np.ndim(rows) == 2 else self.factors)
 
 
@@ -102,7 +108,7 @@ class PinnedPoints:
         if not is_finite(J := to_dense(J)):
             return False
         lengths = np.linalg.norm(J[~pinned], axis=0)
-        basis = linalg.orth(J / np.where(lengths > 0, lengths, 1.0), rcond=1e-14)
+        basis = linalg.orth(J / np.where(lengths > 0, lengths, 1.0), rcond=LOST_IN_ROUNDING)
         at_pins, elsewhere = basis[pinned], basis[~pinned]
         # The squared length of each pin's row of the hat matrix: over the ordinary points, and over all.
         influence_of_others = np.sum((at_pins @ (elsewhere.T @ elsewhere)) * at_pins, axis=1)

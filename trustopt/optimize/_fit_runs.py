@@ -15,6 +15,7 @@ from trustopt._solve.arguments import Callback, Keywords
 from trustopt._solve.constrained_run import ConstrainedRun
 from trustopt._solve.fit_problem import FitProblem, StartNotFinite
 from trustopt._solve.in_step.single import CurveData, SmallFit, asks_for_nothing_more
+from trustopt._solve.in_step.single_with_jac import SmallFitWithJac
 from trustopt._solve.observers import Observer, callback_observer, wants_result
 from trustopt._solve.outcome import Outcome
 from trustopt._solve.runs import Run
@@ -46,7 +47,9 @@ def solve_by_either_loop(
     """A small fit goes to the in-step solver first, unless the user has asked for more than that offers."""
     objective = None
     if callback is None and asks_for_nothing_more(fit.keywords, options):
-        small = SmallFit(fit, (options or {}).get("maxfev") or math.inf, data, if_linear=is_a_guess)
+        maxfev = (options or {}).get("maxfev") or math.inf
+        with_jac = callable(fit.jac) and not is_a_guess
+        small = SmallFitWithJac(fit, maxfev) if with_jac else SmallFit(fit, maxfev, data, is_a_guess)
         if outcome := small.solve():
             return outcome
         objective = small.objective()

@@ -9,5 +9,6 @@ well-conditioned minimizer. Every other fit is left to the general loop.
     costs.py        f and its derivatives, from a recorded formula
     hopeless.py     which fits are of mere noise
     single.py       one fit of `least_squares`, and `single_outcome.py` what it reports
+    single_with_jac.py  the same, with the user's own Jacobian
     algebra.py      small linear algebra, for one fit and for a batch
 """

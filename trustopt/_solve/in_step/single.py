@@ -45,7 +45,7 @@ HARDLY_MOVED = 1e-4
 """What a formula has wrong about a variable shows in f only once that has moved by more than this share."""
 _other_keywords = operator.attrgetter(*vars(FitKeywords()).keys() - {"bounds", "loss", "f_scale", "max_nfev"})
 _DEFAULTS = _other_keywords(FitKeywords())
-_ONLY_ROW: Any = np.intp(0)
+ONLY_ROW: Any = np.intp(0)
 
 
 class CurveData(Protocol):
@@ -69,18 +69,14 @@ def asks_for_nothing_more(keywords: FitKeywords, options: Mapping[str, Any] | No
     )
 
 
-class SmallFit:
-    """One attempt at a fit. Failing that, the general loop goes on with its calls and its recording.
+class Attempt:
+    """One attempt at a fit. Failing that, the general loop goes on with its calls and its recording."""
 
-    With the `data` of a curve, a fit to mere noise is a plain failure. A start that is only our own guess
-    needs the general loop's care, so it is tried only `if_linear`, where any start will do.
-    """
-
-    def __init__(self, fit: FitProblem, maxfev: float, data: CurveData | None, if_linear: bool) -> None:
-        self._fit, self._maxfev, self._data, self._if_linear = fit, maxfev, data, if_linear
-        self._calls = 0
+    def __init__(self, fit: FitProblem, maxfev: float) -> None:
+        self._fit, self._maxfev, self._calls = fit, maxfev, 0
         self._objective: ResidualObjective | None = None
         self._first_value: object = None
+        self._history = list[dict[str, Any]]()
 
     def objective(self) -> ResidualObjective:
         """The general loop's objective, which knows of the calls so far. A plain fit in a loop needs none."""
@@ -90,6 +86,44 @@ class SmallFit:
                 self._objective.take_first_value(self._fit.x0, self._first_value)
         self._objective.count_earlier_points(self._calls)
         return self._objective
+
+    def _call_at_the_start(self) -> Called | None:
+        """None unless it gives a short vector of finite residuals, in NumPy's double precision."""
+        x0, function = self._fit.x0, self._fit.residuals
+        value = self._first_value = self._value_at(x0)
+        if value is None or getattr(function, "library", None) or precision_of(value) > EPS:
+            return None
+        if as_plain(value).dtype != float:
+            return None
+        start = self._last = self._read(x0, value)
+        self._first_value = start.r  # The function may reuse its buffer.
+        return start if math.isfinite(start.f) and 0 < start.r.size * x0.size <= MOST_ENTRIES else None
+
+    def _value_at(self, x: Vector) -> object:
+        """None for an error that only says that the function is undefined at x."""
+        self._calls += 1
+        try:
+            return self._fit.residuals(x.copy())
+        except (ArithmeticError, ValueError) as error:
+            if self._fit.box.touches(x) or (has_failed_numerically(error) and self._calls > 1):
+                return None
+            raise
+
+    def _read(self, x: Vector, value: object) -> Called:
+        r, loss = as_real(value, "residuals").ravel(), self._fit.loss
+        return Called(x, r, loss(r).cost if loss and r.size else float(r.dot(r)) / 2)
+
+
+class SmallFit(Attempt):
+    """An attempt with the derivatives of a recorded formula.
+
+    With the `data` of a curve, a fit to mere noise is a plain failure. A start that is only our own guess
+    needs the general loop's care, so it is tried only `if_linear`, where any start will do.
+    """
+
+    def __init__(self, fit: FitProblem, maxfev: float, data: CurveData | None, if_linear: bool) -> None:
+        super().__init__(fit, maxfev)
+        self._data, self._if_linear = data, if_linear
 
     @np.errstate(all="ignore")
     def solve(self) -> Outcome | None:
@@ -107,7 +141,7 @@ class SmallFit:
                 return None
             cost = _Cost(formula, data, fit.loss)
             self._best = self._last = start
-            self._history = list[dict[str, Any]]()
+            self._history = []
             try:
                 return self._descend(cost, start)
             except _OtherFunction:
@@ -130,7 +164,7 @@ class SmallFit:
         x0, box, at_start = start.x, self._fit.box, cost.at_the_start(start)
         bounds = Bounds(box.lower, box.upper) if box.is_bounded else None
         is_noise = partial(self._is_noise, start, at_start)
-        fits = descend(cost, x0, at_start, bounds, _ONLY_ROW, is_noise, self._observe)
+        fits = descend(cost, x0, at_start, bounds, ONLY_ROW, is_noise, self._observe)
         if not fits.nit:
             return None
         verdict = judge(cost, fits)
@@ -139,7 +173,7 @@ class SmallFit:
         has_stayed = abs(verdict.x - x0) <= HARDLY_MOVED * abs(x0)
         if np.count_nonzero(has_stayed & (box.lower < box.upper) if bounds else has_stayed):
             there = nearby(verdict.x, box)
-            if math.isfinite(replayed := cost(there, _ONLY_ROW, _ONLY_ROW < 0).f):
+            if math.isfinite(replayed := cost(there, ONLY_ROW, ONLY_ROW < 0).f):
                 self._confirmed(there, replayed, fits)
         # The last call leaves the function at the answer.
         is_called = self._last is self._best and identical(self._best.x, verdict.x)
@@ -164,18 +198,6 @@ class SmallFit:
             self._best = self._last
         self._history.append(history_row(fits, trial, self._best.f))
 
-    def _call_at_the_start(self) -> Called | None:
-        """None unless it gives a short vector of finite residuals, in NumPy's double precision."""
-        x0, function = self._fit.x0, self._fit.residuals
-        value = self._first_value = self._value_at(x0)
-        if value is None or getattr(function, "library", None) or precision_of(value) > EPS:
-            return None
-        if as_plain(value).dtype != float:
-            return None
-        start = self._last = self._read(x0, value)
-        self._first_value = start.r  # The function may reuse its buffer.
-        return start if math.isfinite(start.f) and 0 < start.r.size * x0.size <= MOST_ENTRIES else None
-
     def _confirmed(self, x: Vector, replayed: Array, fits: Fits) -> Called:
         if (value := self._value_at(x)) is None:
             raise _OtherFunction
@@ -184,20 +206,6 @@ class SmallFit:
         if not (is_alike and is_the_same_value(ONE, called.f, replayed, fits.x, fits.model)):
             raise _OtherFunction
         return called
-
-    def _value_at(self, x: Vector) -> object:
-        """None for an error that only says that the function is undefined at x."""
-        self._calls += 1
-        try:
-            return self._fit.residuals(x.copy())
-        except (ArithmeticError, ValueError) as error:
-            if self._fit.box.touches(x) or (has_failed_numerically(error) and self._calls > 1):
-                return None
-            raise
-
-    def _read(self, x: Vector, value: object) -> Called:
-        r, loss = as_real(value, "residuals").ravel(), self._fit.loss
-        return Called(x, r, loss(r).cost if loss and r.size else float(r.dot(r)) / 2)
 
 
 class _OtherFunction(Exception):

@@ -8,6 +8,7 @@ from scipy.linalg.blas import dnrm2
 from trustopt._core import Exit, Vector
 from trustopt._core.state import Status
 from trustopt._objectives.robust import reweighted
+from trustopt._objectives.sources.given import FromUser
 from trustopt._result.uncertainty.covariance import Covariance
 from trustopt._result.uncertainty.final_point import FinalPoint
 from trustopt._result.uncertainty.fit_checks import CheckedFit
@@ -55,8 +56,12 @@ def outcome_of(
     ending: Status,
     history: list[dict[str, Any]],
     calls: int,
+    jac_calls: int | None = None,
 ) -> Outcome:
-    """J is the Jacobian at the end. An objective is made only if an interval needs one."""
+    """J is the Jacobian at the end. `jac_calls` is given if that is the user's.
+
+    An objective is made only if an interval needs one.
+    """
     (x, r, f), box, unflatten = end, fit.box, fit.layout.unflatten
     weights = fit.loss(r) if fit.loss else None
     g = J.T.dot(weights.slope * r if weights else r)
@@ -72,7 +77,7 @@ def outcome_of(
         "active_mask": unflatten(sides),
         "nit": len(history),
         "nfev": calls,
-        "njev": len(history) + 1,
+        "njev": jac_calls or len(history) + 1,
         "nhev": 0,
         "history": history,
     }
@@ -81,6 +86,7 @@ def outcome_of(
     inverse = InverseHessian(free, JacobianOfFit(lambda: checked, final))
     covariance = Covariance(inverse, box.lower == box.upper if box.is_bounded else none)
     refits = Refits(final, f, fit.refit, box)
+    derivatives = DERIVATIVES if jac_calls is None else FromUser.name
     return Outcome(
-        fields, ending, METHOD, DERIVATIVES, covariance, refits, calls, is_plain=ending is not INTERRUPTED
+        fields, ending, METHOD, derivatives, covariance, refits, calls, is_plain=ending is not INTERRUPTED
     )
