@@ -1,5 +1,7 @@
 """Standard errors where the Jacobian comes from differences of a model with a small, fast error."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -79,3 +81,15 @@ def test_a_sharp_feature_is_not_taken_for_noise(shape):
     _, exact = trustopt.curve_fit(model, x, y, [1, 2, 1])
     _, pcov = trustopt.curve_fit(model, x, y, [1, 2, 1], jac="2-point")
     assert_allclose(pcov.diagonal(), exact.diagonal(), rtol=1e-3)
+
+
+def test_a_pickle_after_scipys_method_calls_nothing_and_keeps_tested_errors():
+    y, calls = data(0), []
+    fit = optimize.least_squares(
+        lambda p: calls.append(p) or with_ripple(T, *p) - y, TRUTH, "2-point", method="lm"
+    )
+    count = len(calls)
+    pickle.dumps(fit)
+    assert len(calls) == count
+    errors = fit.standard_errors()
+    assert_allclose(pickle.loads(pickle.dumps(fit)).standard_errors(), errors)

@@ -223,8 +223,9 @@ class Result(OptimizeResult):
             return Result, (), state
         inverse, source, hess_inv = covariance.inverse, covariance.inverse.source, fields.get("hess_inv")
         state |= {"free": inverse.free, "fixed": covariance.fixed, "hessian": None, "fit": None}
-        if isinstance(source, JacobianOfFit) and (regression := covariance.regression):
-            state["fit"] = source.fit._asdict() | {"regression": tuple(regression)}
+        if isinstance(source, JacobianOfFit):
+            regression = covariance.with_our_variance((fit := source.fit_for_a_pickle).regression)
+            state["fit"] = fit._asdict() | {"regression": tuple(regression)}
             state["fit"]["is_smoothed"] = isinstance(regression, SmoothedRegression)
             state["fit"]["surface"] = source.surface and (source.surface.normals, source.surface.sizes)
         else:

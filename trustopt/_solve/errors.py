@@ -87,6 +87,8 @@ def _jacobian_of_run(
 def covariance_of_scipys_fit(jacobian: FinalJacobian, free: Mask) -> Covariance:
     """The covariance after a fit by SciPy. Its tests wait, so the fit makes only SciPy's own calls."""
     source = JacobianOfFit(jacobian.checked_later, jacobian.final)
+    if jacobian.is_from_differences:
+        source.without_calls = jacobian.unchecked()
     return Covariance(InverseHessian(free, source), np.zeros(free.size, bool))
 
 

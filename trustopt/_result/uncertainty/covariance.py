@@ -57,7 +57,10 @@ class Covariance:
         """The Jacobian and the sum of squares of a fit. None after `minimize`."""
         if not isinstance(source := self.inverse.source, JacobianOfFit):
             return None
-        fit = source.fit.regression
+        return self.with_our_variance(source.fit.regression)
+
+    def with_our_variance(self, fit: Regression) -> Regression:
+        """The regression, without its sum of squares if the variance is known."""
         if not self.has_unit_variance or isinstance(fit, SmoothedRegression):
             return fit
         return fit._replace(squares=None)

@@ -198,10 +198,16 @@ class JacobianOfFit(MatrixSource):
         self, check: Callable[[], CheckedFit], final: FinalPoint | None = None, surface: Surface | None = None
     ) -> None:
         self._check, self._final, self.surface = check, final, surface
+        self.without_calls: CheckedFit | None = None
+        """What a pickle keeps if the check has not been made yet, and the pickle may call no function."""
 
     @cached_property
     def fit(self) -> CheckedFit:
         return self._check()
+
+    @property
+    def fit_for_a_pickle(self) -> CheckedFit:
+        return self.without_calls if self.without_calls and "fit" not in vars(self) else self.fit
 
     def decomposition(self, free: Mask) -> Decomposition:
         with self.revisited():
@@ -220,8 +226,8 @@ class JacobianOfFit(MatrixSource):
 
     def stored(self, may_call: bool) -> StoredMatrix | None:
         """JᵀJ, for a `hess_inv` that is pickled on its own. A whole result keeps J instead."""
-        J, error = self.fit.regression.J, self.fit.regression.error
-        if self.fit.refusal or isinstance(J, LinearOperator):
+        (J, _, error), _, refusal = self.fit_for_a_pickle
+        if refusal or isinstance(J, LinearOperator):
             return None
         is_too_large = isinstance(J, np.ndarray) and J.shape[1] > max(len(J), LARGEST_DECOMPOSED)
         if is_too_large:
