@@ -20,8 +20,8 @@ VISIBLE_RISE = 100.0
 """The model is tested where it predicts a rise of this many times the least change that counts."""
 LAST_BITS = (3 * EPS, -7 * EPS)
 """Steps of these lengths change only the last bits of x, so they show the noise in f."""
-SHORTEST, LENGTH_RATIO = 50 * EPS, 10.0
-"""The first length of the search, and the factor from each length to the next."""
+LONGEST, SHORTEST, LENGTH_RATIO = FIRST_LENGTH / 10, 50 * EPS, 10.0
+"""The lengths of the search, which begins where the other probes end, and the factor between neighbours."""
 ABOVE_THE_NOISE = 30.0
 """A decrease counts if it is this many times the change over the last bits."""
 LONGEST_DIFFERENCE = 1e-5
@@ -44,25 +44,41 @@ def follows_its_model(line: LineProbe, point: Point, v: Vector) -> bool:
 def lower_point_nearby(
     line: LineProbe, point: Point, direction: Vector, total_decrease: float
 ) -> Jump | Restart | None:
-    """Walks out both ways from the last bits of x, until f clearly rises, and returns the lowest point."""
+    """Closes in on x from both sides, and returns the bottom of the nearest dip, if there is one."""
     if (v := line.unit(direction)) is None:
         return None
     # What was measured as noise may be the shape of f, if it is not small beside the run's whole decrease.
-    negligible = max(NEGLIGIBLE_GAIN * total_decrease, min(CLEAR * point.noise, MOST_NOISE * total_decrease))
-    # The rounding is measured, since an estimate would rest on the very Hessian that is in question.
-    changes = np.nan_to_num([line.rise(t * v) for t in LAST_BITS])
-    least = max(ABOVE_THE_NOISE * largest(changes), CLEAR * round_off(point.f), negligible)
-    lengths = SHORTEST * LENGTH_RATIO ** np.arange(math.log(FIRST_LENGTH / SHORTEST, LENGTH_RATIO))
+    noise = max(CLEAR * round_off(point.f), min(CLEAR * point.noise, MOST_NOISE * total_decrease))
+    least = max(noise, NEGLIGIBLE_GAIN * total_decrease)
     for side in v, -v:
-        lowest = Jump(side, least)
-        for t in lengths:
-            if not (rise := line.rise(t * side)) <= (STEEP_RISE * least if lowest.s is side else -least):
-                break
-            if -rise > max(lowest.decrease, line.gain_given_up(t * side)):
-                lowest = Jump(t * side, -rise)
-        if lowest.s is not side:
-            return _with_finer_differences(lowest, point)
+        steps = _closing_in(line, side, least)
+        if not any(step.decrease > max(least, line.gain_given_up(step.s)) for step in steps):
+            continue
+        # The rounding is measured, since an estimate would rest on the very Hessian that is in question.
+        rounding = largest(np.nan_to_num([line.rise(t * v) for t in LAST_BITS]))
+        if bottom := _nearest_dip(line, steps[::-1], max(least, ABOVE_THE_NOISE * rounding)):
+            return _with_finer_differences(bottom, point)
     return None
+
+
+def _closing_in(line: LineProbe, v: Vector, least: float) -> list[Jump]:
+    """Ever shorter steps along v, with their decreases, until one changes f by no more than `least`."""
+    steps, t = [], LONGEST
+    while t > SHORTEST and not abs(rise := line.rise(t * v)) <= least:
+        steps.append(Jump(t * v, -rise))
+        t /= LENGTH_RATIO
+    return steps
+
+
+def _nearest_dip(line: LineProbe, steps: list[Jump], least: float) -> Jump | None:
+    """Of ever longer steps, the lowest before f rises again. None if f clearly rises before it decreases."""
+    bottom = None
+    for step in steps:
+        if not step.decrease >= (bottom.decrease if bottom else -STEEP_RISE * least):
+            break
+        if step.decrease > max(least, line.gain_given_up(step.s)):
+            bottom = step
+    return bottom
 
 
 def _with_finer_differences(jump: Jump, point: Point) -> Jump | Restart:

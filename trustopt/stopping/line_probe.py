@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trustopt._core import Indices, Vector, is_finite
+from trustopt._core import EPS, Indices, Vector, is_finite
 from trustopt._core.state import Jump
 from trustopt._linalg.face import OnFace
 from trustopt._linalg.fixed_random import fixed_random_vector
@@ -105,7 +105,8 @@ class LineProbe:
         if (v := self.unit(s, turn_downhill=False)) is None:
             return None
         last_length = float(np.abs(s / self._sizes).max())
-        first = max(min(10 * last_length, max(1.0, 2 * last_length)), 1e-5)
+        whole_way = float(np.abs((self._point.x - self._x0) / self._sizes).max())
+        first = max(min(10 * last_length, max(1.0, 2 * last_length)), min(1e-5, whole_way / 10), EPS)
         decades = max(1, 1 - int(math.log10(first)))
         walk = self._walk(v, first * 10.0 ** np.arange(decades), self.least_rise)
         if walk.lowest or walk.highest_rise > self.least_rise:

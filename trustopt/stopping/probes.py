@@ -24,7 +24,7 @@ from trustopt.stopping.dense_check import DenseCheck
 from trustopt.stopping.findings import Finding, Plateau
 from trustopt.stopping.flat_variables import FlatVariableSearch
 from trustopt.stopping.line_probe import MOST_IDLE_GROUPS, STEEP_RISE, LineProbe
-from trustopt.stopping.progress import AcceptedMove, Progress
+from trustopt.stopping.progress import STEP_IN_THE_LAST_DIGITS, AcceptedMove, Progress
 from trustopt.stopping.stationarity import NEGLIGIBLE_GAIN
 from trustopt.stopping.symmetry import shows_symmetry
 from trustopt.stopping.valleys import runaway_variable, went_far_for_nothing
@@ -70,6 +70,11 @@ class Candidate:
         if (domain := self.objective.domain).is_bounded:
             self.travel[self.objective.pressing(self.point) | (domain.sides(self.point.x) != 0)] = np.inf
         self.least_travel = float(self.travel.min())
+
+    @property
+    def has_an_offset(self) -> Mask:
+        """The variables whose size comes from their present value, which may be mostly an offset."""
+        return np.abs(self.point.x) > self.check.sizes / 2
 
     @cached_property
     def valley(self) -> Valley | None:
@@ -194,7 +199,11 @@ def _may_be_flat(c: Candidate) -> Indices:
     point = c.point
     suspects = point.g == 0 if c.objective.by_differences else np.zeros(point.x.size, bool)
     if c.idle.size:
-        suspects[c.idle] = np.abs(point.g * c.check.sizes)[c.idle] <= CLEAR * point.noise
+        sizes = c.check.sizes
+        has_no_slope = np.abs(point.g * sizes) <= CLEAR * point.noise
+        # Beside the curvature of a variable with a large offset, any other may be idle.
+        has_no_bend = c.check.row_bends(sizes) <= STEEP_RISE * c.line.least_decrease
+        suspects[c.idle] = (has_no_slope & (has_no_bend | suspects))[c.idle]
     return np.flatnonzero(suspects & ~point.H.held if isinstance(point.H, OnFace) else suspects)
 
 
@@ -205,11 +214,11 @@ def _flat_variables(c: Candidate) -> Iterator[Finding]:
 
 def _way_back(c: Candidate) -> Iterator[Finding]:
     way_back, suspects = WayBack(c.check, c.progress, c.line), c.travel < SHORT_WAY
-    # A variable has left no tail behind if it is back near its start, and has no offset if it is near 0.
+    # A variable that is back near its start has left no tail behind.
     suspects &= np.abs(c.point.x - c.progress.x0) > c.travel * c.check.sizes / 2
-    suspects &= np.abs(c.point.x) > c.check.sizes / 2
-    if c.idle.size:
-        suspects[_may_be_flat(c)] = True
+    suspects &= c.has_an_offset
+    suspects[c.idle] = True
+    suspects &= c.travel > STEP_IN_THE_LAST_DIGITS
     if np.count_nonzero(suspects):
         yield from way_back.along_variables(suspects.nonzero()[0])
     yield from map(way_back.along, c.nonpositive)
@@ -229,12 +238,14 @@ def _mixture_to_test(c: Candidate) -> Vector | None:
     """A mixture of the variables in which f may not follow its model at short range, if there are any."""
     x, sizes = c.point.x, c.check.sizes
     suspects = c.travel < (np.inf if c.is_below_its_model else HARDLY_MOVED)
+    if not c.is_below_its_model:
+        suspects &= (c.travel == 0) | c.has_an_offset
     if not (c.is_below_its_model or c.objective.hessian_calls()):
         # An exact Hessian fails only on a kink, to which only a symmetry leads. One value of f has shown any
         # such kink already, unless an offset hides it, or the run has gained nothing to measure sizes by.
         suspects &= (x != 0) | (c.point.f == c.progress.f0)
         way = (x - c.progress.x0)[suspects]
-        if not (way.size and shows_symmetry(way, way, sizes[suspects])):
+        if c.objective.has_user_hess or not (way.size and shows_symmetry(way, way, sizes[suspects])):
             return None
     return c.line.unit(sizes * fixed_random_vector(x.size) * suspects)
 
@@ -252,7 +263,8 @@ def _close_up(c: Candidate) -> Iterator[Finding]:
 
 
 def _round_the_bend(c: Candidate) -> Iterator[Finding]:
-    if isinstance(c.check, DenseCheck) and c.idle.size < c.point.x.size:
+    is_left_to_gtol = c.forgone == np.inf and c.progress.slope > 0
+    if isinstance(c.check, DenseCheck) and c.idle.size < c.point.x.size and not is_left_to_gtol:
         for direction in _untested_directions(c):
             yield c.line.along_a_curve(direction, c.check.step_where_curved)
 

@@ -4,6 +4,7 @@ exp(c − x) levels off within 40 of c, however large c is. The other probes tak
 for a large c they pass over all that the run has seen. These take them from the distance travelled.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -37,7 +38,7 @@ class WayBack:
         if Objective.of(self._point).hessian_calls():  # A difference may reach back to where a tail is steep.
             is_weak |= self._point.g[variables] == 0
         weak = variables[is_weak & (self._back[variables] != 0)]
-        if not weak.size or (weak.size > 1 and self._model_explains_the_rise(self._only(weak))):
+        if not (weak := self._without_those_that_rise_ahead(weak) if weak.size > 1 else weak).size:
             return
         for group in np.array_split(weak, min(weak.size, MOST_IDLE_GROUPS)):
             yield self._compare_with_the_way_ahead(self._only(group), 0.0)
@@ -55,22 +56,29 @@ class WayBack:
         back[variables] = self._back[variables]
         return back
 
-    def _model_explains_the_rise(self, back: Vector) -> bool:
-        bend = abs(float(back @ (self._point.H @ back)))
-        return self._line.rise(back) <= STEEP_RISE * (bend + self._line.least_decrease)
+    def _without_those_that_rise_ahead(self, variables: Indices) -> Indices:
+        """Most are at a singular minimum. One exact gradient further on clears all of those."""
+        objective, ahead = Objective.of(self._point), -FURTHER * self._only(variables)
+        if objective.by_differences or not math.isfinite(
+            (there := objective.try_at(self._point.x + ahead)).f
+        ):
+            return variables
+        return variables[~((there.g * ahead)[variables] > self._line.least_decrease)]
 
     def _compare_with_the_way_ahead(self, back: Vector, error: float) -> Finding:
         """A plateau, if f dies away from behind and never rises ahead. `error` is that of the direction."""
         line, ahead = self._line, -FURTHER * back
         noise = line.least_decrease + error
-        if not line.rise(back) > STEEP_RISE * noise:
+        if line.counts(-(rise_behind := line.rise(back)), back):  # Other variables paid for this one's move.
+            return Jump(back, -rise_behind)
+        if not rise_behind > STEEP_RISE * noise:
             return None
         if line.counts(-(rise_ahead := line.rise(ahead)), ahead):
             return Jump(ahead, -rise_ahead)
         if not rise_ahead <= noise:
             return None
-        if not error:
+        if not (error or Objective.of(self._point).by_differences):
             return line.plateau_unless_a_hinge(back, -FURTHER, 1.0)
-        # An inexact direction has some slope even on a hinge's flat bottom, so the values must tell.
+        # An inexact direction or gradient shows some slope even on a hinge's flat bottom, so the values must tell.
         is_tail = dies_away(lambda t: line.rise(t * back), 1.0, noise)
         return Plateau(int(np.abs(back / self._check.sizes).argmax())) if is_tail else None
