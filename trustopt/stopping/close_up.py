@@ -24,6 +24,8 @@ LONGEST, SHORTEST, LENGTH_RATIO = FIRST_LENGTH / 10, 50 * EPS, 10.0
 """The lengths of the search, which begins where the other probes end, and the factor between neighbours."""
 ABOVE_THE_NOISE = 30.0
 """A decrease counts if it is this many times the change over the last bits."""
+STILL_FALLING = 1.5
+"""A longer step is taken only if it gains this many times more. Else it may land far out on a plateau."""
 LONGEST_DIFFERENCE = 1e-5
 """About the length of a central difference's first step."""
 
@@ -71,10 +73,10 @@ def _closing_in(line: LineProbe, v: Vector, least: float) -> list[Jump]:
 
 
 def _nearest_dip(line: LineProbe, steps: list[Jump], least: float) -> Jump | None:
-    """Of ever longer steps, the lowest before f rises again. None if f clearly rises before it decreases."""
+    """Of ever longer steps, the last before f ceases to fall. None if f clearly rises before it falls."""
     bottom = None
     for step in steps:
-        if not step.decrease >= (bottom.decrease if bottom else -STEEP_RISE * least):
+        if not step.decrease >= (STILL_FALLING * bottom.decrease if bottom else -STEEP_RISE * least):
             break
         if step.decrease > max(least, line.gain_given_up(step.s)):
             bottom = step

@@ -68,7 +68,12 @@ class LineProbe:
             )
             longest = 1.0 if self._explained(v) else min(max(1.0, 4 * shortest), 1e8)
             lengths = longest / 4.0 ** np.arange(30)
-            if lower := self._first_lower(v, lengths[lengths >= shortest]):
+            lengths = lengths[lengths >= shortest]
+            if lower := self._first_lower(v, lengths):
+                return lower
+            # At the edge of f's domain, the side that seems downhill may lie outside it.
+            is_outside = lengths.size and math.isnan(self.rise(lengths[-1] * v))
+            if is_outside and (lower := self._first_lower(-v, lengths)):
                 return lower
             if -curvature > ERROR_MARGIN * self._point.H.error * self._check.largest_curvature:
                 return None
@@ -159,12 +164,13 @@ class LineProbe:
         return None
 
     def onto_a_flat_bottom(self) -> Jump | None:
-        """Moves each variable whose downhill side is exactly level, so that no difference spans the edge."""
+        """Moves each variable to any side that is exactly level, so that no difference spans the edge."""
         s = np.zeros(self._sizes.size)
         for i in np.flatnonzero(self._point.g):
-            s[i] = -math.copysign(FIRST_LENGTH * self._sizes[i], self._point.g[i])
-            if self.rise(s) != 0:
-                s[i] = 0.0
+            for move in FIRST_LENGTH * self._sizes[i], -FIRST_LENGTH * self._sizes[i], 0.0:
+                s[i] = move
+                if not move or self.rise(s) == 0:
+                    break
         return Jump(s, 0.0) if s.any() else None
 
     def _along_a_flat_direction(self, v: Vector) -> Finding:

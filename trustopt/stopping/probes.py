@@ -4,98 +4,31 @@ Each row has a test that fails without it.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from trustopt._core import SMALL, Indices, Vector, largest
-from trustopt._core.box import Mask
+from trustopt._core import SMALL, Vector, largest
 from trustopt._linalg.face import OnFace
 from trustopt._linalg.fixed_random import fixed_random_vector
-from trustopt._objectives.differences.valley import Valley, gradients_settle_it, measure_the_valley
-from trustopt._objectives.objective import Objective
-from trustopt._objectives.residuals import ResidualPoint
-from trustopt._objectives.rounding import CLEAR
+from trustopt._objectives.differences.valley import gradients_settle_it
 from trustopt.stopping.cancellation import has_outdated_sizes, way_out_of_the_rounding
+from trustopt.stopping.candidate import Candidate
 from trustopt.stopping.close_up import follows_its_model, lower_point_nearby
 from trustopt.stopping.curvature_check import CurvatureCheck
 from trustopt.stopping.dense_check import DenseCheck
 from trustopt.stopping.findings import Finding, Plateau
 from trustopt.stopping.flat_variables import FlatVariableSearch
-from trustopt.stopping.line_probe import MOST_IDLE_GROUPS, STEEP_RISE, LineProbe
-from trustopt.stopping.progress import STEP_IN_THE_LAST_DIGITS, AcceptedMove, Progress
-from trustopt.stopping.stationarity import NEGLIGIBLE_GAIN
+from trustopt.stopping.line_probe import MOST_IDLE_GROUPS, STEEP_RISE
+from trustopt.stopping.progress import STEP_IN_THE_LAST_DIGITS, AcceptedMove
 from trustopt.stopping.symmetry import shows_symmetry
-from trustopt.stopping.valleys import runaway_variable, went_far_for_nothing
+from trustopt.stopping.valleys import runaway_variable
 from trustopt.stopping.way_back import SHORT_WAY, WayBack
 
 ABSURD_GROWTH = 1e30
 """A variable grows by this factor only where f hardly feels it, or on the way to a well determined value."""
 HARDLY_MOVED = 1e-3
 """The steps of a variable that has travelled less than this fraction of its size may have tested nothing."""
-
-
-class Candidate:
-    """A point at which the run is about to end, with what the probes need to know of it.
-
-    `forgone` is the decrease that the stopping test has chosen to give up, which a probe need not report.
-    `is_below_its_model` says that a value of f near the point was lower than its derivatives predict.
-    """
-
-    def __init__(
-        self,
-        check: CurvatureCheck,
-        progress: Progress,
-        is_stationary: bool,
-        forgone: float,
-        is_below_its_model: bool = False,
-    ) -> None:
-        self.point, self.progress, self.is_stationary = check.point, progress, is_stationary
-        self.objective = Objective.of(check.point)
-        self.nonpositive = check.nonpositive_directions()
-        """The directions of negative or zero curvature."""
-        self.check, self.runaways = check.for_probing(self.objective.sizes.largest, progress.sizes0)
-        self.idle = self.check.idle_variables()
-        self.line = LineProbe(self.check, progress, forgone)
-        self.is_exact_fit = (
-            isinstance(self.point, ResidualPoint) and self.point.f <= NEGLIGIBLE_GAIN * progress.f0
-        )
-        self.may_be_on_a_tail = self.objective.by_differences and went_far_for_nothing(progress, self.point.f)
-        """A long difference step reaches back to where a tail is steep, so a positive curvature proves
-        little."""
-        self.forgone, self.is_below_its_model = forgone, is_below_its_model
-        self.travel = progress.travel(self.point.x) / self.check.sizes
-        """How far each variable has moved, for its size; infinite on a bound, which has other probes."""
-        if (domain := self.objective.domain).is_bounded:
-            self.travel[self.objective.pressing(self.point) | (domain.sides(self.point.x) != 0)] = np.inf
-        self.least_travel = float(self.travel.min())
-
-    @property
-    def has_an_offset(self) -> Mask:
-        """The variables whose size comes from their present value, which may be mostly an offset."""
-        return np.abs(self.point.x) > self.check.sizes / 2
-
-    @cached_property
-    def valley(self) -> Valley | None:
-        """What values of f show where H is nearly singular; None if they are not needed, or cost too much."""
-        free = self.valley_variables
-        return measure_the_valley(self.point, free) if free.any() else None
-
-    @cached_property
-    def valley_variables(self) -> Mask:
-        """The variables that a narrow valley may involve; none if there can be no such valley."""
-        if not _may_be_in_a_narrow_valley(self):
-            return np.zeros(self.point.x.size, bool)
-        free = ~self.objective.pressing(self.point)
-        if not self.objective.by_differences:  # Exact derivatives show that these are flat by themselves.
-            free[_may_be_flat(self)] = False
-        return free
-
-    @property
-    def is_in_a_narrow_bowl(self) -> bool:
-        """Whether f is shown to curve upward along every direction in which H seemed flat."""
-        return bool(not self.idle.size and self.valley and self.valley.is_a_bowl)
 
 
 class Probe(NamedTuple):
@@ -143,15 +76,6 @@ def _along_the_valley(c: Candidate) -> Iterator[Finding]:
         yield way_out_of_the_rounding(c.check, c.progress.f0, is_lost)
 
 
-def _may_be_in_a_narrow_valley(c: Candidate) -> bool:
-    if c.check.is_definite:
-        return False
-    if c.objective.by_differences:
-        return isinstance(c.check, DenseCheck)
-    is_in_question = c.forgone < np.inf or isinstance(c.point, ResidualPoint)  # Or else gtol has decided.
-    return bool(c.nonpositive) and c.point.x.size <= SMALL and is_in_question
-
-
 def _valley(c: Candidate) -> Iterator[Finding]:
     if (runaway := runaway_variable(c.check, c.progress.doublings, c.progress.stalled)) is not None:
         yield Plateau(runaway, in_a_valley=True)
@@ -194,21 +118,8 @@ def direction_of_vanishing_curvature(check: CurvatureCheck, move: AcceptedMove) 
     return move.s if move.s @ (H @ move.s) < mean - abs(mean) / 5 else None
 
 
-def _may_be_flat(c: Candidate) -> Indices:
-    """The free variables with no slope to speak of, and no curvature that can be trusted."""
-    point = c.point
-    suspects = point.g == 0 if c.objective.by_differences else np.zeros(point.x.size, bool)
-    if c.idle.size:
-        sizes = c.check.sizes
-        has_no_slope = np.abs(point.g * sizes) <= CLEAR * point.noise
-        # Beside the curvature of a variable with a large offset, any other may be idle.
-        has_no_bend = c.check.row_bends(sizes) <= STEEP_RISE * c.line.least_decrease
-        suspects[c.idle] = (has_no_slope & (has_no_bend | suspects))[c.idle]
-    return np.flatnonzero(suspects & ~point.H.held if isinstance(point.H, OnFace) else suspects)
-
-
 def _flat_variables(c: Candidate) -> Iterator[Finding]:
-    if not c.is_exact_fit and (suspects := _may_be_flat(c)).size:
+    if not c.is_exact_fit and (suspects := c.possibly_flat()).size:
         yield FlatVariableSearch(c.point, c.progress, c.line.least_change)(suspects)
 
 

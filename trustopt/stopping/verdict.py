@@ -11,6 +11,7 @@ from trustopt._core import Vector
 from trustopt._core.state import Jump, Point, State, Status
 from trustopt._objectives.objective import Complaint, Objective
 from trustopt.stopping import endings
+from trustopt.stopping.candidate import Candidate
 from trustopt.stopping.choice_of_check import choose_check
 from trustopt.stopping.curvature_check import CurvatureCheck
 from trustopt.stopping.dense_check import DenseCheck
@@ -24,7 +25,7 @@ from trustopt.stopping.derivative_check import (
 from trustopt.stopping.faces import directions_into_the_box, has_reached_its_bounds, on_face
 from trustopt.stopping.findings import Finding, LostInRounding, Plateau, Restart, most_decisive
 from trustopt.stopping.line_probe import LineProbe
-from trustopt.stopping.probes import Candidate, findings
+from trustopt.stopping.probes import findings
 from trustopt.stopping.progress import Progress, error_is_first_order
 from trustopt.stopping.rescale import restart_at_a_smaller_scale
 from trustopt.stopping.stationarity import Stationarity

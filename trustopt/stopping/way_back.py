@@ -79,6 +79,6 @@ class WayBack:
             return None
         if not (error or Objective.of(self._point).by_differences):
             return line.plateau_unless_a_hinge(back, -FURTHER, 1.0)
-        # An inexact direction or gradient shows some slope even on a hinge's flat bottom, so the values must tell.
+        # An inexact direction or gradient shows a slope even on a hinge's bottom, so the values must tell.
         is_tail = dies_away(lambda t: line.rise(t * back), 1.0, noise)
         return Plateau(int(np.abs(back / self._check.sizes).argmax())) if is_tail else None
