@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from math import prod
 from operator import methodcaller
 
@@ -16,6 +17,7 @@ from trustopt._tracer.graph.nodes import (
     Array,
     Graph,
     JacobianEntries,
+    Kernel,
     Kind,
     Node,
     Op,
@@ -63,6 +65,30 @@ class SparseProduct(_Summation):
 
     def entry_count(self, node: Node, i: int) -> int:
         return self.matrix.nnz
+
+
+class SlidingProduct(SparseProduct):
+    """A sparse product whose matrix has the same `weights` in each row, one column further on each time.
+
+    That is a correlation, which NumPy computes several times faster than SciPy does the product.
+    """
+
+    def __init__(self, matrix: SparseMatrix, weights: Array, is_transposed: bool = False) -> None:
+        super().__init__(matrix)
+        self._weights, self._is_transposed = weights, is_transposed
+
+    def kernel(self, node: Node) -> Kernel:
+        if node.ndim > 1:
+            return self.run
+        slide, mode = (np.convolve, "full") if self._is_transposed else (np.correlate, "valid")
+        return partial(slide, v=self._weights, mode=mode)
+
+    def work(self, node: Node) -> float:
+        return super().work(node) if node.ndim > 1 else 3 + 1e-2 * node.size + 1e-4 * self.matrix.nnz
+
+    def pull(self, g: Graph, node: Node, i: int, cotangent: Node) -> Node:
+        transposed = SlidingProduct(self.matrix.T, self._weights, not self._is_transposed)
+        return g.apply(transposed, (cotangent,), node.args[0].shape)
 
 
 class Sum(_Summation):

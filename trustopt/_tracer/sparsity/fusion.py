@@ -12,7 +12,7 @@ from trustopt._tracer.graph.elementwise import MULTIPLY
 from trustopt._tracer.graph.linear import TAKE, Accumulate, reshape
 from trustopt._tracer.graph.matrices import MATMUL, matmul
 from trustopt._tracer.graph.nodes import CONSTANT, Graph, Node, Recording, ancestors
-from trustopt._tracer.graph.sums import SparseProduct, Sum
+from trustopt._tracer.graph.sums import SlidingProduct, SparseProduct, Sum
 from trustopt._tracer.sparsity.entries import flat
 
 MIN_SIZE = 2000
@@ -79,5 +79,15 @@ def _as_sparse_product(g: Graph, node: Node) -> Node | None:
         data *= flat(factor, shape)[elements]
     places = rows.astype(np.int32), picks.value.ravel()[elements].astype(np.int32)
     matrix = sparse.csr_array((data, places), (node.size, source.size))
-    product = g.apply(SparseProduct(matrix), (reshape(g, source, (source.size,)),), (node.size,))
+    product = g.apply(_product_with(matrix), (reshape(g, source, (source.size,)),), (node.size,))
     return reshape(g, product, node.shape)
+
+
+def _product_with(matrix: sparse.csr_array) -> SparseProduct:
+    """The operation that multiplies by the matrix, which slides a window if the matrix is a convolution's."""
+    rows, width = matrix.shape[0], matrix.shape[1] - matrix.shape[0] + 1
+    if width > 0 and (np.diff(matrix.indptr) == width).all():
+        weights, columns = matrix.data.reshape(rows, width), matrix.indices.reshape(rows, width)
+        if (weights == weights[0]).all() and (columns == np.add.outer(range(rows), range(width))).all():
+            return SlidingProduct(matrix, weights[0])
+    return SparseProduct(matrix)

@@ -36,8 +36,8 @@ def _convolve(a: Array, v: Array, mode: str = "full") -> Array:
     if m * n > MAX_WINDOW_ELEMENTS:
         return NotImplemented
     first, count = {"full": (0, n + m - 1), "same": ((m - 1) // 2, n), "valid": (m - 1, n - m + 1)}[mode]
-    padded = np.concatenate([np.zeros(m - 1), long, np.zeros(m - 1)])
-    return np.dot(padded[np.add.outer(np.arange(first, first + count), np.arange(m))], short[::-1])
+    padded = np.concatenate([np.zeros(m - 1), long, np.zeros(m - 1)])[first : first + count + m - 1]
+    return np.dot(padded[np.add.outer(np.arange(count), np.arange(m))], short[::-1])
 
 
 STAND_INS[np.polymul] = _convolve

@@ -1,4 +1,4 @@
-"""Products with the Hessian of a function that filters by Fourier transforms."""
+"""The derivatives of functions that filter, by Fourier transforms or by convolutions."""
 
 import numpy as np
 import pytest
@@ -24,3 +24,17 @@ def test_the_product_is_that_of_the_filters_matrix(apply):
     expected = J.T @ (np.cos(image) * (J @ v)) + (J.T @ np.sin(image)) * v
     H = next(iter(iterate(lambda x: -np.sum(np.cos(apply(np.exp(x)))), x))).point.H
     assert H @ v == pytest.approx(expected, rel=1e-9, abs=1e-11 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("mode", ["full", "same", "valid"])
+@pytest.mark.parametrize(
+    "window", [[0.5, 0.0, -1.0, 2.0] * 3, np.exp(-np.arange(31) / 9)], ids=["gaps", "decay"]
+)
+def test_a_long_convolution_has_the_derivatives_of_its_matrix(mode, window):
+    x, v = np.random.default_rng(0).normal(0, 0.1, (2, 400))
+    A = np.transpose([np.convolve(unit, window, mode) for unit in np.eye(x.size)])
+    point = next(iter(iterate(lambda x: np.sum(np.exp(np.convolve(x, window, mode))), x))).point
+    expected = A.T @ (np.exp(A @ x)[:, None] * A)
+    assert point.g == pytest.approx(A.T @ np.exp(A @ x))
+    assert point.H @ v == pytest.approx(expected @ v)
+    assert point.H.matrix() @ v == pytest.approx(expected @ v)
