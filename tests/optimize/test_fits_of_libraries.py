@@ -59,3 +59,17 @@ def test_a_limit_does_not_turn_a_runaway_into_a_success(limit):
 
     p, *_, ier = optimize.leastsq(residuals, [-5, 5, 5], epsfcn=1e-10, maxfev=limit, full_output=True)
     assert ier not in (1, 2, 3, 4) or p[1] < 0  # The best fit lies beyond infinity.
+
+
+@pytest.mark.parametrize(("centre", "is_fitted"), [(5, True), (50, False)])
+def test_at_the_limit_edges_with_no_slope_pass_only_if_they_fit_the_data(centre, is_fitted):
+    inside = np.abs(X - 5) < 1
+    y = 1 + 3 * inside + NOISE
+
+    def residuals(p):
+        return p[0] + p[1] * (np.abs(X - p[2]) < p[3]) - y
+
+    p, *_, ier = optimize.leastsq(residuals, [2, 2, centre, 1], epsfcn=2e-16, maxfev=70, full_output=True)
+    assert (ier in (1, 2, 3, 4)) == is_fitted
+    if is_fitted:
+        assert_allclose([p[0], p[0] + p[1]], [y[~inside].mean(), y[inside].mean()], rtol=1e-6)

@@ -22,6 +22,9 @@ WELL_CONDITIONED = 1e-4
 """Above this ratio of J's singular values, even forward differences give the step to a few digits."""
 REDUNDANT = 1e-7
 """Below this ratio, a singular value is no more than the error of those differences."""
+UNCORRELATED, FEWEST_TO_CORRELATE = 2, 20
+"""Residuals look like noise if neighbours are correlated by less than this many standard errors. It takes
+some points to tell."""
 FAR_OUT = 30
 """A parameter that has grown by this factor may be on its way to infinity."""
 LARGEST_IGNORED_EPSFCN = 1e-9
@@ -54,9 +57,14 @@ def tolerance_met(result: Result, x0: Vector, given: Keywords) -> int | None:
     Libraries set `maxfev` with those tests in mind, and ours take more calls. The tests count only if J is
     well conditioned, since only then does the Gauss–Newton step tell how far the minimizer is. Parameters
     that are plainly redundant do no harm, unless they have run far out, as on the way to infinity.
+    Nor do those with no slope, such as the edges of a box, if the residuals look like noise. A pattern in
+    them would suggest a term that has missed the data.
     """
     is_free = result.active_mask * result.grad >= 0
-    J, r, x = to_dense(result.jac)[:, is_free], result.fun, result.x[is_free]
+    J, r = to_dense(result.jac), result.fun
+    if r[1:] @ r[:-1] < UNCORRELATED * (r @ r) / math.sqrt(r.size) and r.size >= FEWEST_TO_CORRELATE:
+        is_free &= J.any(axis=0)
+    J, x = J[:, is_free], result.x[is_free]
     lengths = np.linalg.norm(J, axis=0)
     if not (J.size and is_finite(J) and lengths.all()):
         return None
