@@ -23,6 +23,8 @@ class ThroughInfinity(PerRun):
     """
 
     def for_run(self, first: State) -> StopTest:
+        if FEW * first.x.size < 1:
+            return lambda state: None
         far_out, earlier = FAR_OUT * Objective.of(first.point).sizes.typical, first.x
 
         def try_the_other_side(state: State) -> Jump | None:
