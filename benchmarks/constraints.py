@@ -4,7 +4,7 @@
 
 We get plain NumPy functions. IPOPT gets the same formulas through CasADi (`pip install casadi`), with exact
 Hessians. Its time includes CasADi's set-up, as ours includes the recording. Times are the least CPU time of
-three runs. Run it under `taskset -c 0`.
+three runs, with the iterations in brackets. Run it under `taskset -c 0`.
 """
 
 import argparse
@@ -35,6 +35,12 @@ class Task(NamedTuple):
 
     def constraints(self):
         return [{"type": kind, "fun": c} for kind, c in (("eq", self.zero), ("ineq", self.positive)) if c]
+
+    def violation(self, x):
+        misses = [self.lower - x, x - self.upper]
+        misses += [abs(self.zero(x))] if self.zero else []
+        misses += [-self.positive(x)] if self.positive else []
+        return max(0.0, *map(np.max, misses))
 
 
 def crane(m, steps=1000):
@@ -94,7 +100,7 @@ def ours(make):
     task = make(NUMPY)
     bounds = trustopt.Bounds(task.lower, task.upper)
     result = trustopt.minimize(task.fun, task.x0, bounds=bounds, constraints=task.constraints())
-    return result.fun, result.success, result.nit
+    return result.x, result.success, result.nit
 
 
 def ipopt(make):
@@ -113,7 +119,7 @@ def ipopt(make):
     )
     tops = np.concatenate([np.full(row.numel(), top) for row, top in rows])
     found = solver(x0=task.x0, lbx=task.lower, ubx=task.upper, lbg=0, ubg=tops)
-    return float(found["f"]), solver.stats()["success"], solver.stats()["iter_count"]
+    return found["x"].full().ravel(), solver.stats()["success"], solver.stats()["iter_count"]
 
 
 def timed(solve, make):
@@ -126,15 +132,20 @@ def timed(solve, make):
 
 
 def beside_ipopt():
-    print(f"| Problem | n | trustopt | IPOPT | IPOPT's time over ours | Our f | IPOPT's f |\n{'|---' * 7}|")
+    print(
+        "| Problem | n | trustopt | IPOPT | IPOPT's time over ours "
+        "| Our f (violation) | IPOPT's f (violation) |"
+    )
+    print(f"{'|---' * 7}|")
     for make in cantilever, electrons, network, convex_regression, crane:
-        runs = timed(ours, make), timed(ipopt, make)
+        task, runs = make(NUMPY), (timed(ours, make), timed(ipopt, make))
         times = [
-            f"{seconds:.3f} s ({nit} iterations){'' if success else ', failed'}"
+            f"{1000 * seconds:.0f} ms ({nit}){'' if success else ', failed'}"
             for seconds, _, success, nit in runs
         ]
-        cells = make.__name__, make(NUMPY).x0.size, *times, f"{runs[1][0] / runs[0][0]:.2f}"
-        print("|", " | ".join([*map(str, cells), *(f"{run[1]:.9g}" for run in runs)]), "|", flush=True)
+        answers = [f"{task.fun(x):.8g} ({task.violation(x):.0e})" for _, x, _, _ in runs]
+        name, ratio = make.__name__.replace("_", " "), f"{runs[1][0] / runs[0][0]:.2f}"
+        print("|", " | ".join([name, str(task.x0.size), *times, ratio, *answers]), "|", flush=True)
 
 
 def growth(steps):

@@ -86,6 +86,7 @@ def test_curve_fit(p0):
     assert_allclose(found, 2 * np.array([t @ t, t.size]) / (t @ t + t.size), atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:This function cannot be traced")  # Its comparison ties at a start.
 @pytest.mark.parametrize("jac", [None, "2-point"])
 @pytest.mark.parametrize("x0", [np.arange(1.0, 6), np.ones(5)])
 @pytest.mark.parametrize("bounds", [None, (1, 6)])
