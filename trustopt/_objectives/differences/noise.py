@@ -137,7 +137,8 @@ class Noise:
                 self.deviations, self._level, self._size = deviations, level, size
                 self._search = _Search(x, k)
                 return True
-        return first < len(SPACINGS) and self._finds_noise_behind_narrowing(x, size, whole_sizes, assumed)
+        has_tried_residuals = first < len(SPACINGS) and deviations.size > 1
+        return has_tried_residuals and self._finds_noise_behind_narrowing(x, size, whole_sizes, assumed)
 
     def _finds_noise_behind_narrowing(self, x: Vector, size: float, sizes: Vector, assumed: float) -> bool:
         """Look along a line that is not narrowed, and undo the narrowing if it shows noise in residuals.
@@ -150,7 +151,7 @@ class Noise:
         values = _values_along_a_line(self._evaluate, x, SPACINGS[-1] * sizes, self._domain)
         deviations = _deviations(values)
         level = float(np.linalg.norm(deviations))
-        if deviations.size == 1 or not SURPRISE * assumed < level < min(size, SLIGHT * _range(values)):
+        if not SURPRISE * assumed < level < min(size, SLIGHT * _range(values)):
             return False
         self.deviations, self._level, self._size = deviations, level, size
         self.narrowing[:] = 1.0
