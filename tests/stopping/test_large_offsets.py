@@ -76,6 +76,15 @@ def test_a_kink_to_which_a_symmetry_leads_is_left(offset):
     assert result.fun == pytest.approx(-1 / 2)
 
 
+@pytest.mark.parametrize("offset", [2e3, 2.46e6])
+def test_the_way_off_a_maximum_does_not_pass_over_the_minimizer(offset):
+    days = np.linspace(-5, 5, 31)
+    y = np.exp(-((days - 2) ** 2)) + np.exp(-((days + 2) ** 2))
+    result = least_squares(lambda p: np.exp(-((days + offset - p[0]) ** 2)) - y, [offset])
+    assert result.success
+    assert abs(result.x[0] - offset) == pytest.approx(2, abs=0.01)
+
+
 def test_a_convex_kink_is_a_minimizer():
     result = minimize(lambda x: x[0] ** 2 + abs(x[0]), [0.0])
     assert result.success

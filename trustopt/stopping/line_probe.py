@@ -28,6 +28,8 @@ STEEP_RISE = 1e3
 MIXING_ERROR = 1e-10
 """A direction that mixes variables is inexact, so f rises along it by this fraction of the largest
 curvature."""
+LEAST_SHARE = 1e-2
+"""A step along a negative curvature should gain at least this fraction of what the curvature promises."""
 TOWARDS_ZERO = (0.5, 0.1, 1e-2, 1e-3, 1e-5)
 """The fractions of itself to which a variable is shrunk, since its effect may come back only near 0."""
 FURTHER = 1.37
@@ -69,7 +71,7 @@ class LineProbe:
             longest = 1.0 if self._explained(v) else min(max(1.0, 4 * shortest), 1e8)
             lengths = longest / 4.0 ** np.arange(30)
             lengths = lengths[lengths >= shortest]
-            if lower := self._first_lower(v, lengths):
+            if lower := self._down_the_curve(v, lengths, curvature):
                 return lower
             # At the edge of f's domain, the side that seems downhill may lie outside it.
             is_outside = lengths.size and math.isnan(self.rise(lengths[-1] * v))
@@ -110,7 +112,8 @@ class LineProbe:
         if (v := self.unit(s, turn_downhill=False)) is None:
             return None
         last_length = float(np.abs(s / self._sizes).max())
-        whole_way = float(np.abs((self._point.x - self._x0) / self._sizes).max())
+        j = self._leading(v)
+        whole_way = abs(self._point.x[j] - self._x0[j]) / self._sizes[j]
         first = max(min(10 * last_length, max(1.0, 2 * last_length)), min(1e-5, whole_way / 10), EPS)
         decades = max(1, 1 - int(math.log10(first)))
         walk = self._walk(v, first * 10.0 ** np.arange(decades), self.least_rise)
@@ -275,6 +278,20 @@ class LineProbe:
             if rise > enough:
                 break
         return Walk(lowest, highest_rise, reached)
+
+    def _down_the_curve(self, v: Vector, lengths: Iterable[float], curvature: float) -> Jump | None:
+        """The lowest of ever shorter steps, up to the first whose decrease this negative curvature explains.
+
+        A step that gains far less may have passed over the minimizer, and landed on a plateau.
+        """
+        lowest = None
+        for t in lengths:
+            decrease = -self.rise(t * v)
+            if self.counts(decrease, t * v) and not (lowest and lowest.decrease >= decrease):
+                lowest = Jump(t * v, decrease)
+            if lowest and lowest.decrease > LEAST_SHARE * -curvature * t * t:
+                break
+        return lowest
 
     def _first_lower(self, v: Vector, lengths: Iterable[float]) -> Jump | None:
         for t in lengths:

@@ -182,16 +182,16 @@ def _round_the_bend(c: Candidate) -> Iterator[Finding]:
 
 PROBES = (
     Probe(
-        "downhill after a stall",
-        "Rosenbrock's function with a Hessian that is far too large",
-        lambda c: c.progress.stalled,
-        _downhill,
-    ),
-    Probe(
         "negative or zero curvature",
         "a saddle to which a symmetry leads the run",
         lambda c: c.nonpositive,
         lambda c: map(c.line.both_ways, c.nonpositive),
+    ),
+    Probe(
+        "downhill after a stall",
+        "Rosenbrock's function with a Hessian that is far too large",
+        lambda c: c.progress.stalled,
+        _downhill,
     ),
     Probe(
         "idle variables",
