@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from trustopt._core import Vector
-from trustopt._core.box import Mask
 from trustopt._tracer.audit import agree, replayed
 from trustopt._tracer.expansions import Expansion, Linearization
 from trustopt._tracer.failures import Unrecordable, Untraceable
 from trustopt._tracer.graph.affine import affine_variables
+from trustopt._tracer.graph.nodes import Mask
 from trustopt._tracer.process import quietly
 from trustopt._tracer.source import DerivativeSource
 

@@ -14,9 +14,8 @@ from operator import or_
 import numpy as np
 from numpy.typing import NDArray
 
-from trustopt._core.box import Mask
 from trustopt._tracer.graph.linear import Index, Join
-from trustopt._tracer.graph.nodes import Kind, Node, Recording
+from trustopt._tracer.graph.nodes import Kind, Mask, Node, Recording
 
 Variables = int
 """A set of variables, with one bit for each."""

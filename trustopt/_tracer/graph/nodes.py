@@ -18,6 +18,7 @@ from trustopt._core import Indices
 Shape = tuple[int, ...]
 Array = NDArray[np.float64]
 """Floats of any shape. Where the shape is (), a NumPy scalar may take the place of the array."""
+Mask = NDArray[np.bool_]
 Value: TypeAlias = Any
 """What a node evaluates to. Most are arrays, but a call of the user's own primitive may return any object."""
 Kernel = Callable[..., Value]

@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from trustopt._core import Indices, Matrix, Vector
-from trustopt._core.box import Mask
 from trustopt._tracer.graph.elementwise import ADD, MULTIPLY
 from trustopt._tracer.graph.linear import join, reshape, take
-from trustopt._tracer.graph.nodes import CONSTANT, Array, Graph, Node, Op, Shape, positions
+from trustopt._tracer.graph.nodes import CONSTANT, Array, Graph, Mask, Node, Op, Shape, positions
 
 MAX_ENTRIES = 16_000_000
 """The most contributions to one matrix. While they are being sorted, each takes about 60 bytes."""

@@ -9,10 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from trustopt._core import Indices
-from trustopt._core.box import Mask
 from trustopt._tracer.graph.elementwise import MULTIPLY, WHERE, Elementwise
 from trustopt._tracer.graph.linear import Index, Reshape, Scatter
-from trustopt._tracer.graph.nodes import CONSTANT, DIRECTION, Kind, Node
+from trustopt._tracer.graph.nodes import CONSTANT, DIRECTION, Kind, Mask, Node
 from trustopt._tracer.sparsity.entries import starts_of
 from trustopt._tracer.sparsity.matrices import MAX_FILL
 from trustopt._tracer.sparsity.products import support

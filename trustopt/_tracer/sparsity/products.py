@@ -14,11 +14,10 @@ import numpy as np
 from scipy import sparse
 
 from trustopt._core import Indices
-from trustopt._core.box import Mask
 from trustopt._tracer.graph.elementwise import MULTIPLY, WHERE, ScaledNode, broadcast
 from trustopt._tracer.graph.linear import padded, reshape, take
 from trustopt._tracer.graph.matrices import matmul
-from trustopt._tracer.graph.nodes import CONSTANT, Array, Node, Passive, Shape, broadcast_shape
+from trustopt._tracer.graph.nodes import CONSTANT, Array, Mask, Node, Passive, Shape, broadcast_shape
 from trustopt._tracer.graph.scaled import add_term, as_node, times
 from trustopt._tracer.sparsity.curvature import HessianTerm, product_summed
 from trustopt._tracer.sparsity.entries import Entries, Values, added_up, concatenated_ranges, flat
