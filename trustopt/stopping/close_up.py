@@ -54,7 +54,7 @@ def lower_point_nearby(
     least = max(noise, NEGLIGIBLE_GAIN * total_decrease)
     for side in v, -v:
         steps = _closing_in(line, side, least)
-        if not any(step.decrease > max(least, line.gain_given_up(step.s)) for step in steps):
+        if not any(step.decrease > max(least, 2 * line.explained(step.s)) for step in steps):
             continue
         # The rounding is measured, since an estimate would rest on the very Hessian that is in question.
         rounding = largest(np.nan_to_num([line.rise(t * v) for t in LAST_BITS]))
@@ -78,7 +78,7 @@ def _nearest_dip(line: LineProbe, steps: list[Jump], least: float) -> Jump | Non
     for step in steps:
         if not step.decrease >= (STILL_FALLING * bottom.decrease if bottom else -STEEP_RISE * least):
             break
-        if step.decrease > max(least, line.gain_given_up(step.s)):
+        if step.decrease > max(least, 2 * line.explained(step.s)):
             bottom = step
     return bottom
 

@@ -66,9 +66,9 @@ class LineProbe:
         if curvature < 0:
             # Below this length, the model itself predicts no decrease that would count.
             shortest = max(
-                math.sqrt(4 * self.least_decrease / -curvature), 4 * self._explained(v) / -curvature
+                math.sqrt(4 * self.least_decrease / -curvature), 4 * self.explained(v) / -curvature
             )
-            longest = 1.0 if self._explained(v) else min(max(1.0, 4 * shortest), 1e8)
+            longest = 1.0 if self.explained(v) else min(max(1.0, 4 * shortest), 1e8)
             lengths = longest / 4.0 ** np.arange(30)
             lengths = lengths[lengths >= shortest]
             if lower := self._down_the_curve(v, lengths, curvature):
@@ -104,7 +104,7 @@ class LineProbe:
         """Tries a step whose decrease was predicted from values of f. One that comes true is no rounding."""
         decrease = -self.rise(s)
         came_true = abs(decrease - promised) < promised / 4
-        is_clear = decrease > self.gain_given_up(s)
+        is_clear = decrease > self._gain_given_up(s)
         return Jump(s, decrease) if (came_true and is_clear) or self.counts(decrease, s) else None
 
     def past_the_last_step(self, s: Vector) -> Finding:
@@ -325,13 +325,14 @@ class LineProbe:
 
     def counts(self, decrease: float, s: Vector) -> bool:
         """Whether a decrease over s is more than noise, and more than the stopping test has given up."""
-        return decrease > self.least_decrease + self.gain_given_up(s)
+        return decrease > self.least_decrease + self._gain_given_up(s)
 
-    def gain_given_up(self, s: Vector) -> float:
+    def _gain_given_up(self, s: Vector) -> float:
         """The decrease over s that measured noise explains, or that the stopping test has forgone."""
-        return 3 * self._measured_noise + 2 * self._explained(s)
+        return 3 * self._measured_noise + 2 * self.explained(s)
 
-    def _explained(self, s: Vector) -> float:
+    def explained(self, s: Vector) -> float:
+        """The decrease over s that the gradient explains, and that the stopping test has forgone."""
         return min(float(np.abs(self._point.g) @ np.abs(s)), self._forgone)
 
     def _leading(self, v: Vector) -> int:

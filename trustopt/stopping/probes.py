@@ -27,6 +27,8 @@ from trustopt.stopping.way_back import SHORT_WAY, WayBack
 
 ABSURD_GROWTH = 1e30
 """A variable grows by this factor only where f hardly feels it, or on the way to a well determined value."""
+NARROW = 1e-8
+"""A run that stays within this fraction of a variable's size has few digits left for its differences."""
 HARDLY_MOVED = 1e-3
 """The steps of a variable that has travelled less than this fraction of its size may have tested nothing."""
 
@@ -164,7 +166,9 @@ def _mixture_to_test(c: Candidate) -> Vector | None:
 def _close_up(c: Candidate) -> Iterator[Finding]:
     """Searches at short range along the directions in which the run has not put its model to the test."""
     directions = _untested_directions(c)
-    if (v := _mixture_to_test(c)) is not None and not follows_its_model(c.line, c.point, v):
+    # A stall there may mean that the slopes are wrong, though f follows the model's curvature.
+    is_suspect = c.progress.stalled and c.objective.by_differences and c.least_travel < NARROW
+    if (v := _mixture_to_test(c)) is not None and (is_suspect or not follows_its_model(c.line, c.point, v)):
         directions = [*directions, v]
         unmoved = (c.travel == 0).nonzero()[0]
         if c.objective.hessian_calls() and 1 < unmoved.size <= MOST_IDLE_GROUPS:
