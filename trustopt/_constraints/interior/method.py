@@ -20,7 +20,13 @@ from trustopt._constraints.interior.optimality import Optimality, is_feasible
 from trustopt._constraints.interior.pinch import lower_point_beyond, rows_without_multipliers
 from trustopt._constraints.interior.restoration import LeastViolation, Relaxed
 from trustopt._constraints.interior.rule import InteriorRule
-from trustopt._constraints.interior.scales import sizes_from_derivatives, sizes_from_start, sizes_of_rows
+from trustopt._constraints.interior.scales import (
+    size_of_f,
+    sizes_from_derivatives,
+    sizes_from_start,
+    sizes_of_rows,
+    were_far_too_large,
+)
 from trustopt._constraints.interior.start import first_iterate, inside_bounds
 from trustopt._constraints.interior.step import interior_step
 from trustopt._constraints.interior.verdict import CONVERGED, DEPENDENT, JAMMED, STALLED, Tolerances, Verdict
@@ -56,6 +62,8 @@ MOST_SMOOTH_ITERATIONS = 200
 """The smooth form is only a relaxation, and may have no minimizer."""
 MOST_RUNS = 8
 """Of the loop on the problem itself."""
+DEEPEST = 1e-70
+"""As a fraction of the first size of f. Towards a minimizer at 0, a run would else begin again for ever."""
 NEARLY_FEASIBLE = 1e-6
 """Where a run fails, a point within this relative violation counts as feasible in choosing the best."""
 NOTABLE_DECREASE = 1e-6
@@ -97,7 +105,7 @@ class InteriorMethod:
 
     def __init__(self, program: Program, start: Sample, settings: Settings) -> None:
         self._program, self._start, self._settings = program, start, settings
-        self._factorizer, self._nit = KKTFactorizer(), -1
+        self._factorizer, self._nit, self._least_f_size = KKTFactorizer(), -1, 0.0
         self.sizes = sizes_from_start(start.x, program.box) if settings.sizes is None else settings.sizes
         self.row_sizes = np.ones(start.c.size)
         """By these the violations of different rows are compared."""
@@ -122,6 +130,9 @@ class InteriorMethod:
             if (inside := inside_bounds(self._program, sample.x, self.sizes)).is_regular():
                 status, optimality = yield from self._run(BarrierProblem(inside, self.sizes, is_stabilized))
                 sample = optimality.newton.system.point.sample
+                if status is not MAXITER and (afresh := self._with_smaller_sizes(optimality)):
+                    sample = afresh
+                    continue
             if status.code == Code.CONVERGED:
                 if beyond := lower_point_beyond(optimality):
                     sample = beyond
@@ -163,6 +174,21 @@ class InteriorMethod:
         self.row_sizes = sizes_of_rows(sample, self.sizes)
         self._consider(sample)
         return self._start if self._start.is_regular() else sample
+
+    def _with_smaller_sizes(self, optimality: Optimality) -> Sample | None:
+        """A start at the end of a run whose sizes have proved far too large; None for any other run."""
+        system = optimality.newton.system
+        end, f_size = system.point.sample, system.problem.first_f_size
+        self._least_f_size = self._least_f_size or DEEPEST * f_size
+        if self._settings.sizes is not None or not were_far_too_large(self.sizes, f_size, end, system.W):
+            return None
+        if size_of_f(end, system.W, np.abs(end.x)) <= self._least_f_size or _lands_on_zero(optimality):
+            return None
+        self.sizes, self._rank = sizes_from_start(end.x, self._program.box), (math.inf, math.inf)
+        self._program.set_sizes(self.sizes)
+        end.forget_derivatives()
+        self._start = end
+        return self._with_sizes()
 
     def _run(
         self,
@@ -287,6 +313,14 @@ class InteriorMethod:
         active = (sample.c <= 0) | (np.arange(sample.c.size) < self._program.equalities)
         sides = self._program.box.sides(sample.x).astype(float)
         return Solution(sample, np.zeros(sample.c.size) if y is None else y, active, sides, sample)
+
+
+def _lands_on_zero(optimality: Optimality) -> bool:
+    """Whether f is 0 on the bounds that hold x, so that it has no smaller scale to find."""
+    if not optimality.held.any():
+        return False
+    end, landed = optimality.newton.system.point.sample, land(optimality).sample
+    return landed.f == 0 and bool((landed.violations <= NEARLY_FEASIBLE * end.abs_A @ np.abs(end.x)).all())
 
 
 def _sample_at(point: Point) -> Sample:

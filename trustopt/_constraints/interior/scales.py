@@ -21,6 +21,8 @@ WIDEST_DISAGREEMENT = 1e4
 OUTLIER = 1e8
 """A size this far above the known ones may stem from a slope that is only a rounding error. It waits for the
 last pass, by when the variable's other rows may have implied a smaller one."""
+SHRUNK, SHRUNK_IN_F = 1e-4, 1e-8
+"""A size of f that has shrunk by the second factor leaves f only half of its digits."""
 TEST_MOVE = 0.03
 PASSES = 3
 """Each lets the variables with a size pass one on to those that share a row with them."""
@@ -76,6 +78,13 @@ def _borne_out(sizes: Vector, plausible: float, sample: Sample) -> Vector:
 def size_of_f(sample: Sample, W: Matrix, sizes: Vector) -> float:
     """How much f changes, on average, when one variable moves by its size."""
     return float(np.abs(sample.g) @ sizes + np.abs(W.diagonal()) @ sizes**2) / sizes.size
+
+
+def were_far_too_large(sizes: Vector, f_size: float, end: Sample, W: Matrix) -> bool:
+    """Whether a run has shrunk some variable, and the size of f, so far that its tolerances were too wide."""
+    magnitudes = np.abs(end.x)
+    has_shrunk = (magnitudes < SHRUNK * sizes).any() and magnitudes.any()
+    return bool(has_shrunk and size_of_f(end, W, magnitudes) < SHRUNK_IN_F * f_size)
 
 
 def sizes_of_rows(sample: Sample, sizes: Vector) -> Vector:

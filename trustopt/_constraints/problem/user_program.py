@@ -60,6 +60,9 @@ class UserProgram:
 
     def set_sizes(self, sizes: Vector) -> None:
         self._differences.sizes = sizes
+        # Noise that was measured among far larger values would excuse any point.
+        self.noise, self._differences.precision = np.zeros(self.noise.size), 0.0
+        self._tested_at.pop("noise", None)
 
     @property
     def has_estimates(self) -> bool:
