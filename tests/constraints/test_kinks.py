@@ -78,7 +78,9 @@ def test_a_maximum_along_an_axis_with_limits_on_both_sides():
 
 
 @pytest.mark.parametrize(
-    "budget", [BUDGET, {**BUDGET, "jac": "2-point"}, LinearConstraint([[1, 1, 1]], 1, 1)], ids=str
+    "budget",
+    [BUDGET, {**BUDGET, "jac": "2-point"}, LinearConstraint([[1, 1, 1]], 1, 1)],
+    ids=["dict", "differences", "linear"],
 )
 def test_a_cost_of_change_beside_a_constraint_of_any_kind(budget):
     held, wanted = np.array([0.3, 0.3, 0.4]), np.array([0.7, 0.32, -0.02])

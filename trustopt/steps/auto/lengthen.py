@@ -68,7 +68,7 @@ class Lengthened:
 def _stretch_factor(model: Quadratic, step: Step, earlier: Vector, taken: float) -> float:
     """How far to stretch `step`, given the Newton step before it, of which `taken` times was taken."""
     weighted = model.metric.apply(earlier)
-    length = math.sqrt(ddot(earlier, weighted))
+    length = math.sqrt(max(ddot(earlier, weighted), 0.0))  # Rounding can cost a model norm its sign.
     if not ddot(step.s, weighted) > LEAST_COSINE * step.norm * length > 0:
         return 1.0
     q = step.norm / length
