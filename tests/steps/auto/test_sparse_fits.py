@@ -54,11 +54,12 @@ def test_the_errors_of_a_scene_are_those_of_the_dense_formula():
     assert result.standard_errors() == pytest.approx(np.sqrt(variances), rel=1e-5)
 
 
-def test_a_point_whose_rays_diverge_is_named_soon():
+def test_a_point_whose_rays_diverge_ends_where_they_meet_behind_the_cameras():
     residuals, start, _ = scene(diverging=True)
     result = least_squares(residuals, start)
-    assert not result.success and result.nit < 100
-    assert f"x[{2 * CAMERAS + 1}]" in result.message or f"x[{2 * CAMERAS}]" in result.message
+    assert result.success and result.nit < 100
+    assert result.x[2 * CAMERAS + 1] < 0
+    assert optimize.least_squares(residuals, result.x, max_nfev=3).cost > result.cost * (1 - 1e-9)
 
 
 def test_a_drifting_loop_of_poses_closes():
