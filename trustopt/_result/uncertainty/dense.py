@@ -145,7 +145,12 @@ def _with_heavy_rows(J: Vector, error: float, rank: int) -> DenseInverse | None:
     if V.shape[1] <= rank:
         return None
     basis = V if V.shape[1] < len(V) else np.eye(len(V))
-    R, order = linalg.qr((J / lengths)[np.argsort(-rows)] @ basis, mode="r", pivoting=True)
+    scaled = (J / lengths)[np.argsort(-rows)] @ basis
+    if not is_finite(scaled):  # The usual rows have all but underflowed, as in the tails of a spike.
+        return None
+    R, order = linalg.qr(scaled, mode="r", pivoting=True)
+    if not R.diagonal().all():
+        return None
     half = linalg.solve_triangular(R[: len(order)], basis[:, order].T, trans="T").T
     return _from_half(half / lengths[:, None], V, False)
 
