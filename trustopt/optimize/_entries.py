@@ -38,6 +38,8 @@ def minimize(
     A copy or a pickle of the result calls none of your functions.
     """
     method = rest.get("method")
+    if type(rest.get("jac")) is int and rest["jac"] == 0:  # SciPy reads it as False.
+        rest["jac"] = False
     if method is None and isinstance(options, Mapping):
         options = {name: value for name, value in options.items() if name not in ONLY_FOR_BFGS}
     if isinstance(method, str) and isinstance(read_method(method), SciPyMethod) and _is_degenerate(x0):
