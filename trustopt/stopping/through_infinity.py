@@ -28,12 +28,16 @@ class ThroughInfinity(PerRun):
         far_out, earlier = FAR_OUT * Objective.of(first.point).sizes.typical, first.x
 
         def try_the_other_side(state: State) -> Jump | None:
-            nonlocal earlier
+            nonlocal earlier, far_out
             is_running_off = np.abs(state.x) > np.maximum(far_out, LEAST_GROWTH * np.abs(earlier))
             if not (count := np.count_nonzero(is_running_off)):
                 return None
             way, earlier = is_running_off * (state.x - earlier), state.x
-            return _best_jump(state.point, way) if count <= FEW * state.x.size else None
+            if count > FEW * state.x.size:
+                return None
+            if (jump := _best_jump(state.point, way)) is None:
+                far_out = 2 * far_out  # So tries in vain become rare.
+            return jump
 
         return try_the_other_side
 

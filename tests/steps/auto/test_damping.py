@@ -56,3 +56,10 @@ def test_deblurring_takes_few_iterations_although_its_hessian_is_never_assembled
     result = minimize(f, np.full(side * side, 0.1), bounds=bounds)
     assert result.success and result.nit < 35
     assert np.abs(result.x - disc.ravel()).mean() < 0.05
+
+
+def test_a_chain_that_starts_indefinite_waits_for_its_banded_factors():
+    """Multigrid would be the next cheapest, and takes five times the iterations from this start."""
+    tilt = np.random.default_rng(1).uniform(0.5, 1.5, 100_000)
+    result = minimize(lambda x: 25 * np.sum(np.diff(x) ** 2) + np.sum(x**4 - 2 * x**2 - tilt * x), 0 * tilt)
+    assert result.success and "banded" in result.method and result.nit < 25

@@ -117,6 +117,8 @@ class StepSelector:
     def _step(self, model: Quadratic) -> StepWithin:
         self._find_prices(model)
         for route in self._cheaper_routes():
+            if route.is_exact and self._is_too_early_for_exact_steps(model):
+                break  # A few more plain steps cost less than setting up the next best route.
             if self._take(route, model):
                 break
         H = model.H
@@ -210,8 +212,6 @@ class StepSelector:
                 route.price = 2 * max(route.price, self._spent)
                 return False
             reused = ReusedPreconditioner(route.preconditioner, solve)
-        elif route.is_exact and self._is_too_early_for_exact_steps(model):
-            return False
         self.name = f"auto: {self._reason_for(route)}"
         self._route, self._reused, self._spent = route, reused, 0.0
         factorizer.in_use = route.is_exact and not self._is_sparse_fit
