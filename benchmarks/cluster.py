@@ -121,17 +121,19 @@ def costs(repeats=9):
     print("| n | blocks | round | client and scheduler, CPU ms | kB sent |\n|---|---|---|---|---|")
     with cluster_of(2):
         for n, blocks in (50, 2), (50, 20), (50, 200), (300, 20), (10_000, 20):
-            d = trustopt.derivatives(loaded_objective(blocks, 100, n), np.zeros(n))
+            objective = loaded_objective(blocks, 100, n)
+            d = trustopt.derivatives(objective, np.zeros(n))
             points = np.random.default_rng(0).standard_normal((repeats, n)) / 1e4
             what = "f, g and H" if n <= 300 else "one product"
             samples = []
             for x in points:
-                sent, began = loopback_bytes(), time.process_time()
+                sent, began, before = loopback_bytes(), time.process_time(), objective.rounds
                 d.hess(x) if n <= 300 else d.hessp(np.zeros(n), x)
-                samples.append((1e3 * (time.process_time() - began), (loopback_bytes() - sent) / 1e3))
+                spent = 1e3 * (time.process_time() - began), (loopback_bytes() - sent) / 1e3
+                samples.append(np.divide(spent, objective.rounds - before))
             milliseconds, kilobytes = np.median(samples, axis=0)
             print(f"| {n:,} | {blocks} | {what} | {milliseconds:.0f} | {kilobytes:,.0f} |")
-            del d
+            del d, objective
 
 
 def block_costs(n=50):
@@ -140,12 +142,14 @@ def block_costs(n=50):
     for rows in 5_000, 20_000, 100_000, 500_000:
         with dask.config.set(scheduler="synchronous"):
             blocks = max(1, 200_000 // rows)
-            d = trustopt.derivatives(loaded_objective(blocks, rows, n), np.zeros(n))
+            objective = loaded_objective(blocks, rows, n)
+            d = trustopt.derivatives(objective, np.zeros(n))
             d.hess(np.zeros(n))
             d.hess(np.full(n, 1e-4))
-            began = time.process_time()
+            began, before = time.process_time(), objective.rounds
             d.hess(np.full(n, 2e-4))
-            print(f"| {rows:,} | {1e6 * (time.process_time() - began) / (blocks * rows):.1f} |")
+            rows_read = blocks * rows * (objective.rounds - before)
+            print(f"| {rows:,} | {1e6 * (time.process_time() - began) / rows_read:.1f} |")
 
 
 if __name__ == "__main__":
