@@ -58,7 +58,7 @@ class CallBudget(NamedTuple):
     """The check that decides where the search does not converge, if one is affordable."""
 
 
-class _Solve:
+class _ResumableCG:
     """Steihaug's step for one radius, which can be taken up again for a smaller residual.
 
     Unlike the step solver, it keeps no products for a second radius.
@@ -71,7 +71,7 @@ class _Solve:
         )
         self._problem, self._radius, self._iterations = problem, radius, 0
 
-    def to(self, rtol: float, limit: int) -> Step:
+    def solve_to(self, rtol: float, limit: int) -> Step:
         """The step with this residual, or after `limit` iterations in all."""
         s, decrease, exit = self.cg.s, self.cg.decrease, Exit.INTERIOR
         if self.cg.residual > rtol:
@@ -89,8 +89,8 @@ class KrylovCheck(CurvatureCheck):
     ridge on every variable needs no such search.
 
     `budget` is the most products for the search, if they cost only time. The preconditioner is then a factor
-    of H if that is cheap, and otherwise the one that the steps used. The diagonal of `like_H` may stand in
-    for that of H.
+    of H if that is cheap, and otherwise the one that the steps used. The diagonal of `approximate_H`, such as
+    JᵀJ, then spares computing that of H.
     """
 
     def __init__(
@@ -99,7 +99,7 @@ class KrylovCheck(CurvatureCheck):
         sizes: Vector,
         metric: Metric,
         budget: int | CallBudget,
-        like_H: Hessian | None = None,
+        approximate_H: Hessian | None = None,
     ) -> None:
         super().__init__(point, sizes)
         self._H, self._metric, self._factorizer = point.H, metric, Objective.of(point).factorizer
@@ -108,7 +108,7 @@ class KrylovCheck(CurvatureCheck):
         self._factor_is_unshifted = self._cg_is_quick = False
         self._search: Step | None = None
         self._condition = math.inf
-        """That of the preconditioned H, once the search has converged."""
+        """The condition number of the preconditioned H, once the search has converged."""
         if isinstance(budget, CallBudget):
             self._calls: CallBudget | None = budget
             self._most_products, self._flat_below = budget.search, point.H.error
@@ -118,7 +118,7 @@ class KrylovCheck(CurvatureCheck):
                 self._confirm_idle_variables()
         else:
             self._calls, self._most_products, self._flat_below = None, budget, ERROR_MARGIN * point.H.error
-            self._prepare_as_the_steps_did(like_H)
+            self._prepare_as_the_steps_did(approximate_H)
 
     def _measure_rows(self) -> None:
         self._row_sizes = np.abs(self.sizes * (self._H @ (self.sizes * fixed_random_vector(self.sizes.size))))
@@ -134,10 +134,10 @@ class KrylovCheck(CurvatureCheck):
             other = self.sizes * (self._H @ (self.sizes * fixed_normal_vector(self.sizes.size)))
             self._row_sizes = np.maximum(self._row_sizes, np.abs(other))
 
-    def _prepare_as_the_steps_did(self, like_H: Hessian | None) -> None:
+    def _prepare_as_the_steps_did(self, approximate_H: Hessian | None) -> None:
         factorizer = self._factorizer
         of_the_steps = None if isinstance(factorizer.preconditioner, Jacobi) else factorizer.preconditioner
-        stand_in = like_H if of_the_steps else None
+        stand_in = approximate_H if of_the_steps else None
         if factorizer.in_use or (factorizer.preconditioner and not stand_in and has_cheap_entries(self._H)):
             self._H.assemble()
         self._measure_rows()
@@ -167,7 +167,7 @@ class KrylovCheck(CurvatureCheck):
 
         That happens where the model overrates some curvatures, so that CG never looks at those variables.
         """
-        step = self._newtons_system(g).to(COSTLY_NEWTON_RTOL, products)
+        step = self._newtons_system(g).solve_to(COSTLY_NEWTON_RTOL, products)
         most_change = 10 * math.sqrt(g.size) * self.largest_curvature * largest(step.s / self.sizes)
         if largest(g * self.sizes) > most_change:
             return NewtonStep(step.s, math.inf, is_complete=False)
@@ -180,28 +180,27 @@ class KrylovCheck(CurvatureCheck):
         is_reused, most = self._precondition is not self._jacobi, max(2 * g.size, 500)
         rtol, limit = (PRECONDITIONED_NEWTON_RTOL, STALE_AFTER) if is_reused else (NEWTON_RTOL, most)
         system = self._newtons_system(g)
-        step = system.to(ROUGH_RTOL, limit)
+        step = system.solve_to(ROUGH_RTOL, limit)
         if step.exit == Exit.INTERIOR:
             self._cg_is_quick = step.iterations < WORTH_A_PROOF
-            if largest(step.s / self.sizes) <= NEARLY_THERE * positive_median(
-                np.abs(self.point.x) / self.sizes
-            ):
+            typical_value = positive_median(np.abs(self.point.x) / self.sizes)
+            if largest(step.s / self.sizes) <= NEARLY_THERE * typical_value:
                 rtol = max(rtol, STEP_ERROR / math.sqrt(self._condition_number()))
-            step = system.to(rtol, limit)
+            step = system.solve_to(rtol, limit)
         if is_reused and step.exit == Exit.LIMIT:
             if self._factor_if_affordable():
                 return self._converged_newton(g)
-            step = system.to(rtol, most)
+            step = system.solve_to(rtol, most)
         if step.exit == Exit.INTERIOR:
             self._factorizer.solved = g, replace(step, s=step.s.copy())
         return NewtonStep(step.s, step.decrease, step.exit == Exit.INTERIOR)
 
-    def _newtons_system(self, g: Vector) -> _Solve:
+    def _newtons_system(self, g: Vector) -> _ResumableCG:
         problem = Subproblem(Quadratic(g, self._H, self._metric))
-        return _Solve(problem, NEWTON_RADIUS * length_in(self._metric, self.sizes), self._precondition)
+        return _ResumableCG(problem, NEWTON_RADIUS * length_in(self._metric, self.sizes), self._precondition)
 
     def _condition_number(self) -> float:
-        """That of the preconditioned H, by whatever shows H to be definite, which a success needs anyway."""
+        """Estimates the preconditioned H's condition number, from the test that H is positive definite."""
         if self._jacobi and self._floor is not None and self._is_proved_definite():
             return float((self._jacobi.diagonal / self._floor).max())
         self._search = self._search or self._solve_for_a_random_vector()
@@ -255,8 +254,8 @@ class KrylovCheck(CurvatureCheck):
         rtol = SEARCH_RTOL / max(math.sqrt(n), length if diagonal else 0.0)
         problem = Subproblem(Quadratic(z, self._H, metric, rtol))
         try:
-            system = _Solve(problem, radius)
-            step = system.to(problem.rtol, self._most_products)
+            system = _ResumableCG(problem, radius)
+            step = system.solve_to(problem.rtol, self._most_products)
         except Breakdown:
             return problem.step_without_hessian(radius)
         if step.exit == Exit.INTERIOR:

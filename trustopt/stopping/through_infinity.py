@@ -8,11 +8,13 @@ from trustopt._objectives.objective import Objective
 from trustopt.stopping.per_run import PerRun
 
 FAR_OUT, LEAST_GROWTH = 10.0, 3.0
-"""A variable is running off if it is this many times its first size, and has grown so since the last try."""
+"""A variable is running off if it exceeds the first multiple of its first size, and the second multiple of
+its value at the last try."""
 FEW = 0.01
-"""If more than this fraction of the variables grow so, it is only their first sizes that were too small."""
+"""If a larger fraction of the variables grow like that, their first sizes were merely too small."""
 MULTIPLES = [4.0**-k for k in range(4)]
-"""Of the way since the last try, taken backward from where it began. Each is tried if the last gained."""
+"""The trial points lie behind the point of the last try, by these multiples of the move since then. Each is
+tried only if the one before has lowered f."""
 
 
 class ThroughInfinity(PerRun):

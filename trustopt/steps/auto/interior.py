@@ -47,8 +47,8 @@ class InteriorSolves:
         self._outlook.observe(model)
         if H.n <= SMALL or step.norm > WELL_INSIDE * radius:
             return False
-        work = (step.products + step.iterations) * krylov_work(H) + step.factorizations * self._factor_work
-        self._spent += work
+        iterations = step.products + step.iterations
+        self._spent += iterations * krylov_work(H) + step.factorizations * self._factor_work
         if self._spent < 2 * pattern_work(H):
             return False
         prices = factoring(H, Factorizer.of(model))

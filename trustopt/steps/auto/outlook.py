@@ -5,11 +5,11 @@ import math
 from trustopt._core import Quadratic, Step
 
 DIGITS_OF_A_RUN = 6.0
-"""By how many digits a run cuts its gradient. Each is two digits of f."""
+"""The gradient falls by about this many powers of ten in a run, and the error in f by twice as many."""
 
 
 class Outlook:
-    """Judges from the last step's decrease, beside that of the whole run."""
+    """Estimates the digits by which the gradient has yet to fall, from the last decrease over the total."""
 
     def __init__(self) -> None:
         self._last: Step | None = None
