@@ -38,6 +38,11 @@ def distant_peak(centre):
     return lambda p: peak(p) - peak([9, centre, 4]) - 1, np.ones(3)
 
 
+def spike(p):
+    t = np.arange(-30.0, 30)
+    return p[0] * np.exp(-(((t - p[1]) / p[2]) ** 2)) - 20 * np.exp(-((t / 7) ** 2))
+
+
 def fits_a_parabola_to_dates(days, fit):
     """Whether `fit` reaches the least cost, which centred dates give, or else admits that it has not."""
     y = 5 + PHASE + PHASE**2 + 0.05 * np.cos(7 * np.arange(30))
@@ -66,8 +71,7 @@ ENDS_RIGHTLY = {
     ],
     "negative or zero curvature": [
         lambda: (
-            minimize(lambda x: (x.sum() - 1) ** 2 + np.cos(x[1] - x[0]), [2.0, 2], method="steihaug").fun
-            < -0.99
+            minimize(lambda x: x.sum() ** 2 + np.cos(x[1] - x[0]), [2.0, 2], method="steihaug").fun < -0.99
         )
     ],
     "idle variables": [lambda: not minimize(lambda x: 1 + np.exp(-x[0]), [30.0]).success],
@@ -105,7 +109,10 @@ ENDS_RIGHTLY = {
             minimize(lambda x: (x[1] - x[0] ** 2) * (x[1] - 2 * x[0] ** 2) + x[0] ** 6, [0.0, 0]).fun < -1e-3
         )
     ],
-    "flat variables": [lambda: is_fitted_or_fails(least_squares(*distant_peak(100)))],
+    "a level valley that bends": [
+        lambda width=width: least_squares(spike, [20, 3 + width, width]).cost < 1 for width in (0.03, 0.1)
+    ],
+    "flat variables": [lambda: is_fitted_or_fails(least_squares(*distant_peak(5000)))],
     "undetermined after a plateau": [
         lambda centre=centre: is_fitted_or_fails(least_squares(*distant_peak(centre))) for centre in (30, 32)
     ],

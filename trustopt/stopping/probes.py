@@ -16,6 +16,7 @@ from trustopt.stopping.cancellation import has_outdated_sizes, way_out_of_the_ro
 from trustopt.stopping.candidate import Candidate
 from trustopt.stopping.close_up import follows_its_model, lower_point_nearby
 from trustopt.stopping.curvature_check import CurvatureCheck
+from trustopt.stopping.curved_valley import lower_point_in_the_valley, may_be_in_a_level_valley
 from trustopt.stopping.dense_check import DenseCheck
 from trustopt.stopping.findings import Finding, Plateau
 from trustopt.stopping.flat_variables import FlatVariableSearch
@@ -280,6 +281,12 @@ PROBES = (
         "max(0, x − 1)² as a black box",
         lambda c: c.objective.by_differences and not c.is_stationary,
         lambda c: [c.line.onto_a_flat_bottom()],
+    ),
+    Probe(
+        "a level valley that bends",
+        "a peak that has shrunk onto one data point",
+        may_be_in_a_level_valley,
+        lower_point_in_the_valley,
     ),
     Probe(
         "undetermined after a plateau",
