@@ -14,6 +14,7 @@ from trustopt._tracer.generic_points import generic_move, irregular, nearby
 from trustopt._tracer.graph.nodes import Recording
 from trustopt._tracer.instrument.calls import Transparent
 from trustopt._tracer.lifting import Lifted, LiftedPoint, crossed_kinks
+from trustopt._tracer.process import keep_freed_memory
 from trustopt._tracer.record.snapshot import NO_ARRAYS, Snapshot, attempted, without_tracers
 from trustopt._tracer.replay.formula import Formula, Terms, batched_formula, formula_of
 from trustopt._tracer.replay.recall import Origin, recall, remember
@@ -24,6 +25,8 @@ from trustopt._tracer.solvers.watch import is_solver_failure
 from trustopt._tracer.source import FirstDifference
 from trustopt._tracer.sparsity.colouring import colour_columns, rows_of_entries
 from trustopt._tracer.values.proxies import plain
+
+keep_freed_memory()
 
 __all__ = [
     "NO_ARRAYS",

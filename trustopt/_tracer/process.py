@@ -8,7 +8,8 @@ This is all that a run changes outside its own objects:
 - BLAS has one thread while our own threads replay a long sum: replay/threads.py.
 - NumPy's floating-point warnings are off, in the run's thread alone.
 
-Importing trustopt also registers our traced types and primitives with autograd, which affects no other trace.
+Importing trustopt also registers our traced types and primitives with autograd, which affects no other trace,
+and has the C library keep more of the memory that is freed: `keep_freed_memory`.
 
 The helpers here take a function and are no context managers, since an interrupt can keep a `with` from
 calling `__exit__`.
@@ -24,8 +25,22 @@ from collections.abc import Callable
 from functools import lru_cache, wraps
 from typing import ParamSpec, TypeVar
 
+import numpy as np
+
 P = ParamSpec("P")
 T = TypeVar("T")
+
+LARGEST_REUSED_BLOCK = 30 * 2**20
+"""In bytes. glibc adapts its thresholds only to blocks below 32 MiB."""
+
+
+def keep_freed_memory() -> None:
+    """Spare the page faults of temporary arrays, which can take a sixth of a run on long ones.
+
+    glibc gives freed memory back to the system once it exceeds twice the largest block that has been freed.
+    So this frees a large one, without ever touching it. See M_MMAP_THRESHOLD in mallopt(3).
+    """
+    np.empty(LARGEST_REUSED_BLOCK, np.uint8)
 
 
 def with_cleanup(
