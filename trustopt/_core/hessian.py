@@ -38,6 +38,10 @@ class Structure(Protocol):
 class Terms(Protocol):
     """What is known of a Hessian that is a sum of terms. A method gives None where it has no answer."""
 
+    @property
+    def are_stored(self) -> bool:
+        """Whether products use the terms' own entries, which then give the diagonal at no further cost."""
+
     def diagonal(self) -> Vector | None: ...
 
     def floor(self) -> Vector | None:
@@ -116,6 +120,12 @@ class Hessian:
             ):
                 self._product = None
         return matrix
+
+    def product_work(self) -> float:
+        """The counted work of `H @ v`."""
+        if self.structure and self._product:
+            return self.structure.product_work()
+        return matvec_work(self.assemble()) if self.explicit else 5 + 0.02 * self.n
 
     def diagonal(self) -> Vector | None:
         """The exact diagonal, if the entries are paid for or the terms give it. It must not be changed."""

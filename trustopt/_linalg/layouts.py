@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from trustopt._core import DENSE_LIMIT, Indices
+from trustopt._core import DENSE_LIMIT, Indices, Matrix
 from trustopt._linalg import backends, cholesky
 from trustopt._linalg.cholesky import Layout
 from trustopt._linalg.fill import column_counts
@@ -65,6 +65,16 @@ def choose_layout(n: int, rows: Indices, columns: Indices, split: bool = True) -
         counting_work=500 + n + 0.02 * estimate.fill + 0.05 * len(rows),
         by_real_fill=lambda: pattern.cheapest(pattern.real_elimination()),
     )
+
+
+def choosing_work(pattern: Matrix | None) -> float:
+    """The counted work of `choose_layout`. It is negligible for a dense pattern, or a narrow band."""
+    if pattern is None or isinstance(pattern, np.ndarray) or not pattern.nnz:
+        return 0.0
+    n = pattern.shape[0]
+    first_columns = pattern.indices.take(pattern.indptr[:-1], mode="clip")
+    is_narrow = (np.arange(n) - first_columns).max() <= NARROW_BAND
+    return 0.0 if is_narrow else 500 + 0.15 * n + 0.04 * pattern.nnz
 
 
 def _inner_layout(n: int, rows: Indices, columns: Indices) -> Layout:

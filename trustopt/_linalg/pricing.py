@@ -3,10 +3,11 @@
 import math
 from typing import NamedTuple
 
-from trustopt._core import LEAST_PRODUCT_WORK, SMALL, Hessian, matvec_work
+from trustopt._core import LEAST_PRODUCT_WORK, SMALL, Hessian, Matrix, matvec_work
 from trustopt._linalg import hierarchical
 from trustopt._linalg.cholesky import dense_work
 from trustopt._linalg.factorization import Factorizer
+from trustopt._linalg.layouts import choosing_work
 
 LARGEST_ASSEMBLED = 3000
 """Beyond this n, a dense Hessian is never assembled unasked."""
@@ -14,8 +15,19 @@ FEW_PRODUCTS = 12
 """The products that an estimate of H's diagonal takes."""
 SHORT_RUN = 70
 """The products that a short run takes, with those of its scaling and its final check."""
-PRODUCT_SETUP = 600
-"""The counted work of compiling the product, which a matrix-free run must pay too."""
+SMALL_SETUP = 3000
+"""A set-up of more counted work than this waits until the run has shown a need for it."""
+
+
+class Assembling(NamedTuple):
+    """What follows from H's pattern alone, in counted work."""
+
+    work: float
+    """Of one matrix. It is infinite where H should not be assembled."""
+    product: float
+    """Of a product with that matrix."""
+    choosing: float
+    """Of choosing a layout for its factors."""
 
 
 class Factoring(NamedTuple):
@@ -25,19 +37,13 @@ class Factoring(NamedTuple):
     assembly: float
     factor: float
     solve: float
-    product: float
-    """The work of a product with the assembled matrix."""
     counting: float = 0.0
     """The work of counting the real fill, while `factor` and `solve` rest on an estimate. Otherwise 0."""
 
 
 def krylov_work(H: Hessian) -> float:
     """One iteration of CG or Lanczos: a product, and the vector operations around it."""
-    if H.explicit:
-        product = matvec_work(H.assemble())
-    else:
-        product = H.structure.product_work() if H.structure else 5 + 0.02 * H.n
-    return product + _vector_work(H.n)
+    return H.product_work() + _vector_work(H.n)
 
 
 def _vector_work(n: int) -> float:
@@ -51,14 +57,29 @@ def is_within_products(H: Hessian, work: float, count: float) -> bool:
 
 def pattern_work(H: Hessian) -> float:
     """Finding the pattern, colouring it and ordering it: what `factoring` costs the first time."""
-    return (H.structure.discovery_work() if H.structure and not H.explicit else 0.0) + 500 + 0.5 * H.n
+    return discovery_work(H) + 500 + 0.5 * H.n
+
+
+def discovery_work(H: Hessian) -> float:
+    """The first part of `pattern_work`, which is all that assembling H needs."""
+    return H.structure.discovery_work() if H.structure and not H.explicit else 0.0
+
+
+def pattern_of(H: Hessian) -> Matrix | None:
+    """The matrix or its sparse pattern; None if it is dense and not at hand."""
+    return H.assemble() if H.explicit else H.structure and H.structure.pattern()
+
+
+def is_cheap_setup(H: Hessian, work: float) -> bool:
+    """Whether a set-up is worth paying for before anything is known of the run's length."""
+    return work <= SMALL_SETUP and is_within_products(H, work, SHORT_RUN)
 
 
 def has_cheap_pattern(H: Hessian) -> bool:
     """Whether finding the pattern costs less than even a short matrix-free run would."""
     if H.explicit:
         return True
-    return H.terms is not None and is_within_products(H, pattern_work(H) - PRODUCT_SETUP, SHORT_RUN)
+    return H.terms is not None and is_cheap_setup(H, discovery_work(H))
 
 
 def has_cheap_entries(H: Hessian) -> bool:
@@ -68,27 +89,37 @@ def has_cheap_entries(H: Hessian) -> bool:
     structure = H.structure
     return (
         structure is not None
+        and not (H.terms and H.terms.are_stored)
         and (not structure.discovery_work() or has_cheap_pattern(H))
         and is_within_products(H, structure.assembly_work(), FEW_PRODUCTS)
     )
 
 
+def assembling(H: Hessian) -> Assembling:
+    """Finds H's pattern, if it has one."""
+    pattern, work = pattern_of(H), _assembly_work(H)
+    if pattern is None:
+        return Assembling(work if H.n <= LARGEST_ASSEMBLED else math.inf, 1 + 2e-4 * H.n**2, 0.0)
+    return Assembling(work, matvec_work(pattern), choosing_work(pattern))
+
+
+def _assembly_work(H: Hessian) -> float:
+    if H.explicit:
+        return 0.0
+    return H.structure.assembly_work() if H.structure else math.inf
+
+
 def factoring(H: Hessian, factorizer: Factorizer, count_fill: bool = False) -> Factoring:
     """How H would be factored. The work is infinite where it should not be."""
-    if H.explicit:
-        pattern, assembly = H.assemble(), 0.0
-    elif H.structure is None:
-        return Factoring("dense", math.inf, math.inf, math.inf, math.inf)
-    else:
-        pattern, assembly = H.structure.pattern(), H.structure.assembly_work()
+    pattern, assembly = pattern_of(H), _assembly_work(H)
     if pattern is None:
-        factor = dense_work(H.n) if H.n <= LARGEST_ASSEMBLED else math.inf
-        return Factoring("dense", assembly, factor, 5e-4 * H.n**2, 1 + 2e-4 * H.n**2)
+        factor = dense_work(H.n) if H.n <= LARGEST_ASSEMBLED and H.structure else math.inf
+        return Factoring("dense", assembly, factor, 5e-4 * H.n**2)
     plan = factorizer.plan(pattern)
     if count_fill:
         plan.count_fill()
     counting = plan.counting_work if plan.counting_work < plan.work else 0.0
-    return Factoring(plan.kind, assembly, plan.work, plan.solve_work, matvec_work(pattern), counting)
+    return Factoring(plan.kind, assembly, plan.work, plan.solve_work, counting)
 
 
 def compressing(H: Hessian, prices: Factoring) -> Factoring | None:
@@ -97,4 +128,4 @@ def compressing(H: Hessian, prices: Factoring) -> Factoring | None:
         return None
     product = krylov_work(H)
     assembly = hierarchical.products_to_compress(H.n) * (product + 0.03 * H.n)
-    return Factoring("hierarchical", assembly, *hierarchical.factor_work(H.n), product)
+    return Factoring("hierarchical", assembly, *hierarchical.factor_work(H.n))

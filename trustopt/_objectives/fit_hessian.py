@@ -66,6 +66,8 @@ class _Sum:
 class _SumTerms:
     """The `Terms` of JᵀWJ + S. They give its diagonal and a lower bound, which preconditioners use."""
 
+    are_stored = False
+
     def __init__(self, J: Matrix, WJ: Matrix, second: Terms) -> None:
         self._J, self._WJ, self._second = J, WJ, second
 

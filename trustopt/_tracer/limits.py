@@ -31,7 +31,7 @@ class LocalDerivatives(NamedTuple):
         return self.point.gradient
 
     def multiplier(self) -> Product:
-        return self.point.multiplier(0)
+        return self.assembler.multiplier(self.point)
 
     def transposed(self, w: Vector) -> Vector:
         return self.point.transposed(w)

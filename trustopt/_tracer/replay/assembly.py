@@ -18,12 +18,15 @@ from trustopt._core import (
     Matrix,
     Vector,
     altered,
+    is_finite,
     require_dense_fits,
 )
 from trustopt._tracer.graph.nodes import Array
 from trustopt._tracer.replay.structured import (
     CompiledPlan,
     KeepsValues,
+    StencilPlan,
+    StoredPlan,
     StructuredHessian,
     StructuredJacobian,
     TermsAt,
@@ -150,12 +153,22 @@ class Assembler:
         return None if self.terms is None else TermsAt(self.terms, cast(KeepsValues, point))
 
     @cached_property
-    def _formula(self) -> CompiledPlan | None:
+    def _formula(self) -> CompiledPlan | StencilPlan | None:
         """The plan that computes the matrix from the tape's structure, if there is one."""
         return self._family.structured.matrix if self._family.structured else None
 
+    @cached_property
+    def _stored(self) -> StoredPlan | None:
+        is_large_hessian = self.is_symmetric and self._family.shape[1] > SMALL
+        return self.terms.stored if is_large_hessian and self.terms else None
+
+    def multiplier(self, point: PointDerivatives) -> Product:
+        """Multiplies the matrix at the point by one vector."""
+        stored = self._stored and self._stored(cast(KeepsValues, point))
+        return stored.multiply if stored and is_finite(stored.diagonal) else point.multiplier(0)
+
     def product_work(self) -> float:
-        return self._family.work(0)
+        return self._stored.product_work if self._stored else self._family.work(0)
 
     def discovery_work(self) -> float:
         if self._is_discovered:

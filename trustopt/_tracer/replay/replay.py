@@ -240,7 +240,7 @@ class ArrayTape(Tape):
         if small:
             return None
         try:
-            return StructuredHessian(self._fused, self._kept, self._cotangents)
+            return StructuredHessian(self._fused, self._kept, self._cotangents, lambda: self.work(0))
         except Unstructured:
             return None
 

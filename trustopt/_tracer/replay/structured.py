@@ -7,10 +7,11 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Protocol, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from trustopt._core import SMALL, Matrix, Vector, is_finite
+from trustopt._core import SMALL, Matrix, Vector, altered, is_finite
 from trustopt._tracer.failures import Unrecordable, Untraceable, replaying
 from trustopt._tracer.graph.elementwise import ScaledNode
 from trustopt._tracer.graph.nodes import POINT, Node, Recording, Value
@@ -21,12 +22,19 @@ from trustopt._tracer.sparsity.columns import columns
 from trustopt._tracer.sparsity.curvature import curvature_floor, hessian_terms
 from trustopt._tracer.sparsity.entries import MAX_ENTRIES, Unstructured
 from trustopt._tracer.sparsity.jacobians import Jacobians
-from trustopt._tracer.sparsity.matrices import AssemblyPlan, hessian, jacobian
+from trustopt._tracer.sparsity.matrices import MAX_FILL, AssemblyPlan, hessian, jacobian
 from trustopt._tracer.sparsity.products import Products, sampled
+from trustopt._tracer.sparsity.stored import Storage, StoredHessian
 
 ROWS_PER_VARIABLE = 2
 ROWS_PER_COLUMN = 20
 """A sample has at least this many rows for each variable, and for each column of the data."""
+SHORTEST_STORED = 2000
+"""Stored terms must have this many elements on average, since each takes NumPy calls of its own."""
+PRODUCTS_PER_STORE = 12
+"""About this many products share the work of storing H, if the diagonal that it spares counts as four."""
+STORED_ADVANTAGE = 1.3
+"""The stored terms must be this many times cheaper than the tape, whose temporaries stay in the cache."""
 T = TypeVar("T")
 
 
@@ -75,6 +83,39 @@ def _compiled_plan(kept: Sequence[Node], make_plan: Callable[[], AssemblyPlan]) 
         return None
 
 
+class StoredPlan:
+    """Stores H term by term, once for each point."""
+
+    def __init__(self, kept: Sequence[Node], storage: Storage) -> None:
+        self.storage = storage
+        self._plan = CompiledPlan(kept, AssemblyPlan(storage.weights, storage.store, storage.store_work))
+        self.work = self._plan.work
+        self._at: WeakKeyDictionary[KeepsValues, StoredHessian] = WeakKeyDictionary()
+
+    @np.errstate(all="ignore")
+    def __call__(self, point: KeepsValues) -> StoredHessian:
+        if point not in self._at:
+            self._at[point] = self._plan(point)
+        return self._at[point]
+
+    @property
+    def product_work(self) -> float:
+        """A stencil is stored at each point even if its matrix is assembled, so that adds nothing."""
+        return self.storage.product_work + (0 if self.storage.is_stencil else self.work / PRODUCTS_PER_STORE)
+
+
+class StencilPlan:
+    """Copies a stored stencil into a CSR array."""
+
+    def __init__(self, stored: StoredPlan, is_stored_anyway: bool) -> None:
+        self._stored = stored
+        self.pattern, self._places = stored.storage.pattern()
+        self.work = 2 + 1.5e-3 * self._places.size + (0 if is_stored_anyway else stored.work)
+
+    def __call__(self, point: KeepsValues) -> Matrix:
+        return altered(self.pattern, data=self._stored(point).diagonals.data.take(self._places))
+
+
 class StructuredJacobian:
     """The Jacobian, written out column by column, or else read from the linear maps of the tape.
 
@@ -99,12 +140,17 @@ class StructuredJacobian:
 class StructuredHessian:
     """The Hessian as a sum of terms, and the plans that follow from those.
 
-    Raises `Unstructured` if it is none.
+    Raises `Unstructured` if it is none. `tapes_work` gives the counted work of a product by the tape.
     """
 
     def __init__(
-        self, recording: Recording, kept: Sequence[Node], cotangents: dict[Node, ScaledNode]
+        self,
+        recording: Recording,
+        kept: Sequence[Node],
+        cotangents: dict[Node, ScaledNode],
+        tapes_work: Callable[[], float],
     ) -> None:
+        self._tapes_work = tapes_work
         self._g, self._n = recording.graph, recording.x.size
         damping = self._g.input((), POINT)
         self._kept = [damping, *kept]
@@ -113,8 +159,35 @@ class StructuredHessian:
         self._products = _read_structure(lambda: Products(self._jacobians, self._terms))
 
     @cached_property
+    def _term_by_term(self) -> StoredPlan | None:
+        terms = self._products.between_variables()
+        if self._n <= SMALL or not terms or self._products.count() < SHORTEST_STORED * len(terms):
+            return None
+        try:
+            return _read_structure(lambda: StoredPlan(self._kept, Storage(self._g, terms, self._n)))
+        except Unstructured:
+            return None
+
+    @cached_property
+    def stored(self) -> StoredPlan | None:
+        """The plan that stores H term by term, if its products then cost less than the tape's."""
+        if (plan := self._term_by_term) is None:
+            return None
+        work = plan.storage.product_work + plan.work / PRODUCTS_PER_STORE
+        return plan if STORED_ADVANTAGE * work < self._tapes_work() else None
+
+    @cached_property
+    def _sparse_stencil(self) -> StoredPlan | None:
+        plan = self._term_by_term
+        return (
+            plan if plan and plan.storage.is_stencil and plan.storage.slots <= MAX_FILL * self._n**2 else None
+        )
+
+    @cached_property
     def matrix_setup_work(self) -> float | None:
         """The counted work of finding `matrix`; None if there will be none."""
+        if self._sparse_stencil:
+            return 250 + 0.01 * self._sparse_stencil.storage.slots
         if self._products.count() > MAX_ENTRIES:
             return None
         per_contribution = 0.08 if self._jacobians.scattered else 0.04  # Scattered ones must be sorted.
@@ -122,7 +195,9 @@ class StructuredHessian:
         return 250 + 25 * len(self._products) + contributions + 0.05 * self._n
 
     @cached_property
-    def matrix(self) -> CompiledPlan | None:
+    def matrix(self) -> CompiledPlan | StencilPlan | None:
+        if self._sparse_stencil:
+            return StencilPlan(self._sparse_stencil, self.stored is not None)
         if self.matrix_setup_work is None:
             return None
         return _compiled_plan(self._kept, lambda: self._whole(self._products))
@@ -166,7 +241,7 @@ class TermsAt:
         """Called for each whole matrix, for whoever counts those."""
 
     @np.errstate(all="ignore")
-    def _value(self, plan: CompiledPlan | None) -> Value:
+    def _value(self, plan: Callable[[KeepsValues], Value] | None) -> Value:
         """The plan's result; None if there is no plan, or it fails, or its result is not finite."""
         try:
             value = plan and plan(self._point)
@@ -176,7 +251,13 @@ class TermsAt:
             return None
         return value if value is not None and is_finite(value) else None
 
+    @property
+    def are_stored(self) -> bool:
+        return self._hessian.stored is not None
+
     def diagonal(self) -> Vector | None:
+        if stored := self._hessian.stored:
+            return self._value(lambda point: stored(point).diagonal)
         return self._value(self._hessian.diagonal)
 
     def floor(self) -> Vector | None:

@@ -23,7 +23,7 @@ from trustopt._core import (
 )
 from trustopt._tracer.graph.elementwise import MULTIPLY
 from trustopt._tracer.graph.linear import reshape
-from trustopt._tracer.graph.nodes import Graph, Node
+from trustopt._tracer.graph.nodes import Graph, Node, Value
 from trustopt._tracer.graph.scaled import as_full_node
 from trustopt._tracer.sparsity.entries import (
     Compressed,
@@ -45,7 +45,7 @@ class AssemblyPlan(NamedTuple):
     """How to make a matrix at any point: compute the nodes, and pass their values to `finish`."""
 
     nodes: list[Node]
-    finish: Callable[..., Matrix]
+    finish: Callable[..., Value]
     work: float
     """The counted work of `finish`."""
     pattern: sparse.csr_array | None = None

@@ -64,7 +64,7 @@ def support(node: Node | None, depth: int = FACTORS_SEARCHED) -> Mask | None:
     return a & b
 
 
-class _LeafTerm(NamedTuple):
+class LeafTerm(NamedTuple):
     """A term of the Hessian between two leaves, with a constant factor beside its weight."""
 
     left: Rows
@@ -83,7 +83,7 @@ class Products:
     def __init__(self, jacobians: Jacobians, terms: Sequence[HessianTerm]) -> None:
         self._g, self._rows_cache, self._n = jacobians.g, jacobians.rows_cache, jacobians.n
         self._x = jacobians.x
-        self._sparse: list[_LeafTerm] = []
+        self._sparse: list[LeafTerm] = []
         self._dense: dict[tuple[Rows, Rows], ScaledNode] = {}
         for term in terms:
             (c, weight), shape, others = term.weight, term.shape, self._rows_cache.leaves(term.right)
@@ -91,9 +91,9 @@ class Products:
             for k, (p, left) in enumerate(self._rows_cache.leaves(term.left)):
                 for j, (q, right) in enumerate(others[k:] if same else others):
                     count = 2 if same and j else 1  # In a square, two different leaves meet twice.
-                    self._add(_LeafTerm(left, right, count * c * p * q, weight, shape))
+                    self._add(LeafTerm(left, right, count * c * p * q, weight, shape))
 
-    def _add(self, pair: _LeafTerm) -> None:
+    def _add(self, pair: LeafTerm) -> None:
         """Files a term as sparse or dense.
 
         Weights that multiply the same two rows are summed first, if that pays.
@@ -104,7 +104,7 @@ class Products:
         if dense or (target != shape and prod(shape) >= WORTH_SUMMING):
             constant = (factor, None) if isinstance(factor, float) else (1.0, g.constant(factor))
             factor, weight = product_summed(g, (1.0, weight), constant, shape, target)
-            pair = _LeafTerm(left, right, float(factor), weight, target)
+            pair = LeafTerm(left, right, float(factor), weight, target)
         if not dense:
             self._sparse.append(pair)
             return
@@ -113,7 +113,7 @@ class Products:
             in_order = (isinstance(a.map, DenseMap), a.number) <= (isinstance(b.map, DenseMap), b.number)
             add_term(g, self._dense, (a, b) if in_order else (b, a), (pair.factor, part))
 
-    def _by_class(self, pair: _LeafTerm) -> Iterator[tuple[Rows, Rows, Node]]:
+    def _by_class(self, pair: LeafTerm) -> Iterator[tuple[Rows, Rows, Node]]:
         """Splits a term into flat ones with no absent rows, in which each dense map keeps to one class."""
         g, size = self._g, prod(pair.shape)
         i, j = flat(pair.left.picks, pair.shape), flat(pair.right.picks, pair.shape)
@@ -132,6 +132,11 @@ class Products:
             )
             yield a, b, weight if chosen.size == size else take(g, weight, g.constant(chosen))
 
+    def between_variables(self) -> list[LeafTerm] | None:
+        """The terms, if each ties elements of x itself; else None."""
+        maps = [leaf.map for pair in self._sparse for leaf in pair[:2]]
+        return None if self._dense or not all(isinstance(map, Identity) for map in maps) else self._sparse
+
     def count(self) -> float:
         """About how many contributions the terms without a dense map make."""
         return sum(map(_contributions, self._sparse))
@@ -149,7 +154,7 @@ class Products:
     def __len__(self) -> int:
         return len(self._sparse) + len(self._dense)
 
-    def _flattened(self, pair: _LeafTerm) -> tuple[Indices, Indices, Values]:
+    def _flattened(self, pair: LeafTerm) -> tuple[Indices, Indices, Values]:
         """The picks and the weights of the elements that can contribute."""
         left, right, factor, weight, shape = pair
         i, j = flat(left.picks, shape), flat(right.picks, shape)
@@ -175,7 +180,7 @@ class Products:
             else:
                 yield self._entry_by_entry(pair, i, j, weights)
 
-    def _entry_by_entry(self, pair: _LeafTerm, i: Indices, j: Indices, weights: Values) -> Entries:
+    def _entry_by_entry(self, pair: LeafTerm, i: Indices, j: Indices, weights: Values) -> Entries:
         """Multiplies every entry of row i on the left with every entry of row j on the right.
 
         If the two sides are the same, each pair of entries is taken once, and doubled.
@@ -189,7 +194,7 @@ class Products:
         values = weights.at(left.rows).times(g, left.values).at(first).times(g, right.values.at(second))
         return Entries(left.columns[first], right.columns[second], values.scaled(doubled))
 
-    def _constant_product(self, pair: _LeafTerm, i: Indices, j: Indices, weights: Values) -> Entries:
+    def _constant_product(self, pair: LeafTerm, i: Indices, j: Indices, weights: Values) -> Entries:
         """Multiplies a constant AᵀWB out once, so that only the scales of its rows and columns vary."""
         a, b = pair.left.map, pair.right.map
         assert isinstance(a, SparseMap) and isinstance(b, SparseMap)
@@ -258,7 +263,7 @@ class Products:
                 continue
             weight = as_node(g, term)
             if not (isinstance(a.map, DenseMap) and np.array_equal(_columns(a), _columns(b))):
-                pairs.append(_LeafTerm(a, b, 1.0, weight, weight.shape))
+                pairs.append(LeafTerm(a, b, 1.0, weight, weight.shape))
                 continue
             (left, columns), (right, _) = self._block(a), self._block(b)
             if left.stage == right.stage == CONSTANT and left.size <= KEPT_SQUARES:
@@ -269,7 +274,7 @@ class Products:
         parts += map(self._on_the_diagonal, pairs)
         return added_up(g, [part for part in parts if part[0].size], self._n)
 
-    def _on_the_diagonal(self, pair: _LeafTerm) -> tuple[Indices, Values]:
+    def _on_the_diagonal(self, pair: LeafTerm) -> tuple[Indices, Values]:
         """The variables on whose diagonal entries a term has contributions, and those contributions."""
         g, (i, j, weights) = self._g, self._flattened(pair)
         if isinstance(pair.left.map, Identity) and isinstance(pair.right.map, Identity):
@@ -284,13 +289,13 @@ class Products:
         return left.columns, weights.at(left.rows).times(g, left.values.times(g, right.values))
 
 
-def _contributions(pair: _LeafTerm) -> float:
+def _contributions(pair: LeafTerm) -> float:
     """About how many contributions to entries the term makes."""
     a, b = pair.left, pair.right
     return prod(pair.shape) * a.map.width * ((b.map.width + 1) / 2 if a is b else b.map.width)
 
 
-def _is_constant_product(pair: _LeafTerm) -> bool:
+def _is_constant_product(pair: LeafTerm) -> bool:
     """Whether all but the scales is constant, and the rows are long enough for SciPy's product to pay."""
     values = [leaf.map.matrix.values for leaf in pair[:2] if isinstance(leaf.map, SparseMap)]
     nodes = [*values, pair.weight] if pair.weight else values

@@ -20,7 +20,17 @@ from trustopt._core import (
     altered,
 )
 from trustopt._linalg.factorization import Factorizer
-from trustopt._linalg.pricing import Factoring, factoring, has_cheap_pattern, krylov_work, pattern_work
+from trustopt._linalg.pricing import (
+    Assembling,
+    Factoring,
+    assembling,
+    discovery_work,
+    factoring,
+    has_cheap_pattern,
+    is_cheap_setup,
+    krylov_work,
+    pattern_work,
+)
 from trustopt._linalg.reusable import jacobi
 from trustopt._linalg.space import iteration_limit
 from trustopt.models.gauss_newton import GaussNewtonHessian
@@ -32,9 +42,10 @@ from trustopt.steps.auto.routes import (
     Route,
     exact_step_work,
     factored_routes,
+    hierarchical_routes,
     marquardt_routes,
     matrix_free_routes,
-    pattern_routes,
+    multigrid_routes,
 )
 from trustopt.steps.auto.shifted_newton import LOOSE_EXACT, shifted_newton
 
@@ -48,7 +59,7 @@ SHORTEST_RUN = 10
 ITERATION_WORK, PRODUCTS_IN_A_GRADIENT = 200, 4
 """The counted work of an iteration of the loop besides its step, and the products that f and g are worth."""
 PATTERN_MARGIN = 3
-"""The pattern may show that nothing can be gained, so the run first spends this many times its price."""
+"""A pattern or a layout may show that nothing can be gained, so the run must cost this many times as much."""
 DIGITS_OF_THE_VERDICT = 2.0
 """The verdict's solves cost about as much as this many more digits of the run."""
 SWITCHING_GAIN = 2.0
@@ -86,11 +97,15 @@ class StepSelector:
         """Of the steps from the last point."""
         self._spent = 0.0
         """The work since the last set-up."""
+        self._last_work = 0.0
+        """Of the steps from the last point; or of one digit, if they gained more."""
         self._plain = self._route = Route(PLAIN_CG, 0.0, 0.0)
         self._unfactored: list[Route] = [self._plain]
         self._factored_routes: list[Route] = []
-        self._prices: Factoring | None = None
+        self._assembling: Assembling | None = None
         """Known once the pattern is."""
+        self._prices: Factoring | None = None
+        """Known once a layout has been chosen for it."""
         self._reused: ReusedPreconditioner | None = None
         self._is_sparse_fit = False
         self._marquardt: Marquardt | None = None
@@ -150,6 +165,7 @@ class StepSelector:
             return
         if self._reused:
             self._reused.note(effort)
+        self._last_work = effort.work / max(effort.digits, 1.0)
         overhead = ITERATION_WORK + PRODUCTS_IN_A_GRADIENT * effort.product
         self._spent += effort.work + overhead
         if self._route is self._plain:
@@ -158,15 +174,22 @@ class StepSelector:
         self._route.measure(effort)
 
     def _find_prices(self, model: Quadratic) -> None:
-        """Find the pattern once the run has paid for that, and the real fill once a single step would."""
+        """Finds the pattern, then a layout for its factors, and then their real fill, each once it is due."""
         H, factorizer = model.H, Factorizer.of(model)
+        if self._assembling is None:
+            if not (self._is_sparse_fit or has_cheap_pattern(H) or self._is_worth_finding(discovery_work(H))):
+                return
+            self._assembling = assembling(H)
+            self._unfactored += [] if self._is_sparse_fit else multigrid_routes(H)
         prices = self._prices
         if prices is None:
-            is_paid_for = self._spent >= PATTERN_MARGIN * pattern_work(H) and self._points > 1
-            if not (is_paid_for or self._is_sparse_fit or has_cheap_pattern(H)):
+            work = self._assembling.choosing
+            # No step with factors costs much less than choosing their layout does.
+            may_gain = work < SWITCHING_GAIN * self._last_work and self._is_worth_finding(work)
+            if not (self._is_sparse_fit or may_gain or is_cheap_setup(H, work)):
                 return
             prices = factoring(H, factorizer)
-            self._unfactored += [] if self._is_sparse_fit else pattern_routes(H, prices)
+            self._unfactored += [] if self._is_sparse_fit else hierarchical_routes(H, prices)
         if 0 < prices.counting < min(self._route.work, self._spent):
             prices = factoring(H, factorizer, count_fill=True)
         if prices is self._prices:
@@ -178,6 +201,11 @@ class StepSelector:
             )
         if self._route is self._plain:
             self.name = f"auto: {PLAIN_CG}, because {prices.kind} factors would cost more than it has"
+
+    def _is_worth_finding(self, work: float) -> bool:
+        """Whether the run has spent several times this work, or would at its present rate."""
+        ahead = self._last_work * self._outlook.digits_left
+        return self._points > 1 and max(self._spent, ahead) >= PATTERN_MARGIN * work
 
     def _routes(self) -> list[Route]:
         routes = self._unfactored + self._factored_routes
@@ -251,9 +279,9 @@ class StepSelector:
 
     def _assembly_pays(self, H: Hessian) -> bool:
         """Whether CG would be quicker on the assembled matrix, with as many iterations as last time."""
-        if H.explicit or not (self._prices and H.structure) or self._prices.factor == math.inf:
+        if H.explicit or not (self._assembling and H.structure):
             return H.explicit
-        work = self._prices.assembly + self._iterations * self._prices.product
+        work = self._assembling.work + self._iterations * self._assembling.product
         # The matrix also spares the diagonal, and the part of a product that depends on x alone.
         products = self._iterations + (FIRST_ITERATIONS / 2 if H.terms else 0)
         return work < products * LEAST_PRODUCT_WORK or work < products * H.structure.product_work()

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 
 from trustopt._core import Hessian
-from trustopt._linalg.pricing import Factoring, compressing, krylov_work
+from trustopt._linalg.pricing import Factoring, compressing, krylov_work, pattern_of
 from trustopt._linalg.reusable import (
     Preconditioner,
     by_a_sample,
@@ -53,11 +53,14 @@ def matrix_free_routes(H: Hessian) -> list[Route]:
     return _preconditioned(H, by_a_sample(H))
 
 
-def pattern_routes(H: Hessian, prices: Factoring) -> list[Route]:
-    """Multigrid if H is sparse, and hierarchical factors if it is dense. Neither depends on the fill."""
-    pattern = H.assemble() if H.explicit else H.structure and H.structure.pattern()
-    hierarchical = by_hierarchical_factors(compressing(H, prices))
-    return _preconditioned(H, by_multigrid(pattern) or hierarchical)
+def multigrid_routes(H: Hessian) -> list[Route]:
+    """The route that needs a sparse pattern, but no factors."""
+    return _preconditioned(H, by_multigrid(pattern_of(H)))
+
+
+def hierarchical_routes(H: Hessian, prices: Factoring) -> list[Route]:
+    """The route for a dense H, whose factors do not depend on any fill."""
+    return _preconditioned(H, by_hierarchical_factors(compressing(H, prices)))
 
 
 def factored_routes(H: Hessian, prices: Factoring) -> list[Route]:

@@ -1,0 +1,85 @@
+"""Hessians that are stored term by term, as diagonals, dense blocks and lists, against plain autograd."""
+
+import autograd
+import autograd.numpy as anp
+import numpy as np
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from trustopt import minimize
+from trustopt._core import to_dense
+from trustopt._linalg import factorization
+from trustopt._tracer import Differentiator
+from trustopt._tracer.replay import structured
+
+SHAPE = (6, 5, 2)
+
+
+def view_of(rng, u):
+    """An array of u's shape, whose elements are elements of u or zeros."""
+    axis, weights = int(rng.integers(3)), rng.normal(size=SHAPE)
+    first, rest = (*[slice(None)] * axis, slice(1)), (*[slice(None)] * axis, slice(1, None))
+    choices = [
+        lambda: u,
+        lambda: u[::-1],
+        lambda: u[:, :, ::-1],
+        lambda: anp.concatenate([u[rest], 0 * weights[first]], axis=axis),
+        lambda: anp.concatenate([0 * weights[first], u[rest]], axis=axis),
+        lambda: anp.pad(u[1:-1, 1:], ((2, 0), (0, 1), (0, 0)), mode="constant"),
+        lambda: anp.roll(u, 1, axis),
+        lambda: u[first] + 0 * weights,
+        lambda: u[:, :1, :1] + 0 * weights,
+        lambda: u[0] + 0 * weights,
+        lambda: u[2, 3, 1] + 0 * weights,
+        lambda: anp.ravel(u)[np.indices(SHAPE).sum(axis=0)],
+        lambda: anp.ravel(u)[rng.integers(u.size, size=SHAPE)],
+        lambda: anp.reshape(anp.transpose(u), SHAPE),
+        lambda: anp.where(weights > 0, u, 0.0),
+        lambda: weights * u,
+    ]
+    return choices[rng.integers(len(choices))]()
+
+
+def random_energy(seed):
+    def f(x):
+        rng, total = np.random.default_rng(seed), 0.0
+        for _ in range(rng.integers(1, 4)):
+            a, b = view_of(rng, anp.reshape(x, SHAPE)), view_of(rng, anp.reshape(x, SHAPE))
+            total = total + anp.sum([(a - 2 * b) ** 2, anp.cos(a + b), a * anp.sin(b)][rng.integers(3)])
+        return total
+
+    return f
+
+
+@settings(max_examples=50)
+@given(st.integers(0, 10**6))
+@example(0)
+def test_products_diagonals_and_matrices_are_autograds(seed):
+    f, (x0, x, v) = random_energy(seed), np.random.default_rng(seed).uniform(-1, 1, (3, 60))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(structured, "SHORTEST_STORED", 0)
+        patch.setattr(structured, "STORED_ADVANTAGE", 0)
+        patch.setattr(structured, "MAX_FILL", 1)
+        differentiator = Differentiator(f)
+        first = differentiator.at(x0, f(x0))
+        before, expansion, H = first.product(v), differentiator.at(x, f(x)), autograd.hessian(f)(x)
+        assert_allclose(expansion.product(v), H @ v, atol=1e-11)
+        assert_allclose(to_dense(expansion.matrix()), H, atol=1e-11)
+        assert_allclose(expansion.terms.diagonal(), H.diagonal(), atol=1e-11)
+        assert expansion.terms.are_stored or not H.any()
+        assert_allclose(first.product(v), before, rtol=0)
+
+
+def test_an_easy_grid_is_solved_without_a_layout_for_factors(monkeypatch):
+    monkeypatch.setattr(factorization, "choose_layout", lambda *_: pytest.fail("a layout was chosen"))
+    side, counts = 300, np.random.default_rng(0).poisson(5, (300, 300))
+
+    def f(x):
+        u = x.reshape(side, side)
+        return np.sum(np.exp(u) - counts * u) + sum(np.sum(np.diff(u, axis=k) ** 2) for k in (0, 1)) / 10
+
+    result = minimize(f, np.ones(side**2))
+    assert result.success
+    assert np.exp(result.x).sum() == pytest.approx(counts.sum())
