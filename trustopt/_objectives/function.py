@@ -52,6 +52,13 @@ class Function(Generic[T]):
             self._last_x, self._nfev_at_last_x = key, self._ledger.nfev
         return self._last_value
 
+    def again(self, x: Vector) -> T | None:
+        """The value at a point that has been counted already, whatever the run's limits are."""
+        if x.tobytes() != self._last_x:
+            self._last_value, self._last_x = self._read(self.call(self.fun, x)), x.tobytes()
+        self._nfev_at_last_x = self._ledger.nfev
+        return self._last_value
+
     def take_first_value(self, x: Vector, value: object) -> None:
         """Take in what a call at x has returned, so that it is not repeated."""
         self.precision, self._last_value, self._last_x = precision_of(value), self._read(value), x.tobytes()

@@ -240,6 +240,10 @@ class Objective(ABC, Generic[P]):
     def fields(self, point: P, complete: bool) -> dict[str, object]:
         """The result's entries that describe this point. Unless `complete`, they cost no evaluation."""
 
+    def with_own_value(self, point: P) -> P:
+        """The last point of the run, with the value that the user's function itself returns there."""
+        return point
+
     def was_last_called_at(self, x: Vector) -> bool:
         """Whether the user's function, and any `jac` of theirs, have seen no other point since x."""
         if self.has_user_jac and self._last_gradient_at is not x:

@@ -11,7 +11,8 @@ from trustopt._core.names import unknown_name
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.libraries import UserFunction
 from trustopt._objectives.objective import Conditions, SelfDifferentiating
-from trustopt._objectives.scalar import SCHEMES, ScalarObjective
+from trustopt._objectives.replayed_values import ReplayingObjective
+from trustopt._objectives.scalar import SCHEMES
 from trustopt._solve.arguments import Hess, Jac, UserCallable
 from trustopt.models.quasi_newton import UPDATES
 
@@ -64,7 +65,7 @@ def scalar_objective(
     layout: Layout,
     x0: Vector,
     conditions: Conditions | None = None,
-) -> ScalarObjective:
+) -> ReplayingObjective:
     """Check the functions that were given to `minimize`, and make its objective from them."""
     check_jac(jac)
     if not (hessp is None or callable(hessp)):
@@ -87,7 +88,7 @@ def scalar_objective(
         hess = "2-point"  # Only the verdict and the standard errors ask for f's own Hessian then.
     elif callable(hess):
         hess = of_flat_x(hess, args, layout, "hess")
-    return ScalarObjective(flat, x0, conditions or Conditions(), jac, hess, hessp, engine)
+    return ReplayingObjective(flat, x0, conditions or Conditions(), jac, hess, hessp, engine)
 
 
 def _with_flat_value(function: UserCallable, layout: Layout, *vectors: Vector) -> object:

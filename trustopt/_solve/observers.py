@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import takewhile
 from typing import TypeAlias, TypedDict
 
 import numpy as np
@@ -60,6 +61,11 @@ class History:
                 }
             )
         self._radius = state.radius
+
+    def correct(self, f: float, own_f: float) -> None:
+        """Put the function's own value in the last rows, in the place of a replay's."""
+        for row in takewhile(lambda row: row["f"] == f, reversed(self.rows)):
+            row["f"] = own_f
 
 
 def _norm(v: Vector) -> float:

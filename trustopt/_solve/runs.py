@@ -129,6 +129,9 @@ class Run:
     ) -> Outcome:
         """Make the outcome of a run that ends at `point`. `start` has the first x, and the value there."""
         objective = self.objective
+        if status is not INTERRUPTED:
+            f, point = point.f, objective.with_own_value(point)
+            history.correct(f, point.f)
         final = FinalPoint(lambda: objective, point.x, objective.value_at(point), start)
         with np.errstate(all="ignore"):
             fields = objective.fields(point, complete=status.code != Code.INTERRUPTED)

@@ -1,16 +1,18 @@
 """The problem that `minimize` is given, and how to set up a run of our own loop for it."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Self
 
 from trustopt._constraints.problem.domain import domain_of_f
 from trustopt._constraints.problem.reading import Constraint
 from trustopt._constraints.problem.sources import OfObjective
-from trustopt._core import Vector
+from trustopt._core import Vector, altered
 from trustopt._core.box import Box
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.objective import Conditions
+from trustopt._objectives.replayed_values import ReplayingObjective, WrongValues
 from trustopt._objectives.scalar import ScalarObjective
 from trustopt._result.uncertainty.profile import REFIT_OPTIONS, RefitResult
 from trustopt._solve.arguments import BoundsLike, Hess, Jac, Keywords, UserCallable
@@ -18,6 +20,7 @@ from trustopt._solve.bounds import read_bounds
 from trustopt._solve.constrained_run import ConstrainedRun
 from trustopt._solve.functions import as_tuple, read_update, scalar_objective
 from trustopt._solve.options import read_options
+from trustopt._solve.outcome import Outcome
 from trustopt._solve.parts import conditions_of, make_parts
 from trustopt._solve.presets import AUTO, Preset, RunSettings
 from trustopt._solve.runs import Run
@@ -78,6 +81,18 @@ class ScalarProblem:
             preset, RunSettings(self.x0.size, checked, update, has_hessian), objective, self.layout
         )
         return Run(objective, self.start(self.box), parts, self.layout, checked, self.refit)
+
+    def outcome_alone(self, tol: float | None, options: Keywords | None, errors_now: bool) -> Outcome:
+        """Run the default method, where no code of the user's but f takes part. f may then be replayed."""
+        run = altered(self.run(AUTO, tol, options), errors_now=errors_now)
+        assert isinstance(run.objective, ReplayingObjective)
+        run.objective.may_replay = True
+        with suppress(WrongValues):
+            return run.outcome()
+        ledger = run.objective.ledger
+        ledger.nfev = ledger.njev = ledger.nhev = 0  # Only the clock runs on.
+        run = self.run(AUTO, tol, options, self.objective(run.objective.conditions))
+        return altered(run, errors_now=errors_now).outcome()
 
     def constrained_run(
         self, constraints: Sequence[Constraint], tol: float | None, options: Keywords | None

@@ -43,19 +43,19 @@ def replayed(tape: Tape, x: Vector) -> PointDerivatives | None:
         return None
 
 
-def has_value(tape: Tape, x: Vector, point: PointDerivatives, value: Vector) -> bool:
-    """Whether the replay at x has reproduced the function's value, to within its rounding errors."""
-    if point.value.shape != value.shape:
+def has_value(tape: Tape, x: Vector, ours: Vector, value: Vector) -> bool:
+    """Whether `ours`, from the replay at x, is the function's value to within its rounding errors."""
+    if ours.shape != value.shape:
         return False
-    if value.size == 1 and abs(point.value.item() - value.item()) <= VALUE_RTOL * abs(value.item()):
+    if value.size == 1 and abs(ours.item() - value.item()) <= VALUE_RTOL * abs(value.item()):
         return True
     errors = tape.recording.solver_errors
 
     def noise(sample: int) -> Vector:
-        rounding = np.abs(tape.jittered_value(x, sample) - point.value)
+        rounding = np.abs(tape.jittered_value(x, sample) - ours)
         return WARM_START * rounding + np.abs(errors(x)).max(axis=0) if errors else rounding
 
-    return agree(point.value, value, VALUE_RTOL, noise)
+    return agree(ours, value, VALUE_RTOL, noise)
 
 
 def _precision(tape: Tape, x: Vector, value: Vector) -> float:
@@ -127,7 +127,7 @@ class Auditor:
             point = replayed(tape, segment.middle)
             if point is None or tests_value:
                 value = self._value(segment.middle)
-                if point is None or not has_value(tape, segment.middle, point, value):
+                if point is None or not has_value(tape, segment.middle, point.value, value):
                     tape, point = self._test_for_hidden_paths(segment, value, tape, point)
             if tests_rules:
                 self._test_rules(tape, point, segment, " or ".join(sorted(rules)))

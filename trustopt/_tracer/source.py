@@ -123,6 +123,8 @@ class DerivativeSource:
 
         self.auditor = Auditor(value, self._tape_elsewhere, domain)
         self._latest: Recording | None = None
+        self._latest_value: Vector | None = None
+        """What a tape gave at the latest point."""
         self._latest_errors: Callable[[Vector], Matrix] | None = None
         self._recordings = 0
         self._in_advance: _InAdvance | None = None
@@ -182,6 +184,7 @@ class DerivativeSource:
         try:
             self._has_moved = self._latest is not None
             point, kept = self._from_a_kept_tape(x, value) or self._from_a_new_tape(x, value)
+            self._latest_value = point.value
             self._latest_errors = kept.tape.recording.solver_errors
             own = LocalDerivatives(point, kept.assembler)
             limit_at = partial(kept.special_points.limit_at, x, own, is_the_start=not self._has_moved)
@@ -215,15 +218,18 @@ class DerivativeSource:
         """Replays the first tape whose guards hold at x. None if there is none, or if it misses the value."""
         for k, kept in enumerate(self._tapes):
             tape = kept.tape
-            if (point := replayed(tape, x)) is None:
+            if (point := self._replayed(tape, x)) is None:
                 continue
-            if not has_value(tape, x, point, value):
+            if not has_value(tape, x, point.value, value):
                 self._tapes = []
                 self.mode = Mode.REPLAY_ON_PROBATION if self.mode is Mode.REPLAY else Mode.RECORD_EACH_POINT
                 return None
             self._tapes.insert(0, self._tapes.pop(k))
             return point, kept
         return None
+
+    def _replayed(self, tape: Tape, x: Vector) -> PointDerivatives | None:
+        return replayed(tape, x)
 
     def record_in_advance(self, x: Vector) -> Recording | None:
         """The recording for the first point x, if there is one. It is made at the `first_difference`."""
@@ -309,7 +315,7 @@ class DerivativeSource:
             raise
         with suppress(Unrecordable):
             tape, point = self._compiled(recording, x)
-            if has_value(tape, x, point, value):
+            if has_value(tape, x, point.value, value):
                 return tape, point
         return None
 
@@ -325,7 +331,7 @@ class DerivativeSource:
                 del self._tapes[k]
                 break
         tape, point = self._compiled(recording, x)
-        if not has_value(tape, x, point, value):
+        if not has_value(tape, x, point.value, value):
             raise Unrecordable(OTHER_VALUE)
         return tape, point
 

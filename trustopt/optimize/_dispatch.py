@@ -1,5 +1,9 @@
 """Sends a problem of `minimize` to our loop or to a method of SciPy's."""
 
+from collections.abc import Mapping
+from numbers import Real
+
+import numpy as np
 import scipy.optimize
 from scipy.optimize import OptimizeResult
 
@@ -20,7 +24,7 @@ from trustopt._solve.constrained_run import ConstrainedRun, read_flat_constraint
 from trustopt._solve.methods import SciPyMethod, read_method, require_support
 from trustopt._solve.observers import callback_observer
 from trustopt._solve.outcome import Outcome
-from trustopt._solve.presets import Preset
+from trustopt._solve.presets import AUTO, Preset
 from trustopt._solve.runs import Run
 from trustopt._solve.scalar_problem import ScalarProblem
 from trustopt.optimize._handover.minimize import Handover
@@ -53,9 +57,20 @@ def solve(
     if isinstance(chosen, SciPyMethod):
         return Handover(problem, str(method), listed(constraints), tol, callback, options or {}).outcome()
     require_support(chosen, method, problem.box.is_bounded, has_constraints(constraints))
+    is_alone = all(given is None for given in (jac, hess, hessp, callback)) and not has_constraints(
+        constraints
+    )
+    if chosen is AUTO and is_alone and _are_plain_data(options):
+        return problem.outcome_alone(tol, options, errors_now)
     observers = [] if callback is None else [callback_observer(callback, problem.layout)]
     run = run_of(problem, chosen, constraints, tol, options)
     return altered(run, errors_now=errors_now).outcome(observers)
+
+
+def _are_plain_data(options: Keywords | None) -> bool:
+    """Whether no option is a part of the user's, which might change the function's data during the run."""
+    values = options.values() if isinstance(options, Mapping) else ()
+    return all(isinstance(value, Real | str | np.ndarray | None) for value in values)
 
 
 def run_of(

@@ -9,6 +9,7 @@ from operator import itemgetter
 
 import numpy as np
 
+from trustopt._core import altered
 from trustopt._tracer.graph.nodes import Array, Kernel, Node, Value, ancestors
 
 JITTER = 4e-13
@@ -36,6 +37,7 @@ class Program:
     ) -> None:
         register = dict(zip(inputs, count()))
         self.nodes = nodes = ancestors(outputs, register)
+        self._outputs = outputs
         last_reader: dict[Node, Node | None] = {arg: node for node in nodes for arg in node.args}
         last_reader.update(dict.fromkeys((*inputs, *outputs)))  # Their registers are never reused.
         viewed = {arg for node in nodes if not node.op.fresh for arg in node.args}
@@ -75,6 +77,13 @@ class Program:
     def __call__(self, *inputs: Value) -> list[Value]:
         registers = _run(self._code, [*inputs, *self._rest])
         return [registers[i] for i in self._results]
+
+    def restricted(self, output: int) -> Program:
+        """The instructions that one output needs, and no others. So its value has the same bits."""
+        needed = set(ancestors([self._outputs[output]]))
+        code = [instruction for node, instruction in zip(self.nodes, self._code) if node in needed]
+        nodes = [node for node in self.nodes if node in needed]
+        return altered(self, nodes=nodes, _code=code, _results=[self._results[output]])
 
     def bind(self, others: Sequence[Value]) -> Callable[[Value], Value]:
         """The first output as a function of the first input, with these values for the other inputs."""

@@ -140,6 +140,14 @@ class ArrayTape(Tape):
         return ArrayPoint(self, values[:count], value, differentiated, ties)
 
     @cached_property
+    def _forward_pass(self) -> Program:
+        return self._value_and_gradient.restricted(len(self._kept))
+
+    def value(self, x: Vector) -> Vector:
+        """The value that `at` gives, for less work. No guard is run."""
+        return self._forward_pass(x)[0].ravel()
+
+    @cached_property
     def _gradient_only(self) -> Program:
         return Program(self._inputs, [self._differentiated])
 
