@@ -41,7 +41,11 @@ WORTHWHILE = 1e3
 def may_be_in_a_level_valley(c: Candidate) -> bool:
     """Whether a small problem is at a stationary point, at which f has not been brought to 0."""
     is_small = 1 < c.point.x.size <= (MOST_BY_DIFFERENCES if c.objective.hessian_calls() else SMALL)
-    return c.is_stationary and is_small and abs(c.point.f) > LEVEL * abs(c.progress.f0)
+    if not (c.is_stationary and is_small):
+        return False
+    # A run that began near 0 has only the variables' own effects to say what is small.
+    least_effect = c.check.row_bends(c.point.x).min()
+    return abs(c.point.f) > LEVEL * max(abs(c.progress.f0), least_effect)
 
 
 def lower_point_in_the_valley(c: Candidate) -> Iterator[Jump | None]:
