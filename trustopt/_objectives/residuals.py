@@ -24,7 +24,7 @@ from trustopt._objectives.libraries import LibraryJacobianEngine
 from trustopt._objectives.objective import Calls, Conditions, Objective
 from trustopt._objectives.returns import as_matrix, as_real
 from trustopt._objectives.solver_errors import SolverErrors
-from trustopt._objectives.sources.engine import Linearization
+from trustopt._objectives.sources.engine import EngineOf, Linearization
 from trustopt._objectives.sources.engine_choice import FirstThatWorks
 from trustopt._objectives.sources.first_difference import first_difference
 from trustopt._objectives.sources.hessians import EngineHessians
@@ -55,7 +55,7 @@ class ResidualObjective(Objective[ResidualPoint]):
     """`residuals` and `jac` take x alone. `jac` may also be one of SciPy's schemes, or None.
 
     `pattern` says where the Jacobian can be nonzero, which makes differences cheaper. It is asked after the
-    first call of the residuals, which shows those that are masked.
+    first call of the residuals, which shows those that are masked. `engine` replaces the tracer.
     """
 
     points = 0
@@ -70,6 +70,7 @@ class ResidualObjective(Objective[ResidualPoint]):
         conditions: Conditions,
         jac: UserCallable | str | None = None,
         pattern: Callable[[], Matrix] | None = None,
+        engine: EngineOf[Vector, Linearization] | None = None,
     ) -> None:
         super().__init__(x0, conditions)
         self.has_user_jac = callable(jac)
@@ -91,7 +92,7 @@ class ResidualObjective(Objective[ResidualPoint]):
         )
         given = partial(self._user_jacobian, jac) if callable(jac) else jac
         self._ladder = ladder = Ladder(
-            self, residuals, given, self._engine, self._pattern if pattern else None
+            self, residuals, given, engine or self._engine, self._pattern if pattern else None
         )
         self._source = ladder.top
         self._second_differences = SecondDifferences(ladder.differences, self) if ladder.differences else None

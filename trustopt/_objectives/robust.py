@@ -11,6 +11,7 @@ from trustopt._objectives.jacobians import Jacobian, Regression, with_rows_scale
 from trustopt._objectives.losses import Loss, Weights
 from trustopt._objectives.objective import Conditions
 from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
+from trustopt._objectives.sources.engine import EngineOf, Linearization
 
 PRECISE, USABLE = 0.2, 0.25
 """Limits on the relative standard error of the loss's mean curvature, by which Huber's formula divides.
@@ -46,8 +47,9 @@ class RobustObjective(ResidualObjective):
         conditions: Conditions,
         jac: UserCallable | str | None = None,
         pattern: Callable[[], Matrix] | None = None,
+        engine: EngineOf[Vector, Linearization] | None = None,
     ) -> None:
-        super().__init__(residuals, x0, conditions, jac, pattern)
+        super().__init__(residuals, x0, conditions, jac, pattern, engine)
         self.loss = loss
 
     def _point(self, x: Vector, r: Vector) -> RobustPoint:

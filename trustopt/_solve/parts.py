@@ -1,16 +1,18 @@
 """Applies the user's options to a method's list of parts, and makes the parts of one run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.optimize import OptimizeWarning
 
-from trustopt._core import Scaled, StepSolver, Vector
+from trustopt._core import Quadratic, Scaled, Step, StepSolver, Vector
 from trustopt._core.box import Box
 from trustopt._core.names import unknown_name
-from trustopt._core.state import ModelBuilder, RadiusRule, StopTest
+from trustopt._core.state import ModelBuilder, Point, RadiusRule, State, StopTest
 from trustopt._core.warnings import warn
+from trustopt._loop import run
 from trustopt._objectives.differences.workers import Workers
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.ledger import Ledger
@@ -18,6 +20,7 @@ from trustopt._objectives.objective import Conditions, Objective
 from trustopt._solve.contracts import CheckedRule, checked_model, checked_test
 from trustopt._solve.options import Options
 from trustopt._solve.presets import Preset, RunSettings
+from trustopt._solve.sample_first import SampleFirst
 from trustopt.models import forcing
 from trustopt.models.quadratic import QuadraticModel, in_its_run
 from trustopt.rules.radius import Classic, Gould
@@ -28,6 +31,8 @@ from trustopt.stopping.minimizer import NoFurtherProgress
 
 ITERATIONS_PER_VARIABLE, LEAST_MAXITER = 200, 2000
 """The default `maxiter` is SciPy's 200n, but is never below the second, which long valleys need."""
+SAMPLE_RTOL, SAMPLE_MAXITER = 1e-2, 100
+"""A sample's minimizer has only two or three of the true digits, so the run on it need find no more."""
 RULES: dict[str, Callable[..., RadiusRule]] = {"gould": Gould, "classic": Classic}
 
 
@@ -35,12 +40,23 @@ RULES: dict[str, Callable[..., RadiusRule]] = {"gould": Gould, "classic": Classi
 class Parts:
     """The parts that the loop is given for one run."""
 
+    evaluate: Callable[[Vector], Point]
     build: ModelBuilder
     solver: StepSolver
     rule: RadiusRule
     stop: StopTest
     describe: Callable[[], str]
     """Gives the result's `method`: what has run so far, in words."""
+
+    def states(self, start: Point) -> Iterator[State]:
+        """Run the loop with these parts."""
+        objective = Objective.of(start)
+
+        def build(point: Point, step: Step | None) -> Quadratic:
+            objective.sizes.visit(point.x)
+            return self.build(point, step)
+
+        return run(self.evaluate, start, build, self.solver, self.rule, self.stop)
 
 
 def conditions_of(options: Options, preset: Preset, box: Box) -> Conditions:
@@ -57,6 +73,8 @@ def conditions_of(options: Options, preset: Preset, box: Box) -> Conditions:
 
 def make_parts(preset: Preset, settings: RunSettings, objective: Objective, layout: Layout) -> Parts:
     """Make the preset's parts, after each option has replaced the entry that it is about."""
+    if preset.sample_first and _leaves_the_way_to_us(settings):
+        return _with_sample_first(preset, settings, objective, layout)
     options = _without_unusable_preconditioner(settings.options, objective.domain)
     settings = settings._replace(options=options)
     preset = _with_region(_with_rule(preset, options), options, objective, layout)
@@ -83,7 +101,29 @@ def make_parts(preset: Preset, settings: RunSettings, objective: Objective, layo
     def describe() -> str:
         return getattr(solver, "name", "") + getattr(curvature, "note", "")
 
-    return Parts(build, solver, rule, stop, describe)
+    return Parts(objective.at, build, solver, rule, stop, describe)
+
+
+def _leaves_the_way_to_us(settings: RunSettings) -> bool:
+    """False if the user has given a part of the method, or has limited the length of the steps."""
+    options = settings.options
+    parts = options.model, options.stop, options.radius_rule, options.preconditioner, settings.update
+    return not (options.sets_radius or settings.has_hessian) and all(part is None for part in parts)
+
+
+def _with_sample_first(preset: Preset, settings: RunSettings, objective: Objective, layout: Layout) -> Parts:
+    """The preset's parts, and one that runs them on a sample of the rows and jumps to where that run ends."""
+    plain = replace(preset, sample_first=False)
+
+    def run_from(start: Point) -> Iterator[State]:
+        options = Options(rtol=SAMPLE_RTOL, maxiter=SAMPLE_MAXITER, x_scale=settings.options.x_scale)
+        return make_parts(plain, RunSettings(settings.n, options), Objective.of(start), layout).states(start)
+
+    part = SampleFirst(preset.curvature(settings), run_from)
+    preset = replace(plain, curvature=lambda settings: part, tests=(*plain.tests, lambda settings: part.jump))
+    return replace(
+        make_parts(preset, settings, objective, layout), evaluate=partial(part.evaluate, objective)
+    )
 
 
 def _without_unusable_preconditioner(options: Options, box: Box) -> Options:

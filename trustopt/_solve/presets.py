@@ -64,6 +64,8 @@ class Preset:
     takes_constraints: bool = False
     forward_first: bool = False
     """Whether forward differences serve until the run is nearly over."""
+    sample_first: bool = False
+    """Whether a run over very many rows starts on a sample of them."""
 
 
 def plain(solver: Make[StepSolver]) -> Preset:
@@ -148,6 +150,7 @@ AUTO = Preset(
     takes_bounds=True,
     takes_constraints=True,
     forward_first=True,
+    sample_first=True,
 )
 
 LIMITED_MEMORY = replace(

@@ -8,11 +8,10 @@ from typing import Protocol
 
 import numpy as np
 
-from trustopt._core import Hessian, Quadratic, Step, Vector
+from trustopt._core import Hessian, Quadratic, Vector
 from trustopt._core.state import Code, Halt, Point, State, Status
 from trustopt._core.text import in_ascii
 from trustopt._core.warnings import warn
-from trustopt._loop import run
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.objective import Objective
 from trustopt._result.uncertainty.covariance import Covariance
@@ -75,13 +74,7 @@ class Run:
         if not start.has_finite_gradient():
             what = "its gradient (jac)" if math.isfinite(start.f) else f"f, which is {start.f},"
             raise Halt(Code.NOT_FINITE, f"Cannot start: {what} is not finite at x0. Start inside f's domain.")
-        parts = self.parts
-
-        def build(point: Point, step: Step | None) -> Quadratic:
-            self.objective.sizes.visit(point.x)
-            return parts.build(point, step)
-
-        yield from run(self.objective.at, start, build, parts.solver, parts.rule, parts.stop)
+        yield from self.parts.states(start)
 
     def outcome(self, watchers: Sequence[Observer] = ()) -> Outcome:
         """Run to the end. On Ctrl-C, the KeyboardInterrupt carries the result so far."""

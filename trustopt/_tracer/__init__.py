@@ -12,6 +12,7 @@ from trustopt._tracer.expansions import Expansion, Linearization
 from trustopt._tracer.failures import NotWorthRecording, Unrecordable, Untraceable, replaying
 from trustopt._tracer.generic_points import generic_move, irregular, nearby
 from trustopt._tracer.graph.nodes import Recording
+from trustopt._tracer.graph.sampling import ONE_IN
 from trustopt._tracer.instrument.calls import Transparent
 from trustopt._tracer.lifting import Lifted, LiftedPoint, crossed_kinks
 from trustopt._tracer.process import keep_freed_memory
@@ -19,6 +20,7 @@ from trustopt._tracer.record.snapshot import NO_ARRAYS, Snapshot, attempted, wit
 from trustopt._tracer.replay.formula import Formula, Terms, batched_formula, formula_of
 from trustopt._tracer.replay.recall import Origin, recall, remember
 from trustopt._tracer.replay.threads import blas_threads, in_parallel
+from trustopt._tracer.sample import ResidualSample, ScalarSample
 from trustopt._tracer.slope_test import Segment
 from trustopt._tracer.solvers.mentions import mentions_a_solver
 from trustopt._tracer.solvers.watch import is_solver_failure
@@ -30,6 +32,7 @@ keep_freed_memory()
 
 __all__ = [
     "NO_ARRAYS",
+    "ONE_IN",
     "Differentiator",
     "Expansion",
     "FirstDifference",
@@ -40,6 +43,8 @@ __all__ = [
     "NotWorthRecording",
     "Origin",
     "Recording",
+    "ResidualSample",
+    "ScalarSample",
     "Segment",
     "Snapshot",
     "Terms",

@@ -66,7 +66,7 @@ class _KeptTape(NamedTuple):
     special_points: SpecialPoints
 
 
-class _Found(NamedTuple):
+class Found(NamedTuple):
     """The derivatives at one x."""
 
     derivatives: Derivatives
@@ -177,10 +177,10 @@ class DerivativeSource:
         self.mode = Mode.PLAIN_AUTOGRAD if self._autograd_can_follow else Mode.RECORD_EACH_POINT
 
     @quietly
-    def locate(self, x: Vector, value: Vector) -> _Found:
+    def locate(self, x: Vector, value: Vector) -> Found:
         """The derivatives at x, where a plain call has returned `value`."""
         if self.mode is Mode.PLAIN_AUTOGRAD:
-            return _Found(self.from_plain_autograd(x, value, OTHER_VALUE))
+            return Found(self.from_plain_autograd(x, value, OTHER_VALUE))
         try:
             self._has_moved = self._latest is not None
             point, kept = self._from_a_kept_tape(x, value) or self._from_a_new_tape(x, value)
@@ -191,7 +191,7 @@ class DerivativeSource:
             limit = limit_at(second_order=self._scalar)
             if limit:
                 self._special_x = x
-            return _Found(limit or own, partial(limit_at, second_order=True))
+            return Found(limit or own, partial(limit_at, second_order=True))
         except (Unrecordable, Untraceable) as refusal:
             if self._plain_types.turn_on():  # A test of types in the function may have been the cause.
                 return self.locate(x, value)
@@ -199,7 +199,7 @@ class DerivativeSource:
                 raise
             found = self.from_plain_autograd(x, value, str(refusal))
         self.distrust_tapes()
-        return _Found(found)
+        return Found(found)
 
     def from_plain_autograd(self, x: Vector, value: Vector | None, reason: str) -> LocalDerivatives:
         """Plain autograd's derivatives, where the replay has failed for this reason."""

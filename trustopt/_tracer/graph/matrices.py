@@ -155,7 +155,7 @@ def inverse(g: Graph, a: Node, triangle: str | None = None) -> Node:
     return g.apply(_Inverse(triangle), (a,), a.shape)
 
 
-class _Solve(_MatrixOp):
+class Solve(_MatrixOp):
     """X = A⁻¹B, with dX = A⁻¹(dB − dA X)."""
 
     def __init__(self, triangle: str | None, transposed: bool) -> None:
@@ -181,7 +181,7 @@ class _Solve(_MatrixOp):
 
 def solve(g: Graph, a: Node, b: Node, triangle: str | None = None, transposed: bool = False) -> Node:
     """A⁻¹B, or A⁻ᵀB if `transposed`. `triangle` is as for `inverse`."""
-    return g.apply(_Solve(triangle, transposed), (a, b), b.shape)
+    return g.apply(Solve(triangle, transposed), (a, b), b.shape)
 
 
 class _LogDeterminant(_MatrixOp):
