@@ -27,6 +27,7 @@ from trustopt._tracer.graph.nodes import (
     broadcast_shape,
     positions,
 )
+from trustopt._tracer.graph.short_axes import empty, memory_order
 
 ScaledNode = tuple[float, Node | None]
 """A number times a node, where None stands for 1. Kept apart, the numbers multiply without adding nodes.
@@ -74,7 +75,11 @@ class Elementwise(Op):
         return g.apply(self, args, shape)
 
     def kernel(self, node: Node) -> Kernel:
-        return self.run if node.shape else self._on_scalars
+        if not node.shape:
+            return self._on_scalars
+        if len(node.shape) > 1 and self.ufunc and (order := memory_order(node.shape)):
+            return order.of_ufunc(self.ufunc, broadcasts(node))
+        return self.run
 
     def partial(self, g: Graph, node: Node, i: int) -> ScaledNode:
         """The node's partial derivative with respect to argument i."""
@@ -88,6 +93,11 @@ class Elementwise(Op):
     def jacobian_entries(self, node: Node, i: int) -> JacobianEntries:
         columns = np.broadcast_to(positions(node.args[i].shape), node.shape).ravel()
         return np.arange(node.size), columns, None
+
+
+def broadcasts(node: Node) -> bool:
+    """Whether an elementwise node repeats an argument that is more than a number."""
+    return any(1 < arg.size < node.size for arg in node.args)
 
 
 class ZeroDerivative(Elementwise):
@@ -261,7 +271,7 @@ class Broadcast(Elementwise):
 
     def __init__(self, shape: Shape) -> None:
         def broadcast(a: Array) -> Array:
-            out = np.empty(shape)
+            out = empty(shape)
             out[...] = a
             return out
 

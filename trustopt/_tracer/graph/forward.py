@@ -21,6 +21,8 @@ MAX_TERMS = 6
 """A longer combination is added up into one direction term, or each of its users would repeat the sum."""
 MAX_FULL_TERMS = 2
 """The same for the direction terms that are as large as the node itself, since those cost the most."""
+LARGE, STRETCH = 10_000, 16
+"""A combination is also added up before it is broadcast to a large array that is this many times its size."""
 
 
 def _single_term(tangent: ScaledNode) -> LinearCombination:
@@ -72,6 +74,8 @@ class Tangents:
         for i, arg in enumerate(node.args):
             if self._tangents.get(arg):
                 partial = op.partial(g, node, i)
+                if len(self._tangents[arg]) > 1 and node.size >= max(LARGE, STRETCH * arg.size):
+                    self._tangents[arg] = _single_term(self._added_up(self._tangents[arg]))
                 for direction_term, coefficient in self._aligned(arg, node.ndim).items():
                     add_term(g, result, direction_term, times(g, coefficient, partial))
         return result

@@ -20,6 +20,7 @@ from trustopt._tracer.graph.nodes import (
     Array,
     Graph,
     JacobianEntries,
+    Kernel,
     Kind,
     Node,
     Op,
@@ -29,6 +30,7 @@ from trustopt._tracer.graph.nodes import (
     positions,
 )
 from trustopt._tracer.graph.scaled import as_node
+from trustopt._tracer.graph.short_axes import is_reordered, memory_order
 
 Slices = tuple[int | slice | EllipsisType | None, ...]
 """What NumPy calls a basic index."""
@@ -148,14 +150,14 @@ class Scatter(Placement):
 
     def __init__(self, shape: Shape, places: Sequence[Slices], signs: Sequence[float]) -> None:
         self.places, self.signs = places, signs
-        first_place = places[0]
+        first_place, order = places[0], memory_order(shape)
         later = [  # With an Ellipsis in the index, even a single element is a view.
             (place if ... in place else (*place, ...), np.add if sign > 0 else np.subtract)
             for place, sign in zip(places[1:], signs[1:])
         ]
 
         def scatter(first_part: Array, *parts: Array) -> Array:
-            out = np.zeros(shape)
+            out = order.zeros(shape) if order and is_reordered(first_part) else np.zeros(shape)
             out[first_place] = first_part
             for (place, combine), part in zip(later, parts):
                 view = out[place]
@@ -257,6 +259,11 @@ class Take(Op):
     linear_arguments = (0,)
     lists_entries = True
 
+    def kernel(self, node: Node) -> Kernel:
+        if order := memory_order(node.shape):
+            return lambda a, picks: a.take(order.stored(picks)).transpose(order.inverse)
+        return self.run
+
     def work(self, node: Node) -> float:
         return 0.5 + 1e-3 * node.size
 
@@ -296,6 +303,13 @@ class Accumulate(Op):
             return np.bincount(picks.ravel(), values.ravel(), size).reshape(shape)
 
         super().__init__(add_at, ("accumulate", shape))
+
+    def kernel(self, node: Node) -> Kernel:
+        if order := memory_order(node.args[1].shape):
+            return lambda values, picks: self.run(
+                order.stored(values.reshape(picks.shape)), order.stored(picks)
+            )
+        return self.run
 
     def work(self, node: Node) -> float:
         return 1 + 3e-4 * node.size + 2e-3 * node.args[0].size

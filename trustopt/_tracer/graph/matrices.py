@@ -28,6 +28,7 @@ from trustopt._tracer.graph.nodes import (
     Shape,
     first_tangent,
 )
+from trustopt._tracer.graph.short_axes import memory_order
 from trustopt._tracer.graph.sums import total
 
 
@@ -73,6 +74,8 @@ class _MatMul(_MatrixOp):
 
     def kernel(self, node: Node) -> Kernel:
         a, b = node.args
+        if a.ndim == b.ndim == 2 and memory_order(node.shape):
+            return lambda a, b: b.T.dot(a.T).T
         return np.ndarray.dot if a.ndim <= 2 and b.ndim <= 2 else np.matmul
 
     def work(self, node: Node) -> float:

@@ -275,6 +275,19 @@ def ancestors(outputs: Iterable[Node], given: Collection[Node] = (), stage: int 
     return sorted(found, key=attrgetter("index"))
 
 
+def rewritten(g: Graph, outputs: Sequence[Node], rule: Callable[[Node], Node | None]) -> list[Node]:
+    """The outputs, after each node has been replaced by what the rule makes of it, if anything.
+
+    The rule sees a node with its arguments already replaced. Nodes that nothing changes stay the same.
+    """
+    new: dict[Node, Node] = {}
+    for node in ancestors(outputs):
+        args = tuple([new.get(arg, arg) for arg in node.args])
+        copy = node if args == node.args else g.apply(node.op, args, node.shape, node.real)
+        new[node] = rule(copy) or copy
+    return [new.get(node, node) for node in outputs]
+
+
 def first_tangent(tangents: ArgumentTangents) -> Node:
     """The tangent of an operation that is differentiable in its first argument alone."""
     tangent = tangents[0]

@@ -26,6 +26,7 @@ from trustopt._tracer.graph.nodes import (
     positions,
 )
 from trustopt._tracer.graph.scaled import times
+from trustopt._tracer.graph.short_axes import SHORT, is_reordered
 
 WORTH_A_PRODUCT = 1000
 """On fewer elements, NumPy's own sum is done before a product with ones has been set up."""
@@ -118,6 +119,8 @@ class Sum(_Summation):
 
 def sum_by_products(a: Array, axes: Shape) -> Array:
     """`a.sum(axes)`, up to twenty times faster where the last axis is short, as one of coordinates is."""
+    if is_reordered(a) and a.shape[-1] <= SHORT < a.shape[0]:
+        return np.add.reduce(a, axes)  # The short axes come first in memory.
     for axis in axes[::-1]:
         before, length, after = prod(a.shape[:axis]), a.shape[axis], prod(a.shape[axis + 1 :])
         if after == 1:

@@ -19,6 +19,7 @@ from trustopt._tracer.graph.linear import ALL, TAKE, Accumulate, Index, Join, Re
 from trustopt._tracer.graph.matrices import MATMUL
 from trustopt._tracer.graph.nodes import POINT, Array, Graph, Kernel, Node, Op, Passive, Value
 from trustopt._tracer.graph.opaque import OpaqueElementwise
+from trustopt._tracer.graph.short_axes import empty
 from trustopt._tracer.graph.sums import Sum, sum_by_products
 from trustopt._tracer.replay.program import Program
 from trustopt._tracer.replay.threads import in_parallel
@@ -113,7 +114,7 @@ class _Sweep(Op):
         return WORK_IN_CACHE * self._program.work()
 
     def _run(self, *inputs: Value) -> list[Value]:
-        results = [None if adds else np.empty(shape) for shape, adds in self._outputs]
+        results = [None if adds else empty(shape) for shape, adds in self._outputs]
 
         def run_task(blocks: list[slice]) -> list[Value]:
             sums: list[Value] = [0.0] * len(results)

@@ -20,6 +20,11 @@ SAMPLE_STRIDE, STEP_STRIDE = 101, 7
 """Each sample, and each step within it, starts at a place of its own in that table."""
 SMALLEST_OVERWRITTEN = 65
 """For a smaller result, passing `out` to a ufunc takes longer than allocating an array."""
+BUFFER = 512
+"""NumPy copies the rows of a slice into a buffer if several fit, to run fewer loops. With its usual 8,192
+elements, those copies can take longer than the arithmetic."""
+LARGE_GRID = 10_000
+"""Setting that size pays for a program that has an array of several axes with this many elements."""
 
 _Instruction = tuple[Kernel, int, int, int | None, Callable[[list[Value]], tuple[Value, ...]] | None]
 """The kernel, and the registers of its result and of its first two arguments. For more than two arguments,
@@ -38,6 +43,8 @@ class Program:
         register = dict(zip(inputs, count()))
         self.nodes = nodes = ancestors(outputs, register)
         self._outputs = outputs
+        has_grids = any(node.size >= LARGE_GRID and len(node.shape) > 1 for node in nodes)
+        self._run = _run_with_small_buffers if has_grids else _run
         last_reader: dict[Node, Node | None] = {arg: node for node in nodes for arg in node.args}
         last_reader.update(dict.fromkeys((*inputs, *outputs)))  # Their registers are never reused.
         viewed = {arg for node in nodes if not node.op.fresh for arg in node.args}
@@ -45,8 +52,9 @@ class Program:
         free: list[int] = []
         self._code: list[_Instruction] = []
         for node in nodes:
-            kernel = (kernels and kernels.get(node)) or node.op.kernel(node)
-            sources, spare, is_ufunc = [], None, kernel is node.op.ufunc
+            given = kernels and kernels.get(node)
+            kernel = given or node.op.kernel(node)
+            sources, spare, is_ufunc = [], None, bool(node.op.ufunc and node.shape and not given)
             for arg in node.args:
                 if (source := register.get(arg)) is None:  # A constant. A ufunc is slow to convert a scalar.
                     source = len(initial)
@@ -75,7 +83,7 @@ class Program:
         self._rest, self._results = initial[len(inputs) :], [register[node] for node in outputs]
 
     def __call__(self, *inputs: Value) -> list[Value]:
-        registers = _run(self._code, [*inputs, *self._rest])
+        registers = self._run(self._code, [*inputs, *self._rest])
         return [registers[i] for i in self._results]
 
     def restricted(self, output: int) -> Program:
@@ -88,11 +96,12 @@ class Program:
     def bind(self, others: Sequence[Value]) -> Callable[[Value], Value]:
         """The first output as a function of the first input, with these values for the other inputs."""
         code, initial, result = self._code, [None, *others, *self._rest], self._results[0]
+        run_code = self._run
 
         def run(first: Value) -> Value:
             registers = initial.copy()
             registers[0] = first
-            return _run(code, registers)[result]
+            return run_code(code, registers)[result]
 
         return run
 
@@ -123,6 +132,12 @@ def _run(code: Sequence[_Instruction], registers: list[Value]) -> list[Value]:
         else:
             registers[target] = kernel(*read_all(registers))
     return registers
+
+
+def _run_with_small_buffers(code: Sequence[_Instruction], registers: list[Value]) -> list[Value]:
+    with np.errstate():  # This also restores the size, which holds for the present thread alone.
+        np.setbufsize(BUFFER)
+        return _run(code, registers)
 
 
 @cache

@@ -14,9 +14,10 @@ from trustopt._tracer.graph.decisions import Decisions
 from trustopt._tracer.graph.elementwise import MULTIPLY, ONE, ScaledNode
 from trustopt._tracer.graph.forward import Tangents
 from trustopt._tracer.graph.matrices import MATMUL
-from trustopt._tracer.graph.nodes import DIRECTION, POINT, Array, Node, Recording, Value, ancestors
+from trustopt._tracer.graph.nodes import DIRECTION, POINT, Array, Graph, Node, Recording, Value, ancestors
 from trustopt._tracer.graph.opaque import Opaque
 from trustopt._tracer.graph.reverse import pull_back
+from trustopt._tracer.graph.row_gathers import gathers_rows, without_gathers
 from trustopt._tracer.graph.scaled import as_full_node
 from trustopt._tracer.graph.sums import total
 from trustopt._tracer.process import collector_paused, quietly
@@ -82,10 +83,13 @@ class _LinearProgram:
     The coefficients, which depend on x alone, are computed once for each point from the `kept` values.
     """
 
-    def __init__(self, direction: Node, result: Node, kept: Sequence[Node]) -> None:
+    def __init__(self, g: Graph, direction: Node, result: Node, kept: Sequence[Node]) -> None:
         self.direction, self.result = direction, result
-        self.nodes = ancestors([result], stage=DIRECTION)
-        coefficients = list({arg: None for node in self.nodes for arg in node.args if arg.stage == POINT})
+        self.nodes = steps = ancestors([result], stage=DIRECTION)
+        if gathers_rows(steps):
+            [result] = without_gathers(g, [result])
+            steps = ancestors([result], stage=DIRECTION)
+        coefficients = list({arg: None for node in steps for arg in node.args if arg.stage == POINT})
         self._prepare = compiled(kept, coefficients)
         self._multiply = compiled([direction, *coefficients], [result])
         self.calls_autograd = any(isinstance(node.op, Opaque) for node in self.nodes)
@@ -125,11 +129,15 @@ class ArrayTape(Tape):
             )
         results = [output, self._differentiated, *recording.guards]
         nodes = ancestors(results) if scalar else self._fused.nodes
-        self._nodes, self._inputs = nodes, [x, *data]
-        self._kept = list(dict.fromkeys([*self._inputs, *worth_keeping(nodes)]))
         decisions = Decisions.among(g, self._fused.nodes)
+        results += decisions.tie_counts(g)
+        self._nodes, self._inputs = nodes, [x, *data]
+        if scalar and gathers_rows(nodes):
+            results = without_gathers(g, results)
+            nodes = ancestors(results)
+        self._kept = list(dict.fromkeys([*self._inputs, *worth_keeping(nodes)]))
         self.has_conditions = bool(decisions.conditions)
-        self._value_and_gradient = compiled(self._inputs, [*self._kept, *results, *decisions.tie_counts(g)])
+        self._value_and_gradient = compiled(self._inputs, [*self._kept, *results])
         self._products: dict[int, _LinearProgram] = {}
         self._damped_products: dict[int, _LinearProgram] = {}
 
@@ -165,7 +173,7 @@ class ArrayTape(Tape):
     def _new_product(self, batch: int) -> _LinearProgram:
         g, x = self.recording.graph.branch(), self.recording.x
         tangents = Tangents(g, x, self._differentiated, (batch,) if batch else ())
-        return _LinearProgram(tangents.direction, tangents.result, self._kept)
+        return _LinearProgram(g, tangents.direction, tangents.result, self._kept)
 
     @cached_property
     @collector_paused
@@ -181,7 +189,7 @@ class ArrayTape(Tape):
             g, gradient = self.damped.gradient()
             tangents = Tangents(g, self.recording.x, gradient, (batch,) if batch else ())
             inputs = [*self._kept, *self.damped.inputs]
-            self._damped_products[batch] = _LinearProgram(tangents.direction, tangents.result, inputs)
+            self._damped_products[batch] = _LinearProgram(g, tangents.direction, tangents.result, inputs)
         return self._damped_products[batch]
 
     @cached_property
@@ -189,7 +197,9 @@ class ArrayTape(Tape):
         """The program of Jᵀw."""
         g, x, output = self.recording.graph.branch(), self.recording.x, self._fused.output
         w = g.input(output.shape, DIRECTION)
-        return _LinearProgram(w, as_full_node(g, pull_back(g, output, (1.0, w), [x])[0], x.shape), self._kept)
+        return _LinearProgram(
+            g, w, as_full_node(g, pull_back(g, output, (1.0, w), [x])[0], x.shape), self._kept
+        )
 
     @cached_property
     @collector_paused

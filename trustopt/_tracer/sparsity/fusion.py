@@ -1,17 +1,23 @@
-"""Turns products and the sum that follows them into one matrix product, sparse or dense."""
+"""Rewrites a recording so that it replays faster, before it is differentiated.
+
+Above all, products and the sum that follows them become one matrix product, sparse or dense.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from scipy import sparse
 
 from trustopt._core import SMALL
-from trustopt._tracer.graph.elementwise import MULTIPLY
+from trustopt._tracer.graph.elementwise import MULTIPLY, Elementwise, broadcasts
 from trustopt._tracer.graph.linear import TAKE, Accumulate, reshape
+from trustopt._tracer.graph.logistic import by_one_exponential
 from trustopt._tracer.graph.matrices import MATMUL, matmul
-from trustopt._tracer.graph.nodes import CONSTANT, Graph, Node, Recording, ancestors
+from trustopt._tracer.graph.nodes import CONSTANT, Graph, Node, Recording, ancestors, rewritten
+from trustopt._tracer.graph.short_axes import is_reordered, memory_order
 from trustopt._tracer.graph.sums import SlidingProduct, SparseProduct, Sum
 from trustopt._tracer.sparsity.entries import flat
 
@@ -21,28 +27,45 @@ MIN_SIZE = 2000
 
 def fused(recording: Recording) -> Recording:
     """A recording of the same function, in which a product and the sum after it are one matrix product."""
-    g, replaced = recording.graph, dict[Node, Node]()
-    is_small = recording.x.size <= SMALL
-    is_promising = any(
-        (node.op is TAKE and node.size >= MIN_SIZE) or (is_small and node.ndim == 3)
-        for node in recording.nodes
-    )
-    if not is_promising:
+    g, is_small = recording.graph, recording.x.size <= SMALL
+    if not any(node.size >= MIN_SIZE or (is_small and node.ndim == 3) for node in recording.nodes):
         return recording
-    for node in ancestors([recording.output]):
-        new = node
-        if replaced and any(arg in replaced for arg in node.args):
-            new = g.apply(
-                node.op, tuple([replaced.get(arg, arg) for arg in node.args]), node.shape, node.real
-            )
-        if new.active and (isinstance(new.op, Sum | Accumulate) or new.op is MATMUL):
-            product = _as_sparse_product(g, new)
-            if product is None and is_small:  # A dense product would hide a large function's structure.
-                product = _as_dense_product(g, new)
-            new = product or new
-        if new is not node:
-            replaced[node] = new
-    return replace(recording, output=replaced[recording.output]) if replaced else recording
+
+    def faster(node: Node) -> Node | None:
+        if not node.active:
+            return None
+        if isinstance(node.op, Sum | Accumulate) or node.op is MATMUL:
+            # A dense product would hide a large function's structure.
+            return _as_sparse_product(g, node) or (_as_dense_product(g, node) if is_small else None)
+        return by_one_exponential(g, node) if node.size >= MIN_SIZE else None
+
+    [output] = rewritten(g, [recording.output], faster)
+    output = _with_reordered_constants(g, output)
+    return recording if output is recording.output else replace(recording, output=output)
+
+
+def _with_reordered_constants(g: Graph, output: Node) -> Node:
+    """Gives the constants the order in memory that short_axes.py gives the arrays which they meet."""
+    candidates = [node for node in ancestors([output]) if node.ndim > 1 and memory_order(node.shape)]
+    elementwise = [node for node in candidates if isinstance(node.op, Elementwise)]
+    if not (any(node.op in (TAKE, MATMUL) for node in candidates) or any(map(broadcasts, elementwise))):
+        return output
+
+    @cache
+    def reordered(arg: Node) -> Node:
+        order = memory_order(arg.shape)
+        if arg.stage != CONSTANT or order is None or is_reordered(arg.value):
+            return arg
+        copy = g.input(arg.shape, CONSTANT, real=arg.real)
+        copy.value = order.copy(arg.value)
+        return copy
+
+    def with_such_constants(node: Node) -> Node | None:
+        if memory_order(node.shape) and (node.op is TAKE or isinstance(node.op, Elementwise)):
+            return g.apply(node.op, tuple(map(reordered, node.args)), node.shape, node.real)
+        return None
+
+    return rewritten(g, [output], with_such_constants)[0]
 
 
 def _as_dense_product(g: Graph, node: Node) -> Node | None:
