@@ -1,10 +1,13 @@
 """A Hessian on a face of a box, where some variables are held on their bounds."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import sparse
 
-from trustopt._core import Hessian, Matrix, Vector, largest, zero_if_not_finite
+from trustopt._core import SMALL, Hessian, Matrix, Vector, largest, zero_if_not_finite
 from trustopt._core.box import Mask
+from trustopt._core.hessian import Terms
 from trustopt._linalg.fixed_random import fixed_random_vector
 
 
@@ -16,13 +19,20 @@ class OnFace(Hessian):
     """
 
     def __init__(self, H: Hessian, held: Mask, curvatures: Vector) -> None:
+        free, variables = 1.0 - held, np.flatnonzero(held)
+        own = curvatures[variables]
+
         def product(v: Vector) -> Vector:
-            return np.where(held, curvatures * v, H @ np.where(held, 0.0, v))
+            image = H @ (v * free)
+            image[variables] = own * v[variables]
+            return image
 
         super().__init__(H.n, product, lambda: _masked(H.assemble(), held, curvatures), H.structure)
         self.error, self.whole, self.held, self._curvatures = H.error, H, held, curvatures
-        if H.explicit:
+        self.find_terms = lambda: H.terms and _TermsOnFace(H.terms, held, curvatures)
+        if H.explicit and H.n <= SMALL:
             self.assemble()
+        self.explicit = H.explicit  # A large matrix is copied only for a part that reads its entries.
 
     @classmethod
     def balanced(cls, H: Hessian, held: Mask, g: Vector, scale: Vector) -> "OnFace":
@@ -33,9 +43,41 @@ class OnFace(Hessian):
         typical = np.abs(free).sum() / max(np.count_nonzero(free), 1)
         return cls(H, held, (typical or largest(g * scale) or 1.0) / scale / scale)
 
+    def product_work(self) -> float:
+        return self.whole.product_work()
+
     def diagonal(self) -> Vector | None:
         diagonal = self.whole.diagonal()
         return None if diagonal is None else np.where(self.held, self._curvatures, diagonal)
+
+
+@dataclass(frozen=True)
+class _TermsOnFace:
+    """What the terms of the whole Hessian say of a face. `Terms` describes the methods."""
+
+    whole: Terms
+    held: Mask
+    curvatures: Vector
+
+    @property
+    def are_stored(self) -> bool:
+        return self.whole.are_stored
+
+    def _with_held(self, diagonal: Vector | None) -> Vector | None:
+        return None if diagonal is None else np.where(self.held, self.curvatures, diagonal)
+
+    def diagonal(self) -> Vector | None:
+        return self._with_held(self.whole.diagonal())
+
+    def floor(self) -> Vector | None:
+        return self._with_held(self.whole.floor())
+
+    def sample(self) -> Matrix | None:
+        sample = self.whole.sample()
+        return None if sample is None else _masked(sample, self.held, self.curvatures)
+
+    def sample_work(self) -> float:
+        return self.whole.sample_work()
 
 
 def _masked(matrix: Matrix, held: Mask, curvatures: Vector) -> Matrix:

@@ -18,6 +18,7 @@ from trustopt._core import (
     StepSolver,
     StepWithin,
     altered,
+    identical,
 )
 from trustopt._linalg.factorization import Factorizer
 from trustopt._linalg.pricing import (
@@ -114,24 +115,43 @@ class StepSelector:
         if model.H.n <= SMALL:
             self.name = f"auto: exact with dense factors, because n = {model.H.n} is small"
             return self._small(model)
+        self._observe(model)
+        solved = Factorizer.of(model).solved
+        # A step from fresh factors has twice the digits of one by CG, so it is taken wherever it is cheap.
+        has_cheap_factors = (
+            self._route.is_exact and self._prices and self._prices.factor <= COSTLY_FACTORIZATION
+        )
+        if solved and identical(solved[0], model.g) and not has_cheap_factors:
+            return _first_then(solved[1], self._step, model)
+        return self._step(model)
+
+    def plain_cg(self, model: Quadratic, is_new: bool) -> TruncatedCG | None:
+        """The plain CG for this model, for a part that iterates in its place and adds to its effort.
+
+        None if another route has been taken, or is due at a point that `is_new` to this solver.
+        """
+        if self._route is not self._plain:
+            return None
+        if is_new:
+            self._observe(model)
+            self._find_prices(model)
+            if self._cheaper_routes(model):
+                return None
+        if self._assembly_pays(model.H):
+            model.H.assemble()
+        return self._plain_cg(model)
+
+    def _observe(self, model: Quadratic) -> None:
         if self._points:
             self._account_for_the_last_point(model)
         else:
             self._start(model.H)
         self._points += 1
         self._outlook.observe(model)
-        solved = Factorizer.of(model).solved
-        # A step from fresh factors has twice the digits of one by CG, so it is taken wherever it is cheap.
-        has_cheap_factors = (
-            self._route.is_exact and self._prices and self._prices.factor <= COSTLY_FACTORIZATION
-        )
-        if solved and solved[0] is model.g and not has_cheap_factors:
-            return _first_then(solved[1], self._step, model)
-        return self._step(model)
 
     def _step(self, model: Quadratic) -> StepWithin:
         self._find_prices(model)
-        for route in self._cheaper_routes():
+        for route in self._cheaper_routes(model):
             if route.is_exact and self._is_too_early_for_exact_steps(model):
                 break  # A few more plain steps cost less than setting up the next best route.
             if self._take(route, model):
@@ -211,12 +231,15 @@ class StepSelector:
         routes = self._unfactored + self._factored_routes
         return [route for route in routes if self._reuse or not route.preconditioner]
 
-    def _cheaper_routes(self) -> list[Route]:
+    def _cheaper_routes(self, model: Quadratic) -> list[Route]:
         """The routes that the run has paid for and that would make its steps cheaper, the cheapest first."""
         if self._route.is_exact:  # Its work was known beforehand, so nothing new can speak against it.
             return []
         most_work = self._route.work / (1 if self._route is self._plain else SWITCHING_GAIN)
         cheaper = (route for route in self._routes() if route.work < most_work and self._is_affordable(route))
+        last = model.last  # If it took factors, as an interior-point solve does, the face has been found.
+        if last and last.exit == Exit.PROJECTED and not (last.factorizations or self._is_sparse_fit):
+            cheaper = (route for route in cheaper if route.work_on_new_faces < most_work)
         return sorted(cheaper, key=lambda route: route.work)
 
     def _is_affordable(self, route: Route) -> bool:
@@ -289,15 +312,17 @@ class StepSelector:
     def _krylov(self, model: Quadratic) -> StepWithin:
         H, reused, factorizer = model.H, self._reused, Factorizer.of(model)
         if reused is None:
-            factorizer.preconditioner = (
-                None if self._fraction_on_boundary > MOSTLY_ON_THE_BOUNDARY else jacobi(H)
-            )
-            return TruncatedCG(self._plain_limit(H), self._effort, factorizer.preconditioner)(model)
+            return self._plain_cg(model)(model)
         reused.renew_if_stale(model)
         factorizer.preconditioner, prices = reused.solve, reused.preconditioner
         limit = LEAST_PRECONDITIONED_LIMIT + int(prices.build_work / (krylov_work(H) + prices.solve_work))
         within = TruncatedCG(limit, self._effort, reused.solve, prices.solve_work)(model)
         return lambda radius: altered(within(radius), factorizations=reused.take_builds())
+
+    def _plain_cg(self, model: Quadratic) -> TruncatedCG:
+        solve = None if self._fraction_on_boundary > MOSTLY_ON_THE_BOUNDARY else jacobi(model.H)
+        Factorizer.of(model).preconditioner = solve
+        return TruncatedCG(self._plain_limit(model.H), self._effort, solve)
 
     def _plain_limit(self, H: Hessian) -> int:
         """The most iterations for one step, which may not cost much more than the next set-up would."""

@@ -16,7 +16,7 @@ from trustopt._linalg.factorization import Factorizer, Pencil
 from trustopt._linalg.pricing import Factoring, compressing, factoring, krylov_work, pattern_work
 from trustopt.steps.auto.outlook import DIGITS_OF_A_RUN, Outlook
 
-FRACTION_OF_THE_PRICE = 0.3
+FRACTION_OF_THE_PRICE = 0.6
 """A solve is tried once the projected steps since the last one have cost this fraction of it."""
 FIRST_MARGIN = 0.1
 """A solve starts from the present point, moved this fraction of the scales away from the bounds."""

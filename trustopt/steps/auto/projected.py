@@ -4,10 +4,15 @@ The solver works on a face of the box: the variables that press on a bound are h
 step that leaves the box is projected back, which may bring many variables onto their bounds at once. The
 solver then works on that new face. A step that stays inside is returned as it is.
 
+That suits a solver with factors. Plain CG would spend many products on each wrong face, so while the face
+is changing, `projected_bfgs` takes its place.
+
 Source: Lin and Moré, "Newton's method for large bound-constrained optimization problems" (1999).
 """
 
 import math
+from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +23,8 @@ from trustopt._core.box import Box, Mask
 from trustopt._linalg.face import OnFace
 from trustopt.models.gauss_newton import GaussNewtonHessian
 from trustopt.steps.auto.interior import InteriorSolves
+from trustopt.steps.auto.krylov import TruncatedCG
+from trustopt.steps.auto.projected_bfgs import free_variables, projected_bfgs
 from trustopt.steps.avoided_bounds import AvoidedBounds
 
 SUFFICIENT_DECREASE = 0.01
@@ -31,14 +38,21 @@ MOST_FACES = 12
 """The most faces on which one step is solved for."""
 GAIN_FOR_ANOTHER_FACE = 0.1
 """A large problem tries another face only while the last one added this fraction to the decrease."""
+SETTLED = 0.1
+"""The face has settled once a step changes it by at most this fraction of the free variables."""
+
+PlainCG = Callable[[Quadratic, bool], TruncatedCG | None]
+"""Gives the plain CG that a solver would use for a model; None if it has something better."""
 
 
 class Projected:
     """Projects the steps of a solver onto the box, for one run. Without bounds it changes nothing."""
 
-    def __init__(self, solver: StepSolver) -> None:
-        self._solver, self._interior = solver, InteriorSolves()
+    def __init__(self, solver: StepSolver, plain_cg: PlainCG | None = None) -> None:
+        self._solver, self._plain_cg, self._interior = solver, plain_cg, InteriorSolves()
         self._avoided = AvoidedBounds()
+        self._free: Mask | bool = True
+        """At the last point."""
 
     @property
     def name(self) -> str:
@@ -50,19 +64,27 @@ class Projected:
         if not isinstance(model.metric, Scaled):  # Only a diagonal norm keeps a projected step in the region.
             model = altered(model, metric=Scaled(np.sqrt(np.abs(model.metric.solve(np.ones(model.g.size))))))
         search, last = _Search(self._solver, model), None
+        is_large = model.H.n > SMALL and not isinstance(model.H, GaussNewtonHessian)
+        plain_cg = cache(partial(self._plain_cg, model)) if self._plain_cg and is_large else None
+        change = self._change_of_face(model.g, box) if model.H.n > SMALL else 0.0
 
         def step_within(radius: float) -> Step:
             nonlocal last
             if last is not None:
                 self._avoided.note_rejection(last, box)
             usable = self._avoided.usable(box, search.scale)
-            step = search.within(radius, usable)
-            if step.exit == Exit.PROJECTED and self._interior.is_due(model, step, radius):
+            step = search.within(radius, usable, plain_cg, has_settled=change <= SETTLED)
+            if (change or step.exit == Exit.PROJECTED) and self._interior.is_due(model, step, radius):
                 step = search.from_the_interior(self._interior, step, radius, usable)
             last = step.s
             return step
 
         return step_within
+
+    def _change_of_face(self, g: Vector, box: Box) -> float:
+        """The variables that have met or left a bound since the last point, over the free ones."""
+        before, self._free = self._free, free_variables(0.0, g, box)
+        return np.count_nonzero(before != self._free) / max(np.count_nonzero(self._free), 1)
 
 
 class _Candidate(NamedTuple):
@@ -81,18 +103,38 @@ class _Search:
         self._origin = _Candidate(np.zeros(model.g.size), 0.0, model.g)
         self._first: tuple[Mask, StepWithin] | None = None
 
-    def within(self, radius: float, box: Box) -> Step:
+    def within(
+        self,
+        radius: float,
+        box: Box,
+        plain_cg: Callable[[bool], TruncatedCG | None] | None,
+        has_settled: bool,
+    ) -> Step:
         held = _pressing(self._origin, box)
         if np.count_nonzero(held) == held.size:
             return Step(self._origin.s, 0.0, 0.0, Exit.PROJECTED)
+        cg = None if has_settled or plain_cg is None else plain_cg(True)
+        if cg and (found := projected_bfgs(self._model, box, radius, cg)):
+            return found
+        step = self._on_the_first_face(radius, held)
+        if box.contains(step.s) and step.decrease > 0:
+            return step
+        cg = plain_cg(False) if plain_cg else None
+        if cg and (found := projected_bfgs(self._model, box, radius, cg, box.project(step.s))):
+            iterations, products = step.iterations + found.iterations, step.products + found.products
+            return altered(found, iterations=iterations, products=products)
+        return self._by_projected_searches(step, radius, box, held)
+
+    def _on_the_first_face(self, radius: float, held: Mask) -> Step:
         if self._first is None or not np.array_equal(held, self._first[0]):
             self._first = held, self._solver(self._on_face(held, self._origin.s))
         step = self._first[1](radius)
         if np.count_nonzero(step.s[held]):  # A preconditioner from another face has moved them.
             step = altered(step, s=np.where(held, 0.0, step.s))
             step = altered(step, decrease=self._at(step.s).decrease, norm=dnrm2(step.s / self.scale))
-        if box.contains(step.s) and step.decrease > 0:
-            return step
+        return step
+
+    def _by_projected_searches(self, step: Step, radius: float, box: Box, held: Mask) -> Step:
         products, steps = self._model.H.products, [step]
         best = max(self._towards(step.s, self._origin, box), self._cauchy(radius, box, held), key=_decrease)
         best = self._improved(best, radius, box, steps, held)

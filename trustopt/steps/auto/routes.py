@@ -20,6 +20,8 @@ FACTORIZATIONS_IN_A_STEP = 2.5
 """What an exact step takes, on average."""
 SOLVES_IN_A_STEP, POINTS_SERVED = 4, 5
 """The iterations that a preconditioned step takes, and the points for which its preconditioner lasts."""
+FACES_IN_A_STEP = 4
+"""The faces of the box on which a step solves, while the bounds that it meets are changing."""
 WORTH_REUSING = 3000
 """A factorization that costs less counted work than this, or than a few solves, is never reused."""
 
@@ -36,6 +38,8 @@ class Route:
     preconditioner: Preconditioner | None = None
     """None for exact steps, and for plain CG."""
     is_exact: bool = False
+    work_on_new_faces: float = 0.0
+    """What its factors add to a step that meets new bounds, since they serve only one face of the box."""
     _digits: float = 1.0
 
     def measure(self, effort: Effort) -> None:
@@ -60,7 +64,7 @@ def multigrid_routes(H: Hessian) -> list[Route]:
 
 def hierarchical_routes(H: Hessian, prices: Factoring) -> list[Route]:
     """The route for a dense H, whose factors do not depend on any fill."""
-    return _preconditioned(H, by_hierarchical_factors(compressing(H, prices)))
+    return _preconditioned(H, by_hierarchical_factors(compressing(H, prices)), FACES_IN_A_STEP)
 
 
 def factored_routes(H: Hessian, prices: Factoring) -> list[Route]:
@@ -69,8 +73,9 @@ def factored_routes(H: Hessian, prices: Factoring) -> list[Route]:
     if exact == math.inf:
         return []
     is_worth_reusing = prices.assembly + prices.factor > max(WORTH_REUSING, 6 * prices.solve)
-    reused = _preconditioned(H, by_factors(prices) if is_worth_reusing else None)
-    return [*reused, Route(f"exact with {prices.kind} factors", 3 * exact, exact, is_exact=True)]
+    reused = _preconditioned(H, by_factors(prices) if is_worth_reusing else None, FACES_IN_A_STEP)
+    name, on_faces = f"exact with {prices.kind} factors", FACES_IN_A_STEP * exact
+    return [*reused, Route(name, 3 * exact, exact, is_exact=True, work_on_new_faces=on_faces)]
 
 
 def marquardt_routes(prices: Factoring) -> list[Route]:
@@ -79,9 +84,10 @@ def marquardt_routes(prices: Factoring) -> list[Route]:
     return [Route(f"Levenberg–Marquardt steps with {prices.kind} factors", work, work, is_exact=True)]
 
 
-def _preconditioned(H: Hessian, preconditioner: Preconditioner | None) -> list[Route]:
+def _preconditioned(H: Hessian, preconditioner: Preconditioner | None, faces: int = 0) -> list[Route]:
     if preconditioner is None:
         return []
     iteration, build = krylov_work(H) + preconditioner.solve_work, preconditioner.build_work
     work = SOLVES_IN_A_STEP * iteration + build / POINTS_SERVED
-    return [Route(f"CG preconditioned by {preconditioner.name}", build / 2, work, preconditioner)]
+    name = f"CG preconditioned by {preconditioner.name}"
+    return [Route(name, build / 2, work, preconditioner, work_on_new_faces=faces * build)]
