@@ -38,6 +38,15 @@ def column_counts(n: int, rows: Indices, columns: Indices) -> Indices:
     return np.array(counts[:n])
 
 
+def rows_unlike_the_last(starts: Indices, columns: Indices) -> Indices:
+    """The rows of a CSR pattern whose columns are not those of the row before."""
+    lengths = np.diff(starts)
+    # Each entry is compared with the one that lies a whole row before it.
+    differs = columns != columns.take(np.arange(columns.size) - np.repeat(lengths, lengths), mode="clip")
+    differences = np.diff(np.concatenate(([0], differs.cumsum()))[starts])
+    return np.flatnonzero((differences > 0) | (np.diff(lengths, prepend=-1) != 0))
+
+
 def _elimination_tree(n: int, rows: Indices, columns: Indices) -> Indices:
     """Each node's parent, by Liu's algorithm, from the entries below the diagonal. Node n is the root of all.
 

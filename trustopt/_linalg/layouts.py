@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from trustopt._core import DENSE_LIMIT, Indices, Matrix
 from trustopt._linalg import backends, cholesky
 from trustopt._linalg.cholesky import Layout
-from trustopt._linalg.fill import column_counts
+from trustopt._linalg.fill import column_counts, rows_unlike_the_last
 from trustopt._linalg.schur import Schur, independent_blocks
 from trustopt._linalg.sparse_cholesky import Cholmod, Elimination, SuperLU, minimum_degree_order
 
@@ -91,21 +91,27 @@ class _Pattern:
     """A pattern that has no obvious layout, and what it is like in reverse Cuthill–McKee order."""
 
     def __init__(self, n: int, rows: Indices, columns: Indices, degrees: Indices, given_width: int) -> None:
-        starts = np.concatenate(([0], np.cumsum(degrees)))
+        starts = np.concatenate(([0], np.cumsum(degrees)), dtype=columns.dtype)
         self.graph = sparse.csr_array((np.ones(len(rows), bool), columns, starts), shape=(n, n))
         self.n, self.rows, self.columns, self._given_width = n, rows, columns, given_width
 
     @cached_property
     def position(self) -> Indices:
-        return np.argsort(reverse_cuthill_mckee(self.graph, symmetric_mode=True))
+        position = np.empty(self.n, np.intp)
+        position[reverse_cuthill_mckee(self.graph, symmetric_mode=True)] = np.arange(self.n)
+        return position
 
     @cached_property
-    def _reordered(self) -> tuple[Indices, Indices]:
-        return self.position[self.rows], self.position[self.columns]
+    def _first_neighbours(self) -> Indices:
+        """The earliest position among each variable and its neighbours."""
+        first, starts = self.position.copy(), self.graph.indptr
+        has_any = starts[1:] > starts[:-1]
+        first[has_any] = np.minimum.reduceat(self.position.take(self.columns), starts[:-1][has_any])
+        return np.minimum(first, self.position)
 
     @cached_property
     def width(self) -> int:
-        return int(np.abs(np.subtract(*self._reordered)).max())
+        return int((self.position - self._first_neighbours).max())
 
     def cheapest(self, elimination: Elimination) -> Layout:
         superlu = SuperLU(self.n, self.rows, self.columns, elimination)
@@ -158,11 +164,8 @@ class _Pattern:
         size, and before that works as on a planar mesh. A front is √n on a 2-D grid, but in proportion to n
         in a random pattern. A graph with few cycles, such as a tree, has small separators anyway.
         """
-        n, (rows, columns) = self.n, self._reordered
-        first = np.arange(n)
-        np.minimum.at(first, rows, columns)
-        fronts = np.cumsum(np.bincount(first, minlength=n) - 1)
-        edges = np.count_nonzero(rows > columns)
+        n, edges = self.n, (len(self.rows) - self._diagonal.size) // 2
+        fronts = np.cumsum(np.bincount(self._first_neighbours, minlength=n) - 1)
         cycles = edges - n + np.count_nonzero(fronts == 0)  # A front of 0 ends a connected component.
         front = float(min(fronts.max(), cycles / 4)) + 1
         blocks, side = min(12.0, 0.045 * (n / front) ** 1.6), min(front, sqrt(n))
@@ -170,7 +173,21 @@ class _Pattern:
         return Elimination(blocks * front**3 + 3 * n * side, float(fill))
 
     def real_elimination(self) -> Elimination:
-        """The same figures, counted in the order that SuperLU finds."""
-        position = minimum_degree_order(self.graph)
-        counts = column_counts(self.n, position[self.rows], position[self.columns]).astype(float)
-        return Elimination(float(counts @ counts), float(counts.sum()), position)
+        """The same figures, counted in the order that SuperLU finds.
+
+        Where the variables come in nodes of one size, as the coordinates of points do, it orders those.
+        """
+        first = rows_unlike_the_last(self.graph.indptr, self.graph.indices)
+        size = self.n // first.size
+        if size > 1 and np.array_equal(first, np.arange(0, self.n, size)) and first.size * size == self.n:
+            nodes = self.graph[::size, ::size]
+        else:
+            nodes, size = self.graph, 1
+        position, within = minimum_degree_order(nodes), np.arange(size)
+        rows = np.repeat(position, np.diff(nodes.indptr))
+        counts = (
+            size * column_counts(position.size, rows, position[nodes.indices])[:, None] - within
+        ).astype(float)
+        return Elimination(
+            float(np.sum(counts**2)), float(counts.sum()), (size * position[:, None] + within).ravel()
+        )

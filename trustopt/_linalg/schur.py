@@ -14,10 +14,9 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg.lapack import dpotrf
 
-from trustopt._core import DenseMatrix, Indices, SparseMatrix, Vector
+from trustopt._core import DenseMatrix, Indices, SparseMatrix, Vector, altered
 from trustopt._core.box import Mask
 from trustopt._linalg.cholesky import Scatter, Solve, dense_work, solve_with_triangle
 from trustopt._linalg.fixed_random import fixed_normal_vector
@@ -84,10 +83,10 @@ class Schur:
     def __init__(self, pattern: SparseMatrix, blocks: Indices) -> None:
         self._pattern, n = pattern, pattern.shape[0]
         self._border = np.setdiff1d(np.arange(n), blocks)
-        # Blocks that touch the same part of the border share a panel, which then has few columns.
+        # Blocks that touch about the same part of the border share a panel, which then has few zeros.
         touched = pattern[blocks[:, 0]][:, self._border]
         middle = touched @ np.arange(self._border.size) / np.maximum(np.diff(touched.indptr), 1)
-        order = np.argsort(middle, kind="stable")
+        order = np.lexsort((middle, np.log2(np.diff(touched.indptr) + 1).astype(int)))
         self._blocks, touched = blocks[order], touched[order]
         (count, size), end, flops = blocks.shape, 0, 0.0
         self._panels: list[_Panel] = []
@@ -112,36 +111,39 @@ class Schur:
     def _numbered(self) -> SparseMatrix:
         """The pattern, with each entry's position in `data`, from 1, as its value."""
         pattern = self._pattern
-        return sparse.csr_array(
-            (np.arange(1, pattern.nnz + 1), pattern.indices, pattern.indptr), pattern.shape
-        )
+        return altered(pattern, data=np.arange(1, pattern.nnz + 1, dtype=pattern.indptr.dtype))
 
     @cached_property
     def diagonal(self) -> Indices:
-        return self._numbered.diagonal() - 1
+        return self._numbered.diagonal().astype(np.intp) - 1
 
     @cached_property
     def _gathers(self) -> tuple[Scatter, Scatter, Scatter]:
         """The maps from `data` to the blocks of C, the panels of E, and B."""
         (count, size), border = self._blocks.shape, self._border.size
-        position = np.argsort(np.concatenate((self._blocks.ravel(), self._border))) - self._blocks.size
-        upper = self._numbered[self._blocks.ravel()].tocoo()
-        row, column, source = upper.row, position[upper.col], upper.data - 1
-        in_C, in_E = (column + count * size) // size == row // size, column >= 0
-        C = Scatter(count * size * size, row[in_C] * size + column[in_C] % size, source[in_C])
+        position = np.full(self._pattern.shape[0], -1)
+        position[self._border] = np.arange(border)
+        # The rows of a block have one pattern, so its first row tells where the entries of all are.
+        firsts, starts = self._numbered[self._blocks[:, 0]], self._pattern.indptr[self._blocks.T]
+        block, column = np.repeat(np.arange(count), np.diff(firsts.indptr)), position.take(firsts.indices)
+        source = firsts.data.astype(np.intp) - 1 + (starts - starts[0]).take(block, axis=1)
+        in_E = column >= 0
+        C = Scatter(
+            count * size * size,
+            np.arange(count * size * size),
+            source[:, ~in_E].reshape(size, count, size).transpose(1, 0, 2).ravel(),
+        )
 
-        row, column, source = row[in_E], column[in_E], source[in_E]
-        target, local = np.empty(row.size, np.intp), np.empty(border, np.intp)
+        block, column, source = block[in_E], column[in_E], source.compress(in_E, axis=1)
+        target, local = np.empty(source.shape, np.intp), np.empty(border, np.intp)
         for panel in self._panels:
-            first, last = panel.blocks.start * size, panel.blocks.stop * size
-            part = slice(*np.searchsorted(row, np.array([first, last], row.dtype)))
+            part = slice(*np.searchsorted(block, [panel.blocks.start, panel.blocks.stop]))
             local[panel.columns] = np.arange(panel.columns.size)
-            target[part] = (
-                panel.entries.start + (row[part] - first) * panel.columns.size + local[column[part]]
-            )
+            rows = (block[part] - panel.blocks.start) * size + np.arange(size)[:, None]
+            target[:, part] = panel.entries.start + rows * panel.columns.size + local[column[part]]
         corner = self._numbered[self._border][:, self._border].tocoo()
-        B = Scatter(border * border, corner.row * border + corner.col, corner.data - 1)
-        return C, Scatter(self._panel_entries, target, source), B
+        B = Scatter(border * border, corner.row * border + corner.col, corner.data.astype(np.intp) - 1)
+        return C, Scatter(self._panel_entries, target.ravel(), source.ravel()), B
 
     def pack(self, data: Vector) -> Vector:
         return data

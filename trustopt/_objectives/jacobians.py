@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from trustopt._core import DenseMatrix, Hessian, Matrix, SparseMatrix, Vector, gram, matvec_work
+from trustopt._core import DenseMatrix, Hessian, Matrix, SparseMatrix, Vector, altered, gram, matvec_work
+from trustopt._linalg.sparse_gram import SparseGram
 
 Jacobian: TypeAlias = Matrix | LinearOperator
 
@@ -28,19 +29,29 @@ class Regression(NamedTuple):
 
 
 class GramStructure:
-    """The `Structure` of JᵀJ: what it costs, and where its entries are."""
+    """The `Structure` of JᵀJ: what it costs, and where its entries are.
 
-    def __init__(self, J: Matrix) -> None:
-        self._J = J
+    It takes over the analysis of an `earlier` one, if that was of the same sparse pattern.
+    """
+
+    def __init__(self, J: Matrix, earlier: SparseGram | None = None) -> None:
+        self._J, self._earlier = J, earlier
+
+    @cached_property
+    def analysis(self) -> SparseGram | None:
+        """None for a dense J."""
+        if isinstance(self._J, np.ndarray):
+            return None
+        return self._earlier if self._earlier and self._earlier.serves(self._J) else SparseGram(self._J)
 
     @cached_property
     def matrix(self) -> Matrix:
-        return gram(self._J)
+        return self.analysis(self._J) if self.analysis and self.is_sparse else gram(self._J)
 
     @property
     def is_sparse(self) -> bool:
         """Whether JᵀJ is sparse. One long row of a sparse J is enough to fill it."""
-        return not isinstance(self._J, np.ndarray) and self._pairs <= MOST_PAIRS_PER_ENTRY * self._J.nnz
+        return self.analysis is not None and self.analysis.pairs <= MOST_PAIRS_PER_ENTRY * self._J.size
 
     def product_work(self) -> float:
         return 2 * matvec_work(self._J)
@@ -49,24 +60,11 @@ class GramStructure:
         return self.assembly_work() if self.is_sparse else 0.0
 
     def pattern(self) -> SparseMatrix | None:
-        return self._pattern if self.is_sparse else None
-
-    @cached_property
-    def _pattern(self) -> SparseMatrix:
-        """Entries that happen to be 0 at this point count too, so that the pattern serves later points."""
-        J = self._J
-        assert not isinstance(J, np.ndarray)
-        return gram(sparse.csr_array((np.ones(J.nnz, np.float32), J.indices, J.indptr), J.shape))
+        return self.analysis.pattern if self.analysis and self.is_sparse else None
 
     def assembly_work(self) -> float:
         J = self._J
-        return 3e-5 * J.size * J.shape[1] if isinstance(J, np.ndarray) else 200 + 0.02 * self._pairs
-
-    @cached_property
-    def _pairs(self) -> float:
-        """The pairs of entries that share a row of a sparse J. Each is one multiplication in JᵀJ."""
-        assert not isinstance(self._J, np.ndarray)
-        return float(np.sum(np.diff(self._J.indptr).astype(float) ** 2))
+        return 200 + 0.02 * self.analysis.pairs if self.analysis else 3e-5 * J.size * J.shape[1]
 
 
 def gram_hessian(J: Jacobian) -> Hessian:
@@ -89,5 +87,7 @@ def with_rows_scaled(J: Jacobian, factors: Vector) -> Jacobian:
     """diag(factors)·J, in the same form as J."""
     if isinstance(J, np.ndarray):
         return factors[:, None] * J
-    diagonal = sparse.diags_array(factors, format="csr")
-    return (aslinearoperator(diagonal) if isinstance(J, LinearOperator) else diagonal) @ J
+    if isinstance(J, LinearOperator):
+        return aslinearoperator(sparse.diags_array(factors, format="csr")) @ J
+    J = J.tocsr()
+    return altered(J, data=J.data * np.repeat(factors, np.diff(J.indptr)))

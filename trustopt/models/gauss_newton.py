@@ -4,9 +4,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from trustopt._core import SMALL, Exit, Hessian, Matrix, Step, Vector, gram, largest
+from trustopt._core import SMALL, Exit, Hessian, Matrix, Step, Vector, altered, gram, largest
 from trustopt._core.box import Mask
 from trustopt._core.state import Point, State, Trial
+from trustopt._linalg.sparse_gram import SparseGram
 from trustopt._objectives.jacobians import GramStructure, gram_hessian
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.residuals import ResidualPoint
@@ -35,8 +36,15 @@ LARGEST_SECANT = 2000
 class GaussNewtonHessian(Hessian):
     """JᵀJ. It keeps J and r, for a solver that would rather factor J."""
 
-    def __init__(self, J: Matrix, r: Vector, last: tuple[Vector, Matrix] | None = None) -> None:
-        structure = GramStructure(J)
+    def __init__(
+        self,
+        J: Matrix,
+        r: Vector,
+        last: tuple[Vector, Matrix] | None = None,
+        earlier: SparseGram | None = None,
+    ) -> None:
+        structure = GramStructure(J, earlier)
+        self.analysis = structure.analysis
         super().__init__(J.shape[1], lambda v: J.T @ (J @ v), lambda: structure.matrix, structure)
         self.J, self.r, self.last = J, r, last
         """`last` is the step that led here and the Jacobian before it, which tell how the residuals bend."""
@@ -53,15 +61,31 @@ class GaussNewtonHessian(Hessian):
         weights = (lengths[~held].mean() or 1.0) / scale[variables]
         if isinstance(J, np.ndarray):
             J_free = np.concatenate((J * ~held, weights[:, None] * (variables[:, None] == np.arange(self.n))))
-        else:
-            anchors = (weights, variables, np.arange(variables.size + 1))
-            J_free = sparse.vstack((J * ~held, sparse.csr_array(anchors, (variables.size, self.n))), "csr")
-        return GaussNewtonHessian(J_free, np.concatenate((self.r + J @ fixed, np.zeros(variables.size))))
+            return GaussNewtonHessian(J_free, np.concatenate((self.r + J @ fixed, np.zeros(variables.size))))
+        # Zeros stay in the pattern, so that one analysis serves every face.
+        assert self.analysis is not None
+        anchors = sparse.eye_array(self.n, format="csr")
+        anchors.data = np.bincount(variables, weights, self.n).astype(float)
+        J_free = sparse.vstack((altered(J, data=np.where(held[J.indices], 0.0, J.data)), anchors), "csr")
+        r = np.concatenate((self.r + J @ fixed, np.zeros(self.n)))
+        H = GaussNewtonHessian(J_free, r, earlier=self.analysis.of_faces)
+        self.analysis.of_faces = H.analysis
+        return H
 
 
-def gauss_newton_hessian(J: Matrix, r: Vector, last: tuple[Vector, Matrix] | None = None) -> Hessian:
-    """JᵀJ. If J is an operator, it comes as products alone."""
-    return gram_hessian(J) if isinstance(J, LinearOperator) else GaussNewtonHessian(J, r, last)
+class GaussNewtonHessians:
+    """Makes JᵀJ at each point of one run. Each passes the analysis of a sparse pattern on to the next."""
+
+    def __init__(self) -> None:
+        self._analysis: SparseGram | None = None
+
+    def __call__(self, J: Matrix, r: Vector, last: tuple[Vector, Matrix] | None = None) -> Hessian:
+        """If J is an operator, JᵀJ comes as products alone."""
+        if isinstance(J, LinearOperator):
+            return gram_hessian(J)
+        H = GaussNewtonHessian(J, r, last, self._analysis)
+        self._analysis = H.analysis
+        return H
 
 
 def newton_is_affordable(point: ResidualPoint) -> bool:
@@ -97,6 +121,7 @@ class GaussNewton:
 
     def __init__(self) -> None:
         self._last: ResidualPoint | None = None
+        self._hessians = GaussNewtonHessians()
         self._secant: Matrix | None = None
         """An estimate of S, where measuring it would cost calls of the residuals."""
         self.note = "; Gauss–Newton model"
@@ -106,7 +131,7 @@ class GaussNewton:
         assert isinstance(point, ResidualPoint)
         last, self._last = self._last, point.detached()
         if not (last and step and largest(step.s)):
-            return gauss_newton_hessian(point.J, point.r)
+            return self._hessians(point.J, point.r)
         s, before, after = step.s, last.J.dot(step.s), point.J.dot(step.s)
         left_out, decrease = float((after - before).dot(point.r)), last.f - point.f
         needs_S = is_slow(last.f, point.f, step) and abs(left_out) > SIGNIFICANT_TERM * after.dot(after)
@@ -120,7 +145,7 @@ class GaussNewton:
             )
             self._secant = _updated(self._secant, s, (point.J - last.J).T @ point.r, point.g - last.g)
         if not (needs_S and (self._secant is not None or newton_is_affordable(point))):
-            return gauss_newton_hessian(point.J, point.r, (s, last.J))
+            return self._hessians(point.J, point.r, (s, last.J))
         self.note = "; Gauss–Newton model, and Newton's where the residuals stayed large"
         return point.H if self._secant is None else Hessian.of(gram(point.J) + self._secant)
 

@@ -9,7 +9,7 @@ from trustopt._objectives.robust import RobustPoint
 from trustopt.models.gauss_newton import (
     GOOD_RATIO,
     SIGNIFICANT_TERM,
-    gauss_newton_hessian,
+    GaussNewtonHessians,
     is_slow,
     newton_is_affordable,
 )
@@ -32,7 +32,7 @@ class Reweighted:
 
     def __init__(self) -> None:
         self._last: RobustPoint | None = None
-        self._floor = 1.0
+        self._floor, self._hessians = 1.0, GaussNewtonHessians()
         self.note = "; reweighted Gauss–Newton model"
         """What the result's `method` adds about the model."""
 
@@ -59,6 +59,6 @@ class Reweighted:
                 self.note = "; reweighted Gauss–Newton model, and Newton's where that left much out"
                 return point.H
         root = np.sqrt(weights)
-        return gauss_newton_hessian(
+        return self._hessians(
             with_rows_scaled(point.J, root), point.influence / np.where(root > 0, root, 1.0)
         )

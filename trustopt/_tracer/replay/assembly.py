@@ -12,6 +12,7 @@ from scipy import sparse
 
 from trustopt._core import (
     DENSE_LIMIT,
+    LEAST_PRODUCT_WORK,
     SMALL,
     DenseMatrix,
     Indices,
@@ -130,11 +131,11 @@ class Compression:
 class Assembler:
     """Builds the matrices of one `MatrixFamily`, and prices that work.
 
-    For Hessians, this is their `Structure`.
+    For Hessians, this is their `Structure`. With `few_products`, it does not read the terms just to multiply.
     """
 
-    def __init__(self, family: MatrixFamily, symmetric: bool) -> None:
-        self._family, self.is_symmetric = family, symmetric
+    def __init__(self, family: MatrixFamily, symmetric: bool, few_products: bool = False) -> None:
+        self._family, self.is_symmetric, self._few_products = family, symmetric, few_products
         self._by_products = _ByProducts(family, symmetric)
         self._is_discovered = family.shape[1] <= SMALL
 
@@ -147,7 +148,7 @@ class Assembler:
     @cached_property
     def weighted(self) -> Assembler:
         """For the Jacobians of r: the assembler of the Hessians of wᵀr."""
-        return Assembler(self._family.weighted, symmetric=True)
+        return Assembler(self._family.weighted, symmetric=True, few_products=True)
 
     def terms_at(self, point: PointDerivatives) -> TermsAt | None:
         return None if self.terms is None else TermsAt(self.terms, cast(KeepsValues, point))
@@ -159,8 +160,9 @@ class Assembler:
 
     @cached_property
     def _stored(self) -> StoredPlan | None:
-        is_large_hessian = self.is_symmetric and self._family.shape[1] > SMALL
-        return self.terms.stored if is_large_hessian and self.terms else None
+        if not self.is_symmetric or self._few_products or self._family.shape[1] <= SMALL:
+            return None
+        return self.terms.stored if self._family.work(0) > LEAST_PRODUCT_WORK and self.terms else None
 
     def multiplier(self, point: PointDerivatives) -> Product:
         """Multiplies the matrix at the point by one vector."""

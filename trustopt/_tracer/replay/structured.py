@@ -21,7 +21,7 @@ from trustopt._tracer.replay.blocks import compiled
 from trustopt._tracer.sparsity.columns import columns
 from trustopt._tracer.sparsity.curvature import curvature_floor, hessian_terms
 from trustopt._tracer.sparsity.entries import MAX_ENTRIES, Unstructured
-from trustopt._tracer.sparsity.jacobians import Jacobians
+from trustopt._tracer.sparsity.jacobians import MAX_TERMS_OF_RESIDUALS, Jacobians
 from trustopt._tracer.sparsity.matrices import MAX_FILL, AssemblyPlan, hessian, jacobian
 from trustopt._tracer.sparsity.products import Products, sampled
 from trustopt._tracer.sparsity.stored import Storage, StoredHessian
@@ -134,7 +134,7 @@ class StructuredJacobian:
         by_columns = _compiled_plan(kept, lambda: columns(g, x, output)) if x.size <= SMALL else None
         if by_columns or self._small:
             return by_columns
-        return _compiled_plan(kept, lambda: jacobian(Jacobians(g, x, output), output))
+        return _compiled_plan(kept, lambda: jacobian(Jacobians(g, x, output, MAX_TERMS_OF_RESIDUALS), output))
 
 
 class StructuredHessian:

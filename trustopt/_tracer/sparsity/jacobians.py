@@ -54,6 +54,8 @@ from trustopt._tracer.sparsity.maps import (
 
 MAX_TERMS = 8
 """A longer sum becomes one map, since a nonlinear function of it has a weight for each pair of terms."""
+MAX_TERMS_OF_RESIDUALS = 40
+"""Takes its place where only first derivatives are wanted, so that there are no such pairs."""
 MAX_OVERLAP = 12
 """The dense terms of one sum may cover the variables this many times over."""
 SHORT_AXIS = 3
@@ -81,7 +83,8 @@ class Jacobians:
     Raises `Unstructured` at an operation that has no fixed pattern.
     """
 
-    def __init__(self, g: Graph, x: Node, output: Node) -> None:
+    def __init__(self, g: Graph, x: Node, output: Node, most_terms: int = MAX_TERMS) -> None:
+        self._most_terms = most_terms
         self.g, self.x, self.n, self.rows_cache = g, x, x.size, RowsCache()
         self.identity = Identity(x.size)
         self._variables = self.rows_cache.whole(self.identity, x.shape)
@@ -136,7 +139,8 @@ class Jacobians:
         With `elements`, only the rows of those are listed, and numbered in the order in which they are given.
         """
         chosen = slice(None) if elements is None else elements
-        widths = [leaf.map.width for rows in jacobian for _, leaf in self.rows_cache.leaves(rows)]
+        leaves = [leaf for rows in jacobian for _, leaf in self.rows_cache.leaves(rows)]
+        widths = [leaf.map.width * (np.mean(leaf.picks != ABSENT) if leaf.gaps else 1) for leaf in leaves]
         self._require_room(sum(widths) * (prod(shape) if elements is None else elements.size))
         parts = []
         for rows, (c, coefficient) in jacobian.items():
@@ -350,7 +354,11 @@ class Jacobians:
         if len(kept) > MAX_OVERLAP and sum(widths) > MAX_OVERLAP * self.n:
             raise Unstructured
         rest = {rows: term for rows, term in jacobian.items() if rows not in kept}
-        return jacobian if len(rest) <= MAX_TERMS else kept | self._new_map(self.entries(rest, shape), shape)
+        return (
+            jacobian
+            if len(rest) <= self._most_terms
+            else kept | self._new_map(self.entries(rest, shape), shape)
+        )
 
 
 def present_entries(leaf: Rows, picks: Indices) -> Entries:

@@ -60,7 +60,8 @@ class Marquardt:
             return self._exact(model)
         matrix = model.H.assemble()
         # A variable that no residual depends on has no slope either, so any positive weight keeps it still.
-        diagonal = np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0)
+        diagonal = matrix.diagonal()
+        diagonal = np.where(diagonal > 0, diagonal, 1.0)
         pencil = Factorizer.of(model).pencil(matrix).with_diagonal(diagonal)
 
         def step_within(radius: float) -> Step:
