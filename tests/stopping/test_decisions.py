@@ -12,10 +12,10 @@ from trustopt import iterate
 from trustopt._objectives.objective import Objective
 from trustopt.stopping import (
     Jump,
+    changing_curvature,
     choice_of_check,
     derivative_check,
     faces,
-    probes,
     progress,
     stationarity,
     valleys,
@@ -40,7 +40,7 @@ def check(fun, x, **keywords):
 
 def move(s, **fields):
     known = {"length": 1.0, "decrease": 1.0, "predicted": 1.0, "slope_before": -2.0, "slope_after": 0.0}
-    return progress.AcceptedMove(np.array(s, float), **known | fields)
+    return progress.AcceptedMove(np.array(s, float), g_before=None, **known | fields)
 
 
 @pytest.fixture(autouse=True)
@@ -161,7 +161,7 @@ def test_steps_confirm_a_gradient_only_if_they_move_every_variable_differently(s
 def test_vanishing_curvature(power, vanishing):
     found = check(lambda x: (x[0] - 1) ** power, [1 + 1e-9 if power == 2 else 1.2])
     last = move([-0.1], length=0.1, slope_before=-0.02, slope_after=0.0)
-    assert (probes.direction_of_vanishing_curvature(found, last) is not None) == vanishing
+    assert (changing_curvature.direction_of_vanishing_curvature(found, last) is not None) == vanishing
 
 
 def test_degenerate_bounds_are_those_with_no_multiplier():

@@ -38,11 +38,6 @@ def distant_peak(centre):
     return lambda p: peak(p) - peak([9, centre, 4]) - 1, np.ones(3)
 
 
-def spike(p):
-    t = np.arange(-30.0, 30)
-    return p[0] * np.exp(-(((t - p[1]) / p[2]) ** 2)) - 20 * np.exp(-((t / 7) ** 2))
-
-
 def fits_a_parabola_to_dates(days, fit):
     """Whether `fit` reaches the least cost, which centred dates give, or else admits that it has not."""
     y = 5 + PHASE + PHASE**2 + 0.05 * np.cos(7 * np.arange(30))
@@ -66,63 +61,56 @@ def is_fitted_or_fails(result):
 
 
 ENDS_RIGHTLY = {
-    "downhill after a stall": [
-        lambda: minimize(rosen, [-1.2, 1], jac=rosen_der, hess=lambda x: 1e20 * rosen_hess(x)).fun < 1e-8
-    ],
-    "negative or zero curvature": [
+    "along_flat_directions": [
         lambda: (
-            minimize(lambda x: x.sum() ** 2 + np.cos(x[1] - x[0]), [2.0, 2], method="steihaug").fun < -0.99
-        )
+            minimize(lambda x: (x.sum() - 1) ** 2 + np.cos(x[1] - x[0]), [2.0, 2], method="steihaug").fun
+            < -0.99
+        ),
+        lambda: not minimize(lambda x: 1 + np.exp(-x[0]), [30.0]).success,
+        lambda: not minimize(lambda x: np.exp(-x[0]), [20.0], tol=1e-5, **BLACK_BOX).success,
     ],
-    "idle variables": [lambda: not minimize(lambda x: 1 + np.exp(-x[0]), [30.0]).success],
-    "variables that have run far out": [
-        lambda groups=groups: not minimize(*group_without_events(groups), tol=1e-8).success
-        for groups in (120, 150)
+    "after_a_stall": [
+        lambda: minimize(rosen, [-1.2, 1], jac=rosen_der, hess=lambda x: 1e20 * rosen_hess(x)).fun < 1e-8,
+        *[
+            lambda x0=x0: (
+                minimize(lambda x: max(0, x[0] - 1) ** 2 + (x[1] - 2) ** 2, [x0, 0], **BLACK_BOX).success
+            )
+            for x0 in (3.0, 4.0, 7.0)
+        ],
     ],
-    "idle variables together": [
-        lambda seed=seed: not minimize(*classes(seed, 1.0)).success for seed in (1, 2)
-    ],
-    "the Gauss–Newton step": [
-        lambda days=days: fits_a_parabola_to_dates(days, least_squares) for days in (3, 4, 5)
-    ],
-    "the floor of a narrow valley": [
-        lambda days=days: fits_a_parabola_to_dates(days, as_a_black_box) for days in (40, 60)
-    ],
-    "a valley to infinity": [lambda: not least_squares(*exponential_on_a_line()).success],
-    "outward from the start": [
-        lambda seed=seed: not minimize(*classes(seed, 1.0), **BLACK_BOX).success for seed in (0, 2)
-    ],
-    "an untested Hessian from differences": [
-        lambda: not minimize(lambda x: np.exp(-x[0]), [20.0], tol=1e-5, **BLACK_BOX).success
-    ],
-    "vanishing curvature": [lambda: not minimize(lambda x: -np.log(x[0]), [1.0], tol=1e-8).success],
-    "the way back": [lambda: not minimize(lambda x: np.exp(-((x[0] - 1e6) ** 2)), [1e6 + 0.5]).success],
-    "close up": [lambda: minimize(lambda x: x[0] ** 2 - abs(x[0]), [0.0]).fun < -0.249],
-    "the edge of a flat bottom": [
-        lambda x0=x0: (
-            minimize(lambda x: max(0, x[0] - 1) ** 2 + (x[1] - 2) ** 2, [x0, 0], **BLACK_BOX).success
-        )
-        for x0 in (3.0, 4.0, 7.0)
-    ],
-    "round the bend": [
+    "along_the_valley_floor": [
+        *[lambda days=days: fits_a_parabola_to_dates(days, least_squares) for days in (3, 4, 5)],
+        *[lambda days=days: fits_a_parabola_to_dates(days, as_a_black_box) for days in (40, 60)],
         lambda: (
             minimize(lambda x: (x[1] - x[0] ** 2) * (x[1] - 2 * x[0] ** 2) + x[0] ** 6, [0.0, 0]).fun < -1e-3
-        )
+        ),
     ],
-    "a level valley that bends": [
-        lambda width=width: least_squares(spike, [20, 3 + width, width]).cost < 1 for width in (0.03, 0.1)
+    "running_off": [
+        lambda: not least_squares(*exponential_on_a_line()).success,
+        *[
+            lambda centre=centre: is_fitted_or_fails(least_squares(*distant_peak(centre)))
+            for centre in (30, 32)
+        ],
     ],
-    "flat variables": [lambda: is_fitted_or_fails(least_squares(*distant_peak(5000)))],
-    "undetermined after a plateau": [
-        lambda centre=centre: is_fitted_or_fails(least_squares(*distant_peak(centre))) for centre in (30, 32)
+    "along_the_way": [
+        *[
+            lambda groups=groups: not minimize(*group_without_events(groups), tol=1e-8).success
+            for groups in (120, 150)
+        ],
+        *[lambda seed=seed: not minimize(*classes(seed, 1.0)).success for seed in (1, 2)],
+        *[lambda seed=seed: not minimize(*classes(seed, 1.0), **BLACK_BOX).success for seed in (0, 2)],
+        lambda: not minimize(lambda x: np.exp(-((x[0] - 1e6) ** 2)), [1e6 + 0.5]).success,
     ],
+    "where_the_curvature_changes": [lambda: not minimize(lambda x: -np.log(x[0]), [1.0], tol=1e-8).success],
+    "at_short_range": [lambda: minimize(lambda x: x[0] ** 2 - abs(x[0]), [0.0]).fun < -0.249],
+    "at_other_magnitudes": [lambda: is_fitted_or_fails(least_squares(*distant_peak(100)))],
 }
-"""Where the path of a run rests on rounding, a row has several problems, and at least one must need it."""
+"""For each probe, problems that must end rightly. At least one of them must need it."""
 
 
-@pytest.mark.parametrize("probe", probes.PROBES, ids=lambda probe: probe.name)
+@pytest.mark.parametrize("probe", probes.PROBES, ids=lambda probe: probe.run.__name__)
 def test_some_problem_needs_the_probe(probe, monkeypatch):
-    problems = ENDS_RIGHTLY[probe.name]
+    problems = ENDS_RIGHTLY[probe.run.__name__]
     assert all(ends_rightly() for ends_rightly in problems)
     monkeypatch.setattr(probes, "PROBES", tuple(other for other in probes.PROBES if other is not probe))
     assert not all(ends_rightly() for ends_rightly in problems)

@@ -4,9 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from trustopt._core import SMALL, Indices
+from trustopt._core import SMALL, Indices, Vector
 from trustopt._core.box import Mask
 from trustopt._linalg.face import OnFace
+from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.differences.valley import Valley, measure_the_valley
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.residuals import ResidualPoint
@@ -16,7 +17,16 @@ from trustopt.stopping.dense_check import DenseCheck
 from trustopt.stopping.line_probe import STEEP_RISE, LineProbe
 from trustopt.stopping.progress import Progress
 from trustopt.stopping.stationarity import NEGLIGIBLE_GAIN
-from trustopt.stopping.valleys import went_far_for_nothing
+
+HARDLY_MOVED = 1e-3
+"""The steps of a variable that has travelled less than this fraction of its size may have tested nothing."""
+MOST_GROUPS = 10
+"""More variables than this are probed in groups."""
+
+
+def in_groups(variables: Indices) -> list[Indices]:
+    """The variables one by one, or in groups if they are many."""
+    return np.array_split(variables, min(variables.size, MOST_GROUPS)) if variables.size else []
 
 
 class Candidate:
@@ -44,15 +54,25 @@ class Candidate:
         self.is_exact_fit = (
             isinstance(self.point, ResidualPoint) and self.point.f <= NEGLIGIBLE_GAIN * progress.f0
         )
-        self.may_be_on_a_tail = self.objective.by_differences and went_far_for_nothing(progress, self.point.f)
-        """A long difference step reaches back to where a tail is steep, so a positive curvature proves
-        little."""
         self.forgone, self.is_below_its_model = forgone, is_below_its_model
         self.travel = progress.travel(self.point.x) / self.check.sizes
         """How far each variable has moved, for its size; infinite on a bound, which has other probes."""
         if (domain := self.objective.domain).is_bounded:
             self.travel[self.objective.pressing(self.point) | (domain.sides(self.point.x) != 0)] = np.inf
         self.least_travel = float(self.travel.min())
+
+    def only(self, variables: Indices, s: Vector) -> Vector:
+        """The part of a step that is in these variables."""
+        part = np.zeros(s.size)
+        part[variables] = s[variables]
+        return part
+
+    def untested_directions(self) -> list[Vector]:
+        """The flat directions that the run has hardly followed, with a mixture of such idle variables."""
+        sizes, travel = self.check.sizes, self.travel
+        flat = [v for v in self.nonpositive if travel[np.abs(v / sizes).argmax()] < HARDLY_MOVED]
+        idle = self.idle[travel[self.idle] < HARDLY_MOVED]
+        return [*flat, self.only(idle, sizes * fixed_random_vector(sizes.size))] if idle.size else flat
 
     @property
     def has_an_offset(self) -> Mask:

@@ -14,7 +14,7 @@ from trustopt._linalg.pricing import krylov_work
 from trustopt._objectives.objective import Calls, Objective
 from trustopt.models.gauss_newton import GaussNewtonHessian
 from trustopt.steps import Steihaug
-from trustopt.stopping.curvature_check import CurvatureCheck
+from trustopt.stopping.curvature_check import CurvatureCheck, Start
 from trustopt.stopping.dense_check import DenseCheck
 from trustopt.stopping.krylov_check import CallBudget, KrylovCheck
 from trustopt.stopping.progress import Progress
@@ -31,6 +31,8 @@ COSTLY_NEWTON_FRACTION, LEAST_COSTLY_NEWTON = 0.05, 4
 """Where products cost calls, those for Newton's step: a fraction of the run's gradients, or this many."""
 LEAST_COSTLY_SEARCH, MOST_COSTLY_SEARCH = 20, 100
 """Between these, the search may then cost as much as the run so far. It ends sooner if CG converges."""
+COMPLETE_SEARCH = 2
+"""Where a symmetry may hide a saddle, the search goes on until CG converges, or to this multiple of n."""
 EXPLORING_RUN = 16
 """A run with fewer points may have kept to a few directions."""
 
@@ -41,8 +43,11 @@ def choose_check(point: Point, model: Quadratic, progress: Progress) -> Curvatur
     calls, sizes = objective.hessian_calls(), objective.sizes.typical
     whole = point.H.whole if isinstance(point.H, OnFace) else point.H
     if calls is None or whole is model.H or whole.structure is None:
-        return _by_work(point, sizes, model, progress)
-    return _by_calls(point, sizes, model, progress, calls)
+        check = _by_work(point, sizes, model, progress)
+    else:
+        check = _by_calls(point, sizes, model, progress, calls)
+    check.start = Start(progress.x0, progress.f0)
+    return check
 
 
 def _by_work(point: Point, sizes: Vector, model: Quadratic, progress: Progress) -> CurvatureCheck:
@@ -82,8 +87,10 @@ def _by_calls(
     """For a quasi-Newton run, in which f's own Hessian comes from differences."""
     gradients = progress.points
     newton, search = costly_products(gradients, progress.move is not None)
-    if _has_explored(point, sizes, progress):
-        search = newton
+    if progress.limited_memory and _may_be_confined(point, sizes, progress):
+        search = max(search, COMPLETE_SEARCH * sizes.size)
+    elif progress.limited_memory and progress.points >= EXPLORING_RUN:
+        search = newton  # The run itself would have met any negative curvature.
     dense, fallback = partial(DenseCheck, point, sizes, progress.f0 - point.f), None
     if sizes.size <= LARGEST_DECOMPOSED:
         if calls.matrix_is_affordable(gradients) or calls.matrix <= newton * calls.product:
@@ -95,12 +102,12 @@ def _by_calls(
     return KrylovCheck(point, sizes, _scaling_of(model, sizes), budget)
 
 
-def _has_explored(point: Point, sizes: Vector, progress: Progress) -> bool:
-    """Whether the run itself would have met any negative curvature, so that a short search is enough."""
-    if not (progress.limited_memory and progress.points >= EXPLORING_RUN and progress.last_measured_move):
-        return False
+def _may_be_confined(point: Point, sizes: Vector, progress: Progress) -> bool:
+    """Whether a symmetry may have kept the run out of some directions, of which it then shows nothing."""
+    if progress.early_step is None or progress.last_measured_move is None:
+        return True
     free = ~point.H.held if isinstance(point.H, OnFace) else slice(None)
-    return not shows_symmetry((point.x - progress.x0)[free], progress.earlier_steps[0][free], sizes[free])
+    return shows_symmetry((point.x - progress.x0)[free], progress.early_step[free], sizes[free])
 
 
 def _inverse_of(model: Quadratic, H: Hessian, sizes: Vector) -> Solve:

@@ -5,17 +5,23 @@ it acts, and at a kink the derivatives describe f over no distance at all.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from trustopt._core import EPS, Vector, largest
 from trustopt._core.state import Jump, Point, round_off
+from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.rounding import CLEAR
-from trustopt.stopping.findings import Restart
+from trustopt.stopping.candidate import HARDLY_MOVED, MOST_GROUPS, Candidate
+from trustopt.stopping.findings import Finding, Restart
 from trustopt.stopping.line_probe import FIRST_LENGTH, STEEP_RISE, LineProbe
 from trustopt.stopping.stationarity import MOST_NOISE, NEGLIGIBLE_GAIN
+from trustopt.stopping.symmetry import shows_symmetry
 
+NARROW = 1e-8
+"""A run that stays within this fraction of a variable's size has few digits left for its differences."""
 VISIBLE_RISE = 100.0
 """The model is tested where it predicts a rise of this many times the least change that counts."""
 LAST_BITS = (3 * EPS, -7 * EPS)
@@ -28,6 +34,38 @@ STILL_FALLING = 1.5
 """A longer step is taken only if it gains this many times more. Else it may land far out on a plateau."""
 LONGEST_DIFFERENCE = 1e-5
 """About the length of a central difference's first step."""
+
+
+def at_short_range(c: Candidate) -> Iterator[Finding]:
+    """Searches at short range along the directions in which the run has not put its model to the test."""
+    if not (c.is_below_its_model or c.least_travel < HARDLY_MOVED):
+        return
+    directions = c.untested_directions()
+    # A stall there may mean that the slopes are wrong, though f follows the model's curvature.
+    is_suspect = c.progress.stalled and c.objective.by_differences and c.least_travel < NARROW
+    if (v := _mixture_to_test(c)) is not None and (is_suspect or not follows_its_model(c.line, c.point, v)):
+        directions = [*directions, v]
+        unmoved = (c.travel == 0).nonzero()[0]
+        if c.objective.hessian_calls() and 1 < unmoved.size <= MOST_GROUPS:
+            directions.extend(v * (np.arange(v.size) == i) for i in unmoved)
+    for direction in directions:
+        yield lower_point_nearby(c.line, c.point, direction, c.progress.f0 - c.point.f)
+
+
+def _mixture_to_test(c: Candidate) -> Vector | None:
+    """A mixture of the variables in which f may not follow its model at short range, if there are any."""
+    x, sizes = c.point.x, c.check.sizes
+    suspects = c.travel < (np.inf if c.is_below_its_model else HARDLY_MOVED)
+    if not c.is_below_its_model:
+        suspects &= (c.travel == 0) | c.has_an_offset
+    if not (c.is_below_its_model or c.objective.hessian_calls()):
+        # An exact Hessian fails only on a kink, to which only a symmetry leads. One value of f has shown any
+        # such kink already, unless an offset hides it, or the run has gained nothing to measure sizes by.
+        suspects &= (x != 0) | (c.point.f == c.progress.f0)
+        way = (x - c.progress.x0)[suspects]
+        if c.objective.has_user_hess or not (way.size and shows_symmetry(way, way, sizes[suspects])):
+            return None
+    return c.line.unit(sizes * fixed_random_vector(x.size) * suspects)
 
 
 def follows_its_model(line: LineProbe, point: Point, v: Vector) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 
 from trustopt._core import EPS, Indices, Vector, altered, largest
 from trustopt._core.state import Point
+from trustopt._linalg.face import OnFace
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.rounding import CLEAR
 
@@ -17,6 +18,15 @@ FAR_OUT = 5.0
 """A variable that has grown to this many times its first size may be running off to infinity."""
 WEAK_CURVATURE = 1e-8
 """A curvature below this fraction of the largest has lost half its digits."""
+SHARE_OF_THE_GAIN = 1e-3
+"""A variable is not idle if its curvature explains this fraction of the run's mean gain for each variable."""
+
+
+class Start(NamedTuple):
+    """The first point of a run."""
+
+    x: Vector
+    f: float
 
 
 class NewtonStep(NamedTuple):
@@ -35,6 +45,8 @@ class CurvatureCheck(ABC):
     """About the largest entry of H."""
     _row_sizes: Vector
     """About the largest entry in each row of H."""
+    start: Start | None = None
+    """Where the run began, if the point is part of one."""
     caveat = ""
     """What the check could not afford, for the result's message."""
     is_definite = False
@@ -45,6 +57,7 @@ class CurvatureCheck(ABC):
     def __init__(self, point: Point, sizes: Vector) -> None:
         self.point, self.sizes = point, sizes
         self._noise_in_a_row = CLEAR * point.noise
+        self._change_of_gradient: Vector | None = None
 
     def newton(self) -> NewtonStep:
         """Newton's step, without the idle variables whose slope is only rounding: the probes judge those."""
@@ -75,6 +88,13 @@ class CurvatureCheck(ABC):
         """About |Hᵢᵢ|, in the variables' own units."""
         return self._row_sizes / self.sizes**2
 
+    def change_of_gradient(self, s: Vector) -> Vector:
+        """Hs for the last step s, which may have moved variables that are now held. It is computed once."""
+        if self._change_of_gradient is None:
+            H = self.point.H
+            self._change_of_gradient = (H.whole if isinstance(H, OnFace) else H) @ s
+        return self._change_of_gradient
+
     def row_bends(self, moves: Vector) -> Vector:
         """About the most that the curvature could change f over each variable's move alone."""
         return self._row_sizes * (moves / self.sizes) ** 2
@@ -91,7 +111,13 @@ class CurvatureCheck(ABC):
     def idle_variables(self) -> Indices:
         """The variables on which f hardly depends here: their rows of H are lost in noise or in H's error."""
         error_of_H = max(100 * EPS, self.point.H.error / 10) * self.largest_curvature
-        return (self._row_sizes <= max(self._noise_in_a_row, error_of_H)).nonzero()[0]
+        idle = (self._row_sizes <= max(self._noise_in_a_row, error_of_H)).nonzero()[0]
+        if not (idle.size and self.start and self.start.f > self.point.f):
+            return idle
+        # Beside a variable with a large offset all others seem idle, even those that gave the run its gain.
+        bends = self.row_bends(self.point.x - self.start.x)[idle]
+        has_mattered = bends > SHARE_OF_THE_GAIN * (self.start.f - self.point.f) / self.sizes.size
+        return idle[~has_mattered | (self._row_sizes[idle] <= self._noise_in_a_row)]
 
     def for_probing(self, largest_values: Vector, first_sizes: Vector) -> tuple[Self, Indices]:
         """A copy with sizes that suit the probes, and the variables that have gone far out and curve weakly.

@@ -17,6 +17,7 @@ from trustopt._core.state import Jump, Point
 from trustopt._linalg.face import OnFace
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.objective import Objective
+from trustopt.stopping.candidate import Candidate
 from trustopt.stopping.findings import Finding, Plateau, Restart
 from trustopt.stopping.progress import Progress
 from trustopt.stopping.tails import dies_away
@@ -59,6 +60,13 @@ class Edge:
     changed: float
     is_rounding: bool = False
     """Whether that change is only a jump, or the rounding of terms that cancel and grow along the path."""
+
+
+def at_other_magnitudes(c: Candidate) -> Iterator[Finding]:
+    """Searches along the variables that have neither slope nor curvature."""
+    may_have_some = (c.idle.size or c.objective.by_differences) and not c.is_exact_fit
+    if may_have_some and (suspects := c.possibly_flat()).size:
+        yield FlatVariableSearch(c.point, c.progress, c.line.least_change)(suspects)
 
 
 class FlatVariableSearch:

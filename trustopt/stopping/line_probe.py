@@ -1,16 +1,15 @@
 """Tries f itself along a line, where its derivatives cannot tell a minimum from a saddle or a plateau."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from trustopt._core import EPS, Indices, Vector, is_finite
-from trustopt._core.state import Jump
+from trustopt._core import EPS, Vector
+from trustopt._core.state import Jump, Point
 from trustopt._linalg.face import OnFace
-from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.rounding import CLEAR, noise_at_least, noise_at_most, term_size
 from trustopt.stopping.curvature_check import WEAK_CURVATURE, CurvatureCheck
@@ -21,19 +20,15 @@ from trustopt.stopping.tails import dies_away, slope_dies_away
 
 FIRST_LENGTH = 0.03
 """The first length to probe: far enough for a quartic to rise out of the noise."""
-MOST_IDLE_GROUPS = 10
-"""More idle variables than this are probed in groups."""
 STEEP_RISE = 1e3
 """A rise of this many times the noise shows that f really curves upward, and ends a walk along the line."""
 MIXING_ERROR = 1e-10
-"""A direction that mixes variables is inexact, so f rises along it by this fraction of the largest
-curvature."""
+"""A direction that mixes variables is inexact, so f rises along it by this fraction of their own
+curvatures."""
 LEAST_SHARE = 1e-2
 """A step along a negative curvature should gain at least this fraction of what the curvature promises."""
 TOWARDS_ZERO = (0.5, 0.1, 1e-2, 1e-3, 1e-5)
 """The fractions of itself to which a variable is shrunk, since its effect may come back only near 0."""
-FURTHER = 1.37
-"""A multiple of the way so far. It is not 1, or minimizers at equal distances would look like a plateau."""
 
 
 class Walk(NamedTuple):
@@ -75,7 +70,7 @@ class LineProbe:
                 return lower
             # At the edge of f's domain, the side that seems downhill may lie outside it.
             is_outside = lengths.size and math.isnan(self.rise(lengths[-1] * v))
-            if is_outside and (lower := self._first_lower(-v, lengths)):
+            if is_outside and (lower := self.first_lower(-v, lengths)):
                 return lower
             if -curvature > ERROR_MARGIN * self._point.H.error * self._check.largest_curvature:
                 return None
@@ -86,19 +81,11 @@ class LineProbe:
         v = self.unit(direction, turn_downhill=False)
         if v is None or v @ (self._point.H @ v) > WEAK_CURVATURE * self._check.largest_curvature:
             return None
-        return self._first_lower(v, (1.0, FIRST_LENGTH, FIRST_LENGTH**2))
-
-    def downhill(self, direction: Vector) -> Jump | None:
-        """Probes a direction at the model's best length, and then at every length from long to short."""
-        if (v := self.unit(direction)) is None:
-            return None
-        best = float(-(self._point.g @ v) / (v @ (self._point.H @ v)))
-        lengths = list(0.5 / 8.0 ** np.arange(10))
-        return self._first_lower(v, [best, *lengths] if 1e-8 < best < 1 else lengths)
+        return self.first_lower(v, (1.0, FIRST_LENGTH, FIRST_LENGTH**2))
 
     def step(self, s: Vector) -> Jump | None:
         """Tries one step as it is."""
-        return self._first_lower(s, [1.0])
+        return self.first_lower(s, [1.0])
 
     def promised_step(self, s: Vector, promised: float) -> Jump | None:
         """Tries a step whose decrease was predicted from values of f. One that comes true is no rounding."""
@@ -121,65 +108,10 @@ class LineProbe:
             return walk.lowest
         return self._along_a_flat_direction(v)
 
-    def further_from_the_start(self) -> Finding:
-        """Tries one more point on the ray from the start, after a run that went far.
-
-        A loss on separable classes decreases along that ray for ever, though it rises along each variable.
-        """
-        s = FURTHER * (self._point.x - self._x0)
-        if self.counts(decrease := -self.rise(s), s):
-            return Jump(s, decrease)
-        return self.plateau_unless_a_hinge(s, 1.0, -1 / FURTHER) if -decrease <= self.least_decrease else None
-
-    def each_of(self, variables: Indices) -> Iterator[Finding]:
-        """Probes variables on which f hardly depends here.
-
-        Most are at a singular minimum, where the slope points back from both sides. One pair of gradients
-        clears all of those. The rest are probed singly, or in groups if they are many.
-        """
-        x = self._point.x
-        outward = np.zeros(x.size)
-        outward[variables] = np.copysign(self._sizes * fixed_random_vector(x.size), x)[variables] / 1.5
-        if variables.size > 1 and not self._objective.by_differences:
-            slopes_back = np.ones(x.size, bool)
-            for s in FIRST_LENGTH * outward, -FIRST_LENGTH * outward:
-                point = self._objective.try_at(x + s)
-                if self.counts(decrease := self._point.f - point.f, s):
-                    yield Jump(s, decrease)
-                slopes_back &= point.g * s > STEEP_RISE * self.least_rise
-            variables = variables[~slopes_back[variables]]
-        if not variables.size:
-            return
-        for group in np.array_split(variables, min(variables.size, MOST_IDLE_GROUPS)):
-            v = np.zeros(x.size)
-            v[group] = outward[group]
-            yield self.both_ways(v)
-
-    def along_a_curve(self, direction: Vector, correction: Callable[[Vector], Vector]) -> Jump | None:
-        """Steps both ways along a flat direction, and then down the wall by the `correction` for g there."""
-        if (v := self.unit(direction)) is None:
-            return None
-        for s in FIRST_LENGTH * v, -FIRST_LENGTH * v:
-            there = self._objective.try_at(self._point.x + s)
-            is_on_a_wall = self.least_rise < there.f - self._point.f < math.inf
-            if is_on_a_wall and (lower := self.step(s + correction(there.g))):
-                return lower
-        return None
-
-    def onto_a_flat_bottom(self) -> Jump | None:
-        """Moves each variable to any side that is exactly level, so that no difference spans the edge."""
-        s = np.zeros(self._sizes.size)
-        for i in np.flatnonzero(self._point.g):
-            for move in FIRST_LENGTH * self._sizes[i], -FIRST_LENGTH * self._sizes[i], 0.0:
-                s[i] = move
-                if not move or self.rise(s) == 0:
-                    break
-        return Jump(s, 0.0) if s.any() else None
-
     def _along_a_flat_direction(self, v: Vector) -> Finding:
         tolerance = self.least_rise
         if np.count_nonzero(v) > 1:
-            tolerance += MIXING_ERROR * self._check.largest_curvature
+            tolerance += MIXING_ERROR * min(self._check.largest_curvature, self._check.row_bends(v).sum())
         finding = self._compare_sides(v, tolerance) or self._asymptote(v)
         return None if isinstance(finding, Plateau) and self._is_a_ray_of_minimizers(v) else finding
 
@@ -194,16 +126,16 @@ class LineProbe:
         (low, side), (high, _) = sorted(walks, key=lambda pair: pair[0].highest_rise)
         is_level = low.highest_rise <= tolerance
         if high.highest_rise <= STEEP_RISE * tolerance:
-            return self._tail_behind(v, tolerance) if is_level else None
+            return None
         j = self._leading(v)
         leads_to_zero = -self._point.x[j] / side[j] > 2 * FIRST_LENGTH
         if is_level and low.length > FIRST_LENGTH and not leads_to_zero:
             # The level side must stay level for as far as the other side had to go to rise.
             if high.length <= low.length or self.rise(high.length * side) < high.highest_rise / STEEP_RISE:
-                return self.plateau_unless_a_hinge(side, low.length, -high.length)
+                return self.plateau_unless_a_hinge(low.length * side, -high.length * side)
             return None
         if low.highest_rise < 0.9 * high.highest_rise:  # A cubic term, which wins at a shorter length.
-            return self._first_lower(side, (FIRST_LENGTH / 10, FIRST_LENGTH / 300))
+            return self.first_lower(side, (FIRST_LENGTH / 10, FIRST_LENGTH / 300))
         return None
 
     def _is_a_ray_of_minimizers(self, v: Vector) -> bool:
@@ -216,20 +148,6 @@ class LineProbe:
         if not (is_radial and np.count_nonzero(v) > 1):
             return False
         return abs(self.rise((TOWARDS_ZERO[-1] - 1) * self._point.x)) <= self.least_rise
-
-    def _tail_behind(self, v: Vector, tolerance: float) -> Plateau | None:
-        """Looks back along a level direction as far as the run has come, even past a variable's 0."""
-        if np.count_nonzero(v) == 1 or self._late_gain == math.inf:
-            return None
-        # The projection of the way back onto v, in variables that give H a unit diagonal.
-        weighted = v * self._check.diagonal_magnitudes()
-        back = v * (weighted @ (self._x0 - self._point.x)) / (weighted @ v)
-        if not is_finite(back) or not (rise_behind := self.rise(back)) > STEEP_RISE * tolerance:
-            return None
-        is_level_ahead = self.rise(-back) <= rise_behind / STEEP_RISE
-        if is_level_ahead and dies_away(lambda t: self.rise(t * back), 1.0, tolerance):
-            return Plateau(int(np.abs(weighted * v).argmax()))
-        return None
 
     def _asymptote(self, v: Vector) -> Plateau | None:
         """Finds that the run has gone far out along v, and that f changes much less ahead than behind."""
@@ -248,7 +166,7 @@ class LineProbe:
             rise_ahead = min(rise_ahead, 10 * self._late_gain)
         if not rise_behind > 100 * max(rise_ahead, self.least_decrease):
             return None
-        return self.plateau_unless_a_hinge(outward, 1.0, -1.0) if is_level_ahead else Plateau(j)
+        return self.plateau_unless_a_hinge(outward, -outward) if is_level_ahead else Plateau(j)
 
     def _lengths_along(self, v: Vector) -> list[float]:
         """Ever longer lengths, up to where the leading variable started, but not otherwise past its 0."""
@@ -293,26 +211,37 @@ class LineProbe:
                 break
         return lowest
 
-    def _first_lower(self, v: Vector, lengths: Iterable[float]) -> Jump | None:
-        for t in lengths:
-            if self.counts(decrease := -self.rise(t * v), t * v):
-                return Jump(t * v, decrease)
-        return None
+    def first_lower(self, v: Vector, lengths: Iterable[float]) -> Jump | None:
+        """The first of these steps along v that lowers f."""
+        return next(filter(None, (self.jump(t * v, -self.rise(t * v)) for t in lengths)), None)
 
-    def plateau_unless_a_hinge(self, v: Vector, level: float, steep: float) -> Plateau | None:
-        """f is level at one length along v and steep at the other. A hinge's flat bottom is a minimum."""
+    def jump(self, s: Vector, decrease: float) -> Jump | None:
+        """The jump by s, if its decrease counts."""
+        return Jump(s, decrease) if self.counts(decrease, s) else None
+
+    def jump_to(self, there: Point, s: Vector) -> Jump | None:
+        """The same, for a point x + s at which f is known."""
+        return self.jump(s, self._point.f - there.f)
+
+    def plateau_unless_a_hinge(self, level: Vector, steep: Vector) -> Plateau | None:
+        """f is level at the end of one step, and has risen at that of an opposite one. That is a plateau,
+        unless x is on the flat bottom of a hinge, which is a minimum."""
+        x, across = self._point.x, steep - level
 
         def slope(t: float) -> float:
-            return abs(float(self._objective.try_at(self._point.x + t * v).g @ v))
+            return abs(float(self._objective.try_at(x + level + t * across).g @ across))
 
-        def rise(fraction: float) -> float:
-            return self.rise((level + fraction * (steep - level)) * v)
-
-        if self._objective.by_differences:  # They cannot show a slope that has all but vanished.
-            is_tail = self.rise(level * v) != 0 or dies_away(rise, 1.0, self.least_rise)
+        # Differences cannot show a slope that has all but vanished. And a direction that mixes in other
+        # variables than idle ones is inexact, so it shows a slope even on a hinge's bottom.
+        others = np.count_nonzero(np.delete(level, self._check.idle_variables()))
+        if not self._objective.by_differences and (not others or np.count_nonzero(level) == 1):
+            is_tail = slope_dies_away(slope)
         else:
-            is_tail = slope_dies_away(slope, level, steep)
-        return Plateau(self._leading(v)) if is_tail else None
+            bottom = self.rise(level)
+            noise = self.least_decrease + CLEAR * max(bottom, 0.0)  # A rise there is the direction's error.
+            is_tail = self.rise(level / 2) - bottom > noise
+            is_tail = is_tail or dies_away(lambda t: self.rise(level + t * across) - bottom, 1.0, noise)
+        return Plateau(self._leading(level)) if is_tail else None
 
     def rise(self, s: Vector) -> float:
         """f(x + s) − f(x); NaN where f is undefined. A point cut back to a bound counts only if lower."""

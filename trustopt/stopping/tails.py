@@ -19,11 +19,11 @@ LEAST_CHANGE = 1e-12
 MOST_EXTENSIONS, MOST_HALVINGS = 8, 60
 
 
-def slope_dies_away(slope: Callable[[float], float], level: float, steep: float) -> bool:
-    """Whether f has a tail, by its exact slope. f is level at one length and steep at the other."""
-    if slope(level) != 0:
+def slope_dies_away(slope: Callable[[float], float]) -> bool:
+    """Whether f has a tail, by its exact slope along a line. f is level at 0 and steep at 1."""
+    if slope(0.0) != 0:
         return True
-    slopes, edge = {steep: slope(steep)}, level
+    edge, steep, slopes = 0.0, 1.0, {1.0: slope(1.0)}
     for _ in range(MOST_HALVINGS):
         middle = (edge + steep) / 2
         if slope_there := slope(middle):
@@ -32,8 +32,6 @@ def slope_dies_away(slope: Callable[[float], float], level: float, steep: float)
             edge = middle
         if len(slopes) >= SLOPES_NEEDED:
             break
-    if level == edge == 0:  # f is level at x alone, as at the minimizer of a high power.
-        return False
     return any(
         slopes[near] < slopes[far] * min(SLOPE_DECAY, ((near - steep) / (far - steep)) ** HINGE_POWER)
         for far, near in combinations(slopes, 2)
@@ -47,13 +45,15 @@ def dies_away(change: Callable[[float], float], end: float, noise: float) -> boo
     next. On a tail the second stretch is no longer than the first. Beside a hinge it is far longer. A
     function that never changes much is taken to have a tail. A jump, or the edge of its domain, is none.
     """
+    far = abs(change(end))
+    least = max(noise, LEAST_CHANGE * far if far < math.inf else 0.0)
     for _ in range(MOST_EXTENSIONS):
-        if not (far := abs(change(end))) < GROWTH**3 * noise:
+        if not far < GROWTH**3 * noise:
             break
         end *= 1.5
+        far = abs(change(end))
     else:
         return True
-    least = max(noise, LEAST_CHANGE * far if far < math.inf else 0.0)
     first, second, third = (_crossing(change, end, least * GROWTH**k) for k in range(3))
     return third - second < HINGE_RATIO * (second - first)
 
