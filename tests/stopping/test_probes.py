@@ -38,6 +38,11 @@ def distant_peak(centre):
     return lambda p: peak(p) - peak([9, centre, 4]) - 1, np.ones(3)
 
 
+def spike(p):
+    t = np.arange(-30.0, 30)
+    return p[0] * np.exp(-(((t - p[1]) / p[2]) ** 2)) - 20 * np.exp(-((t / 7) ** 2))
+
+
 def fits_a_parabola_to_dates(days, fit):
     """Whether `fit` reaches the least cost, which centred dates give, or else admits that it has not."""
     y = 5 + PHASE + PHASE**2 + 0.05 * np.cos(7 * np.arange(30))
@@ -63,8 +68,7 @@ def is_fitted_or_fails(result):
 ENDS_RIGHTLY = {
     "along_flat_directions": [
         lambda: (
-            minimize(lambda x: (x.sum() - 1) ** 2 + np.cos(x[1] - x[0]), [2.0, 2], method="steihaug").fun
-            < -0.99
+            minimize(lambda x: x.sum() ** 2 + np.cos(x[1] - x[0]), [2.0, 2], method="steihaug").fun < -0.99
         ),
         lambda: not minimize(lambda x: 1 + np.exp(-x[0]), [30.0]).success,
         lambda: not minimize(lambda x: np.exp(-x[0]), [20.0], tol=1e-5, **BLACK_BOX).success,
@@ -81,9 +85,6 @@ ENDS_RIGHTLY = {
     "along_the_valley_floor": [
         *[lambda days=days: fits_a_parabola_to_dates(days, least_squares) for days in (3, 4, 5)],
         *[lambda days=days: fits_a_parabola_to_dates(days, as_a_black_box) for days in (40, 60)],
-        lambda: (
-            minimize(lambda x: (x[1] - x[0] ** 2) * (x[1] - 2 * x[0] ** 2) + x[0] ** 6, [0.0, 0]).fun < -1e-3
-        ),
     ],
     "running_off": [
         lambda: not least_squares(*exponential_on_a_line()).success,
@@ -103,7 +104,13 @@ ENDS_RIGHTLY = {
     ],
     "where_the_curvature_changes": [lambda: not minimize(lambda x: -np.log(x[0]), [1.0], tol=1e-8).success],
     "at_short_range": [lambda: minimize(lambda x: x[0] ** 2 - abs(x[0]), [0.0]).fun < -0.249],
-    "at_other_magnitudes": [lambda: is_fitted_or_fails(least_squares(*distant_peak(100)))],
+    "round_the_bends": [
+        lambda: (
+            minimize(lambda x: (x[1] - x[0] ** 2) * (x[1] - 2 * x[0] ** 2) + x[0] ** 6, [0.0, 0]).fun < -1e-3
+        ),
+        *[lambda width=width: least_squares(spike, [20, 3 + width, width]).cost < 1 for width in (0.03, 0.1)],
+    ],
+    "at_other_magnitudes": [lambda: is_fitted_or_fails(least_squares(*distant_peak(5000)))],
 }
 """For each probe, problems that must end rightly. At least one of them must need it."""
 

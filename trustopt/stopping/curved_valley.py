@@ -16,8 +16,8 @@ from trustopt._core.state import Jump, Point
 from trustopt._objectives.objective import Objective
 from trustopt.stopping.candidate import Candidate
 from trustopt.stopping.curvature_check import WEAK_CURVATURE
-from trustopt.stopping.dense_check import TAKES_PART
-from trustopt.stopping.line_probe import STEEP_RISE
+from trustopt.stopping.dense_check import TAKES_PART, DenseCheck
+from trustopt.stopping.line_probe import FIRST_LENGTH, STEEP_RISE
 from trustopt.stopping.valleys import runaway_variable
 
 MOST_VARIABLES = 6
@@ -38,17 +38,42 @@ WORTHWHILE = 1e3
 """A decrease must be this many times LEVEL. A valley that leads to infinity offers less."""
 
 
-def may_be_in_a_level_valley(c: Candidate) -> bool:
+def round_the_bends(c: Candidate) -> Iterator[Jump | None]:
+    """Takes one short step along a flat direction that the run has not followed, and then the long ones."""
+    is_left_to_gtol = c.forgone == math.inf and c.progress.slope > 0
+    has_walls = c.idle.size < c.point.x.size
+    if isinstance(c.check, DenseCheck) and has_walls and not (is_left_to_gtol or c.is_exact_fit):
+        for direction in c.untested_directions():
+            yield _short_step_and_back_to_the_floor(c, c.check, direction)
+    if _may_be_in_a_level_valley(c):
+        yield from _lower_point_in_the_valley(c)
+
+
+def _short_step_and_back_to_the_floor(c: Candidate, check: DenseCheck, direction: Vector) -> Jump | None:
+    """Steps both ways along a flat direction, and then down the wall by Newton's step."""
+    if (v := c.line.unit(direction)) is None:
+        return None
+    for s in FIRST_LENGTH * v, -FIRST_LENGTH * v:
+        there = c.objective.try_at(c.point.x + s)
+        is_on_a_wall = c.line.least_rise < there.f - c.point.f < math.inf
+        if is_on_a_wall and (lower := c.line.step(s + check.step_where_curved(there.g))):
+            return lower
+    return None
+
+
+def _may_be_in_a_level_valley(c: Candidate) -> bool:
     """Whether a small problem is at a stationary point, at which f has not been brought to 0."""
     is_small = 1 < c.point.x.size <= (MOST_BY_DIFFERENCES if c.objective.hessian_calls() else SMALL)
     if not (c.is_stationary and is_small):
         return False
+    if c.objective.hessian_calls() and c.check.is_barely_definite and not c.idle.size:
+        return False  # Most such points are minimizers, and each step of the walk would cost many calls.
     # A run that began near 0 has only the variables' own effects to say what is small.
     least_effect = c.check.row_bends(c.point.x).min()
     return abs(c.point.f) > LEVEL * max(abs(c.progress.f0), least_effect)
 
 
-def lower_point_in_the_valley(c: Candidate) -> Iterator[Jump | None]:
+def _lower_point_in_the_valley(c: Candidate) -> Iterator[Jump | None]:
     """Walks both ways along each variable that is idle, or takes part in a direction without curvature."""
     x, flat = c.point.x, c.nonpositive or _with_false_curvature(c)
     if not (flat or c.idle.size):

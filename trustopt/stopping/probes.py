@@ -12,6 +12,7 @@ from trustopt.stopping.after_a_stall import after_a_stall
 from trustopt.stopping.candidate import Candidate
 from trustopt.stopping.changing_curvature import where_the_curvature_changes
 from trustopt.stopping.close_up import at_short_range
+from trustopt.stopping.curved_valley import round_the_bends
 from trustopt.stopping.findings import Finding, Plateau
 from trustopt.stopping.flat_directions import along_flat_directions
 from trustopt.stopping.flat_variables import at_other_magnitudes
@@ -43,8 +44,8 @@ PROBES = (
     ),
     Probe(
         along_the_valley_floor,
-        "The floor of a valley can go down although f rises along every straight line that H suggests.",
-        "a parabola fitted to Julian dates; Peano's saddle (y − x²)(y − 2x²), from 0",
+        "Where large terms cancel, the rounding of H hides a narrow valley whose floor still goes down.",
+        "a parabola fitted to Julian dates",
     ),
     Probe(
         running_off,
@@ -70,6 +71,11 @@ PROBES = (
         at_other_magnitudes,
         "A term that has underflowed has no derivatives at all.",
         "a peak that starts far from the data",
+    ),
+    Probe(
+        round_the_bends,
+        "A valley that bends can go down although f rises along every straight line.",
+        "Peano's saddle (y − x²)(y − 2x²), from 0; a peak that has shrunk onto one data point",
     ),
 )
 
