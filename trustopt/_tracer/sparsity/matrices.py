@@ -39,6 +39,8 @@ from trustopt._tracer.sparsity.maps import DenseMap, NodeJacobian, Rows
 
 MAX_FILL = 0.25
 """A pattern with a larger fraction of nonzeros counts as dense."""
+LARGEST_CACHED = 250_000
+"""A matrix with more entries outgrows the cache, which makes it slow to add its transpose."""
 
 
 class AssemblyPlan(NamedTuple):
@@ -165,5 +167,7 @@ def _dense(
             return matrix + matrix.T
         return matrix
 
-    work = 5 + 3 * len(blocks) + 3e-3 * (shape[0] * shape[1] + targets.size)
+    size = shape[0] * shape[1]
+    transposing = 1e-2 * size if symmetric and size > LARGEST_CACHED else 0.0
+    work = 5 + 3 * len(blocks) + 3e-3 * (size + targets.size) + transposing
     return AssemblyPlan([values, *[block.values for block in blocks]], finish, work)

@@ -280,6 +280,13 @@ class Products:
         if isinstance(pair.left.map, Identity) and isinstance(pair.right.map, Identity):
             same = slice(None) if pair.left is pair.right else (i == j).nonzero()[0]
             return i[same], weights.at(same)
+        if isinstance(pair.left.map, Identity) and isinstance(dense := pair.right.map, DenseMap):
+            # As in xᵀQx, one entry of each row is on the diagonal, so the others need not be listed.
+            columns, places = _columns(pair.right), np.full(self._n, ABSENT)
+            places[columns] = np.arange(columns.size)
+            same = np.flatnonzero(places[i] != ABSENT)
+            at = j[same] // dense.classes * columns.size + places[i[same]]
+            return i[same], weights.at(same).times(g, Values.of(dense.matrix, dense.matrix.shape).at(at))
         left = right = pair.left.map.entries(i)
         if pair.left is not pair.right:
             right = pair.right.map.entries(j)
