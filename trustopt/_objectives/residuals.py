@@ -295,8 +295,11 @@ class ResidualObjective(Objective[ResidualPoint]):
         if self.by_differences and isinstance(J, np.ndarray) and is_nearly_linear(self, point.x, point.r, J):
             H = Hessian(J.shape[1], lambda v: J.T @ (J @ v), lambda: gram(J))
             H.error = max(INEXACT_HESSIAN_ERROR, self.precision)
-            return H
-        return self._hessian_with(point, J)
+        else:
+            H = self._hessian_with(point, J)
+        if point.curvatures and isinstance(J, np.ndarray):
+            H.error = max(H.error, point.curvatures.curvature_error(J, point.r))
+        return H
 
     def _hessian_with(self, point: ResidualPoint, WJ: Jacobian) -> Hessian:
         """JᵀWJ + Σwᵢ∇²rᵢ, where w is the point's `influence`."""

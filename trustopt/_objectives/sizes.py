@@ -3,6 +3,11 @@
 import numpy as np
 
 from trustopt._core import Vector
+from trustopt._core.box import Mask
+
+LEAST_SCALE = 1e-3
+"""No variable is taken to act over less than this fraction of the way that it has come. A finer scale belongs
+to a place that the run has left, such as a pole or a point with no curvature."""
 
 
 class Sizes:
@@ -12,6 +17,9 @@ class Sizes:
     """
 
     def __init__(self, x0: Vector) -> None:
+        self._start = x0
+        """Where the run began, or last began again."""
+        self._way_so_far: Vector | float = 0.0
         self.largest: Vector = np.abs(x0)
         """The largest |x| among the points that the run has accepted."""
         self.floor: Vector = (x0 == 0).astype(float)
@@ -19,7 +27,12 @@ class Sizes:
         self.typical: Vector = np.maximum(self.largest, self.floor)
         self.narrowing: Vector | float = 1.0
         """The distance over which each variable acts, as a fraction of its size. It is below 1 once a probe
-        has found the variable to be like a date: a large offset plus a small part."""
+        or a difference has found the variable to be like a date: a large offset plus a small part."""
+        self.orders_tested: set[float] = set()
+        """The orders of magnitude whose variables have had their narrowing measured by the gradient."""
+        self.rounded_share: Vector | float = 1.0
+        """The share of each variable's value that f's arithmetic rounds. It is below 1 once differences have
+        found that f first subtracts the variable's offset, which is exact."""
         self.restarts = 0
         """How often all earlier sizes were forgotten. A part that keeps scales of its own watches this."""
         self._visits_since_restart = 0
@@ -27,6 +40,7 @@ class Sizes:
     def restart(self, x: Vector, at_zero: Vector, narrowing: Vector | float = 1.0) -> None:
         """Take the sizes of a run that starts at x. `at_zero` has those of the variables that are 0."""
         self.largest, self.narrowing = np.abs(x), np.minimum(self.narrowing, narrowing)
+        self._start, self._way_so_far = x, 0.0
         self.restarts += 1
         self.revise(floor=np.where(x == 0, at_zero, 0.0))
         self._visits_since_restart = 0
@@ -45,11 +59,30 @@ class Sizes:
         self._visits_since_restart += 1
         self.largest = np.maximum(self.largest, np.abs(x))
         self.typical = np.maximum(self.largest, self.floor)
+        if self._visits_since_restart in (2, 4, 8):
+            self._way_so_far = self.way_to(x)
+        if isinstance(self.narrowing, np.ndarray):
+            self.narrowing = np.maximum(self.narrowing, self.least_narrowing(x))
+
+    def way_to(self, x: Vector) -> Vector:
+        """About how far each variable has moved. Early points count too, since it may have come back."""
+        return np.maximum(np.abs(x - self._start), self._way_so_far)
+
+    def least_narrowing(self, x: Vector) -> Vector:
+        return np.fmin(LEAST_SCALE * self.way_to(x) / self.typical, LEAST_SCALE)
 
     def widen(self, least: Vector) -> None:
         """Raise the sizes to those on which f is seen to change, where x itself was too small to tell."""
         self.largest = np.maximum(self.largest, least)
         self.typical = np.maximum(self.largest, self.floor)
+
+    def narrow(self, narrowing: Vector) -> None:
+        """Note that variables act over no more than these fractions of their sizes."""
+        self.narrowing = np.minimum(self.narrowing, narrowing)
+
+    def note_rounding(self, variables: Mask, share: Vector) -> None:
+        """Note how much of these variables' values f's arithmetic rounds."""
+        self.rounded_share = np.where(variables, share, self.rounded_share)
 
     def revise(self, *, floor: Vector | None = None, cap: Vector | None = None) -> None:
         """Replace the floors by better ones, or forget sizes above `cap`, which the run has left behind."""

@@ -142,8 +142,8 @@ def _one_sided_slopes(point: Point, v: Vector, t: float) -> tuple[float, float, 
 
     Where a bound is behind x, the parabola through two values ahead stands in for the slope backward.
     """
-    objective, x, v = Objective.of(point), point.x, v.copy()
-    domain = objective.domain
+    objective, x = Objective.of(point), point.x
+    domain, v = objective.domain, ((x + t * v) - x) / t  # The gradient must be asked about the rounded move.
     v[domain.project(x + 2 * t * v) != x + 2 * t * v] = 0.0
     if not v.any():
         return math.nan, math.nan, math.nan

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from trustopt._core import Vector, largest
+from trustopt._core import EPS, Vector, largest
 from trustopt._core.state import Point, round_off
 from trustopt._linalg.face import OnFace
 from trustopt._linalg.fixed_random import fixed_random_vector
@@ -28,6 +28,8 @@ SLOWEST_CONTRACTION = 0.9
 """Steps and gradients that shrink by a factor nearer to 1 give no estimate of the distance that is left."""
 CLEAR_MOVE = 1e-2
 """A change in a variable by this fraction of its size is more than a small correction."""
+LEAST_MOVE = 4 * EPS
+"""A change by a smaller fraction may be lost in rounding."""
 MOST_ROUNDING = 1e-4
 """The rounding estimate grows with the curvature, so near a pole it could explain any stall. Once x has
 clearly moved, the estimate is capped at this fraction of the decrease so far."""
@@ -66,7 +68,8 @@ def _is_below_the_noise(decrease: float, point: Point) -> bool:
 
 
 def _has_moved(check: CurvatureCheck, progress: Progress) -> bool:
-    return largest((check.point.x - progress.x0) / check.sizes) > CLEAR_MOVE
+    scales = check.sizes * Objective.of(check.point).sizes.narrowing
+    return largest((check.point.x - progress.x0) / scales) > CLEAR_MOVE
 
 
 def _noise_is_small(check: CurvatureCheck, progress: Progress) -> bool:
@@ -105,7 +108,7 @@ def curvature_is_real(check: CurvatureCheck, progress: Progress) -> bool:
         return False
     if not 0 < 2 * expected_rise < 1e-3 * curvature:  # The probe would be too long to stay near x.
         return True
-    length = math.sqrt(2 * expected_rise / curvature)
+    length = max(math.sqrt(2 * expected_rise / curvature), LEAST_MOVE)
     rise = Objective.of(point).try_at(point.x + length * v).f - point.f
     return not abs(rise) < expected_rise / 100
 
@@ -180,7 +183,8 @@ class Stationarity:
         point, progress = check.point, self._progress
         if self._gtol is None and self._is_within_rtol(check, newton):
             self.forgone = FORGONE_MARGIN * newton.decrease
-            harmless_noise = max(round_off(point.f), self._rtol**2 * check.largest_curvature)
+            accuracy = self._rtol * float(np.min(Objective.of(point).sizes.narrowing))
+            harmless_noise = max(round_off(point.f), accuracy**2 * check.largest_curvature)
             if Objective.of(point).by_differences and point.noise > harmless_noise:
                 # x is within rtol only of a point where the noisy differences vanish.
                 return _within_the_noise(point) if _noise_is_small(check, progress) else None

@@ -57,6 +57,7 @@ class Surroundings:
     def __init__(self, objective: Objective, point: Point, matrix: DenseMatrix, free: Mask) -> None:
         self._objective, self._point, self._free = objective, point, free
         self.x, self.sizes = point.x[free], objective.sizes.typical[free]
+        self._rounded = np.abs(point.x * objective.sizes.rounded_share)[free]
         self.matrix = np.nan_to_num(matrix, posinf=0.0, neginf=0.0)
         self._diagonal = np.abs(self.matrix.diagonal())
 
@@ -80,7 +81,7 @@ class Surroundings:
 
     def rounding(self, v: Vector) -> float:
         """The rounding error in f at x ± v, if it is a sum of squares."""
-        terms = self.uncoupled_bend(np.abs(self.x) + np.abs(v))
+        terms = self.uncoupled_bend(self._rounded + np.abs(v))
         f = abs(self._point.f)
         return EPS * (10 * f + math.sqrt(f * terms) + EPS * terms)
 

@@ -6,15 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dsyevd
 
-from trustopt._core import DenseMatrix, Indices, Vector, is_finite
+from trustopt._core import EPS, DenseMatrix, Indices, Vector, is_finite
 from trustopt._objectives.differences import search
 from trustopt._objectives.differences.axes import Axes
 from trustopt._objectives.differences.central import CentralDifferences
-from trustopt._objectives.differences.intervals import LEAST_BEND, NEAR_ZERO, Intervals, Site
+from trustopt._objectives.differences.intervals import LARGE_OFFSET, LEAST_BEND, NEAR_ZERO, Intervals, Site
 from trustopt._objectives.differences.noise import FLOOR_SPACING
+from trustopt._objectives.differences.offsets import SHORTEST_STEP
 from trustopt._objectives.differences.stencils import Neighbourhood, Stencil, norms
 from trustopt._objectives.jacobians import conditioning
 from trustopt._objectives.objective import Objective
+from trustopt._objectives.sizes import LEAST_SCALE
 from trustopt._objectives.sources.source import Accuracy
 
 SECOND_DIFFERENCE_ERROR = 1e-5
@@ -34,6 +36,10 @@ FEW_STEPS = 10
 of those, the run would only wander, so its differences become central."""
 SHORT_STEP = 1e-7
 """A step below this fraction of a variable's size may be lost in the rounding of terms of that size."""
+SHORTEST_ROTATED_STEP = 100 * EPS
+"""As a fraction of x. Rounding turns a step that moves several variables, and leaves this one two digits."""
+COARSEST_SPACING = 1e-6
+"""Steps keep to the variables if the doubles of one are farther apart than this fraction of its scale."""
 
 
 class _Extrapolation(NamedTuple):
@@ -128,6 +134,9 @@ class Differences:
         if self._restarts != self._objective.sizes.restarts:  # All that was learned was for another scale.
             noise.forget()
             self._start()
+        narrowing = self._along_variables.narrowing
+        if np.count_nonzero(narrowing < LEAST_SCALE):
+            np.maximum(narrowing, self._objective.sizes.least_narrowing(x), out=narrowing)
         if self._extrapolation and not self._is_near(x, self._extrapolation.x, SAME_REGION):
             self.accuracy, self._extrapolation = Accuracy.CENTRAL, None
         has_moved_on = self._central_since is not None and not self._is_near(
@@ -145,7 +154,8 @@ class Differences:
         if self._extrapolation is None:
             return self._central(x, site, everyone)
         # Second differences lose twice the digits, so their steps are longer.
-        steps = np.clip(1e-3 * site.sizes, self._extrapolation.steps, 20 * self._extrapolation.steps)
+        shortest = self._extrapolation.steps
+        steps = np.clip(1e-3 * site.sizes * self._intervals.narrowing, shortest, 20 * shortest)
         return self._with_error(x, site, site.around.central(everyone, steps))
 
     def switch_to_central(self, x: Vector) -> bool:
@@ -167,9 +177,15 @@ class Differences:
         self.accuracy = Accuracy.EXTRAPOLATED
         return True
 
+    @property
+    def are_biased_by_offsets(self) -> bool:
+        """Whether f rounds some variable such as a date, whose steps must then be too long to be accurate."""
+        sizes = self._objective.sizes
+        return bool(np.any(sizes.narrowing < LARGE_OFFSET * sizes.rounded_share))
+
     def align_with_hessian(self, x: Vector, H: DenseMatrix) -> bool:
         """Take later differences along the eigenvectors of an ill-conditioned H. True the first time."""
-        if self._objective.given_steps or self._extrapolation or not is_finite(H):
+        if not self._may_rotate(x) or self._extrapolation or not is_finite(H):
             return False
         root = np.sqrt(np.abs(H.diagonal()))
         curved = root.nonzero()[0]
@@ -191,7 +207,10 @@ class Differences:
         """
         objective = self._objective
         is_recent = self._aligned_at is not None and self._is_near(x, self._aligned_at, SAME_REGION)
-        if is_recent or objective.given_steps or len(J) < x.size or conditioning(J) > NEARLY_SINGULAR:
+        if is_recent or not self._may_rotate(x) or len(J) < x.size:
+            return False
+        # Steps along axes from far away may be lost in the noise, which then hides how singular J is.
+        if self._aligned_at is None and conditioning(J) > NEARLY_SINGULAR:
             return False
         self._turn_to(Axes.of_jacobian(J, x, self._scales(x), objective.domain))
         self._aligned_at, self._extrapolation, self.accuracy = x, None, Accuracy.CENTRAL
@@ -204,18 +223,25 @@ class Differences:
         """
         if central is None or central.axes is None:
             return None
-        lengths = norms(central.axes.vectors.T * np.linalg.norm(J, axis=0))
-        is_small = norms(central.stencil.slopes) < 10 * NEARLY_SINGULAR * lengths
-        errors = central.noise / np.abs(central.stencil.first) / lengths
+        errors, lengths = central.errors_along_axes(J)
+        slopes = central.stencil.slopes
+        # Noise may have lifted a singular value above the threshold. Or it may hide one between two axes.
+        is_small = norms(slopes) < 10 * np.maximum(NEARLY_SINGULAR, errors) * lengths
+        if not is_small.any() and conditioning(J) < 10 * errors.max():
+            is_small[:] = True
         return 10 * float(errors[is_small].max()) if is_small.any() else None  # With a margin of ten.
 
     def _scales(self, x: Vector) -> Vector:
         """The moves over which the values change much: the sizes at x, or less for a variable like a date."""
         return self._objective.sizes.at(x) * self._along_variables.narrowing
 
+    def _may_rotate(self, x: Vector) -> bool:
+        is_coarse = EPS * np.abs(x) > COARSEST_SPACING * self._scales(x)
+        return not (self._objective.given_steps or np.count_nonzero(is_coarse))
+
     def _turn_to(self, axes: Axes) -> None:
         curvatures = None if axes.curvatures is None else np.maximum(axes.curvatures, 1e-300)
-        self._axes, self._intervals = axes, Intervals(self._objective, curvatures)
+        self._axes, self._intervals = axes, Intervals(self._objective, curvatures, rotated=True)
 
     def _site(self, x: Vector, value: float | Vector) -> Site:
         """The function around x, in the coordinates of the axes. Those are given up too near a bound."""
@@ -227,11 +253,12 @@ class Differences:
 
         if self._axes:
             if around := self._axes.around(objective.values, objective.domain, x, values):
-                magnitudes = np.maximum(norms(self._axes.inverse * x), 1.0)
-                return Site(around, around.x, magnitudes, measure_noise)
+                magnitudes = np.maximum(norms(self._axes.inverse * x * objective.sizes.rounded_share), 1.0)
+                shortest = SHORTEST_ROTATED_STEP * np.maximum(norms(self._axes.inverse * x), 1.0)
+                return Site(around, around.x, magnitudes, shortest, measure_noise)
             self._axes, self._intervals, self._extrapolation = None, self._along_variables, None
         around = Neighbourhood(objective.values, objective.domain, x, values)
-        return Site(around, objective.sizes.typical, x, measure_noise)
+        return Site(around, objective.sizes.typical, x, SHORTEST_STEP * np.abs(x), measure_noise)
 
     def _central(self, x: Vector, site: Site, variables: Indices) -> CentralDifferences:
         objective, intervals = self._objective, self._intervals
@@ -297,4 +324,5 @@ class Differences:
         )
 
     def _is_near(self, x: Vector, there: Vector, fraction: float) -> bool:
-        return np.count_nonzero(np.abs(x - there) <= fraction * self._objective.sizes.typical) == x.size
+        sizes = self._objective.sizes
+        return np.count_nonzero(np.abs(x - there) <= fraction * sizes.narrowing * sizes.typical) == x.size

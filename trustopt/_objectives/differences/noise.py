@@ -45,7 +45,9 @@ def noise_along_a_line(evaluate: Evaluate, x: Vector, moves: Vector, domain: Box
 
 
 def _values_along_a_line(evaluate: Evaluate, x: Vector, moves: Vector, domain: Box) -> DenseMatrix:
-    v = _direction(x, moves, domain)
+    v = (
+        x + _direction(x, moves, domain)
+    ) - x  # Rounding would space the points unevenly, and pass for noise.
     return evaluate([x + k * v for k in range(1, POINTS + 1)])
 
 
@@ -56,7 +58,9 @@ def _deviations(values: DenseMatrix) -> Vector:
     # A smooth trend changes sign once. Differences of noise alternate.
     sign_changes = np.count_nonzero(np.diff(third > 0, axis=0), axis=0)
     median_size = np.sort(np.abs(third), axis=0)[len(third) // 2]
-    is_noise = (sign_changes >= 3) & np.isfinite(third).all(axis=0)
+    # A narrow peak under one or two of the points leaves most neighbours equal. Noise does not.
+    is_widespread = np.sort(np.abs(np.diff(values, axis=0)), axis=0)[POINTS // 2] > SLIGHT**2 * median_size
+    is_noise = (sign_changes >= 3) & is_widespread & np.isfinite(third).all(axis=0)
     return np.where(is_noise, DEVIATIONS_PER_MEDIAN * median_size, 0.0)
 
 
@@ -71,9 +75,9 @@ def _direction(x: Vector, moves: Vector, domain: Box) -> Vector:
     return np.where(fits(v), v, 0.0)
 
 
-def _scatter(values: DenseMatrix) -> Vector:
-    """The standard deviation of each column about a polynomial, for values at the `UNEVEN_PLACES`."""
-    basis = np.linalg.qr(np.vander(UNEVEN_PLACES - UNEVEN_PLACES.mean(), DEGREE + 1))[0]
+def scatter(values: DenseMatrix, places: Vector = UNEVEN_PLACES) -> Vector:
+    """The standard deviation of each column about a polynomial, for values at these places along a line."""
+    basis = np.linalg.qr(np.vander(places - places.mean(), DEGREE + 1))[0]
     rises = values - values[0]
     return np.linalg.norm(rises - basis @ (basis.T @ rises), axis=0) / math.sqrt(POINTS - DEGREE - 1)
 
@@ -195,13 +199,13 @@ class Noise:
             if not np.diff(values, axis=0).any(axis=1).all():  # Too short: some neighbours have one value.
                 moves = 300 * moves
                 continue
-            deviations = _scatter(values)
+            deviations = scatter(values)
             level, change = float(np.linalg.norm(deviations)), _range(values)
             if level <= 10 * rounding(float(np.linalg.norm(values, axis=1).max())):
                 return None
             if level < 0.05 * change:  # The polynomial fits, so the scatter may be noise.
                 longer = along_a_line(20 * moves)
-                longer_level = float(np.linalg.norm(_scatter(longer)))
+                longer_level = float(np.linalg.norm(scatter(longer)))
                 is_the_same = level / 5 < longer_level < 5 * level
                 if is_the_same and _range(longer) > 10 * change:
                     self.deviations, self.floor = deviations, max(level, longer_level)

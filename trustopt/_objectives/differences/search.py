@@ -12,17 +12,16 @@ from trustopt._objectives.differences.intervals import (
     FORWARD_RISE,
     MOST_BEND,
     NEAR_ZERO,
-    SHORTEST_STEP,
+    STEPS_PER_SCALE,
     Intervals,
     Site,
 )
+from trustopt._objectives.differences.offsets import SHRINK
 from trustopt._objectives.differences.stencils import Neighbourhood, Stencil, norms
 from trustopt._objectives.objective import Objective
 
 MOST_TRIES = 12
 """How often one search may change a variable's step."""
-SHRINK = 30
-"""Each try at a shorter step divides it by this, which shrinks a parabola's bend about 1000 times."""
 GROW = 1e4
 """Each try multiplies a first step by this, for as long as it changes nothing."""
 WORTH_REPEATING = 10
@@ -34,12 +33,12 @@ FARTHEST, FARTHEST_FROM_ZERO, FARTHEST_FROM_TINY = 1e30, 1e8, 1e-3
 0; and if it starts so near 0 that its value may be what is left of an earlier fit."""
 CURVATURE_SURPRISE = 1e3
 """A step that came from a measured curvature is tested only if the curvature has grown by this factor."""
-ABRUPT_GROWTH = 100
-"""A curvature that grows by this factor when the step shrinks is none: the bend has hardly shrunk."""
+ABRUPT_SHARE = 1 / 9
+"""A bend is no curvature if a much shorter step keeps this share of it."""
+LEAST_SHRINK = 4
+"""Near the spacing of the doubles, a shorter step is tried only if it is this many times shorter."""
 SETTLED_CHANGE = 0.01
 """A curvature is confirmed if a shorter step changes it by less than this fraction."""
-STEPS_PER_SCALE = 300
-"""A step that had to be shortened is about this many times below the scale on which its variable acts."""
 MISFIT_IN_NOISE = 30
 """A parabola fits a value if it misses by less than this many times the noise, and a tenth of the rise."""
 STRAIGHT = 0.01
@@ -77,12 +76,13 @@ def central_stencil(intervals: Intervals, site: Site, variables: Indices) -> Ste
     stencil = site.around.central(variables, _steps_to_try(intervals, site, variables, is_new))
     was_shortened = _shorten(intervals, site, variables, stencil, is_new)
     intervals.remember(site, variables, stencil)
+    may_be_too_long = np.ones_like(is_new) if intervals.test_offsets(site) else ~is_new
 
     may_be_too_short = is_new
-    if np.count_nonzero(is_new) < is_new.size:
+    if np.count_nonzero(may_be_too_long):
         # After a long move of x, the curvature that chose a step may have been far too small.
         wanted, taken = intervals.central_steps(site)[variables], np.abs(stencil.first)
-        is_stale = ~is_new & (wanted < taken / WORTH_REPEATING)
+        is_stale = may_be_too_long & (wanted < taken / WORTH_REPEATING)
         if np.count_nonzero(is_stale):
             stencil[is_stale] = site.around.central(variables[is_stale], wanted[is_stale])
             intervals.remember(site, variables, stencil)
@@ -100,8 +100,8 @@ def _steps_to_try(intervals: Intervals, site: Site, variables: Indices, is_new: 
     if not (new := np.count_nonzero(is_new)):
         return intervals.central_steps(site)[variables]
     x = site.around.x
-    relative = np.maximum(intervals.objective.precision ** (1 / 3) * intervals.narrowing, SHORTEST_STEP)
-    textbook = (relative * np.where(x == 0, site.sizes, np.abs(x)))[variables]
+    relative = intervals.objective.precision ** (1 / 3) * intervals.narrowing
+    textbook = np.maximum(relative * np.where(x == 0, site.sizes, np.abs(x)), site.shortest)[variables]
     if new == is_new.size:
         return textbook
     return np.where(is_new, textbook, intervals.central_steps(site)[variables])
@@ -144,7 +144,7 @@ def steps_for_extrapolation(intervals: Intervals, site: Site) -> Vector:
     steps, pending = usual.copy(), np.arange(usual.size)
     noise = max(objective.precision * around.size, objective.noise.level(around.size))
     for _ in range(4):  # Each round can shorten a step 18 times.
-        middle = np.maximum(steps, 10 * SHORTEST_STEP * np.abs(around.x))[pending]
+        middle = np.maximum(steps, STEP_RATIO**2 * site.shortest)[pending]
         candidates = np.outer(STEP_RATIO ** np.arange(-2, 4), middle)
         stencils = [around.central(pending, h) for h in candidates]
         slopes = np.array([stencil.slopes for stencil in stencils])
@@ -159,7 +159,7 @@ def steps_for_extrapolation(intervals: Intervals, site: Site) -> Vector:
         pending = pending[is_found & (best == 0)]  # The shortest was best, so a shorter may be better still.
         if not pending.size:
             break
-    return np.minimum(steps, np.maximum(usual, 1e-3 * site.sizes))
+    return np.minimum(steps, np.maximum(usual, 1e-3 * site.sizes * intervals.narrowing))
 
 
 def _shorten(intervals: Intervals, site: Site, variables: Indices, stencil: Stencil, is_new: Mask) -> Mask:
@@ -175,24 +175,25 @@ def _shorten(intervals: Intervals, site: Site, variables: Indices, stencil: Sten
     x = np.abs(around.x[variables])
     for _ in range(MOST_TRIES):
         current = stencil[pending]
-        has_room = np.abs(current.first) > SHRINK * SHORTEST_STEP * x[pending]
-        is_bent = has_room & _bends_much(current, around.size, intervals.noise(site))
+        is_bent = _has_room(site, variables[pending], current) & _bends_much(
+            current, around.size, intervals.noise(site)
+        )
         if not np.count_nonzero(is_bent):
             break
         current, pending = current[is_bent], pending[is_bent]
-        shorter = around.central(variables[pending], np.abs(current.first) / SHRINK)
+        shorter = _shorter(site, variables[pending], current)
         growth = norms(shorter.curvatures) / norms(current.curvatures)
 
         # A bend that does not shrink with the step is a narrow feature of f, or noise, or a jump.
-        is_abrupt = growth > ABRUPT_GROWTH
-        narrow = np.flatnonzero(is_abrupt & _may_span_a_feature(around, stencil, current))
-        if narrow.size:
-            is_resolved, finer = _zoom_in(around, variables[pending[narrow]], shorter[narrow])
-            shorter[narrow[is_resolved]] = finer[is_resolved]
-            is_abrupt[narrow[is_resolved]] = False
+        is_abrupt = shorter.bends > ABRUPT_SHARE * current.bends
+        is_two_sided = is_abrupt & _is_on_both_sides(current)  # A jump would show on one side only.
+        is_narrow = is_two_sided & _is_above_any_noise(around, stencil, current)
+        is_abrupt &= ~_zoom_in(site, variables[pending], shorter, is_narrow)
         if is_abrupt.any():
             if site.measure_noise():
                 break
+            is_abrupt &= ~_zoom_in(site, variables[pending], shorter, is_two_sided & ~is_narrow)
+        if is_abrupt.any():
             at_a_jump = pending[is_abrupt]
             stencil[at_a_jump] = around.beside_a_jump(variables[at_a_jump], current[is_abrupt])
 
@@ -212,40 +213,54 @@ def _shorten(intervals: Intervals, site: Site, variables: Indices, stencil: Sten
     return was_shortened
 
 
+def _has_room(site: Site, variables: Indices, stencil: Stencil) -> Mask:
+    """Whether the spacing of the doubles allows each step to be much shorter."""
+    return np.abs(stencil.first) > LEAST_SHRINK * site.shortest[variables]
+
+
+def _shorter(site: Site, variables: Indices, stencil: Stencil) -> Stencil:
+    return site.around.central(
+        variables, np.maximum(np.abs(stencil.first) / SHRINK, site.shortest[variables])
+    )
+
+
 def _bends_much(stencil: Stencil, size: float, noise: float) -> Mask:
     """Whether each bend is not finite, or not small beside the values' `size`, their rise and their noise."""
     slight = 1e-6 * size + 1e-3 * norms(stencil.first_rise) + 10 * MOST_BEND * noise
     return ~(stencil.bends <= slight) | ~np.isfinite(norms(stencil.slopes))
 
 
-def _may_span_a_feature(around: Neighbourhood, everyone: Stencil, bent: Stencil) -> Mask:
-    """Whether each bend may come from a step over a whole peak or period, as the step of a date can.
+def _is_on_both_sides(stencil: Stencil) -> Mask:
+    changes = _changes(stencil)
+    return changes.min(axis=0) > 1e-3 * changes.max(axis=0)
 
-    A jump would show on one side only. Noise would show in every variable, and is small beside the values.
-    """
-    changes = _changes(bent)
-    smaller, larger = changes.min(axis=0), changes.max(axis=0)
+
+def _is_above_any_noise(around: Neighbourhood, everyone: Stencil, bent: Stencil) -> Mask:
+    """Whether each change is too large for noise, which shows in every variable and is small beside f."""
     least_bend = everyone.bends.min(where=norms(everyone.first_rise) > 0, initial=np.inf)
-    is_on_both_sides = smaller > 1e-3 * larger
-    is_above_any_noise = smaller > min(0.1 * around.size, 1e5 * least_bend)
-    return is_on_both_sides & is_above_any_noise
+    return _changes(bent).min(axis=0) > min(0.1 * around.size, 1e5 * least_bend)
 
 
-def _zoom_in(around: Neighbourhood, variables: Indices, stencil: Stencil) -> tuple[Mask, Stencil]:
-    """Shorten the steps until the changes shrink along with them. Also returns for which that happened."""
-    pending, is_resolved = np.arange(variables.size), np.zeros(variables.size, bool)
+def _zoom_in(site: Site, variables: Indices, stencil: Stencil, chosen: Mask) -> Mask:
+    """Shorten steps that may span a whole peak or period, until the changes shrink along with them.
+
+    Returns for which of the `chosen` rows that happened, and changes those in `stencil`.
+    """
+    pending, is_resolved = chosen.nonzero()[0], np.zeros(variables.size, bool)
+    current = stencil[pending]
     for _ in range(MOST_TRIES // 2):
-        x = np.abs(around.x[variables[pending]])
-        pending = pending[np.abs(stencil.first[pending]) > SHRINK * SHORTEST_STEP * x]
-        if not pending.size:
+        has_room = _has_room(site, variables[pending], current)
+        if not has_room.any():
             break
-        current = stencil[pending]
-        stencil[pending] = shorter = around.central(variables[pending], np.abs(current.first) / SHRINK)
+        pending, current = pending[has_room], current[has_room]
+        shorter = _shorter(site, variables[pending], current)
         before, after = _changes(current), _changes(shorter)
-        # A smooth function's change would shrink by all of SHRINK. Two thirds of that will do.
-        is_resolved[pending] = (after.min(axis=0) > 0) & (after.max(axis=0) < before.max(axis=0) / 20)
-        pending = pending[~is_resolved[pending]]
-    return is_resolved, stencil
+        # A smooth function's change would shrink as much as the step. Two thirds of that will do.
+        allowed = 1.5 * before.max(axis=0) * np.abs(shorter.first / current.first)
+        is_smooth = (after.min(axis=0) > 0) & (after.max(axis=0) < allowed)
+        is_resolved[pending[is_smooth]], stencil[pending[is_smooth]] = True, shorter[is_smooth]
+        pending, current = pending[~is_smooth], shorter[~is_smooth]
+    return is_resolved
 
 
 def _lengthen(

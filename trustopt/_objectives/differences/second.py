@@ -12,6 +12,7 @@ from trustopt._core import EPS, DenseMatrix, Hessian, Matrix, Vector, is_finite,
 from trustopt._core.state import Point
 from trustopt._objectives.differences.central import CentralDifferences
 from trustopt._objectives.differences.first import Differences
+from trustopt._objectives.differences.offsets import OffsetSearch
 from trustopt._objectives.differences.stencils import Neighbourhood, directional
 from trustopt._objectives.objective import Calls, Objective
 from trustopt._objectives.sources.source import Accuracy
@@ -113,16 +114,25 @@ def of_gradient(
     `precision` is the relative error of that function.
     """
     objective, x = Objective.of(point), point.x
-    # Near 0, x says too little of a variable's size. An inexact gradient can afford no short step at all.
-    least_sizes = objective.sizes.typical * (1e-2 if precision == EPS else 1)
-    # These powers of the precision balance truncation against rounding.
-    power, narrowing = 1 / 3 if central else 1 / 2, objective.sizes.narrowing
-    steps = precision**power * narrowing ** (1 - power) * np.maximum(np.abs(x), least_sizes)
+    steps = _gradient_steps(objective, x, precision, central)
+    offsets = OffsetSearch(gradient, point, steps)
 
     def product(v: Vector) -> Vector:
         objective.ledger.check_time()
-        return zero_if_not_finite(directional(gradient, x, point.g, v, steps, objective.domain, central))
+        result = zero_if_not_finite(directional(gradient, x, point.g, v, steps, objective.domain, central))
+        if not offsets.narrows_after(v, result):
+            return result
+        steps[:] = _gradient_steps(objective, x, precision, central)
+        return product(v)
 
     H = Hessian(x.size, product, None, OnlyProducts(x.size, call_work(x.size)))
     H.error = max(LEAST_ERROR, np.sqrt(precision))
     return H
+
+
+def _gradient_steps(objective: Objective, x: Vector, precision: float, central: bool) -> Vector:
+    # Near 0, x says too little of a variable's size. An inexact gradient can afford no short step at all.
+    least_sizes = objective.sizes.typical * (1e-2 if precision == EPS else 1)
+    # These powers of the precision balance truncation against rounding.
+    power, narrowing = 1 / 3 if central else 1 / 2, objective.sizes.narrowing
+    return precision**power * narrowing ** (1 - power) * np.maximum(np.abs(x), least_sizes)

@@ -25,7 +25,7 @@ class Accuracy(Enum):
     FORWARD = auto()
     """Forward differences: n calls, with an error of O(h)."""
     GROUPED = auto()
-    """Central differences of a sparse Jacobian, with fixed steps: two calls for each group of variables."""
+    """Central differences of a sparse Jacobian: two calls for each group of variables."""
     CENTRAL = auto()
     """Central differences: 2n calls, with an error of O(h²)."""
     EXTRAPOLATED = auto()
