@@ -2,8 +2,13 @@
 
 import numpy as np
 
+from trustopt._core import EPS
 from trustopt._core.state import Code, Point, Status
+from trustopt._objectives.objective import Objective
 from trustopt.stopping.findings import Plateau
+
+FEW_DOUBLES = 1e4
+"""If f changes much over fewer doubles than this, their spacing may be what has stopped a run."""
 
 WRONG_GRADIENT = Status(
     Code.WRONG_GRADIENT,
@@ -35,6 +40,12 @@ def success(reason: str, caveat: str = "") -> Status:
 
 
 def stalled(point: Point) -> Status:
+    if np.min(narrowing := Objective.of(point).sizes.narrowing) < FEW_DOUBLES * EPS:
+        return Status(
+            Code.STALLED,
+            f"Stalled: x[{np.argmin(narrowing)}] is so large beside the distance over which f changes that "
+            "double precision cannot resolve it, so x is not shown to be a minimizer. Subtract its offset.",
+        )
     return Status(
         Code.STALLED,
         f"Stalled: the steps no longer lower f, yet x is not shown to be a minimizer (‖g‖ = "
