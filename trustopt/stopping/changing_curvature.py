@@ -17,7 +17,7 @@ from trustopt.stopping.tails import SLOPE_DECAY
 
 MOST_CHANGE = 0.1
 """The most that a variable's curvature may change over its own Newton step. At an inflection it halves."""
-LEFT_BEHIND = 1e3
+LEFT_BEHIND = 10.0
 """A variable has been left behind if its own Newton step is this many times its last move."""
 ROUNDINGS = 30.0
 """A move of this many spacings of x, and the change in the slope over it, may be mere rounding."""
@@ -68,10 +68,11 @@ def _steps_of_unsettled_variables(c: Candidate) -> Vector:
     # Either estimate of a curvature may be small by chance, as the terms of a row cancel.
     curvatures = np.fmax(curvatures, np.where(moves > 0, np.abs(predicted) / moves, 0.0))
     steps = -point.g / curvatures
-    # The error in the predicted change of a slope measures the third derivative.
-    errors = np.abs(point.g - move.g_before - predicted) / curvatures - rounding
-    is_unsettled = (moves > rounding) & (2 * errors * np.abs(steps) > MOST_CHANGE * moves**2)
-    is_unsettled |= np.abs(steps) > LEFT_BEHIND * moves + rounding
+    # The error in the predicted change of a slope measures the third derivative, up to rounding. That counts
+    # against a variable only if the run has left it behind.
+    errors = np.abs(point.g - move.g_before - predicted) / curvatures
+    errors += np.where(np.abs(steps) > LEFT_BEHIND * moves, rounding, -rounding)
+    is_unsettled = (np.abs(steps) > rounding) & (2 * errors * np.abs(steps) >= MOST_CHANGE * moves**2)
     return c.only(np.flatnonzero(is_unsettled), _within(steps, c.check.sizes))
 
 

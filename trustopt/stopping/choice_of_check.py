@@ -31,8 +31,9 @@ COSTLY_NEWTON_FRACTION, LEAST_COSTLY_NEWTON = 0.05, 4
 """Where products cost calls, those for Newton's step: a fraction of the run's gradients, or this many."""
 LEAST_COSTLY_SEARCH, MOST_COSTLY_SEARCH = 20, 100
 """Between these, the search may then cost as much as the run so far. It ends sooner if CG converges."""
-COMPLETE_SEARCH = 2
-"""Where a symmetry may hide a saddle, the search goes on until CG converges, or to this multiple of n."""
+LONG_SEARCH, COMPLETE_SEARCH = 4, 2
+"""Where a symmetry may hide a saddle, the search may cost the first multiple of the run, whose length shows
+how slowly CG will converge. It ends at the second multiple of n, the only limit if no step was taken."""
 EXPLORING_RUN = 16
 """A run with fewer points may have kept to a few directions."""
 
@@ -88,7 +89,10 @@ def _by_calls(
     gradients = progress.points
     newton, search = costly_products(gradients, progress.move is not None)
     if progress.limited_memory and _may_be_confined(point, sizes, progress):
-        search = max(search, COMPLETE_SEARCH * sizes.size)
+        longest = COMPLETE_SEARCH * sizes.size
+        search = max(
+            search, min(longest, LONG_SEARCH * gradients) if progress.first_step is not None else longest
+        )
     elif progress.limited_memory and progress.points >= EXPLORING_RUN:
         search = newton  # The run itself would have met any negative curvature.
     dense, fallback = partial(DenseCheck, point, sizes, progress.f0 - point.f), None
@@ -104,10 +108,10 @@ def _by_calls(
 
 def _may_be_confined(point: Point, sizes: Vector, progress: Progress) -> bool:
     """Whether a symmetry may have kept the run out of some directions, of which it then shows nothing."""
-    if progress.early_step is None or progress.last_measured_move is None:
+    if progress.first_step is None or progress.last_measured_move is None:
         return True
     free = ~point.H.held if isinstance(point.H, OnFace) else slice(None)
-    return shows_symmetry((point.x - progress.x0)[free], progress.early_step[free], sizes[free])
+    return shows_symmetry((point.x - progress.x0)[free], progress.first_step[free], sizes[free])
 
 
 def _inverse_of(model: Quadratic, H: Hessian, sizes: Vector) -> Solve:

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from trustopt._core import EPS, Vector, largest
+from trustopt._core.box import Mask
 from trustopt._core.state import Jump, Point, round_off
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.objective import Objective
@@ -43,29 +44,39 @@ def at_short_range(c: Candidate) -> Iterator[Finding]:
     directions = c.untested_directions()
     # A stall there may mean that the slopes are wrong, though f follows the model's curvature.
     is_suspect = c.progress.stalled and c.objective.by_differences and c.least_travel < NARROW
-    if (v := _mixture_to_test(c)) is not None and (is_suspect or not follows_its_model(c.line, c.point, v)):
-        directions = [*directions, v]
-        unmoved = (c.travel == 0).nonzero()[0]
-        if c.objective.hessian_calls() and 1 < unmoved.size <= MOST_GROUPS:
-            directions.extend(v * (np.arange(v.size) == i) for i in unmoved)
+    for v in _mixtures_to_test(c):
+        if is_suspect or not follows_its_model(c.line, c.point, v):
+            directions.append(v)
+            unmoved = (c.travel == 0).nonzero()[0]
+            if c.objective.hessian_calls() and 1 < unmoved.size <= MOST_GROUPS:
+                directions.extend(c.only(variable[None], v) for variable in unmoved)
+            break
     for direction in directions:
         yield lower_point_nearby(c.line, c.point, direction, c.progress.f0 - c.point.f)
 
 
-def _mixture_to_test(c: Candidate) -> Vector | None:
-    """A mixture of the variables in which f may not follow its model at short range, if there are any."""
-    x, sizes = c.point.x, c.check.sizes
-    suspects = c.travel < (np.inf if c.is_below_its_model else HARDLY_MOVED)
-    if not c.is_below_its_model:
-        suspects &= (c.travel == 0) | c.has_an_offset
+def _mixtures_to_test(c: Candidate) -> Iterator[Vector]:
+    """Mixtures of the variables in which f may not follow its model at short range."""
+    groups = [c.travel < np.inf] if c.is_below_its_model else []
+    untested = (c.travel < HARDLY_MOVED) & ((c.travel == 0) | c.has_an_offset)
     if not (c.is_below_its_model or c.objective.hessian_calls()):
-        # An exact Hessian fails only on a kink, to which only a symmetry leads. One value of f has shown any
-        # such kink already, unless an offset hides it, or the run has gained nothing to measure sizes by.
-        suspects &= (x != 0) | (c.point.f == c.progress.f0)
-        way = (x - c.progress.x0)[suspects]
-        if c.objective.has_user_hess or not (way.size and shows_symmetry(way, way, sizes[suspects])):
-            return None
-    return c.line.unit(sizes * fixed_random_vector(x.size) * suspects)
+        groups.append(_on_a_plane_of_symmetry(c, untested))
+    elif not (groups and np.array_equal(groups[0], untested)):
+        groups.append(untested)  # In a mixture of all, many other variables would hide these.
+    mixtures = (c.line.unit(c.check.sizes * fixed_random_vector(group.size) * group) for group in groups)
+    return (v for v in mixtures if v is not None)
+
+
+def _on_a_plane_of_symmetry(c: Candidate, suspects: Mask) -> Mask:
+    """The suspects that need a test although H is exact. It fails only on a kink, to which a symmetry leads.
+
+    One value of f has shown any such kink already, unless an offset hides it, or the run has gained nothing
+    to measure sizes by.
+    """
+    suspects = suspects & ((c.point.x != 0) | (c.point.f == c.progress.f0))
+    way = (c.point.x - c.progress.x0)[suspects]
+    is_symmetric = way.size > 0 and shows_symmetry(way, way, c.check.sizes[suspects])
+    return suspects & (is_symmetric and not c.objective.has_user_hess)
 
 
 def follows_its_model(line: LineProbe, point: Point, v: Vector) -> bool:

@@ -27,6 +27,8 @@ Path = Callable[[float], Vector]
 
 DECADES = (1.0, 3.0, 8.0, 20.0, 50.0)
 """The distances to try. They span the physical constants in SI units."""
+HALF_A_SIZE = math.log10(1.5)
+"""The distance at which a variable has moved by half its size."""
 MOST_DECADES_IN_A_STEP = 12.0
 """A step is added to x, so one that shrinks a variable further would leave it too few digits."""
 BEYOND_ANY_SQUARE = 160.0
@@ -116,11 +118,10 @@ class FlatVariableSearch:
         With differences each variable is tried alone, which costs no more than one gradient.
         """
         count = candidates.size if self._objective.by_differences else min(candidates.size, MOST_FLAT_GROUPS)
-        half = math.log10(1.5)
         return [
             group
             for group in np.array_split(candidates, count)
-            if all(self._is_level(self._outward(group, sign, half)) for sign in (1.0, -1.0))
+            if all(self._is_level(self._outward(group, sign, HALF_A_SIZE)) for sign in (1.0, -1.0))
         ]
 
     def _paths(self, group: Indices) -> Iterator[Path]:
@@ -241,10 +242,15 @@ class FlatVariableSearch:
         """
         here = self._range_errors(self._point.x)
         others = np.delete(self._point.x, variables)
-        if others.size and not ("underflow" in here and others.all()):
+        if others.size and not (others.all() and ("underflow" in here or self._is_near_a_peak(variables))):
             return False
         far = self._outward(variables, 1.0, BEYOND_ANY_SQUARE)
         return ("underflow" in here and not others.size) or self._range_errors(far) != here
+
+    def _is_near_a_peak(self, variables: Indices) -> bool:
+        """Whether f underflows on both sides. A peak then lies between, of which rounding hides the tail."""
+        sides = (self._outward(variables, sign, HALF_A_SIZE) for sign in (1.0, -1.0))
+        return all("underflow" in self._range_errors(x) for x in sides)
 
     def _range_errors(self, x: Vector) -> list[str]:
         """The underflows and overflows that NumPy reports in one call of f, and whether f is undefined."""

@@ -251,7 +251,7 @@ class KrylovCheck(CurvatureCheck):
                 return Step(y, 0.0, length, Exit.BOUNDARY)
             radius = length / (self._flat_below * typical_curvature * math.sqrt(n))
         # A preconditioner magnifies its own flat directions, which leaves any other a smaller part of z.
-        rtol = SEARCH_RTOL / max(math.sqrt(n), length if diagonal else 0.0)
+        rtol = SEARCH_RTOL / max(math.sqrt(n), length if diagonal or self._calls else 0.0)
         problem = Subproblem(Quadratic(z, self._H, metric, rtol))
         try:
             system = _ResumableCG(problem, radius)
@@ -260,6 +260,8 @@ class KrylovCheck(CurvatureCheck):
             return problem.step_without_hessian(radius)
         if step.exit == Exit.INTERIOR:
             self._condition = system.cg.condition_number()
+        elif step.exit == Exit.NEGATIVE_CURVATURE:  # In the step, the earlier directions may outweigh it.
+            return problem.step(system.cg.direction, step.decrease, step.exit, None, step.iterations)
         return step
 
     def _factor_if_affordable(self) -> bool:

@@ -29,8 +29,6 @@ WELL_MEASURED = 1e3
 """A decrease of this many times the noise is known to three digits."""
 NEGLIGIBLE_DOUBLING = 1e-10
 """A doubling of x is futile if it gains less than this fraction of f, and of the run's decrease."""
-EARLY_POINTS = 8
-"""Up to this point of a run, its steps keep any symmetry of the start to many digits."""
 CREEP_WINDOW = 100
 """The number of iterations over which a run must gain more than rounding error."""
 COSTLY_CREEP_WINDOW, NEARLY_ZERO = 25, 1e-10
@@ -126,8 +124,8 @@ class Progress:
         """The model's matrix, if it is of that kind. Such a run converges only linearly."""
         self.earlier_steps: list[Vector] = []
         """The steps that led to the last two points whose number was a power of 2."""
-        self.early_step: Vector | None = None
-        """A step that came too early for rounding to have broken a symmetry of the start."""
+        self.first_step: Vector | None = None
+        """It keeps any symmetry of the start. Rounding may break that within a few more steps."""
         self._growth = 1.0
         self._f_a_window_ago = math.inf
         self._early_f: float | None = None
@@ -211,8 +209,8 @@ class Progress:
         self.points += 1
         if self.points.bit_count() == 1:
             self.earlier_steps = [*self.earlier_steps[-1:], step.s]
-        if self.points <= EARLY_POINTS:
-            self.early_step = step.s
+        if self.first_step is None:
+            self.first_step = step.s
         slopes = ddot(before.g, step.s), ddot(point.g, step.s)
         self.move = AcceptedMove(step.s, step.decrease, *slopes, length, before.f - point.f, before.g)
         if step.decrease > WELL_MEASURED * noise:

@@ -14,19 +14,19 @@ from trustopt._core.box import Mask
 UNMOVED = 1e-9
 """A variable within this fraction of its size from its start has been moved by rounding alone."""
 SAME = 1e-6
-"""Moves that agree to this fraction count as equal. Rounding parts them a little more with each step."""
+"""Moves that agree to this fraction count as equal."""
 CHANCE = 0.03
 """Among n variables the fraction is at most this over n, or some two would agree by chance."""
 
 
-def shows_symmetry(way: Vector, earlier_step: Vector, sizes: Vector) -> bool:
-    """Whether some variable has not moved, or two have moved alike, over the whole run and in one step."""
+def shows_symmetry(way: Vector, first_step: Vector, sizes: Vector) -> bool:
+    """Whether some variable has not moved, or two have moved alike, both in all and in the first step."""
     if (np.abs(way) <= UNMOVED * sizes).any():
         return True
     order = np.argsort(np.abs(way))
-    return bool((_equals_the_next(way[order]) & _equals_the_next(earlier_step[order])).any())
+    return bool((_equals_the_next(way[order]) & _equals_the_next(first_step[order])).any())
 
 
 def _equals_the_next(moves: Vector) -> Mask:
     lengths = np.abs(moves)
-    return np.abs(np.diff(lengths)) <= min(SAME, CHANCE / moves.size) * lengths[1:]
+    return np.abs(np.diff(lengths)) < min(SAME, CHANCE / moves.size) * lengths[1:]
