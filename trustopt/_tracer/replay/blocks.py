@@ -31,6 +31,8 @@ DATA_BLOCK = 2**18
 """The same for a matrix of data, which is read from memory once for the products on both sides."""
 LONG = 2**18
 """An array up to this size stays in the cache as it is."""
+MANY_ARRAYS = 64
+"""Shorter ones do not, if together they are as large as this many of those."""
 MIN_ROWS = 2048
 """Fewer rows than this are the side of a grid, and not the cases of a data set."""
 MAX_TASKS = 32
@@ -140,7 +142,8 @@ def _block_of(a: Array, axis: int | None, block: slice) -> Array:
 def long_axis(nodes: Sequence[Node]) -> int:
     """The length of the first axis on which most of the work is done, if blocks of it would pay; else 0."""
     elements: dict[int, int] = defaultdict(int)
-    for arg in [arg for node in nodes for arg in node.args if arg.size > LONG]:
+    longest_cached = LONG if sum([node.size for node in nodes]) <= MANY_ARRAYS * LONG else BLOCK
+    for arg in [arg for node in nodes for arg in node.args if arg.size > longest_cached]:
         if arg.shape[0] >= MIN_ROWS:
             elements[arg.shape[0]] += arg.size
     rows = max(elements, key=elements.__getitem__, default=0)

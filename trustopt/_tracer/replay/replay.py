@@ -30,6 +30,7 @@ from trustopt._tracer.replay.structured import StructuredHessian, StructuredJaco
 from trustopt._tracer.sparsity import patterns as sparsity
 from trustopt._tracer.sparsity.entries import Unstructured
 from trustopt._tracer.sparsity.fusion import fused
+from trustopt._tracer.sparsity.unrolling import unrolled
 
 BATCH_ELEMENTS = 40_000
 """Directions go through together while the largest array stays this small, and so in the cache."""
@@ -135,7 +136,7 @@ class ArrayTape(Tape):
         if scalar and gathers_rows(nodes):
             results = without_gathers(g, results)
             nodes = ancestors(results)
-        self._kept = list(dict.fromkeys([*self._inputs, *worth_keeping(nodes)]))
+        self._kept = list(dict.fromkeys([*self._inputs, *worth_keeping(nodes, results[1])]))
         self.has_conditions = bool(decisions.conditions)
         self._value_and_gradient = compiled(self._inputs, [*self._kept, *results])
         self._products: dict[int, _LinearProgram] = {}
@@ -257,8 +258,11 @@ class ArrayTape(Tape):
             return StructuredJacobian(self._fused, self._kept, small)
         if small:
             return None
+        recording, cotangents = self._fused, self._cotangents
+        if recording.x.size <= SMALL and (recording := unrolled(recording)) is not self._fused:
+            pull_back(recording.graph, recording.output, ONE, [recording.x], cotangents := {})
         try:
-            return StructuredHessian(self._fused, self._kept, self._cotangents, lambda: self.work(0))
+            return StructuredHessian(recording, self._kept, cotangents, lambda: self.work(0))
         except Unstructured:
             return None
 

@@ -341,9 +341,9 @@ class Jacobians:
         single = [
             rows for rows in jacobian if rows.map is self.identity and not rows.picks.shape and not rows.gaps
         ]
-        if len(single) == len(jacobian):  # Each element depends on the same few parameters.
-            if len(jacobian) <= MAX_PARAMETER_TERMS:
-                return jacobian
+        if len(jacobian) <= MAX_PARAMETER_TERMS and not any(rows.picks.shape for rows in jacobian):
+            return jacobian  # Each element depends on the same few parameters, or functions of them.
+        if len(single) == len(jacobian):
             slopes = [reshape(g, as_full_node(g, term, shape), (m,)) for term in jacobian.values()]
             dense = DenseMap(join(g, slopes, 1, stacked=True), np.array([[rows.picks for rows in single]]))
             return {self.rows_cache.whole(dense, shape): ONE}
