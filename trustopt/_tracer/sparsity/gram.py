@@ -52,7 +52,7 @@ class Gram(Op):
     def work(self, node: Node) -> float:
         rows = node.args[0].shape[0]
         per_product = 2.2e-5 if self is SYMMETRIC_GRAM else 4e-5
-        return 8 + rows * per_product * node.size + 5e-4 * (node.args[0].size + node.size)
+        return 8 + rows * per_product * node.size + 1.5e-3 * node.args[0].size + 5e-4 * node.size
 
 
 GRAM, SYMMETRIC_GRAM = Gram(_gram), Gram(_symmetric_gram)
