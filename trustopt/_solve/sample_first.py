@@ -8,10 +8,12 @@ Source: Mokhtari and others, "Adaptive Newton method for empirical risk minimiza
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from trustopt._core import SMALL, Hessian, Step, Vector, to_dense
+from trustopt._core import SMALL, Hessian, Matrix, Step, Vector, to_dense
 from trustopt._core.state import Code, Jump, Point, State
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.sample import Sample
@@ -23,8 +25,18 @@ from trustopt.models.response import curvatures
 MOST_DISAGREEMENT = 2.0
 """At a sample's minimizer, all the rows must give the same curvature to within this factor. They do not
 where the sample has fitted its own noise, as with a faint peak, or a mixture of components that overlap."""
+CORRECTED_POINTS = 3
+"""After the jump, the Hessians of this many points come from the sample. A run seldom needs more."""
 FLAT = 1e-10
 """With a unit diagonal, a curvature below this is 0, as that of a redundant variable is."""
+
+
+class _Landing(NamedTuple):
+    """The sample's minimizer, as a point of f and as one of the sample. `jump` leads there."""
+
+    jump: Jump
+    point: Point
+    of_sample: Point
 
 
 class SampleFirst:
@@ -35,9 +47,10 @@ class SampleFirst:
 
     def __init__(self, curvature: Curvature, run_from: Callable[[Point], Iterator[State]]) -> None:
         self._curvature, self._run_from = curvature, run_from
-        self._is_at_the_start = True
-        self._jump: Jump | None = None
-        self._landing: Point | None = None
+        self._points = 0
+        self._landing: _Landing | None = None
+        """Kept until the jump is over."""
+        self._corrected: Callable[[Point], Matrix] | None = None
         self._note = ""
 
     @property
@@ -46,45 +59,65 @@ class SampleFirst:
         return getattr(self._curvature, "note", "") + self._note
 
     def __call__(self, point: Point, step: Step | None) -> Hessian:
-        """The model's H. Before a jump it only sets the scales, so a small one comes from the sample."""
-        H = self._curvature(point, step)
-        is_at_the_start, self._is_at_the_start = self._is_at_the_start, False
-        if is_at_the_start and (sample := Sample.of(Objective.of(point), point.x)):
+        """The model's H. If that is Newton's, and small, it comes from the sample at most points."""
+        H, self._points = self._curvature(point, step), self._points + 1
+        is_small_newton = H.n <= SMALL and not isinstance(H, GaussNewtonHessian)
+        landing, self._landing = self._landing, None
+        if self._points == 1 and (sample := Sample.of(Objective.of(point), point.x)):
             first = sample.objective(point.x).at(point.x)
-            if _shows_the_way(first, point, sample.share):
-                self._look_for_a_jump(first, point, sample.share)
-            if self._jump and H.n <= SMALL and not isinstance(H, GaussNewtonHessian):
-                return first.H
+            self._landing = self._landing_from(first, point, sample.share)
+            if self._landing and is_small_newton:
+                return first.H  # No step is taken from here, so it only sets the scales.
+        elif landing and landing.point is point:
+            self._note = f"; first on one row in {ONE_IN}"
+            self._corrected = _corrected_hessians(landing) if is_small_newton else None
+        elif self._corrected and self._points <= 2 + CORRECTED_POINTS:
+            return Hessian(H.n, assemble=partial(self._corrected, point))
         return H
 
     def jump(self, state: State) -> Jump | None:
-        jump, self._jump = self._jump, None
-        if state.nit or jump is None:
-            return None
-        self._note = f"; first on one row in {ONE_IN}"
-        return jump
+        return self._landing.jump if self._landing and not state.nit else None
 
     def evaluate(self, objective: Objective, x: Vector) -> Point:
         """The loop's trial point. That of the jump has its derivatives already."""
-        landing, self._landing = self._landing, None
-        is_known = landing and np.array_equal(landing.x, objective.domain.project(x))
-        return landing if landing and is_known else objective.at(x)
+        if self._landing and np.array_equal(self._landing.point.x, objective.domain.project(x)):
+            return self._landing.point
+        return objective.at(x)
 
-    def _look_for_a_jump(self, first: Point, point: Point, share: float) -> None:
-        whole, states = Objective.of(point), self._run_from(first)
+    def _landing_from(self, first: Point, start: Point, share: float) -> _Landing | None:
+        """Minimize the sample from its `first` point. None unless all the rows bear the result out."""
+        if not _shows_the_way(first, start, share):
+            return None
+        whole, states = Objective.of(start), self._run_from(first)
         while (last := next(states)).status is None:
             whole.ledger.check_time()
         # A sample can be separable, or lack a minimizer for another reason, where all the rows have one.
         if last.status.code != Code.CONVERGED:
-            return
-        s = _step_to(last.x, point)
-        landing = whole.try_at(point.x + s)
-        if (
-            landing.f < point.f
-            and landing.has_finite_gradient()
-            and _curves_alike(last.point, landing, share)
-        ):
-            self._jump, self._landing = Jump(s, point.f - landing.f), landing
+            return None
+        s = _step_to(last.x, start)
+        try:
+            point = whole.at(start.x + s)
+        except (ArithmeticError, ValueError):  # The run itself might never have gone there.
+            return None
+        if point.f < start.f and point.has_finite_gradient() and _curves_alike(last.point, point, share):
+            return _Landing(Jump(s, start.f - point.f), point, last.point)
+        return None
+
+
+def _corrected_hessians(landing: _Landing) -> Callable[[Point], Matrix]:
+    """Hessians near the landing: the sample's, plus what it lacks there.
+
+    Only the change in H is then estimated, so Newton's method converges almost as fast as with the true H.
+    """
+    sample = Objective.of(landing.of_sample)
+    lacking = to_dense(landing.point.H.matrix()) - to_dense(landing.of_sample.H.matrix())
+
+    def matrix_at(point: Point) -> Matrix:
+        if point.has_assembled_hessian() or not (of_sample := sample.at(point.x)).has_finite_gradient():
+            return point.H.matrix()
+        return to_dense(of_sample.H.matrix()) + lacking
+
+    return matrix_at
 
 
 def _shows_the_way(of_sample: Point, point: Point, share: float) -> bool:
