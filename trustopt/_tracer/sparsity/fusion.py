@@ -35,8 +35,9 @@ def fused(recording: Recording) -> Recording:
         if not node.active:
             return None
         if isinstance(node.op, Sum | Accumulate) or node.op is MATMUL:
+            product = _as_sparse_product(g, node) or _as_data_times_vector(g, node)
             # A dense product would hide a large function's structure.
-            return _as_sparse_product(g, node) or (_as_dense_product(g, node) if is_small else None)
+            return product or (_as_dense_product(g, node) if is_small else None)
         return by_one_exponential(g, node) if node.size >= MIN_SIZE else None
 
     [output] = rewritten(g, [recording.output], faster)
@@ -78,6 +79,17 @@ def _as_dense_product(g: Graph, node: Node) -> Node | None:
         return None
     (a, b), (m, k, n) = inner.args, inner.shape
     return matmul(g, reshape(g, a, (m, k)), b) if (a.shape, b.shape) == ((m, k, 1), (k, n)) else None
+
+
+def _as_data_times_vector(g: Graph, node: Node) -> Node | None:
+    """The node as a matrix product, if it is `sum(data * b, axis=1)` for a vector b."""
+    inner = node.args[0]
+    if not (isinstance(node.op, Sum) and node.op.axes == (1,) and inner.op is MULTIPLY and inner.ndim == 2):
+        return None
+    (data, b), columns = sorted(inner.args, key=lambda arg: arg.stage), inner.shape[1]
+    is_data = data.stage == CONSTANT and data.shape == inner.shape and data.size >= MIN_SIZE
+    is_vector = b.shape in ((columns,), (1, columns))
+    return matmul(g, data, reshape(g, b, (columns,))) if is_data and is_vector else None
 
 
 def _as_sparse_product(g: Graph, node: Node) -> Node | None:
