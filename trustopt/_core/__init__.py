@@ -24,7 +24,7 @@ from trustopt._core.arrays import (
     two_norm,
     zero_if_not_finite,
 )
-from trustopt._core.hessian import Hessian, Structure, Terms
+from trustopt._core.hessian import Extended, Hessian, Structure, Terms
 from trustopt._core.subproblem import (
     EUCLIDEAN,
     Euclidean,
@@ -48,6 +48,7 @@ __all__ = [
     "DenseMatrix",
     "Euclidean",
     "Exit",
+    "Extended",
     "Factorizations",
     "Hessian",
     "Indices",

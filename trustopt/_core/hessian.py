@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -53,6 +53,14 @@ class Terms(Protocol):
     def sample_work(self) -> float: ...
 
 
+class Extended(NamedTuple):
+    """A sparse matrix in x and then in its running sums. Eliminating those leaves nearly H."""
+
+    matrix: sparse.csr_array
+    work: float
+    """The counted work of assembling it."""
+
+
 def _undamped(fraction: float) -> None:
     return None
 
@@ -81,6 +89,7 @@ class Hessian:
         self._diagonal: Vector | None = None
         self.find_terms: Callable[[], Terms | None] | None = None
         """Set by a source that may know H as a sum of terms."""
+        self.find_extended: Callable[[], Extended | None] | None = None
         self.damped: Callable[[float], Hessian | None] = _undamped
         """H without a fraction of the curvature of each operation that curves downward. It gives None if
         there is no such curvature, or H's source cannot tell."""
@@ -88,6 +97,11 @@ class Hessian:
     @cached_property
     def terms(self) -> Terms | None:
         return self.find_terms() if self.find_terms else None
+
+    @cached_property
+    def extended(self) -> Extended | None:
+        """A sparse form of a dense H, if its source knows one."""
+        return self.find_extended() if self.find_extended else None
 
     @classmethod
     def of(cls, matrix: Matrix) -> Hessian:

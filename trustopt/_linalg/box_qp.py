@@ -34,6 +34,7 @@ def minimize_in_box(
     slacks = np.array([s - box.lower, box.upper - s])
     gradient, count = g + matrix @ s, 0
     duals = np.maximum(SIGNS * gradient, 0) + np.mean(np.abs(gradient) * margin) / slacks
+    met = np.zeros(slacks.shape, bool)
     for _ in range(MOST_ITERATIONS):
         gap = float(np.vdot(slacks, duals))
         if not gap > RELATIVE_GAP * -(s @ (g + gradient)) / 2:
@@ -46,9 +47,10 @@ def minimize_in_box(
         predicted = np.vdot(slacks + length * SIGNS * ds, duals + length * change)
         target = (predicted / gap) ** 3 * gap / slacks.size - SIGNS * ds * change
         ds, change, length = _newton(factor.solve, gradient, slacks, duals, target)
+        # Tapia's indicator: at a bound that is met the slack vanishes, and at any other the dual does.
+        met = SIGNS * ds * duals < change * slacks
         s, slacks, duals = s + length * ds, slacks + length * SIGNS * ds, duals + length * change
         gradient = g + matrix @ s
-    met = duals > slacks * np.abs(pencil.diagonals()[0])
     s = np.where(met[0] & (slacks[0] < slacks[1]), box.lower, s)
     s = np.where(met[1] & (slacks[1] < slacks[0]), box.upper, s)
     return s if np.isfinite(s).all() else None, count

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from trustopt._core import SMALL, Hessian, Matrix, Vector, largest, zero_if_not_finite
+from trustopt._core import SMALL, Extended, Hessian, Matrix, Vector, largest, zero_if_not_finite
 from trustopt._core.box import Mask
 from trustopt._core.hessian import Terms
+from trustopt._linalg.cholesky import Solve
 from trustopt._linalg.fixed_random import fixed_random_vector
 
 
@@ -28,8 +29,9 @@ class OnFace(Hessian):
             return image
 
         super().__init__(H.n, product, lambda: _masked(H.assemble(), held, curvatures), H.structure)
-        self.error, self.whole, self.held, self._curvatures = H.error, H, held, curvatures
+        self.error, self.whole, self.held, self.curvatures = H.error, H, held, curvatures
         self.find_terms = lambda: H.terms and _TermsOnFace(H.terms, held, curvatures)
+        self.find_extended = lambda: H.extended and _extended_on_face(H.extended, held, curvatures)
         if H.explicit and H.n <= SMALL:
             self.assemble()
         self.explicit = H.explicit  # A large matrix is copied only for a part that reads its entries.
@@ -48,7 +50,15 @@ class OnFace(Hessian):
 
     def diagonal(self) -> Vector | None:
         diagonal = self.whole.diagonal()
-        return None if diagonal is None else np.where(self.held, self._curvatures, diagonal)
+        return None if diagonal is None else np.where(self.held, self.curvatures, diagonal)
+
+
+def fitted_to(H: Hessian, solve: Solve) -> Solve:
+    """A preconditioner, perhaps from another face, made exact for any variables that H holds."""
+    if not isinstance(H, OnFace):
+        return solve
+    free, inverses = 1.0 - H.held, H.held / H.curvatures
+    return lambda r: free * solve(r * free) + inverses * r
 
 
 @dataclass(frozen=True)
@@ -78,6 +88,11 @@ class _TermsOnFace:
 
     def sample_work(self) -> float:
         return self.whole.sample_work()
+
+
+def _extended_on_face(extended: Extended, held: Mask, curvatures: Vector) -> Extended:
+    more = 0, extended.matrix.shape[0] - held.size
+    return extended._replace(matrix=_masked(extended.matrix, np.pad(held, more), np.pad(curvatures, more)))
 
 
 def _masked(matrix: Matrix, held: Mask, curvatures: Vector) -> Matrix:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -172,6 +173,11 @@ class Factorizer:
     def of(cls, model: Quadratic) -> Factorizer:
         """The run's, or a new one for a model that stands alone."""
         return model.factorizer if isinstance(model.factorizer, cls) else cls()
+
+    @cached_property
+    def of_extended(self) -> Factorizer:
+        """The one for `Hessian.extended`, which has a pattern of its own."""
+        return Factorizer()
 
     def plan(self, pattern: Matrix) -> Plan:
         """The plan for a dense array or a symmetric sparse pattern."""

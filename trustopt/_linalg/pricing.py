@@ -122,10 +122,13 @@ def factoring(H: Hessian, factorizer: Factorizer, count_fill: bool = False) -> F
     return Factoring(plan.kind, assembly, plan.work, plan.solve_work, counting)
 
 
-def compressing(H: Hessian, prices: Factoring) -> Factoring | None:
-    """The prices of hierarchical factors, if H has no sparse pattern and so may have use for them."""
+def compressing(H: Hessian, prices: Factoring, factorizer: Factorizer) -> Factoring | None:
+    """The prices of factors that need no matrix, if H has no sparse pattern and so may have use for them."""
     if prices.kind != "dense" or H.n < hierarchical.FEWEST_VARIABLES or H.structure is None:
         return None
+    if H.extended:
+        plan = factorizer.of_extended.plan(H.extended.matrix)
+        return Factoring(f"{plan.kind} state-space", H.extended.work, plan.work, plan.solve_work)
     product = krylov_work(H)
     assembly = hierarchical.products_to_compress(H.n) * (product + 0.03 * H.n)
     return Factoring("hierarchical", assembly, *hierarchical.factor_work(H.n))

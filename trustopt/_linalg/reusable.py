@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from trustopt._core import EPS, Hessian, Matrix, Quadratic, Vector
-from trustopt._linalg import hierarchical
 from trustopt._linalg.cholesky import Solve, dense_work
+from trustopt._linalg.compressed import compress
 from trustopt._linalg.factorization import Factorizer
 from trustopt._linalg.multigrid import multigrid, multigrid_work
 from trustopt._linalg.pricing import LARGEST_ASSEMBLED, Factoring
@@ -21,6 +21,8 @@ SHIFT_IF_SINGULAR = 1e4 * EPS
 """This fraction of its diagonal makes a semidefinite matrix definite."""
 SHIFT_IF_INEXACT = 1e-4
 """The same for an estimate from a sample."""
+SHIFTS_IF_EXTENDED = (0.0, 1e-15, 1e-13, 1e-11, 1e-9, 1e-7, 1e-5, 1e-3)
+"""The diagonal of an extended form exceeds H's largest eigenvalue, so even a tiny fraction of it tells."""
 
 
 class Jacobi:
@@ -66,18 +68,19 @@ def by_factors(prices: Factoring) -> Preconditioner:
     )
 
 
-def by_hierarchical_factors(prices: Factoring | None) -> Preconditioner | None:
+def by_compressed_factors(prices: Factoring | None) -> Preconditioner | None:
     """Factors of a dense H with the structure of running sums. A few products show if H lacks that."""
 
     def build(H: Hessian, model: Quadratic) -> Solve | None:
-        pencil = hierarchical.compress(H, np.sqrt(np.abs(model.metric.solve(np.ones(H.n)))))
+        pencil = compress(H, np.sqrt(np.abs(model.metric.solve(np.ones(H.n)))), Factorizer.of(model))
         if pencil is None or not (diagonal := pencil.diagonals()[0]).min() > 0:
             return None
-        factor = pencil.with_diagonal(diagonal).least_shifted([SHIFT_IF_SINGULAR, SHIFT_IF_INEXACT])
+        shifts = SHIFTS_IF_EXTENDED if H.extended else [SHIFT_IF_SINGULAR, SHIFT_IF_INEXACT]
+        factor = pencil.with_diagonal(diagonal).least_shifted(shifts)
         return factor and factor.solve
 
     return prices and Preconditioner(
-        "hierarchical factors", build, prices.assembly + prices.factor, prices.solve
+        f"{prices.kind} factors", build, prices.assembly + prices.factor, prices.solve
     )
 
 

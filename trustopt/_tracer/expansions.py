@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from trustopt._core import Matrix, Structure, Vector, altered
+from trustopt._core import Extended, Matrix, Structure, Vector, altered, is_finite
 from trustopt._tracer.failures import Unrecordable, replaying
 from trustopt._tracer.limits import Derivatives, Limit, LocalDerivatives
 from trustopt._tracer.process import quietly
@@ -77,6 +77,12 @@ class Expansion(_AtOnePoint):
     def terms(self) -> TermsAt | None:
         """H as a sum of terms; None if it has no such structure. The first call reads the tape."""
         return self._with_fallback(lambda found: found.terms())
+
+    @np.errstate(all="ignore")
+    def extended(self) -> Extended | None:
+        """H with its running sums as further variables; None if it has no such form."""
+        found = self._with_fallback(lambda found: found.extended())
+        return found if found and is_finite(found.matrix) else None
 
     def damped(self, fraction: float) -> Expansion | None:
         """The same, without this fraction of each operation's downward curvature; None if there is none."""

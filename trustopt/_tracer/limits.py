@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from trustopt._core import EPS, Matrix, SparseMatrix, Vector, altered, to_dense
+from trustopt._core import EPS, Extended, Matrix, SparseMatrix, Vector, altered, to_dense
 from trustopt._tracer.graph.nodes import Array
 from trustopt._tracer.replay.assembly import Assembler, PointDerivatives, Product
 from trustopt._tracer.replay.replay import ArrayPoint
@@ -41,6 +41,9 @@ class LocalDerivatives(NamedTuple):
 
     def terms(self) -> TermsAt | None:
         return self.assembler.terms_at(self.point)
+
+    def extended(self) -> Extended | None:
+        return self.assembler.extended_at(self.point)
 
     def damped(self, fraction: float) -> LocalDerivatives | None:
         point = self.point.damped(fraction) if isinstance(self.point, ArrayPoint) else None
@@ -90,6 +93,9 @@ class Limit:
 
     def terms(self) -> TermsAt | None:
         """None, since the terms of one side would describe that side alone."""
+        return None
+
+    def extended(self) -> None:
         return None
 
     def damped(self, fraction: float) -> None:

@@ -12,6 +12,7 @@ from trustopt._core import EPS, Exit, Hessian, Metric, Quadratic, Scaled, Step, 
 from trustopt._core.state import Point
 from trustopt._linalg.cg import MeasuringCG
 from trustopt._linalg.cholesky import Solve
+from trustopt._linalg.face import fitted_to
 from trustopt._linalg.factorization import Factor
 from trustopt._linalg.fixed_random import fixed_normal_vector, fixed_random_vector
 from trustopt._linalg.metrics import InverseMetric
@@ -146,7 +147,7 @@ class KrylovCheck(CurvatureCheck):
             self._row_sizes = np.fmax(self._row_sizes, np.abs(diagonal) * self.sizes**2)
         self._factor = self._least_shifted_factor() if factorizer.in_use else None
         self._jacobi = None if self._factor else jacobi(stand_in or self._H)
-        self._precondition = of_the_steps or self._jacobi
+        self._precondition = fitted_to(self._H, of_the_steps) if of_the_steps else self._jacobi
 
     @cached_property
     def _floor(self) -> Vector | None:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg.blas import dasum
 from scipy.sparse.linalg import LinearOperator
 
-from trustopt._core import Hessian, Matrix, Terms, Vector, is_finite
+from trustopt._core import Extended, Hessian, Matrix, Terms, Vector, is_finite
 from trustopt._linalg.fixed_random import fixed_normal_vector, fixed_random_vector
 from trustopt._objectives.differences.second import SecondDifferences, of_gradient
 from trustopt._objectives.function import UserCallable
@@ -120,6 +120,13 @@ def _counted_product(product: Product, substitute: _Substitute, ledger: Ledger) 
     return counted
 
 
+def _extended(expansion: ReplayedExpansion) -> Extended | None:
+    try:
+        return expansion.extended()
+    except Untraceable:  # A product will meet the same error, and report it.
+        return None
+
+
 class EngineHessians:
     """Makes a `Hessian` of an engine's `Expansion`, for a scalar function or a weighted sum of residuals.
 
@@ -154,6 +161,7 @@ class EngineHessians:
         H = Hessian(n, _counted_product(product, substitute, self._ledger), assemble, expansion.structure)
         if isinstance(expansion, ReplayedExpansion):
             H.find_terms = lambda: self._counted_terms(expansion)
+            H.find_extended = lambda: _extended(expansion)
             H.damped = lambda fraction: self._damped(expansion, fraction, by_differences)
         return H
 

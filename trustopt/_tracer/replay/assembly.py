@@ -15,6 +15,7 @@ from trustopt._core import (
     LEAST_PRODUCT_WORK,
     SMALL,
     DenseMatrix,
+    Extended,
     Indices,
     Matrix,
     Vector,
@@ -89,6 +90,11 @@ class MatrixFamily:
         """The matrix in terms of linear maps and weights, if it has that form and is worth reading so."""
         return None
 
+    @property
+    def extended(self) -> CompiledPlan | None:
+        """The plan for `Hessian.extended`, if there is one."""
+        return None
+
     @cached_property
     def weighted(self) -> MatrixFamily:
         """For the Jacobians of r: what the Hessians of wᵀr have in common, whatever w is."""
@@ -149,6 +155,10 @@ class Assembler:
     def weighted(self) -> Assembler:
         """For the Jacobians of r: the assembler of the Hessians of wᵀr."""
         return Assembler(self._family.weighted, symmetric=True, few_products=True)
+
+    def extended_at(self, point: PointDerivatives) -> Extended | None:
+        plan = self._family.extended
+        return plan and Extended(plan(cast(KeepsValues, point)), plan.work)
 
     def terms_at(self, point: PointDerivatives) -> TermsAt | None:
         return None if self.terms is None else TermsAt(self.terms, cast(KeepsValues, point))

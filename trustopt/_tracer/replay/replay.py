@@ -26,7 +26,12 @@ from trustopt._tracer.replay.blocks import compiled
 from trustopt._tracer.replay.damping import DampedFunction
 from trustopt._tracer.replay.keeping import worth_keeping
 from trustopt._tracer.replay.program import Program
-from trustopt._tracer.replay.structured import StructuredHessian, StructuredJacobian
+from trustopt._tracer.replay.structured import (
+    CompiledPlan,
+    StructuredHessian,
+    StructuredJacobian,
+    extended_plan,
+)
 from trustopt._tracer.sparsity import patterns as sparsity
 from trustopt._tracer.sparsity.entries import Unstructured
 from trustopt._tracer.sparsity.fusion import fused
@@ -265,6 +270,10 @@ class ArrayTape(Tape):
             return StructuredHessian(recording, self._kept, cotangents, lambda: self.work(0))
         except Unstructured:
             return None
+
+    @cached_property
+    def extended(self) -> CompiledPlan | None:
+        return extended_plan(self._fused, self._kept, self._cotangents) if self.scalar else None
 
     @cached_property
     def _search_work(self) -> float:

@@ -24,6 +24,7 @@ from trustopt._tracer.sparsity.entries import MAX_ENTRIES, Unstructured
 from trustopt._tracer.sparsity.jacobians import MAX_TERMS_OF_RESIDUALS, Jacobians
 from trustopt._tracer.sparsity.matrices import MAX_FILL, AssemblyPlan, hessian, jacobian
 from trustopt._tracer.sparsity.products import Products, sampled
+from trustopt._tracer.sparsity.running_sums import extended_hessian
 from trustopt._tracer.sparsity.stored import Storage, StoredHessian
 
 ROWS_PER_VARIABLE = 2
@@ -114,6 +115,14 @@ class StencilPlan:
 
     def __call__(self, point: KeepsValues) -> Matrix:
         return altered(self.pattern, data=self._stored(point).diagonals.data.take(self._places))
+
+
+def extended_plan(
+    recording: Recording, kept: Sequence[Node], cotangents: dict[Node, ScaledNode]
+) -> CompiledPlan | None:
+    """The plan for `Hessian.extended`, if the function has running sums and is otherwise sparse."""
+    damping = recording.graph.input((), POINT)
+    return _compiled_plan([damping, *kept], lambda: extended_hessian(recording, cotangents, damping))
 
 
 class StructuredJacobian:

@@ -6,7 +6,7 @@ elements of c. A sum or a matrix product makes a new map.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from math import prod
 
@@ -83,12 +83,22 @@ class Jacobians:
     Raises `Unstructured` at an operation that has no fixed pattern.
     """
 
-    def __init__(self, g: Graph, x: Node, output: Node, most_terms: int = MAX_TERMS) -> None:
+    def __init__(
+        self,
+        g: Graph,
+        x: Node,
+        output: Node,
+        most_terms: int = MAX_TERMS,
+        more_variables: Sequence[Node] = (),
+    ) -> None:
         self._most_terms = most_terms
         self.g, self.x, self.n, self.rows_cache = g, x, x.size, RowsCache()
-        self.identity = Identity(x.size)
+        self.identity = Identity(x.size + sum(node.size for node in more_variables))
         self._variables = self.rows_cache.whole(self.identity, x.shape)
         self._jacobians: dict[Node, NodeJacobian] = {x: {self._variables: ONE}}
+        for node in more_variables:  # These count as independent, and are numbered after x.
+            self._jacobians[node] = {self.rows_cache.rows(self.identity, self.n + positions(node.shape)): ONE}
+            self.n += node.size
         self._combined: dict[Node, NodeJacobian] = {}
         self._output = output
         self.scattered = False

@@ -20,6 +20,7 @@ from trustopt._core import (
     altered,
     identical,
 )
+from trustopt._linalg.face import fitted_to
 from trustopt._linalg.factorization import Factorizer
 from trustopt._linalg.pricing import (
     Assembling,
@@ -41,9 +42,9 @@ from trustopt.steps.auto.modified_eigenvalue import modified_eigenvalue_step
 from trustopt.steps.auto.outlook import DIGITS_OF_A_RUN, Outlook
 from trustopt.steps.auto.routes import (
     Route,
+    compressed_routes,
     exact_step_work,
     factored_routes,
-    hierarchical_routes,
     marquardt_routes,
     matrix_free_routes,
     multigrid_routes,
@@ -209,7 +210,7 @@ class StepSelector:
             if not (self._is_sparse_fit or may_gain or is_cheap_setup(H, work)):
                 return
             prices = factoring(H, factorizer)
-            self._unfactored += [] if self._is_sparse_fit else hierarchical_routes(H, prices)
+            self._unfactored += [] if self._is_sparse_fit else compressed_routes(H, prices, factorizer)
         if 0 < prices.counting < min(self._route.work, self._spent):
             prices = factoring(H, factorizer, count_fill=True)
         if prices is self._prices:
@@ -316,7 +317,7 @@ class StepSelector:
         reused.renew_if_stale(model)
         factorizer.preconditioner, prices = reused.solve, reused.preconditioner
         limit = LEAST_PRECONDITIONED_LIMIT + int(prices.build_work / (krylov_work(H) + prices.solve_work))
-        within = TruncatedCG(limit, self._effort, reused.solve, prices.solve_work)(model)
+        within = TruncatedCG(limit, self._effort, fitted_to(H, reused.solve), prices.solve_work)(model)
         return lambda radius: altered(within(radius), factorizations=reused.take_builds())
 
     def _plain_cg(self, model: Quadratic) -> TruncatedCG:

@@ -5,15 +5,18 @@ An interior-point solve finds the right face at once, for about 15 factorization
 """
 
 import math
+from functools import cache
 
 import numpy as np
 
 from trustopt._core import SMALL, Hessian, Matrix, Quadratic, Step, Vector
 from trustopt._core.box import Box
-from trustopt._linalg import hierarchical
 from trustopt._linalg.box_qp import TYPICAL_ITERATIONS, minimize_in_box
+from trustopt._linalg.cholesky import Solve
+from trustopt._linalg.compressed import compress
 from trustopt._linalg.factorization import Factorizer, Pencil
 from trustopt._linalg.pricing import Factoring, compressing, factoring, krylov_work, pattern_work
+from trustopt._linalg.reusable import by_compressed_factors, by_factors
 from trustopt.steps.auto.outlook import DIGITS_OF_A_RUN, Outlook
 
 FRACTION_OF_THE_PRICE = 0.6
@@ -40,9 +43,15 @@ class InteriorSolves:
         self._may_compress = True
         """False once H has proved to have no hierarchical form."""
         self._compresses = False
+        self._prices: Factoring
+        self._advantage = 1.0
+        """How many times more than a worthwhile gain the last solve made."""
 
-    def is_due(self, model: Quadratic, step: Step, radius: float) -> bool:
-        """Adds up the work of a projected step, and says whether a solve is now worth its price."""
+    def is_due(self, model: Quadratic, step: Step, radius: float, promised: float) -> bool:
+        """Adds up the work of a projected step, and says whether a solve is now worth its price.
+
+        `promised` is what the step on a face would have gained, had no further bound been in its way.
+        """
         H = model.H
         self._outlook.observe(model)
         if H.n <= SMALL or step.norm > WELL_INSIDE * radius:
@@ -52,12 +61,14 @@ class InteriorSolves:
         if self._spent < 2 * pattern_work(H):
             return False
         prices = factoring(H, Factorizer.of(model))
-        compressed = compressing(H, prices) if self._may_compress else None
+        compressed = compressing(H, prices, Factorizer.of(model)) if self._may_compress else None
         self._compresses = compressed is not None and _price(H, compressed) < _price(H, prices)
-        prices = compressed if compressed and self._compresses else prices
+        self._prices = prices = compressed if compressed and self._compresses else prices
         self._factor_work = prices.factor if prices.factor < math.inf else 0.0
         still_ahead = max(min(2 * self._outlook.digits_left / DIGITS_OF_A_RUN, 1.0), LEAST_AHEAD)
-        return still_ahead * self._spent > self._fraction_to_spend * _price(H, prices)
+        # A search that has been thwarted again would gain as little, beside a solve, as it did last time.
+        advantage = self._advantage if promised > WORTHWHILE_GAIN * step.decrease else 1.0
+        return advantage * still_ahead * self._spent > self._fraction_to_spend * _price(H, prices)
 
     def solve(self, model: Quadratic, box: Box, reach: Vector) -> tuple[Vector | None, int]:
         """The model's minimizer within the box and within ±reach, if it is convex; and the factorizations."""
@@ -66,7 +77,7 @@ class InteriorSolves:
         H: Hessian | Matrix = model.H
         pencil: Pencil | None
         if self._compresses:
-            pencil = hierarchical.compress(model.H, reach)
+            pencil = compress(model.H, reach, Factorizer.of(model))
             self._may_compress = pencil is not None
         else:
             pencil = Factorizer.of(model).pencil(H := model.H.assemble())
@@ -74,12 +85,23 @@ class InteriorSolves:
         s, count = (None, 0) if pencil is None else minimize_in_box(H, pencil, model.g, roomy, margins)
         return None if s is None else box.project(s), count
 
+    def leave_factors(self, face: Quadratic) -> None:
+        """Gives the stopping test factors for the face that a solve has found. They are made on use."""
+        way = (by_compressed_factors if self._compresses else by_factors)(self._prices)
+
+        @cache
+        def built() -> Solve:
+            return (way and way.build(face.H, face)) or face.metric.solve
+
+        Factorizer.of(face).preconditioner = lambda r: built()(r)
+
     def note(self, gain: float, searched: float) -> None:
         """Compares what a solve gained with what the projected search did at the same point."""
         if self._compresses and not self._may_compress:
             return  # No solve was made, and next to nothing was spent.
         self._spent = 0.0
         has_paid = gain > WORTHWHILE_GAIN * searched
+        self._advantage = gain / (WORTHWHILE_GAIN * searched) if has_paid and searched > 0 else 1.0
         self._fraction_to_spend = FRACTION_OF_THE_PRICE if has_paid else 2 * self._fraction_to_spend
 
 

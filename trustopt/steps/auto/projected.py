@@ -74,7 +74,9 @@ class Projected:
                 self._avoided.note_rejection(last, box)
             usable = self._avoided.usable(box, search.scale)
             step = search.within(radius, usable, plain_cg, has_settled=change <= SETTLED)
-            if (change or step.exit == Exit.PROJECTED) and self._interior.is_due(model, step, radius):
+            if (change or step.exit == Exit.PROJECTED) and self._interior.is_due(
+                model, step, radius, search.promised
+            ):
                 step = search.from_the_interior(self._interior, step, radius, usable)
             last = step.s
             return step
@@ -101,6 +103,8 @@ class _Search:
         assert isinstance(model.metric, Scaled)
         self._solver, self._model, self.scale = solver, model, model.metric.scale
         self._origin = _Candidate(np.zeros(model.g.size), 0.0, model.g)
+        self.promised = 0.0
+        """The decrease of the solver's last step on the first face, regardless of the other bounds."""
         self._first: tuple[Mask, StepWithin] | None = None
 
     def within(
@@ -117,6 +121,7 @@ class _Search:
         if cg and (found := projected_bfgs(self._model, box, radius, cg)):
             return found
         step = self._on_the_first_face(radius, held)
+        self.promised = step.decrease
         if box.contains(step.s) and step.decrease > 0:
             return step
         cg = plain_cg(False) if plain_cg else None
@@ -157,7 +162,10 @@ class _Search:
         step = altered(searched, factorizations=searched.factorizations + count)
         if not best.decrease > searched.decrease:
             return step
-        return altered(step, s=best.s, decrease=best.decrease, norm=dnrm2(best.s / self.scale))
+        solves.leave_factors(self._on_face(_pressing(best, box), self._origin.s))
+        return altered(
+            step, s=best.s, exit=Exit.PROJECTED, decrease=best.decrease, norm=dnrm2(best.s / self.scale)
+        )
 
     def _improved(
         self, best: _Candidate, radius: float, box: Box, steps: list[Step], tried: Mask

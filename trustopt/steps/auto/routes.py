@@ -6,12 +6,13 @@ import math
 from dataclasses import dataclass
 
 from trustopt._core import Hessian
+from trustopt._linalg.factorization import Factorizer
 from trustopt._linalg.pricing import Factoring, compressing, krylov_work, pattern_of
 from trustopt._linalg.reusable import (
     Preconditioner,
     by_a_sample,
+    by_compressed_factors,
     by_factors,
-    by_hierarchical_factors,
     by_multigrid,
 )
 from trustopt.steps.auto.krylov import Effort
@@ -62,9 +63,9 @@ def multigrid_routes(H: Hessian) -> list[Route]:
     return _preconditioned(H, by_multigrid(pattern_of(H)))
 
 
-def hierarchical_routes(H: Hessian, prices: Factoring) -> list[Route]:
+def compressed_routes(H: Hessian, prices: Factoring, factorizer: Factorizer) -> list[Route]:
     """The route for a dense H, whose factors do not depend on any fill."""
-    return _preconditioned(H, by_hierarchical_factors(compressing(H, prices)), FACES_IN_A_STEP)
+    return _preconditioned(H, by_compressed_factors(compressing(H, prices, factorizer)), FACES_IN_A_STEP)
 
 
 def factored_routes(H: Hessian, prices: Factoring) -> list[Route]:
