@@ -11,6 +11,7 @@ from scipy import special
 from trustopt._core import to_dense
 from trustopt._tracer import Differentiator
 from trustopt._tracer.graph.linear import TAKE
+from trustopt._tracer.special_points import SpecialPoints
 
 ROWS = 60
 
@@ -115,3 +116,72 @@ def test_the_logistic_loss_keeps_its_digits_in_both_tails(softplus):
         assert tape.value(np.full(z.size, level)) == pytest.approx(
             z.size * np.logaddexp(0, level), rel=1e-14, abs=0
         )
+
+
+@pytest.mark.parametrize("k", [-2.5, -0.5, -0.3, 0.75, 1.5, 2.2])
+def test_fractional_powers_in_any_units(k):
+    x = np.geomspace(1e-60, 1e60, 2000)
+    expansion, tape = expansion_at(lambda x: np.sum(x**k), x)
+    assert expansion.gradient == pytest.approx(k * x ** (k - 1), rel=1e-13, abs=0)
+    assert expansion.product(x) == pytest.approx(k * (k - 1) * x ** (k - 1), rel=1e-13, abs=0)
+    with np.errstate(all="ignore"):
+        assert np.array_equal(tape.at(0 * x).gradient, k * (0 * x) ** (k - 1))
+
+
+@pytest.mark.parametrize("least", [1e-8, -3.3])
+def test_the_curvature_of_gammaln(least):
+    x = least + np.geomspace(1e-9, 1e9, 1000)
+    expansion, _ = expansion_at(lambda x: np.sum(special.gammaln(x)), x)
+    assert expansion.product(np.ones(x.size)) == pytest.approx(special.zeta(2, x), rel=5e-15, abs=0)
+
+
+TRANSFORMS = {
+    "fft": lambda u, z, norm: np.fft.fft(u, axis=0, norm=norm),
+    "ifft": lambda u, z, norm: np.fft.ifft(z, z.shape[-1], norm=norm),
+    "fft2": lambda u, z, norm: np.fft.ifft2(np.fft.fft2(z, norm=norm) * 1j, axes=(2, 0)),
+    "fftn": lambda u, z, norm: np.fft.ifftn(np.fft.fftn(u, axes=(0, 2)), norm=norm),
+    "rfft": lambda u, z, norm: np.fft.rfft(u, None, 1, norm),
+    "irfft": lambda u, z, norm: np.fft.irfft(z, norm=norm),
+    "irfft of odd length": lambda u, z, norm: np.fft.irfft(z, 2 * z.shape[0] - 1, 0, norm),
+    "rfft2": lambda u, z, norm: np.fft.irfft2(np.fft.rfft2(u, norm=norm) * (1 + 2j), u.shape[1:]),
+    "rfftn": lambda u, z, norm: np.fft.rfftn(u, axes=(2, 0), norm=norm),
+    "irfftn": lambda u, z, norm: np.fft.irfftn(z, norm=norm),
+}
+
+
+@pytest.mark.parametrize("name", TRANSFORMS)
+@pytest.mark.parametrize(("shape", "norm"), [((8, 9, 8), None), ((9, 8, 9), "ortho"), ((8, 8, 9), "forward")])
+def test_fourier_transforms(name, shape, norm):
+    """The function is quadratic, so its own differences are exact."""
+
+    def f(x):
+        u = x.reshape(shape)
+        w = np.ravel(TRANSFORMS[name](u, u + 2j * u[::-1], norm))
+        weights = 2 + np.sin(np.arange(w.size))
+        return np.sum(weights * (np.real(w) + 0.3 * np.imag(w) - 1) ** 2)
+
+    x, v, w = np.random.default_rng(0).normal(size=(3, np.prod(shape)))
+    expansion, tape = expansion_at(f, x)
+    assert not tape.recording.foreign_rules
+    assert expansion.gradient @ v == pytest.approx((f(x + v) - f(x - v)) / 2, rel=1e-9)
+    mixed = f(x + v + w) - f(x + v) - f(x + w) + f(x)
+    assert w @ expansion.product(v) == pytest.approx(mixed, rel=1e-9)
+    assert w @ expansion.matrix() @ v == pytest.approx(mixed, rel=1e-9)
+
+
+def test_a_wide_branch_needs_no_search_next_to_whole_numbers(monkeypatch):
+    x, outcomes = np.linspace(0.5, 9.5, 500), []
+    x[7] = 1 + 1e-7
+
+    def huber(x):
+        return np.sum(np.where(abs(x - 3) < 1.3, (x - 3) ** 2 / 2, 1.3 * abs(x - 3) - 0.845))
+
+    def with_a_limit(x):
+        return np.sum(np.where(x == 1, 1.0, np.expm1(x - 1) / (x - 1)))
+
+    assert expansion_at(with_a_limit, x)[0].product(np.ones(x.size))[7] == pytest.approx(1 / 3, rel=1e-3)
+    source = Differentiator(huber, always=True)
+    source.at(x + 0.1, huber(x + 0.1))
+    monkeypatch.setattr(SpecialPoints, "_outcomes", outcomes.append)
+    assert source.at(x, huber(x)).gradient == pytest.approx(np.clip(x - 3, -1.3, 1.3))
+    assert not outcomes

@@ -34,6 +34,8 @@ TINY_FRACTIONS = (1e-40, 1e-24, 1e-12, 1e-9, 1e-6)
 """The same for stepping off a kink. The first that is not lost in rounding is taken."""
 ALMOST = 1e-4
 """Nearer than this to a 0/0, a formula's second derivatives keep fewer than four digits."""
+MANY_VARIABLES = 200
+"""From this n on, the search next to x is left out where the comparisons allow none."""
 
 
 class _Outcomes(NamedTuple):
@@ -75,6 +77,14 @@ class SpecialPoints:
         self._tape, self._new_tape, self._domain = tape, new_tape, domain
         self._harmless: set[Hashable] = set()
         """The counts of ties that have proved to last, as that of `abs(x * t)` does where t is 0."""
+
+    @cached_property
+    def _has_special_branches(self) -> bool:
+        """Whether to look for a special point next to x. Of many variables, some are almost whole."""
+        recording = self._tape.recording
+        if not self._tape.has_conditions or recording.x.size < MANY_VARIABLES:
+            return self._tape.has_conditions
+        return Decisions.among(recording.graph.branch(), recording.nodes).may_isolate_a_point(ALMOST)
 
     def limit_at(
         self, x: Vector, own: LocalDerivatives, is_the_start: bool, second_order: bool
@@ -123,7 +133,7 @@ class SpecialPoints:
         A run that converges to such a point ends there. Only whole numbers are tried, since formulas have
         their special cases at those: a shape of 0, or an exponent of 1.
         """
-        if not self._tape.has_conditions:
+        if not self._has_special_branches:
             return None
         whole = np.rint(x)
         is_almost = (np.abs(x - whole) < ALMOST) & (x != whole)

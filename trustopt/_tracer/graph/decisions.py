@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from trustopt._tracer.graph import elementwise as ew
-from trustopt._tracer.graph.nodes import Array, Graph, Kind, Node, Passive, Shape
+from trustopt._tracer.graph.nodes import CONSTANT, Array, Graph, Kind, Node, Passive, Shape, ancestors
 from trustopt._tracer.graph.sums import total
 
 LONGEST_COUNTED = 2**16
 """The ties of a longer array are counted by a sum of floats, which can run in blocks of rows."""
 
-_COMPARISONS = frozenset({"equal", "not_equal", "less", "less_equal", "greater", "greater_equal", "nonzero"})
+_INEQUALITIES = frozenset({"less", "less_equal", "greater", "greater_equal"})
+_COMPARISONS = _INEQUALITIES | {"equal", "not_equal", "nonzero"}
 _PREDICATES = frozenset({"isclose", "allclose", "array_equal", "any", "all", "count_nonzero"})
 _KINKS_AT_ZERO = frozenset({ew.ABS, ew.SIGN})
 _KINKS_BETWEEN_TWO = frozenset({ew.MAXIMUM, ew.MINIMUM})
@@ -78,6 +79,23 @@ class Decisions(NamedTuple):
             elif op.name in _PREDICATES:
                 found.conditions.append(node)
         return found
+
+    def may_isolate_a_point(self, least_width: float) -> bool:
+        """Whether a branch might hold at one point, or nearly so, and on neither side of it.
+
+        That cannot be for an inequality between affine functions, nor for `abs(a) < c` with c of some width.
+        """
+
+        def is_wide(a: Node, b: Node) -> bool:
+            return a.op is ew.ABS and b.stage == CONSTANT and bool(np.all(b.value >= least_width))
+
+        def is_harmless(node: Node) -> bool:
+            if node.op.name not in _INEQUALITIES:
+                return False
+            is_affine = all(step.active and step.is_linear() for step in ancestors(node.args))
+            return is_affine or is_wide(*node.args) or is_wide(*node.args[::-1])
+
+        return not all(map(is_harmless, self.conditions))
 
     def tie_counts(self, g: Graph) -> list[Node]:
         """For each comparison and kink, a node that counts the elements that tie."""

@@ -29,6 +29,9 @@ SERIES_TERMS = 10
 """The Taylor series below are used for arguments under 1, where this many terms reach full precision."""
 LOWER_TAIL, FRACTION_DEPTH = -6, 30
 """Below this argument φ/Φ + a cancels, and a continued fraction of this depth has converged."""
+BERNOULLI_NUMBERS = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
+ASYMPTOTIC_FROM, LEAST_FOR_A_SERIES = 10, 500
+"""From that argument on, the series with B₂ to B₁₄ has full precision. It pays on arrays of this size."""
 CENTRAL_DIFFERENCE = {1: 45, 2: -9, 3: 1}
 """60 times the weights of f(a + kh) − f(a − kh), by k, in a first derivative of sixth order."""
 
@@ -141,6 +144,24 @@ def _sinc_of_root(k: int, a: Array) -> Array:
     return np.where(near, series, sp.spherical_jn(k, root) / (-2 * root) ** k)
 
 
+def _polygamma(k: int, a: Array) -> Array:
+    """The k-th derivative of ψ. On a long array the first is computed here, ten times faster than by ζ.
+
+    It is ψ′(a) = 1/a² + ψ′(a + 1), until the asymptotic series holds (Abramowitz and Stegun, 6.4.12).
+    """
+    if k != 1 or np.size(a) < LEAST_FOR_A_SERIES or not a.min() > 0:
+        return (-1) ** (k + 1) * factorial(k) * sp.zeta(k + 1, a) if k else sp.psi(a)
+    t = 1 / (a + ASYMPTOTIC_FROM)
+    square, result = t * t, np.zeros(a.shape)
+    for number in BERNOULLI_NUMBERS[::-1]:
+        result += number
+        result *= square
+    result = t + square / 2 + t * result
+    for shift in range(ASYMPTOTIC_FROM)[::-1]:
+        result += np.square(1 / (a + shift))
+    return result
+
+
 def _mills_excess(k: int, a: Array) -> Array:
     """φ/Φ + a, or for k = 1 its slope. In the lower tail, where both cancel, by a continued fraction."""
     tail, mills = np.asarray(a) < LOWER_TAIL, _mills(a)
@@ -172,9 +193,7 @@ _FLOOR_DIVIDE, _TRUNCATE, _SIGN_BIT = (
 )
 _SINC = derivative_family(lambda k, a: _sinc(k, a) if k else np.sinc(a))
 SINC_OF_ROOT = derivative_family(_sinc_of_root)
-POLYGAMMA = derivative_family(
-    lambda k, a: (-1) ** (k + 1) * factorial(k) * sp.zeta(k + 1, a) if k else sp.psi(a)
-)
+POLYGAMMA = derivative_family(_polygamma)
 _EXPREL = derivative_family(lambda k, a: sp.hyp1f1(k + 1, k + 2, a) / (k + 1) if k else sp.exprel(a))
 _LOGREL = derivative_family(  # log(1 + a)/a
     lambda k, a: (-1) ** k * factorial(k) / (k + 1) * sp.hyp2f1(k + 1, k + 1, k + 2, -a)

@@ -157,7 +157,8 @@ class Scatter(Placement):
         ]
 
         def scatter(first_part: Array, *parts: Array) -> Array:
-            out = order.zeros(shape) if order and is_reordered(first_part) else np.zeros(shape)
+            follows_its_part = is_reordered(first_part) and first_part.ndim == len(shape)
+            out = order.zeros(shape) if order and follows_its_part else np.zeros(shape)
             out[first_place] = first_part
             for (place, combine), part in zip(later, parts):
                 view = out[place]

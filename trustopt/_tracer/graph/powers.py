@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import lru_cache
+from math import floor
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from trustopt._tracer.graph.elementwise import (
     SQRT,
     SQUARE,
     Elementwise,
+    ZeroDerivative,
 )
 from trustopt._tracer.graph.nodes import Array, Graph, Node
 
@@ -33,6 +35,8 @@ FACTORS_SEARCHED = 3
 """How many products and quotients deep a norm is looked for, as in `(w * norm(a) / sigma) ** 2`."""
 LARGEST_BY_SQUARING = 16
 """Up to this whole exponent, repeated squaring is several times faster than `np.power`."""
+LARGEST_BY_ONE_ROOT = 8
+"""Up to this exponent, a root and its products with a take less time than three powers."""
 
 _SIMPLE_POWERS = {2.0: SQUARE, -1.0: RECIPROCAL, 0.5: SQRT}
 
@@ -101,6 +105,36 @@ class _FixedPower(Elementwise):
 
 
 _fixed_power = lru_cache(maxsize=256)(_FixedPower)
+
+
+class _PowerFromItsFraction(Elementwise):
+    """aᵏ, from a and from t = a^(k mod 1). The derivative by a is complete, so t has none."""
+
+    def __init__(self, k: float) -> None:
+        whole = floor(k)
+
+        def power_from_its_fraction(a: Array, t: Array) -> Array:
+            result = t.copy(order="K")
+            for _ in range(abs(whole)):  # In this order, nothing overflows before the result does.
+                (np.multiply if whole > 0 else np.divide)(result, a, result)
+            return np.power(a, k) if whole < 0 and np.isnan(result.sum()) else result  # 0/0, or ∞/∞
+
+        super().__init__(
+            power_from_its_fraction,
+            lambda g, y, a, t: (k, _PowerFromItsFraction(k - 1)(g, a, t)),
+            key=("power from its fraction", k),
+        )
+
+
+def by_one_root(g: Graph, node: Node) -> Node | None:
+    """A fractional power of a long array, whose derivatives then need no further call of `np.power`."""
+    k = node.op.exponent if isinstance(node.op, _FixedPower) else 0.0
+    if not (fraction := k % 1) or abs(k) > LARGEST_BY_ONE_ROOT or fraction + floor(k) != k:
+        return None
+    root = ZeroDerivative(
+        np.sqrt if fraction == 0.5 else lambda a: np.power(a, fraction), key=("root", fraction)
+    )
+    return _PowerFromItsFraction(k)(g, node.args[0], root(g, node.args[0]))
 
 
 def has_roots(nodes: Iterable[Node]) -> bool:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from trustopt._tracer.graph.decisions import Extreme, TieWeights
 from trustopt._tracer.graph.elementwise import Broadcast, Elementwise
 from trustopt._tracer.graph.linear import ALL, TAKE, Accumulate, Index, Join, Reshape
 from trustopt._tracer.graph.matrices import MATMUL
@@ -82,7 +83,8 @@ def _block_rule(node: Node, rows: int) -> _BlockRule | None:
         return _BlockRule([0], kernel=methodcaller("reshape", (-1, *node.shape[1:])))
     slices_columns = isinstance(op, Index) and op.slices[:1] == (ALL,)
     joins_columns = isinstance(op, Join) and op.axis > 0
-    is_within_rows = slices_columns or joins_columns or isinstance(op, Sum)
+    compares_columns = isinstance(op, Extreme | TieWeights) and 0 not in op.axes
+    is_within_rows = slices_columns or joins_columns or compares_columns or isinstance(op, Sum)
     return _BlockRule([0] * len(args)) if all(long) and is_within_rows else None
 
 

@@ -12,11 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from trustopt._core import SMALL
-from trustopt._tracer.graph.elementwise import MULTIPLY, Elementwise, broadcasts
+from trustopt._tracer.graph.elementwise import MULTIPLY, WHERE, Elementwise, broadcasts
 from trustopt._tracer.graph.linear import TAKE, Accumulate, reshape
 from trustopt._tracer.graph.logistic import by_one_exponential
 from trustopt._tracer.graph.matrices import MATMUL, matmul
 from trustopt._tracer.graph.nodes import CONSTANT, Graph, Node, Recording, ancestors, rewritten
+from trustopt._tracer.graph.powers import by_one_root
 from trustopt._tracer.graph.short_axes import is_reordered, memory_order
 from trustopt._tracer.graph.sums import SlidingProduct, SparseProduct, Sum
 from trustopt._tracer.sparsity.entries import flat
@@ -38,11 +39,22 @@ def fused(recording: Recording) -> Recording:
             product = _as_sparse_product(g, node) or _as_data_times_vector(g, node)
             # A dense product would hide a large function's structure.
             return product or (_as_dense_product(g, node) if is_small else None)
-        return by_one_exponential(g, node) if node.size >= MIN_SIZE else None
+        if node.size < MIN_SIZE:
+            return None
+        return by_one_exponential(g, node) or by_one_root(g, node) or _only_branch(node)
 
     [output] = rewritten(g, [recording.output], faster)
     output = _with_reordered_constants(g, output)
     return recording if output is recording.output else replace(recording, output=output)
+
+
+def _only_branch(node: Node) -> Node | None:
+    """The branch that a `where` takes everywhere, as that of `interp` does if no point lies outside."""
+    if node.op is not WHERE or node.args[0].stage != CONSTANT:
+        return None
+    condition, first, second = node.args
+    branch = first if condition.value.all() else None if condition.value.any() else second
+    return branch if branch and branch.shape == node.shape and branch.active else None
 
 
 def _with_reordered_constants(g: Graph, output: Node) -> Node:
