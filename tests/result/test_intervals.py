@@ -88,8 +88,36 @@ def test_a_profile_keeps_to_the_constraints():
     np.testing.assert_allclose([low, high], 0.5 + np.sqrt(RISE) * np.array([[-1, -1], [1, 1]]), rtol=1e-4)
 
 
-def test_a_lower_minimum_that_a_profile_meets_is_reported():
+def test_there_is_no_interval_if_the_profile_leads_to_a_far_lower_minimum():
     result = minimize(lambda x: 0.2 * (x[0] ** 2 - 1) ** 2 + 0.2 * x[0], [1.0])
+    with pytest.warns(OptimizeWarning) as heard:
+        assert np.isnan(result.confidence_intervals()).all()
+    assert "Fit again from [-" in str(heard[-1].message)
+
+
+def test_the_intervals_of_a_degenerate_fit_take_a_limited_number_of_calls():
+    t, calls = np.linspace(0.1, 10, 21), []
+    y = (t < 0.2) + np.random.default_rng(0).normal(0, 0.01, t.size)
+
+    def residuals(p):
+        calls.append(None)
+        return p[0] * np.exp(-((t / p[1]) ** p[2])) - y
+
+    result = least_squares(residuals, [1, 0.4, 4])
+    with pytest.warns(OptimizeWarning, match="That end is NaN"):
+        result.confidence_intervals()
+    assert len(calls) < 12_000
+
+
+@pytest.mark.parametrize("start", [[1.0, 1, 1], [5, 0.3, 0]])
+def test_exact_data_have_intervals_of_next_to_no_width(start):
+    t = np.linspace(0, 4, 20)
+    result = least_squares(lambda p: p[0] * np.exp(-p[1] * t) + p[2] - 3 * np.exp(-0.7 * t), start)
+    np.testing.assert_allclose(result.confidence_intervals(), [[3, 0.7, 0]] * 2, atol=1e-6)
+
+
+def test_a_slightly_lower_minimum_that_a_profile_meets_is_reported():
+    result = minimize(lambda x: 0.2 * (x[0] ** 2 - 1) ** 2 + 0.05 * x[0], [1.0])
     with pytest.warns(OptimizeWarning, match="f is lower"):
         result.confidence_intervals()
 

@@ -16,7 +16,7 @@ from trustopt._result.result import Result
 from trustopt._result.uncertainty.covariance import Covariance
 from trustopt._result.uncertainty.fit_checks import CheckedFit
 from trustopt._result.uncertainty.inverse import InverseHessian
-from trustopt._result.uncertainty.profile import Refits
+from trustopt._result.uncertainty.refits import Refits
 from trustopt._result.uncertainty.sources import JacobianOfFit, MatrixSource, StoredHessian
 
 SAME_MINIMUM = 1e-6

@@ -21,8 +21,9 @@ from trustopt._result.uncertainty.fit_checks import CheckedFit
 from trustopt._result.uncertainty.intervals import intervals
 from trustopt._result.uncertainty.inverse import InverseHessian
 from trustopt._result.uncertainty.inverse_forms import LazyArray, ProductOperator
-from trustopt._result.uncertainty.profile import Profile, Refits
+from trustopt._result.uncertainty.profile import Profile
 from trustopt._result.uncertainty.propagation import propagated_errors, value_and_slopes
+from trustopt._result.uncertainty.refits import Effort, Refits
 from trustopt._result.uncertainty.sources import JacobianOfFit, MatrixSource, StoredHessian
 from trustopt._result.uncertainty.summary import Summary, summarize
 from trustopt._result.uncertainty.surface import Surface
@@ -204,7 +205,8 @@ class Result(OptimizeResult):
             errors = self._errors()
         except ValueError:  # They would only have suggested the first step.
             errors = np.full(len(labels), np.nan)
-        return [Profile(self._refits, variance, i, errors, labels[i]) for i in range(len(labels))]
+        effort = Effort(self._refits.final.x, errors)
+        return [Profile(self._refits, effort, variance, i, errors, labels[i]) for i in range(len(labels))]
 
     def _profile(self, parameter: int | str, level: float) -> tuple[str, Profile, list[float], float]:
         """A parameter's name, profile and interval, and the ζ at which that ends."""

@@ -27,7 +27,7 @@ from trustopt._objectives.residuals import ResidualPoint
 from trustopt._result.uncertainty.covariance import Covariance
 from trustopt._result.uncertainty.final_point import FinalPoint
 from trustopt._result.uncertainty.inverse import InverseHessian
-from trustopt._result.uncertainty.profile import Refit, RefitResult
+from trustopt._result.uncertainty.refits import IsEnough, Refit, RefitResult
 from trustopt._result.uncertainty.sources import HessianOnSurface, JacobianOfFit
 from trustopt._result.uncertainty.surface import Surface
 from trustopt._solve.arguments import Constraints
@@ -132,15 +132,18 @@ class ConstrainedRun:
                 attach_result(interrupt, self._finish(INTERRUPTED, history))
             raise
 
-    def refitted(self) -> RefitResult:
-        """The lowest feasible point, for a profile. Where there is none, f counts as infinite."""
+    def refitted(self, is_enough: IsEnough) -> RefitResult:
+        """The lowest feasible point, for a profile. Where there is none, f counts as infinite.
+
+        The points on the way need not be feasible, so none of them `is_enough`.
+        """
         self._settings = replace(self._settings, tries_other_starts=False)
         with suppress(ArithmeticError, ValueError):
             *_, last = self.states()
             assert last.status is not None and self._method is not None
             if self._method.has_feasible_solution:
-                return RefitResult(last.x, last.f, last.status.code != Code.CONVERGED)
-        return RefitResult(self.x0, math.inf, False)
+                return RefitResult(last.x, last.f, last.status.code != Code.CONVERGED, last.nit)
+        return RefitResult(self.x0, math.inf, False, 0)
 
     def _as_users(self, iteration: Iteration) -> State:
         state, point = iteration.state, self._point(iteration.sample)

@@ -18,7 +18,7 @@ from trustopt._objectives.objective import SelfDifferentiating
 from trustopt._objectives.residuals import ResidualObjective
 from trustopt._objectives.robust import RobustObjective
 from trustopt._objectives.sources.automatic import NOT_FINITE
-from trustopt._result.uncertainty.profile import REFIT_OPTIONS, RefitResult
+from trustopt._result.uncertainty.refits import REFIT_OPTIONS, IsEnough, RefitResult
 from trustopt._solve.arguments import Jac, Keywords, UserCallable
 from trustopt._solve.bounds import read_bounds
 from trustopt._solve.constrained_run import ConstrainedRun, read_flat_constraints
@@ -131,11 +131,11 @@ class FitProblem:
         parts = make_parts(preset, RunSettings(self.x0.size, settings), objective, self.layout)
         return Run(objective, self.x0, parts, self.layout, settings, self.refit)
 
-    def refit(self, start: Vector, box: Box) -> RefitResult:
+    def refit(self, start: Vector, box: Box, is_enough: IsEnough) -> RefitResult:
         """Fit again for a profile. The user's tolerances, limits and method were for the first fit alone."""
         given = self.keywords
         keywords = FitKeywords(
             diff_step=given.diff_step, jac_sparsity=given.jac_sparsity, constraints=given.constraints
         )
         self.warnings_given.add(NOT_FINITE)  # A model that overflows far out on a profile is not at fault.
-        return replace(self, x0=start, box=box, keywords=keywords).run(REFIT_OPTIONS).refitted()
+        return replace(self, x0=start, box=box, keywords=keywords).run(REFIT_OPTIONS).refitted(is_enough)

@@ -10,7 +10,7 @@ from trustopt._core import Matrix, Vector
 from trustopt._core.state import Code, Status
 from trustopt._result.result import Result
 from trustopt._result.uncertainty.covariance import Covariance
-from trustopt._result.uncertainty.profile import Refits
+from trustopt._result.uncertainty.refits import Refits
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
 """Runs the loop once. `iterate` takes the run's states, and `minimize` and `least_squares` its outcome."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -16,7 +16,7 @@ from trustopt._objectives.layout import Layout
 from trustopt._objectives.objective import Objective
 from trustopt._result.uncertainty.covariance import Covariance
 from trustopt._result.uncertainty.final_point import FinalPoint
-from trustopt._result.uncertainty.profile import Refit, RefitResult, Refits
+from trustopt._result.uncertainty.refits import IsEnough, Refit, RefitResult, Refits
 from trustopt._solve.errors import covariance_of_run
 from trustopt._solve.observers import History, Observer, ProgressLine, print_iteration
 from trustopt._solve.options import Options
@@ -41,7 +41,7 @@ class Run:
     errors_now: bool = False
     """Whether the derivatives are tested for the errors as the run ends, and not when those are asked for."""
 
-    def states(self, on_start: Callable[[Point], None] = lambda start: None) -> Iterator[State]:
+    def states(self, on_start: Callable[[Point], None] = lambda start: None) -> Generator[State, None, None]:
         """Yield the loop's states. NumPy's warnings are off inside it, and a `Halt` gives the last status."""
         try:
             with np.errstate(all="ignore"):
@@ -107,15 +107,20 @@ class Run:
                 attach_result(interrupt, self._finish(best, INTERRUPTED, history, start))
             raise
 
-    def refitted(self) -> RefitResult:
-        """Run to the end for a profile, which needs only the lowest point."""
-        x, f, code = self.x0, math.inf, Code.NOT_FINITE
-        with suppress(ArithmeticError, ValueError):  # A profile may lead outside the domain of math.log.
-            for state in self.states():
-                if state.f < f:
-                    x, f = state.x, state.f
-                code = Code(state.status.code) if state.status else Code.MAXITER
-        return RefitResult(x, f, code != Code.CONVERGED and f < math.inf)
+    def refitted(self, is_enough: IsEnough) -> RefitResult:
+        """Run for a profile, which needs only the lowest point, and may say that it has seen enough."""
+        self.objective.ledger.is_quiet = True  # An overflow far from the answer is no fault of f's.
+        x, lowest, code, nit = self.x0, [math.inf], Code.NOT_FINITE, 0
+        # A profile may lead outside the domain of math.log.
+        with suppress(ArithmeticError, ValueError), closing(self.states()) as states:
+            for state in states:
+                code, nit = Code(state.status.code) if state.status else Code.MAXITER, state.nit
+                if state.f < lowest[-1]:
+                    x = state.x
+                    lowest.append(state.f)
+                    if is_enough(lowest):
+                        return RefitResult(x, state.f, False, nit)
+        return RefitResult(x, lowest[-1], code != Code.CONVERGED and lowest[-1] < math.inf, nit)
 
     def _finish(
         self, point: Point, status: Status, history: History, start: tuple[Vector, Vector]

@@ -14,7 +14,7 @@ from trustopt._objectives.layout import Layout
 from trustopt._objectives.objective import Conditions
 from trustopt._objectives.replayed_values import ReplayingObjective, WrongValues
 from trustopt._objectives.scalar import ScalarObjective
-from trustopt._result.uncertainty.profile import REFIT_OPTIONS, RefitResult
+from trustopt._result.uncertainty.refits import REFIT_OPTIONS, IsEnough, RefitResult
 from trustopt._solve.arguments import BoundsLike, Hess, Jac, Keywords, UserCallable
 from trustopt._solve.bounds import read_bounds
 from trustopt._solve.constrained_run import ConstrainedRun
@@ -102,13 +102,12 @@ class ScalarProblem:
         objective = self.objective(conditions_of(settings, AUTO, domain_of_f(self.box, constraints)))
         f = OfObjective(objective, wants_secants=not self.hessp and read_update(self.hess) is not None)
 
-        def refit(start: Vector, box: Box) -> RefitResult:
-            return (
-                replace(self, x0=start, box=box).constrained_run(constraints, None, REFIT_OPTIONS).refitted()
-            )
+        def refit(start: Vector, box: Box, is_enough: IsEnough) -> RefitResult:
+            run = replace(self, x0=start, box=box).constrained_run(constraints, None, REFIT_OPTIONS)
+            return run.refitted(is_enough)
 
         return ConstrainedRun(f, constraints, self.start(self.box), self.layout, settings, refit)
 
-    def refit(self, start: Vector, box: Box) -> RefitResult:
+    def refit(self, start: Vector, box: Box, is_enough: IsEnough) -> RefitResult:
         """Solve the problem again for a profile, by the default method and without the user's limits."""
-        return replace(self, x0=start, box=box).run(AUTO, None, REFIT_OPTIONS).refitted()
+        return replace(self, x0=start, box=box).run(AUTO, None, REFIT_OPTIONS).refitted(is_enough)

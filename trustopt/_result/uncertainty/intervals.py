@@ -8,7 +8,11 @@ import math
 from collections.abc import Sequence
 from functools import cache
 
-from trustopt._result.uncertainty.profile import Profile
+import numpy as np
+from scipy.optimize import OptimizeWarning
+
+from trustopt._core.warnings import warn
+from trustopt._result.uncertainty.profile import LowerMinimum, Profile
 
 NEARLY_PARABOLIC = 0.15
 """A profile has no second valley nearby if its ends are within this fraction of those of a parabola."""
@@ -18,7 +22,15 @@ MOST_COMPARED = 12
 
 def intervals(profiles: Sequence[Profile], chosen: Sequence[int], quantile: float) -> list[list[float]]:
     """The two ends for each `chosen` position among the `profiles` of all the parameters."""
+    try:
+        return _intervals(profiles, chosen, quantile)
+    except LowerMinimum as found:
+        better = np.array2string(found.args[0], separator=", ", threshold=12)
+        warn(f"The intervals are NaN, since x is not the best fit. Fit again from {better}.", OptimizeWarning)
+        return [[math.nan, math.nan] for _ in chosen]
 
+
+def _intervals(profiles: Sequence[Profile], chosen: Sequence[int], quantile: float) -> list[list[float]]:
     @cache
     def alone(index: int) -> tuple[float, float]:
         return profiles[index].interval(quantile)

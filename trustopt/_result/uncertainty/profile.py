@@ -6,9 +6,8 @@ so a root finder needs few refits.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeWarning, brentq
@@ -16,14 +15,12 @@ from scipy.optimize import OptimizeWarning, brentq
 from trustopt._core import Vector, largest
 from trustopt._core.box import Box
 from trustopt._core.warnings import warn
-from trustopt._result.uncertainty.final_point import FinalPoint
+from trustopt._result.uncertainty.refits import Effort, Refits
 
 FARTHEST = 1e12
 """An end that is not reached within this many times the first step counts as infinite."""
 END_ACCURACY = 1e-6
 """The accuracy of an end, relative to its distance from the estimate."""
-REFIT_OPTIONS = {"maxiter": 100, "rtol": 1e-5}
-"""A refit needs only f, whose error is quadratic in that of x, so a loose rtol suffices."""
 AS_PREDICTED = 0.5
 """A step continues the path if its rise in ζ is within this fraction of the prediction."""
 STRAIGHT = 0.05
@@ -55,33 +52,22 @@ MOST_LEAPS = 8
 """After this many on one walk they are accepted, since a parameter that runs off leaps at every step."""
 RUN_OFF = 10
 """A parameter that a refit takes to this many times its estimate may be on its way to infinity."""
-MOST_STEPS = 200
-"""The limit on the steps toward one end, which is NaN if they run out."""
 LOWER_MINIMUM = 0.1
-"""A refit whose ζ would be this far below 0 has found a minimum that matters."""
+"""A refit whose ζ would be this far below 0 has found a minimum that is worth a warning."""
+ROUNDING = 1e-12
+"""Errors below this fraction of the parameters' sizes come from data that have no noise."""
+SAME_POINT = 1e-5
+"""A lower point within this fraction of x is the same minimizer, with more digits, as on exact data."""
+FAR_LOWER = 0.3
+"""A minimum whose ζ is below 0 by this fraction of the quantile would move the ends by 5%."""
+WELL_INSIDE = 0.9
+"""Below this fraction of the quantile, ζ only has to show the way, so a refit need not converge."""
+SETTLED_OVER = 3
+"""Such a refit ends once this many steps have lowered ζ by a tenth of what is negligible."""
 
 
-class RefitResult(NamedTuple):
-    """The lowest point that a refit found."""
-
-    x: Vector
-    f: float
-    is_unfinished: bool
-    """Whether the run did not converge, so that f may be too high."""
-
-
-Refit: TypeAlias = Callable[[Vector, Box], RefitResult]
-"""Solves the user's problem again, from a start and within a box."""
-
-
-@dataclass(frozen=True)
-class Refits:
-    """A minimizer with its `f`, and the means to solve its problem again."""
-
-    final: FinalPoint
-    f: float
-    refit: Refit
-    box: Box
+class LowerMinimum(Exception):
+    """The path of a profile has led to a fit so much better that no interval around the estimate is right."""
 
 
 class _Sample(NamedTuple):
@@ -91,6 +77,8 @@ class _Sample(NamedTuple):
     zeta: float
     x: Vector
     is_unfinished: bool = False
+    depth: float = 0.0
+    """How far ζ would be below 0, if f is lower than at the estimate."""
 
 
 class Profile:
@@ -99,7 +87,10 @@ class Profile:
     `variance` is that of a residual, and 1 where f is a negative log-likelihood.
     """
 
-    def __init__(self, refits: Refits, variance: float, index: int, errors: Vector, name: str) -> None:
+    def __init__(
+        self, refits: Refits, effort: Effort, variance: float, index: int, errors: Vector, name: str
+    ) -> None:
+        self._effort = effort
         self._refits, self._variance, self._index, self._name = refits, variance, index, name
         self.centre, self.error = float(refits.final.x[index]), float(errors[index])
         self._errors = errors
@@ -107,6 +98,7 @@ class Profile:
         self._path = {self.centre: _Sample(self.centre, 0.0, refits.final.x)}
         """The samples that are known to lie in the estimate's own valley."""
         self._has_warned, self._leaps = False, 0
+        self._well_inside = 0.0
         self._given_up_at: dict[float, float] = {}
         """For a bound toward which the refits ceased to converge, the last value at which they did."""
 
@@ -121,6 +113,10 @@ class Profile:
         if not 0 < self._variance < math.inf:  # An exact fit, or one with no degrees of freedom left.
             is_known = self._variance == 0 and self.error != math.inf
             return (self.centre, self.centre) if is_known else self.bounds
+        if self.error < math.inf and self._is_exact_to_rounding():
+            low, high = np.clip(self.centre + quantile * self.error * np.array([-1, 1]), *self.bounds)
+            return float(low), float(high)
+        self._well_inside = WELL_INSIDE * quantile
         return self._end(self.bounds[0], quantile), self._end(self.bounds[1], quantile)
 
     def fits_within(self, quantile: float) -> list[Vector]:
@@ -144,9 +140,18 @@ class Profile:
         """Say why the end toward `bound` is NaN."""
         warn(
             f"The refits along {self._name} did not converge beyond {self._given_up_at[bound]:.6g}, which is "
-            "still inside its interval. That end is NaN.",
+            "still inside its interval. That end is NaN. Bound or fix the parameters that the data hardly "
+            "determine.",
             OptimizeWarning,
         )
+
+    def _is_exact_to_rounding(self) -> bool:
+        """Whether all errors are so small that a profile would show nothing but rounding."""
+        final = self._refits.final
+        sizes = np.fmax(final.objective.sizes.typical, np.abs(final.x))
+        # The typical sizes may be those of a start that was far too large, so they cannot decide alone.
+        has_all_digits = (self._errors > 0) & (self._errors < ROUNDING * np.abs(final.x))
+        return bool(has_all_digits.any() and not (self._errors > ROUNDING * sizes).any())
 
     def _end(self, bound: float, quantile: float, branch: _Sample | None = None) -> float:
         """Walk outward by continuation, and halve each step whose ζ is not as the last ones predict.
@@ -162,7 +167,8 @@ class Profile:
             first_step = BLIND_STEP * (abs(self.centre) or 1.0)
         step, self._leaps = first_step, 0
         walked, halvings, growth = [self._path[self.centre]], 0, 2.0
-        for _ in range(MOST_STEPS):
+        self._effort.begin_an_end()
+        while not self._effort.is_used_up:
             if branch:
                 walked, halvings, far = [walked[0], branch], 0, abs(branch.value - self.centre)
                 slope, step, branch = branch.zeta / far, far / 10, None
@@ -183,6 +189,8 @@ class Profile:
                     return bound
                 step, halvings = self._shortened(step, last, new, quantile), halvings + 1
                 continue
+            if new.depth > FAR_LOWER * quantile:
+                raise LowerMinimum(new.x)
             self._path[value] = new
             if new.zeta >= quantile:
                 end = value if is_shortest else self._crossing(last.value, value, quantile)
@@ -315,16 +323,35 @@ class Profile:
         start = refits.box.project(start).copy()
         lower[index] = upper[index] = start[index] = value
         try:
-            found = refits.refit(start, Box(lower, upper))
+            found = refits.refit(start, Box(lower, upper), self._is_enough)
         finally:
             refits.final.call_at_x()
-        square = 2 * (found.f - refits.f) / self._variance
-        if square < -(LOWER_MINIMUM**2) and not self._has_warned:
+        self._effort.spend(found)
+        zeta, x = self._signed_zeta(found.f), refits.final.x
+        if zeta < 0 and largest((found.x - x) / refits.final.objective.sizes.at(x)) < SAME_POINT:
+            zeta = 0.0
+        if zeta < -LOWER_MINIMUM and not self._has_warned:
             self._has_warned = True
             message = f"With {self._name} held at {value:.6g}, f is lower than at x. Fit again from there."
             warn(message, OptimizeWarning)
-        zeta = math.sqrt(max(square, 0.0)) if square < math.inf else math.inf
-        return _Sample(value, zeta, found.x, found.is_unfinished)
+        return _Sample(value, max(zeta, 0.0), found.x, found.is_unfinished, max(-zeta, 0.0))
+
+    def _signed_zeta(self, f: float) -> float:
+        """ζ for this value of f. It is negative below the estimate's, and inf outside f's domain."""
+        square = 2 * (f - self._refits.f) / self._variance
+        return math.copysign(math.sqrt(abs(square)), square) if square < math.inf else math.inf
+
+    def _is_enough(self, values: Sequence[float]) -> bool:
+        """Whether a refit has shown its point to be well inside the interval, and ζ has all but settled.
+
+        Where another parameter runs off or is not determined, ζ settles long before x does.
+        """
+        zeta = self._signed_zeta(values[-1])
+        if abs(zeta) < NEGLIGIBLE_ZETA / 10:
+            return True
+        if not (zeta < self._well_inside and len(values) > SETTLED_OVER):
+            return False
+        return self._signed_zeta(values[-1 - SETTLED_OVER]) - zeta < NEGLIGIBLE_ZETA / 10
 
 
 def _largest_allowed_rise(predicted: float) -> float:

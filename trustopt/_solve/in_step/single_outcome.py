@@ -13,7 +13,7 @@ from trustopt._result.uncertainty.covariance import Covariance
 from trustopt._result.uncertainty.final_point import FinalPoint
 from trustopt._result.uncertainty.fit_checks import CheckedFit
 from trustopt._result.uncertainty.inverse import InverseHessian
-from trustopt._result.uncertainty.profile import Refits
+from trustopt._result.uncertainty.refits import Refits
 from trustopt._result.uncertainty.sources import JacobianOfFit
 from trustopt._solve.errors import regression_for
 from trustopt._solve.fit_problem import FitProblem

@@ -16,7 +16,7 @@ from trustopt._objectives.residuals import ResidualObjective
 from trustopt._objectives.robust import without_weights
 from trustopt._result.uncertainty.final_point import FinalPoint
 from trustopt._result.uncertainty.fit_checks import FinalJacobian
-from trustopt._result.uncertainty.profile import Refits
+from trustopt._result.uncertainty.refits import Refits
 from trustopt._solve.arguments import Callback, Keywords, UserCallable
 from trustopt._solve.errors import covariance_of_scipys_fit, regression_for
 from trustopt._solve.fit_keywords import FitKeywords

@@ -19,7 +19,7 @@ from trustopt._result.uncertainty.covariance import Covariance
 from trustopt._result.uncertainty.final_hessian import FinalHessian
 from trustopt._result.uncertainty.final_point import FinalPoint
 from trustopt._result.uncertainty.inverse import InverseHessian
-from trustopt._result.uncertainty.profile import RefitResult, Refits
+from trustopt._result.uncertainty.refits import IsEnough, RefitResult, Refits
 from trustopt._result.uncertainty.sources import HessianOfRun, HessianUnderConstraints
 from trustopt._solve.arguments import Callback, Constraints, Keywords
 from trustopt._solve.errors import WithFirstCall
@@ -214,14 +214,14 @@ class Handover:
             inverse.forbid_calls_by_copies()
         return Covariance(inverse, box.lower == box.upper)
 
-    def _refit(self, start: Vector, box: Box) -> RefitResult:
+    def _refit(self, start: Vector, box: Box, is_enough: IsEnough) -> RefitResult:
         """Solve the problem again for a profile, under its constraints."""
         problem = replace(self.problem, x0=start, box=box, bounds=Bounds(box.lower, box.upper))
         options = {"maxiter": PROFILE_MAXITER}
         found = Handover(problem, "slsqp", self.constraints, PROFILE_FTOL, None, options).outcome()
         is_unfinished = found.ending.code == Code.MAXITER
         f = found.f if found.success or is_unfinished else math.inf
-        return RefitResult(found.fields["x"], f, is_unfinished)
+        return RefitResult(found.fields["x"], f, is_unfinished, found.fields.get("nit", 0))
 
     def _ended_by_user(self, theirs: OptimizeResult, code: int) -> bool:
         """Whether a callback, a limit or a tolerance of the user's ended the run, or bounds that fix x."""
