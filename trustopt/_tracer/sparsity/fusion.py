@@ -6,7 +6,7 @@ Above all, products and the sum that follows them become one matrix product, spa
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 from scipy import sparse
@@ -118,14 +118,18 @@ def _as_sparse_product(g: Graph, node: Node) -> Node | None:
     if inner.op is not TAKE or inner.shape != shape or inner.args[1].stage != CONSTANT:
         return None
     source, picks = inner.args
-    entries = node.op.jacobian_entries(node, 0)
-    assert entries is not None
-    rows, elements, weights = entries
-    data = np.full(rows.size, weights)
-    for factor in factors:
-        data *= flat(factor, shape)[elements]
-    places = rows.astype(np.int32), picks.value.ravel()[elements].astype(np.int32)
-    matrix = sparse.csr_array((data, places), (node.size, source.size))
+    columns = picks.value.astype(np.int32, order="C").ravel()
+    weights = reduce(np.multiply, [flat(factor, shape) for factor in factors], np.ones(inner.size))
+    if isinstance(node.op, Sum) and node.op.axes == (inner.ndim - 1,):  # The entries come row by row.
+        starts = np.arange(0, inner.size + 1, shape[-1], dtype=np.int32)
+        matrix = sparse.csr_array((weights, columns, starts), (node.size, source.size))
+        matrix.sum_duplicates()
+    else:
+        entries = node.op.jacobian_entries(node, 0)
+        assert entries is not None
+        rows, elements, factors_of_the_sum = entries
+        places = rows.astype(np.int32), columns[elements]
+        matrix = sparse.csr_array((weights[elements] * factors_of_the_sum, places), (node.size, source.size))
     product = g.apply(_product_with(matrix), (reshape(g, source, (source.size,)),), (node.size,))
     return reshape(g, product, node.shape)
 
