@@ -94,6 +94,18 @@ def test_data_that_change_unseen_start_the_run_again():
     assert np.abs(slope(result.x, 2 * Y)).max() < 1e-6 * N
 
 
+def test_an_infinite_value_at_the_answer_is_no_success():
+    data = SimpleNamespace(offset=0.0)
+
+    def f(p):
+        return poisson(p) + data.offset
+
+    def as_another_thread_might(calls):
+        data.offset = 0.0 if len(calls) == 1 else math.inf
+
+    assert not run_and_count(f, [3.0, 1.0], as_another_thread_might)[0].success
+
+
 def test_the_function_itself_raises_outside_its_domain():
     def f(p):
         return poisson(p) + 10 * N * p[0] + 0 * math.log(p[0])

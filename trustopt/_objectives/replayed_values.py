@@ -81,6 +81,6 @@ class ReplayingObjective(ScalarObjective):
             f, _ = self._function.again(point.x) or (math.nan, None)
         except Exception as error:
             raise WrongValues from error
-        if not self._replay.is_own_value(point.x, point.f, f):
+        if not (math.isfinite(f) and self._replay.is_own_value(point.x, point.f, f)):
             raise WrongValues
         return altered(point, f=f, value=f)

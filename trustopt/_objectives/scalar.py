@@ -46,7 +46,7 @@ class ScalarPoint(SourcePoint[float, Expansion]):
 
 
 class ScalarObjective(Objective[ScalarPoint]):
-    """Takes f from the user's own function, always, and each derivative from the best source at hand.
+    """Takes f from the user's own function, and each derivative from the best source at hand.
 
     The functions take x alone. `jac` is a function, True, one of SCHEMES or None; `hess` is a function, one
     of SCHEMES or None. A function that comes with its gradient is traced only if the run proves slow.
