@@ -24,7 +24,7 @@ from trustopt._core.arrays import (
     two_norm,
     zero_if_not_finite,
 )
-from trustopt._core.hessian import Extended, Hessian, Structure, Terms
+from trustopt._core.hessian import Extended, Grid, Hessian, Structure, Terms
 from trustopt._core.subproblem import (
     EUCLIDEAN,
     Euclidean,
@@ -50,6 +50,7 @@ __all__ = [
     "Exit",
     "Extended",
     "Factorizations",
+    "Grid",
     "Hessian",
     "Indices",
     "Matrix",

@@ -35,6 +35,17 @@ class Structure(Protocol):
         """The counted work of one whole matrix. May call `pattern`."""
 
 
+class Grid(NamedTuple):
+    """The grid on which H is a stencil."""
+
+    shape: tuple[int, ...]
+    """Of x, as an array."""
+    entries: int
+    """How many entries H's diagonals have."""
+    work: float
+    """The counted work of `Terms.diagonals`."""
+
+
 class Terms(Protocol):
     """What is known of a Hessian that is a sum of terms. A method gives None where it has no answer."""
 
@@ -43,6 +54,11 @@ class Terms(Protocol):
         """Whether products use the terms' own entries, which then give the diagonal at no further cost."""
 
     def diagonal(self) -> Vector | None: ...
+
+    def grid(self) -> Grid | None: ...
+
+    def diagonals(self) -> sparse.dia_array | None:
+        """The whole of H, if it has a `grid`. It must not be changed."""
 
     def floor(self) -> Vector | None:
         """A d ≥ 0 for which H − diag(d) is positive semidefinite, if the terms show that there is one."""

@@ -5,7 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from trustopt._core import SMALL, Extended, Hessian, Matrix, Vector, largest, zero_if_not_finite
+from trustopt._core import (
+    SMALL,
+    Extended,
+    Grid,
+    Hessian,
+    Matrix,
+    Vector,
+    altered,
+    largest,
+    zero_if_not_finite,
+)
 from trustopt._core.box import Mask
 from trustopt._core.hessian import Terms
 from trustopt._linalg.cholesky import Solve
@@ -78,6 +88,19 @@ class _TermsOnFace:
 
     def diagonal(self) -> Vector | None:
         return self._with_held(self.whole.diagonal())
+
+    def grid(self) -> Grid | None:
+        return self.whole.grid()
+
+    def diagonals(self) -> sparse.dia_array | None:
+        if (matrix := self.whole.diagonals()) is None:
+            return None
+        table = matrix.data * ~self.held
+        for offset, diagonal in zip(matrix.offsets.tolist(), table):
+            diagonal *= np.roll(~self.held, offset)
+            if not offset:
+                diagonal[self.held] = self.curvatures[self.held]
+        return altered(matrix, data=table)
 
     def floor(self) -> Vector | None:
         return self._with_held(self.whole.floor())

@@ -30,7 +30,7 @@ def multigrid_work(pattern: Matrix) -> tuple[float, float] | None:
     n = pattern.shape[0]
     if isinstance(pattern, np.ndarray) or n < FEWEST_VARIABLES or pattern.nnz > MOST_PER_ROW * n:
         return None
-    return (3000 + 0.15 * pattern.nnz, 150 + 0.006 * pattern.nnz) if backends.is_available("pyamg") else None
+    return (3000 + 0.25 * pattern.nnz, 150 + 0.006 * pattern.nnz) if backends.is_available("pyamg") else None
 
 
 def multigrid(matrix: SparseMatrix) -> Solve | None:
@@ -56,7 +56,7 @@ def multigrid(matrix: SparseMatrix) -> Solve | None:
     row_sums = [abs(level.A) @ np.ones(level.A.shape[0]) for level in levels]
     if not all(sums.all() for sums in row_sums):
         return None
-    coarsest, smoothers = _positive_inverse(last.A.toarray()), [SMOOTHING / sums for sums in row_sums]
+    coarsest, smoothers = positive_inverse(last.A.toarray()), [SMOOTHING / sums for sums in row_sums]
 
     def cycle(r: Vector, depth: int = 0) -> Vector:
         if depth == len(levels):
@@ -70,7 +70,7 @@ def multigrid(matrix: SparseMatrix) -> Solve | None:
     return lambda r: cycle(r / unit)
 
 
-def _positive_inverse(matrix: DenseMatrix) -> DenseMatrix:
+def positive_inverse(matrix: DenseMatrix) -> DenseMatrix:
     """The pseudo-inverse, with the absolute eigenvalues."""
     values, vectors = np.linalg.eigh(matrix)
     kept = np.abs(values) > len(matrix) * EPS * np.abs(values).max()

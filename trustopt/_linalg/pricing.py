@@ -13,6 +13,8 @@ LARGEST_ASSEMBLED = 3000
 """Beyond this n, a dense Hessian is never assembled unasked."""
 FEW_PRODUCTS = 12
 """The products that an estimate of H's diagonal takes."""
+FEW_PRODUCTS_BESIDE_TERMS = 4
+"""What the diagonal of a large H costs, in products, where its terms give it."""
 SHORT_RUN = 70
 """The products that a short run takes, with those of its scaling and its final check."""
 SMALL_SETUP = 3000
@@ -87,11 +89,13 @@ def has_cheap_entries(H: Hessian) -> bool:
     if H.n <= SMALL or H.explicit:
         return True
     structure = H.structure
-    return (
-        structure is not None
-        and not (H.terms and H.terms.are_stored)
-        and (not structure.discovery_work() or has_cheap_pattern(H))
-        and is_within_products(H, structure.assembly_work(), FEW_PRODUCTS)
+    if structure is None or (H.terms and H.terms.are_stored):
+        return False
+    if structure.discovery_work() and not has_cheap_pattern(H):
+        return False
+    work = structure.assembly_work()
+    return is_within_products(
+        H, work, FEW_PRODUCTS_BESIDE_TERMS if H.terms and work > SMALL_SETUP else FEW_PRODUCTS
     )
 
 

@@ -12,6 +12,7 @@ from trustopt._core import EPS, Hessian, Matrix, Quadratic, Vector
 from trustopt._linalg.cholesky import Solve, dense_work
 from trustopt._linalg.compressed import compress
 from trustopt._linalg.factorization import Factorizer
+from trustopt._linalg.grid_multigrid import grid_multigrid, grid_multigrid_work
 from trustopt._linalg.multigrid import multigrid, multigrid_work
 from trustopt._linalg.pricing import LARGEST_ASSEMBLED, Factoring
 
@@ -51,6 +52,8 @@ class Preconditioner(NamedTuple):
     """It gets the Hessian to use, and the run's model. It gives None where the Hessian does not suit it."""
     build_work: float
     solve_work: float
+    iterations: float = 4
+    """About how many a step takes to cut the residual tenfold."""
 
 
 def by_factors(prices: Factoring) -> Preconditioner:
@@ -87,6 +90,19 @@ def by_compressed_factors(prices: Factoring | None) -> Preconditioner | None:
 def by_multigrid(pattern: Matrix | None) -> Preconditioner | None:
     works = None if pattern is None else multigrid_work(pattern)
     return works and Preconditioner("multigrid (pyamg)", lambda H, _: multigrid(H.assemble()), *works)
+
+
+def by_grid_multigrid(H: Hessian) -> Preconditioner | None:
+    """Multigrid for a stencil, which needs neither H's pattern nor its matrix."""
+    grid = H.terms.grid() if H.terms else None
+    if grid is None or (works := grid_multigrid_work(grid)) is None:
+        return None
+
+    def build(H: Hessian, model: Quadratic) -> Solve | None:
+        diagonals = H.terms.diagonals() if H.terms else None
+        return None if diagonals is None else grid_multigrid(diagonals, grid.shape)
+
+    return Preconditioner("multigrid on its grid", build, *works, iterations=3)
 
 
 def by_a_sample(H: Hessian) -> Preconditioner | None:

@@ -83,6 +83,12 @@ class _SumTerms:
         has_one_variable = (self._J != 0).sum(axis=1) == 1
         return squares.T @ has_one_variable.astype(float) + second
 
+    def grid(self) -> None:
+        return None
+
+    def diagonals(self) -> None:
+        return None
+
     def sample(self) -> None:
         return None
 

@@ -64,19 +64,22 @@ def test_multigrid_is_named_where_it_runs(monkeypatch):
     monkeypatch.setenv("TRUSTOPT_BACKENDS", "pyamg")
 
     side = 200
+    shuffled = np.random.default_rng(0).permutation(side**2)
 
     def film(x):
         u = anp.pad(x.reshape(side, side), 1, mode="constant")
         return sum(anp.sum(anp.diff(u, axis=k) ** 2) for k in (0, 1)) + anp.sum(anp.exp(-x)) / 5000
 
-    assert "multigrid (pyamg)" in solved(film, np.zeros(side**2)).method
+    on_the_grid, on_a_graph = (minimize(f, np.zeros(side**2)) for f in (film, lambda x: film(x[shuffled])))
+    assert "multigrid on its grid" in on_the_grid.method and "multigrid (pyamg)" in on_a_graph.method
+    assert on_a_graph.x[shuffled] == pytest.approx(on_the_grid.x, abs=1e-5)
 
 
 def test_a_route_that_proves_slow_is_left(monkeypatch):
     """This preconditioner promises much, and makes CG slower."""
     builds, weights = [], 10 ** np.random.default_rng(1).uniform(0, 4, SIDE**2)
-    useless = Preconditioner("nothing", lambda H, _: builds.append(H) or Jacobi(weights), 2000.0, 400.0)
-    monkeypatch.setattr(routes, "by_multigrid", lambda pattern: useless)
+    useless = Preconditioner("nothing", lambda H, _: builds.append(H) or Jacobi(weights), 2000.0, 1500.0, 1)
+    monkeypatch.setattr(routes, "by_grid_multigrid", lambda H: useless)
     monkeypatch.setattr(choice, "factored_routes", lambda H, prices: [])
     solver = StepSelector()
     names = [solver.name for _ in iterate(membrane, np.zeros(SIDE**2), method=solver)]

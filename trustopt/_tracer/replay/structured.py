@@ -10,8 +10,9 @@ from typing import Protocol, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy import sparse
 
-from trustopt._core import SMALL, Matrix, Vector, altered, is_finite
+from trustopt._core import SMALL, Grid, Matrix, Vector, altered, is_finite
 from trustopt._tracer.failures import Unrecordable, Untraceable, replaying
 from trustopt._tracer.graph.elementwise import ScaledNode
 from trustopt._tracer.graph.nodes import POINT, Node, Recording, Value
@@ -186,7 +187,8 @@ class StructuredHessian:
         return plan if STORED_ADVANTAGE * work < self._tapes_work() else None
 
     @cached_property
-    def _sparse_stencil(self) -> StoredPlan | None:
+    def stencil(self) -> StoredPlan | None:
+        """The plan that stores H, if all its entries lie on a few diagonals."""
         plan = self._term_by_term
         return (
             plan if plan and plan.storage.is_stencil and plan.storage.slots <= MAX_FILL * self._n**2 else None
@@ -195,8 +197,8 @@ class StructuredHessian:
     @cached_property
     def matrix_setup_work(self) -> float | None:
         """The counted work of finding `matrix`; None if there will be none."""
-        if self._sparse_stencil:
-            return 250 + 0.01 * self._sparse_stencil.storage.slots
+        if self.stencil:
+            return 250 + 0.01 * self.stencil.storage.slots
         if self._products.count() > MAX_ENTRIES:
             return None
         per_contribution = 0.08 if self._jacobians.scattered else 0.04  # Scattered ones must be sorted.
@@ -205,8 +207,8 @@ class StructuredHessian:
 
     @cached_property
     def matrix(self) -> CompiledPlan | StencilPlan | None:
-        if self._sparse_stencil:
-            return StencilPlan(self._sparse_stencil, self.stored is not None)
+        if self.stencil:
+            return StencilPlan(self.stencil, self.stored is not None)
         if self.matrix_setup_work is None:
             return None
         return _compiled_plan(self._kept, lambda: self._whole(self._products))
@@ -268,6 +270,14 @@ class TermsAt:
         if stored := self._hessian.stored:
             return self._value(lambda point: stored(point).diagonal)
         return self._value(self._hessian.diagonal)
+
+    def grid(self) -> Grid | None:
+        plan = self._hessian.stencil
+        return plan and Grid(plan.storage.shape, plan.storage.entries, 0.0 if self.are_stored else plan.work)
+
+    def diagonals(self) -> sparse.dia_array | None:
+        plan = self._hessian.stencil
+        return plan and self._value(lambda point: plan(point).diagonals)
 
     def floor(self) -> Vector | None:
         return self._value(self._hessian.floor)

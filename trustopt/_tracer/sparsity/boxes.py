@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
 from math import prod
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ from trustopt._tracer.graph.nodes import Shape
 from trustopt._tracer.sparsity.entries import E
 from trustopt._tracer.sparsity.maps import ABSENT, Rows
 
+NEAR = 4
+"""A stencil reaches at most this many steps along an axis, and ties at most this many fields."""
 Window = tuple[slice, ...]
 """A range along each axis of an array."""
 
@@ -104,3 +107,23 @@ def overlap(a: Window, b: Window) -> Window | None:
     """The window that two have in common; None if it is empty."""
     common = tuple([slice(max(p.start, q.start), min(p.stop, q.stop)) for p, q in zip(a, b)])
     return common if all(part.start < part.stop for part in common) else None
+
+
+def suggested_shape(n: int, strides: set[int], offsets: list[int]) -> Shape:
+    """The shape of n elements whose slices have these strides, and tie elements this far apart."""
+    if max(strides, default=1) <= NEAR:  # The array was never given a shape, so only the offsets show one.
+        strides = strides | {offset for offset in offsets if offset > NEAR * max([1, *strides])}
+    chain = [1]
+    for stride in sorted(strides):
+        if stride > chain[-1] and n % stride == stride % chain[-1] == 0:
+            chain.append(stride)
+    # Fields that lie one after the other are sliced apart, and show only in the offsets between them.
+    for fields in range(1, NEAR + 1):
+        size = n // fields
+        is_near = all(
+            abs((offset + size // 2) % size - size // 2) <= (NEAR + 0.5) * chain[-1] for offset in offsets
+        )
+        if is_near and n % (fields * chain[-1]) == 0:
+            chain += [size] if chain[-1] < size < n else []
+            break
+    return tuple([outer // inner for inner, outer in pairwise([*chain, n])])[::-1]

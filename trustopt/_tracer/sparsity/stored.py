@@ -20,8 +20,8 @@ from scipy import sparse
 
 from trustopt._core import DenseMatrix, Indices, Vector, altered
 from trustopt._tracer.graph.elementwise import MULTIPLY, WHERE
-from trustopt._tracer.graph.nodes import CONSTANT, Array, Graph, Node
-from trustopt._tracer.sparsity.boxes import Box, Window, overlap, placed_box
+from trustopt._tracer.graph.nodes import CONSTANT, Array, Graph, Node, Shape
+from trustopt._tracer.sparsity.boxes import Box, Window, overlap, placed_box, suggested_shape
 from trustopt._tracer.sparsity.entries import flat
 from trustopt._tracer.sparsity.maps import ABSENT
 from trustopt._tracer.sparsity.products import LeafTerm, support
@@ -129,16 +129,26 @@ class Storage:
         return len(self._offsets) * self._n
 
     @cached_property
+    def entries(self) -> int:
+        """How many of those places lie within the matrix."""
+        return sum(self._n - abs(offset) for offset in self._offsets)
+
+    @cached_property
+    def shape(self) -> Shape:
+        """The shape of x that the stencil's slices suggest."""
+        strides = {abs(stride) for part in self._on_diagonals for stride in part.rows.strides}
+        return suggested_shape(self._n, strides, self._offsets)
+
+    @cached_property
     def product_work(self) -> float:
         listed = sum(prod(term.shape) for term in self._listed if term.left is not term.right)
         blocks = sum(12 + 4e-4 * part.rows.size * part.columns.size for part in self._blocks)
-        on_diagonals = sum(self._n - abs(offset) for offset in self._offsets)
-        return 6 + 4e-4 * on_diagonals + blocks + (15 + 1e-3 * self._n + 3e-3 * listed if listed else 0)
+        return 6 + 4e-4 * self.entries + blocks + (15 + 1e-3 * self._n + 3e-3 * listed if listed else 0)
 
     @cached_property
     def store_work(self) -> float:
         """The work at each point, besides that of the weights."""
-        on_diagonals = sum(5 + 8e-4 * part.rows.size for part in self._on_diagonals if _varies(part.term))
+        on_diagonals = sum(_adding_work(part.rows) for part in self._on_diagonals if _varies(part.term))
         listed = sum(10 + 2e-3 * prod(term.shape) for term in self._listed if _varies(term))
         return 20 + 4e-4 * self.slots * bool(self.weights) + on_diagonals + listed + 10 * len(self._blocks)
 
@@ -232,7 +242,7 @@ class Storage:
         by_rows, rows = used.T.ravel(), np.arange(n, dtype=np.int32)[:, None]
         columns = (rows + offsets).ravel()[by_rows]
         places = (rows + n * np.arange(offsets.size)[::-1]).ravel()[by_rows]
-        pattern = sparse.csr_array((np.ones(columns.size), columns, starts), (n, n))
+        pattern = sparse.csr_array((np.ones(columns.size, bool), columns, starts), (n, n))
         pattern.has_canonical_format = True
         return pattern, places
 
@@ -262,6 +272,12 @@ class _List:
         places = np.concatenate(rows, dtype=np.int32), np.concatenate(columns, dtype=np.int32)
         self.pattern = sparse.coo_array((np.empty(end), places), (n, n))
         self.transposed = altered(self.pattern, coords=self.pattern.coords[::-1])
+
+
+def _adding_work(box: Box) -> float:
+    """Adding to every third number takes as long as adding to all, and reading the weights adds to that."""
+    gaps = min([abs(stride) for stride in box.strides if stride], default=1)
+    return 5 + 8e-4 * box.size * min(gaps, 4)
 
 
 def _varies(term: LeafTerm) -> bool:

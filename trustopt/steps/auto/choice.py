@@ -56,6 +56,8 @@ NO_STEP = "auto: no step was needed"
 FIRST_ITERATIONS, FIRST_ITERATIONS_OF_A_FIT = 6, 400
 """The iterations that a step of plain CG is taken to need, until one has been measured. JᵀJ has the square of
 J's condition number, so a sparse fit needs far more."""
+TOO_FEW_TO_TELL = 2
+"""A step that the region cuts short within this many iterations says nothing of how fast CG converges."""
 SHORTEST_RUN = 10
 """At the first point, the run is credited with the work of this many steps."""
 ITERATION_WORK, PRODUCTS_IN_A_GRADIENT = 200, 4
@@ -190,6 +192,8 @@ class StepSelector:
         overhead = ITERATION_WORK + PRODUCTS_IN_A_GRADIENT * effort.product
         self._spent += effort.work + overhead
         if self._route is self._plain:
+            if on_boundary and effort.iterations <= TOO_FEW_TO_TELL:
+                return
             # Steps that gain less than a digit take more iterations of the loop, each with its own f and g.
             effort.work += ITERATION_WORK + overhead * max(0, 1 - effort.digits)
         self._route.measure(effort)
@@ -198,7 +202,9 @@ class StepSelector:
         """Finds the pattern, then a layout for its factors, and then their real fill, each once it is due."""
         H, factorizer = model.H, Factorizer.of(model)
         if self._assembling is None:
-            if not (self._is_sparse_fit or has_cheap_pattern(H) or self._is_worth_finding(discovery_work(H))):
+            # Where there is a preconditioner without it, the pattern serves only factors, with their layout.
+            work = pattern_work(H) if len(self._unfactored) > 1 else discovery_work(H)
+            if not (self._is_sparse_fit or has_cheap_pattern(H) or self._is_worth_finding(work)):
                 return
             self._assembling = assembling(H)
             self._unfactored += [] if self._is_sparse_fit else multigrid_routes(H)
@@ -331,7 +337,7 @@ class StepSelector:
             max(route.price - self._spent, route.work) for route in self._routes() if route is not self._plain
         ]
         allowance = 2 * min([*unpaid, math.inf if self._prices else pattern_work(H)]) / krylov_work(H)
-        return iteration_limit(None, H.n) if allowance > 2 * H.n else LEAST_LIMIT + int(allowance)
+        return iteration_limit(None, H.n) if allowance > 2 * H.n else max(LEAST_LIMIT, int(allowance))
 
 
 def _first_then(newton: Step, solver: StepSolver, model: Quadratic) -> StepWithin:

@@ -13,14 +13,15 @@ from trustopt._linalg.reusable import (
     by_a_sample,
     by_compressed_factors,
     by_factors,
+    by_grid_multigrid,
     by_multigrid,
 )
 from trustopt.steps.auto.krylov import Effort
 
 FACTORIZATIONS_IN_A_STEP = 2.5
 """What an exact step takes, on average."""
-SOLVES_IN_A_STEP, POINTS_SERVED = 4, 5
-"""The iterations that a preconditioned step takes, and the points for which its preconditioner lasts."""
+POINTS_SERVED = 5
+"""The points for which a preconditioner lasts."""
 FACES_IN_A_STEP = 4
 """The faces of the box on which a step solves, while the bounds that it meets are changing."""
 WORTH_REUSING = 3000
@@ -46,7 +47,8 @@ class Route:
     def measure(self, effort: Effort) -> None:
         """Update `work` by one point's steps. Older points count for half as much each time."""
         digits = self._digits / 2 + min(effort.digits, 1.0)
-        self.work, self._digits = (self.work * self._digits / 2 + effort.work) / digits, digits
+        work = effort.work / max(effort.digits, 1.0)
+        self.work, self._digits = (self.work * self._digits / 2 + work) / digits, digits
 
 
 def exact_step_work(prices: Factoring, factorizations: float = FACTORIZATIONS_IN_A_STEP) -> float:
@@ -55,7 +57,7 @@ def exact_step_work(prices: Factoring, factorizations: float = FACTORIZATIONS_IN
 
 def matrix_free_routes(H: Hessian) -> list[Route]:
     """The routes that need no sparsity pattern."""
-    return _preconditioned(H, by_a_sample(H))
+    return _preconditioned(H, by_a_sample(H) or by_grid_multigrid(H))
 
 
 def multigrid_routes(H: Hessian) -> list[Route]:
@@ -89,6 +91,6 @@ def _preconditioned(H: Hessian, preconditioner: Preconditioner | None, faces: in
     if preconditioner is None:
         return []
     iteration, build = krylov_work(H) + preconditioner.solve_work, preconditioner.build_work
-    work = SOLVES_IN_A_STEP * iteration + build / POINTS_SERVED
+    work = preconditioner.iterations * iteration + build / POINTS_SERVED
     name = f"CG preconditioned by {preconditioner.name}"
     return [Route(name, build / 2, work, preconditioner, work_on_new_faces=faces * build)]
