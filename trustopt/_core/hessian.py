@@ -12,6 +12,7 @@ from scipy import sparse
 from trustopt._core.arrays import (
     EPS,
     LEAST_PRODUCT_WORK,
+    SMALL,
     Matrix,
     Vector,
     matvec_work,
@@ -162,7 +163,8 @@ class Hessian:
         if self._diagonal is None and self.explicit:
             self._diagonal = self.assemble().diagonal()
         elif self._diagonal is None and self.terms:
-            self._diagonal = self.terms.diagonal()
+            # A small matrix will be wanted anyway, so its diagonal need not take a pass over the data.
+            self._diagonal = self.matrix().diagonal() if self.n <= SMALL else self.terms.diagonal()
         return self._diagonal
 
     def _column_by_column(self) -> Matrix:
