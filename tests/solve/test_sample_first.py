@@ -133,6 +133,26 @@ def test_a_narrow_peak_is_not_lost(rows_wide):
     assert result.success and abs(result.x[4] - 4) < width and abs(result.x[3] - 1) < 0.2
 
 
+def test_a_sample_does_not_choose_among_components_that_overlap():
+    random = np.random.default_rng(1)
+    y = random.normal(2.5 * random.choice(4, size=20_000, p=[0.4, 0.1, 0.3, 0.2]))
+
+    def mixture(p):
+        weights, z = np.exp(p[:4]), (y - p[4:8, None]) * np.exp(-p[8:, None])
+        return y.size * np.sum(weights) - np.sum(np.log(weights @ np.exp(-(z**2) / 2 - p[8:, None])))
+
+    result = trustopt.minimize(mixture, [-1.2] * 4 + [0.3, 2.2, 5.3, 7.2] + [0] * 4)
+    assert result.success and SAMPLED not in result.method
+    np.testing.assert_allclose(result.x[4:8], [0, 2.5, 5, 7.5], atol=0.3)
+
+
+def test_linear_least_squares_needs_no_sample():
+    data, y = np.tile(X, (2, 1)), np.tile(Y, 2)
+    result = trustopt.least_squares(lambda b: data @ b - y, np.zeros(4))
+    assert SAMPLED not in result.method
+    np.testing.assert_allclose(result.x, np.linalg.lstsq(X, Y)[0], rtol=1e-8)
+
+
 def test_a_minimizer_of_the_sample_outside_the_domain_is_not_taken():
     t = rng.random(ROWS) ** 0.5  # The likelihood of a density 1 + a(2t − 1), which a = 1 just allows.
     t[np.setdiff1d(np.arange(50), sampling._spread_out(ROWS))] = 1e-9
@@ -188,12 +208,12 @@ WAYS_TO_SUM = {
 def test_a_sample_of_every_row_is_the_function_itself(way, monkeypatch):
     f, p, engine = WAYS_TO_SUM[way], np.array([0.3, -0.2, 0.5, 0.1]), Differentiator(WAYS_TO_SUM[way])
     whole = engine.at(p, f(p))
-    sample = ScalarSample.of(engine.recording, p)
+    sample = ScalarSample.of(engine.recording)
     assert sample(p) == pytest.approx(f(p), rel=0.05) and sample(p) != pytest.approx(f(p), rel=1e-9)
 
     monkeypatch.setattr(sampling, "_spread_out", np.arange)
     monkeypatch.setattr("trustopt._tracer.sample.MOST_WORK_LEFT", np.inf)
-    every_row = ScalarSample.of(engine.recording, p)
+    every_row = ScalarSample.of(engine.recording)
     assert every_row(p) == pytest.approx(f(p), rel=1e-11)
     np.testing.assert_allclose(every_row.at(p, f(p)).gradient, whole.gradient, rtol=1e-8)
 
@@ -204,4 +224,4 @@ def test_a_running_sum_over_the_rows_has_no_sample():
 
     engine = Differentiator(cox)
     engine.at(np.zeros(4), cox(np.zeros(4)))
-    assert ScalarSample.of(engine.recording, np.zeros(4)) is None
+    assert ScalarSample.of(engine.recording) is None

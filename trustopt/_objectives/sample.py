@@ -13,6 +13,13 @@ from trustopt._objectives.scalar import ScalarObjective
 from trustopt._tracer import ONE_IN, ResidualSample, ScalarSample
 
 
+def _is_linear_least_squares(objective: ResidualObjective) -> bool:
+    """Whether one Gauss–Newton step solves it, from any start."""
+    if objective.recording is None or isinstance(objective, RobustObjective):
+        return False
+    return all(node.is_linear() for node in objective.recording.nodes if node.active)
+
+
 @dataclass(frozen=True)
 class Sample:
     """The `whole` objective on some of its rows. Its evaluations count towards none of the user's limits."""
@@ -21,13 +28,13 @@ class Sample:
     function: ScalarSample | ResidualSample
 
     @staticmethod
-    def of(whole: Objective, x0: Vector) -> Sample | None:
-        """None unless the derivatives come from a recording that can be sampled at x0."""
+    def of(whole: Objective) -> Sample | None:
+        """None unless the derivatives come from a recording that can be sampled."""
         function: ScalarSample | ResidualSample | None = None
         if isinstance(whole, ScalarObjective):
-            function = ScalarSample.of(whole.recording, x0)
-        elif isinstance(whole, ResidualObjective):
-            function = ResidualSample.of(whole.recording, x0)
+            function = ScalarSample.of(whole.recording)
+        elif isinstance(whole, ResidualObjective) and not _is_linear_least_squares(whole):
+            function = ResidualSample.of(whole.recording)
         return None if function is None else Sample(whole, function)
 
     @property

@@ -105,10 +105,12 @@ def make_parts(preset: Preset, settings: RunSettings, objective: Objective, layo
 
 
 def _leaves_the_way_to_us(settings: RunSettings) -> bool:
-    """False if the user has given a part of the method, or has limited the length of the steps."""
+    """False if the user has given a part of the method, has limited the steps' length, or wants none."""
     options = settings.options
+    if options.sets_radius or settings.has_hessian or options.maxiter == 0:
+        return False
     parts = options.model, options.stop, options.radius_rule, options.preconditioner, settings.update
-    return not (options.sets_radius or settings.has_hessian) and all(part is None for part in parts)
+    return all(part is None for part in parts)
 
 
 def _with_sample_first(preset: Preset, settings: RunSettings, objective: Objective, layout: Layout) -> Parts:

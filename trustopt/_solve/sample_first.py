@@ -13,18 +13,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trustopt._core import SMALL, Hessian, Matrix, Step, Vector, to_dense
+from trustopt._core import SMALL, Hessian, Matrix, Step, Vector, is_finite, to_dense
 from trustopt._core.state import Code, Jump, Point, State
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.sample import Sample
+from trustopt._objectives.scalar import ScalarPoint
 from trustopt._tracer import ONE_IN
-from trustopt.models.gauss_newton import GaussNewtonHessian
 from trustopt.models.quadratic import Curvature
 from trustopt.models.response import curvatures
 
 MOST_DISAGREEMENT = 2.0
 """At a sample's minimizer, all the rows must give the same curvature to within this factor. They do not
 where the sample has fitted its own noise, as with a faint peak, or a mixture of components that overlap."""
+COUNT_ROWS_EVERY = 8
+"""The iterations on the sample between tests that it still rests on many rows."""
 CORRECTED_POINTS = 3
 """After the jump, the Hessians of this many points come from the sample. A run seldom needs more."""
 FLAT = 1e-10
@@ -37,6 +39,8 @@ class _Landing(NamedTuple):
     jump: Jump
     point: Point
     of_sample: Point
+    first_H: Hessian
+    """The sample's Hessian at the start."""
 
 
 class SampleFirst:
@@ -61,13 +65,12 @@ class SampleFirst:
     def __call__(self, point: Point, step: Step | None) -> Hessian:
         """The model's H. If that is Newton's, and small, it comes from the sample at most points."""
         H, self._points = self._curvature(point, step), self._points + 1
-        is_small_newton = H.n <= SMALL and not isinstance(H, GaussNewtonHessian)
+        is_small_newton = H.n <= SMALL and isinstance(point, ScalarPoint)
         landing, self._landing = self._landing, None
-        if self._points == 1 and (sample := Sample.of(Objective.of(point), point.x)):
-            first = sample.objective(point.x).at(point.x)
-            self._landing = self._landing_from(first, point, sample.share)
+        if self._points == 1 and (sample := Sample.of(Objective.of(point))):
+            self._landing = self._solve(sample, point)
             if self._landing and is_small_newton:
-                return first.H  # No step is taken from here, so it only sets the scales.
+                return self._landing.first_H  # No step is taken from here, so it only sets the scales.
         elif landing and landing.point is point:
             self._note = f"; first on one row in {ONE_IN}"
             self._corrected = _corrected_hessians(landing) if is_small_newton else None
@@ -84,24 +87,30 @@ class SampleFirst:
             return self._landing.point
         return objective.at(x)
 
-    def _landing_from(self, first: Point, start: Point, share: float) -> _Landing | None:
-        """Minimize the sample from its `first` point. None unless all the rows bear the result out."""
-        if not _shows_the_way(first, start, share):
+    def _solve(self, sample: Sample, start: Point) -> _Landing | None:
+        """Minimize the sample. None unless all the rows bear the result out."""
+        if not sample.function.rests_on_many_rows(start.x):
             return None
-        whole, states = Objective.of(start), self._run_from(first)
-        while (last := next(states)).status is None:
-            whole.ledger.check_time()
-        # A sample can be separable, or lack a minimizer for another reason, where all the rows have one.
-        if last.status.code != Code.CONVERGED:
+        first = sample.objective(start.x).at(start.x)
+        if not _shows_the_way(first, start, sample.share) or not (last := self._minimizer(sample, first)):
             return None
         s = _step_to(last.x, start)
         try:
-            point = whole.at(start.x + s)
+            point = sample.whole.at(start.x + s)
         except (ArithmeticError, ValueError):  # The run itself might never have gone there.
             return None
-        if point.f < start.f and point.has_finite_gradient() and _curves_alike(last.point, point, share):
-            return _Landing(Jump(s, start.f - point.f), point, last.point)
+        if point.f < start.f and point.has_finite_gradient() and _curves_alike(last, point, sample.share):
+            return _Landing(Jump(s, start.f - point.f), point, last, first.H)
         return None
+
+    def _minimizer(self, sample: Sample, first: Point) -> Point | None:
+        """None if the sample has none, as when it is separable. All the rows may still have one."""
+        states = self._run_from(first)
+        while (state := next(states)).status is None:
+            sample.whole.ledger.check_time()
+            if (state.nit + 1) % COUNT_ROWS_EVERY == 0 and not sample.function.rests_on_many_rows(state.x):
+                return None
+        return state.point if state.status.code == Code.CONVERGED else None
 
 
 def _corrected_hessians(landing: _Landing) -> Callable[[Point], Matrix]:
@@ -150,7 +159,7 @@ def _curves_alike(of_sample: Point, point: Point, share: float) -> bool:
     roots = np.sqrt(np.where(ours > 0, ours, 1.0))
     A, B = (to_dense(p.H.matrix())[np.ix_(free, free)] / roots / roots[:, None] for p in (of_sample, point))
     margins = MOST_DISAGREEMENT * A - share * B, MOST_DISAGREEMENT * share * B - A
-    return all(np.linalg.eigvalsh(margin)[0] > -FLAT for margin in margins)
+    return all(is_finite(margin) and np.linalg.eigvalsh(margin)[0] > -FLAT for margin in margins)
 
 
 def _step_to(x: Vector, point: Point) -> Vector:

@@ -14,7 +14,7 @@ from trustopt._tracer.graph.linear import Accumulate
 from trustopt._tracer.graph.matrices import MATMUL
 from trustopt._tracer.graph.nodes import Graph, Node, Recording, ancestors
 from trustopt._tracer.graph.reverse import pull_back
-from trustopt._tracer.graph.sampling import NeedsAllRows, Sampler
+from trustopt._tracer.graph.sampling import ONE_IN, NeedsAllRows, Sampler
 from trustopt._tracer.graph.scaled import as_node
 from trustopt._tracer.graph.sums import SparseProduct, Sum
 from trustopt._tracer.limits import LocalDerivatives
@@ -38,20 +38,17 @@ def _work(recording: Recording) -> float:
     return recording.mean_work * len(recording.nodes)
 
 
-def _rests_on_many_rows(sample: Recording, x: Vector, fewest: int) -> bool:
-    """Whether many terms matter in each of the gradient's long sums at x. Those have `fewest` terms or more.
+def _fewest_terms(recording: Recording) -> int:
+    return max(FEWEST_TERMS, TERMS_PER_VARIABLE * recording.x.size)
 
-    Terms t count as (Σ|t|)²/Σt². A variable fails if it describes a narrow peak, or a rare group.
-    """
-    g, output = sample.graph.branch(), sample.output
+
+def _sums_of_powers(sample: Recording) -> Program:
+    """From x to Σ|t| and Σt², in turn, for the terms t of each of the gradient's sums over the rows."""
+    g, output, fewest = sample.graph.branch(), sample.output, _fewest_terms(sample)
     seed = (1.0, output) if output.shape else ONE
     gradient = as_node(g, pull_back(g, output, seed, [sample.x])[0])
     sums = [node for node in ancestors([gradient]) if node.size < fewest <= _terms_in(node)]
-    values = Program([sample.x], [_of_powers(g, node, k) for node in sums for k in (1, 2)])(x)
-    return all(
-        np.all((magnitudes == 0) | (magnitudes**2 > FEWEST_THAT_MATTER * squares))
-        for magnitudes, squares in zip(values[::2], values[1::2])
-    )
+    return Program([sample.x], [_of_powers(g, node, exponent) for node in sums for exponent in (1, 2)])
 
 
 def _terms_in(node: Node) -> int:
@@ -74,36 +71,50 @@ def _of_powers(g: Graph, node: Node, exponent: int) -> Node:
 class _Sample(DerivativeSource):
     """Is both the function of x and the engine of its derivatives."""
 
-    def __init__(self, tape: ArrayTape) -> None:
+    def __init__(self, sample: Recording) -> None:
         super().__init__(self)
         self._autograd_can_follow = False
-        self._tape, self._assembler = tape, Assembler(tape, self._scalar)
+        self._sums_of_powers, self._tape = _sums_of_powers(sample), ArrayTape(sample, self._scalar)
+        self._assembler = Assembler(self._tape, self._scalar)
         self._last: tuple[bytes, PointDerivatives | None] | None = None
 
     @classmethod
-    def of(cls, recording: Recording | None, x0: Vector) -> Self | None:
-        """The sample of a recording. None unless it saves most of the work, and rests on many rows at x0."""
+    def of(cls, recording: Recording | None) -> Self | None:
+        """The sample of a recording. None unless most of its work is in long sums that can be sampled."""
         if recording is None or _work(recording) < LEAST_WORK or recording.solver_errors:
+            return None
+        if all(node.size < ONE_IN * _fewest_terms(recording) for node in recording.nodes):
             return None
         try:
             with replaying():
-                tape = cls._sampled_tape(recording, x0)
+                return cls._if_it_saves_work(recording)
         except Unrecordable:
             return None
-        return None if tape is None else cls(tape)
 
     @classmethod
     @collector_paused
-    def _sampled_tape(cls, recording: Recording, x0: Vector) -> ArrayTape | None:
-        fewest = max(FEWEST_TERMS, TERMS_PER_VARIABLE * recording.x.size)
+    def _if_it_saves_work(cls, recording: Recording) -> Self | None:
+        sampler = Sampler(recording, _fewest_terms(recording))
         try:
-            sampler = Sampler(recording, fewest)
             sample = sampler.of_scalar() if cls._scalar else sampler.of_residuals()
         except NeedsAllRows:
             return None
-        if _work(sample) > MOST_WORK_LEFT * _work(recording) or not _rests_on_many_rows(sample, x0, fewest):
-            return None
-        return ArrayTape(sample, cls._scalar)
+        return cls(sample) if _work(sample) <= MOST_WORK_LEFT * _work(recording) else None
+
+    def rests_on_many_rows(self, x: Vector) -> bool:
+        """Whether many terms t matter in each of the gradient's sums at x. They count as (Σ|t|)²/Σt².
+
+        Few do for a narrow peak, for a rare group, and on the way to separating two classes.
+        """
+        try:
+            with replaying():
+                sums = self._sums_of_powers(x)
+        except Unrecordable:
+            return False
+        return all(
+            np.all((magnitudes == 0) | (magnitudes**2 > FEWEST_THAT_MATTER * squares))
+            for magnitudes, squares in zip(sums[::2], sums[1::2])
+        )
 
     def __call__(self, x: Vector) -> Vector:
         """The value at x. It is NaN where the function takes another branch than the recorded one."""
