@@ -108,6 +108,13 @@ class Factorizations(Protocol):
     in_use: bool
 
 
+class Counts(Protocol):
+    """What a step solver may know of a run's evaluations. `_objectives.ledger.Ledger` is the one kind."""
+
+    undefined: int
+    """The points at which f or its gradient was not finite."""
+
+
 @dataclass(frozen=True)
 class Quadratic:
     """The model m(s) = gᵀs + ½sᵀHs of the change in f. Leaving f out keeps its rounding out of m."""
@@ -123,6 +130,8 @@ class Quadratic:
     """The run's own, which keeps the analysis of a sparsity pattern from one point to the next."""
     box: Box | None = None
     """The steps that the bounds allow; None without bounds. A step of your own may ignore it."""
+    counts: Counts | None = None
+    """The run's own, which go on after the model is made."""
 
     def __repr__(self) -> str:
         return brief_repr(type(self).__name__, vars(self))

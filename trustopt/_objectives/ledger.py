@@ -16,6 +16,8 @@ class Ledger:
         self.nfev = self.njev = self.nhev = 0
         self.uncounted = 0
         """The points that only a recording has seen. They are no evaluations, but `maxfev` covers them."""
+        self.undefined = 0
+        """The points at which f or, with bounds, its gradient was not finite."""
         self.maxfev, self.max_time = maxfev, max_time
         self._began = time.monotonic()
         self._calls_left, self._time_left = maxfev, max_time
@@ -47,6 +49,8 @@ class Ledger:
     @contextmanager
     def what_is_left(self) -> Iterator[None]:
         """Limit some work to what the run left unused. It is for work that the user did not ask for."""
+        self.undefined = 0
+        """The points at which f or, with bounds, its gradient was not finite."""
         self.maxfev, self.max_time = self.nfev + self._calls_left, self._time_left
         self._began = time.monotonic()
         try:

@@ -147,11 +147,13 @@ class Objective(ABC, Generic[P]):
         except (ArithmeticError, ValueError):
             if not self.domain.touches(point.x):
                 raise
+            self.ledger.undefined += 1
             return np.full(point.x.size, np.nan)
         if is_finite(g):
             return g
-        is_fixed = self.domain.lower == self.domain.upper
-        return np.where(is_fixed & ~np.isfinite(g), 0.0, g)
+        g = np.where(self.domain.movable | np.isfinite(g), g, 0.0)
+        self.ledger.undefined += not is_finite(g)
+        return g
 
     @abstractmethod
     def _gradient(self, point: P) -> Vector: ...

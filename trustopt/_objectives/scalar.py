@@ -103,6 +103,7 @@ class ScalarObjective(Objective[ScalarPoint]):
         f, gradient = self._function(x) or (math.nan, None)
         if self.has_user_jac:
             self._hidden.observe(f)
+        self.ledger.undefined += not math.isfinite(f)
         point = ScalarPoint(x, f, self)
         point.value, point.paired_gradient = f, gradient
         return point

@@ -6,6 +6,7 @@ from typing import Protocol
 from trustopt._core import EUCLIDEAN, Factorizations, Hessian, Metric, Quadratic, Step, Vector
 from trustopt._core.box import Box
 from trustopt._core.state import Point
+from trustopt._core.subproblem import Counts
 from trustopt._objectives.objective import Objective
 
 
@@ -38,13 +39,14 @@ def ball(point: Point, H: Hessian, step: Step | None) -> Metric:
 
 
 def in_its_run(model: Quadratic, point: Point) -> Quadratic:
-    """The same model, with the run's factorizer and with the room that the bounds leave."""
-    return Quadratic(model.g, model.H, model.metric, model.rtol, model.last, *_factorizer_and_room(point))
+    """The same model, with the run's factorizer and counts, and the room that the bounds leave."""
+    return Quadratic(model.g, model.H, model.metric, model.rtol, model.last, *_of_the_run(point))
 
 
-def _factorizer_and_room(point: Point) -> tuple[Factorizations, Box | None]:
+def _of_the_run(point: Point) -> tuple[Factorizations, Box | None, Counts]:
     objective = Objective.of(point)
-    return objective.factorizer, objective.domain.steps_from(point.x) if objective.domain.is_bounded else None
+    room = objective.domain.steps_from(point.x) if objective.domain.is_bounded else None
+    return objective.factorizer, room, objective.ledger
 
 
 @dataclass(frozen=True)
@@ -62,4 +64,4 @@ class QuadraticModel:
         H = self.curvature(point, step)
         metric = self.region(point, H, step)
         rtol = self.forcing(objective.free_gradient(point), metric, step)
-        return Quadratic(point.g, H, metric, rtol, step, *_factorizer_and_room(point))
+        return Quadratic(point.g, H, metric, rtol, step, *_of_the_run(point))

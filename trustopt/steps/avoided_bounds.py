@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from trustopt._core import Vector
+from trustopt._core import SMALL, Quadratic, Step, Vector
 from trustopt._core.box import Box, Mask
 
 REJECTIONS_ALLOWED = 2
@@ -29,6 +29,25 @@ class AvoidedBounds:
         self._rejections: NDArray[np.int_] | None = None
         """A row for the lower bounds, and one for the upper."""
         self._allowed = REJECTIONS_ALLOWED
+        self._undefined = 0
+        """The run's count of points where f is undefined, at the last step."""
+        self._proved: Mask | bool = False
+        """The bounds that the run has been on since that count left 0."""
+
+    def note_undefined(self, model: Quadratic, last: Step | None) -> None:
+        """If f was undefined after the `last` step, that counts against all the bounds on the sides it met.
+
+        Among many variables, as in Σx·log x, it would take hundreds of steps to find out for each of them.
+        Call this before every step.
+        """
+        if not (model.counts and model.counts.undefined and model.box and model.g.size > SMALL):
+            return
+        is_new, self._undefined = model.counts.undefined > self._undefined, model.counts.undefined
+        self._proved = self._proved | np.array([model.box.lower >= 0, model.box.upper <= 0])
+        if is_new and last is not None and last is not model.last:
+            suspects = _landings(last.s, model.box).any(axis=1, keepdims=True) & np.logical_not(self._proved)
+            blame = self._allowed // REJECTIONS_ALLOWED * suspects
+            self._rejections = blame if self._rejections is None else self._rejections + blame
 
     def note_rejection(self, s: Vector, box: Box) -> None:
         if np.count_nonzero(landed := _landings(s, box)):

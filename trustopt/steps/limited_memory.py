@@ -59,6 +59,7 @@ class LimitedMemoryStep:
             if box is not None and free is not None:
                 if last is not None:
                     self._avoided.note_rejection(last.s, box)
+                self._avoided.note_undefined(model, last)
                 usable = self._avoided.usable(box, B.sizes)
                 if not usable.contains(s):
                     s, exit = _projected(B, g, free, s, t, usable), Exit.PROJECTED

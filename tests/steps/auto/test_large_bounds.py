@@ -111,3 +111,24 @@ def test_the_diagonal_of_a_quadratic_form_in_some_of_the_variables_is_exact():
     state = next(iterate(lambda x: np.sin(x[30:]) @ (Q @ x[chosen]) + np.sum(x**4), rng.normal(size=100)))
     H = state.point.H
     np.testing.assert_allclose(H.terms.diagonal(), [(H @ e) @ e for e in np.eye(100)], atol=1e-12)
+
+
+@pytest.mark.parametrize("has_jac", [False, True])
+@pytest.mark.parametrize("side", [1, -1])
+def test_many_bounds_on_which_f_is_undefined_are_learned_together(has_jac, side):
+    """Half of the variables have an entropy, and the others end on plain bounds or beside them."""
+    rng, half = np.random.default_rng(4), 400
+    prices, wanted = rng.normal(0, 2, half), rng.normal(size=half)
+
+    def fun(x):
+        p, q = side * x[:half], side * x[half:]
+        return np.sum(p * (np.log(p) - 1 + prices)) + np.sum((q - wanted) ** 2)
+
+    def jac(x):
+        return side * np.append(np.log(side * x[:half]) + prices, 2 * (side * x[half:] - wanted))
+
+    bounds = Bounds(*sorted([0, side * np.inf]))
+    result = minimize(fun, np.full(2 * half, float(side)), jac=jac if has_jac else None, bounds=bounds)
+    assert result.success and result.nit < (300 if has_jac else 40)
+    np.testing.assert_allclose(side * result.x, np.append(np.exp(-prices), wanted.clip(0)), 1e-4, 1e-4)
+    np.testing.assert_array_equal(result.active_mask[half:], -side * (wanted < 0))

@@ -51,6 +51,7 @@ class Projected:
     def __init__(self, solver: StepSolver, plain_cg: PlainCG | None = None) -> None:
         self._solver, self._plain_cg, self._interior = solver, plain_cg, InteriorSolves()
         self._avoided = AvoidedBounds()
+        self._last: Step | None = None
         self._free: Mask | bool = True
         """At the last point."""
 
@@ -72,13 +73,14 @@ class Projected:
             nonlocal last
             if last is not None:
                 self._avoided.note_rejection(last, box)
+            self._avoided.note_undefined(model, self._last)
             usable = self._avoided.usable(box, search.scale)
             step = search.within(radius, usable, plain_cg, has_settled=change <= SETTLED)
             if (change or step.exit == Exit.PROJECTED) and self._interior.is_due(
                 model, step, radius, search.promised
             ):
                 step = search.from_the_interior(self._interior, step, radius, usable)
-            last = step.s
+            last, self._last = step.s, step
             return step
 
         return step_within
