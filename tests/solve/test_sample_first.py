@@ -141,9 +141,11 @@ def test_a_sample_does_not_choose_among_components_that_overlap():
         weights, z = np.exp(p[:4]), (y - p[4:8, None]) * np.exp(-p[8:, None])
         return y.size * np.sum(weights) - np.sum(np.log(weights @ np.exp(-(z**2) / 2 - p[8:, None])))
 
-    result = trustopt.minimize(mixture, [-1.2] * 4 + [0.3, 2.2, 5.3, 7.2] + [0] * 4)
+    start = [-1.2] * 4 + [0.3, 2.2, 5.3, 7.2] + [0] * 4
+    result = trustopt.minimize(mixture, start)
+    on_all_rows = trustopt.minimize(mixture, start, options={"radius_rule": "default"})
     assert result.success and SAMPLED not in result.method
-    np.testing.assert_allclose(result.x[4:8], [0, 2.5, 5, 7.5], atol=0.3)
+    np.testing.assert_allclose(result.x, on_all_rows.x, rtol=1e-5)
 
 
 def test_linear_least_squares_needs_no_sample():
