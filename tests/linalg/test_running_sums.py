@@ -28,6 +28,7 @@ FUNCTIONS = {
     "along rows": lambda x: np.sum([[1e-6], [1], [1e6]] * np.cumsum(x.reshape(3, -1), 1) ** 2),
     "both axes": lambda x: np.sum(np.cumsum(np.cumsum(x.reshape(20, 30), 0), 1) ** 2) + np.sum(x**2),
     "a shared parameter": lambda x: np.sum(np.cumsum(x[1:] - x[0]) ** 2) + np.sum(x**2),
+    "a product": lambda x: np.sum(np.cumprod(1 + x / 9) ** 2) + 1e3 * np.sum(x**2),
     "nested": steered,
 }
 
@@ -65,6 +66,17 @@ def test_an_indefinite_hessian_has_no_factors_until_it_is_shifted():
 )
 def test_there_is_no_extended_form_without_sums_or_beside_dense_terms(function):
     assert hessian_of(function).extended is None
+
+
+def test_a_long_product_keeps_its_derivatives_when_factors_reach_0_or_change_sign():
+    wanted = np.ones(N)
+    wanted[[200, 400]] = -0.5, 0.0
+    result = minimize(
+        lambda x: np.sum((x - wanted) ** 2) + 1e-4 * np.sum((np.cumprod(x) - np.cumprod(wanted)) ** 2),
+        np.ones(N),
+    )
+    assert result.success
+    np.testing.assert_allclose(result.x, wanted, atol=1e-7)
 
 
 def test_several_monotone_fits_at_once_agree_with_pooling():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from math import prod
+from math import exp, prod
 
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
@@ -106,7 +106,20 @@ def accumulated(ufunc: np.ufunc, a: Array, axis: int | None = None) -> Array:
     return np.moveaxis(a.copy(), 0, axis or 0)
 
 
-STAND_INS[np.cumprod] = lambda a, axis=None: accumulated(np.multiply, a, axis)
+LONG_PRODUCT = 256
+"""With fewer factors, the scan costs little."""
+LARGEST_FACTOR = exp(5)
+"""Derivatives through the logarithm of a factor beyond this, or below its inverse, would lose digits."""
+
+
+@stands_for(np.cumprod)
+def _cumprod(a: Array, axis: int | None = None) -> Array:
+    """Many factors of a moderate size become a running sum, which takes one pass and has a sparse form."""
+    a = as_array(a)
+    is_long = a.dtype == float and (a.size if axis is None else a.shape[axis]) >= LONG_PRODUCT
+    if is_long and np.all((a > 1 / LARGEST_FACTOR) & (a < LARGEST_FACTOR)):
+        return np.exp(np.cumsum(np.log(a), axis))
+    return accumulated(np.multiply, a, axis)
 
 
 @stands_for(np.average)
