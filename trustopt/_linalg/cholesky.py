@@ -7,7 +7,7 @@ one call. Work is counted as in `_core/arrays.py`; the constants were fitted to 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -176,12 +176,16 @@ class Arrowhead:
         self._core = lay_out(m, position[rows[self._inside]], position[columns[self._inside]])
         edge = np.flatnonzero(border[rows])
         self._scatter = Scatter(d * n, (position[rows[edge]] - m) * n + position[columns[edge]], edge)
-        core_size = len(self._core.pack(np.zeros(len(self._inside))))
-        slots = (d * n + np.arange(core_size)[self._core.diagonal], m + np.arange(d) * (n + 1))
-        self.diagonal = np.concatenate(slots)[position]
         self.kind = self._core.kind
         self.work = 10 + self._core.work + d * self._core.solve_work + 1e-4 * n * d * d + dense_work(d)
         self.solve_work = 8 + self._core.solve_work + 1e-3 * n * (d + 3)
+
+    @cached_property
+    def diagonal(self) -> Indices:
+        m, d = len(self._inner), len(self._border)
+        core_size = len(self._core.pack(np.zeros(len(self._inside))))
+        slots = (d * (m + d) + np.arange(core_size)[self._core.diagonal], m + np.arange(d) * (m + d + 1))
+        return np.concatenate(slots)[self._position]
 
     def pack(self, data: Vector) -> Vector:
         return np.concatenate((self._scatter(data), self._core.pack(data[self._inside])))

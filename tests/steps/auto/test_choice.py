@@ -80,6 +80,7 @@ def test_a_route_that_proves_slow_is_left(monkeypatch):
     builds, weights = [], 10 ** np.random.default_rng(1).uniform(0, 4, SIDE**2)
     useless = Preconditioner("nothing", lambda H, _: builds.append(H) or Jacobi(weights), 2000.0, 1500.0, 1)
     monkeypatch.setattr(routes, "by_grid_multigrid", lambda H: useless)
+    monkeypatch.setattr(routes, "by_multigrid", lambda pattern: None)
     monkeypatch.setattr(choice, "factored_routes", lambda H, prices: [])
     solver = StepSelector()
     names = [solver.name for _ in iterate(membrane, np.zeros(SIDE**2), method=solver)]

@@ -81,6 +81,10 @@ class MatrixFamily:
         """The counted work of one call of the product that `multiplier(batch)` returns."""
         return self._work
 
+    def product_exceeds(self, work: float) -> bool:
+        """Whether a single product takes more counted work than this."""
+        return work < self.work(0)
+
     def batch_for(self, directions: int) -> int:
         """How many of the directions to push through at once; 0 for one by one."""
         return 0
@@ -172,7 +176,7 @@ class Assembler:
     def _stored(self) -> StoredPlan | None:
         if not self.is_symmetric or self._few_products or self._family.shape[1] <= SMALL:
             return None
-        return self.terms.stored if self._family.work(0) > LEAST_PRODUCT_WORK and self.terms else None
+        return self.terms.stored if self._family.product_exceeds(LEAST_PRODUCT_WORK) and self.terms else None
 
     def multiplier(self, point: PointDerivatives) -> Product:
         """Multiplies the matrix at the point by one vector."""

@@ -235,6 +235,10 @@ class ArrayTape(Tape):
     def work(self, batch: int) -> float:
         return self._gradient_work if self._skips_single_product and not batch else self.product(batch).work
 
+    def product_exceeds(self, work: float) -> bool:
+        """A product takes at least half the work of a gradient, which often spares building it."""
+        return work < self._gradient_work / 2 or work < self.work(0)
+
     @cached_property
     def _largest_batch(self) -> int:
         """How many directions can go through together; 0 if an operation takes only one at a time."""
@@ -267,7 +271,7 @@ class ArrayTape(Tape):
         if recording.x.size <= SMALL and (recording := unrolled(recording)) is not self._fused:
             pull_back(recording.graph, recording.output, ONE, [recording.x], cotangents := {})
         try:
-            return StructuredHessian(recording, self._kept, cotangents, lambda: self.work(0))
+            return StructuredHessian(recording, self._kept, cotangents, self.product_exceeds)
         except Unstructured:
             return None
 

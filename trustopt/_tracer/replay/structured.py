@@ -150,7 +150,7 @@ class StructuredJacobian:
 class StructuredHessian:
     """The Hessian as a sum of terms, and the plans that follow from those.
 
-    Raises `Unstructured` if it is none. `tapes_work` gives the counted work of a product by the tape.
+    Raises `Unstructured` if it is none. `tape_exceeds` says whether its products take more work than given.
     """
 
     def __init__(
@@ -158,9 +158,9 @@ class StructuredHessian:
         recording: Recording,
         kept: Sequence[Node],
         cotangents: dict[Node, ScaledNode],
-        tapes_work: Callable[[], float],
+        tape_exceeds: Callable[[float], bool],
     ) -> None:
-        self._tapes_work = tapes_work
+        self._tape_exceeds = tape_exceeds
         self._g, self._n = recording.graph, recording.x.size
         damping = self._g.input((), POINT)
         self._kept = [damping, *kept]
@@ -184,7 +184,7 @@ class StructuredHessian:
         if (plan := self._term_by_term) is None:
             return None
         work = plan.storage.product_work + plan.work / PRODUCTS_PER_STORE
-        return plan if STORED_ADVANTAGE * work < self._tapes_work() else None
+        return plan if self._tape_exceeds(STORED_ADVANTAGE * work) else None
 
     @cached_property
     def stencil(self) -> StoredPlan | None:

@@ -57,7 +57,7 @@ FIRST_ITERATIONS, FIRST_ITERATIONS_OF_A_FIT = 6, 400
 """The iterations that a step of plain CG is taken to need, until one has been measured. JᵀJ has the square of
 J's condition number, so a sparse fit needs far more."""
 TOO_FEW_TO_TELL = 2
-"""A step that the region cuts short within this many iterations says nothing of how fast CG converges."""
+"""A step that is cut short within this many iterations says nothing of how fast CG converges."""
 SHORTEST_RUN = 10
 """At the first point, the run is credited with the work of this many steps."""
 ITERATION_WORK, PRODUCTS_IN_A_GRADIENT = 200, 4
@@ -192,7 +192,7 @@ class StepSelector:
         overhead = ITERATION_WORK + PRODUCTS_IN_A_GRADIENT * effort.product
         self._spent += effort.work + overhead
         if self._route is self._plain:
-            if on_boundary and effort.iterations <= TOO_FEW_TO_TELL:
+            if effort.iterations <= TOO_FEW_TO_TELL and effort.digits < 1:
                 return
             # Steps that gain less than a digit take more iterations of the loop, each with its own f and g.
             effort.work += ITERATION_WORK + overhead * max(0, 1 - effort.digits)
@@ -211,8 +211,8 @@ class StepSelector:
         prices = self._prices
         if prices is None:
             work = self._assembling.choosing
-            # No step with factors costs much less than choosing their layout does.
-            may_gain = work < SWITCHING_GAIN * self._last_work and self._is_worth_finding(work)
+            # No step with factors costs less than choosing their layout does.
+            may_gain = work < self._last_work and self._is_worth_finding(work)
             if not (self._is_sparse_fit or may_gain or is_cheap_setup(H, work)):
                 return
             prices = factoring(H, factorizer)
