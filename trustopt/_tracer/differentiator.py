@@ -84,7 +84,7 @@ class Differentiator(DerivativeSource):
         assert self._replacement is not None
         return has_value(self._replacement, x, np.array([replayed_f]), np.array([f]))
 
-    def _replayed(self, tape: Tape, x: Vector) -> PointDerivatives | None:
+    def _point_of(self, tape: Tape, x: Vector) -> PointDerivatives | None:
         ahead, self._ahead = self._ahead, None
         if ahead and tape is self._replacement and np.array_equal(ahead[0], x):
             return ahead[1]

@@ -129,7 +129,7 @@ class _Search:
         for base in () if kind is SimpleNamespace else kind.__mro__[:-1]:
             _require(is_users_module(base.__module__))
             methods = [name for name, member in vars(base).items() if type(member) is FunctionType]
-            _require(_HARMLESS_SPECIAL_METHODS.issuperset(filter(_is_special, methods)))
+            _require(all(name in _HARMLESS_SPECIAL_METHODS for name in methods if _is_special(name)))
         self._owners.append(instance)
         return (inspect.getattr_static(kind, "__call__"),) if callable(instance) else ()
 

@@ -218,7 +218,7 @@ class DerivativeSource:
         """Replays the first tape whose guards hold at x. None if there is none, or if it misses the value."""
         for k, kept in enumerate(self._tapes):
             tape = kept.tape
-            if (point := self._replayed(tape, x)) is None:
+            if (point := self._point_of(tape, x)) is None:
                 continue
             if not has_value(tape, x, point.value, value):
                 self._tapes = []
@@ -228,7 +228,8 @@ class DerivativeSource:
             return point, kept
         return None
 
-    def _replayed(self, tape: Tape, x: Vector) -> PointDerivatives | None:
+    def _point_of(self, tape: Tape, x: Vector) -> PointDerivatives | None:
+        """The tape's derivatives at x. A subclass may know them already."""
         return replayed(tape, x)
 
     def record_in_advance(self, x: Vector) -> Recording | None:

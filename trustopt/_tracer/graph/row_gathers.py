@@ -19,7 +19,6 @@ from trustopt._tracer.graph.elementwise import (
     ADD,
     MULTIPLY,
     NEGATIVE,
-    ONE,
     SUBTRACT,
     ZERO,
     ScaledNode,
@@ -36,6 +35,8 @@ BLOCK = 2**14
 """The elements that are gathered at a time, and so stay in the cache."""
 MOST_DEPTH = 4
 """How many sums and products deep a term is looked for."""
+
+_SIGNS: dict[Op, tuple[int, ...]] = {ADD: (1, 1), SUBTRACT: (1, -1), NEGATIVE: (-1,)}
 
 
 class _Rows(NamedTuple):
@@ -138,7 +139,8 @@ class _Rule:
 
     def _term(self, sign: float, product: Node) -> _Term | None:
         """None if a factor is neither a gather of rows nor the same along each row."""
-        g, weight, gathers = self._g, (sign, ONE[1]), []
+        g, gathers = self._g, []
+        weight: ScaledNode = (sign, None)
         for factor in _factors(product, MOST_DEPTH):
             if factor.shape[-1:] in ((), (1,)):
                 flat = reshape(g, factor, () if factor.size == 1 else (factor.size,))
@@ -167,7 +169,7 @@ def _row_numbers(picks: Node) -> Indices | None:
 
 
 def _summands(sign: float, node: Node, depth: int) -> Iterator[tuple[float, Node]]:
-    signs = {ADD: (1, 1), SUBTRACT: (1, -1), NEGATIVE: (-1,)}.get(node.op)
+    signs = _SIGNS.get(node.op)
     if signs and depth and all(arg.shape == node.shape for arg in node.args):
         for own_sign, arg in zip(signs, node.args):
             yield from _summands(sign * own_sign, arg, depth - 1)

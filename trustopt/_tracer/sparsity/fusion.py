@@ -128,6 +128,7 @@ def _as_sparse_product(g: Graph, node: Node) -> Node | None:
         entries = node.op.jacobian_entries(node, 0)
         assert entries is not None
         rows, elements, factors_of_the_sum = entries
+        assert factors_of_the_sum is not None
         places = rows.astype(np.int32), columns[elements]
         matrix = sparse.csr_array((weights[elements] * factors_of_the_sum, places), (node.size, source.size))
     product = g.apply(_product_with(matrix), (reshape(g, source, (source.size,)),), (node.size,))
