@@ -13,6 +13,7 @@ import pytest
 from scipy import sparse, special, stats
 
 import trustopt
+from trustopt._tracer import Snapshot
 from trustopt._tracer.purity import is_pure
 
 N = 40_000
@@ -255,3 +256,15 @@ def test_arithmetic_is_pure(fun):
 @pytest.mark.parametrize("fun", IMPURE)
 def test_any_effect_is_not(fun):
     assert not is_pure(fun)
+
+
+def test_a_snapshot_copies_large_data_only_if_the_function_may_change_them():
+    data = np.ones(400_000)
+
+    def changes(p):
+        data[0] = p
+
+    assert not Snapshot(lambda p: p * data.sum())._arrays
+    before = Snapshot(changes)
+    changes(2.0)
+    assert before.restore() and data[0] == 1.0

@@ -17,7 +17,7 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from itertools import islice
 from types import CellType, CodeType, FrameType, FunctionType, MethodType, ModuleType
 from typing import NamedTuple, TypeVar
@@ -32,6 +32,7 @@ from trustopt._tracer.instrument.user_code import (
     module_of,
 )
 from trustopt._tracer.process import with_cleanup
+from trustopt._tracer.purity import is_pure
 from trustopt._tracer.values.contracts import Value
 from trustopt._tracer.values.proxies import LEAF_TYPES
 
@@ -57,6 +58,8 @@ _FOLLOWED_ITEMS = 32
 """A longer list holds data or a history, and only its first items are searched for further objects."""
 _COPIED_ITEMS = 10_000
 """Of a longer container only the length is noted."""
+_SLOW_TO_COPY = 2**21
+"""Copying this many bytes takes longer than finding out whether the function could change them."""
 _TRACER_DEPTH = 4
 """How deep a tracer is sought in a new entry, such as a dict of tuples."""
 _DATA_HOLDING_PACKAGES = {"argparse", "torch", "types"}
@@ -97,7 +100,7 @@ class Snapshot:
     """The state of the arrays, containers, variables and locks that a function can reach."""
 
     def __init__(self, fun: object, limits: Limits = THOROUGH) -> None:
-        self._bytes_left = limits.bytes
+        self._fun, self._bytes_left = fun, limits.bytes
         self._arrays: list[tuple[np.ndarray, np.ndarray]] = []
         """Each with a copy."""
         self._tensors: list[tuple[Value, Value, Value]] = []
@@ -203,9 +206,13 @@ class Snapshot:
             return (kind, vars(found)) if kind.__dictoffset__ else (kind, *gc.get_referents(found))
         return gc.get_referents(found) if package == "jaxlib" or package == "functools" else ()
 
+    @cached_property
+    def _changes_nothing(self) -> bool:
+        return is_pure(self._fun)
+
     def _has_room_for(self, size: int) -> bool:
-        """Whether a copy of this many bytes is within the limit. If so, they count as used."""
-        if not 0 < size <= self._bytes_left:
+        """Whether a copy of this many bytes is needed, and within the limit. If so, they count as used."""
+        if not 0 < size <= self._bytes_left or (size > _SLOW_TO_COPY and self._changes_nothing):
             return False
         self._bytes_left -= size
         return True
