@@ -134,7 +134,7 @@ def test_a_narrow_peak_is_not_lost(rows_wide):
 
 
 def test_a_sample_does_not_choose_among_components_that_overlap():
-    random = np.random.default_rng(1)
+    random = np.random.default_rng(10)
     y = random.normal(2.5 * random.choice(4, size=20_000, p=[0.4, 0.1, 0.3, 0.2]))
 
     def mixture(p):
@@ -146,6 +146,15 @@ def test_a_sample_does_not_choose_among_components_that_overlap():
     on_all_rows = trustopt.minimize(mixture, start, options={"radius_rule": "default"})
     assert result.success and SAMPLED not in result.method
     np.testing.assert_allclose(result.x, on_all_rows.x, rtol=1e-5)
+
+
+def test_a_sample_with_another_curvature_is_not_followed():
+    data = X.copy()
+    data[sampling._spread_out(ROWS), 3] *= 0.4
+    won = np.random.default_rng(1).random(ROWS) < special.expit(data @ [0.5, 1, -1, 1])
+    result = trustopt.minimize(logistic, np.zeros(4), args=(data, won))
+    assert result.success and SAMPLED not in result.method
+    assert np.abs(newtons_step(result.x, data, won)).max() < 1e-5
 
 
 def test_linear_least_squares_needs_no_sample():

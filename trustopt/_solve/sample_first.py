@@ -1,10 +1,8 @@
 """Starts a run over very many rows by minimizing f on a sample of them.
 
 Most iterations only bring x near the minimizer, and a sample serves as well for those. From the sample's own
-minimizer, two or three Newton steps on all the rows finish.
-
-Source: Mokhtari and others, "Adaptive Newton method for empirical risk minimization to statistical accuracy"
-(2016); and Bollapragada, Byrd and Nocedal, "Exact and inexact subsampled Newton methods" (2019).
+minimizer, two or three Newton steps on all the rows finish. This is a subsampled Newton method with two sizes
+of sample.
 """
 
 from collections.abc import Callable, Iterator

@@ -118,15 +118,15 @@ class _Sample(DerivativeSource):
 
     def __call__(self, x: Vector) -> Vector:
         """The value at x. It is NaN where the function takes another branch than the recorded one."""
-        point = self._replayed(x)
+        point = self._point_at(x)
         return np.full(self._tape.recording.output.size, np.nan) if point is None else point.value
 
     def locate(self, x: Vector, value: Vector) -> Found:
-        if (point := self._replayed(x)) is None:
+        if (point := self._point_at(x)) is None:
             raise Untraceable("its sample is not defined there")
         return Found(LocalDerivatives(point, self._assembler))
 
-    def _replayed(self, x: Vector) -> PointDerivatives | None:
+    def _point_at(self, x: Vector) -> PointDerivatives | None:
         if self._last is None or self._last[0] != x.tobytes():
             try:
                 with replaying():

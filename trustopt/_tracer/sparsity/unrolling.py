@@ -39,8 +39,10 @@ Cells = NDArray[np.object_]
 """A node for each column of a long array, whose axis of rows has length 1 here; or for each element of a
 short one."""
 
-_EXTREME = {np.maximum: ZeroDerivative(lambda a, b: np.maximum(a, b), name="maximum")}
-_EXTREME[np.minimum] = ZeroDerivative(lambda a, b: np.minimum(a, b), name="minimum")
+_EXTREME: dict[np.ufunc, ZeroDerivative] = {
+    np.maximum: ZeroDerivative(lambda a, b: np.maximum(a, b), name="maximum"),
+    np.minimum: ZeroDerivative(lambda a, b: np.minimum(a, b), name="minimum"),
+}
 _ONE_IF_EQUAL = ZeroDerivative(lambda a, b: (a == b).astype(float), name="one_if_equal")
 
 
@@ -123,7 +125,9 @@ class _Unroller:
         elif cells.size == 1:
             self._wholes[node] = reshape(self.g, cells.item(), node.shape)
         else:
-            self._wholes[node] = reshape(self.g, join(self.g, list(cells.flat), 0, stacked=True), node.shape)
+            self._wholes[node] = reshape(
+                self.g, join(self.g, cells.ravel().tolist(), 0, stacked=True), node.shape
+            )
 
     def _cells(self, node: Node) -> Cells:
         g, whole, is_vector = self.g, self.whole(node), node.ndim == 1 and _is_long(node)
@@ -192,12 +196,14 @@ class _Unroller:
         cells, axis = self._cells(source), _row_axis(source.shape)
         rows = selected(positions(tuple([n if k == axis else 1 for k, n in enumerate(source.shape)])))
         columns = selected(positions(cells.shape))
-        return _table(node.shape, lambda place: self._picked(list(cells.flat), rows[place], columns[place]))
+        return _table(
+            node.shape, lambda place: self._picked(cells.ravel().tolist(), rows[place], columns[place])
+        )
 
     def _picked(self, vectors: Sequence[Node], rows: Indices, columns: Indices) -> Node:
         """The vector whose element i is element rows[i] of vectors[columns[i]]."""
         g, used = self.g, np.flatnonzero(np.bincount(columns)) if columns.strides[0] else columns[:1]
-        pieces = [vectors[k] for k in used]
+        pieces = [vectors[k] for k in used.tolist()]
         if not all(piece.real for piece in pieces):
             raise _HasNoColumns
         if not np.array_equal(rows, np.arange(pieces[0].size)):
