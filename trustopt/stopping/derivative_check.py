@@ -108,7 +108,18 @@ def gradient_disagrees(point: Point, v: Vector | None = None, gtol: float = 0.0)
     """
     objective, x = Objective.of(point), point.x
     v = turned_inward(point, objective.sizes.typical * fixed_random_vector(x.size)) if v is None else v
-    last_error = last_gap = math.nan
+    if not _slopes_disagree(point, v, gtol):
+        return False
+    # With a bound behind x the differences are one-sided, and cannot show a kink in the free variables.
+    behind = x - DIFFERENCE_STEPS[-1] * v
+    is_one_sided = objective.domain.project(behind) != behind
+    if is_one_sided.all() or not is_one_sided.any():
+        return True
+    return any(_slopes_disagree(point, v * part, gtol) for part in (~is_one_sided, is_one_sided))
+
+
+def _slopes_disagree(point: Point, v: Vector, gtol: float) -> bool:
+    objective, last_error, last_gap = Objective.of(point), math.nan, math.nan
     # Over the short steps, the errors of solvers within f would hide any error of the gradient.
     for t in (
         DIFFERENCE_STEPS[-2:]
