@@ -80,6 +80,10 @@ class CurvatureCheck(ABC):
     def newton_step_if_cheap(self) -> Vector | None:
         return None
 
+    def step_along_the_least_curvature(self) -> Vector | None:
+        """Newton's step in that direction alone, if `newton` may have missed it, and the search has not."""
+        return None
+
     def most_sensitive_direction(self) -> Vector:
         """A random direction, weighted towards those in which an error in g would move the minimizer most."""
         return self.sizes * fixed_random_vector(self.sizes.size)

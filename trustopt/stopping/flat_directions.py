@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from trustopt._core import Vector
+from trustopt._core import Vector, largest
+from trustopt._core.state import Jump
 from trustopt._linalg.face import OnFace
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt.stopping.candidate import Candidate, in_groups
@@ -14,6 +15,10 @@ from trustopt.stopping.line_probe import FIRST_LENGTH, STEEP_RISE
 NEARLY_FLAT = 1e-3
 """A direction of the limited-memory model is tried if its curvature is below this fraction of the one that
 the model's diagonal would give."""
+LONG_STEP = 1e-4
+"""A Newton step of this fraction of the sizes is a hundred times too long for a point that has converged."""
+INVERSE_ITERATIONS = 2
+"""The first leaves too much of the other directions, if they are thousands."""
 
 
 def along_flat_directions(c: Candidate) -> Iterator[Finding]:
@@ -25,6 +30,17 @@ def along_flat_directions(c: Candidate) -> Iterator[Finding]:
         yield c.line.both_ways(c.check.sizes)
     if c.check.caveat and not c.nonpositive and (v := _flattest_direction_of_the_model(c)) is not None:
         yield c.line.both_ways(v)
+    if c.forgone < np.inf and not c.nonpositive:
+        yield _step_that_a_small_residual_hid(c)
+
+
+def _step_that_a_small_residual_hid(c: Candidate) -> Jump | None:
+    """CG can meet its tolerance without entering a nearly flat direction, along which x has far to go."""
+    s = c.check.step_along_the_least_curvature()
+    if s is None or not largest(s / c.check.sizes) > LONG_STEP:
+        return None
+    decrease = -c.line.rise(s)
+    return Jump(s, decrease) if decrease > c.line.least_decrease else None
 
 
 def _along_idle_variables(c: Candidate) -> Iterator[Finding]:
@@ -47,12 +63,14 @@ def _along_idle_variables(c: Candidate) -> Iterator[Finding]:
 
 
 def _flattest_direction_of_the_model(c: Candidate) -> Vector | None:
-    """A nearly flat direction that a limited-memory run has met, by one step of inverse iteration.
+    """A nearly flat direction that a limited-memory run has met, by inverse iteration.
 
     A few products with H would miss it. The model has learned it, since the run was slowest along it.
     """
     if (B := c.progress.limited_memory) is None:
         return None
-    z = fixed_random_vector(B.n) / np.sqrt(B.inverse_diagonal)
-    v = B.solve(z, ~c.point.H.held if isinstance(c.point.H, OnFace) else None)
-    return v if v @ z < NEARLY_FLAT * (v @ (v / B.inverse_diagonal)) else None
+    free = ~c.point.H.held if isinstance(c.point.H, OnFace) else None
+    v = fixed_random_vector(B.n) * np.sqrt(B.inverse_diagonal)
+    for _ in range(INVERSE_ITERATIONS):
+        v = B.solve(image := v / B.inverse_diagonal, free)
+    return v if v @ image < NEARLY_FLAT * (v @ (v / B.inverse_diagonal)) else None

@@ -215,6 +215,7 @@ class KrylovCheck(CurvatureCheck):
         if self._is_proved_definite():
             return []
         step = self._search or self._solve_for_a_random_vector()
+        self._search = step
         if self._calls and self._calls.fallback and step.exit != Exit.INTERIOR:
             return self._calls.fallback().nonpositive_directions()
         if step.exit == Exit.LIMIT and self._calls:
@@ -228,14 +229,20 @@ class KrylovCheck(CurvatureCheck):
         is_flat = 2 * step.decrease <= least_curvature * np.abs(step.s / self.sizes).max() ** 2
         return [step.s] if is_flat else []
 
+    def step_along_the_least_curvature(self) -> Vector | None:
+        if not (self._search and self._search.exit == Exit.INTERIOR and self._search.decrease > 0):
+            return None
+        y = self._search.s  # H⁻¹ has magnified that direction, and yᵀHy is twice the decrease.
+        return -float(self.point.g @ y) / (2 * self._search.decrease) * y
+
     def _solve_for_a_random_vector(self) -> Step:
         """Truncated CG on Hy = −z, in a region so wide that only a flat or negative direction leaves it."""
         n, solve = self.sizes.size, self._factor.solve if self._factor else self._precondition
         metric = InverseMetric(solve) if solve else self._metric
-        z, diagonal = fixed_normal_vector(n).copy(), None if self._factor else self._jacobi
-        if diagonal:
-            z *= np.sqrt(diagonal.diagonal)
-            metric = Scaled(diagonal.diagonal**-0.5) if solve is diagonal else metric
+        z, diagonal = fixed_normal_vector(n).copy(), self._diagonal_of_the_preconditioner()
+        if diagonal is not None:
+            z *= np.sqrt(diagonal)
+            metric = Scaled(diagonal**-0.5) if solve is self._jacobi else metric
         elif isinstance(self._metric, Scaled):
             z /= self._metric.scale
         y = metric.solve(z)
@@ -252,7 +259,7 @@ class KrylovCheck(CurvatureCheck):
                 return Step(y, 0.0, length, Exit.BOUNDARY)
             radius = length / (self._flat_below * typical_curvature * math.sqrt(n))
         # A preconditioner magnifies its own flat directions, which leaves any other a smaller part of z.
-        rtol = SEARCH_RTOL / max(math.sqrt(n), length if diagonal or self._calls else 0.0)
+        rtol = SEARCH_RTOL / max(math.sqrt(n), length if diagonal is not None or self._calls else 0.0)
         problem = Subproblem(Quadratic(z, self._H, metric, rtol))
         try:
             system = _ResumableCG(problem, radius)
@@ -264,6 +271,16 @@ class KrylovCheck(CurvatureCheck):
         elif step.exit == Exit.NEGATIVE_CURVATURE:  # In the step, the earlier directions may outweigh it.
             return problem.step(system.cg.direction, step.decrease, step.exit, None, step.iterations)
         return step
+
+    def _diagonal_of_the_preconditioner(self) -> Vector | None:
+        """The scales that give each variable an equal part of the random vector, in the norm that CG uses."""
+        if self._factor_is_unshifted or self._calls or not (self._factor or self._precondition):
+            return None
+        if self._jacobi:
+            return self._jacobi.diagonal
+        if (diagonal := self._H.diagonal()) is None:
+            return None
+        return np.maximum(np.abs(diagonal), EPS * self.largest_curvature / self.sizes**2)
 
     def _factor_if_affordable(self) -> bool:
         """Factors H, to settle what CG has not, if that costs no more than twice CG's budget."""

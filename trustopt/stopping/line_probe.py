@@ -284,7 +284,7 @@ class LineProbe:
 
     @cached_property
     def _term_size(self) -> float:
-        return term_size(self._point.x, self._point.H)
+        return term_size(self._point.x * self._objective.sizes.rounded_share, self._point.H)
 
     @cached_property
     def least_decrease(self) -> float:

@@ -41,7 +41,8 @@ def along_the_way(c: Candidate) -> Iterator[Finding]:
         # The projection is made in variables that give H a unit diagonal.
         diagonal = c.check.diagonal_magnitudes()
         part = v * ((v * diagonal) @ back) / (diagonal @ v**2)
-        yield _compare_with_the_way_ahead(c, part, MIXING_ERROR * float(diagonal @ part**2))
+        error = max(MIXING_ERROR, c.point.H.error)
+        yield _compare_with_the_way_ahead(c, part, error * float(diagonal @ part**2))
 
 
 def _variables_that_may_be_on_a_tail(c: Candidate, back: Vector) -> Indices:
