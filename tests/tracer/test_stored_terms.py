@@ -13,6 +13,7 @@ from trustopt._core import to_dense
 from trustopt._linalg import factorization
 from trustopt._tracer import Differentiator
 from trustopt._tracer.replay import structured
+from trustopt._tracer.sparsity import products
 
 SHAPE = (6, 5, 2)
 
@@ -29,6 +30,9 @@ def view_of(rng, u):
         lambda: anp.concatenate([0 * weights[first], u[rest]], axis=axis),
         lambda: anp.pad(u[1:-1, 1:], ((2, 0), (0, 1), (0, 0)), mode="constant"),
         lambda: anp.roll(u, 1, axis),
+        lambda: anp.roll(anp.roll(u, -2, 0), 1, 1),
+        lambda: u[[0, 0, 1, 2, 3, 4]][:, [1, 0, 1, 2, 3]],
+        lambda: anp.concatenate([u[:2], 0 * weights[:1], u[:3]]),
         lambda: u[first] + 0 * weights,
         lambda: u[:, :1, :1] + 0 * weights,
         lambda: u[0] + 0 * weights,
@@ -62,6 +66,7 @@ def test_products_diagonals_and_matrices_are_autograds(seed):
         patch.setattr(structured, "SHORTEST_STORED", 0)
         patch.setattr(structured, "STORED_ADVANTAGE", 0)
         patch.setattr(structured, "MAX_FILL", 1)
+        patch.setattr(products, "WORTH_SUMMING", 60 * (seed % 3))
         differentiator = Differentiator(f)
         first = differentiator.at(x0, f(x0))
         before, expansion, H = first.product(v), differentiator.at(x, f(x)), autograd.hessian(f)(x)

@@ -6,7 +6,9 @@ A vector on the grid is an array with an axis for the fields, and then one for e
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterator
 from functools import lru_cache
+from itertools import compress
 from math import prod
 from typing import NamedTuple
 
@@ -20,7 +22,7 @@ Values = NDArray[np.floating]
 MOST_FIELDS = 4
 """An axis of x up to this long counts the fields, such as the components of a displacement."""
 LONGEST_REACH = 4
-"""A stencil may tie nodes that are this far apart along each axis."""
+"""A stencil may tie nodes that are this far apart along each axis, also round a periodic one."""
 INTERPOLATION = {-1: 0.5, 0: 1.0, 1: 0.5}
 """Coarse node i lies at fine node 2i. These are its weights in that node and in the two beside it."""
 
@@ -48,14 +50,24 @@ class Arrangement:
         axes = [self.shape[axis] for axis in self._order]
         return values.reshape(axes).transpose(np.argsort(self._order)).ravel()
 
-    def place(self, variable: int) -> tuple[int, Shape]:
-        """The variable's field and its node."""
-        index = np.unravel_index(variable, self.shape)
-        ordered = np.ravel_multi_index(
-            [index[axis] for axis in self._order], [self.shape[k] for k in self._order]
-        )
-        field, *node = map(int, np.unravel_index(ordered, (self.fields, *self.nodes)))
-        return field, tuple(node)
+    def links(self, offset: int) -> Iterator[Link]:
+        """All links between variables that lie this far apart in x. Most hold at some of the nodes alone."""
+        axes = self._order[: len(self.shape) - len(self.nodes)]
+        fields = list(np.ndindex(*[self.shape[axis] for axis in axes]))
+        for steps in _mixed_radix(offset, self.shape):
+            shift = tuple([steps[axis] for axis in self._order[len(axes) :]])
+            for field, index in enumerate(fields):
+                if (other := tuple([k + steps[axis] for k, axis in zip(index, axes)])) in fields:
+                    yield Link(field, fields.index(other), shift)
+
+
+def _mixed_radix(offset: int, shape: Shape) -> list[Shape]:
+    """The ways to write an offset in a flat array as steps along its axes, forward or back."""
+    if not shape:
+        return [] if offset else [()]
+    carry, step = divmod(offset, shape[-1])
+    ways = [(carry, step), (carry + 1, step - shape[-1])] if step else [(carry, 0)]
+    return [(*before, last) for rest, last in ways for before in _mixed_radix(rest, shape[:-1])]
 
 
 class GridOperator:
@@ -68,24 +80,22 @@ class GridOperator:
     @staticmethod
     def of(matrix: sparse.dia_array, arrangement: Arrangement) -> GridOperator | None:
         """The symmetric matrix on this grid; None unless it ties only nodes that are near each other."""
-        links, arrays, centre = [], [], tuple([length // 2 for length in arrangement.nodes])
-        for field, variable in enumerate(
-            arrangement.on_grid(np.arange(matrix.shape[0]))[(slice(None), *centre)].tolist()
-        ):
-            for offset, diagonal in zip(matrix.offsets.tolist(), matrix.data):
-                # SciPy numbers a diagonal by columns. By symmetry, that is the opposite one by rows.
-                coefficients = arrangement.on_grid(diagonal)[field]
-                if offset and not (coefficients[centre] or coefficients.any()):
+        parts, nodes = {}, arrangement.nodes
+        for offset, diagonal in zip(matrix.offsets.tolist(), matrix.data):
+            # SciPy numbers a diagonal by columns. By symmetry, that is the opposite one by rows.
+            on_grid = arrangement.on_grid(diagonal)
+            for link in arrangement.links(-offset):
+                window = tuple([slice(max(-step, 0), k - max(step, 0)) for step, k in zip(link.shift, nodes)])
+                part = on_grid[link.field][window]
+                if not (part.item(part.size // 2) or part.any()):
                     continue
-                if not 0 <= variable - offset < matrix.shape[0]:
+                if any(LONGEST_REACH < abs(step) < k - LONGEST_REACH for step, k in zip(link.shift, nodes)):
                     return None
-                other, node = arrangement.place(variable - offset)
-                shift = tuple([to - start for to, start in zip(node, centre)])
-                if max(map(abs, shift)) > LONGEST_REACH or _leaves_the_grid(coefficients, shift):
-                    return None
-                links.append(Link(field, other, shift))
-                arrays.append(coefficients)
-        return GridOperator(arrangement.fields, tuple(links), np.array(arrays))
+                parts[link] = window, part
+        coefficients = np.zeros((len(parts), *nodes))
+        for row, (window, part) in zip(coefficients, parts.values()):
+            row[window] = part
+        return GridOperator(arrangement.fields, tuple(parts), coefficients)
 
     def strengths(self) -> list[float]:
         """How strongly the nodes are tied along each axis, to a vector that is smooth along the others."""
@@ -107,6 +117,8 @@ class GridOperator:
         at[: (length + 1) // 2] = fine[::2]
         before[1:] = after[:-1] = fine[1::2]
         coarse = weights @ samples.reshape(3 * len(self.links), -1)
+        if not all(is_used := [bool(row[row.size // 2] or row.any()) for row in coarse]):
+            links, coarse = tuple(compress(links, is_used)), coarse[is_used]
         return GridOperator(self.shape[0], links, coarse.reshape(len(links), *shape[1:]))
 
     def matrix(self, dtype: type[np.floating]) -> sparse.dia_array:
@@ -118,12 +130,6 @@ class GridOperator:
         for link, offset, coefficients in zip(self.links, offsets, self.coefficients.astype(dtype)):
             table[rows[offset], link.field] += coefficients  # On a tiny grid, two links may share a diagonal.
         return sparse.dia_array((table.reshape(len(rows), n), list(rows)), (n, n))
-
-
-def _leaves_the_grid(coefficients: Values, shift: Shape) -> bool:
-    """Whether a link has a coefficient at a node from which it would lead over the edge."""
-    edges = [slice(-step, None) if step > 0 else slice(-step) for step in shift]
-    return any(coefficients[(*[slice(None)] * axis, edge)].any() for axis, edge in enumerate(edges))
 
 
 @lru_cache(maxsize=32)

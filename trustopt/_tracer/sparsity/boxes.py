@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import pairwise
+from itertools import pairwise, product
 from math import prod
 from typing import NamedTuple
 
@@ -17,6 +17,8 @@ from trustopt._tracer.sparsity.maps import ABSENT, Rows
 
 NEAR = 4
 """A stencil reaches at most this many steps along an axis, and ties at most this many fields."""
+MOST_BOXES = 27
+"""As many as padding all faces of a cube makes."""
 Window = tuple[slice, ...]
 """A range along each axis of an array."""
 
@@ -73,34 +75,54 @@ class PlacedBox(NamedTuple):
         return Box(first, shape, tuple([stride * (k > 1) for k, stride in zip(shape, self.box.strides)]))
 
 
-def placed_box(rows: Rows, shape: Shape) -> PlacedBox | None:
-    """The picks, broadcast to `shape`, as a box; None if they form none."""
+def placed_boxes(rows: Rows, shape: Shape) -> list[PlacedBox] | None:
+    """The picks, broadcast to `shape`, as a few boxes; None if they are not so regular.
+
+    A slice is one box, with or without zeros around it. `roll` and the padding of an edge make several.
+    """
     picks = rows.picks.reshape(padded(rows.picks.shape, len(shape)))
-    window = tuple([slice(0, length) for length in picks.shape])
-    if rows.gaps:
-        present = (picks != ABSENT).ravel()
-        corners = present.argmax(), present.size - 1 - present[::-1].argmax()
-        window = tuple([slice(int(a), int(b) + 1) for a, b in np.unravel_index(corners, picks.shape)])
-        if np.count_nonzero(present) != picks[window].size:
+    if not picks.size:
+        return None
+    ranges = [_even_ranges(picks, axis) for axis in range(picks.ndim)]
+    if not all(ranges) or prod(map(len, ranges)) > MOST_BOXES:
+        return None
+    boxes = []
+    for window in product(*ranges):
+        inner = np.asarray(picks[window])
+        if rows.gaps and inner.item(0) == ABSENT == inner.max():
+            continue
+        if (box := _as_box(inner)) is None or (rows.gaps and inner.min() == ABSENT):
             return None
-    inner = np.asarray(picks[window])
-    if not inner.size:
-        return None
-    first = inner.item(0)
-    strides = [
-        inner.item(prod(inner.shape[axis + 1 :])) - first if k > 1 else 0
-        for axis, k in enumerate(inner.shape)
-    ]
-    box = Box(first, inner.shape, tuple(strides))
-    last = first + sum(stride * (k - 1) for stride, k in zip(strides, inner.shape))
-    if (
-        inner.item(-1) != last
-        or not np.array_equal(inner, box.positions())
-        or (rows.gaps and inner.min() < 0)
-    ):
-        return None
-    window = tuple([part if own == k else slice(0, k) for part, own, k in zip(window, picks.shape, shape)])
-    return PlacedBox(window, box._replace(shape=tuple([part.stop - part.start for part in window])))
+        whole = tuple([part if own == k else slice(0, k) for part, own, k in zip(window, picks.shape, shape)])
+        boxes.append(PlacedBox(whole, box._replace(shape=tuple([part.stop - part.start for part in whole]))))
+    return boxes
+
+
+def _even_ranges(picks: Indices, axis: int) -> list[slice]:
+    """The ranges along an axis in which the picks are evenly spaced, or absent; none if they are many.
+
+    They are read from one line, through the middle of the picks that are present.
+    """
+    middle: list[int | slice] = [length // 2 for length in picks.shape]
+    if picks[tuple(middle)] == ABSENT:
+        middle = list(map(int, np.unravel_index(picks.argmax(), picks.shape)))
+    middle[axis] = slice(None)
+    line = picks[tuple(middle)]
+    is_present, steps = line != ABSENT, np.diff(line)
+    between_present = steps[is_present[1:] & is_present[:-1]]
+    sample = np.sort(between_present[:: 1 + between_present.size // 9])
+    usual = sample[sample.size // 2] if sample.size else 0
+    is_cut = (is_present[1:] != is_present[:-1]) | (is_present[1:] & (steps != usual))
+    if np.count_nonzero(is_cut) > 2 * NEAR:
+        return []
+    return [slice(*ends) for ends in pairwise([0, *(is_cut.nonzero()[0] + 1).tolist(), line.size])]
+
+
+def _as_box(picks: Indices) -> Box | None:
+    first, shape = picks.item(0), picks.shape
+    strides = [picks.item(prod(shape[axis + 1 :])) - first if k > 1 else 0 for axis, k in enumerate(shape)]
+    box = Box(first, shape, tuple(strides))
+    return box if np.array_equal(picks, box.positions()) else None
 
 
 def overlap(a: Window, b: Window) -> Window | None:

@@ -5,7 +5,7 @@ What comes out is a matrix Q with vᵀQv = vᵀHv, so H is its symmetric part.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import reduce
 from math import prod
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from trustopt._core import Indices
 from trustopt._tracer.graph.elementwise import MULTIPLY, WHERE, ScaledNode, broadcast
 from trustopt._tracer.graph.linear import padded, reshape, take
 from trustopt._tracer.graph.matrices import matmul
-from trustopt._tracer.graph.nodes import CONSTANT, Array, Mask, Node, Passive, Shape, broadcast_shape
+from trustopt._tracer.graph.nodes import CONSTANT, Array, Graph, Mask, Node, Passive, Shape, broadcast_shape
 from trustopt._tracer.graph.scaled import add_term, as_node, times
 from trustopt._tracer.sparsity.curvature import HessianTerm, product_summed
 from trustopt._tracer.sparsity.entries import Entries, Values, added_up, concatenated_ranges, flat
@@ -143,8 +143,10 @@ class Products:
 
     def sorted_count(self) -> float:
         """About how many of those take the time of being listed and sorted."""
-        fractions = [CONSTANT_FRACTION if _is_constant_product(pair) else 1.0 for pair in self._sparse]
-        return sum(fraction * _contributions(pair) for fraction, pair in zip(fractions, self._sparse))
+        pairs = [group[0] for group in _by_variables(self._sparse).values()]
+        return sum(
+            _contributions(pair) * (CONSTANT_FRACTION if _is_constant_product(pair) else 1) for pair in pairs
+        )
 
     def largest_data(self) -> Shape:
         """The shape of the dense matrix with the most rows."""
@@ -171,7 +173,7 @@ class Products:
 
     def entries(self) -> Iterator[Entries]:
         """What the terms without a dense map contribute."""
-        for pair in self._sparse:
+        for pair in merged(self._g, self._sparse):
             i, j, weights = self._flattened(pair)
             if isinstance(pair.left.map, Identity) and isinstance(pair.right.map, Identity):
                 yield Entries(i, j, weights)
@@ -294,6 +296,33 @@ class Products:
             _, first, second = np.intersect1d(ours, theirs, assume_unique=True, return_indices=True)
             left, right = left.at(first), right.at(second)
         return left.columns, weights.at(left.rows).times(g, left.values.times(g, right.values))
+
+
+def merged(g: Graph, pairs: Sequence[LeafTerm]) -> list[LeafTerm]:
+    """The same terms, with the long ones between the same variables added up, as in an element's matrix."""
+    result, sums = [], dict[Hashable, ScaledNode]()
+    groups = _by_variables(pairs)
+    for key, group in groups.items():
+        if len(group) == 1:
+            result += group
+            continue
+        for pair in group:
+            factor = (pair.factor, None) if isinstance(pair.factor, float) else (1.0, g.constant(pair.factor))
+            add_term(g, sums, key, times(g, factor, (1.0, pair.weight)))
+        if key in sums:
+            result.append(group[0]._replace(factor=float(sums[key][0]), weight=sums[key][1]))
+    return result
+
+
+def _by_variables(pairs: Sequence[LeafTerm]) -> dict[Hashable, list[LeafTerm]]:
+    """Groups the terms that `merged` adds up. One with a mask stays alone, so that its zeros are known."""
+    groups: dict[Hashable, list[LeafTerm]] = {}
+    for k, pair in enumerate(pairs):
+        is_plain = isinstance(pair.left.map, Identity) and pair.left.map is pair.right.map
+        is_long = is_plain and prod(pair.shape) >= WORTH_SUMMING
+        may_merge = is_long and support(pair.weight) is None and np.all(pair.factor)
+        groups.setdefault((frozenset(pair[:2]), pair.shape) if may_merge else k, []).append(pair)
+    return groups
 
 
 def _contributions(pair: LeafTerm) -> float:

@@ -12,6 +12,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import cache, cached_property
+from itertools import product
 from math import prod
 from typing import NamedTuple
 
@@ -21,13 +22,15 @@ from scipy import sparse
 from trustopt._core import DenseMatrix, Indices, Vector, altered
 from trustopt._tracer.graph.elementwise import MULTIPLY, WHERE
 from trustopt._tracer.graph.nodes import CONSTANT, Array, Graph, Node, Shape
-from trustopt._tracer.sparsity.boxes import Box, Window, overlap, placed_box, suggested_shape
-from trustopt._tracer.sparsity.entries import flat
+from trustopt._tracer.sparsity.boxes import Box, Window, overlap, placed_boxes, suggested_shape
+from trustopt._tracer.sparsity.entries import require_room
 from trustopt._tracer.sparsity.maps import ABSENT
-from trustopt._tracer.sparsity.products import LeafTerm, support
+from trustopt._tracer.sparsity.products import LeafTerm, merged, support
 
 EMPTIEST_DIAGONAL = 1 / 16
 """A diagonal is stored whole, so it must get at least this many contributions for each variable."""
+MOST_DIAGONALS_PER_FULL_ONE = 4
+"""Unless the emptier ones are as few as this. They close a periodic grid, which multigrid must know of."""
 
 
 class _OnDiagonal(NamedTuple):
@@ -49,6 +52,17 @@ class _Block(NamedTuple):
     columns: Indices
 
 
+class _Listed(NamedTuple):
+    """A term whose elements within the `window` are listed one by one."""
+
+    term: LeafTerm
+    window: Window
+
+    @property
+    def size(self) -> int:
+        return prod([part.stop - part.start for part in self.window] or self.term.shape)
+
+
 class StoredHessian(NamedTuple):
     """H at one point: its `diagonals`, plus B + Bᵀ for each of the blocks and of the lists B."""
 
@@ -60,15 +74,15 @@ class StoredHessian(NamedTuple):
     diagonal: Vector
 
     def multiply(self, v: Vector) -> Vector:
-        product = self.diagonals @ v
+        image = self.diagonals @ v
         for entries in self.lists:
-            product += entries @ v
+            image += entries @ v
         if self.blocks:
             with np.errstate(all="ignore"):
                 for rows, columns, factor, block in self.blocks:
-                    product[rows] += factor * (block @ v[columns])
-                    product[columns] += factor * (v[rows] @ block)
-        return product
+                    image[rows] += factor * (block @ v[columns])
+                    image[columns] += factor * (v[rows] @ block)
+        return image
 
 
 class Storage:
@@ -81,30 +95,37 @@ class Storage:
         self._n = n
         self._on_diagonals: list[_OnDiagonal] = []
         self._blocks: list[_Block] = []
-        self._listed: list[LeafTerm] = []
-        self._placed_box = cache(placed_box)
-        for term in terms:
-            self._file(_with_one_factor(g, term))
-        counts = Counter[int]()
+        self._listed: list[_Listed] = []
+        self._placed_boxes = cache(placed_boxes)
+        irregular = [term for term in terms if not self._file(g, term)]
+        self._listed += [_Listed(_with_one_factor(g, term), ()) for term in merged(g, irregular)]
+        counts = Counter({0: n})
         for part in self._on_diagonals:
             counts[part.offset] += part.rows.size
-        upper = sorted(
-            offset for offset, count in counts.items() if offset and count >= EMPTIEST_DIAGONAL * n
-        )
+        upper = sorted(offset for offset, count in counts.items() if count >= EMPTIEST_DIAGONAL * n)[1:]
+        if len(counts) <= MOST_DIAGONALS_PER_FULL_ONE * (1 + len(upper)):
+            upper = sorted(counts)[1:]
         self._offsets = [*[-offset for offset in reversed(upper)], 0, *upper]
-        self._listed += [part.term for part in self._on_diagonals if part.offset not in self._offsets]
+        require_room(self.slots)
+        self._listed += [
+            _Listed(*part[:2]) for part in self._on_diagonals if part.offset not in self._offsets
+        ]
         self._on_diagonals = [part for part in self._on_diagonals if part.offset in self._offsets]
-        every = [*[part.term for part in (*self._on_diagonals, *self._blocks)], *self._listed]
+        every = [part[0] for part in (*self._on_diagonals, *self._blocks, *self._listed)]
         self.weights = list({term.weight: None for term in every if term.weight and _varies(term)})
 
-    def _file(self, term: LeafTerm) -> None:
-        left, right = self._placed_box(term.left, term.shape), self._placed_box(term.right, term.shape)
-        if left is None or right is None:
-            self._listed.append(term)
-            return
-        if (window := overlap(left.window, right.window)) is None:
-            return
-        i, j = left.within(window), right.within(window)
+    def _file(self, g: Graph, term: LeafTerm) -> bool:
+        """Files the term box by box, and says whether its picks are regular enough for that."""
+        lefts, rights = self._placed_boxes(term.left, term.shape), self._placed_boxes(term.right, term.shape)
+        if lefts is None or rights is None:
+            return False
+        term = _with_one_factor(g, term)
+        for left, right in product(lefts, rights):
+            if (window := overlap(left.window, right.window)) is not None:
+                self._file_part(term, window, left.within(window), right.within(window))
+        return True
+
+    def _file_part(self, term: LeafTerm, window: Window, i: Box, j: Box) -> None:
         if i.strides == j.strides and not i.has_repeats:
             self._on_diagonals.append(_OnDiagonal(term, window, min(i, j), abs(j.first - i.first)))
             return
@@ -116,12 +137,12 @@ class Storage:
                 _Block(term, window, order, rows.positions().ravel(), columns.positions().ravel())
             )
         else:
-            self._listed.append(term)
+            self._listed.append(_Listed(term, window))
 
     @property
     def is_stencil(self) -> bool:
         """Whether all of H's entries are on the stored diagonals."""
-        return not self._blocks and all(term.left is term.right for term in self._listed)
+        return not self._blocks and all(term.left is term.right for term, _ in self._listed)
 
     @cached_property
     def slots(self) -> int:
@@ -141,7 +162,7 @@ class Storage:
 
     @cached_property
     def product_work(self) -> float:
-        listed = sum(prod(term.shape) for term in self._listed if term.left is not term.right)
+        listed = sum(part.size for part in self._listed if part.term.left is not part.term.right)
         blocks = sum(12 + 4e-4 * part.rows.size * part.columns.size for part in self._blocks)
         return 6 + 4e-4 * self.entries + blocks + (15 + 1e-3 * self._n + 3e-3 * listed if listed else 0)
 
@@ -149,7 +170,7 @@ class Storage:
     def store_work(self) -> float:
         """The work at each point, besides that of the weights."""
         on_diagonals = sum(_adding_work(part.rows) for part in self._on_diagonals if _varies(part.term))
-        listed = sum(10 + 2e-3 * prod(term.shape) for term in self._listed if _varies(term))
+        listed = sum(10 + 2e-3 * part.size for part in self._listed if _varies(part.term))
         return 20 + 4e-4 * self.slots * bool(self.weights) + on_diagonals + listed + 10 * len(self._blocks)
 
     def store(self, *weights: Array) -> StoredHessian:
@@ -187,12 +208,14 @@ class Storage:
                 )
                 on_diagonal[part.rows[rows]] += part.term.factor * block[rows, columns]
         listed = self._lists[bool(weights)]
-        for term, chosen, variables in listed.on_diagonal:
-            table[middle] += term.factor * np.bincount(variables, value(term).ravel()[chosen], self._n)
+        for (term, window), chosen, variables in listed.on_diagonal:
+            table[middle] += term.factor * np.bincount(
+                variables, value(term)[window].ravel()[chosen], self._n
+            )
         if listed.pattern.nnz:
             data = np.empty(listed.pattern.nnz)
-            for term, chosen, span in listed.off_diagonal:
-                np.multiply(value(term).ravel()[chosen], term.factor / 2, out=data[span])
+            for (term, window), chosen, span in listed.off_diagonal:
+                np.multiply(value(term)[window].ravel()[chosen], term.factor / 2, out=data[span])
             lists += [altered(listed.pattern, data=data), altered(listed.transposed, data=data)]
         return StoredHessian(altered(H.diagonals, data=table), blocks, lists, on_diagonal + table[middle])
 
@@ -221,7 +244,8 @@ class Storage:
     def _lists(self) -> list[_List]:
         """The listed terms that are constant, and those that vary."""
         return [
-            _List([term for term in self._listed if _varies(term) == varies], self._n) for varies in (0, 1)
+            _List([part for part in self._listed if _varies(part.term) == varies], self._n)
+            for varies in (0, 1)
         ]
 
     def pattern(self) -> tuple[sparse.csr_array, Indices]:
@@ -250,23 +274,24 @@ class Storage:
 class _List:
     """The entries of some terms. Those on H's diagonal are kept apart."""
 
-    def __init__(self, terms: Iterable[LeafTerm], n: int) -> None:
-        self.on_diagonal: list[tuple[LeafTerm, Indices | slice, Indices]] = []
-        """A term, its chosen elements, and their variables."""
-        self.off_diagonal: list[tuple[LeafTerm, Indices | slice, slice]] = []
-        """A term, its chosen elements, and their places in the pattern."""
+    def __init__(self, parts: Iterable[_Listed], n: int) -> None:
+        self.on_diagonal: list[tuple[_Listed, Indices | slice, Indices]] = []
+        """A part, its chosen elements, and their variables."""
+        self.off_diagonal: list[tuple[_Listed, Indices | slice, slice]] = []
+        """A part, its chosen elements, and their places in the pattern."""
         rows, columns, end = [np.zeros(0, int)], [np.zeros(0, int)], 0
-        for term in terms:
-            i, j = flat(term.left.picks, term.shape), flat(term.right.picks, term.shape)
+        for part in parts:
+            term, window = part
+            i, j = (np.broadcast_to(rows.picks, term.shape)[window].ravel() for rows in term[:2])
             is_present = np.minimum(i, j) != ABSENT if term.left.gaps or term.right.gaps else True
             for is_on_diagonal, mask in (True, (i == j) & is_present), (False, (i != j) & is_present):
                 if not (count := np.count_nonzero(mask)):
                     continue
                 chosen = slice(None) if count == mask.size else mask.nonzero()[0]
                 if is_on_diagonal:
-                    self.on_diagonal.append((term, chosen, i[chosen]))
+                    self.on_diagonal.append((part, chosen, i[chosen]))
                 else:
-                    self.off_diagonal.append((term, chosen, slice(end, end := end + count)))
+                    self.off_diagonal.append((part, chosen, slice(end, end := end + count)))
                     rows.append(i[chosen])
                     columns.append(j[chosen])
         places = np.concatenate(rows, dtype=np.int32), np.concatenate(columns, dtype=np.int32)
