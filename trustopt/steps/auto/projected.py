@@ -42,7 +42,8 @@ SETTLED = 0.1
 """The face has settled once a step changes it by at most this fraction of the free variables."""
 
 PlainCG = Callable[[Quadratic, bool], TruncatedCG | None]
-"""Gives the plain CG that a solver would use for a model; None if it has something better."""
+"""Gives the plain CG that a solver would use for a model, given whether the solver has yet to see that point;
+None if it has something better."""
 
 
 class Projected:
@@ -64,10 +65,8 @@ class Projected:
             return self._solver(model)
         if not isinstance(model.metric, Scaled):  # Only a diagonal norm keeps a projected step in the region.
             model = altered(model, metric=Scaled(np.sqrt(np.abs(model.metric.solve(np.ones(model.g.size))))))
-        search, last = _Search(self._solver, model), None
-        is_large = model.H.n > SMALL and not isinstance(model.H, GaussNewtonHessian)
-        plain_cg = cache(partial(self._plain_cg, model)) if self._plain_cg and is_large else None
         change = self._change_of_face(model.g, box) if model.H.n > SMALL else 0.0
+        search, last = _Search(self._solver, model, self._plain_cg, change <= SETTLED), None
 
         def step_within(radius: float) -> Step:
             nonlocal last
@@ -75,10 +74,9 @@ class Projected:
                 self._avoided.note_rejection(last, box)
             self._avoided.note_undefined(model, self._last)
             usable = self._avoided.usable(box, search.scale)
-            step = search.within(radius, usable, plain_cg, has_settled=change <= SETTLED)
-            if (change or step.exit == Exit.PROJECTED) and self._interior.is_due(
-                model, step, radius, search.promised
-            ):
+            step = search.within(radius, usable)
+            is_hindered = (change > 0 or step.exit == Exit.PROJECTED) and not search.has_converged
+            if is_hindered and self._interior.is_due(model, step, radius, search.promised):
                 step = search.from_the_interior(self._interior, step, radius, usable)
             last, self._last = step.s, step
             return step
@@ -101,36 +99,43 @@ class _Candidate(NamedTuple):
 class _Search:
     """The subproblem at one point. The solver's work on the first face outlives a rejection."""
 
-    def __init__(self, solver: StepSolver, model: Quadratic) -> None:
+    def __init__(
+        self, solver: StepSolver, model: Quadratic, plain_cg: PlainCG | None, has_settled: bool
+    ) -> None:
         assert isinstance(model.metric, Scaled)
         self._solver, self._model, self.scale = solver, model, model.metric.scale
         self._origin = _Candidate(np.zeros(model.g.size), 0.0, model.g)
+        self._first: tuple[Mask, StepWithin] | None = None
+        may_iterate = model.H.n > SMALL and not isinstance(model.H, GaussNewtonHessian)
+        self._plain_cg = cache(partial(plain_cg, model)) if plain_cg and may_iterate else None
+        self._has_settled = has_settled
         self.promised = 0.0
         """The decrease of the solver's last step on the first face, regardless of the other bounds."""
-        self._first: tuple[Mask, StepWithin] | None = None
+        self.has_converged = False
+        """Whether BFGS took the last step, and reached the residual that the model asks for."""
 
-    def within(
-        self,
-        radius: float,
-        box: Box,
-        plain_cg: Callable[[bool], TruncatedCG | None] | None,
-        has_settled: bool,
-    ) -> Step:
-        held = _pressing(self._origin, box)
+    def within(self, radius: float, box: Box) -> Step:
+        held, self.has_converged = _pressing(self._origin, box), False
         if np.count_nonzero(held) == held.size:
             return Step(self._origin.s, 0.0, 0.0, Exit.PROJECTED)
-        cg = None if has_settled or plain_cg is None else plain_cg(True)
-        if cg and (found := projected_bfgs(self._model, box, radius, cg)):
+        if not self._has_settled and (found := self._by_bfgs(radius, box)):
             return found
         step = self._on_the_first_face(radius, held)
         self.promised = step.decrease
         if box.contains(step.s) and step.decrease > 0:
             return step
-        cg = plain_cg(False) if plain_cg else None
-        if cg and (found := projected_bfgs(self._model, box, radius, cg, box.project(step.s))):
+        if found := self._by_bfgs(radius, box, step):
             iterations, products = step.iterations + found.iterations, step.products + found.products
             return altered(found, iterations=iterations, products=products)
         return self._by_projected_searches(step, radius, box, held)
+
+    def _by_bfgs(self, radius: float, box: Box, solvers: Step | None = None) -> Step | None:
+        """The step of `projected_bfgs`, perhaps from the solver's; None unless that solver is plain CG."""
+        if not (cg := self._plain_cg and self._plain_cg(solvers is None)):
+            return None
+        step = projected_bfgs(self._model, box, radius, cg, solvers and box.project(solvers.s))
+        self.has_converged = step is not None and step.multiplier == 0
+        return step
 
     def _on_the_first_face(self, radius: float, held: Mask) -> Step:
         if self._first is None or not np.array_equal(held, self._first[0]):

@@ -52,8 +52,8 @@ def projected_bfgs(
     cg.effort.work += products * (cg.effort.product + WORK_PER_VARIABLE * H.n)
     cg.effort.iterations += products
     cg.effort.digits += max(-math.log10(max(path.residual, model.rtol**2, EPS)), LEAST_DIGITS)
-    exit = Exit.PROJECTED if path.has_met_a_bound else exit
     multiplier = 0.0 if exit is Exit.INTERIOR else None
+    exit = Exit.PROJECTED if path.has_met_a_bound else exit
     return Step(s, path.decrease, dnrm2(s / region), exit, multiplier, products, products)
 
 

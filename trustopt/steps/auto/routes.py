@@ -22,7 +22,7 @@ FACTORIZATIONS_IN_A_STEP = 2.5
 """What an exact step takes, on average."""
 POINTS_SERVED = 5
 """The points for which a preconditioner lasts."""
-FACES_IN_A_STEP = 4
+FACES_IN_A_STEP = 3
 """The faces of the box on which a step solves, while the bounds that it meets are changing."""
 WORTH_REUSING = 3000
 """A factorization that costs less counted work than this, or than a few solves, is never reused."""
@@ -41,7 +41,7 @@ class Route:
     """None for exact steps, and for plain CG."""
     is_exact: bool = False
     work_on_new_faces: float = 0.0
-    """What its factors add to a step that meets new bounds, since they serve only one face of the box."""
+    """The work of a step that meets new bounds, and so must solve on several faces of the box."""
     _digits: float = 1.0
 
     def measure(self, effort: Effort) -> None:
@@ -67,7 +67,7 @@ def multigrid_routes(H: Hessian) -> list[Route]:
 
 def compressed_routes(H: Hessian, prices: Factoring, factorizer: Factorizer) -> list[Route]:
     """The route for a dense H, whose factors do not depend on any fill."""
-    return _preconditioned(H, by_compressed_factors(compressing(H, prices, factorizer)), FACES_IN_A_STEP)
+    return _preconditioned(H, by_compressed_factors(compressing(H, prices, factorizer)), is_for_one_face=True)
 
 
 def factored_routes(H: Hessian, prices: Factoring) -> list[Route]:
@@ -76,7 +76,7 @@ def factored_routes(H: Hessian, prices: Factoring) -> list[Route]:
     if exact == math.inf:
         return []
     is_worth_reusing = prices.assembly + prices.factor > max(WORTH_REUSING, 6 * prices.solve)
-    reused = _preconditioned(H, by_factors(prices) if is_worth_reusing else None, FACES_IN_A_STEP)
+    reused = _preconditioned(H, by_factors(prices) if is_worth_reusing else None, is_for_one_face=True)
     name, on_faces = f"exact with {prices.kind} factors", FACES_IN_A_STEP * exact
     return [*reused, Route(name, 3 * exact, exact, is_exact=True, work_on_new_faces=on_faces)]
 
@@ -87,10 +87,13 @@ def marquardt_routes(prices: Factoring) -> list[Route]:
     return [Route(f"Levenberg–Marquardt steps with {prices.kind} factors", work, work, is_exact=True)]
 
 
-def _preconditioned(H: Hessian, preconditioner: Preconditioner | None, faces: int = 0) -> list[Route]:
+def _preconditioned(
+    H: Hessian, preconditioner: Preconditioner | None, is_for_one_face: bool = False
+) -> list[Route]:
     if preconditioner is None:
         return []
     iteration, build = krylov_work(H) + preconditioner.solve_work, preconditioner.build_work
     work = preconditioner.iterations * iteration + build / POINTS_SERVED
+    on_faces = FACES_IN_A_STEP * (work + build if is_for_one_face else work)
     name = f"CG preconditioned by {preconditioner.name}"
-    return [Route(name, build / 2, work, preconditioner, work_on_new_faces=faces * build)]
+    return [Route(name, build / 2, work, preconditioner, work_on_new_faces=on_faces)]
