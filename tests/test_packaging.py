@@ -85,7 +85,7 @@ def test_the_tracer_is_used_only_through_its_top_module(imports):
 
 
 def test_the_tracer_knows_arrays_and_bounds_but_nothing_of_the_optimizer():
-    allowed = {*vars(arrays), "Box", "Structure"}
+    allowed = {*vars(arrays), "Box", "Structure", "Extended", "Grid"}
     imported = {
         alias.name
         for module in filter(is_in_the_tracer, FILES)
