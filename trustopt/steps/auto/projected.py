@@ -22,7 +22,7 @@ from trustopt._core import SMALL, Exit, Quadratic, Scaled, Step, StepSolver, Ste
 from trustopt._core.box import Box, Mask
 from trustopt._linalg.face import OnFace
 from trustopt.models.gauss_newton import GaussNewtonHessian
-from trustopt.steps.auto.interior import InteriorSolves
+from trustopt.steps.auto.interior import WELL_INSIDE, InteriorSolves
 from trustopt.steps.auto.krylov import TruncatedCG
 from trustopt.steps.auto.projected_bfgs import free_variables, projected_bfgs
 from trustopt.steps.avoided_bounds import AvoidedBounds
@@ -184,10 +184,12 @@ class _Search:
                 held = box.sides(best.s) != 0
             fixed = np.where(held, best.s, 0.0)
             left = radius * radius - dnrm2(fixed / self.scale) ** 2
+            if held.size > SMALL and (norm := dnrm2(best.s / self.scale)) < WELL_INSIDE * radius:
+                fixed, left = best.s, (radius - norm) ** 2  # An inexact solver then keeps what it has gained.
             if held.all() or not left > 0 or (np.array_equal(held, tried) and len(steps) > 1):
                 break
             steps.append(self._solver(self._on_face(held, fixed))(math.sqrt(left)))
-            target, tried = np.where(held, fixed, steps[-1].s), held
+            target, tried = np.where(held, fixed, fixed + steps[-1].s), held
             before, best = best, max(best, self._towards(target, best, box), key=_decrease)
             if box.contains(target) and np.array_equal(_pressing(best, box), held):
                 break
@@ -196,7 +198,7 @@ class _Search:
         return best
 
     def _on_face(self, held: Mask, fixed: Vector) -> Quadratic:
-        """The model in the free variables, once the held ones have made the step `fixed`."""
+        """The model in the free variables, from the end of the step `fixed`."""
         model, H = self._model, self._model.H
         if not np.count_nonzero(held):
             return model
