@@ -61,17 +61,17 @@ class SampleFirst:
         return getattr(self._curvature, "note", "") + self._note
 
     def __call__(self, point: Point, step: Step | None) -> Hessian:
-        """The model's H. If that is Newton's, and small, it comes from the sample at most points."""
+        """The model's H. Newton's comes from the sample at the start, and after the jump if it is small."""
         H, self._points = self._curvature(point, step), self._points + 1
-        is_small_newton = H.n <= SMALL and isinstance(point, ScalarPoint)
+        is_newton = isinstance(point, ScalarPoint)
         landing, self._landing = self._landing, None
         if self._points == 1 and (sample := Sample.of(Objective.of(point))):
             self._landing = self._solve(sample, point)
-            if self._landing and is_small_newton:
+            if self._landing and is_newton:
                 return self._landing.first_H  # No step is taken from here, so it only sets the scales.
         elif landing and landing.point is point:
             self._note = f"; first on one row in {ONE_IN}"
-            self._corrected = _corrected_hessians(landing) if is_small_newton else None
+            self._corrected = _corrected_hessians(landing) if is_newton and H.n <= SMALL else None
         elif self._corrected and self._points <= 2 + CORRECTED_POINTS:
             return Hessian(H.n, assemble=partial(self._corrected, point))
         return H

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from trustopt._tracer.graph import elementwise as ew
+from trustopt._tracer.graph.matrices import MATMUL
 from trustopt._tracer.graph.nodes import Kind, Node, ancestors
 from trustopt._tracer.replay.blocks import long_axis
 
@@ -10,6 +11,9 @@ ALWAYS_KEPT = 16_000
 """Up to this many elements in all, a point keeps every value, since they fit in the cache."""
 KEPT_ELEMENTS = 4_000_000
 """Beyond this many elements (32 MB), a point keeps none."""
+
+WIDE = 16
+"""A product with data is kept if those are this many times as large as the result."""
 
 _ARITHMETIC = frozenset({ew.ADD, ew.SUBTRACT, ew.NEGATIVE, ew.MULTIPLY, ew.SQUARE})
 _QUICK = frozenset(
@@ -25,7 +29,7 @@ def worth_keeping(nodes: list[Node], differentiated: Node) -> list[Node]:
     """
     elements = sum([node.size for node in nodes])
     if long_axis(nodes):  # Blocks of rows redo arithmetic in the cache, sooner than memory could supply it.
-        slow = [node for node in ancestors([differentiated]) if _is_slow_function(node)]
+        slow = [node for node in ancestors([differentiated]) if _is_slow(node)]
         return slow if sum([node.size for node in slow]) <= KEPT_ELEMENTS else []
     if elements > KEPT_ELEMENTS:
         return []
@@ -37,9 +41,11 @@ def worth_keeping(nodes: list[Node], differentiated: Node) -> list[Node]:
     return [node for node in nodes if node in read or not _is_cheap(node)]
 
 
-def _is_slow_function(node: Node) -> bool:
-    """Whether the node is an exponential, a logarithm, a special function or the like."""
+def _is_slow(node: Node) -> bool:
+    """Whether the node is an exponential, a logarithm, a product with wide data or the like."""
     op = node.op
+    if op is MATMUL:
+        return node.args[0].size >= WIDE * node.size
     is_a_function = isinstance(op, ew.Elementwise) and not isinstance(op, ew.Broadcast) and node.active
     return is_a_function and op not in _ARITHMETIC and op not in _QUICK
 
