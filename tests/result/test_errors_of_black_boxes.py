@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.integrate import odeint
-from scipy.optimize import OptimizeWarning
+from scipy.linalg import null_space
+from scipy.optimize import NonlinearConstraint, OptimizeWarning
 
 import trustopt
 from trustopt import optimize
@@ -93,3 +94,60 @@ def test_a_pickle_after_scipys_method_calls_nothing_and_keeps_tested_errors():
     assert len(calls) == count
     errors = fit.standard_errors()
     assert_allclose(pickle.loads(pickle.dumps(fit)).standard_errors(), errors)
+
+
+def errors_along(normal, p):
+    """The exact errors for unit weights, on a surface with this normal."""
+    J = np.array([logistic(T, *(p + 1e-20j * e)).imag * 1e20 for e in np.eye(3)]).T
+    Z = null_space([normal])
+    return np.sqrt((Z @ np.linalg.inv(Z.T @ J.T @ J @ Z) @ Z.T).diagonal())
+
+
+def test_a_ripple_in_a_constraint_does_not_reach_the_errors():
+    y = data(1)
+    through_a_point = NonlinearConstraint(
+        lambda p: with_ripple(3.0, *p) - logistic(3.0, *TRUTH), 0, 0, "3-point"
+    )
+    fit = trustopt.least_squares(lambda p: logistic(T, *p) - y, [1, 9, 0.4], constraints=through_a_point)
+    normal = [logistic(3.0, *(fit.x + 1e-20j * e)).imag * 1e20 for e in np.eye(3)]
+    assert_allclose(fit.standard_errors(absolute_sigma=True), errors_along(normal, fit.x), rtol=0.02)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("is_constrained", [False, True])
+def test_a_ripple_in_a_likelihood_does_not_reach_the_errors(seed, is_constrained):
+    y = data(seed)
+    product = [{"type": "eq", "fun": lambda p: p[0] * p[1] - 11}] * is_constrained
+    fit = trustopt.minimize(
+        lambda p: np.sum(((with_ripple(T, *p) - y) / 0.02) ** 2) / 2,
+        [1, 9, 0.4],
+        jac="2-point",
+        constraints=product,
+    )
+    exact = errors_along([fit.x[1], fit.x[0], 0], fit.x) if is_constrained else exact_errors(fit.x)
+    assert_allclose(fit.standard_errors(), 0.02 * exact, rtol=0.06)
+
+
+@pytest.mark.parametrize("scale", [0.1, 1, 10])
+def test_a_likelihood_that_is_no_parabola_keeps_its_own_curvature(scale):
+    fit = trustopt.minimize(lambda p: scale * np.log1p((p[0] - 50) ** 2), [49.0], jac="2-point")
+    assert_allclose(fit.standard_errors(), (2 * scale) ** -0.5, rtol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
+def test_errors_are_right_or_refused_at_any_limit_on_calls():
+    y, given = data(0), 0
+    for maxfev in range(80, 170, 10):
+        calls = []
+        x, covariance, *_ = optimize.leastsq(
+            lambda p, calls=calls: calls.append(p) or with_ripple(T, *p) - y,
+            [1, 9, 0.4],
+            full_output=True,
+            maxfev=maxfev,
+            epsfcn=1e-10,
+        )
+        assert len(calls) <= maxfev
+        if covariance is not None:
+            given += 1
+            assert_allclose(np.sqrt(covariance.diagonal()), exact_errors(x), rtol=0.03)
+    assert given

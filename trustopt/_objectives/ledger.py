@@ -19,6 +19,8 @@ class Ledger:
         self.undefined = 0
         """The points at which f or, with bounds, its gradient was not finite."""
         self.maxfev, self.max_time = maxfev, max_time
+        self.reserved = 0
+        """The calls within `maxfev` that are kept back for the errors."""
         self._began = time.monotonic()
         self._calls_left, self._time_left = maxfev, max_time
         """What the run has not used of its limits, once it is over."""
@@ -29,7 +31,7 @@ class Ledger:
 
     def count_values(self, count: int = 1) -> None:
         """Count evaluations that are about to happen, or end the run. The first one always happens."""
-        if self.nfev + self.uncounted + count > self.maxfev and self.nfev:
+        if self.nfev + self.uncounted + self.reserved + count > self.maxfev and self.nfev:
             raise Halt(Code.MAXFEV, f"Stopped at the limit of function evaluations, maxfev={self.maxfev:g}.")
         if self.nfev:
             self.check_time()

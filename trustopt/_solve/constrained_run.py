@@ -17,21 +17,16 @@ from trustopt._constraints.problem.sources import OfObjective
 from trustopt._constraints.problem.user_program import UserProgram, UserSample
 from trustopt._constraints.problem.without_kinks import without_kinks
 from trustopt._constraints.program import Sample
-from trustopt._core import Vector, altered, is_finite
-from trustopt._core.box import Mask
+from trustopt._core import Vector, is_finite
 from trustopt._core.state import Code, Halt, Point, State, Status
 from trustopt._core.warnings import warn
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.residuals import ResidualPoint
-from trustopt._result.uncertainty.covariance import Covariance
 from trustopt._result.uncertainty.final_point import FinalPoint
-from trustopt._result.uncertainty.inverse import InverseHessian
 from trustopt._result.uncertainty.refits import IsEnough, Refit, RefitResult
-from trustopt._result.uncertainty.sources import HessianOnSurface, JacobianOfFit
-from trustopt._result.uncertainty.surface import Surface
 from trustopt._solve.arguments import Constraints
-from trustopt._solve.errors import covariance_of_run
+from trustopt._solve.constrained_errors import ConstrainedErrors
 from trustopt._solve.functions import of_flat_x
 from trustopt._solve.observers import History, Observer
 from trustopt._solve.options import Options
@@ -208,30 +203,13 @@ class ConstrainedRun:
             if "optimality" in fields and solution.nearby.has_derivatives:
                 lagrangian = point.g_so_far - solution.y @ solution.nearby.A
                 fields["optimality"] = float(np.max(np.abs(lagrangian)[sides == 0], initial=0.0))
-            covariance = self._covariance(final, point, sides == 0, status)
+            errors = ConstrainedErrors(self._program, solution, self._method.sizes, sides == 0)
+            covariance = errors.covariance(final, point, status.code, self.errors_now)
         fields.pop("hess", None)
         fields["active_mask"], fields["multipliers"] = sides, solution.y.copy()
         fields["constr_violation"] = float(solution.sample.violations.max(initial=0.0))
         outcome = assemble_outcome(self, final, point.f, status, history, fields, covariance, METHOD)
         return replace(outcome, derivatives=self._program.origins())
-
-    def _covariance(self, final: FinalPoint, point: Point, free: Mask, status: Status) -> Covariance:
-        assert self._method is not None
-        solution = self._method.solution
-        is_fit, nearby = isinstance(point, ResidualPoint), solution.nearby
-        plain = covariance_of_run(final, point, free, status.code, self.errors_now and is_fit)
-        if not (solution.active.any() or solution.is_on_a_kink):
-            return plain
-        if nearby.has_derivatives:
-            normals = nearby.A[np.flatnonzero(solution.active)]
-        else:
-            normals = np.full((1, point.x.size), np.nan)
-        surface = Surface(normals, np.maximum(self._method.sizes, np.abs(point.x)))
-        if isinstance(source := plain.inverse.source, JacobianOfFit) and not solution.is_on_a_kink:
-            source = altered(source, surface=surface)
-        else:
-            source = HessianOnSurface(solution.W, self._program.hessian_error, surface)
-        return replace(plain, inverse=InverseHessian(free, source))
 
 
 def _at(state: State, point: Point) -> State:

@@ -34,6 +34,7 @@ def covariance_of_run(final: FinalPoint, point: Point, free: Mask, code: int, er
     fixed = objective.domain.lower == objective.domain.upper
     may_call = code not in (Code.INTERRUPTED, Code.NOT_FINITE)
     source: MatrixSource
+    objective.ledger.reserved = 0
     with _within_max_nfev(objective):
         if isinstance(point, ResidualPoint):
             source = _jacobian_of_run(final, point, ~fixed, may_call, errors_now)
@@ -80,7 +81,9 @@ def _jacobian_of_run(
     try:
         checked = jacobian.checked(is_later=False)
     except Halt:
-        checked = jacobian.unchecked()
+        source = JacobianOfFit(jacobian.checked_later, final)
+        source.without_calls = jacobian.untested()
+        return source
     return JacobianOfFit(lambda: checked, final)
 
 

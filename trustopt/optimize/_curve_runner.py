@@ -90,6 +90,7 @@ class CurveRunner:
             outcome = solve_like_scipy(
                 fit, options, self.callback, EXACT_DATA, curve if is_users_start else None, not is_users_start
             )
+            outcome.covariance.forbid_calls()
         self.ledger.nfev += outcome.fields["nfev"] if self._counts_differences else outcome.points
         self._last_run = outcome.x, self.ledger.nfev
         return outcome

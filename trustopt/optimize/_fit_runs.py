@@ -11,6 +11,8 @@ from scipy.sparse.linalg import LinearOperator
 from trustopt._core import DENSE_LIMIT, Vector
 from trustopt._core.state import Code, State
 from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
+from trustopt._objectives.sources.source import Accuracy
+from trustopt._result.uncertainty.long_differences import TEST_CALLS
 from trustopt._solve.arguments import Callback, Keywords
 from trustopt._solve.constrained_run import ConstrainedRun
 from trustopt._solve.fit_problem import FitProblem, StartNotFinite
@@ -21,10 +23,13 @@ from trustopt._solve.outcome import Outcome
 from trustopt._solve.runs import Run
 from trustopt.stopping.fit_tolerances import SCIPYS_FTOL, LastDigits, optimality
 
+AMPLE_LIMIT = 5 * TEST_CALLS
+"""A smaller limit on calls is left to the run alone."""
+
 
 def solve_in_our_loop(fit: FitProblem, run: Run | ConstrainedRun, callback: Callback | None) -> Outcome:
     """Carry out the run, with the keyword `verbose` and a callback in SciPy's style."""
-    verbose, watch = fit.keywords.verbose, _StartObserver(fit)
+    verbose, watch = fit.keywords.verbose, _StartObserver(fit, run.errors_now)
     observers: list[Observer] = [watch, _VerboseTable()] if verbose == 2 else [watch]
     outcome = with_points(run.outcome([*observers, *fit_observers(callback, fit)]), run)
     if verbose:
@@ -130,15 +135,22 @@ def _progress(state: State) -> dict[str, object]:
 
 
 class _StartObserver:
-    """Notes the first cost, and refuses the keywords that do not go with the kind of Jacobian."""
+    """Notes the first cost, and acts on the kind of Jacobian.
 
-    def __init__(self, fit: FitProblem) -> None:
-        self._fit, self.first_cost = fit, np.nan
+    Some keywords are refused with some kinds. Differences need a few calls for their test, if the errors are
+    due as the run ends.
+    """
+
+    def __init__(self, fit: FitProblem, errors_now: bool) -> None:
+        self._fit, self._errors_now, self.first_cost = fit, errors_now, np.nan
 
     def __call__(self, state: State) -> None:
         if state.nit:
             return
         assert isinstance(state.point, ResidualPoint)
+        objective = ResidualObjective.of(state.point)
+        if self._errors_now and objective.accuracy is not Accuracy.EXACT:
+            objective.ledger.reserved = TEST_CALLS if objective.ledger.maxfev >= AMPLE_LIMIT else 0
         self.first_cost, J, keywords = state.f, state.point.J, self._fit.keywords
         if callable(self._fit.jac) and keywords.tr_solver == "exact" and not isinstance(J, np.ndarray | None):
             raise ValueError("tr_solver='exact' works only with dense Jacobian matrices. Leave it out.")

@@ -62,6 +62,7 @@ def leastsq(
         if not success:
             warn(message, RuntimeWarning)
         return result.x, ier
+    outcome.covariance.forbid_calls()
     inverse = outcome.covariance.ignoring_bounds().with_unit_variance().matrix()
     covariance = inverse if success and np.isfinite(inverse).all() else None
     return result.x.copy(), covariance, minpack.infodict(result, result.nfev), message, ier

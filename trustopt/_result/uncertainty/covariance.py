@@ -99,6 +99,11 @@ class Covariance:
             return 1.0
         return fit.squares / freedom if (freedom := self.freedom) > 0 else math.inf
 
+    def forbid_calls(self) -> None:
+        """Refuse the errors of a fit if the run's limit has left their tests undone."""
+        if isinstance(source := self.inverse.source, JacobianOfFit):
+            source.forbid_calls()
+
     def with_unit_variance(self) -> "Covariance":
         return replace(self, has_unit_variance=True)
 

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from trustopt._core import SMALL, Hessian, Matrix, two_norm
+from trustopt._core import SMALL, Hessian, Matrix, Vector, to_dense, two_norm
 from trustopt._core.box import Mask
 from trustopt._core.state import Point
 from trustopt._objectives.differences.conjugate import checked_hessian
@@ -23,6 +23,7 @@ from trustopt._result.uncertainty.decomposition import LARGEST_SMALL
 from trustopt._result.uncertainty.dense import FLAT
 from trustopt._result.uncertainty.final_point import FinalPoint
 from trustopt._result.uncertainty.line_test import LineTest
+from trustopt._result.uncertainty.ripples import RippleTest
 
 LINES_FOR_DIFFERENCES = 3
 """Noise can make a difference agree by chance, but hardly on this many lines, each with another step."""
@@ -156,14 +157,14 @@ class FinalHessian:
             if (objective.has_user_jac or objective.by_differences) and not _agrees_soon(line.by_values):
                 return False
         if objective.has_user_hess or not objective.has_user_jac:
-            return True
+            return not self._may_have_ripples or self._ripple_test(H).passes()
         return all(line.by_values((0, 1, -1), False) is Agreement.YES for line in self._lines_in_groups(H))
 
     def _after_full_tests(self, H: Hessian) -> Hessian:
         """H if it passes the full tests, and otherwise a new measurement."""
         objective = self._objective
         if objective.by_differences and not objective.has_user_hess and H.n <= LARGEST_SMALL:
-            return self._from_values_or_unknown(H)
+            return self._without_ripples(self._from_values_or_unknown(H))
         if self._has_hess_and_gradient and self._is_refuted(H, LineTest.by_gradients):
             H = self._from_gradients()
         if not self._is_refuted(H, LineTest.by_values):
@@ -177,6 +178,29 @@ class FinalHessian:
                 "missing factor in any jac or hess, and for noise in f."
             )
         return self._from_values_or_unknown(H)
+
+    @property
+    def _may_have_ripples(self) -> bool:
+        objective = self._objective
+        return objective.by_differences and not objective.has_user_hess and self.final.x.size <= SMALL
+
+    def _ripple_test(self, H: Hessian) -> RippleTest:
+        objective, point, free = self._objective, self.point, self.free
+
+        def rise(s: Vector) -> float:
+            x = point.x.copy()
+            x[free] += s
+            return objective.try_at(x).f - point.f if objective.domain.contains(x) else math.nan
+
+        block = to_dense(H.matrix())[np.ix_(free, free)]
+        return RippleTest(rise, block, objective.sizes.typical[free], point.noise)
+
+    def _without_ripples(self, H: Hessian) -> Hessian:
+        if not self._may_have_ripples or (block := self._ripple_test(H).remeasured()) is None:
+            return H
+        whole, self._is_from_values = np.zeros((H.n, H.n)), True
+        whole[np.ix_(self.free, self.free)] = block
+        return Hessian.of(whole)
 
     def _is_refuted(self, H: Hessian, test: Callable[[LineTest, Sequence[int], bool], Agreement]) -> bool:
         if H.n <= LARGEST_DECOMPOSED:

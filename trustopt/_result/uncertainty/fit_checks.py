@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -66,6 +66,11 @@ class FinalJacobian:
 
     def unchecked(self) -> CheckedFit:
         return CheckedFit(self.regression(self.J, self.error), np.zeros(self.free.size, bool))
+
+    def untested(self) -> CheckedFit:
+        """What is known without the tests: all of the errors if J is traced, and otherwise none."""
+        may_be_wrong = self.is_from_differences or self._objective.has_user_jac
+        return replace(self, error=UNUSABLE_JACOBIAN).unchecked() if may_be_wrong else self.unchecked()
 
     @np.errstate(all="ignore")
     def checked(self, is_later: bool) -> CheckedFit:

@@ -18,8 +18,9 @@ from trustopt._result.uncertainty.sources import MatrixSource, StoredHessian, St
 LARGEST_RESIDUAL = 1e-6
 """The relative residual above which an iterative solve has failed. It aims at far less."""
 NOISY = (
-    "Noise in the function leaves its errors unknown: differences cannot measure its derivatives to 10%. "
-    "Tighten the tolerances of any solver inside it, give jac, or use confidence_intervals()."
+    "Noise in the function keeps differences from measuring its derivatives to 10%, or maxfev left no calls "
+    "to test them, so the errors are unknown. Raise maxfev, tighten the tolerances of any solver inside the "
+    "function, give jac, or use confidence_intervals()."
 )
 
 

@@ -7,16 +7,16 @@ of the curvature. The step is halved until the extrapolations cease to agree bet
 "Accurate computation of F′(x) and F′(x)F″(x)" (1982).
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
-from trustopt._core import SMALL, Matrix, Vector, largest
-from trustopt._core.box import Mask
+from trustopt._core import SMALL, DenseMatrix, Matrix, Vector, largest
+from trustopt._core.box import Box, Mask
 from trustopt._linalg.fixed_random import fixed_random_vector
-from trustopt._objectives.residuals import ResidualObjective
+from trustopt._objectives.sizes import Sizes
 
 LONGEST_MOVE = 0.2
 """The first step, as a fraction of the scale on which its variable acts."""
@@ -31,8 +31,24 @@ MOST_HALVINGS = 8
 ACCURATE, USABLE = 1e-3, 0.05
 """Two extrapolations that agree to the first fraction need no improvement. If they do not agree to the
 second, the step is still too long, or the model has a kink."""
+TEST_CALLS = 4
+"""The most calls that the test takes."""
 REFUTED = 1.5
 """A column is wrong if its distance from the extrapolation is this many times the latter's own error."""
+
+
+class Measurable(Protocol):
+    """A function with many values: the residuals of a fit, or its constraints."""
+
+    @property
+    def domain(self) -> Box: ...
+
+    @property
+    def sizes(self) -> Sizes: ...
+
+    def values(self, points: Sequence[Vector]) -> DenseMatrix: ...
+
+    def jacobian_with_steps(self, x: Vector, r: Vector, steps: Vector) -> Matrix: ...
 
 
 class Remeasured(NamedTuple):
@@ -45,7 +61,7 @@ class Remeasured(NamedTuple):
 class LongDifferences:
     """Long differences at x, where the residuals are r, and short ones have given J."""
 
-    def __init__(self, objective: ResidualObjective, x: Vector, r: Vector, J: Matrix, free: Mask) -> None:
+    def __init__(self, objective: Measurable, x: Vector, r: Vector, J: Matrix, free: Mask) -> None:
         self._objective, self._x, self._r, self._J = objective, x, r, J
         self._lengths = _column_norms(J)
         self._matters = free & (self._lengths > 0)
@@ -91,7 +107,7 @@ class LongDifferences:
     def _direction(self, moving: Mask) -> Vector:
         """A mixture in which each singular vector of a small J counts equally, as it does in the errors."""
         mixture, v = fixed_random_vector(int(np.count_nonzero(moving))), np.zeros(moving.size)
-        if isinstance(self._J, np.ndarray) and mixture.size <= SMALL:
+        if isinstance(self._J, np.ndarray) and mixture.size <= min(SMALL, len(self._J)):
             scaled = self._J[:, moving] / self._lengths[moving]
             squares, vectors = np.linalg.eigh(scaled.T @ scaled)
             mixture = vectors @ (mixture / np.sqrt(np.maximum(squares, LEAST_SINGULAR_VALUE**2)))

@@ -177,7 +177,7 @@ class HessianOnSurface(MatrixSource):
         if self._W is None:
             raise ValueError(
                 "x is not a minimizer under its constraints, or is on a kink, so it has no errors. If the "
-                "run has failed, continue from x."
+                "run has failed or has used up its limit on calls, continue from x."
             )
         return self.surface.of_hessian(self._W, self._error, free)
 
@@ -204,6 +204,10 @@ class JacobianOfFit(MatrixSource):
     @cached_property
     def fit(self) -> CheckedFit:
         return self._check()
+
+    def forbid_calls(self) -> None:
+        """If the check is still to be made, do without it, since the limit on calls covers the errors too."""
+        self.fit = self.fit_for_a_pickle
 
     @property
     def fit_for_a_pickle(self) -> CheckedFit:
