@@ -5,6 +5,8 @@ import numpy as np
 from trustopt._core import Vector
 from trustopt._core.box import Mask
 
+SHORT_WAY = 1e-4
+"""A variable that has moved by less than this fraction of its value may be mostly an offset."""
 LEAST_SCALE = 1e-3
 """No variable is taken to act over less than this fraction of the way that it has come. A finer scale belongs
 to a place that the run has left, such as a pole or a point with no curvature."""
@@ -19,7 +21,7 @@ class Sizes:
     def __init__(self, x0: Vector) -> None:
         self._start = x0
         """Where the run began, or last began again."""
-        self._way_so_far: Vector | float = 0.0
+        self._has_left = np.zeros(x0.size, bool)
         self.largest: Vector = np.abs(x0)
         """The largest |x| among the points that the run has accepted."""
         self.floor: Vector = (x0 == 0).astype(float)
@@ -40,7 +42,7 @@ class Sizes:
     def restart(self, x: Vector, at_zero: Vector, narrowing: Vector | float = 1.0) -> None:
         """Take the sizes of a run that starts at x. `at_zero` has those of the variables that are 0."""
         self.largest, self.narrowing = np.abs(x), np.minimum(self.narrowing, narrowing)
-        self._start, self._way_so_far = x, 0.0
+        self._start, self._has_left = x, np.zeros(x.size, bool)
         self.restarts += 1
         self.revise(floor=np.where(x == 0, at_zero, 0.0))
         self._visits_since_restart = 0
@@ -60,16 +62,17 @@ class Sizes:
         self.largest = np.maximum(self.largest, np.abs(x))
         self.typical = np.maximum(self.largest, self.floor)
         if self._visits_since_restart in (2, 4, 8):
-            self._way_so_far = self.way_to(x)
+            self._has_left = ~self.has_hardly_moved(x)
         if isinstance(self.narrowing, np.ndarray):
             self.narrowing = np.maximum(self.narrowing, self.least_narrowing(x))
 
-    def way_to(self, x: Vector) -> Vector:
-        """About how far each variable has moved. Early points count too, since it may have come back."""
-        return np.maximum(np.abs(x - self._start), self._way_so_far)
+    def has_hardly_moved(self, x: Vector) -> Mask:
+        """The variables that are still next to their start. Early points count too, since some come back."""
+        return (np.abs(x - self._start) < SHORT_WAY * np.abs(x)) & ~self._has_left
 
     def least_narrowing(self, x: Vector) -> Vector:
-        return np.fmin(LEAST_SCALE * self.way_to(x) / self.typical, LEAST_SCALE)
+        """The least narrowing that is plausible, after the way from the start to x."""
+        return np.fmin(LEAST_SCALE * np.abs(x - self._start) / self.typical, LEAST_SCALE)
 
     def widen(self, least: Vector) -> None:
         """Raise the sizes to those on which f is seen to change, where x itself was too small to tell."""

@@ -13,6 +13,7 @@ from trustopt._objectives.differences.central import CentralDifferences
 from trustopt._objectives.differences.intervals import LARGE_OFFSET, LEAST_BEND, NEAR_ZERO, Intervals, Site
 from trustopt._objectives.differences.noise import FLOOR_SPACING
 from trustopt._objectives.differences.offsets import SHORTEST_STEP
+from trustopt._objectives.differences.pace import Pace
 from trustopt._objectives.differences.stencils import Neighbourhood, Stencil, norms
 from trustopt._objectives.jacobians import conditioning
 from trustopt._objectives.objective import Objective
@@ -31,11 +32,10 @@ SAME_REGION = 0.3
 """Within this fraction of the sizes, an accuracy and the steps that were chosen for one point still suit."""
 SAME_POINT = 0.01
 """Within this fraction of the sizes, choosing them again would bring nothing."""
-FEW_STEPS = 10
-"""A forward difference misplaces the minimizer by about its own step. Once x moves by no more than this many
-of those, the run would only wander, so its differences become central."""
 SHORT_STEP = 1e-7
 """A step below this fraction of a variable's size may be lost in the rounding of terms of that size."""
+SLIGHT_MISFIT = 1e-3
+"""Noise below this fraction of a difference does it no harm."""
 SHORTEST_ROTATED_STEP = 100 * EPS
 """As a fraction of x. Rounding turns a step that moves several variables, and leaves this one two digits."""
 COARSEST_SPACING = 1e-6
@@ -65,8 +65,7 @@ class Differences:
         self._restarts = objective.sizes.restarts
         self._central_since: Vector | None = None
         """The point at which forward differences were given up."""
-        self._last_x: Vector | None = None
-        """The last point that had all its first derivatives taken."""
+        self._pace = Pace()
         self._extrapolation: _Extrapolation | None = None
         self._along_variables = Intervals(objective)
         objective.noise.narrowing = self._along_variables.narrowing
@@ -76,6 +75,8 @@ class Differences:
         """The steps along the directions that are in use."""
         self._aligned_at: Vector | None = None
         self._floor_was_sought = np.zeros(objective.sizes.typical.size, bool)
+        self._misfits = np.full(objective.sizes.typical.size, np.inf)
+        """By how much a value last missed each variable's parabola. Any floor of noise is about below it."""
         self._largest_norm = 0.0
         """Of the values, among the points at which differences were central."""
 
@@ -110,7 +111,7 @@ class Differences:
         if variables is not None:
             return rows, None
         if not self._objective.is_observed:
-            self._last_x = x
+            self._pace.visit(x, self._scales(x), site.around.size)
         return rows, central
 
     def _forward_steps(self, x: Vector, site: Site) -> Vector | None:
@@ -118,13 +119,12 @@ class Differences:
         if self.accuracy is not Accuracy.FORWARD or np.count_nonzero(self._intervals.longest_sound) < x.size:
             return None
         steps = self._intervals.forward_steps(site)
-        if self._last_x is None or self._objective.is_observed:
+        if self._objective.is_observed:
             return steps
+        is_fit = site.around.value.size > 1
+        is_ending = self._pace.is_ending(x, self._scales(x), site.around.size, is_fit)
         # In a narrow valley, and in a fit, short moves also occur far from the end.
-        if self._axes or site.around.value.size > 1:
-            return steps
-        moves = np.abs(x - self._last_x)
-        if np.count_nonzero(moves > FEW_STEPS * steps) or not np.count_nonzero(moves):
+        if not is_ending and (self._axes or is_fit or not self._pace.is_wandering(x, steps)):
             return steps
         self.switch_to_central(x)
         return None
@@ -182,6 +182,14 @@ class Differences:
         """Whether f rounds some variable such as a date, whose steps must then be too long to be accurate."""
         sizes = self._objective.sizes
         return bool(np.any(sizes.narrowing < LARGE_OFFSET * sizes.rounded_share))
+
+    def forgets_false_noise(self, x: Vector) -> bool:
+        """Start afresh if what was taken for noise proves to be the shape of f. True if so."""
+        if not self._objective.noise.is_refuted(x, self._scales(x)):
+            return False
+        self._objective.noise.forget()
+        self._start()
+        return True
 
     def align_with_hessian(self, x: Vector, H: DenseMatrix) -> bool:
         """Take later differences along the eigenvectors of an ill-conditioned H. True the first time."""
@@ -298,7 +306,8 @@ class Differences:
             is_suspect &= steps < SHORT_STEP * sizes
         if around.size == 0 and not stencil.first_rise.any():
             is_suspect[:] = True
-        if not (is_suspect & ~self._floor_was_sought[variables]).any():
+        untested = is_suspect & ~self._floor_was_sought[variables]
+        if not untested.any() or self._noise_is_harmless(around, variables[untested], stencil[untested]):
             return False
 
         suspects, line = variables[is_suspect], np.zeros(around.x.size)
@@ -311,6 +320,15 @@ class Differences:
         # After a start that was itself next to 0, these moves are the only sign of the true sizes.
         self._objective.sizes.widen(moves / FLOOR_SPACING)
         return True
+
+    def _noise_is_harmless(self, around: Neighbourhood, variables: Indices, stencil: Stencil) -> bool:
+        """Whether values within the steps lie on their parabolas. It takes one call for each, at most."""
+        # Residuals may be straight, and it is their slopes that matter.
+        harmless = SLIGHT_MISFIT * (stencil.bends if around.value.size == 1 else norms(stencil.first_rise))
+        due = ~(self._misfits[variables] < harmless)
+        if due.any():
+            self._misfits[variables[due]] = around.misfits(variables[due], stencil[due])
+        return bool((self._misfits[variables] < harmless).all())
 
     def _with_error(self, x: Vector, site: Site, stencil: Stencil) -> CentralDifferences:
         """The stencil, with an estimate of the error of the second derivatives that it gives."""

@@ -28,6 +28,8 @@ SURPRISE = 3
 """A measurement replaces the assumed noise only if it is this many times larger."""
 SLIGHT = 0.01
 """A scatter below this fraction of the change along the longest line is no feature of the model."""
+FAR_SMALLER = 10
+"""Once the sizes have shrunk by this factor, a line of the same spacing may show something else."""
 
 FLOOR_SPACING = SPACINGS[1]
 """The first spacing at which to look for noise that stays when the values vanish."""
@@ -101,6 +103,7 @@ class Noise:
         self._evaluate, self._domain = evaluate, domain
         self.narrowing: Vector = np.ones(1)
         """Shortens the line for variables that act on a finer scale than their size, such as a date."""
+        self._was_retested = False
         self.forget()
 
     def forget(self) -> None:
@@ -114,6 +117,8 @@ class Noise:
         self._slope = 0.0
         """How fast the values changed along the last line."""
         self._search: _Search | None = None
+        self._found_with: tuple[float, Vector] | None = None
+        """The spacing and the sizes of the line that showed the noise, unless that was the shortest."""
 
     def level(self, size: float) -> float:
         """The norm of the noise in values whose norm is `size`.
@@ -140,9 +145,24 @@ class Noise:
             if level > SURPRISE * assumed:
                 self.deviations, self._level, self._size = deviations, level, size
                 self._search = _Search(x, k)
+                self._found_with = (SPACINGS[k], sizes) if k else None
                 return True
         has_tried_residuals = first < len(SPACINGS) and deviations.size > 1
         return has_tried_residuals and self._finds_noise_behind_narrowing(x, size, whole_sizes, assumed)
+
+    def is_refuted(self, x: Vector, sizes: Vector) -> bool:
+        """Whether the values are smooth at x, though a line for far larger sizes showed noise.
+
+        Such a line may have stepped across ripples, which the run can resolve at its present sizes. The
+        test is made once, so noise that a later stall finds again is there to stay.
+        """
+        if self._found_with is None or self._was_retested:
+            return False
+        spacing, old_sizes = self._found_with
+        if not (FAR_SMALLER * sizes < old_sizes).all():
+            return False
+        self._was_retested = True
+        return not noise_along_a_line(self._evaluate, x, spacing * sizes, self._domain).any()
 
     def _finds_noise_behind_narrowing(self, x: Vector, size: float, sizes: Vector, assumed: float) -> bool:
         """Look along a line that is not narrowed, and undo the narrowing if it shows noise in residuals.

@@ -27,8 +27,7 @@ FEWEST_DOUBLES, MOST_UNITS = 16.0, 1e4
 SCATTERS_PER_ROUNDING = 30.0
 """Rounding scatters x by about a fifth of EPS·x. The rest of this factor is a margin."""
 SLIGHT_CHANGE = 1e-3
-"""A step is surely short enough if it is this fraction of the way that the run has come, or if it changes
-the gradient by no more than this fraction."""
+"""A step is surely short enough if it changes the gradient by no more than this fraction."""
 AGREEMENT = 1e-2
 """A step suits if a much shorter one changes the curvature by less than this fraction."""
 ABRUPT_GROWTH = 5.0
@@ -74,8 +73,7 @@ class OffsetSearch:
     def __init__(self, gradient: Callable[[Vector], Vector], point: Point, steps: Vector) -> None:
         self._gradient, self._point, self._steps = gradient, point, steps
         self._objective = Objective.of(point)
-        way = self._objective.sizes.way_to(point.x)
-        self._has_hardly_moved = (SLIGHT_CHANGE * way < steps) & (way < SLIGHT_CHANGE * np.abs(point.x))
+        self._has_hardly_moved = self._objective.sizes.has_hardly_moved(point.x)
 
     def narrows_after(self, v: Vector, product: Vector) -> bool:
         """Examine the variables that this product with H makes suspect. True if their steps must shrink."""

@@ -45,6 +45,9 @@ class ByDifferences(Source[V, D]):
     def improve(self, point: SourcePoint[V, D], complaint: Complaint) -> bool:
         if complaint is Complaint.NEAR_MINIMIZER:
             return self.differences.switch_to_central(point.x)
+        is_about_gradient = complaint in (Complaint.GRADIENT_UNCONFIRMED, Complaint.GRADIENT_INACCURATE)
+        if is_about_gradient and self.differences.forgets_false_noise(point.x):
+            return True
         is_biased = complaint is Complaint.GRADIENT_UNCONFIRMED and self.differences.are_biased_by_offsets
         if is_biased or complaint is Complaint.GRADIENT_INACCURATE:
             return self.differences.switch_to_extrapolated(point.x, point.value)

@@ -5,8 +5,8 @@ The first two can fail at a point. Differences then take their place there, with
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from trustopt._core import Extended, Hessian, Matrix, Terms, Vector, is_finite
 from trustopt._linalg.fixed_random import fixed_normal_vector, fixed_random_vector
+from trustopt._objectives.differences.reuse import RecentHessian
 from trustopt._objectives.differences.second import SecondDifferences, of_gradient
 from trustopt._objectives.function import UserCallable
 from trustopt._objectives.ledger import Ledger
@@ -57,12 +58,18 @@ class DifferenceHessians:
     of_values: SecondDifferences | None
     """None if the gradient never comes from differences."""
     central: bool = False
+    _recent: RecentHessian = field(default_factory=RecentHessian)
 
     def __call__(self, point: PointOfScalar) -> Hessian:
         point = point.detached()
         if self.of_values and point.exact is None:
             return self.of_values(point.x, np.array([point.f]), np.ones(1), point.curvatures)
-        return of_gradient(self.gradient, point, self.gradient_precision(point), self.central)
+        measure = partial(of_gradient, self.gradient, point, self.gradient_precision(point), self.central)
+        return (
+            self._recent.or_else(measure, point)
+            if Objective.of(point).conditions.forward_first
+            else measure()
+        )
 
     def mismatch(self, point: PointOfScalar) -> Mismatch | None:
         """Test `point.H` by one product, which usually costs one gradient. None if it is f's own Hessian.
