@@ -162,7 +162,7 @@ class Assembler:
 
     def extended_at(self, point: PointDerivatives) -> Extended | None:
         plan = self._family.extended
-        return plan and Extended(plan(cast(KeepsValues, point)), plan.work)
+        return None if plan is None else Extended(plan(cast(KeepsValues, point)), plan.work)
 
     def terms_at(self, point: PointDerivatives) -> TermsAt | None:
         return None if self.terms is None else TermsAt(self.terms, cast(KeepsValues, point))

@@ -7,4 +7,5 @@ Terms between elements of x itself can also be stored as they are, for products 
 In a function of many rows and few variables, short axes are written out first (`unrolling.py`).
 The second works for any operation. It finds where entries can be nonzero (`patterns.py`), and groups the
 columns so that a few products give them all (`colouring.py`).
+`running_sums.py` gives a sparse form to Hessians that only `cumsum` makes dense.
 """

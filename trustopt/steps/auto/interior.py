@@ -5,14 +5,12 @@ An interior-point solve finds the right face at once, for about 15 factorization
 """
 
 import math
-from functools import cache
 
 import numpy as np
 
 from trustopt._core import SMALL, Hessian, Matrix, Quadratic, Step, Vector
 from trustopt._core.box import Box
 from trustopt._linalg.box_qp import TYPICAL_ITERATIONS, minimize_in_box
-from trustopt._linalg.cholesky import Solve
 from trustopt._linalg.compressed import compress
 from trustopt._linalg.factorization import Factorizer, Pencil
 from trustopt._linalg.pricing import Factoring, compressing, factoring, krylov_work, pattern_work
@@ -41,11 +39,11 @@ class InteriorSolves:
         self._spent, self._fraction_to_spend = 0.0, FRACTION_OF_THE_PRICE
         self._factor_work, self._outlook = 0.0, Outlook()
         self._may_compress = True
-        """False once H has proved to have no hierarchical form."""
+        """False once H has proved to have no form that `compress` can factor."""
         self._compresses = False
         self._prices: Factoring
         self._advantage = 1.0
-        """How many times more than a worthwhile gain the last solve made."""
+        """The last solve's gain, in multiples of a worthwhile one; at least 1."""
 
     def is_due(self, model: Quadratic, step: Step, radius: float, promised: float) -> bool:
         """Adds up the work of a projected step, and says whether a solve is now worth its price.
@@ -66,7 +64,7 @@ class InteriorSolves:
         self._prices = prices = compressed if compressed and self._compresses else prices
         self._factor_work = prices.factor if prices.factor < math.inf else 0.0
         still_ahead = max(min(2 * self._outlook.digits_left / DIGITS_OF_A_RUN, 1.0), LEAST_AHEAD)
-        # A search that has been thwarted again would gain as little, beside a solve, as it did last time.
+        # If bounds have again spoiled the search, a solve is likely to beat it as clearly as last time.
         advantage = self._advantage if promised > WORTHWHILE_GAIN * step.decrease else 1.0
         return advantage * still_ahead * self._spent > self._fraction_to_spend * _price(H, prices)
 
@@ -86,14 +84,9 @@ class InteriorSolves:
         return None if s is None else box.project(s), count
 
     def leave_factors(self, face: Quadratic) -> None:
-        """Gives the stopping test factors for the face that a solve has found. They are made on use."""
+        """Gives the stopping test a preconditioner for the face that a solve has found."""
         way = (by_compressed_factors if self._compresses else by_factors)(self._prices)
-
-        @cache
-        def built() -> Solve:
-            return (way and way.build(face.H, face)) or face.metric.solve
-
-        Factorizer.of(face).preconditioner = lambda r: built()(r)
+        Factorizer.of(face).preconditioner = None if way is None else way.build(face.H, face)
 
     def note(self, gain: float, searched: float) -> None:
         """Compares what a solve gained with what the projected search did at the same point."""

@@ -86,7 +86,7 @@ class Projected:
     def _change_of_face(self, g: Vector, box: Box) -> float:
         """The variables that have met or left a bound since the last point, over the free ones."""
         before, self._free = self._free, free_variables(0.0, g, box)
-        return np.count_nonzero(before != self._free) / max(np.count_nonzero(self._free), 1)
+        return float(np.count_nonzero(before != self._free) / (np.count_nonzero(self._free) or 1))
 
 
 class _Candidate(NamedTuple):
@@ -133,7 +133,8 @@ class _Search:
         """The step of `projected_bfgs`, perhaps from the solver's; None unless that solver is plain CG."""
         if not (cg := self._plain_cg and self._plain_cg(solvers is None)):
             return None
-        step = projected_bfgs(self._model, box, radius, cg, solvers and box.project(solvers.s))
+        guess = None if solvers is None else box.project(solvers.s)
+        step = projected_bfgs(self._model, box, radius, cg, guess)
         self.has_converged = step is not None and step.multiplier == 0
         return step
 
