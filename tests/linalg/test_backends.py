@@ -4,11 +4,9 @@ import numpy as np
 import pytest
 from quadratics import laplacian
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg
 
 from trustopt._linalg import backends, sparse_cholesky
 from trustopt._linalg.factorization import Factorizer, Pencil
-from trustopt._linalg.multigrid import multigrid, multigrid_work
 from trustopt._linalg.sparse_cholesky import Cholmod, Elimination, SuperLU
 
 MESH = laplacian(300, 300)
@@ -75,24 +73,7 @@ def test_a_broken_installation_withdraws_its_bid(monkeypatch):
 
 def test_the_setting_is_read_and_checked(monkeypatch):
     monkeypatch.setenv(backends.VARIABLE, "none")
-    assert multigrid_work(MESH) is None
-    monkeypatch.setenv(backends.VARIABLE, "pyamg, umfpack")
+    assert not backends.is_available("cholmod")
+    monkeypatch.setenv(backends.VARIABLE, "cholmod, umfpack")
     with pytest.raises(ValueError, match="umfpack, which is no backend"):
-        multigrid_work(MESH)
-
-
-@pytest.mark.parametrize("unit", [1e-30, 1.0])
-def test_multigrid_is_symmetric_and_needs_few_iterations(unit):
-    pytest.importorskip("pyamg")
-    H = unit * laplacian(80, 80)
-    solve, (u, v), iterates = multigrid(H), np.random.default_rng(0).normal(size=(2, 6400)), []
-    assert u @ solve(v) == pytest.approx(v @ solve(u))
-    s, _ = cg(H, u, rtol=1e-8, M=LinearOperator(H.shape, solve), callback=iterates.append)
-    assert len(iterates) < 15
-    assert H @ s == pytest.approx(u, abs=1e-6)
-
-
-def test_multigrid_refuses_what_is_not_like_a_diffusion():
-    line = laplacian(6000)
-    assert multigrid(sparse.csr_array(abs(line))) is None
-    assert multigrid(sparse.csr_array(line - 3 * sparse.eye_array(6000))) is None
+        backends.is_available("cholmod")

@@ -7,7 +7,9 @@ from importlib.util import find_spec
 from types import ModuleType
 
 VARIABLE = "TRUSTOPT_BACKENDS"
-MODULES = {"cholmod": "cvxopt.cholmod", "pyamg": "pyamg"}
+MODULES = {"cholmod": "cvxopt.cholmod"}
+BUILT_IN = {"none", "pyamg"}
+"""Settings that ask for no library. Multigrid needs none."""
 
 
 def is_available(backend: str) -> bool:
@@ -27,7 +29,7 @@ def _allowed() -> set[str]:
     setting = os.environ.get(VARIABLE)
     if setting is None:
         return set(MODULES)
-    names = set(setting.lower().replace(",", " ").split()) - {"none"}
+    names = set(setting.lower().replace(",", " ").split()) - BUILT_IN
     if unknown := names - MODULES.keys():
         raise ValueError(
             f"{VARIABLE} names {', '.join(sorted(unknown))}, which is no backend. "

@@ -16,7 +16,12 @@ from scipy import sparse
 from trustopt._core import Grid, Vector, largest
 from trustopt._linalg.cholesky import Solve
 from trustopt._linalg.grids import Arrangement, GridOperator, Values, interpolated, restricted
-from trustopt._linalg.multigrid import COARSEST_LEVEL_SIZE, FEWEST_VARIABLES, positive_inverse
+from trustopt._linalg.multigrid import (
+    COARSEST_LEVEL_SIZE,
+    FEWEST_VARIABLES,
+    has_stiff_constants,
+    positive_inverse,
+)
 
 SMOOTHING = (1.15, 3.2)
 """The weights of the Jacobi sweeps. They are Chebyshev's for the upper four fifths of the spectrum."""
@@ -41,7 +46,9 @@ def grid_multigrid(matrix: sparse.dia_array, shape: tuple[int, ...]) -> Solve | 
     """One symmetric V-cycle, which is positive definite; None if the matrix does not suit the grid."""
     arrangement = Arrangement(shape)
     diagonal = arrangement.on_grid(matrix.diagonal())
-    if not diagonal.min() > 0 or (operator := GridOperator.of(matrix, arrangement)) is None:
+    if not diagonal.min() > 0 or (arrangement.fields == 1 and has_stiff_constants(matrix, diagonal.ravel())):
+        return None
+    if (operator := GridOperator.of(matrix, arrangement)) is None:
         return None
     # Each field gets units in which its typical diagonal entry is 1.
     space = tuple(range(1, diagonal.ndim))

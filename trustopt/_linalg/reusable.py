@@ -89,7 +89,7 @@ def by_compressed_factors(prices: Factoring | None) -> Preconditioner | None:
 
 def by_multigrid(pattern: Matrix | None) -> Preconditioner | None:
     works = None if pattern is None else multigrid_work(pattern)
-    return works and Preconditioner("multigrid (pyamg)", lambda H, _: multigrid(H.assemble()), *works)
+    return works and Preconditioner("algebraic multigrid", lambda H, _: multigrid(H.assemble()), *works)
 
 
 def by_grid_multigrid(H: Hessian) -> Preconditioner | None:

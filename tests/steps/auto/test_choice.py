@@ -59,10 +59,7 @@ def test_a_sample_of_the_rows_preconditions_a_regression():
     assert products(result) < products(solved(softmax, np.zeros(400), method="steihaug")) / 3
 
 
-def test_multigrid_is_named_where_it_runs(monkeypatch):
-    pytest.importorskip("pyamg")
-    monkeypatch.setenv("TRUSTOPT_BACKENDS", "pyamg")
-
+def test_multigrid_is_named_where_it_runs():
     side = 200
     shuffled = np.random.default_rng(0).permutation(side**2)
 
@@ -71,7 +68,7 @@ def test_multigrid_is_named_where_it_runs(monkeypatch):
         return sum(anp.sum(anp.diff(u, axis=k) ** 2) for k in (0, 1)) + anp.sum(anp.exp(-x)) / 5000
 
     on_the_grid, on_a_graph = (minimize(f, np.zeros(side**2)) for f in (film, lambda x: film(x[shuffled])))
-    assert "multigrid on its grid" in on_the_grid.method and "multigrid (pyamg)" in on_a_graph.method
+    assert "multigrid on its grid" in on_the_grid.method and "algebraic multigrid" in on_a_graph.method
     assert on_a_graph.x[shuffled] == pytest.approx(on_the_grid.x, abs=1e-5)
 
 
@@ -156,10 +153,11 @@ def test_watching_changes_nothing(fun, x0):
     assert values(True) == values(False)
 
 
-@pytest.mark.parametrize("backend", ["none", "pyamg"])
-def test_a_saddle_beside_a_mesh_is_left(backend, monkeypatch):
+@pytest.mark.parametrize("with_multigrid", [False, True])
+def test_a_saddle_beside_a_mesh_is_left(with_multigrid, monkeypatch):
     """The two last variables stay at their saddle throughout, where H's diagonal is positive."""
-    monkeypatch.setenv("TRUSTOPT_BACKENDS", backend)
+    if not with_multigrid:
+        monkeypatch.setattr(routes, "by_multigrid", lambda pattern: None)
 
     def fun(x):
         a, b = x[-2], x[-1]
