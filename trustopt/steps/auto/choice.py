@@ -101,8 +101,6 @@ class StepSelector:
         """Of the steps from the last point."""
         self._spent = 0.0
         """The work since the last set-up."""
-        self._last_work = 0.0
-        """Of the steps from the last point; or of one digit, if they gained more."""
         self._plain = self._route = Route(PLAIN_CG, 0.0, 0.0)
         self._unfactored: list[Route] = [self._plain]
         self._factored_routes: list[Route] = []
@@ -188,7 +186,6 @@ class StepSelector:
             return
         if self._reused:
             self._reused.note(effort)
-        self._last_work = effort.work / max(effort.digits, 1.0)
         overhead = ITERATION_WORK + PRODUCTS_IN_A_GRADIENT * effort.product
         self._spent += effort.work + overhead
         if self._route is self._plain:
@@ -212,12 +209,12 @@ class StepSelector:
         if prices is None:
             work = self._assembling.choosing
             # No step with factors costs less than choosing their layout does.
-            may_gain = work < self._last_work and self._is_worth_finding(work)
+            may_gain = work < self._least_work() and self._is_worth_finding(work)
             if not (self._is_sparse_fit or may_gain or is_cheap_setup(H, work)):
                 return
             prices = factoring(H, factorizer)
             self._unfactored += [] if self._is_sparse_fit else compressed_routes(H, prices, factorizer)
-        if 0 < prices.counting < min(self._route.work, self._spent):
+        if 0 < prices.counting < min(self._least_work(), self._spent):
             prices = factoring(H, factorizer, count_fill=True)
         if prices is self._prices:
             return
@@ -229,9 +226,13 @@ class StepSelector:
         if self._route is self._plain:
             self.name = f"auto: {PLAIN_CG}, because {prices.kind} factors would cost more than it has"
 
+    def _least_work(self) -> float:
+        """The work for each digit of the route in use, or of a better one that needs no factors."""
+        return min([self._route.work, *[route.work for route in self._unfactored if not route.has_failed]])
+
     def _is_worth_finding(self, work: float) -> bool:
         """Whether the run has spent several times this work, or would at its present rate."""
-        ahead = self._last_work * self._outlook.digits_left
+        ahead = self._least_work() * self._outlook.digits_left
         return self._points > 1 and max(self._spent, ahead) >= PATTERN_MARGIN * work
 
     def _routes(self) -> list[Route]:
@@ -267,7 +268,7 @@ class StepSelector:
             solve = route.preconditioner.build(H, model)
             if solve is None:
                 # Doubling the price keeps failed set-ups to a bounded fraction of the run's work.
-                route.price = 2 * max(route.price, self._spent)
+                route.price, route.has_failed = 2 * max(route.price, self._spent), True
                 return False
             reused = ReusedPreconditioner(route.preconditioner, solve)
         self.name = f"auto: {self._reason_for(route)}"
@@ -336,7 +337,8 @@ class StepSelector:
         unpaid = [
             max(route.price - self._spent, route.work) for route in self._routes() if route is not self._plain
         ]
-        allowance = 2 * min([*unpaid, math.inf if self._prices else pattern_work(H)]) / krylov_work(H)
+        unknown = math.inf if self._prices else pattern_work(H) / (1 if self._assembling else 2)
+        allowance = 2 * min([*unpaid, unknown]) / krylov_work(H)
         return iteration_limit(None, H.n) if allowance > 2 * H.n else max(LEAST_LIMIT, int(allowance))
 
 

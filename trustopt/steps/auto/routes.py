@@ -42,6 +42,8 @@ class Route:
     is_exact: bool = False
     work_on_new_faces: float = 0.0
     """The work of a step that meets new bounds, and so must solve on several faces of the box."""
+    has_failed: bool = False
+    """Whether its set-up has found H unsuitable."""
     _digits: float = 1.0
 
     def measure(self, effort: Effort) -> None:
