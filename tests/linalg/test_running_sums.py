@@ -90,3 +90,17 @@ def test_several_monotone_fits_at_once_agree_with_pooling():
     assert result.success and result.nhev < 1500
     pooled = [optimize.isotonic_regression(row).x for row in data]
     np.testing.assert_allclose(np.cumsum(result.x.reshape(series, length), axis=1), pooled, atol=1e-6)
+
+
+def test_a_convex_fit_is_solved_though_its_hessian_is_singular_to_rounding():
+    """The answer is checked by the conditions for a minimum, with the gradient written out."""
+    n = 12_000
+    data = np.expm1(np.linspace(0, 2, n)) + np.random.default_rng(5).normal(0, 0.1, n)
+    result = minimize(
+        lambda x: np.sum((np.cumsum(np.cumsum(x)) / n - data) ** 2),
+        np.full(n, 1e-3),
+        bounds=Bounds(0, np.inf),
+    )
+    misfit = np.cumsum(np.cumsum(result.x)) / n - data
+    gradient = 2 * np.cumsum(np.cumsum(misfit[::-1]))[::-1] / n
+    assert gradient.min() > -1e-4 and np.abs(gradient * result.x).sum() < 1e-4

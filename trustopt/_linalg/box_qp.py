@@ -7,7 +7,7 @@ Source: Nocedal and Wright, "Numerical Optimization" (2006), Algorithm 16.4.
 
 import numpy as np
 
-from trustopt._core import Hessian, Matrix, Vector
+from trustopt._core import EPS, Hessian, Matrix, Vector
 from trustopt._core.box import Box
 from trustopt._linalg.cholesky import Solve
 from trustopt._linalg.factorization import Pencil
@@ -17,6 +17,8 @@ RELATIVE_GAP = 1e-9
 """At a duality gap of this fraction of the decrease, the bounds that are met are plain to see."""
 FRACTION_TO_BOUNDARY = 0.995
 """A step goes at most this part of the way to a bound, so that the iterates stay inside."""
+LARGEST_SHIFT = 20 * EPS
+"""As the barrier fades, rounding may cost H its factors. Up to this fraction of its diagonal is added."""
 SIGNS = np.array([[1.0], [-1.0]])
 """How the slacks of the lower and of the upper bounds change with s."""
 
@@ -34,15 +36,18 @@ def minimize_in_box(
     slacks = np.array([s - box.lower, box.upper - s])
     gradient, count = g + matrix @ s, 0
     duals = np.maximum(SIGNS * gradient, 0) + np.mean(np.abs(gradient) * margin) / slacks
-    met = np.zeros(slacks.shape, bool)
+    met, diagonal, shift = np.zeros(slacks.shape, bool), np.abs(pencil.diagonals()[0]), 0.0
     for _ in range(MOST_ITERATIONS):
         gap = float(np.vdot(slacks, duals))
         if not gap > RELATIVE_GAP * -(s @ (g + gradient)) / 2:
             break
         count += 1
-        factor = pencil.with_diagonal((duals / slacks).sum(axis=0)).factor(1.0)
-        if factor is None:
-            return None, count
+        barrier = (duals / slacks).sum(axis=0)
+        while not (factor := pencil.with_diagonal(barrier + shift * diagonal).factor(1.0)):
+            shift = 4 * shift or EPS
+            if shift > LARGEST_SHIFT or count < TYPICAL_ITERATIONS / 2:  # That is more than rounding.
+                return None, count
+            count += 1
         ds, change, length = _newton(factor.solve, gradient, slacks, duals, 0.0)
         predicted = np.vdot(slacks + length * SIGNS * ds, duals + length * change)
         target = (predicted / gap) ** 3 * gap / slacks.size - SIGNS * ds * change
