@@ -26,6 +26,7 @@ from trustopt._core import (
 from trustopt._linalg.secular import Eigenbasis
 from trustopt.models.gauss_newton import GaussNewtonHessian
 from trustopt.steps.auto.choice import StepSelector
+from trustopt.steps.auto.krylov import TruncatedCG
 from trustopt.steps.auto.second_order_correction import bent, multiple_of_last
 
 LEAST_EIGENVALUE_RATIO = 1e-8
@@ -48,6 +49,12 @@ class FactorJacobian:
     def name(self) -> str:
         own = "auto: Levenberg–Marquardt steps from an SVD of J, which is small enough"
         return own if self.points else self.otherwise.name
+
+    def plain_cg(self, model: Quadratic, is_new: bool) -> TruncatedCG | None:
+        """As the selector's. For a fit it is None until the call has shown that J needs no SVD."""
+        if isinstance(model.H, GaussNewtonHessian) and (is_new or self.points):
+            return None
+        return self.otherwise.plain_cg(model, is_new)
 
     def __call__(self, model: Quadratic) -> StepWithin:
         H, metric = model.H, model.metric

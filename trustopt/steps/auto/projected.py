@@ -106,8 +106,7 @@ class _Search:
         self._solver, self._model, self.scale = solver, model, model.metric.scale
         self._origin = _Candidate(np.zeros(model.g.size), 0.0, model.g)
         self._first: tuple[Mask, StepWithin] | None = None
-        may_iterate = model.H.n > SMALL and not isinstance(model.H, GaussNewtonHessian)
-        self._plain_cg = cache(partial(plain_cg, model)) if plain_cg and may_iterate else None
+        self._plain_cg = cache(partial(plain_cg, model)) if plain_cg and model.H.n > SMALL else None
         self._has_settled = has_settled
         self.promised = 0.0
         """The decrease of the solver's last step on the first face, regardless of the other bounds."""

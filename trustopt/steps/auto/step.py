@@ -41,8 +41,8 @@ class Auto:
             self.name = "auto: the quasi-Newton step, cut to the region"
             return self._limited_memory.setdefault(run, LimitedMemoryStep())(model)
         if (parts := self._runs.get(run)) is None:
-            choice = FactorJacobian(selector := StepSelector())
-            projected = Projected(choice, selector.plain_cg)
+            choice = FactorJacobian(StepSelector())
+            projected = Projected(choice, choice.plain_cg)
             within_bounds = ExactWhileAccurate(cautious=Damped(projected), exact=Projected(EXACT))
             parts = self._runs[run] = Lengthened(SecondOrderCorrection(within_bounds)), choice
         solver, choice = parts
