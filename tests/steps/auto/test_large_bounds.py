@@ -74,9 +74,11 @@ def test_any_step_keeps_to_the_box_and_the_region_and_reports_its_decrease(seed,
         assert not np.any((box.sides(step.s) != 0) & (step.s != 0))
 
 
-def test_a_hessian_that_is_not_finite_leaves_the_step_to_others():
+@pytest.mark.parametrize(("entry", "slope", "radius"), [(np.nan, 1, 1.0), (1.0, 0, 1.0), (-1.0, 1, 0.0)])
+def test_a_breakdown_leaves_the_step_to_others(entry, slope, radius):
     box = Box(np.full(3, -1.0), np.ones(3))
-    assert step_for(np.full((3, 3), np.nan), np.ones(3), box, 1.0, np.ones(3)) is None
+    with np.errstate(all="ignore"):
+        assert step_for(entry * np.eye(3), slope * np.ones(3), box, radius, np.ones(3)) is None
 
 
 def test_a_preconditioner_from_another_face_leaves_the_held_variables_to_themselves():

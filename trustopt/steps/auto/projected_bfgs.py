@@ -35,7 +35,7 @@ def free_variables(s: Vector | float, gradient: Vector, box: Box) -> Mask:
 def projected_bfgs(
     model: Quadratic, box: Box, radius: float, cg: TruncatedCG, guess: Vector | None = None
 ) -> Step | None:
-    """The step, with the preconditioner, the limit and the account of `cg`; None if H is not finite.
+    """The step, with the preconditioner, the limit and the account of `cg`; None if it breaks down.
 
     `guess` is a point of the box and of the region to try first, such as the projection of CG's step.
     """
@@ -45,7 +45,9 @@ def projected_bfgs(
     try:
         path = _Path(model, box, radius, scale, guess)
         exit = path.follow(model.rtol, min(cg.limit, MOST_ITERATIONS))
-    except Breakdown:
+    except (Breakdown, ArithmeticError):
+        return None
+    if not path.decrease > 0:
         return None
     products, s = H.products - before, path.step()
     cg.effort.product = krylov_work(H)
