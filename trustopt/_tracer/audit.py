@@ -86,6 +86,11 @@ def weighted_slopes(point: PointDerivatives) -> Vector:
         return point.transposed(irregular(point.value.size))
 
 
+def _slopes_at(tape: Tape, x: Vector) -> Vector | None:
+    point = replayed(tape, x)
+    return None if point is None else weighted_slopes(point)
+
+
 class Auditor:
     """Tests the tapes of one run, and remembers which tests have been done."""
 
@@ -167,7 +172,11 @@ class Auditor:
             if point is None:  # If its guards hold, the old tape claims to be f there, and is tested as such.
                 raise
         if segment.refutes(
-            self._value, value, weighted_slopes(point), _precision(tape, segment.middle, value)
+            self._value,
+            value,
+            weighted_slopes(point),
+            _precision(tape, segment.middle, value),
+            partial(_slopes_at, tape),
         ):
             self._has_hidden_path = True
             raise Untraceable(HIDDEN_PATH)
@@ -182,6 +191,7 @@ class Auditor:
                 point.value,
                 weighted_slopes(point),
                 _precision(tape, segment.middle, point.value),
+                partial(_slopes_at, tape),
             ):
                 raise Untraceable(f"the derivative rule for {names} disagrees with its values")
         if tape.recording.foreign_rules and tape.scalar:

@@ -32,6 +32,10 @@ LEAST_EFFECT = 1e6
 """A step is not shortened to a smaller effect than this many roundings of f."""
 LEAST_EFFECT_POWER = 0.4
 """If f has fewer digits than a float, the least effect uses this fraction of them."""
+WITHIN_A_STEP = (1.0, 0.618, -0.271)
+"""Fractions of a step. They are uneven, so that no period of f fits them all."""
+SHARE_OF_THE_ERROR, SHORTENING = 0.05, 1e-2
+"""If a slope varies by this share of its supposed error, the steps are shortened by the second factor."""
 TINY = 1e-300
 """Takes the place of an effect of 0, whose logarithm is needed."""
 GROUP_RATIO, MOST_GROUPS = 100.0, 4
@@ -46,27 +50,42 @@ class Segment(NamedTuple):
 
     middle: Vector
     half: Vector
+    is_among_ripples: bool = False
+    """Whether a longer segment passed over ripples of f. Then steps that cannot tell are still too long."""
 
     @classmethod
     def between(cls, x: Vector, nearby: Vector) -> Segment:
         return cls((x + nearby) / 2, (nearby - x) / 2)
 
     def refutes(
-        self, fun: Callable[[Vector], Vector], centre: Vector, slopes: Vector, precision: float = EPS
+        self,
+        fun: Callable[[Vector], Vector],
+        centre: Vector,
+        slopes: Vector,
+        precision: float = EPS,
+        slopes_at: Callable[[Vector], Vector | None] | None = None,
     ) -> bool:
         """Whether differences show that `slopes` is not the gradient of `fun(x) @ irregular(m)`.
 
         `fun` gives m numbers, and `centre` is its value at the middle. If all is well, each group of
         variables takes 2 or 4 calls. Where `fun` is not finite there is no evidence either way.
+        `slopes_at` gives the claimed slopes at other points, and shows if the steps pass over ripples of f.
         """
         slopes_known = np.isfinite(slopes)
         slopes, half = np.where(slopes_known, slopes, 0.0), np.where(slopes_known, self.half, 0.0)
         rounding = precision * (np.abs(centre).max(initial=0) + np.abs(slopes * self.middle).max())
         least = min(LEAST_EFFECT, precision**-LEAST_EFFECT_POWER) * rounding
-        return any(
-            _Line(fun, self.middle, centre, direction, slopes, effect, precision).is_refuted()
-            for direction, effect in _balanced_directions(half, slopes, least)
-        )
+        for direction, effect in _balanced_directions(half, slopes, least):
+            line = _Line(fun, self.middle, centre, direction, slopes, effect, precision)
+            error = line.confirmed_error()
+            if error == 0 or (np.isnan(error) and not self.is_among_ripples):
+                continue
+            if not (np.isnan(error) or (slopes_at and line.spans_ripples(slopes_at, error))):
+                return True
+            shorter = Segment(self.middle, SHORTENING * self.half, is_among_ripples=True)
+            has_room = (np.abs(shorter.half) > ROUNDINGS * precision * np.abs(self.middle)).any()
+            return bool(has_room) and shorter.refutes(fun, centre, slopes, precision, slopes_at)
+        return False
 
 
 def _balanced_directions(half: Vector, slopes: Vector, least: float) -> Iterator[tuple[Vector, float]]:
@@ -96,17 +115,24 @@ class _Line(NamedTuple):
     effect: float
     precision: float
 
-    def is_refuted(self) -> bool:
-        """Whether two lengths of step measure the same error, and none shows the slope to be right."""
+    def confirmed_error(self) -> float:
+        """The error that two lengths of step both measure. 0 if one bears the slope out, and else NaN."""
         earlier = np.nan
         for fraction in STEP_FRACTIONS:
             error = self._error(fraction)
-            if error == 0:
-                return False
-            if abs(error - earlier) < SAME_ERROR * abs(error):
-                return True
+            if error == 0 or abs(error - earlier) < SAME_ERROR * abs(error):
+                return error
             earlier = error
-        return False
+        return np.nan
+
+    def spans_ripples(self, slopes_at: Callable[[Vector], Vector | None], error: float) -> bool:
+        """Whether the claimed slope varies within the shortest step, by enough to explain the error.
+
+        Steps in proportion to a date pass over many periods of f, and measure only the slope of their trend.
+        """
+        others = (slopes_at(self.middle + t * STEP_FRACTIONS[-1] * self.direction) for t in WITHIN_A_STEP)
+        changes = [(other - self.slopes) @ self.direction for other in others if other is not None]
+        return any(abs(change) > SHARE_OF_THE_ERROR * abs(error) for change in changes)
 
     def _error(self, fraction: float) -> float:
         """The measured slope less the claimed one: 0 if they agree, and NaN if the difference cannot tell."""

@@ -17,6 +17,10 @@ UNDERFLOW = float(np.finfo(float).tiny)
 """Below this, f loses its digits."""
 DIFFERENCE_STEPS = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2)
 """The steps of the central differences, in sizes: from where rounding spoils them to where curvature does."""
+WITHIN_A_STEP = (1.0, 0.618, 0.271)
+"""Fractions of a step. They are uneven, so that no period of f fits them all."""
+SHARE_OF_THE_ERROR = 0.1
+"""A gradient that bends by this share of its supposed error is not shown to be wrong."""
 
 
 def gradient_confirmed_by_step(point: Point, progress: Progress) -> bool:
@@ -104,7 +108,7 @@ def gradient_disagrees(point: Point, v: Vector | None = None, gtol: float = 0.0)
     """Whether f's own slope along one direction contradicts the gradient. It usually costs two f.
 
     The direction is v, or else a random one. An error is blamed on the gradient only if two step lengths
-    measure the same one, which noise in f would not, and if f has no kink that could explain it.
+    measure the same one, which noise in f would not, and if no kink or ripple could explain it.
     """
     objective, x = Objective.of(point), point.x
     v = turned_inward(point, objective.sizes.typical * fixed_random_vector(x.size)) if v is None else v
@@ -137,15 +141,31 @@ def _slopes_disagree(point: Point, v: Vector, gtol: float) -> bool:
             if noise < max(10 * harmless, 1e-3 * abs(claimed)):
                 return False
         elif abs(error - last_error) < 0.2 * abs(error):
-            if gap < last_gap and abs(error + claimed) < 0.1 * abs(claimed):
-                return False  # f has ripples that are finer than these steps.
             # The gap between the one-sided slopes grows with t where f is smooth, and not at a kink.
-            return abs(error) > last_gap or gap > 5 * last_gap
+            is_smooth = abs(error) > last_gap or gap > 5 * last_gap
+            return is_smooth and not _spans_ripples(point, v, t, error)
         elif abs(error) > 30 * abs(last_error):  # It grows as t², so it is the difference's own error.
             return False
         else:
             last_error, last_gap = error, gap
     return False
+
+
+def _spans_ripples(point: Point, v: Vector, t: float, error: float) -> bool:
+    """Whether the gradient itself varies within this step, by enough to explain the error.
+
+    A step in proportion to a large x can pass over many periods of f. It then measures the slope of their
+    trend, which is not the slope at x. A gradient that is merely wrong changes in proportion to the move.
+    """
+    objective = Objective.of(point)
+    if objective.by_differences:
+        return False
+    v = np.where(objective.domain.project(point.x + t * v) == point.x + t * v, v, 0.0)
+    changes = []
+    for fraction in WITHIN_A_STEP:
+        there = objective.try_at(point.x + fraction * t * v)
+        changes.append((there.g - point.g) @ v / fraction if math.isfinite(there.f) else math.nan)
+    return bool(np.ptp(changes) > SHARE_OF_THE_ERROR * abs(error))
 
 
 def _one_sided_slopes(point: Point, v: Vector, t: float) -> tuple[float, float, float]:

@@ -4,6 +4,7 @@ Such rules can give the right value and the wrong slope, as they do behind `stop
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic, NamedTuple, cast
 
 import numpy as np
@@ -58,7 +59,8 @@ class ForeignRulesTest(Generic[V, D]):
         segment = Segment.between(x, nearby(x, self.objective.domain))
         if middle := self._sample(segment.middle, value):
             slopes = _weighted_slopes(middle.derivatives)
-            if segment.refutes(self._values, middle.values, slopes, self.objective.precision):
+            slopes_at = partial(self._slopes_at, like=value)
+            if segment.refutes(self._values, middle.values, slopes, self.objective.precision, slopes_at):
                 raise Untraceable("its gradient disagrees with the function's values")
         # The test may have made the engine trace in another way, so x is traced again.
         own = self.engine.at(x, value)
@@ -98,6 +100,10 @@ class ForeignRulesTest(Generic[V, D]):
 
     def _values(self, x: Vector) -> Vector:
         return self.objective.values([x])[0]
+
+    def _slopes_at(self, x: Vector, like: V) -> Vector | None:
+        sample = self._sample(x, like)
+        return _weighted_slopes(sample.derivatives) if sample else None
 
     def _sample(self, x: Vector, like: V) -> _Sample[D] | None:
         """The values and derivatives at x, or None if not finite. `like` is a value in the engine's form."""
