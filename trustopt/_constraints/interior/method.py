@@ -1,7 +1,7 @@
 """The method as a whole: runs of the trust-region loop on the problem, and on that of least violation.
 
 Read `barrier.py` first, for the problem that the loop sees, and then `newton.py`. The loop's four parts are
-in `model.py`, `step.py`, `rule.py` and `verdict.py`.
+in `model.py`, `step.py`, `rule.py` and `verdict.py`. `restarts.py` says when a run is followed by another.
 """
 
 import math
@@ -16,20 +16,19 @@ from trustopt._constraints.interior.barrier import BarrierProblem, Iterate
 from trustopt._constraints.interior.kinks import of_original
 from trustopt._constraints.interior.landing import Solution, land
 from trustopt._constraints.interior.model import BarrierModel, BarrierModels
-from trustopt._constraints.interior.optimality import Optimality, is_feasible
-from trustopt._constraints.interior.pinch import lower_point_beyond, rows_without_multipliers
+from trustopt._constraints.interior.optimality import NEARLY_FEASIBLE, Optimality, is_feasible
+from trustopt._constraints.interior.pinch import rows_without_multipliers
+from trustopt._constraints.interior.restarts import End, Start, restart_after
 from trustopt._constraints.interior.restoration import LeastViolation, Relaxed
 from trustopt._constraints.interior.rule import InteriorRule
 from trustopt._constraints.interior.scales import (
-    size_of_f,
     sizes_from_derivatives,
     sizes_from_start,
     sizes_of_rows,
-    were_far_too_large,
 )
 from trustopt._constraints.interior.start import first_iterate, inside_bounds
 from trustopt._constraints.interior.step import interior_step
-from trustopt._constraints.interior.verdict import CONVERGED, DEPENDENT, JAMMED, STALLED, Tolerances, Verdict
+from trustopt._constraints.interior.verdict import CONVERGED, JAMMED, STALLED, Tolerances, Verdict
 from trustopt._constraints.program import Program, Sample, SmoothForm
 from trustopt._core import Vector, is_finite
 from trustopt._core.state import Code, Jump, Point, State, Status
@@ -62,12 +61,6 @@ MOST_SMOOTH_ITERATIONS = 200
 """The smooth form is only a relaxation, and may have no minimizer."""
 MOST_RUNS = 8
 """Of the loop on the problem itself."""
-DEEPEST = 1e-70
-"""As a fraction of the first size of f. Towards a minimizer at 0, a run would else begin again for ever."""
-NEARLY_FEASIBLE = 1e-6
-"""Where a run fails, a point within this relative violation counts as feasible in choosing the best."""
-NOTABLE_DECREASE = 1e-6
-"""A run that stalls is started afresh for as long as that lowers f by this share."""
 
 
 @dataclass(frozen=True)
@@ -105,7 +98,7 @@ class InteriorMethod:
 
     def __init__(self, program: Program, start: Sample, settings: Settings) -> None:
         self._program, self._start, self._settings = program, start, settings
-        self._factorizer, self._nit, self._least_f_size = KKTFactorizer(), -1, 0.0
+        self._factorizer, self._nit = KKTFactorizer(), -1
         self.sizes = sizes_from_start(start.x, program.box) if settings.sizes is None else settings.sizes
         self.row_sizes = np.ones(start.c.size)
         """By these the violations of different rows are compared."""
@@ -123,39 +116,39 @@ class InteriorMethod:
         """Yields the start and each iteration, and returns how the run ended."""
         if (sample := self._with_sizes()) is None:
             return NOT_FINITE
-        self._start = sample
-        stalled_at, is_stabilized = math.inf, False
+        self._start, start = sample, Start(sample)
         for _ in range(MOST_RUNS):
-            status = JAMMED
-            if (inside := inside_bounds(self._program, sample.x, self.sizes)).is_regular():
-                status, optimality = yield from self._run(BarrierProblem(inside, self.sizes, is_stabilized))
-                sample = optimality.newton.system.point.sample
-                if status is not MAXITER and (afresh := self._with_smaller_sizes(optimality)):
-                    sample = afresh
-                    continue
-            if status.code == Code.CONVERGED:
-                if beyond := lower_point_beyond(optimality):
-                    sample = beyond
-                    continue
-                self.solution = land(optimality)
-                return WITHOUT_MULTIPLIERS if rows_without_multipliers(optimality).any() else status
-            if status is KINKED:
-                if (yield from self._solve_smooth_form(sample)):
-                    return ON_A_KINK if self.solution.is_on_a_kink else CONVERGED
-                continue
-            if status is DEPENDENT:
-                is_stabilized = True
-                continue
-            if status is STALLED and sample.f < stalled_at - NOTABLE_DECREASE * abs(sample.f):
-                stalled_at = sample.f  # A fresh barrier parameter and fresh multipliers may get further.
-                continue
-            if status is not JAMMED:
-                return status
-            is_stabilized = False  # Which may be what has kept the steps from the constraints.
-            status, sample = yield from self._restore(sample)
-            if status is not RESTORED:
-                return status
+            end = yield from self._run_from(start)
+            outcome = restart_after(end) or (yield from self._conclude(end))
+            if isinstance(outcome, Status):
+                return outcome
+            start = outcome
         return STALLED
+
+    def _run_from(self, start: Start) -> Iterations[End]:
+        """One run of the loop on the problem itself."""
+        sample = self._with_sizes_from(start.sample) if start.needs_new_sizes else start.sample
+        inside = inside_bounds(self._program, sample.x, self.sizes)
+        if not inside.is_regular():
+            return End(start, JAMMED, sample)
+        status, optimality = yield from self._run(BarrierProblem(inside, self.sizes, start.is_stabilized))
+        may_rescale = self._settings.sizes is None
+        return End(start, status, optimality.newton.system.point.sample, optimality, may_rescale)
+
+    def _conclude(self, end: End) -> Iterations[Status | Start]:
+        """The final status, unless solving another problem gives a point from which to go on."""
+        if end.optimality and end.status.code == Code.CONVERGED:
+            self.solution = land(end.optimality)
+            return WITHOUT_MULTIPLIERS if rows_without_multipliers(end.optimality).any() else end.status
+        if end.status is KINKED:
+            if (yield from self._solve_smooth_form(end.sample)):
+                return ON_A_KINK if self.solution.is_on_a_kink else CONVERGED
+            return end.again()
+        if end.status is not JAMMED:
+            return end.status
+        status, sample = yield from self._restore(end.sample)
+        # Stabilizing may be what has kept the steps from the constraints.
+        return replace(end.again(), sample=sample, is_stabilized=False) if status is RESTORED else status
 
     def _with_sizes(self) -> Sample | None:
         """Find the scales, and return a start with derivatives. If it is infeasible, f may be undefined."""
@@ -175,20 +168,13 @@ class InteriorMethod:
         self._consider(sample)
         return self._start if self._start.is_regular() else sample
 
-    def _with_smaller_sizes(self, optimality: Optimality) -> Sample | None:
-        """A start at the end of a run whose sizes have proved far too large; None for any other run."""
-        system = optimality.newton.system
-        end, f_size = system.point.sample, system.problem.first_f_size
-        self._least_f_size = self._least_f_size or DEEPEST * f_size
-        if self._settings.sizes is not None or not were_far_too_large(self.sizes, f_size, end, system.W):
-            return None
-        if size_of_f(end, system.W, np.abs(end.x)) <= self._least_f_size or _lands_on_zero(optimality):
-            return None
-        self.sizes, self._rank = sizes_from_start(end.x, self._program.box), (math.inf, math.inf)
+    def _with_sizes_from(self, sample: Sample) -> Sample:
+        """Forget the scales and the best point so far, as if the method began at this sample."""
+        self.sizes, self._rank = sizes_from_start(sample.x, self._program.box), (math.inf, math.inf)
         self._program.set_sizes(self.sizes)
-        end.forget_derivatives()
-        self._start = end
-        return self._with_sizes()
+        sample.forget_derivatives()
+        self._start = sample
+        return self._with_sizes() or sample
 
     def _run(
         self,
@@ -313,14 +299,6 @@ class InteriorMethod:
         active = (sample.c <= 0) | (np.arange(sample.c.size) < self._program.equalities)
         sides = self._program.box.sides(sample.x).astype(float)
         return Solution(sample, np.zeros(sample.c.size) if y is None else y, active, sides, sample)
-
-
-def _lands_on_zero(optimality: Optimality) -> bool:
-    """Whether f is 0 on the bounds that hold x, so that it has no smaller scale to find."""
-    if not optimality.held.any():
-        return False
-    end, landed = optimality.newton.system.point.sample, land(optimality).sample
-    return landed.f == 0 and bool((landed.violations <= NEARLY_FEASIBLE * end.abs_A @ np.abs(end.x)).all())
 
 
 def _sample_at(point: Point) -> Sample:

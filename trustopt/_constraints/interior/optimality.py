@@ -13,6 +13,8 @@ NEAR_ZERO = 1e-3
 """A variable is judged by its own value, but by no less than this share of its typical size."""
 FEASIBILITY = 1e-8
 """A row holds if changing the variables by this share of themselves would make up for its violation."""
+NEARLY_FEASIBLE = 1e-6
+"""Where a run fails, a point within this relative violation counts as feasible in choosing the best."""
 OVER_NOISE = 30.0
 """A quantity within this many times its own error counts as 0."""
 SINGULAR_DISTANCE = 1e-3

@@ -8,6 +8,7 @@ import numpy as np
 from trustopt._constraints.interior.curvature import lower_point, softest_direction
 from trustopt._constraints.interior.model import BarrierModel
 from trustopt._constraints.interior.optimality import SINGULAR_DISTANCE, Optimality
+from trustopt._constraints.interior.origin import is_least_at_zero
 from trustopt._constraints.interior.progress import Progress
 from trustopt._constraints.interior.restoration import LeastViolation
 from trustopt._constraints.program import Sample
@@ -65,6 +66,8 @@ class Verdict:
         self._start = start
         self._tolerances, self._progress = tolerances, Progress()
         self._probed_at = math.inf
+        self._is_least_at_zero: bool | None = None
+        """Whether the variables that keep shrinking are heading for exactly 0. None until that is tested."""
 
     def __call__(self, state: State) -> Status | Jump | None:
         assert isinstance(state.model, BarrierModel)
@@ -102,7 +105,11 @@ class Verdict:
         )
         if not are_met or optimality.is_held_from_afar():
             return False
-        return progress.has_stalled or progress.is_lost or not optimality.is_still_shrinking()
+        if progress.has_stalled or progress.is_lost or not optimality.is_still_shrinking():
+            return True
+        if self._is_least_at_zero is None:
+            self._is_least_at_zero = is_least_at_zero(optimality)
+        return self._is_least_at_zero
 
     def _suspects_dependence(self, optimality: Optimality, is_solved: bool) -> bool:
         """Dependent equations hold x in place on their surface, by huge multipliers that cancel."""
