@@ -23,6 +23,7 @@ SHORT_COORDINATE_LIST = 20_000
 """Below this many entries, sorting them into CSR costs less than the slower calls of the coordinate form."""
 SLOTS_PER_CONTRIBUTION = 8
 """A table of a matrix's diagonals replaces a sort if it has at most this many slots for each contribution."""
+SAMPLE_STRIDE = 101
 Choice = Indices | Mask | slice
 """Which elements of a vector to keep."""
 E = TypeVar("E", bound=np.generic)
@@ -215,14 +216,19 @@ def _distinct(
     places: list[tuple[Indices, Indices]], m: int, n: int
 ) -> tuple[Indices, Indices, list[Indices]]:
     """The distinct places of an m × n matrix, in order, and the number of each contribution's place."""
+    edges = [0, *accumulate(rows.size for rows, _ in places)]
+    most_diagonals = SLOTS_PER_CONTRIBUTION * edges[-1] / max(m, 1)
     used = np.zeros(m + n, bool)
-    for rows, columns in places:
-        used.put(columns - rows + m, True)
-    offsets, edges = used.nonzero()[0], [0, *accumulate(rows.size for rows, _ in places)]
-    if m * offsets.size > SLOTS_PER_CONTRIBUTION * edges[-1]:
-        keys, ranks = _ranked(np.concatenate([rows * np.int64(n) + columns for rows, columns in places]))
-        distinct_rows, distinct_columns = np.divmod(keys, n)
-        return distinct_rows, distinct_columns, [ranks[a:b] for a, b in pairwise(edges)]
+    for stride in (SAMPLE_STRIDE, 1) if edges[-1] > BATCH else (1,):  # A sample often shows too many.
+        for rows, columns in places:
+            used.put(columns[::stride] - rows[::stride] + m, True)
+        if (offsets := used.nonzero()[0]).size > most_diagonals:
+            bits = n.bit_length()
+            keys = np.concatenate([rows for rows, _ in places], dtype=np.int64)
+            keys <<= bits
+            keys |= np.concatenate([columns for _, columns in places])
+            keys, ranks = _ranked(keys)
+            return keys >> bits, keys & ((1 << bits) - 1), [ranks[a:b] for a, b in pairwise(edges)]
     # Bands and grids have few diagonals, so a table of them takes the place of a sort.
     order = used.cumsum(dtype=np.int32) - 1
     slots = [order.take(columns - rows + m) + rows * offsets.size for rows, columns in places]

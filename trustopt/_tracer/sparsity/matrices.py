@@ -30,8 +30,6 @@ from trustopt._tracer.sparsity.entries import (
     Entries,
     Values,
     compress,
-    sorting_order,
-    starts_of,
 )
 from trustopt._tracer.sparsity.gram import DenseBlock
 from trustopt._tracer.sparsity.jacobians import Jacobians
@@ -74,13 +72,14 @@ def _mirrored(g: Graph, triangle: Compressed, rows: Indices) -> AssemblyPlan:
     n = starts.size - 1
     # Row i of the whole is column i of the triangle, down to the diagonal, and then the rest of its row i.
     numbers = np.arange(rows.size)
-    order, before = sorting_order(columns, n), starts_of(columns, n)  # The triangle, by columns.
+    by_columns = sparse.csr_array((numbers, columns, starts), (n, n)).tocsc()
+    order, before = by_columns.data, by_columns.indptr
     whole = before + starts - np.arange(n + 1, dtype=np.int32)  # Where each row of the whole starts.
     sources, indices = np.empty(whole[-1], np.intp), np.empty(whole[-1], np.int32)
-    below = numbers + (whole - before).take(columns.take(order))
-    above = numbers + (whole - starts)[1:].take(rows)
+    below = numbers + np.repeat((whole - before)[:-1], np.diff(before))
+    above = numbers + np.repeat((whole - starts)[1:], np.diff(starts))
     # Each entry of the triangle has a place below the diagonal, and one above it.
-    sources[below], indices[below] = order, rows.take(order)
+    sources[below], indices[below] = order, by_columns.indices
     sources[above], indices[above] = numbers, columns
     pattern = sparse.csr_array((np.ones(indices.size), indices, whole), (n, n))
     pattern.has_canonical_format = True

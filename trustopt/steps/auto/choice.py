@@ -189,7 +189,8 @@ class StepSelector:
         overhead = ITERATION_WORK + PRODUCTS_IN_A_GRADIENT * effort.product
         self._spent += effort.work + overhead
         if self._route is self._plain:
-            if effort.iterations <= TOO_FEW_TO_TELL and effort.digits < 1:
+            is_large = effort.product > ITERATION_WORK  # Otherwise such steps are a waste in themselves.
+            if is_large and effort.iterations <= TOO_FEW_TO_TELL and effort.digits < 1:
                 return
             # Steps that gain less than a digit take more iterations of the loop, each with its own f and g.
             effort.work += ITERATION_WORK + overhead * max(0, 1 - effort.digits)
@@ -231,9 +232,9 @@ class StepSelector:
         return min([self._route.work, *[route.work for route in self._unfactored if not route.has_failed]])
 
     def _is_worth_finding(self, work: float) -> bool:
-        """Whether the run has spent several times this work, or would at its present rate."""
-        ahead = self._least_work() * self._outlook.digits_left
-        return self._points > 1 and max(self._spent, ahead) >= PATTERN_MARGIN * work
+        """Whether the rest of the run would cost several times this work, at its last or its mean rate."""
+        rate = max(self._least_work(), self._spent / DIGITS_OF_A_RUN)
+        return self._points > 1 and rate * (self._outlook.digits_left + 1) >= PATTERN_MARGIN * work
 
     def _routes(self) -> list[Route]:
         routes = self._unfactored + self._factored_routes
