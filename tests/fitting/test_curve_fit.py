@@ -160,7 +160,6 @@ def test_a_fit_that_fails_raises_with_the_cause_and_a_cure(model, y, keywords, w
         curve_fit(model, X, y, **keywords)
 
 
-@pytest.mark.filterwarnings("ignore:The fit stalled")
 def test_a_minimizer_at_a_kink_is_returned():
     def hinge(x, slope, corner):
         return slope * np.abs(x - corner)

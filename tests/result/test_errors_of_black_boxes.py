@@ -47,7 +47,6 @@ def test_a_ripple_does_not_reach_the_errors(keywords):
 
 
 @pytest.mark.parametrize("seed", range(8))
-@pytest.mark.filterwarnings("ignore:The fit stalled")
 def test_the_errors_of_an_ode_are_those_of_its_solution(seed):
     def solved(t, rate, capacity, first):
         def growth(y, t):

@@ -1,7 +1,7 @@
 """Fits a curve from its start, and if that leads nowhere, from better ones."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -12,10 +12,10 @@ from scipy.optimize import OptimizeWarning
 from trustopt._core import Vector
 from trustopt._core.state import Code, Halt, Status
 from trustopt._core.warnings import warn
-from trustopt._fitting import runaway, waves
+from trustopt._fitting import kinks, runaway, waves
 from trustopt._fitting.model import Curve
 from trustopt._fitting.parameters import Parameters
-from trustopt._fitting.quality import Quality, quality_of, standard_errors
+from trustopt._fitting.quality import SAME_COST, Quality, is_discredited, quality_of, standard_errors
 from trustopt._fitting.runs import Runs
 from trustopt._fitting.variable_projection import VariableProjection
 from trustopt._solve.fit_problem import StartNotFinite
@@ -25,8 +25,10 @@ FIRST_RUN_MAXITER = 100
 """After this many iterations the first run is probably running off, so other starts are tried."""
 LATER_RUN_MAXITER = 2 * FIRST_RUN_MAXITER
 """The limit for a run from one of those starts."""
-SAME_COST = 1e-6
-"""Two runs that end at one minimum agree in their costs to this fraction."""
+MOST_KINKS = 5
+"""How often a run that stalls may go on from a better point nearby."""
+MOST_BUMPS = 4
+"""How often the search may move a term of its best fit to the largest bump that the fit has missed."""
 SAME_PLATEAU = 1e-3
 """Two runs that end on one plateau agree only to this fraction."""
 FINAL_CODES = (Code.MAXFEV, Code.CALLBACK, Code.WRONG_GRADIENT)
@@ -102,7 +104,9 @@ class Attempts:
         found = self._search(first, quality)
         if found and not found.success and first.ending.code == Code.MAXITER and self._runner.calls_left >= 1:
             unlimited = self._checked(self._runner.solve(self._curve, self._p0, None), from_p0=True)
-            return found if not unlimited.success and _is_better_to_report(found, unlimited) else unlimited
+            if unlimited.success:
+                return found if is_discredited(unlimited, found, self._curve) else unlimited
+            return found if _is_better_to_report(found, unlimited) else unlimited
         return found
 
     def run_once(self, start: Vector, maxiter: int | None) -> Outcome | None:
@@ -113,13 +117,21 @@ class Attempts:
     def _search(self, first: Outcome | None, quality: Quality) -> Outcome | None:
         """Run from other starts, until one gives a fit that is not poor. `quality` is that of `first`."""
         best = first if first and first.success else None
-        failure = first
+        failure = None if best else first
         everywhere = quality is Quality.POOR
+
+        def starts() -> Iterator[Vector]:
+            projection = self._projection
+            yield from projection.starts(self._p0, self._unknown, self._frequency, self._is_alias, everywhere)
+            for _ in range(MOST_BUMPS if everywhere else 0):
+                if (lowest := best or failure) is None:
+                    return
+                yield from projection.on_the_largest_bump(lowest.x, lowest.residuals, self._unknown)
+                if best is None or best is lowest:
+                    return
+
         try:
-            starts = self._projection.starts(
-                self._p0, self._unknown, self._frequency, self._is_alias, everywhere
-            )
-            for start in starts:
+            for start in starts():
                 if (found := self._run_from(start, LATER_RUN_MAXITER)) is None:
                     continue
                 if not _improves_on(found, best, first):
@@ -140,6 +152,8 @@ class Attempts:
                     "Raise maxfev, or give a p0 whose curve is near the data.",
                     OptimizeWarning,
                 )
+        if best and failure and quality is Quality.POOR and is_discredited(best, failure, self._curve):
+            return failure
         return best or failure
 
     def _run_from(self, start: Vector, maxiter: int | None) -> Outcome | None:
@@ -158,6 +172,20 @@ class Attempts:
         return self._runner.projection(self._curve, self._p0)
 
     def _checked(self, outcome: Outcome, from_p0: bool) -> Outcome:
+        """The outcome of a run, after a second look at a success or a stall."""
+        outcome = self._unless_on_a_plateau(outcome, from_p0)
+        with suppress(Halt), np.errstate(all="ignore"):
+            for _ in range(MOST_KINKS):
+                if not (outcome.ending.code == Code.STALLED and kinks.is_near_its_minimizer(outcome)):
+                    break
+                better = kinks.better_point(outcome, self._runner.cost(self._curve, outcome.x), self._box)
+                again = None if better is None else self._run_from(better, LATER_RUN_MAXITER)
+                if not (again and kinks.is_clearly_lower(again.f, outcome)):
+                    return replace(outcome, ending=kinks.ON_A_KINK)
+                outcome = self._unless_on_a_plateau(again, from_p0)
+        return outcome
+
+    def _unless_on_a_plateau(self, outcome: Outcome, from_p0: bool) -> Outcome:
         """Turn a success into a failure if it lies on a plateau, and name the cause of a stall there."""
         if outcome.is_plain or not (outcome.success or outcome.ending.code == Code.STALLED):
             return outcome
@@ -225,6 +253,6 @@ def _improves_on(found: Outcome, best: Outcome | None, first: Outcome | None) ->
 def _is_better_to_report(found: Outcome, failure: Outcome) -> bool:
     """Whether a later failure is the one to report: it is lower, or it shows where a long run was going."""
     if found.ending.code not in (Code.PLATEAU, Code.STALLED):
-        return False
+        return found.f < failure.f / 2
     margin = SAME_PLATEAU if failure.ending.code == Code.MAXITER else -SAME_PLATEAU
     return found.f < failure.f * (1 + margin)

@@ -58,6 +58,11 @@ class Curve:
         """The observed data, weighted."""
         return self.data.weighted(self.data.y.ravel())
 
+    def about_a_constant(self) -> Vector:
+        """The weighted data, less the constant that fits them best."""
+        y, ones = self.target(), self.data.weighted(np.ones(self.data.y.size))
+        return y - ones * ((ones @ y) / (ones @ ones))
+
     def observations(self) -> tuple[Vector, Vector] | None:
         """The weighted data and their weights. None if their errors are correlated."""
         if self.data.weights.are_correlated:

@@ -6,6 +6,7 @@ from enum import IntEnum
 import numpy as np
 
 from trustopt._core import Vector
+from trustopt._core.state import Code
 from trustopt._fitting.model import Curve
 from trustopt._solve.outcome import Outcome
 
@@ -17,6 +18,10 @@ ALWAYS_CORRELATED = 0.4
 """So does this correlation, even among so few points that it could be chance."""
 IDLE = 1e-5
 """A parameter has no effect if doubling it moves the curve by less than this fraction of the residuals."""
+CLEAR_SIGNAL = 8
+"""A feature of the data that stands out by this many standard errors is no noise."""
+SAME_COST = 1e-6
+"""Two runs that end at one minimum agree in their costs to this fraction."""
 LOOSE = 100
 """A parameter is as good as undetermined if its standard error is this many times its size."""
 
@@ -33,8 +38,7 @@ def quality_of(outcome: Outcome | None, curve: Curve) -> Quality:
     """Grade a fit by how much of the data it explains, and by whether what is left looks like noise."""
     if not (outcome and outcome.success):
         return Quality.POOR
-    r = outcome.residuals
-    unexplained = (r @ r) / (_squares_about_a_constant(curve) or math.inf)
+    r, unexplained = outcome.residuals, _unexplained(outcome, curve)
     if unexplained < EXACT:
         return Quality.GOOD
     if unexplained < USELESS and not _has_a_pattern(r, curve):
@@ -43,6 +47,19 @@ def quality_of(outcome: Outcome | None, curve: Curve) -> Quality:
     if unexplained >= CLOSE or _has_a_loose_parameter(outcome):
         return Quality.POOR
     return Quality.GOOD if unexplained < EXCELLENT else Quality.FAIR
+
+
+def is_discredited(poor: Outcome, failure: Outcome, curve: Curve) -> bool:
+    """Whether a run that failed shows that a poor fit is no answer.
+
+    Either the fit explains nothing, though the failure has found a clear signal, or it lies on the plateau
+    that the failure has recognized.
+    """
+    if failure.ending.code == Code.PLATEAU and abs(failure.f - poor.f) <= SAME_COST * poor.f:
+        return _has_an_idle_parameter(poor)
+    freedom = failure.residuals.size - failure.x.size
+    is_clear = freedom * (poor.f - failure.f) > CLEAR_SIGNAL**2 * failure.f
+    return is_clear and _unexplained(poor, curve) >= USELESS
 
 
 def standard_errors(outcome: Outcome) -> Vector:
@@ -65,11 +82,10 @@ def _has_a_loose_parameter(outcome: Outcome) -> bool:
     return bool((~np.isfinite(errors) | ((errors > LOOSE * np.abs(p)) & (p != 0))).any())
 
 
-def _squares_about_a_constant(curve: Curve) -> float:
-    """The weighted sum of squares that the best constant leaves."""
-    y, ones = curve.target(), curve.data.weighted(np.ones(curve.data.y.size))
-    about = y - ones * ((ones @ y) / (ones @ ones))
-    return float(about @ about)
+def _unexplained(outcome: Outcome, curve: Curve) -> float:
+    """The fit's sum of squares, as a fraction of what the best constant leaves."""
+    r, about = outcome.residuals, curve.about_a_constant()
+    return float(r @ r) / (float(about @ about) or math.inf)
 
 
 def _has_a_pattern(r: Vector, curve: Curve) -> bool:

@@ -1,5 +1,6 @@
 """What the search for a fit needs from whoever runs the solver."""
 
+from collections.abc import Callable
 from typing import Protocol, Self
 
 from trustopt._core import Vector
@@ -24,6 +25,9 @@ class Runs(Protocol):
 
         From the user's own start, a run that shows the data to be mere noise ends at once.
         """
+
+    def cost(self, curve: Curve, near: Vector) -> Callable[[Vector], float]:
+        """What the runs minimize, as a function. It is inf where the model is undefined."""
 
     def leave_model_at(self, curve: Curve, p: Vector) -> None:
         """Make sure that the model's last call was at p."""

@@ -3,11 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import OptimizeWarning
 
 from trustopt._core import Vector
 from trustopt._core.state import Code, Status
-from trustopt._core.warnings import warn
 from trustopt._fitting import failures
 from trustopt._fitting.attempts import Attempts
 from trustopt._fitting.long_curves import fit_if_long
@@ -30,13 +28,7 @@ def solve(runner: Runs, curve: Curve, parameters: Parameters) -> Outcome:
     if outcome is None:
         raise failures.not_finite(curve.data, parameters)
     runner.leave_model_at(curve, outcome.x)
-    if outcome.ending.code == Code.STALLED and _is_within_its_errors(outcome):
-        warn(
-            "The fit stalled, as it does where the model has a kink or is noisy. It is within two "
-            "standard errors of the best that its derivatives promise.",
-            OptimizeWarning,
-        )
-    elif not outcome.success:
+    if not outcome.success:
         raise failures.not_found(outcome, parameters)
     return outcome
 
@@ -73,14 +65,3 @@ def _best_fit(runner: Runs, curve: Curve, parameters: Parameters) -> Outcome | N
 
 def _starting_at(start: Vector, parameters: Parameters) -> Parameters:
     return replace(parameters, start=start, unknown=np.zeros(start.size, bool))
-
-
-def _is_within_its_errors(outcome: Outcome) -> bool:
-    """Whether the Gauss–Newton step is shorter than two standard errors.
-
-    Its length in standard errors is √(gᵀCg)/s², for the covariance C and the variance s² of a residual.
-    """
-    covariance = outcome.covariance
-    free = covariance.inverse.free
-    g, C = outcome.fields["grad"][free], covariance.matrix()[np.ix_(free, free)]
-    return bool(np.isfinite(C).all() and g @ C @ g < (2 * covariance.variance) ** 2)

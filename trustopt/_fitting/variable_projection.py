@@ -16,6 +16,7 @@ from scipy.optimize import lsq_linear
 
 from trustopt._core import Vector
 from trustopt._core.box import Box, Mask
+from trustopt._fitting.bumps import largest_bump
 from trustopt._fitting.model import Curve
 from trustopt._fitting.waves import ways_to_write
 from trustopt._objectives.foreign import as_floats
@@ -26,8 +27,14 @@ SEARCH_POINTS, DESCENTS = 400, 3
 """A search evaluates the fit at this many points, and descends from this many of the best."""
 DESCENTS_FOR_WAVES = 2
 """The number of descents from points that have the frequency of the data."""
+DESCENTS_FOR_BUMPS = 2
+"""The number of descents from points that have a term on a bump in the residuals."""
 PLAIN_NUMBERS = (0.5, 2.0, -1.0)
 """Values to try for a parameter without units, such as an exponent or a phase."""
+POWERS_OF_TEN = 10.0 ** np.arange(-12, 13)
+"""Values to try for one whose unit is not that of x, such as a temperature."""
+FAINT = 0.05
+"""The depth to try for a dip, as a fraction of the default start."""
 SLOW_DAMPING = 0.01
 """A rate of decay that leaves many cycles, as a fraction of the frequency."""
 DESCENT_MAXITER, DESCENT_RTOL = 60, 1e-3
@@ -67,16 +74,14 @@ class VariableProjection:
 
         1. A descent from p0.
         2. If the data look like a wave, descents from points that give its `frequency` to one parameter.
-        3. With `everywhere`, descents from the best of many combinations of typical values.
+        3. With `everywhere`, descents from points that have a term on the largest bump in the data, and then
+           from the best of many combinations of typical values.
 
         Only the `unknown` parameters differ from p0 at those points.
         """
 
         def from_the_best(tried: Vector, count: int) -> Iterator[Vector]:
-            projections = [self.projected(p) for p in tried]
-            order = np.argsort([_sum_of_squares(r) for _, r in projections], kind="stable")
-            ranked = (projections[k][0] for k in order)
-            best = itertools.islice((p for p in ranked if not is_alias(p)), count)
+            best = itertools.islice((p for p in self._ranked(tried) if not is_alias(p)), count)
             return map(self._descend, best)
 
         if self.linear.any():
@@ -90,9 +95,35 @@ class VariableProjection:
                     self._with_frequency(p0, varied, angular, scales), DESCENTS_FOR_WAVES
                 )
         if everywhere:
-            yield from from_the_best(
-                self._combinations(p0, varied, self._typical_values, SEARCH_POINTS), DESCENTS
-            )
+            yield from self.on_the_largest_bump(p0, self._curve.about_a_constant(), unknown)
+            scales = self._typical_values
+            if np.count_nonzero(varied) == 1:  # There is time for a parameter with units of its own.
+                scales = np.concatenate((scales, POWERS_OF_TEN))
+            yield from from_the_best(self._combinations(p0, varied, scales, SEARCH_POINTS), DESCENTS)
+
+    def on_the_largest_bump(self, p: Vector, r: Vector, unknown: Mask) -> Iterator[Vector]:
+        """Yield starts that differ from p in that a term lies on the largest bump in the residuals r.
+
+        It is not known which parameters are that term's place and width, so every pair is tried.
+        """
+        data, varied = self._curve.data, np.flatnonzero(self.nonlinear & unknown)
+        if (x := data.axis()) is None or not (bump := largest_bump(data.at_observed(x), r)):
+            return
+        faint, tried = p.copy(), []
+        faint[varied] *= FAINT  # A depth or a contrast multiplies another parameter, and so is not linear.
+        for i, j in itertools.islice(itertools.product(varied, repeat=2), SEARCH_POINTS // 6):
+            for base, width in itertools.product((p, faint), (bump.width, 1 / bump.width, bump.width**2)):
+                tried.append(moved := base.copy())
+                moved[j], moved[i] = width, bump.place
+        if tried:
+            tried_once = np.unique(self._box.project(np.array(tried)), axis=0)
+            yield from map(self._descend, self._ranked(tried_once)[:DESCENTS_FOR_BUMPS])
+
+    def _ranked(self, tried: Vector) -> list[Vector]:
+        """These points with their linear parameters solved for, the best fit first."""
+        projections = [self.projected(p) for p in tried]
+        order = np.argsort([_sum_of_squares(r) for _, r in projections], kind="stable")
+        return [projections[k][0] for k in order]
 
     def _value(self, p: Vector) -> Vector:
         """The weighted model at p, or NaN if it raises an error."""

@@ -1,6 +1,7 @@
 """Runs the solver for `curve_fit`, with the user's keywords and one limit on the calls of all its runs."""
 
 import math
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from typing import Any, Self
@@ -94,6 +95,16 @@ class CurveRunner:
         self.ledger.nfev += outcome.fields["nfev"] if self._counts_differences else outcome.points
         self._last_run = outcome.x, self.ledger.nfev
         return outcome
+
+    def cost(self, curve: Curve, near: Vector) -> Callable[[Vector], float]:
+        """What the runs minimize, as a function. It is inf where the model is undefined."""
+        objective = self._fit(curve, near).objective(None)
+
+        def cost(p: Vector) -> float:
+            self.ledger.count_values()
+            return f if (f := objective.try_at(p).f) < math.inf else math.inf
+
+        return cost
 
     def leave_model_at(self, curve: Curve, p: Vector) -> None:
         """Call the model once more if it was last called elsewhere, since it may load p into an object."""
