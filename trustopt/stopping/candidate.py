@@ -33,7 +33,7 @@ class Candidate:
     """A point at which the run is about to end, with what the probes need to know of it.
 
     `forgone` is the decrease that the stopping test has chosen to give up, which a probe need not report.
-    `is_below_its_model` says that a value of f near the point was lower than its derivatives predict.
+    `excess` is how far a value of f near the point lay above what its derivatives predict, if that matters.
     """
 
     def __init__(
@@ -42,24 +42,32 @@ class Candidate:
         progress: Progress,
         is_stationary: bool,
         forgone: float,
-        is_below_its_model: bool = False,
+        excess: float = 0.0,
     ) -> None:
         self.point, self.progress, self.is_stationary = check.point, progress, is_stationary
         self.objective = Objective.of(check.point)
         self.nonpositive = check.nonpositive_directions()
         """The directions of negative or zero curvature."""
-        self.check, self.runaways = check.for_probing(self.objective.sizes.largest, progress.sizes0)
+        self.check, self.runaways = check.for_probing(
+            self.objective.sizes.largest, progress.sizes0, self._has_a_size_of_its_own(check)
+        )
         self.idle = self.check.idle_variables()
         self.line = LineProbe(self.check, progress, forgone)
         self.is_exact_fit = (
             isinstance(self.point, ResidualPoint) and self.point.f <= NEGLIGIBLE_GAIN * progress.f0
         )
-        self.forgone, self.is_below_its_model = forgone, is_below_its_model
+        self.forgone = forgone
+        self.is_below_its_model, self.is_off_its_model = excess < 0, abs(excess) > 0
         self.travel = progress.travel(self.point.x) / self.check.sizes
         """How far each variable has moved, for its size; infinite on a bound, which has other probes."""
         if (domain := self.objective.domain).is_bounded:
             self.travel[self.objective.pressing(self.point) | (domain.sides(self.point.x) != 0)] = np.inf
         self.least_travel = float(self.travel.min())
+
+    def _has_a_size_of_its_own(self, check: CurvatureCheck) -> Mask | bool:
+        """The variables whose start, and not their weak effect on f, should set the length of the probes."""
+        is_in_question = self.point.x.size <= SMALL and (self.nonpositive or check.idle_variables().size)
+        return self.progress.x0 != 0 if is_in_question else False
 
     def only(self, variables: Indices, s: Vector) -> Vector:
         """The part of a step that is in these variables."""
@@ -73,6 +81,11 @@ class Candidate:
         flat = [v for v in self.nonpositive if travel[np.abs(v / sizes).argmax()] < HARDLY_MOVED]
         idle = self.idle[travel[self.idle] < HARDLY_MOVED]
         return [*flat, self.only(idle, sizes * fixed_random_vector(sizes.size))] if idle.size else flat
+
+    @property
+    def has_grown(self) -> Mask:
+        """The variables that have more than doubled since the start, and are not merely 0 with an error."""
+        return self.has_an_offset & (np.abs(self.point.x) > 2 * np.abs(self.progress.x0))
 
     @property
     def has_an_offset(self) -> Mask:

@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from trustopt._core import EPS, Indices, Vector, altered, largest
+from trustopt._core.box import Mask
 from trustopt._core.state import Point
 from trustopt._linalg.face import OnFace
 from trustopt._linalg.fixed_random import fixed_random_vector
@@ -123,15 +124,18 @@ class CurvatureCheck(ABC):
         has_mattered = bends > SHARE_OF_THE_GAIN * (self.start.f - self.point.f) / self.sizes.size
         return idle[~has_mattered | (self._row_sizes[idle] <= self._noise_in_a_row)]
 
-    def for_probing(self, largest_values: Vector, first_sizes: Vector) -> tuple[Self, Indices]:
+    def for_probing(
+        self, largest_values: Vector, first_sizes: Vector, is_capped: Mask | bool
+    ) -> tuple[Self, Indices]:
         """A copy with sizes that suit the probes, and the variables that have gone far out and curve weakly.
 
         A size that comes from a vanishing curvature has no bound. So in the copy, a variable that has gone
-        far out has a size of at most the largest value that it has had.
+        far out has a size of at most the largest value that it has had. So has any that `is_capped`.
         """
-        if not np.count_nonzero(is_far := largest_values > FAR_OUT * first_sizes):
+        is_far = largest_values > FAR_OUT * first_sizes
+        if not np.count_nonzero(is_capped := is_capped | is_far):
             return self, is_far.nonzero()[0]
-        factors = np.where(is_far, np.minimum(largest_values / self.sizes, 1.0), 1.0)
+        factors = np.where(is_capped, np.minimum(largest_values / self.sizes, 1.0), 1.0)
         copy = altered(self, sizes=self.sizes * factors, _row_sizes=self._row_sizes * factors**2)
         is_weak = is_far & (copy._row_sizes <= WEAK_CURVATURE * largest(copy._row_sizes))
         is_weak[copy.idle_variables()] = False

@@ -68,16 +68,16 @@ def at_other_magnitudes(c: Candidate) -> Iterator[Finding]:
     """Searches along the variables that have neither slope nor curvature."""
     may_have_some = (c.idle.size or c.objective.by_differences) and not c.is_exact_fit
     if may_have_some and (suspects := c.possibly_flat()).size:
-        yield FlatVariableSearch(c.point, c.progress, c.line.least_change)(suspects)
+        yield FlatVariableSearch(c.point, c.progress, c.check.sizes, c.line.least_change)(suspects)
 
 
 class FlatVariableSearch:
     """The search from one point. `noise` is the error in f there."""
 
-    def __init__(self, point: Point, progress: Progress, noise: float) -> None:
+    def __init__(self, point: Point, progress: Progress, sizes: Vector, noise: float) -> None:
         self._point, self._objective = point, Objective.of(point)
         self._noise, self._tolerance = noise, SIGNIFICANT_CHANGE * noise
-        self._sizes = self._objective.sizes.typical
+        self._sizes = sizes
         # A move that has gained nothing tells no more than none at all.
         has_gained = progress.f0 - point.f > noise
         self._unmoved = has_gained * np.abs(point.x - progress.x0) <= LEAST_MOVE * self._sizes

@@ -72,7 +72,8 @@ class LineProbe:
             is_outside = lengths.size and math.isnan(self.rise(lengths[-1] * v))
             if is_outside and (lower := self.first_lower(-v, lengths)):
                 return lower
-            if -curvature > ERROR_MARGIN * self._point.H.error * self._check.largest_curvature:
+            is_clear = -curvature > ERROR_MARGIN * self._point.H.error * self._check.largest_curvature
+            if is_clear and lengths.size > 2:  # Fewer lengths say little, as where f is tiny beside gtol.
                 return None
         return self._along_a_flat_direction(v)
 

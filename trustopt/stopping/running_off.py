@@ -1,9 +1,12 @@
 """Reads the run's history for signs that x is on its way to infinity, where every local test is passed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from trustopt._core import DenseMatrix, Vector
+from trustopt._core.state import round_off
+from trustopt._objectives.differences.noise import noise_along_a_line
 from trustopt.stopping.candidate import Candidate
 from trustopt.stopping.findings import Finding, Plateau
 from trustopt.stopping.line_probe import STEEP_RISE
@@ -11,6 +14,14 @@ from trustopt.stopping.valleys import runaway_variable
 
 ABSURD_GROWTH = 1e30
 """A variable grows by this factor only where f hardly feels it, or on the way to a well determined value."""
+FIRST_STRETCH, LAST_STRETCH = 1e-4, 0.1
+"""The parts of a variable's way, at its two ends, on which the noise in f is compared."""
+HIDDEN = 100.0
+"""A run ends in a dip of the noise, so a change of this many deviations may be nothing more."""
+NOISE_SPACING = 1e-3
+"""As a fraction of the variable. It is wide, since a coarsely rounded term changes only now and then."""
+MOST_GROWN = 2
+"""How many of the variables that have grown are examined, with the least curved first."""
 
 
 def running_off(c: Candidate) -> Iterator[Finding]:
@@ -18,6 +29,8 @@ def running_off(c: Candidate) -> Iterator[Finding]:
     runaway = runaway_variable(c.check, c.progress.doublings, c.progress.stalled)
     if runaway is not None and not _has_only_drifted(c, runaway):
         yield Plateau(runaway, in_a_valley=True)
+    if c.is_off_its_model or c.point.noise > STEEP_RISE * round_off(c.point.f):
+        yield _stopped_by_its_own_rounding(c)
     if (c.nonpositive or c.idle.size or c.progress.underflowed is not None) and not c.is_exact_fit:
         yield from _undetermined_after_a_plateau(c)
 
@@ -30,6 +43,42 @@ def _has_only_drifted(c: Candidate, variable: int) -> bool:
     back = c.progress.x0[variable] - c.point.x[variable]
     steps = (v * back / v[variable] for v in c.nonpositive if v[variable])
     return any(c.line.rise(s) <= c.line.least_rise for s in steps)
+
+
+def _stopped_by_its_own_rounding(c: Candidate) -> Plateau | None:
+    """Finds a variable whose growth has raised the rounding in f, until that hides the variable's effect.
+
+    The degrees of freedom of Student's t do so on data with thin tails: f is a difference of two huge values
+    of log Γ. The rounding then makes minima of its own, at which even exact derivatives vanish.
+    """
+    x, x0 = c.point.x, c.progress.x0
+    way = x - x0
+    bends = c.check.row_bends(LAST_STRETCH * way)
+    grown = np.flatnonzero(c.has_grown & (c.travel < np.inf))
+    for variable in grown[np.argsort(bends[grown])][:MOST_GROWN]:
+        part = c.only(variable[None], way)
+        change = abs(c.line.rise(-LAST_STRETCH * part))
+        follows_the_model = bends[variable] / 4 < change < bends[variable]
+        if follows_the_model and change > HIDDEN * c.point.noise:
+            continue
+        noise = _noise_along(c, x, variable)
+        early = x - (1 - FIRST_STRETCH) * part
+        if change < HIDDEN * noise and noise > HIDDEN * _noise_along(c, early, variable):
+            return Plateau(int(variable))
+    return None
+
+
+def _noise_along(c: Candidate, x: Vector, variable: np.intp) -> float:
+    """The noise in f as one variable moves from x, and no less than the rounding of f's own value."""
+    values: list[float] = []
+
+    def evaluate(points: Sequence[Vector]) -> DenseMatrix:
+        values.extend(c.objective.try_at(point).f for point in points)
+        return np.array(values)[:, None]
+
+    moves = c.only(np.array([variable]), NOISE_SPACING * x)
+    noise = noise_along_a_line(evaluate, x, moves, c.objective.domain)
+    return max(float(noise[0]), round_off(values[0]))
 
 
 def _undetermined_after_a_plateau(c: Candidate) -> Iterator[Finding]:

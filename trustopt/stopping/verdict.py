@@ -118,7 +118,7 @@ class Verdict:
             return endings.WRONG_GRADIENT
 
         # 3 and 4. Is f lower, or level, along a direction in which it does not clearly curve upward?
-        if objection := self._act_on(self._probe(state, check, is_stationary, excess < 0), point):
+        if objection := self._act_on(self._probe(state, check, is_stationary, excess), point):
             return objection
         return endings.success(reason, check.caveat) if reason else endings.stalled(point)
 
@@ -213,7 +213,7 @@ class Verdict:
         return endings.WRONG_GRADIENT
 
     def _probe(
-        self, state: State, check: CurvatureCheck, is_stationary: bool, is_below_its_model: bool = False
+        self, state: State, check: CurvatureCheck, is_stationary: bool, excess: float = 0.0
     ) -> Finding:
         """Tries f itself, wherever the derivatives leave the question open."""
         progress = self._progress
@@ -221,7 +221,7 @@ class Verdict:
         if not is_stationary and self._rescues > MOST_RESCUES:
             return None
         forgone = 0.0 if progress.stalled else self._stationarity.forgone
-        on_the_face = findings(Candidate(check, progress, is_stationary, forgone, is_below_its_model))
+        on_the_face = findings(Candidate(check, progress, is_stationary, forgone, excess))
         off_the_face = self._probe_degenerate_bounds(state) if self._objective.domain.is_bounded else ()
         return most_decisive(chain(on_the_face, off_the_face))
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from trustopt._core import Indices, Vector, is_finite
+from trustopt._core import Indices, Vector, is_finite, largest
 from trustopt.stopping.candidate import Candidate, in_groups
 from trustopt.stopping.curvature_check import WEAK_CURVATURE
 from trustopt.stopping.findings import Finding
@@ -19,6 +19,8 @@ from trustopt.stopping.valleys import went_far_for_nothing
 
 FURTHER = 1.37
 """A multiple of the way so far. It is not 1, or minimizers at equal distances would look like a plateau."""
+SHORTENING = 4.0
+"""The step ahead is divided by this where f is undefined at its end."""
 SHORT_WAY = 0.1
 """A variable that has travelled less than this fraction of its size may be an offset plus a small part."""
 
@@ -29,9 +31,7 @@ def along_the_way(c: Candidate) -> Iterator[Finding]:
     if not progress.f0 > c.point.f:
         return
     back = progress.x0 - c.point.x
-    if c.objective.by_differences and went_far_for_nothing(progress, c.point.f):
-        yield _compare_with_the_way_ahead(c, back)  # A long difference may reach back to where f is steep.
-    elif progress.f_half_way < math.inf and not c.check.is_definite:
+    if _may_have_run_out_on_a_ray(c):
         yield _compare_with_the_way_ahead(c, back)
     if c.idle.size > 1:
         yield _compare_with_the_way_ahead(c, c.only(c.idle, back))
@@ -42,7 +42,18 @@ def along_the_way(c: Candidate) -> Iterator[Finding]:
         diagonal = c.check.diagonal_magnitudes()
         part = v * ((v * diagonal) @ back) / (diagonal @ v**2)
         error = max(MIXING_ERROR, c.point.H.error)
-        yield _compare_with_the_way_ahead(c, part, error * float(diagonal @ part**2))
+        if (
+            largest(part / c.check.sizes) < FURTHER * SHORTENING
+        ):  # A variable without curvature weighs nothing.
+            yield _compare_with_the_way_ahead(c, part, error * float(diagonal @ part**2))
+
+
+def _may_have_run_out_on_a_ray(c: Candidate) -> bool:
+    if c.objective.by_differences and went_far_for_nothing(c.progress, c.point.f):
+        return True  # A long difference may reach back to where f is steep, so H proves little.
+    if c.progress.f_half_way < math.inf:
+        return not c.check.is_definite
+    return bool(c.nonpositive and c.has_grown.any())
 
 
 def _variables_that_may_be_on_a_tail(c: Candidate, back: Vector) -> Indices:
@@ -76,6 +87,8 @@ def _compare_with_the_way_ahead(c: Candidate, back: Vector, error: float = 0.0) 
     if not (is_finite(back) and back.any()):
         return None
     rise_ahead = line.rise(ahead)
+    if math.isnan(rise_ahead) and c.objective.domain.contains(c.point.x + ahead):  # Something has overflowed.
+        rise_ahead = line.rise(ahead := ahead / SHORTENING)
     if not rise_ahead <= line.least_decrease + error or line.counts(-rise_ahead, ahead):
         return line.jump(ahead, -rise_ahead)
     # Far out, the allowance for the direction's error may exceed all that the run has gained.
