@@ -1,12 +1,12 @@
 """Reads the run's history for signs that x is on its way to infinity, where every local test is passed."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from trustopt._core import DenseMatrix, Vector
+from trustopt._core import Vector
 from trustopt._core.state import round_off
-from trustopt._objectives.differences.noise import noise_along_a_line
 from trustopt.stopping.candidate import Candidate
 from trustopt.stopping.findings import Finding, Plateau
 from trustopt.stopping.line_probe import STEEP_RISE
@@ -18,8 +18,9 @@ FIRST_STRETCH, LAST_STRETCH = 1e-4, 0.1
 """The parts of a variable's way, at its two ends, on which the noise in f is compared."""
 HIDDEN = 100.0
 """A run ends in a dip of the noise, so a change of this many deviations may be nothing more."""
-NOISE_SPACING = 1e-3
-"""As a fraction of the variable. It is wide, since a coarsely rounded term changes only now and then."""
+NOISE_POINTS, NOISE_SPACING = 8, 1e-3
+"""The values that measure the noise, and their distance as a fraction of the way. That is wide, since a
+coarsely rounded term changes only now and then."""
 MOST_GROWN = 2
 """How many of the variables that have grown are examined, with the least curved first."""
 
@@ -61,24 +62,18 @@ def _stopped_by_its_own_rounding(c: Candidate) -> Plateau | None:
         follows_the_model = bends[variable] / 4 < change < bends[variable]
         if follows_the_model and change > HIDDEN * c.point.noise:
             continue
-        noise = _noise_along(c, x, variable)
-        early = x - (1 - FIRST_STRETCH) * part
-        if change < HIDDEN * noise and noise > HIDDEN * _noise_along(c, early, variable):
+        early, step = x - (1 - FIRST_STRETCH) * part, NOISE_SPACING * part
+        noise = _noise_along(c, x, -step)
+        early_step = step * max(abs(early[variable] / x[variable]), FIRST_STRETCH)
+        if change < HIDDEN * noise and noise > HIDDEN * _noise_along(c, early, early_step):
             return Plateau(int(variable))
     return None
 
 
-def _noise_along(c: Candidate, x: Vector, variable: np.intp) -> float:
-    """The noise in f as one variable moves from x, and no less than the rounding of f's own value."""
-    values: list[float] = []
-
-    def evaluate(points: Sequence[Vector]) -> DenseMatrix:
-        values.extend(c.objective.try_at(point).f for point in points)
-        return np.array(values)[:, None]
-
-    moves = c.only(np.array([variable]), NOISE_SPACING * x)
-    noise = noise_along_a_line(evaluate, x, moves, c.objective.domain)
-    return max(float(noise[0]), round_off(values[0]))
+def _noise_along(c: Candidate, x: Vector, step: Vector) -> float:
+    """The deviation of the noise in f, from its fourth differences along a line. They multiply it by √70."""
+    values = [c.objective.try_at(x + k * step).f for k in range(NOISE_POINTS)]
+    return max(math.sqrt(np.mean(np.diff(values, 4) ** 2) / 70), round_off(values[0]))
 
 
 def _undetermined_after_a_plateau(c: Candidate) -> Iterator[Finding]:

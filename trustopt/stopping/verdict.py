@@ -7,7 +7,7 @@ from itertools import chain
 
 import numpy as np
 
-from trustopt._core import Vector
+from trustopt._core import SMALL, Vector
 from trustopt._core.state import Jump, Point, State, Status
 from trustopt._objectives.objective import Complaint, Objective
 from trustopt.stopping import endings
@@ -28,7 +28,7 @@ from trustopt.stopping.line_probe import LineProbe
 from trustopt.stopping.probes import findings
 from trustopt.stopping.progress import Progress, error_is_first_order
 from trustopt.stopping.rescale import restart_at_a_smaller_scale
-from trustopt.stopping.stationarity import Stationarity
+from trustopt.stopping.stationarity import Stationarity, within_gtol
 from trustopt.stopping.valleys import runaway_variable
 
 PATIENCE, PATIENCE_WITH_GTOL = 8, 20
@@ -59,6 +59,7 @@ class Verdict:
     ) -> None:
         self._objective = Objective.of(first.point)
         self._gtol, self._rtol, self._ftol = gtol, rtol, ftol
+        self._began_within_gtol = bool(gtol and within_gtol(first.point, gtol))
         self._begin(first)
 
     def _begin(self, state: State) -> None:
@@ -220,7 +221,9 @@ class Verdict:
         self._rescues += not is_stationary
         if not is_stationary and self._rescues > MOST_RESCUES:
             return None
-        forgone = 0.0 if progress.stalled else self._stationarity.forgone
+        # A gtol that the start already met may say only that f is nearly constant there.
+        is_gtol_empty = self._began_within_gtol and state.x.size <= SMALL and not check.is_definite
+        forgone = 0.0 if progress.stalled or is_gtol_empty else self._stationarity.forgone
         on_the_face = findings(Candidate(check, progress, is_stationary, forgone, excess))
         off_the_face = self._probe_degenerate_bounds(state) if self._objective.domain.is_bounded else ()
         return most_decisive(chain(on_the_face, off_the_face))
