@@ -17,7 +17,7 @@ from trustopt.stopping.tails import SLOPE_DECAY
 
 MOST_CHANGE = 0.1
 """The most that a variable's curvature may change over its own Newton step. At an inflection it halves."""
-LEFT_BEHIND = 10.0
+LEFT_BEHIND = 2.0
 """A variable has been left behind if its own Newton step is this many times its last move."""
 ROUNDINGS = 30.0
 """A move of this many spacings of x, and the change in the slope over it, may be mere rounding."""

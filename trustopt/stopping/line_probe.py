@@ -225,24 +225,29 @@ class LineProbe:
         return self.jump(s, self._point.f - there.f)
 
     def plateau_unless_a_hinge(self, level: Vector, steep: Vector) -> Plateau | None:
-        """f is level at the end of one step, and has risen at that of an opposite one. That is a plateau,
-        unless x is on the flat bottom of a hinge, which is a minimum."""
+        """A plateau, unless x is on the flat bottom of a hinge, which is a minimum.
+
+        f is level at the end of the first step, and has risen at the end of the second, which is opposite.
+        """
         x, across = self._point.x, steep - level
 
         def slope(t: float) -> float:
             return abs(float(self._objective.try_at(x + level + t * across).g @ across))
 
-        # Differences cannot show a slope that has all but vanished. And a direction that mixes in other
-        # variables than idle ones is inexact, so it shows a slope even on a hinge's bottom.
-        others = np.count_nonzero(np.delete(level, self._check.idle_variables()))
-        if not self._objective.by_differences and (not others or np.count_nonzero(level) == 1):
-            is_tail = slope_dies_away(slope)
-        else:
-            bottom = self.rise(level)
-            noise = self.least_decrease + CLEAR * max(bottom, 0.0)  # A rise there is the direction's error.
-            is_tail = self.rise(level / 2) - bottom > noise
-            is_tail = is_tail or dies_away(lambda t: self.rise(level + t * across) - bottom, 1.0, noise)
+        # Differences cannot show a slope that has all but vanished. And a direction that mixes in variables
+        # that are not idle is inexact, so it shows a slope even on a hinge's bottom.
+        is_exact = np.count_nonzero(level) == 1 or not np.delete(level, self._check.idle_variables()).any()
+        by_slopes = is_exact and not self._objective.by_differences
+        is_tail = slope_dies_away(slope) if by_slopes else self._values_show_a_tail(level, across)
         return Plateau(self._leading(level)) if is_tail else None
+
+    def _values_show_a_tail(self, level: Vector, across: Vector) -> bool:
+        bottom, half_way = self.rise(level), self.rise(level / 2)
+        if bottom > self.least_rise and half_way > bottom / 3:
+            return False  # f really rises. An error in the direction would raise it like a parabola.
+        noise = self.least_decrease + CLEAR * max(bottom, 0.0)
+        is_still_falling = half_way - bottom > noise
+        return is_still_falling or dies_away(lambda t: self.rise(level + t * across) - bottom, 1.0, noise)
 
     def rise(self, s: Vector) -> float:
         """f(x + s) − f(x); NaN where f is undefined. A point cut back to a bound counts only if lower."""

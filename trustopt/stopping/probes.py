@@ -49,8 +49,8 @@ PROBES = (
     ),
     Probe(
         running_off,
-        "Far out in a curved valley, the slope is lost in the noise. Only the run's history shows it.",
-        "an exponential fitted to a straight line",
+        "Far out on the way to infinity, the slope is lost in rounding. The run's history still shows it.",
+        "an exponential fitted to a straight line; Student's t fitted to data with thin tails",
     ),
     Probe(
         along_the_way,

@@ -26,7 +26,7 @@ MOST_GROWN = 2
 
 
 def running_off(c: Candidate) -> Iterator[Finding]:
-    """Reports a variable that keeps doubling for ever smaller gains, or that f has never got hold of."""
+    """Reports a variable that doubles for ever smaller gains, or that has gone far and is not determined."""
     runaway = runaway_variable(c.check, c.progress.doublings, c.progress.stalled)
     if runaway is not None and not _has_only_drifted(c, runaway):
         yield Plateau(runaway, in_a_valley=True)

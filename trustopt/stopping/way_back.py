@@ -9,7 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from trustopt._core import Indices, Vector, is_finite, largest
+from trustopt._core import EPS, Indices, Vector, largest
+from trustopt._objectives.rounding import CLEAR
 from trustopt.stopping.candidate import Candidate, in_groups
 from trustopt.stopping.curvature_check import WEAK_CURVATURE
 from trustopt.stopping.findings import Finding
@@ -21,6 +22,10 @@ FURTHER = 1.37
 """A multiple of the way so far. It is not 1, or minimizers at equal distances would look like a plateau."""
 SHORTENING = 4.0
 """The step ahead is divided by this where f is undefined at its end."""
+LONGEST_PART = 5.0
+"""In sizes. A longer projection of the way comes from a variable that has no curvature to weigh it by."""
+BELOW_ROUNDING = 1e-3 * EPS
+"""At a minimizer, rounding seldom leaves a Newton step below this fraction of x. On a tail it is usual."""
 SHORT_WAY = 0.1
 """A variable that has travelled less than this fraction of its size may be an offset plus a small part."""
 
@@ -38,14 +43,17 @@ def along_the_way(c: Candidate) -> Iterator[Finding]:
     for group in in_groups(_variables_that_may_be_on_a_tail(c, back)):
         yield _compare_with_the_way_ahead(c, c.only(group, back))
     for v in c.nonpositive:
-        # The projection is made in variables that give H a unit diagonal.
-        diagonal = c.check.diagonal_magnitudes()
-        part = v * ((v * diagonal) @ back) / (diagonal @ v**2)
-        error = max(MIXING_ERROR, c.point.H.error)
-        if (
-            largest(part / c.check.sizes) < FURTHER * SHORTENING
-        ):  # A variable without curvature weighs nothing.
-            yield _compare_with_the_way_ahead(c, part, error * float(diagonal @ part**2))
+        yield _along_a_flat_direction(c, v, back)
+
+
+def _along_a_flat_direction(c: Candidate, v: Vector, back: Vector) -> Finding:
+    """Tries the projection of the way onto v, in variables that give H a unit diagonal."""
+    diagonal = c.check.diagonal_magnitudes()
+    part = v * ((v * diagonal) @ back) / (diagonal @ v**2)
+    if not largest(part / c.check.sizes) < LONGEST_PART:
+        return None
+    error = max(MIXING_ERROR, CLEAR * c.point.H.error)
+    return _compare_with_the_way_ahead(c, part, error * float(diagonal @ part**2))
 
 
 def _may_have_run_out_on_a_ray(c: Candidate) -> bool:
@@ -67,7 +75,7 @@ def _variables_that_may_be_on_a_tail(c: Candidate, back: Vector) -> Indices:
         WEAK_CURVATURE * (c.progress.f0 - c.point.f) + STEEP_RISE * c.point.noise
     )
     if c.objective.hessian_calls():  # A difference may reach back to where a tail is steep.
-        is_weak |= c.point.g == 0
+        is_weak |= np.abs(c.point.g) <= BELOW_ROUNDING * c.check.sizes * c.check.diagonal_magnitudes()
     suspects &= is_weak
     suspects[c.runaways] = c.is_stationary
     variables = np.flatnonzero(suspects & (c.travel > STEP_IN_THE_LAST_DIGITS) & (back != 0))
@@ -84,7 +92,7 @@ def _variables_that_may_be_on_a_tail(c: Candidate, back: Vector) -> Indices:
 def _compare_with_the_way_ahead(c: Candidate, back: Vector, error: float = 0.0) -> Finding:
     """A plateau, if f dies away from behind and never rises ahead. `error` is that of the direction."""
     line, ahead = c.line, -FURTHER * back
-    if not (is_finite(back) and back.any()):
+    if not back.any():
         return None
     rise_ahead = line.rise(ahead)
     if math.isnan(rise_ahead) and c.objective.domain.contains(c.point.x + ahead):  # Something has overflowed.
