@@ -66,6 +66,7 @@ class ScalarObjective(Objective[ScalarPoint]):
         super().__init__(x0, conditions)
         self.has_user_jac = callable(jac) or jac is True
         self.has_user_hess = callable(hess) or hessp is not None
+        self.may_load_x = engine is None
         self._function: Function[tuple[float, Vector | None]] = Function(
             fun, self._read_pair if jac is True else _read_value, self.ledger, self.domain
         )

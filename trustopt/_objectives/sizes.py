@@ -61,6 +61,8 @@ class Sizes:
         self._visits_since_restart += 1
         self.largest = np.maximum(self.largest, np.abs(x))
         self.typical = np.maximum(self.largest, self.floor)
+        if self._visits_since_restart == 1:
+            self._start = x  # The run holds this array anyway.
         if self._visits_since_restart in (2, 4, 8):
             self._has_left = ~self.has_hardly_moved(x)
         if isinstance(self.narrowing, np.ndarray):

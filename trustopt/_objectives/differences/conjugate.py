@@ -56,7 +56,7 @@ class Surroundings:
 
     def __init__(self, objective: Objective, point: Point, matrix: DenseMatrix, free: Mask) -> None:
         self._objective, self._point, self._free = objective, point, free
-        self.x, self.sizes = point.x[free], objective.sizes.typical[free]
+        self.x, self.sizes = point.x[free], (objective.sizes.typical * objective.sizes.narrowing)[free]
         self._rounded = np.abs(point.x * objective.sizes.rounded_share)[free]
         self.matrix = np.nan_to_num(matrix, posinf=0.0, neginf=0.0)
         self._diagonal = np.abs(self.matrix.diagonal())

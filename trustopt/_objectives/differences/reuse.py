@@ -35,6 +35,8 @@ class RecentHessian:
 
     def or_else(self, measure: Callable[[], Hessian], point: Point) -> Hessian:
         """That Hessian if it holds at this point, and otherwise a new one."""
+        if point.x.size > SMALL:  # The test would take a decomposition.
+            return measure()
         if self._latest and self._latest.H.explicit:
             self._assembled = self._latest
         if self._assembled and _holds_at(self._assembled, point):
@@ -50,7 +52,7 @@ def _holds_at(before: _Measured, point: Point) -> bool:
     sizes, s = Objective.of(point).sizes, point.x - before.x
     scales = sizes.typical * sizes.narrowing
     # The gradient bears out nothing about a variable that has not moved.
-    if s.size > SMALL or not s.all() or not (move := largest(s / scales)) <= LONGEST_MOVE:
+    if not s.all() or not (move := largest(s / scales)) <= LONGEST_MOVE:
         return False
     H = to_dense(before.H.matrix())
     if not (np.abs(point.g - before.g - H @ s) <= MOST_MISMATCH * (np.abs(H) @ np.abs(s))).all():

@@ -117,13 +117,14 @@ def of_gradient(
     steps = _gradient_steps(objective, x, precision, central)
     offsets = OffsetSearch(gradient, point, steps)
 
-    def product(v: Vector) -> Vector:
+    def difference(v: Vector) -> Vector:
         objective.ledger.check_time()
-        result = zero_if_not_finite(directional(gradient, x, point.g, v, steps, objective.domain, central))
-        if not offsets.narrows_after(v, result):
-            return result
-        steps[:] = _gradient_steps(objective, x, precision, central)
-        return product(v)
+        return zero_if_not_finite(directional(gradient, x, point.g, v, steps, objective.domain, central))
+
+    def product(v: Vector) -> Vector:
+        while offsets.narrows_after(v, result := difference(v)):
+            steps[:] = _gradient_steps(objective, x, precision, central)
+        return result
 
     H = Hessian(x.size, product, None, OnlyProducts(x.size, call_work(x.size)))
     H.error = max(LEAST_ERROR, np.sqrt(precision))

@@ -70,8 +70,9 @@ class FinalPoint:
 
     def call_at_x(self) -> None:
         """Call the function at x, if the limits allow it, so that any model that it loads is left there."""
-        with suppress(Halt), np.errstate(all="ignore"):
-            self._values_at(self.x)
+        if self.objective.may_load_x:
+            with suppress(Halt), np.errstate(all="ignore"):
+                self._values_at(self.x)
 
     @np.errstate(all="ignore")
     def require_unchanged(self) -> None:
