@@ -5,6 +5,7 @@ done as the run ends, since nothing could show later whether a constraint's data
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -63,7 +64,10 @@ class ConstrainedErrors:
         if not (may_test and self._has_black_box_constraints and isinstance(normals, np.ndarray)):
             return normals
         active = _ActiveRows(self.program, rows, self.program.box, Sizes(self.sizes))
-        found = LongDifferences(active, nearby.x, nearby.c[rows], normals, self.free).corrected()
+        try:
+            found = LongDifferences(active, nearby.x, nearby.c[rows], normals, self.free).corrected()
+        except Halt:  # The limits leave no calls for the test, so the errors are unknown.
+            return normals * np.nan
         return found.J if found else normals
 
     def _without_ripples(self, surface: Surface) -> Matrix | None:
@@ -109,8 +113,12 @@ class _ActiveRows:
     sizes: Sizes
 
     def values(self, points: Sequence[Vector]) -> DenseMatrix:
-        values = np.hstack([source.values_near(points) for source in self.program.constraints])
-        return np.array([self.program.rows.of_values(each)[self.rows] for each in values])
+        """f is called too, since it may share a simulation with the constraints."""
+        values = np.full((len(points), self.rows.size), np.nan)
+        for k, x in enumerate(points):
+            with suppress(ArithmeticError, ValueError):
+                values[k] = self.program.at(x).c[self.rows]
+        return values
 
     def jacobian_with_steps(self, x: Vector, r: Vector, steps: Vector) -> Matrix:
         return Neighbourhood(self.values, self.domain, x, r).central(np.arange(x.size), steps).slopes.T
