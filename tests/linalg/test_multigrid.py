@@ -20,10 +20,10 @@ def iterations(H, solve):
     return len(iterates)
 
 
-def graph(n, i, j, weights):
+def graph(n, i, j, weights, ridge=1e-6):
     ties = sparse.csr_array((weights, (i, j)), (n, n))
     ties = ties + ties.T
-    return sparse.csr_array(sparse.diags_array(ties.sum(axis=1) + 1e-6) - ties)
+    return sparse.csr_array(sparse.diags_array(ties.sum(axis=1) + ridge) - ties)
 
 
 def truss(side):
@@ -75,3 +75,12 @@ def test_what_is_not_like_a_diffusion_is_refused():
     for H in abs(mesh), mesh - 5 * eye, mesh + 4 * eye:
         assert multigrid(sparse.csr_array(H)) is None
         assert grid_multigrid(sparse.dia_array(H), (80, 80)) is None
+
+
+@pytest.mark.parametrize("is_on_a_grid", [False, True])
+def test_rounding_does_not_send_a_free_membrane_adrift(is_on_a_grid):
+    nodes = np.arange(110**2).reshape(110, 110)
+    i, j = np.r_[nodes[1:].flat, nodes[:, 1:].flat], np.r_[nodes[:-1].flat, nodes[:, :-1].flat]
+    H = graph(nodes.size, i, j, np.random.default_rng(3).uniform(1, 2, i.size), ridge=0)
+    solve = grid_multigrid(H.todia(), nodes.shape) if is_on_a_grid else multigrid(H)
+    assert abs(solve(H @ np.cos(nodes.ravel() / 4000))).max() < 3

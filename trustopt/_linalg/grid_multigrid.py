@@ -58,7 +58,7 @@ def grid_multigrid(matrix: sparse.dia_array, shape: tuple[int, ...]) -> Solve | 
     units = typical**-0.5
     for link, coefficients in zip(operator.links, operator.coefficients):
         coefficients *= units[link.field] * units[link.other]
-    finest = _Level(operator, is_finest=True)
+    finest = _Level(operator, ratios, is_finest=True)
     largest_unit = float(units.max())
 
     def solve(r: Vector) -> Vector:
@@ -71,12 +71,15 @@ def grid_multigrid(matrix: sparse.dia_array, shape: tuple[int, ...]) -> Solve | 
 
 
 class _Level:
-    """An operator with its smoother, and the coarser levels below it."""
+    """An operator with its smoother, and the coarser levels below it.
 
-    def __init__(self, operator: GridOperator, is_finest: bool = False) -> None:
+    `magnitudes` are the sums of the finest diagonal's entries that have gone into each row.
+    """
+
+    def __init__(self, operator: GridOperator, magnitudes: Values, is_finest: bool = False) -> None:
         self._shape, self._inverse = operator.shape, None
         if prod(operator.shape) <= COARSEST_LEVEL_SIZE:
-            self._inverse = positive_inverse(operator.matrix(np.float64).toarray())
+            self._inverse = positive_inverse(operator.matrix(np.float64).toarray(), magnitudes.ravel())
             return
         self._matrix = operator.matrix(np.float32)
         blocks, off_node = _node_blocks(operator)
@@ -86,6 +89,7 @@ class _Level:
         self._is_tied = (off_node > 0).astype(np.float32) if is_finest and not off_node.all() else None
         if self._is_tied is not None:
             _leave_out_the_untied(operator, self._is_tied)
+            magnitudes = magnitudes * self._is_tied
         strengths = [
             strength * (length > 2) for strength, length in zip(operator.strengths(), self._shape[1:])
         ]
@@ -93,8 +97,8 @@ class _Level:
             axis for axis, strength in enumerate(strengths) if strength > WEAK_AXIS * max(strengths)
         ]
         for axis in self._axes:
-            operator = operator.coarsened(axis)
-        self._coarser = _Level(operator) if self._axes else None
+            operator, magnitudes = operator.coarsened(axis), restricted(magnitudes, axis)
+        self._coarser = _Level(operator, magnitudes) if self._axes else None
 
     def cycle(self, r: Values) -> Values:
         """An approximation of A⁻¹r."""

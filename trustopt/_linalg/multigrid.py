@@ -21,6 +21,8 @@ MOST_PER_ROW = 30
 MOST_FIELDS = 4
 """The most unknowns at a node."""
 COARSEST_LEVEL_SIZE = 100
+ROUNDING = 30 * EPS
+"""An eigenvalue below this fraction of the entries that it comes from counts as 0."""
 LEAST_COARSENING = 1.5
 """A level that is not this many times smaller than the last is not worth its work."""
 MOST_POSITIVE = 0.25
@@ -74,6 +76,7 @@ def multigrid(matrix: SparseMatrix) -> Solve | None:
         matrix, data=matrix.data * np.repeat(units, np.diff(matrix.indptr)) * units.take(matrix.indices)
     )
     levels: list[_Level] = []
+    magnitudes = diagonal * units**2
     while A.shape[0] > COARSEST_LEVEL_SIZE:
         graph = _traces(A, nodes)
         if not (levels or _is_like_a_laplacian(graph)) or not graph.diagonal().all():
@@ -82,11 +85,12 @@ def multigrid(matrix: SparseMatrix) -> Solve | None:
         if not 0 < LEAST_COARSENING * P.shape[1] <= A.shape[0]:
             break
         levels.append(_Level(A, _smoother(A), P, P.T.tocsr()))
+        magnitudes = levels[-1].restriction @ magnitudes
         A, nodes = levels[-1].restriction @ (A @ P), np.arange(P.shape[1]).reshape(-1, nodes.shape[1])
     if not levels or not is_finite(A):
         return None
     is_small = A.shape[0] <= COARSEST_LEVEL_SIZE
-    coarsest = positive_inverse(A.toarray()) if is_small else sparse.diags_array(_smoother(A))
+    coarsest = positive_inverse(A.toarray(), magnitudes) if is_small else sparse.diags_array(_smoother(A))
 
     def cycle(r: Vector, depth: int = 0) -> Vector:
         if depth == len(levels):
@@ -154,8 +158,14 @@ def _smoother(A: SparseMatrix) -> Vector:
     return np.divide(SMOOTHING, sums, out=np.zeros(sums.size), where=sums > 0)
 
 
-def positive_inverse(matrix: DenseMatrix) -> DenseMatrix:
-    """The pseudo-inverse, with the absolute eigenvalues."""
-    values, vectors = np.linalg.eigh(matrix)
-    kept = np.abs(values) > len(matrix) * EPS * np.abs(values).max()
+def positive_inverse(matrix: DenseMatrix, magnitudes: Vector) -> DenseMatrix:
+    """The pseudo-inverse of the coarsest operator, with the absolute eigenvalues.
+
+    `magnitudes` are those of the fine entries that have gone into each row. Their rounding can hide a null
+    vector, such as the motion of a free body, along which the steps would then drift.
+    """
+    roots = np.sqrt(np.where(magnitudes > 0, magnitudes, 1.0))
+    values, vectors = np.linalg.eigh(matrix / roots / roots[:, None])
+    vectors /= roots[:, None]
+    kept = np.abs(values) > ROUNDING
     return vectors[:, kept] / np.abs(values[kept]) @ vectors[:, kept].T

@@ -14,6 +14,7 @@ from scipy import sparse
 import cutest_like_problems
 from trustopt import Hessian, Quadratic, least_squares, minimize, rules, solve_subproblem, step_solver
 from trustopt._core import Scaled
+from trustopt.steps.auto import routes
 from trustopt.steps.auto.modified_eigenvalue import modified_eigenvalue_step
 from trustopt.steps.auto.shifted_newton import shifted_newton
 
@@ -51,7 +52,7 @@ def test_a_users_sparse_hessian_is_factored_as_it_is():
 
 
 def test_a_fine_mesh_gets_a_factor_that_is_reused(monkeypatch):
-    monkeypatch.setenv("TRUSTOPT_BACKENDS", "none")
+    monkeypatch.setattr(routes, "by_multigrid", lambda pattern: None)
     m = 110
     line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(m, m))
     laplacian = sparse.kronsum(line, line, format="csr")
