@@ -40,7 +40,7 @@ def check(fun, x, **keywords):
 
 def move(s, **fields):
     known = {"length": 1.0, "decrease": 1.0, "predicted": 1.0, "slope_before": -2.0, "slope_after": 0.0}
-    return progress.AcceptedMove(np.array(s, float), g_before=None, **known | fields)
+    return progress.AcceptedMove(np.array(s, float), **known | fields)
 
 
 @pytest.fixture(autouse=True)

@@ -70,7 +70,7 @@ def _steps_of_unsettled_variables(c: Candidate) -> Vector:
     steps = -point.g / curvatures
     # The error in the predicted change of a slope measures the third derivative, up to rounding. That counts
     # against a variable only if the run has left it behind.
-    errors = np.abs(point.g - move.g_before - predicted) / curvatures
+    errors = np.abs(point.g - c.progress.g_before - predicted) / curvatures
     errors += np.where(np.abs(steps) > LEFT_BEHIND * moves, rounding, -rounding)
     is_unsettled = (np.abs(steps) > rounding) & (2 * errors * np.abs(steps) >= MOST_CHANGE * moves**2)
     return c.only(np.flatnonzero(is_unsettled), _within(steps, c.check.sizes))

@@ -64,7 +64,8 @@ class LineProbe:
                 math.sqrt(4 * self.least_decrease / -curvature), 4 * self.explained(v) / -curvature
             )
             longest = 1.0 if self.explained(v) else min(max(1.0, 4 * shortest), 1e8)
-            lengths = longest / 4.0 ** np.arange(30)
+            is_clear = -curvature > ERROR_MARGIN * self._point.H.error * self._check.largest_curvature
+            lengths = longest / (4.0 if is_clear else 16.0) ** np.arange(30)
             lengths = lengths[lengths >= shortest]
             if lower := self._down_the_curve(v, lengths, curvature):
                 return lower
@@ -72,7 +73,6 @@ class LineProbe:
             is_outside = lengths.size and math.isnan(self.rise(lengths[-1] * v))
             if is_outside and (lower := self.first_lower(-v, lengths)):
                 return lower
-            is_clear = -curvature > ERROR_MARGIN * self._point.H.error * self._check.largest_curvature
             if is_clear and lengths.size > 2:  # Fewer lengths say little, as where f is tiny beside gtol.
                 return None
         return self._along_a_flat_direction(v)

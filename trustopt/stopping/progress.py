@@ -42,7 +42,6 @@ class AcceptedMove(Move):
 
     length: float
     decrease: float
-    g_before: Vector
 
     def slope_errors(self, noise: float) -> Vector:
         """The most that each entry of g can be off, given how well the slopes explain the decrease."""
@@ -105,8 +104,10 @@ class Progress:
         """A variable whose effect on f had underflowed, until a search moved it to its value in x0."""
         self.move: AcceptedMove | None = None
         """The last accepted step."""
+        self.g_before = state.point.g
+        """The gradient at its start."""
         self.last_measured_move: AcceptedMove | None = None
-        """The last one whose decrease was far above the noise in f."""
+        """The last step whose decrease was far above the noise in f."""
         self.slope_errors: Vector | float = math.inf
         """The tightest bounds on the errors in g that any such step has given. Kept only with bounds on x."""
         self.slope = self.last_slope = math.inf
@@ -212,7 +213,8 @@ class Progress:
         if self.first_step is None:
             self.first_step = step.s
         slopes = ddot(before.g, step.s), ddot(point.g, step.s)
-        self.move = AcceptedMove(step.s, step.decrease, *slopes, length, before.f - point.f, before.g)
+        self.move = AcceptedMove(step.s, step.decrease, *slopes, length, before.f - point.f)
+        self.g_before = before.g
         if step.decrease > WELL_MEASURED * noise:
             self.last_measured_move = self.move
             if self._objective.domain.is_bounded:
