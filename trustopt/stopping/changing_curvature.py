@@ -60,13 +60,13 @@ def _steps_of_unsettled_variables(c: Candidate) -> Vector:
 
     Among many variables, one that f hardly feels takes no part in the sums by which the run is judged.
     """
-    point, move, curvatures = c.point, c.progress.move, c.check.diagonal_magnitudes()
-    rounding = ROUNDINGS * EPS * np.abs(point.x)
+    point, move = c.point, c.progress.move
     if move is None:
-        return c.only(c.idle, _within(-point.g / curvatures, c.check.sizes))
+        return c.only(c.idle, _within(-point.g / c.check.diagonal_magnitudes(), c.check.sizes))
     predicted, moves = c.check.change_of_gradient(move.s), np.abs(move.s)
+    rounding = ROUNDINGS * EPS * np.abs(point.x)
     # Either estimate of a curvature may be small by chance, as the terms of a row cancel.
-    curvatures = np.fmax(curvatures, np.where(moves > 0, np.abs(predicted) / moves, 0.0))
+    curvatures = np.fmax(c.check.diagonal_magnitudes(), np.where(moves > 0, np.abs(predicted) / moves, 0.0))
     steps = -point.g / curvatures
     # The error in the predicted change of a slope measures the third derivative, up to rounding. That counts
     # against a variable only if the run has left it behind.
