@@ -1,6 +1,7 @@
 """Reads the data of `curve_fit` from any container, checks them, and leaves out the missing points."""
 
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -23,7 +24,7 @@ class CurveData:
     """The points of a fit, with their weights."""
 
     x: Any
-    """Lists, tuples and arrays become float arrays. Anything else, such as a data frame, stays as it is."""
+    """Lists, tuples and arrays become float arrays. Anything else, such as a data frame, keeps its type."""
     y: Vector
     """It has the shape that the model must return, and is 0 at a point that is not observed."""
     weights: Weights
@@ -60,7 +61,7 @@ class CurveData:
         y = _numbers(ydata, "ydata")
         if not y.size:
             raise ValueError("`ydata` must not be empty!")
-        x = _numbers(xdata, "xdata") if _is_array_of_numbers(xdata) else xdata
+        x = _numbers(xdata, "xdata") if _is_array_of_numbers(xdata) else columns.widened(xdata)
         deviations, unobserved = _read_sigma(sigma, ydata, y.shape)
         if (mask := mask_of(ydata)) is not None:
             unobserved |= mask
@@ -148,7 +149,7 @@ class CurveData:
 
 def _is_array_of_numbers(x: object) -> bool:
     """Whether SciPy would turn x into floats. An array with named fields is passed on as it is."""
-    return isinstance(x, list | tuple) or (isinstance(x, np.ndarray) and not x.dtype.names)
+    return isinstance(x, list | tuple | range) or (isinstance(x, np.ndarray) and not x.dtype.names)
 
 
 def _numbers(value: object, name: str) -> Vector:
@@ -180,7 +181,11 @@ def _diagonal(deviations: Vector) -> Vector:
 
 def _in_unit_of(sigma: Any, ydata: Any, power: int) -> object:
     """Convert sigma to this power of the unit of ydata, if both are quantities."""
-    if unit_of(sigma) is None or unit_of(ydata) is None or (power == 1 and unit_of(sigma) == unit_of(ydata)):
+    if unit_of(sigma) is None or (power == 1 and unit_of(sigma) == unit_of(ydata)):
+        return sigma
+    if unit_of(ydata) is None:  # A percentage is a pure number. Any other unit is taken to be that of y.
+        with suppress(TypeError, ValueError):
+            return sigma.to("")
         return sigma
     try:
         # A difference of temperatures has another unit than a temperature.

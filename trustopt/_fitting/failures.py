@@ -22,6 +22,7 @@ def named_result(outcome: Outcome, parameters: Parameters) -> Result:
     """The result, with the model's names in place of x[0], x[1] and so on. In a model, x means the data."""
     result = outcome.result()
     result.message = re.sub(r"\bx\[(\d+)\]", lambda found: parameters.names[int(found[1])], result.message)
+    result._set_covariance(outcome.covariance)  # Here every residual is an observation, even one that is 0.
     result._attach(_names=parameters.names)
     return result
 

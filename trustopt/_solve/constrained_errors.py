@@ -49,7 +49,19 @@ class ConstrainedErrors:
         source: MatrixSource = HessianOnSurface(W, self.program.hessian_error, surface)
         if isinstance(plain.inverse.source, JacobianOfFit) and not solution.is_on_a_kink:
             source = altered(plain.inverse.source, surface=surface)
-        return replace(plain, inverse=InverseHessian(self.free, source))
+        return replace(
+            plain, inverse=InverseHessian(self.free & ~self._held_by_inequalities(surface), source)
+        )
+
+    def _held_by_inequalities(self, surface: Surface) -> Mask:
+        """The variables that inequalities leave no room. Like one on a bound, each has no standard error."""
+        held, equations = np.zeros(self.free.size, bool), self.program.equalities
+        if self.free.size <= SMALL and surface.normals.shape[0] > equations and self.free.any():
+            of_equations = replace(surface, normals=surface.normals[:equations])
+            held[self.free] = of_equations.basis(self.free).any(axis=1) & ~surface.basis(self.free).any(
+                axis=1
+            )
+        return held
 
     @property
     def _has_black_box_constraints(self) -> bool:

@@ -47,6 +47,8 @@ class Covariance:
     fixed: Mask
     has_unit_variance: bool = False
     """Whether the residuals of a fit are known to have a variance of 1."""
+    weightless: Mask | None = None
+    """The residuals that are no observations, since a weight of 0 makes them 0 at every x."""
 
     @property
     def is_fit(self) -> bool:
@@ -60,7 +62,9 @@ class Covariance:
         return self.with_our_variance(source.fit.regression)
 
     def with_our_variance(self, fit: Regression) -> Regression:
-        """The regression, without its sum of squares if the variance is known."""
+        """The regression without its weightless rows, nor its sum of squares if the variance is known."""
+        if self.weightless is not None:
+            fit = fit._replace(J=fit.J[~self.weightless])
         if not self.has_unit_variance or isinstance(fit, SmoothedRegression):
             return fit
         return fit._replace(squares=None)
