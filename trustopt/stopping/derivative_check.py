@@ -164,7 +164,7 @@ def _spans_ripples(point: Point, v: Vector, t: float, error: float) -> bool:
     changes = []
     for fraction in WITHIN_A_STEP:
         there = objective.try_at(point.x + fraction * t * v)
-        changes.append((there.g - point.g) @ v / fraction if math.isfinite(there.f) else math.nan)
+        changes.append(float((there.g - point.g) @ v) / fraction if math.isfinite(there.f) else math.nan)
     return bool(np.ptp(changes) > SHARE_OF_THE_ERROR * abs(error))
 
 

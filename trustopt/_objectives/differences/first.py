@@ -135,7 +135,7 @@ class Differences:
             noise.forget()
             self._start()
         narrowing = self._along_variables.narrowing
-        if np.count_nonzero(narrowing < LEAST_SCALE):
+        if np.count_nonzero(narrowing < LEAST_SCALE):  # A fine scale may have been left behind.
             np.maximum(narrowing, self._objective.sizes.least_narrowing(x), out=narrowing)
         if self._extrapolation and not self._is_near(x, self._extrapolation.x, SAME_REGION):
             self.accuracy, self._extrapolation = Accuracy.CENTRAL, None
@@ -232,9 +232,8 @@ class Differences:
         if central is None or central.axes is None:
             return None
         errors, lengths = central.errors_along_axes(J)
-        slopes = central.stencil.slopes
         # Noise may have lifted a singular value above the threshold. Or it may hide one between two axes.
-        is_small = norms(slopes) < 10 * np.maximum(NEARLY_SINGULAR, errors) * lengths
+        is_small = norms(central.stencil.slopes) < 10 * np.maximum(NEARLY_SINGULAR, errors) * lengths
         if not is_small.any() and conditioning(J) < 10 * errors.max():
             is_small[:] = True
         return 10 * float(errors[is_small].max()) if is_small.any() else None  # With a margin of ten.
