@@ -67,7 +67,7 @@ def by_factors(prices: Factoring) -> Preconditioner:
         return solve
 
     return Preconditioner(
-        f"reused {prices.kind} factors", build, prices.assembly + prices.factor, prices.solve
+        f"reused {prices.kind} factors", build, prices.assembly + prices.factor, prices.solve, 3
     )
 
 

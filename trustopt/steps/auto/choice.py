@@ -68,7 +68,7 @@ DIGITS_OF_THE_VERDICT = 2.0
 """The verdict's solves cost about as much as this many more digits of the run."""
 SWITCHING_GAIN = 2.0
 """A route that has been set up is left only for one that is this many times cheaper."""
-LEAST_LIMIT, LEAST_PRECONDITIONED_LIMIT = 20, 8
+LEAST_LIMIT = 20
 """CG may always take this many iterations."""
 MOSTLY_ON_THE_BOUNDARY = 0.6
 """Once the region has cut this fraction of the recent steps short, its own metric preconditions them. That
@@ -205,7 +205,8 @@ class StepSelector:
             if not (self._is_sparse_fit or has_cheap_pattern(H) or self._is_worth_finding(work)):
                 return
             self._assembling = assembling(H)
-            self._unfactored += [] if self._is_sparse_fit else multigrid_routes(H)
+            if not self._is_sparse_fit and all(route.has_failed for route in self._unfactored[1:]):
+                self._unfactored += multigrid_routes(H)
         prices = self._prices
         if prices is None:
             work = self._assembling.choosing
@@ -324,7 +325,9 @@ class StepSelector:
             return self._plain_cg(model)(model)
         reused.renew_if_stale(model)
         factorizer.preconditioner, prices = reused.solve, reused.preconditioner
-        limit = LEAST_PRECONDITIONED_LIMIT + int(prices.build_work / (krylov_work(H) + prices.solve_work))
+        # A step may cost as much as a renewal. If that was not enough, CG should not start afresh as often.
+        limit = max(LEAST_LIMIT, int(prices.build_work / (krylov_work(H) + prices.solve_work)))
+        limit = min(max(limit, 2 * self._iterations), iteration_limit(None, H.n))
         within = TruncatedCG(limit, self._effort, fitted_to(H, reused.solve), prices.solve_work)(model)
         return lambda radius: altered(within(radius), factorizations=reused.take_builds())
 
