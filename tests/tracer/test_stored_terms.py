@@ -13,7 +13,7 @@ from trustopt._core import to_dense
 from trustopt._linalg import factorization
 from trustopt._tracer import Differentiator
 from trustopt._tracer.replay import structured
-from trustopt._tracer.sparsity import products
+from trustopt._tracer.sparsity import gathered_sums, products
 
 SHAPE = (6, 5, 2)
 
@@ -88,3 +88,23 @@ def test_an_easy_grid_is_solved_without_a_layout_for_factors(monkeypatch):
     result = minimize(f, np.ones(side**2))
     assert result.success
     assert np.exp(result.x).sum() == pytest.approx(counts.sum())
+
+
+@pytest.mark.parametrize("rows", [10, 400])
+@pytest.mark.parametrize("has_matrix", [False, True])
+def test_the_diagonal_of_a_low_rank_model_counts_repeated_variables(rows, has_matrix, monkeypatch):
+    monkeypatch.setattr(gathered_sums, "BATCH", 0)
+    rng = np.random.default_rng(rows)
+    (i, j), choices = rng.integers(12, size=(2, rows)), rng.integers(72, size=(rows, 5))
+    j[0], choices[1, 2] = i[0], choices[1, 0]
+
+    def f(x):
+        W, bias = anp.reshape(x[:60], (12, 5)), x[60:]
+        scores = anp.sum(2 * W[i] * anp.sin(W[j]), axis=1) + bias[i] + x[j]
+        return anp.sum(anp.cos(scores)) + anp.sum(anp.log(anp.sum(anp.exp(x[choices]), axis=1)))
+
+    x = rng.normal(size=72)
+    expansion, H = Differentiator(f).at(x, f(x)), autograd.hessian(f)(x)
+    if has_matrix:
+        assert_allclose(to_dense(expansion.matrix()), H, atol=1e-10)
+    assert_allclose(expansion.terms.diagonal(), H.diagonal(), atol=1e-10)

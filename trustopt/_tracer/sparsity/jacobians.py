@@ -40,6 +40,7 @@ from trustopt._tracer.sparsity.entries import (
     compress,
     flat,
 )
+from trustopt._tracer.sparsity.gathered_sums import GatheredSum, is_gathered_sum
 from trustopt._tracer.sparsity.maps import (
     ABSENT,
     Combination,
@@ -253,11 +254,16 @@ class Jacobians:
                     add_term(g, jacobian, one, (c, whole and index(g, whole, place)))
             else:
                 rest[rows] = c, coefficient
-        if rest:
+
+        def parts() -> list[Entries]:
             owners = flat(positions(with_unit_axes(shape, axes)), shape)
-            parts = [part._replace(rows=owners[part.rows]) for part in self.entries(rest, shape)]
-            jacobian |= self._new_map(parts, kept)
-        return jacobian
+            return [part._replace(rows=owners[part.rows]) for part in self.entries(rest, shape)]
+
+        if is_gathered_sum(rest, shape, axes):
+            self._require_room(len(rest) * prod(shape))
+            map = GatheredSum(rest, shape, lambda: compress(g, parts(), (shape[0], self.n)))
+            return jacobian | {self.rows_cache.whole(map, kept): ONE}
+        return jacobian | self._new_map(parts(), kept) if rest else jacobian
 
     def _from_entries(self, node: Node, active: list[int]) -> NodeJacobian:
         """A new map, for any linear operation that can list the entries of its own Jacobian."""

@@ -21,6 +21,7 @@ from trustopt._tracer.graph.nodes import CONSTANT, Array, Graph, Mask, Node, Pas
 from trustopt._tracer.graph.scaled import add_term, as_node, times
 from trustopt._tracer.sparsity.curvature import HessianTerm, product_summed
 from trustopt._tracer.sparsity.entries import Entries, Values, added_up, concatenated_ranges, flat
+from trustopt._tracer.sparsity.gathered_sums import GatheredSum
 from trustopt._tracer.sparsity.gram import (
     GRAM,
     GRAM_DIAGONAL,
@@ -273,8 +274,21 @@ class Products:
             else:
                 sums = g.apply(GRAM_DIAGONAL, (left, self._deferred(weight), right), columns.shape)
             parts.append((columns, Values.of(sums, sums.shape)))
-        parts += map(self._on_the_diagonal, pairs)
+        for pair in pairs:
+            map, factor = pair.left.map, pair.factor
+            if (
+                isinstance(map, GatheredSum)
+                and isinstance(factor, float)
+                and self._is_plain_square(pair, map)
+            ):
+                parts += map.gram_diagonal(g, factor, pair.weight, self._n)
+            elif pair.left is pair.right or _may_share_columns(pair.left, pair.right):
+                parts.append(self._on_the_diagonal(pair))
         return added_up(g, [part for part in parts if part[0].size], self._n)
+
+    def _is_plain_square(self, pair: LeafTerm, map: GatheredSum) -> bool:
+        whole = self._rows_cache.whole(map, (map.size,))
+        return pair.left is pair.right is whole and pair.shape == (map.size,) and map.has_few_repeats
 
     def _on_the_diagonal(self, pair: LeafTerm) -> tuple[Indices, Values]:
         """The variables on whose diagonal entries a term has contributions, and those contributions."""
@@ -339,10 +353,20 @@ def _is_constant_product(pair: LeafTerm) -> bool:
     return is_constant and _contributions(pair) > max(WORTH_A_PRODUCT, LONG_ROWS * prod(pair.shape))
 
 
+def _may_share_columns(left: Rows, right: Rows) -> bool:
+    """False if the leaves lie in different parts of x. Rows of x itself are quicker to compare one by one."""
+    if isinstance(left.map, Identity) and isinstance(right.map, Identity):
+        return True
+    a, b = _columns(left), _columns(right)
+    return bool(a.size and b.size and a.min() <= b.max() and b.min() <= a.max())
+
+
 def _columns(leaf: Rows) -> Indices:
     """The columns that a leaf within one class may touch."""
     if isinstance(leaf.map, DenseMap):
         return leaf.map.columns[leaf.picks.flat[0] % leaf.map.classes]
+    if isinstance(leaf.map, GatheredSum):
+        return leaf.map.columns
     return leaf.map.matrix.columns if isinstance(leaf.map, SparseMap) else leaf.picks
 
 
