@@ -46,7 +46,7 @@ def grid_multigrid(matrix: sparse.dia_array, shape: tuple[int, ...]) -> Solve | 
     """One symmetric V-cycle, which is positive definite; None if the matrix does not suit the grid."""
     arrangement = Arrangement(shape)
     diagonal = arrangement.on_grid(matrix.diagonal())
-    if not diagonal.min() > 0 or (arrangement.fields == 1 and has_stiff_constants(matrix, diagonal.ravel())):
+    if not diagonal.min() > 0 or (arrangement.fields == 1 and has_stiff_constants(matrix, matrix.diagonal())):
         return None
     if (operator := GridOperator.of(matrix, arrangement)) is None:
         return None
@@ -65,7 +65,7 @@ def grid_multigrid(matrix: sparse.dia_array, shape: tuple[int, ...]) -> Solve | 
         size = largest(r) * largest_unit or 1.0
         scaled = np.empty(operator.shape, np.float32)
         np.multiply(arrangement.on_grid(r), units / size, out=scaled, casting="same_kind")
-        return arrangement.as_vector(finest.cycle(scaled) * (units * size))
+        return np.asarray(arrangement.as_vector(finest.cycle(scaled) * (units * size)), float)
 
     return solve
 
@@ -79,7 +79,9 @@ class _Level:
     def __init__(self, operator: GridOperator, magnitudes: Values, is_finest: bool = False) -> None:
         self._shape, self._inverse = operator.shape, None
         if prod(operator.shape) <= COARSEST_LEVEL_SIZE:
-            self._inverse = positive_inverse(operator.matrix(np.float64).toarray(), magnitudes.ravel())
+            self._inverse = positive_inverse(
+                operator.matrix(np.float64).toarray(), magnitudes.astype(float).ravel()
+            )
             return
         self._matrix = operator.matrix(np.float32)
         blocks, off_node = _node_blocks(operator)

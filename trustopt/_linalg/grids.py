@@ -10,14 +10,14 @@ from collections.abc import Iterator
 from functools import lru_cache
 from itertools import compress
 from math import prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 Shape = tuple[int, ...]
-Values = NDArray[np.floating]
+Values = NDArray[np.floating[Any]]
 
 MOST_FIELDS = 4
 """An axis of x up to this long counts the fields, such as the components of a displacement."""
@@ -43,7 +43,7 @@ class Arrangement:
         self.shape, self.nodes = shape, tuple([length for length in shape if length > MOST_FIELDS])
         self.fields = prod(shape) // prod(self.nodes)
 
-    def on_grid(self, vector: NDArray[np.generic]) -> NDArray[np.generic]:
+    def on_grid(self, vector: Values) -> Values:
         return vector.reshape(self.shape).transpose(self._order).reshape(self.fields, *self.nodes)
 
     def as_vector(self, values: Values) -> Values:

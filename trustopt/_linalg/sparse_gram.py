@@ -64,7 +64,7 @@ class SparseGram:
         ones = sparse.csr_array(
             (np.ones(self._columns.size, np.float32), self._columns, self._starts), self._shape
         )
-        pattern = gram(ones[self._first_rows])
+        pattern = sparse.csr_array(gram(ones[self._first_rows]))
         pattern.sum_duplicates()
         return pattern
 

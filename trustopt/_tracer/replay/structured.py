@@ -272,8 +272,9 @@ class TermsAt:
         return self._value(self._hessian.diagonal)
 
     def grid(self) -> Grid | None:
-        plan = self._hessian.stencil
-        return plan and Grid(plan.storage.shape, plan.storage.entries, 0.0 if self.are_stored else plan.work)
+        if (plan := self._hessian.stencil) is None:
+            return None
+        return Grid(plan.storage.shape, plan.storage.entries, 0.0 if self.are_stored else plan.work)
 
     def diagonals(self) -> sparse.dia_array | None:
         plan = self._hessian.stencil

@@ -227,8 +227,8 @@ def _distinct(
             keys = np.concatenate([rows for rows, _ in places], dtype=np.int64)
             keys <<= bits
             keys |= np.concatenate([columns for _, columns in places])
-            keys, ranks = _ranked(keys)
-            return keys >> bits, keys & ((1 << bits) - 1), [ranks[a:b] for a, b in pairwise(edges)]
+            distinct, ranks = _ranked(keys)
+            return distinct >> bits, distinct & ((1 << bits) - 1), [ranks[a:b] for a, b in pairwise(edges)]
     # Bands and grids have few diagonals, so a table of them takes the place of a sort.
     order = used.cumsum(dtype=np.int32) - 1
     slots = [order.take(columns - rows + m) + rows * offsets.size for rows, columns in places]

@@ -111,7 +111,7 @@ class Storage:
             _Listed(*part[:2]) for part in self._on_diagonals if part.offset not in self._offsets
         ]
         self._on_diagonals = [part for part in self._on_diagonals if part.offset in self._offsets]
-        every = [part[0] for part in (*self._on_diagonals, *self._blocks, *self._listed)]
+        every = [part.term for parts in (self._on_diagonals, self._blocks, self._listed) for part in parts]
         self.weights = list({term.weight: None for term in every if term.weight and _varies(term)})
 
     def _file(self, g: Graph, term: LeafTerm) -> bool:
@@ -285,7 +285,7 @@ class _List:
             i, j = (np.broadcast_to(rows.picks, term.shape)[window].ravel() for rows in term[:2])
             is_present = np.minimum(i, j) != ABSENT if term.left.gaps or term.right.gaps else True
             for is_on_diagonal, mask in (True, (i == j) & is_present), (False, (i != j) & is_present):
-                if not (count := np.count_nonzero(mask)):
+                if not (count := int(np.count_nonzero(mask))):
                     continue
                 chosen = slice(None) if count == mask.size else mask.nonzero()[0]
                 if is_on_diagonal:

@@ -234,7 +234,8 @@ class StepSelector:
 
     def _is_worth_finding(self, work: float) -> bool:
         """Whether the rest of the run would cost several times this work, at its last or its mean rate."""
-        rate = max(self._least_work(), self._spent / DIGITS_OF_A_RUN)
+        last_rate = self._least_work() if self._iterations > TOO_FEW_TO_TELL else 0.0
+        rate = max(last_rate, self._spent / DIGITS_OF_A_RUN)
         return self._points > 1 and rate * (self._outlook.digits_left + 1) >= PATTERN_MARGIN * work
 
     def _routes(self) -> list[Route]:
