@@ -18,6 +18,7 @@ from trustopt._core.state import Point
 from trustopt._objectives.differences.conjugate import checked_hessian
 from trustopt._objectives.differences.second import of_gradient
 from trustopt._objectives.objective import LARGEST_DECOMPOSED, Objective
+from trustopt._objectives.scalar import ScalarObjective
 from trustopt._result.uncertainty.agreement import STEP_POWERS, Agreement
 from trustopt._result.uncertainty.decomposition import LARGEST_SMALL
 from trustopt._result.uncertainty.dense import FLAT
@@ -68,10 +69,18 @@ class FinalHessian:
 
     @property
     def needs_test(self) -> bool:
-        """Whether the Hessian rests on the user's derivatives or on differences."""
-        objective = self._objective
-        may_be_wrong = objective.has_user_jac or objective.has_user_hess or objective.by_differences
+        """Whether the Hessian rests on anything but our own rules of differentiation."""
+        may_be_wrong = self._needs_test_by_values or self._objective.has_user_hess
         return may_be_wrong and bool(np.count_nonzero(self.free))
+
+    @property
+    def _needs_test_by_values(self) -> bool:
+        """A rule of autograd's may fail at the answer alone, as that of `eigh` does at equal eigenvalues."""
+        objective = self._objective
+        if objective.has_user_jac or objective.by_differences:
+            return True
+        recording = objective.recording if isinstance(objective, ScalarObjective) else None
+        return bool(recording and recording.foreign_rules)
 
     @property
     def is_ready(self) -> bool:
@@ -154,7 +163,7 @@ class FinalHessian:
                 line = self._line(H, conjugate=True, variant=variant)
             if by_gradients and not _agrees_soon(line.by_gradients):
                 return False
-            if (objective.has_user_jac or objective.by_differences) and not _agrees_soon(line.by_values):
+            if self._needs_test_by_values and not _agrees_soon(line.by_values):
                 return False
         if objective.has_user_hess or not objective.has_user_jac:
             return not self._may_have_ripples or self._ripple_test(H).passes()

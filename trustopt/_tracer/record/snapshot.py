@@ -2,8 +2,7 @@
 
 A tracer of autograd, JAX or PyTorch raises in the middle of the function, and nothing can resume it there.
 Data that the function meant to put back would stay changed, and a lock would stay held. So the state of all
-that it can reach through its closure, its globals and its objects is noted beforehand, up to a limit. Files
-and data frames are not covered.
+that it can reach through its closure, its globals and its objects is noted beforehand, up to a limit.
 """
 
 from __future__ import annotations
@@ -105,6 +104,8 @@ class Snapshot:
         """Each with a copy."""
         self._tensors: list[tuple[Value, Value, Value]] = []
         """Each with the memory that it had, which an assignment to `.data` replaces, and a copy of that."""
+        self._frames: list[tuple[Value, Value]] = []
+        """Data frames and series of pandas, each with a copy."""
         self._free_locks: list[Value] = []
         self._sequences: list[tuple[Value, int, list[Value] | None]] = []
         """Lists, deques and sets, with their lengths and items."""
@@ -196,6 +197,10 @@ class Snapshot:
         package = _package_of(kind)
         if package == "trustopt":  # Our wrappers lead to the user's function. The run's own state must stay.
             return getattr(found, "__dict__", {}).values() if callable(found) else ()
+        if (pandas := sys.modules.get("pandas")) and issubclass(kind, (pandas.DataFrame, pandas.Series)):
+            if self._has_room_for(8 * found.size):
+                self._frames.append((found, found.copy()))
+            return ()
         if issubclass(kind, getattr(sys.modules.get("torch"), "Tensor", ())):
             is_dense = found.layout is sys.modules["torch"].strided and not found.is_inference()
             is_dense = is_dense and not found.is_meta and 0 not in found.stride()
@@ -247,6 +252,7 @@ class Snapshot:
             lock.release()
         changes = [_restore_array(*pair) for pair in self._arrays]
         changes += [_restore_tensor(*entry) for entry in self._tensors]
+        changes += [_restore_frame(*pair) for pair in self._frames]
         return any(changes) or bool(held)
 
     def remove_tracers(self, is_tracer: Callable[[Value], bool]) -> bool:
@@ -264,6 +270,14 @@ def _restore_array(array: Value, saved: Value) -> bool:
     has_changed = array.shape == saved.shape and array.tobytes() != saved.tobytes() and array.flags.writeable
     if has_changed:
         array[...] = saved
+    return has_changed
+
+
+def _restore_frame(frame: Value, saved: Value) -> bool:
+    """Initializes the frame again, since rows and columns may have come or gone too."""
+    has_changed = not frame.equals(saved)
+    if has_changed:
+        frame.__init__(saved)
     return has_changed
 
 
