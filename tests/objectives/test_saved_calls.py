@@ -78,3 +78,13 @@ def test_no_floor_of_noise_is_sought_where_values_lie_on_their_parabolas(monkeyp
     result = trustopt.minimize(untraceable(lambda x: x @ x + x[0] ** 4 + x[0] * x[1]), [1.0, 2.0])
     assert_solved(result, [0, 0])
     assert not searches
+
+
+def test_a_hessian_from_steps_that_were_too_long_is_not_kept_on_a_tail():
+    def jac(x):
+        u, v = x - 1e6
+        return -np.exp(-u - v) + 2 * (u - v - 1) * np.array([1, -1])
+
+    f = untraceable(lambda x: np.exp(2e6 - x[0] - x[1]) + (x[0] - x[1] - 1) ** 2)
+    result = trustopt.minimize(f, [1e6, 1e6], jac=jac)
+    assert not result.success or result.fun < 1e-12

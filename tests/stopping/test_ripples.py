@@ -1,4 +1,4 @@
-"""A test of the gradient whose steps pass over many periods of f must not blame the gradient."""
+"""A test of the gradient must not blame it where the steps pass over ripples of f, or are lost in it."""
 
 import warnings
 
@@ -46,3 +46,11 @@ def test_a_rule_of_the_users_is_judged_between_the_ripples(is_right):
             lambda x: np.sum(wave(x - EPOCH) + (x - EPOCH) / 2), [EPOCH, EPOCH + 3], options={"maxiter": 3}
         )
     assert any("disagrees" in str(each.message) for each in caught) is not is_right
+
+
+@pytest.mark.parametrize("size", [1e-5, 1e-6, 3e-7])
+def test_a_right_gradient_is_not_blamed_where_f_has_lost_its_digits(size):
+    result = trustopt.minimize(
+        untraceable(lambda x: np.sum(np.cosh(x) - 1)), [size, -0.7 * size], jac=np.sinh
+    )
+    assert result.success

@@ -43,6 +43,7 @@ class Sizes:
         """Take the sizes of a run that starts at x. `at_zero` has those of the variables that are 0."""
         self.largest, self.narrowing = np.abs(x), np.minimum(self.narrowing, narrowing)
         self._start, self._has_left = x, np.zeros(x.size, bool)
+        self.orders_tested.clear()
         self.restarts += 1
         self.revise(floor=np.where(x == 0, at_zero, 0.0))
         self._visits_since_restart = 0

@@ -135,7 +135,9 @@ def _slopes_disagree(point: Point, v: Vector, gtol: float) -> bool:
         if not math.isfinite(error):
             return False
         noise = CLEAR * max(point.noise, UNDERFLOW) / t
-        harmless = _harmless_error(v, gap / t, gtol) + 1e-6 * abs(claimed)
+        # Where the terms of f cancel and swallow the whole step, its values show no curvature.
+        curvature = gap / t if forward or backward else float(v @ (point.H @ v))
+        harmless = _harmless_error(v, curvature, gtol) + 1e-6 * abs(claimed)
         if abs(error) <= noise + harmless:
             # Agreement counts once the noise could not have hidden an error that matters.
             if noise < max(10 * harmless, 1e-3 * abs(claimed)):

@@ -89,6 +89,8 @@ def is_within_noise(check: CurvatureCheck, newton: NewtonStep, progress: Progres
         return False
     if progress.creep > max(noise_at_least(point, check.largest_curvature), NEGLIGIBLE_GAIN * total_decrease):
         return False  # f still decreases. On the wall of a curved valley, Newton's step cannot say how far.
+    if point.f == 0 and newton.decrease <= round_off(total_decrease):
+        return True  # Terms have cancelled exactly, as in cosh(x) − 1, so f shows nothing of its rounding.
     measured = min(max(4 * progress.short_step_error, progress.creep), most_rounding)
     rounding = max(measured, squared_rounding(check.largest_curvature))
     if _has_moved(check, progress):

@@ -28,8 +28,8 @@ SCATTERS_PER_ROUNDING = 30.0
 """Rounding scatters x by about a fifth of EPS·x. The rest of this factor is a margin."""
 SLIGHT_CHANGE = 1e-3
 """A step is surely short enough if it changes the gradient by no more than this fraction."""
-AGREEMENT = 1e-2
-"""A step suits if a much shorter one changes the curvature by less than this fraction."""
+AGREEMENT, ROUGH_AGREEMENT = 1e-2, 0.2
+"""A step suits if a much shorter one changes the curvature by less than the first fraction."""
 ABRUPT_GROWTH = 5.0
 """A curvature that grows by this factor when the step shrinks is none, but a jump or noise."""
 MOST_NOISE = 0.1
@@ -67,7 +67,7 @@ class OffsetSearch:
     """Finds the variables whose steps are too long for differences of the gradient at one point.
 
     It costs nothing unless a difference changes the gradient much, in variables that have hardly moved.
-    Variables of one order of magnitude are tested together, and once in a run.
+    Variables of one order of magnitude are tested together, and once until the run restarts.
     """
 
     def __init__(self, gradient: Callable[[Vector], Vector], point: Point, steps: Vector) -> None:
@@ -90,19 +90,14 @@ class OffsetSearch:
         orders, has_narrowed = np.floor(np.log10(np.abs(x))), False
         for order in sorted(set(orders[is_suspect].tolist()) - sizes.orders_tested):
             group = self._has_hardly_moved & (orders == order)
-            if (narrowing := self._narrowing(group)) is None:
-                continue
             sizes.orders_tested.add(order)
-            if narrowing < 1:
+            if (narrowing := self._narrowing(group)) < 1:
                 sizes.narrow(np.where(group, narrowing, 1.0))
                 has_narrowed = True
         return has_narrowed
 
-    def _narrowing(self, group: Mask) -> float | None:
-        """The distance over which the curvature of these variables changes, as a fraction of their values.
-
-        None if this point cannot tell, since the curvature there is 0 or infinite.
-        """
+    def _narrowing(self, group: Mask) -> float:
+        """The distance over which the curvature of these variables changes, as a fraction of their values."""
         x, g, domain = self._point.x, self._point.g, self._objective.domain
         v = np.where(group, x * np.sign(fixed_random_vector(x.size)), 0.0)
 
@@ -124,8 +119,10 @@ class OffsetSearch:
             pending &= ~(agrees | is_noise)
             if not pending.any():
                 return narrowing
-            is_close = pending & ~is_abrupt & (np.abs(longer) < ABRUPT_GROWTH * np.abs(shorter))
-            if next_fraction == SHORTEST_STEP and is_close.any():  # The doubles allow no closer agreement.
-                return SHORTEST_STEP / AGREEMENT
             longer = shorter
-        return narrowing if narrowing < 1 else None
+
+        # The doubles allow no shorter step, so rough agreement among the last few must do.
+        gaps = np.abs([curvatures(k * SHORTEST_STEP) - longer for k in (2, 3)])
+        if (pending & (gaps < ROUGH_AGREEMENT * np.abs(longer)).all(axis=0)).any():
+            return SHORTEST_STEP / AGREEMENT
+        return narrowing

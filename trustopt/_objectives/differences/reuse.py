@@ -13,8 +13,6 @@ LONGEST_MOVE = 1e-4
 """As a fraction of the variables' scales. Over it, H usually changes by about the same fraction."""
 MARGIN = 30.0
 """H could change this many times faster than that, and would still be positive definite."""
-MOST_MISMATCH = 1e-2
-"""H must predict each entry of the gradient's change to this fraction of its terms."""
 
 
 class _Measured(NamedTuple):
@@ -55,7 +53,9 @@ def _holds_at(before: _Measured, point: Point) -> bool:
     if not s.all() or not (move := largest(s / scales)) <= LONGEST_MOVE:
         return False
     H = to_dense(before.H.matrix())
-    if not (np.abs(point.g - before.g - H @ s) <= MOST_MISMATCH * (np.abs(H) @ np.abs(s))).all():
+    # H may change faster than the move suggests. Its prediction of the gradient shows how fast, along s.
+    mismatch = np.max(np.abs(point.g - before.g - H @ s) / (np.abs(H) @ np.abs(s)))
+    if not mismatch < 1 / MARGIN:
         return False
     eigenvalues = np.linalg.eigvalsh(H * scales * scales[:, None])
-    return bool(eigenvalues[0] > MARGIN * max(move, before.H.error) * eigenvalues[-1])
+    return bool(eigenvalues[0] > MARGIN * max(move, mismatch, before.H.error) * eigenvalues[-1])
