@@ -108,3 +108,11 @@ def test_a_rod_buckles_above_eulers_load(n, bend):
     result = minimize(untraceable(both), start, jac=True)
     assert result.success, result
     assert result.fun < -0.5
+
+
+@pytest.mark.parametrize("n", [30, 3000])
+def test_a_free_chain_under_a_net_load_is_unbounded(n):
+    load = np.sin(np.arange(n) ** 2)
+    load += 1e-6 - load.mean()
+    result = minimize(lambda u: np.sum(np.diff(u) ** 2) - np.sum(load * u), np.zeros(n))
+    assert not result.success

@@ -39,8 +39,6 @@ MOST_RESTARTS = 8
 """How often a run may begin again at other orders of magnitude."""
 SPOT_CHECK_EVERY = 100
 """The iterations between checks of the gradient, since a wrong one can keep a run going for ever."""
-FAR_AHEAD = 1e10
-"""A run whose f has fallen by this many times its first value tries this many times its way once more."""
 LEAST_CREEP = 1e-22
 """Gains below this fraction of the run's decrease come from the error in the derivatives, not from a valley.
 Central differences keep 11 digits of a slope, and f has twice as many."""
@@ -164,7 +162,7 @@ class Verdict:
         if isinstance(finding, Plateau):
             x0 = self._progress.x0
             jump = None if finding.from_the_start else _jump_to_the_bound(point, finding.variable, x0)
-            return jump or _jump_far_ahead(point, self._progress) or endings.on_a_plateau(finding)
+            return jump or endings.on_a_plateau(finding)
         if isinstance(finding, Restart):
             self._restart = finding if self._restarts < MOST_RESTARTS else None
             return finding.jump if self._restart or finding.jump.s.any() else endings.stalled(point)
@@ -237,15 +235,6 @@ class Verdict:
 
 def _test_direction(point: Point, check: CurvatureCheck) -> Vector:
     return turned_inward(point, check.most_sensitive_direction())
-
-
-def _jump_far_ahead(point: Point, progress: Progress) -> Jump | None:
-    """Where f has been falling without bound, it only seems level beside the rounding of a huge x."""
-    gain, s = progress.f0 - point.f, FAR_AHEAD * (point.x - progress.x0)
-    if not gain > FAR_AHEAD * abs(progress.f0):
-        return None
-    decrease = point.f - Objective.of(point).try_at(point.x + s).f
-    return Jump(s, decrease) if decrease > math.sqrt(FAR_AHEAD) * gain else None
 
 
 def _jump_to_the_bound(point: Point, variable: int, x0: Vector) -> Jump | None:

@@ -10,16 +10,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from trustopt._core import EPS, Indices, Vector, largest
+from trustopt._core.state import Jump
 from trustopt._objectives.rounding import CLEAR
 from trustopt.stopping.candidate import Candidate, in_groups
 from trustopt.stopping.curvature_check import WEAK_CURVATURE
 from trustopt.stopping.findings import Finding
-from trustopt.stopping.line_probe import MIXING_ERROR, STEEP_RISE
+from trustopt.stopping.line_probe import STEEP_RISE
 from trustopt.stopping.progress import STEP_IN_THE_LAST_DIGITS
 from trustopt.stopping.valleys import went_far_for_nothing
 
 FURTHER = 1.37
 """A multiple of the way so far. It is not 1, or minimizers at equal distances would look like a plateau."""
+FAR_AHEAD = 1e10
+"""Where f keeps falling as fast as it has, this many times the way is tried."""
 SHORTENING = 4.0
 """The step ahead is divided by this where f is undefined at its end."""
 LONGEST_PART = 5.0
@@ -52,7 +55,7 @@ def _along_a_flat_direction(c: Candidate, v: Vector, back: Vector) -> Finding:
     part = v * ((v * diagonal) @ back) / (diagonal @ v**2)
     if not largest(part / c.check.sizes) < LONGEST_PART:
         return None
-    error = max(MIXING_ERROR, CLEAR * c.point.H.error)
+    error = CLEAR * max(WEAK_CURVATURE, c.point.H.error)
     return _compare_with_the_way_ahead(c, part, error * float(diagonal @ part**2))
 
 
@@ -97,11 +100,21 @@ def _compare_with_the_way_ahead(c: Candidate, back: Vector, error: float = 0.0) 
     rise_ahead = line.rise(ahead)
     if math.isnan(rise_ahead) and c.objective.domain.contains(c.point.x + ahead):  # Something has overflowed.
         rise_ahead = line.rise(ahead := ahead / SHORTENING)
+    gain = c.progress.f0 - c.point.f
+    if -rise_ahead > gain > abs(c.progress.f0) and (far := _far_ahead(c, -FAR_AHEAD * back, gain)):
+        return far
     if not rise_ahead <= line.least_decrease + error or line.counts(-rise_ahead, ahead):
         return line.jump(ahead, -rise_ahead)
-    # Far out, the allowance for the direction's error may exceed all that the run has gained.
-    error = min(error, WEAK_CURVATURE * (c.progress.f0 - c.point.f))
+    # `error` is only a bound, which far out may exceed all that the run has gained. A rise ahead measures it.
+    error = min(error, line.least_rise, WEAK_CURVATURE * gain / back.size)
+    error = rise_ahead if rise_ahead > line.least_decrease else error
     rise_behind = line.rise(back)
-    if rise_behind > STEEP_RISE * (line.least_decrease + max(error, rise_ahead)):
+    if rise_behind > STEEP_RISE * (line.least_decrease + error):
         return line.plateau_unless_a_hinge(ahead, back)
     return line.jump(back, -rise_behind)  # f is lower there if other variables have paid for this move.
+
+
+def _far_ahead(c: Candidate, s: Vector, gain: float) -> Jump | None:
+    """Where f falls without bound, its decreases seem small only beside the rounding of a huge x."""
+    decrease = -c.line.rise(s)
+    return Jump(s, decrease) if decrease > math.sqrt(FAR_AHEAD) * gain else None
