@@ -1,8 +1,8 @@
-"""Likelihoods whose best parameters are infinite, or undetermined, and starts at which f is all but flat."""
+"""Likelihoods whose best parameters are infinite, or undetermined, and points at which f is all but flat."""
 
 import numpy as np
 import pytest
-from functions import untraceable
+from functions import rough, untraceable
 from scipy.special import gammaln
 
 from trustopt import minimize
@@ -92,3 +92,13 @@ def test_a_start_that_meets_gtol_because_f_is_nearly_constant_is_left():
         lambda p: np.sum((p[0] * doses**2 / (doses**2 + p[1] ** 2) - y) ** 2), [1.0, 1], tol=1e-7
     )
     assert not result.success or result.fun < 1e-9
+
+
+def test_a_jump_that_noise_has_suggested_is_not_tried_for_ever():
+    result = minimize(
+        untraceable(lambda x: np.sum(np.cosh(x) - 1) + 1e-12 * rough(x, 0)),
+        np.zeros(2),
+        jac=lambda x: np.sinh(x) + 1e-12 * rough(x, 1),
+    )
+    assert result.nfev < 2000
+    assert result.x == pytest.approx(0, abs=1e-5)

@@ -114,7 +114,7 @@ class LineProbe:
         if np.count_nonzero(v) > 1:
             tolerance += MIXING_ERROR * min(self._check.largest_curvature, self._check.row_bends(v).sum())
         finding = self._compare_sides(v, tolerance) or self._asymptote(v)
-        return None if isinstance(finding, Plateau) and self._is_a_ray_of_minimizers(v) else finding
+        return None if isinstance(finding, Plateau) and self.is_a_ray_of_minimizers(v) else finding
 
     def _compare_sides(self, v: Vector, tolerance: float) -> Finding:
         """A rise on both sides is a minimum, on neither a family of minima, and on one side a plateau."""
@@ -139,7 +139,7 @@ class LineProbe:
             return self.first_lower(side, (FIRST_LENGTH / 10, FIRST_LENGTH / 300))
         return None
 
-    def _is_a_ray_of_minimizers(self, v: Vector) -> bool:
+    def is_a_ray_of_minimizers(self, v: Vector) -> bool:
         """Whether v leads to the origin, and f depends on x's direction alone, as a Rayleigh quotient does.
 
         Near the origin the least error in v then raises f, which looks like the edge of a plateau.

@@ -11,7 +11,8 @@ from trustopt._core.box import Mask
 from trustopt._core.state import Jump, Point
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.objective import Objective
-from trustopt._objectives.rounding import term_size
+from trustopt._objectives.rounding import CLEAR, term_size
+from trustopt.stopping.curvature_check import CurvatureCheck
 from trustopt.stopping.findings import Restart
 
 TINY_VALUE = 1e-9
@@ -24,6 +25,9 @@ WITHIN_THE_FLOOR = 10.0
 """Values within this many times the rounding of terms that cancel in them are 0 at any scale."""
 SMALL_VALUE = 1e-3
 """A variable below this fraction of its size may be on its way to 0 along with those, only more slowly."""
+FAR_SMALLER, LARGE_NOISE = 1e-4, 1e-3
+"""Noise is in question if a variable is below the first fraction of its size, and the noise is above the
+second fraction of f."""
 
 
 def restart_at_a_smaller_scale(point: Point) -> Restart | None:
@@ -56,6 +60,20 @@ def restart_at_a_smaller_scale(point: Point) -> Restart | None:
     start = zero if zero.f <= point.f else point
     moves = sizes * np.sqrt(abs(start.f)) / np.sqrt(rises)  # They change f by about its own value.
     return Restart(Jump(start.x - x, point.f - start.f), np.where(tiny & (moves > 0), moves, sizes))
+
+
+def restart_to_measure_the_noise_anew(check: CurvatureCheck) -> Restart | None:
+    """A restart, if noise was measured over a size that a variable has left far behind.
+
+    A line of that length may have crossed a whole peak, whose shape then passed for noise.
+    """
+    point, objective = check.point, Objective.of(check.point)
+    if not (objective.by_differences and point.noise > LARGE_NOISE * abs(point.f)):
+        return None
+    sizes = objective.sizes.typical
+    has_shrunk = np.abs(point.x) < FAR_SMALLER * sizes
+    is_not_zero = check.row_bends(point.x) > CLEAR**2 * point.noise
+    return Restart(Jump(np.zeros(sizes.size), 0.0), sizes) if (has_shrunk & is_not_zero).any() else None
 
 
 def _restart_beside_zero(zero: Point, point: Point, sizes: Vector) -> Restart | None:

@@ -7,7 +7,7 @@ from itertools import chain
 
 import numpy as np
 
-from trustopt._core import SMALL, Vector
+from trustopt._core import SMALL, Exit, Vector
 from trustopt._core.state import Jump, Point, State, Status
 from trustopt._objectives.objective import Complaint, Objective
 from trustopt.stopping import endings
@@ -27,7 +27,7 @@ from trustopt.stopping.findings import Finding, LostInRounding, Plateau, Restart
 from trustopt.stopping.line_probe import LineProbe
 from trustopt.stopping.probes import findings
 from trustopt.stopping.progress import Progress, error_is_first_order
-from trustopt.stopping.rescale import restart_at_a_smaller_scale
+from trustopt.stopping.rescale import restart_at_a_smaller_scale, restart_to_measure_the_noise_anew
 from trustopt.stopping.stationarity import Stationarity, within_gtol
 from trustopt.stopping.valleys import runaway_variable
 
@@ -68,11 +68,15 @@ class Verdict:
         """Whether the last test ended by asking for better derivatives, so that it must be repeated."""
         self._restart: Restart | None = None
         """A restart whose jump is under way."""
+        self._misled_at: Point | None = None
+        """A point at which a probe's lower value proved to be noise. The probe would find it again."""
 
     def __call__(self, state: State) -> Status | Jump | None:
         if jump := self.observe(state):
             return jump
         point, progress = state.point, self._progress
+        if state.trial and state.trial.step.exit == Exit.DETOUR and state.trial.point.f > point.f:
+            self._misled_at = point
         has_moved = state.trial is None or state.accepted
         if (
             progress.stalled
@@ -98,7 +102,7 @@ class Verdict:
             reason = None
         if not (is_stationary := reason is not None) and not progress.stalled:
             return None
-        if restart := self._restart_if_sizes_are_too_large(point, is_stationary):
+        if restart := self._restart_if_sizes_are_too_large(point, check, is_stationary):
             return self._act_on(restart, point)
         is_creeping = progress.creep > LEAST_CREEP * (progress.f0 - point.f)
         if not is_stationary and is_creeping and objective.hessian_calls():
@@ -152,11 +156,13 @@ class Verdict:
             point = on_face(point, objective.pressing(point), self._progress.limited_memory)
         return choose_check(point, state.model, self._progress)
 
-    def _restart_if_sizes_are_too_large(self, point: Point, is_stationary: bool) -> Restart | None:
+    def _restart_if_sizes_are_too_large(
+        self, point: Point, check: CurvatureCheck, is_stationary: bool
+    ) -> Restart | None:
         # The user's gtol does not depend on the sizes, so a point that meets it needs no new ones.
         if (is_stationary and self._gtol) or self._restarts >= MOST_RESTARTS:
             return None
-        return restart_at_a_smaller_scale(point)
+        return restart_at_a_smaller_scale(point) or restart_to_measure_the_noise_anew(check)
 
     def _act_on(self, finding: Finding, point: Point) -> Status | Jump | None:
         if isinstance(finding, Plateau):
@@ -224,7 +230,10 @@ class Verdict:
         forgone = 0.0 if progress.stalled or is_gtol_empty else self._stationarity.forgone
         on_the_face = findings(Candidate(check, progress, is_stationary, forgone, excess))
         off_the_face = self._probe_degenerate_bounds(state) if self._objective.domain.is_bounded else ()
-        return most_decisive(chain(on_the_face, off_the_face))
+        found: Iterator[Finding] = chain(on_the_face, off_the_face)
+        if state.point is self._misled_at:
+            found = (finding for finding in found if not isinstance(finding, Jump))
+        return most_decisive(found)
 
     def _probe_degenerate_bounds(self, state: State) -> Iterator[Finding]:
         check_at = partial(choose_check, model=state.model, progress=self._progress)

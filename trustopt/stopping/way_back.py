@@ -110,7 +110,7 @@ def _compare_with_the_way_ahead(c: Candidate, back: Vector, error: float = 0.0) 
     error = rise_ahead if rise_ahead > line.least_decrease else error
     rise_behind = line.rise(back)
     if rise_behind > STEEP_RISE * (line.least_decrease + error):
-        return line.plateau_unless_a_hinge(ahead, back)
+        return None if line.is_a_ray_of_minimizers(back) else line.plateau_unless_a_hinge(ahead, back)
     return line.jump(back, -rise_behind)  # f is lower there if other variables have paid for this move.
 
 
