@@ -12,7 +12,7 @@ from trustopt import minimize
 from trustopt._core import to_dense
 from trustopt._linalg import factorization
 from trustopt._tracer import Differentiator
-from trustopt._tracer.replay import structured
+from trustopt._tracer.replay import replay, structured
 from trustopt._tracer.sparsity import gathered_sums, products
 
 SHAPE = (6, 5, 2)
@@ -64,7 +64,7 @@ def test_products_diagonals_and_matrices_are_autograds(seed):
     f, (x0, x, v) = random_energy(seed), np.random.default_rng(seed).uniform(-1, 1, (3, 60))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(structured, "SHORTEST_STORED", 0)
-        patch.setattr(structured, "STORED_ADVANTAGE", 0)
+        patch.setattr(replay.ArrayTape, "product_exceeds", lambda self, work: True)
         patch.setattr(structured, "MAX_FILL", 1)
         patch.setattr(products, "WORTH_SUMMING", 60 * (seed % 3))
         differentiator = Differentiator(f)

@@ -35,8 +35,6 @@ SHORTEST_STORED = 2000
 """Stored terms must have this many elements on average, since each takes NumPy calls of its own."""
 PRODUCTS_PER_STORE = 12
 """About this many products share the work of storing H, if the diagonal that it spares counts as four."""
-STORED_ADVANTAGE = 1.3
-"""The stored terms must be this many times cheaper than the tape, whose temporaries stay in the cache."""
 T = TypeVar("T")
 
 
@@ -184,7 +182,7 @@ class StructuredHessian:
         if (plan := self._term_by_term) is None:
             return None
         work = plan.storage.product_work + plan.work / PRODUCTS_PER_STORE
-        return plan if self._tape_exceeds(STORED_ADVANTAGE * work) else None
+        return plan if self._tape_exceeds(work) else None
 
     @cached_property
     def stencil(self) -> StoredPlan | None:

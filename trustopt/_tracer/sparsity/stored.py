@@ -27,6 +27,8 @@ from trustopt._tracer.sparsity.entries import require_room
 from trustopt._tracer.sparsity.maps import ABSENT
 from trustopt._tracer.sparsity.products import LeafTerm, merged, support
 
+CACHED_ENTRIES = 2_000_000
+"""Diagonals with more entries are read from memory at each product."""
 EMPTIEST_DIAGONAL = 1 / 16
 """A diagonal is stored whole, so it must get at least this many contributions for each variable."""
 MOST_DIAGONALS_PER_FULL_ONE = 4
@@ -164,7 +166,8 @@ class Storage:
     def product_work(self) -> float:
         listed = sum(part.size for part in self._listed if part.term.left is not part.term.right)
         blocks = sum(12 + 4e-4 * part.rows.size * part.columns.size for part in self._blocks)
-        return 6 + 4e-4 * self.entries + blocks + (15 + 1e-3 * self._n + 3e-3 * listed if listed else 0)
+        per_entry = 3.5e-4 if self.entries < CACHED_ENTRIES else 6e-4
+        return 6 + per_entry * self.entries + blocks + (15 + 1e-3 * self._n + 3e-3 * listed if listed else 0)
 
     @cached_property
     def store_work(self) -> float:

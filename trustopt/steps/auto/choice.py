@@ -230,7 +230,8 @@ class StepSelector:
 
     def _least_work(self) -> float:
         """The work for each digit of the route in use, or of a better one that needs no factors."""
-        return min([self._route.work, *[route.work for route in self._unfactored if not route.has_failed]])
+        others = [route.work for route in self._unfactored if route.preconditioner and not route.has_failed]
+        return min([self._route.work, *others])
 
     def _is_worth_finding(self, work: float) -> bool:
         """Whether the rest of the run would cost several times this work, at its last or its mean rate."""
