@@ -133,3 +133,17 @@ def test_a_plate_is_solved_by_multigrid():
     result, mesh = minimize(f, np.zeros(side**2)), laplacian(side, side)
     assert result.success and "multigrid on its grid" in result.method
     assert_allclose(result.x, spsolve(mesh, spsolve(mesh, np.full(side**2, 1e-6))), rtol=1e-6)
+
+
+def test_two_fields_along_a_line_get_banded_factors():
+    length = 10_000
+    seen = np.cumsum(np.random.default_rng(0).normal(size=length)) / 10
+
+    def f(x):
+        place, speed = x[:length], x[length:]
+        motion = np.sum((np.diff(place) - np.sin(speed[1:])) ** 2) + 10 * np.sum(np.diff(speed) ** 2)
+        return np.sum(np.sqrt(1 + (place - seen) ** 2)) + 1e3 * motion
+
+    result = minimize(f, np.zeros(2 * length))
+    assert result.success and "banded" in result.method
+    assert sum(row["products"] for row in result.history) < 200

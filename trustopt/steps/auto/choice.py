@@ -252,7 +252,8 @@ class StepSelector:
         last = model.last  # If it took factors, as an interior-point solve does, the face has been found.
         if last and last.exit == Exit.PROJECTED and not (last.factorizations or self._is_sparse_fit):
             cheaper = (route for route in cheaper if route.work_on_new_faces < most_work)
-        return sorted(cheaper, key=lambda route: route.work)
+        # Plain CG was measured early, when the steps were easier, so it is the last to go back to.
+        return sorted(cheaper, key=lambda route: (route is self._plain, route.work))
 
     def _is_affordable(self, route: Route) -> bool:
         """Whether the work that is still to come would repay the route's set-up.
@@ -277,6 +278,7 @@ class StepSelector:
             reused = ReusedPreconditioner(route.preconditioner, solve)
         self.name = f"auto: {self._reason_for(route)}"
         self._route, self._reused, self._spent = route, reused, 0.0
+        self._iterations = FIRST_ITERATIONS
         factorizer.in_use = route.is_exact and not self._is_sparse_fit
         return True
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from trustopt._core import Hessian
 from trustopt._linalg.factorization import Factorizer
+from trustopt._linalg.grids import Arrangement
 from trustopt._linalg.pricing import Factoring, compressing, krylov_work, pattern_of
 from trustopt._linalg.reusable import (
     Preconditioner,
@@ -63,8 +64,10 @@ def matrix_free_routes(H: Hessian) -> list[Route]:
 
 
 def multigrid_routes(H: Hessian) -> list[Route]:
-    """The route that needs a sparse pattern, but no factors."""
-    return _preconditioned(H, by_multigrid(pattern_of(H)))
+    """The route that needs a sparse pattern, but no factors. A few fields on a line are a narrow band."""
+    grid = H.terms.grid() if H.terms else None
+    is_chain = grid is not None and len(grid.shape) > len(Arrangement(grid.shape).nodes) == 1
+    return [] if is_chain else _preconditioned(H, by_multigrid(pattern_of(H)))
 
 
 def compressed_routes(H: Hessian, prices: Factoring, factorizer: Factorizer) -> list[Route]:
