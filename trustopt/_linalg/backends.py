@@ -8,8 +8,8 @@ from types import ModuleType
 
 VARIABLE = "TRUSTOPT_BACKENDS"
 MODULES = {"cholmod": "cvxopt.cholmod"}
-BUILT_IN = {"none", "pyamg"}
-"""Settings that ask for no library. Multigrid needs none."""
+NO_LIBRARY = {"none", "pyamg"}
+"""The settings that allow no library. Multigrid is built in, so it runs with any setting."""
 
 
 def is_available(backend: str) -> bool:
@@ -29,7 +29,7 @@ def _allowed() -> set[str]:
     setting = os.environ.get(VARIABLE)
     if setting is None:
         return set(MODULES)
-    names = set(setting.lower().replace(",", " ").split()) - BUILT_IN
+    names = set(setting.lower().replace(",", " ").split()) - NO_LIBRARY
     if unknown := names - MODULES.keys():
         raise ValueError(
             f"{VARIABLE} names {', '.join(sorted(unknown))}, which is no backend. "

@@ -24,6 +24,7 @@ SHORT_COORDINATE_LIST = 20_000
 SLOTS_PER_CONTRIBUTION = 8
 """A table of a matrix's diagonals replaces a sort if it has at most this many slots for each contribution."""
 SAMPLE_STRIDE = 101
+"""One contribution in this many is looked at first, to see whether they lie on few diagonals."""
 Choice = Indices | Mask | slice
 """Which elements of a vector to keep."""
 E = TypeVar("E", bound=np.generic)

@@ -32,7 +32,8 @@ CACHED_ENTRIES = 2_000_000
 EMPTIEST_DIAGONAL = 1 / 16
 """A diagonal is stored whole, so it must get at least this many contributions for each variable."""
 MOST_DIAGONALS_PER_FULL_ONE = 4
-"""Unless the emptier ones are as few as this. They close a periodic grid, which multigrid must know of."""
+"""If there are no more diagonals than this, the emptier ones are stored too. Such ones close a periodic grid,
+and multigrid needs them."""
 
 
 class _OnDiagonal(NamedTuple):
