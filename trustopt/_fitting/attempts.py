@@ -179,8 +179,10 @@ class Attempts:
                 if not (outcome.ending.code == Code.STALLED and kinks.is_near_its_minimizer(outcome)):
                     break
                 better = kinks.better_point(outcome, self._runner.cost(self._curve, outcome.x), self._box)
-                again = None if better is None else self._run_from(better, LATER_RUN_MAXITER)
-                if not (again and kinks.is_clearly_lower(again.f, outcome)):
+                again = outcome if better is None else self._run_from(better, LATER_RUN_MAXITER)
+                if again is None:
+                    break
+                if not kinks.is_clearly_lower(again.f, outcome):  # Under noise, `better` may have been luck.
                     return replace(outcome, ending=kinks.ON_A_KINK)
                 outcome = self._unless_on_a_plateau(again, from_p0)
         return outcome

@@ -26,9 +26,9 @@ def largest_bump(x: Vector, r: Vector) -> Bump | None:
     if not (x.size > 2 and x[-1] > x[0] and np.isfinite(r).all()):
         return None
     sums, best = np.concatenate(([0.0], np.cumsum(r))), (0.0, 0, 1)
-    for count in 2 ** np.arange(int(math.log2(x.size)) - 1):
+    for count in (2**k for k in range(int(math.log2(x.size)) - 1)):
         strengths = np.abs(sums[count:] - sums[:-count]) / math.sqrt(count)
-        best = max(best, (strengths.max(), int(strengths.argmax()), int(count)))
+        best = max(best, (strengths.max(), int(strengths.argmax()), count))
     strength, first, count = best
     if not strength > SIGNIFICANT * np.median(np.abs(np.diff(r))) / MEDIAN_STEP:
         return None

@@ -31,7 +31,7 @@ DESCENTS_FOR_BUMPS = 2
 """The number of descents from points that have a term on a bump in the residuals."""
 PLAIN_NUMBERS = (0.5, 2.0, -1.0)
 """Values to try for a parameter without units, such as an exponent or a phase."""
-POWERS_OF_TEN = 10.0 ** np.arange(-12, 13)
+POWERS_OF_TEN = np.array([10.0**k for k in range(-12, 13)])
 """Values to try for one whose unit is not that of x, such as a temperature."""
 FAINT = 0.05
 """The depth to try for a dip, as a fraction of the default start."""
@@ -96,10 +96,10 @@ class VariableProjection:
                 )
         if everywhere:
             yield from self.on_the_largest_bump(p0, self._curve.about_a_constant(), unknown)
-            scales = self._typical_values
+            values = self._typical_values
             if np.count_nonzero(varied) == 1:  # There is time for a parameter with units of its own.
-                scales = np.concatenate((scales, POWERS_OF_TEN))
-            yield from from_the_best(self._combinations(p0, varied, scales, SEARCH_POINTS), DESCENTS)
+                values = np.concatenate((values, POWERS_OF_TEN))
+            yield from from_the_best(self._combinations(p0, varied, values, SEARCH_POINTS), DESCENTS)
 
     def on_the_largest_bump(self, p: Vector, r: Vector, unknown: Mask) -> Iterator[Vector]:
         """Yield starts that differ from p in that a term lies on the largest bump in the residuals r.
