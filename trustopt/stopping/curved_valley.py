@@ -89,7 +89,7 @@ def _lower_point_in_the_valley(c: Candidate) -> Iterator[Jump | None]:
     tolerance, lowest = max(LEVEL * abs(c.point.f), STEEP_RISE * c.point.noise), c.point
     for factor in STRIDE, 1 / STRIDE:
         pending = takes_part & ~c.objective.pressing(c.point) & (x != 0)
-        for index in np.flatnonzero(pending):
+        for index in np.flatnonzero(pending).tolist():
             for floor in _walk(c, flat, index, factor, tolerance) if pending[index] else ():
                 lowest = min(lowest, floor, key=lambda point: point.f)
                 if floor.f < c.point.f - WORTHWHILE * tolerance:
