@@ -47,6 +47,8 @@ def test_only_fast_convergence_foretells_the_last_point(moves, expected):
     pace.visit(ones, ones, 1.0)
     pace.visit(ones + moves[0], ones, 1.0)
     assert pace.is_ending(ones + sum(moves), ones, 1.0, is_fit=False) is expected
+    pace.has_misled = True
+    assert not pace.is_ending(ones + sum(moves), ones, 1.0, is_fit=False)
 
 
 def test_ripples_that_passed_for_noise_far_away_do_not_blur_the_minimizer():

@@ -65,6 +65,8 @@ class Differences:
         self._restarts = objective.sizes.restarts
         self._central_since: Vector | None = None
         """The point at which forward differences were given up."""
+        self._is_guess = False
+        """Whether that was on a guess that the run would end there, which no stopping test has borne out."""
         self._pace = Pace()
         self._extrapolation: _Extrapolation | None = None
         self._along_variables = Intervals(objective)
@@ -127,6 +129,7 @@ class Differences:
         if not is_ending and (self._axes or is_fit or not self._pace.is_wandering(x, steps)):
             return steps
         self.switch_to_central(x)
+        self._is_guess = is_ending
         return None
 
     def _forget_what_is_out_of_date(self, x: Vector) -> None:
@@ -142,6 +145,8 @@ class Differences:
         has_moved_on = self._central_since is not None and not self._is_near(
             x, self._central_since, SAME_REGION
         )
+        if self._is_guess and not self._objective.is_observed:
+            has_moved_on, self._is_guess, self._pace.has_misled = True, False, True
         if has_moved_on and noise.deviations is None:  # The end was not near after all.
             self.accuracy, self._central_since = self._cheapest, None
 
@@ -160,6 +165,7 @@ class Differences:
 
     def switch_to_central(self, x: Vector) -> bool:
         """Give up forward differences while the run stays near x. False if they were not in use."""
+        self._is_guess = False
         if self.accuracy is not Accuracy.FORWARD:
             return False
         self.accuracy, self._central_since = Accuracy.CENTRAL, x

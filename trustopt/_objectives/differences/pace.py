@@ -23,6 +23,8 @@ class Pace:
         self._x: Vector | None = None
         self._move = self._norm = math.nan
         """The length of the move that led to x, as a fraction of the sizes, and the values' norm there."""
+        self.has_misled = False
+        """Whether it has foretold an end that did not come. In a curved valley it would do so again."""
 
     def visit(self, x: Vector, scales: Vector, norm: float) -> None:
         if self._x is not None:
@@ -31,7 +33,7 @@ class Pace:
 
     def is_ending(self, x: Vector, scales: Vector, norm: float, is_fit: bool) -> bool:
         """Whether the run converges so fast that x is likely to be its last point."""
-        if self._x is None or not (self._move and self._norm):
+        if self._x is None or self.has_misled or not (self._move and self._norm):
             return False
         move = largest((x - self._x) / scales)
         # Residuals that tend to 0 shrink with the distance that is left, and show that one move sooner.
