@@ -90,3 +90,13 @@ def test_a_hessian_from_steps_that_were_too_long_is_not_kept_on_a_tail():
     f = untraceable(lambda x: np.exp(2e6 - x[0] - x[1]) + (x[0] - x[1] - 1) ** 2)
     result = trustopt.minimize(f, [1e6, 1e6], jac=jac)
     assert not result.success or result.fun < 1e-12
+
+
+def test_a_term_that_short_steps_lose_altogether_still_makes_a_saddle():
+    """Below 1e-8, cos(x) − 1 is exactly 0, and the values lie on the parabola of the other term."""
+
+    def f(x):
+        return x @ x + x[0] * x[1] + 1.5 * np.sum(np.cos(x) - 1)
+
+    result = trustopt.minimize(untraceable(f), np.zeros(2))
+    assert result.success and result.fun < -0.01

@@ -35,7 +35,7 @@ SAME_POINT = 0.01
 SHORT_STEP = 1e-7
 """A step below this fraction of a variable's size may be lost in the rounding of terms of that size."""
 SLIGHT_MISFIT = 1e-3
-"""Noise below this fraction of a difference does it no harm."""
+"""A difference that is right to this fraction has lost nothing that matters to noise."""
 SHORTEST_ROTATED_STEP = 100 * EPS
 """As a fraction of x. Rounding turns a step that moves several variables, and leaves this one two digits."""
 COARSEST_SPACING = 1e-6
@@ -77,8 +77,8 @@ class Differences:
         """The steps along the directions that are in use."""
         self._aligned_at: Vector | None = None
         self._floor_was_sought = np.zeros(objective.sizes.typical.size, bool)
-        self._misfits = np.full(objective.sizes.typical.size, np.inf)
-        """By how much a value last missed each variable's parabola. Any floor of noise is about below it."""
+        self._borne_out = np.full(objective.sizes.typical.size, np.nan)
+        """For each variable, the curvature or slope of the last short step that a long one has confirmed."""
         self._largest_norm = 0.0
         """Of the values, among the points at which differences were central."""
 
@@ -312,7 +312,7 @@ class Differences:
         if around.size == 0 and not stencil.first_rise.any():
             is_suspect[:] = True
         untested = is_suspect & ~self._floor_was_sought[variables]
-        if not untested.any() or self._noise_is_harmless(around, variables[untested], stencil[untested]):
+        if not untested.any() or self._is_borne_out(site, variables[untested], stencil[untested]):
             return False
 
         suspects, line = variables[is_suspect], np.zeros(around.x.size)
@@ -326,14 +326,20 @@ class Differences:
         self._objective.sizes.widen(moves / FLOOR_SPACING)
         return True
 
-    def _noise_is_harmless(self, around: Neighbourhood, variables: Indices, stencil: Stencil) -> bool:
-        """Whether values within the steps lie on their parabolas. It takes one call for each, at most."""
+    def _is_borne_out(self, site: Site, variables: Indices, stencil: Stencil) -> bool:
+        """Whether short steps show what far longer ones do, so that no term of f can be lost in them.
+
+        That takes one call for each variable, unless its stencil repeats one that has passed.
+        """
         # Residuals may be straight, and it is their slopes that matter.
-        harmless = SLIGHT_MISFIT * (stencil.bends if around.value.size == 1 else norms(stencil.first_rise))
-        due = ~(self._misfits[variables] < harmless)
-        if due.any():
-            self._misfits[variables[due]] = around.misfits(variables[due], stencil[due])
-        return bool((self._misfits[variables] < harmless).all())
+        shown = norms(stencil.curvatures if site.around.value.size == 1 else stencil.slopes)
+        is_new = ~(np.abs(shown - self._borne_out[variables]) < SLIGHT_MISFIT * shown)
+        if not is_new.any():
+            return True
+        new = variables[is_new]
+        misfits = site.around.relative_misfits(new, stencil[is_new], FLOOR_SPACING * site.sizes[new])
+        self._borne_out[new] = np.where(misfits < SLIGHT_MISFIT, shown[is_new], np.nan)
+        return bool((misfits < SLIGHT_MISFIT).all())
 
     def _with_error(self, x: Vector, site: Site, stencil: Stencil) -> CentralDifferences:
         """The stencil, with an estimate of the error of the second derivatives that it gives."""

@@ -20,8 +20,6 @@ FEWEST_ROUNDINGS = 1e3
 """A directional difference that changes the function by fewer roundings than this is taken again."""
 LENGTHENING = 1e4
 """The factor by which its step then grows."""
-UNEVEN_FRACTION = 0.5**0.5
-"""At an even fraction of a step, the rounding errors of a parabola may repeat."""
 
 
 def norms(rows: DenseMatrix) -> Vector:
@@ -111,11 +109,11 @@ class Neighbourhood:
         rise = np.where(first_is_smaller[:, None], stencil.first_rise, stencil.second_rise)
         return Stencil(move, move / 2, rise, self._rises(variables, move / 2))
 
-    def misfits(self, variables: Indices, stencil: Stencil) -> Vector:
-        """How far one more value, within each first move, lies from the parabola of the stencil."""
-        moves, rises = self.along(variables, UNEVEN_FRACTION * stencil.first)
+    def relative_misfits(self, variables: Indices, stencil: Stencil, steps: Vector) -> Vector:
+        """By what fraction each parabola of the stencil misses the rise over another step."""
+        moves, rises = self.forward(variables, steps)
         t = moves[:, None]
-        return norms(stencil.slopes * t + stencil.curvatures * t * t / 2 - rises)
+        return norms(stencil.slopes * t + stencil.curvatures * t * t / 2 - rises) / norms(rises)
 
     def mixed(self, moves: Vector, rises: DenseMatrix, weights: Vector) -> DenseMatrix:
         """The off-diagonal second derivatives of a weighted sum of the values.
