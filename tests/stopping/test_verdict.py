@@ -79,6 +79,13 @@ def test_unbounded(fun, x0, tol):
     assert np.isfinite(result.x).all()
 
 
+@pytest.mark.parametrize("n", [2, 200])
+def test_an_f_in_huge_units_that_starts_at_0_is_not_called_unbounded(n):
+    target = np.linspace(1, 2, n)
+    result = minimize(lambda x: 1e100 * anp.sum(x**2 - 2 * target * x), np.zeros(n))
+    assert_solved(result, target, 1e-6, abs)
+
+
 T = np.linspace(1, 10, 12)
 SIGNS = np.array([-1.0, -1, 1, 1])
 

@@ -48,8 +48,10 @@ class Runaway(PerRun):
     """Ends a run whose f keeps falling while f or x leaves every plausible range."""
 
     def for_run(self, first: State) -> StopTest:
-        lowest = LOWEST_F * max(abs(first.f), 1.0)
-        farthest = FARTHEST_X * np.maximum(Objective.of(first.point).sizes.typical, 1.0)
+        sizes = Objective.of(first.point).sizes.typical
+        change = float(np.abs(first.point.g) @ sizes)  # It shows f's unit even where f starts at 0.
+        lowest = LOWEST_F * max(abs(first.f), change, 1.0)
+        farthest = FARTHEST_X * np.maximum(sizes, 1.0)
         return lambda state: _runaway(state.point, lowest, farthest) if state.accepted else None
 
 
