@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from scipy import optimize, sparse, special, stats
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
-from trustopt import DerivativeWarning, derivatives, minimize
+from trustopt import DerivativeWarning, derivatives, least_squares, minimize
 
 pytestmark = pytest.mark.filterwarnings("ignore::trustopt.DerivativeWarning")
 
@@ -173,3 +173,19 @@ def test_threads_and_nesting():
 
     assert_solved(minimize(outer, [0.5]), [2], 1e-5)
     assert autograd.grad(banana)(START) == pytest.approx(rosen_der(START))
+
+
+def test_a_sparse_jacobian_with_a_nan_is_mended_by_few_calls():
+    truth = np.column_stack([np.arange(500.0), np.random.default_rng(0).random(500)])
+    lengths = np.linalg.norm(np.diff(truth, axis=0), axis=1)
+    start = truth + 0.01
+    start[5] = start[6]
+
+    def residuals(x):
+        sides = np.diff(x.reshape(-1, 2), axis=0)
+        return np.concatenate([np.sqrt(np.sum(sides**2, axis=1)) - lengths, x - truth.ravel()])
+
+    with pytest.warns(DerivativeWarning, match="NaN or inf"):
+        result = least_squares(residuals, start.ravel())
+    assert result.x == pytest.approx(truth.ravel(), abs=1e-4)
+    assert result.nfev < truth.size / 4

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from trustopt._core import Matrix, Vector, is_finite
+from trustopt._core import Matrix, Vector, altered, is_finite
 from trustopt._objectives.jacobians import Jacobian
 from trustopt._objectives.objective import Objective
-from trustopt._objectives.sources.by_differences import ByDifferences
+from trustopt._objectives.sources.by_differences import ByDifferences, ByGroups
 from trustopt._objectives.sources.engine import EngineOf, jacobian_of
 from trustopt._objectives.sources.source import Accuracy, Complaint, D, Source, SourcePoint, V
 from trustopt._tracer import NotWorthRecording, Untraceable
@@ -75,8 +75,11 @@ class Automatic(Source[V, D]):
 
     def _repaired(self, point: SourcePoint[V, D], J: Matrix) -> Jacobian:
         """J with differences for the columns that are not finite. A sparse J is replaced as a whole."""
-        if not (isinstance(J, np.ndarray) and isinstance(self._fallback, ByDifferences)):
+        if not isinstance(self._fallback, ByDifferences):
             return self._fallback.jacobian(point)
+        if not isinstance(J, np.ndarray):
+            pattern = altered(J, data=np.ones(J.data.size))
+            return ByGroups[V, D](Objective.of(point), lambda: pattern).jacobian(point)
         broken = np.flatnonzero(~np.isfinite(J).all(axis=0))
         rows, _ = self._fallback.differences.derivatives(point.x, point.value, broken)
         repaired = J.copy()
