@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from functions import assert_solved, untraceable
+from functions import untraceable
 
 import trustopt
 from trustopt._core import Hessian
@@ -70,16 +70,6 @@ def test_real_noise_is_not_refuted_at_smaller_sizes():
     objective = ScalarObjective(f, x, Conditions(), "2-point")
     assert objective.noise.measure(x, f(x), np.abs(x), objective.precision)
     assert not objective.noise.is_refuted(x / 500, np.abs(x) / 500)
-
-
-def test_no_floor_of_noise_is_sought_where_values_lie_on_their_parabolas(monkeypatch):
-    searches = []
-    monkeypatch.setattr(
-        "trustopt._objectives.differences.noise.Noise.measure_floor", lambda *a: searches.append(a)
-    )
-    result = trustopt.minimize(untraceable(lambda x: x @ x + x[0] ** 4 + x[0] * x[1]), [1.0, 2.0])
-    assert_solved(result, [0, 0])
-    assert not searches
 
 
 def test_a_hessian_from_steps_that_were_too_long_is_not_kept_on_a_tail():

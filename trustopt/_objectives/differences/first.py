@@ -34,8 +34,6 @@ SAME_POINT = 0.01
 """Within this fraction of the sizes, choosing them again would bring nothing."""
 SHORT_STEP = 1e-7
 """A step below this fraction of a variable's size may be lost in the rounding of terms of that size."""
-SLIGHT_MISFIT = 1e-3
-"""A difference that is right to this fraction has lost nothing that matters to noise."""
 SHORTEST_ROTATED_STEP = 100 * EPS
 """As a fraction of x. Rounding turns a step that moves several variables, and leaves this one two digits."""
 COARSEST_SPACING = 1e-6
@@ -77,8 +75,6 @@ class Differences:
         """The steps along the directions that are in use."""
         self._aligned_at: Vector | None = None
         self._floor_was_sought = np.zeros(objective.sizes.typical.size, bool)
-        self._borne_out = np.full(objective.sizes.typical.size, np.nan)
-        """For each variable, the curvature or slope of the last short step that a long one has confirmed."""
         self._largest_norm = 0.0
         """Of the values, among the points at which differences were central."""
 
@@ -311,8 +307,7 @@ class Differences:
             is_suspect &= steps < SHORT_STEP * sizes
         if around.size == 0 and not stencil.first_rise.any():
             is_suspect[:] = True
-        untested = is_suspect & ~self._floor_was_sought[variables]
-        if not untested.any() or self._is_borne_out(site, variables[untested], stencil[untested]):
+        if not (is_suspect & ~self._floor_was_sought[variables]).any():
             return False
 
         suspects, line = variables[is_suspect], np.zeros(around.x.size)
@@ -325,21 +320,6 @@ class Differences:
         # After a start that was itself next to 0, these moves are the only sign of the true sizes.
         self._objective.sizes.widen(moves / FLOOR_SPACING)
         return True
-
-    def _is_borne_out(self, site: Site, variables: Indices, stencil: Stencil) -> bool:
-        """Whether short steps show what far longer ones do, so that no term of f can be lost in them.
-
-        That takes one call for each variable, unless its stencil repeats one that has passed.
-        """
-        # Residuals may be straight, and it is their slopes that matter.
-        shown = norms(stencil.curvatures if site.around.value.size == 1 else stencil.slopes)
-        is_new = ~(np.abs(shown - self._borne_out[variables]) < SLIGHT_MISFIT * shown)
-        if not is_new.any():
-            return True
-        new = variables[is_new]
-        misfits = site.around.relative_misfits(new, stencil[is_new], FLOOR_SPACING * site.sizes[new])
-        self._borne_out[new] = np.where(misfits < SLIGHT_MISFIT, shown[is_new], np.nan)
-        return bool((misfits < SLIGHT_MISFIT).all())
 
     def _with_error(self, x: Vector, site: Site, stencil: Stencil) -> CentralDifferences:
         """The stencil, with an estimate of the error of the second derivatives that it gives."""

@@ -109,12 +109,6 @@ class Neighbourhood:
         rise = np.where(first_is_smaller[:, None], stencil.first_rise, stencil.second_rise)
         return Stencil(move, move / 2, rise, self._rises(variables, move / 2))
 
-    def relative_misfits(self, variables: Indices, stencil: Stencil, steps: Vector) -> Vector:
-        """By what fraction each parabola of the stencil misses the rise over another step."""
-        moves, rises = self.forward(variables, steps)
-        t = moves[:, None]
-        return norms(stencil.slopes * t + stencil.curvatures * t * t / 2 - rises) / norms(rises)
-
     def mixed(self, moves: Vector, rises: DenseMatrix, weights: Vector) -> DenseMatrix:
         """The off-diagonal second derivatives of a weighted sum of the values.
 
