@@ -102,3 +102,25 @@ def test_a_jump_that_noise_has_suggested_is_not_tried_for_ever():
     )
     assert result.nfev < 2000
     assert result.x == pytest.approx(0, abs=1e-5)
+
+
+def test_an_undefeated_player_has_no_rating():
+    rng = np.random.default_rng(0)
+    first = rng.integers(0, 5, 150)
+    second = (first + rng.integers(1, 5, 150)) % 5
+    winners, losers = np.where(second == 2, [second, first], [first, second])
+    result = minimize(untraceable(lambda r: np.sum(np.logaddexp(0, r[losers] - r[winners]))), np.zeros(5))
+    assert not result.success
+
+
+def test_the_rounding_of_single_precision_is_not_blamed_on_a_variable():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(900, 300)).astype(np.float32)
+    y = np.sign(X[:, 0] + rng.normal(size=900)).astype(np.float32)
+
+    def both(w):
+        w = w.astype(np.float32)
+        margins = y * (X @ w)
+        return np.mean(np.logaddexp(0, -margins)) + w @ w / 200, w / 100 - y / (1 + np.exp(margins)) @ X / 900
+
+    assert minimize(untraceable(both), np.zeros(300), jac=True).success

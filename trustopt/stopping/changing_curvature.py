@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from trustopt._core import EPS, Vector, largest
+from trustopt._core import EPS, Indices, Vector, largest
 from trustopt.stopping.candidate import Candidate
 from trustopt.stopping.curvature_check import CurvatureCheck
 from trustopt.stopping.findings import Finding
@@ -39,7 +39,7 @@ def where_the_curvature_changes(c: Candidate) -> Iterator[Finding]:
     if move and has_converged and (way := direction_of_vanishing_curvature(c.check, move)) is not None:
         yield c.line.past_the_last_step(way)
     if c.is_stationary and not c.objective.by_differences:
-        yield from _follow_the_slopes(c, _steps_of_unsettled_variables(c))
+        yield from _follow_the_slopes(c, *_steps_of_unsettled_variables(c))
 
 
 def direction_of_vanishing_curvature(check: CurvatureCheck, move: AcceptedMove) -> Vector | None:
@@ -55,14 +55,15 @@ def direction_of_vanishing_curvature(check: CurvatureCheck, move: AcceptedMove) 
     return move.s if move.s @ check.change_of_gradient(move.s) < mean - abs(mean) / 5 else None
 
 
-def _steps_of_unsettled_variables(c: Candidate) -> Vector:
-    """Newton's step in each variable alone, for those that may be far from a minimum; 0 for the others.
+def _steps_of_unsettled_variables(c: Candidate) -> tuple[Indices, Vector]:
+    """The variables that may be far from a minimum, and Newton's step in each of them alone.
 
     Among many variables, one that f hardly feels takes no part in the sums by which the run is judged.
     """
     point, move = c.point, c.progress.move
     if move is None:
-        return c.only(c.idle, _within(-point.g / c.check.diagonal_magnitudes(), c.check.sizes))
+        sloping = c.idle[point.g[c.idle] != 0]
+        return sloping, (-point.g / c.check.diagonal_magnitudes())[sloping]
     predicted, moves = c.check.change_of_gradient(move.s), np.abs(move.s)
     rounding = ROUNDINGS * EPS * np.abs(point.x)
     # Either estimate of a curvature may be small by chance, as the terms of a row cancel.
@@ -73,38 +74,37 @@ def _steps_of_unsettled_variables(c: Candidate) -> Vector:
     errors = np.abs(point.g - c.progress.g_before - predicted) / curvatures
     errors += np.where(np.abs(steps) > LEFT_BEHIND * moves, rounding, -rounding)
     is_unsettled = (np.abs(steps) > rounding) & (2 * errors * np.abs(steps) >= MOST_CHANGE * moves**2)
-    return c.only(np.flatnonzero(is_unsettled), _within(steps, c.check.sizes))
+    return np.flatnonzero(is_unsettled), steps[is_unsettled]
 
 
-def _within(steps: Vector, sizes: Vector) -> Vector:
-    """The steps, cut to the sizes. One that is NaN, for want of any slope or curvature, becomes 0."""
-    return np.where(np.isnan(steps), 0.0, np.clip(steps, -sizes, sizes))
-
-
-def _follow_the_slopes(c: Candidate, steps: Vector) -> Iterator[Finding]:
+def _follow_the_slopes(c: Candidate, variables: Indices, steps: Vector) -> Iterator[Finding]:
     """Moves variables downhill in growing strides, each until its own slope turns or dies away.
 
     An exact slope keeps its sign and its digits long after its effect on f is lost in rounding.
     """
-    if not steps.any():
+    if not variables.size:
         return
-    x, slopes, lowest = c.point.x, c.point.g, None
-    to_level_ground = np.zeros(x.size)
-    s = strides = FIRST_MULTIPLE * steps
+    x, first_slopes, sizes = c.point.x[variables], c.point.g[variables], c.check.sizes[variables]
+    s, slopes, lowest = np.zeros(c.point.x.size), first_slopes, None
+    moves = strides = FIRST_MULTIPLE * np.clip(np.nan_to_num(steps), -sizes, sizes)
+    to_level_ground = np.zeros(variables.size)
     for _ in range(MOST_STRIDES):
-        if not s.any() or not np.isfinite((there := c.objective.try_at(x + s)).f):
+        s[variables] = moves
+        if not moves.any() or not np.isfinite((there := c.objective.try_at(c.point.x + s)).f):
             break
-        if (jump := c.line.jump_to(there, s)) and not (lowest and lowest.decrease >= jump.decrease):
+        if (jump := c.line.jump_to(there, s.copy())) and not (lowest and lowest.decrease >= jump.decrease):
             lowest = jump
-        is_downhill = np.sign(there.g) * np.sign(s) < 0
-        has_died_away = np.abs(there.g) <= SLOPE_DECAY * np.abs(c.point.g)
-        to_level_ground = np.where(s == 0, to_level_ground, has_died_away * (there.x - x))
-        goes_on = is_downhill & (np.abs(s) < c.check.sizes) & (there.x == x + s)
-        growth = np.log(np.abs(there.g / slopes))
+        reached, last_slopes, slopes = there.x[variables], slopes, there.g[variables]
+        del there  # Its vectors would otherwise be held during the next call of f.
+        has_died_away = np.abs(slopes) <= SLOPE_DECAY * np.abs(first_slopes)
+        to_level_ground = np.where(moves == 0, to_level_ground, has_died_away * (reached - x))
+        goes_on = (np.sign(slopes) * np.sign(moves) < 0) & (np.abs(moves) < sizes) & (reached == x + moves)
+        growth = np.log(np.abs(slopes / last_slopes))
         strides = strides * MOST_GROWTH / np.fmax(growth, MOST_GROWTH / MOST_STRETCH)
-        s, slopes = np.where(goes_on, s + strides, 0.0), there.g
+        moves = np.where(goes_on, moves + strides, 0.0)
     yield lowest
-    for variable in np.flatnonzero(to_level_ground)[:MOST_TAILS]:
-        level = c.only(variable[None], to_level_ground)
+    s[variables] = to_level_ground
+    for variable in np.flatnonzero(s)[:MOST_TAILS]:
+        level = c.only(variable[None], s)
         if c.line.rise(level) <= c.line.least_decrease:
             yield c.line.plateau_unless_a_hinge(level, 0 * level)

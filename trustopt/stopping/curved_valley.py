@@ -14,6 +14,7 @@ import numpy as np
 from trustopt._core import SMALL, Indices, Vector, is_finite, to_dense
 from trustopt._core.state import Jump, Point
 from trustopt._objectives.objective import Objective
+from trustopt._objectives.residuals import ResidualPoint
 from trustopt.stopping.candidate import Candidate
 from trustopt.stopping.curvature_check import WEAK_CURVATURE
 from trustopt.stopping.dense_check import TAKES_PART, DenseCheck
@@ -26,6 +27,8 @@ MOST_BY_DIFFERENCES = 12
 """So would any valley in a problem with more variables than this, if its Hessians cost calls."""
 STRIDE, STRIDES = 4.0, 4
 """A variable is multiplied or divided by the first number, up to the second number of times."""
+SPARE_CALLS = 100
+"""No further walk begins once the walks have cost this many more calls of f than the run itself."""
 MOST_NEWTON_STEPS, MOST_HALVINGS = 12, 8
 """The limits on the way back to the floor, and on the search along each of its steps."""
 LEAST_GAIN = 0.1
@@ -45,7 +48,9 @@ def round_the_bends(c: Candidate) -> Iterator[Jump | None]:
     if isinstance(c.check, DenseCheck) and has_walls and not (is_left_to_gtol or c.is_exact_fit):
         for direction in c.untested_directions():
             yield _short_step_and_back_to_the_floor(c, c.check, direction)
-    if _may_be_in_a_level_valley(c):
+    # A fit's tolerances are usually its library's defaults, and not the user's own word on what is enough.
+    is_fit = isinstance(c.point, ResidualPoint)
+    if (is_fit or not is_left_to_gtol) and _may_be_in_a_level_valley(c):
         yield from _lower_point_in_the_valley(c)
 
 
@@ -87,10 +92,13 @@ def _lower_point_in_the_valley(c: Candidate) -> Iterator[Jump | None]:
     if runs_off or np.count_nonzero(takes_part) > MOST_VARIABLES:
         return
     tolerance, lowest = max(LEVEL * abs(c.point.f), STEEP_RISE * c.point.noise), c.point
+    ledger = c.objective.ledger
+    last_call = 2 * ledger.nfev + SPARE_CALLS
     for factor in STRIDE, 1 / STRIDE:
         pending = takes_part & ~c.objective.pressing(c.point) & (x != 0)
         for index in np.flatnonzero(pending).tolist():
-            for floor in _walk(c, flat, index, factor, tolerance) if pending[index] else ():
+            is_wanted = pending[index] and ledger.nfev < last_call
+            for floor in _walk(c, flat, index, factor, tolerance) if is_wanted else ():
                 lowest = min(lowest, floor, key=lambda point: point.f)
                 if floor.f < c.point.f - WORTHWHILE * tolerance:
                     break

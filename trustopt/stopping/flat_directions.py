@@ -9,6 +9,7 @@ from trustopt._core.state import Jump
 from trustopt._linalg.face import OnFace
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt.stopping.candidate import Candidate, in_groups
+from trustopt.stopping.dense_check import TAKES_PART
 from trustopt.stopping.findings import Finding
 from trustopt.stopping.line_probe import FIRST_LENGTH, STEEP_RISE
 
@@ -24,6 +25,8 @@ INVERSE_ITERATIONS = 2
 def along_flat_directions(c: Candidate) -> Iterator[Finding]:
     """Looks for a lower point or a plateau, both ways along each such direction."""
     yield from map(c.line.both_ways, c.nonpositive)
+    if c.objective.by_differences:
+        yield from map(c.line.both_ways, _lone_variables(c))
     if c.idle.size:
         yield from _along_idle_variables(c)
     if c.progress.move is None and c.objective.by_differences:  # No step has put this Hessian to the test.
@@ -33,6 +36,15 @@ def along_flat_directions(c: Candidate) -> Iterator[Finding]:
         yield c.line.both_ways(v)
     if c.forgone < np.inf and not c.nonpositive:
         yield _step_that_a_small_residual_hid(c)
+
+
+def _lone_variables(c: Candidate) -> Iterator[Vector]:
+    """The flat directions that are one variable but for the errors of differences, without those errors."""
+    for v in c.nonpositive:
+        moves = np.abs(v / c.check.sizes)
+        leading = np.flatnonzero(moves > TAKES_PART * moves.max())
+        if leading.size == 1 < np.count_nonzero(v) and leading[0] not in c.idle:
+            yield c.only(leading, v)
 
 
 def _step_that_a_small_residual_hid(c: Candidate) -> Jump | None:

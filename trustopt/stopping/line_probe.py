@@ -130,7 +130,11 @@ class LineProbe:
             return None
         j = self._leading(v)
         leads_to_zero = -self._point.x[j] / side[j] > 2 * FIRST_LENGTH
-        if is_level and low.length > FIRST_LENGTH and not leads_to_zero:
+        # f may be level towards 0 because its minimum is there. But then it would not rise at once behind x.
+        wall = STEEP_RISE**3 * (low.highest_rise + self.least_decrease)
+        is_at_a_wall = high.length == FIRST_LENGTH and high.highest_rise > wall
+        may_be_least_at_zero = leads_to_zero and not (is_at_a_wall and np.count_nonzero(v) == 1)
+        if is_level and low.length > FIRST_LENGTH and not may_be_least_at_zero:
             # The level side must stay level for as far as the other side had to go to rise.
             if high.length <= low.length or self.rise(high.length * side) < high.highest_rise / STEEP_RISE:
                 return self.plateau_unless_a_hinge(low.length * side, -high.length * side)

@@ -73,7 +73,10 @@ def _stopped_by_its_own_rounding(c: Candidate) -> Plateau | None:
 def _noise_along(c: Candidate, x: Vector, step: Vector) -> float:
     """The deviation of the noise in f, from its fourth differences along a line. They multiply it by √70."""
     values = [c.objective.try_at(x + k * step).f for k in range(NOISE_POINTS)]
-    return max(math.sqrt(np.mean(np.diff(values, 4) ** 2) / 70), round_off(values[0]))
+    if len(set(values)) < NOISE_POINTS / 2:  # The steps are too short to change f, so they show nothing.
+        return math.nan
+    rounding = max(round_off(values[0]), c.objective.precision * abs(values[0]))
+    return max(math.sqrt(np.mean(np.diff(values, 4) ** 2) / 70), rounding)
 
 
 def _undetermined_after_a_plateau(c: Candidate) -> Iterator[Finding]:
