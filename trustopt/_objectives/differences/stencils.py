@@ -191,8 +191,7 @@ def directional(
     steps = np.minimum(steps, (domain.upper - domain.lower) / 2) if domain.is_bounded else steps
     if np.count_nonzero(can_move := steps > 0) < steps.size:
         v, steps = np.where(can_move, v, 0.0), np.where(can_move, steps, 1.0)
-    in_steps = v / steps
-    if not (is_finite(in_steps) and (longest := largest(in_steps))):
+    if not 0 < (longest := np.abs(v / steps).max()) < np.inf:
         return np.zeros(value.size)
 
     def rise(s: Vector) -> Vector:
