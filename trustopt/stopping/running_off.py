@@ -30,7 +30,7 @@ def running_off(c: Candidate) -> Iterator[Finding]:
     runaway = runaway_variable(c.check, c.progress.doublings, c.progress.stalled)
     if runaway is not None and not _has_only_drifted(c, runaway):
         yield Plateau(runaway, in_a_valley=True)
-    if c.is_off_its_model or c.point.noise > STEEP_RISE * round_off(c.point.f):
+    if c.is_off_its_model or c.point.noise > STEEP_RISE * _rounding_of(c, c.point.f):
         yield _stopped_by_its_own_rounding(c)
     if (c.nonpositive or c.idle.size or c.progress.underflowed is not None) and not c.is_exact_fit:
         yield from _undetermined_after_a_plateau(c)
@@ -75,8 +75,12 @@ def _noise_along(c: Candidate, x: Vector, step: Vector) -> float:
     values = [c.objective.try_at(x + k * step).f for k in range(NOISE_POINTS)]
     if len(set(values)) < NOISE_POINTS / 2:  # The steps are too short to change f, so they show nothing.
         return math.nan
-    rounding = max(round_off(values[0]), c.objective.precision * abs(values[0]))
-    return max(math.sqrt(np.mean(np.diff(values, 4) ** 2) / 70), rounding)
+    return max(math.sqrt(np.mean(np.diff(values, 4) ** 2) / 70), _rounding_of(c, values[0]))
+
+
+def _rounding_of(c: Candidate, f: float) -> float:
+    """The error of a value of f in which nothing cancels, in the precision that the function works in."""
+    return max(round_off(f), c.objective.precision * abs(f))
 
 
 def _undetermined_after_a_plateau(c: Candidate) -> Iterator[Finding]:
