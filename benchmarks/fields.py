@@ -1,6 +1,6 @@
 """The problems of large_problems/, beside SciPy with JAX's compiled derivatives.
 
-    taskset -c 0 python benchmarks/fields.py [tuned | held-out] [--limit SECONDS] [--only NAME ...]
+    taskset -c 0 python benchmarks/fields.py [tuned | held-out | easy] [--limit SECONDS] [--only NAME ...]
 
 We get f and x0, and are timed to the end of the call. The peer is the quickest of L-BFGS-B, trust-krylov and
 trust-ncg, or L-BFGS-B alone where there are bounds. Its compilation is free, and it is stopped as soon as it
@@ -13,12 +13,12 @@ from statistics import geometric_mean
 import autograd.numpy as anp
 import jax
 import numpy as np
-from large_problems import HELD_OUT, TUNED
+from large_problems import EASY, HELD_OUT, TUNED
 from peers import fastest_scipy, stopwatch
 
 import trustopt
 
-HALVES = {"tuned": TUNED, "held-out": HELD_OUT}
+SETS = {"tuned": TUNED, "held-out": HELD_OUT, "easy": EASY}
 GAP = 1e-9
 
 
@@ -47,16 +47,16 @@ def speedup(name, build, limit):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("half", nargs="?", choices=HALVES)
+    parser.add_argument("set", nargs="?", choices=SETS)
     parser.add_argument("--limit", type=float, default=10, help="for each of SciPy's methods")
-    parser.add_argument("--only", nargs="+", choices=TUNED | HELD_OUT)
+    parser.add_argument("--only", nargs="+", choices=TUNED | HELD_OUT | EASY)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print("| Problem | n | Ours | The peer | Its time over ours |\n|---|---|---|---|---|")
-    for half in [arguments.half] if arguments.half else HALVES:
-        chosen = {name: build for name, build in HALVES[half].items() if name in (arguments.only or [name])}
+    for label in [arguments.set] if arguments.set else SETS:
+        chosen = {name: build for name, build in SETS[label].items() if name in (arguments.only or [name])}
         if ratios := [speedup(name, build, arguments.limit) for name, build in chosen.items()]:
-            print(f"| **Geometric mean, {half}** | | | | **{geometric_mean(ratios):.1f}** |")
+            print(f"| **Geometric mean, {label}** | | | | **{geometric_mean(ratios):.1f}** |")
 
 
 if __name__ == "__main__":

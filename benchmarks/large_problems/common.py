@@ -1,6 +1,6 @@
-"""The two lists of problems, and the operators on grids that both use."""
+"""The lists of problems, and the operators on grids that they share."""
 
-TUNED, HELD_OUT = {}, {}
+TUNED, HELD_OUT, EASY = {}, {}, {}
 
 
 def tuned(build):
@@ -10,6 +10,11 @@ def tuned(build):
 
 def held_out(build):
     HELD_OUT[build.__name__] = build
+    return build
+
+
+def short_run(build):
+    EASY[build.__name__] = build
     return build
 
 
