@@ -26,6 +26,8 @@ class Regression(NamedTuple):
     """The sum of the squared residuals, or its equivalent for a robust loss. None if their variance is 1."""
     error: float
     """The relative error of J."""
+    known_variance: float = 1.0
+    """The factor on (JᵀJ)⁻¹ if the residuals' variance is 1. Only a robust loss changes it."""
 
 
 class GramStructure:

@@ -113,6 +113,19 @@ class Objective(ABC, Generic[P]):
     def values(self, points: Sequence[Vector]) -> DenseMatrix:
         """A row for each point of a finite difference, with the function's values: f, or the residuals."""
 
+    def floating_point_errors(self, x: Vector) -> set[str]:
+        """Call the function, and return NumPy's names for what went wrong in it, such as "overflow"."""
+        errors: set[str] = set()
+        self.ledger.count_values()
+        with np.errstate(all="call", call=lambda name, flag: errors.add(name)):
+            try:
+                self._function.fun(x.copy())
+            except OverflowError:
+                errors.add("overflow")
+            except (ArithmeticError, ValueError, RuntimeError):
+                errors.add("invalid value")
+        return errors
+
     def value_at(self, point: P) -> Vector:
         """That row for a point of the run."""
         return np.atleast_1d(point.value)

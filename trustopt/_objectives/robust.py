@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from trustopt._core import EPS, Hessian, Matrix, Vector
+from trustopt._core.box import Mask
 from trustopt._objectives.function import UserCallable
 from trustopt._objectives.jacobians import Jacobian, Regression, with_rows_scaled
 from trustopt._objectives.losses import Loss, Weights
@@ -24,6 +25,8 @@ ROUNDING = 100 * EPS
 """Rounding may take the curvature of a convex loss below 0 by this fraction of its slope."""
 DEVIATIONS_PER_MEDIAN = 1.4826
 """For normal errors, their standard deviation over their median size."""
+OUTLYING = 3.0
+"""A residual of more than this many standard deviations is taken for an outlier."""
 
 
 class SmoothedRegression(Regression):
@@ -107,7 +110,38 @@ def robust_regression(J: Jacobian, r: Vector, loss: Loss, error: float) -> Regre
     correction = 1 + n / m * (spread / mean) ** 2
     left_out = float(np.maximum(weights.curvature, 0).mean()) / mean  # J lacks the negative terms.
     squares = correction * left_out * float(np.sum((weights.slope * r) ** 2)) / mean
-    return Regression(reweighted(J, weights), squares, error)
+    known = known_variance(loss, r, weights.slope, weights.curvature, np.ones(m, bool))
+    return Regression(reweighted(J, weights), squares, error, float(known))
+
+
+def known_variance(loss: Loss, r: Vector, slope: Vector, curvature: Vector, observed: Mask) -> Vector:
+    """The factor on the inverse of the `reweighted` JᵀJ, if r is in standard deviations. A column is a fit.
+
+    The covariance is mean(ψ²)/mean(ψ′)² times (JᵀJ)⁻¹. Outliers enter those means as they are, and the other
+    residuals by what normal errors would give, so that their scatter does not set the errors' size.
+    """
+    is_outlier = np.abs(r) > OUTLYING
+    normal_square, normal_curvature = _normal_means(loss)
+    square = np.where(is_outlier, (slope * r) ** 2, normal_square).mean(axis=0, where=observed)
+    mean = np.where(is_outlier, curvature, normal_curvature).mean(axis=0, where=observed)
+    weight = np.maximum(curvature, 0).mean(axis=0, where=observed)
+    return weight * square / np.where(mean > 0, mean, np.nan) ** 2
+
+
+def _normal_means(loss: Loss) -> tuple[float, float]:
+    """The means of ψ² and ψ′ over the standard normal distribution.
+
+    The second equals the mean of zψ(z), by parts, which has no jump. The nodes are spaced evenly in log z,
+    so that they resolve any scale.
+    """
+    z = np.exp(np.linspace(-12, 2, 280))
+    try:
+        psi = loss(z).slope * z
+    except (ValueError, IndexError):  # A loss of the user's may have a weight for each residual.
+        return math.nan, math.nan
+    density = z * np.exp(-z * z / 2)
+    density /= density.sum()
+    return float(density @ psi**2), float(density @ (z * psi))
 
 
 def _smoothed(J: Jacobian, r: Vector, noise: float, loss: Loss, error: float) -> SmoothedRegression:

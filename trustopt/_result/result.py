@@ -229,7 +229,8 @@ class Result(OptimizeResult):
             regression = covariance.with_our_variance((fit := source.fit_for_a_pickle).regression)
             state["fit"] = fit._asdict() | {"regression": tuple(regression)}
             state["fit"]["is_smoothed"] = isinstance(regression, SmoothedRegression)
-            state["fit"]["surface"] = source.surface and (source.surface.normals, source.surface.sizes)
+            surface = source.surface
+            state["fit"]["surface"] = surface and (surface.normals, surface.sizes, surface.equations)
         else:
             state["hessian"] = inverse.stored()
         state["form"] = next((name for name, form in FORMS.items() if isinstance(hess_inv, form)), None)

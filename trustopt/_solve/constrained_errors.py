@@ -43,25 +43,16 @@ class ConstrainedErrors:
         if not (solution.active.any() or solution.is_on_a_kink):
             return covariance_of_run(final, point, self.free, code, errors_now and is_fit)
         may_test = code == Code.CONVERGED and not solution.is_on_a_kink
-        surface = Surface(self._normals(may_test), np.maximum(self.sizes, np.abs(point.x)))
+        sizes = np.maximum(self.sizes, np.abs(point.x))
+        surface = Surface(self._normals(may_test), sizes, self.program.equalities)
         W = self._without_ripples(surface) if may_test and not is_fit else solution.W
         plain = covariance_of_run(final, point, self.free, code, errors_now and is_fit)
         source: MatrixSource = HessianOnSurface(W, self.program.hessian_error, surface)
         if isinstance(plain.inverse.source, JacobianOfFit) and not solution.is_on_a_kink:
             source = altered(plain.inverse.source, surface=surface)
-        return replace(
-            plain, inverse=InverseHessian(self.free & ~self._held_by_inequalities(surface), source)
-        )
-
-    def _held_by_inequalities(self, surface: Surface) -> Mask:
-        """The variables that inequalities leave no room. Like one on a bound, each has no standard error."""
-        held, equations = np.zeros(self.free.size, bool), self.program.equalities
-        if self.free.size <= SMALL and surface.normals.shape[0] > equations and self.free.any():
-            of_equations = replace(surface, normals=surface.normals[:equations])
-            held[self.free] = of_equations.basis(self.free).any(axis=1) & ~surface.basis(self.free).any(
-                axis=1
-            )
-        return held
+        # A variable that inequalities hold is not free. In a large problem, the search for them waits.
+        held = surface.held_by_inequalities(self.free) if self.free.size <= SMALL else np.False_
+        return replace(plain, inverse=InverseHessian(self.free & ~held, source))
 
     @property
     def _has_black_box_constraints(self) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 from scipy.optimize import OptimizeWarning
 
-from trustopt._core import Vector, require_dense_fits
+from trustopt._core import Vector, altered, require_dense_fits
 from trustopt._core.box import Mask
 from trustopt._core.warnings import warn
 from trustopt._objectives.jacobians import Regression
@@ -65,13 +65,20 @@ class Covariance:
         """The regression without its weightless rows, nor its sum of squares if the variance is known."""
         if self.weightless is not None:
             fit = fit._replace(J=fit.J[~self.weightless])
-        if not self.has_unit_variance or isinstance(fit, SmoothedRegression):
+        needs_the_scatter = isinstance(fit, SmoothedRegression) or math.isnan(fit.known_variance)
+        if not self.has_unit_variance or needs_the_scatter:
             return fit
         return fit._replace(squares=None)
 
     @property
     def on_bound(self) -> Mask:
         return ~self.inverse.free & ~self.fixed
+
+    @cached_property
+    def _held_by_inequalities(self) -> Mask:
+        """The free parameters that inequalities leave no room. Like those on a bound, they have no error."""
+        free, surface = self.inverse.free, self.inverse.source.surface
+        return surface.held_by_inequalities(free) if surface else np.zeros(free.size, bool)
 
     @cached_property
     def dimension(self) -> int:
@@ -99,8 +106,10 @@ class Covariance:
     @cached_property
     def variance(self) -> float:
         """The variance of one residual, by which the inverse Hessian is multiplied. NaN if it is unknown."""
-        if (fit := self.regression) is None or fit.squares is None:
+        if (fit := self.regression) is None:
             return 1.0
+        if fit.squares is None:
+            return fit.known_variance
         return fit.squares / freedom if (freedom := self.freedom) > 0 else math.inf
 
     def forbid_calls(self) -> None:
@@ -120,10 +129,16 @@ class Covariance:
         )
 
     def ignoring_bounds(self) -> "Covariance":
-        """The covariance of a fit as if its active bounds were not there, which is what SciPy reports."""
-        if not np.count_nonzero(self.on_bound):
+        """The covariance of a fit as if its active bounds were not there, which is what SciPy reports.
+
+        If inequalities hold a parameter in place, they are left out too, or its variance would be 0.
+        """
+        source = self.inverse.source
+        if source.surface and source.surface.held_by_inequalities(~self.fixed).any():
+            source = altered(source, surface=source.surface.without_inequalities())
+        elif not np.count_nonzero(self.on_bound):
             return self
-        return replace(self, inverse=InverseHessian(~self.fixed, self.inverse.source))
+        return replace(self, inverse=InverseHessian(~self.fixed, source))
 
     def why_unknown(self) -> str | None:
         """Why all the errors are NaN, if they are."""
@@ -163,10 +178,11 @@ class Covariance:
         """Say which parameters have no finite error, and why."""
         if reason := self.why_unknown():
             return warn(reason, OptimizeWarning)
+        held = self.on_bound | self._held_by_inequalities
         for lacking, why in (
             (np.isinf(errors), "The data do not determine {}, whose standard error is infinite."),
-            (self.on_bound, "A bound holds {}, whose standard error is NaN. Use confidence_intervals()."),
-            (np.isnan(errors) & ~self.on_bound, "x is not a minimizer in {}, whose standard error is NaN."),
+            (held, "A bound holds {}, whose standard error is NaN. Use confidence_intervals()."),
+            (np.isnan(errors) & ~held, "x is not a minimizer in {}, whose standard error is NaN."),
         ):
             if lacking.any():
                 warn(why.format(layout.name(np.flatnonzero(lacking))), OptimizeWarning)
@@ -183,5 +199,6 @@ class Covariance:
             return [(np.ones(undetermined.size, bool), np.nan)]
         if isinstance(source, JacobianOfFit) and self.freedom < math.inf and not source.surface:
             undetermined = undetermined | source.fit.without_effect[self.inverse.free]
-        marks = (undetermined, np.inf), (decomposition.downhill, np.nan)
+        has_none = decomposition.downhill | self._held_by_inequalities[self.inverse.free]
+        marks = (undetermined, np.inf), (has_none, np.nan)
         return [(parameters, mark) for parameters, mark in marks if np.count_nonzero(parameters)]

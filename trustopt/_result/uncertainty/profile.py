@@ -141,7 +141,7 @@ class Profile:
         warn(
             f"The refits along {self._name} did not converge beyond {self._given_up_at[bound]:.6g}, which is "
             "still inside its interval. That end is NaN. Bound or fix the parameters that the data hardly "
-            "determine.",
+            "determine, or rewrite a model that overflows there.",
             OptimizeWarning,
         )
 
@@ -199,7 +199,8 @@ class Profile:
                     branch = self._on_a_lower_branch(end, quantile, starts)
                 if branch:
                     continue
-                if new.is_unfinished and is_shortest and new.zeta < 10 * quantile:
+                has_failed = new.is_unfinished and new.zeta < 10 * quantile
+                if is_shortest and (has_failed or self._is_beyond_floats(new)):
                     break
                 return end
             walked.append(new)
@@ -280,6 +281,19 @@ class Profile:
         nearer = abs(last.value - self.centre) / LEVEL_OVER
         before = [sample for sample in walked[1:] if abs(sample.value - self.centre) <= nearer]
         return bool(before) and last.zeta - before[-1].zeta < LEVEL_RISE
+
+    def _is_beyond_floats(self, sample: _Sample) -> bool:
+        """Whether the function overflows at a jump in ζ, which then is no edge of its domain.
+
+        Underflow is usually harmless, so it counts only after the parameter has run off.
+        """
+        final = self._refits.final
+        try:
+            errors = final.objective.floating_point_errors(sample.x)
+        finally:
+            final.call_at_x()
+        has_run_off = abs(sample.value) > RUN_OFF * abs(self.centre)
+        return "overflow" in errors or ("underflow" in errors and has_run_off)
 
     def _crossing(self, inner: float, outer: float, quantile: float) -> float:
         """The value between these two at which ζ equals `quantile`."""

@@ -23,12 +23,16 @@ from trustopt._result.uncertainty.decomposition import (
 )
 from trustopt._result.uncertainty.final_hessian import FinalHessian
 from trustopt._result.uncertainty.final_point import FinalPoint
-from trustopt._result.uncertainty.fit_checks import CheckedFit
+from trustopt._result.uncertainty.fit_checks import UNUSABLE_JACOBIAN, CheckedFit
 from trustopt._result.uncertainty.surface import Surface
 
 SHORT_STEP, SMALL_DECREASE = 0.01, 1e-3
 """x is a minimizer without its constraints too, if Newton's step from it is below this fraction of its size,
 and lowers f by less than this."""
+UNTESTED_JACOBIAN = (
+    "This result was copied or pickled before its Jacobian was tested, which takes calls of the function. "
+    "Call standard_errors() on the original result first, or fit again from this x."
+)
 
 
 class StoredMatrix(TypedDict):
@@ -38,7 +42,7 @@ class StoredMatrix(TypedDict):
     error: float
     """The relative accuracy of its entries."""
     free: NotRequired[Mask]
-    surface: NotRequired[tuple[Matrix, Vector]]
+    surface: NotRequired[tuple[Matrix, Vector, int | None]]
     """The fields of a `Surface`, if constraints are active."""
 
 
@@ -187,7 +191,7 @@ class HessianOnSurface(MatrixSource):
         return {
             "matrix": self._W,
             "error": self._error,
-            "surface": (self.surface.normals, self.surface.sizes),
+            "surface": (self.surface.normals, self.surface.sizes, self.surface.equations),
         }
 
 
@@ -207,11 +211,15 @@ class JacobianOfFit(MatrixSource):
 
     def forbid_calls(self) -> None:
         """If the check is still to be made, do without it, since the limit on calls covers the errors too."""
-        self.fit = self.fit_for_a_pickle
+        if self.without_calls and "fit" not in vars(self):
+            self.fit = self.without_calls
 
     @property
     def fit_for_a_pickle(self) -> CheckedFit:
-        return self.without_calls if self.without_calls and "fit" not in vars(self) else self.fit
+        if not self.without_calls or "fit" in vars(self):
+            return self.fit
+        needs_the_check = self.without_calls.regression.error == UNUSABLE_JACOBIAN
+        return self.without_calls._replace(refusal=UNTESTED_JACOBIAN if needs_the_check else None)
 
     def decomposition(self, free: Mask) -> Decomposition:
         with self.revisited():
@@ -230,7 +238,7 @@ class JacobianOfFit(MatrixSource):
 
     def stored(self, may_call: bool) -> StoredMatrix | None:
         """JᵀJ, for a `hess_inv` that is pickled on its own. A whole result keeps J instead."""
-        (J, _, error), _, refusal = self.fit_for_a_pickle
+        (J, _, error, _), _, refusal = self.fit_for_a_pickle
         if refusal or isinstance(J, LinearOperator):
             return None
         is_too_large = isinstance(J, np.ndarray) and J.shape[1] > max(len(J), LARGEST_DECOMPOSED)

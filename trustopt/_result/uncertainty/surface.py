@@ -5,7 +5,7 @@ surface (Nocedal and Wright, section 15.3). In the place of H⁻¹ comes Z(ZᵀH
 the Lagrangian, or the JᵀJ of a fit.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -33,6 +33,18 @@ class Surface:
     """The gradient of each, as a row."""
     sizes: Vector
     """The variables' typical sizes."""
+    equations: int | None = None
+    """The number of rows, at the top, that are equations. None if all are taken for such."""
+
+    def without_inequalities(self) -> "Surface":
+        return replace(self, normals=self.normals[: self.equations])
+
+    def held_by_inequalities(self, free: Mask) -> Mask:
+        """The `free` variables that the inequalities leave no room, though the equations would."""
+        held = np.zeros(free.size, bool)
+        if self.equations is not None and self.normals.shape[0] > self.equations and free.any():
+            held[free] = self.without_inequalities().basis(free).any(axis=1) & ~self.basis(free).any(axis=1)
+        return held
 
     def basis(self, free: Mask) -> DenseMatrix:
         """Z, for the `free` variables. Each column moves one variable that was not eliminated."""
