@@ -57,7 +57,7 @@ class Candidate:
             isinstance(self.point, ResidualPoint) and self.point.f <= NEGLIGIBLE_GAIN * progress.f0
         )
         self.forgone = forgone
-        self.is_below_its_model, self.is_off_its_model = excess < 0, abs(excess) > 0
+        self.excess, self.is_below_its_model = excess, excess < 0
         self.travel = progress.travel(self.point.x) / self.check.sizes
         """How far each variable has moved, for its size; infinite on a bound, which has other probes."""
         if (domain := self.objective.domain).is_bounded:

@@ -30,7 +30,8 @@ def running_off(c: Candidate) -> Iterator[Finding]:
     runaway = runaway_variable(c.check, c.progress.doublings, c.progress.stalled)
     if runaway is not None and not _has_only_drifted(c, runaway):
         yield Plateau(runaway, in_a_valley=True)
-    if c.is_off_its_model or c.point.noise > STEEP_RISE * _rounding_of(c, c.point.f):
+    large_error = STEEP_RISE * _rounding_of(c, c.point.f)
+    if abs(c.excess) > large_error or c.point.noise > large_error:
         yield _stopped_by_its_own_rounding(c)
     if (c.nonpositive or c.idle.size or c.progress.underflowed is not None) and not c.is_exact_fit:
         yield from _undetermined_after_a_plateau(c)
