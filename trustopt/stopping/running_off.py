@@ -63,6 +63,8 @@ def _stopped_by_its_own_rounding(c: Candidate) -> Plateau | None:
         follows_the_model = bends[variable] / 4 < change < bends[variable]
         if follows_the_model and change > HIDDEN * c.point.noise:
             continue
+        if 0 < change < STEEP_RISE * _rounding_of(c, c.point.f):  # Large noise would have changed f more.
+            continue
         early, step = x - (1 - FIRST_STRETCH) * part, NOISE_SPACING * part
         noise = _noise_along(c, x, -step)
         early_step = step * max(abs(early[variable] / x[variable]), FIRST_STRETCH)
