@@ -70,6 +70,8 @@ def restart_to_measure_the_noise_anew(check: CurvatureCheck) -> Restart | None:
     point, objective = check.point, Objective.of(check.point)
     if not (objective.by_differences and point.noise > LARGE_NOISE * abs(point.f)):
         return None
+    if objective.noise.floor:  # That was the same along lines of two lengths, so it is no shape.
+        return None
     sizes = objective.sizes.typical
     has_shrunk = np.abs(point.x) < FAR_SMALLER * sizes
     is_not_zero = check.row_bends(point.x) > CLEAR**2 * point.noise
