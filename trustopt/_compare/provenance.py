@@ -2,6 +2,9 @@
 
 A row's `software` is a list of stamps, such as "scipy=1.17.1 pandas#3fa0c1d2 ./model.py#77b1e0aa". Each has
 the name of a package or the path of a file, and its version or a digest of its contents.
+
+Compiled code can open a file unseen. Where any was loaded, a stamp such as "f(x)=5be1c07d" therefore has a
+digest of some values of the problem's function.
 """
 
 import hashlib
@@ -20,6 +23,8 @@ from urllib.parse import quote, unquote
 
 UNKNOWN = "unknown-inputs"
 """The stamp of a run that started a program or opened a connection. Such a row is never reused."""
+VALUES = "f(x)="
+"""The beginning of the stamp of a function's values."""
 OURS = ("trustopt", "cutest_like_problems")
 VERSIONED = ("scipy", "numpy", "autograd")
 OUTSIDE_EVENTS = {"subprocess.Popen", "os.system", "os.exec", "os.posix_spawn", "os.spawn", "socket.connect"}
@@ -64,6 +69,16 @@ def stamps_of(inputs: Iterable[str], since: float) -> str:
     return " ".join(name if name == UNKNOWN else name + _digest(name) for name in sorted(stamps))
 
 
+def has_compiled_code(inputs: Iterable[str]) -> bool:
+    """Whether these files include a compiled module or library, apart from those of every run."""
+    compiled = {".so", ".pyd", ".dll", ".dylib"}
+    return any(compiled.intersection(path.suffixes) and _name_of(path) for path in map(Path, inputs))
+
+
+def values_stamp_in(software: str) -> str | None:
+    return next((stamp for stamp in software.split() if stamp.startswith(VALUES)), None)
+
+
 def common_stamps() -> str:
     """What every run depends on. Our source stands for our version, since a clone changes without one."""
     versions = (f"{name}={version(name)}" for name in VERSIONED)
@@ -79,9 +94,11 @@ class CurrentSoftware:
         self._digests: dict[str, str] = {}
 
     def matches(self, software: str) -> bool:
+        """Whether all the stamps hold, apart from that of the values, which only a worker can check."""
         if not f"{software} ".startswith(f"{self.common} "):
             return False
-        return all(map(self._holds, software.removeprefix(self.common).split()))
+        stamps = software.removeprefix(self.common).split()
+        return all(self._holds(stamp) for stamp in stamps if not stamp.startswith(VALUES))
 
     def _holds(self, stamp: str) -> bool:
         name = stamp.partition("#")[0]

@@ -6,15 +6,15 @@ import os
 import pickle
 import sys
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from trustopt._compare.problems import read_problem
-from trustopt._compare.provenance import watch_inputs
-from trustopt._compare.rows import Key, Row
-from trustopt._compare.run import run
+from trustopt._compare.provenance import has_compiled_code, watch_inputs
+from trustopt._compare.rows import Key, Row, RunStatus
+from trustopt._compare.run import run, values_stamp
 from trustopt._compare.shipping import Parcel, unpack
 from trustopt._compare.solvers import OurSolver, Solver
 
@@ -31,6 +31,8 @@ class Job:
     has_users_code: bool
     """Whether the solver has code of the user's."""
     has_users_problem: bool
+    is_only_a_check: bool = False
+    """Whether nothing is solved, and the row has only the stamp of the problem's values."""
 
     @property
     def isolation_key(self) -> str | None:
@@ -71,6 +73,10 @@ def serve() -> None:
         answers.write(pickle.dumps(answer))  # In one piece, since any thread may report an input.
         answers.flush()
 
+    def send_row(row: Row) -> None:
+        faulthandler.cancel_dump_traceback_later()
+        send(row)
+
     def report(path: str) -> None:
         if path not in inputs:
             inputs.add(path)
@@ -92,13 +98,19 @@ def serve() -> None:
             except Exception as error:
                 send(ImportError(f"A worker cannot load {job.key[0]!r} or {job.key[1]!r}: {error!r}."))
                 continue
+            if job.is_only_a_check:
+                announce("judging")
+                send_row(Row(*job.key, RunStatus.UNSOLVED, software=values_stamp(problem)))
+                continue
             if solver.settings not in warm:
                 warm.add(solver.settings)
                 _warm_up(solver)
             announce("solving")
             row = run(solver, problem, job.gtol, job.time_limit, announce)
-            faulthandler.cancel_dump_traceback_later()
-            send(row)
+            if job.has_users_problem and has_compiled_code(inputs.copy()):
+                announce("judging")
+                row = replace(row, software=values_stamp(problem))
+            send_row(row)
 
 
 def _warm_up(solver: Solver) -> None:
