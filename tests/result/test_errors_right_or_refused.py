@@ -33,6 +33,16 @@ def test_robust_errors_with_known_sigmas_match_the_scatter_of_repeated_fits(loss
     assert_allclose(np.sqrt(pcov.diagonal()), fits.standard_errors()[0], rtol=1e-4)
 
 
+@pytest.mark.parametrize("is_absolute", [False, True])
+def test_a_robust_fit_of_a_batch_has_intervals_as_wide_as_its_errors(is_absolute):
+    y = Y + 2 * (np.arange(T.size) % 12 == 0)
+    fit = trustopt.curve_fit_many(
+        line, T, [y, y], [1, 2], sigma=0.1, absolute_sigma=is_absolute, loss="cauchy"
+    )[0]
+    low, high = fit.confidence_intervals()
+    assert_allclose((high - low) / 2, 1.96 * fit.standard_errors(), rtol=0.12)
+
+
 def test_known_sigmas_give_hubers_efficiency_even_on_exact_data():
     fit = trustopt.least_squares(lambda p: line(T, *p) - line(T, 1, 2), [0, 0], loss="huber", f_scale=1.345)
     for result in fit, pickle.loads(pickle.dumps(fit)):

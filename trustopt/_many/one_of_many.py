@@ -80,10 +80,18 @@ class RefitsOnDemand:
     def __init__(self, solve_again: Callable[[int, Vector], Result], row: Table) -> None:
         self._solve_again, self._row = solve_again, row
 
+    def variance(self, covariance: Covariance) -> float:
+        """That of the fit on its own. The batch keeps too little to give it for a robust loss."""
+        own = self._on_its_own._covariance
+        return (own.with_unit_variance() if covariance.has_unit_variance else own).variance
+
+    @cached_property
+    def _on_its_own(self) -> Result:
+        return self._solve_again(int(self._row.number), self._row.x.copy())
+
     @cached_property
     def _refits(self) -> Refits:
-        row = self._row
-        refits = self._solve_again(int(row.number), row.x.copy())._refits
+        row, refits = self._row, self._on_its_own._refits
         assert refits is not None
         has_stayed = np.allclose(refits.final.x, row.x, SAME_MINIMUM**2, 0)  # An f of 0 has no digits.
         if not (has_stayed or math.isclose(refits.f, float(row.f), rel_tol=SAME_MINIMUM)):

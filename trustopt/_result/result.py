@@ -199,7 +199,7 @@ class Result(OptimizeResult):
             )
         self._refits.final.require_unchanged()
         covariance, labels = self._covariance, self._labels()
-        if np.isnan(variance := covariance.variance):
+        if np.isnan(variance := self._refits.variance(covariance)):
             raise ValueError(covariance.why_unknown() or "The residuals at x are not finite.")
         try:
             errors = self._errors()

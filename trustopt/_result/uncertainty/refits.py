@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 from trustopt._core import Vector
 from trustopt._core.box import Box
+from trustopt._result.uncertainty.covariance import Covariance
 from trustopt._result.uncertainty.final_point import FinalPoint
 
 REFIT_OPTIONS = {"maxiter": 100, "rtol": 1e-5}
@@ -43,6 +44,10 @@ class Refits:
     f: float
     refit: Refit
     box: Box
+
+    def variance(self, covariance: Covariance) -> float:
+        """The variance in whose units a rise in f is measured, for a result that has this covariance."""
+        return covariance.variance
 
 
 class Effort:
