@@ -6,16 +6,42 @@ The Lagrangian is f − yᵀc, so the multipliers y of the inequalities are neve
 """
 
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from trustopt._core import EPS, Matrix, Vector, is_finite
+from trustopt._core import EPS, Indices, Matrix, Vector, is_finite
 from trustopt._core.box import Box, Mask
 
 ULPS = 4
 ROUNDING = ULPS * EPS
 """The error of a computed sum, relative to the sum of the sizes of its terms."""
+OFFSET_DISCOUNT = 8 * ULPS
+"""An offset is rounded once, by at most half a float's spacing, so it needs none of the margins of a sum."""
+
+
+class Offsets(NamedTuple):
+    """For a variable like a date, a value near x and the scale on which it varies. Else 0 and 0."""
+
+    origin: Vector
+    lengths: Vector
+
+    @classmethod
+    def none(cls, n: int) -> "Offsets":
+        return cls(np.zeros(n), np.zeros(n))
+
+    def extended(self, n: int) -> "Offsets":
+        """For n variables, of which these are the first."""
+        return Offsets(*(np.append(part, np.zeros(n - part.size)) for part in self))
+
+    def magnitudes(self, x: Vector) -> Vector:
+        """|x| without the offsets."""
+        return np.maximum(np.abs(x - self.origin), self.lengths)
+
+    def rounded(self, x: Vector, variables: Indices | slice = slice(None)) -> Vector:
+        """What rounding errors are in proportion to: |x|, in which an offset counts for less."""
+        origin = self.origin[variables]
+        return np.abs(x - origin) + np.abs(origin) / OFFSET_DISCOUNT
 
 
 class Sample:
@@ -29,6 +55,11 @@ class Sample:
     def of_user(self) -> "Sample":
         """The sample of the user's own problem that this one stands for."""
         return self
+
+    @property
+    def magnitudes(self) -> Vector:
+        """|x| without the offsets. Steps and tolerances are in proportion to it."""
+        return self.program.offsets.magnitudes(self.x)
 
     @cached_property
     def _derivatives(self) -> tuple[Vector, Matrix]:
@@ -58,13 +89,13 @@ class Sample:
     @cached_property
     def f_noise(self) -> float:
         """The error in f. The terms that it is summed from are judged by its gradient."""
-        terms = abs(self.f) + float(np.abs(self.g) @ np.abs(self.x))
+        terms = abs(self.f) + float(np.abs(self.g) @ self.program.offsets.rounded(self.x))
         return float(max(ULPS * self.program.precision[0] * terms, self.program.noise[0]))
 
     @cached_property
     def c_noise(self) -> Vector:
         """The error in each row, in the same way."""
-        terms = np.abs(self.c) + self.abs_A @ np.abs(self.x)
+        terms = np.abs(self.c) + self.abs_A @ self.program.offsets.rounded(self.x)
         return np.maximum(ULPS * self.program.precision[1:] * terms, self.program.noise[1:])
 
     @property
@@ -93,6 +124,8 @@ class Program(Protocol):
     """The rows without which f may not be called. Where one is violated, f is NaN."""
     precision: Vector
     """The machine precision in which f and each row are computed."""
+    offsets: Offsets
+    """There are none until the method has found some."""
 
     @property
     def noise(self) -> Vector:

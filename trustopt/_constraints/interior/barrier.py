@@ -91,7 +91,8 @@ class BarrierProblem:
 
     def least_slacks(self, sample: Sample) -> Vector:
         """The rounding of each row and of each bound, below which a slack cannot be told from 0."""
-        return np.concatenate((sample.c_noise[self.equalities :], ROUNDING * np.abs(self.limits)))
+        of_bounds = ROUNDING * self.program.offsets.rounded(self.limits, self.bounded)
+        return np.concatenate((sample.c_noise[self.equalities :], of_bounds))
 
     def unknowns_of(self, change: Direction) -> Vector:
         return np.concatenate((change.x, change.s[: self.inequalities], change.y))

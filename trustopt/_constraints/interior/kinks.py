@@ -15,7 +15,7 @@ def of_original(program: SmoothForm, solution: Solution, sizes: Vector, rtol: fl
     y = solution.y[:rows]
     mismatch = abs(sample.f - relaxed.f) + np.abs(y) @ np.abs(sample.c - relaxed.c[:rows])
     forces = np.abs(nearby.g) + np.abs(y) @ nearby.abs_A
-    allowed = rtol * forces @ accuracy_sizes(sample.x, sizes) + OVER_NOISE * nearby.f_noise
+    allowed = rtol * forces @ accuracy_sizes(sample, sizes) + OVER_NOISE * nearby.f_noise
     if not (mismatch <= allowed and is_feasible(sample, sizes)):
         return None
     is_on_a_kink = program.is_on_a_kink(solution.nearby, solution.active)

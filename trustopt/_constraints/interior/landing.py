@@ -53,7 +53,7 @@ def land(optimality: Optimality) -> Solution:
         landed = problem.program.at(problem.program.box.project(newton[0]))
     except (ArithmeticError, ValueError, Halt):  # A function may be undefined on the boundary.
         return iterate
-    terms = sample.abs_A @ accuracy_sizes(sample.x, problem.sizes)
+    terms = sample.abs_A @ accuracy_sizes(sample, problem.sizes)
     is_feasible = (landed.violations <= FEASIBILITY * terms + OVER_NOISE * sample.c_noise).all()
     is_as_low = -np.inf < landed.f <= sample.f + 2 * optimality.gap + optimality.noise
     return iterate._replace(sample=landed, y=newton[1]) if is_feasible and is_as_low else iterate

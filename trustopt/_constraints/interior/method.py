@@ -16,6 +16,7 @@ from trustopt._constraints.interior.barrier import BarrierProblem, Iterate
 from trustopt._constraints.interior.kinks import of_original
 from trustopt._constraints.interior.landing import Solution, land
 from trustopt._constraints.interior.model import BarrierModel, BarrierModels
+from trustopt._constraints.interior.offsets import lengths_beside_offsets
 from trustopt._constraints.interior.optimality import NEARLY_FEASIBLE, Optimality, is_feasible
 from trustopt._constraints.interior.pinch import rows_without_multipliers
 from trustopt._constraints.interior.restarts import End, Start, restart_after
@@ -29,7 +30,7 @@ from trustopt._constraints.interior.scales import (
 from trustopt._constraints.interior.start import first_iterate, inside_bounds
 from trustopt._constraints.interior.step import interior_step
 from trustopt._constraints.interior.verdict import CONVERGED, JAMMED, STALLED, Tolerances, Verdict
-from trustopt._constraints.program import Program, Sample, SmoothForm
+from trustopt._constraints.program import Offsets, Program, Sample, SmoothForm
 from trustopt._core import Vector, is_finite
 from trustopt._core.state import Code, Jump, Point, State, Status
 from trustopt._linalg.fixed_random import fixed_random_vector
@@ -71,6 +72,8 @@ class Settings:
     """The user's own, for the variables."""
     tries_other_starts: bool = True
     """Whether a local minimum of the violation is checked from other points, before it ends the run."""
+    looks_for_offsets: bool = True
+    """False if the program has them already."""
     without_kinks: Callable[[Sequence[Vector]], SmoothForm | None] | None = None
     """Gives the problem without the kinks that lie between some points, if there are any."""
 
@@ -127,6 +130,8 @@ class InteriorMethod:
 
     def _run_from(self, start: Start) -> Iterations[End]:
         """One run of the loop on the problem itself."""
+        if start.lengths is not None:
+            self._set_offsets(start.sample, start.lengths)
         sample = self._with_sizes_from(start.sample) if start.needs_new_sizes else start.sample
         inside = inside_bounds(self._program, sample.x, self.sizes)
         if not inside.is_regular():
@@ -160,17 +165,32 @@ class InteriorMethod:
             sample.is_regular() or (is_finite(sample.c) and sample.violations.any() and is_finite(sample.A))
         ):
             return None
+        if self._settings.looks_for_offsets and self._nit < 0 and sample.is_regular():
+            self._set_offsets(sample, lengths_beside_offsets(sample, self.sizes, is_start=True))
         if self._settings.sizes is None:
             W = program.hessian(sample, np.zeros(sample.c.size))
-            self.sizes = sizes_from_derivatives(self._start.x, sample, W)
+            self.sizes = sizes_from_derivatives(self._start.magnitudes, sample, W)
             program.set_sizes(self.sizes)
         self.row_sizes = sizes_of_rows(sample, self.sizes)
         self._consider(sample)
         return self._start if self._start.is_regular() else sample
 
+    def _set_offsets(self, sample: Sample, lengths: Vector) -> None:
+        """From here on, measure each variable that has a length from where it is."""
+        program = self._program
+        if not lengths.any():
+            return
+        program.offsets = Offsets(*np.where(lengths > 0, (sample.x, lengths), program.offsets))
+        if self._settings.sizes is None:
+            self.sizes = sizes_from_start(self._start.magnitudes, program.box)
+        program.set_sizes(self.sizes)
+        sample.forget_derivatives()
+
     def _with_sizes_from(self, sample: Sample) -> Sample:
         """Forget the scales and the best point so far, as if the method began at this sample."""
-        self.sizes, self._rank = sizes_from_start(sample.x, self._program.box), (math.inf, math.inf)
+        self._rank = math.inf, math.inf
+        if self._settings.sizes is None:
+            self.sizes = sizes_from_start(sample.magnitudes, self._program.box)
         self._program.set_sizes(self.sizes)
         sample.forget_derivatives()
         self._start = sample
@@ -228,6 +248,7 @@ class InteriorMethod:
             maxiter=min(self._settings.maxiter - before, MOST_SMOOTH_ITERATIONS),
             sizes=sizes,
             tries_other_starts=False,
+            looks_for_offsets=False,
             without_kinks=None,
         )
         method = InteriorMethod(program, start, settings)
@@ -249,7 +270,7 @@ class InteriorMethod:
 
     def _restore(self, sample: Sample) -> Iterations[tuple[Status, Sample]]:
         """Lower the violation alone. If that ends in a local minimum above 0, try from elsewhere."""
-        at_sample = sizes_of_rows(sample, np.maximum(self.sizes, np.abs(sample.x)))
+        at_sample = sizes_of_rows(sample, np.maximum(self.sizes, sample.magnitudes))
         program = LeastViolation(self._program, np.maximum(self.row_sizes, at_sample))
         self._least_restored = RESTORATION_GAIN * min(self._least_restored, program.violation(sample))
         aside, least = self.sizes * fixed_random_vector(sample.x.size), sample

@@ -37,7 +37,7 @@ class NewtonSystem:
     def __init__(self, problem: BarrierProblem, point: Iterate, W: Matrix, factorizer: KKTFactorizer) -> None:
         self.problem, self.point, self.W = problem, point, W
         sample, k, m = point.sample, problem.inequalities, problem.rows
-        self.sizes = np.maximum(problem.sizes, np.abs(sample.x))
+        self.sizes = np.maximum(problem.sizes, sample.magnitudes)
         self.row_sizes = sizes_of_rows(sample, self.sizes)
         self.f_size = size_of_f(sample, W, self.sizes) + problem.mu or 1.0
         self.typical = self.f_size / self.sizes**2

@@ -35,12 +35,12 @@ SLACK_GOES, NEAR_THE_BOUNDARY = 0.25, 1e-4
 indicator). A slack must also be this small beside its row or variable to count as active."""
 
 
-def accuracy_sizes(x: Vector, typical: Vector) -> Vector:
-    return np.maximum(np.abs(x), NEAR_ZERO * typical)
+def accuracy_sizes(sample: Sample, typical: Vector) -> Vector:
+    return np.maximum(sample.magnitudes, NEAR_ZERO * typical)
 
 
 def is_feasible(sample: Sample, typical: Vector, tolerance: float = FEASIBILITY) -> bool:
-    terms = sample.abs_A @ accuracy_sizes(sample.x, typical)
+    terms = sample.abs_A @ accuracy_sizes(sample, typical)
     return bool((sample.violations <= tolerance * terms + OVER_NOISE * sample.c_noise).all())
 
 
@@ -51,7 +51,7 @@ class Optimality:
         self.newton, self._rtol = newton, rtol
         self._system, self._problem, self._point = newton.system, newton.system.problem, newton.system.point
         point, problem, step = self._point, self._problem, newton.to_solution
-        self._sizes = accuracy_sizes(point.sample.x, problem.sizes)
+        self._sizes = accuracy_sizes(point.sample, problem.sizes)
         self.distance = float(np.max(np.abs(step.x) / self._sizes))
         """The relative error in x."""
         self.is_feasible = is_feasible(point.sample, problem.sizes, min(FEASIBILITY, rtol))
@@ -155,8 +155,9 @@ class Optimality:
     @cached_property
     def active(self) -> Mask:
         """For each inequality, and then for each bound, whether it holds x."""
-        s = self._point.s
-        return (self.newton.to_solution.s < -SLACK_GOES * s) & (s < NEAR_THE_BOUNDARY * self._slack_sizes)
+        s, rounding = self._point.s, OVER_NOISE * self._problem.least_slacks(self._point.sample)
+        is_near = s < np.maximum(NEAR_THE_BOUNDARY * self._slack_sizes, rounding)
+        return (self.newton.to_solution.s < -SLACK_GOES * s) & is_near
 
     @cached_property
     def _slack_sizes(self) -> Vector:

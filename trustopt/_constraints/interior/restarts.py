@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from trustopt._constraints.interior.landing import land
+from trustopt._constraints.interior.offsets import SMALL_PART, lengths_beside_offsets
 from trustopt._constraints.interior.optimality import NEARLY_FEASIBLE, Optimality
 from trustopt._constraints.interior.origin import is_least_at_zero
 from trustopt._constraints.interior.pinch import lower_point_beyond
 from trustopt._constraints.interior.scales import size_of_f, were_far_too_large
 from trustopt._constraints.interior.verdict import DEPENDENT, STALLED
 from trustopt._constraints.program import Sample
+from trustopt._core import Vector
 from trustopt._core.state import Code, Status
 
 DEEPEST = 1e-70
@@ -27,6 +29,8 @@ class Start:
 
     sample: Sample
     needs_new_sizes: bool = False
+    lengths: Vector | None = None
+    """The scales of the variables that have turned out to have offsets, and 0 for the others."""
     is_stabilized: bool = False
     """Whether the equations are treated as if they depended on each other."""
     f_at_last_stall: float = math.inf
@@ -48,7 +52,7 @@ class End:
 
     def again(self) -> Start:
         """A start from here, with a fresh barrier parameter and fresh multipliers."""
-        return replace(self.start, sample=self.sample, needs_new_sizes=False)
+        return replace(self.start, sample=self.sample, needs_new_sizes=False, lengths=None)
 
 
 RestartRule = Callable[[End], Start | None]
@@ -62,11 +66,21 @@ def with_smaller_sizes(end: End) -> Start | None:
     if not were_far_too_large(problem.sizes, problem.first_f_size, end.sample, W):
         return None
     least = end.start.least_f_size or DEEPEST * problem.first_f_size
-    if size_of_f(end.sample, W, np.abs(end.sample.x)) <= least or _lands_on_zero(end.optimality):
+    if size_of_f(end.sample, W, end.sample.magnitudes) <= least or _lands_on_zero(end.optimality):
         return None
     if end.status.code == Code.CONVERGED and is_least_at_zero(end.optimality):
         return None
     return replace(end.again(), needs_new_sizes=True, least_f_size=least)
+
+
+def about_an_offset(end: End) -> Start | None:
+    """From a distant start, it shows only at the end that a variable is like a date."""
+    if not end.optimality or end.status.code in (Code.MAXITER, Code.UNBOUNDED):
+        return None
+    lengths = lengths_beside_offsets(end.sample, end.optimality.newton.system.problem.sizes, is_start=False)
+    # A variable that is measured from an offset has one already, unless it has gone far from it.
+    lengths[lengths > SMALL_PART * end.sample.magnitudes] = 0.0
+    return replace(end.again(), needs_new_sizes=True, lengths=lengths) if lengths.any() else None
 
 
 def beyond_a_pinch(end: End) -> Start | None:
@@ -91,6 +105,7 @@ def after_a_stall(end: End) -> Start | None:
 
 RULES: tuple[RestartRule, ...] = (
     with_smaller_sizes,
+    about_an_offset,
     beyond_a_pinch,
     with_stabilized_equations,
     after_a_stall,

@@ -36,6 +36,7 @@ class LeastViolation:
         self.box = Box(np.concatenate((box.lower, -unbounded)), np.concatenate((box.upper, unbounded)))
         self.equalities, self.always_feasible = original.equalities, np.zeros(row_sizes.size, bool)
         self.precision = np.concatenate(([EPS], original.precision[1:]))
+        self.offsets = original.offsets.extended(self.box.lower.size)
 
     def start(self, sample: Sample, sizes: Vector) -> tuple[Vector, Vector]:
         """A feasible point with this x, and sizes for all its variables."""

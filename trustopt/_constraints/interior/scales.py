@@ -82,7 +82,7 @@ def size_of_f(sample: Sample, W: Matrix, sizes: Vector) -> float:
 
 def were_far_too_large(sizes: Vector, f_size: float, end: Sample, W: Matrix) -> bool:
     """Whether a run has shrunk some variable, and the size of f, so far that its tolerances were too wide."""
-    magnitudes = np.abs(end.x)
+    magnitudes = end.magnitudes
     has_shrunk = (magnitudes < SHRUNK * sizes).any() and magnitudes.any()
     return bool(has_shrunk and size_of_f(end, W, magnitudes) < SHRUNK_IN_F * f_size)
 

@@ -45,7 +45,7 @@ def _moved_inside(x: Vector, box: Box, distances: Vector) -> Vector:
 def first_iterate(problem: BarrierProblem, factorizer: KKTFactorizer) -> Iterate:
     """This also sets the problem's first μ, and the pull that is proportional to it."""
     sample = problem.start
-    program, sizes, first = problem.program, np.maximum(problem.sizes, np.abs(sample.x)), problem.equalities
+    program, sizes, first = problem.program, np.maximum(problem.sizes, sample.magnitudes), problem.equalities
     f_size = size_of_f(sample, program.hessian(sample, np.zeros(problem.rows)), sizes) or abs(sample.f) or 1.0
     row_sizes, gaps = sizes_of_rows(sample, sizes)[first:], problem.gaps(sample.x)
     c = sample.c[first:]

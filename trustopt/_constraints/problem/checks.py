@@ -26,7 +26,7 @@ LONGER = 30.0
 def has_wrong_jacobian(term: Term, differences: SharedDifferences) -> bool:
     """Whether the Jacobian contradicts the values along one line. It takes two calls if it does not."""
     source, at = term.source, term.at
-    longest = _line(term, differences, 2 * LONGER * max(source.precision, differences.precision) ** (1 / 3))
+    longest = _line(term, differences, 1.0, 1 / 3, 2 * LONGER)
 
     def mismatch(move: Vector) -> Vector:
         near, far = differences.values([source], [differences.box.project(at.x + k * move) for k in (1, 2)])
@@ -45,7 +45,7 @@ def has_wrong_jacobian(term: Term, differences: SharedDifferences) -> bool:
 def has_wrong_curvature(term: Term, differences: SharedDifferences) -> bool:
     """Whether the second derivatives contradict the Jacobian along one line."""
     source, at, weights = term.source, term.at, term.weights
-    move = _line(term, differences, max(source.precision, differences.precision) ** (1 / 2) * 10)
+    move = _line(term, differences, 10.0, 1 / 2)
     H = source.curvature(at, weights) if weights.any() else None
     if (
         H is None
@@ -63,8 +63,10 @@ def measured_noise(sources: Sequence[Source], x: Vector, differences: SharedDiff
     return noise_along_a_line(partial(differences.values, sources), x, moves, differences.box)
 
 
-def _line(term: Term, differences: SharedDifferences, length: float) -> Vector:
-    """A move of all the variables that stays within the box."""
-    x = term.at.x
-    lengths = length * differences.sizes_at(x) * np.abs(fixed_random_vector(x.size))
+def _line(
+    term: Term, differences: SharedDifferences, factor: float, power: float, steps: float = 1.0
+) -> Vector:
+    """A move of all the variables, by about so many steps of a difference, that stays within the box."""
+    x, precision = term.at.x, max(term.source.precision, differences.precision)
+    lengths = steps * differences.lengths(x, factor, precision, power) * np.abs(fixed_random_vector(x.size))
     return steps_within(differences.box, x, lengths)

@@ -11,7 +11,8 @@ import numpy as np
 
 from trustopt._constraints.problem.gradient_differences import steps_within
 from trustopt._constraints.problem.sources import Evaluation, Source
-from trustopt._core import DenseMatrix, Indices, Matrix, Vector, is_finite
+from trustopt._constraints.program import Offsets
+from trustopt._core import EPS, DenseMatrix, Indices, Matrix, Vector, is_finite
 from trustopt._core.box import Box, Mask
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.differences.stencils import Neighbourhood, Stencil
@@ -20,6 +21,10 @@ NEAR_ZERO = 0.1
 """Steps are in proportion to |x|, but to no less than this share of the variable's typical size."""
 FOR_CURVATURE = 4.0
 """Central steps are this many times the best for a slope, so that they serve second derivatives too."""
+FEWEST_ROUNDINGS = 2.0
+"""A step spans at least so many roundings of its variable's offset."""
+TEST_POINTS, TEST_SPACINGS, ROUGH = 8, 4, 0.05
+"""Functions round an offset if, at points so many floats apart, they are rough by this share of one float."""
 FAINT = 100.0
 """A rise of less than this many rounding errors says nothing of a slope."""
 NARROWING, MOST_NARROWINGS, CLEAR_MISMATCH = 0.1, 4, 10.0
@@ -42,7 +47,8 @@ class SharedDifferences:
         self.is_central, self._is_first = False, True
         self.precision = 0.0
         """The relative error in the values, where it was measured to be more than rounding."""
-        self.sizes = np.ones(box.lower.size)
+        self.sizes, self.offsets = np.ones(box.lower.size), Offsets.none(box.lower.size)
+        self._rounds_offsets, self._tested_offsets = False, self.offsets
         self._stencil: tuple[Vector, Stencil] | None = None
         self._last_forward: tuple[Vector, Vector, DenseMatrix] | None = None
         """A point, with the moves and the slopes of its forward differences."""
@@ -53,7 +59,35 @@ class SharedDifferences:
         """A point that left no room for differences, and the functions where they were taken instead."""
 
     def sizes_at(self, x: Vector) -> Vector:
-        return self._narrowing * np.maximum(np.abs(x), NEAR_ZERO * self.sizes)
+        return self._narrowing * np.maximum(self.offsets.magnitudes(x), NEAR_ZERO * self.sizes)
+
+    def lengths(self, x: Vector, factor: float, precision: float, power: float) -> Vector:
+        """Steps of factor·precisionᵖᵒʷᵉʳ in the variables' sizes, but clear of the rounding of any offset."""
+        sizes, relative = self.sizes_at(x), factor * precision**power
+        rounding = EPS * np.abs(self.offsets.origin)
+        if self._rounds_offsets:  # That also blurs the differences in variables that are added to one.
+            relative = max(relative, np.max(rounding / sizes) ** power)
+        return np.maximum(relative * sizes, FEWEST_ROUNDINGS * rounding)
+
+    def test_rounding(self, sources: Sequence[Source], x: Vector) -> None:
+        """Find whether the functions subtract the offsets exactly, as t − t0 does, or round, as t/24 − d0."""
+        if self._tested_offsets is self.offsets or not (has_offset := self.offsets.lengths > 0).any():
+            return
+        sizes, spacings = self.sizes_at(x), np.spacing(np.abs(x))
+        unit = np.where(
+            has_offset, spacings, sizes * np.max(spacings / sizes) * np.abs(fixed_random_vector(x.size))
+        )
+        # Odd beside even, since a sum of two variables may be rounded to twice their spacing.
+        move = (
+            (TEST_SPACINGS + np.arange(x.size) % 2)
+            * unit
+            * np.where(self.box.upper - x >= x - self.box.lower, 1, -1)
+        )
+        values = self.values(sources, [self.box.project(x + k * move) for k in range(TEST_POINTS)])
+        roughness, rise = (np.abs(np.diff(values, order, axis=0)).max(axis=0) for order in (4, 1))
+        rounding = FAINT * self._precision(sources) * np.abs(values[0])
+        self._rounds_offsets = not (roughness <= ROUGH * rise / TEST_SPACINGS + rounding).all()
+        self._tested_offsets = self.offsets
 
     def values(self, sources: Sequence[Source], points: Sequence[Vector]) -> DenseMatrix:
         """A row for each point, with the values of one source after another. NaN where it is not allowed."""
@@ -102,7 +136,7 @@ class SharedDifferences:
         for each variable to move by its size.
         """
         x, power = evaluations[0].x, 1 / 3 if self.is_central else 1 / 2
-        steps = self._steps(x, FOR_CURVATURE * self._precision(sources) ** power)
+        steps = self._steps(x, FOR_CURVATURE, self._precision(sources), power)
         move = ROOM_IN_STEPS * np.max(steps / self.sizes_at(x)) * inward
         far, near = (self._differentiated_at(sources, self.box.project(x + k * move)) for k in (2, 1))
         for at, first, second in zip(evaluations, near, far):
@@ -158,7 +192,10 @@ class SharedDifferences:
         return bool(claimed > CLEAR_MISMATCH * seen + of_noise)
 
     def _noise(self, around: Neighbourhood, slopes: DenseMatrix, sources: Sequence[Source]) -> Vector:
-        return self._precision(sources) * (np.abs(around.value) + np.abs(around.x) @ np.abs(slopes))
+        rounded = (
+            self.offsets.rounded(around.x) if self._rounds_offsets else self.offsets.magnitudes(around.x)
+        )
+        return self._precision(sources) * (np.abs(around.value) + rounded @ np.abs(slopes))
 
     def _around(
         self, sources: Sequence[Source], evaluations: Sequence[Evaluation], box: Box
@@ -169,15 +206,15 @@ class SharedDifferences:
     def _precision(self, sources: Sequence[Source]) -> float:
         return max(self.precision, *(source.precision for source in sources))
 
-    def _steps(self, x: Vector, relative: float) -> Vector:
-        own = relative * self.sizes_at(x)
+    def _steps(self, x: Vector, factor: float, precision: float, power: float) -> Vector:
+        own = self.lengths(x, factor, precision, power)
         if self._given_steps is None:
             return own
         # The user's steps were chosen for forward differences, and may be too short for second ones.
         return np.maximum(own, self._given_steps(x)) if self.is_central else self._given_steps(x)
 
     def _central(self, around: Neighbourhood, precision: float) -> Stencil:
-        steps = self._steps(around.x, FOR_CURVATURE * precision ** (1 / 3))
+        steps = self._steps(around.x, FOR_CURVATURE, precision, 1 / 3)
         self._stencil = around.x, around.central(np.arange(steps.size), steps)
         return self._stencil[1]
 
@@ -210,7 +247,7 @@ class SharedDifferences:
             self._narrowing[variables] *= NARROWING
 
     def _forward(self, around: Neighbourhood, precision: float) -> tuple[Vector, DenseMatrix]:
-        steps = self._steps(around.x, np.sqrt(precision))
+        steps = self._steps(around.x, 1.0, precision, 1 / 2)
         moves, rises = around.forward(np.arange(steps.size), steps)
         for _ in range(MOST_LENGTHENINGS if self._is_first else 0):  # A start may be far below the true size.
             unfelt = np.flatnonzero((np.abs(rises) <= FAINT * precision * np.abs(around.value)).all(axis=1))

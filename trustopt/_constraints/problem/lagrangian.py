@@ -170,7 +170,7 @@ class LagrangianHessian:
     def _steps(self, term: Term) -> Vector:
         x, differences = term.at.x, self._differences
         precision = max(term.source.precision, differences.precision)
-        return steps_within(differences.box, x, 10 * np.sqrt(precision) * differences.sizes_at(x))
+        return steps_within(differences.box, x, differences.lengths(x, 10.0, precision, 1 / 2))
 
     def _change(self, term: Term, move: Vector) -> Vector:
         """Of the weighted gradient. NaN if both the move and its opposite leave the function's domain."""

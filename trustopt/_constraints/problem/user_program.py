@@ -14,7 +14,7 @@ from trustopt._constraints.problem.lagrangian import SAME_PLACE, LagrangianHessi
 from trustopt._constraints.problem.reading import Constraint
 from trustopt._constraints.problem.rows import Rows
 from trustopt._constraints.problem.sources import Evaluation, Given, Known, OfObjective, Source, Traced
-from trustopt._constraints.program import Sample
+from trustopt._constraints.program import Offsets, Sample
 from trustopt._core import SMALL, Matrix, Vector, altered, identical, is_finite, to_dense
 from trustopt._core.box import Box, Mask
 from trustopt._objectives.layout import Layout
@@ -47,7 +47,7 @@ class UserProgram:
         ends = dict(zip(members, accumulate(member.count for member in members)))
         self.rows = Rows(constraints, [range(ends[one] - one.count, ends[one]) for one in given])
         self.equalities, self.always_feasible = self.rows.equalities, self.rows.always_feasible
-        self.noise = np.zeros(1 + self.rows.count)
+        self.noise, self.offsets = np.zeros(1 + self.rows.count), Offsets.none(x0.size)
         of_values = np.repeat([one.precision for one in members], [one.count for one in members])
         self.precision = np.concatenate(([f.precision], self.rows.of_errors(of_values)))
         self._cuts = list(accumulate(source.count for source in self.constraints))
@@ -59,7 +59,7 @@ class UserProgram:
         self._tested_at: dict[str, Vector] = {}
 
     def set_sizes(self, sizes: Vector) -> None:
-        self._differences.sizes = sizes
+        self._differences.sizes, self._differences.offsets = sizes, self.offsets
         # Noise that was measured among far larger values would excuse any point.
         self.noise, self._differences.precision = np.zeros(self.noise.size), 0.0
         self._tested_at.pop("noise", None)
@@ -93,6 +93,8 @@ class UserProgram:
     def derivatives(self, sample: Sample) -> tuple[Vector, Matrix]:
         assert isinstance(sample, UserSample)
         evaluations, self._current = sample.evaluations, sample
+        if any(source.known < Known.CURVATURE for source in evaluations):
+            self._differences.test_rounding(list(evaluations), sample.x)
         for source, at in evaluations.items():
             at.jacobian, at.jacobian_error = source.jacobian(at) if source.known else None, None
         if boxes := [source for source, at in evaluations.items() if at.jacobian is None]:

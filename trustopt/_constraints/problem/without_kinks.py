@@ -46,7 +46,7 @@ class WithoutKinks:
         self._added = lifted.variables(x).size - x.size
         unbounded = np.full(self._added, np.inf)
         self.box = Box(np.append(box.lower, -unbounded), np.append(box.upper, unbounded))
-        self.equalities = original.equalities
+        self.equalities, self.offsets = original.equalities, original.offsets.extended(x.size + self._added)
         self.always_feasible = np.append(original.always_feasible, np.zeros(lifted.gaps, bool))
         self.precision = np.append(original.precision, np.full(lifted.gaps, EPS))
 
@@ -68,7 +68,7 @@ class WithoutKinks:
             return sample, np.append(sizes, np.ones(self._added))
         of_gaps = sparse.csr_array(sample.abs_A)[-self._lifted.gaps :]
         of_x, of_t = of_gaps[:, : self._n], of_gaps[:, self._n :]
-        means = (of_x @ np.maximum(sizes, np.abs(x))) @ of_t / of_t.sum(axis=0)
+        means = (of_x @ np.maximum(sizes, sample.magnitudes[: self._n])) @ of_t / of_t.sum(axis=0)
         found = np.maximum(means, np.abs(sample.x[self._n :]))
         return sample, np.append(sizes, np.where(found > 0, found, found.max() or 1.0))
 
