@@ -43,7 +43,7 @@ class ConstrainedErrors:
         if not (solution.active.any() or solution.is_on_a_kink):
             return covariance_of_run(final, point, self.free, code, errors_now and is_fit)
         may_test = code == Code.CONVERGED and not solution.is_on_a_kink
-        sizes = np.maximum(self.sizes, np.abs(point.x))
+        sizes = np.maximum(self.sizes, solution.sample.magnitudes)
         surface = Surface(self._normals(may_test), sizes, self.program.equalities)
         W = self._without_ripples(surface) if may_test and not is_fit else solution.W
         plain = covariance_of_run(final, point, self.free, code, errors_now and is_fit)
