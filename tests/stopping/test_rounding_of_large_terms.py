@@ -65,3 +65,12 @@ def test_a_narrow_peak_far_from_the_default_start_has_not_run_off(offset):
     x = np.linspace(640, 670, 90)
     found, _ = curve_fit(peak, x, peak(x, 200, 656, 1.5, offset))
     assert_allclose(peak(x, *found), peak(x, 200, 656, 1.5, offset), atol=1e-4)
+
+
+def test_a_fit_of_power_sums_ends_at_the_rounding_of_its_residuals():
+    """Six of the ten numbers tend to 0, where the Jacobian is singular."""
+    powers = np.arange(1, 11)[:, None]
+    sums = np.sum(np.array([1.0, 2, 3, 2]) ** powers, axis=1)
+    for start in np.random.default_rng(0).normal(2, 0.04, (4, 10)):
+        result = least_squares(lambda x: np.sum(x**powers, axis=1) - sums, start, jac="2-point")
+        assert result.cost < 1e-17 and result.nit < 1000

@@ -11,7 +11,7 @@ from trustopt._core.box import Mask
 from trustopt._core.state import Jump, Point
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.objective import Objective
-from trustopt._objectives.rounding import CLEAR, term_size
+from trustopt._objectives.rounding import CLEAR, squared_rounding, term_size
 from trustopt.stopping.curvature_check import CurvatureCheck
 from trustopt.stopping.findings import Restart
 
@@ -75,7 +75,11 @@ def restart_to_measure_the_noise_anew(check: CurvatureCheck) -> Restart | None:
     sizes = objective.sizes.typical
     has_shrunk = np.abs(point.x) < FAR_SMALLER * sizes
     is_not_zero = check.row_bends(point.x) > CLEAR**2 * point.noise
-    return Restart(Jump(np.zeros(sizes.size), 0.0), sizes) if (has_shrunk & is_not_zero).any() else None
+    if not (has_shrunk & is_not_zero).any():
+        return None
+    # The rounding of large residuals is no shape either, and the run needs it to tell that it is done.
+    is_rounding = point.noise <= squared_rounding(term_size(point.x, point.H))
+    return None if is_rounding else Restart(Jump(np.zeros(sizes.size), 0.0), sizes)
 
 
 def _restart_beside_zero(zero: Point, point: Point, sizes: Vector) -> Restart | None:
