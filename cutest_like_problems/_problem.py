@@ -1,7 +1,7 @@
 """One problem at one size."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from operator import add
 
@@ -17,6 +17,18 @@ class Problem:
 
     name: str
     n: int
+    _definition: Definition = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        # Looked up once, so that a tool that follows what `fun` can reach does not meet the whole suite.
+        object.__setattr__(self, "_definition", DEFINITIONS[self.name])
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"name": self.name, "n": self.n}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
 
     def fun(self, x: Array) -> Array:
         """The objective, which autograd can differentiate twice."""
@@ -81,10 +93,6 @@ class Problem:
     def tags(self) -> tuple[str, ...]:
         """The problem's tags, sorted. They are the same at every size."""
         return tuple(sorted(self._definition.tags))
-
-    @property
-    def _definition(self) -> Definition:
-        return DEFINITIONS[self.name]
 
     def _vector(self, entries: Entries) -> np.ndarray:
         return np.resize(np.asarray(entries(self.n) if callable(entries) else entries, dtype=float), self.n)
