@@ -173,7 +173,7 @@ def test_the_final_check_of_a_large_fit_uses_the_factors_of_its_steps():
     assert result.nhev < 200  # Its CG alone would take 300 products.
 
 
-def test_one_short_step_is_enough_to_find_the_radius_among_many_variables():
+def test_one_short_step_is_enough_to_find_the_radius_from_a_start_of_zeros():
     rng = np.random.default_rng(0)
     target = np.linspace(1, 3, 400) + rng.normal(0, 0.1, 400)
 
@@ -181,6 +181,6 @@ def test_one_short_step_is_enough_to_find_the_radius_among_many_variables():
         misfit = x - target
         return np.sum(misfit**2 + 1e-3 * misfit**4)
 
-    result = minimize(f, np.full(400, 0.01))
+    result = minimize(f, np.zeros(400))
     assert result.x == pytest.approx(target, rel=1e-6)
     assert [row["exit"] for row in result.history].count("boundary") == 1

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from trustopt._core import SMALL, Exit, Quadratic, Scaled
+from trustopt._core import SMALL, Exit, Quadratic, Scaled, Vector
 from trustopt._core.state import State, Trial
 from trustopt._linalg.limited_bfgs import ModelNorm
 
@@ -21,8 +21,8 @@ ACCURATE_MODEL = 0.05
 SAFE_RADIUS, MOST_GROWTH = 0.3, 8.0
 """A region within this fraction of the scales holds no pole at 0, so it may grow while the accuracy lasts."""
 ERROR_OF_THE_SECOND_STEP = 0.5
-"""Among many variables the first radius is cautious, and the ratio of so short a step misses 1 by about the
-square of its length. So the second radius is the one at which the ratio would miss 1 by this much."""
+"""Where many variables start at 0, their scales are cautious guesses. The ratio of so short a first step
+misses 1 by about the square of its length. The second radius is that at which it would miss by this much."""
 POOR_RATIO, GOOD_RATIO = 0.25, 0.75
 """The textbook's ratios: below the first the region shrinks, and above the second it may grow."""
 MOST_SLACK = 1e9
@@ -115,9 +115,13 @@ class Interpolating:
         growth = self.fastest if error < ACCURATE_MODEL else 2 if trial.ratio > GOOD_RATIO else 1
         if trial.step.exit == Exit.BOUNDARY and isinstance(state.model.metric, Scaled):
             growth = max(growth, min(ACCURATE_MODEL / error, MOST_GROWTH, SAFE_RADIUS / length))
-            if state.nit == 0 and state.x.size > SMALL:
+            if state.nit == 0 and _starts_mostly_at_zero(state.x):
                 growth = max(growth, min(math.sqrt(ERROR_OF_THE_SECOND_STEP / error), EXACT_GROWTH))
         return max(kept, growth * length)
+
+
+def _starts_mostly_at_zero(x0: Vector) -> bool:
+    return x0.size > SMALL and np.count_nonzero(x0) < x0.size / 2
 
 
 def _widest_first_radius(n: int) -> float:
