@@ -121,7 +121,7 @@ class Interpolating:
 
 
 def _starts_mostly_at_zero(x0: Vector) -> bool:
-    return x0.size > SMALL and np.count_nonzero(x0) < x0.size / 2
+    return x0.size > SMALL and int(np.count_nonzero(x0)) < x0.size / 2
 
 
 def _widest_first_radius(n: int) -> float:
