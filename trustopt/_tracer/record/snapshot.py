@@ -2,27 +2,27 @@
 
 A tracer of autograd, JAX or PyTorch raises in the middle of the function, and nothing can resume it there.
 Data that the function meant to put back would stay changed, and a lock would stay held. So the state of all
-that it can reach through its closure, its globals and its objects is noted beforehand.
+that it can reach through its closure, its globals and its objects is noted beforehand, up to a limit.
 """
 
 from __future__ import annotations
 
 import gc
+import operator
 import sys
 import threading
 import traceback
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from contextlib import suppress
 from functools import cache, cached_property, partial
-from itertools import chain, islice
+from itertools import islice
 from types import CellType, CodeType, FrameType, FunctionType, MethodType, ModuleType
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from trustopt._tracer.failures import Untraceable
 from trustopt._tracer.instrument.user_code import (
     is_installed,
     is_users,
@@ -32,7 +32,6 @@ from trustopt._tracer.instrument.user_code import (
 )
 from trustopt._tracer.process import with_cleanup
 from trustopt._tracer.purity import is_pure
-from trustopt._tracer.record import restoring
 from trustopt._tracer.values.contracts import Value
 from trustopt._tracer.values.proxies import LEAF_TYPES
 
@@ -40,10 +39,7 @@ T = TypeVar("T")
 
 
 class Limits(NamedTuple):
-    """How much a snapshot covers before it asks whether the function could change anything at all.
-
-    The objects nearest to the function come first.
-    """
+    """How much a snapshot may cover. The objects nearest to the function come first."""
 
     objects: int
     bytes: int
@@ -55,18 +51,12 @@ BRIEF = Limits(150, 2**18)
 THOROUGH = Limits(3000, 2**27)
 """For another library's tracer, which often fails, and costs far more than this."""
 NO_ARRAYS = Limits(THOROUGH.objects, 0)
-"""Enough to remove tracers, which no array of numbers can hold. These limits are never exceeded."""
-UTMOST = Limits(200_000, 2**30)
-"""For a function that may change its data. One that reaches more is not traced."""
-TOO_MUCH_DATA = (
-    "it may change its data, which are too large to be put back if tracing fails (arrays do not count "
-    "after .setflags(write=False))"
-)
+"""Enough to remove tracers, which no array of numbers can hold."""
 
 _FOLLOWED_ITEMS = 32
-"""A longer list holds data or a history, and only its first items are searched for tracers."""
+"""A longer list holds data or a history, and only its first items are searched for further objects."""
 _COPIED_ITEMS = 10_000
-"""Of a longer container only the length is noted, unless the function may change its data."""
+"""Of a longer container only the length is noted."""
 _SLOW_TO_COPY = 2**21
 """Copying this many bytes takes longer than finding out whether the function could change them."""
 _TRACER_DEPTH = 4
@@ -77,6 +67,8 @@ _STATELESS_TYPES = LEAF_TYPES - {np.ndarray} | {type(len), np.ufunc, type(np.sum
 _LOCK, _REENTRANT_LOCK = type(threading.Lock()), type(threading.RLock())
 _AWAITING_A_RESULT = (threading.Thread.join.__code__, Future.result.__code__)
 """A thread that runs one of these only waits, and changes no data."""
+_ABSENT = object()
+"""Stands for the value of a key or a variable that does not exist."""
 
 
 def attempted(
@@ -84,8 +76,6 @@ def attempted(
 ) -> T:
     """Runs `attempt`, which traces fun at x. If that fails, fun's data end as after a plain call at x."""
     snapshot = Snapshot(fun, limits)
-    if not snapshot.is_enough:
-        raise Untraceable(TOO_MUCH_DATA)
     try:
         return attempt()
     except Exception:
@@ -109,9 +99,7 @@ class Snapshot:
     """The state of the arrays, containers, variables and locks that a function can reach."""
 
     def __init__(self, fun: object, limits: Limits = THOROUGH) -> None:
-        self._fun, self._limits, self._bytes = fun, limits, 0
-        self.is_enough = True
-        """Whether it covers all that the function might change."""
+        self._fun, self._bytes_left = fun, limits.bytes
         self._arrays: list[tuple[np.ndarray, np.ndarray]] = []
         """Each with a copy."""
         self._tensors: list[tuple[Value, Value, Value]] = []
@@ -128,20 +116,18 @@ class Snapshot:
         """The names that the functions met so far mention. Only these are followed in a class or a module."""
         self._namespaces: list[tuple[type | ModuleType, set[str]]] = []
         """The user's classes and modules, each with the names that were already followed in it."""
-        self._walk(fun)
+        self._walk(fun, limits.objects)
 
-    def _walk(self, fun: object) -> None:
+    def _walk(self, fun: object, most_objects: int) -> None:
         """Notes all that the function leads to, breadth first."""
         pending, visited = deque([fun]), dict[int, object]()
-        while True:
+        while len(visited) < most_objects:
             if not pending:
                 pending.extend(self._mentioned_members())
                 if not pending:
                     return
             found = pending.popleft()
             if type(found) not in _STATELESS_TYPES and id(found) not in visited:
-                if len(visited) >= self._limits.objects and not self._may_add(len(visited), UTMOST.objects):
-                    return
                 visited[id(found)] = found
                 with suppress(Exception):  # An object that cannot be inspected must not end the run.
                     pending.extend(self._note(found))
@@ -167,20 +153,20 @@ class Snapshot:
             self._variables += [(found, "cell_contents", value) for value in contents]
             return contents
         if issubclass(kind, np.ndarray):
-            if found.flags.writeable and not found.dtype.hasobject and self._has_room_for(found.nbytes):
+            if not found.dtype.hasobject and self._has_room_for(found.nbytes):
                 self._arrays.append((np.asarray(found), np.array(found)))
             return ()
         if issubclass(kind, dict):
-            if len(found) > _COPIED_ITEMS and not self._must_cover_all:
+            if len(found) > _COPIED_ITEMS:
                 return ()
             self._dicts.append((found, saved := dict(found)))
             return saved.values()
         if issubclass(kind, (list, deque, set)):
-            items = list(found) if len(found) <= _COPIED_ITEMS or self._must_cover_all else None
+            items = list(found) if len(found) <= _COPIED_ITEMS else None
             self._sequences.append((found, len(found), items))
-            return self._followed(items or ())
+            return islice(items or (), _FOLLOWED_ITEMS)
         if issubclass(kind, tuple):
-            return self._followed(found)
+            return islice(found, _FOLLOWED_ITEMS)
         if kind in (MethodType, partial, property, staticmethod, classmethod):
             return gc.get_referents(found)
         if issubclass(kind, (type, ModuleType)):
@@ -225,35 +211,15 @@ class Snapshot:
             return (kind, vars(found)) if kind.__dictoffset__ else (kind, *gc.get_referents(found))
         return gc.get_referents(found) if package == "jaxlib" or package == "functools" else ()
 
-    def _followed(self, items: Sequence[Value]) -> Iterable[Value]:
-        """The items of a container that are searched for further objects."""
-        if len(items) <= _FOLLOWED_ITEMS or not self._limits.bytes:
-            return islice(items, _FOLLOWED_ITEMS)
-        kinds = set(map(type, items))
-        if kinds == {tuple}:  # Rows of numbers hold nothing that could change.
-            kinds = set(map(type, chain.from_iterable(items)))
-        return items if kinds - _STATELESS_TYPES and self._must_cover_all else ()
-
     @cached_property
-    def _must_cover_all(self) -> bool:
-        """Whether the snapshot is for undoing a call, of a function that may change its data."""
-        with suppress(Exception):  # A function that cannot be inspected may do anything.
-            return self._limits.bytes > 0 and not is_pure(self._fun)
-        return True
-
-    def _may_add(self, total: int, utmost: int) -> bool:
-        """Whether to go beyond the limits, to this `total` of objects or bytes."""
-        if self._must_cover_all and total > utmost:
-            self.is_enough = False
-        return self._must_cover_all and total <= utmost
+    def _changes_nothing(self) -> bool:
+        return is_pure(self._fun)
 
     def _has_room_for(self, size: int) -> bool:
-        """Whether a copy of this many bytes is needed, and possible. If so, they count as used."""
-        total = self._bytes + size
-        is_cheap = size <= _SLOW_TO_COPY and total <= self._limits.bytes
-        if not (size and (is_cheap or self._may_add(total, UTMOST.bytes))):
+        """Whether a copy of this many bytes is needed, and within the limit. If so, they count as used."""
+        if not 0 < size <= self._bytes_left or (size > _SLOW_TO_COPY and self._changes_nothing):
             return False
-        self._bytes = total
+        self._bytes_left -= size
         return True
 
     def replace_by_a_plain_call(self, fun: Callable[[Value], object], x: Value) -> None:
@@ -284,9 +250,9 @@ class Snapshot:
         held = [lock for lock in self._free_locks if _is_held(lock)]
         for lock in held:
             lock.release()
-        changes = [restoring.restore_array(*pair) for pair in self._arrays]
-        changes += [restoring.restore_tensor(*entry) for entry in self._tensors]
-        changes += [restoring.restore_frame(*pair) for pair in self._frames]
+        changes = [_restore_array(*pair) for pair in self._arrays]
+        changes += [_restore_tensor(*entry) for entry in self._tensors]
+        changes += [_restore_frame(*pair) for pair in self._frames]
         return any(changes) or bool(held)
 
     def remove_tracers(self, is_tracer: Callable[[Value], bool]) -> bool:
@@ -294,10 +260,90 @@ class Snapshot:
         return self._restore_entries(partial(_holds, is_tracer, _TRACER_DEPTH))
 
     def _restore_entries(self, is_unwanted: Callable[[Value], bool]) -> bool:
-        changes = [restoring.restore_sequence(*entry, is_unwanted) for entry in self._sequences]
-        changes += [restoring.restore_dict(*entry, is_unwanted) for entry in self._dicts]
-        changes += [restoring.restore_variable(*entry, is_unwanted) for entry in self._variables]
+        changes = [_restore_sequence(*entry, is_unwanted) for entry in self._sequences]
+        changes += [_restore_dict(*entry, is_unwanted) for entry in self._dicts]
+        changes += [_restore_variable(*entry, is_unwanted) for entry in self._variables]
         return any(changes)
+
+
+def _restore_array(array: Value, saved: Value) -> bool:
+    has_changed = array.shape == saved.shape and array.tobytes() != saved.tobytes() and array.flags.writeable
+    if has_changed:
+        array[...] = saved
+    return has_changed
+
+
+def _restore_frame(frame: Value, saved: Value) -> bool:
+    """Initializes the frame again, since rows and columns may have come or gone too."""
+    has_changed = not frame.equals(saved)
+    if has_changed:
+        frame.__init__(saved)
+    return has_changed
+
+
+def _restore_tensor(tensor: Value, memory: Value, saved: Value) -> bool:
+    has_moved = tensor.data_ptr() != memory.data_ptr()
+    if has_moved:
+        tensor.data = memory
+    has_changed = not memory.isclose(saved, 0, 0, equal_nan=True).all()
+    if has_changed:
+        memory.copy_(saved)
+    return has_moved or has_changed
+
+
+def _restore_sequence(
+    holder: Value, length: int, saved: list[Value] | None, is_unwanted: Callable[[Value], bool]
+) -> bool:
+    """Takes the unwanted new items out of a list, deque or set.
+
+    `saved` is None if only its length was noted.
+    """
+    if saved is None:
+        added = holder[length:] if isinstance(holder, list) else []
+        kept = [item for item in added if not is_unwanted(item)]
+        if len(kept) < len(added):
+            holder[length : length + len(added)] = kept
+        return len(kept) < len(added)
+    items = list(holder)
+    if len(items) == length and all(map(operator.is_, items, saved)):
+        return False
+    old = set(map(id, saved))
+    undoes_everything = is_unwanted(_ABSENT)
+    if not (undoes_everything or any(id(item) not in old and is_unwanted(item) for item in items)):
+        return False
+    if not undoes_everything and len(items) > length:  # Other threads may have added entries of their own.
+        saved = [item for item in items if id(item) in old or not is_unwanted(item)]
+    if isinstance(holder, list):
+        holder[: len(items)] = saved
+    else:
+        holder.clear()
+        (holder.update if isinstance(holder, set) else holder.extend)(saved)
+    return True
+
+
+def _restore_dict(
+    holder: dict[Value, Value], saved: dict[Value, Value], is_unwanted: Callable[[Value], bool]
+) -> bool:
+    now = dict(holder)
+    changed = [key for key in now | saved if now.get(key, _ABSENT) is not saved.get(key, _ABSENT)]
+    unwanted = [key for key in changed if is_unwanted(now.get(key, _ABSENT))]
+    for key in unwanted:
+        if key in saved:
+            holder[key] = saved[key]
+        else:
+            holder.pop(key, None)
+    return bool(unwanted)
+
+
+def _restore_variable(owner: Value, name: str, saved: Value, is_unwanted: Callable[[Value], bool]) -> bool:
+    if type(owner) is CellType:
+        now = next(iter(gc.get_referents(owner)), _ABSENT)
+    else:
+        now = (owner if isinstance(owner, dict) else vars(owner)).get(name, _ABSENT)
+    if now is saved or not is_unwanted(now):
+        return False
+    (operator.setitem if isinstance(owner, dict) else setattr)(owner, name, saved)
+    return True
 
 
 def _holds(is_tracer: Callable[[Value], bool], depth: int, value: Value) -> bool:
