@@ -22,6 +22,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, interpolate, linalg, optimize, sparse, special, stats
 from scipy.spatial.transform import Rotation
 
+import trustopt
 from trustopt._tracer import Differentiator, NotWorthRecording, Untraceable
 from trustopt._tracer.instrument import user_code
 from trustopt._tracer.record import recorder
@@ -325,3 +326,17 @@ def test_a_standard_library_behind_a_link_is_not_the_users(monkeypatch, tmp_path
 def test_the_reason_names_no_line_of_cython():
     with pytest.raises(Untraceable, match=r"test_harmless\.py, line"):
         expand(lambda x: np.random.default_rng(0).gamma(x[0]), X)
+
+
+def test_a_long_array_that_a_broken_recording_has_changed_is_put_back():
+    data = np.full(400_000, 2.0)
+
+    def fun(x):
+        data[:] += 1.0
+        assert type(x) is np.ndarray
+        value = (x[0] - np.mean(data)) ** 2
+        data[:] -= 1.0
+        return value
+
+    assert trustopt.minimize(fun, [0.0]).x == pytest.approx([3])
+    assert (data == 2).all()

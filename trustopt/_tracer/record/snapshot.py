@@ -46,8 +46,8 @@ class Limits(NamedTuple):
     """Of all the arrays that are copied."""
 
 
-BRIEF = Limits(150, 2**18)
-"""For a recording, which seldom needs its snapshot. This takes a few percent of the shortest one."""
+BRIEF = Limits(150, 2**27)
+"""For a recording, which seldom needs its snapshot. Its objects take a few percent of the shortest one."""
 THOROUGH = Limits(3000, 2**27)
 """For another library's tracer, which often fails, and costs far more than this."""
 NO_ARRAYS = Limits(THOROUGH.objects, 0)
