@@ -31,7 +31,7 @@ FLAT = 1e-10
 """With a unit diagonal, a curvature below this is 0, as that of a redundant variable is."""
 
 
-class _Landing(NamedTuple):
+class _SampleMinimizer(NamedTuple):
     """The sample's minimizer, as a point of f and as one of the sample. `jump` leads there."""
 
     jump: Jump
@@ -50,7 +50,7 @@ class SampleFirst:
     def __init__(self, curvature: Curvature, run_from: Callable[[Point], Iterator[State]]) -> None:
         self._curvature, self._run_from = curvature, run_from
         self._points = 0
-        self._landing: _Landing | None = None
+        self._found: _SampleMinimizer | None = None
         """Kept until the jump is over."""
         self._corrected: Callable[[Point], Matrix] | None = None
         self._note = ""
@@ -64,41 +64,41 @@ class SampleFirst:
         """The model's H. Newton's comes from the sample at the start, and after the jump if it is small."""
         H, self._points = self._curvature(point, step), self._points + 1
         is_newton = isinstance(point, ScalarPoint)
-        landing, self._landing = self._landing, None
+        found, self._found = self._found, None
         if self._points == 1 and (sample := Sample.of(Objective.of(point))):
-            self._landing = self._solve(sample, point)
-            if self._landing and is_newton:
-                return self._landing.first_H  # No step is taken from here, so it only sets the scales.
-        elif landing and landing.point is point:
+            self._found = self._solve(sample, point)
+            if self._found and is_newton:
+                return self._found.first_H  # No step is taken from here, so it only sets the scales.
+        elif found and found.point is point:
             self._note = f"; first on one row in {ONE_IN}"
-            self._corrected = _corrected_hessians(landing) if is_newton and H.n <= SMALL else None
+            self._corrected = _corrected_hessians(found) if is_newton and H.n <= SMALL else None
         elif self._corrected and self._points <= 2 + CORRECTED_POINTS:
             return Hessian(H.n, assemble=partial(self._corrected, point))
         return H
 
     def jump(self, state: State) -> Jump | None:
-        return self._landing.jump if self._landing and not state.nit else None
+        return self._found.jump if self._found and not state.nit else None
 
     def evaluate(self, objective: Objective, x: Vector) -> Point:
         """The loop's trial point. That of the jump has its derivatives already."""
-        if self._landing and np.array_equal(self._landing.point.x, objective.domain.project(x)):
-            return self._landing.point
+        if self._found and np.array_equal(self._found.point.x, objective.domain.project(x)):
+            return self._found.point
         return objective.at(x)
 
-    def _solve(self, sample: Sample, start: Point) -> _Landing | None:
+    def _solve(self, sample: Sample, start: Point) -> _SampleMinimizer | None:
         """Minimize the sample. None unless all the rows bear the result out."""
         if not sample.function.rests_on_many_rows(start.x):
             return None
         first = sample.objective(start.x).at(start.x)
-        if not _shows_the_way(first, start, sample.share) or not (last := self._minimizer(sample, first)):
+        if not _gradients_agree(first, start, sample.share) or not (last := self._minimizer(sample, first)):
             return None
         s = _step_to(last.x, start)
         try:
             point = sample.whole.at(start.x + s)
         except (ArithmeticError, ValueError):  # The run itself might never have gone there.
             return None
-        if point.f < start.f and point.has_finite_gradient() and _curves_alike(last, point, sample.share):
-            return _Landing(Jump(s, start.f - point.f), point, last, first.H)
+        if point.f < start.f and point.has_finite_gradient() and _curvatures_agree(last, point, sample.share):
+            return _SampleMinimizer(Jump(s, start.f - point.f), point, last, first.H)
         return None
 
     def _minimizer(self, sample: Sample, first: Point) -> Point | None:
@@ -111,13 +111,13 @@ class SampleFirst:
         return state.point if state.status.code == Code.CONVERGED else None
 
 
-def _corrected_hessians(landing: _Landing) -> Callable[[Point], Matrix]:
-    """Hessians near the landing: the sample's, plus what it lacks there.
+def _corrected_hessians(found: _SampleMinimizer) -> Callable[[Point], Matrix]:
+    """Hessians near the sample's minimizer: the sample's, plus what it lacks there.
 
     Only the change in H is then estimated, so Newton's method converges almost as fast as with the true H.
     """
-    sample = Objective.of(landing.of_sample)
-    lacking = to_dense(landing.point.H.matrix()) - to_dense(landing.of_sample.H.matrix())
+    sample = Objective.of(found.of_sample)
+    lacking = to_dense(found.point.H.matrix()) - to_dense(found.of_sample.H.matrix())
 
     def matrix_at(point: Point) -> Matrix:
         if point.has_assembled_hessian() or not (of_sample := sample.at(point.x)).has_finite_gradient():
@@ -127,7 +127,7 @@ def _corrected_hessians(landing: _Landing) -> Callable[[Point], Matrix]:
     return matrix_at
 
 
-def _shows_the_way(of_sample: Point, point: Point, share: float) -> bool:
+def _gradients_agree(of_sample: Point, point: Point, share: float) -> bool:
     """Whether the sample has a slope wherever f has one, and its gradient errs by less than f's own size.
 
     A start that is nearer to the minimizer than the sample could bring it fails.
@@ -143,7 +143,7 @@ def _shows_the_way(of_sample: Point, point: Point, share: float) -> bool:
     return bool(weights @ (slopes - true_slopes) ** 2 <= weights @ true_slopes**2)
 
 
-def _curves_alike(of_sample: Point, point: Point, share: float) -> bool:
+def _curvatures_agree(of_sample: Point, point: Point, share: float) -> bool:
     """Whether the sample has about the true curvature in each direction that no bound blocks.
 
     Among many variables, only the directions of the axes are compared.
