@@ -101,3 +101,40 @@ def test_a_fit_that_cannot_be_traced_is_scipys_own(method):
     )
     np.testing.assert_array_equal(ours.x, theirs.x)
     assert calls <= own + 2
+
+
+WAVELENGTHS = np.linspace(650, 662, 40)
+
+
+def line_on_a_floor(p):
+    return p[0] * np.exp(-(((WAVELENGTHS - p[1]) / p[2]) ** 2)) + p[3]
+
+
+def misfit_of_the_line(p):
+    return line_on_a_floor(p) - line_on_a_floor([8.0, 656.3, 1.5, 2.0])
+
+
+@pytest.mark.parametrize("method", ["BFGS", "L-BFGS-B", "SLSQP", "lm", "trf"])
+def test_a_term_that_has_underflowed_is_not_left_at_its_start(method):
+    if method in ("lm", "trf"):
+        result = least_squares(misfit_of_the_line, np.ones(4), method=method)
+    else:
+        result = minimize(lambda p: np.sum(misfit_of_the_line(p) ** 2), np.ones(4), method=method)
+    assert result.solvers == ("scipy", "trustopt")
+    assert not result.success or np.abs(result.x) == pytest.approx([8.0, 656.3, 1.5, 2.0], rel=1e-5)
+
+
+def test_a_start_at_an_inflection_is_left():
+    result = minimize(lambda x: x[0] ** 3 + x[0] ** 4 + x[1] ** 2, [0.0, 1.0], method="BFGS")
+    assert result.success and result.x[0] == pytest.approx(-0.75, rel=1e-5)
+
+
+@pytest.mark.parametrize("method", ["TNC", "SLSQP"])
+def test_a_tiny_minimizer_is_not_taken_for_zero(method):
+    result = minimize(lambda q: (q[0] / 1.6e-19 - 1) ** 2 + 3, [1.0], method=method)
+    assert not result.success or result.x[0] / 1.6e-19 == pytest.approx(1, rel=1e-5)
+
+
+def test_a_variable_that_f_ignores_leaves_the_run_to_scipy():
+    result = minimize(lambda x: (x[0] - 1) ** 2, [0.0, 5.0], method="BFGS")
+    assert result.success and result.solvers == ("scipy",) and result.x[1] == 5

@@ -8,11 +8,12 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from trustopt._core import SMALL, Vector, to_dense
-from trustopt._core.state import Halt, Point
+from trustopt._core.state import Code, Halt, Point
 from trustopt._objectives.objective import Objective
 from trustopt._solve.observers import Observer
 from trustopt._solve.outcome import Outcome
 from trustopt._solve.runs import Run
+from trustopt.stopping.rescale import restart_at_a_smaller_scale
 
 SCIPYS_DIFFERENCES = "SciPy's finite differences"
 FRACTION_OF_DECREASE = 1e-6
@@ -23,6 +24,8 @@ ABOVE_NOISE = 100
 """In either case it must be this many times the noise in f."""
 STEP_RTOL = 1e-3
 """The accuracy of the trial step. A looser solve would not find the way along a valley."""
+UNMOVED = 1e-6
+"""A variable that ends within this fraction of its size from its start has shown no effect on f."""
 
 
 def _matters(point: Point, first_f: float, gain: float, s: Vector, sizes: Vector) -> bool:
@@ -46,6 +49,8 @@ def is_next_to_a_minimizer(point: Point, first_f: float) -> bool:
             return False
         if not np.count_nonzero(free := ~objective.pressing(point)):
             return True
+        if restart_at_a_smaller_scale(point):
+            return False
         H, g = to_dense(point.H.matrix())[free][:, free], point.g[free]
     except Halt:
         return False
@@ -56,27 +61,42 @@ def is_next_to_a_minimizer(point: Point, first_f: float) -> bool:
     return not is_indefinite and math.isfinite(gain) and not _matters(point, first_f, gain, s, sizes)
 
 
-def finish(run: Run, first_f: float, observers: Sequence[Observer], first: Outcome) -> Outcome | None:
+def _model_cannot_tell(point: Point, start: Point) -> bool:
+    """Whether only values of f can show that the point is a minimizer.
+
+    SciPy leaves a variable at its start on a plateau or at a flat saddle, and takes a tiny one for 0.
+    """
+    objective = Objective.of(point)
+    unmoved = (np.abs(point.x - start.x) <= UNMOVED * objective.sizes.typical)[~objective.pressing(point)]
+    # Among many variables some have no effect, and a second run would cost as much as the first.
+    is_stuck = unmoved.any() and (point.x.size <= SMALL or unmoved.all())
+    return bool(is_stuck or restart_at_a_smaller_scale(point))
+
+
+def finish(run: Run, start: Point, observers: Sequence[Observer], first: Outcome) -> Outcome | None:
     """Carry out `run`, which starts where `first` stopped. Returns None if there was little to gain.
 
-    The check itself costs one value of f at most: it asks what one step of our model would gain.
+    The usual check costs one value of f at most: it asks what one step of our model would gain.
     """
+    sizes = run.objective.sizes
     with np.errstate(all="ignore"):
         try:
             point = run.objective.at(run.x0)
             if not point.has_finite_gradient():
                 return None
-            run.objective.sizes.visit(point.x)
+            sizes.visit(point.x)
             model = replace(run.parts.build(point, None), rtol=STEP_RTOL)
             step = run.parts.solver(model)(math.sqrt(point.x.size))
+            can_gain = _matters(point, start.f, step.decrease, step.s, sizes.at(point.x))
+            if not (can_gain or _model_cannot_tell(point, start)):
+                return None
         except Halt:
             return None
-    sizes = run.objective.sizes.at(point.x)
-    if not _matters(point, first_f, step.decrease, step.s, sizes):
-        return None
+    sizes_before = sizes.at(point.x)
     outcome = run.outcome(observers)
     moved = run.layout.flatten(outcome.fields["x"]) - point.x
-    if not _matters(point, first_f, point.f - outcome.f, moved, sizes):
+    has_gained = _matters(point, start.f, point.f - outcome.f, moved, np.minimum(sizes_before, sizes.typical))
+    if not (has_gained or (not can_gain and outcome.ending.code == Code.PLATEAU)):
         return None
     assert first.scipy_run is not None
     return replace(

@@ -76,7 +76,7 @@ def solve_in_scipy(fit: FitProblem, given: Keywords, callback: Callback | None) 
     run = replace(with_our_defaults, x0=theirs.x).run(None, objective)
     assert isinstance(run, Run)  # SciPy's methods take no constraints.
     run = replace(run, errors_now=True)
-    if (finished := finish(run, start.f, fit_observers(callback, fit), outcome)) is None:
+    if (finished := finish(run, start, fit_observers(callback, fit), outcome)) is None:
         return outcome
     fields = {name: finished.fields[name] for name in outcome.fields}
     fields |= {"nfev": counted.calls, "njev": fields["njev"] + (theirs.njev or 0)}

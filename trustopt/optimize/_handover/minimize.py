@@ -251,7 +251,7 @@ class Handover:
         # trust-constr may pass its own state to a callback, which our loop cannot imitate.
         if self.callback and (self.name != "trust-constr" or wants_result(self.callback)):
             observers.append(callback_observer(self.callback, self.problem.layout))
-        if (found := finish(run, ours.start.f, observers, first)) is None:
+        if (found := finish(run, ours.start, observers, first)) is None:
             return first
         if self.options.get("disp"):
             print(f"{found.method}\n{found.ending.message}\n         Current function value: {found.f:f}")
