@@ -106,22 +106,22 @@ def test_a_fit_that_cannot_be_traced_is_scipys_own(method):
 WAVELENGTHS = np.linspace(650, 662, 40)
 
 
-def line_on_a_floor(p):
-    return p[0] * np.exp(-(((WAVELENGTHS - p[1]) / p[2]) ** 2)) + p[3]
+def spectral_line(p):
+    return p[0] * np.exp(-(((WAVELENGTHS - p[1]) / p[2]) ** 2))
 
 
 def misfit_of_the_line(p):
-    return line_on_a_floor(p) - line_on_a_floor([8.0, 656.3, 1.5, 2.0])
+    return spectral_line(p) - spectral_line([8.0, 656.3, 1.5])
 
 
 @pytest.mark.parametrize("method", ["BFGS", "L-BFGS-B", "SLSQP", "lm", "trf"])
 def test_a_term_that_has_underflowed_is_not_left_at_its_start(method):
     if method in ("lm", "trf"):
-        result = least_squares(misfit_of_the_line, np.ones(4), method=method)
+        result = least_squares(misfit_of_the_line, np.ones(3), method=method)
     else:
-        result = minimize(lambda p: np.sum(misfit_of_the_line(p) ** 2), np.ones(4), method=method)
+        result = minimize(lambda p: np.sum(misfit_of_the_line(p) ** 2), np.ones(3), method=method)
     assert result.solvers == ("scipy", "trustopt")
-    assert not result.success or np.abs(result.x) == pytest.approx([8.0, 656.3, 1.5, 2.0], rel=1e-5)
+    assert result.success and np.abs(result.x) == pytest.approx([8.0, 656.3, 1.5], rel=1e-5)
 
 
 def test_a_start_at_an_inflection_is_left():
