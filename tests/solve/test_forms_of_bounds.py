@@ -128,3 +128,12 @@ def test_the_default_step_as_an_object_takes_bounds(n, given):
 def test_a_step_that_cannot_keep_to_bounds_is_named():
     with pytest.raises(ValueError, match=r"method='gltr.*cannot handle bounds"):
         trustopt.minimize(np.sum, [0.0], method="gltr", bounds=(0, 1))
+
+
+@pytest.mark.parametrize("form", [list, np.array, lambda sides: tuple(map(tuple, sides))])
+def test_two_sides_never_fix_both_variables_by_accident(form):
+    bounds = form([[0, 0], [9, 9]])
+    with pytest.raises(ValueError, match="list of tuples"):
+        trustopt.minimize(np.sum, [1.0, 1.0], bounds=bounds)
+    assert list(trustopt.optimize.minimize(np.sum, [1.0, 1.0], bounds=bounds).x) == [0, 9]
+    assert list(trustopt.minimize(np.sum, [1.0, 1.0], bounds=[(0, 0), (9, 9)]).x) == [0, 9]

@@ -75,8 +75,8 @@ def read_sides(bounds: BoundsLike, layout: Layout, n: int, sides_first: bool) ->
 
 
 def _sides_of_plain_pairs(bounds: object, n: int) -> Vector | None:
-    """Read the usual form quickly: a list of n pairs of numbers or None. Any other form gives None."""
-    if type(bounds) is not list or len(bounds) != n:
+    """Read the usual form quickly: a list of n pairs of numbers or None. A form in doubt gives None."""
+    if type(bounds) is not list or len(bounds) != n or (n == 2 and type(bounds[0]) is not tuple):
         return None
     if not all(type(pair) in (tuple, list) and len(pair) == 2 for pair in bounds):
         return None
@@ -87,8 +87,10 @@ def _sides_of_plain_pairs(bounds: object, n: int) -> Vector | None:
     return np.array([lows, [np.inf if entry is None else entry for entry in upper]], float)
 
 
-def as_in_scipy(bounds: BoundsLike) -> BoundsLike:
-    """Make a tuple unambiguous: in a call of SciPy's `minimize`, a tuple of two lists is always two pairs."""
+def as_in_scipy(bounds: Any) -> BoundsLike:
+    """Make the form unambiguous: in a call of SciPy's `minimize`, two sequences are always two pairs."""
+    if _is_pair(bounds) and _is_flat(bounds, 2) and all(map(_is_pair, bounds)):
+        return [tuple(pair) for pair in bounds]
     return list(bounds) if isinstance(bounds, tuple) else bounds
 
 
@@ -229,9 +231,11 @@ def _refuse_if_ambiguous(bounds: Any, path: str, sides_first: bool) -> None:
         is_scipys = path == "bounds" and a != c and b != d
         is_unclear = not (is_written_as_sides or is_scipys or a >= b or c >= d)
     else:
-        is_unclear = is_written_as_sides and not (a >= c or b >= d)
+        is_written_as_pairs = isinstance(bounds, list) and all(isinstance(part, tuple) for part in bounds)
+        fixes_both = a == b and c == d and not is_written_as_pairs
+        is_unclear = (is_written_as_sides or fixes_both) and not (a >= c or b >= d)
     if is_unclear:
-        cure = "Bounds(*zip(*pairs))" if sides_first else "a list"
+        cure = "Bounds(*zip(*pairs))" if sides_first else "a list of tuples"
         raise ValueError(
             f"{path} = {bounds!r:.60} may be the two sides, or a pair (lower, upper) for each of the two "
             f"variables. Write Bounds(lows, highs) for the sides, and {cure} for the pairs."
