@@ -11,7 +11,7 @@ import pandas
 import pytest
 
 import trustopt
-from trustopt._compare.provenance import watch_inputs
+from trustopt._compare.inputs import InputWatcher
 from trustopt._compare.references import fingerprint
 
 
@@ -68,10 +68,8 @@ def test_a_digest_is_the_same_in_every_process():
 
 def test_bytecode_in_a_cache_of_its_own_stands_for_its_source(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "pycache_prefix", str(tmp_path / "cache"))
-    hooks, reported, source = [], [], str(tmp_path / "model.py")
-    monkeypatch.setattr(sys, "addaudithook", hooks.append)
-    watch_inputs(reported.append)
-    hooks[0]("open", (cache_from_source(source), "r", 0))
+    reported, source = [], str(tmp_path / "model.py")
+    InputWatcher(reported.append).on_event("open", (cache_from_source(source), "r", 0))
     assert reported == [source]
 
 

@@ -86,7 +86,7 @@ def test_a_file_cut_at_any_byte_gives_its_whole_rows(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "label", ["=1+1", "+x", "-x", "@SUM(A1)", "1e-5", "007", "1/2", "TRUE", "MARCH1", "'a"]
+    "label", ["=1+1", "+x", "-x", "@SUM(A1)", "1e-5", "007", "1/2", "TRUE", "MARCH1", "'a", "None", "NA"]
 )
 def test_a_label_that_a_spreadsheet_would_convert_is_marked_as_text(label):
     assert cells.write(label, ".") == "'" + label
@@ -110,7 +110,6 @@ def test_labels_and_numbers_round_trip(tmp_path_factory, label, f):
         (TEXT.replace("njev", "nfev"), "two columns named 'nfev'"),
         (TEXT.replace(",1\r\n", ",2\r\n"), "newer trustopt"),
         (TEXT.replace(",1.25,", ",fast,"), "row 2: cannot read 'fast' in the column 'seconds'"),
-        (TEXT.replace(",1\r\n", "\r\n", 1), "row 2: cannot read '' in the column 'format'"),
     ],
 )
 def test_what_cannot_be_read_is_named(tmp_path, text, words):
@@ -154,6 +153,24 @@ def test_a_replaced_row_keeps_its_place_and_its_notes(tmp_path):
     after = list(csv.reader(io.StringIO(path.read_text("utf-8"))))
     assert [line[-1] for line in after] == [line[-1] for line in table]
     assert (after[2][3], after[1], after[3]) == ("solved", table[1], table[3])
+
+
+def test_a_row_of_the_users_is_read_and_never_replaced(tmp_path):
+    mine = "新,P,2,solved,,7.5\r\n,all,,solved,of course\r\n"
+    (path := tmp_path / "runs.csv").write_bytes((TEXT + mine).encode())
+    assert Row("新", "P", 2, RunStatus.SOLVED, seconds=7.5) in Comparison.read(path).rows
+    file = RunFile(path)
+    assert NEW.key not in file.rows
+    file.save(NEW, replace=True)
+    assert path.read_bytes().startswith((TEXT + mine).encode()) and NEW in Comparison.read(path).rows
+
+
+def test_a_cell_may_list_thousands_of_files(tmp_path):
+    row = Row(
+        "M", "P", 2, RunStatus.SOLVED, software=" ".join(f"./data/{k}.txt#0123abcd" for k in range(9000))
+    )
+    RunFile(path := tmp_path / "runs.csv").save(row)
+    assert Comparison.read(path).rows == [row]
 
 
 def test_what_is_added_during_a_comparison_stays(tmp_path):

@@ -20,7 +20,7 @@ from trustopt._compare.comparison import Comparison
 from trustopt._compare.judge import BY_DIFFERENCES
 from trustopt._compare.pool import close_pool, run_in_pool
 from trustopt._compare.problems import ComparedProblem, is_pair, read_problem
-from trustopt._compare.provenance import CurrentSoftware, values_stamp_in
+from trustopt._compare.provenance import CurrentSoftware
 from trustopt._compare.rows import Key, Row, check_label
 from trustopt._compare.shipping import pack
 from trustopt._compare.solvers import Solver, read_solver
@@ -92,7 +92,6 @@ def compare(
     present = CurrentSoftware()
     file = None if csv is None else RunFile(csv)
     rows = _reusable(file, settings, present, rerun) if file else {}
-    rows = _with_the_same_values(rows, jobs, workers, client)
     waiting = {key: job for key, job in jobs.items() if key not in rows}
     if file and waiting:
         file.prepare(waiting)
@@ -176,18 +175,6 @@ def _reusable(
                 "to replace such rows, or choose another file or label."
             )
     return reusable
-
-
-def _with_the_same_values(
-    saved: dict[Key, Row], jobs: dict[Key, Job], workers: int, client: Client | None
-) -> dict[Key, Row]:
-    """Leave out the rows whose problems give other values now, as after compiled code has read new data."""
-    stamps = {key: stamp for key, row in saved.items() if (stamp := values_stamp_in(row.software))}
-    if not stamps:
-        return saved
-    checks = {key[1:]: replace(jobs[key], is_only_a_check=True) for key in stamps}  # One for each problem
-    now = {row.key[1:]: values_stamp_in(row.software) for row in _finished(checks.values(), workers, client)}
-    return {key: row for key, row in saved.items() if key not in stamps or stamps[key] == now[key[1:]]}
 
 
 def _without_digests(settings: str) -> str:

@@ -19,8 +19,9 @@ def write(value: object, decimal: str) -> str:
     if isinstance(value, bool):
         return str(value).upper()
     if isinstance(value, str):
-        # A leading apostrophe marks text, which could otherwise be taken for a formula, a number or a date.
-        plain = not value or (value[0].isalpha() and not _CONVERTED.fullmatch(value))
+        # A leading apostrophe marks text, which could otherwise be taken for a formula, a date or a blank.
+        is_converted = _CONVERTED.fullmatch(value) or value.lower() in _MISSING
+        plain = not value or (value[0].isalpha() and not is_converted)
         return str(value) if plain else "'" + value
     if isinstance(value, tuple):
         return " ".join(f"{nfev}|{f!r}|{seconds:.3g}" for nfev, f, seconds in value)

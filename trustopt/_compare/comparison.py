@@ -24,10 +24,11 @@ class Comparison:
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> Comparison:
-        """The rows that `compare` saved in a CSV file."""
+        """The rows that `compare` saved in a CSV file, and those that you added to it."""
         if not os.path.exists(path):
             raise FileNotFoundError(f"There is no file {os.fspath(path)!r}.")
-        return cls(RunFile(path).rows.values())
+        file = RunFile(path)
+        return cls((file.added_rows | file.rows).values())
 
     def __iter__(self) -> Iterator[Row]:
         return iter(self.rows)

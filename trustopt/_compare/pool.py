@@ -12,7 +12,7 @@ from collections import defaultdict
 from contextlib import suppress
 from dataclasses import replace
 
-from trustopt._compare.provenance import UNKNOWN, has_compiled_code, stamps_of
+from trustopt._compare.provenance import stamps_of
 from trustopt._compare.rows import Row, RunStatus
 from trustopt._compare.worker import Input, Job
 
@@ -49,10 +49,7 @@ class Worker:
     def run(self, job: Job) -> Row:
         """The job's row. Its `software` has the stamps of all that this process has read, in any job."""
         row = self._run(job)
-        values = row.software  # A process that was killed has sent none.
-        if not values and job.has_users_problem and has_compiled_code(self._inputs):
-            values = UNKNOWN
-        return replace(row, software=f"{stamps_of(self._inputs, self._began)} {values}".strip())
+        return replace(row, software=stamps_of(self._inputs, self._began))
 
     def _run(self, job: Job) -> Row:
         stage = "starting"

@@ -75,7 +75,7 @@ def read_problem(spec: Any, label: str | None = None) -> ComparedProblem:
         if is_users(spec):
             return read_problem(resolve(spec), label or spec)
         spec = from_catalogue(spec)
-    if isinstance(spec, cutest_like_problems.Problem):
+    if type(spec) is cutest_like_problems.Problem:  # A subclass has code of the user's.
         return ComparedProblem(
             label or spec.name, spec.fun, spec.x0, spec.f_best, {}, spec.name, spec.bounds, spec.constraints
         )

@@ -1,6 +1,7 @@
 """The user's own objects: found from `module:name`, and told apart from other versions of themselves."""
 
 import hashlib
+import inspect
 import os
 import pkgutil
 import sys
@@ -8,15 +9,16 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
 
 import numpy as np
 
-from trustopt._compare.shipping import is_users
 from trustopt._core.names import unknown_name
 from trustopt._objectives.libraries import to_numpy
 
 CLASS_BOOKKEEPING = {"__dict__", "__weakref__", "__doc__", "__firstlineno__", "__slotnames__", "_abc_impl"}
 """What Python itself keeps in a class. None of it bears on a run."""
+ALWAYS_THERE = {"trustopt", "cutest_like_problems", "__main__", *sys.stdlib_module_names}
 
 
 def resolve(reference: str) -> object:
@@ -35,32 +37,57 @@ def resolve(reference: str) -> object:
         ) from error
 
 
+def is_users(module: ModuleType | None) -> bool:
+    """Whether this is an importable module of the user's own, and not an installed one."""
+    if module is None or module.__name__.partition(".")[0] in ALWAYS_THERE:
+        return False
+    return "-packages" not in (getattr(module, "__file__", None) or "")
+
+
 def fingerprint(*things: object) -> str:
     """A short digest of the code and data that are sent to a worker as `things`, the same in every process.
 
     File names, line numbers and comments leave no mark. What the worker reads from disk, such as a module
-    that a function imports, is the business of `provenance.py`.
+    that a function imports as it runs, is the business of `provenance.py`.
     """
     digest = hashlib.sha256()
+    for _, description in _parts(things):
+        digest.update(description)
+        digest.update(b"\0")
+    return "#" + digest.hexdigest()[:8]
+
+
+def names_used(thing: object) -> set[str]:
+    """The names in the user's functions within `thing`, and the real names of what those functions use."""
+    names: set[str] = set()
+    for part, _ in _parts(thing):
+        if isinstance(part, FunctionType) and not _is_installed(part):
+            names.update(names_in(part.__code__))
+            for used in _contents(part):
+                owner = used if isinstance(used, ModuleType | type) or inspect.isroutine(used) else type(used)
+                names.update(str(getattr(owner, name, "")) for name in ("__module__", "__name__"))
+    return names
+
+
+def _parts(whole: object) -> Iterator[tuple[object, bytes]]:
+    """Everything that an object is made of, each with bytes that describe it apart from its own contents."""
     seen: dict[int, tuple[int, object]] = {}  # It keeps each object alive, so that no other gets its id.
-    waiting: list[object] = [things]
+    waiting = [whole]
     while waiting:
         thing = waiting.pop()
         if isinstance(thing, bytes):
-            digest.update(thing)
+            yield thing, thing
         elif isinstance(thing, str | int | float | complex | None):
-            digest.update(ascii(thing).encode())
+            yield thing, ascii(thing).encode()
         elif id(thing) in seen:
-            digest.update(b"@%d" % seen[id(thing)][0])
+            yield thing, b"@%d" % seen[id(thing)][0]
         else:
             # The compiler may or may not share equal constants, so those are read each time.
             if not isinstance(thing, tuple | frozenset | CodeType):
                 seen[id(thing)] = len(seen), thing
             contents = _contents(thing)
-            digest.update(f"{type(thing).__qualname__}[{len(contents)}]".encode())
+            yield thing, f"{type(thing).__qualname__}[{len(contents)}]".encode()
             waiting += contents
-        digest.update(b"\0")
-    return "#" + digest.hexdigest()[:8]
 
 
 def _contents(thing: object) -> list[object]:
@@ -74,8 +101,7 @@ def _contents(thing: object) -> list[object]:
         if _is_installed(thing):
             is_closure = "<locals>" in thing.__code__.co_qualname
             return [thing.__module__, thing.__code__.co_qualname, *(state if is_closure else ())]
-        used = [thing.__globals__[name] for name in _names(thing.__code__) if name in thing.__globals__]
-        return [thing.__code__, *state, *used]
+        return [thing.__code__, *state, *_variables_used(thing, state)]
     if isinstance(thing, type):
         if _is_installed(thing):
             return [thing.__module__, thing.__qualname__]
@@ -101,6 +127,21 @@ def _contents(thing: object) -> list[object]:
     return _pickled_state(thing)
 
 
+def _variables_used(function: FunctionType, held: list[Any]) -> list[object]:
+    """The values that a function may read by name: its globals, and variables of the user's modules."""
+    names = list(dict.fromkeys(names_in(function.__code__)))
+    values = [function.__globals__[name] for name in names if name in function.__globals__]
+    waiting, opened = [*held, *values], set()
+    while waiting:
+        module = waiting.pop()
+        if isinstance(module, ModuleType) and is_users(module) and module not in opened:
+            opened.add(module)
+            found = [vars(module)[name] for name in names if name in vars(module) and name[:2] != "__"]
+            values += found
+            waiting += found
+    return values
+
+
 def _pickled_state(thing: object) -> list[object]:
     with suppress(Exception):  # What cannot be pickled, such as a lock, reaches no worker by value.
         recipe = thing.__reduce_ex__(4)
@@ -122,8 +163,9 @@ def _public(module: ModuleType) -> list[object]:
     return [item for item in vars(module).items() if not item[0].startswith("__")]
 
 
-def _names(code: CodeType) -> Iterator[str]:
+def names_in(code: CodeType) -> Iterator[str]:
+    """The globals, attributes and imports that this code names, with those of the functions inside it."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            yield from names_in(constant)

@@ -1,6 +1,5 @@
 """One solver on one problem, in this process: timed, counted and judged."""
 
-import hashlib
 import math
 import os
 import random
@@ -19,11 +18,9 @@ import numpy as np
 from trustopt._compare.counting import CountedProblem, Tally, TimeIsUp
 from trustopt._compare.judge import judge
 from trustopt._compare.problems import ComparedProblem
-from trustopt._compare.provenance import UNKNOWN, VALUES
 from trustopt._compare.rows import Milestone, Row, RunStatus, one_line
 from trustopt._compare.solvers import Solver
 from trustopt._core import Vector
-from trustopt._linalg.fixed_random import fixed_random_vector
 
 
 @contextmanager
@@ -78,18 +75,6 @@ def run(
         history += (Milestone(len(tally.points), verdict.f, row.seconds or 0.0),)
     f, gnorm = (value if math.isfinite(value) else None for value in (verdict.f, verdict.gnorm))
     return replace(row, status=verdict.status, reason=verdict.reason, f=f, gnorm=gnorm, history=history)
-
-
-@_fresh_settings()
-def values_stamp(problem: ComparedProblem) -> str:
-    """A digest of f at x0 and at two points nearby, since an x0 of 0 can hide the data."""
-    x0 = problem.x0
-    move = 1e-3 * np.where(x0 == 0, 1.0, x0) * fixed_random_vector(x0.size)
-    try:
-        values = [np.asarray(problem.fun(problem.project(x0 + side * move)), float) for side in (0, 1, -1)]
-    except BaseException:  # A function's sys.exit, too.
-        return UNKNOWN
-    return VALUES + hashlib.sha256(np.array(values).tobytes()).hexdigest()[:8]
 
 
 def _with_counts(row: Row, tally: Tally) -> Row:

@@ -85,6 +85,7 @@ class Sheet:
 def split(text: str, delimiter: str) -> list[Line]:
     """The records of a text. Their `text` fields add up to it again."""
     physical = io.StringIO(text, newline="").readlines()
+    csv.field_size_limit(max(csv.field_size_limit(), len(text)))  # A cell may list thousands of files.
     reader = csv.reader(physical, delimiter=delimiter, skipinitialspace=True)
     lines, start = [], 0
     for cells in reader:

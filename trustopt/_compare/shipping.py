@@ -5,26 +5,38 @@ import pickle
 import sys
 from contextlib import suppress
 from types import FunctionType, ModuleType
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
-Parcel: TypeAlias = tuple[bytes, ...]
-"""Pickles of one object, to be tried in turn."""
+from trustopt._compare.references import fingerprint, is_users, names_used
 
-_ALWAYS_THERE = {"trustopt", "cutest_like_problems", "__main__", *sys.stdlib_module_names}
+
+class Parcel(NamedTuple):
+    """One object, pickled."""
+
+    by_name: bytes
+    """This leaves it to the worker to import the user's modules."""
+    names: set[str]
+    """The names that the user's code within it uses."""
+    by_value: bytes | None = None
+    """This holds those modules' code and data too. None if there are no such modules, or if that failed."""
+    fingerprint: str = ""
+    """That of `by_name` as it loads here, where the program may have changed the modules' variables."""
 
 
 def pack(thing: object, name: str) -> Parcel:
-    """The user's modules go by name, and then by value, for a worker that cannot import them."""
+    """Pickle an object for `unpack`. `name` is what an error calls it."""
     try:
         import cloudpickle
     except ImportError:
-        return (_plainly(thing, name),)
+        return Parcel(_plainly(thing, name), names_used(thing))
     modules: set[ModuleType] = set()
 
     class Noting(cloudpickle.Pickler):
         def reducer_override(self, part: object) -> object:
             if isinstance(part, FunctionType | type) and is_users(module := sys.modules.get(part.__module__)):
                 modules.add(module)  # type: ignore[arg-type]
+            elif isinstance(part, ModuleType) and is_users(part):
+                modules.add(part)
             return super().reducer_override(part)
 
     try:
@@ -34,29 +46,27 @@ def pack(thing: object, name: str) -> Parcel:
             f"{name!r} cannot be sent to a worker process ({error}). "
             "Let it open its files, locks and connections when it is called."
         ) from error
-    parcel = [buffer.getvalue()]
+    parcel = Parcel(buffer.getvalue(), names_used(thing))
     added = [m for m in modules if m.__name__ not in cloudpickle.list_registry_pickle_by_value()]
     for module in added:
         cloudpickle.register_pickle_by_value(module)
-    with suppress(Exception):  # Then the module must be importable.
-        parcel += [cloudpickle.dumps(thing)] if added else []
+    if added:
+        with suppress(Exception):  # Then the module must be importable.
+            here = fingerprint(pickle.loads(parcel.by_name))
+            parcel = parcel._replace(by_value=cloudpickle.dumps(thing), fingerprint=here)
     for module in added:
         cloudpickle.unregister_pickle_by_value(module)
-    return tuple(parcel)
+    return parcel
 
 
 def unpack(parcel: Parcel) -> Any:
-    for payload in parcel[:-1]:
-        with suppress(ImportError, AttributeError):
-            return pickle.loads(payload)
-    return pickle.loads(parcel[-1])
-
-
-def is_users(module: ModuleType | None) -> bool:
-    """Whether this is an importable module of the user's own, and not an installed one."""
-    if module is None or module.__name__.partition(".")[0] in _ALWAYS_THERE:
-        return False
-    return "-packages" not in (getattr(module, "__file__", None) or "")
+    """Load the object by name if a fresh import gives the sender's code and data, and otherwise by value."""
+    if parcel.by_value is None:
+        return pickle.loads(parcel.by_name)
+    with suppress(ImportError, AttributeError):
+        if fingerprint(thing := pickle.loads(parcel.by_name)) == parcel.fingerprint:
+            return thing
+    return pickle.loads(parcel.by_value)
 
 
 def _plainly(thing: object, name: str) -> bytes:

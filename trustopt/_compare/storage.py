@@ -4,7 +4,7 @@ import csv
 import os
 import re
 from collections.abc import Callable, Container, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -122,7 +122,14 @@ class RunFile:
         self._decimal = cells.decimal_mark(reals, "," if self._delimiter == ";" else ".")
         self.rows: dict[Key, Row] = {}
         self._places: dict[Key, int] = {}
+        self.added_rows: dict[Key, Row] = {}
+        """The runs that the user wrote, which have no format. They are never reused or replaced."""
         for place, record in runs.items():
+            if not record.get("format"):
+                with suppress(ValueError):  # What cannot be read as a run is a note.
+                    row = self._row(record | {"format": str(FORMAT)}, place + 1)
+                    self.added_rows[row.key] = row
+                continue
             row = self._row(record, place + 1)
             self.rows[row.key], self._places[row.key] = row, place
 

@@ -6,15 +6,15 @@ import os
 import pickle
 import sys
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from trustopt._compare.inputs import InputWatcher
 from trustopt._compare.problems import read_problem
-from trustopt._compare.provenance import has_compiled_code, watch_inputs
-from trustopt._compare.rows import Key, Row, RunStatus
-from trustopt._compare.run import run, values_stamp
+from trustopt._compare.rows import Key, Row
+from trustopt._compare.run import run
 from trustopt._compare.shipping import Parcel, unpack
 from trustopt._compare.solvers import OurSolver, Solver
 
@@ -31,8 +31,6 @@ class Job:
     has_users_code: bool
     """Whether the solver has code of the user's."""
     has_users_problem: bool
-    is_only_a_check: bool = False
-    """Whether nothing is solved, and the row has only the stamp of the problem's values."""
 
     @property
     def isolation_key(self) -> str | None:
@@ -52,7 +50,7 @@ class Job:
 
 
 class Input(NamedTuple):
-    """The worker's message that it has read a file."""
+    """The worker's message that it has read something."""
 
     path: str
 
@@ -66,7 +64,7 @@ def serve() -> None:
         os.register_at_fork(after_in_child=lambda: os.dup2(nowhere, answers.fileno()))
     warm: set[str] = set()
     inputs: set[str] = set()
-    is_watching = False
+    watcher: InputWatcher | None = None
 
     def send(answer: Row | Exception | Input | str) -> None:
         sys.stdout.flush()
@@ -90,27 +88,21 @@ def serve() -> None:
     with suppress(EOFError, BrokenPipeError):
         while True:
             job: Job = pickle.load(jobs)
-            if job.isolation_key and not is_watching:
-                watch_inputs(report)
-                is_watching = True
+            if job.isolation_key and watcher is None:
+                watcher = InputWatcher(report)
+                watcher.start()
+            if watcher:
+                watcher.note_names(job.solver.names | job.problem.names)
             try:
                 solver, problem = unpack(job.solver), unpack(job.problem)
             except Exception as error:
                 send(ImportError(f"A worker cannot load {job.key[0]!r} or {job.key[1]!r}: {error!r}."))
                 continue
-            if job.is_only_a_check:
-                announce("judging")
-                send_row(Row(*job.key, RunStatus.UNSOLVED, software=values_stamp(problem)))
-                continue
             if solver.settings not in warm:
                 warm.add(solver.settings)
                 _warm_up(solver)
             announce("solving")
-            row = run(solver, problem, job.gtol, job.time_limit, announce)
-            if job.has_users_problem and has_compiled_code(inputs.copy()):
-                announce("judging")
-                row = replace(row, software=values_stamp(problem))
-            send_row(row)
+            send_row(run(solver, problem, job.gtol, job.time_limit, announce))
 
 
 def _warm_up(solver: Solver) -> None:
