@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from trustopt._core import Vector
+from trustopt._objectives.foreign import with_units_cancelled
 from trustopt._tracer import Snapshot, Transparent
 
 WRONG_KIND = (TypeError, AttributeError, RuntimeError)
@@ -77,10 +78,10 @@ class UserFunction(Transparent):
         if type(vectors[0]) is not np.ndarray:  # Someone is tracing it.
             return self.function(*vectors)
         if self._convert is None:
-            return to_numpy(self._first_call(vectors))
+            return with_units_cancelled(to_numpy(self._first_call(vectors)))
         if self.library is None:
             value = self.function(*vectors)
-            return to_numpy(value) if value is np.ma.masked else value
+            return to_numpy(value) if value is np.ma.masked else with_units_cancelled(value)
         try:
             return to_numpy(self.function(*map(self._convert, vectors)))
         except getattr(sys.modules.get("torch.linalg"), "LinAlgError", ()) as error:
