@@ -170,4 +170,4 @@ def test_pins_that_disagree_set_the_scatter():
     sigma = np.where(np.arange(24) < 2, 1e-9, 1)
     popt, pcov = curve_fit(lambda x, level: level + 0 * x, X, Y, sigma=sigma)
     assert_allclose(popt, [Y[:2].mean()])
-    assert_allclose(pcov, [[Y[:2].var() / 23]], rtol=1e-6)
+    assert_allclose(pcov, [[Y[:2].var(ddof=1) / 2]], rtol=1e-6)

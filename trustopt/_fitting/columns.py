@@ -11,7 +11,6 @@ import numpy as np
 
 from trustopt._core.box import Mask
 from trustopt._objectives.foreign import as_plain, mask_of, missing_in
-from trustopt._objectives.libraries import library_of
 
 Shape = tuple[int, ...]
 
@@ -30,26 +29,6 @@ def column_names(x: Any) -> list[Hashable] | None:
 
 def is_array_like(x: object) -> bool:
     return hasattr(type(x), "__array__") and column_names(x) is None
-
-
-def widened(x: Any) -> Any:
-    """A column or a frame of pandas or xarray, with 64 bits for each number.
-
-    Powers of a year would overflow in the 32 bits that pandas gives it. Integers stay integers, since the
-    model may use them as indices.
-    """
-
-    def wider(dtype: object) -> type | None:
-        if isinstance(dtype, np.dtype) and dtype.kind in "iuf" and dtype.itemsize < 8:
-            return np.float64 if dtype.kind == "f" else np.int64
-        return None
-
-    if not hasattr(type(x), "astype") or library_of(x):
-        return x
-    if column_names(x) is None:
-        return x.astype(kind) if (kind := wider(getattr(x, "dtype", None))) else x
-    kinds = {name: kind for name, dtype in x.dtypes.items() if (kind := wider(dtype))}
-    return x.astype(kinds) if kinds else x
 
 
 def gaps_in(array: object) -> Mask:

@@ -1,6 +1,6 @@
 """Reads the data of `curve_fit` from any container, checks them, and leaves out the missing points."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -9,14 +9,16 @@ import numpy as np
 
 from trustopt._core import Indices, Vector
 from trustopt._core.box import Mask
-from trustopt._fitting import columns, waves
+from trustopt._fitting import columns, labels, waves
 from trustopt._fitting.columns import Shape
+from trustopt._fitting.forms_of_x import Model, widened, with_unit_if_needed
 from trustopt._fitting.weights import Weights
-from trustopt._objectives.foreign import as_floats, as_plain, mask_of, unit_of
+from trustopt._objectives.foreign import IS_COMPLEX, as_floats, as_plain, mask_of, unit_of, without_labels
 
 NOT_FINITE = "{}: array must not contain infs or NaNs, or other missing values such as NaT. {}"
 CURE = "nan_policy='omit' leaves out the points with a missing value."
 HAS_NAN = "The input contains nan values, in {}. " + CURE
+COMPLEX_DATA = "ydata is complex. Stack its real and imaginary parts, and those of the model."
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,8 @@ class CurveData:
     """
     unit: object = None
     """The unit of ydata, if it was a quantity."""
+    axes: Sequence[labels.Axis] = ()
+    """The labels of ydata, if it had any."""
 
     @classmethod
     def read(
@@ -46,9 +50,9 @@ class CurveData:
         sigma: object,
         check_finite: bool | None,
         nan_policy: str | None,
-        call_model: Callable[[object], Vector],
+        call_model: Model,
     ) -> Self:
-        """Check the arguments. `call_model` gives the model's values, which show the columns that it reads.
+        """Check the arguments. `call_model` shows the forms of x that the model takes, and what it reads.
 
         A point that is dropped leaves x too, if that can be done. One that is unobserved stays in x.
         """
@@ -56,12 +60,12 @@ class CurveData:
             raise ValueError("`nan_policy='propagate'` is not supported by this function.")
         if nan_policy not in (None, "raise", "omit"):
             raise ValueError("nan_policy must be one of {None, 'raise', 'omit'}")
-        if as_plain(ydata).dtype.kind == "c":
-            raise TypeError("ydata is complex. Stack its real and imaginary parts, and those of the model.")
-        y = _numbers(ydata, "ydata")
+        labels.require_paired(xdata, ydata, sigma)
+        axes, ydata, sigma = labels.axes_of(ydata), without_labels(ydata), without_labels(sigma)
+        y = read_numbers(ydata, "ydata")
         if not y.size:
             raise ValueError("`ydata` must not be empty!")
-        x = _numbers(xdata, "xdata") if _is_array_of_numbers(xdata) else columns.widened(xdata)
+        x = read_numbers(xdata, "xdata") if _is_array_of_numbers(xdata) else widened(xdata, call_model)
         deviations, unobserved = _read_sigma(sigma, ydata, y.shape)
         if (mask := mask_of(ydata)) is not None:
             unobserved |= mask
@@ -77,9 +81,12 @@ class CurveData:
         if policy == "omit" and deviations is not None:
             unobserved |= np.isnan(_diagonal(deviations)).reshape(y.shape)
 
+        if isinstance(xdata, np.ndarray) and unit_of(xdata) is not None:
+            x = with_unit_if_needed(xdata, x, call_model)
+
         kept = ~(dropped | unobserved)
         if kept.all():
-            return cls(x, y, Weights.of(deviations), None, unit_of(ydata))
+            return cls(x, y, Weights.of(deviations), None, unit_of(ydata), axes)
         if not kept.any():
             raise ValueError("`ydata` must not be empty! Every point is masked, missing or without weight.")
         if deviations is not None:
@@ -89,7 +96,12 @@ class CurveData:
         y = np.where(kept, y, 0.0)
         if dropped.any() and columns.has_points(x, y.shape):
             x, y, kept = columns.select(x, ~dropped), y[~dropped], kept[~dropped]
-        return cls(x, y, weights, None if kept.all() else np.flatnonzero(kept), unit_of(ydata))
+            axes = [
+                labels.Axis(name, index[~dropped])
+                for name, index in axes
+                if y.ndim == len(axes) and index is not None
+            ]
+        return cls(x, y, weights, None if kept.all() else np.flatnonzero(kept), unit_of(ydata), axes)
 
     @property
     def size(self) -> int:
@@ -152,11 +164,16 @@ def _is_array_of_numbers(x: object) -> bool:
     return isinstance(x, list | tuple | range) or (isinstance(x, np.ndarray) and not x.dtype.names)
 
 
-def _numbers(value: object, name: str) -> Vector:
+def read_numbers(value: object, name: str) -> Vector:
     try:
         return as_floats(value)
     except (TypeError, ValueError) as error:
-        raise type(error)(f"{name} must be an array of real numbers, but: {error}") from None
+        if name == "ydata" and str(error) == IS_COMPLEX:
+            raise TypeError(COMPLEX_DATA) from None
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(
+            f"{name} must be an array of real numbers, or one quantity with one unit, but: {error}"
+        ) from None
 
 
 def _read_sigma(sigma: object, ydata: object, shape: Shape) -> tuple[Vector | None, Mask]:
@@ -167,7 +184,7 @@ def _read_sigma(sigma: object, ydata: object, shape: Shape) -> tuple[Vector | No
     is_matrix = m > 1 and given == (m, m)
     if not (is_matrix or np.prod(given) == 1 or given in ((m,), shape)):
         raise ValueError(f"`sigma` has incorrect shape. It must be {(m,)} or {(m, m)}, not {given}.")
-    deviations = _numbers(_in_unit_of(sigma, ydata, 2 if is_matrix else 1), "sigma")
+    deviations = read_numbers(_in_unit_of(sigma, ydata, 2 if is_matrix else 1), "sigma")
     if (mask := mask_of(sigma)) is not None:
         deviations = np.where(mask, np.inf, deviations)
     if not is_matrix:
@@ -180,7 +197,10 @@ def _diagonal(deviations: Vector) -> Vector:
 
 
 def _in_unit_of(sigma: Any, ydata: Any, power: int) -> object:
-    """Convert sigma to this power of the unit of ydata, if both are quantities."""
+    """Convert sigma to this power of the unit of ydata, if both are quantities, or are times."""
+    if (times := as_plain(sigma)).dtype.kind == "m" and (of_y := as_plain(ydata).dtype).kind in "mM":
+        unit, count = np.datetime_data(of_y)
+        return times / np.timedelta64(count, unit)
     if unit_of(sigma) is None or (power == 1 and unit_of(sigma) == unit_of(ydata)):
         return sigma
     if unit_of(ydata) is None:  # A percentage is a pure number. Any other unit is taken to be that of y.
@@ -188,8 +208,13 @@ def _in_unit_of(sigma: Any, ydata: Any, power: int) -> object:
             return sigma.to("")
         return sigma
     try:
-        # A difference of temperatures has another unit than a temperature.
-        return sigma.to(unit_of(ydata - ydata) ** power)
+        # A difference of temperatures, or of magnitudes, has another unit than they have themselves.
+        unit = unit_of(ydata - ydata)
+        if power == 2:
+            return sigma.to(unit**2)
+        if hasattr(type(sigma), "magnitude"):  # pint would convert 1 °C to 274 K.
+            sigma = sigma - type(sigma)(0, unit_of(sigma))
+        return sigma.to(getattr(unit, "function_unit", unit))
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"The unit of sigma, '{unit_of(sigma)}', does not suit that of ydata, '{unit_of(ydata)}'."
@@ -207,9 +232,7 @@ def _omitted(name: str, missing: Mask, infinite: Mask, policy: str) -> Mask:
     return missing
 
 
-def _dropped_from_table(
-    table: object, unobserved: Mask, policy: str | None, call_model: Callable[[object], Vector]
-) -> Mask:
+def _dropped_from_table(table: object, unobserved: Mask, policy: str | None, call_model: Model) -> Mask:
     """The points to drop because a column that the model reads is masked there, or may be omitted."""
     shape, dropped = unobserved.shape, np.zeros(unobserved.shape, bool)
     masked = columns.gaps_by_column(table, shape, mask_of)
@@ -250,11 +273,11 @@ def _dropped_from_array(x: Any, mask: Mask | None, unobserved: Mask, policy: str
     return lacking | is_infinite
 
 
-def _is_read(name: Hashable, table: object, call_model: Callable[[object], Vector]) -> bool:
+def _is_read(name: Hashable, table: object, call_model: Model) -> bool:
     """Whether the model needs this column. A gap in any other is no reason to lose a point."""
     try:
         with np.errstate(all="ignore"):
-            whole, without = call_model(table), call_model(columns.without_column(table, name))
+            whole, without = (as_floats(call_model(x)) for x in (table, columns.without_column(table, name)))
     except Exception:  # Each library has its own error for a column that is not there.
         return True
     return not np.array_equal(whole, without, equal_nan=True)

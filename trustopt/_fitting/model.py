@@ -10,10 +10,13 @@ from scipy import sparse
 
 from trustopt._core import Matrix, Vector
 from trustopt._fitting.data import CurveData
-from trustopt._objectives.foreign import as_floats, as_plain, mask_of, unit_of
+from trustopt._fitting.labels import require_in_order_of_y
+from trustopt._objectives.foreign import as_floats, as_plain, mask_of, unit_of, without_labels
 from trustopt._objectives.libraries import library_of
 from trustopt._solve.arguments import UserCallable
 from trustopt._tracer import Origin
+
+COMPLEX_MODEL = "The model returns complex values, but ydata is real. Return their real part or modulus."
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,11 @@ class Curve:
         if (type(values) is np.ndarray or isinstance(values, Box)) and values.shape == y.shape == (y.size,):
             r = values - y
         else:
+            if data.axes:
+                require_in_order_of_y(values, data.axes)
             r = self._differences(bare_values(values, data.unit))
+        if type(r) is np.ndarray and r.dtype.kind == "c":
+            raise TypeError(COMPLEX_MODEL)
         return r if data.observed is None and data.weights.factors is None else data.weighted(r)
 
     def _differences(self, values: Vector) -> Vector:
@@ -99,7 +106,7 @@ def bare_values(values: Any, unit: object) -> Any:
     if hasattr(values, "iloc"):
         return values.to_numpy()
     if is_quantity := unit_of(values) is not None:
-        values = _in_unit_of_y(values, unit)
+        values = _in_unit_of_y(without_labels(values), unit)
     if mask_of(values) is not None:
         return as_floats(values)
     return as_plain(values) if is_quantity or _is_container(values) else values

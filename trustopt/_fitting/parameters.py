@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from inspect import CO_VARARGS
 from types import FunctionType
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -50,9 +50,11 @@ class Parameters:
         return shown + (", ..." if p.size > MOST_SHOWN else "")
 
 
-def read_start(model: UserCallable, p0: object) -> tuple[list[str], Vector]:
+def read_start(model: UserCallable, p0: Any) -> tuple[list[str], Vector]:
     """The names of the parameters, and their start. It is NaN where the user gave none."""
     names, rest = _parameter_names(model)
+    if hasattr(type(p0), "iloc") and np.ndim(p0) == 1 and set(p0.index) == set(names):
+        p0 = dict(p0.items())  # A series whose labels are the names, perhaps in another order.
     if p0 is None or isinstance(p0, Mapping):
         if not names:
             cure = "Give p0." if p0 is None else "The model does not name them, so give p0 as a list."

@@ -30,7 +30,10 @@ def solve(runner: Runs, curve: Curve, parameters: Parameters) -> Outcome:
     runner.leave_model_at(curve, outcome.x)
     if not outcome.success:
         raise failures.not_found(outcome, parameters)
-    return outcome
+    ignored = curve.data.weights.ignored(outcome.residuals, outcome.jacobian)
+    if ignored is None:
+        return outcome
+    return replace(outcome, covariance=replace(outcome.covariance, weightless=ignored))
 
 
 def _fit_with_pinned_points(

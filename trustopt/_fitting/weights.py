@@ -17,6 +17,8 @@ PINNING_WEIGHT = 1e4
 More weight changes no digit of the fit, but drowns the other residuals in this one's rounding error."""
 NEGLIGIBLE = 1e-6
 """A fraction of a sum of squares that no error bar would show."""
+ASYMMETRY = 1e-3
+"""The two triangles of a covariance matrix may differ by this much in a correlation, as after printing."""
 LOST_IN_ROUNDING = 1e-14
 """A singular value below this fraction of the largest counts as 0."""
 
@@ -41,6 +43,12 @@ class Weights:
             return cls(1 / sigma)
         if not np.isfinite(sigma).all():
             raise ValueError("`sigma` is a covariance matrix with a NaN or an inf. Leave those points out.")
+        # As in LAPACK, the lower triangle alone will do.
+        scales = np.sqrt(np.abs(np.outer(sigma.diagonal(), sigma.diagonal())))
+        if np.triu(sigma, 1).any() and (np.abs(sigma - sigma.T) > ASYMMETRY * scales).any():
+            raise ValueError(
+                "`sigma` is a matrix, so it must be the covariance of ydata. It is not symmetric."
+            )
         try:
             factor = linalg.cholesky(sigma, lower=True)
         except linalg.LinAlgError as error:
@@ -51,6 +59,25 @@ class Weights:
     @property
     def are_correlated(self) -> bool:
         return self.factors is not None and self.factors.ndim == 2
+
+    def ignored(self, r: Vector, J: Matrix) -> Mask | None:
+        """The points that a huge sigma, such as 1e10, has taken out of the fit. None if there are none.
+
+        They lie below a wide gap in the weights, and add nothing to the weighted residuals r or to their
+        Jacobian J. Counting them as observations would make every error too small.
+        """
+        if self.factors is None or isinstance(J, LinearOperator):
+            return None
+        sizes = np.abs(self.factors.diagonal() if self.are_correlated else self.factors)
+        if not sizes.max() > PINNING_WEIGHT * sizes.min():
+            return None
+        ascending, squares = np.sort(sizes), J * J
+        for limit in ascending[:-1][ascending[1:] > PINNING_WEIGHT * ascending[:-1]][::-1]:
+            light = sizes <= limit
+            has_no_residuals = np.mean(r[light] ** 2) < NEGLIGIBLE * np.mean(r[~light] ** 2)
+            if has_no_residuals and (light @ squares <= NEGLIGIBLE * (~light @ squares)).all():
+                return light
+        return None
 
     def apply(self, rows: Any) -> Any:
         """Weight a vector, which may be traced, or the rows of a matrix or an operator."""

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from trustopt._fitting.data import COMPLEX_DATA
+from trustopt._fitting.labels import axes_of
 from trustopt._many.curves import Curves
 from trustopt._many.each import Each, PerFit, as_indexable
 from trustopt._many.job import Job
@@ -58,15 +60,15 @@ def curve_fit_many(
         are done are in the exception's `result`.
     """
     if not isinstance(ydata, Each):
-        ydata = as_indexable(ydata)
+        labels, ydata = axes_of(ydata), as_indexable(ydata)
         if ydata.dtype.kind == "c":
-            raise TypeError("ydata is complex. Stack its real and imaginary parts, and those of the model.")
+            raise TypeError(COMPLEX_DATA)
         is_ragged = ydata.dtype == object and ydata.ndim == 1
         if ydata.ndim < 2 and not is_ragged:
             raise ValueError(
                 f"ydata must have a row for each fit, but has shape {ydata.shape}. Use curve_fit for one."
             )
-        ydata = Each(ydata, ydata.ndim - (not is_ragged))
+        ydata = Each(ydata, ydata.ndim - (not is_ragged), labels)
     per_fit = PerFit(ydata.values.shape[: ydata.axes or max(ydata.values.ndim - 1, 1)])
     job = Curves.read(per_fit, f, (xdata, ydata, sigma), p0, bounds, absolute_sigma, nan_policy, kwargs)
     return _solved(job, per_fit, progress, are_curves=True, has_unit_variance=absolute_sigma)

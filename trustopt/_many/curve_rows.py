@@ -12,6 +12,7 @@ from trustopt._core import Vector
 from trustopt._core.box import Mask
 from trustopt._fitting import columns
 from trustopt._fitting.data import CURE
+from trustopt._fitting.forms_of_x import Model, widened
 from trustopt._fitting.weights import PINNING_WEIGHT, Weights
 from trustopt._many.each import Slot, filled, slots_in
 from trustopt._objectives.foreign import as_floats, mask_of
@@ -19,9 +20,6 @@ from trustopt._solve.in_step.algebra import Array
 
 SAME_CURVE = 1e-12
 """Two ways of calling a model agree to this fraction if they do the same."""
-
-Model = Callable[[Any], Any]
-"""The user's model at some parameters, as a function of x."""
 
 
 class CurveRows:
@@ -111,6 +109,8 @@ class CurveRows:
 
     def adapt_to(self, model: Model, row: int) -> None:
         """Asks the model, for one fit, what may be done to x without changing the curve."""
+        if not self.own_x:
+            self._x = widened(self._x, model)
         x, m = self.x_of([part[row] for part in self.own_x]), self.y.shape[1]
         # A column with labels is slow to compute with, and one of xarray's cannot be recorded.
         has_labels = columns.is_array_like(x) and not isinstance(x, np.ndarray)

@@ -9,9 +9,10 @@ import numpy as np
 from trustopt._constraints.problem.reading import has_constraints
 from trustopt._core import Vector
 from trustopt._core.box import Mask
-from trustopt._fitting.data import CurveData
+from trustopt._fitting.data import CurveData, read_numbers
 from trustopt._fitting.failures import named_result
-from trustopt._fitting.model import Curve, bare_values
+from trustopt._fitting.labels import axes_of_columns, require_paired, require_same_order
+from trustopt._fitting.model import COMPLEX_MODEL, Curve, bare_values
 from trustopt._fitting.parameters import Parameters, bounds_layout, default_start, read_start
 from trustopt._many.curve_rows import CurveRows
 from trustopt._many.each import Each, Numbers, PerFit, Slot, filled, slots_in
@@ -19,7 +20,7 @@ from trustopt._many.job import Block, Parameterization
 from trustopt._many.objectives import read_many_bounds
 from trustopt._many.robust import robust_covariances
 from trustopt._many.table import Rows
-from trustopt._objectives.foreign import as_floats, mask_of, unit_of
+from trustopt._objectives.foreign import as_plain, mask_of, unit_of
 from trustopt._objectives.function import UserCallable
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.losses import read_loss
@@ -67,9 +68,11 @@ class Curves:
             raise ValueError(f"nan_policy must be 'omit', 'raise' or None, not {nan_policy!r}.")
         if isinstance(constraints := keywords.get("constraints"), Iterator):  # Each fit reads them again.
             keywords = {**keywords, "constraints": list(constraints)}
+        _require_paired(*data)
         x, y, sigma = map(per_fit.with_slots, data, ("xdata", "ydata", "sigma"))
         if not slots_in(x) and isinstance(x, list | tuple):
-            x = np.ma.masked_array(as_floats(x), mask) if (mask := mask_of(x)) is not None else as_floats(x)
+            numbers = read_numbers(x, "xdata")
+            x = numbers if (mask := mask_of(x)) is None else np.ma.masked_array(numbers, mask)
         _check_shapes(y, sigma, p0)
         names: list[str] = []
 
@@ -87,6 +90,14 @@ class Curves:
 
     def block(self, arrays: Sequence[Any], count: int) -> Block:
         return _CurveBlock(self, arrays, count)
+
+
+def _require_paired(x: object, y: Each, sigma: object) -> None:
+    """Check the labels of the arguments that all fits share. `PerFit` checks those of the others."""
+    for name, shared in (("xdata", x), ("sigma", sigma)):
+        for of_points in axes_of_columns(shared):
+            require_same_order(name, of_points, "ydata", y.labels[-len(of_points) :])
+    require_paired(x, None, sigma)
 
 
 def _check_shapes(y: Slot, sigma: Any, p0: object) -> None:
@@ -116,8 +127,9 @@ class _CurveBlock(Block):
         self.refuse(((self.x0 < lower) | (self.x0 > upper)).any(axis=0), "its p0 is outside its bounds")
         self.loss = read_loss(job.keywords.get("loss", "linear"), job.keywords.get("f_scale", 1.0))
         self.data, self.may_move_in_step = [], np.zeros(count, bool)
-        # Rows of different lengths, and quantities with units, are left to the single fit.
-        if job.y.shape and all(unit_of(array) is None for array in (job.x, job.sigma, *arrays)):
+        # Rows of different lengths, and quantities or durations with units, are left to the single fit.
+        has_units = any(unit_of(array) is not None for array in (job.x, job.sigma, *arrays))
+        if job.y.shape and not has_units and as_plain(filled(job.sigma, arrays)).dtype.kind != "m":
             self._read_rows()
 
     def _read_rows(self) -> None:
@@ -139,6 +151,8 @@ class _CurveBlock(Block):
         rows, y = self._rows, data[0]
         values = self._job.model(rows.x_of(data[len(data) - len(rows.own_x) :]), *x)
         values = values if type(values) is np.ndarray else bare_values(values, None)
+        if type(values) is np.ndarray and values.dtype.kind == "c":
+            raise TypeError(COMPLEX_MODEL)
         if np.shape(values) not in (y.shape, ()):
             raise ValueError(f"The model returns shape {np.shape(values)}, but a row of ydata has {y.shape}.")
         return rows.decorrelation.apply(values - y if rows.weights is None else (values - y) * data[1])
@@ -172,10 +186,10 @@ class _CurveBlock(Block):
         job, values = self._job, [array[row] for array in self._arrays]
         x, y, sigma = filled((job.x, job.y, job.sigma), values)
 
-        def at_the_start(x: Any) -> Vector:
-            return as_floats(bare_values(job.model(x, *self.x0[:, row]), unit_of(y)))
+        def near_the_start(x: object) -> object:
+            return job.model(x, *nearby(self.x0[:, row], self.box(row)))
 
-        data, jac = CurveData.read(x, y, sigma, None, job.nan_policy, at_the_start), job.keywords.get("jac")
+        data, jac = CurveData.read(x, y, sigma, None, job.nan_policy, near_the_start), job.keywords.get("jac")
         self.points[row] = data.size
         return Curve(job.model, jac if callable(jac) else None, False, data)
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from trustopt._core import Vector
+from trustopt._fitting.labels import Axis, axes_of, require_same_order
 from trustopt._objectives.foreign import as_floats, as_plain, unit_of
 
 Shape = tuple[int, ...]
@@ -24,6 +25,7 @@ class Each:
 
     values: Any
     axes: int | None
+    labels: Sequence[Axis] = ()
 
 
 def each(values: object, axes: int | None = None) -> Each:
@@ -44,7 +46,7 @@ def each(values: object, axes: int | None = None) -> Each:
         raise ValueError(
             f"each() needs an entry for each fit along {axes or 1} axis, but has shape {array.shape}."
         )
-    return Each(array, axes)
+    return Each(array, axes, values.labels if isinstance(values, Each) else axes_of(values))
 
 
 def is_lazy(array: object) -> bool:
@@ -85,6 +87,7 @@ class PerFit:
     def __init__(self, batch: Shape | None) -> None:
         self.batch = batch
         self.arrays: list[Any] = []
+        self._labels: list[tuple[str, Sequence[Axis]]] = []
 
     def with_slots(self, argument: object, name: str, of_numbers: bool = False) -> Any:
         """The argument with a `Slot` for each `Each` in it. A start or a bound must be `of_numbers`."""
@@ -103,6 +106,10 @@ class PerFit:
                 raise ValueError(
                     f"each() in {name} has shape {shape}, but its first axes must be the batch's, {batch}."
                 )
+            for other, labels in self._labels:
+                count = len(batch) if of_numbers or len(labels) != len(marked.labels) else len(labels)
+                require_same_order(other, labels[:count], name, marked.labels[:count])
+            self._labels.append((name, marked.labels))
             self.arrays.append(marked.values)
             return Slot(len(self.arrays) - 1, shape[len(batch) :])
 

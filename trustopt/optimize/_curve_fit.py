@@ -15,12 +15,12 @@ from trustopt._core import StepSolver, Vector
 from trustopt._core.warnings import warn
 from trustopt._fitting.data import CurveData
 from trustopt._fitting.failures import named_result
-from trustopt._fitting.model import Curve, bare_values
+from trustopt._fitting.model import Curve
 from trustopt._fitting.parameters import Parameters
-from trustopt._objectives.foreign import as_floats, unit_of
 from trustopt._result.result import Result
 from trustopt._solve.arguments import BoundsLike
 from trustopt._solve.bounds import UNBOUNDED
+from trustopt._tracer import nearby
 from trustopt.optimize._constrained_curve import solve_curve
 from trustopt.optimize._curve_runner import CurveRunner
 from trustopt.optimize._results import least_squares_status
@@ -88,10 +88,10 @@ def curve_fit(
     # In this case SciPy calls MINPACK, which has its own checks and status codes.
     is_minpack = method in (None, "lm") and not parameters.box.is_bounded
 
-    def at_the_start(x: object) -> Vector:
-        return as_floats(bare_values(f(x, *start), unit_of(ydata)))
+    def near_the_start(x: object) -> object:
+        return f(x, *nearby(start, parameters.box))  # At the start itself, a 0 may hide a term.
 
-    data = CurveData.read(xdata, ydata, sigma, check_finite, nan_policy, at_the_start)
+    data = CurveData.read(xdata, ydata, sigma, check_finite, nan_policy, near_the_start)
     if (
         is_minpack
         and not has_constraints(kwargs.get("constraints"))
