@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from trustopt._core import DenseMatrix, Hessian, Matrix, SparseMatrix, Vector, altered, gram, matvec_work
+from trustopt._core.box import Mask
 from trustopt._linalg.sparse_gram import SparseGram
 
 Jacobian: TypeAlias = Matrix | LinearOperator
@@ -16,6 +17,9 @@ DIFFERENCE_ERROR = 1e-9
 """The relative error of a Jacobian by central differences."""
 MOST_PAIRS_PER_ENTRY = 200
 """JᵀJ counts as dense if the rows of J have more entries than this, on an average weighted by length."""
+WEIGHTLESS, LEAST_ORDINARY = 1e-7, 0.01
+"""A row has no weight if its share in the residuals and in J is below the first fraction, while no other row
+has less than the second fraction of an average share."""
 
 
 class Regression(NamedTuple):
@@ -93,3 +97,21 @@ def with_rows_scaled(J: Jacobian, factors: Vector) -> Jacobian:
         return aslinearoperator(sparse.diags_array(factors, format="csr")) @ J
     J = J.tocsr()
     return altered(J, data=J.data * np.repeat(factors, np.diff(J.indptr)))
+
+
+def weightless_rows(r: Vector, J: Jacobian) -> Mask | None:
+    """The residuals that a weight of 0, or of nearly 0, has taken out of a fit. None if there are none.
+
+    They are negligible, and so are their slopes. A tiny weight leaves a wide gap to all the other rows, which
+    the tails of a peak do not.
+    """
+    sizes = np.abs(r)
+    if isinstance(J, LinearOperator) or not sizes.min() <= WEIGHTLESS * sizes.max() > 0:
+        return None
+    entries = abs(J)
+    sums = np.ones(r.size) @ entries
+    sizes = sizes / sizes.max() + entries @ (1 / np.where(sums > 0, sums, np.inf))
+    has_a_gap = not ((sizes > WEIGHTLESS) & (sizes < LEAST_ORDINARY / r.size)).any()
+    leaves_enough = np.count_nonzero(sizes > WEIGHTLESS) > J.shape[1]  # Or the heavy rows are pinned points.
+    weightless = sizes <= (WEIGHTLESS if has_a_gap and leaves_enough else 0.0)
+    return weightless if weightless.any() else None

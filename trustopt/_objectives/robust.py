@@ -8,7 +8,7 @@ import numpy as np
 from trustopt._core import EPS, Hessian, Matrix, Vector
 from trustopt._core.box import Mask
 from trustopt._objectives.function import UserCallable
-from trustopt._objectives.jacobians import Jacobian, Regression, with_rows_scaled
+from trustopt._objectives.jacobians import Jacobian, Regression, weightless_rows, with_rows_scaled
 from trustopt._objectives.losses import Loss, Weights
 from trustopt._objectives.objective import Conditions
 from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
@@ -92,12 +92,14 @@ def robust_regression(J: Jacobian, r: Vector, loss: Loss, error: float) -> Regre
     With ψ the loss's derivative, the variance is K·mean(ψ²)/mean(ψ′), and the rows of J are `reweighted`.
     K corrects for a small sample. `squares` is NaN where no estimate would be reliable.
     """
-    (m, n), weights = J.shape, loss(r)
-    mean, spread = float(weights.curvature.mean()), float(weights.curvature.std())
+    weightless, weights = weightless_rows(r, J), loss(r)
+    observed = np.ones(r.size, bool) if weightless is None else ~weightless
+    m, n, curvature = int(np.count_nonzero(observed)), J.shape[1], weights.curvature[observed]
+    mean, spread = float(curvature.mean()), float(curvature.std())
     relative_error = spread / math.sqrt(m) / mean if mean > 0 else math.inf
     if relative_error > PRECISE and m > n:
         # A small scale lets the fit pass through n points, which say nothing of the noise.
-        others = r[np.argsort(np.abs(r))[n:]]
+        others = r[np.argsort(np.abs(r))[r.size - m + n :]]
         noise = DEVIATIONS_PER_MEDIAN * float(np.median(np.abs(others)))
         is_concave_somewhere = bool((weights.curvature < -ROUNDING * weights.slope).any())
         has_many_minima = is_concave_somewhere and loss.scale < LEAST_SCALE * noise
@@ -108,9 +110,9 @@ def robust_regression(J: Jacobian, r: Vector, loss: Loss, error: float) -> Regre
     if not mean > 0:
         return SmoothedRegression(J, math.nan, error)
     correction = 1 + n / m * (spread / mean) ** 2
-    left_out = float(np.maximum(weights.curvature, 0).mean()) / mean  # J lacks the negative terms.
+    left_out = float(np.maximum(curvature, 0).mean()) / mean  # J lacks the negative terms.
     squares = correction * left_out * float(np.sum((weights.slope * r) ** 2)) / mean
-    known = known_variance(loss, r, weights.slope, weights.curvature, np.ones(m, bool))
+    known = known_variance(loss, r, weights.slope, weights.curvature, observed)
     return Regression(reweighted(J, weights), squares, error, float(known))
 
 

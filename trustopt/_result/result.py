@@ -226,8 +226,13 @@ class Result(OptimizeResult):
         inverse, source, hess_inv = covariance.inverse, covariance.inverse.source, fields.get("hess_inv")
         state |= {"free": inverse.free, "fixed": covariance.fixed, "hessian": None, "fit": None}
         if isinstance(source, JacobianOfFit):
-            regression = covariance.with_our_variance((fit := source.fit_for_a_pickle).regression)
-            state["fit"] = fit._asdict() | {"regression": tuple(regression)}
+            fit = source.fit_for_a_pickle(inverse.copies_may_call)
+            regression = covariance.with_our_variance(fit.regression)
+            state["fit"] = {
+                "regression": tuple(regression),
+                "without_effect": fit.without_effect,
+                "refusal": fit.refusal,
+            }
             state["fit"]["is_smoothed"] = isinstance(regression, SmoothedRegression)
             surface = source.surface
             state["fit"]["surface"] = surface and (surface.normals, surface.sizes, surface.equations)

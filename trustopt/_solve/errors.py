@@ -89,7 +89,7 @@ def _jacobian_of_run(
 
 def covariance_of_scipys_fit(jacobian: FinalJacobian, free: Mask) -> Covariance:
     """The covariance after a fit by SciPy. Its tests wait, so the fit makes only SciPy's own calls."""
-    source = JacobianOfFit(jacobian.checked_later, jacobian.final)
+    source = JacobianOfFit(jacobian.checked_after_scipy, jacobian.final)
     if jacobian.is_from_differences:
         source.without_calls = jacobian.untested()
     return Covariance(InverseHessian(free, source), np.zeros(free.size, bool))

@@ -1,17 +1,14 @@
 """How a call ended, before any entry point has put that in its own terms."""
 
-import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-from scipy import sparse
 from scipy.optimize import OptimizeResult
 
 from trustopt._core import Matrix, Vector
-from trustopt._core.box import Mask
 from trustopt._core.state import Code, Status
+from trustopt._objectives.jacobians import weightless_rows
 from trustopt._result.result import Result
 from trustopt._result.uncertainty.covariance import Covariance
 from trustopt._result.uncertainty.refits import Refits
@@ -100,7 +97,7 @@ class Outcome:
             derivatives=self.derivatives,
         )
         result.update(changes)
-        weightless = self._weightless_residuals()
+        weightless = weightless_rows(self.residuals, self.jacobian) if "cost" in self.fields else None
         result._set_covariance(
             self.covariance if weightless is None else replace(self.covariance, weightless=weightless)
         )
@@ -108,13 +105,3 @@ class Outcome:
         if keys is not None:
             result._unlist([name for name in result if name not in keys])
         return result
-
-    def _weightless_residuals(self) -> Mask | None:
-        """Those that are 0 and have no slope, as under an infinite sigma. None if there are none."""
-        if "cost" not in self.fields or (r := self.residuals).all():
-            return None
-        J, is_linear_loss = self.jacobian, math.isclose(self.f, r @ r / 2)
-        if not (is_linear_loss and r.any() and (isinstance(J, np.ndarray) or sparse.issparse(J))):
-            return None
-        weightless = (r == 0) & (abs(J) @ np.ones(J.shape[1]) == 0)
-        return weightless if weightless.any() else None

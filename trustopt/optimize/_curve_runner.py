@@ -10,11 +10,12 @@ import numpy as np
 
 from trustopt._core import StepSolver, Vector
 from trustopt._core.box import Box
-from trustopt._core.state import Code, Halt
+from trustopt._core.state import Code, Halt, Status
 from trustopt._fitting.model import Curve
 from trustopt._fitting.variable_projection import VariableProjection
 from trustopt._objectives.ledger import Ledger
 from trustopt._objectives.sources.automatic import NOT_FINITE
+from trustopt._result.uncertainty.fit_checks import MISLED
 from trustopt._solve.arguments import Callback, Constraints, Keywords
 from trustopt._solve.fit_keywords import SCIPY_FIT_METHODS, FitKeywords
 from trustopt._solve.fit_problem import FitProblem
@@ -94,7 +95,19 @@ class CurveRunner:
             outcome.covariance.forbid_calls()
         self.ledger.nfev += outcome.fields["nfev"] if self._counts_differences else outcome.points
         self._last_run = outcome.x, self.ledger.nfev
+        if outcome.scipy_run and outcome.success and outcome.covariance.refusal() == MISLED:
+            return self._carried_on(curve, outcome, maxiter)
         return outcome
+
+    def _carried_on(self, curve: Curve, first: Outcome, maxiter: int | None) -> Outcome:
+        """Go on with our own solver, where a wrong Jacobian has made SciPy's stop short."""
+        if self.calls_left < 1:
+            return replace(first, ending=Status(Code.MAXFEV, MISLED), is_plain=True)
+        ours = copy(self)
+        ours._keywords = self._keywords | {"method": None}
+        outcome = ours.solve(curve, first.x, maxiter)
+        self._last_run = ours._last_run
+        return replace(outcome, method=f"{first.method}, which stopped short; then {outcome.method}")
 
     def cost(self, curve: Curve, near: Vector) -> Callable[[Vector], float]:
         """What the runs minimize, as a function. It is inf where the model is undefined."""

@@ -51,6 +51,7 @@ def as_operator(inverse: InverseHessian) -> ProductOperator:
 def least_squares_result(outcome: Outcome) -> Result:
     """The result of `scipy.optimize.least_squares`."""
     changes = {"status": least_squares_status(outcome), "nfev": outcome.points}
+    outcome.covariance.inverse.forbid_calls_by_copies()
     return outcome.result_with(changes, KEYS_OF_LEAST_SQUARES)
 
 

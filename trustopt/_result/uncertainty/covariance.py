@@ -117,6 +117,11 @@ class Covariance:
         if isinstance(source := self.inverse.source, JacobianOfFit):
             source.forbid_calls()
 
+    def refusal(self) -> str | None:
+        """Why the tests of a fit's Jacobian allow no errors, if they do not."""
+        source = self.inverse.source
+        return source.fit.refusal if isinstance(source, JacobianOfFit) else None
+
     def with_unit_variance(self) -> "Covariance":
         return replace(self, has_unit_variance=True)
 

@@ -37,6 +37,12 @@ UNCERTAIN_ERROR = 0.1
 """Standard errors are refused if two credible Jacobians make them differ by this fraction."""
 UNUSABLE_JACOBIAN = 0.5
 """The relative error that such a Jacobian is given. It is large enough to have all its errors refused."""
+SHORT_OF_THE_MINIMUM = 1.0
+"""A run that leaves this much of χ² to be gained has ended a standard error from the minimizer."""
+MISLED = (
+    "SciPy's method has stopped short of the minimizer, because its Jacobian was wrong: noise or rounding in "
+    "the function spoils its differences, or jac has a mistake. Leave the method out."
+)
 WRONG_JACOBIAN = "jac disagrees with differences of the residuals, so the errors would be wrong. Check it."
 
 
@@ -48,6 +54,8 @@ class CheckedFit(NamedTuple):
     """The parameters that exact data leave undetermined, though J has full rank."""
     refusal: str | None = None
     """Why there are no errors at all."""
+    better_jacobian: Matrix | None = None
+    """The Jacobian that has replaced that of the run, without robust weights. A pickle does not keep it."""
 
 
 @dataclass(frozen=True)
@@ -89,9 +97,9 @@ class FinalJacobian:
             if agreement is Agreement.NO:
                 J = Differences(objective, Accuracy.CENTRAL).derivatives(x, self.r)[0].T
                 error = max(DIFFERENCE_ERROR, objective.precision ** (2 / 3))
-                return CheckedFit(self.regression(J, error), np.zeros(x.size, bool))
-        if self.is_from_differences and (regression := self._by_long_differences(is_later)):
-            return CheckedFit(regression, self._without_effect(is_later))
+                return CheckedFit(self.regression(J, error), np.zeros(x.size, bool), None, J)
+        if self.is_from_differences and (better := self._by_long_differences(is_later)):
+            return CheckedFit(self.regression(*better), self._without_effect(is_later), None, better[0])
         return CheckedFit(self.regression(self.J, self.error), self._without_effect(is_later))
 
     def checked_later(self) -> CheckedFit:
@@ -105,6 +113,22 @@ class FinalJacobian:
         finally:
             if ledger.nfev > calls:
                 self.final.return_to_x()
+
+    @np.errstate(all="ignore")
+    def checked_after_scipy(self) -> CheckedFit:
+        """Make the tests, and refuse the errors if a wrong Jacobian has made SciPy stop short."""
+        checked = self.checked_later()
+        J, x = checked.better_jacobian, self.final.x
+        if not (isinstance(J, np.ndarray) and x.size <= LARGEST_DECOMPOSED):
+            return checked
+        objective = self._objective
+        with self.final.revisited(check=False):
+            here = objective.try_at(x)
+            step = -invert_gram(J, self.error).solve(J.T @ here.influence)
+            trials = [objective.try_at(objective.domain.project(x + t * step)).f for t in (1.0, 0.3)]
+        allowed = here.f * (1 - SHORT_OF_THE_MINIMUM / max(self.r.size - x.size, 1))
+        is_long = largest(step / objective.sizes.at(x)) > NEARLY_EXACT
+        return checked._replace(refusal=MISLED) if is_long and any(f < allowed for f in trials) else checked
 
     @property
     def _objective(self) -> ResidualObjective:
@@ -135,19 +159,19 @@ class FinalJacobian:
 
         return compare(J @ v, slope, FIRST_MOVE / (largest(v / sizes) or math.inf))
 
-    def _by_long_differences(self, is_later: bool) -> Regression | None:
-        """The regression with a better Jacobian, if noise in the function has spoilt that of the run."""
+    def _by_long_differences(self, is_later: bool) -> tuple[Matrix, float] | None:
+        """A better Jacobian and its error, if noise in the function has spoilt that of the run."""
         differences = LongDifferences(self._objective, self.final.x, self.r, self.J, self.free)
         if (found := differences.corrected()) is None:
             return None
         if is_later:
             self.final.require_unchanged()
         if self.free.size > LARGEST_DECOMPOSED:  # Two more inverses would be too costly.
-            return self.regression(found.J, self.error)
+            return found.J, self.error
         first, second = (of_jacobian(Regression(J, None, self.error), self.free) for J in found)
         ratios = np.sqrt(second.diagonal() / first.diagonal())[~first.undetermined]
         is_settled = (np.abs(ratios - 1) < UNCERTAIN_ERROR).all()
-        return self.regression(found.J, self.error if is_settled else UNUSABLE_JACOBIAN)
+        return found.J, self.error if is_settled else UNUSABLE_JACOBIAN
 
     def _without_effect(self, is_later: bool) -> Mask:
         """Find the parameters whose finite error is an accident of a nearly exact fit.

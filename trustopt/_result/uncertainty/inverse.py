@@ -1,10 +1,10 @@
 """The inverse Hessian at the end of a run."""
 
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import DTypeLike
 from scipy.optimize import OptimizeWarning
 from scipy.sparse.linalg import LinearOperator, minres
 
@@ -13,6 +13,7 @@ from trustopt._core.box import Mask
 from trustopt._core.warnings import warn
 from trustopt._objectives.objective import LARGEST_DECOMPOSED
 from trustopt._result.uncertainty.decomposition import Decomposition
+from trustopt._result.uncertainty.operators import UnambiguousOperator
 from trustopt._result.uncertainty.sources import MatrixSource, StoredHessian, StoredMatrix
 
 LARGEST_RESIDUAL = 1e-6
@@ -24,7 +25,7 @@ NOISY = (
 )
 
 
-class InverseHessian(LinearOperator):
+class InverseHessian(UnambiguousOperator):
     """H⁻¹, computed on first use. Its entries are inf for a parameter along which f is flat.
 
     Only the block of the `free` variables is inverted, and the other entries are 0.
@@ -32,7 +33,7 @@ class InverseHessian(LinearOperator):
 
     def __init__(self, free: Mask, source: MatrixSource) -> None:
         super().__init__(float, (free.size, free.size))
-        self.free, self.source, self._may_call = free, source, True
+        self.free, self.source, self.copies_may_call = free, source, True
 
     @cached_property
     @np.errstate(all="ignore")
@@ -57,35 +58,25 @@ class InverseHessian(LinearOperator):
     def __getitem__(self, key: Any) -> Any:
         return self._entries[key].copy()
 
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def copy(self) -> Vector:
+        return self._entries.copy()
+
     def __mul__(self, factor: float) -> Vector | LinearOperator:
-        if not (np.isscalar(factor) or getattr(factor, "shape", None) == ()):
-            _refuse("*")
-        is_small = self.shape[0] <= LARGEST_DECOMPOSED
-        return self._entries * float(factor) if is_small else self.dot(float(factor))
+        product = super().__mul__(factor)
+        return self._entries * float(factor) if self.shape[0] <= LARGEST_DECOMPOSED else product
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: float) -> Vector | LinearOperator:
-        return self * (1 / divisor)
-
-    def __pow__(self, power: float) -> NoReturn:
-        _refuse("**")
-
-    def __matmul__(self, other: ArrayLike | LinearOperator) -> Vector | LinearOperator:
-        return self.dot(other)
-
-    def __rmatmul__(self, other: ArrayLike) -> Vector:
-        return self.dot(np.transpose(other)).T
-
-    __call__ = __matmul__
-
     def forbid_calls_by_copies(self) -> None:
         """From now on, a pickle takes H along only if that needs no call of the user's functions."""
-        self._may_call = False
+        self.copies_may_call = False
 
     def stored(self) -> StoredMatrix | None:
         """What a pickle keeps of H, if anything."""
-        kept = self.source.stored(self._may_call)
+        kept = self.source.stored(self.copies_may_call)
         return None if kept is None else {**kept, "free": self.free}
 
     @classmethod
@@ -142,10 +133,3 @@ class InverseHessian(LinearOperator):
         return self
 
     _transpose = _adjoint
-
-
-def _refuse(symbol: str) -> NoReturn:
-    raise TypeError(
-        f"{symbol} is ambiguous for hess_inv, which is an operator. Use @ for a matrix product, "
-        f"or hess_inv.todense() {symbol} ... to work entry by entry."
-    )

@@ -15,6 +15,7 @@ from scipy.optimize import OptimizeWarning, brentq
 from trustopt._core import Vector, largest
 from trustopt._core.box import Box
 from trustopt._core.warnings import warn
+from trustopt._result.uncertainty.edges import RUN_OFF, may_be_overflow
 from trustopt._result.uncertainty.refits import Effort, Refits
 
 FARTHEST = 1e12
@@ -50,8 +51,6 @@ LEAP = 2.0
 more than a standard error."""
 MOST_LEAPS = 8
 """After this many on one walk they are accepted, since a parameter that runs off leaps at every step."""
-RUN_OFF = 10
-"""A parameter that a refit takes to this many times its estimate may be on its way to infinity."""
 LOWER_MINIMUM = 0.1
 """A refit whose ζ would be this far below 0 has found a minimum that is worth a warning."""
 ROUNDING = 1e-12
@@ -141,7 +140,7 @@ class Profile:
         warn(
             f"The refits along {self._name} did not converge beyond {self._given_up_at[bound]:.6g}, which is "
             "still inside its interval. That end is NaN. Bound or fix the parameters that the data hardly "
-            "determine, or rewrite a model that overflows there.",
+            "determine, or rewrite a model that overflows there. If its domain ends there, give that bound.",
             OptimizeWarning,
         )
 
@@ -200,7 +199,9 @@ class Profile:
                 if branch:
                     continue
                 has_failed = new.is_unfinished and new.zeta < 10 * quantile
-                if is_shortest and (has_failed or self._is_beyond_floats(new)):
+                if is_shortest and (
+                    has_failed or may_be_overflow(self._refits.final, new.x, self._index, first_step)
+                ):
                     break
                 return end
             walked.append(new)
@@ -281,19 +282,6 @@ class Profile:
         nearer = abs(last.value - self.centre) / LEVEL_OVER
         before = [sample for sample in walked[1:] if abs(sample.value - self.centre) <= nearer]
         return bool(before) and last.zeta - before[-1].zeta < LEVEL_RISE
-
-    def _is_beyond_floats(self, sample: _Sample) -> bool:
-        """Whether the function overflows at a jump in ζ, which then is no edge of its domain.
-
-        Underflow is usually harmless, so it counts only after the parameter has run off.
-        """
-        final = self._refits.final
-        try:
-            errors = final.objective.floating_point_errors(sample.x)
-        finally:
-            final.call_at_x()
-        has_run_off = abs(sample.value) > RUN_OFF * abs(self.centre)
-        return "overflow" in errors or ("underflow" in errors and has_run_off)
 
     def _crossing(self, inner: float, outer: float, quantile: float) -> float:
         """The value between these two at which ζ equals `quantile`."""

@@ -214,9 +214,8 @@ class JacobianOfFit(MatrixSource):
         if self.without_calls and "fit" not in vars(self):
             self.fit = self.without_calls
 
-    @property
-    def fit_for_a_pickle(self) -> CheckedFit:
-        if not self.without_calls or "fit" in vars(self):
+    def fit_for_a_pickle(self, may_call: bool) -> CheckedFit:
+        if may_call or not self.without_calls or "fit" in vars(self):
             return self.fit
         needs_the_check = self.without_calls.regression.error == UNUSABLE_JACOBIAN
         return self.without_calls._replace(refusal=UNTESTED_JACOBIAN if needs_the_check else None)
@@ -238,8 +237,9 @@ class JacobianOfFit(MatrixSource):
 
     def stored(self, may_call: bool) -> StoredMatrix | None:
         """JᵀJ, for a `hess_inv` that is pickled on its own. A whole result keeps J instead."""
-        (J, _, error, _), _, refusal = self.fit_for_a_pickle
-        if refusal or isinstance(J, LinearOperator):
+        fit = self.fit_for_a_pickle(may_call)
+        J, error = fit.regression.J, fit.regression.error
+        if fit.refusal or isinstance(J, LinearOperator):
             return None
         is_too_large = isinstance(J, np.ndarray) and J.shape[1] > max(len(J), LARGEST_DECOMPOSED)
         if is_too_large:
