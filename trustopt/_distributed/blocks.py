@@ -47,8 +47,10 @@ def _read_only(array: Any) -> Any:
     return array
 
 
-def _is_all_masked(array: object) -> bool:
-    return isinstance(array, np.ma.MaskedArray) and not array.count()
+def _is_each_row_masked(arrays: tuple[Any, ...]) -> bool:
+    """Whether each row has a masked entry in one array or another."""
+    masks = [np.ma.getmaskarray(array) for array in arrays if np.ma.isMaskedArray(array)]
+    return bool(np.any([mask.reshape(len(mask), -1).any(axis=1) for mask in masks], axis=0).all())
 
 
 def copy_handle(block: Block, original: RunHandle) -> RunHandle:
@@ -66,7 +68,7 @@ def visit(block: Block, handle: RunHandle, question: Callable[[TermOfSum], Parti
         def on_rows(x: Vector, *rows: object) -> object:
             value = loss(unflatten(x), *rows)
             # NumPy masks a sum with no terms, which would make the whole sum NaN.
-            return 0.0 if value is np.ma.masked and any(map(_is_all_masked, rows)) else value
+            return 0.0 if value is np.ma.masked and _is_each_row_masked(rows) else value
 
         test = AdditivityTest(on_rows, arrays)
         term = block.terms.setdefault(
