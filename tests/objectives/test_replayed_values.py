@@ -267,4 +267,5 @@ def test_a_snapshot_copies_large_data_only_if_the_function_may_change_them():
     assert not Snapshot(lambda p: p * data.sum())._arrays
     before = Snapshot(changes)
     changes(2.0)
-    assert before.restore() and data[0] == 1.0
+    before.restore()
+    assert data[0] == 1.0

@@ -20,7 +20,7 @@ from trustopt._solve.in_step.descent import CONVERGED, Fits, descend, is_the_sam
 from trustopt._solve.in_step.hopeless import NOISE
 from trustopt._solve.in_step.step import Bounds
 from trustopt._solve.in_step.verdict import Verdict, judge
-from trustopt._tracer import Formula, Unrecordable, batched_formula, in_parallel, replaying
+from trustopt._tracer import Formula, Undo, Unrecordable, batched_formula, in_parallel, replaying
 
 KEPT_RECORDINGS = 16
 """A function that branches on its data has a recording for each way through it."""
@@ -121,9 +121,10 @@ def _is_open(table: Table) -> Mask:
 
 def _record(block: Block, row: int) -> _Recording | None:
     x, data = block.starts[:, row].copy(), [np.asarray(array[row]) for array in block.data]
-    if not np.isfinite(_plain_value(block, row, x)):
+    if not np.isfinite(f := _plain_value(block, row, x)):
         return None
-    found = batched_formula(block.function, x, data, not block.is_vector)
+    undo = Undo.after_a_call(partial(_plain_value, block, row), x, f)
+    found = batched_formula(block.function, x, data, not block.is_vector, undo)
     return _Recording(*found) if found and (found[0].is_linear or not block.is_start_a_guess) else None
 
 

@@ -13,7 +13,7 @@ from trustopt._result.uncertainty.propagation import value_and_slopes, with_miss
 from trustopt._solve.in_step.algebra import as_rows
 from trustopt._solve.in_step.costs import ELEMENTS_IN_CACHE
 from trustopt._solve.in_step.descent import SAME_VALUE
-from trustopt._tracer import Formula, Unrecordable, batched_formula, replaying
+from trustopt._tracer import Formula, Undo, Unrecordable, batched_formula, replaying
 
 
 @np.errstate(all="ignore")
@@ -25,7 +25,8 @@ def derived(
         return np.full(len(x), np.nan), np.full(len(x), np.nan)
     shape = np.shape(first := function(x[rows[0]].copy()))
     values, errors = np.full((2, len(x), np.size(first)), np.nan)
-    formula, is_literal = batched_formula(function, x[rows[0]], [], scalar=False) or (None, False)
+    undo = Undo.after_a_call(function, x[rows[0]], first)
+    formula, is_literal = batched_formula(function, x[rows[0]], [], scalar=False, undo=undo) or (None, False)
     count = max(ELEMENTS_IN_CACHE // max(np.size(first), 1), 1)
     for part in np.split(rows, range(count, rows.size, count)):
         values[part], slopes = _values_and_slopes(function, formula, is_literal, x[part], np.size(first))

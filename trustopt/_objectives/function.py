@@ -1,7 +1,7 @@
 """Calls the user's function: on a copy of x, with each call counted, and with its value checked."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import compress, islice
 from typing import Any, Generic, TypeAlias, TypeVar
 
@@ -11,7 +11,7 @@ from trustopt._core import EPS, Vector, is_finite
 from trustopt._core.box import Box
 from trustopt._objectives.differences.workers import Workers
 from trustopt._objectives.ledger import Ledger
-from trustopt._tracer import is_solver_failure
+from trustopt._tracer import Undo, is_solver_failure
 
 UserCallable: TypeAlias = Callable[..., Any]
 """A function of the user's. It may be given traced values, and may return anything."""
@@ -43,6 +43,9 @@ class Function(Generic[T]):
         self._last_value: T | None = None
         self._nfev_at_last_x = -1
         self._next_difference: tuple[Vector, object] | None = None
+        self._last_defined: tuple[Vector, T] | None = None
+        self._untested_error: Exception | None = None
+        """One that has gone to the caller. If a call follows, the caller has passed over it."""
 
     def __call__(self, x: Vector) -> T | None:
         """The value at a point of the run, or None where the function is undefined."""
@@ -50,10 +53,13 @@ class Function(Generic[T]):
         if key != self._last_x:
             self._last_value = self._evaluate(x) if is_finite(x) and self._domain.allows(x) else None
             self._last_x, self._nfev_at_last_x = key, self._ledger.nfev
+            if self._last_value is not None:
+                self._last_defined = x, self._last_value
         return self._last_value
 
     def again(self, x: Vector) -> T | None:
         """The value at a point that has been counted already, whatever the run's limits are."""
+        self.after_an_error(self._untested_error)
         if x.tobytes() != self._last_x:
             self._last_value, self._last_x = self._read(self.call(self.fun, x)), x.tobytes()
         self._nfev_at_last_x = self._ledger.nfev
@@ -62,6 +68,7 @@ class Function(Generic[T]):
     def take_first_value(self, x: Vector, value: object) -> None:
         """Take in what a call at x has returned, so that it is not repeated."""
         self.precision, self._last_value, self._last_x = precision_of(value), self._read(value), x.tobytes()
+        self._last_defined = x, self._last_value
 
     def take_difference_value(self, x: Vector, value: object) -> None:
         """Take in a counted call at the point with which the next finite difference begins."""
@@ -80,6 +87,7 @@ class Function(Generic[T]):
         return [next(values) if allowed else None for allowed in is_allowed]
 
     def _many(self, points: Sequence[Vector], workers: Workers) -> list[T | None]:
+        self.after_an_error(self._untested_error)
         values: list[T | None] = []
         remaining = iter(points)
         known, self._next_difference = self._next_difference, None
@@ -96,7 +104,7 @@ class Function(Generic[T]):
         with np.errstate(all="ignore"):
             for x in remaining:  # Each value is read at once, since `fun` may reuse its buffer.
                 self._ledger.count_values()
-                values.append(self._read_nearby(_call_nearby(self.fun, x)))
+                values.append(self._read_nearby(_call_nearby(self.fun, x, self.after_an_error)))
         return values
 
     def _read_nearby(self, value: object) -> T | None:
@@ -108,17 +116,40 @@ class Function(Generic[T]):
         One is an error such as that of `math.log(0)` on a bound. The other is a numerical failure,
         except at the start, where there is no step to reject.
         """
+        self.after_an_error(self._untested_error)
         self._ledger.count_values()
         try:
             value = self.call(self.fun, x)
         except Exception as error:
             is_on_a_bound = isinstance(error, ArithmeticError | ValueError) and self._domain.touches(x)
             if is_on_a_bound or (has_failed_numerically(error) and self._last_x is not None):
+                self.after_an_error(error)
                 return None
+            self._untested_error = error if isinstance(error, ArithmeticError | ValueError) else None
             raise
         if self._last_value is None:
             self.precision = precision_of(value)
         return self._read(value)
+
+    def after_an_error(self, error: Exception | None) -> None:
+        """Raises `ChangedData` if the call that ended in this error has left the function changed."""
+        if error is not None and self._last_defined:
+            self._untested_error, (x, value) = None, self._last_defined
+            self._undo.know(x, _numbers(value))
+            self._undo.after_an_ordinary_error(error, self._ledger.count_values)
+
+    @cached_property
+    def _undo(self) -> Undo:
+        return Undo(partial(_numbers_at, self.fun, self._read))
+
+
+def _numbers_at(fun: UserCallable, read: Callable[[object], object], x: Vector) -> Vector:
+    return _numbers(read(fun(x)))
+
+
+def _numbers(value: Any) -> Vector:
+    """The residuals, or the f of a pair (f, gradient)."""
+    return np.atleast_1d(value[0] if isinstance(value, tuple) else value)
 
 
 def has_failed_numerically(error: Exception) -> bool:
@@ -139,12 +170,13 @@ def precision_of(value: object) -> float:
     return max(EPS, float(np.finfo(name).eps)) if name.startswith(("float", "complex")) else EPS
 
 
-def _call_nearby(fun: UserCallable, x: Vector) -> object:
+def _call_nearby(fun: UserCallable, x: Vector, note: Callable[[Exception], None]) -> object:
     """The user did not choose this point, so an error such as that of `math.log(-1)` only gives None."""
     try:
         return fun(x.copy()) if is_finite(x) else None
     except Exception as error:
         if isinstance(error, ArithmeticError | ValueError) or has_failed_numerically(error):
+            note(error)
             return None
         raise
 
@@ -152,7 +184,7 @@ def _call_nearby(fun: UserCallable, x: Vector) -> object:
 def _call_on_a_worker(fun: UserCallable, x: Vector) -> object:
     """The same in another thread or process, where NumPy's warnings are still on."""
     with np.errstate(all="ignore"):
-        return _call_nearby(fun, x)
+        return _call_nearby(fun, x, lambda error: None)
 
 
 def once_at_each_x(function: Callable[[Vector], T]) -> Callable[..., T]:

@@ -120,10 +120,9 @@ class Objective(ABC, Generic[P]):
         with np.errstate(all="call", call=lambda name, flag: errors.add(name)):
             try:
                 self._function.fun(x.copy())
-            except OverflowError:
-                errors.add("overflow")
-            except (ArithmeticError, ValueError, RuntimeError):
-                errors.add("invalid value")
+            except (ArithmeticError, ValueError, RuntimeError) as error:
+                errors.add("overflow" if isinstance(error, OverflowError) else "invalid value")
+                self._function.after_an_error(error)
         return errors
 
     def value_at(self, point: P) -> Vector:

@@ -271,6 +271,7 @@ class ResidualObjective(Objective[ResidualPoint]):
     def first_recording(self, x: Vector) -> Recording | None:
         """Record the residuals at or next to x. A run that follows uses this recording, if it holds at x."""
         self.record_where_differences_begin()
+        self._replay.undo.know(x, self._residuals(x))
         return self._engine.record_in_advance(x)
 
     def gauss_newton_step(self, point: ResidualPoint) -> Vector | None:

@@ -9,14 +9,15 @@ Code outside this package imports only from this module.
 
 from trustopt._tracer.differentiator import Differentiator, VectorDifferentiator
 from trustopt._tracer.expansions import Expansion, Linearization
-from trustopt._tracer.failures import NotWorthRecording, Unrecordable, Untraceable, replaying
+from trustopt._tracer.failures import ChangedData, NotWorthRecording, Unrecordable, Untraceable, replaying
 from trustopt._tracer.generic_points import generic_move, irregular, nearby
 from trustopt._tracer.graph.nodes import Recording
 from trustopt._tracer.graph.sampling import ONE_IN
 from trustopt._tracer.instrument.calls import Transparent
 from trustopt._tracer.lifting import Lifted, LiftedPoint, crossed_kinks
 from trustopt._tracer.process import keep_freed_memory
-from trustopt._tracer.record.snapshot import NO_ARRAYS, Snapshot, attempted, without_tracers
+from trustopt._tracer.record.snapshot import BRIEF, NO_ARRAYS, THOROUGH, Snapshot, without_tracers
+from trustopt._tracer.record.undo import Undo, take_back
 from trustopt._tracer.replay.formula import Formula, Terms, batched_formula, formula_of
 from trustopt._tracer.replay.recall import Origin, recall, remember
 from trustopt._tracer.replay.threads import blas_threads, in_parallel
@@ -31,8 +32,11 @@ from trustopt._tracer.values.proxies import plain
 keep_freed_memory()
 
 __all__ = [
+    "BRIEF",
     "NO_ARRAYS",
     "ONE_IN",
+    "THOROUGH",
+    "ChangedData",
     "Differentiator",
     "Expansion",
     "FirstDifference",
@@ -49,10 +53,10 @@ __all__ = [
     "Snapshot",
     "Terms",
     "Transparent",
+    "Undo",
     "Unrecordable",
     "Untraceable",
     "VectorDifferentiator",
-    "attempted",
     "batched_formula",
     "blas_threads",
     "colour_columns",
@@ -69,5 +73,6 @@ __all__ = [
     "remember",
     "replaying",
     "rows_of_entries",
+    "take_back",
     "without_tracers",
 ]

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from trustopt._core import EPS, Vector, identical
 from trustopt._core.box import Box
-from trustopt._tracer.failures import HIDDEN_PATH, Unrecordable, Untraceable, replaying
+from trustopt._tracer.failures import HIDDEN_PATH, ChangedData, Unrecordable, Untraceable, replaying
 from trustopt._tracer.generic_points import irregular, nearby
 from trustopt._tracer.graph.rounding import roundings, rounds_finely
 from trustopt._tracer.replay.assembly import PointDerivatives
@@ -151,6 +151,8 @@ class Auditor:
         """A plain call of the function. Raises `Unrecordable` where that has no finite value."""
         try:
             value = np.array(self._fun(x.copy()), float).ravel()
+        except ChangedData:
+            raise
         except Exception as error:
             raise Unrecordable("it is not defined there") from error
         if not np.isfinite(value).all():

@@ -32,6 +32,10 @@ class Unrecordable(BaseException):
     """
 
 
+class ChangedData(RuntimeError):
+    """A call of the user's function broke off, and has left it changed. This ends the run."""
+
+
 class PathChanged(Exception):
     """At this x the function does not do what the tape holds."""
 
@@ -67,7 +71,7 @@ class replaying:
         pass
 
     def __exit__(self, kind: object, error: BaseException | None, _: object) -> None:
-        if not isinstance(error, Exception) or isinstance(error, Untraceable | MemoryError):
+        if not isinstance(error, Exception) or isinstance(error, Untraceable | ChangedData | MemoryError):
             return
         if not STRICT or _is_expected(error):
             raise Unrecordable(reason_for(error)) from error

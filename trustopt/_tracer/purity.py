@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import pairwise
 from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -30,21 +31,33 @@ def _words(*lines: str) -> frozenset[str]:
 
 
 _NUMERICAL_PACKAGES = _words("autograd math numpy scipy")
-_EFFECTS = _words(
+_CHANGES_OF_ARRAYS = _words(
+    "at out output inplace copyto fill fill_diagonal place put put_along_axis putmask byteswap partition",
+    "resize setdiag setfield setflags shuffle sort",
+)
+_EFFECTS = _CHANGES_OF_ARRAYS | _words(
     "random rvs io dump tofile fromfile memmap load loadtxt genfromtxt save savetxt savez savez_compressed",
-    "save_npz load_npz info seterr seterrcall set_printoptions at out output inplace copyto fill",
-    "fill_diagonal place put put_along_axis putmask byteswap partition resize setdiag setfield setflags sort",
+    "save_npz load_npz info seterr seterrcall set_printoptions",
 )
 """The names in those packages of what draws a number, uses a file, or changes a setting or an array."""
 _CHANGES_OF_CONTAINERS = _words("append clear extend insert pop popitem remove reverse setdefault update")
+_CHANGES_OF_OTHER_OBJECTS = _words("acquire load_state_dict pop setattr vector_to_parameters")
+_VIEWS = _words(
+    "asarray asanyarray ascontiguousarray atleast_1d atleast_2d detach from_numpy get getattr numpy ravel",
+    "reshape squeeze swapaxes to_numpy transpose view",
+)
+"""The names of functions that may return their argument, or an array that shares its memory."""
 _BUILTINS = _words(
     "abs all any bool dict divmod enumerate float int isinstance len list map max min pow range reversed",
     "round slice sorted sum tuple zip",
 )
 _PLAIN_TYPES = {type(None), type(...), bool, int, float, complex, str, slice, range}
-_INSTRUCTIONS_WITH_EFFECTS = _words(
+_ASSIGNMENTS = _words(
     "STORE_ATTR STORE_GLOBAL STORE_NAME STORE_SLICE STORE_SUBSCR DELETE_ATTR DELETE_DEREF DELETE_GLOBAL",
-    "DELETE_SUBSCR IMPORT_NAME LOAD_BUILD_CLASS",
+    "DELETE_SUBSCR",
+)
+_INSTRUCTIONS_WITH_EFFECTS = _ASSIGNMENTS | _words(
+    "IMPORT_NAME LOAD_BUILD_CLASS",
     "PUSH_EXC_INFO",  # It begins a handler of `try` or `with`.
 )
 _HARMLESS_SPECIAL_METHODS = {
@@ -69,6 +82,31 @@ def is_pure(fun: object) -> bool:
     except _MayHaveEffects:
         return False
     return IS_SUPPORTED
+
+
+_may_write = WeakKeyDictionary[CodeType, bool]()
+
+
+def may_write(code: CodeType) -> bool:
+    """Whether this code, or a function that it defines, seems to change data in place.
+
+    Unlike `is_pure`, this is a guess that trusts the libraries. It only decides what is worth copying.
+    """
+    if code not in _may_write:
+        instructions = list(dis.get_instructions(code))
+        keywords = [word for c in code.co_consts if type(c) is tuple for word in c if type(word) is str]
+        _may_write[code] = (
+            any(instruction.opname in _ASSIGNMENTS for instruction in instructions)
+            or _updates_a_borrowed_value(code, instructions)
+            or any(map(_names_a_change, [*code.co_names, *keywords]))
+            or any(may_write(constant) for constant in code.co_consts if type(constant) is CodeType)
+        )
+    return _may_write[code]
+
+
+def _names_a_change(name: str) -> bool:
+    is_pytorchs = name.endswith("_") and not name.startswith("_")  # as in `add_`
+    return is_pytorchs or name in _CHANGES_OF_ARRAYS or name in _CHANGES_OF_OTHER_OBJECTS
 
 
 class _Search:
@@ -193,7 +231,9 @@ def _updates_a_borrowed_value(code: CodeType, instructions: list[dis.Instruction
     """Whether `a += b` or the like is applied to a variable that may hold an object from outside."""
     count = code.co_argcount + code.co_kwonlyargcount
     borrowed, updated = {*code.co_varnames[:count], *code.co_freevars}, set()
+    may_be_a_view = False
     for source, store in pairwise(instructions):
+        may_be_a_view |= source.opcode in dis.hasname and source.argval in _VIEWS
         if store.opname.startswith(("STORE_FAST", "STORE_DEREF")):
             # Some instructions handle two variables, and so have a pair of names.
             first, *others = store.argval if type(store.argval) is tuple else (store.argval,)
@@ -201,8 +241,9 @@ def _updates_a_borrowed_value(code: CodeType, instructions: list[dis.Instruction
             is_arithmetic = source.opname == "BINARY_OP" and source.argrepr != "[]"
             if is_arithmetic and source.argrepr.endswith("="):
                 updated.add(first)
-            elif not (
-                is_arithmetic or source.opname.startswith(("CALL", "UNARY", "LOAD_CONST", "LOAD_SMALL"))
-            ):
+            elif source.opname.startswith("CALL"):
+                borrowed.update([first] if may_be_a_view else ())
+            elif not (is_arithmetic or source.opname.startswith(("UNARY", "LOAD_CONST", "LOAD_SMALL"))):
                 borrowed.add(first)
+            may_be_a_view = False
     return not borrowed.isdisjoint(updated)

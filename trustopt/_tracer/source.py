@@ -20,6 +20,8 @@ from trustopt._tracer.process import collector_paused, quietly
 from trustopt._tracer.record.plain import PlainPoint
 from trustopt._tracer.record.recorder import ReportPlainTypes
 from trustopt._tracer.record.session import record
+from trustopt._tracer.record.snapshot import EVERYTHING, THOROUGH
+from trustopt._tracer.record.undo import Undo
 from trustopt._tracer.replay.assembly import Assembler, PointDerivatives
 from trustopt._tracer.replay.loops import LoopTape, suits_loop_tape
 from trustopt._tracer.replay.replay import ArrayTape, Tape
@@ -113,13 +115,17 @@ class DerivativeSource:
         """
         self._fun, self._checkpoint, self._budget = fun, checkpoint, Budget(always)
         self._count_value = count_value
-        self._plain_types = ReportPlainTypes()
+        self._plain_types, self.undo = ReportPlainTypes(), Undo(fun)
         self._domain, self._watch = domain, Watch(fun, count_value, self._budget)
 
         def value(x: Vector) -> Value:
             self._require_allowed(x)
             count_value()
-            return self._watch.call(fun, x)
+            try:
+                return self._watch.call(fun, x)
+            except Exception as error:
+                self.undo.after_an_ordinary_error(error, count_value)
+                raise
 
         self.auditor = Auditor(value, self._tape_elsewhere, domain)
         self._latest: Recording | None = None
@@ -179,6 +185,7 @@ class DerivativeSource:
     @quietly
     def locate(self, x: Vector, value: Vector) -> Found:
         """The derivatives at x, where a plain call has returned `value`."""
+        self.undo.know(x, value)
         if self.mode is Mode.PLAIN_AUTOGRAD:
             return Found(self.from_plain_autograd(x, value, OTHER_VALUE))
         try:
@@ -205,8 +212,9 @@ class DerivativeSource:
         """Plain autograd's derivatives, where the replay has failed for this reason."""
         if not self._autograd_can_follow:
             raise Untraceable(reason)
+        limits = THOROUGH if self._plain_assembler else EVERYTHING  # Once it has worked, it seldom fails.
         try:
-            point = PlainPoint(self._fun, x, self._scalar)
+            point = PlainPoint(self._fun, x, self._scalar, self.undo, limits)
         except Untraceable as error:
             raise Untraceable(reason) from error
         if value is not None:
@@ -264,7 +272,7 @@ class DerivativeSource:
         self._recordings += 1
         try:
             once = partial(
-                record, self._fun, x, self._scalar, g, self._budget, self._plain_types, keep_result
+                record, self._fun, x, self._scalar, g, self._budget, self._plain_types, self.undo, keep_result
             )
             self._latest = self._watch.record(x, g, once)
         except (Unrecordable, Untraceable):

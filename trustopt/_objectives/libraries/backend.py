@@ -66,6 +66,10 @@ class Backend(Protocol):
     @property
     def prices(self) -> Prices: ...
 
+    @property
+    def calls_at_each_point(self) -> bool:
+        """Whether the function itself runs for each derivative, and not a compiled program."""
+
     def expand(self, x: Vector, weights: Vector) -> Trace:
         """The gradient and the Hessian of a weighted sum of the function's values. A scalar's weight is 1."""
 

@@ -11,7 +11,10 @@ import numpy as np
 from trustopt._core import DENSE_LIMIT, DenseMatrix, Vector, require_dense_fits
 from trustopt._objectives.libraries.backend import Backend, Prices, Products, Trace, in_batches
 from trustopt._objectives.libraries.functions import Library, UserFunction
-from trustopt._tracer import Untraceable, attempted
+from trustopt._tracer import BRIEF, ChangedData, Snapshot, Undo, Untraceable
+
+AT_EACH_POINT = BRIEF._replace(bytes=2**20)
+"""The limits of a snapshot that costs little beside a trace."""
 
 
 def _backend_for(function: UserFunction) -> Backend:
@@ -27,10 +30,11 @@ def _backend_for(function: UserFunction) -> Backend:
 class _CheckedEngine:
     """Takes a derivative only from a trace that gave the same value as the user's plain call."""
 
-    def __init__(self, function: UserFunction) -> None:
+    def __init__(self, function: UserFunction, undo: Undo | None = None) -> None:
         self._function, self._backend = function, _backend_for(function)
+        self._undo = undo or Undo(function)
         self._largest_value = 0.0
-        self._has_worked = False
+        self._has_worked = self._may_write = False
 
     @property
     def source(self) -> str:
@@ -53,9 +57,7 @@ class _CheckedEngine:
         failures: list[Untraceable] = []
         while not failures or self._backend.try_another_way():
             try:
-                # A way that is untried may break off, so the function's data are copied first, to undo that.
-                # Doing so at every point would cost as much as the trace.
-                traced = attempt() if self._has_worked else attempted(self._function, x, attempt)
+                traced = self._undo.attempt(attempt, self._snapshot())
             except Untraceable as failure:
                 self._has_worked = False
                 failures.append(failure)
@@ -65,6 +67,15 @@ class _CheckedEngine:
         # A way that ran and was refused tells the user more than one that raised an error.
         refusals = [failure for failure in failures if not failure.__cause__]
         raise refusals[0] if refusals else failures[-1]
+
+    def _snapshot(self) -> Snapshot | None:
+        """A way that is untried often breaks off. One that has worked does so only on a new branch."""
+        if not self._has_worked:
+            snapshot = Snapshot(self._function)
+            self._may_write = snapshot.may_write
+            return snapshot
+        is_needed = self._may_write and self._backend.calls_at_each_point
+        return Snapshot(self._function, AT_EACH_POINT) if is_needed else None
 
     def _agrees(self, traced: Trace, x: Vector, value: Vector | float) -> bool:
         """Whether the values agree to half their digits. A compiler reorders sums, so they differ a little.
@@ -82,6 +93,7 @@ class LibraryEngine(_CheckedEngine):
     """The engine of a scalar function."""
 
     def at(self, x: Vector, f: float) -> LibraryExpansion:
+        self._undo.know(x, np.array([f]))
         return self.of_weighted_sum(x, np.ones(1), f)
 
     def of_weighted_sum(self, x: Vector, weights: Vector, total: float) -> LibraryExpansion:
@@ -121,7 +133,7 @@ class LibraryJacobianEngine(_CheckedEngine):
 
     def __init__(self, function: UserFunction) -> None:
         super().__init__(function)
-        self._of_sums = LibraryEngine(function)
+        self._of_sums = LibraryEngine(function, self._undo)
         """Second derivatives have their own engine, since they may need another way of tracing."""
 
     def at(self, x: Vector, r: Vector) -> LibraryLinearization:
@@ -130,6 +142,7 @@ class LibraryJacobianEngine(_CheckedEngine):
                 f"{self.source} would give a dense {r.size} × {x.size} Jacobian. Pass a jac that returns a "
                 "sparse array, or give the sum of squares to minimize, which needs only products."
             )
+        self._undo.know(x, r)
         traced = self._checked(lambda: self._backend.linearize(x, r.size), x, r)
         return LibraryLinearization(x, r, traced.derivative, self._of_sums)
 
@@ -153,7 +166,7 @@ def _as_untraceable(library: str) -> Iterator[None]:
     """Turn the library's errors into `Untraceable`, with the first line of the message as the reason."""
     try:
         yield
-    except (Untraceable, MemoryError):
+    except (Untraceable, ChangedData, MemoryError):
         raise
     except Exception as error:
         first_line = str(error).strip().partition("\n")[0][:150].rstrip(". ")

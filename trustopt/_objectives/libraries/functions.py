@@ -10,7 +10,7 @@ import numpy as np
 
 from trustopt._core import Vector
 from trustopt._objectives.foreign import with_units_cancelled
-from trustopt._tracer import Snapshot, Transparent
+from trustopt._tracer import THOROUGH, ChangedData, Snapshot, Transparent, take_back
 
 WRONG_KIND = (TypeError, AttributeError, RuntimeError)
 """What a function raises for an array of another library, or of another precision."""
@@ -92,10 +92,10 @@ class UserFunction(Transparent):
         errors: list[Exception] = []
         conversions = list(self._conversions())
         # An attempt with the wrong kind of array breaks off halfway, so it is undone before the next.
-        before = Snapshot(self.function) if len(conversions) > 1 else None
+        before = self._snapshot() if len(conversions) > 1 else None
         for library, convert in conversions:
             if errors and before:
-                before.restore()
+                take_back(before)
             try:
                 value, used_torch = _watched(self.function, *[convert(vector.copy()) for vector in vectors])
             except (*WRONG_KIND, ValueError) as error:
@@ -104,6 +104,11 @@ class UserFunction(Transparent):
                     raise
                 errors.append(error)
                 continue
+            if errors and before and not before.has_reached_all and before.may_write:
+                raise ChangedData(
+                    "The function broke off on a NumPy array, and may have left its data changed. Reload "
+                    "them, and give x0 as the kind of array that the function needs."
+                ) from errors[0]
             self.library = library or library_of(value) or (Library.TORCH if used_torch else None)
             self._convert = convert
             return value
@@ -112,6 +117,12 @@ class UserFunction(Transparent):
             for reason in dict.fromkeys(f"{type(other).__name__}: {other}" for other in others):
                 first.add_note(f"With x as another kind of array, it raised {reason}")
         raise first
+
+    def _snapshot(self) -> Snapshot:
+        """All the data of a function that uses a library, and the nearest of one that seems not to."""
+        nearest = Snapshot(self.function, THOROUGH)
+        uses_a_library = self._preferred or not nearest.packages.isdisjoint([*_LIBRARIES, "jaxlib"])
+        return Snapshot(self.function) if uses_a_library and not nearest.is_complete else nearest
 
     def _conversions(self) -> Iterator[tuple[Library | None, Callable[[Vector], object]]]:
         """The kinds of array to try, in order: that of x0, NumPy's, JAX's, and tensors of both precisions."""

@@ -52,6 +52,10 @@ class JaxBackend:
         assert self._program is not None
         return self._program.prices
 
+    @property
+    def calls_at_each_point(self) -> bool:
+        return not self._ways[0].compiled
+
     def try_another_way(self) -> bool:
         if len(self._ways) == 1:
             return False

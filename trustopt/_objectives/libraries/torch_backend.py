@@ -12,7 +12,7 @@ from trustopt._core import DenseMatrix, Vector
 from trustopt._objectives.libraries.backend import Prices, Trace, in_batches
 from trustopt._objectives.libraries.functions import to_numpy
 from trustopt._objectives.libraries.torch_modes import Linking, ancestors, is_in_graph, stacked
-from trustopt._tracer import NO_ARRAYS, Snapshot, Untraceable
+from trustopt._tracer import NO_ARRAYS, Snapshot, Untraceable, take_back
 
 TESTED_POINTS = 2
 """At how many points we test that f depends on x through the graph alone. The start is too often special."""
@@ -31,6 +31,7 @@ class Way(NamedTuple):
 
 class TorchBackend:
     name = "PyTorch"
+    calls_at_each_point = True
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
         self._function = function
@@ -107,7 +108,7 @@ class TorchBackend:
         if self._tests_left >= 0 and may_bypass_the_graph:
             before = Snapshot(self._function)
             _, spoiled, _ = self._call(x, spoil=True)
-            before.restore()  # The spoiled numbers must not stay in the function's data or its history.
+            take_back(before)  # The spoiled numbers must not stay in the function's data or its history.
             if not torch.allclose(spoiled, values, rtol=100 * torch.finfo(values.dtype).eps, atol=0):
                 raise Untraceable("part of its value leaves PyTorch's graph, as by .item(), float() or NumPy")
             leaf, values, _ = self._call(x, spoil=False)  # The test may have left its numbers in a module.

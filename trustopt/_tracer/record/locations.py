@@ -36,6 +36,14 @@ def frames_of_recording() -> list[FrameType]:
     return frames
 
 
+def is_asked_by_a_library() -> bool:
+    """Whether the code that has called the recorder is a library's, and not the user's."""
+    for frame in frames_of_recording():
+        if not module_of(frame).startswith("trustopt._tracer"):
+            return not is_users_frame(frame)
+    return False
+
+
 def _first_users_location(steps: Iterable[tuple[FrameType, int]]) -> str:
     """Describes the innermost frame of the user's own. Failing that, an installed package's."""
     location, callee = "", ""

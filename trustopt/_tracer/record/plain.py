@@ -14,9 +14,10 @@ import numpy as np
 from autograd.tracer import getval, isbox
 
 from trustopt._core import Vector
-from trustopt._tracer.failures import OTHER_VALUE, Untraceable, reason_for
+from trustopt._tracer.failures import OTHER_VALUE, ChangedData, Untraceable, reason_for
 from trustopt._tracer.process import collector_paused, quietly
-from trustopt._tracer.record.snapshot import attempted, without_tracers
+from trustopt._tracer.record.snapshot import THOROUGH, Limits, Snapshot, without_tracers
+from trustopt._tracer.record.undo import Undo
 from trustopt._tracer.replay.assembly import MatrixFamily, Product
 from trustopt._tracer.tracing import Pullback
 from trustopt._tracer.values.contracts import Function, Value
@@ -43,7 +44,7 @@ def _raising_untraceable(work: Callable[P, T]) -> Callable[P, T]:
         try:
             with np.errstate(all="ignore"):
                 return work(*args, **kwargs)
-        except (Untraceable, MemoryError):
+        except (Untraceable, ChangedData, MemoryError):
             raise
         except Exception as error:
             raise Untraceable(reason_for(error)) from error
@@ -72,19 +73,21 @@ class PlainPoint:
     ties: Sequence[float] = ()
 
     @_raising_untraceable
-    def __init__(self, fun: Function, x: Vector, scalar: bool) -> None:
-        self._fun, self._x, self._scalar = fun, x, scalar
-        self._first = self._trace(x)
+    def __init__(self, fun: Function, x: Vector, scalar: bool, undo: Undo, limits: Limits = THOROUGH) -> None:
+        """The `limits` are those of the snapshot before the first trace, which is the likeliest to fail."""
+        self._fun, self._x, self._scalar, self._undo = fun, x, scalar, undo
+        self._first = self._trace(x, limits)
         self.value = _flat_floats(self._first.value)
         if scalar:
             self.gradient = self.transposed(np.ones(1))
 
     @_raising_untraceable
-    def _trace(self, x: Value) -> Pullback:
+    def _trace(self, x: Value, limits: Limits = THOROUGH) -> Pullback:
         def on_boxes(z: Value) -> Value:
             return without_tracers(self._fun, isbox, lambda: flat_result(self._fun, z))
 
-        return attempted(self._fun, self._x, lambda: Pullback(on_boxes, x if isbox(x) else x.copy()))
+        before = Snapshot(self._fun, limits)
+        return self._undo.attempt(lambda: Pullback(on_boxes, x if isbox(x) else x.copy()), before)
 
     def _shaped_like_value(self, w: Value) -> Value:
         return anp.reshape(w, np.shape(getval(self._first.value)))
@@ -111,7 +114,7 @@ class PlainPoint:
     def weighted(self, w: Vector) -> PlainPoint:
         """A trace of the scalar wᵀr, where r is this point's vector function."""
         fun = self._fun
-        return PlainPoint(lambda z: anp.sum(w * anp.ravel(flat_result(fun, z))), self._x, scalar=True)
+        return PlainPoint(lambda z: anp.sum(w * anp.ravel(flat_result(fun, z))), self._x, True, self._undo)
 
     def linear_map(self) -> MatrixFamily:
         rows = self._x.size if self._scalar else self.value.size

@@ -17,7 +17,7 @@ from trustopt._tracer.graph.guards import guard_for
 from trustopt._tracer.graph.nodes import CONSTANT, Graph, Node
 from trustopt._tracer.instrument.recovery import Refused
 from trustopt._tracer.process import with_lock
-from trustopt._tracer.record.locations import location_of
+from trustopt._tracer.record.locations import is_asked_by_a_library, location_of
 from trustopt._tracer.tracing import new_level
 from trustopt._tracer.values.contracts import Arguments, Recorder, Value
 from trustopt._tracer.values.memory import owner_of
@@ -41,7 +41,8 @@ class ReportPlainTypes:
 
     At first it is off. Code that has a compiled shortcut or a cache for exact arrays then takes its general
     path, which can be traced. If a function asks for a type and then fails, it is recorded again with this
-    on.
+    on. A test of types may make the function raise, so it also gets the plain type if the call could not be
+    undone.
     """
 
     is_on: bool = False
@@ -76,6 +77,8 @@ class RecordingState(Recorder):
         self.after_stop: Callable[[], bool] = lambda: False
         """Takes the traced values out of the running function, and says whether it could."""
         self.has_plain_variables = False
+        self.can_be_undone: Callable[[], bool] = lambda: False
+        """Whether the function's data could all be put back, if the call broke off."""
 
         # The fast paths only count down, and `check_limits` adds what they used to the total.
         self.operations_until_check = self._operations_granted = 0
@@ -212,6 +215,8 @@ class RecordingState(Recorder):
         with_lock(_TRACED_FORMS_LOCK, register)
 
     def type_of(self, proxy: Value) -> type:
+        if not (self.can_be_undone() or is_asked_by_a_library()):
+            return type(proxy.value)
         self._plain_types.was_asked = True
         return type(proxy.value if self._plain_types.is_on or not self.is_running else proxy)
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import traceback
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
 from trustopt._core import Vector
 from trustopt._tracer.budget import Budget
-from trustopt._tracer.failures import Unrecordable, Untraceable, reason_for
+from trustopt._tracer.failures import ChangedData, Unrecordable, Untraceable, reason_for
 from trustopt._tracer.graph.linear import reshape
 from trustopt._tracer.graph.nodes import Graph, Node, Recording
 from trustopt._tracer.graph.number_types import to_floats
@@ -21,7 +22,8 @@ from trustopt._tracer.record.calls import CallRecorder
 from trustopt._tracer.record.kept_values import KeptValues
 from trustopt._tracer.record.primitives import with_our_boxes
 from trustopt._tracer.record.recorder import ReportPlainTypes
-from trustopt._tracer.record.snapshot import BRIEF, attempted
+from trustopt._tracer.record.snapshot import BRIEF, Snapshot
+from trustopt._tracer.record.undo import Undo, frames_of_other_threads
 from trustopt._tracer.rules.stand_ins import as_array
 from trustopt._tracer.values.contracts import Function, Value
 from trustopt._tracer.values.proxies import MIXED_RECORDINGS, THIS_THREAD, plain
@@ -37,6 +39,7 @@ def record(
     g: Graph,
     budget: Budget,
     plain_types: ReportPlainTypes,
+    undo: Undo,
     keep_result: Callable[[Value], None] = lambda result: None,
 ) -> Recording:
     """Runs fun once at x on traced values, and returns its operations.
@@ -51,10 +54,16 @@ def record(
     kept_values, output = KeptValues(recorder, fun), None
     if recorder.is_running:
         # An error can still escape, as from `assert type(x) is np.ndarray`. The call is then undone.
+        before = Snapshot(fun, BRIEF)
+        recorder.can_be_undone = cache(lambda: before.is_complete and not frames_of_other_threads())
         try:
-            output = attempted(fun, x, lambda: _traced_call(fun, x, recorder, kept_values), BRIEF)
+            output = undo.attempt(lambda: _traced_call(fun, x, recorder, kept_values), before)
+        except ChangedData:
+            raise
         except Exception as error:
             recorder.failure = recorder.failure or Unrecordable(reason_for(error))
+        finally:
+            recorder.can_be_undone = lambda: False  # A recorder that lives on must not keep the copies.
     # Plain autograd is no substitute if the function changes data, or is not written for autograd.
     extended = recorder.has_written or kept_values.were_kept or not recorder.calls_autograd
     if failure := recorder.failure:

@@ -1,89 +1,88 @@
-"""Undoes what a call of the user's function did to its data, if the call could not run to its end.
+"""Notes the state of all that a function can reach through its closure, its globals and its objects.
 
-A tracer of autograd, JAX or PyTorch raises in the middle of the function, and nothing can resume it there.
-Data that the function meant to put back would stay changed, and a lock would stay held. So the state of all
-that it can reach through its closure, its globals and its objects is noted beforehand, up to a limit.
+undo.py uses that to take back a call which broke off. A snapshot knows whether it has left anything out.
 """
 
 from __future__ import annotations
 
+import array
 import gc
-import operator
 import sys
 import threading
-import traceback
 from collections import deque
-from collections.abc import Callable, Iterable
-from concurrent.futures import Future
-from contextlib import suppress
+from collections.abc import Callable, Collection, Container, Hashable, Iterable
 from functools import cache, cached_property, partial
 from itertools import islice
-from types import CellType, CodeType, FrameType, FunctionType, MethodType, ModuleType
+from types import (
+    BuiltinMethodType,
+    CodeType,
+    FunctionType,
+    MemberDescriptorType,
+    MethodType,
+    ModuleType,
+)
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from scipy import sparse
 
-from trustopt._tracer.instrument.user_code import (
-    is_installed,
-    is_users,
-    is_users_frame,
-    is_users_module,
-    module_of,
-)
+from trustopt._tracer.instrument.user_code import is_users, is_users_module
 from trustopt._tracer.process import with_cleanup
-from trustopt._tracer.purity import is_pure
+from trustopt._tracer.purity import may_write
+from trustopt._tracer.record.restoring import (
+    LOCK,
+    REENTRANT_LOCK,
+    FreeLock,
+    SavedArray,
+    SavedCell,
+    SavedContents,
+    SavedDict,
+    SavedEntries,
+    SavedFrame,
+    SavedSequence,
+    SavedSlot,
+    SavedTensor,
+    SavedVariable,
+    is_held,
+    value_in,
+)
 from trustopt._tracer.values.contracts import Value
+from trustopt._tracer.values.memory import owner_of
 from trustopt._tracer.values.proxies import LEAF_TYPES
 
 T = TypeVar("T")
 
 
 class Limits(NamedTuple):
-    """How much a snapshot may cover. The objects nearest to the function come first."""
+    """How much work a snapshot may do. The objects nearest to the function come first."""
 
     objects: int
+    followed_items: int
+    """Of each container. A long one would else take the place of all other objects."""
+    copied_items: int
+    """Of a longer container only the length is noted."""
     bytes: int
     """Of all the arrays that are copied."""
 
 
-BRIEF = Limits(150, 2**27)
-"""For a recording, which seldom needs its snapshot. Its objects take a few percent of the shortest one."""
-THOROUGH = Limits(3000, 2**27)
-"""For another library's tracer, which often fails, and costs far more than this."""
-NO_ARRAYS = Limits(THOROUGH.objects, 0)
+BRIEF = Limits(150, 32, 10_000, 2**27)
+"""For a call that hardly ever breaks off. Its objects take a few percent of the shortest recording."""
+THOROUGH = Limits(3000, 32, 10_000, 2**27)
+"""For a call that may well break off, but is made too often for `EVERYTHING`."""
+EVERYTHING = Limits(sys.maxsize, sys.maxsize, sys.maxsize, 2**30)
+"""For the first attempts of another library's tracer, which often fail. Only the memory is limited."""
+NO_ARRAYS = THOROUGH._replace(bytes=0)
 """Enough to remove tracers, which no array of numbers can hold."""
 
-_FOLLOWED_ITEMS = 32
-"""A longer list holds data or a history, and only its first items are searched for further objects."""
-_COPIED_ITEMS = 10_000
-"""Of a longer container only the length is noted."""
 _SLOW_TO_COPY = 2**21
 """Copying this many bytes takes longer than finding out whether the function could change them."""
 _TRACER_DEPTH = 4
 """How deep a tracer is sought in a new entry, such as a dict of tuples."""
-_DATA_HOLDING_PACKAGES = {"argparse", "torch", "types"}
+_DATA_HOLDING_PACKAGES = {"argparse", "torch", "types", "xarray"}
 """Besides the user's own classes, those of these packages keep the user's data as attributes."""
-_STATELESS_TYPES = LEAF_TYPES - {np.ndarray} | {type(len), np.ufunc, type(np.sum)}
-_LOCK, _REENTRANT_LOCK = type(threading.Lock()), type(threading.RLock())
-_AWAITING_A_RESULT = (threading.Thread.join.__code__, Future.result.__code__)
-"""A thread that runs one of these only waits, and changes no data."""
-_ABSENT = object()
-"""Stands for the value of a key or a variable that does not exist."""
-
-
-def attempted(
-    fun: Callable[[Value], object], x: Value, attempt: Callable[[], T], limits: Limits = THOROUGH
-) -> T:
-    """Runs `attempt`, which traces fun at x. If that fails, fun's data end as after a plain call at x."""
-    snapshot = Snapshot(fun, limits)
-    try:
-        return attempt()
-    except Exception:
-        snapshot.replace_by_a_plain_call(fun, x)
-        raise
-    except BaseException:
-        snapshot.restore_arrays_and_locks()
-        raise
+_STATELESS_TYPES = LEAF_TYPES - {np.ndarray} | {np.ufunc, type(np.sum), slice, type(...), frozenset}
+_CALLED_WITHOUT_MENTION = {f"__{name}__" for name in ("call", "enter", "exit", "getitem", "setitem")}
+"""Python calls these methods, though no code names them."""
 
 
 def without_tracers(fun: object, is_tracer: Callable[[Value], bool], call: Callable[[], T]) -> T:
@@ -98,48 +97,101 @@ def without_tracers(fun: object, is_tracer: Callable[[Value], bool], call: Calla
 class Snapshot:
     """The state of the arrays, containers, variables and locks that a function can reach."""
 
-    def __init__(self, fun: object, limits: Limits = THOROUGH) -> None:
-        self._fun, self._bytes_left = fun, limits.bytes
-        self._arrays: list[tuple[np.ndarray, np.ndarray]] = []
-        """Each with a copy."""
-        self._tensors: list[tuple[Value, Value, Value]] = []
-        """Each with the memory that it had, which an assignment to `.data` replaces, and a copy of that."""
-        self._frames: list[tuple[Value, Value]] = []
-        """Data frames and series of pandas, each with a copy."""
-        self._free_locks: list[Value] = []
-        self._sequences: list[tuple[Value, int, list[Value] | None]] = []
-        """Lists, deques and sets, with their lengths and items."""
-        self._dicts: list[tuple[dict[Value, Value], dict[Value, Value]]] = []
-        self._variables: list[tuple[Value, str, Value]] = []
-        """Cells, modules and classes, with a name and its value. A function's globals come as a dict."""
-        self._names = {"__call__"}
-        """The names that the functions met so far mention. Only these are followed in a class or a module."""
+    def __init__(self, fun: object, limits: Limits = EVERYTHING) -> None:
+        self._limits, self._bytes_left = limits, limits.bytes
+        self.has_reached_all = True
+        """Whether the limits have let it visit every object."""
+        self._has_saved_all = True
+        self.packages: set[str] = set()
+        """Those of the modules, functions and objects that it has met."""
+        self.names = set(_CALLED_WITHOUT_MENTION)
+        """The names that the user's functions mention. Only these are followed in a class or a module."""
+        self.free_locks: list[FreeLock] = []
+        self._arrays: list[SavedContents] = []
+        self._entries: list[SavedEntries] = []
+        self._codes: list[CodeType] = []
         self._namespaces: list[tuple[type | ModuleType, set[str]]] = []
         """The user's classes and modules, each with the names that were already followed in it."""
-        self._walk(fun, limits.objects)
+        self._copies_to_make: list[tuple[int, Callable[[], SavedContents]]] = []
+        """With their sizes. They wait until all the code is known, which may show that none is needed."""
+        self._visited: dict[int, Value] = {}
+        self._walk(fun)
+        self._make_copies()
 
-    def _walk(self, fun: object, most_objects: int) -> None:
+    @property
+    def is_complete(self) -> bool:
+        """Whether it has saved every object that it could find, so that `restore` undoes any call."""
+        return self.has_reached_all and self._has_saved_all
+
+    @cached_property
+    def may_write(self) -> bool:
+        """Whether any of the user's code that it has met can change data in place."""
+        return any(map(may_write, self._codes))
+
+    def places(self) -> set[Hashable]:
+        """Identifies all that it has met, in the way of each saved state's `place`."""
+        arrays = [found for found in self._visited.values() if isinstance(found, np.ndarray)]
+        return {*self._visited, *[id(owner_of(a)) for a in arrays], *[entry.place for entry in self._entries]}
+
+    def restore(self, shared: Container[Hashable] = ()) -> None:
+        """Puts everything back, except in the `shared` places."""
+        self.restore_arrays_and_locks(shared)
+        for entry in self._entries:
+            if entry.place not in shared:
+                entry.restore(lambda value: True)
+
+    def restore_arrays_and_locks(self, shared: Container[Hashable] = ()) -> None:
+        """Puts back only those. That suits an interrupt, after which a history should show the call."""
+        for contents in self._arrays:
+            if contents.place not in shared:
+                contents.restore()
+        for free in self.free_locks:
+            if free.place not in shared or type(free.lock) is REENTRANT_LOCK:  # That kind knows its holder.
+                free.restore()
+
+    def remove_tracers(self, is_tracer: Callable[[Value], bool]) -> bool:
+        """Takes back each new entry that holds a tracer. Returns whether there was one."""
+        removed = [entry.restore(partial(_holds, is_tracer, _TRACER_DEPTH)) for entry in self._entries]
+        return any(removed)
+
+    def _walk(self, fun: object) -> None:
         """Notes all that the function leads to, breadth first."""
-        pending, visited = deque([fun]), dict[int, object]()
-        while len(visited) < most_objects:
-            if not pending:
-                pending.extend(self._mentioned_members())
-                if not pending:
-                    return
+        pending, visited = deque([fun]), self._visited
+        while pending or (pending := deque(self._mentioned_members())):
             found = pending.popleft()
-            if type(found) not in _STATELESS_TYPES and id(found) not in visited:
-                visited[id(found)] = found
-                with suppress(Exception):  # An object that cannot be inspected must not end the run.
-                    pending.extend(self._note(found))
+            if type(found) in _STATELESS_TYPES or id(found) in visited:
+                continue
+            if len(visited) >= self._limits.objects:
+                self.has_reached_all = False
+                return
+            visited[id(found)] = found
+            try:
+                pending.extend(self._note(found))
+            except Exception:  # An object that cannot be inspected must not end the run.
+                self._has_saved_all = False
+
+    def _make_copies(self) -> None:
+        is_slow = sum(size for size, _ in self._copies_to_make) > _SLOW_TO_COPY
+        if is_slow and self._bytes_left and not self.may_write:
+            self._bytes_left = min(self._bytes_left, _SLOW_TO_COPY)
+        for size, copy in self._copies_to_make:
+            if size > self._bytes_left:
+                self._has_saved_all = False
+                continue
+            self._bytes_left -= size
+            try:
+                self._arrays.append(copy())
+            except Exception:
+                self._has_saved_all = False
 
     def _mentioned_members(self) -> list[Value]:
         """Notes and returns the members of classes and modules that have newly been mentioned."""
         found = []
         for owner, followed in self._namespaces:
             members = vars(owner)
-            for name in self._names.intersection(members) - followed:
+            for name in self.names.intersection(members) - followed:
                 followed.add(name)
-                self._variables.append((owner, name, members[name]))
+                self._entries.append(SavedVariable(owner, name, members[name]))
                 found.append(members[name])
         return found
 
@@ -148,202 +200,120 @@ class Snapshot:
         kind = type(found)
         if kind is FunctionType:
             return self._note_function(found)
-        if kind is CellType:
-            contents = gc.get_referents(found)
-            self._variables += [(found, "cell_contents", value) for value in contents]
-            return contents
         if issubclass(kind, np.ndarray):
-            if not found.dtype.hasobject and self._has_room_for(found.nbytes):
-                self._arrays.append((np.asarray(found), np.array(found)))
-            return ()
-        if issubclass(kind, dict):
-            if len(found) > _COPIED_ITEMS:
-                return ()
-            self._dicts.append((found, saved := dict(found)))
-            return saved.values()
-        if issubclass(kind, (list, deque, set)):
-            items = list(found) if len(found) <= _COPIED_ITEMS else None
-            self._sequences.append((found, len(found), items))
-            return islice(items or (), _FOLLOWED_ITEMS)
+            return self._note_array(found)
+        if issubclass(kind, (dict, list, deque, set, array.array)):
+            return self._note_container(found)
         if issubclass(kind, tuple):
-            return islice(found, _FOLLOWED_ITEMS)
+            return self._followed(found)
         if kind in (MethodType, partial, property, staticmethod, classmethod):
             return gc.get_referents(found)
+        if kind is BuiltinMethodType:
+            return (found.__self__,)
         if issubclass(kind, (type, ModuleType)):
-            if _is_users_name(found.__name__ if kind is ModuleType else getattr(found, "__module__", "")):
+            name = str(found.__name__ if kind is ModuleType else getattr(found, "__module__", "builtins"))
+            self.packages.add(_package(name))
+            if is_users_module(name):
                 self._namespaces.append((found, set()))
                 return getattr(found, "__bases__", ())
             return ()
         return self._note_object(found)
 
+    def _followed(self, items: Collection[Value]) -> Iterable[Value]:
+        """The items that are searched for further objects."""
+        most = self._limits.followed_items
+        if len(items) > most:
+            if len(items) <= self._limits.copied_items and _STATELESS_TYPES.issuperset(map(type, items)):
+                return ()
+            self.has_reached_all = False
+        return islice(items, most)
+
+    def _note_array(self, found: Value) -> Iterable[Value]:
+        plain = np.asarray(found)
+        if plain.flags.writeable and plain.size:
+            self._copies_to_make.append((plain.nbytes, lambda: SavedArray(plain, plain.copy())))
+        attributes = [vars(found)] if type(found).__dictoffset__ else []  # such as a mask
+        return [*attributes, *self._followed(plain.ravel())] if plain.dtype == object else attributes
+
+    def _note_container(self, found: Value) -> Iterable[Value]:
+        if len(found) > self._limits.copied_items:
+            self.has_reached_all = False
+            if isinstance(found, list):
+                self._entries.append(SavedSequence(found, len(found), None))
+            return ()
+        attributes = list(self._note_attributes(found)) if is_users_module(type(found).__module__) else []
+        if isinstance(found, dict):
+            self._entries.append(SavedDict(found, saved := dict(found)))
+            return [*saved.values(), *attributes]
+        self._entries.append(SavedSequence(found, len(found), items := list(found)))
+        return [*self._followed(items), *attributes]
+
     def _note_function(self, function: FunctionType) -> Iterable[Value]:
-        reachable: list[Value] = [*(function.__closure__ or ()), *(function.__defaults__ or ())]
-        if is_users(function):
-            names, scope = names_in(function.__code__), function.__globals__
-            self._names |= names
-            for name in names:
-                if name in scope:
-                    self._variables.append((scope, name, scope[name]))
-                    reachable.append(scope[name])
-            reachable.append(function.__dict__)
-        return reachable
+        reachable: list[Value] = []
+        for name, cell in zip(function.__code__.co_freevars, function.__closure__ or ()):
+            for value in gc.get_referents(cell):  # There is none in an empty cell.
+                self._entries.append(SavedCell(cell, name, value))
+                reachable.append(value)
+        reachable += function.__defaults__ or ()
+        if not is_users(function):
+            self.packages.add(_package(str(function.__module__)))
+            return reachable
+        names, scope = names_in(function.__code__), function.__globals__
+        self.names |= names
+        self._codes.append(function.__code__)
+        for name in names:
+            if name in scope:
+                self._entries.append(SavedVariable(scope, name, scope[name]))
+                reachable.append(scope[name])
+            elif name in sys.modules:  # The function may import it.
+                reachable.append(sys.modules[name])
+        return [*reachable, function.__kwdefaults__, function.__dict__]
 
     def _note_object(self, found: Value) -> Iterable[Value]:
         kind = type(found)
-        if kind is _LOCK or kind is _REENTRANT_LOCK:
-            if not _is_held(found):
-                self._free_locks.append(found)
+        if kind is LOCK or kind is REENTRANT_LOCK:
+            if not is_held(found):
+                self.free_locks.append(FreeLock(found))
             return ()
-        package = _package_of(kind)
+        self.packages.add(package := _package_of(kind))
         if package == "trustopt":  # Our wrappers lead to the user's function. The run's own state must stay.
             return getattr(found, "__dict__", {}).values() if callable(found) else ()
         if (pandas := sys.modules.get("pandas")) and issubclass(kind, (pandas.DataFrame, pandas.Series)):
-            if self._has_room_for(8 * found.size):
-                self._frames.append((found, found.copy()))
+            self._copies_to_make.append((8 * found.size, lambda: SavedFrame(found, found.copy())))
             return ()
         if issubclass(kind, getattr(sys.modules.get("torch"), "Tensor", ())):
-            is_dense = found.layout is sys.modules["torch"].strided and not found.is_inference()
-            is_dense = is_dense and not found.is_meta and 0 not in found.stride()
-            if is_dense and self._has_room_for(found.nbytes):
-                self._tensors.append((found, found.detach(), found.detach().clone()))
+            self._note_tensor(found)
             return ()
-        if package in _DATA_HOLDING_PACKAGES or is_users_module(package):
-            return (kind, vars(found)) if kind.__dictoffset__ else (kind, *gc.get_referents(found))
-        return gc.get_referents(found) if package == "jaxlib" or package == "functools" else ()
+        holds_data = package in _DATA_HOLDING_PACKAGES or is_users_module(package) or sparse.issparse(found)
+        if holds_data or issubclass(kind, (threading.Semaphore, threading.Condition)):
+            return self._note_attributes(found)
+        if package == "jaxlib" or package == "functools":
+            return gc.get_referents(found)
+        if not (callable(found) or issubclass(kind, (np.generic, np.dtype))):
+            self._has_saved_all = False  # Such as a file, a generator or a queue.
+        return ()
 
-    @cached_property
-    def _changes_nothing(self) -> bool:
-        return is_pure(self._fun)
-
-    def _has_room_for(self, size: int) -> bool:
-        """Whether a copy of this many bytes is needed, and within the limit. If so, they count as used."""
-        if not 0 < size <= self._bytes_left or (size > _SLOW_TO_COPY and self._changes_nothing):
-            return False
-        self._bytes_left -= size
-        return True
-
-    def replace_by_a_plain_call(self, fun: Callable[[Value], object], x: Value) -> None:
-        """Undoes a call that broke off.
-
-        If it had any effect, a plain call follows, so that counters add up.
-        """
-        if self.restore():
-            with suppress(Exception):  # The run's own calls report the function's errors.
-                fun(x.copy())
-
-    def restore(self) -> bool:
-        """Puts everything back, unless another thread might have made the changes.
-
-        Returns whether it changed any.
-        """
-        if not _is_the_only_thread():
-            return False
-        return self.restore_arrays_and_locks() | self._restore_entries(lambda value: True)
-
-    def restore_arrays_and_locks(self) -> bool:
-        """Puts back only those.
-
-        That suits an interrupt, after which counters and histories should show the call.
-        """
-        if not _is_the_only_thread():
-            return False
-        held = [lock for lock in self._free_locks if _is_held(lock)]
-        for lock in held:
-            lock.release()
-        changes = [_restore_array(*pair) for pair in self._arrays]
-        changes += [_restore_tensor(*entry) for entry in self._tensors]
-        changes += [_restore_frame(*pair) for pair in self._frames]
-        return any(changes) or bool(held)
-
-    def remove_tracers(self, is_tracer: Callable[[Value], bool]) -> bool:
-        """Takes back each new entry that holds a tracer. Returns whether there was one."""
-        return self._restore_entries(partial(_holds, is_tracer, _TRACER_DEPTH))
-
-    def _restore_entries(self, is_unwanted: Callable[[Value], bool]) -> bool:
-        changes = [_restore_sequence(*entry, is_unwanted) for entry in self._sequences]
-        changes += [_restore_dict(*entry, is_unwanted) for entry in self._dicts]
-        changes += [_restore_variable(*entry, is_unwanted) for entry in self._variables]
-        return any(changes)
-
-
-def _restore_array(array: Value, saved: Value) -> bool:
-    has_changed = array.shape == saved.shape and array.tobytes() != saved.tobytes() and array.flags.writeable
-    if has_changed:
-        array[...] = saved
-    return has_changed
-
-
-def _restore_frame(frame: Value, saved: Value) -> bool:
-    """Initializes the frame again, since rows and columns may have come or gone too."""
-    has_changed = not frame.equals(saved)
-    if has_changed:
-        frame.__init__(saved)
-    return has_changed
-
-
-def _restore_tensor(tensor: Value, memory: Value, saved: Value) -> bool:
-    has_moved = tensor.data_ptr() != memory.data_ptr()
-    if has_moved:
-        tensor.data = memory
-    has_changed = not memory.isclose(saved, 0, 0, equal_nan=True).all()
-    if has_changed:
-        memory.copy_(saved)
-    return has_moved or has_changed
-
-
-def _restore_sequence(
-    holder: Value, length: int, saved: list[Value] | None, is_unwanted: Callable[[Value], bool]
-) -> bool:
-    """Takes the unwanted new items out of a list, deque or set.
-
-    `saved` is None if only its length was noted.
-    """
-    if saved is None:
-        added = holder[length:] if isinstance(holder, list) else []
-        kept = [item for item in added if not is_unwanted(item)]
-        if len(kept) < len(added):
-            holder[length : length + len(added)] = kept
-        return len(kept) < len(added)
-    items = list(holder)
-    if len(items) == length and all(map(operator.is_, items, saved)):
-        return False
-    old = set(map(id, saved))
-    undoes_everything = is_unwanted(_ABSENT)
-    if not (undoes_everything or any(id(item) not in old and is_unwanted(item) for item in items)):
-        return False
-    if not undoes_everything and len(items) > length:  # Other threads may have added entries of their own.
-        saved = [item for item in items if id(item) in old or not is_unwanted(item)]
-    if isinstance(holder, list):
-        holder[: len(items)] = saved
-    else:
-        holder.clear()
-        (holder.update if isinstance(holder, set) else holder.extend)(saved)
-    return True
-
-
-def _restore_dict(
-    holder: dict[Value, Value], saved: dict[Value, Value], is_unwanted: Callable[[Value], bool]
-) -> bool:
-    now = dict(holder)
-    changed = [key for key in now | saved if now.get(key, _ABSENT) is not saved.get(key, _ABSENT)]
-    unwanted = [key for key in changed if is_unwanted(now.get(key, _ABSENT))]
-    for key in unwanted:
-        if key in saved:
-            holder[key] = saved[key]
+    def _note_tensor(self, tensor: Value) -> None:
+        is_dense = tensor.layout is sys.modules["torch"].strided and not tensor.is_inference()
+        if is_dense and not tensor.is_meta and 0 not in tensor.stride():
+            memory = tensor.detach()
+            self._copies_to_make.append((tensor.nbytes, lambda: SavedTensor(tensor, memory, memory.clone())))
         else:
-            holder.pop(key, None)
-    return bool(unwanted)
+            self._has_saved_all = False
 
-
-def _restore_variable(owner: Value, name: str, saved: Value, is_unwanted: Callable[[Value], bool]) -> bool:
-    if type(owner) is CellType:
-        now = next(iter(gc.get_referents(owner)), _ABSENT)
-    else:
-        now = (owner if isinstance(owner, dict) else vars(owner)).get(name, _ABSENT)
-    if now is saved or not is_unwanted(now):
-        return False
-    (operator.setitem if isinstance(owner, dict) else setattr)(owner, name, saved)
-    return True
+    def _note_attributes(self, found: Value) -> Iterable[Value]:
+        kind = type(found)
+        slots = [
+            SavedSlot(found, slot, value_in(slot, found))
+            for base in kind.__mro__
+            if "__slots__" in vars(base)
+            for slot in vars(base).values()
+            if type(slot) is MemberDescriptorType
+        ]
+        self._entries += slots
+        if kind.__dictoffset__:
+            return kind, vars(found), *[slot.saved for slot in slots]
+        return kind, *gc.get_referents(found)
 
 
 def _holds(is_tracer: Callable[[Value], bool], depth: int, value: Value) -> bool:
@@ -360,27 +330,6 @@ def _holds(is_tracer: Callable[[Value], bool], depth: int, value: Value) -> bool
     return any(_holds(is_tracer, depth - 1, part) for part in gc.get_referents(value))
 
 
-def _is_held(lock: Value) -> bool:
-    return lock.locked() if type(lock) is _LOCK else lock._is_owned()
-
-
-def _is_the_only_thread() -> bool:
-    """Whether no other thread might be changing the function's data."""
-    others = [frame for thread, frame in sys._current_frames().items() if thread != threading.get_ident()]
-    return not any(map(_may_change_data, others))
-
-
-def _may_change_data(innermost: FrameType) -> bool:
-    """Whether the thread is in a solve, or runs the user's own code and is not just waiting for a result."""
-    frames = [frame for frame, _ in traceback.walk_stack(innermost)]
-    if any(module_of(frame).startswith("trustopt.") for frame in frames):
-        return True
-    if any(frame.f_code in _AWAITING_A_RESULT for frame in frames):
-        return False
-    # The threads of a notebook's kernel run installed code.
-    return any(is_users_frame(frame) and not is_installed(frame.f_code.co_filename) for frame in frames)
-
-
 def _package_of(kind: type) -> str:
     return _package(str(kind.__module__))
 
@@ -388,10 +337,6 @@ def _package_of(kind: type) -> str:
 @cache
 def _package(module: str) -> str:
     return module.partition(".")[0]
-
-
-def _is_users_name(module: object) -> bool:
-    return isinstance(module, str) and is_users_module(module)
 
 
 def names_in(code: CodeType) -> frozenset[str]:

@@ -28,6 +28,7 @@ from trustopt._tracer.graph.sums import SparseProduct
 from trustopt._tracer.instrument.calls import traceable
 from trustopt._tracer.record.recorder import ReportPlainTypes
 from trustopt._tracer.record.session import record
+from trustopt._tracer.record.undo import Undo
 from trustopt._tracer.replay.batching import Batched
 from trustopt._tracer.replay.program import Program
 from trustopt._tracer.replay.shared import outline_of
@@ -248,7 +249,7 @@ def _shelf(outline: Hashable) -> list[Formula]:
 
 
 def batched_formula(
-    fun: Callable[..., Any], x: Vector, data: Sequence[Array], scalar: bool
+    fun: Callable[..., Any], x: Vector, data: Sequence[Array], scalar: bool, undo: Undo
 ) -> tuple[Formula, bool] | None:
     """Records `fun(x, *data)` for one problem, as the formula for a batch. None if that cannot be done.
 
@@ -262,7 +263,7 @@ def batched_formula(
         return traceable(fun)(traced, *values)
 
     try:
-        recording = record(with_traced_data, x, scalar, g, Budget(always=True), ReportPlainTypes())
+        recording = record(with_traced_data, x, scalar, g, Budget(always=True), ReportPlainTypes(), undo)
     except (Unrecordable, Untraceable):
         return None
     if not _suits(recording, MOST_OPERATIONS_IN_A_BATCH) or bool(recording.output.shape) is scalar:

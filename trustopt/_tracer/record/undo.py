@@ -1,0 +1,198 @@
+"""Undoes a traced call of the user's function that broke off, and tests that the function is as it was.
+
+A tracer of autograd, JAX or PyTorch raises in the middle of the function, and nothing can resume it there.
+Data that the function meant to put back would stay changed, and a lock would stay held. So a snapshot is
+taken beforehand. No snapshot covers everything, such as a file. So an ordinary call follows, at a point whose
+value is known. If it gives another value, the run stops.
+"""
+
+from __future__ import annotations
+
+import sys
+import threading
+import traceback
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future
+from functools import cached_property
+from types import FrameType
+from typing import TypeVar
+
+import numpy as np
+
+from trustopt._core import EPS, Vector
+from trustopt._tracer.failures import ChangedData
+from trustopt._tracer.instrument.user_code import is_installed, is_users_frame, module_of
+from trustopt._tracer.record.restoring import LOCK
+from trustopt._tracer.record.snapshot import EVERYTHING, NO_ARRAYS, Snapshot, names_in
+from trustopt._tracer.values.contracts import Value
+
+T = TypeVar("T")
+
+NOISE_SAMPLES, NOISE_MARGIN = 6, 20.0
+"""A random function counts as changed if it moves by this many times the spread of so many further calls.
+
+By chance, that happens less than once in a million times.
+"""
+ROUNDING = 100 * EPS
+"""A change below this fraction of the run's largest value may come from the rounding of the data."""
+LOCK_TIMEOUT = 30.0
+"""In seconds. A lock that no thread releases in this time is taken to be held by the call that broke off."""
+_AWAITING_A_RESULT = (threading.Thread.join.__code__, Future.result.__code__)
+"""A thread that runs one of these only waits, and changes no data."""
+
+
+class Undo:
+    """Keeps the calls that break off from changing one function, for the length of one run."""
+
+    def __init__(self, fun: Callable[[Vector], Value]) -> None:
+        self._fun = fun
+        self._known: tuple[Vector, Vector] | None = None
+        self._largest_value = 0.0
+        self._harmless_errors: set[Hashable] = set()
+        """The lines at which an error has been seen to do no harm."""
+
+    def know(self, x: Vector, value: Vector) -> None:
+        """Takes in what an ordinary call has just returned, as a real vector that no one will change."""
+        if self._known is None:  # The values of a run decrease.
+            self._largest_value = float(np.abs(value).max(initial=0))
+        self._known = x, value
+
+    @classmethod
+    def after_a_call(cls, fun: Callable[[Vector], Value], x: Vector, value: Value) -> Undo:
+        """For a function that has just returned this value at x."""
+        undo = cls(fun)
+        undo.know(x, _as_vector(value)[0])
+        return undo
+
+    def attempt(self, traced_call: Callable[[], T], before: Snapshot | None) -> T:
+        """Runs a call of the function. If that fails, its data end as after an ordinary call.
+
+        If they cannot be made to, it raises `ChangedData`.
+        """
+        try:
+            return traced_call()
+        except ChangedData:
+            raise
+        except Exception as error:
+            if before:
+                take_back(before)
+            self._require_unchanged(error)
+            raise
+        except BaseException:
+            if before:
+                before.restore_arrays_and_locks(shared_with_other_threads())
+            raise
+
+    def after_an_ordinary_error(self, error: Exception, count_call: Callable[[], None]) -> None:
+        """Tests the function after an error that the run passes over, such as that of `math.log(-1)`.
+
+        No snapshot precedes such a call. The test is made once for each line, if the function changes data.
+        """
+        line = _users_line(error)
+        is_known = self._known is not None and np.isfinite(self._known[1]).any()
+        if is_known and line not in self._harmless_errors and self._may_write:
+            self._require_unchanged(error, count_call)
+            self._harmless_errors.add(line)
+
+    @cached_property
+    def _may_write(self) -> bool:
+        return Snapshot(self._fun, NO_ARRAYS).may_write
+
+    def _require_unchanged(self, error: Exception, count_call: Callable[[], None] = lambda: None) -> None:
+        """Raises `ChangedData` if the call that ended in this error has changed the function's values."""
+        assert self._known is not None
+        x, known = self._known
+
+        def call() -> Value:
+            count_call()
+            return self._fun(x.copy())
+
+        if not _has_value_still(call, known, ROUNDING * self._largest_value):
+            cause = _first_cause(error)
+            raise ChangedData(
+                f"A call of the function broke off with {type(cause).__name__}{_users_line(cause)}, and has "
+                "left its data changed: it returns another value at an earlier x. Reload the data. Then have "
+                "the function work on a copy, or put them back in a `finally` clause."
+            ) from cause
+
+
+def _first_cause(error: BaseException) -> BaseException:
+    while error.__cause__:
+        error = error.__cause__
+    return error
+
+
+def _users_line(error: BaseException) -> str:
+    """A clause with the last line of the user's that the error has come through. It may be empty."""
+    steps = [(frame, line) for frame, line in traceback.walk_tb(error.__traceback__) if is_users_frame(frame)]
+    return f" at {steps[-1][0].f_code.co_filename}, line {steps[-1][1]}" if steps else ""
+
+
+@np.errstate(all="ignore")
+def _has_value_still(call: Callable[[], Value], known: Vector, rounding: float) -> bool:
+    """Whether `call` returns the known value, to half its digits or to within its own noise."""
+    try:
+        value, precision = _as_vector(call())
+        if value.shape != known.shape:
+            return False
+        change = _distance(value, known) - rounding - precision**0.5 * _distance(known, 0 * known)
+        samples = (_as_vector(call())[0] for _ in range(NOISE_SAMPLES))
+        return change <= 0 or any(change <= NOISE_MARGIN * _distance(value, other) for other in samples)
+    except Exception:  # The run's own calls report the function's errors.
+        return True
+
+
+def _as_vector(value: Value) -> tuple[Vector, float]:
+    """The value as a new real vector, and the machine precision of its type."""
+    array = np.ravel(np.asarray(value))
+    precision = max(EPS, float(np.finfo(array.dtype).eps)) if array.dtype.kind in "fc" else EPS
+    parts = (array.real, array.imag) if array.dtype.kind == "c" else (array,)
+    return np.concatenate(parts).astype(float), precision
+
+
+def _distance(value: Vector, known: Vector) -> float:
+    """The largest difference among the entries that are finite in `known`."""
+    return float(np.abs(value - known).max(initial=0, where=np.isfinite(known)))
+
+
+def take_back(before: Snapshot) -> None:
+    """Restores a snapshot, except for what other threads may have changed meanwhile."""
+    before.restore(shared := shared_with_other_threads())
+    if "acquire" not in before.names:  # A `with` has released its lock.
+        return
+    for free in before.free_locks:
+        if free.place in shared and type(free.lock) is LOCK:
+            if not free.lock.acquire(timeout=LOCK_TIMEOUT):
+                raise ChangedData(
+                    "A call of the function broke off while it held a lock that other threads use too. "
+                    "Take the lock in a `with` statement."
+                )
+            free.lock.release()
+
+
+def shared_with_other_threads() -> set[Hashable]:
+    """The places of all that the user's code in other threads can reach."""
+    roots: list[Value] = []
+    variables: set[Hashable] = set()
+    for frame in frames_of_other_threads():
+        scope = frame.f_globals if is_users_frame(frame) else {}
+        names = names_in(frame.f_code) & scope.keys()
+        variables |= {(id(scope), name) for name in names}
+        variables |= set(frame.f_code.co_freevars + frame.f_code.co_cellvars if scope else ())
+        roots += [*frame.f_locals.values(), *[scope[name] for name in names]]
+    return Snapshot(roots, EVERYTHING._replace(bytes=0)).places() | variables
+
+
+def frames_of_other_threads() -> list[FrameType]:
+    """The frames of each other thread that is in a solve, or runs the user's code and does not just wait."""
+    found = []
+    for thread, innermost in sys._current_frames().items():
+        if thread == threading.get_ident():
+            continue
+        frames = [frame for frame, _ in traceback.walk_stack(innermost)]
+        ours = [frame for frame in frames if module_of(frame).startswith("trustopt.")]
+        # The threads of a notebook's kernel run installed code.
+        users = [f for f in frames if is_users_frame(f) and not is_installed(f.f_code.co_filename)]
+        if ours or not any(frame.f_code in _AWAITING_A_RESULT for frame in frames):
+            found += ours + users
+    return found
