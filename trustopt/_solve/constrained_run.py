@@ -27,6 +27,7 @@ from trustopt._result.uncertainty.final_point import FinalPoint
 from trustopt._result.uncertainty.refits import IsEnough, Refit, RefitResult
 from trustopt._solve.arguments import Constraints
 from trustopt._solve.constrained_errors import ConstrainedErrors
+from trustopt._solve.constrained_surface import search_the_surface
 from trustopt._solve.functions import of_flat_x
 from trustopt._solve.observers import History, Observer
 from trustopt._solve.options import Options
@@ -89,6 +90,10 @@ class ConstrainedRun:
             self._program = UserProgram(self.f, self.constraints, self.x0, self.layout)
             self._start = self._program.at(self.x0)
         settings = replace(self._settings, without_kinks=partial(without_kinks, self._program))
+        if settings.tries_other_starts:
+            settings = replace(
+                settings, search_the_surface=partial(search_the_surface, self._program, self.x0)
+            )
         self._method = InteriorMethod(self._program, self._start, settings)
         iterations, state = self._method.iterations(), without_model(self._point(self._start))
         may_be_last = False

@@ -19,8 +19,10 @@ FLAT = 1e-5
 """A curvature below this share of the typical one may be that of an inflection, as in x³ near 0."""
 NO_FREEDOM = 1e4
 ITERATIONS_IF_CONVEX, MOST_ITERATIONS = 2, 30
-PROBES = (0.5, 0.1, 1e-2, 1e-3, 1e-4)
-"""Their lengths, in the variables' sizes. Only a clearly negative curvature is worth the last two."""
+PROBES = (0.5, 0.1, 1e-2)
+"""Their lengths, in the variables' sizes."""
+SHORTER_PROBES = 10.0 ** -np.arange(3, 40)
+"""Along a negative curvature these follow, while it promises a gain. A start of 0 tells nothing of sizes."""
 OFF_THE_CONSTRAINTS = 0.1
 """A probe may add this share of its own length to the relative violation of a row."""
 TO_THE_BOUNDARY, LEAST_ROOM = 0.99, 0.1
@@ -65,7 +67,9 @@ def lower_point(newton: Factored, softest: Softest, least_gain: float) -> Jump |
     point.f = problem.merit(point)
     goal = point.f - least_gain - point.noise
     allowed = OFF_THE_CONSTRAINTS * newton.system.row_sizes
-    for length in PROBES if softest.curvature < -FLAT else PROBES[:-2]:
+    promised = -softest.curvature * newton.system.f_size * SHORTER_PROBES**2 / 2
+    is_promising = (softest.curvature < -FLAT) & (promised > point.f - goal)
+    for length in (*PROBES, *SHORTER_PROBES[is_promising]):
         for signed in (length, -length):
             room = longest_step(point.s, signed * direction.s, TO_THE_BOUNDARY)
             if room < LEAST_ROOM:  # A shorter probe will cover this side.

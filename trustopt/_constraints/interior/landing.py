@@ -37,6 +37,13 @@ class Solution(NamedTuple):
     is_on_a_kink: bool = False
 
 
+def unproven(sample: Sample, y: Vector | None = None) -> Solution:
+    """A point that is not known to be a minimizer, so that only what it lies on counts as active."""
+    active = (sample.c <= 0) | (np.arange(sample.c.size) < sample.program.equalities)
+    sides = sample.program.box.sides(sample.x).astype(float)
+    return Solution(sample, np.zeros(sample.c.size) if y is None else y, active, sides, sample)
+
+
 def land(optimality: Optimality) -> Solution:
     """The solution on the boundary, or the last iterate if that is the better point."""
     system = optimality.newton.system

@@ -1,7 +1,7 @@
 """The method as a whole: runs of the trust-region loop on the problem, and on that of least violation.
 
 Read `barrier.py` first, for the problem that the loop sees, and then `newton.py`. The loop's four parts are
-in `model.py`, `step.py`, `rule.py` and `verdict.py`. `restarts.py` says when a run is followed by another.
+in `model.py`, `step.py`, `rule.py` and `verdict.py`. `restarts.py` says what follows each run.
 """
 
 import math
@@ -14,12 +14,11 @@ import numpy as np
 
 from trustopt._constraints.interior.barrier import BarrierProblem, Iterate
 from trustopt._constraints.interior.kinks import of_original
-from trustopt._constraints.interior.landing import Solution, land
+from trustopt._constraints.interior.landing import Solution, land, unproven
 from trustopt._constraints.interior.model import BarrierModel, BarrierModels
 from trustopt._constraints.interior.offsets import lengths_beside_offsets
 from trustopt._constraints.interior.optimality import NEARLY_FEASIBLE, Optimality, is_feasible
-from trustopt._constraints.interior.pinch import rows_without_multipliers
-from trustopt._constraints.interior.restarts import End, Start, restart_after
+from trustopt._constraints.interior.restarts import End, Finish, Start, SurfaceSearch, sequel_to
 from trustopt._constraints.interior.restoration import LeastViolation, Relaxed
 from trustopt._constraints.interior.rule import InteriorRule
 from trustopt._constraints.interior.scales import (
@@ -38,12 +37,6 @@ from trustopt._linalg.kkt import KKTFactorizer
 from trustopt._loop import run
 
 INFEASIBLE = Status(Code.INFEASIBLE, "Infeasible: no point was found that meets the constraints.")
-WITHOUT_MULTIPLIERS = Status(
-    Code.CONVERGED,
-    "Optimization terminated successfully: x is feasible, and no lower feasible point was found near it. The "
-    "gradients of the active constraints vanish or depend on each other here, so the multipliers mean "
-    "nothing.",
-)
 ON_A_KINK = Status(
     Code.CONVERGED,
     "Optimization terminated successfully: x is on a kink of abs, max or min, and is a minimizer of the "
@@ -76,6 +69,7 @@ class Settings:
     """False if the program has them already."""
     without_kinks: Callable[[Sequence[Vector]], SmoothForm | None] | None = None
     """Gives the problem without the kinks that lie between some points, if there are any."""
+    search_the_surface: SurfaceSearch | None = None
 
 
 class Iteration(NamedTuple):
@@ -106,7 +100,7 @@ class InteriorMethod:
         self.row_sizes = np.ones(start.c.size)
         """By these the violations of different rows are compared."""
         self._least_restored, self._rank = math.inf, (math.inf, math.inf)
-        self.solution = self._unproven(start)
+        self.solution = unproven(start)
         self._trial_points: deque[Vector] = deque(maxlen=KINK_PERIOD)
         self._without_kinks = settings.without_kinks
         self._smooth_form: SmoothForm | None = None
@@ -120,12 +114,17 @@ class InteriorMethod:
         if (sample := self._with_sizes()) is None:
             return NOT_FINITE
         self._start, start = sample, Start(sample)
+        other_problems = {JAMMED: self._restore_feasibility, KINKED: self._remove_kinks}
         for _ in range(MOST_RUNS):
             end = yield from self._run_from(start)
-            outcome = restart_after(end) or (yield from self._conclude(end))
-            if isinstance(outcome, Status):
-                return outcome
-            start = outcome
+            sequel = sequel_to(end)
+            if sequel is None and end.status in other_problems:
+                sequel = yield from other_problems[end.status](end)
+            if not isinstance(sequel, Start):
+                status, solution = sequel or Finish(end.status)
+                self.solution = solution or self.solution
+                return status
+            start = sequel
         return STALLED
 
     def _run_from(self, start: Start) -> Iterations[End]:
@@ -137,23 +136,20 @@ class InteriorMethod:
         if not inside.is_regular():
             return End(start, JAMMED, sample)
         status, optimality = yield from self._run(BarrierProblem(inside, self.sizes, start.is_stabilized))
-        may_rescale = self._settings.sizes is None
-        return End(start, status, optimality.newton.system.point.sample, optimality, may_rescale)
+        sample, settings = optimality.newton.system.point.sample, self._settings
+        return End(start, status, sample, optimality, settings.sizes is None, settings.search_the_surface)
 
-    def _conclude(self, end: End) -> Iterations[Status | Start]:
-        """The final status, unless solving another problem gives a point from which to go on."""
-        if end.optimality and end.status.code == Code.CONVERGED:
-            self.solution = land(end.optimality)
-            return WITHOUT_MULTIPLIERS if rows_without_multipliers(end.optimality).any() else end.status
-        if end.status is KINKED:
-            if (yield from self._solve_smooth_form(end.sample)):
-                return ON_A_KINK if self.solution.is_on_a_kink else CONVERGED
-            return end.again()
-        if end.status is not JAMMED:
-            return end.status
+    def _restore_feasibility(self, end: End) -> Iterations[Start | Finish]:
         status, sample = yield from self._restore(end.sample)
         # Stabilizing may be what has kept the steps from the constraints.
-        return replace(end.again(), sample=sample, is_stabilized=False) if status is RESTORED else status
+        return (
+            replace(end.again(), sample=sample, is_stabilized=False) if status is RESTORED else Finish(status)
+        )
+
+    def _remove_kinks(self, end: End) -> Iterations[Start | Finish]:
+        if (solution := (yield from self._solve_smooth_form(end.sample))) is None:
+            return end.again()
+        return Finish(ON_A_KINK if solution.is_on_a_kink else CONVERGED, solution)
 
     def _with_sizes(self) -> Sample | None:
         """Find the scales, and return a start with derivatives. If it is infeasible, f may be undefined."""
@@ -203,10 +199,7 @@ class InteriorMethod:
     ) -> Iterations[tuple[Status, Optimality]]:
         """One run of the loop, with the parts of the interior method."""
         tolerances = Tolerances() if is_restored else self._settings.tolerances
-        verdict, before = (
-            Verdict(tolerances, problem.start if is_restored else self._start),
-            max(self._nit, 0),
-        )
+        verdict, before = Verdict(tolerances), max(self._nit, 0)
 
         def stop(state: State) -> Status | Jump | None:
             outcome = RESTORED if is_restored and is_restored(_sample_at(state.point)) else verdict(state)
@@ -235,13 +228,13 @@ class InteriorMethod:
             self._smooth_form = self._without_kinks(self._trial_points)
         return self._smooth_form is not None
 
-    def _solve_smooth_form(self, sample: Sample) -> Iterations[bool]:
-        """Run the whole method on that form, once, and say if its solution is one of the problem itself."""
+    def _solve_smooth_form(self, sample: Sample) -> Iterations[Solution | None]:
+        """Run the whole method on that form, once. None unless that solves the problem itself."""
         program, self._smooth_form, self._without_kinks = self._smooth_form, None, None
         assert program is not None
         start, sizes = program.start(sample.x, self.sizes)
         if not start.is_regular():
-            return False
+            return None
         before = self._nit
         settings = replace(
             self._settings,
@@ -250,6 +243,7 @@ class InteriorMethod:
             tries_other_starts=False,
             looks_for_offsets=False,
             without_kinks=None,
+            search_the_surface=None,
         )
         method = InteriorMethod(program, start, settings)
         iterations = method.iterations()
@@ -264,9 +258,7 @@ class InteriorMethod:
                 self._nit = before + iteration.nit
                 yield Iteration(iteration.sample.of_user, iteration.state, self._nit)
         rtol = settings.tolerances.rtol
-        solution = of_original(program, method.solution, self.sizes, rtol) if is_solved else None
-        self.solution = solution or self.solution
-        return solution is not None
+        return of_original(program, method.solution, self.sizes, rtol) if is_solved else None
 
     def _restore(self, sample: Sample) -> Iterations[tuple[Status, Sample]]:
         """Lower the violation alone. If that ends in a local minimum above 0, try from elsewhere."""
@@ -290,7 +282,7 @@ class InteriorMethod:
             least = min(least, end, key=program.violation)
         if program.violation(least) == 0:
             return NOT_FINITE, least
-        self.solution, self.row_sizes = self._unproven(least), program.row_sizes
+        self.solution, self.row_sizes = unproven(least), program.row_sizes
         return INFEASIBLE, least
 
     def _lower_violation(self, program: LeastViolation, start: Sample) -> Iterations[tuple[Status, Sample]]:
@@ -313,13 +305,7 @@ class InteriorMethod:
             is_good = is_feasible(sample, self.sizes, NEARLY_FEASIBLE)
             rank = 0.0 if is_good else float(np.linalg.norm(sample.violations / self.row_sizes)), sample.f
             if rank <= self._rank:
-                self._rank, self.solution = rank, self._unproven(sample, y)
-
-    def _unproven(self, sample: Sample, y: Vector | None = None) -> Solution:
-        """A point that is not known to be a minimizer, so that only what it lies on counts as active."""
-        active = (sample.c <= 0) | (np.arange(sample.c.size) < self._program.equalities)
-        sides = self._program.box.sides(sample.x).astype(float)
-        return Solution(sample, np.zeros(sample.c.size) if y is None else y, active, sides, sample)
+                self._rank, self.solution = rank, unproven(sample, y)
 
 
 def _sample_at(point: Point) -> Sample:

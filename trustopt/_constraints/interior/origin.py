@@ -34,6 +34,9 @@ def is_least_at_zero(optimality: Optimality) -> bool:
         if (zero.violations > ROUNDING * zero.abs_A @ np.abs(x)).any():
             return False
         y = _multipliers(zero, system.point.y[: system.problem.rows], has_shrunk)
+        # Differences on a scale over which f more than doubles would lose a slope that matters.
+        if np.any(program.gradient_error(end, y)) and 0 < abs(zero.f) < end.f - zero.f:
+            return False
         return _is_stationary(zero, y, has_shrunk) and not _curves_down(zero, y, end.x - x)
     except (ArithmeticError, ValueError):  # A function may be undefined at 0.
         return False

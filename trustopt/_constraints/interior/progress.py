@@ -16,6 +16,8 @@ PATIENCE = 30
 """The iterations within which the violation or the gap must halve, or else f must fall."""
 NOTABLE_DECREASE = 1e-4
 """As a share of the gap."""
+CREEPING = 1e-9
+"""In the variables' sizes. Newton's steps that stay so short would take for ever to get anywhere."""
 
 
 class Progress:
@@ -63,6 +65,7 @@ class Progress:
             self._violation, self._f = violation, math.inf  # The lower f of a worse point does not count.
         if optimality.gap < self._gap / 2:
             self._gap = optimality.gap
-        if sample.f < self._f - optimality.noise - NOTABLE_DECREASE * optimality.gap:
+        is_lower = sample.f < self._f - optimality.noise - NOTABLE_DECREASE * optimality.gap
+        if is_lower and optimality.distance > CREEPING:
             self._f = sample.f
         return before != (self._violation, self._gap, self._f)

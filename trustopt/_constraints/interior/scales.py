@@ -10,7 +10,7 @@ from scipy import sparse
 
 from trustopt._constraints.program import Sample
 from trustopt._core import Matrix, Vector
-from trustopt._core.box import Box
+from trustopt._core.box import Box, Mask
 
 AS_GOOD_AS_ZERO = 1e-12
 """A start this far below the largest one, like sin(π), is a 0 with a rounding error."""
@@ -23,7 +23,7 @@ OUTLIER = 1e8
 last pass, by when the variable's other rows may have implied a smaller one."""
 SHRUNK, SHRUNK_IN_F = 1e-4, 1e-8
 """A size of f that has shrunk by the second factor leaves f only half of its digits."""
-TEST_MOVE = 0.03
+TEST_MOVE, MOST_CUTS = 0.03, 20
 PASSES = 3
 """Each lets the variables with a size pass one on to those that share a row with them."""
 
@@ -52,8 +52,35 @@ def sizes_from_derivatives(x0: Vector, sample: Sample, W: Matrix) -> Vector:
         sizes = np.maximum(sizes, implied)
         if sizes.all():
             break
+    # f may suggest a tiny size for a variable at 0 that a violated row needs far away.
+    is_out_of_reach = sample.violations > WIDEST_DISAGREEMENT * (sample.abs_A @ sizes)
+    if is_out_of_reach.any():
+        rates = _largest(sample.abs_A, _ratio(1.0, sample.violations * is_out_of_reach), axis=0)
+        sizes = np.maximum(sizes, is_zero * _ratio(1.0, rates))
     plausible = max(np.abs(x0).max(), 1.0)
-    return _borne_out(_within_width(np.where(sizes > 0, sizes, 1.0), box), plausible, sample)
+    is_guess = sizes == 0
+    sizes = _borne_out(_within_width(np.where(is_guess, 1.0, sizes), box), plausible, sample)
+    return _with_better_guesses(sizes, is_guess, sample)
+
+
+def _with_better_guesses(sizes: Vector, is_guess: Mask, sample: Sample) -> Vector:
+    """Cut back the size 1 of variables that are 0 and have no slope, if f would dwarf its terms over it."""
+    terms = abs(sample.f) + np.abs(sample.g) @ sizes
+    for _ in range(MOST_CUTS if is_guess.any() and terms > 0 else 0):
+        try:
+            rise = sample.program.at(sample.x + _test_move(sample, sizes * is_guess)).f - sample.f
+        except (ArithmeticError, ValueError):
+            break
+        if not abs(rise) > terms:
+            break
+        sizes = np.where(is_guess, TEST_MOVE * sizes, sizes)
+    return sizes
+
+
+def _test_move(sample: Sample, sizes: Vector) -> Vector:
+    box = sample.program.box
+    inward = np.where(box.upper - sample.x >= sample.x - box.lower, 1.0, -1.0)
+    return box.project(sample.x + TEST_MOVE * inward * sizes) - sample.x
 
 
 def _borne_out(sizes: Vector, plausible: float, sample: Sample) -> Vector:
@@ -63,8 +90,7 @@ def _borne_out(sizes: Vector, plausible: float, sample: Sample) -> Vector:
     """
     box, values = sample.program.box, np.append(sample.c, sample.f)
     while (is_large := sizes > plausible).any():
-        inward = np.where(box.upper - sample.x >= sample.x - box.lower, 1.0, -1.0)
-        move = box.project(sample.x + TEST_MOVE * inward * sizes * is_large) - sample.x
+        move = _test_move(sample, sizes * is_large)
         linear = values + np.append(sample.A @ move, sample.g @ move)
         terms = np.abs(values) + np.append(sample.abs_A @ sizes, np.abs(sample.g) @ sizes)
         with suppress(ArithmeticError, ValueError):

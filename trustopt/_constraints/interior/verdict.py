@@ -45,7 +45,8 @@ CANCELLING, CANCELLING_IF_OVERDUE = 1e6, 1e3
 NEAR_THE_SURFACE = 1e-3
 LEAST_GAIN = 1e3 * EPS
 """What a probe must gain, as a share of the range of f."""
-FADED = 1e-5
+NEAR_UNDERFLOW = 1e-280
+"""Far out on a tail, f changes by less than this. Newton's equations would soon overflow."""
 GROWN, FARTHEST = 10.0, 1e30
 """Multiples of a variable's typical size. The second is past any real problem, and short of overflow."""
 
@@ -61,9 +62,7 @@ class Tolerances:
 class Verdict:
     """The test for one run of the loop."""
 
-    def __init__(self, tolerances: Tolerances, start: Sample) -> None:
-        """`start` is the first sample of the first run on this problem."""
-        self._start = start
+    def __init__(self, tolerances: Tolerances) -> None:
         self._tolerances, self._progress = tolerances, Progress()
         self._probed_at = math.inf
         self._is_least_at_zero: bool | None = None
@@ -86,8 +85,8 @@ class Verdict:
             self._progress, self._probed_at = Progress(), math.inf
             return jump
         if is_solved:
-            return PLATEAU if _is_running_off(optimality, self._start) else CONVERGED
-        if progress.has_stalled or progress.is_lost:
+            return PLATEAU if _is_running_off(optimality) else CONVERGED
+        if progress.has_stalled or progress.is_lost or newton.system.f_size < NEAR_UNDERFLOW:
             return STALLED if optimality.is_feasible else JAMMED
         return JAMMED if progress.is_jammed and not optimality.is_feasible else None
 
@@ -136,6 +135,8 @@ class Verdict:
 
     def _way_off_a_saddle(self, optimality: Optimality, is_solved: bool) -> Jump | None:
         newton = optimality.newton
+        if self._progress.is_overdue:
+            self._probed_at = math.inf
         is_suspect = newton.shift and optimality.distance < min(NEAR_A_SADDLE, self._probed_at / 100)
         if not (is_solved or is_suspect):
             return None
@@ -149,16 +150,13 @@ def _is_near_the_end(optimality: Optimality) -> bool:
     return optimality.distance < NEAR or optimality.gap < NEAR_IN_F * size
 
 
-def _is_running_off(optimality: Optimality, start: Sample) -> bool:
+def _is_running_off(optimality: Optimality) -> bool:
     """Whether some variable has grown far beyond its start, and would go on although f no longer changes."""
     system = optimality.newton.system
     sample, step = system.point.sample, optimality.newton.to_solution.x
     growth = np.abs(sample.x) / system.problem.sizes
     goes_on = (growth > GROWN) & (step / sample.x > SINGULAR_DISTANCE) & (sample.g * step < 0)
-    # Differences lose so faint a slope. What shows then is that a variable which mattered no longer does.
-    effects = np.abs(sample.g * sample.x) + np.abs(system.W.diagonal()) * sample.x**2
-    has_faded = (start.g * sample.x < 0) & (effects < FADED * min(abs(sample.f), start.f - sample.f))
-    return bool((goes_on | (has_faded & (growth > GROWN**3))).any())
+    return bool(goes_on.any())
 
 
 def _unbounded(sample: Sample) -> Status:

@@ -77,6 +77,15 @@ class UserProgram:
         """The relative error of the last Hessian, but for any estimates in it."""
         return max(self._hessian.error, self.f.precision)
 
+    @property
+    def known(self) -> Known:
+        """The highest derivative that all the functions give."""
+        return min(source.known for source in (self.f, *self.constraints))
+
+    def rows_at(self, x: Vector) -> Vector:
+        """c, with no call of f."""
+        return self.rows.of_values(np.concatenate([source.at(x).values for source in self.constraints]))
+
     def at(self, x: Vector) -> UserSample:
         for known in self._last, self._current:
             if known is not None and identical(x, known.x):
