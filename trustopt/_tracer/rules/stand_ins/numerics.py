@@ -63,6 +63,8 @@ STAND_INS.update(
 STAND_INS[np.nansum] = lambda a, axis=None, keepdims=False: np.sum(a, axis, where=~np.isnan(a))
 STAND_INS[np.nanmean] = lambda a, axis=None, keepdims=False: _mean(a, axis, where=~np.isnan(a))
 STAND_INS[np.nanprod] = lambda a, axis=None, keepdims=False: np.prod(a, axis, where=~np.isnan(a))
+STAND_INS[np.nancumsum] = lambda a, axis=None: np.cumsum(_masked(a, ~np.isnan(a), 0.0), axis)
+STAND_INS[np.nancumprod] = lambda a, axis=None: np.cumprod(_masked(a, ~np.isnan(a), 1.0), axis)
 STAND_INS[np.nanmax] = lambda a, axis=None, keepdims=False: np.max(_masked(a, ~np.isnan(a), -np.inf), axis)
 STAND_INS[np.nanmin] = lambda a, axis=None, keepdims=False: np.min(_masked(a, ~np.isnan(a), np.inf), axis)
 STAND_INS[np.nanstd] = lambda a, axis=None, ddof=0, keepdims=False: np.sqrt(np.nanvar(a, axis, ddof=ddof))
