@@ -24,6 +24,9 @@ TEST_MOVE = 0.02
 """The step of the test, as a fraction of the same scale."""
 TOLERANCE = 5e-3
 """The test passes if the long difference is this near to what the Jacobian predicts."""
+SHARE_AT_KINKS, GAP_AT_KINKS = 0.1, 0.2
+"""It also passes if the rows that disagree carry at most that share of ‖Jv‖², and their gaps are at most that
+fraction of ‖Jv‖. Even if those rows of J were wrong, the errors would change by less than 10%."""
 LEAST_SINGULAR_VALUE = 1e-3
 """The test weights no direction more than one with this singular value, or curvature would swamp it."""
 MOST_HALVINGS = 8
@@ -102,7 +105,11 @@ class LongDifferences:
         def agrees(measured: Vector) -> bool:
             return bool(np.linalg.norm(measured - predicted) <= TOLERANCE * np.linalg.norm(predicted))
 
-        return agrees(longer := difference(1.0)) or agrees(_extrapolated(longer, difference(0.5)))
+        if agrees(longer := difference(1.0)):
+            return True
+        shorter = difference(0.5)
+        extrapolated = _extrapolated(longer, shorter)
+        return agrees(extrapolated) or _differ_only_at_kinks(predicted, shorter, extrapolated)
 
     def _direction(self, moving: Mask) -> Vector:
         """A mixture in which each singular vector of a small J counts equally, as it does in the errors."""
@@ -125,6 +132,17 @@ class LongDifferences:
         if not is_wrong.any():
             return None
         return Remeasured(_columns_where(is_wrong, best, self._J), _columns_where(is_wrong, check, self._J))
+
+
+def _differ_only_at_kinks(predicted: Vector, *measured: Vector) -> bool:
+    """Whether the measured slopes are as predicted in all but a few rows, and not far off in those.
+
+    A long step carries a few points over a kink of the model. A solver's error would spoil most rows.
+    """
+    gaps, length = np.min(np.abs(np.array(measured) - predicted), axis=0), np.linalg.norm(predicted)
+    is_off = gaps > TOLERANCE * length / np.sqrt(predicted.size)
+    are_few = np.sum(predicted[is_off] ** 2) <= SHARE_AT_KINKS * length**2
+    return bool(are_few and np.linalg.norm(gaps) <= GAP_AT_KINKS * length)
 
 
 def _ridders(difference: Callable[[float], Matrix], wanted: Mask) -> tuple[Matrix, Matrix, Vector]:
