@@ -105,10 +105,16 @@ def with_points(outcome: Outcome, run: Run | ConstrainedRun) -> Outcome:
 
 def with_dense_jacobian(outcome: Outcome, fit: FitProblem) -> Outcome:
     """Make `jac` dense, as SciPy's is, unless the user asked for a sparse one or it is very large."""
-    J, asked_for_sparse = outcome.fields["jac"], callable(fit.jac) or fit.keywords.jac_sparsity is not None
-    if not sparse.issparse(J) or asked_for_sparse or np.prod(J.shape) > DENSE_LIMIT**2:
+    J = outcome.fields["jac"]
+    if callable(fit.jac):
         return outcome
-    return replace(outcome, fields={**outcome.fields, "jac": J.toarray()})
+    if fit.keywords.jac_sparsity is not None:
+        J = sparse.csr_array(J) if isinstance(J, np.ndarray) else J
+    elif sparse.issparse(J) and np.prod(J.shape) <= DENSE_LIMIT**2:
+        J = J.toarray()
+    else:
+        return outcome
+    return replace(outcome, fields={**outcome.fields, "jac": J})
 
 
 def with_cost_as_fun(callback: Callback | None) -> Callback | None:

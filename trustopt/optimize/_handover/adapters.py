@@ -15,7 +15,13 @@ from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
 from trustopt._objectives.scalar import ScalarObjective, ScalarPoint
 from trustopt._solve.adapter import Adapter
 from trustopt._solve.arguments import UserCallable
-from trustopt.optimize._handover.secants import SCIPY_STEP, secant_jacobian, secants
+from trustopt.optimize._handover.secants import (
+    SCIPY_STEP,
+    moved_inside,
+    scipys_steps,
+    secant_jacobian,
+    secants,
+)
 
 STEEP = 1e-5
 """No smooth f rises by this fraction of itself over the step of one of SciPy's differences."""
@@ -117,7 +123,7 @@ class _Tangent(NamedTuple):
 
 
 class ConstraintAdapter(ResidualAdapter):
-    """A constraint and its dense Jacobian. Most constraints are linear, and then the Jacobian is reused."""
+    """A constraint and its Jacobian. Most constraints are linear, and then the Jacobian is reused."""
 
     def __init__(self, objective: ResidualObjective, x0: Vector) -> None:
         super().__init__(objective, x0)
@@ -144,7 +150,7 @@ class ConstraintAdapter(ResidualAdapter):
 
     @np.errstate(all="ignore")
     def jac(self, x: Vector, *args: object) -> Vector:
-        """The Jacobian. A row of zeros, as of x² + y² at the origin, would stop SciPy, so it gets secants."""
+        """The dense Jacobian. A row of zeros, as of x² + y² at 0, would stop SciPy, so it gets secants."""
         point, tangent = self.at(x), self._tangent
         if tangent and self._has_repeated and self.is_linear and tangent.predicts(point.x, point.r):
             return tangent.J.copy()
@@ -155,5 +161,11 @@ class ConstraintAdapter(ResidualAdapter):
         self._tangent = _Tangent(point.x, point.r, J.copy())
         return J
 
+    @np.errstate(all="ignore")
     def sparse_jac(self, x: Vector) -> Matrix:
-        return sparse.csr_array(self.jac(x))
+        """The Jacobian, which is never made dense. A row of zeros gets its slopes at a point beside x."""
+        J = sparse.csr_array(super().jac(x))
+        if not (is_flat := abs(J).sum(axis=1) == 0).any():
+            return J
+        beside = sparse.csr_array(super().jac(moved_inside(self.objective.domain, x, scipys_steps(x))))
+        return J + sparse.diags_array(is_flat.astype(float)) @ beside

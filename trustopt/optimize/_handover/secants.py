@@ -8,10 +8,20 @@ from collections.abc import Iterable
 import numpy as np
 
 from trustopt._core import Vector
+from trustopt._core.box import Box
 from trustopt._objectives.objective import Objective
 
 SCIPY_STEP = 1.5e-8
 """SciPy's own step for a difference, as a fraction of a variable's size."""
+
+
+def scipys_steps(x: Vector) -> Vector:
+    return SCIPY_STEP * np.maximum(np.abs(x), 1.0)
+
+
+def moved_inside(domain: Box, x: Vector, steps: Vector) -> Vector:
+    """x after each variable has stepped towards its farther bound, so that it stays in the domain."""
+    return domain.project(x + np.where(domain.upper - x < x - domain.lower, -steps, steps))
 
 
 def secants(
@@ -19,11 +29,11 @@ def secants(
 ) -> Vector:
     """One-sided differences of the objective's values, in a column for each of the `variables`.
 
-    Each steps towards the farther bound, so that it stays in the domain. A fixed variable gets 0.
+    A fixed variable gets 0.
     """
     domain, columns = objective.domain, []
     x = domain.project(x)
-    moved = domain.project(x + np.where(domain.upper - x < x - domain.lower, -steps, steps))
+    moved = moved_inside(domain, x, steps)
     for index in variables:
         point, step = x.copy(), moved[index] - x[index]
         point[index] = moved[index]
@@ -33,4 +43,4 @@ def secants(
 
 def secant_jacobian(objective: Objective, x: Vector, value: Vector) -> Vector:
     """The whole Jacobian, with SciPy's steps."""
-    return secants(objective, x, value, SCIPY_STEP * np.maximum(np.abs(x), 1.0), range(x.size))
+    return secants(objective, x, value, scipys_steps(x), range(x.size))
