@@ -10,6 +10,7 @@ from trustopt._objectives.objective import Objective
 from trustopt._objectives.rounding import squared_rounding
 from trustopt.stopping.curvature_check import CurvatureCheck
 from trustopt.stopping.findings import LostInRounding, Restart
+from trustopt.stopping.progress import NEARLY_ZERO
 
 EXACT_FIT = 1e-13
 """An f below this fraction of its values at the start and at 0 is as good as 0."""
@@ -38,3 +39,10 @@ def way_out_of_the_rounding(
     if zero.f > 0 and has_outdated_sizes(check):
         return Restart(Jump(np.zeros(point.x.size), 0.0), check.sizes)
     return LostInRounding() if is_lost else None
+
+
+def way_out_of_the_creeping(check: CurvatureCheck) -> Restart | None:
+    """For a run that creeps where f is nearly 0: a restart, if only a poor start makes f seem so small."""
+    point, zeros = check.point, np.zeros(check.point.x.size)
+    is_substantial = abs(point.f) > NEARLY_ZERO * abs(Objective.of(point).try_at(zeros).f) > 0
+    return Restart(Jump(zeros, 0.0), check.sizes) if is_substantial else None

@@ -85,7 +85,9 @@ def is_within_noise(check: CurvatureCheck, newton: NewtonStep, progress: Progres
     most_rounding = noise_at_most(point, term_size(point.x, point.H))
     if not check.largest_curvature < OVERFLOWING_CURVATURE:
         return False
-    if Objective.of(point).by_differences and progress.tiny_step_error > most_rounding:
+    if Objective.of(point).by_differences and progress.tiny_step_error > max(
+        most_rounding, squared_rounding(check.largest_curvature)
+    ):
         return False
     if progress.creep > max(noise_at_least(point, check.largest_curvature), NEGLIGIBLE_GAIN * total_decrease):
         return False  # f still decreases. On the wall of a curved valley, Newton's step cannot say how far.
