@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from trustopt._core import SMALL, DenseMatrix, Hessian, Step, Vector, to_dense, zero_if_not_finite
+from trustopt._core import SMALL, DenseMatrix, Hessian, Step, Vector, largest, to_dense, zero_if_not_finite
 from trustopt._core.state import Point
 from trustopt._objectives.objective import Calls, Complaint, Objective
 from trustopt._objectives.scalar import ScalarPoint
@@ -27,6 +27,11 @@ fraction of the decrease, it is far from done."""
 SLOW_RUN = 120
 """A limited-memory run with this many points is ill-conditioned, whatever its decrease says."""
 
+SHORT_MOVE, ERRATIC_CHANGE = 0.01, 0.7
+"""Over the first fraction of the sizes, a smooth f's curvature seldom changes by the second fraction. Even
+that of x⁴ or exp(x) changes by less over one of Newton's steps."""
+ERRATIC_CHANGES = 3
+"""The noise is measured after this many such changes, and again at each power of this number."""
 LEAST_EIGENVALUE = 1e-14
 """With a unit diagonal, a smaller eigenvalue is rounding, and would leave the BFGS matrix singular."""
 
@@ -82,6 +87,7 @@ class MeasuredBFGS:
         self._last: Point | None = None
         self._measured: Point | None = None
         self._points = self._points_when_measured = 0
+        self._erratic_changes, self._enough_erratic_changes = 0, ERRATIC_CHANGES
         self._next_matrix: Callable[[], DenseMatrix] | None = None
         """Makes the matrix from which updates go on. A run often ends, or measures again, before that."""
 
@@ -127,8 +133,22 @@ class MeasuredBFGS:
         H = to_dense(point.H.assemble())
         self._next_matrix = partial(_made_definite, H, point.g, objective.sizes.typical)
         objective.improve(point, Complaint.ILL_CONDITIONED)
+        self._erratic_changes += bool(self._measured and _is_erratic(self._measured, point))
+        if self._erratic_changes == self._enough_erratic_changes:
+            self._enough_erratic_changes *= ERRATIC_CHANGES
+            objective.improve(point, Complaint.NOISE_SUSPECTED)
         self._measured, self._points_when_measured = point, self._points
         return point.H
+
+
+def _is_erratic(before: Point, after: Point) -> bool:
+    """Whether second differences of f have changed far more than the move explains, as those of noise do."""
+    objective = Objective.of(after)
+    scales = objective.sizes.at(after.x) * objective.sizes.narrowing
+    if not objective.by_differences or largest((after.x - before.x) / scales) > SHORT_MOVE:
+        return False
+    old, new = (point.H.matrix().diagonal() * scales**2 for point in (before, after))
+    return largest(new - old) > ERRATIC_CHANGE * max(largest(old), largest(new))
 
 
 def _made_definite(H: DenseMatrix, g: Vector, sizes: Vector) -> DenseMatrix:

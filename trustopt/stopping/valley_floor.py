@@ -2,15 +2,22 @@
 
 from collections.abc import Iterator
 
-from trustopt._objectives.differences.valley import gradients_settle_it
+from trustopt._objectives.differences.valley import (
+    gradients_settle_it,
+    is_a_noisy_black_box,
+    measure_the_valley,
+)
+from trustopt._objectives.objective import Complaint
 from trustopt.stopping.cancellation import has_outdated_sizes, way_out_of_the_rounding
 from trustopt.stopping.candidate import Candidate
+from trustopt.stopping.dense_check import DenseCheck
 from trustopt.stopping.findings import Finding
 
 
 def along_the_valley_floor(c: Candidate) -> Iterator[Finding]:
     """Takes steps that are more exact than H allows: from a fit's Jacobian, and from values of f."""
     if c.check.is_definite:
+        yield _beyond_the_noise(c)
         return
     if (step := c.objective.gauss_newton_step(c.point)) is not None:
         yield c.line.step(step)
@@ -24,3 +31,16 @@ def along_the_valley_floor(c: Candidate) -> Iterator[Finding]:
     is_lost = bool(valley and valley.is_lost_in_rounding)
     if is_lost or has_outdated_sizes(c.check):
         yield way_out_of_the_rounding(c.check, c.progress.f0, is_lost)
+
+
+def _beyond_the_noise(c: Candidate) -> Finding:
+    """Measures f again with long steps, if H may seem definite only through noise in its differences."""
+    if not (isinstance(c.check, DenseCheck) and is_a_noisy_black_box(c.point)):
+        return None
+    free = ~c.objective.pressing(c.point)
+    valley = measure_the_valley(c.point, free) if free.any() else None
+    if not (valley and valley.decrease and (jump := c.line.promised_step(valley.step, valley.decrease))):
+        return None
+    # The gradient has missed this step, and would lead the run back here.
+    c.objective.improve(c.point, Complaint.GRADIENT_INACCURATE)
+    return jump

@@ -17,6 +17,7 @@ from trustopt._objectives.differences.pace import Pace
 from trustopt._objectives.differences.stencils import Neighbourhood, Stencil, norms
 from trustopt._objectives.jacobians import conditioning
 from trustopt._objectives.objective import Objective
+from trustopt._objectives.rounding import CLEAR
 from trustopt._objectives.sizes import LEAST_SCALE
 from trustopt._objectives.sources.source import Accuracy
 
@@ -193,6 +194,11 @@ class Differences:
         self._start()
         return True
 
+    def finds_more_noise(self, x: Vector, value: float | Vector) -> bool:
+        """Measure any noise again, here. True if there is much more than was assumed."""
+        objective, size = self._objective, float(np.linalg.norm(value))
+        return objective.noise.measure_again(x, size, objective.sizes.typical, objective.precision)
+
     def align_with_hessian(self, x: Vector, H: DenseMatrix) -> bool:
         """Take later differences along the eigenvectors of an ill-conditioned H. True the first time."""
         if not self._may_rotate(x) or self._extrapolation or not is_finite(H):
@@ -284,7 +290,7 @@ class Differences:
 
         # For a variable that starts at 0, the step that was found is the first sign of its size.
         if np.count_nonzero(has_no_size):
-            has_no_size[variables] &= stencil.first_rise.any(axis=1)
+            has_no_size[variables] &= norms(stencil.first_rise) > CLEAR * intervals.noise(site)
             has_no_size &= intervals.longest_sound > 0
         if np.count_nonzero(has_no_size):
             implied = intervals.longest_sound / objective.precision ** (1 / 3)

@@ -28,8 +28,15 @@ SURPRISE = 3
 """A measurement replaces the assumed noise only if it is this many times larger."""
 SLIGHT = 0.01
 """A scatter below this fraction of the change along the longest line is no feature of the model."""
+MOST_UNEVEN = 300
+"""No third difference of noise is this many times their median."""
+LARGE_FEATURE = 0.2
+"""A third difference above this fraction of the change along the longest line is the shape of f."""
 FAR_SMALLER = 10
 """Once the sizes have shrunk by this factor, a line of the same spacing may show something else."""
+FEWEST_ROUNDINGS, FEWEST_STAIRS, WHOLE_NUMBER = 1e3, 3, 1e-3
+"""A staircase has a unit of this many roundings of a double, and this many rises that are whole multiples of
+the unit, to within this tolerance."""
 
 FLOOR_SPACING = SPACINGS[1]
 """The first spacing at which to look for noise that stays when the values vanish."""
@@ -62,8 +69,35 @@ def _deviations(values: DenseMatrix) -> Vector:
     median_size = np.sort(np.abs(third), axis=0)[len(third) // 2]
     # A narrow peak under one or two of the points leaves most neighbours equal. Noise does not.
     is_widespread = np.sort(np.abs(np.diff(values, axis=0)), axis=0)[POINTS // 2] > SLIGHT**2 * median_size
-    is_noise = (sign_changes >= 3) & is_widespread & np.isfinite(third).all(axis=0)
-    return np.where(is_noise, DEVIATIONS_PER_MEDIAN * median_size, 0.0)
+    # Nor does it die away along the line, as the flank of a peak does.
+    is_even = np.abs(third).max(axis=0) < MOST_UNEVEN * median_size
+    is_noise = (sign_changes >= 3) & is_widespread & is_even
+    deviations = np.where(is_noise, DEVIATIONS_PER_MEDIAN * median_size, 0.0)
+    if deviations.size > 1:  # Among many rounded residuals, enough look like noise.
+        return deviations
+    return np.maximum(deviations, _last_digit(values[:, 0]) / math.sqrt(12))  # That of a uniform error.
+
+
+def _last_digit(values: Vector) -> float:
+    """The unit of the last digit, if the values are rounded to a few. Otherwise 0.
+
+    Such values form a staircase, whose third differences may vanish or repeat, and so not look like noise.
+    But the least gap between its higher differences is a unit of which all its rises are whole multiples.
+    """
+    higher = np.abs(np.concatenate([np.diff(values, order) for order in (2, 3, 4)]))
+    gaps = np.diff(np.sort(higher), prepend=0.0)
+    unit = float(gaps.min(where=gaps > FEWEST_ROUNDINGS * EPS * np.abs(values).max(), initial=np.inf))
+    rises = np.diff(values) / unit
+    is_staircase = (np.abs(rises - np.round(rises)) < WHOLE_NUMBER).all()
+    return unit if is_staircase and np.count_nonzero(np.round(rises)) >= FEWEST_STAIRS else 0.0
+
+
+def _has_a_large_feature(values: Vector) -> bool:
+    """Whether a line departs from a parabola by much of its whole change, and is no staircase.
+
+    Noise of that size would have shown on a shorter line, or would leave nothing to minimize.
+    """
+    return bool(np.abs(np.diff(values, 3)).max() > LARGE_FEATURE * np.ptp(values) and not _last_digit(values))
 
 
 def _direction(x: Vector, moves: Vector, domain: Box) -> Vector:
@@ -129,16 +163,19 @@ class Noise:
         shrinkage = min(1.0, size / self._size) if self._size else 1.0
         return max(self._level * shrinkage, self.floor)
 
-    def measure(self, x: Vector, size: float, sizes: Vector, precision: float) -> bool:
+    def measure(
+        self, x: Vector, size: float, sizes: Vector, precision: float, lines: int = len(SPACINGS)
+    ) -> bool:
         """Look for noise well above what was assumed, at ever wider spacings, and say if there is any.
 
-        `size` is the norm of the values at x, and `sizes` are those of the variables.
+        `size` is the norm of the values at x, and `sizes` are those of the variables. Only the first
+        `lines` spacings are tried.
         """
         assumed = max(self.level(size), 3 * precision * size)
         whole_sizes, sizes, first = sizes, sizes * self.narrowing, 0
-        if self._search and (np.abs(x - self._search.x) <= SPACINGS[-1] * sizes).all():
+        if self._search and self._was_sought_near(x, whole_sizes):
             first = self._search.next_spacing
-        for k in range(first, len(SPACINGS)):
+        for k in range(first, lines):
             self._search = _Search(x, k + 1)
             deviations = self._deviations_at(x, size, sizes, SPACINGS[k])
             level = float(np.linalg.norm(deviations))
@@ -147,8 +184,23 @@ class Noise:
                 self._search = _Search(x, k)
                 self._found_with = (SPACINGS[k], sizes) if k else None
                 return True
-        has_tried_residuals = first < len(SPACINGS) and deviations.size > 1
+        has_tried_residuals = first < lines and deviations.size > 1
         return has_tried_residuals and self._finds_noise_behind_narrowing(x, size, whole_sizes, assumed)
+
+    def measure_again(self, x: Vector, size: float, sizes: Vector, precision: float) -> bool:
+        """The same for noise that is only a guess: if it was measured far from x, or follows from the type.
+
+        No trouble points to more noise, so the longest line is taken only if it has shown some before.
+        """
+        if not (self._level or precision > EPS) or self._was_sought_near(x, sizes):
+            return False
+        was_on_the_longest = bool(self._found_with and self._found_with[0] == SPACINGS[-1])
+        return self.measure(x, size, sizes, precision, len(SPACINGS) - (not was_on_the_longest))
+
+    def _was_sought_near(self, x: Vector, sizes: Vector) -> bool:
+        """Whether the last line began within its widest spacing of x."""
+        reach = SPACINGS[-1] * sizes * self.narrowing
+        return bool(self._search and (np.abs(x - self._search.x) <= reach).all())
 
     def is_refuted(self, x: Vector, sizes: Vector) -> bool:
         """Whether the values are smooth at x, though a line for far larger sizes showed noise.
@@ -194,6 +246,8 @@ class Noise:
         if spacing > SPACINGS[0]:  # The shortest line has already shown what rounding does at x.
             # Values that change far less than the shorter line promised have run through a peak or a period.
             is_shape_of_f = np.linalg.norm(ranges) < slope_before * POINTS * spacing / 3
+            if spacing == SPACINGS[-1] and deviations.size == 1:
+                is_shape_of_f |= _has_a_large_feature(values[:, 0])
             return np.where(is_rounding | is_shape_of_f, 0.0, deviations)
         if deviations.size == 1 and deviations[0] and is_rounding[0] and ranges[0] > size:
             # Even this line has climbed far above f(x). On a parabola, these moves only double f.

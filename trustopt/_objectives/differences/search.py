@@ -19,6 +19,7 @@ from trustopt._objectives.differences.intervals import (
 from trustopt._objectives.differences.offsets import SHRINK
 from trustopt._objectives.differences.stencils import Neighbourhood, Stencil, norms
 from trustopt._objectives.objective import Objective
+from trustopt._objectives.rounding import CLEAR
 
 MOST_TRIES = 12
 """How often one search may change a variable's step."""
@@ -35,12 +36,16 @@ CURVATURE_SURPRISE = 1e3
 """A step that came from a measured curvature is tested only if the curvature has grown by this factor."""
 ABRUPT_SHARE = 1 / 9
 """A bend is no curvature if a much shorter step keeps this share of it."""
+VANISHED_BEND = 1e-7
+"""No smooth function's curvature shrinks by this factor along with the step."""
 LEAST_SHRINK = 4
 """Near the spacing of the doubles, a shorter step is tried only if it is this many times shorter."""
 SETTLED_CHANGE = 0.01
 """A curvature is confirmed if a shorter step changes it by less than this fraction."""
 MISFIT_IN_NOISE = 30
 """A parabola fits a value if it misses by less than this many times the noise, and a tenth of the rise."""
+PART_OF_A_STEP = 0.382
+"""Where a parabola is tested. Rounding errors would repeat at a simple fraction."""
 STRAIGHT = 0.01
 """Values are straight over a step if they bend by less than this fraction of their rise."""
 STEP_RATIO = 6.0
@@ -87,6 +92,9 @@ def central_stencil(intervals: Intervals, site: Site, variables: Indices) -> Ste
             stencil[is_stale] = site.around.central(variables[is_stale], wanted[is_stale])
             intervals.remember(site, variables, stencil)
         is_lost = norms(stencil.first_rise) == 0
+        has_vanished = np.count_nonzero(is_lost) and (had_slope & (_larger_change(stencil) == 0)).any()
+        if has_vanished and _may_have_few_digits(site.around) and site.measure_noise():
+            was_shortened[:] = False
         may_be_too_short = is_new | is_stale | is_lost | (wanted > WORTH_REPEATING * taken)
 
     if np.count_nonzero(may_be_too_short):
@@ -189,7 +197,8 @@ def _shorten(intervals: Intervals, site: Site, variables: Indices, stencil: Sten
         is_two_sided = is_abrupt & _is_on_both_sides(current)  # A jump would show on one side only.
         is_narrow = is_two_sided & _is_above_any_noise(around, stencil, current)
         is_abrupt &= ~_zoom_in(site, variables[pending], shorter, is_narrow)
-        if is_abrupt.any():
+        # A bend that vanishes altogether may have been the last digit of rounded values.
+        if is_abrupt.any() or (_may_have_few_digits(around) and (growth < VANISHED_BEND).any()):
             if site.measure_noise():
                 break
             is_abrupt &= ~_zoom_in(site, variables[pending], shorter, is_two_sided & ~is_narrow)
@@ -276,7 +285,8 @@ def _lengthen(
 
     This changes `stencil`, in the rows that `pending` lists.
     """
-    starts_at_zero = site.around.x[variables] == 0
+    starts_at_zero, sizes = site.around.x[variables] == 0, site.sizes[variables]
+    at_first = stencil[np.arange(variables.size)]
     site = altered(site, sizes=site.sizes.copy())
     if intervals.objective.noise.deviations is None:
         site.sizes[variables[is_new & starts_at_zero]] = FARTHEST_FROM_ZERO  # Their true size is unknown.
@@ -299,19 +309,48 @@ def _lengthen(
 
         # The parabola of the longer step must predict the rise over the shorter.
         current, longer = stencil[pending], site.around.central(variables[pending], wanted[pending])
-        t, change = current.first[:, None], norms(current.first_rise)
-        misfit = norms(longer.slopes * t + longer.curvatures * t * t / 2 - current.first_rise)
-        is_sound = misfit <= MISFIT_IN_NOISE * noise + 0.1 * change
+        change = norms(current.first_rise)
+        misfit = norms(longer.rises_over(current.first) - current.first_rise)
+        is_sound = _fits(misfit, change, noise)
         # Residuals that are straight over the longer step only lost the shorter in rounding.
         if np.count_nonzero(is_lost):
             is_sound |= is_lost[pending] & (longer.bends < STRAIGHT * norms(longer.first_rise))
-        may_be_noise = np.isfinite(misfit) & ~is_sound & (change > MISFIT_IN_NOISE * noise)
+        is_missing = (change == 0) & _may_have_few_digits(site.around)
+        may_be_noise = np.isfinite(misfit) & ~is_sound & ((change > MISFIT_IN_NOISE * noise) | is_missing)
         if np.count_nonzero(may_be_noise) and site.measure_noise():
             is_sound = np.isfinite(misfit)
         is_sound &= np.abs(longer.first) > 2 * np.abs(current.first)  # The box may have had no room for it.
         pending = pending[is_sound]
         stencil[pending] = longer[is_sound]
         intervals.remember(site, variables[pending], stencil[pending])
+
+    # A search that went far and found nothing shows no scale. The variable may act once others have moved.
+    far = np.flatnonzero(is_new & (np.abs(stencil.first) > sizes))
+    if far.size:
+        in_vain = far[~_is_a_real_response(site, variables[far], stencil[far], intervals.noise(site))]
+        stencil[in_vain] = at_first[in_vain]
+        intervals.remember(site, variables[in_vain], stencil[in_vain])
+
+
+def _is_a_real_response(site: Site, variables: Indices, stencil: Stencil, noise: float) -> Mask:
+    """Whether each parabola stands clear of the noise, and predicts one more value within its step.
+
+    After a long step, the rounding of x itself can change the values by far more than their usual noise.
+    """
+    is_real = _larger_change(stencil) > CLEAR * noise
+    clear = stencil[is_real]
+    moves, rises = site.around.along(variables[is_real], PART_OF_A_STEP * clear.first)
+    is_real[is_real] = _fits(norms(clear.rises_over(moves) - rises), norms(rises), noise)
+    return is_real
+
+
+def _may_have_few_digits(around: Neighbourhood) -> bool:
+    """Whether a rise of exactly 0 may mean that f is rounded. Residuals, and an f of 0, have other tests."""
+    return around.value.size == 1 and around.size > 0
+
+
+def _fits(misfit: Vector, change: Vector, noise: float) -> Mask:
+    return misfit <= MISFIT_IN_NOISE * noise + 0.1 * change
 
 
 def _changes(stencil: Stencil) -> DenseMatrix:

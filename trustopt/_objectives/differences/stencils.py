@@ -55,6 +55,11 @@ class Stencil:
         """For each variable, the norm of the curvatures times the square of the step."""
         return norms(self.curvatures) * self.first**2
 
+    def rises_over(self, moves: Vector) -> DenseMatrix:
+        """What the parabolas predict for another move of each variable."""
+        t = moves[:, None]
+        return self.slopes * t + self.curvatures * t * t / 2
+
     def __getitem__(self, rows: Indices | Mask) -> Stencil:
         return Stencil(self.first[rows], self.second[rows], self.first_rise[rows], self.second_rise[rows])
 

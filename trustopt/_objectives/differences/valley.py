@@ -1,19 +1,21 @@
 """Measures the floor of a narrow valley: the directions that the Hessian cannot tell from flat ones."""
 
 import math
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
 
 from trustopt._core import EPS, Vector, is_finite, largest, to_dense
 from trustopt._core.box import Mask
-from trustopt._core.state import Point
+from trustopt._core.state import Point, round_off
 from trustopt._objectives.differences.conjugate import (
     CLEAR_OF_MEASURED_NOISE,
     CLEAR_OF_NOISE,
     FARTHEST,
     LOST_IN_ROUNDING,
     TOLERABLE_ERROR,
+    Parabola,
     Surroundings,
 )
 from trustopt._objectives.jacobians import conditioning
@@ -30,6 +32,10 @@ NEAR_THE_BOTTOM = 1e-2
 """As a fraction of the sizes. In a valley that leads to infinity, Newton's step is about as long as x."""
 NEGLIGIBLE_SHARE = 1e-10
 """A decrease below this fraction of f is not worth the calls that would confirm it."""
+BENDS_IN_NOISE = (4.0, 40.0, 400.0)
+"""Multiples of the least bend. Noise may be larger over a long step than along the line that measured it."""
+AS_PREDICTED = 0.25
+"""A curvature of H is confirmed if a long step measures it to within this fraction."""
 LONG_STEP = 0.03
 """As a fraction of the sizes. A difference of gradients over this length keeps nearly all their digits."""
 
@@ -83,31 +89,64 @@ def measure_the_valley(point: Point, free: Mask) -> Valley | None:
     """Measures the nearly flat directions. None if that is needless, or would cost too much."""
     H, objective = point.H, Objective.of(point)
     fit = objective.regression(point)
+    is_noisy = is_a_noisy_black_box(point)
     has_step = fit and objective.gauss_newton_step(point) is not None
-    if fit and has_step and conditioning(fit.J) > max(10 * fit.error, LOST_IN_ROUNDING):
+    is_resolved = fit and has_step and conditioning(fit.J) > max(10 * fit.error, LOST_IN_ROUNDING)
+    may_be_noise = objective.by_differences and point.noise > round_off(point.f)
+    if is_resolved and not may_be_noise:
         return None  # Gauss and Newton's step is as good, and costs no call.
     around = ValleySurroundings(objective, point, to_dense(H.matrix())[np.ix_(free, free)], free)
+    is_fading = CLEAR_OF_NOISE * around.rounding(0 * around.x) > abs(point.f)
+    if is_resolved and not is_fading:  # Otherwise J's least singular values may be nothing but rounding.
+        return None
     directions, bend = around.eigenvectors(), around.least_bend(around.x)
     resolved = CLEAR_OF_NOISE * H.error * abs(directions[0].bend)
     done = [each for each in directions if each.bend > resolved]
-    if not (done and bend > 0 and len(directions) - len(done) <= MOST_FLAT_DIRECTIONS):
+    bends = [bend * factor for factor in BENDS_IN_NOISE] if is_noisy else [bend]
+    if is_noisy:
+        done = _confirmed(around, done, bends[0])
+    if not ((done or is_noisy) and bend > 0 and len(directions) - len(done) <= MOST_FLAT_DIRECTIONS):
         return None
-    step, decrease, guesses = np.zeros(free.size), 0.0, directions[len(done) :]
-    is_fading = CLEAR_OF_NOISE * around.rounding(0 * around.x) > abs(point.f)
+    guesses = directions[len(done) :]
     for guess in guesses:
-        found = around.conjugated(guess._replace(bend=resolved), done, bend)
-        if found.bend > 0 and around.is_quadratic(found, TOLERABLE_ERROR):
-            found = around.along(found.v)
+        if found := _parabola(around, guess._replace(bend=resolved), done, bends):
             done.append(found)
-            step[free] -= found.slope / found.bend * found.v
-            decrease += found.slope**2 / found.bend / 2
             is_fading |= found.bend < LOST_IN_ROUNDING * around.uncoupled_bend(found.v)
+    step, decrease = np.zeros(free.size), 0.0
+    for each in done:  # Those that come from H alone have no slope.
+        step[free] -= each.slope / each.bend * each.v
+        decrease += each.slope**2 / each.bend / 2
     is_large = decrease > LARGE_SHARE * abs(point.f) > 0
     is_clear = is_large or decrease > around.least_decrease(step[free])
     is_complete = len(done) == len(directions)
     is_near_the_bottom = not is_clear and largest(step[free] / around.sizes) < NEAR_THE_BOTTOM
     is_a_bowl = bool(guesses) and is_complete and is_near_the_bottom
     return Valley(step, decrease if is_clear else 0.0, is_fading and (is_large or not is_complete), is_a_bowl)
+
+
+def is_a_noisy_black_box(point: Point) -> bool:
+    """Whether H comes from second differences of a noisy f. Noise may then pass for a valley's curvature."""
+    objective = Objective.of(point)
+    return objective.by_differences and point.noise > round_off(point.f) and not objective.regression(point)
+
+
+def _confirmed(around: Surroundings, predictions: list[Parabola], bend: float) -> list[Parabola]:
+    """The parabolas that values of f show, up to the first that is not as predicted."""
+    measured = (around.along(each.with_bend(bend)) for each in predictions)
+    return list(takewhile(lambda found: abs(found.bend - bend) < AS_PREDICTED * bend, measured))
+
+
+def _parabola(
+    around: Surroundings, guess: Parabola, others: list[Parabola], bends: list[float]
+) -> Parabola | None:
+    """An upward parabola that is conjugate to `others`, with the first of these bends that f bears out."""
+    for bend in bends:
+        guess = around.conjugated(guess, others, bend)
+        if not guess.bend > 0:
+            return None
+        if around.is_quadratic(guess, TOLERABLE_ERROR) and (found := around.along(guess.v)).bend > 0:
+            return found
+    return None
 
 
 def gradients_settle_it(point: Point, free: Mask, forgone: float) -> bool:

@@ -48,7 +48,10 @@ class ByDifferences(Source[V, D]):
         is_about_gradient = complaint in (Complaint.GRADIENT_UNCONFIRMED, Complaint.GRADIENT_INACCURATE)
         if is_about_gradient and self.differences.forgets_false_noise(point.x):
             return True
-        is_biased = complaint is Complaint.GRADIENT_UNCONFIRMED and self.differences.are_biased_by_offsets
+        is_unconfirmed = complaint is Complaint.GRADIENT_UNCONFIRMED
+        if is_unconfirmed and point.J is None and self.differences.finds_more_noise(point.x, point.value):
+            return True
+        is_biased = is_unconfirmed and self.differences.are_biased_by_offsets
         if is_biased or complaint is Complaint.GRADIENT_INACCURATE:
             return self.differences.switch_to_extrapolated(point.x, point.value)
         if complaint is Complaint.ILL_CONDITIONED:
