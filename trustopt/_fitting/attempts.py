@@ -15,7 +15,14 @@ from trustopt._core.warnings import warn
 from trustopt._fitting import kinks, runaway, waves
 from trustopt._fitting.model import Curve
 from trustopt._fitting.parameters import Parameters
-from trustopt._fitting.quality import SAME_COST, Quality, is_discredited, quality_of, standard_errors
+from trustopt._fitting.quality import (
+    SAME_COST,
+    Quality,
+    is_discredited,
+    may_have_missed_a_bump,
+    quality_of,
+    standard_errors,
+)
 from trustopt._fitting.runs import Runs
 from trustopt._fitting.variable_projection import VariableProjection
 from trustopt._solve.fit_problem import StartNotFinite
@@ -28,13 +35,13 @@ LATER_RUN_MAXITER = 2 * FIRST_RUN_MAXITER
 MOST_KINKS = 5
 """How often a run that stalls may go on from a better point nearby."""
 MOST_BUMPS = 4
-"""How often the search may move a term of its best fit to the largest bump that the fit has missed."""
+"""How often the search may move a term of its best fit to a bump or a wave that the fit has missed."""
+PROMISING = 2.0
+"""Unless all else has failed, a term is moved only where that raises the squares by less than this factor."""
 SAME_PLATEAU = 1e-3
 """Two runs that end on one plateau agree only to this fraction."""
 FINAL_CODES = (Code.MAXFEV, Code.CALLBACK, Code.WRONG_GRADIENT)
 """Endings that no other start would change."""
-MODEL_ERRORS = (ArithmeticError, AssertionError, RuntimeError, ValueError)
-"""What a model raises for parameters that it does not accept."""
 UNRESPONSIVE = Status(Code.PLATEAU, "The model does not respond to its parameters here.")
 ALIAS = Status(
     Code.PLATEAU, "The best fit is an alias: it oscillates faster than the spacing of xdata can show."
@@ -66,7 +73,7 @@ class Attempts:
         p = best.x
         for index in np.flatnonzero(self._unknown & (p < 0) & (-p <= self._box.upper)):
             flipped = np.where(np.arange(p.size) == index, -p, p)
-            with suppress(Halt, *MODEL_ERRORS), np.errstate(all="ignore"):
+            with suppress(Halt, Exception), np.errstate(all="ignore"):
                 self._runner.ledger.count_values()
                 if np.array_equal(self._curve.residuals(flipped), best.residuals):
                     p = flipped
@@ -85,7 +92,7 @@ class Attempts:
             first = self._checked(first, from_p0=True)
         except StartNotFinite:
             return self._search(None, Quality.POOR)
-        except MODEL_ERRORS as error:
+        except Exception as error:
             # The default start is ours, so the user cannot be blamed for where it leads.
             if not (self._unknown.any() and self._curve.has_raised(error)):
                 raise
@@ -99,7 +106,7 @@ class Attempts:
         if first.success and _rises_and_falls(first, self._curve) and self._is_alias(first.x):
             lowest = self._search(replace(first, ending=ALIAS), Quality.POOR)
             return lowest if lowest and lowest.success else first  # The model itself may be that fast.
-        if quality is Quality.GOOD:
+        if quality is Quality.GOOD and not may_have_missed_a_bump(first, self._curve):
             return first
         found = self._search(first, quality)
         if found and not found.success and first.ending.code == Code.MAXITER and self._runner.calls_left >= 1:
@@ -115,18 +122,30 @@ class Attempts:
         return outcome and self._checked(outcome, from_p0=start is self._p0)
 
     def _search(self, first: Outcome | None, quality: Quality) -> Outcome | None:
-        """Run from other starts, until one gives a fit that is not poor. `quality` is that of `first`."""
+        """Run from other starts, until a fit is not poor and misses nothing. `quality` is that of `first`."""
         best = first if first and first.success else None
         failure = None if best else first
         everywhere = quality is Quality.POOR
 
         def starts() -> Iterator[Vector]:
-            projection = self._projection
-            yield from projection.starts(self._p0, self._unknown, self._frequency, self._is_alias, everywhere)
-            for _ in range(MOST_BUMPS if everywhere else 0):
+            if quality < Quality.GOOD:
+                known = self._p0, self._unknown, self._frequency, self._is_alias, everywhere
+                for count, start in enumerate(self._projection.starts(*known)):
+                    yield start
+                    if not count and (best or failure) is not first:
+                        yield from completions(PROMISING)  # Often the background is right by now.
+                    if best is not first and quality > Quality.POOR:
+                        break
+            yield from completions(math.inf if quality is Quality.POOR else PROMISING)
+
+        def completions(allowed_growth: float) -> Iterator[Vector]:
+            for _ in range(MOST_BUMPS if self._unknown.any() else 0):
                 if (lowest := best or failure) is None:
                     return
-                yield from projection.on_the_largest_bump(lowest.x, lowest.residuals, self._unknown)
+                for start in self._on_what_is_missed(lowest, quality, allowed_growth):
+                    yield start
+                    if best and best is not lowest:
+                        break
                 if best is None or best is lowest:
                     return
 
@@ -141,8 +160,6 @@ class Attempts:
                     found = replace(found, ending=ALIAS)
                 if found.success:
                     best, quality = found, quality_of(found, self._curve)
-                    if quality > Quality.POOR:
-                        break
                 elif not failure or _is_better_to_report(found, failure):
                     failure = found
         except Halt:
@@ -155,6 +172,18 @@ class Attempts:
         if best and failure and quality is Quality.POOR and is_discredited(best, failure, self._curve):
             return failure
         return best or failure
+
+    def _on_what_is_missed(self, fit: Outcome, quality: Quality, allowed_growth: float) -> Iterator[Vector]:
+        """Yield starts that have a term on a wave or a bump that is left in the residuals of this fit.
+
+        Moving the term there may raise the sum of squares by the factor `allowed_growth` at most.
+        """
+        r = fit.residuals
+        most_squares = allowed_growth * float(r @ r)
+        if quality < Quality.GOOD and (frequency := self._curve.data.frequency_in(r)) is not None:
+            yield from self._projection.on_a_wave(fit.x, frequency, self._unknown, most_squares)
+        if quality < Quality.GOOD or may_have_missed_a_bump(fit, self._curve):
+            yield from self._projection.on_the_largest_bump(fit.x, r, self._unknown, most_squares)
 
     def _run_from(self, start: Vector, maxiter: int | None) -> Outcome | None:
         """Run from `start`. None if the model is not finite there, or raises an error on the way."""

@@ -17,6 +17,10 @@ class Bump(NamedTuple):
     place: float
     width: float
     """Half of its extent along x."""
+    height: float
+    """Its mean, which is negative for a dip."""
+    significance: float
+    """Its sum, over what the scatter of its own points would give. That of a lone outlier is small."""
 
 
 def largest_bump(x: Vector, r: Vector) -> Bump | None:
@@ -30,8 +34,14 @@ def largest_bump(x: Vector, r: Vector) -> Bump | None:
         strengths = np.abs(sums[count:] - sums[:-count]) / math.sqrt(count)
         best = max(best, (strengths.max(), int(strengths.argmax()), count))
     strength, first, count = best
-    if not strength > SIGNIFICANT * np.median(np.abs(np.diff(r))) / MEDIAN_STEP:
+    steps = np.abs(np.diff(r))
+    noise = np.median(steps) / MEDIAN_STEP
+    if not strength > SIGNIFICANT * noise:
         return None
     left, right = x[first], x[first + count - 1]
     spacing = (x[-1] - x[0]) / (x.size - 1)
-    return Bump((left + right) / 2, (right - left + spacing) / 2)
+    noise_here = math.sqrt(np.mean(steps[max(first - 1, 0) : first + count] ** 2) / 2)
+    significance = strength / (max(noise, noise_here) or math.inf)
+    return Bump(
+        (left + right) / 2, (right - left + spacing) / 2, r[first : first + count].mean(), significance
+    )

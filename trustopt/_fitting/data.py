@@ -139,6 +139,10 @@ class CurveData:
             return None
         return waves.dominant_frequency(self.at_observed(x), self.at_observed(self.y.ravel()))
 
+    def frequency_in(self, r: Vector) -> float | None:
+        """The angular frequency of a wave that these residuals show, if they show one."""
+        return None if (x := self.axis()) is None else waves.significant_frequency(self.at_observed(x), r)
+
     def subset(self, chosen: Indices) -> Self | None:
         """The observed points with these ascending numbers. None if they cannot be picked out."""
         if self.weights.are_correlated or not columns.has_points(self.x, self.y.shape):
@@ -156,7 +160,7 @@ class CurveData:
             return f"xdata, in {', '.join(map(repr, gaps))}"
         if columns.is_array_like(self.x) and columns.gaps_in(self.x).any():
             return "xdata"
-        return "ydata" if np.isnan(self.y).any() else None
+        return None if np.isfinite(self.y).all() else "ydata"
 
 
 def _is_array_of_numbers(x: object) -> bool:

@@ -7,10 +7,11 @@ import numpy as np
 
 from trustopt._core import Vector
 from trustopt._core.state import Code
+from trustopt._fitting.bumps import SIGNIFICANT, largest_bump
 from trustopt._fitting.model import Curve
 from trustopt._solve.outcome import Outcome
 
-USELESS, CLOSE, EXCELLENT, EXACT = 0.9, 0.1, 1e-3, 1e-10
+USELESS, WEAK, CLOSE, EXCELLENT, EXACT = 0.9, 0.4, 0.1, 1e-3, 1e-10
 """Fractions of the data's variance that a fit leaves unexplained. A useless one hardly beats a constant."""
 CORRELATED, ALTERNATING = 3, 4
 """Residuals show a pattern if neighbours have a correlation this many standard errors above or below 0."""
@@ -22,6 +23,10 @@ CLEAR_SIGNAL = 8
 """A feature of the data that stands out by this many standard errors is no noise."""
 SAME_COST = 1e-6
 """Two runs that end at one minimum agree in their costs to this fraction."""
+PARAMETERS_OF_A_BUMP = 3
+"""Its height, its place and its width."""
+WORTH_MORE = 2
+"""A parameter is needed where it is if it is this many times as significant as a bump in the residuals."""
 LOOSE = 100
 """A parameter is as good as undetermined if its standard error is this many times its size."""
 
@@ -42,11 +47,25 @@ def quality_of(outcome: Outcome | None, curve: Curve) -> Quality:
     if unexplained < EXACT:
         return Quality.GOOD
     if unexplained < USELESS and not _has_a_pattern(r, curve):
-        return Quality.POOR if _has_an_idle_parameter(outcome) else Quality.GOOD
+        has_missed_a_wave = unexplained > WEAK and curve.data.frequency_in(r) is not None
+        return Quality.POOR if has_missed_a_wave or _has_an_idle_parameter(outcome) else Quality.GOOD
     # A pattern beside an undetermined parameter is the sign of a term that has missed the data.
     if unexplained >= CLOSE or _has_a_loose_parameter(outcome):
         return Quality.POOR
     return Quality.GOOD if unexplained < EXCELLENT else Quality.FAIR
+
+
+def may_have_missed_a_bump(outcome: Outcome, curve: Curve) -> bool:
+    """Whether the residuals have a bump, and some parameter matters so little that it could be used there.
+
+    A weak line on a strong background leaves too few such residuals to spoil the fit's grade.
+    """
+    if outcome.x.size < PARAMETERS_OF_A_BUMP or (x := curve.data.axis()) is None:
+        return False
+    bump = largest_bump(curve.data.at_observed(x), outcome.residuals)
+    if bump is None or bump.significance < SIGNIFICANT or _unexplained(outcome, curve) < EXACT:
+        return False
+    return not (np.abs(outcome.x) > WORTH_MORE * bump.significance * standard_errors(outcome)).all()
 
 
 def is_discredited(poor: Outcome, failure: Outcome, curve: Curve) -> bool:

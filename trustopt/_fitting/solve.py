@@ -19,6 +19,8 @@ from trustopt._solve.outcome import Outcome
 
 def solve(runner: Runs, curve: Curve, parameters: Parameters) -> Outcome:
     """Find the best fit. Raises RuntimeError if there is none."""
+    if not np.isfinite(curve.data.y).all():  # The user has turned the check off, but no start could help.
+        raise failures.not_finite(curve.data, parameters)
     pins = PinnedPoints.among(curve.data.weights)
     outcome = (
         _best_fit(runner, curve, parameters)

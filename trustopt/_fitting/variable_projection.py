@@ -28,13 +28,13 @@ SEARCH_POINTS, DESCENTS = 400, 3
 DESCENTS_FOR_WAVES = 2
 """The number of descents from points that have the frequency of the data."""
 DESCENTS_FOR_BUMPS = 2
-"""The number of descents from points that have a term on a bump in the residuals."""
+"""The number of descents from points that have a term on a bump or a wave in the residuals."""
 PLAIN_NUMBERS = (0.5, 2.0, -1.0)
 """Values to try for a parameter without units, such as an exponent or a phase."""
 POWERS_OF_TEN = np.array([10.0**k for k in range(-12, 13)])
 """Values to try for one whose unit is not that of x, such as a temperature."""
-FAINT = 0.05
-"""The depth to try for a dip, as a fraction of the default start."""
+MOST_WITH_DEPTH = 4
+"""With more nonlinear parameters, there are too many ways to choose a place, a width and a depth."""
 SLOW_DAMPING = 0.01
 """A rate of decay that leaves many cycles, as a fraction of the frequency."""
 DESCENT_MAXITER, DESCENT_RTOL = 60, 1e-3
@@ -101,29 +101,44 @@ class VariableProjection:
                 values = np.concatenate((values, POWERS_OF_TEN))
             yield from from_the_best(self._combinations(p0, varied, values, SEARCH_POINTS), DESCENTS)
 
-    def on_the_largest_bump(self, p: Vector, r: Vector, unknown: Mask) -> Iterator[Vector]:
+    def on_the_largest_bump(
+        self, p: Vector, r: Vector, unknown: Mask, most_squares: float = np.inf
+    ) -> Iterator[Vector]:
         """Yield starts that differ from p in that a term lies on the largest bump in the residuals r.
 
-        It is not known which parameters are that term's place and width, so every pair is tried.
+        It is not known which parameters are that term's place and width, so every pair is tried. A depth
+        that multiplies another parameter is not linear, so a third may get the bump's relative height.
         """
         data, varied = self._curve.data, np.flatnonzero(self.nonlinear & unknown)
         if (x := data.axis()) is None or not (bump := largest_bump(data.at_observed(x), r)):
             return
-        faint, tried = p.copy(), []
-        faint[varied] *= FAINT  # A depth or a contrast multiplies another parameter, and so is not linear.
+        contrast, tried = bump.height / (np.median(np.abs(self._y)) or np.inf), []
         for i, j in itertools.islice(itertools.product(varied, repeat=2), SEARCH_POINTS // 6):
-            for base, width in itertools.product((p, faint), (bump.width, 1 / bump.width, bump.width**2)):
-                tried.append(moved := base.copy())
-                moved[j], moved[i] = width, bump.place
+            thirds = [k for k in varied if len({i, j, k}) == 3] if varied.size <= MOST_WITH_DEPTH else []
+            depths = [(i, 0.0), *itertools.product(thirds, (contrast, -contrast))]
+            for (k, depth), width in itertools.product(depths, (bump.width, 1 / bump.width, bump.width**2)):
+                tried.append(moved := p.copy())
+                moved[k], moved[j], moved[i] = depth, width, bump.place
+        yield from self._from_the_best_few(tried, most_squares)
+
+    def on_a_wave(self, p: Vector, frequency: float, unknown: Mask, most_squares: float) -> Iterator[Vector]:
+        """Yield starts that differ from p in that one parameter gives this angular frequency."""
+        varied, positions = np.flatnonzero(self.nonlinear & unknown), np.arange(p.size)
+        tried = [np.where(positions == i, form, p) for i in varied for form in ways_to_write(frequency)]
+        yield from self._from_the_best_few(tried, most_squares)
+
+    def _from_the_best_few(self, tried: list[Vector], most_squares: float) -> Iterator[Vector]:
         if tried:
             tried_once = np.unique(self._box.project(np.array(tried)), axis=0)
-            yield from map(self._descend, self._ranked(tried_once)[:DESCENTS_FOR_BUMPS])
+            yield from map(self._descend, self._ranked(tried_once, most_squares)[:DESCENTS_FOR_BUMPS])
 
-    def _ranked(self, tried: Vector) -> list[Vector]:
-        """These points with their linear parameters solved for, the best fit first."""
+    def _ranked(self, tried: Vector, most_squares: float = np.inf) -> list[Vector]:
+        """These points with their linear parameters solved for, the best first, up to `most_squares`."""
         projections = [self.projected(p) for p in tried]
-        order = np.argsort([_sum_of_squares(r) for _, r in projections], kind="stable")
-        return [projections[k][0] for k in order]
+        squares = np.array([_sum_of_squares(r) for _, r in projections])
+        return [
+            projections[k][0] for k in np.argsort(squares, kind="stable") if not squares[k] > most_squares
+        ]
 
     def _value(self, p: Vector) -> Vector:
         """The weighted model at p, or NaN if it raises an error."""

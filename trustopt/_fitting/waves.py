@@ -4,6 +4,7 @@ On a grid of spacing h, the frequencies ω and ω + 2πk/h give the same values.
 yet all but the lowest are wrong everywhere between the points.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -19,6 +20,14 @@ OVERSAMPLING = 8
 """The periodogram is this much finer than one cycle over all the data."""
 DOMINANT = 0.1
 """A wave is worth a try if it has this fraction of the variance about a straight line."""
+FALSE_ALARMS = 1e-3
+"""About this fraction of residuals that are only noise seem to have a wave."""
+FINER, MOST_NODES = 8, 100_000
+"""Uneven points go to a grid with this many nodes for each, up to the second number."""
+CLEARLY_HIGHER = 1.5
+"""A peak beyond Nyquist's frequency must have this many times the power of any below it."""
+SAME_PHASE = 0.4
+"""Points cannot show a wave if this fraction of them have one phase, as on a logarithmic axis."""
 OFF_GRID = 0.02
 """Points within this fraction of a step from a grid have its aliases, as when times are rounded."""
 BETWEEN = (0.236, 0.382, 0.707, 1.0)
@@ -29,22 +38,38 @@ MOST_VARIATION = 1.6
 
 def dominant_frequency(x: Vector, y: Vector) -> float | None:
     """The angular frequency at the periodogram's peak, or None if the data do not look like a wave."""
+    frequency, share = _peak_of_periodogram(x, y)
+    return frequency if share > DOMINANT else None
+
+
+def significant_frequency(x: Vector, r: Vector) -> float | None:
+    """The angular frequency of a wave in the residuals r, or None if noise could give as high a peak."""
+    frequency, share = _peak_of_periodogram(x, r)
+    return frequency if share * x.size / 2 > math.log(x.size / FALSE_ALARMS) else None
+
+
+def _peak_of_periodogram(x: Vector, y: Vector) -> tuple[float, float]:
+    """Its angular frequency, and its share of the variance about a straight line. That is 0 for no wave.
+
+    Each point goes to the nearest node of a grid, and the other nodes are 0, so uneven x need no more than
+    one Fourier transform.
+    """
     if x.size < FEWEST_POINTS or not 0 < (span := np.ptp(x)) < np.inf:
-        return None
-    order, grid = np.argsort(x), np.linspace(0, 1, x.size)
-    # The median step recovers a grid that has gaps, unless the points come in tight clusters.
-    step = np.median(np.diff(x[order])) / span
-    if 1 / (OVERSAMPLING * x.size) < step < 1 / x.size:
-        grid = np.linspace(0, 1, round(1 / step) + 1)
-    even = np.interp(grid, (x[order] - x[order[0]]) / span, y[order])
-    centred = grid - 0.5
-    even -= even.mean() + centred * (centred @ even) / (centred @ centred)  # Remove the best straight line.
-    length = fft.next_fast_len(OVERSAMPLING * grid.size, real=True)
-    amplitudes = np.abs(fft.rfft(even, length))
-    peak = int(amplitudes.argmax())
-    cycles = peak * (grid.size - 1) / length
-    is_dominant = 2 * amplitudes[peak] ** 2 > DOMINANT * grid.size * (even @ even)
-    return 2 * np.pi * cycles / span if is_dominant and cycles >= FEWEST_CYCLES else None
+        return 0.0, 0.0
+    places = (x - x.min()) / span
+    centred = places - places.mean()
+    y = y - y.mean() - centred * (centred @ y) / (centred @ centred)
+    step, usual_step = grid_step(places), max(np.median(np.diff(np.sort(places))), 1 / (FINER * x.size))
+    is_even = step is not None and step > 1 / (FINER * x.size)
+    steps = round(1 / step) if step and is_even else min(FINER * x.size, max(MOST_NODES, x.size))
+    length = fft.next_fast_len(OVERSAMPLING * (steps + 1), real=True)
+    powers = np.abs(fft.rfft(np.bincount(np.rint(places * steps).astype(int), y), length)) ** 2
+    cycles = np.arange(powers.size) * steps / length
+    # Uneven points can show a faster wave than their spacing, but nearly even ones have aliases there.
+    peak = int((powers / np.where(cycles * usual_step > 0.5, CLEARLY_HIGHER, 1.0)).argmax())
+    share = 2 * powers[peak] / x.size / ((y @ y) or math.inf)
+    is_seen = is_even or abs(np.exp(2j * np.pi * cycles[peak] * places).mean()) < SAME_PHASE
+    return 2 * np.pi * cycles[peak] / span, share if is_seen and cycles[peak] >= FEWEST_CYCLES else 0.0
 
 
 def ways_to_write(frequency: float) -> Vector:
