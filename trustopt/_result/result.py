@@ -30,6 +30,8 @@ from trustopt._result.uncertainty.surface import Surface
 
 FORMAT = 5
 """The version of the pickled form. Raise it, and migrate in `__setstate__`, whenever that form changes."""
+LONGEST_X = 1000
+"""The most characters of x that a printed result shows."""
 FORMS: dict[str, type] = {"array": LazyArray, "operator": ProductOperator}
 """The forms of SciPy's in which a lazy `hess_inv` may be, by their names in a pickle."""
 
@@ -128,6 +130,8 @@ class Result(OptimizeResult):
         with np.printoptions(threshold=10, edgeitems=3, precision=6, linewidth=90, legacy="1.25"):
             shown = "success", "message", self._value()[0], "x", "method", "derivatives"
             rows = {key: self[key] for key in shown if hasattr(self, key)} | {"counts": counts}
+            if len(text := str(rows.get("x"))) > LONGEST_X:  # NumPy shortens an array, but not a dict.
+                rows["x"] = f"{text[: LONGEST_X // 2]} ... {text[-LONGEST_X // 2 :]}"
             lines = (f"{key:>11}: {text}".replace("\n", "\n" + 13 * " ") for key, text in rows.items())
             return printable("\n".join(lines))
 
