@@ -50,6 +50,15 @@ def test_labels_that_agree_or_say_nothing_are_paired_by_position():
     )
 
 
+def test_an_x_that_holds_the_labels_of_y():
+    assert_allclose(curve_fit(line, pd.Series(SHUFFLED.index), SHUFFLED.y)[0], np.polyfit(range(12), Y, 1))
+
+
+def test_the_mask_of_a_dask_array():
+    y = pytest.importorskip("dask.array").from_array(np.ma.masked_where(X > 3, Y))
+    assert_allclose(curve_fit(line, X, y)[0], np.polyfit(X[X <= 3], Y[X <= 3], 1))
+
+
 def test_transposed_dimensions_are_refused():
     image = pytest.importorskip("xarray").DataArray(np.arange(9.0).reshape(3, 3), dims=("row", "column"))
     with pytest.raises(ValueError, match="Transpose"):
@@ -136,7 +145,7 @@ def test_an_x_whose_unit_matters_to_the_model():
     found, _ = curve_fit(lambda t, *p: line(t.to_value("s"), *p), 1e3 * X * units.ms, Y, [1, 1])
     assert_allclose(found, np.polyfit(X, Y, 1))
     with pytest.raises(ValueError, match="'deg'"):
-        curve_fit(lambda angle, *p: line(np.sin(angle), *p), X * units.deg, Y)
+        curve_fit(lambda angle, *p: line(np.sin(angle), *p), X * units.deg, Y, [1, 1])
 
 
 def test_a_complex_model_and_a_lopsided_covariance_are_refused():

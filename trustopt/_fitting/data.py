@@ -61,7 +61,7 @@ class CurveData:
         if nan_policy not in (None, "raise", "omit"):
             raise ValueError("nan_policy must be one of {None, 'raise', 'omit'}")
         labels.require_paired(xdata, ydata, sigma)
-        axes, ydata, sigma = labels.axes_of(ydata), without_labels(ydata), without_labels(sigma)
+        axes, ydata, sigma = labels.axes_of(ydata), _unwrapped(ydata), _unwrapped(sigma)
         y = read_numbers(ydata, "ydata")
         if not y.size:
             raise ValueError("`ydata` must not be empty!")
@@ -161,6 +161,11 @@ class CurveData:
         if columns.is_array_like(self.x) and columns.gaps_in(self.x).any():
             return "xdata"
         return None if np.isfinite(self.y).all() else "ydata"
+
+
+def _unwrapped(value: Any) -> object:
+    """The array within one of Dask's or xarray's, whose mask or unit NumPy would drop."""
+    return without_labels(value.compute() if hasattr(type(value), "__dask_graph__") else value)
 
 
 def _is_array_of_numbers(x: object) -> bool:

@@ -30,7 +30,7 @@ def axes_of(value: Any) -> list[Axis]:
 def require_paired(xdata: object, ydata: object, sigma: object) -> None:
     """Raise ValueError if two of these have their points in different orders."""
     of_y, of_sigma = axes_of(ydata), axes_of(sigma)
-    for of_x in axes_of_columns(xdata):
+    for of_x in axes_of_columns(xdata, of_y):
         require_same_order("xdata", of_x, "ydata", of_y)
         require_same_order("xdata", of_x, "sigma", of_sigma[: len(of_x)])
     require_same_order("sigma", of_sigma[: len(of_y)], "ydata", of_y)
@@ -65,10 +65,12 @@ def require_same_order(name: str, axes: Sequence[Axis], other_name: str, other_a
         )
 
 
-def axes_of_columns(x: Any) -> Iterator[list[Axis]]:
+def axes_of_columns(x: Any, of_y: Sequence[Axis]) -> Iterator[list[Axis]]:
     """The axes along which the points run, for each labelled part of xdata."""
     if _is_of_pandas(x):
-        yield axes_of(x)[:1]
+        # A series that holds y's own labels, in their order, is paired rightly.
+        if not (of_y and x.ndim == 1 and x.set_axis(x).index.equals(of_y[-1].labels)):
+            yield axes_of(x)[:1]
     elif isinstance(x, Mapping):
         yield from filter(None, map(axes_of, x.values()))
     elif isinstance(x, list | tuple):
@@ -93,11 +95,10 @@ def _are_out_of_step(first: Any, second: Any) -> bool:
     """
     if first is None or second is None or len(first) != len(second) or first.equals(second):
         return False
-    first, second = first.to_flat_index(), second.to_flat_index()
-    is_shared = first.isin(second)
-    is_in_place = np.asarray(first, object) == np.asarray(second, object)
+    numbers = first.to_flat_index().append(second.to_flat_index()).factorize()[0].reshape(2, -1)
+    is_shared, is_in_place = np.isin(*numbers), np.equal(*numbers)
     if not (is_shared & ~is_in_place).any():
         return False
-    if is_shared.all() and second.isin(first).all():
+    if is_shared.all() and np.isin(*numbers[::-1]).all():
         return True
     return bool(is_in_place.any() and not (_is_new(first) or _is_new(second)))

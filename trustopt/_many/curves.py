@@ -95,9 +95,10 @@ class Curves:
 def _require_paired(x: object, y: Each, sigma: object) -> None:
     """Check the labels of the arguments that all fits share. `PerFit` checks those of the others."""
     for name, shared in (("xdata", x), ("sigma", sigma)):
-        for of_points in axes_of_columns(shared):
+        for of_points in axes_of_columns(shared, y.labels):
             require_same_order(name, of_points, "ydata", y.labels[-len(of_points) :])
-    require_paired(x, None, sigma)
+    if not y.labels:
+        require_paired(x, None, sigma)
 
 
 def _check_shapes(y: Slot, sigma: Any, p0: object) -> None:
