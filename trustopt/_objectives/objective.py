@@ -72,6 +72,8 @@ class Objective(ABC, Generic[P]):
     """Of the first derivatives."""
     has_user_jac = has_user_hess = False
     """Whether derivatives come from the user's own code, which is tested before errors rely on it."""
+    has_foreign_rules = False
+    """Whether they come from rules of JAX's, PyTorch's or autograd's. Those are tested in the same way."""
     may_load_x = True
     """Whether f may load x into an object of the user's. One that runs on other machines cannot."""
     is_observed = False

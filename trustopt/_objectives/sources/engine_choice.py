@@ -27,6 +27,10 @@ class Replay(EngineOf[Value_contra, Derivatives_co], Protocol):
     def is_plain_autograd(self) -> bool:
         """Whether it has fallen back on autograd's own rules, because the function cannot be recorded."""
 
+    @property
+    def recording(self) -> Recording | None:
+        """That of the tape which gave the latest derivatives, if tapes are kept."""
+
     def record_in_advance(self, x: Vector) -> Recording | None:
         """The recording at or next to the first point, if there is one."""
 
@@ -59,6 +63,8 @@ class FirstThatWorks(Generic[V, D]):
         """The derivatives at x. Rules that are not ours are tested once, before anything relies on them."""
         derivatives = self._chosen.at(x, value) if self._chosen else self._choose(x, value)
         uses_our_rules = self._chosen is self._replay and not self._replay.is_plain_autograd
+        recording = self._replay.recording
+        self._objective.has_foreign_rules = not uses_our_rules or bool(recording and recording.foreign_rules)
         if uses_our_rules or self._has_tested_foreign_rules:
             return derivatives
         assert self._chosen is not None

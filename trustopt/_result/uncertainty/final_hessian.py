@@ -18,7 +18,6 @@ from trustopt._core.state import Point
 from trustopt._objectives.differences.conjugate import checked_hessian
 from trustopt._objectives.differences.second import of_gradient
 from trustopt._objectives.objective import LARGEST_DECOMPOSED, Objective
-from trustopt._objectives.scalar import ScalarObjective
 from trustopt._result.uncertainty.agreement import STEP_POWERS, Agreement
 from trustopt._result.uncertainty.decomposition import LARGEST_SMALL
 from trustopt._result.uncertainty.dense import FLAT
@@ -75,12 +74,9 @@ class FinalHessian:
 
     @property
     def _needs_test_by_values(self) -> bool:
-        """A rule of autograd's may fail at the answer alone, as that of `eigh` does at equal eigenvalues."""
+        """Another library's rule may fail at the answer alone, as on a kink or at equal eigenvalues."""
         objective = self._objective
-        if objective.has_user_jac or objective.by_differences:
-            return True
-        recording = objective.recording if isinstance(objective, ScalarObjective) else None
-        return bool(recording and recording.foreign_rules)
+        return objective.has_user_jac or objective.by_differences or objective.has_foreign_rules
 
     @property
     def is_ready(self) -> bool:

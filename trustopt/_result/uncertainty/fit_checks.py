@@ -89,7 +89,8 @@ class FinalJacobian:
         objective, x = self._objective, self.final.x
         if not (self.free.any() and (isinstance(self.J, LinearOperator) or is_finite(self.J))):
             return self.unchecked()
-        if objective.has_user_jac and (agreement := self._test_jacobian()) is not Agreement.YES:
+        needs_test = objective.has_user_jac or (objective.has_foreign_rules and not self.is_from_differences)
+        if needs_test and (agreement := self._test_jacobian()) is not Agreement.YES:
             if is_later:
                 self.final.require_unchanged()
             if agreement is Agreement.NO and self.r.size * x.size > LARGEST_REPLACED:
