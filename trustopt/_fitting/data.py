@@ -165,7 +165,8 @@ class CurveData:
 
 def _unwrapped(value: Any) -> object:
     """The array within one of Dask's or xarray's, whose mask or unit NumPy would drop."""
-    return without_labels(value.compute() if hasattr(type(value), "__dask_graph__") else value)
+    is_lazy = hasattr(type(value), "__dask_graph__") and value.__dask_graph__() is not None
+    return without_labels(value.compute() if is_lazy else value)
 
 
 def _is_array_of_numbers(x: object) -> bool:
