@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from numbers import Real
 
 import numpy as np
-import scipy.optimize
 from scipy.optimize import OptimizeResult
 
 from trustopt._constraints.problem.reading import has_constraints
@@ -27,6 +26,7 @@ from trustopt._solve.outcome import Outcome
 from trustopt._solve.presets import AUTO, Preset
 from trustopt._solve.runs import Run
 from trustopt._solve.scalar_problem import ScalarProblem
+from trustopt.optimize._handover import originals
 from trustopt.optimize._handover.minimize import Handover
 
 
@@ -52,7 +52,7 @@ def solve(
     chosen = read_method(method)
     if isinstance(chosen, SciPyMethod) and callable(chosen.method):
         given = jac, hess, hessp, bounds, constraints, tol, callback, options
-        return scipy.optimize.minimize(fun, x0, args, chosen.method, *given)
+        return originals.minimize(fun, x0, args, chosen.method, *given)
     problem = ScalarProblem.read(fun, x0, args, jac, hess, hessp, bounds)
     if isinstance(chosen, SciPyMethod):
         return Handover(problem, str(method), listed(constraints), tol, callback, options or {}).outcome()

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import scipy.optimize
 
 from trustopt._objectives.layout import Layout
 from trustopt._result.result import Result
@@ -17,6 +16,7 @@ from trustopt._solve.methods import SciPyMethod, read_method
 from trustopt._solve.outcome import Outcome
 from trustopt.optimize._dispatch import solve
 from trustopt.optimize._fit_runs import solve_like_scipy
+from trustopt.optimize._handover import originals
 from trustopt.optimize._handover.least_squares import solve_in_scipy
 from trustopt.optimize._results import least_squares_result, minimize_result
 from trustopt.optimize._signatures import with_scipys_signature
@@ -43,7 +43,7 @@ def minimize(
     if method is None and isinstance(options, Mapping):
         options = {name: value for name, value in options.items() if name not in ONLY_FOR_BFGS}
     if isinstance(method, str) and isinstance(read_method(method), SciPyMethod) and _is_degenerate(x0):
-        return scipy.optimize.minimize(fun, x0, bounds=bounds, options=options, **rest)
+        return originals.minimize(fun, x0, bounds=bounds, options=options, **rest)
     outcome = solve(fun, x0, bounds=as_in_scipy(bounds), options=options, errors_now=True, **rest)
     if not isinstance(outcome, Outcome):  # The result of a custom method.
         return outcome
@@ -79,7 +79,7 @@ def least_squares(
     """
     args = unpacked(args)
     if keywords.get("method") in SCIPY_FIT_METHODS and _is_degenerate(x0):
-        return scipy.optimize.least_squares(fun, x0, jac or "2-point", args=args, kwargs=kwargs, **keywords)
+        return originals.least_squares(fun, x0, jac or "2-point", args=args, kwargs=kwargs, **keywords)
     if (bounds := keywords.get("bounds")) is not None:
         _check_bounds_as_scipy_does(bounds, x0)
     fit = FitProblem.read(fun, jac, x0, (args, kwargs or {}), keywords)

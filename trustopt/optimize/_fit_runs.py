@@ -79,7 +79,7 @@ def solve_like_scipy(
     outcome = solve_by_either_loop(fit, options, callback, last_gain, data, is_a_guess)
     if outcome.ending.code == Code.NOT_FINITE and not np.isfinite(outcome.residuals).all():
         raise StartNotFinite(outcome.residuals)
-    return with_dense_jacobian(outcome, fit)
+    return with_scipys_jacobian(outcome, fit)
 
 
 def _to_the_last_digits(run: Run, last_gain: float) -> Run:
@@ -103,8 +103,8 @@ def with_points(outcome: Outcome, run: Run | ConstrainedRun) -> Outcome:
     return replace(outcome, points=run.objective.points)
 
 
-def with_dense_jacobian(outcome: Outcome, fit: FitProblem) -> Outcome:
-    """Make `jac` dense, as SciPy's is, unless the user asked for a sparse one or it is very large."""
+def with_scipys_jacobian(outcome: Outcome, fit: FitProblem) -> Outcome:
+    """Give `jac` the form of SciPy's: sparse if the user asked for that, and otherwise dense unless huge."""
     J = outcome.fields["jac"]
     if callable(fit.jac):
         return outcome

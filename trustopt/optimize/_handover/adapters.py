@@ -25,6 +25,8 @@ from trustopt.optimize._handover.secants import (
 
 STEEP = 1e-5
 """No smooth f rises by this fraction of itself over the step of one of SciPy's differences."""
+STEEPER_THAN_INSIDE = 10
+"""A slope at a bound is suspect if it is this many times that of every variable away from its bounds."""
 
 
 class ScalarAdapter(Adapter[ScalarPoint]):
@@ -53,7 +55,7 @@ class ScalarAdapter(Adapter[ScalarPoint]):
 
     @np.errstate(all="ignore")
     def jac(self, x: Vector, *args: object) -> Vector:
-        """The gradient. Where f rises from a bound like a square root, a secant replaces the huge slope."""
+        """The gradient. Where f leaves a bound like √x or x·log x, it has the slope just inside."""
         point, box = self.at(x), self.objective.domain
         g = point.g.copy()
         if not (box.is_bounded and math.isfinite(point.f)):
@@ -66,6 +68,15 @@ class ScalarAdapter(Adapter[ScalarPoint]):
         is_steep = ~(np.abs(g) * steps <= STEEP * max(abs(point.f), abs(self.start.f)))
         if (variables := np.flatnonzero(is_beside_a_bound & has_room & is_steep)).size:
             g[variables] = secants(self.objective, point.x, np.array([point.f]), steps, variables)[0]
+        elif not is_beside_a_bound.all():
+            usual = np.maximum(np.abs(g), np.abs(self.start.g))[~is_beside_a_bound].max()
+            inwards = moved_inside(box, x, steps) - x
+            is_suspect = is_beside_a_bound & (g * inwards < 0) & (np.abs(g) > STEEPER_THAN_INSIDE * usual)
+            if is_suspect.any():
+                # At 0, x·log(x + 1e-300) has a slope of −690, which holds for no step that SciPy can take.
+                inside = self.objective.try_at(x + is_suspect * inwards)
+                if math.isfinite(inside.f):
+                    g = np.where(is_suspect & (np.abs(inside.g) < np.abs(g) / 2), inside.g, g)
         return g
 
     @np.errstate(all="ignore")

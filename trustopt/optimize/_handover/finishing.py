@@ -13,6 +13,7 @@ from trustopt._objectives.objective import Objective
 from trustopt._solve.observers import Observer
 from trustopt._solve.outcome import Outcome
 from trustopt._solve.runs import Run
+from trustopt.optimize._handover.kinks import scipy_was_near_enough
 from trustopt.stopping.rescale import restart_at_a_smaller_scale
 
 SCIPYS_DIFFERENCES = "SciPy's finite differences"
@@ -98,6 +99,10 @@ def finish(run: Run, start: Point, observers: Sequence[Observer], first: Outcome
     has_gained = _matters(point, start.f, point.f - outcome.f, moved, np.minimum(sizes_before, sizes.typical))
     if not (has_gained or (not can_gain and outcome.ending.code == Code.PLATEAU)):
         return None
+    if first.success and outcome.ending.code == Code.STALLED:
+        if scipy_was_near_enough(run.objective, start.f, first.f, outcome.x, outcome.f):
+            outcome = replace(outcome, ending=first.ending)
+        outcome.refits.final.return_to_x()
     assert first.scipy_run is not None
     return replace(
         outcome,

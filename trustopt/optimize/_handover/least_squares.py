@@ -24,7 +24,8 @@ from trustopt._solve.fit_problem import FitProblem, StartNotFinite
 from trustopt._solve.observers import with_structured_x
 from trustopt._solve.outcome import Outcome, SciPyRun, fields_of
 from trustopt._solve.runs import Run
-from trustopt.optimize._fit_runs import fit_observers, with_dense_jacobian, with_points
+from trustopt.optimize._fit_runs import fit_observers, with_points, with_scipys_jacobian
+from trustopt.optimize._handover import originals
 from trustopt.optimize._handover.adapters import ResidualAdapter
 from trustopt.optimize._handover.finishing import SCIPYS_DIFFERENCES, finish
 from trustopt.optimize._statuses import LEAST_SQUARES
@@ -58,7 +59,7 @@ def solve_in_scipy(fit: FitProblem, given: Keywords, callback: Callback | None) 
     if callback is not None:
         keywords["callback"] = with_structured_x(callback, fit.layout)
     jac = _in_scipys_form(adapter.jac, fit.keywords) if is_exact else fit.jac or "2-point"
-    theirs = scipy.optimize.least_squares(
+    theirs = originals.least_squares(
         fit.residuals, fit.x0, once_at_each_x(jac) if callable(jac) else jac, **keywords
     )
     if is_exact:
@@ -83,7 +84,7 @@ def solve_in_scipy(fit: FitProblem, given: Keywords, callback: Callback | None) 
     if fit.keywords.verbose:
         print(f"{finished.method}\n{finished.ending.message} Final cost {finished.f:.4e}.")
     counted.remembers = False  # A later call must show whether the data have changed.
-    return with_dense_jacobian(with_points(replace(finished, fields=fields), run), fit)
+    return with_scipys_jacobian(with_points(replace(finished, fields=fields), run), fit)
 
 
 class _CountedResiduals:

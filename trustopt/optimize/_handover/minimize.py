@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy.optimize
 from scipy.optimize import Bounds, OptimizeResult
 
 from trustopt._constraints.problem.reading import has_constraints
 from trustopt._core import Vector, altered
 from trustopt._core.box import Box
-from trustopt._core.state import Code
+from trustopt._core.state import Code, State
 from trustopt._objectives.objective import Conditions, Objective
 from trustopt._objectives.returns import as_scalar
 from trustopt._result.uncertainty.covariance import Covariance
@@ -24,10 +23,11 @@ from trustopt._result.uncertainty.sources import HessianOfRun, HessianUnderConst
 from trustopt._solve.arguments import Callback, Constraints, Keywords
 from trustopt._solve.errors import WithFirstCall
 from trustopt._solve.functions import of_flat_x
-from trustopt._solve.observers import callback_observer, wants_result, with_structured_x
+from trustopt._solve.observers import Observer, callback_observer, wants_result, with_structured_x
 from trustopt._solve.outcome import Outcome, SciPyRun, fields_of
 from trustopt._solve.presets import AUTO
 from trustopt._solve.scalar_problem import ScalarProblem
+from trustopt.optimize._handover import originals
 from trustopt.optimize._handover.adapters import KnownAtStart, ScalarAdapter
 from trustopt.optimize._handover.constraints import (
     has_equality,
@@ -96,7 +96,7 @@ class Handover:
         ours = self._our_derivatives(domain) if traits else None
         arguments = self._arguments(ours)
         fun = WithFirstCall(arguments.pop("fun"), has_gradient=problem.jac is True)
-        theirs = scipy.optimize.minimize(fun, **arguments)
+        theirs = originals.minimize(fun, **arguments)
         outcome = self._outcome_of(theirs, ours, self._final(theirs, fun.first))
         if ours is None:
             return outcome
@@ -247,15 +247,30 @@ class Handover:
         if ours.is_at(x) and is_next_to_a_minimizer(ours.point, ours.start.f):
             return first
         run = replace(self.problem, x0=x, hess=None, hessp=None).run(AUTO, None, options, objective)
-        observers = []
-        # trust-constr may pass its own state to a callback, which our loop cannot imitate.
-        if self.callback and (self.name != "trust-constr" or wants_result(self.callback)):
-            observers.append(callback_observer(self.callback, self.problem.layout))
+        observers = [self._observer(self.callback, theirs)] if self.callback else []
         if (found := finish(run, ours.start, observers, first)) is None:
             return first
         if self.options.get("disp"):
             print(f"{found.method}\n{found.ending.message}\n         Current function value: {found.f:f}")
         return replace(found, fields=self._fields_of_both(first.fields, found, before))
+
+    def _observer(self, callback: Callback, theirs: OptimizeResult) -> Observer:
+        """Call back from our loop as the method does. trust-constr passes its state, and True stops it."""
+        if self.name != "trust-constr":
+            return callback_observer(callback, self.problem.layout)
+        takes_result = wants_result(callback)
+
+        def with_state(intermediate_result: OptimizeResult) -> None:
+            nit = theirs.nit + intermediate_result.nit
+            state = OptimizeResult({**theirs, **intermediate_result, "nit": nit, "niter": nit})
+            if callback(intermediate_result=state) if takes_result else callback(state.x, state):
+                raise StopIteration
+
+        def fields(state: State) -> dict[str, object]:
+            g = state.point.g.copy()
+            return {"fun": state.f, "grad": g, "lagrangian_grad": g, "optimality": np.abs(g).max()}
+
+        return callback_observer(with_state, self.problem.layout, fields)
 
     def _fields_of_both(
         self, first: Mapping[str, Any], found: Outcome, before: Mapping[str, int]

@@ -7,7 +7,8 @@ of K, and the searches start there.
 
 import numpy as np
 from numpy.linalg import norm
-from scipy import linalg, optimize
+from scipy import linalg
+from scipy.optimize import minimize, nnls
 
 from trustopt._core import Matrix, Vector
 from trustopt.steps.cdt.elimination import elimination
@@ -78,7 +79,7 @@ def _descend(p: DenseProblem, start: Vector, Z: Matrix) -> Vector:
     Z, size = p.radius * Z, _size(p)
     H, g = Z.T @ p.H @ Z / size, Z.T @ (p.g + p.H @ start) / size
     units = np.array([p.radius**2, p.xi * p.sigma[0] * p.radius])
-    end = optimize.minimize(
+    end = minimize(
         lambda y: (g @ y + y @ H @ y / 2, g + H @ y),
         np.zeros_like(g),
         jac=True,
@@ -96,5 +97,5 @@ def _descend(p: DenseProblem, start: Vector, Z: Matrix) -> Vector:
 def _multipliers(p: DenseProblem, x: Vector) -> Vector:
     """The λ, μ ≥ 0 that fit (3.6)–(3.8) best at x."""
     system = np.vstack([p.normals(x), np.diag(p.excess(x)) / p.radius])
-    fitted = optimize.nnls(system, np.r_[-(p.g + p.H @ x), 0, 0])[0]
+    fitted = nnls(system, np.r_[-(p.g + p.H @ x), 0, 0])[0]
     return fitted * (p.excess(x) > -ACTIVE * np.array([p.radius, p.xi]) ** 2)
