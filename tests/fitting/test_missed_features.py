@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from trustopt import curve_fit
+from trustopt import curve_fit, curve_fit_many
 
 
 def bell(x, centre, width):
@@ -64,3 +64,14 @@ def test_an_outlier_starts_no_search():
         for p0 in (None, [1, 1, 1])
     ]
     assert calls[0] <= calls[1] + 5
+
+
+def test_a_weak_trend_under_a_sharp_loss_is_not_given_up_as_noise():
+    x = np.linspace(0, 1, 80)
+    rows = 1 + x + np.random.default_rng(5).normal(size=(12, 80))
+    fits = curve_fit_many(lambda x, a, b: a * x + b, x, rows, [1, 1], loss="huber", f_scale=1e-3)
+    assert fits.success.all()
+    A = np.column_stack((x, np.ones(80), np.eye(80), -np.eye(80)))
+    for y, (a, b) in zip(rows, fits.x):  # The least absolute deviations, by a linear program.
+        least = optimize.linprog([0, 0] + [1] * 160, None, None, A, y, [(None, None)] * 2 + [(0, None)] * 160)
+        assert np.abs(a * x + b - y).sum() == pytest.approx(least.fun, abs=0.01)

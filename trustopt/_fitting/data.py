@@ -210,7 +210,7 @@ def _in_unit_of(sigma: Any, ydata: Any, power: int) -> object:
     """Convert sigma to this power of the unit of ydata, if both are quantities, or are times."""
     if (times := as_plain(sigma)).dtype.kind == "m" and (of_y := as_plain(ydata).dtype).kind in "mM":
         unit, count = np.datetime_data(of_y)
-        return times / np.timedelta64(count, unit)
+        return times / np.ones((), f"m8[{count}{unit}]")
     if unit_of(sigma) is None or (power == 1 and unit_of(sigma) == unit_of(ydata)):
         return sigma
     if unit_of(ydata) is None:  # A percentage is a pure number. Any other unit is taken to be that of y.

@@ -174,7 +174,7 @@ class _CurveBlock(Block):
         weights = self._rows.weights_of(rows)
         y, at_start = self._rows.y[rows].T * weights, cost(fits.x0, fits.rows, fits.rows < 0)
         first, last = (np.hstack([t.value for _, t in cost.terms(x, fits.rows)]) for x in (fits.x0, fits.x))
-        return is_hopeless(MANY, fits, at_start, first + y, y, weights, (last * last).sum(axis=0))
+        return is_hopeless(MANY, fits, at_start, first + y, y, weights, (last * last).sum(axis=0), self.loss)
 
     def _runner(self, row: int) -> CurveRunner:
         keywords = dict(self._job.keywords)

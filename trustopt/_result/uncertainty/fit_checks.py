@@ -15,7 +15,7 @@ from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.differences.first import Differences
 from trustopt._objectives.jacobians import DIFFERENCE_ERROR, Regression
 from trustopt._objectives.objective import LARGEST_DECOMPOSED
-from trustopt._objectives.residuals import ResidualObjective
+from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
 from trustopt._objectives.sources.source import Accuracy
 from trustopt._result.uncertainty.agreement import FIRST_MOVE, Agreement, compare
 from trustopt._result.uncertainty.decomposition import of_jacobian
@@ -125,6 +125,7 @@ class FinalJacobian:
         objective = self._objective
         with self.final.revisited(check=False):
             here = objective.try_at(x)
+            assert isinstance(here, ResidualPoint)
             step = -invert_gram(J, self.error).solve(J.T @ here.influence)
             trials = [objective.try_at(objective.domain.project(x + t * step)).f for t in (1.0, 0.3)]
         allowed = here.f * (1 - SHORT_OF_THE_MINIMUM / max(self.r.size - x.size, 1))

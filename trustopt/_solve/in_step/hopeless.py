@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from trustopt._core.state import Code, Status
+from trustopt._objectives.losses import Loss
 from trustopt._solve.in_step.algebra import Algebra, Array, on_free
 from trustopt._solve.in_step.costs import Model
 from trustopt._solve.in_step.descent import Fits
@@ -22,6 +23,8 @@ SMOOTH = 0.5
 """The correlation of neighbouring points in a curve whose shape would show in the data's."""
 WELL_POSED = 1e6
 """Up to this inflation of its variances at the start, a model has no redundant parameter."""
+SHARP_LOSS = 0.5
+"""With an `f_scale` below this fraction of the scatter, the cost is nearly kinked, so any fit is slow."""
 
 
 def is_hopeless(
@@ -32,6 +35,7 @@ def is_hopeless(
     y: Array,
     weights: Array,
     squares: Array,
+    loss: Loss | None,
 ) -> Array:
     """For fits that did not end plainly. `squares` is the sum of their squared residuals.
 
@@ -45,6 +49,9 @@ def is_hopeless(
     was_well_posed = algebra.every(inflation <= WELL_POSED) & (
         _correlation(curve_at_start, weights)[0] > SMOOTH
     )
+
+    if loss is not None:
+        was_well_posed = was_well_posed & (loss.scale > SHARP_LOSS * np.sqrt(squares / m))
 
     correlation, scatter = _correlation(y, weights)
     total, deviations = (scatter * scatter).sum(axis=0), -special.ndtri(BY_CHANCE)

@@ -188,7 +188,7 @@ class SmallFit(Attempt):
         if self._data is None or (found := self._data.observations()) is None:
             return False
         (y, weights), r = found, self._best.r
-        return bool(is_hopeless(ONE, fits, at_start, start.r + y, y, weights, r.dot(r)))
+        return bool(is_hopeless(ONE, fits, at_start, start.r + y, y, weights, r.dot(r), self._fit.loss))
 
     def _observe(self, fits: Fits, trial: Trial) -> None:
         """The user's function is called at each trial point, as in the general loop, and must agree there."""
