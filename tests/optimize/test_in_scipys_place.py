@@ -70,3 +70,13 @@ def test_slsqp_is_not_misled_by_the_slope_of_an_entropy_at_zero(seed):
         constraints={"type": "eq", "fun": lambda w: w.sum() - 1},
     )
     assert result.success and result.fun == pytest.approx(-np.log(np.exp(-cost).sum()), abs=1e-4)
+
+
+@pytest.mark.parametrize("method", ["BFGS", "L-BFGS-B", "SLSQP"])
+def test_a_start_at_the_kink_of_an_absolute_value_is_left(method):
+    t = np.linspace(0, 1, 9)
+    inactive = {"constraints": {"type": "ineq", "fun": lambda p: 100 - p @ p}} if method == "SLSQP" else {}
+    result = optimize.minimize(
+        lambda p: np.sum((abs(p[0]) * t + abs(p[1]) - 2 * t - 3) ** 2), [0, 0], method=method, **inactive
+    )
+    assert result.success and np.abs(result.x) == pytest.approx([2, 3], abs=1e-2)

@@ -15,18 +15,7 @@ from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
 from trustopt._objectives.scalar import ScalarObjective, ScalarPoint
 from trustopt._solve.adapter import Adapter
 from trustopt._solve.arguments import UserCallable
-from trustopt.optimize._handover.secants import (
-    SCIPY_STEP,
-    moved_inside,
-    scipys_steps,
-    secant_jacobian,
-    secants,
-)
-
-STEEP = 1e-5
-"""No smooth f rises by this fraction of itself over the step of one of SciPy's differences."""
-STEEPER_THAN_INSIDE = 10
-"""A slope at a bound is suspect if it is this many times that of every variable away from its bounds."""
+from trustopt.optimize._handover.secants import moved_inside, scipys_steps, secant_jacobian, slopes_for_scipy
 
 
 class ScalarAdapter(Adapter[ScalarPoint]):
@@ -55,29 +44,11 @@ class ScalarAdapter(Adapter[ScalarPoint]):
 
     @np.errstate(all="ignore")
     def jac(self, x: Vector, *args: object) -> Vector:
-        """The gradient. Where f leaves a bound like √x or x·log x, it has the slope just inside."""
-        point, box = self.at(x), self.objective.domain
-        g = point.g.copy()
-        if not (box.is_bounded and math.isfinite(point.f)):
-            return g
-        steps = SCIPY_STEP * self.objective.sizes.typical
-        is_beside_a_bound = np.minimum(x - box.lower, box.upper - x) < steps
-        if not np.count_nonzero(is_beside_a_bound):
-            return g
-        has_room = box.upper - box.lower > 2 * steps
-        is_steep = ~(np.abs(g) * steps <= STEEP * max(abs(point.f), abs(self.start.f)))
-        if (variables := np.flatnonzero(is_beside_a_bound & has_room & is_steep)).size:
-            g[variables] = secants(self.objective, point.x, np.array([point.f]), steps, variables)[0]
-        elif not is_beside_a_bound.all():
-            usual = np.maximum(np.abs(g), np.abs(self.start.g))[~is_beside_a_bound].max()
-            inwards = moved_inside(box, x, steps) - x
-            is_suspect = is_beside_a_bound & (g * inwards < 0) & (np.abs(g) > STEEPER_THAN_INSIDE * usual)
-            if is_suspect.any():
-                # At 0, x·log(x + 1e-300) has a slope of −690, which holds for no step that SciPy can take.
-                inside = self.objective.try_at(x + is_suspect * inwards)
-                if math.isfinite(inside.f):
-                    g = np.where(is_suspect & (np.abs(inside.g) < np.abs(g) / 2), inside.g, g)
-        return g
+        """The gradient, apart from slopes that would mislead SciPy where its own differences would not."""
+        point = self.at(x)
+        return (
+            slopes_for_scipy(self.objective, point, self.start) if math.isfinite(point.f) else point.g.copy()
+        )
 
     @np.errstate(all="ignore")
     def hessp(self, x: Vector, v: Vector, *args: object) -> Vector:
