@@ -126,7 +126,7 @@ class HessianOfRun(MatrixSource):
             with limits, final.revisited(check):
                 if final.x.size <= LARGEST_DECOMPOSED or _has_entries(hessian.point.H):
                     self._known = hessian.matrix_and_error(hessian.tested)
-        except (Halt, ArithmeticError, ValueError):  # A failed run may have ended outside f's domain.
+        except (Halt, ArithmeticError, ValueError, MemoryError):  # A failed run may end outside the domain.
             return False
         return self._known is not None
 
