@@ -101,8 +101,9 @@ def _read(partition: Any) -> Piece:
     return Piece(np.ascontiguousarray(array), partition.index)
 
 
-def _count_rows(piece: Piece) -> int:
-    return piece.array.shape[0]
+def _measure(piece: Piece) -> tuple[int, int]:
+    """Its numbers of rows and of bytes."""
+    return piece.array.shape[0], piece.__sizeof__()
 
 
 def _cut(piece: Piece, rows: slice) -> Piece:
@@ -152,24 +153,26 @@ def _partitions(collection: Any) -> Sequence[Delayed]:
     return partitions if isinstance(partitions, list) else partitions.ravel()
 
 
-def load(collections: list[Any], leader: int) -> Sequence[Delayed]:
-    """Persisted blocks, cut where the collection number `leader` is cut. None of them is empty."""
+def load(collections: list[Any], leader: int) -> tuple[Sequence[Delayed], int]:
+    """Persisted blocks, none empty, cut where the collection number `leader` is; and their size in bytes."""
     dask = import_dask()
     try:
         (pieces,) = dask.persist([list(map(dask.delayed(_read), _partitions(c))) for c in collections])
-        (lengths,) = dask.compute([list(map(dask.delayed(_count_rows), parts)) for parts in pieces])
+        (sizes,) = dask.compute([list(map(dask.delayed(_measure), parts)) for parts in pieces])
     except CancelledError as error:
         raise RuntimeError(
             "Dask cannot load the data. Collections that you persisted or scattered are lost when the "
             "cluster restarts. Make them again, or give sum_over collections that are not persisted."
         ) from error
+    lengths = [[rows for rows, _ in parts] for parts in sizes]
     _require_equal_rows({number: sum(rows) for number, rows in enumerate(lengths, 1)})
     if not any(lengths[0]):
         raise ValueError("The data have no rows, so there is nothing to sum over.")
     columns = [_Column(parts, np.cumsum([0, *rows])) for parts, rows in zip(pieces, lengths)]
-    return dask.persist(
+    blocks = dask.persist(
         *(
             dask.delayed(_make_block)(*(column.rows(start, stop) for column in columns))
             for start, stop in pairwise(np.unique(columns[leader].bounds).tolist())
         )
     )
+    return blocks, sum(size for parts in sizes for _, size in parts)

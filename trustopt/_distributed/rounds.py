@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 FAN_IN = 16
 """How many answers one task adds up. The tree of sums is the same on any cluster, and so is its rounding."""
+SHARE_OF_MEMORY = 0.5
+"""Loading holds the data twice for a while, so they must fit into this share of the machine's memory."""
 
 
 class Data:
@@ -28,6 +30,7 @@ class Data:
         self._client: Client | None = None
         self._blocks: Sequence[Delayed] = ()
         self._futures: Sequence[Future] = ()
+        self._bytes = 0
         self._lock = threading.Lock()
         self.rounds = 0
 
@@ -38,10 +41,21 @@ class Data:
         client = getattr(import_dask("dask.base").get_scheduler(), "__self__", None)
         with self._lock:
             if not self._blocks or client is not self._client or self.is_lost():
+                if self._client and not client:
+                    self._require_room_here()
                 self._blocks = self._futures = ()
-                self._blocks, self._client = load(self._collections, self._leader), client
+                self._blocks, self._bytes = load(self._collections, self._leader)
+                self._client = client
                 self._futures = import_dask("distributed").futures_of(self._blocks) if client else ()
             return self._blocks
+
+    def _require_room_here(self) -> None:
+        """Refuse to load into this process what took a cluster, say for the errors of an earlier run."""
+        if self._bytes > SHARE_OF_MEMORY * import_dask("distributed.system").MEMORY_LIMIT:
+            raise MemoryError(
+                "This needs a pass over the data, but the Client is closed, and "
+                f"their {self._bytes / 1e9:.2g} GB are too much for this process. Start a Client again."
+            )
 
     def is_lost(self) -> bool:
         """Dask restores what a dead worker held, but a restart of the cluster makes it forget the blocks."""
