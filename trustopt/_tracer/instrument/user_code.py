@@ -17,7 +17,7 @@ OUTPUT_PACKAGES = {"IPython", "loguru", "matplotlib", "mlflow", "plotly", "rich"
 _LIBRARIES = {"autograd", "numpy", "pandas", "scipy", "trustopt", *OUTPUT_PACKAGES}
 _LIBRARIES |= {"dask", "distributed", "jax", "joblib", "numba", "sympy", "tensorflow", "torch", "xarray"}
 """Their functions are not the user's. Any other installed package might hold the user's model."""
-_CYTHON_SOURCES = (".pyx", ".pxd", ".pxi", "stringsource", "stringsource>")
+_CYTHON_SOURCES = (".pyx", ".pxd", ".pxi", "stringsource", "stringsource>", "View.MemoryView")
 """The endings of the file names that Cython's frames have in a traceback."""
 
 
