@@ -70,7 +70,9 @@ def test_a_row_follows_folders_and_environment_variables(tmp_path, monkeypatch, 
 
 
 def test_a_worker_sees_what_the_program_set_in_a_module(tmp_path, monkeypatch, run):
-    (tmp_path / "set_later.py").write_text("LEVEL = 1\ndef level(): return LEVEL\n")
+    (tmp_path / "set_later.py").write_text(
+        "from threading import Lock\nLOCK, LEVEL = Lock(), 1\ndef level(): return LEVEL\n"
+    )
     monkeypatch.syspath_prepend(tmp_path)
     model = importlib.import_module("set_later")
     for model.LEVEL in (5, 7):

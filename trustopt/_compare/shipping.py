@@ -1,7 +1,9 @@
 """Packs solvers and problems for another process, lambdas and a notebook's functions included."""
 
+import functools
 import io
 import pickle
+import pkgutil
 import sys
 from contextlib import suppress
 from types import FunctionType, ModuleType
@@ -47,15 +49,10 @@ def pack(thing: object, name: str) -> Parcel:
             "Let it open its files, locks and connections when it is called."
         ) from error
     parcel = Parcel(buffer.getvalue(), names_used(thing))
-    added = [m for m in modules if m.__name__ not in cloudpickle.list_registry_pickle_by_value()]
-    for module in added:
-        cloudpickle.register_pickle_by_value(module)
-    if added:
-        with suppress(Exception):  # Then the module must be importable.
+    if modules:
+        with suppress(Exception):  # Then the modules must be importable.
             here = fingerprint(pickle.loads(parcel.by_name))
-            parcel = parcel._replace(by_value=cloudpickle.dumps(thing), fingerprint=here)
-    for module in added:
-        cloudpickle.unregister_pickle_by_value(module)
+            return parcel._replace(by_value=_by_value(thing, modules), fingerprint=here)
     return parcel
 
 
@@ -66,7 +63,45 @@ def unpack(parcel: Parcel) -> Any:
     with suppress(ImportError, AttributeError):
         if fingerprint(thing := pickle.loads(parcel.by_name)) == parcel.fingerprint:
             return thing
-    return pickle.loads(parcel.by_value)
+    return _WithImports(io.BytesIO(parcel.by_value)).load()
+
+
+class _WithImports(pickle.Unpickler):
+    def persistent_load(self, reference: str) -> object:
+        return pkgutil.resolve_name(reference)
+
+
+def _by_value(thing: object, modules: set[ModuleType]) -> bytes:
+    """Pickle it with these modules' code and data. A variable such as a lock or an open file goes by name."""
+    import cloudpickle
+
+    names = {id(value): f"{m.__name__}:{name}" for m in modules for name, value in vars(m).items()}
+    is_picklable = functools.cache(_is_picklable)
+
+    class Pickler(cloudpickle.Pickler):
+        def persistent_id(self, part: object) -> str | None:
+            reference = names.get(id(part))
+            return None if reference is None or is_picklable(reference) else reference
+
+    added = [m for m in modules if m.__name__ not in cloudpickle.list_registry_pickle_by_value()]
+    for module in added:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        Pickler(buffer := io.BytesIO()).dump(thing)
+    finally:
+        for module in added:
+            cloudpickle.unregister_pickle_by_value(module)
+    return buffer.getvalue()
+
+
+def _is_picklable(reference: str) -> bool:
+    """Whether the variable "module:name" can be pickled. Code counts as such, whatever it refers to."""
+    import cloudpickle
+
+    value = pkgutil.resolve_name(reference)
+    with suppress(Exception):
+        return isinstance(value, FunctionType | ModuleType | type) or bool(cloudpickle.dumps(value))
+    return False
 
 
 def _plainly(thing: object, name: str) -> bytes:
