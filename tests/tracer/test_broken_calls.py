@@ -223,3 +223,44 @@ def test_one_that_puts_its_data_back_only_rejects_the_step():
 
     result = trustopt.minimize(fun, [100.0])
     assert result.success and result.x == pytest.approx([3]) and calls
+
+
+TIMES = np.linspace(0, 9, 40)
+
+
+def subtracting(data, loss):
+    """The fit of a decay, whose function takes the model from the data and adds it again."""
+
+    def fun(p):
+        model = p[0] * np.exp(-p[1] * TIMES)
+        data[:] -= model
+        value = loss(data.copy())
+        data[:] += model
+        return value
+
+    return fun
+
+
+@pytest.mark.parametrize("start", [[1.0, 8.0], [0.0, 30.0]])
+@pytest.mark.parametrize(
+    "solve, loss", [(trustopt.minimize, lambda r: r @ r), (trustopt.least_squares, lambda r: r)]
+)
+def test_data_that_a_huge_shift_has_wiped_out_are_put_back(solve, loss, start):
+    data = 3 * np.exp(-0.7 * TIMES)
+    result = solve(subtracting(data, loss), start)
+    assert data == pytest.approx(3 * np.exp(-0.7 * TIMES), abs=1e-7)
+    assert result.x == pytest.approx([3, 0.7], rel=1e-5)
+
+
+def test_without_a_recording_they_end_the_run():
+    data = np.array([2.0])
+
+    def fun(x):
+        shift = x[0] / 3 - np.log(x[0])  # The step from the right leaves its domain.
+        data[0] += shift
+        value = data[0]
+        data[0] -= shift
+        return value
+
+    with pytest.raises(RuntimeError, match=r"huge numbers or NaN.*data changed"):
+        trustopt.minimize(fun, [100.0], jac=lambda x: 1 / 3 - 1 / x, hess=lambda x: np.diag(x**-2))

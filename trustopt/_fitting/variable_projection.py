@@ -22,6 +22,7 @@ from trustopt._fitting.waves import ways_to_write
 from trustopt._objectives.foreign import as_floats
 from trustopt._objectives.ledger import Ledger
 from trustopt._solve.fit_problem import FitProblem
+from trustopt._tracer import Undo
 
 SEARCH_POINTS, DESCENTS = 400, 3
 """A search evaluates the fit at this many points, and descends from this many of the best."""
@@ -58,6 +59,8 @@ class VariableProjection:
 
     def __init__(self, curve: Curve, box: Box, ledger: Ledger, p0: Vector, linear: Mask | None) -> None:
         self._curve, self._y, self._box, self._ledger = curve, curve.target(), box, ledger
+        self._undo = Undo(curve.values)
+        self._undo.keep_copies([curve.data.x] if isinstance(curve.data.x, np.ndarray) else [])
         self._movable, self._typical_values = box.lower < box.upper, _typical_values(curve.data.x)
         self.linear = self._movable & (self._linear_by_values(p0) if linear is None else linear)
         self.nonlinear = self._movable & ~self.linear
@@ -145,9 +148,17 @@ class VariableProjection:
         self._ledger.count_values()
         try:
             with np.errstate(all="ignore"):
-                return self._curve.values(p)
-        except Exception:  # The search tries values that the user never meant the model to take.
+                values = self._curve.values(p)
+        except Exception as error:  # The search tries values that the user never meant the model to take.
+            self.after_an_error(error)
             return np.full(self._y.size, np.nan)
+        with np.errstate(all="ignore"):
+            self._undo.after_an_ordinary_call(p.copy(), values.copy(), self._ledger.count_values)
+        return values
+
+    def after_an_error(self, error: Exception) -> None:
+        """Raises `ChangedData` if the call that ended in this error has left the model changed."""
+        self._undo.after_an_ordinary_error(error, self._ledger.count_values)
 
     def _moved(self, p: Vector, index: int | np.intp, size: float) -> Vector:
         """p with one entry moved by `size`, or as far as the box allows on its roomier side."""

@@ -1,7 +1,7 @@
 """Calls the user's function: on a copy of x, with each call counted, and with its value checked."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from itertools import compress, islice
 from typing import Any, Generic, TypeAlias, TypeVar
 
@@ -43,7 +43,8 @@ class Function(Generic[T]):
         self._last_value: T | None = None
         self._nfev_at_last_x = -1
         self._next_difference: tuple[Vector, object] | None = None
-        self._last_defined: tuple[Vector, T] | None = None
+        self.undo = Undo(fun)
+        """Tests that a call has not changed `fun`. The tracer shares its own, which can mend more."""
         self._untested_error: Exception | None = None
         """One that has gone to the caller. If a call follows, the caller has passed over it."""
 
@@ -53,8 +54,6 @@ class Function(Generic[T]):
         if key != self._last_x:
             self._last_value = self._evaluate(x) if is_finite(x) and self._domain.allows(x) else None
             self._last_x, self._nfev_at_last_x = key, self._ledger.nfev
-            if self._last_value is not None:
-                self._last_defined = x, self._last_value
         return self._last_value
 
     def again(self, x: Vector) -> T | None:
@@ -68,7 +67,7 @@ class Function(Generic[T]):
     def take_first_value(self, x: Vector, value: object) -> None:
         """Take in what a call at x has returned, so that it is not repeated."""
         self.precision, self._last_value, self._last_x = precision_of(value), self._read(value), x.tobytes()
-        self._last_defined = x, self._last_value
+        self._after_a_call(x, self._last_value)
 
     def take_difference_value(self, x: Vector, value: object) -> None:
         """Take in a counted call at the point with which the next finite difference begins."""
@@ -125,31 +124,24 @@ class Function(Generic[T]):
             if is_on_a_bound or (has_failed_numerically(error) and self._last_x is not None):
                 self.after_an_error(error)
                 return None
+            self.undo.put_back_copies()
             self._untested_error = error if isinstance(error, ArithmeticError | ValueError) else None
             raise
         if self._last_value is None:
             self.precision = precision_of(value)
-        return self._read(value)
+        return self._after_a_call(x, self._read(value))
 
     def after_an_error(self, error: Exception | None) -> None:
         """Raises `ChangedData` if the call that ended in this error has left the function changed."""
-        if error is not None and self._last_defined:
-            self._untested_error, (x, value) = None, self._last_defined
-            self._undo.know(x, _numbers(value))
-            self._undo.after_an_ordinary_error(error, self._ledger.count_values)
+        if error is not None:
+            self._untested_error = None
+            self.undo.after_an_ordinary_error(error, self._ledger.count_values)
 
-    @cached_property
-    def _undo(self) -> Undo:
-        return Undo(partial(_numbers_at, self.fun, self._read))
-
-
-def _numbers_at(fun: UserCallable, read: Callable[[object], object], x: Vector) -> Vector:
-    return _numbers(read(fun(x)))
-
-
-def _numbers(value: Any) -> Vector:
-    """The residuals, or the f of a pair (f, gradient)."""
-    return np.atleast_1d(value[0] if isinstance(value, tuple) else value)
+    def _after_a_call(self, x: Vector, value: Any) -> T:
+        """The same for a call that has returned residuals, or a pair (f, gradient). Returns that value."""
+        numbers = value[0] if isinstance(value, tuple) else value
+        self.undo.after_an_ordinary_call(x, numbers, self._ledger.count_values)
+        return value
 
 
 def has_failed_numerically(error: Exception) -> bool:

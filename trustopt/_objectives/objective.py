@@ -23,6 +23,7 @@ from trustopt._objectives.sizes import Sizes
 from trustopt._objectives.solver_errors import NO_SOLVER_ERRORS, SolverErrors
 from trustopt._objectives.sources.engine import Engine
 from trustopt._objectives.sources.source import Accuracy, Complaint, Source, SourcePoint
+from trustopt._tracer import Undo
 
 P = TypeVar("P", bound=SourcePoint)
 NEGLIGIBLE_GAP = 1e-20
@@ -126,6 +127,11 @@ class Objective(ABC, Generic[P]):
                 errors.add("overflow" if isinstance(error, OverflowError) else "invalid value")
                 self._function.after_an_error(error)
         return errors
+
+    @property
+    def undo(self) -> Undo:
+        """Tests that a call has not changed the function."""
+        return self._function.undo
 
     def value_at(self, point: P) -> Vector:
         """That row for a point of the run."""

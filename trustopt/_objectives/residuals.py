@@ -86,7 +86,7 @@ class ResidualObjective(Objective[ResidualPoint]):
             return _real_and_imaginary_parts(r) if self._is_complex else r
 
         self._replay = VectorDifferentiator(real_residuals, **self._replay_keywords())
-        self._function.call = self._replay.call
+        self._function.call, self._function.undo = self._replay.call, self._replay.undo
         self._engine: FirstThatWorks[Vector, Linearization] = FirstThatWorks(
             self, residuals, LibraryJacobianEngine, self._replay
         )
@@ -271,7 +271,6 @@ class ResidualObjective(Objective[ResidualPoint]):
     def first_recording(self, x: Vector) -> Recording | None:
         """Record the residuals at or next to x. A run that follows uses this recording, if it holds at x."""
         self.record_where_differences_begin()
-        self._replay.undo.know(x, self._residuals(x))
         return self._engine.record_in_advance(x)
 
     def gauss_newton_step(self, point: ResidualPoint) -> Vector | None:

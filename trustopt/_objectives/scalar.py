@@ -75,7 +75,7 @@ class ScalarObjective(Objective[ScalarPoint]):
         self._jac_precision, self._hidden = EPS, HiddenPrecision()
         traced = value_alone(fun) if jac is True else fun
         self._replay = Differentiator(traced, **self._replay_keywords())
-        self._function.call = self._replay.call
+        self._function.call, self._function.undo = self._replay.call, self._replay.undo
         self._engine: Engine = engine or ScalarEngineChoice(self, traced, LibraryEngine, self._replay)
         self._beside_jac = RecordingBesideJac(self._engine)
         scheme = jac if isinstance(jac, str) else None

@@ -17,7 +17,7 @@ from trustopt._tracer.instrument.calls import Transparent
 from trustopt._tracer.lifting import Lifted, LiftedPoint, crossed_kinks
 from trustopt._tracer.process import keep_freed_memory
 from trustopt._tracer.record.snapshot import BRIEF, NO_ARRAYS, THOROUGH, Snapshot, without_tracers
-from trustopt._tracer.record.undo import Undo, take_back
+from trustopt._tracer.record.undo import HUGE_GROWTH, Undo, take_back
 from trustopt._tracer.replay.formula import Formula, Terms, batched_formula, formula_of
 from trustopt._tracer.replay.recall import Origin, recall, remember
 from trustopt._tracer.replay.threads import blas_threads, in_parallel
@@ -33,6 +33,7 @@ keep_freed_memory()
 
 __all__ = [
     "BRIEF",
+    "HUGE_GROWTH",
     "NO_ARRAYS",
     "ONE_IN",
     "THOROUGH",

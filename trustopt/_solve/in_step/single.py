@@ -35,7 +35,7 @@ from trustopt._solve.in_step.verdict import judge
 from trustopt._solve.options import Options
 from trustopt._solve.outcome import Outcome
 from trustopt._solve.runs import INTERRUPTED, attach_result
-from trustopt._tracer import Formula, formula_of, mentions_a_solver, nearby, recall, remember
+from trustopt._tracer import HUGE_GROWTH, Formula, formula_of, mentions_a_solver, nearby, recall, remember
 
 MOST_ENTRIES = 200_000
 """Of the Jacobian. In a larger fit the set-up is a small part of the time."""
@@ -76,6 +76,7 @@ class Attempt:
         self._fit, self._maxfev, self._calls = fit, maxfev, 0
         self._objective: ResidualObjective | None = None
         self._first_value: object = None
+        self._first_squares = math.inf
         self._history = list[dict[str, Any]]()
 
     def objective(self) -> ResidualObjective:
@@ -99,19 +100,29 @@ class Attempt:
         self._first_value = start.r  # The function may reuse its buffer.
         return start if math.isfinite(start.f) and 0 < start.r.size * x0.size <= MOST_ENTRIES else None
 
+    def _count_call(self) -> None:
+        self._calls += 1
+
     def _value_at(self, x: Vector) -> object:
         """None for an error that only says that the function is undefined at x."""
-        self._calls += 1
+        self._count_call()
         try:
             return self._fit.residuals(x.copy())
         except (ArithmeticError, ValueError) as error:
             if self._fit.box.touches(x) or (has_failed_numerically(error) and self._calls > 1):
+                self.objective().undo.after_an_ordinary_error(error, self._count_call)
                 return None
+            self.objective().undo.put_back_copies()  # The search for a start may go on.
             raise
 
     def _read(self, x: Vector, value: object) -> Called:
         r, loss = as_real(value, "residuals").ravel(), self._fit.loss
-        return Called(x, r, loss(r).cost if loss and r.size else float(r.dot(r)) / 2)
+        squares = float(r.dot(r))
+        if self._calls == 1:
+            self._first_squares = squares or 1.0
+        elif not squares < HUGE_GROWTH * self._first_squares:
+            self.objective().undo.after_an_ordinary_call(x, r, self._count_call)
+        return Called(x, r, loss(r).cost if loss and r.size else squares / 2)
 
 
 class SmallFit(Attempt):
@@ -157,7 +168,8 @@ class SmallFit(Attempt):
         if recalled := recall(origin, x0.size):
             yield recalled
         if (recording := self.objective().first_recording(x0)) and (found := formula_of(recording)):
-            remember(origin, x0.size, *found)
+            if not self.objective().undo.has_copies:  # Only a recording shows which arrays need a copy.
+                remember(origin, x0.size, *found)
             yield found
 
     def _descend(self, cost: "_Cost", start: Called) -> Outcome | None:

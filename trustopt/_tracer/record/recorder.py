@@ -87,6 +87,8 @@ class RecordingState(Recorder):
 
         self._registered: list[int] = []
         """Its keys in `TRACED_FORMS`."""
+        self.written_arrays: set[int] = set()
+        """The ids of the plain arrays that have been given values which depend on x."""
         self.foreign_rules: set[str] = set()
         """The names of the primitives whose derivatives come from autograd or from the user."""
         self.has_stand_ins = False
@@ -203,6 +205,7 @@ class RecordingState(Recorder):
                 root = TracedArray(owner, self.graph.constant(owner.copy()), self)
                 root.open_for_writing()
                 self.register_form(owner, root)
+                self.written_arrays.add(id(owner))
         return root if array is owner else root.over(array)
 
     def register_form(self, original: Value, proxy: Proxy) -> None:

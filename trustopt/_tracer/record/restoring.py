@@ -9,6 +9,8 @@ from collections.abc import Callable, Hashable
 from types import CellType, MemberDescriptorType
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from trustopt._tracer.values.contracts import Value
 from trustopt._tracer.values.memory import owner_of
 
@@ -44,6 +46,14 @@ class SavedArray(NamedTuple):
     @property
     def place(self) -> Hashable:
         return id(owner_of(self.array))
+
+    def agrees(self, power: float) -> bool:
+        """Whether it holds floats, and these agree with the saved ones in this fraction of their digits."""
+        array, saved = self
+        if array.dtype.kind not in "fc" or array.shape != saved.shape:
+            return False
+        size = np.abs(saved).max(initial=0, where=np.isfinite(saved))
+        return np.allclose(array, saved, 0, np.finfo(array.dtype).eps ** power * size, equal_nan=True)
 
     def restore(self) -> None:
         array, saved = self

@@ -64,6 +64,8 @@ def record(
             recorder.failure = recorder.failure or Unrecordable(reason_for(error))
         finally:
             recorder.can_be_undone = lambda: False  # A recorder that lives on must not keep the copies.
+        if recorder.written_arrays:
+            undo.keep_copies(before.as_they_were(recorder.written_arrays))
     # Plain autograd is no substitute if the function changes data, or is not written for autograd.
     extended = recorder.has_written or kept_values.were_kept or not recorder.calls_autograd
     if failure := recorder.failure:

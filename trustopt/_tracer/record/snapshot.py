@@ -11,6 +11,7 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Collection, Container, Hashable, Iterable
+from dataclasses import is_dataclass
 from functools import cache, cached_property, partial
 from itertools import islice
 from types import (
@@ -76,6 +77,8 @@ NO_ARRAYS = THOROUGH._replace(bytes=0)
 
 _SLOW_TO_COPY = 2**21
 """Copying this many bytes takes longer than finding out whether the function could change them."""
+_ROUNDING_POWER = 2 / 3
+"""Shifted data come back with this fraction of their digits. A buffer changes more between two points."""
 _TRACER_DEPTH = 4
 """How deep a tracer is sought in a new entry, such as a dict of tuples."""
 _DATA_HOLDING_PACKAGES = {"argparse", "torch", "types", "xarray"}
@@ -148,6 +151,11 @@ class Snapshot:
         for free in self.free_locks:
             if free.place not in shared or type(free.lock) is REENTRANT_LOCK:  # That kind knows its holder.
                 free.restore()
+
+    def as_they_were(self, places: Container[Hashable]) -> list[np.ndarray]:
+        """The arrays in these places that hold their saved numbers, up to rounding."""
+        arrays = [saved for saved in self._arrays if isinstance(saved, SavedArray) and saved.place in places]
+        return [saved.array for saved in arrays if saved.agrees(_ROUNDING_POWER)]
 
     def remove_tracers(self, is_tracer: Callable[[Value], bool]) -> bool:
         """Takes back each new entry that holds a tracer. Returns whether there was one."""
@@ -276,8 +284,10 @@ class Snapshot:
                 self.free_locks.append(FreeLock(found))
             return ()
         self.packages.add(package := _package_of(kind))
-        if package == "trustopt":  # Our wrappers lead to the user's function. The run's own state must stay.
-            return getattr(found, "__dict__", {}).values() if callable(found) else ()
+        if package == "trustopt":
+            # Our wrappers and frozen records lead to the user's function and data. The run's state must stay.
+            is_frozen = is_dataclass(kind) and found.__dataclass_params__.frozen
+            return getattr(found, "__dict__", {}).values() if callable(found) or is_frozen else ()
         if (pandas := sys.modules.get("pandas")) and issubclass(kind, (pandas.DataFrame, pandas.Series)):
             self._copies_to_make.append((8 * found.size, lambda: SavedFrame(found, found.copy())))
             return ()

@@ -1,17 +1,20 @@
-"""Undoes a traced call of the user's function that broke off, and tests that the function is as it was.
+"""Undoes a call of the user's function that broke off, and tests that the function is as it was.
 
 A tracer of autograd, JAX or PyTorch raises in the middle of the function, and nothing can resume it there.
 Data that the function meant to put back would stay changed, and a lock would stay held. So a snapshot is
 taken beforehand. No snapshot covers everything, such as a file. So an ordinary call follows, at a point whose
 value is known. If it gives another value, the run stops.
+
+The same test follows an ordinary call that may have done harm, since the user did not choose its point.
 """
 
 from __future__ import annotations
 
+import math
 import sys
 import threading
 import traceback
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import Future
 from functools import cached_property
 from types import FrameType
@@ -22,7 +25,7 @@ import numpy as np
 from trustopt._core import EPS, Vector
 from trustopt._tracer.failures import ChangedData
 from trustopt._tracer.instrument.user_code import is_installed, is_users_frame, module_of
-from trustopt._tracer.record.restoring import LOCK
+from trustopt._tracer.record.restoring import LOCK, SavedArray
 from trustopt._tracer.record.snapshot import EVERYTHING, NO_ARRAYS, Snapshot, names_in
 from trustopt._tracer.values.contracts import Value
 
@@ -35,6 +38,12 @@ By chance, that happens less than once in a million times.
 """
 ROUNDING = 100 * EPS
 """A change below this fraction of the run's largest value may come from the rounding of the data."""
+HUGE_GROWTH = 1e12
+"""If the squared length of x or of the value grows so much, a shift may leave the data only ten digits."""
+GROWTH_BETWEEN_TESTS = 1e6
+"""A shift that did no harm may do some when it is a thousand times as large."""
+DRIFT_POWER = 1 / 2
+"""Data that are shifted and shifted back keep this fraction of their digits, while no number is huge."""
 LOCK_TIMEOUT = 30.0
 """In seconds. A lock that no thread releases in this time is taken to be held by the call that broke off."""
 _AWAITING_A_RESULT = (threading.Thread.join.__code__, Future.result.__code__)
@@ -42,20 +51,19 @@ _AWAITING_A_RESULT = (threading.Thread.join.__code__, Future.result.__code__)
 
 
 class Undo:
-    """Keeps the calls that break off from changing one function, for the length of one run."""
+    """Keeps the calls of one run from changing its function."""
 
     def __init__(self, fun: Callable[[Vector], Value]) -> None:
         self._fun = fun
-        self._known: tuple[Vector, Vector] | None = None
+        self._known: tuple[Vector, Vector | float] | None = None
+        self._first_sizes: tuple[float, float] | None = None
+        """The squared lengths of the first x and of the value there. For a scalar, that is its modulus."""
+        self._is_far_out = False
+        """Whether the latest ordinary call has met huge numbers."""
         self._largest_value = 0.0
-        self._harmless_errors: set[Hashable] = set()
-        """The lines at which an error has been seen to do no harm."""
-
-    def know(self, x: Vector, value: Vector) -> None:
-        """Takes in what an ordinary call has just returned, as a real vector that no one will change."""
-        if self._known is None:  # The values of a run decrease.
-            self._largest_value = float(np.abs(value).max(initial=0))
-        self._known = x, value
+        self._harmless: set[Hashable] = set()
+        """The lines of errors, and the sizes of numbers, that have been seen to do no harm."""
+        self._spare_copies: dict[Hashable, SavedArray] = {}
 
     @classmethod
     def after_a_call(cls, fun: Callable[[Vector], Value], x: Vector, value: Value) -> Undo:
@@ -63,6 +71,26 @@ class Undo:
         undo = cls(fun)
         undo.know(x, _as_vector(value)[0])
         return undo
+
+    def know(self, x: Vector, value: Vector | float) -> None:
+        """Takes in what an ordinary call has just returned, as real numbers that no one will change."""
+        if self._known is None:  # The values of a run decrease.
+            self._largest_value = float(np.abs(value).max(initial=0))
+        if not self._is_far_out:  # A function is often flat there, whatever its data are.
+            self._known = x, value
+
+    def keep_copies(self, arrays: Iterable[np.ndarray]) -> None:
+        """Copies arrays that the function shifts and shifts back, in case an ordinary call fails to."""
+        for array in arrays:
+            self._spare_copies[id(array)] = SavedArray(array, array.copy())
+
+    @property
+    def has_copies(self) -> bool:
+        return bool(self._spare_copies)
+
+    def put_back_copies(self) -> None:
+        for saved in self._spare_copies.values():
+            saved.restore()
 
     def attempt(self, traced_call: Callable[[], T], before: Snapshot | None) -> T:
         """Runs a call of the function. If that fails, its data end as after an ordinary call.
@@ -76,7 +104,7 @@ class Undo:
         except Exception as error:
             if before:
                 take_back(before)
-            self._require_unchanged(error)
+            self._require_unchanged(_first_cause(error), lambda: None)
             raise
         except BaseException:
             if before:
@@ -84,22 +112,44 @@ class Undo:
             raise
 
     def after_an_ordinary_error(self, error: Exception, count_call: Callable[[], None]) -> None:
-        """Tests the function after an error that the run passes over, such as that of `math.log(-1)`.
+        """Tests the function after an error that the run passes over, such as that of `math.log(-1)`."""
+        self._mend_and_test(_users_line(error), error, count_call)
 
-        No snapshot precedes such a call. The test is made once for each line, if the function changes data.
+    def after_an_ordinary_call(
+        self, x: Vector, value: Vector | float, count_call: Callable[[], None]
+    ) -> None:
+        """Takes in the value, and tests the function if the call has met huge numbers.
+
+        After `data -= shift` and `data += shift`, nothing is left of the data if the shift is 1e20 or NaN.
         """
-        line = _users_line(error)
-        is_known = self._known is not None and np.isfinite(self._known[1]).any()
-        if is_known and line not in self._harmless_errors and self._may_write:
+        of_x, of_value = float(x.dot(x)), abs(value) if isinstance(value, float) else float(value.dot(value))
+        if self._first_sizes is None:
+            if not math.isfinite(of_value):
+                return
+            self._first_sizes = of_x or 1.0, of_value or 1.0
+        growth = of_x / self._first_sizes[0] + of_value / self._first_sizes[1]
+        self._is_far_out = not growth < HUGE_GROWTH
+        if self._is_far_out:
+            order = math.floor(math.log(growth, GROWTH_BETWEEN_TESTS)) if growth < math.inf else None
+            self._mend_and_test(order, None, count_call)
+            return
+        self.know(x, value)
+        if self._spare_copies:  # An array that a usual call changes is a buffer, or has been given new data.
+            self._spare_copies = {key: s for key, s in self._spare_copies.items() if s.agrees(DRIFT_POWER)}
+
+    def _mend_and_test(self, kind: Hashable, error: Exception | None, count_call: Callable[[], None]) -> None:
+        """Puts back the shifted arrays, and tests the function unless such a call is known to be harmless."""
+        self.put_back_copies()
+        if self._known is not None and kind not in self._harmless and self._may_write:
             self._require_unchanged(error, count_call)
-            self._harmless_errors.add(line)
+            self._harmless.add(kind)
 
     @cached_property
     def _may_write(self) -> bool:
         return Snapshot(self._fun, NO_ARRAYS).may_write
 
-    def _require_unchanged(self, error: Exception, count_call: Callable[[], None] = lambda: None) -> None:
-        """Raises `ChangedData` if the call that ended in this error has changed the function's values."""
+    def _require_unchanged(self, error: BaseException | None, count_call: Callable[[], None]) -> None:
+        """Raises `ChangedData` unless the function has its known value. The last call may have raised."""
         assert self._known is not None
         x, known = self._known
 
@@ -107,13 +157,17 @@ class Undo:
             count_call()
             return self._fun(x.copy())
 
-        if not _has_value_still(call, known, ROUNDING * self._largest_value):
-            cause = _first_cause(error)
-            raise ChangedData(
-                f"A call of the function broke off with {type(cause).__name__}{_users_line(cause)}, and has "
-                "left its data changed: it returns another value at an earlier x. Reload the data. Then have "
-                "the function work on a copy, or put them back in a `finally` clause."
-            ) from cause
+        if _has_value_still(call, np.atleast_1d(known), ROUNDING * self._largest_value):
+            return
+        if error is None:
+            cause, cure = "met huge numbers or NaN", ""
+        else:
+            cause = f"broke off with {type(error).__name__}{_users_line(error)}"
+            cure = ", or put them back in a `finally` clause"
+        raise ChangedData(
+            f"A call of the function {cause}, and has left its data changed: it returns another value at an "
+            f"earlier x. Reload the data. Then have the function work on a copy of them{cure}."
+        ) from error
 
 
 def _first_cause(error: BaseException) -> BaseException:
