@@ -117,6 +117,7 @@ def ufunc_method(ufunc: np.ufunc, method: str, args: Arguments, kwargs: Keywords
     if method == "reduce" and ufunc in _REDUCTIONS:
         return dispatch(_REDUCTIONS[ufunc], as_array(a), axis=axis, **options)
     if method == "accumulate" and ufunc in _REDUCTIONS and not options:
-        running = {np.add: np.cumsum, np.multiply: np.cumprod}.get(ufunc)
-        return running(as_array(a), axis) if running else accumulated(ufunc, as_array(a), axis)
+        if ufunc is np.multiply:
+            return np.cumprod(as_array(a), axis)
+        return np.cumsum(as_array(a), axis) if ufunc is np.add else accumulated(ufunc, as_array(a), axis)
     return getattr(ufunc, method)(*guarded_value(args), **guarded_value(kwargs))
