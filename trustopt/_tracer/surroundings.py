@@ -33,6 +33,8 @@ LEAST_IMPROVEMENT, VALUE_ROUNDING = 30, 1e-10
 The first is the least such factor that counts as continuous, and the second the fraction of f that is put
 down to rounding.
 """
+JUST_INSIDE = (1e-4, 1e-8)
+"""Two fractions of the move. The second stands for the bound, and still passes a test such as `w > 1e-12`."""
 MOST_RECORDINGS = 4
 """The limit for one point. A function that needs more has too many branches for one of them to matter."""
 ERRORS_TO_OVERRULE = 10
@@ -125,7 +127,7 @@ class Surroundings:
                 if isinstance(self._recording_error, Untraceable):
                     raise self._recording_error
                 raise Untraceable(str(self._recording_error))
-            return None
+            return self._just_inside_the_bounds() if is_on_the_point else None
         far, near = best
         # Richardson's weights. The mean of two opposite sides has an error of second order.
         richardson = 1 / (RATIO ** (2 if self._has_room.all() else 1) - 1)
@@ -139,6 +141,22 @@ class Surroundings:
         jump = np.array([RATIO, -RATIO, -1, 1]) / (2 * (RATIO - 1))
         errors = [truncation.tolist(), jump.tolist()] if is_on_the_point else [jump.tolist()]
         return Limit(self.own, [*near.sides, *far.sides], weights.tolist(), errors)
+
+    def _just_inside_the_bounds(self) -> Limit | None:
+        """The derivatives very near x, if it is on a bound and its branch lacks a slope that has no limit.
+
+        At w = 0, `w[w > 0] * log(w[w > 0])` drops a term whose slope is −∞. With the slope of the other
+        terms alone, the bound would pass for a minimizer.
+        """
+        if self._has_room.all() or not is_finite(own := self._forward * weighted_slopes(self.own.point)):
+            return None
+        far, near = (self._sample(self.pair(fraction)) for fraction in JUST_INSIDE)
+        if not (far and near):
+            return None
+        has_other_slopes = _relative_change(near.derivatives[:1], own[None]) > USABLE
+        if not (self._is_continuous(far, near) and has_other_slopes):
+            return None
+        return Limit(self.own, near.sides, [0.5, 0.5], [[0.5, -0.5]])
 
     def _steadiest_samples(self) -> tuple[tuple[_Sample, _Sample] | None, float]:
         """The two successive samples between which the derivatives change least, and that change.
