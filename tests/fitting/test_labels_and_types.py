@@ -151,5 +151,6 @@ def test_an_x_whose_unit_matters_to_the_model():
 def test_a_complex_model_and_a_lopsided_covariance_are_refused():
     with pytest.raises(TypeError, match="complex"):
         curve_fit(lambda x, *p: line(x, *p) + 0j, X, Y, [1, 1])
+    assert_allclose(curve_fit(line, X, Y, [1, 1], method="trf", jac="cs")[0], np.polyfit(X, Y, 1))
     with pytest.raises(ValueError, match="not symmetric"):
         curve_fit(line, X, Y, sigma=np.triu(np.ones((12, 12))))

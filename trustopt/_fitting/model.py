@@ -40,7 +40,7 @@ class Curve:
             if data.axes:
                 require_in_order_of_y(values, data.axes)
             r = self._differences(bare_values(values, data.unit))
-        if type(r) is np.ndarray and r.dtype.kind == "c":
+        if type(r) is np.ndarray and r.dtype.kind == "c" and not np.iscomplexobj(p):  # jac="cs" makes p so.
             raise TypeError(COMPLEX_MODEL)
         return r if data.observed is None and data.weights.factors is None else data.weighted(r)
 
