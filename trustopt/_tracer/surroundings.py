@@ -35,6 +35,8 @@ down to rounding.
 """
 JUST_INSIDE = (1e-4, 1e-8)
 """Two fractions of the move. The second stands for the bound, and still passes a test such as `w > 1e-12`."""
+STEEP_MISS = 1e-6
+"""Between those, the miss of a tangent shrinks by 1e-8 for a smooth f, and by only 1e-4 for w·log w."""
 MOST_RECORDINGS = 4
 """The limit for one point. A function that needs more has too many branches for one of them to matter."""
 ERRORS_TO_OVERRULE = 10
@@ -134,7 +136,8 @@ class Surroundings:
         limit = near.derivatives + richardson * (near.derivatives - far.derivatives)
         error = least_change * (richardson if is_on_the_point else ERRORS_TO_OVERRULE)
         if _relative_change(limit, self._derivatives(self.own.point)) <= max(error, VALUE_ROUNDING):
-            return None
+            # The samples may only have reached x's own branch, if that is one such as `w < 1e-12`.
+            return self._just_inside_the_bounds(if_steep=True) if is_on_the_point else None
         # These weigh four sides: the two near ones, and then the two far ones.
         weights = np.repeat([1 + richardson, -richardson], 2) / 2
         truncation = np.repeat([richardson, -richardson], 2)
@@ -142,16 +145,16 @@ class Surroundings:
         errors = [truncation.tolist(), jump.tolist()] if is_on_the_point else [jump.tolist()]
         return Limit(self.own, [*near.sides, *far.sides], weights.tolist(), errors)
 
-    def _just_inside_the_bounds(self) -> Limit | None:
+    def _just_inside_the_bounds(self, if_steep: bool = False) -> Limit | None:
         """The derivatives very near x, if it is on a bound and its branch lacks a slope that has no limit.
 
         At w = 0, `w[w > 0] * log(w[w > 0])` drops a term whose slope is −∞. With the slope of the other
-        terms alone, the bound would pass for a minimizer.
+        terms alone, the bound would pass for a minimizer. `if_steep` asks for signs of an infinite slope.
         """
         if self._has_room.all() or not is_finite(own := self._forward * weighted_slopes(self.own.point)):
             return None
         far, near = (self._sample(self.pair(fraction)) for fraction in JUST_INSIDE)
-        if not (far and near):
+        if not (far and near) or (if_steep and near.miss < STEEP_MISS * far.miss):
             return None
         has_other_slopes = _relative_change(near.derivatives[:1], own[None]) > USABLE
         if not (self._is_continuous(far, near) and has_other_slopes):
