@@ -107,13 +107,18 @@ class MeasuredBFGS:
         s, y = point.x - last.x, point.g - last.g
         if np.count_nonzero(s) and np.count_nonzero(y):
             self._update.learn(s, corrected_by_values(last, point))
+        if self._has_spent_enough(self._points + 1, calls.product, calls):
+            Objective.of(point).improve(point, Complaint.HESSIAN_DUE)
         return self._update.snapshot()
 
     def _start(self, point: Point, calls: Calls) -> Hessian:
         self._points_when_measured = self._points
         if calls.matrix <= CHEAP_AT_THE_START * calls.product:
             return self._measure(point)
-        self._update.start(own_diagonal(point))
+        diagonal = own_diagonal(point)
+        if point.has_assembled_hessian():  # The diagonal has paid for all of it.
+            return self._measure(point)
+        self._update.start(diagonal)
         self._next_matrix = None
         return self._update.snapshot()
 
@@ -124,9 +129,12 @@ class MeasuredBFGS:
         is_about_to_be_checked = not np.count_nonzero(step.s)
         if is_about_to_be_checked and calls.matrix_is_affordable(self._points):
             return True
+        return self._has_spent_enough(self._points, 2 * n + 1 if is_central else calls.product, calls)
+
+    def _has_spent_enough(self, points: int, calls_per_point: int, calls: Calls) -> bool:
+        """Whether the run can afford another measurement, once it has this many points."""
         cost = calls.matrix + (calls.product - 1)
-        spent = (self._points - self._points_when_measured) * (2 * n + 1 if is_central else calls.product)
-        return spent >= CALLS_BETWEEN_MEASUREMENTS * cost
+        return (points - self._points_when_measured) * calls_per_point >= CALLS_BETWEEN_MEASUREMENTS * cost
 
     def _measure(self, point: Point) -> Hessian:
         objective = Objective.of(point)
@@ -146,6 +154,8 @@ def _is_erratic(before: Point, after: Point) -> bool:
     objective = Objective.of(after)
     scales = objective.sizes.at(after.x) * objective.sizes.narrowing
     if not objective.by_differences or largest((after.x - before.x) / scales) > SHORT_MOVE:
+        return False
+    if abs(after.f) < abs(before.f) / 2:  # Near a singular minimum of 0, H shrinks along with f.
         return False
     old, new = (point.H.matrix().diagonal() * scales**2 for point in (before, after))
     return largest(new - old) > ERRATIC_CHANGE * max(largest(old), largest(new))

@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 
 from trustopt._objectives.differences.valley import (
-    gradients_settle_it,
     is_a_noisy_black_box,
     measure_the_valley,
+    step_by_gradients,
 )
 from trustopt._objectives.objective import Complaint
+from trustopt._objectives.rounding import squared_rounding
 from trustopt.stopping.cancellation import has_outdated_sizes, way_out_of_the_rounding
 from trustopt.stopping.candidate import Candidate
 from trustopt.stopping.dense_check import DenseCheck
@@ -24,8 +25,11 @@ def along_the_valley_floor(c: Candidate) -> Iterator[Finding]:
     is_worth_a_look = (
         c.objective.hessian_calls() and not c.objective.by_differences and c.valley_variables.any()
     )
-    is_settled = is_worth_a_look and gradients_settle_it(c.point, c.valley_variables, c.forgone)
-    valley = None if is_settled else c.valley
+    forgone = max(c.forgone, squared_rounding(c.check.largest_curvature))
+    newton = step_by_gradients(c.point, c.valley_variables, forgone) if is_worth_a_look else None
+    if newton and newton.decrease:
+        yield c.line.promised_step(*newton)
+    valley = None if newton and not newton.decrease else c.valley
     if valley and valley.decrease:
         yield c.line.promised_step(valley.step, valley.decrease)
     is_lost = bool(valley and valley.is_lost_in_rounding)

@@ -67,6 +67,8 @@ class Differences:
         self._is_guess = False
         """Whether that was on a guess that the run would end there, which no stopping test has borne out."""
         self._pace = Pace()
+        self.is_hessian_due = False
+        """Whether second differences will follow the run's next gradient, and waste a forward one."""
         self._extrapolation: _Extrapolation | None = None
         self._along_variables = Intervals(objective)
         objective.noise.narrowing = self._along_variables.narrowing
@@ -111,6 +113,7 @@ class Differences:
             return rows, None
         if not self._objective.is_observed:
             self._pace.visit(x, self._scales(x), site.around.size)
+            self.is_hessian_due = False
         return rows, central
 
     def _forward_steps(self, x: Vector, site: Site) -> Vector | None:
@@ -120,6 +123,8 @@ class Differences:
         steps = self._intervals.forward_steps(site)
         if self._objective.is_observed:
             return steps
+        if self.is_hessian_due:
+            return None
         is_fit = site.around.value.size > 1
         is_ending = self._pace.is_ending(x, self._scales(x), site.around.size, is_fit)
         # In a narrow valley, and in a fit, short moves also occur far from the end.
@@ -301,7 +306,7 @@ class Differences:
         """Test the assumption behind very short steps: that the noise vanishes along with x and the values.
 
         It fails for cosh(x) − 1, for example. It is tested once for each variable that comes near 0 while
-        the values do. True if noise was found, and the steps have been chosen anew.
+        the values do. True if noise was found, so that other steps are needed.
         """
         around, sizes, intervals = site.around, site.sizes[variables], self._intervals
         self._largest_norm = max(self._largest_norm, around.size)
@@ -319,9 +324,10 @@ class Differences:
         suspects, line = variables[is_suspect], np.zeros(around.x.size)
         self._floor_was_sought[suspects] = True
         line[suspects] = site.sizes[suspects]
+        assumed = intervals.noise(site)
         moves = self._objective.noise.measure_floor(around.x, line, partial(intervals.rounding, site))
         if moves is None:
-            return False
+            return intervals.noise(site) > search.WORTH_REPEATING**2 * assumed
         search.start_over(intervals, site, suspects, 10 * moves[suspects])
         # After a start that was itself next to 0, these moves are the only sign of the true sizes.
         self._objective.sizes.widen(moves / FLOOR_SPACING)

@@ -72,8 +72,9 @@ class Intervals:
 
     def noise(self, site: Site) -> float:
         """The norm of the error in the values: the measured noise, or else their rounding."""
-        size = site.around.size
-        return max(self.rounding(site, size), self.objective.noise.level(size), LEAST_NOISE)
+        size, noise = site.around.size, self.objective.noise
+        measured = max(noise.level(size), noise.within_squares * math.sqrt(size))
+        return max(self.rounding(site, size), measured, LEAST_NOISE)
 
     def rounding(self, site: Site, size: float) -> float:
         """The rounding error near the site, in values of this norm and in the terms that cancel in them."""

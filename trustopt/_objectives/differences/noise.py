@@ -146,6 +146,8 @@ class Noise:
         """The standard deviation of each value, once noise has been found."""
         self.floor = 0.0
         """The noise that is left when the values are 0, if `measure_floor` has found any."""
+        self.within_squares = 0.0
+        """The rounding in f over √f, if `measure_floor` has found cancellation within squared terms."""
         self._level = self._size = 0.0
         """The norm of the measured noise, and that of the values where it was measured."""
         self._slope = 0.0
@@ -286,6 +288,7 @@ class Noise:
                     return moves
                 # The shape of f would be stronger, and grow faster. This is rounding that shrinks with f.
                 if level < 1e-9 * change and longer_level < 1e3 * level:
+                    self.within_squares = level / math.sqrt(change) if deviations.size == 1 else 0.0
                     return None
             moves = moves / 100  # Too long: the scatter is the shape of f.
         return None

@@ -8,7 +8,7 @@ import numpy as np
 
 from trustopt._core import EPS, Vector, is_finite, largest, to_dense
 from trustopt._core.box import Mask
-from trustopt._core.state import Point, round_off
+from trustopt._core.state import Jump, Point, round_off
 from trustopt._objectives.differences.conjugate import (
     CLEAR_OF_MEASURED_NOISE,
     CLEAR_OF_NOISE,
@@ -149,19 +149,20 @@ def _parabola(
     return None
 
 
-def gradients_settle_it(point: Point, free: Mask, forgone: float) -> bool:
-    """Whether one exact gradient along each nearly flat direction shows that little is left to gain there.
+def step_by_gradients(point: Point, free: Mask, forgone: float) -> Jump | None:
+    """Newton's step, from one exact gradient along each nearly flat direction. None if they cannot tell it.
 
-    That is the usual case where H comes from short differences of the gradient, which have lost half their
-    digits. It is far cheaper than `measure_the_valley`. `forgone` is a decrease that does not matter.
+    They usually can where H comes from short differences of the gradient, which have lost half their digits.
+    That is far cheaper than `measure_the_valley`. A decrease that is negligible or `forgone` is given as 0.
     """
     objective = Objective.of(point)
     around = ValleySurroundings(objective, point, to_dense(point.H.matrix())[np.ix_(free, free)], free)
     directions = around.eigenvectors()
     V, bends = np.array([each.v for each in directions]).T, np.array([each.bend for each in directions])
     flat = np.flatnonzero(bends <= CLEAR * point.H.error * abs(bends[0]))
+    step = np.zeros(free.size)
     if flat.size > MOST_FLAT_DIRECTIONS:
-        return True
+        return Jump(step, 0.0)
     matrix = np.diag(bends)  # H in the coordinates of its eigenvectors.
     for k in flat:
         s, t = np.zeros(free.size), LONG_STEP / largest(V[:, k] / around.sizes)
@@ -170,14 +171,15 @@ def gradients_settle_it(point: Point, free: Mask, forgone: float) -> bool:
             s, t = -s, -t
         there = objective.try_at(point.x + s)
         if not (objective.domain.contains(point.x + s) and math.isfinite(there.f)):
-            return False
+            return None
         matrix[k] = matrix[:, k] = (there.g - point.g)[free] @ V / t
     if not is_finite(matrix):
-        return False
+        return None
     curvatures, vectors = np.linalg.eigh(matrix)
     if not np.abs(curvatures).min() > LOST_IN_ROUNDING:
-        return False
-    decrease = np.sum((point.g[free] @ V @ vectors) ** 2 / np.abs(curvatures)) / 2
-    return bool(
-        decrease <= max(forgone, around.least_decrease(0 * around.x), NEGLIGIBLE_SHARE * abs(point.f))
-    )
+        return None
+    slopes = point.g[free] @ V @ vectors
+    lengths = slopes / np.abs(curvatures)
+    step[free], decrease = -V @ vectors @ lengths, float(slopes @ lengths) / 2
+    negligible = max(forgone, around.least_decrease(0 * around.x), NEGLIGIBLE_SHARE * abs(point.f))
+    return Jump(step, decrease if decrease > negligible else 0.0)

@@ -43,6 +43,8 @@ class ByDifferences(Source[V, D]):
         return rows.T
 
     def improve(self, point: SourcePoint[V, D], complaint: Complaint) -> bool:
+        if complaint is Complaint.HESSIAN_DUE:
+            self.differences.is_hessian_due = True
         if complaint is Complaint.NEAR_MINIMIZER:
             return self.differences.switch_to_central(point.x)
         is_about_gradient = complaint in (Complaint.GRADIENT_UNCONFIRMED, Complaint.GRADIENT_INACCURATE)

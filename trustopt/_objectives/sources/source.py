@@ -49,6 +49,8 @@ class Complaint(Enum):
     """The gradient disagrees with f. An engine gives way to differences, and those to extrapolated ones."""
     SLOW_CONVERGENCE = auto()
     """A quasi-Newton run has far to go. If f can be traced, it gets exact second derivatives beside `jac`."""
+    HESSIAN_DUE = auto()
+    """H will be measured at the next point. The gradient there takes the central differences that H needs."""
     HESSIAN_UNTESTED = auto()
     """A verdict is about to rest on the user's Hessian. If that is not f's own, differences replace it."""
 
