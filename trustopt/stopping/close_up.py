@@ -16,6 +16,7 @@ from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.rounding import CLEAR
 from trustopt.stopping.candidate import HARDLY_MOVED, MOST_GROUPS, Candidate
+from trustopt.stopping.endings import FEW_DOUBLES
 from trustopt.stopping.findings import Finding, Restart
 from trustopt.stopping.line_probe import FIRST_LENGTH, STEEP_RISE, LineProbe
 from trustopt.stopping.stationarity import MOST_NOISE, NEGLIGIBLE_GAIN
@@ -25,12 +26,14 @@ NARROW = 1e-8
 """A run that stays within this fraction of a variable's size has few digits left for its differences."""
 VISIBLE_RISE = 100.0
 """The model is tested where it predicts a rise of this many times the least change that counts."""
-LAST_BITS = (3 * EPS, -7 * EPS)
+LAST_BITS = (2 * EPS, 3 * EPS, 5 * EPS, 7 * EPS)
 """Steps of these lengths change only the last bits of x, so they show the noise in f."""
-LONGEST, SHORTEST, LENGTH_RATIO = FIRST_LENGTH / 10, 50 * EPS, 10.0
+LONGEST, SHORTEST, LENGTH_RATIO = FIRST_LENGTH / 10, 10 * EPS, 10.0
 """The lengths of the search, which begins where the other probes end, and the factor between neighbours."""
+SHORTEST_TEST = 50 * EPS
+"""Over this length, the rounding of x changes a parabola's rise by only a few percent."""
 ABOVE_THE_NOISE = 30.0
-"""A decrease counts if it is this many times the change over the last bits."""
+"""A decrease counts if it is this many times the scatter over the last bits."""
 STILL_FALLING = 1.5
 """A longer step is taken only if it gains this many times more. Else it may land far out on a plateau."""
 LONGEST_DIFFERENCE = 1e-5
@@ -84,7 +87,11 @@ def follows_its_model(line: LineProbe, point: Point, v: Vector) -> bool:
     curvature = float(v @ (point.H @ v))
     if not curvature > 0:
         return False
-    t = max(math.sqrt(2 * VISIBLE_RISE * line.least_decrease / curvature), SHORTEST)
+    t = math.sqrt(2 * VISIBLE_RISE * line.least_decrease / curvature)
+    if (
+        t < FEW_DOUBLES * EPS
+    ):  # That length allows for the worst rounding of x, and may pass over a whole dip.
+        t = SHORTEST_TEST
     if t > FIRST_LENGTH:
         return False
     if math.isnan(rise := line.rise(t * v)):
@@ -106,10 +113,18 @@ def lower_point_nearby(
         if not any(step.decrease > max(least, 2 * line.explained(step.s)) for step in steps):
             continue
         # The rounding is measured, since an estimate would rest on the very Hessian that is in question.
-        rounding = largest(np.nan_to_num([line.rise(t * v) for t in LAST_BITS]))
+        rounding = _rounding_along(line, point, side)
         if bottom := _nearest_dip(line, steps[::-1], max(least, ABOVE_THE_NOISE * rounding)):
             return _with_finer_differences(bottom, point)
     return None
+
+
+def _rounding_along(line: LineProbe, point: Point, v: Vector) -> float:
+    """The scatter of f about a line, over the last bits of x. The line is the slope on one side of a kink."""
+    moves = [(point.x + t * v) - point.x for t in LAST_BITS]
+    rises = np.nan_to_num([line.rise(s) for s in moves])
+    lengths = np.array([largest(s / Objective.of(point).sizes.typical) for s in moves])
+    return largest(rises - rises[-1] * lengths / lengths[-1]) if lengths[-1] else 0.0
 
 
 def _closing_in(line: LineProbe, v: Vector, least: float) -> list[Jump]:
