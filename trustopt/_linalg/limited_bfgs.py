@@ -39,6 +39,13 @@ class Pairs:
     def latest(self) -> tuple[Vector, Vector] | None:
         return (self.blocks[-1].S[-1], self.blocks[-1].Y[-1]) if self.blocks else None
 
+    def unexplained(self, y: Vector) -> Vector:
+        """The part of y that the pairs leave to the diagonal: the result of the recursion's first loop."""
+        rest = y.copy()
+        for S, Y, inverse in reversed(self.blocks):
+            rest = _plus_rows(rest, -inverse.dot(S.dot(rest)), Y)
+        return rest
+
     def append(self, s: Vector, y: Vector, sy: float) -> None:
         size = self._block_size
         k = len(self.blocks[-1].S) % size if self.blocks else 0

@@ -31,6 +31,8 @@ NEARLY_QUADRATIC = 0.1
 """Two pairs are made conjugate if the asymmetry of their cross products is below this, as a cosine."""
 NEARLY_PARALLEL = 0.9999
 """At this squared cosine between two steps, the conjugate part of the second is mostly rounding."""
+MOST_LENGTHENING = 2.0
+"""A step of more than twice the length that suits a curvature makes f rise along it."""
 FIRST_COSINE = 0.2
 """The least cosine between s and y of the first pair. Beside a saddle, as from a small random start,
 curvatures of both signs nearly cancel in sᵀy, and such a pair would mislead the model for many steps."""
@@ -100,12 +102,25 @@ class LimitedBFGS:
         shape = self.diagonal.shape_after(s, y, sy)
         if last := self._pairs.latest():
             s, y, sy = _made_conjugate(s, y, sy, *last)
-        # The geometric mean of Barzilai and Borwein's two step lengths, after Oren and Spedicato (1976).
-        magnitude = math.sqrt(ddot(s, s / shape) / (ddot(y, y * shape) or math.nan))
+        magnitude = self._magnitude(shape, s, y, sy)
         if 0 < magnitude < math.inf:
             shape *= magnitude
             self._inverse_diagonal = shape
             self._pairs.append(s, y, sy)
+
+    def _magnitude(self, shape: Vector, s: Vector, y: Vector, sy: float) -> float:
+        """The geometric mean of Barzilai and Borwein's two step lengths, after Oren and Spedicato (1976).
+
+        The diagonal stands for the directions that the pairs do not cover. A step along a nearly flat
+        direction makes the mean far too long for those, and the next steps would undo what the run has done.
+        So it is limited by the shorter of the two lengths, for the part of y that the pairs do not explain.
+        """
+        yy = ddot(y, y * shape) or math.nan
+        mean = math.sqrt(ddot(s, s / shape) / yy)
+        if not mean > MOST_LENGTHENING * sy / yy:
+            return mean
+        rest = self._pairs.unexplained(y)
+        return min(mean, MOST_LENGTHENING * sy / (ddot(rest, rest * shape) or math.nan))
 
     def _length_product(self, s: Vector, y: Vector) -> float:
         """‖s‖·‖y‖, in the scaled variables."""
