@@ -28,6 +28,8 @@ MOST_STRETCH, MOST_GROWTH = 10.0, 20.0
 second, so that a stride from the tail of a well cannot pass over all that rounding leaves of the well."""
 MOST_STRIDES = 40
 """Enough to climb from the least slope that a double can hold."""
+FURTHER_ON = 2.0
+"""As a multiple of the way to where a slope has died away."""
 MOST_TAILS = 3
 """How many of the variables whose slopes die away are examined for a tail."""
 
@@ -106,5 +108,7 @@ def _follow_the_slopes(c: Candidate, variables: Indices, steps: Vector) -> Itera
     s[variables] = to_level_ground
     for variable in np.flatnonzero(s)[:MOST_TAILS]:
         level = c.only(variable[None], s)
-        if c.line.rise(level) <= c.line.least_decrease:
+        # A slope in single precision is often exactly 0 at a minimizer. But further on it then turns.
+        turns = c.objective.try_at(c.point.x + FURTHER_ON * level).g[variable] * s[variable] > 0
+        if not turns and c.line.rise(level) <= c.line.least_decrease:
             yield c.line.plateau_unless_a_hinge(level, 0 * level)
