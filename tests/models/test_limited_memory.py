@@ -121,16 +121,16 @@ def test_it_takes_about_the_calls_of_l_bfgs_b_or_fewer(both, x0, bounds):
     assert result.success, result
     assert result.fun <= level
     assert ours.calls_to(level) <= 1.2 * theirs.calls_to(level)
-    assert len(ours.values) <= len(theirs.values) + 15
+    assert len(ours.values) <= 2 * len(theirs.values)  # We also measure the least curvature.
 
 
 @pytest.mark.parametrize("weight", [1.0, 100.0, 1e3])
-def test_the_answer_has_five_digits_and_the_verdict_is_cheap(weight):
+def test_the_answer_has_six_digits_and_the_verdict_costs_no_more_than_the_run(weight):
     problem = Smoothing(1500, weight)
     result = solve(problem, np.zeros(1500))
     assert result.success
-    np.testing.assert_allclose(result.x, problem.best, atol=1e-5)
-    assert result.nfev <= 1.25 * result.nit + 15
+    np.testing.assert_allclose(result.x, problem.best, atol=2e-6)
+    assert result.nfev <= 2.1 * result.nit + 15
 
 
 @pytest.mark.parametrize("start", [0.0, 0.3])
@@ -341,7 +341,7 @@ def test_the_memory_is_a_few_dozen_vectors():
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 80 * 8 * n
+    assert peak < 85 * 8 * n
 
 
 class Beam:

@@ -15,7 +15,8 @@ def test_cg_measures_the_condition_number():
     space = Space(Hessian.of(np.diag(np.linspace(2, 100, 300))))
     cg = MeasuringCG(space, np.ones(300))
     truncated_cg(space, cg, np.inf, 1e-8, 300)
-    assert cg.condition_number() == pytest.approx(50, rel=0.02)
+    least, greatest = cg.extreme_eigenvalues()
+    assert greatest / least == pytest.approx(50, rel=0.02)
 
 
 @pytest.mark.parametrize("method", [None, "steihaug"])

@@ -49,6 +49,10 @@ class ConjugateGradients:
         """The model's derivative along the direction."""
         return -self._unit * self.residual * self.residual
 
+    def remainder(self) -> Vector:
+        """Hs + g, as a dual."""
+        return self._r * self._unit
+
     def point(self, length: float) -> Vector:
         return plus(self.s, length, self.direction)
 
@@ -80,12 +84,12 @@ class MeasuringCG(ConjugateGradients):
         super().advance(length, point)
         self._residuals.append(self.residual)
 
-    def condition_number(self) -> float:
-        """The ratio of the extreme eigenvalues of the preconditioned H, among those that CG has met."""
+    def extreme_eigenvalues(self) -> tuple[float, float]:
+        """The least and greatest eigenvalues of the preconditioned H, among those that CG has met."""
         if not self._pivots:
-            return inf
+            return 0.0, inf
         pivots, residuals = np.array(self._pivots), np.array(self._residuals[:-1])
         shrinkage = residuals[1:] / residuals[:-1]
         diagonal = pivots + np.append(0.0, shrinkage**2 * pivots[:-1])
         values = eigvalsh_tridiagonal(diagonal, shrinkage * pivots[:-1], check_finite=False)
-        return values[-1] / values[0] if values[0] > 0 else inf
+        return max(values[0], 0.0), values[-1]

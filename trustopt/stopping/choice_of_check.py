@@ -1,7 +1,7 @@
 """Chooses the most thorough check of the curvature that costs little beside the run itself."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -14,9 +14,10 @@ from trustopt._linalg.pricing import krylov_work
 from trustopt._objectives.objective import Calls, Objective
 from trustopt.models.gauss_newton import GaussNewtonHessian
 from trustopt.steps import Steihaug
+from trustopt.stopping.costly_check import CallBudget, CostlyCheck
 from trustopt.stopping.curvature_check import CurvatureCheck, Start
 from trustopt.stopping.dense_check import DenseCheck
-from trustopt.stopping.krylov_check import CallBudget, KrylovCheck
+from trustopt.stopping.krylov_check import KrylovCheck
 from trustopt.stopping.progress import Progress
 from trustopt.stopping.symmetry import shows_symmetry
 
@@ -95,15 +96,19 @@ def _by_calls(
         )
     elif progress.limited_memory and progress.points >= EXPLORING_RUN:
         search = newton  # The run itself would have met any negative curvature.
-    dense, fallback = partial(DenseCheck, point, sizes, progress.f0 - point.f), None
+    thorough = max(search, LEAST_SEARCH, gradients)
+    dense, fallback = cache(partial(DenseCheck, point, sizes, progress.f0 - point.f)), None
     if sizes.size <= LARGEST_DECOMPOSED:
         if calls.matrix_is_affordable(gradients) or calls.matrix <= newton * calls.product:
             return dense()
         if calls.matrix <= 2 * search * calls.product:
             # CG often converges for a small part of the matrix's price. If not, the matrix decides.
-            search, fallback = min(search, calls.matrix // (2 * calls.product)), dense
-    budget = CallBudget(newton, search, _inverse_of(model, point.H, sizes), fallback)
-    return KrylovCheck(point, sizes, _scaling_of(model, sizes), budget)
+            search = thorough = min(search, calls.matrix // (2 * calls.product))
+            fallback = dense
+    budget = CallBudget(newton, search, thorough, fallback)
+    return CostlyCheck(
+        point, sizes, _scaling_of(model, sizes), _inverse_of(model, point.H, sizes), budget, progress
+    )
 
 
 def _may_be_confined(point: Point, sizes: Vector, progress: Progress) -> bool:

@@ -1,9 +1,10 @@
 """What the Hessian says about a point: how far the minimizer is, and in which directions f may not curve up.
 
-`DenseCheck` and `KrylovCheck` are the two ways to find out.
+`DenseCheck`, `KrylovCheck` and `CostlyCheck` are the three ways to find out.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -37,6 +38,10 @@ class NewtonStep(NamedTuple):
     decrease: float
     is_complete: bool = True
     """False if the solve was cut short, so that the true step may be much longer."""
+
+
+ErrorOfStep = Callable[[NewtonStep], float]
+"""How far from the minimizer a step says that x is, in multiples of what is allowed."""
 
 
 class CurvatureCheck(ABC):
@@ -80,6 +85,10 @@ class CurvatureCheck(ABC):
 
     def newton_step_if_cheap(self) -> Vector | None:
         return None
+
+    def worst_error(self, newton: NewtonStep, error: ErrorOfStep) -> float:
+        """The error of the step from `newton`, with all that its residual could hide."""
+        return error(newton)
 
     def step_along_the_least_curvature(self) -> Vector | None:
         """Newton's step in that direction alone, if `newton` may have missed it, and the search has not."""

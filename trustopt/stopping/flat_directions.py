@@ -31,8 +31,7 @@ def along_flat_directions(c: Candidate) -> Iterator[Finding]:
         yield from _along_idle_variables(c)
     if c.progress.move is None and c.objective.by_differences:  # No step has put this Hessian to the test.
         yield c.line.both_ways(c.check.sizes)
-    search_was_cut_short = c.check.caveat and not c.nonpositive
-    if search_was_cut_short and (v := _flattest_direction_of_the_model(c)) is not None:
+    if not c.nonpositive and (v := _flattest_direction_of_the_model(c)) is not None:
         yield c.line.both_ways(v)
     if c.forgone < np.inf and not c.nonpositive:
         yield _step_that_a_small_residual_hid(c)

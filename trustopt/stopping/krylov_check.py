@@ -1,16 +1,13 @@
 """The check of the curvature by conjugate gradients, which need only products with H."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from trustopt._core import EPS, Exit, Hessian, Metric, Quadratic, Scaled, Step, Vector, largest, length_in
 from trustopt._core.state import Point
-from trustopt._linalg.cg import MeasuringCG
 from trustopt._linalg.cholesky import Solve
 from trustopt._linalg.face import fitted_to
 from trustopt._linalg.factorization import Factor
@@ -21,20 +18,17 @@ from trustopt._linalg.reusable import Jacobi, jacobi
 from trustopt._linalg.space import Breakdown
 from trustopt._objectives.objective import Objective
 from trustopt.models.response import positive_median
-from trustopt.steps.method import Subproblem
-from trustopt.steps.steihaug import truncated_cg
 from trustopt.stopping.curvature_check import CurvatureCheck, NewtonStep
+from trustopt.stopping.krylov_solves import NEWTON_RADIUS, SEARCH_RTOL, ResumableCG, Search, search
 
 ERROR_MARGIN = 1e3
 """An eigenvalue within this many times H's error may be 0, as far as CG can tell."""
 STALE_AFTER = 25
 """A reused preconditioner that needs more iterations is out of date, as one from another face of the box
 is."""
-NEWTON_RTOL, PRECONDITIONED_NEWTON_RTOL, COSTLY_NEWTON_RTOL = 1e-4, 3e-3, 0.1
-"""The residual of the step that measures the distance left. A good preconditioner brings it near the error,
-and a model that a whole run has trained is the best."""
-NEWTON_RADIUS = 1e-3
-"""As a fraction of the sizes. A Newton step that is longer fails every test, so it need not be finished."""
+NEWTON_RTOL, PRECONDITIONED_NEWTON_RTOL = 1e-4, 3e-3
+"""The residual of the step that measures the distance left. A good preconditioner brings it near the
+error."""
 ROUGH_RTOL, NEARLY_THERE = 0.1, 1e-6
 """If the step with this residual is within this fraction of a typical variable, the run may end here."""
 STEP_ERROR = 0.3
@@ -42,54 +36,14 @@ STEP_ERROR = 0.3
 condition number, so the residual may be larger where that is known."""
 WORTH_A_PROOF = 5
 """Where CG gains a digit in fewer iterations, the search costs less than a proof from H's terms would."""
-SEARCH_RTOL = 0.05
-"""The search ends when its residual is this fraction of a typical component of the random vector."""
-
-
-class CallBudget(NamedTuple):
-    """The terms of a check in which each product with H costs calls of the user's function."""
-
-    newton: int
-    """The most products for Newton's step."""
-    search: int
-    """The most products for the search for negative curvature."""
-    precondition: Solve
-    """The inverse of the run's quasi-Newton model, which costs no calls."""
-    fallback: Callable[[], CurvatureCheck] | None = None
-    """The check that decides where the search does not converge, if one is affordable."""
-
-
-class _ResumableCG:
-    """Steihaug's step for one radius, which can be taken up again for a smaller residual.
-
-    Unlike the step solver, it keeps no products for a second radius.
-    """
-
-    def __init__(self, problem: Subproblem, radius: float, precondition: Solve | None = None) -> None:
-        solve = precondition and problem.solver(precondition)
-        self.cg = MeasuringCG(
-            problem, problem.g, problem.product, solve and (lambda r: problem.vector(solve(r)))
-        )
-        self._problem, self._radius, self._iterations = problem, radius, 0
-
-    def solve_to(self, rtol: float, limit: int) -> Step:
-        """The step with this residual, or after `limit` iterations in all."""
-        s, decrease, exit = self.cg.s, self.cg.decrease, Exit.INTERIOR
-        if self.cg.residual > rtol:
-            left = limit - self._iterations
-            s, decrease, exit, iterations = truncated_cg(self._problem, self.cg, self._radius, rtol, left)
-            self._iterations += iterations
-        return self._problem.step(s, decrease, exit, 0.0 if exit is Exit.INTERIOR else None, self._iterations)
 
 
 class KrylovCheck(CurvatureCheck):
-    """Solves Hs = −g for Newton's step, and Hy = z for a random z to test whether H is positive definite.
+    """Solves for Newton's step, and searches from a random vector to test whether H is positive definite.
 
-    CG cannot converge on the second system unless H is definite, or z all but misses the other directions. So
-    convergence is the certificate, and where CG fails it yields the direction. A sum of convex terms with a
-    ridge on every variable needs no such search.
+    A sum of convex terms with a ridge on every variable needs no such search.
 
-    `budget` is the most products for the search, if they cost only time. The preconditioner is then a factor
+    `budget` is the most products for the search. The preconditioner is a factor
     of H if that is cheap, and otherwise the one that the steps used. The diagonal of `approximate_H`, such as
     JᵀJ, then spares computing that of H.
     """
@@ -99,7 +53,7 @@ class KrylovCheck(CurvatureCheck):
         point: Point,
         sizes: Vector,
         metric: Metric,
-        budget: int | CallBudget,
+        budget: int,
         approximate_H: Hessian | None = None,
     ) -> None:
         super().__init__(point, sizes)
@@ -107,33 +61,13 @@ class KrylovCheck(CurvatureCheck):
         self._factor: Factor | None = None
         self._jacobi: Jacobi | None = None
         self._factor_is_unshifted = self._cg_is_quick = False
-        self._search: Step | None = None
-        self._condition = math.inf
-        """The condition number of the preconditioned H, once the search has converged."""
-        if isinstance(budget, CallBudget):
-            self._calls: CallBudget | None = budget
-            self._most_products, self._flat_below = budget.search, point.H.error
-            self._precondition: Solve | None = budget.precondition
-            self._measure_rows()
-            if not Objective.of(point).by_differences:
-                self._confirm_idle_variables()
-        else:
-            self._calls, self._most_products, self._flat_below = None, budget, ERROR_MARGIN * point.H.error
-            self._prepare_as_the_steps_did(approximate_H)
+        self._search: Search | None = None
+        self._most_products, self._flat_below = budget, ERROR_MARGIN * point.H.error
+        self._prepare_as_the_steps_did(approximate_H)
 
     def _measure_rows(self) -> None:
         self._row_sizes = np.abs(self.sizes * (self._H @ (self.sizes * fixed_random_vector(self.sizes.size))))
         self.largest_curvature = largest(self._row_sizes)
-
-    def _confirm_idle_variables(self) -> None:
-        """Spends a product on making sure of any idle variables, since probing them would cost many calls.
-
-        The noise in f is that of a sum over all the variables, and the user's gradient sees each by itself.
-        """
-        self._noise_in_a_row /= self.sizes.size
-        if self.idle_variables().size:  # The terms of a row may have cancelled by chance.
-            other = self.sizes * (self._H @ (self.sizes * fixed_normal_vector(self.sizes.size)))
-            self._row_sizes = np.maximum(self._row_sizes, np.abs(other))
 
     def _prepare_as_the_steps_did(self, approximate_H: Hessian | None) -> None:
         factorizer = self._factorizer
@@ -147,7 +81,7 @@ class KrylovCheck(CurvatureCheck):
             self._row_sizes = np.fmax(self._row_sizes, np.abs(diagonal) * self.sizes**2)
         self._factor = self._least_shifted_factor() if factorizer.in_use else None
         self._jacobi = None if self._factor else jacobi(stand_in or self._H)
-        self._precondition = fitted_to(self._H, of_the_steps) if of_the_steps else self._jacobi
+        self._precondition: Solve | None = fitted_to(self._H, of_the_steps) if of_the_steps else self._jacobi
 
     @cached_property
     def _floor(self) -> Vector | None:
@@ -157,22 +91,9 @@ class KrylovCheck(CurvatureCheck):
 
     def _newton(self, g: Vector) -> NewtonStep:
         try:
-            return (
-                self._affordable_newton(g, self._calls.newton) if self._calls else self._converged_newton(g)
-            )
+            return self._converged_newton(g)
         except Breakdown:
             return NewtonStep(-self.sizes * np.sign(g), math.inf, is_complete=False)
-
-    def _affordable_newton(self, g: Vector, products: int) -> NewtonStep:
-        """What a few products give. It counts as complete unless it is far too short to cancel the gradient.
-
-        That happens where the model overrates some curvatures, so that CG never looks at those variables.
-        """
-        step = self._newtons_system(g).solve_to(COSTLY_NEWTON_RTOL, products)
-        most_change = 10 * math.sqrt(g.size) * self.largest_curvature * largest(step.s / self.sizes)
-        if largest(g * self.sizes) > most_change:
-            return NewtonStep(step.s, math.inf, is_complete=False)
-        return NewtonStep(step.s, step.decrease, step.exit in (Exit.INTERIOR, Exit.LIMIT))
 
     def _converged_newton(self, g: Vector) -> NewtonStep:
         if self._factor:
@@ -196,16 +117,16 @@ class KrylovCheck(CurvatureCheck):
             self._factorizer.solved = g, replace(step, s=step.s.copy())
         return NewtonStep(step.s, step.decrease, step.exit == Exit.INTERIOR)
 
-    def _newtons_system(self, g: Vector) -> _ResumableCG:
-        problem = Subproblem(Quadratic(g, self._H, self._metric))
-        return _ResumableCG(problem, NEWTON_RADIUS * length_in(self._metric, self.sizes), self._precondition)
+    def _newtons_system(self, g: Vector) -> ResumableCG:
+        radius = NEWTON_RADIUS * length_in(self._metric, self.sizes)
+        return ResumableCG(Quadratic(g, self._H, self._metric), radius, self._precondition)
 
     def _condition_number(self) -> float:
         """Estimates the preconditioned H's condition number, from the test that H is positive definite."""
         if self._jacobi and self._floor is not None and self._is_proved_definite():
             return float((self._jacobi.diagonal / self._floor).max())
         self._search = self._search or self._solve_for_a_random_vector()
-        return self._condition
+        return self._search.condition_number
 
     def _is_proved_definite(self) -> bool:
         least_curvature = self._flat_below * self.largest_curvature
@@ -214,29 +135,19 @@ class KrylovCheck(CurvatureCheck):
     def nonpositive_directions(self) -> list[Vector]:
         if self._is_proved_definite():
             return []
-        step = self._search or self._solve_for_a_random_vector()
-        self._search = step
-        if self._calls and self._calls.fallback and step.exit != Exit.INTERIOR:
-            return self._calls.fallback().nonpositive_directions()
-        if step.exit == Exit.LIMIT and self._calls:
-            directions = f"{self._most_products} of {self.sizes.size} directions"
-            self.caveat = f" To save calls, the curvature was checked in only {directions}."
-        elif step.exit == Exit.LIMIT and not self._factor and self._factor_if_affordable():
-            step = self._solve_for_a_random_vector()
-        if step.exit in (Exit.BOUNDARY, Exit.NEGATIVE_CURVATURE):
-            return [step.s]
-        least_curvature = self._flat_below * self.largest_curvature
-        is_flat = 2 * step.decrease <= least_curvature * np.abs(step.s / self.sizes).max() ** 2
-        return [step.s] if is_flat else []
+        self._search = self._search or self._solve_for_a_random_vector()
+        if self._search.step.exit == Exit.LIMIT and not self._factor and self._factor_if_affordable():
+            self._search = self._solve_for_a_random_vector()
+        return self._search.nonpositive_directions(self.sizes, self._flat_below * self.largest_curvature)
 
     def step_along_the_least_curvature(self) -> Vector | None:
-        if not (self._search and self._search.exit == Exit.INTERIOR and self._search.decrease > 0):
+        step = self._search and self._search.step
+        if not (step and step.exit == Exit.INTERIOR and step.decrease > 0):
             return None
-        y = self._search.s  # H⁻¹ has magnified that direction, and yᵀHy is twice the decrease.
-        return -float(self.point.g @ y) / (2 * self._search.decrease) * y
+        y = step.s  # H⁻¹ has magnified that direction, and yᵀHy is twice the decrease.
+        return -float(self.point.g @ y) / (2 * step.decrease) * y
 
-    def _solve_for_a_random_vector(self) -> Step:
-        """Truncated CG on Hy = −z, in a region so wide that only a flat or negative direction leaves it."""
+    def _solve_for_a_random_vector(self) -> Search:
         n, solve = self.sizes.size, self._factor.solve if self._factor else self._precondition
         metric = InverseMetric(solve) if solve else self._metric
         z, diagonal = fixed_normal_vector(n).copy(), self._diagonal_of_the_preconditioner()
@@ -247,34 +158,20 @@ class KrylovCheck(CurvatureCheck):
             z /= self._metric.scale
         y = metric.solve(z)
         if self._factor and self._factor_is_unshifted:  # CG would end with this step.
-            return Step(-y, float(y @ (self._H @ y)) / 2, 0.0, Exit.INTERIOR)
+            return Search(Step(-y, float(y @ (self._H @ y)) / 2, 0.0, Exit.INTERIOR))
         length = math.sqrt(abs(z @ y))
-        if self._calls:
-            # Beside the model, H has curvatures of about 1, and no product need be spent on that.
-            radius = length / self._flat_below
-        else:
-            change = self._H @ y
-            typical_curvature = math.sqrt(abs(change @ metric.solve(change))) / length
-            if not 0 < typical_curvature < math.inf:
-                return Step(y, 0.0, length, Exit.BOUNDARY)
-            radius = length / (self._flat_below * typical_curvature * math.sqrt(n))
+        change = self._H @ y
+        typical_curvature = math.sqrt(abs(change @ metric.solve(change))) / length
+        if not 0 < typical_curvature < math.inf:
+            return Search(Step(y, 0.0, length, Exit.BOUNDARY))
+        radius = length / (self._flat_below * typical_curvature * math.sqrt(n))
         # A preconditioner magnifies its own flat directions, which leaves any other a smaller part of z.
-        rtol = SEARCH_RTOL / max(math.sqrt(n), length if diagonal is not None or self._calls else 0.0)
-        problem = Subproblem(Quadratic(z, self._H, metric, rtol))
-        try:
-            system = _ResumableCG(problem, radius)
-            step = system.solve_to(problem.rtol, self._most_products)
-        except Breakdown:
-            return problem.step_without_hessian(radius)
-        if step.exit == Exit.INTERIOR:
-            self._condition = system.cg.condition_number()
-        elif step.exit == Exit.NEGATIVE_CURVATURE:  # In the step, the earlier directions may outweigh it.
-            return problem.step(system.cg.direction, step.decrease, step.exit, None, step.iterations)
-        return step
+        rtol = SEARCH_RTOL / max(math.sqrt(n), length if diagonal is not None else 0.0)
+        return search(self._H, z, metric, radius, rtol, self._most_products)
 
     def _diagonal_of_the_preconditioner(self) -> Vector | None:
         """The scales that give each variable an equal part of the random vector, in the norm that CG uses."""
-        if self._factor_is_unshifted or self._calls or not (self._factor or self._precondition):
+        if self._factor_is_unshifted or not (self._factor or self._precondition):
             return None
         if self._jacobi:
             return self._jacobi.diagonal

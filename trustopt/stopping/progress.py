@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg.blas import ddot
 
 from trustopt._core import SMALL, Exit, Vector, largest
+from trustopt._core.box import Mask
 from trustopt._core.move import Move
 from trustopt._core.state import Point, State, Trial, round_off
 from trustopt._linalg.limited_bfgs import LimitedMemoryHessian
@@ -29,6 +30,12 @@ WELL_MEASURED = 1e3
 """A decrease of this many times the noise is known to three digits."""
 NEGLIGIBLE_DOUBLING = 1e-10
 """A doubling of x is futile if it gains less than this fraction of f, and of the run's decrease."""
+LEAST_VALUE = 1e-140
+"""A little below this, the squares of the slopes on an exponential tail underflow."""
+LEVEL = 1e-9
+"""When this fraction of the decrease is left, x has about five digits in the directions that curve well."""
+STEPS_TO_LEARN = 40
+"""A limited-memory model may take this many steps to learn a nearly flat direction from exact gradients."""
 CREEP_WINDOW = 100
 """The number of iterations over which a run must gain more than rounding error."""
 COSTLY_CREEP_WINDOW, NEARLY_ZERO = 25, 1e-10
@@ -53,6 +60,14 @@ class Doubling(NamedTuple):
 
     x: Vector
     f: float
+
+
+class PastSearch(NamedTuple):
+    """The least curvature that a search has measured at x, with these variables held on their bounds."""
+
+    least: float
+    x: Vector
+    held: Mask
 
 
 class Extremes(NamedTuple):
@@ -127,8 +142,12 @@ class Progress:
         """The steps that led to the last two points whose number was a power of 2."""
         self.first_step: Vector | None = None
         """It keeps any symmetry of the start. Rounding may break that within a few more steps."""
+        self.levelled_off = Doubling(state.x, state.f)
+        """In a limited-memory run, the point since which f has hardly decreased."""
+        self.past_search: PastSearch | None = None
+        """The last thorough search of the curvature, which a later test may use again."""
         self._growth = 1.0
-        self._f_a_window_ago = math.inf
+        self._f_a_window_ago, self._has_crept = math.inf, False
         self._early_f: float | None = None
         """f when a step first failed to halve it. Earlier values say more about the start than about f."""
         self._begin_at(state)
@@ -137,6 +156,10 @@ class Progress:
     def f_half_way(self) -> float:
         """f when x was at most half as large as it has since become; infinite if it never was."""
         return self.doublings[-2].f if len(self.doublings) > 1 else math.inf
+
+    def has_died_away(self, f: float) -> bool:
+        """Whether a limited-memory run has gone far out on a tail, until f is too small for its model."""
+        return bool(self.limited_memory and len(self.doublings) > 1 and 0 < f < LEAST_VALUE * min(self.f0, 1))
 
     def travel(self, x: Vector) -> Vector:
         """About how far each variable has moved. A few steps count too, since it may be back at its start."""
@@ -200,16 +223,27 @@ class Progress:
         else:
             self._futile_steps += is_futile(step.decrease, length, accepted, noise)
         is_unmoved = length < STEP_IN_THE_LAST_BIT and np.array_equal(trial.point.x, before.x)
-        # The longer a limited-memory run, the longer its stretches in which neither f nor g seems to improve.
-        patience = max(self._patience, self.points // 10) if self.limited_memory else self._patience
-        self.stalled = is_unmoved or self._futile_steps >= patience or self._is_creeping(state)
+        self.stalled = (
+            is_unmoved or self._futile_steps >= self._most_futile_steps() or self._is_creeping(state)
+        )
         self.stalled |= self._growth != growth_before and self._is_running_off(state)
+        self.stalled |= self.has_died_away(state.f)
+
+    def _most_futile_steps(self) -> int:
+        if not self.limited_memory:
+            return self._patience
+        # The longer such a run, the longer its stretches in which neither f nor g seems to improve.
+        return max(self._patience, self.points // 10, 0 if self._objective.by_differences else STEPS_TO_LEARN)
 
     def _observe_move(self, point: Point, trial: Trial, length: float, noise: float) -> None:
         step, before, self._point = trial.step, self._point, point
         self.points += 1
         if self.points.bit_count() == 1:
             self.earlier_steps = [*self.earlier_steps[-1:], step.s]
+        if self.limited_memory and self.levelled_off.f - point.f > max(
+            LEVEL * (self.f0 - point.f), CLEAR * noise
+        ):
+            self.levelled_off = Doubling(point.x, point.f)
         if self.first_step is None:
             self.first_step = step.s
         slopes = ddot(before.g, step.s), ddot(point.g, step.s)
@@ -254,5 +288,7 @@ class Progress:
             creeps = 0 <= gain / 3 <= abs(state.f) <= NEARLY_ZERO * abs(self._early_f or 0.0)
         elif creeps := 0 <= gain <= round_off(self.f0 - state.f):
             creeps = gain <= noise_at_most(state.point, term_size(state.x, state.model.H))
+        if self.limited_memory:  # It may need one window to learn a flat direction, and converge in the next.
+            creeps, self._has_crept = creeps and self._has_crept, creeps
         self.creep = gain if creeps else 0.0
         return creeps

@@ -14,7 +14,7 @@ from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.rounding import CLEAR, noise_at_least, noise_at_most, squared_rounding, term_size
 from trustopt.models.response import positive_median
-from trustopt.stopping.curvature_check import CurvatureCheck, NewtonStep
+from trustopt.stopping.curvature_check import CurvatureCheck, ErrorOfStep, NewtonStep
 from trustopt.stopping.progress import Progress
 
 MANY_SHORT_STEPS = 40
@@ -60,6 +60,11 @@ def within_gtol(point: Point, gtol: float) -> str | None:
 
 def _within_the_noise(point: Point) -> str:
     return f"x is a minimizer to within the noise in f, which is about {point.noise / 2:.1g}"
+
+
+def _within_the_rounding(point: Point) -> str:
+    is_noisy = point.noise > round_off(point.f)
+    return _within_the_noise(point) if is_noisy else "x is a minimizer to within the rounding error of f"
 
 
 def _is_below_the_noise(decrease: float, point: Point) -> bool:
@@ -140,6 +145,8 @@ class Stationarity:
         """The decrease in f that stopping here gives up, where that is known."""
         self._look_again_below = math.inf
         """After a test has failed, the slope at which the next one could pass."""
+        self._may_hide_more_above = math.inf
+        """The same, after a test that failed only because of what a flat direction could hide."""
         self._last_distance = 0.0
         self._short_steps = self._points_at_last_test = 0
 
@@ -151,9 +158,11 @@ class Stationarity:
         if self._gtol is not None:
             return within_gtol(point, self._gtol) is not None
         if progress.slope == 0 or move is None:
-            self._look_again_below = math.inf
+            self._look_again_below = self._may_hide_more_above = math.inf
             return progress.slope == 0
         self._short_steps = self._short_steps + 1 if move.length <= self._rtol else 0
+        if progress.slope >= self._may_hide_more_above:
+            return False
         if progress.limited_memory and progress.points < LEAST_SPACING * self._points_at_last_test:
             return False
         if self._short_steps and self._short_steps % MANY_SHORT_STEPS == 0:
@@ -185,7 +194,9 @@ class Stationarity:
 
     def _reason_by_newtons_step(self, check: CurvatureCheck, newton: NewtonStep) -> str | None:
         point, progress = check.point, self._progress
-        if self._gtol is None and self._is_within_rtol(check, newton):
+        if self._gtol is None and (magnitudes := self._magnitudes_if_within_rtol(check, newton)) is not None:
+            if not self._hides_nothing(check, newton, lambda step: largest(step.s / magnitudes) / self._rtol):
+                return _within_the_rounding(point) if progress.stalled else None
             self.forgone = FORGONE_MARGIN * newton.decrease
             accuracy = self._rtol * float(np.min(Objective.of(point).sizes.narrowing))
             harmless_noise = max(round_off(point.f), accuracy**2 * check.largest_curvature)
@@ -201,16 +212,12 @@ class Stationarity:
         if newton.is_complete and self._is_within_ftol(point, newton.decrease):
             self.forgone = FORGONE_MARGIN * newton.decrease
             return f"f is within ftol = {self._ftol:g} of a minimum"
-        # A limited-memory run would take long to stall, since its gradient goes on shrinking.
-        ends_early = self._gtol is None and progress.limited_memory and newton.is_complete
-        if ends_early and _is_below_the_noise(newton.decrease, point) and _noise_is_small(check, progress):
+        if self._can_end_within_the_noise(check, newton):
             self.forgone = FORGONE_MARGIN * point.noise
             return _within_the_noise(point)
         if not (progress.stalled and is_within_noise(check, newton, progress)):
             return None
-        reason = "x is a minimizer to within the rounding error of f"
-        if point.noise > round_off(point.f):
-            reason = _within_the_noise(point)
+        reason = _within_the_rounding(point)
         if self._gtol is not None:
             reason += f", although ‖g‖ = {np.linalg.norm(point.g):.2g} is above gtol"
         return reason
@@ -236,8 +243,29 @@ class Stationarity:
         """L-BFGS-B's test, which has units. We put it to what is left to gain as well as to the last step."""
         return decrease < self._ftol * max(abs(point.f), 1.0)
 
-    def _is_within_rtol(self, check: CurvatureCheck, newton: NewtonStep) -> bool:
-        """Whether the Newton steps shrink, and all that remains of them is small beside x and the decrease.
+    def _can_end_within_the_noise(self, check: CurvatureCheck, newton: NewtonStep) -> bool:
+        """A limited-memory run would take long to stall, since its gradient goes on shrinking."""
+        point, progress = check.point, self._progress
+        if not (self._gtol is None and progress.limited_memory and newton.is_complete):
+            return False
+        if not (_is_below_the_noise(newton.decrease, point) and _noise_is_small(check, progress)):
+            return False
+        return progress.stalled or self._hides_nothing(
+            check, newton, lambda step: step.decrease / point.noise
+        )
+
+    def _hides_nothing(self, check: CurvatureCheck, newton: NewtonStep, error: ErrorOfStep) -> bool:
+        """Whether Newton's step would still pass, with all that it may have missed along a flat direction."""
+        worst = check.worst_error(newton, error)
+        self._may_hide_more_above = math.inf if worst <= 1 else self._slope_that_could_pass(worst)
+        return worst <= 1
+
+    def _slope_that_could_pass(self, error: float) -> float:
+        """The error shrinks with the gradient, and must come down to 1."""
+        return self._progress.slope * min(max(1 / (error or 1.0), 1e-4), 0.5)
+
+    def _magnitudes_if_within_rtol(self, check: CurvatureCheck, newton: NewtonStep) -> Vector | None:
+        """What rtol is relative to, if the Newton steps shrink and all that remains of them is within it.
 
         Steps that shrink by a factor q add up to 1/(1 − q) times the first.
         """
@@ -247,28 +275,32 @@ class Stationarity:
         self._last_distance = distance
         q = distance / distance_before if distance_before else math.inf
 
-        # The step in multiples of rtol, relative to each variable's size and to its value.
-        error_by_size = distance / rtol
         least: Vector | float = LEAST_MAGNITUDE
         if progress.limited_memory:
             # Among many variables some are small by chance, and each digit of theirs would cost many steps.
             least, q = max(LEAST_MAGNITUDE, float(np.mean(np.abs(point.x) / check.sizes))), 0.0
         elif point.x.size >= MANY_VARIABLES:
             least = _typical_magnitudes(check)
-        error = largest(newton.s / np.maximum(np.abs(point.x), least * check.sizes)) / rtol
+        magnitudes = np.maximum(np.abs(point.x), least * check.sizes)
+
+        # The step in multiples of rtol, relative to each variable's size and to its value.
+        error_by_size, error = distance / rtol, largest(newton.s / magnitudes) / rtol
         has_lingered = self._short_steps >= MANY_SHORT_STEPS
         if has_lingered or (error_by_size < 1 - q < error and _is_lost_in_rounding(newton, point)):
-            error = error_by_size  # Some variable is near 0, and more of its digits cannot be had.
-        self._look_again_below = progress.slope * min(max(1 / (error or 1.0), 1e-4), 0.5)
+            # Some variable is near 0, and more of its digits cannot be had.
+            magnitudes, error = check.sizes, error_by_size
+        self._look_again_below = self._slope_that_could_pass(error)
 
         if not newton.decrease <= max(rtol**2 * (progress.f0 - point.f), point.noise):
-            return False
-        if has_lingered:
-            return error <= 1
-        if progress.limited_memory:  # Its steps shrink too unevenly to give a factor q.
-            return newton.is_complete and error <= 1
+            return None
         contracts = q < SLOWEST_CONTRACTION and progress.slope < SLOWEST_CONTRACTION * progress.last_slope
-        return newton.is_complete and contracts and error <= 1 - q
+        if has_lingered:
+            is_within = error <= 1
+        elif progress.limited_memory:  # Its steps shrink too unevenly to give a factor q.
+            is_within = newton.is_complete and error <= 1
+        else:
+            is_within = newton.is_complete and contracts and error <= 1 - q
+        return magnitudes if is_within else None
 
 
 def _typical_magnitudes(check: CurvatureCheck) -> Vector:

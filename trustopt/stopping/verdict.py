@@ -105,6 +105,10 @@ class Verdict:
             return None
         if restart := self._restart_if_sizes_are_too_large(point, check, is_stationary):
             return self._act_on(restart, point)
+        if not is_stationary and progress.has_died_away(point.f):
+            return endings.on_a_plateau(
+                Plateau(int(np.abs(point.x / progress.sizes0).argmax()), in_a_valley=True)
+            )
         is_creeping = progress.creep > LEAST_CREEP * (progress.f0 - point.f)
         if not is_stationary and is_creeping and objective.hessian_calls():
             return self._act_on(way_out_of_the_creeping(check), point) or endings.CREEPING

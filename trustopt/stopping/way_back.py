@@ -47,6 +47,12 @@ def along_the_way(c: Candidate) -> Iterator[Finding]:
         yield _compare_with_the_way_ahead(c, c.only(group, back))
     for v in c.nonpositive:
         yield _along_a_flat_direction(c, v, back)
+    if (
+        progress.limited_memory
+    ):  # A few products with H find no flat direction, but its late steps kept to one.
+        late_way = c.point.x - progress.levelled_off.x
+        if largest(late_way / c.check.sizes) > SHORT_WAY:
+            yield _along_a_flat_direction(c, late_way, back)
 
 
 def _along_a_flat_direction(c: Candidate, v: Vector, back: Vector) -> Finding:
