@@ -18,7 +18,7 @@ from trustopt._compare.references import names_in
 
 OUTSIDE_EVENTS = {
     *("subprocess.Popen", "os.system", "os.exec", "os.fork", "os.posix_spawn", "os.spawn"),
-    "socket.connect",
+    *("socket.connect", "sqlite3.connect"),
 }
 ONLY_COMPUTE = {
     *OURS,
@@ -72,13 +72,11 @@ class InputWatcher:
         elif event == "import" and args[1]:  # A compiled module, which the system opens for us.
             self._report(os.path.abspath(args[1]))
             self._note_compiled_code(args[0].partition(".")[0])
-        elif event == "import" and ".popen_" in args[0]:  # So multiprocessing and joblib start a process.
+        elif event == "import" and ".popen_" in args[0]:  # How multiprocessing and joblib start a process
             self._report(UNKNOWN)
         elif event == "ctypes.dlopen" and args[0]:
             caller = _package_of(_caller())
             self._note_compiled_code(caller if caller in ONLY_COMPUTE else "ctypes library")
-        elif event == "sqlite3.connect" and os.path.isfile(args[0]):
-            self._report(os.path.abspath(args[0]))
         elif event in OUTSIDE_EVENTS and not _is_importing_what_only_computes():
             self._report(UNKNOWN)
 
@@ -86,7 +84,7 @@ class InputWatcher:
         if package in ONLY_COMPUTE or package in sys.stdlib_module_names:
             return
         if _is_importing_what_only_computes():
-            # So pandas loads pyarrow, which stays harmless unless the user's code calls on it too.
+            # pandas loads pyarrow, for example. That is harmless unless the user's code calls on it too.
             self._readers.append({package})
             self.note_names(())
         else:
