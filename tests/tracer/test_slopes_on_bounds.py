@@ -23,6 +23,15 @@ def test_an_entropy_does_not_end_at_zero(name, method):
     assert result.success and result.x == pytest.approx(np.exp(-1 - COSTS), abs=2e-3)
 
 
+def test_a_term_that_nansum_drops_at_the_start():
+    def fun(w):
+        return np.nansum(w * np.log(w)) + COSTS @ w
+
+    with np.errstate(all="ignore"):
+        result = optimize.minimize(fun, np.zeros(4), method="L-BFGS-B", bounds=[(0, 1)] * 4)
+    assert result.x == pytest.approx(np.exp(-1 - COSTS), abs=2e-3)
+
+
 def test_a_bound_that_is_the_minimizer_stays_one():
     result = optimize.minimize(lambda w: COSTS @ w - ENTROPIES["a mask"](w), [0.1] * 4, bounds=[(0, 0.2)] * 4)
     assert result.success and not result.x.any()

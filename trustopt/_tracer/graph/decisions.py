@@ -17,7 +17,7 @@ LONGEST_COUNTED = 2**16
 
 _INEQUALITIES = frozenset({"less", "less_equal", "greater", "greater_equal"})
 _COMPARISONS = _INEQUALITIES | {"equal", "not_equal", "nonzero"}
-_PREDICATES = frozenset({"isclose", "allclose", "array_equal", "any", "all", "count_nonzero"})
+_PREDICATES = frozenset({"isclose", "allclose", "array_equal", "any", "all", "count_nonzero", "isnan"})
 _KINKS_AT_ZERO = frozenset({ew.ABS, ew.SIGN})
 _KINKS_BETWEEN_TWO = frozenset({ew.MAXIMUM, ew.MINIMUM})
 _KINKS = _KINKS_AT_ZERO | _KINKS_BETWEEN_TWO
@@ -91,7 +91,7 @@ class Decisions(NamedTuple):
 
         def is_harmless(node: Node) -> bool:
             if node.op.name not in _INEQUALITIES:
-                return False
+                return node.op.name == "isnan"  # Mostly it only finds the gaps in the data.
             is_affine = all(step.active and step.is_linear() for step in ancestors(node.args))
             return is_affine or is_wide(*node.args) or is_wide(*node.args[::-1])
 
