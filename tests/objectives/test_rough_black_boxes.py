@@ -1,10 +1,13 @@
 """Black boxes as simulators are: with few digits, with single precision inside, or with idle variables."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 from functions import rough, untraceable
+from scipy.optimize import rosen
 
-from trustopt import minimize
+from trustopt import least_squares, minimize
 from trustopt._core.box import Box
 from trustopt._objectives.differences.noise import noise_along_a_line
 
@@ -94,3 +97,36 @@ def test_angles_whose_effects_cancel_at_the_start_keep_their_scale(spins):
     assert result.success
     assert result.fun == pytest.approx(1 - spins)
     assert np.abs(result.x).max() < 100
+
+
+@pytest.mark.parametrize("offset", [1e13, 3e13])
+@pytest.mark.parametrize("constant", [0.0, 1.0])
+@pytest.mark.parametrize("has_jac", [False, True])
+def test_a_ridge_a_few_hundred_doubles_wide_is_left(has_jac, constant, offset):
+    def fun(x):
+        return constant + (x[0] - offset) ** 2 - abs(x[0] - offset)
+
+    jac = (lambda x: 2 * (x - offset) - np.sign(x - offset)) if has_jac else "2-point"
+    assert minimize(untraceable(fun), [offset], jac=jac).fun == pytest.approx(constant - 0.25, abs=1e-3)
+
+
+@pytest.mark.parametrize("start", [1.0, 1.1])
+def test_the_users_steps_give_way_where_they_cannot_resolve_the_jacobian(start):
+    t, y = 100 + 10 * PHASE, 1 + PHASE + 30 * WIGGLE
+    result = least_squares(
+        lambda p: np.polyval(p, t) - y, start * np.polyfit(t, y, 5), diff_step=1e-5, **BLACK_BOX
+    )
+    assert result.success
+    assert 2 * result.cost == pytest.approx(np.linalg.lstsq(np.vander(PHASE, 6), y)[1][0], rel=1e-5)
+
+
+def test_no_forward_gradient_is_taken_where_the_hessian_is_then_measured():
+    calls = []
+
+    def fun(x):
+        calls.append(x.copy())
+        return rosen(x)
+
+    assert minimize(fun, [-1.2, 1.0], **BLACK_BOX).success
+    first_moved = Counter(x[1] for x in calls)  # A point and its differences along x[0] share their x[1].
+    assert sum(count > 3 for count in first_moved.values()) <= 2

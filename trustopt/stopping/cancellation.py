@@ -5,15 +5,17 @@ A polynomial in raw dates is the usual case. But an exact fit has nothing left t
 
 import numpy as np
 
-from trustopt._core.state import Jump
+from trustopt._core.state import Jump, Point
 from trustopt._objectives.objective import Objective
-from trustopt._objectives.rounding import squared_rounding
+from trustopt._objectives.rounding import CLEAR, noise_at_least, squared_rounding, term_size
 from trustopt.stopping.curvature_check import CurvatureCheck
 from trustopt.stopping.findings import LostInRounding, Restart
 from trustopt.stopping.progress import NEARLY_ZERO
 
 EXACT_FIT = 1e-13
 """An f below this fraction of its values at the start and at 0 is as good as 0."""
+FEW_DIGITS = 1e-3
+"""Rounding above this fraction of f can hide the floor of a valley."""
 OUTGROWN = 1e6
 """A size of this many times its variable's value comes from a poor start, and overrates the rounding."""
 
@@ -26,13 +28,29 @@ def has_outdated_sizes(check: CurvatureCheck) -> bool:
     return bool(((x != 0) & (check.sizes > OUTGROWN * np.abs(x))).any())
 
 
+def has_lost_its_digits(check: CurvatureCheck, f0: float) -> bool:
+    """Whether several variables cancel so closely in a valley that rounding leaves f only a few digits."""
+    point = check.point
+    if check.is_definite or np.min(Objective.of(point).sizes.narrowing) < 1:  # An offset has another cure.
+        return False
+    rounding = noise_at_least(point, term_size(point.x, point.H)) - CLEAR * point.noise
+    if not 0 < FEW_DIGITS * point.f < rounding:
+        return False
+    return not _is_exact_fit(point, f0, Objective.of(point).try_at(np.zeros(point.x.size)))
+
+
+def _is_exact_fit(point: Point, f0: float, zero: Point) -> bool:
+    """A poor start says little of f's scale, so the value at 0 counts too."""
+    return not point.f > EXACT_FIT * np.fmin(abs(f0), abs(zero.f))
+
+
 def way_out_of_the_rounding(
     check: CurvatureCheck, f0: float, is_lost: bool
 ) -> Restart | LostInRounding | None:
     """A restart where the terms are smaller, or else a failure if the valley `is_lost` in their rounding."""
     point = check.point
-    zero = Objective.of(point).try_at(np.zeros(point.x.size))  # A poor start says little of f's scale.
-    if not point.f > EXACT_FIT * np.fmin(abs(f0), abs(zero.f)):
+    zero = Objective.of(point).try_at(np.zeros(point.x.size))
+    if _is_exact_fit(point, f0, zero):
         return None
     if is_lost and zero.f < point.f:
         return Restart(Jump(zero.x - point.x, point.f - zero.f), check.sizes)

@@ -58,13 +58,13 @@ def within_gtol(point: Point, gtol: float) -> str | None:
     return f"‖g‖ = {norm:.2g} is within gtol = {gtol:g}" if norm <= gtol else None
 
 
-def _within_the_noise(point: Point) -> str:
+def within_the_noise(point: Point) -> str:
     return f"x is a minimizer to within the noise in f, which is about {point.noise / 2:.1g}"
 
 
 def _within_the_rounding(point: Point) -> str:
     is_noisy = point.noise > round_off(point.f)
-    return _within_the_noise(point) if is_noisy else "x is a minimizer to within the rounding error of f"
+    return within_the_noise(point) if is_noisy else "x is a minimizer to within the rounding error of f"
 
 
 def _is_below_the_noise(decrease: float, point: Point) -> bool:
@@ -202,7 +202,7 @@ class Stationarity:
             harmless_noise = max(round_off(point.f), accuracy**2 * check.largest_curvature)
             if Objective.of(point).by_differences and point.noise > harmless_noise:
                 # x is within rtol only of a point where the noisy differences vanish.
-                return _within_the_noise(point) if _noise_is_small(check, progress) else None
+                return within_the_noise(point) if _noise_is_small(check, progress) else None
             if Objective.of(point).solver_errors_at(point).bias > harmless_noise:
                 return WITHIN_THE_SOLVERS_TOLERANCE
             return f"x is within rtol = {self._rtol:g} of a minimizer"
@@ -214,7 +214,7 @@ class Stationarity:
             return f"f is within ftol = {self._ftol:g} of a minimum"
         if self._can_end_within_the_noise(check, newton):
             self.forgone = FORGONE_MARGIN * point.noise
-            return _within_the_noise(point)
+            return within_the_noise(point)
         if not (progress.stalled and is_within_noise(check, newton, progress)):
             return None
         reason = _within_the_rounding(point)

@@ -2,15 +2,19 @@
 
 from collections.abc import Iterator
 
+from trustopt._core import SMALL
+from trustopt._core.state import round_off
 from trustopt._objectives.differences.valley import (
+    decrease_within_a_bowl,
     is_a_noisy_black_box,
     measure_the_valley,
     step_by_gradients,
 )
-from trustopt._objectives.objective import Complaint
+from trustopt._objectives.objective import Complaint, Objective
 from trustopt._objectives.rounding import squared_rounding
 from trustopt.stopping.cancellation import has_outdated_sizes, way_out_of_the_rounding
 from trustopt.stopping.candidate import Candidate
+from trustopt.stopping.curvature_check import CurvatureCheck
 from trustopt.stopping.dense_check import DenseCheck
 from trustopt.stopping.findings import Finding
 
@@ -48,3 +52,15 @@ def _beyond_the_noise(c: Candidate) -> Finding:
     # The gradient has missed this step, and would lead the run back here.
     c.objective.improve(c.point, Complaint.GRADIENT_INACCURATE)
     return jump
+
+
+def is_in_a_bowl_above_the_noise(check: CurvatureCheck) -> bool:
+    """Whether long steps show a minimizer of a noisy black box, at which its differences have stalled.
+
+    That needs neither a sound gradient, nor a run whose decrease was large beside the noise.
+    """
+    point, objective = check.point, Objective.of(check.point)
+    if not (objective.by_differences and point.noise > round_off(point.f) and point.x.size <= SMALL):
+        return False
+    free = ~objective.pressing(point)
+    return bool(free.any()) and decrease_within_a_bowl(point, free) <= 2 * point.noise

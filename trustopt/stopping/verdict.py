@@ -11,7 +11,7 @@ from trustopt._core import SMALL, Exit, Vector
 from trustopt._core.state import Jump, Point, State, Status
 from trustopt._objectives.objective import Complaint, Objective
 from trustopt.stopping import endings
-from trustopt.stopping.cancellation import way_out_of_the_creeping
+from trustopt.stopping.cancellation import has_lost_its_digits, way_out_of_the_creeping
 from trustopt.stopping.candidate import Candidate
 from trustopt.stopping.choice_of_check import choose_check
 from trustopt.stopping.curvature_check import CurvatureCheck
@@ -29,7 +29,8 @@ from trustopt.stopping.line_probe import LineProbe
 from trustopt.stopping.probes import findings
 from trustopt.stopping.progress import Progress, error_is_first_order
 from trustopt.stopping.rescale import restart_at_a_smaller_scale, restart_to_measure_the_noise_anew
-from trustopt.stopping.stationarity import Stationarity, within_gtol
+from trustopt.stopping.stationarity import Stationarity, within_gtol, within_the_noise
+from trustopt.stopping.valley_floor import is_in_a_bowl_above_the_noise
 from trustopt.stopping.valleys import runaway_variable
 
 PATIENCE, PATIENCE_WITH_GTOL = 8, 20
@@ -128,7 +129,7 @@ class Verdict:
         # 3 and 4. Is f lower, or level, along a direction in which it does not clearly curve upward?
         if objection := self._act_on(self._probe(state, check, is_stationary, excess), point):
             return objection
-        return endings.success(reason, check.caveat) if reason else endings.stalled(point)
+        return endings.success(reason, check.caveat) if reason else _end_of_a_stall(check, progress.f0)
 
     def observe(self, state: State) -> Jump | None:
         """Takes in a state. After the jump of a restart, it forgets the run and asks for a new model."""
@@ -245,6 +246,13 @@ class Verdict:
         gtol, B = self._gtol or 0.0, self._progress.limited_memory
         for check, direction in directions_into_the_box(state.point, gtol, B, check_at):
             yield LineProbe(check, self._progress, 0.0).one_way(direction)
+
+
+def _end_of_a_stall(check: CurvatureCheck, f0: float) -> Status:
+    """The status of a run whose derivatives show no minimizer, and which no probe could carry on."""
+    if is_in_a_bowl_above_the_noise(check):
+        return endings.success(within_the_noise(check.point))
+    return endings.LOST_IN_ROUNDING if has_lost_its_digits(check, f0) else endings.stalled(check.point)
 
 
 def _test_direction(point: Point, check: CurvatureCheck) -> Vector:

@@ -174,8 +174,8 @@ class Differences:
         return True
 
     def switch_to_extrapolated(self, x: Vector, value: float | Vector) -> bool:
-        """Use Richardson's extrapolation near x. False if it is in use there, or the user gave the steps."""
-        if self._objective.given_steps:
+        """Use Richardson's extrapolation near x. False if it is in use there, or the user's steps are."""
+        if self._objective.given_steps and self._axes is None:
             return False
         if self._extrapolation and self._is_near(x, self._extrapolation.x, SAME_POINT):
             return False
@@ -206,7 +206,7 @@ class Differences:
 
     def align_with_hessian(self, x: Vector, H: DenseMatrix) -> bool:
         """Take later differences along the eigenvectors of an ill-conditioned H. True the first time."""
-        if not self._may_rotate(x) or self._extrapolation or not is_finite(H):
+        if self._objective.given_steps or self._extrapolation or not (self._may_rotate(x) and is_finite(H)):
             return False
         root = np.sqrt(np.abs(H.diagonal()))
         curved = root.nonzero()[0]
@@ -224,7 +224,8 @@ class Differences:
     def align_with_jacobian(self, x: Vector, J: DenseMatrix) -> bool:
         """Take later differences along the singular vectors of a nearly singular J. True if that is a change.
 
-        They are chosen again only once x has moved far.
+        They are chosen again only once x has moved far. They replace even the user's own steps, since no
+        steps along the variables could resolve such a J.
         """
         objective = self._objective
         is_recent = self._aligned_at is not None and self._is_near(x, self._aligned_at, SAME_REGION)
@@ -257,7 +258,7 @@ class Differences:
 
     def _may_rotate(self, x: Vector) -> bool:
         is_coarse = EPS * np.abs(x) > COARSEST_SPACING * self._scales(x)
-        return not (self._objective.given_steps or np.count_nonzero(is_coarse))
+        return not np.count_nonzero(is_coarse)
 
     def _turn_to(self, axes: Axes) -> None:
         curvatures = None if axes.curvatures is None else np.maximum(axes.curvatures, 1e-300)
@@ -282,7 +283,7 @@ class Differences:
 
     def _central(self, x: Vector, site: Site, variables: Indices) -> CentralDifferences:
         objective, intervals = self._objective, self._intervals
-        if objective.given_steps:
+        if objective.given_steps and self._axes is None:
             steps = objective.given_steps(x)[variables]
             return self._with_error(
                 x, site, search.stencil_with_given_steps(intervals, site, variables, steps)

@@ -71,6 +71,13 @@ class ValleySurroundings(Surroundings):
         return CLEAR_STEP * self.rounding(v) + CLEAR_OF_MEASURED_NOISE / 10 * self._point.noise
 
 
+class _NearSurroundings(Surroundings):
+    """Moves no variable by more than its size."""
+
+    def longest(self, v: Vector) -> float:
+        return 1 / largest(v / self.sizes)
+
+
 class Valley(NamedTuple):
     """What values of f show in the directions that the Hessian cannot tell from flat ones."""
 
@@ -128,6 +135,22 @@ def is_a_noisy_black_box(point: Point) -> bool:
     """Whether H comes from second differences of a noisy f. Noise may then pass for a valley's curvature."""
     objective = Objective.of(point)
     return objective.by_differences and point.noise > round_off(point.f) and not objective.regression(point)
+
+
+def decrease_within_a_bowl(point: Point, free: Mask) -> float:
+    """What is left to gain, if f is an upward parabola in every direction that rises far above its noise.
+
+    It must do so within the variables' sizes. Otherwise nothing is known, and the result is infinite.
+    """
+    H = to_dense(point.H.matrix())[np.ix_(free, free)]
+    around = _NearSurroundings(Objective.of(point), point, H, free)
+    bends = [around.least_bend(around.x) * factor for factor in BENDS_IN_NOISE]
+    done: list[Parabola] = []
+    for guess in around.eigenvectors():
+        if not (found := _parabola(around, guess, done, bends)):
+            return math.inf
+        done.append(found)
+    return sum(each.slope**2 / each.bend / 2 for each in done)
 
 
 def _confirmed(around: Surroundings, predictions: list[Parabola], bend: float) -> list[Parabola]:
