@@ -120,3 +120,32 @@ def test_many_curves_at_once():
     popt, pcov = curve_fit(decay, T, Y, [1, 1, 1], constraints=STARTS_AT_ONE)
     assert_allclose(fits.x[:, 0] + fits.x[:, 2], 1)
     assert_allclose([fits.x[0], fits.standard_errors()[0]], [popt, np.sqrt(pcov.diagonal())], rtol=1e-6)
+
+
+def test_intervals_are_refused_after_a_constraint_has_changed():
+    total = np.array([1.0])
+    result = minimize(
+        lambda x: np.sum((x - 2) ** 2), [0, 0], constraints={"type": "eq", "fun": lambda x: x.sum() - total}
+    )
+    total += 1
+    with pytest.raises(ValueError, match="A constraint has changed"):
+        result.confidence_intervals()
+
+
+def test_variables_on_a_circle_of_minimizers_are_undetermined():
+    sphere = {"type": "eq", "fun": lambda x: x @ x - 1}
+    result = minimize(lambda x: x**2 @ [1, 1, 3], [1, 2, 3], constraints=sphere)
+    with pytest.warns(Warning, match="do not determine"):
+        assert result.standard_errors() == pytest.approx([np.inf, np.inf, 0.5])
+
+
+def test_one_wrong_entry_of_a_large_hess_does_not_reach_the_errors():
+    n = 200
+    result = minimize(
+        lambda x: x @ x / 2,
+        np.ones(n),
+        jac=lambda x: x,
+        hess=lambda x: np.diag(np.append(1.5, np.ones(n - 1))),
+        constraints={"type": "eq", "fun": lambda x: x.sum() - n / 2},
+    )
+    assert result.standard_errors() == pytest.approx(np.sqrt(1 - 1 / n), rel=1e-4)

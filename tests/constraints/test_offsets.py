@@ -138,3 +138,21 @@ def test_a_fit_and_its_errors_are_those_without_the_offset(hide):
     assert dated.success and dated.multipliers[0] > 0
     assert dated.x - [0, UNIX_TIME, 0] == pytest.approx(plain.x, abs=1e-5)
     assert dated.standard_errors() == pytest.approx(plain.standard_errors(), rel=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1.0, 2.0**-40])
+@pytest.mark.parametrize("start", [[0, 1], [1e-9, 1], [1, 1]])
+def test_a_distant_disc_is_found_in_any_unit(unit, start):
+    def small_part(x):
+        return x / unit - np.array([UNIX_TIME, 0])
+
+    inside = {"type": "ineq", "fun": lambda x: disc(small_part(x))}
+    result = trustopt.minimize(lambda x: bowl(small_part(x)), unit * np.array(start), constraints=inside)
+    assert result.success and np.abs(small_part(result.x) - ROOT_HALF).max() < tolerance(UNIX_TIME)
+
+
+@pytest.mark.parametrize("unit", [1.0, 2.0**-40])
+def test_a_deadline_that_leaves_a_second_to_spare_is_not_active(unit):
+    deadline = {"type": "ineq", "fun": lambda x: 5 - np.sum(x / unit - UNIX_TIME)}
+    result = trustopt.minimize(lambda x: bowl(x / unit - UNIX_TIME), [0, 0], constraints=deadline)
+    assert result.success and np.abs(result.x / unit - UNIX_TIME - 2).max() < tolerance(UNIX_TIME)

@@ -16,6 +16,8 @@ from trustopt._core.box import Box, Mask
 ULPS = 4
 ROUNDING = ULPS * EPS
 """The error of a computed sum, relative to the sum of the sizes of its terms."""
+FEASIBILITY = 1e-8
+"""A row holds if changing the variables by this share of themselves would make up for its violation."""
 OFFSET_DISCOUNT = 8 * ULPS
 """An offset is rounded once, by at most half a float's spacing, so it needs none of the margins of a sum."""
 

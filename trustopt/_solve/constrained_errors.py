@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from trustopt._constraints.interior.landing import Solution
+from trustopt._constraints.interior.landing import MOST_ERROR_IN_W, Solution
 from trustopt._constraints.problem.sources import Known
 from trustopt._constraints.problem.user_program import UserProgram
 from trustopt._core import SMALL, DenseMatrix, Indices, Matrix, Vector, altered, is_finite, to_dense
@@ -23,10 +23,16 @@ from trustopt._result.uncertainty.covariance import Covariance
 from trustopt._result.uncertainty.final_point import FinalPoint
 from trustopt._result.uncertainty.inverse import InverseHessian
 from trustopt._result.uncertainty.long_differences import LongDifferences
+from trustopt._result.uncertainty.refits import IsEnough, Refit, RefitResult
 from trustopt._result.uncertainty.ripples import RippleTest
 from trustopt._result.uncertainty.sources import HessianOnSurface, JacobianOfFit, MatrixSource
 from trustopt._result.uncertainty.surface import Surface
 from trustopt._solve.errors import covariance_of_run
+
+DEVIATIONS, REPEATS = 10.0, 5
+"""A noisy constraint may differ by so many times its scatter, which takes so many calls to measure."""
+SAME_ROW = 1e-6
+"""As a share of a row's terms. A solver within the row may change it so much from one call to the next."""
 
 
 @dataclass(frozen=True)
@@ -47,12 +53,47 @@ class ConstrainedErrors:
         surface = Surface(self._normals(may_test), sizes, self.program.equalities)
         W = self._without_ripples(surface) if may_test and not is_fit else solution.W
         plain = covariance_of_run(final, point, self.free, code, errors_now and is_fit)
-        source: MatrixSource = HessianOnSurface(W, self.program.hessian_error, surface)
+        error = max(self.program.hessian_error, solution.W_error)
+        source: MatrixSource = HessianOnSurface(self._without_cancelled(W, sizes), error, surface)
         if isinstance(plain.inverse.source, JacobianOfFit) and not solution.is_on_a_kink:
             source = altered(plain.inverse.source, surface=surface)
         # A variable that inequalities hold is not free. In a large problem, the search for them waits.
         held = surface.held_by_inequalities(self.free) if self.free.size <= SMALL else np.False_
         return replace(plain, inverse=InverseHessian(self.free & ~held, source))
+
+    def guarded(self, refit: Refit) -> Refit:
+        """The same refit, which first makes sure that the constraints are still those of the run."""
+
+        def checked(start: Vector, box: Box, is_enough: IsEnough) -> RefitResult:
+            with np.errstate(all="ignore"):
+                if self._constraints_have_changed():
+                    raise ValueError(
+                        "A constraint has changed since the run: it no longer returns the values that it "
+                        "did. Ask for intervals before its data change, or give each run its own copy."
+                    )
+            return refit(start, box, is_enough)
+
+        return checked
+
+    def _constraints_have_changed(self) -> bool:
+        then, nearby = self.solution.sample, self.solution.nearby
+        allowed = DEVIATIONS * nearby.c_noise if nearby.has_derivatives else 0.0
+        gaps = np.abs(self.program.rows_at(then.x.copy()) - then.c)
+        if not (gaps > allowed).any():
+            return False
+        scatter = np.std([self.program.rows_at(then.x.copy()) for _ in range(REPEATS)], axis=0)
+        return bool(
+            (gaps > allowed + DEVIATIONS * scatter + SAME_ROW * nearby.abs_A @ nearby.magnitudes).any()
+        )
+
+    def _without_cancelled(self, W: Matrix | None, sizes: Vector) -> Matrix | None:
+        """Where the curvature of f cancels that of a row, what is left is the error in the multiplier."""
+        if not (isinstance(W, np.ndarray) and self.solution.W_error):
+            return W
+        error = max(self.solution.W_error, min(self.program.hessian_error, MOST_ERROR_IN_W))
+        roots = np.sqrt(np.abs(self.solution.nearby.g) / sizes)
+        is_idle = np.abs(W.diagonal()) <= error * roots**2
+        return np.where(np.outer(is_idle, is_idle) & (np.abs(W) <= error * np.outer(roots, roots)), 0.0, W)
 
     @property
     def _has_black_box_constraints(self) -> bool:

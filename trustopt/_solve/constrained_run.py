@@ -27,7 +27,7 @@ from trustopt._result.uncertainty.final_point import FinalPoint
 from trustopt._result.uncertainty.refits import IsEnough, Refit, RefitResult
 from trustopt._solve.arguments import Constraints
 from trustopt._solve.constrained_errors import ConstrainedErrors
-from trustopt._solve.constrained_surface import search_the_surface
+from trustopt._solve.constrained_searches import search_for_feasibility, search_the_surface
 from trustopt._solve.functions import of_flat_x
 from trustopt._solve.observers import History, Observer
 from trustopt._solve.options import Options
@@ -92,7 +92,9 @@ class ConstrainedRun:
         settings = replace(self._settings, without_kinks=partial(without_kinks, self._program))
         if settings.tries_other_starts:
             settings = replace(
-                settings, search_the_surface=partial(search_the_surface, self._program, self.x0)
+                settings,
+                search_the_surface=partial(search_the_surface, self._program, self.x0),
+                search_for_feasibility=partial(search_for_feasibility, self._program),
             )
         self._method = InteriorMethod(self._program, self._start, settings)
         iterations, state = self._method.iterations(), without_model(self._point(self._start))
@@ -214,7 +216,11 @@ class ConstrainedRun:
         fields["active_mask"], fields["multipliers"] = sides, solution.y.copy()
         fields["constr_violation"] = float(solution.sample.violations.max(initial=0.0))
         outcome = assemble_outcome(self, final, point.f, status, history, fields, covariance, METHOD)
-        return replace(outcome, derivatives=self._program.origins())
+        if status is not INTERRUPTED:  # A model that only the constraints load is left at the answer too.
+            with suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
+                self._program.rows_at(point.x)
+        refits = replace(outcome.refits, refit=errors.guarded(self.refit))
+        return replace(outcome, derivatives=self._program.origins(), refits=refits)
 
 
 def _at(state: State, point: Point) -> State:

@@ -9,14 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from trustopt._constraints.interior.newton import LEAST_SHIFT
-from trustopt._constraints.interior.optimality import FEASIBILITY, OVER_NOISE, Optimality, accuracy_sizes
-from trustopt._constraints.program import Sample
+from trustopt._constraints.interior.optimality import OVER_NOISE, Optimality, accuracy_sizes
+from trustopt._constraints.program import FEASIBILITY, ROUNDING, Sample
 from trustopt._core import Matrix, Vector
 from trustopt._core.box import Mask
 from trustopt._core.state import Halt
 
 LEFT_OUT = 1e100
 """A relative compliance with which a row exerts no force."""
+MOST_ERROR_IN_W = 1e-5
+"""A last step that suggests more has run along a flat direction, or beside a constraint that hardly holds."""
 LONGEST = 1e-4
 """In the variables' sizes. A longer step runs along a flat direction, where it is only noise."""
 
@@ -35,6 +37,8 @@ class Solution(NamedTuple):
     W: Matrix | None = None
     """The Hessian of the Lagrangian there, if the point is a minimizer."""
     is_on_a_kink: bool = False
+    W_error: float = 0.0
+    """The relative error that the multipliers of curved rows leave in W."""
 
 
 def unproven(sample: Sample, y: Vector | None = None) -> Solution:
@@ -51,9 +55,8 @@ def land(optimality: Optimality) -> Solution:
     of_rows, of_bounds = np.split(optimality.active, [problem.inequalities])
     active = np.concatenate((np.ones(problem.equalities, bool), of_rows))
     y = np.where(active & sample.g.any(), system.point.y[: problem.rows], 0.0)
-    iterate = Solution(
-        sample, y, active, -problem.onto_variables(problem.signs * of_bounds), sample, system.W
-    )
+    sides = -problem.onto_variables(problem.signs * of_bounds)
+    iterate = Solution(sample, y, active, sides, sample, system.W, W_error=_error_in_W(optimality, active))
     if (newton := _newton_step(optimality, iterate)) is None:
         return iterate
     try:
@@ -64,6 +67,16 @@ def land(optimality: Optimality) -> Solution:
     is_feasible = (landed.violations <= FEASIBILITY * terms + OVER_NOISE * sample.c_noise).all()
     is_as_low = -np.inf < landed.f <= sample.f + 2 * optimality.gap + optimality.noise
     return iterate._replace(sample=landed, y=newton[1]) if is_feasible and is_as_low else iterate
+
+
+def _error_in_W(optimality: Optimality, active: Mask) -> float:
+    """It is 0 if the active rows have kept the slopes that they had at the start."""
+    system, rows = optimality.newton.system, active.size
+    pulls = np.abs(system.point.y[:rows]) * system.row_sizes
+    if not (active @ abs(system.point.sample.A - system.problem.start.A)).any() or not pulls.any():
+        return 0.0
+    change = np.max(np.abs(optimality.newton.to_solution.y[:rows]) * system.row_sizes) / pulls.max()
+    return min(OVER_NOISE * max(optimality.distance, float(change), ROUNDING), MOST_ERROR_IN_W)
 
 
 def _newton_step(optimality: Optimality, iterate: Solution) -> tuple[Vector, Vector] | None:

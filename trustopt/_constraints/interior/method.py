@@ -16,7 +16,7 @@ from trustopt._constraints.interior.barrier import BarrierProblem, Iterate
 from trustopt._constraints.interior.kinks import of_original
 from trustopt._constraints.interior.landing import Solution, land, unproven
 from trustopt._constraints.interior.model import BarrierModel, BarrierModels
-from trustopt._constraints.interior.offsets import lengths_beside_offsets
+from trustopt._constraints.interior.offsets import Signs, lengths_beside_offsets
 from trustopt._constraints.interior.optimality import NEARLY_FEASIBLE, Optimality, is_feasible
 from trustopt._constraints.interior.restarts import End, Finish, Start, SurfaceSearch, sequel_to
 from trustopt._constraints.interior.restoration import LeastViolation, Relaxed
@@ -51,6 +51,8 @@ KINK_PERIOD = 25
 """A run looks for kinks among so many of its last trial points: at this period, and when it fails."""
 RESTORATION_GAIN = 0.01
 """Restoration ends when the violation is this share of the least that any restoration has seen."""
+CLEARLY_LESS = 0.5
+"""Another run begins at a point that has less than this share of the least violation so far."""
 MOST_SMOOTH_ITERATIONS = 200
 """The smooth form is only a relaxation, and may have no minimizer."""
 MOST_RUNS = 8
@@ -70,6 +72,8 @@ class Settings:
     without_kinks: Callable[[Sequence[Vector]], SmoothForm | None] | None = None
     """Gives the problem without the kinks that lie between some points, if there are any."""
     search_the_surface: SurfaceSearch | None = None
+    search_for_feasibility: Callable[[Vector, Vector], Sample | None] | None = None
+    """Minimizes the violation by another method, from an x and with these sizes of the rows."""
 
 
 class Iteration(NamedTuple):
@@ -141,10 +145,19 @@ class InteriorMethod:
 
     def _restore_feasibility(self, end: End) -> Iterations[Start | Finish]:
         status, sample = yield from self._restore(end.sample)
+        if status is INFEASIBLE and (lower := self._less_violation_by_values(sample)):
+            return replace(end.again(), sample=lower, needs_new_sizes=True)
         # Stabilizing may be what has kept the steps from the constraints.
         return (
             replace(end.again(), sample=sample, is_stabilized=False) if status is RESTORED else Finish(status)
         )
+
+    def _less_violation_by_values(self, sample: Sample) -> Sample | None:
+        """Restoration rests on the sizes and the slopes, which a start of the wrong magnitude can spoil."""
+        search, program = self._settings.search_for_feasibility, LeastViolation(self._program, self.row_sizes)
+        there = search(sample.x, self.row_sizes) if search else None
+        is_lower = there and program.violation(there) < CLEARLY_LESS * program.violation(sample)
+        return there if there and is_lower and there.is_regular() else None
 
     def _remove_kinks(self, end: End) -> Iterations[Start | Finish]:
         if (solution := (yield from self._solve_smooth_form(end.sample))) is None:
@@ -162,7 +175,7 @@ class InteriorMethod:
         ):
             return None
         if self._settings.looks_for_offsets and self._nit < 0 and sample.is_regular():
-            self._set_offsets(sample, lengths_beside_offsets(sample, self.sizes, is_start=True))
+            self._set_offsets(sample, lengths_beside_offsets(sample, self.sizes, Signs()))
         if self._settings.sizes is None:
             W = program.hessian(sample, np.zeros(sample.c.size))
             self.sizes = sizes_from_derivatives(self._start.magnitudes, sample, W)
@@ -244,6 +257,7 @@ class InteriorMethod:
             looks_for_offsets=False,
             without_kinks=None,
             search_the_surface=None,
+            search_for_feasibility=None,
         )
         method = InteriorMethod(program, start, settings)
         iterations = method.iterations()

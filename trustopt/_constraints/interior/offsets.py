@@ -5,20 +5,20 @@ Its scale is the length over which the functions bend, or within which the const
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from trustopt._constraints.interior.optimality import OVER_NOISE, accuracy_sizes
+from trustopt._constraints.interior.optimality import OVER_NOISE
 from trustopt._constraints.program import Sample
 from trustopt._core import Indices, Vector
 from trustopt._core.box import Mask
 from trustopt._linalg.fixed_random import fixed_random_vector
+from trustopt._objectives.sizes import SHORT_WAY
 
-SMALL_PART = 1e-4
-"""A variable has an offset if its scale is below this share of |x|. Above it the tolerances will do."""
-LARGE = 1e4
-"""Any point very near a solution shows some signs of an offset. Those count only above this |x|."""
+SMALL_PART = SHORT_WAY
+"""A variable has an offset if its scale is below this share of |x|, with constraints as without them."""
 FINEST = 1e-15
 """As a share of |x|: a few times the spacing of the floats."""
 BEND, OF_VALUE = 0.1, 0.01
@@ -28,30 +28,36 @@ LONG_MOVE = 0.5
 """As a share of |x|. Functions that do not bend over it count as straight."""
 
 
-def lengths_beside_offsets(sample: Sample, sizes: Vector, is_start: bool) -> Vector:
+class Signs(NamedTuple):
+    """The signs of an offset to heed. A point very near a solution may show them without one."""
+
+    bend_of_rows: Mask | bool = True
+    bend_of_f: bool = True
+    room_in_rows: bool = True
+
+
+def lengths_beside_offsets(sample: Sample, sizes: Vector, signs: Signs) -> Vector:
     """The scale of each variable that has an offset, and 0 for the others.
 
-    If none has, this takes one call of the functions. `is_start` is False at the end of a run.
+    If none has, this takes one call of the functions.
     """
     box, magnitudes = sample.program.box, np.abs(sample.x)
-    candidates = (
-        (is_start | (sample.magnitudes > LARGE)) & (box.lower < box.upper) & (magnitudes > SMALL_PART * sizes)
-    )
+    candidates = (box.lower < box.upper) & (magnitudes > SMALL_PART * sizes)
     lengths, moves = np.where(candidates, box.upper - box.lower, np.inf), _moves(sample, SMALL_PART)
-    for j, functions in _bending(sample, moves, np.flatnonzero(candidates)):
+    heeded = np.append(np.broadcast_to(signs.bend_of_rows, sample.c.size), signs.bend_of_f)
+    for j, functions in _bending(sample, moves, np.flatnonzero(candidates), heeded):
         lengths[j] = min(lengths[j], _length_of_bend(sample, j, moves[j], functions))
     has_offset = _is_small_part(lengths, magnitudes)
 
     # A variable in which all the functions are straight can take a scale only from its rows.
-    if not (is_straight := candidates & ~has_offset & (magnitudes > LARGE)).any():
+    if not (is_straight := candidates & ~has_offset & signs.room_in_rows).any():
         return np.where(has_offset, lengths, 0.0)
-    known = np.where(has_offset, lengths, accuracy_sizes(sample, sizes) * (sample.x != 0))
-    by_rows = _match_for_minor_terms(sample, known)
-    if is_start:  # At the end the active rows leave no room, whatever the scale is.
-        by_rows = np.minimum(by_rows, _room_in_rows(sample))
+    known = np.where(has_offset, lengths, np.maximum(sample.magnitudes, sizes) * (sample.x != 0))
+    by_rows = np.minimum(_match_for_minor_terms(sample, known), _room_in_rows(sample))
     is_straight &= _is_small_part(by_rows, magnitudes)
-    for j, _ in _bending(sample, _moves(sample, LONG_MOVE), np.flatnonzero(is_straight)):
-        is_straight[j] = False
+    # They move together, since on a fine grid each alone has too small a share in f to bend it.
+    if is_straight.any() and _bends(sample, _moves(sample, LONG_MOVE), np.flatnonzero(is_straight)).any():
+        is_straight[:] = False
     return np.select([has_offset, is_straight], [lengths, by_rows])
 
 
@@ -67,10 +73,20 @@ def _is_small_part(lengths: Vector, magnitudes: Vector) -> Mask:
     return (FINEST * magnitudes < lengths) & (lengths < SMALL_PART * magnitudes)
 
 
-def _bending(sample: Sample, moves: Vector, group: Indices) -> Iterator[tuple[int, Mask]]:
+def _bending(sample: Sample, moves: Vector, group: Indices, heeded: Mask) -> Iterator[tuple[int, Mask]]:
     """The variables over whose moves some functions bend, each with those. They are found by halving."""
     if not group.size:
         return
+    bends = _bends(sample, moves, group) & heeded
+    if bends.any() and group.size == 1:
+        yield int(group[0]), bends
+    elif bends.any():
+        for half in np.array_split(group, 2):
+            yield from _bending(sample, moves, half, heeded)
+
+
+def _bends(sample: Sample, moves: Vector, group: Indices) -> Mask:
+    """The functions that leave their tangents when these variables make their moves."""
     move = np.zeros(moves.size)
     move[group] = moves[group]
     values, move = _values(sample), (sample.x + move) - sample.x
@@ -78,12 +94,7 @@ def _bending(sample: Sample, moves: Vector, group: Indices) -> Iterator[tuple[in
     # The other variables count a little, since a row that is 0 may have no slope in these.
     weights = BEND * np.abs(move) + OF_VALUE * np.abs(moves)
     allowed = np.append(sample.abs_A @ weights, np.abs(sample.g) @ weights) + OF_VALUE * np.abs(values)
-    bends = ~(np.abs(_values_at(sample, sample.x + move) - linear) <= allowed) & (allowed > 0)
-    if bends.any() and group.size == 1:
-        yield int(group[0]), bends
-    elif bends.any():
-        for half in np.array_split(group, 2):
-            yield from _bending(sample, moves, half)
+    return ~(np.abs(_values_at(sample, sample.x + move) - linear) <= allowed) & (allowed > 0)
 
 
 def _length_of_bend(sample: Sample, j: int, move: float, functions: Mask) -> float:

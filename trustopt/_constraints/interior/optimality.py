@@ -5,14 +5,12 @@ from functools import cached_property
 import numpy as np
 
 from trustopt._constraints.interior.newton import Factored
-from trustopt._constraints.program import Sample
+from trustopt._constraints.program import FEASIBILITY, Sample
 from trustopt._core import EPS, Vector
 from trustopt._core.box import Mask
 
 NEAR_ZERO = 1e-3
 """A variable is judged by its own value, but by no less than this share of its typical size."""
-FEASIBILITY = 1e-8
-"""A row holds if changing the variables by this share of themselves would make up for its violation."""
 NEARLY_FEASIBLE = 1e-6
 """Where a run fails, a point within this relative violation counts as feasible in choosing the best."""
 OVER_NOISE = 30.0
@@ -73,6 +71,11 @@ class Optimality:
         of_equations = np.abs(point.y[: problem.equalities]) @ point.sample.c_noise[: problem.equalities]
         of_slacks = point.z @ problem.least_slacks(point.sample)
         return OVER_NOISE * float(point.sample.f_noise + of_equations + of_slacks)
+
+    @property
+    def has_the_digits_of_f(self) -> bool:
+        """Whether f is known to the tolerance. It is not where it is 0, or is a small part of its terms."""
+        return self.gap + self.noise <= self._rtol * abs(self._point.sample.f)
 
     def are_met(self) -> bool:
         """Whether x and f have the digits that were asked for. The step onto the boundary adds to them."""
@@ -155,9 +158,17 @@ class Optimality:
     @cached_property
     def active(self) -> Mask:
         """For each inequality, and then for each bound, whether it holds x."""
-        s, rounding = self._point.s, OVER_NOISE * self._problem.least_slacks(self._point.sample)
-        is_near = s < np.maximum(NEAR_THE_BOUNDARY * self._slack_sizes, rounding)
-        return (self.newton.to_solution.s < -SLACK_GOES * s) & is_near
+        return (self.newton.to_solution.s < -SLACK_GOES * self._point.s) & self._is_near
+
+    @property
+    def has_undecided_slacks(self) -> bool:
+        """Whether x is very near a boundary that does not clearly hold it."""
+        return bool((self._is_near & (self.newton.to_solution.s > (SLACK_GOES - 1) * self._point.s)).any())
+
+    @cached_property
+    def _is_near(self) -> Mask:
+        rounding = OVER_NOISE * self._problem.least_slacks(self._point.sample)
+        return self._point.s < np.maximum(NEAR_THE_BOUNDARY * self._slack_sizes, rounding)
 
     @cached_property
     def _slack_sizes(self) -> Vector:

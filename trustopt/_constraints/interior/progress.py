@@ -17,7 +17,7 @@ PATIENCE = 30
 NOTABLE_DECREASE = 1e-4
 """As a share of the gap."""
 CREEPING = 1e-9
-"""In the variables' sizes. Newton's steps that stay so short would take for ever to get anywhere."""
+"""Steps that change x or f by less than this share of its size would take for ever to get anywhere."""
 
 
 class Progress:
@@ -65,7 +65,8 @@ class Progress:
             self._violation, self._f = violation, math.inf  # The lower f of a worse point does not count.
         if optimality.gap < self._gap / 2:
             self._gap = optimality.gap
-        is_lower = sample.f < self._f - optimality.noise - NOTABLE_DECREASE * optimality.gap
+        least = NOTABLE_DECREASE * optimality.gap + CREEPING * min(abs(sample.f), optimality.f_range)
+        is_lower = sample.f < self._f - optimality.noise - least
         if is_lower and optimality.distance > CREEPING:
             self._f = sample.f
         return before != (self._violation, self._gap, self._f)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trustopt._constraints.interior.landing import Solution, land, unproven
-from trustopt._constraints.interior.offsets import SMALL_PART, lengths_beside_offsets
+from trustopt._constraints.interior.offsets import SMALL_PART, Signs, lengths_beside_offsets
 from trustopt._constraints.interior.optimality import NEARLY_FEASIBLE, Optimality
 from trustopt._constraints.interior.origin import is_least_at_zero
 from trustopt._constraints.interior.pinch import lower_point_beyond, rows_without_multipliers
@@ -24,6 +24,12 @@ DEEPEST = 1e-70
 """As a fraction of the first size of f. Towards a minimizer at 0, a run could else begin again for ever."""
 NOTABLE_DECREASE = 1e-6
 """A run that stalls is started afresh for as long as that lowers f by this share."""
+MOST_OFFSETS = 2
+"""On a fine grid, neighbours differ by little, so each run would find more variables that look like dates."""
+EXACT = 1e-13
+"""A relative error in x that is hardly more than rounding."""
+OVER_GAP = 10.0
+"""An f within this many times its error may be 0."""
 SAME_POINT = 1e-4
 """In the variables' sizes. So near, the multipliers and the curvature at the end of a run still hold."""
 WITHOUT_MULTIPLIERS = Status(
@@ -57,6 +63,8 @@ class Start:
     needs_new_sizes: bool = False
     lengths: Vector | None = None
     """The scales of the variables that have turned out to have offsets, and 0 for the others."""
+    offsets_found: int = 0
+    """How many runs have ended so."""
     is_stabilized: bool = False
     """Whether the equations are treated as if they depended on each other."""
     is_from_the_surface: bool = False
@@ -83,6 +91,19 @@ class End:
     def landed(self) -> Solution:
         assert self.optimality is not None
         return land(self.optimality)
+
+    @cached_property
+    def is_clear(self) -> bool:
+        """Whether the run has converged to a point at which the derivatives settle the matter."""
+        assert self.optimality is not None
+        return self.status.code == Code.CONVERGED and is_clear_minimizer(
+            self.optimality, self.landed.sample.f
+        )
+
+    def on_the_surface(self) -> Found | None:
+        """Minimize f from here, on the surface of the active constraints."""
+        assert self.optimality is not None
+        return self.search(self.landed, self.optimality.newton.system.sizes) if self.search else None
 
     def again(self) -> Start:
         """A start from here, with a fresh barrier parameter and fresh multipliers."""
@@ -116,10 +137,16 @@ def about_an_offset(end: End) -> Start | None:
     """From a distant start, it shows only at the end that a variable is like a date."""
     if not end.optimality or end.status.code in (Code.MAXITER, Code.UNBOUNDED):
         return None
-    lengths = lengths_beside_offsets(end.sample, end.optimality.newton.system.problem.sizes, is_start=False)
+    if end.start.offsets_found >= MOST_OFFSETS or not (signs := _signs_of_offsets(end, end.optimality)):
+        return None
+    lengths = lengths_beside_offsets(end.sample, end.optimality.newton.system.problem.sizes, signs)
     # A variable that is measured from an offset has one already, unless it has gone far from it.
     lengths[lengths > SMALL_PART * end.sample.magnitudes] = 0.0
-    return replace(end.again(), needs_new_sizes=True, lengths=lengths) if lengths.any() else None
+    if not lengths.any():
+        return None
+    return replace(
+        end.again(), needs_new_sizes=True, lengths=lengths, offsets_found=end.start.offsets_found + 1
+    )
 
 
 def beyond_a_pinch(end: End) -> Start | None:
@@ -144,25 +171,31 @@ def after_a_stall(end: End) -> Start | None:
 
 def at_a_solution(end: End) -> Start | Finish | None:
     """A run that has converged stands, unless the derivatives cannot decide and the values of f object."""
-    if not (end.optimality and end.status.code == Code.CONVERGED):
+    if not ((optimality := end.optimality) and end.status.code == Code.CONVERGED):
         return None
-    if end.search and not is_clear_minimizer(end.optimality):
-        least_gain = 2 * end.optimality.gap + end.optimality.noise
-        if sequel := _by_the_surface(
-            end, end.optimality, least_gain, may_finish=end.start.is_from_the_surface
-        ):
-            return sequel
-    status = WITHOUT_MULTIPLIERS if rows_without_multipliers(end.optimality).any() else end.status
-    return Finish(status, end.landed)
+    status = WITHOUT_MULTIPLIERS if rows_without_multipliers(optimality).any() else end.status
+    found = None if end.search is None or end.is_clear else end.on_the_surface()
+    if found is None or not (found.failure or found.gain > optimality.noise):
+        return Finish(status, end.landed)
+    is_notable = found.gain > 2 * optimality.gap + optimality.noise
+    is_unconstrained = not (end.landed.active.any() or optimality.active.any())
+    if is_notable and is_unconstrained and found.is_minimizer and found.lowest.is_regular():
+        return Finish(status, unproven(found.lowest))
+    # Toward a flat minimum each search gains a little more, so a second one in the same place is the last.
+    if _is_minimizer_nearby(found, optimality) and (end.start.is_from_the_surface or not is_notable):
+        return Finish(status, end.landed._replace(sample=found.lowest))
+    return _sequel_to_search(end, found) if found.failure or is_notable else Finish(status, end.landed)
 
 
 def along_the_surface(end: End) -> Start | Finish | None:
     """After a stall, the method for problems without constraints may get further, or find the cause."""
-    if not (end.optimality and end.status is STALLED):
+    if not ((optimality := end.optimality) and end.status is STALLED and (found := end.on_the_surface())):
         return None
-    least_gain = end.optimality.noise + NOTABLE_DECREASE * abs(end.sample.f)
     # Where only equations hold x, a minimizer on their surface is one of the problem itself.
-    return _by_the_surface(end, end.optimality, least_gain, may_finish=not end.optimality.active.any())
+    if _is_minimizer_nearby(found, optimality) and not optimality.active.any():
+        return Finish(CONVERGED, end.landed._replace(sample=found.lowest))
+    is_notable = found.gain > optimality.noise + NOTABLE_DECREASE * abs(end.sample.f)
+    return _sequel_to_search(end, found) if found.failure or is_notable else None
 
 
 RULES: tuple[Callable[[End], Start | Finish | None], ...] = (
@@ -181,21 +214,37 @@ def sequel_to(end: End) -> Start | Finish | None:
     return next(filter(None, (rule(end) for rule in RULES)), None)
 
 
-def _by_the_surface(
-    end: End, optimality: Optimality, least_gain: float, may_finish: bool
-) -> Start | Finish | None:
-    """Minimize f on the surface of the active constraints. If it `may_finish`, a minimizer there will do."""
-    sizes = optimality.newton.system.sizes
-    if end.search is None or (found := end.search(end.landed, sizes)) is None:
-        return None
+def _signs_of_offsets(end: End, optimality: Optimality) -> Signs | None:
+    """Near any solution the active rows leave no room, and a function whose slope vanishes bends at once.
+
+    So these signs count only where a run has left something open. None if it has not.
+    """
+    sample, system = end.sample, optimality.newton.system
+    is_converged = end.status.code == Code.CONVERGED
+    final = end.landed.sample if is_converged else sample
+    # A step onto the rows would meet them, if they were straight over it.
+    expected = EXACT * system.row_sizes + SMALL_PART * sample.abs_A @ np.abs(final.x - sample.x)
+    misses_a_row = bool((final.violations > expected).any())
+    if is_converged and optimality.has_the_digits_of_f:
+        is_open = misses_a_row or final is sample or not end.is_clear
+        return Signs(~rows_without_multipliers(optimality), not end.is_clear, False) if is_open else None
+    are_rows_open = misses_a_row or optimality.has_undecided_slacks
+    if abs(sample.f) > OVER_GAP * (optimality.gap + optimality.noise):
+        return Signs(True, True, are_rows_open or not end.is_clear)
+    is_zero = abs(final.f) <= EXACT**2 * system.f_size
+    return Signs(True, are_rows_open and not is_zero, misses_a_row or (are_rows_open and not is_zero))
+
+
+def _is_minimizer_nearby(found: Found, optimality: Optimality) -> bool:
+    system = optimality.newton.system
+    distances = np.abs(found.lowest.x - system.point.sample.x) / system.sizes
+    return found.is_minimizer and bool(distances.max() <= SAME_POINT)
+
+
+def _sequel_to_search(end: End, found: Found) -> Start | Finish:
     if found.failure:
         return Finish(found.failure, unproven(found.lowest))
-    is_near = (np.abs(found.lowest.x - end.sample.x) <= SAME_POINT * sizes).all()
-    if may_finish and found.is_minimizer and is_near:
-        return Finish(CONVERGED, end.landed._replace(sample=found.lowest))
-    if found.gain > least_gain:
-        return replace(end.again(), sample=found.lowest, needs_new_sizes=True, is_from_the_surface=True)
-    return None
+    return replace(end.again(), sample=found.lowest, needs_new_sizes=True, is_from_the_surface=True)
 
 
 def _lands_on_zero(optimality: Optimality) -> bool:

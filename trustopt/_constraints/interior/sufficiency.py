@@ -9,25 +9,34 @@ import math
 
 import numpy as np
 
-from trustopt._constraints.interior.curvature import FLAT, softest_direction
+from trustopt._constraints.interior.curvature import softest_direction
 from trustopt._constraints.interior.optimality import Optimality
 from trustopt._core import Vector
 
-SHORTEST = 1e-6
-"""The least length of the test, in the variables' sizes. The shorter it is, the more a kink stands out."""
+FLAT = 1e-9
+"""A curvature below this share of the typical one may be only what the factorization adds to it."""
+SHORTEST, LONGEST = 1e-6, 0.1
+"""The length of the test, in the variables' sizes. The shorter it is, the more a kink stands out."""
 NEWTON_STEPS = 10.0
 """The test spans this many of Newton's steps. At an inflection the curvature halves over one."""
 VISIBLE_RISE = 1e3
 """The model must predict a rise of this many times the errors in the functions."""
+FEW_DIGITS = 1e-3
+"""An f within this factor of its error is neither known nor 0. The sizes were then far too large."""
 MISMATCH = 0.1
 """The share of that rise by which the Lagrangian may miss it."""
 
 
-def is_clear_minimizer(optimality: Optimality) -> bool:
-    """Whether the derivatives settle the matter. This takes at most one call of the functions, as a rule."""
+def is_clear_minimizer(optimality: Optimality, final_f: float) -> bool:
+    """Whether the derivatives settle the matter. This takes at most one call of the functions, as a rule.
+
+    `final_f` is f after the last step, onto the active constraints.
+    """
     system, softest = optimality.newton.system, softest_direction(optimality.newton)
     if _is_linear_program(optimality):
         return True
+    if FEW_DIGITS * optimality.gap < abs(final_f) < (optimality.gap - optimality.noise) / FEW_DIGITS:
+        return False
     if not softest.has_freedom:  # That is a vertex, unless it is the barrier of a distant row that holds x.
         problem = system.problem
         return problem.equalities + optimality.active.sum() + problem.is_fixed.sum() >= problem.n
@@ -37,8 +46,8 @@ def is_clear_minimizer(optimality: Optimality) -> bool:
         return False
     newton_step = np.max(np.abs(optimality.newton.to_solution.x) / system.sizes)
     visible = math.sqrt(2 * VISIBLE_RISE * optimality.noise / curvature)
-    length = max(SHORTEST, NEWTON_STEPS * float(newton_step), visible)
-    for move in length * v, -length * v:
+    length = max(SHORTEST, NEWTON_STEPS * float(newton_step), min(visible, LONGEST))
+    for move in (length * v, -length * v) if length <= LONGEST else ():
         if not math.isnan(mismatch := _mismatch(optimality, move)):
             return mismatch <= MISMATCH
     return False
@@ -48,9 +57,7 @@ def _mismatch(optimality: Optimality, move: Vector) -> float:
     """How far the Lagrangian is from its model, as a share of the model's bend. NaN outside the domain."""
     system = optimality.newton.system
     here, program, y = system.point.sample, system.problem.program, system.point.y[: system.problem.rows]
-    x = np.where(optimality.held, here.x, here.x + move)
-    if not program.box.contains(x):
-        return math.nan
+    x = np.where(optimality.held, here.x, program.box.project(here.x + move))
     try:
         there = program.at(x)
     except (ArithmeticError, ValueError):

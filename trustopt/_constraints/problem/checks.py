@@ -52,9 +52,11 @@ def has_wrong_curvature(term: Term, differences: SharedDifferences) -> bool:
         or (there := differences.jacobian_near(source, differences.box.project(at.x + move))) is None
     ):
         return False
-    missed = np.abs(weights @ (there - term.jacobian) - H @ move) @ np.abs(move)
-    rounding = 100 * source.precision * np.abs(weights) @ (abs(term.jacobian) @ np.abs(move))
-    return bool(missed > MISMATCH_OF_CURVATURE * np.abs(move) @ (abs(H) @ np.abs(move)) + rounding)
+    # Each entry is judged alone, since among many variables a sum would hide one that is wrong.
+    missed, bends = np.abs(weights @ (there - term.jacobian) - H @ move), abs(H) @ np.abs(move)
+    rounding = 100 * source.precision * (np.abs(weights) @ abs(term.jacobian) + abs(H) @ np.abs(at.x))
+    of_others = MISMATCH * np.mean(bends * np.abs(move))
+    return bool(((missed - MISMATCH_OF_CURVATURE * bends - rounding) * np.abs(move) > of_others).any())
 
 
 def measured_noise(sources: Sequence[Source], x: Vector, differences: SharedDifferences) -> Vector:

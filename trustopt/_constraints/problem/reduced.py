@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from trustopt._constraints.problem.user_program import UserProgram
-from trustopt._constraints.program import ROUNDING, Sample
+from trustopt._constraints.program import FEASIBILITY, ROUNDING, Sample
 from trustopt._core import DenseMatrix, Indices, Matrix, Vector, identical, is_finite, to_dense
 from trustopt._core.box import Box, Mask
 
@@ -26,13 +26,20 @@ OVER_ROUNDING = 10.0
 class ReducedProblem:
     """f as a function of z, the variables that are neither basic nor `held`, near a solution.
 
-    `y` has the solution's multipliers, and `sample` must have its derivatives.
+    `y` has the solution's multipliers. `sample` has its derivatives, and is within the tolerance of it.
     """
 
     def __init__(
-        self, program: UserProgram, sample: Sample, y: Vector, active: Mask, held: Mask, sizes: Vector
+        self,
+        program: UserProgram,
+        x: Vector,
+        sample: Sample,
+        y: Vector,
+        active: Mask,
+        held: Mask,
+        sizes: Vector,
     ) -> None:
-        self._program, self._centre, box, x = program, sample, program.box, sample.x
+        self._program, self._x, self._centre, box = program, x, sample, program.box
         rows = np.flatnonzero(active)
         is_tied = ~held & (np.ones(rows.size) @ sample.abs_A[rows] > 0)
         if rows.size * np.count_nonzero(is_tied) > MOST_ENTRIES:
@@ -46,16 +53,19 @@ class ReducedProblem:
         """The place in x of each entry of z."""
         self.box = Box(box.lower[self.variables], box.upper[self.variables])
         self._y = y[self._rows]
+        # The rows that depend on the others hold only as well as those did at the solution.
+        self._allowed = sample.violations + active * FEASIBILITY * (sample.abs_A @ sample.magnitudes)
         self._inverse, self._slopes = self._linearized(sample)
         self._level = float(np.delete(np.abs(sample.g) * sample.magnitudes, self.variables).sum())
         """Is added to f, so that its value shows the rounding of the terms that z has no part in."""
         self._last: tuple[Vector, Sample | None] | None = None
 
     def value(self, z: Vector) -> float:
-        """The multipliers take out what the last rounding errors in the basic variables add to f."""
         sample = self.feasible_sample(z)
-        if sample is None:
-            return math.nan
+        return math.nan if sample is None else self.value_at(sample)
+
+    def value_at(self, sample: Sample) -> float:
+        """The multipliers take out what the last rounding errors in the basic variables add to f."""
         return float(sample.f - self._y @ sample.c[self._rows]) + math.copysign(self._level, self._centre.f)
 
     def gradient(self, z: Vector) -> Vector:
@@ -91,11 +101,11 @@ class ReducedProblem:
 
     def is_feasible(self, sample: Sample) -> bool:
         """Whether it meets the rows as well as the solution does."""
-        return bool((sample.violations <= self._centre.violations + self._errors(sample.x)).all())
+        return bool((sample.violations <= self._allowed + self._errors(sample.x)).all())
 
     def _on_the_surface(self, z: Vector) -> Vector | None:
         """Solve for the basic variables by Broyden's method, which needs only values of the constraints."""
-        program, basic, x = self._program, self._basic, self._centre.x.copy()
+        program, basic, x = self._program, self._basic, self._x.copy()
         x[basic] += self._slopes @ (z - x[self.variables])
         x[self.variables] = z
         if not basic.size:

@@ -84,6 +84,7 @@ class UserProgram:
 
     def rows_at(self, x: Vector) -> Vector:
         """c, with no call of f."""
+        self.f.objective.ledger.check_time()
         return self.rows.of_values(np.concatenate([source.at(x).values for source in self.constraints]))
 
     def at(self, x: Vector) -> UserSample:

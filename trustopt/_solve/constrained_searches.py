@@ -1,0 +1,179 @@
+"""Two runs of the default method, which check how a constrained run has ended.
+
+One minimizes f on the surface of the active constraints, and the other minimizes the violation. So the same
+probes tell a minimizer from a saddle, an inflection or a plateau, with constraints and without them.
+"""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from trustopt._constraints.interior.landing import Solution
+from trustopt._constraints.interior.restarts import Found
+from trustopt._constraints.problem.reduced import ReducedProblem
+from trustopt._constraints.problem.sources import Known
+from trustopt._constraints.problem.user_program import UserProgram
+from trustopt._constraints.program import Sample
+from trustopt._core import SMALL, Matrix, Vector, is_finite, to_dense
+from trustopt._core.box import Box
+from trustopt._core.state import Code, Jump, State, Status
+from trustopt._objectives.layout import Layout
+from trustopt._objectives.objective import Conditions
+from trustopt._objectives.scalar import ScalarObjective
+from trustopt._solve.options import Options
+from trustopt._solve.parts import Parts, make_parts
+from trustopt._solve.presets import AUTO, RunSettings
+from trustopt._tracer import NotWorthRecording
+
+MAXITER = 200
+"""A run that takes longer has found lower ground, from which the interior method can go on."""
+SHARES_OF_THE_WAY = (1.0, 0.3, 0.1, 1e-2, 1e-3)
+"""How far back toward the user's start a run tries to begin. The surface need not reach all the way."""
+FARTHER = 10.0 ** np.arange(7)
+"""The multiples of the run's way at which a plateau is searched for a constraint that ends it."""
+VARIABLE = re.compile(r"x\[(\d+)\]")
+"""How a status names a variable."""
+
+
+class _Functions(NamedTuple):
+    """A problem with no constraints but its box. Derivatives that are None come from differences."""
+
+    box: Box
+    value: Callable[[Vector], float]
+    gradient: Callable[[Vector], Vector] | None = None
+    hessian: Callable[[Vector], Matrix | LinearOperator] | None = None
+
+
+class _Descent(NamedTuple):
+    first: State
+    lowest: State
+    status: Status
+
+
+def search_the_surface(program: UserProgram, x0: Vector, solution: Solution, sizes: Vector) -> Found | None:
+    """Minimize f from a solution, with its active constraints as equations. None if they leave no freedom."""
+    held = (solution.sides != 0) | ~program.box.movable
+    for x in solution.sample.x, solution.nearby.x:  # The first may be just beyond an inactive row.
+        reduced = ReducedProblem(program, x, solution.nearby, solution.y, solution.active, held, sizes)
+        z0, z = x0[reduced.variables], x[reduced.variables]
+        if not z.size or reduced.feasible_sample(z):
+            break
+    functions = _Functions(
+        reduced.box,
+        reduced.value,
+        reduced.gradient if program.known else None,
+        partial(_reduced_hessian, reduced) if program.known is Known.CURVATURE else None,
+    )
+    own_sizes = program.f.objective.sizes
+    largest = own_sizes.largest
+    try:
+        descent = _descend(functions, z0, z) if z.size else None
+        if descent and descent.status.code == Code.WRONG_GRADIENT:
+            descent = _descend(_Functions(reduced.box, reduced.value), z0, z)
+    finally:  # The probes go far afield, which says nothing of the variables' sizes.
+        own_sizes.revise(cap=largest)
+    if descent is None or (there := reduced.feasible_sample(descent.lowest.x)) is None:
+        return None
+    first, lowest, status = descent
+    is_endless = status.code == Code.UNBOUNDED or (
+        status.code == Code.PLATEAU and not _ends_at_a_constraint(reduced, lowest, lowest.x - z0, status)
+    )
+    message = VARIABLE.sub(lambda match: f"x[{reduced.variables[int(match[1])]}]", status.message)
+    failure = Status(status.code, message) if is_endless else None
+    return Found(there, first.f - lowest.f, status.code == Code.CONVERGED, failure)
+
+
+def search_for_feasibility(program: UserProgram, x: Vector, row_sizes: Vector) -> Sample | None:
+    """Minimize the sum of the squared violations, by their values alone. None if the problem is large."""
+
+    def violation(x: Vector) -> float:
+        try:
+            c = program.rows_at(x) / row_sizes
+        except (ArithmeticError, ValueError):
+            return math.nan
+        c[program.equalities :] = np.minimum(c[program.equalities :], 0.0)
+        return float(c @ c)
+
+    if x.size > SMALL or (descent := _descend(_Functions(program.box, violation), x, x)) is None:
+        return None
+    try:
+        return program.at(descent.lowest.x)
+    except (ArithmeticError, ValueError):
+        return None
+
+
+def _descend(functions: _Functions, origin: Vector, z: Vector) -> _Descent | None:
+    """Run the default method from z, as if it had come there from `origin`. None if it cannot begin.
+
+    The probes judge a point by the way that has led to it.
+    """
+    box, value, gradient, hessian = functions
+    f, earlier = value(z), (origin + (1 - share) * (z - origin) for share in SHARES_OF_THE_WAY)
+    z0 = next((one for one in earlier if value(one) > f and (not gradient or is_finite(gradient(one)))), z)
+    conditions = Conditions(domain=box)
+    conditions.ledger.is_quiet = True
+    objective = ScalarObjective(value, z0, conditions, gradient, hessian, engine=_NoTracing())
+    if not (start := objective.at(z0)).has_finite_gradient():
+        return None
+    settings = RunSettings(z.size, Options(maxiter=MAXITER), has_hessian=True)
+    parts = make_parts(AUTO, settings, objective, Layout())
+    states = parts.states(start) if z0 is z else islice(_jumping_to(z, parts).states(start), 1, None)
+    first = lowest = state = next(states)
+    for state in states:
+        lowest = state if state.f < lowest.f else lowest
+    assert state.status is not None
+    return _Descent(first, lowest, state.status)
+
+
+def _jumping_to(z: Vector, parts: Parts) -> Parts:
+    """The same parts, but the first iteration goes to z. Adding a step would round a tiny z away."""
+    targets = [z]
+
+    def stop(state: State) -> Status | Jump | None:
+        outcome = parts.stop(state)
+        return outcome if state.trial else Jump(z - state.x, 0.0)
+
+    return replace(parts, stop=stop, evaluate=lambda x: parts.evaluate(targets.pop() if targets else x))
+
+
+def _reduced_hessian(reduced: ReducedProblem, z: Vector) -> Matrix | LinearOperator:
+    """One constraint on all the variables makes ZᵀWZ dense, so a large one stays a product."""
+    W, Z = reduced.hessian(z)
+    if z.size <= SMALL:
+        return Z.T @ to_dense(W @ Z)
+    return aslinearoperator(Z.T) @ aslinearoperator(W) @ aslinearoperator(Z)
+
+
+def _ends_at_a_constraint(reduced: ReducedProblem, end: State, way: Vector, plateau: Status) -> bool:
+    """Whether f stays level onward until a constraint fails. It is then least there, up to its rounding."""
+    named = [int(variable) for variable in VARIABLE.findall(plateau.message)]
+    for direction in way * np.isin(np.arange(way.size), named), way:
+        for multiple in FARTHER if direction.any() else ():
+            there = reduced.sample(reduced.box.project(end.x + multiple * direction))
+            if there is None or reduced.value_at(there) > end.f + end.point.noise:
+                break
+            if not reduced.is_feasible(there):
+                return True
+    return False
+
+
+class _NoTracing:
+    """An engine that declines. The user's own functions have been traced already, if they can be."""
+
+    source = ""
+
+    def at(self, x: Vector, value: float, /) -> NoReturn:
+        raise NotWorthRecording
+
+    def confirm(self, x: Vector, gradient: Vector) -> bool:
+        return True
+
+    def release(self) -> None:
+        pass
