@@ -264,3 +264,12 @@ def test_without_a_recording_they_end_the_run():
 
     with pytest.raises(RuntimeError, match=r"huge numbers or NaN.*data changed"):
         trustopt.minimize(fun, [100.0], jac=lambda x: 1 / 3 - 1 / x, hess=lambda x: np.diag(x**-2))
+
+
+def test_new_data_of_the_users_are_not_replaced_by_the_copy():
+    data = 3 * np.exp(-0.7 * TIMES)
+    result = trustopt.minimize(subtracting(data, lambda r: r @ r), [1.0, 1.0])
+    data *= 1e9
+    with contextlib.suppress(ValueError):
+        result.confidence_intervals()
+    assert data == pytest.approx(3e9 * np.exp(-0.7 * TIMES))

@@ -58,7 +58,7 @@ class Function(Generic[T]):
 
     def again(self, x: Vector) -> T | None:
         """The value at a point that has been counted already, whatever the run's limits are."""
-        self.after_an_error(self._untested_error)
+        self._before_a_call()
         if x.tobytes() != self._last_x:
             self._last_value, self._last_x = self._read(self.call(self.fun, x)), x.tobytes()
         self._nfev_at_last_x = self._ledger.nfev
@@ -86,7 +86,7 @@ class Function(Generic[T]):
         return [next(values) if allowed else None for allowed in is_allowed]
 
     def _many(self, points: Sequence[Vector], workers: Workers) -> list[T | None]:
-        self.after_an_error(self._untested_error)
+        self._before_a_call()
         values: list[T | None] = []
         remaining = iter(points)
         known, self._next_difference = self._next_difference, None
@@ -115,7 +115,7 @@ class Function(Generic[T]):
         One is an error such as that of `math.log(0)` on a bound. The other is a numerical failure,
         except at the start, where there is no step to reject.
         """
-        self.after_an_error(self._untested_error)
+        self._before_a_call()
         self._ledger.count_values()
         try:
             value = self.call(self.fun, x)
@@ -130,6 +130,10 @@ class Function(Generic[T]):
         if self._last_value is None:
             self.precision = precision_of(value)
         return self._after_a_call(x, self._read(value))
+
+    def _before_a_call(self) -> None:
+        self.undo.drop_outdated_copies()
+        self.after_an_error(self._untested_error)
 
     def after_an_error(self, error: Exception | None) -> None:
         """Raises `ChangedData` if the call that ended in this error has left the function changed."""

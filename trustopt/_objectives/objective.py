@@ -284,6 +284,7 @@ class Objective(ABC, Generic[P]):
     def release(self) -> None:
         """Free what only made the run fast, now that it is over. The result may still ask for derivatives."""
         self.workers.release()
+        self.undo.release()
         self.stopping_tests.clear()
 
 

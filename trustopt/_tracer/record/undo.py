@@ -88,6 +88,15 @@ class Undo:
     def has_copies(self) -> bool:
         return bool(self._spare_copies)
 
+    def drop_outdated_copies(self) -> None:
+        """Call it before the function. An array that has changed is a buffer, or has been given new data."""
+        if self._spare_copies:
+            self._spare_copies = {key: s for key, s in self._spare_copies.items() if s.agrees(DRIFT_POWER)}
+
+    def release(self) -> None:
+        """Forgets the data, since the user may change them once the run is over."""
+        self._known, self._first_sizes, self._is_far_out, self._spare_copies = None, None, False, {}
+
     def put_back_copies(self) -> None:
         for saved in self._spare_copies.values():
             saved.restore()
@@ -104,7 +113,8 @@ class Undo:
         except Exception as error:
             if before:
                 take_back(before)
-            self._require_unchanged(_first_cause(error), lambda: None)
+            if self._known is not None:
+                self._require_unchanged(_first_cause(error), lambda: None)
             raise
         except BaseException:
             if before:
@@ -122,7 +132,8 @@ class Undo:
 
         After `data -= shift` and `data += shift`, nothing is left of the data if the shift is 1e20 or NaN.
         """
-        of_x, of_value = float(x.dot(x)), abs(value) if isinstance(value, float) else float(value.dot(value))
+        of_x = float(np.vdot(x, x))  # Unlike `dot`, it does not warn of an overflow.
+        of_value = abs(value) if isinstance(value, float) else float(np.vdot(value, value))
         if self._first_sizes is None:
             if not math.isfinite(of_value):
                 return
@@ -132,10 +143,8 @@ class Undo:
         if self._is_far_out:
             order = math.floor(math.log(growth, GROWTH_BETWEEN_TESTS)) if growth < math.inf else None
             self._mend_and_test(order, None, count_call)
-            return
-        self.know(x, value)
-        if self._spare_copies:  # An array that a usual call changes is a buffer, or has been given new data.
-            self._spare_copies = {key: s for key, s in self._spare_copies.items() if s.agrees(DRIFT_POWER)}
+        else:
+            self.know(x, value)
 
     def _mend_and_test(self, kind: Hashable, error: Exception | None, count_call: Callable[[], None]) -> None:
         """Puts back the shifted arrays, and tests the function unless such a call is known to be harmless."""
