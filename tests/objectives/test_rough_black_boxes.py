@@ -130,3 +130,26 @@ def test_no_forward_gradient_is_taken_where_the_hessian_is_then_measured():
     assert minimize(fun, [-1.2, 1.0], **BLACK_BOX).success
     first_moved = Counter(x[1] for x in calls)  # A point and its differences along x[0] share their x[1].
     assert sum(count > 3 for count in first_moved.values()) <= 2
+
+
+@pytest.mark.parametrize("distance", [0.0, 0.03, 0.1])
+def test_a_noisy_run_that_starts_near_its_answer_succeeds(distance):
+    def bowl(x):
+        return (x[0] - 2) ** 2 + 5 * (x[0] + x[1] - 3) ** 2
+
+    result = minimize(lambda x: 1 + bowl(x) + 1e-4 * rough(x), [2 + distance, 1 - distance], **BLACK_BOX)
+    assert result.success
+    assert bowl(result.x) < 1e-3
+
+
+def test_noise_that_hides_every_parabola_is_no_success():
+    assert not minimize(lambda x: 1 + 1e-3 * np.sum((x - 3) ** 2) + rough(x), [1.0, 1.0], **BLACK_BOX).success
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_poor_start_does_not_make_an_ordinary_minimum_seem_to_be_zero(seed):
+    t = 1.7e9 + 3e3 * (2 * PHASE - 1)
+    y = 2 + PHASE - 2 * PHASE**2 + np.roll(WIGGLE, seed)
+    result = least_squares(lambda p: p[0] + p[1] * t + p[2] * t**2 - y, np.ones(3), **BLACK_BOX)
+    assert result.success
+    assert 2 * result.cost < 1.05 * np.linalg.lstsq(np.vander(PHASE, 3), y)[1][0]

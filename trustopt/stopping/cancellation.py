@@ -59,7 +59,7 @@ def way_out_of_the_rounding(
     return LostInRounding() if is_lost else None
 
 
-def way_out_of_the_creeping(check: CurvatureCheck) -> Restart | None:
+def restart_if_f_is_not_nearly_zero(check: CurvatureCheck) -> Restart | None:
     """For a run that creeps where f is nearly 0: a restart, if only a poor start makes f seem so small."""
     point, zeros = check.point, np.zeros(check.point.x.size)
     is_substantial = abs(point.f) > NEARLY_ZERO * abs(Objective.of(point).try_at(zeros).f) > 0

@@ -88,9 +88,8 @@ def follows_its_model(line: LineProbe, point: Point, v: Vector) -> bool:
     if not curvature > 0:
         return False
     t = math.sqrt(2 * VISIBLE_RISE * line.least_decrease / curvature)
-    if (
-        t < FEW_DOUBLES * EPS
-    ):  # That length allows for the worst rounding of x, and may pass over a whole dip.
+    # That length allows for the worst rounding of x, and may pass over a whole dip.
+    if t < FEW_DOUBLES * EPS:
         t = SHORTEST_TEST
     if t > FIRST_LENGTH:
         return False

@@ -22,7 +22,7 @@ from trustopt.stopping.findings import Finding
 def along_the_valley_floor(c: Candidate) -> Iterator[Finding]:
     """Takes steps that are more exact than H allows: from a fit's Jacobian, and from values of f."""
     if c.check.is_definite:
-        yield _beyond_the_noise(c)
+        yield _remeasure_with_long_steps(c)
         return
     if (step := c.objective.gauss_newton_step(c.point)) is not None:
         yield c.line.step(step)
@@ -41,7 +41,7 @@ def along_the_valley_floor(c: Candidate) -> Iterator[Finding]:
         yield way_out_of_the_rounding(c.check, c.progress.f0, is_lost)
 
 
-def _beyond_the_noise(c: Candidate) -> Finding:
+def _remeasure_with_long_steps(c: Candidate) -> Finding:
     """Measures f again with long steps, if H may seem definite only through noise in its differences."""
     if not (isinstance(c.check, DenseCheck) and is_a_noisy_black_box(c.point)):
         return None

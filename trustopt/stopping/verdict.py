@@ -11,7 +11,7 @@ from trustopt._core import SMALL, Exit, Vector
 from trustopt._core.state import Jump, Point, State, Status
 from trustopt._objectives.objective import Complaint, Objective
 from trustopt.stopping import endings
-from trustopt.stopping.cancellation import has_lost_its_digits, way_out_of_the_creeping
+from trustopt.stopping.cancellation import has_lost_its_digits, restart_if_f_is_not_nearly_zero
 from trustopt.stopping.candidate import Candidate
 from trustopt.stopping.choice_of_check import choose_check
 from trustopt.stopping.curvature_check import CurvatureCheck
@@ -112,7 +112,7 @@ class Verdict:
             )
         is_creeping = progress.creep > LEAST_CREEP * (progress.f0 - point.f)
         if not is_stationary and is_creeping and objective.hessian_calls():
-            return self._act_on(way_out_of_the_creeping(check), point) or endings.CREEPING
+            return self._act_on(restart_if_f_is_not_nearly_zero(check), point) or endings.CREEPING
 
         # 2. Do the derivatives agree with f?
         excess, gtol = (
