@@ -8,10 +8,12 @@ of a variable that starts at 0, and a fraction of it is a floor under every scal
 import numpy as np
 
 from trustopt._core import SMALL, Hessian, Metric, Scaled, Step, Vector, largest
+from trustopt._core.box import Mask
 from trustopt._core.state import Point
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._linalg.limited_bfgs import LimitedMemoryHessian, ModelNorm
 from trustopt._objectives.objective import Objective
+from trustopt._objectives.rounding import CLEAR
 from trustopt.models.response import PROBES, Response, curvatures, positive_median
 
 LONG_RUN = 32
@@ -27,6 +29,10 @@ NO_GAIN = 1e-12
 """A gain from moving one variable that is below this fraction of the typical one is only rounding."""
 LEAST_CHANGE = 1e-8
 """A change below this fraction of f is too near its rounding to measure a reach by."""
+VISIBLE_CHANGE = 1e5
+"""A move by a guessed size changes f by at least this many times its noise."""
+NEARBY = 0.1
+"""A move by this fraction of the sizes breaks a symmetry of the start, and leaves f of the same order."""
 
 
 def _filled(size: Vector) -> Vector:
@@ -44,14 +50,29 @@ def _typical_gain(gains: Vector) -> float:
 
 
 def _with_sizes_for_zeros(point: Point, H: Hessian) -> tuple[Vector, Response]:
-    """|x|, with the reach in the place of each 0; and the response of f that the reaches come from."""
+    """|x|, with the reach in the place of each 0; and the response of f that the reaches come from.
+
+    A huge reach may be due to the variable's units, or to derivatives that are next to 0. Then f decides.
+    """
     size = np.abs(point.x)
-    is_zero = size == 0
     by_slope = Response(point.g, np.zeros(H.n))
-    guess = np.where(is_zero, by_slope.reach(positive_median(by_slope.changes(size)) or 1.0), size)
+    guess = np.where(size == 0, by_slope.reach(positive_median(by_slope.changes(size)) or 1.0), size)
     response = Response(point.g, curvatures(H, _filled(guess)))
-    gains = point.g**2 / response.curvature
+    size, ordinary = _guessed_sizes(point, H, response), max(largest(point.x), 1.0)
+    if size.max() > FAR_LARGER * ordinary and (is_hidden := _hidden_by_symmetry(point, size, ordinary)).any():
+        response = Response(point.g * ~is_hidden, response.curvature * ~is_hidden)
+        size = _guessed_sizes(point, H, response)
+    if size.max() > FAR_LARGER * ordinary:
+        size = _within_the_way_down(size, point)
+    return size, response
+
+
+def _guessed_sizes(point: Point, H: Hessian, response: Response) -> Vector:
+    size = np.abs(point.x)
+    is_zero, gains = size == 0, response.slope**2 / response.curvature
     change = max(positive_median(response.changes(size)), _typical_gain(gains[is_zero]))
+    # From a start that is all but the minimizer, the gain would give sizes over which f does not change.
+    change = change and max(change, VISIBLE_CHANGE * point.noise)
     reference = change or abs(point.f) or 1.0
     size = _filled(np.where(is_zero, response.reach(reference), size))
     if not change and Objective.of(point).by_differences:
@@ -60,7 +81,34 @@ def _with_sizes_for_zeros(point: Point, H: Hessian) -> tuple[Vector, Response]:
         # With no slope, a curvature may be mere rounding. The coupling to the other variables is real.
         coupling = np.abs(H @ (size * ~has_no_slope * fixed_random_vector(H.n)))
         size = np.where(has_no_slope & (coupling * size > FAR_LARGER * change), change / coupling, size)
-    return size, response
+    return size
+
+
+def _hidden_by_symmetry(point: Point, size: Vector, ordinary: float) -> Mask:
+    """The variables at 0 whose derivatives are only rounding, as their slopes at a point nearby show.
+
+    The weight of a mixture does nothing for as long as the components are equal.
+    """
+    move = NEARBY * np.minimum(size, ordinary) * fixed_random_vector(size.size)
+    nearby = Objective.of(point).try_at(point.x + move)
+    if not (np.isfinite(nearby.f) and nearby.has_finite_gradient()):
+        return np.zeros(size.size, bool)
+    changes = np.abs(nearby.g) * size
+    least = max(largest(point.g * size), abs(point.f), abs(nearby.f))
+    return (point.x == 0) & (size > FAR_LARGER * ordinary) & (changes > FAR_LARGER * least)
+
+
+def _within_the_way_down(size: Vector, point: Point) -> Vector:
+    """The sizes, with the guesses cut back if f rises over even a tiny part of them, against its slopes.
+
+    Far from the data a robust loss is all but straight, so its derivatives promise any gain.
+    """
+    downhill, part = -np.sign(point.g) * size * (point.x == 0), 1 / FAR_LARGER
+    while -part * (point.g @ downhill) > CLEAR * point.noise:
+        if Objective.of(point).try_at(point.x + part * downhill).f <= point.f:
+            return size if part == 1 / FAR_LARGER else np.where(downhill != 0, part * size, size)
+        part /= FAR_LARGER
+    return size
 
 
 def _confirmed_by_f(size: Vector, point: Point, change: float) -> Vector:
@@ -153,7 +201,7 @@ class BySize:
         newton = response.slope / np.maximum(response.curvature, curvatures(point.H, size))
         is_tiny &= newton > FAR_LARGER * size
         # Beside a saddle, slope and curvature may both be rounding. The coupling is real.
-        coupling = np.abs(point.H @ (size * ~is_tiny * fixed_random_vector(size.size)))
+        coupling = np.abs(point.H @ (size * fixed_random_vector(size.size)))
         floor[is_tiny] = np.fmin(np.minimum(self.floor_of_reach * reach, newton), change / coupling)[is_tiny]
 
 

@@ -85,9 +85,11 @@ def restart_to_measure_the_noise_anew(check: CurvatureCheck) -> Restart | None:
 def _restart_beside_zero(zero: Point, point: Point, sizes: Vector) -> Restart | None:
     """A restart at 0, if f is negative just beside it. Where f is exactly 0, rounding hides no slope."""
     objective, v = Objective.of(point), sizes * np.abs(fixed_random_vector(sizes.size))
+    if (curvature := v @ (point.H @ v)) < 0:  # That is a saddle, and says nothing against the sizes.
+        return None
     for side in v, -v:
         if (slope := objective.try_at(zero.x + STEP_FROM_ZERO * side).f / STEP_FROM_ZERO) < 0:
-            lower = objective.try_at(zero.x - slope / abs(v @ (point.H @ v)) * side)
+            lower = objective.try_at(zero.x - slope / curvature * side)
             if lower.f < 0:
                 # Rounding would spoil a jump to there, so it ends at 0, with the right sizes.
                 fitting = np.where(sizes > 0, np.abs(lower.x), 0.0)
