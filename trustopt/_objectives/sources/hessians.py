@@ -40,6 +40,8 @@ LEAST_ENTRY = 1e-4
 """An entry of a product may vanish by chance, so it counts as at least this fraction of the largest."""
 LONGER_STEP = 30.0
 """A mismatch must show again with a step that is this much longer. One that comes from noise would not."""
+SAME_GAP = 3.0
+"""It has shown again if it is the same to within this factor."""
 
 
 class Mismatch(NamedTuple):
@@ -96,8 +98,10 @@ class DifferenceHessians:
         # The step is the square root of the precision.
         precision = LONGER_STEP**2 * self.gradient_precision(point)
         measured_again = sizes * (of_gradient(self.gradient, point.detached(), precision) @ v)
-        is_confirmed = np.abs(measured_again - measured) < gap / 10
-        if is_confirmed[differs].mean() <= 0.5:
+        # With the longer step, a gap that is due to noise shrinks, and one due to truncation grows.
+        growth = (measured_again - claimed) / (measured - claimed)
+        is_confirmed = (growth > 1 / SAME_GAP) & (growth < SAME_GAP)
+        if is_confirmed[differs].mean() < 0.5:
             return None
         return Mismatch(float(np.abs(claimed).max()), float(np.abs(measured).max()))
 
