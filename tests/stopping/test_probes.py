@@ -43,6 +43,10 @@ def spike(p):
     return p[0] * np.exp(-(((t - p[1]) / p[2]) ** 2)) - 20 * np.exp(-((t / 7) ** 2))
 
 
+def entropy(w):
+    return np.sum(w[w > 0] * np.log(w[w > 0])) + w @ [4.5, 2.5, 1.25, 0.5]
+
+
 def fits_a_parabola_to_dates(days, fit):
     """Whether `fit` reaches the least cost, which centred dates give, or else admits that it has not."""
     y = 5 + PHASE + PHASE**2 + 0.05 * np.cos(7 * np.arange(30))
@@ -93,7 +97,7 @@ ENDS_RIGHTLY = {
             for centre in (30, 32)
         ],
     ],
-    "along_the_way": [
+    "ahead_of_the_run": [
         *[
             lambda groups=groups: not minimize(*group_without_events(groups), tol=1e-8).success
             for groups in (120, 150)
@@ -104,7 +108,8 @@ ENDS_RIGHTLY = {
     ],
     "where_the_curvature_changes": [lambda: not minimize(lambda x: -np.log(x[0]), [1.0], tol=1e-8).success],
     "at_short_range": [lambda: minimize(lambda x: x[0] ** 2 - abs(x[0]), [0.0]).fun < -0.249],
-    "round_the_bends": [
+    "just_inside_the_bounds": [lambda: minimize(entropy, np.full(4, 0.75), bounds=[(0, 1)] * 4).x.all()],
+    "along_a_curved_valley": [
         lambda: (
             minimize(lambda x: (x[1] - x[0] ** 2) * (x[1] - 2 * x[0] ** 2) + x[0] ** 6, [0.0, 0]).fun < -1e-3
         ),

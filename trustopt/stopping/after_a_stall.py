@@ -12,6 +12,8 @@ from trustopt.stopping.line_probe import FIRST_LENGTH
 
 LENGTHS = tuple(0.5 / 8.0**k for k in range(10))
 """The lengths to try along each direction, from long to short."""
+INTO_A_HINGE = (FIRST_LENGTH, 1e-3, 1e-4)
+"""The same for the way onto a flat bottom, which may be narrow. The last still exceeds a difference."""
 
 
 def after_a_stall(c: Candidate) -> Iterator[Finding]:
@@ -39,9 +41,10 @@ def _downhill(c: Candidate, direction: Vector) -> Jump | None:
 
 def _onto_a_flat_bottom(c: Candidate) -> Jump | None:
     """Moves each variable to any side that is exactly level, so that no difference spans a hinge's edge."""
-    s, lengths = np.zeros(c.point.x.size), FIRST_LENGTH * c.check.sizes
+    s = np.zeros(c.point.x.size)
     for i in np.flatnonzero(c.point.g):
-        for move in lengths[i], -lengths[i], 0.0:
+        moves = (sign * length * c.check.sizes[i] for length in INTO_A_HINGE for sign in (1, -1))
+        for move in *moves, 0.0:
             s[i] = move
             if not move or c.line.rise(s) == 0:
                 break

@@ -113,6 +113,15 @@ class Candidate:
         """Whether f is shown to curve upward along every direction in which H seemed flat."""
         return bool(not self.idle.size and self.valley and self.valley.is_a_bowl)
 
+    @cached_property
+    def is_on_the_bottom_of_a_hinge(self) -> bool:
+        """Whether f is level farther along the way that the run came, and rises like a hinge behind x."""
+        line, back = self.line, self.progress.x0 - self.point.x
+        rise_ahead = line.rise(-back)
+        if not (rise_ahead <= line.least_decrease and line.rise(back) > STEEP_RISE * line.least_decrease):
+            return False
+        return not line.counts(-rise_ahead, -back) and line.plateau_unless_a_hinge(-back, back) is None
+
     def _may_be_in_a_narrow_valley(self) -> bool:
         if self.check.is_definite:
             return False

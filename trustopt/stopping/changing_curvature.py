@@ -108,7 +108,11 @@ def _follow_the_slopes(c: Candidate, variables: Indices, steps: Vector) -> Itera
     s[variables] = to_level_ground
     for variable in np.flatnonzero(s)[:MOST_TAILS]:
         level = c.only(variable[None], s)
+        there = c.objective.try_at(c.point.x + level)
+        # The slope may have vanished only because the others moved too, onto the flat bottom of a hinge.
+        has_died_alone = abs(there.g[variable]) <= SLOPE_DECAY * abs(c.point.g[variable])
+        if not (has_died_alone and there.f - c.point.f <= c.line.least_decrease):
+            continue
         # A slope in single precision is often exactly 0 at a minimizer. But further on it then turns.
-        turns = c.objective.try_at(c.point.x + FURTHER_ON * level).g[variable] * s[variable] > 0
-        if not turns and c.line.rise(level) <= c.line.least_decrease:
+        if not c.objective.try_at(c.point.x + FURTHER_ON * level).g[variable] * s[variable] > 0:
             yield c.line.plateau_unless_a_hinge(level, 0 * level)

@@ -12,6 +12,7 @@ import numpy as np
 from trustopt._core import EPS, Vector, largest
 from trustopt._core.box import Mask
 from trustopt._core.state import Jump, Point, round_off
+from trustopt._linalg.face import OnFace
 from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.rounding import CLEAR
@@ -36,6 +37,8 @@ ABOVE_THE_NOISE = 30.0
 """A decrease counts if it is this many times the scatter over the last bits."""
 STILL_FALLING = 1.5
 """A longer step is taken only if it gains this many times more. Else it may land far out on a plateau."""
+INSIDE = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
+"""The distances from a bound at which f is tried. The slopes are taken at the last."""
 LONGEST_DIFFERENCE = 1e-5
 """About the length of a central difference's first step."""
 
@@ -56,6 +59,31 @@ def at_short_range(c: Candidate) -> Iterator[Finding]:
             break
     for direction in directions:
         yield lower_point_nearby(c.line, c.point, direction, c.progress.f0 - c.point.f)
+
+
+def just_inside_the_bounds(c: Candidate) -> Iterator[Finding]:
+    """Moves the variables off their bounds, if the slopes just inside lead away from them.
+
+    x·log(x) is often written to leave out the terms with x = 0. Its infinite slope there is lost with them.
+    """
+    objective, point = c.objective, c.point
+    if not objective.domain.is_bounded or objective.by_differences:
+        return
+    room = objective.domain.upper - objective.domain.lower
+    inward = -objective.domain.sides(point.x) * np.minimum(c.check.sizes, room)
+    # Newton's method takes so few calls that one more would count. Its matrix usually shows a lost term.
+    if objective.has_user_hess and not c.is_below_its_model and _curves_in_each(point, inward != 0):
+        return
+    if not inward.any() or not math.isfinite((there := objective.try_at(point.x + INSIDE[-1] * inward)).f):
+        return
+    leads_away = there.g * inward < -2 * np.abs(point.g * inward) - STEEP_RISE * c.line.least_decrease
+    if leads_away.any():
+        yield c.line.first_lower(inward * leads_away, INSIDE)
+
+
+def _curves_in_each(point: Point, variables: Mask) -> bool:
+    H = point.H.whole if isinstance(point.H, OnFace) else point.H
+    return bool((H @ (variables * fixed_random_vector(variables.size)))[variables].all())
 
 
 def _mixtures_to_test(c: Candidate) -> Iterator[Vector]:

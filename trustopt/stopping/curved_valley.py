@@ -10,15 +10,17 @@ import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+from scipy.linalg import null_space, orth
 
-from trustopt._core import SMALL, Indices, Vector, is_finite, to_dense
+from trustopt._core import SMALL, DenseMatrix, Indices, Vector, is_finite, largest, to_dense
 from trustopt._core.state import Jump, Point
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.residuals import ResidualPoint
 from trustopt.stopping.candidate import Candidate
 from trustopt.stopping.curvature_check import WEAK_CURVATURE
 from trustopt.stopping.dense_check import TAKES_PART, DenseCheck
-from trustopt.stopping.line_probe import FIRST_LENGTH, STEEP_RISE
+from trustopt.stopping.findings import Finding, Plateau
+from trustopt.stopping.line_probe import FIRST_LENGTH, MIXING_ERROR, STEEP_RISE
 from trustopt.stopping.valleys import runaway_variable
 
 MOST_VARIABLES = 6
@@ -37,11 +39,11 @@ LEVEL = 1e-8
 """The floor is reached when f is this near to its value at the candidate, as a fraction of that value."""
 NEARLY_SINGULAR = 1e5
 """The curvature is in question if correlations raise some entry of H⁻¹ by this factor."""
-WORTHWHILE = 1e3
-"""A decrease must be this many times LEVEL. A valley that leads to infinity offers less."""
+WORTHWHILE = 1e-5
+"""A decrease must be this fraction of f. A valley that leads to infinity has less to give."""
 
 
-def round_the_bends(c: Candidate) -> Iterator[Jump | None]:
+def along_a_curved_valley(c: Candidate) -> Iterator[Finding]:
     """Takes one short step along a flat direction that the run has not followed, and then the long ones."""
     is_left_to_gtol = c.forgone == math.inf and c.progress.slope > 0
     has_walls = c.idle.size < c.point.x.size
@@ -51,7 +53,7 @@ def round_the_bends(c: Candidate) -> Iterator[Jump | None]:
     # A fit's tolerances are usually its library's defaults, and not the user's own word on what is enough.
     is_fit = isinstance(c.point, ResidualPoint)
     if (is_fit or not is_left_to_gtol) and _may_be_in_a_level_valley(c):
-        yield from _lower_point_in_the_valley(c)
+        yield _lower_point_in_the_valley(c)
 
 
 def _short_step_and_back_to_the_floor(c: Candidate, check: DenseCheck, direction: Vector) -> Jump | None:
@@ -71,41 +73,150 @@ def _may_be_in_a_level_valley(c: Candidate) -> bool:
     is_small = 1 < c.point.x.size <= (MOST_BY_DIFFERENCES if c.objective.hessian_calls() else SMALL)
     if not (c.is_stationary and is_small):
         return False
-    if c.objective.hessian_calls() and c.check.is_barely_definite and not c.idle.size:
-        return False  # Most such points are minimizers, and each step of the walk would cost many calls.
-    # A run that began near 0 has only the variables' own effects to say what is small.
-    least_effect = c.check.row_bends(c.point.x).min()
-    return abs(c.point.f) > LEVEL * max(abs(c.progress.f0), least_effect)
+    # The variables' own effects limit what counts as small, since the start may have had any magnitude.
+    effects = c.check.diagonal_magnitudes() * c.point.x**2
+    return abs(c.point.f) > LEVEL * np.clip(abs(c.progress.f0), effects.min(), effects.max() or math.inf)
 
 
-def _lower_point_in_the_valley(c: Candidate) -> Iterator[Jump | None]:
-    """Walks both ways along each variable that is idle, or takes part in a direction without curvature."""
-    x, flat = c.point.x, c.nonpositive or _with_false_curvature(c)
-    if not (flat or c.idle.size):
-        return
-    takes_part = np.isin(np.arange(x.size), c.idle)
-    for direction in flat:
-        moves = np.abs(direction / c.check.sizes)
-        takes_part |= moves > TAKES_PART * moves.max()
+def _lower_point_in_the_valley(c: Candidate) -> Jump | Plateau | None:
+    """Walks along the directions without curvature, except those that belong to redundant parameters."""
+    if not (flat := _flat_directions(c)):
+        return None
+    space = orth(np.transpose([v / c.check.sizes / largest(v / c.check.sizes) for v in flat]), TAKES_PART)
     # Farther along a valley that leads to infinity, rounding would make minima of its own.
     runs_off = runaway_variable(c.check, c.progress.doublings, c.progress.stalled) is not None
-    if runs_off or np.count_nonzero(takes_part) > MOST_VARIABLES:
-        return
-    tolerance, lowest = max(LEVEL * abs(c.point.f), STEEP_RISE * c.point.noise), c.point
-    ledger = c.objective.ledger
-    last_call = 2 * ledger.nfev + SPARE_CALLS
-    for factor in STRIDE, 1 / STRIDE:
-        pending = takes_part & ~c.objective.pressing(c.point) & (x != 0)
-        for index in np.flatnonzero(pending).tolist():
-            is_wanted = pending[index] and ledger.nfev < last_call
-            for floor in _walk(c, flat, index, factor, tolerance) if is_wanted else ():
-                lowest = min(lowest, floor, key=lambda point: point.f)
-                if floor.f < c.point.f - WORTHWHILE * tolerance:
-                    break
-                # A variable that has gone as far in the walk of another needs no walk of its own.
-                pending &= ~(np.log(np.abs(floor.x / x)) / math.log(factor) > STRIDES - 1)
+    if runs_off or _variables_in(space).size > MOST_VARIABLES:
+        return None
+    tolerance = max(LEVEL * abs(c.point.f), STEEP_RISE * c.point.noise)
+    x, space = c.point.x, _without_redundancies(c, space, tolerance)
+    lowest, farthest = c.point, np.abs(x)
+    for floor in _walks(c, space, tolerance):
+        lowest = min(lowest, floor, key=lambda point: point.f)
+        if floor.f <= c.point.f + tolerance:
+            farthest = np.maximum(farthest, np.abs(floor.x))
     s, decrease = lowest.x - x, c.point.f - lowest.f
-    yield Jump(s, decrease) if decrease > WORTHWHILE * tolerance and c.line.counts(decrease, s) else None
+    if decrease > _worthwhile_decrease(c) and c.line.counts(decrease, s):
+        return Jump(s, decrease)
+    # The terms that would give such a valley a slope have underflowed. A spike's height can grow for ever.
+    unbounded = [i for i in _movable(c, space) if farthest[i] >= STRIDE**STRIDES * abs(x[i])]
+    return Plateau(unbounded[0], in_a_valley=True) if unbounded and _has_lost_terms(c) else None
+
+
+def _worthwhile_decrease(c: Candidate) -> float:
+    return max(WORTHWHILE * abs(c.point.f), STEEP_RISE * c.point.noise)
+
+
+def _flat_directions(c: Candidate) -> list[Vector]:
+    """Directions that together span the valley. Each idle variable is one."""
+    if _has_an_undetermined_variable(c) and _has_lost_terms(c):
+        return [c.check.most_sensitive_direction(), *np.eye(c.point.x.size)[c.idle]]
+    # Most such points are minimizers, and each step of the walk would cost many calls.
+    if c.objective.hessian_calls() and c.check.is_barely_definite and not c.idle.size:
+        is_in_question = (c.nonpositive or _is_nearly_singular(c)) and _has_lost_terms(c)
+        return [c.check.most_sensitive_direction()] if is_in_question else []
+    flat = c.nonpositive or _with_false_curvature(c)
+    if c.nonpositive and isinstance(c.check, DenseCheck):
+        flat = c.check.directions_without_upward_curvature()
+    return [*flat, *np.eye(c.point.x.size)[c.idle]]
+
+
+def _variables_in(space: DenseMatrix) -> Indices:
+    """The variables that move within a space. Its columns are orthonormal, and measured in the sizes."""
+    return np.flatnonzero(np.linalg.norm(space, axis=1) > TAKES_PART)
+
+
+def _movable(c: Candidate, space: DenseMatrix) -> list[int]:
+    """Those of them that a multiplication can move."""
+    can_move = ~c.objective.pressing(c.point) & (c.point.x != 0)
+    return [int(index) for index in _variables_in(space) if can_move[index]]
+
+
+def _slopes(c: Candidate, space: DenseMatrix, index: int) -> Vector:
+    """The shortest move within the space that adds 1 to this variable."""
+    direction = c.check.sizes * (space @ space[index])
+    return direction / direction[index]
+
+
+def _without_redundancies(c: Candidate, space: DenseMatrix, tolerance: float) -> DenseMatrix:
+    """What is left of the space without the directions in which parameters merely make up for each other.
+
+    They do so in a + b, in a·b and in a·exp(b). The floor is then known in closed form, so two values of f
+    show that it is level far to both sides.
+    """
+    x, curvatures = c.point.x, c.check.diagonal_magnitudes()
+
+    def is_level(s: Vector) -> bool:
+        # An error in the direction raises f, but by far less than the loss of any variable's effect would.
+        least_effect = (curvatures * x**2)[np.abs(s) > TAKES_PART * np.abs(x)].min(initial=math.inf)
+        error = min(MIXING_ERROR * float(curvatures @ s**2), least_effect / STEEP_RISE)
+        return -tolerance <= c.line.rise(s) <= tolerance + error
+
+    for index in _movable(c, space):
+        if index not in _variables_in(space):
+            continue
+        slopes = _slopes(c, space, index)
+        far_ends = (_closed_forms(x, slopes, index, STRIDE**k) for k in (-STRIDES, STRIDES))
+        for ends in zip(*far_ends, strict=True):
+            if all(is_level(end - x) for end in ends):
+                space = space @ null_space(space[index][None])
+                break
+    return space
+
+
+def _closed_forms(x: Vector, slopes: Vector, index: int, factor: float) -> tuple[Vector, Vector, Vector]:
+    """The points of a line, a power law and a logarithm at which one variable is multiplied by `factor`."""
+    moves, is_led = slopes * x[index], np.arange(x.size) == index
+    power_law = x * factor ** np.where(x == 0, 0.0, moves / x)
+    return x + (factor - 1) * moves, power_law, np.where(is_led, factor * x, x + math.log(factor) * moves)
+
+
+def _walks(c: Candidate, space: DenseMatrix, tolerance: float) -> Iterator[Point]:
+    """The points of the floor, both ways along each variable of the space.
+
+    A walk pauses where the floor rises. If the valley has proved to be long, it then goes on over the rise:
+    a spike that widens first meets its next few points, and only later the peak that it should have fitted.
+    """
+    x, level, ledger = c.point.x, c.point.f + tolerance, c.objective.ledger
+    last_call, far_lower = 2 * ledger.nfev + SPARE_CALLS, c.point.f - _worthwhile_decrease(c)
+    paused, is_long = [], False
+    for factor in STRIDE, 1 / STRIDE:
+        has_gone_far = np.zeros(x.size, bool)
+        for index in _movable(c, space):
+            if has_gone_far[index] or ledger.nfev >= last_call:
+                continue
+            for floor in (walk := _walk(c, _slopes(c, space, index), index, factor, level)):
+                if floor.f > level:
+                    paused.append(walk)
+                    break
+                yield floor
+                if floor.f < far_lower:
+                    paused.clear()
+                    break
+                is_long = True
+                # A variable that has gone as far in the walk of another needs no walk of its own.
+                has_gone_far |= np.log(np.abs(floor.x / x)) / math.log(factor) > STRIDES - 1
+    last_call = ledger.nfev + SPARE_CALLS
+    for walk in paused if is_long else ():
+        for floor in walk if ledger.nfev < last_call else ():
+            yield floor
+            if floor.f < far_lower:
+                return
+
+
+def _has_an_undetermined_variable(c: Candidate) -> bool:
+    """Whether H is definite, yet lets some variable move by its whole size with f as good as level."""
+    deviations = c.check.deviations()
+    return deviations is not None and (c.check.sizes / deviations).min() ** 2 / 2 < LEVEL * abs(c.point.f)
+
+
+def _is_nearly_singular(c: Candidate) -> bool:
+    deviations = c.check.deviations()
+    return deviations is not None and (deviations**2 * c.check.diagonal_magnitudes()).max() > NEARLY_SINGULAR
+
+
+def _has_lost_terms(c: Candidate) -> bool:
+    """Whether something underflows in f, as a spike does at the data points that it misses."""
+    return "underflow" in c.objective.floating_point_errors(c.point.x)
 
 
 def _with_false_curvature(c: Candidate) -> list[Vector]:
@@ -113,32 +224,23 @@ def _with_false_curvature(c: Candidate) -> list[Vector]:
 
     Just beside the floor of a valley that bends, f curves along the valley too.
     """
-    if c.objective.hessian_calls() or (deviations := c.check.deviations()) is None:
-        return []
-    if not (deviations**2 * c.check.diagonal_magnitudes()).max() > NEARLY_SINGULAR:
+    if c.objective.hessian_calls() or not _is_nearly_singular(c):
         return []
     v, there = c.check.most_sensitive_direction(), c.objective.domain.project(c.point.x + c.check.newton().s)
     curvature, point = v @ (c.point.H @ v), c.objective.try_at(there)
     return [v] if math.isfinite(point.f) and abs(v @ (point.H @ v) - curvature) > curvature / 10 else []
 
 
-def _walk(c: Candidate, flat: list[Vector], index: int, factor: float, tolerance: float) -> Iterator[Point]:
-    """The points of the floor as one variable is multiplied by `factor` again and again, until it rises."""
-    objective, level = c.objective, c.point.f + tolerance
-    x, is_held = c.point.x, np.arange(c.point.x.size) == index
+def _walk(c: Candidate, slopes: Vector, index: int, factor: float, level: float) -> Iterator[Point]:
+    """The lowest points that can be found as one variable is multiplied by `factor` again and again."""
+    objective, x, is_held = c.objective, c.point.x, np.arange(c.point.x.size) == index
     others = np.flatnonzero(~(is_held | objective.pressing(c.point)))
-    slopes = powers = is_held * 1.0
-    if flat and flat[-1][index]:
-        slopes = flat[-1] / flat[-1][index]
-        powers = np.where(x == 0, 0.0, slopes * x[index] / x)
+    powers = np.where(x == 0, 0.0, slopes * x[index] / x)
     for _ in range(STRIDES):
-        # Most valleys are straight, or are power laws as that of a product is. They need no minimization.
         guesses = x + (factor - 1) * x[index] * slopes, x * factor**powers, np.where(is_held, factor * x, x)
-        start = _lowest(objective, guesses, level)
-        floor = start and _descend(objective, start, others, level)
-        if not (floor and floor.f <= level):
+        if (start := _lowest(objective, guesses, level)) is None:
             return
-        yield floor
+        yield (floor := _descend(objective, start, others, level))
         slopes = (floor.x - x) / (floor.x[index] - x[index])
         powers = np.where(floor.x * x > 0, np.log(floor.x / x) / math.log(factor), 0.0)
         x = floor.x

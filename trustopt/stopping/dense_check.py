@@ -90,6 +90,10 @@ class DenseCheck(CurvatureCheck):
             directions.append(columns[:, is_flat] @ fixed_random_vector(int(is_flat.sum())))
         return directions
 
+    def directions_without_upward_curvature(self) -> list[Vector]:
+        """All the eigenvectors whose eigenvalues are not clearly positive."""
+        return list(self._directions.T[self._eigenvalues <= self._flat_below])
+
     def diagonal_magnitudes(self) -> Vector:
         return np.abs(self.point.H.matrix().diagonal())
 

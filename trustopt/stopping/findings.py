@@ -39,11 +39,11 @@ class LostInRounding:
 Finding = Jump | Restart | Plateau | LostInRounding | None
 
 
-def most_decisive(findings: Iterable[Finding]) -> Finding:
-    """The first jump or restart, without asking for later findings; or else the first other objection."""
+def first_way_on_and_objection(findings: Iterable[Finding]) -> tuple[Jump | Restart | None, Finding]:
+    """The first jump or restart, without asking for later findings; and the first objection before it."""
     objection = None
     for finding in findings:
         if isinstance(finding, Jump | Restart):
-            return finding
+            return finding, objection
         objection = objection or finding
-    return objection
+    return None, objection

@@ -77,7 +77,7 @@ class FlatVariableSearch:
     def __init__(self, point: Point, progress: Progress, sizes: Vector, noise: float) -> None:
         self._point, self._objective = point, Objective.of(point)
         self._noise, self._tolerance = noise, SIGNIFICANT_CHANGE * noise
-        self._sizes = sizes
+        self._sizes, self._x0 = sizes, progress.x0
         # A move that has gained nothing tells no more than none at all.
         has_gained = progress.f0 - point.f > noise
         self._unmoved = has_gained * np.abs(point.x - progress.x0) <= LEAST_MOVE * self._sizes
@@ -101,10 +101,18 @@ class FlatVariableSearch:
         if self._lowest is not self._point:
             return self._restart()
 
+        # On a tail that underflows, a move that can be taken back at no cost counts as none.
+        for group in singles:
+            if not self._unmoved[group].all() and "underflow" in self._range_errors(self._point.x):
+                x = self._point.x.copy()
+                x[group] = self._x0[group]
+                self._unmoved[group] |= self._is_level(x)
         # Of a variable that has moved, the probes back towards its start have the better evidence.
         unexplained = flat[self._unmoved[flat]]
         real = [(group, edge) for group, edge in edges if self._unmoved[group].all() and not edge.is_rounding]
         for group, edge in real[:MOST_EDGES]:
+            if self._rises_as_a_parabola(edge):
+                continue
             if dies_away(partial(self._change_along, edge.path), edge.changed, self._noise):
                 return Plateau(int(group[0]), from_the_start=True)
         unexplained = np.setdiff1d(unexplained, [i for group, _ in edges for i in group])
@@ -184,6 +192,13 @@ class FlatVariableSearch:
         )
         return bool((steps > 0).all() or (steps < 0).all())
 
+    def _rises_as_a_parabola(self, edge: Edge) -> bool:
+        """Whether f rises as the square of the move. The variable is then at a minimum, and merely tiny."""
+        x = self._point.x
+        s = edge.path(edge.changed) - x
+        rise = self._change(x + s)
+        return all(abs(self._change(x + k * s) / k**2 - rise) < rise / 4 for k in (2, 8))
+
     def _scan_between_bounds(self, group: Indices) -> None:
         lower, upper = self._objective.domain.lower[group], self._objective.domain.upper[group]
         if np.isfinite(upper - lower).all() and not self._is_coupled(group):
@@ -206,7 +221,7 @@ class FlatVariableSearch:
         return bool(np.abs(slopes * self._sizes).max() > self._tolerance)
 
     def _move_together(self, flat: Indices) -> None:
-        """Moves the variables one after another, each to the side on which f is lower.
+        """Moves all the variables, and then turns each move round if that lowers f.
 
         The factors of a product are each flat at 0, and f decreases only for the right pattern of signs.
         """
@@ -215,11 +230,12 @@ class FlatVariableSearch:
             return
         # A few times past the edge the change is clear, and still that of the lowest order.
         s = 10 * (edge.path(edge.changed) - self._point.x)
-        x = self._point.x
+        change = self._change(self._point.x + s)
         for group in np.array_split(flat, min(flat.size, MOST_FLAT_GROUPS**2)):
-            move = np.zeros(x.size)
-            move[group] = s[group]
-            x = min(x + move, x - move, key=self._change)
+            turned = s.copy()
+            turned[group] *= -1
+            if (new_change := self._change(self._point.x + turned)) < change:
+                s, change = turned, new_change
 
     def _restart(self) -> Finding:
         """The restart from the lowest point that the search has seen."""

@@ -11,14 +11,14 @@ from typing import NamedTuple
 from trustopt.stopping.after_a_stall import after_a_stall
 from trustopt.stopping.candidate import Candidate
 from trustopt.stopping.changing_curvature import where_the_curvature_changes
-from trustopt.stopping.close_up import at_short_range
-from trustopt.stopping.curved_valley import round_the_bends
+from trustopt.stopping.close_up import at_short_range, just_inside_the_bounds
+from trustopt.stopping.curved_valley import along_a_curved_valley
 from trustopt.stopping.findings import Finding, Plateau
 from trustopt.stopping.flat_directions import along_flat_directions
 from trustopt.stopping.flat_variables import at_other_magnitudes
 from trustopt.stopping.running_off import running_off
 from trustopt.stopping.valley_floor import along_the_valley_floor
-from trustopt.stopping.way_back import along_the_way
+from trustopt.stopping.way_back import ahead_of_the_run
 
 
 class Probe(NamedTuple):
@@ -53,7 +53,7 @@ PROBES = (
         "an exponential fitted to a straight line; Student's t fitted to data with thin tails",
     ),
     Probe(
-        along_the_way,
+        ahead_of_the_run,
         "A run that has gone out on a tail finds f level ahead of it, and steep only behind it.",
         "a logistic loss on separable classes; exp(c − x) for a large c",
     ),
@@ -68,12 +68,17 @@ PROBES = (
         "x² − |x| from 0; a saddle in a date",
     ),
     Probe(
+        just_inside_the_bounds,
+        "The formula on a bound may be a special case, whose slope is not the one beside it.",
+        "an entropy that leaves out the terms with x = 0",
+    ),
+    Probe(
         at_other_magnitudes,
         "A term that has underflowed has no derivatives at all.",
         "a peak that starts far from the data",
     ),
     Probe(
-        round_the_bends,
+        along_a_curved_valley,
         "A valley that bends can go down although f rises along every straight line.",
         "Peano's saddle (y − x²)(y − 2x²), from 0; a peak that has shrunk onto one data point",
     ),
@@ -84,6 +89,10 @@ def findings(candidate: Candidate) -> Iterator[Finding]:
     """What each probe has found. They are lazy, so the first lower point spares the rest."""
     for probe in PROBES:
         for finding in probe.run(candidate):
-            # The floor of a very narrow valley seems level to the other probes, whose lines miss it.
-            if not (isinstance(finding, Plateau) and candidate.is_in_a_narrow_bowl):
+            if not (isinstance(finding, Plateau) and _only_seems_a_plateau(candidate, finding)):
                 yield finding
+
+
+def _only_seems_a_plateau(c: Candidate, plateau: Plateau) -> bool:
+    """A line that mixes variables is inexact. It can miss a narrow floor, or graze a hinge's edge."""
+    return c.is_in_a_narrow_bowl or (plateau.variable not in c.idle and c.is_on_the_bottom_of_a_hinge)

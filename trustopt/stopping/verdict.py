@@ -24,8 +24,8 @@ from trustopt.stopping.derivative_check import (
     turned_inward,
 )
 from trustopt.stopping.faces import directions_into_the_box, has_reached_its_bounds, on_face
-from trustopt.stopping.findings import Finding, LostInRounding, Plateau, Restart, most_decisive
-from trustopt.stopping.line_probe import LineProbe
+from trustopt.stopping.findings import Finding, LostInRounding, Plateau, Restart, first_way_on_and_objection
+from trustopt.stopping.line_probe import STEEP_RISE, LineProbe
 from trustopt.stopping.probes import findings
 from trustopt.stopping.progress import Progress, error_is_first_order
 from trustopt.stopping.rescale import restart_at_a_smaller_scale, restart_to_measure_the_noise_anew
@@ -60,6 +60,8 @@ class Verdict:
         self._objective = Objective.of(first.point)
         self._gtol, self._rtol, self._ftol = gtol, rtol, ftol
         self._began_within_gtol = bool(gtol and within_gtol(first.point, gtol))
+        self._left_plateau: tuple[Plateau, float] | None = None
+        """A plateau that the run has jumped away from, and the f that would show that it has got off it."""
         self._begin(first)
 
     def _begin(self, state: State) -> None:
@@ -234,12 +236,23 @@ class Verdict:
         # A gtol that the start already met may say only that f is nearly constant there.
         is_gtol_empty = self._began_within_gtol and state.x.size <= SMALL and not check.is_definite
         forgone = 0.0 if progress.stalled or is_gtol_empty else self._stationarity.forgone
-        on_the_face = findings(Candidate(check, progress, is_stationary, forgone, excess))
+        candidate = Candidate(check, progress, is_stationary, forgone, excess)
         off_the_face = self._probe_degenerate_bounds(state) if self._objective.domain.is_bounded else ()
-        found: Iterator[Finding] = chain(on_the_face, off_the_face)
+        found: Iterator[Finding] = chain(findings(candidate), off_the_face)
         if state.point is self._misled_at:
             found = (finding for finding in found if not isinstance(finding, Jump))
-        return most_decisive(found)
+        way_on, objection = first_way_on_and_objection(found)
+        if way_on and isinstance(objection, Plateau):
+            self._left_plateau = objection, state.f - STEEP_RISE * candidate.line.least_decrease
+        return way_on or objection or self._plateau_not_yet_left(state.point)
+
+    def _plateau_not_yet_left(self, point: Point) -> Plateau | None:
+        """A jump that gains next to nothing leads farther onto a plateau, where rounding hides its signs."""
+        if self._left_plateau is None:
+            return None
+        plateau, clearly_lower = self._left_plateau
+        is_cut_off = self._objective.domain.sides(point.x)[plateau.variable] != 0
+        return None if point.f < clearly_lower or is_cut_off else plateau
 
     def _probe_degenerate_bounds(self, state: State) -> Iterator[Finding]:
         check_at = partial(choose_check, model=state.model, progress=self._progress)

@@ -33,7 +33,7 @@ SHORT_WAY = 0.1
 """A variable that has travelled less than this fraction of its size may be an offset plus a small part."""
 
 
-def along_the_way(c: Candidate) -> Iterator[Finding]:
+def ahead_of_the_run(c: Candidate) -> Iterator[Finding]:
     """Tries the whole way, and each part of it along which f has ceased to curve."""
     progress = c.progress
     if not progress.f0 > c.point.f:
