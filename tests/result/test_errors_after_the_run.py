@@ -238,3 +238,11 @@ def test_a_pickle_keeps_a_hessian_from_jac_that_is_singular():
     )
     inverse = pickle.loads(pickle.dumps(result)).hess_inv
     np.testing.assert_allclose(np.diag(inverse), [np.inf, np.inf, 0.25], rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", [None, "trf"])
+def test_editing_the_jacobian_of_a_result_leaves_its_errors(method):
+    t, y = np.arange(6.0), np.array([0.1, 1.2, 1.9, 3.2, 3.9, 5.1])
+    fit = least_squares(lambda p: p[0] * t + p[1] - y, [1.0, 1.0], method=method)
+    fit.jac *= 3
+    assert fit.covariance() == pytest.approx(np.polyfit(t, y, 1, cov=True)[1])

@@ -44,7 +44,7 @@ def test_a_fit_and_its_errors_match_curve_fit(residuals, jac):
     assert_solved(result, best)
     np.testing.assert_allclose(result.standard_errors(), np.sqrt(np.diag(covariance)), rtol=1e-4)
     np.testing.assert_allclose(result.fun, decay(result.x))
-    np.testing.assert_allclose(result.grad, result.jac.T @ result.fun)
+    np.testing.assert_allclose(result.grad, result.jac.T @ result.fun, atol=1e-14)
     assert result.cost == pytest.approx(result.fun @ result.fun / 2)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from scipy.optimize import OptimizeResult
+from scipy.sparse.linalg import LinearOperator
 
 from trustopt._core import Matrix, Vector
 from trustopt._core.state import Code, Status
@@ -97,6 +98,9 @@ class Outcome:
             derivatives=self.derivatives,
         )
         result.update(changes)
+        if "cost" in self.fields and not isinstance(result["jac"], LinearOperator):
+            # The errors rest on the original, which the user must not be able to edit.
+            result["jac"] = result["jac"].copy()
         weightless = weightless_rows(self.residuals, self.jacobian) if "cost" in self.fields else None
         result._set_covariance(
             self.covariance if weightless is None else replace(self.covariance, weightless=weightless)

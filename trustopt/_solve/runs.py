@@ -8,12 +8,13 @@ from typing import Protocol
 
 import numpy as np
 
-from trustopt._core import Hessian, Quadratic, Vector
+from trustopt._core import Hessian, Quadratic, Vector, largest
 from trustopt._core.state import Code, Halt, Point, State, Status
 from trustopt._core.text import in_ascii
 from trustopt._core.warnings import warn
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.objective import Objective
+from trustopt._objectives.residuals import ResidualPoint
 from trustopt._result.uncertainty.covariance import Covariance
 from trustopt._result.uncertainty.final_point import FinalPoint
 from trustopt._result.uncertainty.refits import IsEnough, Refit, RefitResult, Refits
@@ -26,6 +27,8 @@ from trustopt._solve.parts import Parts
 INTERRUPTED = Status(Code.INTERRUPTED, "Interrupted by Ctrl-C.")
 MOVE_OFF_BOUND = 0.01
 """How far a start moves off a singular bound: as a fraction of itself, or of the box if that is less."""
+LEAST_RESIDUAL = 1e-153
+"""The square of a smaller number loses digits to underflow."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,11 @@ class Run:
         if not start.has_finite_gradient():
             what = "its gradient (jac)" if math.isfinite(start.f) else f"f, which is {start.f},"
             raise Halt(Code.NOT_FINITE, f"Cannot start: {what} is not finite at x0. Start inside f's domain.")
+        if isinstance(start, ResidualPoint) and _squares_underflow(start):
+            raise Halt(
+                Code.NOT_FINITE,
+                "Cannot start: the residuals are so small that their squares underflow. Use other units.",
+            )
         yield from self.parts.states(start)
 
     def outcome(self, watchers: Sequence[Observer] = ()) -> Outcome:
@@ -250,3 +258,10 @@ def _print_summary(outcome: Outcome) -> None:
         ("Hessian evaluations", "nhev"),
     ):
         print(f"         {label}: {outcome.fields[key]}")
+
+
+def _squares_underflow(point: ResidualPoint) -> bool:
+    """Whether the residuals and their changes are all tiny. At an exact fit only the former are."""
+    if not (point.f < LEAST_RESIDUAL**2 and point.r.any()):
+        return False
+    return 0 < largest(point.J @ Objective.of(point).sizes.typical) < LEAST_RESIDUAL
