@@ -273,3 +273,43 @@ def test_new_data_of_the_users_are_not_replaced_by_the_copy():
     with contextlib.suppress(ValueError):
         result.confidence_intervals()
     assert data == pytest.approx(3e9 * np.exp(-0.7 * TIMES))
+
+
+class WarmStart:
+    """Solves u = x + u/2 roughly, from its last answer."""
+
+    def __init__(self, loss):
+        self.u, self.loss = 0.0, loss
+
+    def __call__(self, x):
+        while abs(step := float(x[0]) - self.u / 2) > 1e-6 * abs(x[0]):
+            self.u += step
+        return self.loss([self.u / 2], 3.0)
+
+
+def logarithmic(x, target):
+    """Its Newton step from the right leaves the domain, where it is NaN."""
+    return x[0] / target - np.log(x[0])
+
+
+DERIVATIVES = {"jac": lambda x: 1 / 3 - 1 / x, "hess": lambda x: np.diag(x**-2)}
+
+
+@pytest.mark.parametrize("loss", [barrier, logarithmic])
+def test_a_warm_start_is_no_change_of_the_data(loss):
+    assert trustopt.minimize(WarmStart(loss), [100.0], **DERIVATIVES).x == pytest.approx([3], rel=1e-2)
+
+
+@pytest.mark.parametrize("loss", [barrier, logarithmic])
+def test_nor_is_what_a_callback_does(loss):
+    state = {"calls": 0, "offset": 0.0}
+
+    def fun(x):
+        state["calls"] += 1
+        return loss(x, 3.0) + state["offset"]
+
+    def lower(x):
+        state["offset"] -= 1.0
+
+    result = trustopt.minimize(fun, [100.0], callback=lower, **DERIVATIVES)
+    assert result.x == pytest.approx([3], rel=1e-3)

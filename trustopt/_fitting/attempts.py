@@ -194,7 +194,7 @@ class Attempts:
         except Exception as error:
             if not self._curve.has_raised(error):
                 raise
-            self._projection.after_an_error(error)
+            self._projection.after_an_error(start, error)
             return None
 
     @cached_property

@@ -150,15 +150,15 @@ class VariableProjection:
             with np.errstate(all="ignore"):
                 values = self._curve.values(p)
         except Exception as error:  # The search tries values that the user never meant the model to take.
-            self.after_an_error(error)
+            self.after_an_error(p, error)
             return np.full(self._y.size, np.nan)
         with np.errstate(all="ignore"):
             self._undo.after_an_ordinary_call(p.copy(), values.copy(), self._ledger.count_values)
         return values
 
-    def after_an_error(self, error: Exception) -> None:
+    def after_an_error(self, p: Vector, error: Exception) -> None:
         """Raises `ChangedData` if the call that ended in this error has left the model changed."""
-        self._undo.after_an_ordinary_error(error, self._ledger.count_values)
+        self._undo.after_an_ordinary_error(p, error, self._ledger.count_values)
 
     def _moved(self, p: Vector, index: int | np.intp, size: float) -> Vector:
         """p with one entry moved by `size`, or as far as the box allows on its roomier side."""

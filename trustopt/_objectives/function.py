@@ -45,7 +45,7 @@ class Function(Generic[T]):
         self._next_difference: tuple[Vector, object] | None = None
         self.undo = Undo(fun)
         """Tests that a call has not changed `fun`. The tracer shares its own, which can mend more."""
-        self._untested_error: Exception | None = None
+        self._untested_error: tuple[Vector, Exception] | None = None
         """One that has gone to the caller. If a call follows, the caller has passed over it."""
 
     def __call__(self, x: Vector) -> T | None:
@@ -122,10 +122,10 @@ class Function(Generic[T]):
         except Exception as error:
             is_on_a_bound = isinstance(error, ArithmeticError | ValueError) and self._domain.touches(x)
             if is_on_a_bound or (has_failed_numerically(error) and self._last_x is not None):
-                self.after_an_error(error)
+                self.after_an_error(x, error)
                 return None
             self.undo.put_back_copies()
-            self._untested_error = error if isinstance(error, ArithmeticError | ValueError) else None
+            self._untested_error = (x, error) if isinstance(error, ArithmeticError | ValueError) else None
             raise
         if self._last_value is None:
             self.precision = precision_of(value)
@@ -133,13 +133,13 @@ class Function(Generic[T]):
 
     def _before_a_call(self) -> None:
         self.undo.drop_outdated_copies()
-        self.after_an_error(self._untested_error)
+        untested, self._untested_error = self._untested_error, None
+        if untested:
+            self.after_an_error(*untested)
 
-    def after_an_error(self, error: Exception | None) -> None:
+    def after_an_error(self, x: Vector, error: Exception) -> None:
         """Raises `ChangedData` if the call that ended in this error has left the function changed."""
-        if error is not None:
-            self._untested_error = None
-            self.undo.after_an_ordinary_error(error, self._ledger.count_values)
+        self.undo.after_an_ordinary_error(x, error, self._ledger.count_values)
 
     def _after_a_call(self, x: Vector, value: Any) -> T:
         """The same for a call that has returned residuals, or a pair (f, gradient). Returns that value."""
@@ -166,13 +166,13 @@ def precision_of(value: object) -> float:
     return max(EPS, float(np.finfo(name).eps)) if name.startswith(("float", "complex")) else EPS
 
 
-def _call_nearby(fun: UserCallable, x: Vector, note: Callable[[Exception], None]) -> object:
+def _call_nearby(fun: UserCallable, x: Vector, note: Callable[[Vector, Exception], None]) -> object:
     """The user did not choose this point, so an error such as that of `math.log(-1)` only gives None."""
     try:
         return fun(x.copy()) if is_finite(x) else None
     except Exception as error:
         if isinstance(error, ArithmeticError | ValueError) or has_failed_numerically(error):
-            note(error)
+            note(x, error)
             return None
         raise
 
@@ -180,7 +180,7 @@ def _call_nearby(fun: UserCallable, x: Vector, note: Callable[[Exception], None]
 def _call_on_a_worker(fun: UserCallable, x: Vector) -> object:
     """The same in another thread or process, where NumPy's warnings are still on."""
     with np.errstate(all="ignore"):
-        return _call_nearby(fun, x, lambda error: None)
+        return _call_nearby(fun, x, lambda x, error: None)
 
 
 def once_at_each_x(function: Callable[[Vector], T]) -> Callable[..., T]:

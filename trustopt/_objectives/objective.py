@@ -125,7 +125,7 @@ class Objective(ABC, Generic[P]):
                 self._function.fun(x.copy())
             except (ArithmeticError, ValueError, RuntimeError) as error:
                 errors.add("overflow" if isinstance(error, OverflowError) else "invalid value")
-                self._function.after_an_error(error)
+                self._function.after_an_error(x, error)
         return errors
 
     @property

@@ -8,7 +8,7 @@ from __future__ import annotations
 import builtins
 import dis
 import inspect
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from functools import partial
 from itertools import pairwise
 from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
@@ -47,6 +47,7 @@ _VIEWS = _words(
     "reshape squeeze swapaxes to_numpy transpose view",
 )
 """The names of functions that may return their argument, or an array that shares its memory."""
+_INVERSES = {"+=": "-=", "*=": "/="}
 _BUILTINS = _words(
     "abs all any bool dict divmod enumerate float int isinstance len list map max min pow range reversed",
     "round slice sorted sum tuple zip",
@@ -102,6 +103,37 @@ def may_write(code: CodeType) -> bool:
             or any(may_write(constant) for constant in code.co_consts if type(constant) is CodeType)
         )
     return _may_write[code]
+
+
+def shifts_back(codes: Iterable[CodeType]) -> bool:
+    """Whether this code has `a += b` and `a -= c` for one `a`, or the same with `*=` and `/=`."""
+    updates = {update for code in codes for update in _updates_in(code)}
+    return any((target, _INVERSES.get(operator)) in updates for target, operator in updates)
+
+
+def _updates_in(code: CodeType) -> Iterator[tuple[Hashable, str]]:
+    """The target and the operator of each statement such as `self.data[k] += 1` that may outlast a call."""
+    instructions = list(dis.get_instructions(code))
+    has_borrowed = _updates_a_borrowed_value(code, instructions)
+    for k, update in enumerate(instructions):
+        if update.opname == "BINARY_OP" and update.argrepr.endswith("="):
+            store = next(later for later in instructions[k:] if later.opname.startswith("STORE"))
+            if store.opname in ("STORE_SUBSCR", "STORE_SLICE"):  # The target is what its text names.
+                loads = [i for i in instructions[:k] if i.opname.startswith("LOAD") and _is_within(i, store)]
+                yield tuple([load.argrepr for load in loads]), update.argrepr
+            elif has_borrowed or not store.opname.startswith("STORE_FAST"):
+                yield store.argrepr.partition(",")[0], update.argrepr
+    for constant in code.co_consts:
+        if type(constant) is CodeType:
+            yield from _updates_in(constant)
+
+
+def _is_within(inner: dis.Instruction, outer: dis.Instruction) -> bool:
+    """Whether the first instruction's text begins within that of the second, on the same line."""
+    a, b = inner.positions, outer.positions
+    if not (a and b and a.lineno == b.lineno):
+        return False
+    return (b.col_offset or 0) <= (a.col_offset or 0) <= (b.end_col_offset or 0)
 
 
 def _names_a_change(name: str) -> bool:

@@ -124,7 +124,7 @@ class DerivativeSource:
             try:
                 return self._watch.call(fun, x)
             except Exception as error:
-                self.undo.after_an_ordinary_error(error, count_value)
+                self.undo.after_an_ordinary_error(x, error, count_value)
                 raise
 
         self.auditor = Auditor(value, self._tape_elsewhere, domain)

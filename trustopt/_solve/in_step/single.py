@@ -110,7 +110,7 @@ class Attempt:
             return self._fit.residuals(x.copy())
         except (ArithmeticError, ValueError) as error:
             if self._fit.box.touches(x) or (has_failed_numerically(error) and self._calls > 1):
-                self.objective().undo.after_an_ordinary_error(error, self._count_call)
+                self.objective().undo.after_an_ordinary_error(x, error, self._count_call)
                 return None
             self.objective().undo.put_back_copies()  # The search for a start may go on.
             raise

@@ -29,7 +29,7 @@ from scipy import sparse
 
 from trustopt._tracer.instrument.user_code import is_users, is_users_module
 from trustopt._tracer.process import with_cleanup
-from trustopt._tracer.purity import may_write
+from trustopt._tracer.purity import may_write, shifts_back
 from trustopt._tracer.record.restoring import (
     LOCK,
     REENTRANT_LOCK,
@@ -130,6 +130,11 @@ class Snapshot:
     def may_write(self) -> bool:
         """Whether any of the user's code that it has met can change data in place."""
         return any(map(may_write, self._codes))
+
+    @property
+    def shifts_back(self) -> bool:
+        """Whether that code seems to shift some data and to shift them back."""
+        return self.may_write and shifts_back(self._codes)
 
     def places(self) -> set[Hashable]:
         """Identifies all that it has met, in the way of each saved state's `place`."""

@@ -16,9 +16,10 @@ import threading
 import traceback
 from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import Future
+from contextlib import suppress
 from functools import cached_property
 from types import FrameType
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -36,8 +37,11 @@ NOISE_SAMPLES, NOISE_MARGIN = 6, 20.0
 
 By chance, that happens less than once in a million times.
 """
-ROUNDING = 100 * EPS
-"""A change below this fraction of the run's largest value may come from the rounding of the data."""
+LEAST_CHANGE, LEAST_CHANGE_OF_LARGEST = 1e-4, 1e-5
+"""A change counts if it exceeds these fractions of the value, and of the run's largest value.
+
+A smaller one may be the error of an iteration within the function, which starts from its last answer.
+"""
 HUGE_GROWTH = 1e12
 """If the squared length of x or of the value grows so much, a shift may leave the data only ten digits."""
 GROWTH_BETWEEN_TESTS = 1e6
@@ -113,17 +117,30 @@ class Undo:
         except Exception as error:
             if before:
                 take_back(before)
-            if self._known is not None:
-                self._require_unchanged(_first_cause(error), lambda: None)
+            if self._known is not None and self._changed_value(self._known[1], lambda: None) is not None:
+                raise _changed_by(_first_cause(error)) from error
             raise
         except BaseException:
             if before:
                 before.restore_arrays_and_locks(shared_with_other_threads())
             raise
 
-    def after_an_ordinary_error(self, error: Exception, count_call: Callable[[], None]) -> None:
+    def after_an_ordinary_error(self, x: Vector, error: Exception, count_call: Callable[[], None]) -> None:
         """Tests the function after an error that the run passes over, such as that of `math.log(-1)`."""
-        self._mend_and_test(_users_line(error), error, count_call)
+        self.put_back_copies()
+        if self._known is None or (line := _users_line(error)) in self._harmless or not self._habits.writes:
+            return
+        self._harmless.add(line)
+        if (value := self._changed_value(self._known[1], count_call)) is None:
+            return
+        if not self._habits.shifts_back:
+            # A callback may have changed the data on purpose. If the error did, it will do so again.
+            count_call()
+            with suppress(Exception):
+                self._fun(x.copy())
+            if self._changed_value(value, count_call) is None:
+                return
+        raise _changed_by(error) from error
 
     def after_an_ordinary_call(
         self, x: Vector, value: Vector | float, count_call: Callable[[], None]
@@ -140,43 +157,51 @@ class Undo:
             self._first_sizes = of_x or 1.0, of_value or 1.0
         growth = of_x / self._first_sizes[0] + of_value / self._first_sizes[1]
         self._is_far_out = not growth < HUGE_GROWTH
-        if self._is_far_out:
-            order = math.floor(math.log(growth, GROWTH_BETWEEN_TESTS)) if growth < math.inf else None
-            self._mend_and_test(order, None, count_call)
-        else:
+        if not self._is_far_out:
             self.know(x, value)
-
-    def _mend_and_test(self, kind: Hashable, error: Exception | None, count_call: Callable[[], None]) -> None:
-        """Puts back the shifted arrays, and tests the function unless such a call is known to be harmless."""
+            return
         self.put_back_copies()
-        if self._known is not None and kind not in self._harmless and self._may_write:
-            self._require_unchanged(error, count_call)
-            self._harmless.add(kind)
+        order = math.floor(math.log(growth, GROWTH_BETWEEN_TESTS)) if growth < math.inf else None
+        if self._known is not None and order not in self._harmless and self._habits.shifts_back:
+            if self._changed_value(self._known[1], count_call) is not None:
+                raise _changed_by(None)
+            self._harmless.add(order)
 
     @cached_property
-    def _may_write(self) -> bool:
-        return Snapshot(self._fun, NO_ARRAYS).may_write
+    def _habits(self) -> _Habits:
+        snapshot = Snapshot(self._fun, NO_ARRAYS)
+        return _Habits(snapshot.may_write, snapshot.shifts_back)
 
-    def _require_unchanged(self, error: BaseException | None, count_call: Callable[[], None]) -> None:
-        """Raises `ChangedData` unless the function has its known value. The last call may have raised."""
+    def _changed_value(self, since: Vector | float, count_call: Callable[[], None]) -> Vector | None:
+        """The function's value at the known x, if that is not the one given."""
         assert self._known is not None
-        x, known = self._known
+        x = self._known[0]
 
         def call() -> Value:
             count_call()
             return self._fun(x.copy())
 
-        if _has_value_still(call, np.atleast_1d(known), ROUNDING * self._largest_value):
-            return
-        if error is None:
-            cause, cure = "met huge numbers or NaN", ""
-        else:
-            cause = f"broke off with {type(error).__name__}{_users_line(error)}"
-            cure = ", or put them back in a `finally` clause"
-        raise ChangedData(
-            f"A call of the function {cause}, and has left its data changed: it returns another value at an "
-            f"earlier x. Reload the data. Then have the function work on a copy of them{cure}."
-        ) from error
+        return _other_value(call, np.atleast_1d(since), LEAST_CHANGE_OF_LARGEST * self._largest_value)
+
+
+class _Habits(NamedTuple):
+    """What the function's code seems to do to its data."""
+
+    writes: bool
+    shifts_back: bool
+
+
+def _changed_by(error: BaseException | None) -> ChangedData:
+    """The error for a function that is changed by a call with huge numbers, or by one that has raised."""
+    if error is None:
+        cause, cure = "met huge numbers or NaN", ""
+    else:
+        cause = f"broke off with {type(error).__name__}{_users_line(error)}"
+        cure = ", or put them back in a `finally` clause"
+    return ChangedData(
+        f"A call of the function {cause}, and has left its data changed: it returns another value at an "
+        f"earlier x. Reload the data. Then have the function work on a copy of them{cure}."
+    )
 
 
 def _first_cause(error: BaseException) -> BaseException:
@@ -192,17 +217,18 @@ def _users_line(error: BaseException) -> str:
 
 
 @np.errstate(all="ignore")
-def _has_value_still(call: Callable[[], Value], known: Vector, rounding: float) -> bool:
-    """Whether `call` returns the known value, to half its digits or to within its own noise."""
+def _other_value(call: Callable[[], Value], known: Vector, least_change: float) -> Vector | None:
+    """What `call` returns, if that differs from the known value by more than a solver's error or noise."""
     try:
         value, precision = _as_vector(call())
         if value.shape != known.shape:
-            return False
-        change = _distance(value, known) - rounding - precision**0.5 * _distance(known, 0 * known)
-        samples = (_as_vector(call())[0] for _ in range(NOISE_SAMPLES))
-        return change <= 0 or any(change <= NOISE_MARGIN * _distance(value, other) for other in samples)
+            return value
+        allowed = least_change + max(LEAST_CHANGE, precision**0.5) * _distance(known, 0 * known)
+        change = _distance(value, known) - allowed
+        spreads = (_distance(value, _as_vector(call())[0]) for _ in range(NOISE_SAMPLES))
+        return None if change <= 0 or any(change <= NOISE_MARGIN * spread for spread in spreads) else value
     except Exception:  # The run's own calls report the function's errors.
-        return True
+        return None
 
 
 def _as_vector(value: Value) -> tuple[Vector, float]:
