@@ -16,7 +16,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from trustopt._constraints.interior.landing import Solution
-from trustopt._constraints.interior.restarts import Found
+from trustopt._constraints.interior.runs import SurfaceResult
 from trustopt._constraints.problem.reduced import ReducedProblem
 from trustopt._constraints.problem.sources import Known
 from trustopt._constraints.problem.user_program import UserProgram
@@ -57,7 +57,9 @@ class _Descent(NamedTuple):
     status: Status
 
 
-def search_the_surface(program: UserProgram, x0: Vector, solution: Solution, sizes: Vector) -> Found | None:
+def search_the_surface(
+    program: UserProgram, x0: Vector, solution: Solution, sizes: Vector
+) -> SurfaceResult | None:
     """Minimize f from a solution, with its active constraints as equations. None if they leave no freedom."""
     held = (solution.sides != 0) | ~program.box.movable
     for x in solution.sample.x, solution.nearby.x:  # The first may be just beyond an inactive row.
@@ -87,7 +89,7 @@ def search_the_surface(program: UserProgram, x0: Vector, solution: Solution, siz
     )
     message = VARIABLE.sub(lambda match: f"x[{reduced.variables[int(match[1])]}]", status.message)
     failure = Status(status.code, message) if is_endless else None
-    return Found(there, first.f - lowest.f, status.code == Code.CONVERGED, failure)
+    return SurfaceResult(there, first.f - lowest.f, status.code == Code.CONVERGED, failure)
 
 
 def search_for_feasibility(program: UserProgram, x: Vector, row_sizes: Vector) -> Sample | None:

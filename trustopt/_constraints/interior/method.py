@@ -18,9 +18,10 @@ from trustopt._constraints.interior.landing import Solution, land, unproven
 from trustopt._constraints.interior.model import BarrierModel, BarrierModels
 from trustopt._constraints.interior.offsets import Signs, lengths_beside_offsets
 from trustopt._constraints.interior.optimality import NEARLY_FEASIBLE, Optimality, is_feasible
-from trustopt._constraints.interior.restarts import End, Finish, Start, SurfaceSearch, sequel_to
+from trustopt._constraints.interior.restarts import sequel_to
 from trustopt._constraints.interior.restoration import LeastViolation, Relaxed
 from trustopt._constraints.interior.rule import InteriorRule
+from trustopt._constraints.interior.runs import End, Finish, Start, SurfaceSearch
 from trustopt._constraints.interior.scales import (
     sizes_from_derivatives,
     sizes_from_start,

@@ -15,10 +15,9 @@ from trustopt._constraints.program import Sample
 from trustopt._core import Indices, Vector
 from trustopt._core.box import Mask
 from trustopt._linalg.fixed_random import fixed_random_vector
-from trustopt._objectives.sizes import SHORT_WAY
 
-SMALL_PART = SHORT_WAY
-"""A variable has an offset if its scale is below this share of |x|, with constraints as without them."""
+SMALL_PART = 1e-4
+"""A variable has an offset if its scale is below this share of |x|. Above it the tolerances will do."""
 FINEST = 1e-15
 """As a share of |x|: a few times the spacing of the floats."""
 BEND, OF_VALUE = 0.1, 0.01

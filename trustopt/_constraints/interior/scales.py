@@ -65,7 +65,7 @@ def sizes_from_derivatives(x0: Vector, sample: Sample, W: Matrix) -> Vector:
 
 def _with_better_guesses(sizes: Vector, is_guess: Mask, sample: Sample) -> Vector:
     """Cut back the size 1 of variables that are 0 and have no slope, if f would dwarf its terms over it."""
-    terms = abs(sample.f) + np.abs(sample.g) @ sizes
+    terms = abs(sample.f) + np.abs(sample.g) @ (sizes * ~is_guess)
     for _ in range(MOST_CUTS if is_guess.any() and terms > 0 else 0):
         try:
             rise = sample.program.at(sample.x + _test_move(sample, sizes * is_guess)).f - sample.f

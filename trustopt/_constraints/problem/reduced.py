@@ -137,7 +137,7 @@ class ReducedProblem:
     def _linearized(self, sample: Sample) -> tuple[DenseMatrix, DenseMatrix]:
         """The inverse of the rows' slopes in the basic variables, and the slopes of those variables in z."""
         A = sample.A[self._rows]
-        inverse = np.linalg.inv(to_dense(A[:, self._basic]))
+        inverse: DenseMatrix = np.linalg.inv(to_dense(A[:, self._basic])).astype(float)
         return inverse, -inverse @ to_dense(A[:, self.variables])
 
     def _multipliers(self, sample: Sample) -> Vector:
