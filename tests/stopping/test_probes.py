@@ -43,8 +43,9 @@ def spike(p):
     return p[0] * np.exp(-(((t - p[1]) / p[2]) ** 2)) - 20 * np.exp(-((t / 7) ** 2))
 
 
-def entropy(w):
-    return np.sum(w[w > 0] * np.log(w[w > 0])) + w @ [4.5, 2.5, 1.25, 0.5]
+def entropy_and_slopes(w):
+    costs = np.array([4.5, 2.5, 1.25, 0.5])
+    return np.sum(w[w > 0] * np.log(w[w > 0])) + costs @ w, costs + np.where(w > 0, np.log(w) + 1, 0)
 
 
 def fits_a_parabola_to_dates(days, fit):
@@ -108,7 +109,9 @@ ENDS_RIGHTLY = {
     ],
     "where_the_curvature_changes": [lambda: not minimize(lambda x: -np.log(x[0]), [1.0], tol=1e-8).success],
     "at_short_range": [lambda: minimize(lambda x: x[0] ** 2 - abs(x[0]), [0.0]).fun < -0.249],
-    "just_inside_the_bounds": [lambda: minimize(entropy, np.full(4, 0.75), bounds=[(0, 1)] * 4).x.all()],
+    "just_inside_the_bounds": [
+        lambda: minimize(entropy_and_slopes, np.zeros(4), jac=True, bounds=[(0, 1)] * 4).x.all()
+    ],
     "along_a_curved_valley": [
         lambda: (
             minimize(lambda x: (x[1] - x[0] ** 2) * (x[1] - 2 * x[0] ** 2) + x[0] ** 6, [0.0, 0]).fun < -1e-3
