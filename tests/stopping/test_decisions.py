@@ -78,7 +78,7 @@ def test_a_step_bounds_the_error_only_in_the_variables_that_it_moved():
     ("values", "vanishing"), [([8, 4, 2, 1], True), ([8, 7, 5, 1], False), ([8, 4], False)]
 )
 def test_gains_shrink_only_on_the_way_to_infinity(values, vanishing):
-    assert valleys.gains_are_shrinking([progress.Doubling(np.ones(1), f) for f in values], 0.0) == vanishing
+    assert valleys.gains_are_shrinking([progress.Landmark(np.ones(1), f) for f in values], 0.0) == vanishing
 
 
 def test_the_drift_is_tangent_to_a_power_law():

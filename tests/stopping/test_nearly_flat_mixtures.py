@@ -109,6 +109,34 @@ def test_separable_classes_are_named_before_the_slopes_underflow():
     assert result.nfev < 700
 
 
+@pytest.mark.parametrize("n", [70, 90, 150])
+def test_a_mixture_that_runs_off_on_a_slow_tail_is_no_minimizer(n):
+    rng = np.random.default_rng(n)
+    axes, curvatures = np.linalg.qr(rng.normal(size=(n, n)))[0], np.r_[0, rng.uniform(1, 9, n - 1)]
+
+    def both(x):
+        u = axes @ x - 0.5
+        slopes = curvatures * u
+        slopes[0] = -2 * u[0] / (1 + u[0] ** 2) ** 2
+        return 1 / (1 + u[0] ** 2) + u @ (curvatures * u) / 2, axes.T @ slopes
+
+    assert not solve(both, np.zeros(n)).success
+
+
+def test_a_traced_run_finds_a_flat_direction_that_its_first_search_cannot_resolve():
+    rng, n = np.random.default_rng(0), 3000
+    gains = np.exp(rng.uniform(0, np.log(300) / 2, n // 2 + 1))
+    gains[5], best = 1e-5, rng.normal(size=n)
+
+    def filtered(x):
+        return np.fft.irfft(gains * np.fft.rfft(x), n)
+
+    seen = filtered(best)
+    result = trustopt.minimize(lambda x: np.sum((filtered(x) - seen) ** 2) / 2, np.zeros(n))
+    assert result.success, result
+    np.testing.assert_allclose(result.x, best, atol=1e-5)
+
+
 def test_steps_along_flat_directions_do_not_spoil_the_model():
     n = 280
     blur = linalg.toeplitz(np.exp(-(np.arange(n) ** 2) / 8)) / 5

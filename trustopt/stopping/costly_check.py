@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trustopt._core import EPS, Exit, Quadratic, Scaled, Vector, largest, length_in
+from trustopt._core import EPS, Exit, Quadratic, Scaled, Step, Vector, largest, length_in
 from trustopt._core.state import Point
 from trustopt._linalg.cholesky import Solve
 from trustopt._linalg.face import OnFace
@@ -32,6 +32,7 @@ from trustopt.stopping.krylov_solves import (
     search,
 )
 from trustopt.stopping.progress import PastSearch, Progress
+from trustopt.stopping.valleys import went_far_for_nothing
 
 NEWTON_RTOL = 0.1
 """The residual of Newton's step. A model that a whole run has trained brings it near the step's error."""
@@ -107,11 +108,19 @@ class CostlyCheck(CurvatureCheck):
         if step.exit in (Exit.INTERIOR, Exit.LIMIT):
             self._residual = system.remainder()
             return NewtonStep(step.s, step.decrease)
-        # Along a flat direction, the error in H may pass for negative curvature, and promise a false gain.
+        return NewtonStep(step.s, self._credible_decrease(step, g), is_complete=False)
+
+    def _credible_decrease(self, step: Step, g: Vector) -> float:
+        """Along a flat direction, the error in H may pass for negative curvature, and promise a false gain.
+
+        The slope alone then says what is left, unless x is on its way to infinity, far beyond this step.
+        """
         by_slope = -float(g @ step.s)
         by_error = self._H.error * self.largest_curvature * float(np.sum((step.s / self.sizes) ** 2))
-        decrease = by_slope if 0 < step.decrease - by_slope < by_error else step.decrease
-        return NewtonStep(step.s, decrease, is_complete=False)
+        is_false = 0 < step.decrease - by_slope < by_error
+        return (
+            by_slope if is_false and not went_far_for_nothing(self._progress, self.point.f) else step.decrease
+        )
 
     def _newtons_system(self, g: Vector) -> ResumableCG:
         radius = NEWTON_RADIUS * length_in(self._metric, self.sizes)

@@ -34,6 +34,9 @@ ROUGH_RTOL, NEARLY_THERE = 0.1, 1e-6
 STEP_ERROR = 0.3
 """The relative error that Newton's step may have. It exceeds the residual by at most the root of the
 condition number, so the residual may be larger where that is known."""
+LONGER_SEARCH = 15
+"""A search that has not converged is repeated with this many times the products, so that it may take as
+many as the steps did."""
 WORTH_A_PROOF = 5
 """Where CG gains a digit in fewer iterations, the search costs less than a proof from H's terms would."""
 
@@ -43,7 +46,7 @@ class KrylovCheck(CurvatureCheck):
 
     A sum of convex terms with a ridge on every variable needs no such search.
 
-    `budget` is the most products for the search. The preconditioner is a factor
+    `budget` is the most products for a first search. The preconditioner is a factor
     of H if that is cheap, and otherwise the one that the steps used. The diagonal of `approximate_H`, such as
     JᵀJ, then spares computing that of H.
     """
@@ -136,13 +139,16 @@ class KrylovCheck(CurvatureCheck):
         if self._is_proved_definite():
             return []
         self._search = self._search or self._solve_for_a_random_vector()
-        if self._search.step.exit == Exit.LIMIT and not self._factor and self._factor_if_affordable():
+        if self._search.step.exit == Exit.LIMIT:
+            if not self._factor:
+                self._factor_if_affordable()
+            self._most_products *= LONGER_SEARCH
             self._search = self._solve_for_a_random_vector()
         return self._search.nonpositive_directions(self.sizes, self._flat_below * self.largest_curvature)
 
     def step_along_the_least_curvature(self) -> Vector | None:
         step = self._search and self._search.step
-        if not (step and step.exit == Exit.INTERIOR and step.decrease > 0):
+        if not (step and step.exit in (Exit.INTERIOR, Exit.LIMIT) and step.decrease > 0):
             return None
         y = step.s  # H⁻¹ has magnified that direction, and yᵀHy is twice the decrease.
         return -float(self.point.g @ y) / (2 * step.decrease) * y

@@ -20,7 +20,7 @@ NEWTON_RADIUS = 1e-3
 SEARCH_RTOL = 0.05
 """A search for negative curvature ends when its residual is this fraction of a typical component of z. That
 is also about the chance that z has a smaller part along any one direction."""
-THOROUGH_SEARCH_RTOL = 0.01
+THOROUGH_SEARCH_RTOL = 0.02
 """The same for a search on whose least curvature the accuracy of x rests."""
 
 

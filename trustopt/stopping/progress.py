@@ -55,8 +55,8 @@ class AcceptedMove(Move):
         return (abs(self.decrease - self.decrease_by_slopes) + CLEAR * noise) / np.abs(self.s)
 
 
-class Doubling(NamedTuple):
-    """A point at which x had grown to twice its size at the last such point."""
+class Landmark(NamedTuple):
+    """A point that the run has passed, with its value."""
 
     x: Vector
     f: float
@@ -128,8 +128,8 @@ class Progress:
         self.slope = self.last_slope = math.inf
         """The gradient's 1-norm, with the variables measured in their sizes: here, and at the point
         before."""
-        self.doublings: list[Doubling] = []
-        """The last few."""
+        self.doublings: list[Landmark] = []
+        """The last few points at which x had grown to twice its size at the one before."""
         self.creep = 0.0
         """If the run has stalled by creeping, what the last window of iterations gained."""
         self.points = 1
@@ -142,7 +142,7 @@ class Progress:
         """The steps that led to the last two points whose number was a power of 2."""
         self.first_step: Vector | None = None
         """It keeps any symmetry of the start. Rounding may break that within a few more steps."""
-        self.levelled_off = Doubling(state.x, state.f)
+        self.levelled_off = Landmark(state.x, state.f)
         """In a limited-memory run, the point since which f has hardly decreased."""
         self.past_search: PastSearch | None = None
         """The last thorough search of the curvature, which a later test may use again."""
@@ -240,10 +240,9 @@ class Progress:
         self.points += 1
         if self.points.bit_count() == 1:
             self.earlier_steps = [*self.earlier_steps[-1:], step.s]
-        if self.limited_memory and self.levelled_off.f - point.f > max(
-            LEVEL * (self.f0 - point.f), CLEAR * noise
-        ):
-            self.levelled_off = Doubling(point.x, point.f)
+        least_gain = max(LEVEL * (self.f0 - point.f), CLEAR * noise)
+        if self.limited_memory and self.levelled_off.f - point.f > least_gain:
+            self.levelled_off = Landmark(point.x, point.f)
         if self.first_step is None:
             self.first_step = step.s
         slopes = ddot(before.g, step.s), ddot(point.g, step.s)
@@ -257,7 +256,7 @@ class Progress:
             self._early_f = point.f
         self.last_slope, self.slope = self.slope, self._slope_at(point)
         if (growth := largest(point.x / self.sizes0)) > 2 * self._growth:
-            self._growth, self.doublings = growth, [*self.doublings[-3:], Doubling(point.x, point.f)]
+            self._growth, self.doublings = growth, [*self.doublings[-3:], Landmark(point.x, point.f)]
 
     def _is_running_off(self, state: State) -> bool:
         """Whether a large problem's x keeps doubling for ever smaller gains, which have become negligible.

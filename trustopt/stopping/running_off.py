@@ -10,6 +10,7 @@ from trustopt._core.state import round_off
 from trustopt.stopping.candidate import Candidate
 from trustopt.stopping.findings import Finding, Plateau
 from trustopt.stopping.line_probe import STEEP_RISE
+from trustopt.stopping.progress import LEVEL
 from trustopt.stopping.valleys import runaway_variable
 
 ABSURD_GROWTH = 1e30
@@ -42,6 +43,9 @@ def _has_only_drifted(c: Candidate, variable: int) -> bool:
 
     The errors of differences move a run along a family of minimizers, such as ratings that all shift alike.
     """
+    late_gain, gain = c.progress.doublings[0].f - c.point.f, c.progress.f0 - c.point.f
+    if c.progress.limited_memory and not c.objective.by_differences and late_gain < LEVEL * gain:
+        return False  # An exact gradient lets x drift a little, but not double again and again.
     back = c.progress.x0[variable] - c.point.x[variable]
     steps = (v * back / v[variable] for v in c.nonpositive if v[variable])
     return any(c.line.rise(s) <= c.line.least_rise for s in steps)

@@ -8,10 +8,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from trustopt._core import Vector, largest
+from trustopt._core import SMALL, Vector, largest
 from trustopt._objectives.rounding import CLEAR, noise_at_least
 from trustopt.stopping.curvature_check import CurvatureCheck
-from trustopt.stopping.progress import Doubling, Progress
+from trustopt.stopping.progress import Landmark, Progress
 
 ALONG_THE_FLOOR = 1e-2
 """Along a valley's floor, the curvature is below this fraction of the one that the diagonal of H would
@@ -25,7 +25,7 @@ SHORT_NEWTON_STEP = 1e-3
 """A Newton step below this fraction of x has located a minimizer."""
 
 
-def gains_are_shrinking(doublings: list[Doubling], noise: float) -> bool:
+def gains_are_shrinking(doublings: list[Landmark], noise: float) -> bool:
     """Whether each doubling of x gained less than the last. Towards a distant minimizer, each gains more."""
     gains = [before.f - after.f for before, after in pairwise(doublings)]
     return len(gains) >= 3 and all(after - before <= CLEAR * noise for before, after in pairwise(gains))
@@ -44,11 +44,13 @@ def path_tangent(x: Vector, earlier: Vector) -> Vector:
     return way / (relative_length or 1.0)
 
 
-def runaway_variable(check: CurvatureCheck, doublings: list[Doubling], stalled: bool) -> int | None:
+def runaway_variable(check: CurvatureCheck, doublings: list[Landmark], stalled: bool) -> int | None:
     """The variable that leads the way to infinity, or None if the run is not on such a way."""
-    if not gains_are_shrinking(doublings, check.point.noise):
+    rounding = noise_at_least(check.point, check.largest_curvature)
+    # Far out, a large run has not reached the floor at each doubling, so its gains are uneven.
+    if not gains_are_shrinking(doublings, rounding if check.sizes.size > SMALL else check.point.noise):
         return None
-    if doublings[-2].f - doublings[-1].f > CLEAR_GAIN * noise_at_least(check.point, check.largest_curvature):
+    if doublings[-2].f - doublings[-1].f > CLEAR_GAIN * rounding:
         return None
     x, H, earlier = check.point.x, check.point.H, doublings[-2].x
     if (newton := check.newton_step_if_cheap()) is None:

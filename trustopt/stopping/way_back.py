@@ -17,6 +17,7 @@ from trustopt.stopping.curvature_check import WEAK_CURVATURE
 from trustopt.stopping.findings import Finding
 from trustopt.stopping.line_probe import STEEP_RISE
 from trustopt.stopping.progress import STEP_IN_THE_LAST_DIGITS
+from trustopt.stopping.stationarity import CLEAR_MOVE
 from trustopt.stopping.valleys import went_far_for_nothing
 
 FURTHER = 1.37
@@ -47,11 +48,10 @@ def ahead_of_the_run(c: Candidate) -> Iterator[Finding]:
         yield _compare_with_the_way_ahead(c, c.only(group, back))
     for v in c.nonpositive:
         yield _along_a_flat_direction(c, v, back)
-    if (
-        progress.limited_memory
-    ):  # A few products with H find no flat direction, but its late steps kept to one.
+    if progress.limited_memory:
+        # A few products with H may find no flat direction, but the run's late steps have kept to one.
         late_way = c.point.x - progress.levelled_off.x
-        if largest(late_way / c.check.sizes) > SHORT_WAY:
+        if largest(late_way / c.check.sizes) > CLEAR_MOVE:
             yield _along_a_flat_direction(c, late_way, back)
 
 
