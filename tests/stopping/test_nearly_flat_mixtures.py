@@ -100,6 +100,23 @@ def test_a_baseline_level_with_one_outcome_has_no_estimate(seed):
     assert result.status == 9, result
 
 
+@pytest.mark.parametrize("ridge", [1e-5, 1e-7])
+def test_a_tiny_ridge_gives_that_level_an_estimate(ridge):
+    rng = np.random.default_rng(0)
+    X, signs = dummies(rng, 500, 20), rng.choice([-1.0, 1.0], 500)
+    signs[X[:, 1] == 1] = 1
+    X = np.delete(X, [1, 21, 41], axis=1) * signs[:, None]
+
+    def both(w):
+        return np.logaddexp(0, -X @ w).sum() + ridge / 2 * w @ w, ridge * w - X.T @ special.expit(-X @ w)
+
+    result = solve(both, np.zeros(58))
+    assert result.success, result
+    p = special.expit(X @ result.x)
+    newton = np.linalg.solve((X.T * p * (1 - p)) @ X + ridge * np.eye(58), both(result.x)[1])
+    assert np.abs(newton).max() < 1e-5 * np.abs(result.x).max()
+
+
 def test_separable_classes_are_named_before_the_slopes_underflow():
     rng = np.random.default_rng(2)
     X = rng.normal(size=(120, 60))

@@ -9,12 +9,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from trustopt._core import EPS, Indices, Vector, largest
+from trustopt._core import EPS, Indices, Quadratic, Scaled, Vector, largest, length_in
 from trustopt._core.state import Jump
+from trustopt._linalg.face import OnFace
+from trustopt._linalg.limited_bfgs import LimitedMemoryHessian
+from trustopt._linalg.space import Breakdown
 from trustopt._objectives.rounding import CLEAR
 from trustopt.stopping.candidate import Candidate, in_groups
 from trustopt.stopping.curvature_check import WEAK_CURVATURE
-from trustopt.stopping.findings import Finding
+from trustopt.stopping.findings import Finding, Plateau
+from trustopt.stopping.krylov_solves import ResumableCG
 from trustopt.stopping.line_probe import STEEP_RISE
 from trustopt.stopping.progress import STEP_IN_THE_LAST_DIGITS
 from trustopt.stopping.stationarity import CLEAR_MOVE
@@ -30,6 +34,8 @@ LONGEST_PART = 5.0
 """In sizes. A longer projection of the way comes from a variable that has no curvature to weigh it by."""
 BELOW_ROUNDING = 1e-3 * EPS
 """At a minimizer, rounding seldom leaves a Newton step below this fraction of x. On a tail it is usual."""
+FLOOR_RTOL = 1e-3
+"""This residual leaves far less than a thousandth of the rise that a direction's error has caused."""
 SHORT_WAY = 0.1
 """A variable that has travelled less than this fraction of its size may be an offset plus a small part."""
 
@@ -48,21 +54,51 @@ def ahead_of_the_run(c: Candidate) -> Iterator[Finding]:
         yield _compare_with_the_way_ahead(c, c.only(group, back))
     for v in c.nonpositive:
         yield _along_a_flat_direction(c, v, back)
-    if progress.limited_memory:
-        # A few products with H may find no flat direction, but the run's late steps have kept to one.
-        late_way = c.point.x - progress.levelled_off.x
-        if largest(late_way / c.check.sizes) > CLEAR_MOVE:
-            yield _along_a_flat_direction(c, late_way, back)
+    yield _along_the_late_way(c, back)
+
+
+def _along_the_late_way(c: Candidate, back: Vector) -> Finding:
+    """A few products with H may find no flat direction, but a limited-memory run's late steps keep to one."""
+    if (B := c.progress.limited_memory) is None:
+        return None
+    v = c.point.x - c.progress.levelled_off.x
+    if not largest(v / c.check.sizes) > CLEAR_MOVE:
+        return None
+    finding = _along_a_flat_direction(c, v, back)
+    if isinstance(finding, Plateau) and _floor_rises(c, -FURTHER * _projection(c, back, v), B):
+        return None
+    return finding
+
+
+def _floor_rises(c: Candidate, s: Vector, B: LimitedMemoryHessian) -> bool:
+    """Whether f still rises over s, as a tiny ridge makes it, once CG has taken out the direction's error."""
+    there = c.objective.try_at(c.point.x + s)
+    rise = there.f - c.point.f
+    if not (rise > c.line.least_decrease and there.has_finite_gradient()):
+        return False
+    g = np.where(c.point.H.held, 0.0, there.g) if isinstance(c.point.H, OnFace) else there.g
+    metric = Scaled(np.sqrt(B.inverse_diagonal))  # B itself would lead back along the flat direction.
+    system = ResumableCG(Quadratic(g, c.point.H, metric), CLEAR_MOVE * length_in(metric, s))
+    try:
+        to_the_floor = system.solve_to(FLOOR_RTOL, c.progress.points).s
+    except Breakdown:
+        return False
+    return c.line.rise(s + to_the_floor) > c.line.least_decrease + rise / STEEP_RISE
+
+
+def _projection(c: Candidate, way: Vector, v: Vector) -> Vector:
+    """The part of a way along v, in variables that give H a unit diagonal."""
+    diagonal = c.check.diagonal_magnitudes()
+    return v * ((v * diagonal) @ way) / (diagonal @ v**2)
 
 
 def _along_a_flat_direction(c: Candidate, v: Vector, back: Vector) -> Finding:
-    """Tries the projection of the way onto v, in variables that give H a unit diagonal."""
-    diagonal = c.check.diagonal_magnitudes()
-    part = v * ((v * diagonal) @ back) / (diagonal @ v**2)
+    """Tries the projection of the way onto v."""
+    part = _projection(c, back, v)
     if not largest(part / c.check.sizes) < LONGEST_PART:
         return None
     error = CLEAR * max(WEAK_CURVATURE, c.point.H.error)
-    return _compare_with_the_way_ahead(c, part, error * float(diagonal @ part**2))
+    return _compare_with_the_way_ahead(c, part, error * float(c.check.diagonal_magnitudes() @ part**2))
 
 
 def _may_have_run_out_on_a_ray(c: Candidate) -> bool:
