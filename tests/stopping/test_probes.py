@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from functions import rough
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
 from trustopt import least_squares, minimize
@@ -54,6 +55,18 @@ def fits_a_parabola_to_dates(days, fit):
     result = fit(lambda p: np.polyval(p, 2459000 + days * PHASE) - y, np.ones(3))
     least = np.linalg.lstsq(np.vander(PHASE, 3), y)[1][0] / 2
     return not result.success or result.get("cost", result.fun) < 1.01 * least
+
+
+def a_noisy_peak_is_fitted_or_fails(seed):
+    """The peak starts with the wrong sign, so the run pushes it out of the data."""
+    t = 650 + 6 * PHASE
+
+    def fun(p):
+        residuals = p[0] * np.exp(-((t - p[1]) ** 2)) + p[2] - 1 - 3 * np.exp(-((t - 654) ** 2) / 4)
+        return residuals @ residuals + 1e-5 * rough(p, seed)
+
+    result = minimize(fun, [-1.0, 656.5, 1.0], **BLACK_BOX)
+    return not result.success or result.x[1] < 657
 
 
 def as_a_black_box(residuals, x0):
@@ -112,6 +125,7 @@ ENDS_RIGHTLY = {
     "just_inside_the_bounds": [
         lambda: minimize(entropy_and_slopes, np.zeros(4), jac=True, bounds=[(0, 1)] * 4).x.all()
     ],
+    "below_the_noise": [lambda seed=seed: a_noisy_peak_is_fitted_or_fails(seed) for seed in range(4)],
     "along_a_curved_valley": [
         lambda: (
             minimize(lambda x: (x[1] - x[0] ** 2) * (x[1] - 2 * x[0] ** 2) + x[0] ** 6, [0.0, 0]).fun < -1e-3

@@ -16,6 +16,7 @@ from trustopt.stopping.curved_valley import along_a_curved_valley
 from trustopt.stopping.findings import Finding, Plateau
 from trustopt.stopping.flat_directions import along_flat_directions
 from trustopt.stopping.flat_variables import at_other_magnitudes
+from trustopt.stopping.lost_in_noise import below_the_noise
 from trustopt.stopping.running_off import running_off
 from trustopt.stopping.valley_floor import along_the_valley_floor
 from trustopt.stopping.way_back import ahead_of_the_run
@@ -76,6 +77,11 @@ PROBES = (
         at_other_magnitudes,
         "A term that has underflowed has no derivatives at all.",
         "a peak that starts far from the data",
+    ),
+    Probe(
+        below_the_noise,
+        "Noise hides the tail by which a variable has ceased to matter.",
+        "a peak that leaves the data, in single precision",
     ),
     Probe(
         along_a_curved_valley,

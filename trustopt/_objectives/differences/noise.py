@@ -75,11 +75,11 @@ def _deviations(values: DenseMatrix) -> Vector:
     deviations = np.where(is_noise, DEVIATIONS_PER_MEDIAN * median_size, 0.0)
     if deviations.size > 1:  # Among many rounded residuals, enough look like noise.
         return deviations
-    return np.maximum(deviations, _last_digit(values[:, 0]) / math.sqrt(12))  # That of a uniform error.
+    return np.maximum(deviations, _noise_of_the_last_digit(values[:, 0]))
 
 
-def _last_digit(values: Vector) -> float:
-    """The unit of the last digit, if the values are rounded to a few. Otherwise 0.
+def _noise_of_the_last_digit(values: Vector) -> float:
+    """The standard deviation of the rounding, if the values have only a few digits. Otherwise 0.
 
     Such values form a staircase, whose third differences may vanish or repeat, and so not look like noise.
     But the least gap between its higher differences is a unit of which all its rises are whole multiples.
@@ -89,15 +89,16 @@ def _last_digit(values: Vector) -> float:
     unit = float(gaps.min(where=gaps > FEWEST_ROUNDINGS * EPS * np.abs(values).max(), initial=np.inf))
     rises = np.diff(values) / unit
     is_staircase = (np.abs(rises - np.round(rises)) < WHOLE_NUMBER).all()
-    return unit if is_staircase and np.count_nonzero(np.round(rises)) >= FEWEST_STAIRS else 0.0
+    has_stairs = is_staircase and np.count_nonzero(np.round(rises)) >= FEWEST_STAIRS
+    return unit / math.sqrt(12) if has_stairs else 0.0  # The error is uniform within one unit.
 
 
 def _has_a_large_feature(values: Vector) -> bool:
-    """Whether a line departs from a parabola by much of its whole change, and is no staircase.
+    """Whether a line departs from a parabola by much of its whole change.
 
     Noise of that size would have shown on a shorter line, or would leave nothing to minimize.
     """
-    return bool(np.abs(np.diff(values, 3)).max() > LARGE_FEATURE * np.ptp(values) and not _last_digit(values))
+    return bool(np.abs(np.diff(values, 3)).max() > LARGE_FEATURE * np.ptp(values))
 
 
 def _direction(x: Vector, moves: Vector, domain: Box) -> Vector:
@@ -248,8 +249,8 @@ class Noise:
         if spacing > SPACINGS[0]:  # The shortest line has already shown what rounding does at x.
             # Values that change far less than the shorter line promised have run through a peak or a period.
             is_shape_of_f = np.linalg.norm(ranges) < slope_before * POINTS * spacing / 3
-            if spacing == SPACINGS[-1] and deviations.size == 1:
-                is_shape_of_f |= _has_a_large_feature(values[:, 0])
+            if spacing == SPACINGS[-1] and deviations.size == 1 and _has_a_large_feature(values[:, 0]):
+                deviations[0] = _noise_of_the_last_digit(values[:, 0])
             return np.where(is_rounding | is_shape_of_f, 0.0, deviations)
         if deviations.size == 1 and deviations[0] and is_rounding[0] and ranges[0] > size:
             # Even this line has climbed far above f(x). On a parabola, these moves only double f.
