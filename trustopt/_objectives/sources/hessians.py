@@ -79,7 +79,9 @@ class DifferenceHessians:
         Users often give a positive definite substitute, such as Gauss and Newton's or Fisher's. That would
         hide a saddle or a plateau, and a Hessian that is too large would make any x look converged.
         """
-        sizes = Objective.of(point).sizes.typical
+        objective = Objective.of(point)
+        # No difference can move a variable that its bounds have fixed.
+        sizes = objective.sizes.typical * (objective.domain.lower < objective.domain.upper)
         v, by_differences = sizes * fixed_random_vector(sizes.size), self(point)
         claimed, measured = sizes * (point.H @ v), sizes * (by_differences @ v)
         gap = np.abs(claimed - measured)
