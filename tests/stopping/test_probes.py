@@ -104,7 +104,7 @@ ENDS_RIGHTLY = {
         *[lambda days=days: fits_a_parabola_to_dates(days, least_squares) for days in (3, 4, 5)],
         *[lambda days=days: fits_a_parabola_to_dates(days, as_a_black_box) for days in (40, 60)],
     ],
-    "running_off": [
+    "on_the_way_to_infinity": [
         lambda: not least_squares(*exponential_on_a_line()).success,
         *[
             lambda centre=centre: is_fitted_or_fails(least_squares(*distant_peak(centre)))

@@ -29,9 +29,8 @@ from trustopt.steps.auto.step import Auto
 from trustopt.steps.auto.whole_step import WholeStepFirst
 from trustopt.steps.gltr import GLTR
 from trustopt.steps.limited_memory import LimitedMemoryStep
-from trustopt.stopping.extrapolation import Extrapolation
+from trustopt.stopping.long_jumps import Extrapolation, ThroughInfinity
 from trustopt.stopping.minimizer import ConfirmedAtTheStart, LocalMinimizer, SmallGradient
-from trustopt.stopping.through_infinity import ThroughInfinity
 
 
 class RunSettings(NamedTuple):

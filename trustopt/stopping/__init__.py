@@ -10,8 +10,8 @@
 """
 
 from trustopt._core.state import Jump, StopTest
-from trustopt.stopping.extrapolation import Extrapolation
 from trustopt.stopping.limits import FirstOf
+from trustopt.stopping.long_jumps import Extrapolation
 from trustopt.stopping.minimizer import LocalMinimizer, SmallGradient
 
 __all__ = ["Extrapolation", "FirstOf", "Jump", "LocalMinimizer", "SmallGradient", "StopTest"]

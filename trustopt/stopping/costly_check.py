@@ -31,8 +31,7 @@ from trustopt.stopping.krylov_solves import (
     Search,
     search,
 )
-from trustopt.stopping.progress import PastSearch, Progress
-from trustopt.stopping.valleys import went_far_for_nothing
+from trustopt.stopping.progress import PastSearch, Progress, went_far_for_nothing
 
 NEWTON_RTOL = 0.1
 """The residual of Newton's step. A model that a whole run has trained brings it near the step's error."""

@@ -21,7 +21,7 @@ from trustopt.stopping.curvature_check import WEAK_CURVATURE
 from trustopt.stopping.dense_check import TAKES_PART, DenseCheck
 from trustopt.stopping.findings import Finding, Plateau
 from trustopt.stopping.line_probe import FIRST_LENGTH, MIXING_ERROR, STEEP_RISE
-from trustopt.stopping.valleys import runaway_variable
+from trustopt.stopping.running_off import runaway_variable
 
 MOST_VARIABLES = 6
 """A valley in more variables than this would cost too many minimizations."""

@@ -17,7 +17,7 @@ from trustopt.stopping.findings import Finding, Plateau
 from trustopt.stopping.flat_directions import along_flat_directions
 from trustopt.stopping.flat_variables import at_other_magnitudes
 from trustopt.stopping.lost_in_noise import below_the_noise
-from trustopt.stopping.running_off import running_off
+from trustopt.stopping.running_off import on_the_way_to_infinity
 from trustopt.stopping.valley_floor import along_the_valley_floor
 from trustopt.stopping.way_back import ahead_of_the_run
 
@@ -49,7 +49,7 @@ PROBES = (
         "a parabola fitted to Julian dates",
     ),
     Probe(
-        running_off,
+        on_the_way_to_infinity,
         "Far out on the way to infinity, the slope is lost in rounding. The run's history still shows it.",
         "an exponential fitted to a straight line; Student's t fitted to data with thin tails",
     ),

@@ -36,6 +36,8 @@ LEVEL = 1e-9
 """When this fraction of the decrease is left, x has about five digits in the directions that curve well."""
 STEPS_TO_LEARN = 40
 """A limited-memory model may take this many steps to learn a nearly flat direction from exact gradients."""
+NEXT_TO_NOTHING = 1e-2
+"""As a fraction of the run's whole decrease."""
 CREEP_WINDOW = 100
 """The number of iterations over which a run must gain more than rounding error."""
 COSTLY_CREEP_WINDOW, NEARLY_ZERO = 25, 1e-10
@@ -291,3 +293,8 @@ class Progress:
             creeps, self._has_crept = creeps and self._has_crept, creeps
         self.creep = gain if creeps else 0.0
         return creeps
+
+
+def went_far_for_nothing(progress: Progress, f: float) -> bool:
+    """Whether the last half of the way gained next to nothing beside the first."""
+    return progress.f_half_way - f < NEXT_TO_NOTHING * (progress.f0 - f)

@@ -1,18 +1,32 @@
-"""Reads the run's history for signs that x is on its way to infinity, where every local test is passed."""
+"""Recognizes a run that is on its way to infinity, along a valley whose floor never rises again.
+
+Far out in such a valley the slope is lost in the noise, and every local test is passed. But the run's
+history shows it: each doubling of x gained less than the one before, and the path follows the floor.
+"""
 
 import math
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
-from trustopt._core import Vector
+from trustopt._core import SMALL, Vector, largest
 from trustopt._core.state import round_off
+from trustopt._objectives.rounding import CLEAR, noise_at_least
 from trustopt.stopping.candidate import Candidate
+from trustopt.stopping.curvature_check import CurvatureCheck
 from trustopt.stopping.findings import Finding, Plateau
 from trustopt.stopping.line_probe import STEEP_RISE
-from trustopt.stopping.progress import LEVEL
-from trustopt.stopping.valleys import runaway_variable
+from trustopt.stopping.progress import LEVEL, Landmark
 
+ALONG_THE_FLOOR = 1e-2
+"""Along a valley's floor, the curvature is below this fraction of the one that the diagonal of H would
+give."""
+CLEAR_GAIN = 1e7
+"""If the last doubling gained this many times the noise, the local tests can be trusted with what lies
+ahead."""
+SHORT_NEWTON_STEP = 1e-3
+"""A Newton step below this fraction of x has located a minimizer."""
 ABSURD_GROWTH = 1e30
 """A variable grows by this factor only where f hardly feels it, or on the way to a well determined value."""
 FIRST_STRETCH, LAST_STRETCH = 1e-4, 0.1
@@ -26,7 +40,7 @@ MOST_GROWN = 2
 """How many of the variables that have grown are examined, with the least curved first."""
 
 
-def running_off(c: Candidate) -> Iterator[Finding]:
+def on_the_way_to_infinity(c: Candidate) -> Iterator[Finding]:
     """Reports a variable that doubles for ever smaller gains, or that has gone far and is not determined."""
     runaway = runaway_variable(c.check, c.progress.doublings, c.progress.stalled)
     if runaway is not None and not _has_only_drifted(c, runaway):
@@ -36,6 +50,40 @@ def running_off(c: Candidate) -> Iterator[Finding]:
         yield _stopped_by_its_own_rounding(c)
     if (c.nonpositive or c.idle.size or c.progress.underflowed is not None) and not c.is_exact_fit:
         yield from _undetermined_after_a_plateau(c)
+
+
+def gains_are_shrinking(doublings: list[Landmark], noise: float) -> bool:
+    """Whether each doubling of x gained less than the last. Towards a distant minimizer, each gains more."""
+    gains = [before.f - after.f for before, after in pairwise(doublings)]
+    return len(gains) >= 3 and all(after - before <= CLEAR * noise for before, after in pairwise(gains))
+
+
+def path_tangent(x: Vector, earlier: Vector) -> Vector:
+    """The tangent at x of the way from `earlier`. Such valleys are power laws, and straight in logarithms."""
+    same_sign = x * earlier > 0
+    way = np.where(same_sign, x * np.log(np.abs(x / earlier)), x - earlier)
+    relative_length = largest(way / np.maximum(np.abs(x), np.abs(way) + 1e-300))
+    return way / (relative_length or 1.0)
+
+
+def runaway_variable(check: CurvatureCheck, doublings: list[Landmark], stalled: bool) -> int | None:
+    """The variable that leads the way to infinity, or None if the run is not on such a way."""
+    rounding = noise_at_least(check.point, check.largest_curvature)
+    # Far out, a large run has not reached the floor at each doubling, so its gains are uneven.
+    if not gains_are_shrinking(doublings, rounding if check.sizes.size > SMALL else check.point.noise):
+        return None
+    if doublings[-2].f - doublings[-1].f > CLEAR_GAIN * rounding:
+        return None
+    x, H, earlier = check.point.x, check.point.H, doublings[-2].x
+    if (newton := check.newton_step_if_cheap()) is None:
+        if not stalled:
+            return None
+    elif check.is_definite and largest(newton / np.where(x == 0, check.sizes, x)) < SHORT_NEWTON_STEP:
+        return None
+    v = path_tangent(x, earlier)
+    if not abs(v @ (H @ v)) <= ALONG_THE_FLOOR * (check.diagonal_magnitudes() @ v**2):
+        return None
+    return int(np.argmax(np.abs(x) / np.maximum(np.abs(doublings[0].x), 1e-3 * check.sizes)))
 
 
 def _has_only_drifted(c: Candidate, variable: int) -> bool:

@@ -29,9 +29,9 @@ from trustopt.stopping.line_probe import STEEP_RISE, LineProbe
 from trustopt.stopping.probes import findings
 from trustopt.stopping.progress import Progress, error_is_first_order
 from trustopt.stopping.rescale import restart_at_a_smaller_scale, restart_to_measure_the_noise_anew
+from trustopt.stopping.running_off import runaway_variable
 from trustopt.stopping.stationarity import Stationarity, within_gtol, within_the_noise
 from trustopt.stopping.valley_floor import is_in_a_bowl_above_the_noise
-from trustopt.stopping.valleys import runaway_variable
 
 PATIENCE, PATIENCE_WITH_GTOL = 8, 20
 """The futile iterations that make a stall. A gradient can go on shrinking after f has ceased to decrease."""

@@ -20,9 +20,8 @@ from trustopt.stopping.curvature_check import WEAK_CURVATURE
 from trustopt.stopping.findings import Finding, Plateau
 from trustopt.stopping.krylov_solves import ResumableCG
 from trustopt.stopping.line_probe import STEEP_RISE
-from trustopt.stopping.progress import STEP_IN_THE_LAST_DIGITS
+from trustopt.stopping.progress import STEP_IN_THE_LAST_DIGITS, went_far_for_nothing
 from trustopt.stopping.stationarity import CLEAR_MOVE
-from trustopt.stopping.valleys import went_far_for_nothing
 
 FURTHER = 1.37
 """A multiple of the way so far. It is not 1, or minimizers at equal distances would look like a plateau."""
