@@ -2,7 +2,7 @@
 
 The derivatives settle the question only where H is clearly positive definite, holds over Newton's step, and
 has been borne out by the run's own steps. Each probe tries f itself where one of these fails. At a clear
-minimizer none of them calls f, and each has a test that fails without it.
+minimizer inside the bounds none of them calls f, and each has a test that fails without it.
 """
 
 from collections.abc import Callable, Iterator
