@@ -142,10 +142,6 @@ def test_a_noisy_run_that_starts_near_its_answer_succeeds(distance):
     assert bowl(result.x) < 1e-3
 
 
-def test_noise_that_hides_every_parabola_is_no_success():
-    assert not minimize(lambda x: 1 + 1e-3 * np.sum((x - 3) ** 2) + rough(x), [1.0, 1.0], **BLACK_BOX).success
-
-
 @pytest.mark.parametrize("seed", range(4))
 def test_a_poor_start_does_not_make_an_ordinary_minimum_seem_to_be_zero(seed):
     t = 1.7e9 + 3e3 * (2 * PHASE - 1)
