@@ -117,6 +117,20 @@ def test_a_tiny_ridge_gives_that_level_an_estimate(ridge):
     assert np.abs(newton).max() < 1e-5 * np.abs(result.x).max()
 
 
+@pytest.mark.parametrize("ridge", [1e-5, 1e-7])
+def test_a_tiny_ridge_bounds_a_mixture_of_columns_that_separates_a_few_rows(ridge):
+    rng = np.random.default_rng(1)
+    X = rng.normal(size=(800, 60))
+    X[:, 0] = X[:, 1:].sum(axis=1) / 8
+    X[:3, 0] += 1
+    X[3:] *= rng.choice([-1.0, 1.0], (797, 1))
+
+    def both(w):
+        return np.logaddexp(0, -X @ w).sum() + ridge / 2 * w @ w, ridge * w - X.T @ special.expit(-X @ w)
+
+    assert solve(both, np.zeros(60)).success  # f is strictly convex, and grows in every direction.
+
+
 def test_separable_classes_are_named_before_the_slopes_underflow():
     rng = np.random.default_rng(2)
     X = rng.normal(size=(120, 60))

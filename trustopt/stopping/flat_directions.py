@@ -12,6 +12,7 @@ from trustopt.stopping.candidate import Candidate, in_groups
 from trustopt.stopping.dense_check import TAKES_PART
 from trustopt.stopping.findings import Finding
 from trustopt.stopping.line_probe import FIRST_LENGTH, STEEP_RISE
+from trustopt.stopping.way_back import unless_the_floor_rises
 
 NEARLY_FLAT = 1e-3
 """A direction of the limited-memory model is tried if its curvature is below this fraction of the one that
@@ -32,7 +33,7 @@ def along_flat_directions(c: Candidate) -> Iterator[Finding]:
     if c.progress.move is None and c.objective.by_differences:  # No step has put this Hessian to the test.
         yield c.line.both_ways(c.check.sizes)
     if not c.nonpositive and (v := _flattest_direction_of_the_model(c)) is not None:
-        yield c.line.both_ways(v)
+        yield unless_the_floor_rises(c, v, c.line.both_ways(v))
     if c.forgone < np.inf and not c.nonpositive:
         yield _step_that_a_small_residual_hid(c)
 

@@ -58,19 +58,26 @@ def ahead_of_the_run(c: Candidate) -> Iterator[Finding]:
 
 def _along_the_late_way(c: Candidate, back: Vector) -> Finding:
     """A few products with H may find no flat direction, but a limited-memory run's late steps keep to one."""
-    if (B := c.progress.limited_memory) is None:
+    if not c.progress.limited_memory:
         return None
     v = c.point.x - c.progress.levelled_off.x
     if not largest(v / c.check.sizes) > CLEAR_MOVE:
         return None
-    finding = _along_a_flat_direction(c, v, back)
-    if isinstance(finding, Plateau) and _floor_rises(c, -FURTHER * _projection(c, back, v), B):
-        return None
-    return finding
+    return unless_the_floor_rises(c, v, _along_a_flat_direction(c, v, back))
+
+
+def unless_the_floor_rises(c: Candidate, v: Vector, finding: Finding) -> Finding:
+    """The finding along a limited-memory run's rough direction v, unless that is a false plateau.
+
+    A tiny ridge makes f rise ahead by no more than the error in v does. CG can take out only the second.
+    """
+    if not (isinstance(finding, Plateau) and (B := c.progress.limited_memory)):
+        return finding
+    ahead = FURTHER * _projection(c, c.point.x - c.progress.x0, v)
+    return None if _floor_rises(c, ahead, B) else finding
 
 
 def _floor_rises(c: Candidate, s: Vector, B: LimitedMemoryHessian) -> bool:
-    """Whether f still rises over s, as a tiny ridge makes it, once CG has taken out the direction's error."""
     there = c.objective.try_at(c.point.x + s)
     rise = there.f - c.point.f
     if not (rise > c.line.least_decrease and there.has_finite_gradient()):
