@@ -94,3 +94,13 @@ def test_a_clear_minimizer_costs_few_calls_beyond_its_iterations():
     inside = {"type": "ineq", "fun": lambda x: 1 - x @ x}
     result = trustopt.minimize(lambda x: np.sum(np.cosh(x - 2)), [0.1, 0.2, 0.3], constraints=inside)
     assert result.success and result.nfev <= 2 * result.nit + 6
+
+
+def test_a_barrier_that_pushes_a_date_onto_a_plateau_does_not_end_the_run(solve):
+    result = solve(lambda t: 1 + (1 - np.exp(1e6 - t[0])) ** 2, [1e6 + 5], positive=lambda t: t[0] - 1e6 + 50)
+    assert result.success and result.x[0] == pytest.approx(1e6, abs=1e-3)
+
+
+def test_a_constraint_across_a_plateau_makes_no_minimum_of_it(solve):
+    result = solve(lambda x: -np.exp(-np.sum((x - [2, 1.5]) ** 2)), [30, 30], positive=lambda x: x.sum() - 1)
+    assert result.status == Code.PLATEAU or result.fun == pytest.approx(-1)

@@ -52,7 +52,7 @@ class _Functions(NamedTuple):
 
 
 class _Descent(NamedTuple):
-    first: State
+    gain: float
     lowest: State
     status: Status
 
@@ -83,13 +83,13 @@ def search_the_surface(
         own_sizes.revise(cap=largest)
     if descent is None or (there := reduced.feasible_sample(descent.lowest.x)) is None:
         return None
-    first, lowest, status = descent
+    gain, lowest, status = descent
     is_endless = status.code == Code.UNBOUNDED or (
         status.code == Code.PLATEAU and not _ends_at_a_constraint(reduced, lowest, lowest.x - z0, status)
     )
     message = VARIABLE.sub(lambda match: f"x[{reduced.variables[int(match[1])]}]", status.message)
     failure = Status(status.code, message) if is_endless else None
-    return SurfaceResult(there, first.f - lowest.f, status.code == Code.CONVERGED, failure)
+    return SurfaceResult(there, gain, status.code == Code.CONVERGED, failure)
 
 
 def search_for_feasibility(program: UserProgram, x: Vector, row_sizes: Vector) -> Sample | None:
@@ -119,19 +119,22 @@ def _descend(functions: _Functions, origin: Vector, z: Vector) -> _Descent | Non
     box, value, gradient, hessian = functions
     f, earlier = value(z), (origin + (1 - share) * (z - origin) for share in SHARES_OF_THE_WAY)
     z0 = next((one for one in earlier if value(one) > f and (not gradient or is_finite(gradient(one)))), z)
+    if value(origin) < f:  # The barrier can push a variable uphill, onto a plateau.
+        z0 = z = origin
     conditions = Conditions(domain=box)
     conditions.ledger.is_quiet = True
     objective = ScalarObjective(value, z0, conditions, gradient, hessian, engine=_NoTracing())
+    objective.has_user_hess = False  # It is exact, so a kink must be looked for as under a traced one.
     if not (start := objective.at(z0)).has_finite_gradient():
         return None
     settings = RunSettings(z.size, Options(maxiter=MAXITER), has_hessian=True)
     parts = make_parts(AUTO, settings, objective, Layout())
     states = parts.states(start) if z0 is z else islice(_jumping_to(z, parts).states(start), 1, None)
-    first = lowest = state = next(states)
+    lowest = state = next(states)
     for state in states:
         lowest = state if state.f < lowest.f else lowest
     assert state.status is not None
-    return _Descent(first, lowest, state.status)
+    return _Descent(f - lowest.f, lowest, state.status)
 
 
 def _jumping_to(z: Vector, parts: Parts) -> Parts:
@@ -154,10 +157,12 @@ def _reduced_hessian(reduced: ReducedProblem, z: Vector) -> Matrix | LinearOpera
 
 
 def _ends_at_a_constraint(reduced: ReducedProblem, end: State, way: Vector, plateau: Status) -> bool:
-    """Whether f stays level onward until a constraint fails. It is then least there, up to its rounding."""
+    """Whether f has come down a tail that a constraint ends. It is then least there, up to its rounding."""
     named = [int(variable) for variable in VARIABLE.findall(plateau.message)]
     for direction in way * np.isin(np.arange(way.size), named), way:
-        for multiple in FARTHER if direction.any() else ():
+        behind = reduced.sample(reduced.box.project(end.x - direction))
+        is_level_behind = behind is not None and reduced.value_at(behind) <= end.f + end.point.noise
+        for multiple in () if is_level_behind else FARTHER:
             there = reduced.sample(reduced.box.project(end.x + multiple * direction))
             if there is None or reduced.value_at(there) > end.f + end.point.noise:
                 break
