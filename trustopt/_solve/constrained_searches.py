@@ -36,6 +36,9 @@ MAXITER = 200
 """A run that takes longer has found lower ground, from which the interior method can go on."""
 SHARES_OF_THE_WAY = (1.0, 0.3, 0.1, 1e-2, 1e-3)
 """How far back toward the user's start a run tries to begin. The surface need not reach all the way."""
+HALVINGS = 12
+FAINT = 1e3
+"""A variable is idle if, over its whole size, it changes f by no more than this many rounding errors."""
 FARTHER = 10.0 ** np.arange(7)
 """The multiples of the run's way at which a plateau is searched for a constraint that ends it."""
 VARIABLE = re.compile(r"x\[(\d+)\]")
@@ -79,6 +82,8 @@ def search_the_surface(
         descent = _descend(functions, z0, z) if z.size else None
         if descent and descent.status.code == Code.WRONG_GRADIENT:
             descent = _descend(_Functions(reduced.box, reduced.value), z0, z)
+        if descent and descent.status.code == Code.CONVERGED and _has_idle_variables(solution, sizes):
+            descent = _through_inactive_rows(program, reduced, descent)
     finally:  # The probes go far afield, which says nothing of the variables' sizes.
         own_sizes.revise(cap=largest)
     if descent is None or (there := reduced.feasible_sample(descent.lowest.x)) is None:
@@ -90,6 +95,40 @@ def search_the_surface(
     message = VARIABLE.sub(lambda match: f"x[{reduced.variables[int(match[1])]}]", status.message)
     failure = Status(status.code, message) if is_endless else None
     return SurfaceResult(there, gain, status.code == Code.CONVERGED, failure)
+
+
+def _has_idle_variables(solution: Solution, sizes: Vector) -> bool:
+    """Whether f may not depend at all on some free variable."""
+    nearby = solution.nearby
+    bends = 0.0 if solution.W is None else np.abs(solution.W.diagonal()) * sizes**2
+    is_idle = (nearby.g == 0) | (np.abs(nearby.g) * sizes + bends <= FAINT * nearby.f_noise)
+    return bool((is_idle & (solution.sides == 0)).any())
+
+
+def _through_inactive_rows(program: UserProgram, reduced: ReducedProblem, descent: _Descent) -> _Descent:
+    """Search again without the inactive rows, which the probes take for the walls of a flat minimum."""
+    z, end = descent.lowest.x, reduced.feasible_sample(descent.lowest.x)
+    if end is None or not reduced.has_inactive_rows:
+        return descent
+    if (further := _descend(_Functions(reduced.box, reduced.value_anywhere), z, z)) is None:
+        return descent
+    if not reduced.feasible_sample(further.lowest.x):
+        edge = _last_feasible(reduced, z, further.lowest.x)
+        gain = descent.lowest.f - reduced.value(edge)
+        if not (gain > 0 and (further := _descend(_Functions(reduced.box, reduced.value), edge, edge))):
+            return descent
+        further = further._replace(gain=gain + further.gain)
+    # Far out, a constraint may overflow, which the probes would take for a lost effect on f.
+    is_real = further.gain > 0 or "underflow" in program.f.objective.floating_point_errors(end.x)
+    return further._replace(gain=descent.gain + further.gain) if is_real else descent
+
+
+def _last_feasible(reduced: ReducedProblem, inside: Vector, outside: Vector) -> Vector:
+    """By bisection, a point between the two that is just within the inactive rows."""
+    for _ in range(HALVINGS):
+        middle = (inside + outside) / 2
+        inside, outside = (middle, outside) if reduced.feasible_sample(middle) else (inside, middle)
+    return inside
 
 
 def search_for_feasibility(program: UserProgram, x: Vector, row_sizes: Vector) -> Sample | None:

@@ -96,7 +96,9 @@ def at_a_solution(end: End) -> Start | Finish | None:
         noise = min(noise, MOST_NOISE * abs(end.sample.f))
     if found is None or not (found.failure or found.gain > noise):
         return Finish(status, end.landed)
-    is_notable = found.gain > 2 * optimality.gap + noise
+    # On a faint tail the gap is only the barrier's, so an unfinished search counts once, whatever it gained.
+    is_unfinished = not (found.is_minimizer or end.start.is_from_the_surface)
+    is_notable = found.gain > 2 * optimality.gap + noise or (is_unfinished and found.gain > abs(end.sample.f))
     is_unconstrained = not (end.landed.active.any() or optimality.active.any())
     if is_notable and is_unconstrained and found.is_minimizer and found.lowest.is_regular():
         return Finish(status, unproven(found.lowest))

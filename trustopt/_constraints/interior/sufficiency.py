@@ -56,7 +56,10 @@ def is_clear_minimizer(optimality: Optimality, final_f: float) -> bool:
 def _mismatch(optimality: Optimality, move: Vector) -> float:
     """How far the Lagrangian is from its model, as a share of the model's bend. NaN outside the domain."""
     system = optimality.newton.system
-    here, program, y = system.point.sample, system.problem.program, system.point.y[: system.problem.rows]
+    here, problem, program = system.point.sample, system.problem, system.problem.program
+    # The barrier gives an inactive row a small multiplier, whose curvature must not pass for that of f.
+    y = system.point.y[: problem.rows].copy()
+    y[problem.equalities :] *= optimality.active[: problem.inequalities]
     x = np.where(optimality.held, here.x, program.box.project(here.x + move))
     try:
         there = program.at(x)

@@ -52,7 +52,7 @@ class ReducedProblem:
         self.variables = np.setdiff1d(np.flatnonzero(~held), self._basic)
         """The place in x of each entry of z."""
         self.box = Box(box.lower[self.variables], box.upper[self.variables])
-        self._y = y[self._rows]
+        self._y, self.has_inactive_rows = y[self._rows], not active.all()
         # The rows that depend on the others hold only as well as those did at the solution.
         self._allowed = sample.violations + active * FEASIBILITY * (sample.abs_A @ sample.magnitudes)
         self._inverse, self._slopes = self._linearized(sample)
@@ -62,6 +62,11 @@ class ReducedProblem:
 
     def value(self, z: Vector) -> float:
         sample = self.feasible_sample(z)
+        return math.nan if sample is None else self.value_at(sample)
+
+    def value_anywhere(self, z: Vector) -> float:
+        """The same, but an inactive row may fail."""
+        sample = self.sample(z)
         return math.nan if sample is None else self.value_at(sample)
 
     def value_at(self, sample: Sample) -> float:
@@ -92,10 +97,10 @@ class ReducedProblem:
         return self._last[1]
 
     def sample(self, z: Vector) -> Sample | None:
-        """The same, whatever the other rows are."""
+        """The same, whatever the other rows are. f is always called, since probes watch it for underflow."""
         try:
             x = self._on_the_surface(z)
-            return None if x is None else self._program.at(x)
+            return None if x is None else self._program.called_at(x)
         except (ArithmeticError, ValueError):  # z is outside the domain of a function.
             return None
 

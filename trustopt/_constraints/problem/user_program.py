@@ -91,6 +91,10 @@ class UserProgram:
         for known in self._last, self._current:
             if known is not None and identical(x, known.x):
                 return known
+        return self.called_at(x)
+
+    def called_at(self, x: Vector) -> UserSample:
+        """The same, but the functions are called even if their values are known."""
         evaluations = {source: source.at(x) for source in self.constraints}
         c = self.rows.of_values(np.concatenate([at.values for at in evaluations.values()]))
         of_f = self._f_at(x, c) if is_finite(c) and (c[self.always_feasible] >= 0).all() else None
