@@ -23,9 +23,10 @@ def below_the_noise(c: Candidate) -> Iterator[Finding]:
         return
     x0, level = c.progress.x0, c.line.least_change
     moves = LARGE_MOVE * np.maximum(np.abs(c.point.x), c.progress.sizes0)
-    for i in np.flatnonzero(~c.objective.pressing(c.point)):
-        if all(abs(c.line.rise(c.only(i[None], side))) <= level for side in (moves, -moves)):
-            at_the_start = c.objective.try_at(x0 + c.only(i[None], LARGE_MOVE * c.progress.sizes0)).f
+    for i in np.flatnonzero(~c.objective.pressing(c.point)).tolist():
+        alone = np.array([i])
+        if all(abs(c.line.rise(c.only(alone, side))) <= level for side in (moves, -moves)):
+            at_the_start = c.objective.try_at(x0 + c.only(alone, LARGE_MOVE * c.progress.sizes0)).f
             if abs(at_the_start - c.progress.f0) > GREAT_CHANGE * level:
-                yield Plateau(int(i))
+                yield Plateau(i)
                 return
