@@ -15,7 +15,13 @@ from trustopt._objectives.residuals import ResidualObjective, ResidualPoint
 from trustopt._objectives.scalar import ScalarObjective, ScalarPoint
 from trustopt._solve.adapter import Adapter
 from trustopt._solve.arguments import UserCallable
-from trustopt.optimize._handover.secants import moved_inside, scipys_steps, secant_jacobian, slopes_for_scipy
+from trustopt.optimize._handover.secants import (
+    has_kink,
+    moved_inside,
+    scipys_steps,
+    secant_jacobian,
+    slopes_for_scipy,
+)
 
 
 class ScalarAdapter(Adapter[ScalarPoint]):
@@ -132,16 +138,30 @@ class ConstraintAdapter(ResidualAdapter):
 
     @np.errstate(all="ignore")
     def jac(self, x: Vector, *args: object) -> Vector:
-        """The dense Jacobian. A row of zeros, as of x² + y² at 0, would stop SciPy, so it gets secants."""
+        """The dense Jacobian. A row of zeros, as of x² + y² at 0, would stop SciPy, so it gets secants.
+
+        So does a row with a kink at the start, where one side's slopes would hide the other ways to go.
+        """
         point, tangent = self.at(x), self._tangent
         if tangent and self._has_repeated and self.is_linear and tangent.predicts(point.x, point.r):
             return tangent.J.copy()
         J = to_dense(super().jac(x))
-        if (is_flat := np.count_nonzero(J, axis=1) == 0).any():
-            return np.where(is_flat[:, None], secant_jacobian(self.objective, point.x, point.r), J)
+        misleads = np.count_nonzero(J, axis=1) == 0
+        if tangent is None and np.array_equal(point.x, self._x0):
+            misleads |= has_kink(self.objective, point.x, point.r, J)
+        if misleads.any():
+            return np.where(misleads[:, None], secant_jacobian(self.objective, point.x, point.r), J)
         self._has_repeated = tangent is not None and np.array_equal(J, tangent.J)
         self._tangent = _Tangent(point.x, point.r, J.copy())
         return J
+
+    def hess(self, x: Vector, weights: Vector) -> Matrix:
+        """The Hessian of the weighted sum of the values. It is NaN if the recording cannot give it."""
+        if self.is_linear:
+            return np.zeros((x.size, x.size))
+        point = self.at(x)
+        H = self.objective.curvature(point.x, point.r, weights)
+        return np.full((x.size, x.size), np.nan) if H is None else H.matrix()
 
     @np.errstate(all="ignore")
     def sparse_jac(self, x: Vector) -> Matrix:

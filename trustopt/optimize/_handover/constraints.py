@@ -47,6 +47,13 @@ def with_jacobians(
     return [_completed(constraint, x0, domain, second_order) for constraint in listed(constraints)]
 
 
+def adapter_of(completed: Constraint) -> ConstraintAdapter | None:
+    """The adapter that `with_jacobians` has put in a constraint, if any."""
+    fun = completed.get("fun") if isinstance(completed, dict) else getattr(completed, "fun", None)
+    owner = getattr(fun, "__self__", None)
+    return owner if isinstance(owner, ConstraintAdapter) else None
+
+
 def _completed(given: Constraint, x0: Vector, domain: Box | None, second_order: bool) -> Constraint:
     """One constraint with its exact Jacobian, or else as it was given."""
     if isinstance(given, dict) and given.get("jac") is None and callable(given.get("fun")):

@@ -29,11 +29,16 @@ UNMOVED = 1e-6
 """A variable that ends within this fraction of its size from its start has shown no effect on f."""
 
 
-def _matters(point: Point, first_f: float, gain: float, s: Vector, sizes: Vector) -> bool:
+def matters(point: Point, first_f: float, gain: float, s: Vector, sizes: Vector) -> bool:
     """Whether a step s from the point, which lowers f by `gain`, is worth a run of our own loop."""
     changes_f_and_x = gain > FRACTION_OF_F * abs(point.f) and (np.abs(s) > FRACTION_OF_X * sizes).any()
-    adds_to_decrease = gain > FRACTION_OF_DECREASE * (first_f - point.f)
+    adds_to_decrease = gain > FRACTION_OF_DECREASE * abs(first_f - point.f)
     return bool(gain > ABOVE_NOISE * point.noise and (adds_to_decrease or changes_f_and_x))
+
+
+def own_sizes(point: Point) -> Vector:
+    """The variables' sizes, without the one that is assumed for a start at 0, which may be far too large."""
+    return np.maximum(np.abs(point.x), Objective.of(point).sizes.largest / 100)
 
 
 @np.errstate(all="ignore")
@@ -57,9 +62,8 @@ def is_next_to_a_minimizer(point: Point, first_f: float) -> bool:
         return False
     _, s, is_indefinite = dposv(H, -g)
     gain = -float(g.dot(s)) / 2
-    # The size that is assumed for a variable that starts at 0 is left out, since it may be far too large.
-    sizes = np.maximum(np.abs(point.x), objective.sizes.largest / 100)[free]
-    return not is_indefinite and math.isfinite(gain) and not _matters(point, first_f, gain, s, sizes)
+    sizes = own_sizes(point)[free]
+    return not is_indefinite and math.isfinite(gain) and not matters(point, first_f, gain, s, sizes)
 
 
 def _model_cannot_tell(point: Point, start: Point) -> bool:
@@ -88,7 +92,7 @@ def finish(run: Run, start: Point, observers: Sequence[Observer], first: Outcome
             sizes.visit(point.x)
             model = replace(run.parts.build(point, None), rtol=STEP_RTOL)
             step = run.parts.solver(model)(math.sqrt(point.x.size))
-            can_gain = _matters(point, start.f, step.decrease, step.s, sizes.at(point.x))
+            can_gain = matters(point, start.f, step.decrease, step.s, sizes.at(point.x))
             if not (can_gain or _model_cannot_tell(point, start)):
                 return None
         except Halt:
@@ -96,16 +100,21 @@ def finish(run: Run, start: Point, observers: Sequence[Observer], first: Outcome
     sizes_before = sizes.at(point.x)
     outcome = run.outcome(observers)
     moved = run.layout.flatten(outcome.fields["x"]) - point.x
-    has_gained = _matters(point, start.f, point.f - outcome.f, moved, np.minimum(sizes_before, sizes.typical))
+    has_gained = matters(point, start.f, point.f - outcome.f, moved, np.minimum(sizes_before, sizes.typical))
     if not (has_gained or (not can_gain and outcome.ending.code == Code.PLATEAU)):
         return None
     if first.success and outcome.ending.code == Code.STALLED:
         if scipy_was_near_enough(run.objective, start.f, first.f, outcome.x, outcome.f):
             outcome = replace(outcome, ending=first.ending)
         outcome.refits.final.return_to_x()
+    return after(first, outcome, point.f)
+
+
+def after(first: Outcome, outcome: Outcome, f: float) -> Outcome:
+    """Our `outcome`, which says that it went on from the value f of SciPy's run."""
     assert first.scipy_run is not None
     return replace(
         outcome,
-        method=f"{first.method}, which stopped short at f = {point.f:.8g}; then {outcome.method}",
+        method=f"{first.method}, which stopped short at f = {f:.8g}; then {outcome.method}",
         scipy_run=replace(first.scipy_run, stopped_short=True),
     )

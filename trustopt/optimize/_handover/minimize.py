@@ -29,12 +29,14 @@ from trustopt._solve.presets import AUTO
 from trustopt._solve.scalar_problem import ScalarProblem
 from trustopt.optimize._handover import originals
 from trustopt.optimize._handover.adapters import KnownAtStart, ScalarAdapter
+from trustopt.optimize._handover.constrained_finishing import MOST_VARIABLES, ConstrainedCheck
 from trustopt.optimize._handover.constraints import (
     has_equality,
     lacks_a_jacobian,
     with_jacobians,
 )
 from trustopt.optimize._handover.finishing import SCIPYS_DIFFERENCES, finish, is_next_to_a_minimizer
+from trustopt.optimize._handover.optimality import held_by_the_barrier
 from trustopt.optimize._results import as_array, as_operator
 from trustopt.optimize._statuses import OF_MINIMIZE
 
@@ -97,13 +99,15 @@ class Handover:
         arguments = self._arguments(ours)
         fun = WithFirstCall(arguments.pop("fun"), has_gradient=problem.jac is True)
         theirs = originals.minimize(fun, **arguments)
-        outcome = self._outcome_of(theirs, ours, self._final(theirs, fun.first))
+        outcome = self._outcome_of(theirs, ours, fun.first)
         if ours is None:
             return outcome
-        ignores_bounds = problem.box.is_bounded and domain is None
-        can_carry_on = not (has_constraints(self.constraints) or ignores_bounds)
-        if can_carry_on and ours.is_exact and not self._ended_by_user(theirs, outcome.ending.code):
-            outcome = self._finished(outcome, theirs, ours)
+        if ours.is_exact and not self._ended_by_user(theirs, outcome.ending.code):
+            if not (has_constraints(self.constraints) or (problem.box.is_bounded and domain is None)):
+                outcome = self._finished(outcome, theirs, ours)
+            elif self._can_check_under(arguments["constraints"]):
+                check = ConstrainedCheck(problem, self.constraints, arguments["constraints"], ours)
+                outcome = self._finished_under_constraints(outcome, theirs, check)
         ours.objective.release()
         return outcome
 
@@ -168,7 +172,9 @@ class Handover:
         feasible = given.keep_feasible if isinstance(given, Bounds) else False
         return None if given is None else Bounds(box.lower.copy(), box.upper.copy(), feasible)
 
-    def _outcome_of(self, theirs: OptimizeResult, ours: ScalarAdapter | None, final: FinalPoint) -> Outcome:
+    def _outcome_of(
+        self, theirs: OptimizeResult, ours: ScalarAdapter | None, first: tuple[Vector, Vector] | None
+    ) -> Outcome:
         """SciPy's result as an outcome."""
         problem, layout, box = self.problem, self.problem.layout, self.problem.box
         source = "user" if callable(problem.jac) or problem.jac is True else SCIPYS_DIFFERENCES
@@ -178,13 +184,15 @@ class Handover:
             if lacks_a_jacobian(self.constraints) and self.name == "slsqp":
                 theirs.jac[box.lower == box.upper] = np.nan  # As SciPy reports a variable that it drops.
             fields["jac"] = layout.unflatten(theirs.jac)
+        final = self._final(theirs, first)
+        decrease = abs(float(first[1][0]) - as_scalar(theirs.fun)) if first else 0.0
         refit = self._refit if has_constraints(self.constraints) else problem.refit
         return Outcome(
             fields=fields,
             ending=OF_MINIMIZE[self.name].ending(theirs),
             method=f"scipy:{self.name}",
             derivatives=source if self.name in WITH_GRADIENT else "none",
-            covariance=self._covariance(final),
+            covariance=self._covariance(final, theirs, decrease),
             refits=Refits(final, as_scalar(theirs.fun), refit, box),
             scipy_run=SciPyRun(self.name, theirs),
         )
@@ -202,10 +210,13 @@ class Handover:
         start = first if first and problem.box.contains(first[0]) else None
         return FinalPoint(objective, x, np.array([as_scalar(theirs.fun)]), start)
 
-    def _covariance(self, final: FinalPoint) -> Covariance:
+    def _covariance(self, final: FinalPoint, theirs: OptimizeResult, decrease: float) -> Covariance:
         x, box = final.x, self.problem.box
         margin = NEAR_A_BOUND * np.maximum(np.abs(x), np.abs(self.problem.x0))
-        curvature = FinalHessian(final, (x > box.lower + margin) & (x < box.upper - margin))
+        free = (x > box.lower + margin) & (x < box.upper - margin)
+        if "v" in theirs and box.is_bounded:
+            free &= ~held_by_the_barrier(theirs, box, self.problem.x0, decrease)
+        curvature = FinalHessian(final, free)
         source = HessianOfRun(curvature)
         if has_constraints(self.constraints):
             source = HessianUnderConstraints(curvature, has_equality(self.constraints))
@@ -239,20 +250,48 @@ class Handover:
         """Carry on from `first` within the limits that SciPy has left, if f can still fall by much."""
         objective, ledger = ours.objective, ours.objective.ledger
         x = np.array(theirs.x, float) if theirs.fun <= ours.lowest.f else ours.lowest.x
-        options: dict[str, float] = {"return_all": "allvecs" in theirs}
-        if (maxiter := self.options.get("maxiter")) is not None:
-            options["maxiter"] = max(maxiter - theirs.nit, 0)
         before = {name: getattr(ledger, name) for name in COUNTS}
         ledger.maxfev = ledger.nfev + (self.options.get("maxfun") or math.inf) - theirs.nfev
         if ours.is_at(x) and is_next_to_a_minimizer(ours.point, ours.start.f):
             return first
-        run = replace(self.problem, x0=x, hess=None, hessp=None).run(AUTO, None, options, objective)
+        run = replace(self.problem, x0=x, hess=None, hessp=None).run(
+            AUTO, None, self._options_after(theirs), objective
+        )
         observers = [self._observer(self.callback, theirs)] if self.callback else []
         if (found := finish(run, ours.start, observers, first)) is None:
             return first
+        self._display(found)
+        return replace(found, fields=self._fields_of_both(first.fields, found, before))
+
+    def _can_check_under(self, constraints: Constraints) -> bool:
+        """Whether the method kept to the constraints and bounds, and had a Jacobian for each."""
+        is_small = self.problem.x0.size <= MOST_VARIABLES
+        can_check = self.name == "slsqp" or (self.name == "trust-constr" and is_small)
+        return can_check and not lacks_a_jacobian(constraints)
+
+    def _finished_under_constraints(
+        self, first: Outcome, theirs: OptimizeResult, check: ConstrainedCheck
+    ) -> Outcome:
+        """As `_finished`, but with constraints, or with the bounds of trust-constr."""
+        observers = [self._observer(self.callback, theirs)] if self.callback else []
+        if (found := check.finish(first, self._options_after(theirs), observers)) is None:
+            return first
+        self._display(found)
+        fields = self._fields_of_both(first.fields, found, dict.fromkeys(COUNTS, 0))
+        if self.name == "trust-constr":
+            fields |= check.fields_of_trust_constr(found, theirs)
+        return replace(found, fields=fields)
+
+    def _options_after(self, theirs: OptimizeResult) -> dict[str, float]:
+        """The options of our own run, which gets the iterations that SciPy has left."""
+        options: dict[str, float] = {"return_all": "allvecs" in theirs}
+        if (maxiter := self.options.get("maxiter")) is not None:
+            options["maxiter"] = max(maxiter - theirs.nit, 0)
+        return options
+
+    def _display(self, found: Outcome) -> None:
         if self.options.get("disp"):
             print(f"{found.method}\n{found.ending.message}\n         Current function value: {found.f:f}")
-        return replace(found, fields=self._fields_of_both(first.fields, found, before))
 
     def _observer(self, callback: Callback, theirs: OptimizeResult) -> Observer:
         """Call back from our loop as the method does. trust-constr passes its state, and True stops it."""
@@ -268,6 +307,8 @@ class Handover:
 
         def fields(state: State) -> dict[str, object]:
             g = state.point.g.copy()
+            if state.violation is not None:  # The multipliers are known only at the end.
+                return {"fun": state.f, "grad": g, "constr_violation": state.violation}
             return {"fun": state.f, "grad": g, "lagrangian_grad": g, "optimality": np.abs(g).max()}
 
         return callback_observer(with_state, self.problem.layout, fields)
@@ -277,11 +318,12 @@ class Handover:
     ) -> dict[str, Any]:
         """Bring SciPy's fields up to date. None is added, so the keys do not depend on who ended the run."""
         last = found.fields
-        new = {name: last[name] for name in ("x", "fun", "jac")}
+        new = {name: last[name] for name in ("x", "fun", "jac", "multipliers") if name in last}
         new |= {name: first.get(name, 0) + last[name] - before[name] for name in COUNTS}
         new["nit"] = new["niter"] = first["nit"] + last["nit"]
-        inverse = found.covariance.inverse
-        new["hess_inv"] = as_array(inverse) if self.name == "bfgs" else as_operator(inverse)
+        if "hess_inv" in first:
+            inverse = found.covariance.inverse
+            new["hess_inv"] = as_array(inverse) if self.name == "bfgs" else as_operator(inverse)
         if "allvecs" in first:
             new["allvecs"] = first["allvecs"] + last["allvecs"][1:]
         if self.name == "trust-constr":  # Its `jac` is that of the constraints.

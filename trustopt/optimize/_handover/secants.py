@@ -8,8 +8,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from trustopt._core import Vector, is_finite
-from trustopt._core.box import Box
+from trustopt._core import EPS, Vector, is_finite
+from trustopt._core.box import Box, Mask
 from trustopt._core.state import Point
 from trustopt._objectives.objective import Objective
 
@@ -21,6 +21,8 @@ FLAT = 1e-11
 """Where its slope is 0, no smooth f changes by this fraction of itself over such a step."""
 STEEPER_THAN_INSIDE = 10
 """A slope at a bound is suspect if it is this many times that of every variable away from its bounds."""
+BENT = 1e-3
+"""Over such a step, no smooth function leaves its tangent by this fraction of the tangent's terms."""
 
 
 def slopes_for_scipy(objective: Objective, point: Point, start: Point) -> Vector:
@@ -65,6 +67,13 @@ def _with_slopes_from_inside(objective: Objective, x: Vector, g: Vector, move: V
     if not (falls.any() and math.isfinite((inside := objective.try_at(x + falls * move)).f)):
         return g
     return np.where(falls & (np.abs(inside.g) < np.abs(g) / 2), inside.g, g)
+
+
+def has_kink(objective: Objective, x: Vector, value: Vector, J: Vector) -> Mask:
+    """The values that do not follow their Jacobian over one short step, as at a tie in a maximum."""
+    moved = moved_inside(objective.domain, x, SCIPY_STEP * objective.sizes.typical)
+    miss = np.abs(objective.values([moved])[0] - value - J @ (moved - x))
+    return miss > BENT * (np.abs(J) @ np.abs(moved - x)) + 10 * EPS * np.abs(value)
 
 
 def scipys_steps(x: Vector) -> Vector:
