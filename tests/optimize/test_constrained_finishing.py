@@ -166,3 +166,10 @@ def test_a_variable_that_trust_constr_leaves_just_inside_its_bound_has_no_error(
     with pytest.warns(Warning, match="bound"):
         errors = result.standard_errors()
     assert_allclose(errors, [np.nan, 1, math.sqrt(2)], rtol=1e-6)
+
+
+def test_the_errors_after_our_run_are_those_along_the_constraint():
+    total = LinearConstraint([1, 1], -np.inf, 1.5)
+    result = minimize(lambda x: 2e-10 * np.sum((x - 1) ** 2), [0, 0.5], method="SLSQP", constraints=total)
+    assert result.solvers == BOTH
+    assert_allclose(result.standard_errors(), math.sqrt(1e10 / 8), rtol=1e-6)

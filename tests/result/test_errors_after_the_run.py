@@ -197,7 +197,7 @@ class TestConstraints:
     @pytest.mark.filterwarnings("ignore::UserWarning")
     def test_an_active_one_refuses_the_errors(self, method, limits):
         constraint = optimize.LinearConstraint([[1, 1]], *limits)
-        result = minimize(self.fun, [0.0, 0.5], method=method, constraints=constraint)
+        result = minimize(self.fun, [0.0, 0.5], method=method, constraints=constraint, tol=1e-8)
         for ask in result.standard_errors, result.covariance, result.hess_inv.todense:
             with pytest.raises(ValueError, match="constraint holds x"):
                 ask()
