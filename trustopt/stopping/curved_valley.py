@@ -33,6 +33,8 @@ SPARE_CALLS = 100
 """No further walk begins once the walks have cost this many more calls of f than the run itself."""
 MOST_NEWTON_STEPS, MOST_HALVINGS = 12, 8
 """The limits on the way back to the floor, and on the search along each of its steps."""
+LONGEST_STEP = 30.0
+"""In the variables' magnitudes. A longer step could pass over the floor, and end far out on a plateau."""
 LEAST_GAIN = 0.1
 """A step that gains less than this fraction of the height above the floor will not get back to it."""
 LEVEL = 1e-8
@@ -262,8 +264,9 @@ def _descend(objective: Objective, point: Point, variables: Indices, level: floa
     for _ in range(MOST_NEWTON_STEPS):
         if not (height := point.f - level) > 0:
             break
-        start = point
+        start, magnitudes = point, np.maximum(np.abs(point.x), objective.sizes.typical)
         for step in _newton_steps(start, variables):
+            step /= max(1.0, largest(step / magnitudes) / LONGEST_STEP)
             trials = (
                 objective.try_at(objective.domain.project(start.x + step / 2**halvings))
                 for halvings in range(MOST_HALVINGS)

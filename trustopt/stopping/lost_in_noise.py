@@ -19,7 +19,8 @@ GREAT_CHANGE = 30.0
 
 def below_the_noise(c: Candidate) -> Iterator[Finding]:
     """Gives a plateau for a variable that changed f greatly at the start, and here does not at all."""
-    if not is_a_noisy_black_box(c.point):
+    # No noise leaves f at exactly 0. That is the flat bottom of a hinge, whose edge has passed for noise.
+    if not is_a_noisy_black_box(c.point) or c.point.f == 0:
         return
     x0, level = c.progress.x0, c.line.least_change
     moves = LARGE_MOVE * np.maximum(np.abs(c.point.x), c.progress.sizes0)
