@@ -17,8 +17,8 @@ from trustopt.stopping import (
     derivative_check,
     faces,
     progress,
+    running_off,
     stationarity,
-    valleys,
 )
 from trustopt.stopping.dense_check import DenseCheck
 from trustopt.stopping.findings import Plateau
@@ -78,11 +78,13 @@ def test_a_step_bounds_the_error_only_in_the_variables_that_it_moved():
     ("values", "vanishing"), [([8, 4, 2, 1], True), ([8, 7, 5, 1], False), ([8, 4], False)]
 )
 def test_gains_shrink_only_on_the_way_to_infinity(values, vanishing):
-    assert valleys.gains_are_shrinking([progress.Landmark(np.ones(1), f) for f in values], 0.0) == vanishing
+    assert (
+        running_off.gains_are_shrinking([progress.Landmark(np.ones(1), f) for f in values], 0.0) == vanishing
+    )
 
 
 def test_the_drift_is_tangent_to_a_power_law():
-    v = valleys.path_tangent(np.array([8.0, 1 / 8]), np.array([2.0, 1 / 2]))
+    v = running_off.path_tangent(np.array([8.0, 1 / 8]), np.array([2.0, 1 / 2]))
     assert v[0] * (1 / 8) + v[1] * 8 == pytest.approx(0)
 
 
