@@ -138,6 +138,15 @@ def _sign(z: Array) -> Array:
     return z / np.where(z == 0, 1.0, abs(z)) if np.iscomplexobj(plain(z)) else NotImplemented
 
 
+@replaces(np.real_if_close)
+def _real_if_close(a: Array, tol: float = 100) -> Array:
+    """Records the choice as a branch, since an imaginary part of 0 may still have a slope."""
+    if not (isinstance(a, Traced) and np.iscomplexobj(plain(a))):
+        return NotImplemented
+    limit = tol * np.finfo(a.dtype).eps if tol > 1 else tol
+    return np.real(a) if np.all(np.abs(np.imag(a)) < limit) else a
+
+
 def _power(a: Array, b: Array) -> Array:
     if type(b) in NUMBERS and b % 1 == 0 and 0 < abs(b) <= MAX_POWER_BY_PRODUCTS:
         result = a
