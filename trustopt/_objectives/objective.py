@@ -102,6 +102,11 @@ class Objective(ABC, Generic[P]):
     def at(self, x: Vector) -> P:
         """Evaluate f at the point of the domain that is nearest to x. It is NaN where it is undefined."""
 
+    @property
+    def may_hide_special_points(self) -> bool:
+        """Whether an exact Hessian may be wrong at some point, with no tie or branch to show it."""
+        return self.has_foreign_rules
+
     def try_at(self, x: Vector) -> Point:
         """As `at`, but f is also NaN where the function raises an error such as that of `math.log(-1)`.
 

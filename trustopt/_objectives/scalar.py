@@ -128,6 +128,10 @@ class ScalarObjective(Objective[ScalarPoint]):
         """The recording from which the derivatives come, if they come from one."""
         return self._replay.recording
 
+    @property
+    def may_hide_special_points(self) -> bool:
+        return self.has_foreign_rules or bool(self.recording and self.recording.has_angles)
+
     def traces(self, point: ScalarPoint) -> bool:
         """Whether an engine can differentiate f at the point, which keeps the derivatives if so."""
         point.exact = self._source.exact_at(point.x, point.f)

@@ -9,6 +9,7 @@ from scipy import sparse
 from trustopt._core import Matrix, Vector, is_finite
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.objective import Complaint, Conditions, Objective
+from trustopt._objectives.sources.beside import limit_from_beside
 from trustopt._objectives.sources.source import SourcePoint
 from trustopt._solve.adapter import Adapter
 from trustopt._solve.arguments import UserCallable
@@ -35,6 +36,8 @@ class Derivatives(Adapter[SourcePoint]):
             irregular(1) * point.g,
             objective.precision,
         )
+        if disagrees and self._checked_beside(point) is not point:
+            return  # The rules fail at this point alone.
         complaint = Complaint.GRADIENT_INACCURATE if disagrees else Complaint.GRADIENT_UNCONFIRMED
         if objective.improve(point, complaint):
             self.point = objective.at(point.x)
@@ -56,15 +59,19 @@ class Derivatives(Adapter[SourcePoint]):
     @np.errstate(all="ignore")
     def hessp(self, x: Any, v: Any) -> Any:
         """The Hessian times v, which has the form of x."""
-        point, v = self._to_differentiate(self._flat(x, "x")), self._flat(v, "v")
+        point, v = self._checked_beside(self._to_differentiate(self._flat(x, "x"))), self._flat(v, "v")
         return self._layout.unflatten(point.H @ v if np.isfinite(point.f) else np.full(self._n, np.nan))
 
     @np.errstate(all="ignore")
     def hess(self, x: Any) -> Matrix:
         """The Hessian: a `scipy.sparse.csr_array` where it is sparse, and a dense array otherwise."""
-        point = self._to_differentiate(self._flat(x, "x"))
+        point = self._checked_beside(self._to_differentiate(self._flat(x, "x")))
         matrix = point.H.matrix() if np.isfinite(point.f) else np.full((self._n, self._n), np.nan)
         return sparse.csr_array(matrix, copy=True) if sparse.issparse(matrix) else matrix.copy()
+
+    def _checked_beside(self, point: SourcePoint) -> SourcePoint:
+        """The point as it is. A comparison of methods would charge each for the calls of a check."""
+        return point
 
     def _evaluate(self, x: Vector) -> SourcePoint:
         self.objective.sizes.visit(x)
@@ -91,6 +98,8 @@ class _OfChangingData(Derivatives):
         """`objective_at(x, by_differences)` makes a new objective, which knows nothing of earlier data."""
         super().__init__(objective_at(x0, False), x0, layout)
         self._objective_at, self._has_fresh_value = objective_at, False
+        self._checked: SourcePoint | None = None
+        """The latest point that has been compared with those beside it."""
         self._choose_test_point(x0)
         self._test_gradient()
 
@@ -112,6 +121,16 @@ class _OfChangingData(Derivatives):
         elif not was_just_called_at_x:
             self.at(x)
         return self.point
+
+    def _checked_beside(self, point: SourcePoint) -> SourcePoint:
+        """The current point, with the derivatives from beside it if it proves to be a special one."""
+        objective = self.objective
+        if point is self._checked or not point.has_finite_gradient():
+            return point
+        if objective.may_hide_special_points and not objective.by_differences:
+            self.point = point = limit_from_beside(point) or point
+        self._checked = point
+        return point
 
     def _start_afresh(self, x: Vector) -> None:
         self.objective = self._objective_at(x, self.objective.by_differences)

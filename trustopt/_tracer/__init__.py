@@ -27,6 +27,7 @@ from trustopt._tracer.solvers.mentions import mentions_a_solver
 from trustopt._tracer.solvers.watch import is_solver_failure
 from trustopt._tracer.source import FirstDifference
 from trustopt._tracer.sparsity.colouring import colour_columns, rows_of_entries
+from trustopt._tracer.surroundings import relative_change
 from trustopt._tracer.values.proxies import plain
 
 keep_freed_memory()
@@ -71,6 +72,7 @@ __all__ = [
     "nearby",
     "plain",
     "recall",
+    "relative_change",
     "remember",
     "replaying",
     "rows_of_entries",

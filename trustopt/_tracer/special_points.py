@@ -155,14 +155,20 @@ class SpecialPoints:
         """The mean of the derivatives on the two sides of the kinks at x.
 
         Each piece is smooth up to its kink, so a step that only breaks the ties loses no digits.
+
+        A residual such as `abs(model - y)` has a smooth square. At 0 it gets the slopes of one side, since
+        their mean of 0 would take that observation out of the fit.
         """
         if around.has_infinite_derivatives():
             return None
         for fraction in TINY_FRACTIONS:
             pair = around.pair(fraction)
             if all((there := self._outcomes(z)) and there.ties <= lasting for z in pair):
-                sides = around.located(pair)
-                return Limit(around.own, sides, [0.5, 0.5], [[0.5, -0.5]]) if sides else None
+                if not (sides := around.located(pair)):
+                    return None
+                if around.only_zeros_turn(sides):
+                    return Limit(around.own, sides[:1], [1.0], [])
+                return Limit(around.own, sides, [0.5, 0.5], [[0.5, -0.5]])
         return None
 
     @cached_property

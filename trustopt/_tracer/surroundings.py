@@ -114,6 +114,16 @@ class Surroundings:
         with replaying():
             return not is_finite(self._of_highest_order(self.own.point).multiplier(0)(self._forward))
 
+    def only_zeros_turn(self, sides: Sequence[LocalDerivatives]) -> bool:
+        """Whether each kink of a vector function is in a value of 0, whose slope only changes its sign."""
+        is_zero = self.own.point.value == 0
+        if self._tape.scalar or not is_zero.any():
+            return False
+        with replaying():
+            first, second = (side.point.multiplier(0)(self._forward).ravel() for side in sides)
+        stays, turns = (np.isclose(first, sign * second, rtol=SETTLED, atol=0) for sign in (1, -1))
+        return bool(not stays.all() and (stays | (turns & is_zero)).all())
+
     def extrapolated(self, is_on_the_point: bool = True) -> Limit | None:
         """The limit of the derivatives at x, by Richardson extrapolation from both sides.
 
@@ -135,7 +145,7 @@ class Surroundings:
         richardson = 1 / (RATIO ** (2 if self._has_room.all() else 1) - 1)
         limit = near.derivatives + richardson * (near.derivatives - far.derivatives)
         error = least_change * (richardson if is_on_the_point else ERRORS_TO_OVERRULE)
-        if _relative_change(limit, self._derivatives(self.own.point)) <= max(error, VALUE_ROUNDING):
+        if relative_change(limit, self._derivatives(self.own.point)) <= max(error, VALUE_ROUNDING):
             # The samples may only have reached x's own branch, if that is one such as `w < 1e-12`.
             return self._just_inside_the_bounds(if_steep=True) if is_on_the_point else None
         # These weigh four sides: the two near ones, and then the two far ones.
@@ -156,7 +166,7 @@ class Surroundings:
         far, near = (self._sample(self.pair(fraction)) for fraction in JUST_INSIDE)
         if not (far and near) or (if_steep and near.miss < STEEP_MISS * far.miss):
             return None
-        has_other_slopes = _relative_change(near.derivatives[:1], own[None]) > USABLE
+        has_other_slopes = relative_change(near.derivatives[:1], own[None]) > USABLE
         if not (self._is_continuous(far, near) and has_other_slopes):
             return None
         return Limit(self.own, near.sides, [0.5, 0.5], [[0.5, -0.5]])
@@ -169,7 +179,7 @@ class Surroundings:
         best: tuple[_Sample, _Sample] | None = None
         least_change = USABLE
         for far, near in self._successive_samples():
-            change = _relative_change(near.derivatives, far.derivatives)
+            change = relative_change(near.derivatives, far.derivatives)
             if self._is_continuous(far, near) and change < least_change:
                 best, least_change = (far, near), change
             elif best:
@@ -222,7 +232,7 @@ class Surroundings:
         )
 
 
-def _relative_change(new: Vector, old: Vector) -> float:
+def relative_change(new: Vector, old: Vector) -> float:
     """The largest relative change over the variables. It is NaN if either array is not finite."""
     sizes = np.abs(new).sum(axis=0)
     return float((np.abs(new - old).sum(axis=0) / (sizes + SMALL_ENTRY * sizes.max() + TINY)).max())

@@ -18,6 +18,7 @@ from trustopt._core.state import Point
 from trustopt._objectives.differences.conjugate import checked_hessian
 from trustopt._objectives.differences.second import of_gradient
 from trustopt._objectives.objective import LARGEST_DECOMPOSED, Objective
+from trustopt._objectives.sources.beside import limit_from_beside
 from trustopt._result.uncertainty.agreement import STEP_POWERS, Agreement
 from trustopt._result.uncertainty.decomposition import LARGEST_SMALL
 from trustopt._result.uncertainty.dense import FLAT
@@ -76,7 +77,7 @@ class FinalHessian:
     def _needs_test_by_values(self) -> bool:
         """Another library's rule may fail at the answer alone, as on a kink or at equal eigenvalues."""
         objective = self._objective
-        return objective.has_user_jac or objective.by_differences or objective.has_foreign_rules
+        return objective.has_user_jac or objective.by_differences or objective.may_hide_special_points
 
     @property
     def is_ready(self) -> bool:
@@ -170,6 +171,8 @@ class FinalHessian:
         objective = self._objective
         if objective.by_differences and not objective.has_user_hess and H.n <= LARGEST_SMALL:
             return self._without_ripples(self._from_values_or_unknown(H))
+        if objective.may_hide_special_points and not (objective.has_user_hess or objective.by_differences):
+            H = (limit_from_beside(self.point) or self.point).H
         if self._has_hess_and_gradient and self._is_refuted(H, LineTest.by_gradients):
             H = self._from_gradients()
         if not self._is_refuted(H, LineTest.by_values):

@@ -257,6 +257,11 @@ class Recording:
         return ancestors([self.output, *self.guards])
 
     @cached_property
+    def has_angles(self) -> bool:
+        """Whether it takes a polar angle, whose second derivatives lose their digits next to the origin."""
+        return any(node.active and node.op.name == "arctan2" for node in self.nodes)
+
+    @cached_property
     def mean_work(self) -> float:
         """The counted work of one of those nodes, on average."""
         return sum([node.op.work(node) for node in self.nodes]) / max(len(self.nodes), 1)
