@@ -138,3 +138,11 @@ def test_a_tiny_minimizer_is_not_taken_for_zero(method):
 def test_a_variable_that_f_ignores_leaves_the_run_to_scipy():
     result = minimize(lambda x: (x[0] - 1) ** 2, [0.0, 5.0], method="BFGS")
     assert result.success and result.solvers == ("scipy",) and result.x[1] == 5
+
+
+@pytest.mark.parametrize("method", ["BFGS", "L-BFGS-B", "TNC"])
+def test_a_rate_that_has_run_onto_a_plateau_is_brought_back(method):
+    t = np.arange(1.0, 9)
+    y = 5 * -np.expm1(-0.4 * t)
+    result = minimize(lambda p: np.sum((p[0] * -np.expm1(-p[1] * t) - y) ** 2), [1.0, 16.0], method=method)
+    assert result.success and result.x == pytest.approx([5, 0.4], rel=1e-3)

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from trustopt._core import SMALL, Vector, to_dense
+from trustopt._core import SMALL, Hessian, Vector, to_dense
+from trustopt._core.box import Mask
 from trustopt._core.state import Code, Halt, Point
 from trustopt._objectives.objective import Objective
 from trustopt._solve.observers import Observer
@@ -27,6 +28,8 @@ STEP_RTOL = 1e-3
 """The accuracy of the trial step. A looser solve would not find the way along a valley."""
 UNMOVED = 1e-6
 """A variable that ends within this fraction of its size from its start has shown no effect on f."""
+NO_EFFECT = 1e-4
+"""A variable may be on a plateau if f bends over its size by this fraction of f and of the decrease."""
 
 
 def matters(point: Point, first_f: float, gain: float, s: Vector, sizes: Vector) -> bool:
@@ -60,22 +63,34 @@ def is_next_to_a_minimizer(point: Point, first_f: float) -> bool:
         H, g = to_dense(point.H.matrix())[free][:, free], point.g[free]
     except Halt:
         return False
+    if _any_has_no_effect(point, first_f, H.diagonal(), free):
+        return False
     _, s, is_indefinite = dposv(H, -g)
     gain = -float(g.dot(s)) / 2
     sizes = own_sizes(point)[free]
     return not is_indefinite and math.isfinite(gain) and not matters(point, first_f, gain, s, sizes)
 
 
-def _model_cannot_tell(point: Point, start: Point) -> bool:
-    """Whether only values of f can show that the point is a minimizer.
+def _any_has_no_effect(point: Point, first_f: float, curvatures: Vector, free: Mask) -> bool:
+    """Whether f hardly curves in one of the free variables, as where a rate has grown until its term is 0."""
+    bends = curvatures * Objective.of(point).sizes.at(point.x)[free] ** 2
+    return bool((bends <= NO_EFFECT * min(abs(point.f), first_f - point.f)).any())
 
-    SciPy leaves a variable at its start on a plateau or at a flat saddle, and takes a tiny one for 0.
-    """
+
+def _is_stuck(point: Point, start: Point) -> bool:
+    """Whether SciPy has left a variable at its start, as it does on a plateau or at a flat saddle."""
     objective = Objective.of(point)
     unmoved = (np.abs(point.x - start.x) <= UNMOVED * objective.sizes.typical)[~objective.pressing(point)]
     # Among many variables some have no effect, and a second run would cost as much as the first.
-    is_stuck = unmoved.any() and (point.x.size <= SMALL or unmoved.all())
-    return bool(is_stuck or restart_at_a_smaller_scale(point))
+    return bool(unmoved.any() and (point.x.size <= SMALL or unmoved.all()))
+
+
+def _model_cannot_tell(point: Point, first_f: float, H: Hessian) -> bool:
+    """Whether only values of f can judge the point: a variable has lost its effect, or seems to be 0."""
+    free = ~Objective.of(point).pressing(point)
+    if point.x.size <= SMALL and _any_has_no_effect(point, first_f, H.matrix().diagonal()[free], free):
+        return True
+    return restart_at_a_smaller_scale(point) is not None
 
 
 def finish(run: Run, start: Point, observers: Sequence[Observer], first: Outcome) -> Outcome | None:
@@ -93,7 +108,8 @@ def finish(run: Run, start: Point, observers: Sequence[Observer], first: Outcome
             model = replace(run.parts.build(point, None), rtol=STEP_RTOL)
             step = run.parts.solver(model)(math.sqrt(point.x.size))
             can_gain = matters(point, start.f, step.decrease, step.s, sizes.at(point.x))
-            if not (can_gain or _model_cannot_tell(point, start)):
+            is_stuck = not can_gain and _is_stuck(point, start)
+            if not (can_gain or is_stuck or _model_cannot_tell(point, start.f, model.H)):
                 return None
         except Halt:
             return None
@@ -101,7 +117,7 @@ def finish(run: Run, start: Point, observers: Sequence[Observer], first: Outcome
     outcome = run.outcome(observers)
     moved = run.layout.flatten(outcome.fields["x"]) - point.x
     has_gained = matters(point, start.f, point.f - outcome.f, moved, np.minimum(sizes_before, sizes.typical))
-    if not (has_gained or (not can_gain and outcome.ending.code == Code.PLATEAU)):
+    if not (has_gained or (is_stuck and outcome.ending.code == Code.PLATEAU)):
         return None
     if first.success and outcome.ending.code == Code.STALLED:
         if scipy_was_near_enough(run.objective, start.f, first.f, outcome.x, outcome.f):
