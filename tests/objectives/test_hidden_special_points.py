@@ -121,3 +121,20 @@ def test_a_residual_of_zero_on_a_kink_is_an_observation(size):
     y = np.array([1.0, 2, 3, 0, 4])
     result = trustopt.least_squares(lambda mean: size(mean[0] - y), [2.0])
     assert_allclose(result.standard_errors(), y.std(ddof=1) / np.sqrt(y.size))
+
+
+@pytest.mark.parametrize("library", ["torch", "jax.numpy"])
+def test_a_function_of_smooth_operations_is_called_at_no_other_points_for_its_hessian(library):
+    xp, points = pytest.importorskip(library), set()
+
+    def f(x):
+        if isinstance(x, np.ndarray):
+            points.add(x.tobytes())
+        x = xp.asarray(x)
+        return ((x[1:] - x[:-1] ** 2) ** 2).sum() + xp.exp(x[0]) / x.shape[0]
+
+    d, x = trustopt.derivatives(f, [1.0, 2.0]), np.array([0.5, 0.25])
+    d.jac(x)
+    before = set(points)
+    assert_allclose(d.hess(x), [[2 + np.exp(0.5) / 2, -2], [-2, 2]], rtol=1e-5)
+    assert points == before and x.tobytes() in points

@@ -56,6 +56,8 @@ class Trace(NamedTuple):
     """The gradient, or the Jacobian of residuals."""
     products: Products | None = None
     """With the Hessian, for a scalar."""
+    is_smooth: Callable[[], bool] = lambda: False
+    """Whether the function is known to use only operations without a kink, a branch or a special point."""
 
 
 class Backend(Protocol):

@@ -101,7 +101,9 @@ class LibraryEngine(_CheckedEngine):
         traced = self._checked(lambda: self._backend.expand(x, weights), x, total)
         assert traced.products is not None
         gradient = traced.derivative.astype(float)
-        return LibraryExpansion(gradient, self._backend.prices, traced.products, self.source)
+        return LibraryExpansion(
+            gradient, self._backend.prices, traced.products, self.source, traced.is_smooth
+        )
 
     def confirm(self, x: Vector, gradient: Vector) -> bool:
         """Always true, since each gradient comes from a trace at its own point."""
@@ -114,6 +116,7 @@ class LibraryExpansion:
     structure: Prices
     _products: Products
     _library: str
+    is_smooth: Callable[[], bool]
 
     def product(self, v: Vector) -> Vector:
         size = np.abs(v).max() or 1.0  # v is scaled, or it might overflow or vanish in single precision.

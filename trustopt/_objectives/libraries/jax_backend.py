@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, JaxprEqn
 from jax.stages import Compiled, Lowered
 
 from trustopt._core import DenseMatrix, Vector
@@ -26,6 +26,13 @@ COMPILED_CALL_WORK, EAGER_CALL_WORK = 40.0, 10_000.0
 """The counted work of one call, apart from its arithmetic."""
 KEPT_PROGRAMS = 32
 """How many compiled programs the process keeps for later runs."""
+_SMOOTH_NAMES = (
+    "add add_any sub mul div neg pow integer_pow square sqrt exp expm1 log log1p sin cos sinh cosh tanh "
+    "logistic reduce_sum cumsum dot_general slice dynamic_slice gather squeeze reshape transpose "
+    "concatenate broadcast_in_dim convert_element_type copy iota jit pjit"
+)
+SMOOTH = frozenset(_SMOOTH_NAMES.split())
+"""Common primitives that have no special point."""
 
 Function: TypeAlias = Callable[[Array], Array]
 
@@ -77,7 +84,7 @@ class JaxBackend:
             return program.run("reverse products", transform, at, weights, rows)
 
         value, gradient = program.run("gradient", partial(_value_and_gradient, reverse), at, weights)
-        return Trace(value, gradient, products)
+        return Trace(value, gradient, products, lambda: program.is_smooth)
 
     def linearize(self, x: Vector, m: int) -> Trace:
         """Forward mode takes n passes and reverse mode m, so the mode with fewer is tried first."""
@@ -120,10 +127,12 @@ class Program:
     def __init__(self, function: Function, x: Vector, compiled: bool) -> None:
         self._function: Callable[[list[Array], Array], Array]
         self._data: list[Array]
+        self.is_smooth = False
         if compiled:
             closed = jax.make_jaxpr(function)(jnp.asarray(x))
             self._function = lambda data, x: jax.core.eval_jaxpr(closed.jaxpr, data, x)[0]
             self._data = [jnp.asarray(constant) for constant in closed.consts]
+            self.is_smooth = _is_smooth(closed.jaxpr)
             operations, entries = _size(closed.jaxpr)
             self._eager_calls = 0.0 if operations <= SHORT_PROGRAM else operations // OPERATIONS_PER_CALL
             self.prices = Prices(x.size, COMPILED_CALL_WORK, entries)
@@ -165,6 +174,15 @@ def _slot_for(*key: str) -> list[Compiled]:
     return []
 
 
+def _bodies(equation: JaxprEqn) -> list[Jaxpr]:
+    """The programs that an operation calls."""
+    return [getattr(p, "jaxpr", p) for p in equation.params.values() if hasattr(p, "eqns")]
+
+
+def _is_smooth(jaxpr: Jaxpr) -> bool:
+    return all(step.primitive.name in SMOOTH and all(map(_is_smooth, _bodies(step))) for step in jaxpr.eqns)
+
+
 def _size(jaxpr: Jaxpr) -> tuple[int, float]:
     """The number of operations in a program, and of the entries that they read.
 
@@ -172,7 +190,7 @@ def _size(jaxpr: Jaxpr) -> tuple[int, float]:
     """
     operations, entries = len(jaxpr.eqns), 0.0
     for equation in jaxpr.eqns:
-        bodies = [getattr(p, "jaxpr", p) for p in equation.params.values() if hasattr(p, "eqns")]
+        bodies = _bodies(equation)
         for body in bodies:
             body_operations, body_entries = _size(body)
             operations += body_operations

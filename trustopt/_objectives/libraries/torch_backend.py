@@ -1,7 +1,7 @@
 """PyTorch's derivatives, by reverse mode alone, which every operation has. No `.grad` is written."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from torch import Tensor
 from trustopt._core import DenseMatrix, Vector
 from trustopt._objectives.libraries.backend import Prices, Trace, in_batches
 from trustopt._objectives.libraries.functions import to_numpy
-from trustopt._objectives.libraries.torch_modes import Linking, ancestors, is_in_graph, stacked
+from trustopt._objectives.libraries.torch_modes import Linking, ancestors, are_smooth, is_in_graph, stacked
 from trustopt._tracer import NO_ARRAYS, Snapshot, Untraceable, take_back
 
 TESTED_POINTS = 2
@@ -41,6 +41,8 @@ class TorchBackend:
         self._tests_left = TESTED_POINTS
         self._can_batch = True
         self._stores_tensors = False
+        self._functions: set[Any] = set()
+        """Those of PyTorch's that the latest trace has called."""
         self.prices = Prices(1, CALL_WORK, 0)
 
     def try_another_way(self) -> bool:
@@ -64,7 +66,9 @@ class TorchBackend:
                 raise Untraceable("one of its operations is marked once_differentiable")
             return self._pull_back(gradient, leaf, rows)
 
-        return Trace(to_numpy(total), to_numpy(gradient), products)
+        return Trace(
+            to_numpy(total), to_numpy(gradient), products, partial(are_smooth, self._functions, values)
+        )
 
     @torch.inference_mode(False)
     @torch.enable_grad()
@@ -103,6 +107,7 @@ class TorchBackend:
         if not values.requires_grad:
             raise Untraceable("its value is not linked to x in PyTorch's graph")
         self.prices = Prices(x.size, CALL_WORK + OPERATION_WORK * mode.operations, mode.entries)
+        self._functions = mode.functions
         self._tests_left -= 1
         may_bypass_the_graph = mode.has_leaks or self._ways[0].dtype is None
         if self._tests_left >= 0 and may_bypass_the_graph:

@@ -25,6 +25,17 @@ DETACHING = (Tensor.detach, torch.detach, _DATA.__get__)
 """These give a tensor with the same numbers, outside the graph."""
 LOADING = (Tensor.copy_, _DATA.__set__)
 """These write numbers into a tensor, such as a module's parameter."""
+_SMOOTH_NAMES = (
+    "add sub rsub mul div truediv rdiv neg pow rpow square sqrt exp expm1 log log1p sin cos sinh cosh tanh "
+    "sigmoid sum mean dot matmul mv mm linear einsum outer logsumexp softmax log_softmax mse_loss getitem "
+    "reshape view flatten squeeze unsqueeze transpose stack cat unbind split clone tensor as_tensor to "
+    "double len dim size numel shape dtype device T asarray select slice addmm t expand permute alias "
+    "asstrided tocopy unsafeview logsoftmax mseloss accumulategrad"
+)
+SMOOTH = frozenset(_SMOOTH_NAMES.split())
+"""Common operations that have no special point, and cannot lead to a branch on x.
+
+The last are names that only the nodes of a graph have."""
 SPOILING = 0.03
 """The fraction by which a test changes each number that leaves the graph."""
 
@@ -35,6 +46,7 @@ class Counting(TorchFunctionMode):
     def __init__(self) -> None:
         super().__init__()
         self.operations = self.entries = 0
+        self.functions: set[Any] = set()
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call the function under this mode, and uncompiled.
@@ -47,6 +59,7 @@ class Counting(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.operations += 1
+        self.functions.add(func)
         self.entries += sum(a.numel() for a in args if isinstance(a, Tensor))
         return self._apply(func, args, kwargs or {})
 
@@ -140,6 +153,18 @@ class Linking(Counting):
         if isinstance(value, list | tuple):
             return any(map(self._depends_on_x, value))
         return isinstance(value, Tensor) and self._x.grad_fn in ancestors(value)
+
+
+def are_smooth(functions: set[Any], result: Tensor) -> bool:
+    """Whether a call used only smooth operations. Those within TorchScript show only in the graph."""
+    nodes = {node.name().split("::")[-1].partition("Backward")[0].lower() for node in ancestors(result)}
+    return {*map(_name_of, functions), *nodes} <= SMOOTH
+
+
+def _name_of(function: Any) -> str:
+    """The name of an operation, or of the attribute that it reads, without underscores at its ends."""
+    name = getattr(function, "__name__", "")
+    return (getattr(function.__self__, "__name__", "") if name == "__get__" else name).strip("_")
 
 
 def ancestors(tensor: Tensor) -> set[Node]:

@@ -14,6 +14,7 @@ import numpy as np
 
 from trustopt._core import DenseMatrix, Hessian, Vector, is_finite
 from trustopt._core.state import Point
+from trustopt._objectives.libraries.engines import LibraryExpansion
 from trustopt._objectives.objective import Objective
 from trustopt._objectives.sources.source import SourcePoint
 from trustopt._tracer import irregular, relative_change
@@ -50,6 +51,8 @@ def limit_from_beside(point: Point) -> SourcePoint | None:
     At an ordinary point, this takes one more gradient and two products with a Hessian.
     """
     assert isinstance(point, SourcePoint)
+    if isinstance(point.exact, LibraryExpansion) and point.exact.is_smooth():
+        return None
     objective, x = Objective.of(point), point.x
     own_sizes = np.where(x == 0, 1.0, np.abs(x))
     near = _traced_at(objective, x + _shortest(objective) * own_sizes * irregular(x.size))
