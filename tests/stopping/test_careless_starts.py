@@ -11,7 +11,8 @@ NOISE = np.random.default_rng(0).normal(size=25)
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_a_hidden_markov_model_separates_its_states(seed):
+@pytest.mark.parametrize("nearly_zero", [0.0, 4e-17])
+def test_a_hidden_markov_model_separates_its_states(seed, nearly_zero):
     states = np.arange(14) // 5 % 2
     y = 4 * states + np.random.default_rng(seed).normal(size=14) / 2
 
@@ -22,7 +23,9 @@ def test_a_hidden_markov_model_separates_its_states(seed):
         return -np.log(np.sum(weights))
 
     path = []
-    result = minimize(f, np.zeros(3), callback=lambda x: path.append(x))
+    result = minimize(
+        f, [y.mean(), y.mean(), nearly_zero] if nearly_zero else np.zeros(3), callback=path.append
+    )
     assert result.success
     assert np.sort(result.x[:2]) == pytest.approx([y[states == 0].mean(), y[states == 1].mean()], abs=0.05)
     assert np.abs(path).max() < 1e6

@@ -59,7 +59,7 @@ def _with_sizes_for_zeros(point: Point, H: Hessian) -> tuple[Vector, Response]:
     guess = np.where(size == 0, by_slope.reach(positive_median(by_slope.changes(size)) or 1.0), size)
     response = Response(point.g, curvatures(H, _filled(guess)))
     size, ordinary = _guessed_sizes(point, H, response), max(largest(point.x), 1.0)
-    if size.max() > FAR_LARGER * ordinary and (is_hidden := _hidden_by_symmetry(point, size, ordinary)).any():
+    if (is_hidden := _hidden_by_symmetry(point, size)).any():
         response = Response(point.g * ~is_hidden, response.curvature * ~is_hidden)
         size = _guessed_sizes(point, H, response)
     if size.max() > FAR_LARGER * ordinary:
@@ -84,18 +84,21 @@ def _guessed_sizes(point: Point, H: Hessian, response: Response) -> Vector:
     return size
 
 
-def _hidden_by_symmetry(point: Point, size: Vector, ordinary: float) -> Mask:
-    """The variables at 0 whose derivatives are only rounding, as their slopes at a point nearby show.
+def _hidden_by_symmetry(point: Point, size: Vector) -> Mask:
+    """The variables whose huge size comes from derivatives that are only rounding, as a point nearby shows.
 
     The weight of a mixture does nothing for as long as the components are equal.
     """
+    ordinary = max(largest(point.x), 1.0)
+    if not (is_huge := size > FAR_LARGER * ordinary).any():
+        return is_huge
     move = NEARBY * np.minimum(size, ordinary) * fixed_random_vector(size.size)
     nearby = Objective.of(point).try_at(point.x + move)
     if not (np.isfinite(nearby.f) and nearby.has_finite_gradient()):
         return np.zeros(size.size, bool)
     changes = np.abs(nearby.g) * size
     least = max(largest(point.g * size), abs(point.f), abs(nearby.f))
-    return (point.x == 0) & (size > FAR_LARGER * ordinary) & (changes > FAR_LARGER * least)
+    return is_huge & (changes > FAR_LARGER * least)
 
 
 def _within_the_way_down(size: Vector, point: Point) -> Vector:
@@ -203,6 +206,7 @@ class BySize:
         # Beside a saddle, slope and curvature may both be rounding. The coupling is real.
         coupling = np.abs(point.H @ (size * fixed_random_vector(size.size)))
         floor[is_tiny] = np.fmin(np.minimum(self.floor_of_reach * reach, newton), change / coupling)[is_tiny]
+        floor[is_tiny & _hidden_by_symmetry(point, np.where(is_tiny, floor, size))] = size.max()
 
 
 class ByCurvature(BySize):
