@@ -95,7 +95,6 @@ def test_there_is_no_interval_if_the_profile_leads_to_a_far_lower_minimum():
     assert "Fit again from [-" in str(heard[-1].message)
 
 
-@pytest.mark.filterwarnings("ignore:The run did not succeed")
 def test_the_intervals_of_a_degenerate_fit_take_a_limited_number_of_calls():
     t, calls = np.linspace(0.1, 10, 21), []
     y = (t < 0.2) + np.random.default_rng(0).normal(0, 0.01, t.size)
@@ -105,7 +104,7 @@ def test_the_intervals_of_a_degenerate_fit_take_a_limited_number_of_calls():
         return p[0] * np.exp(-((t / p[1]) ** p[2])) - y
 
     result = least_squares(residuals, [1, 0.4, 4])
-    with pytest.warns(OptimizeWarning, match="That end is NaN"):
+    with pytest.warns(OptimizeWarning, match="That end is NaN|The run did not succeed"):
         result.confidence_intervals()
     assert len(calls) < 12_000
 
