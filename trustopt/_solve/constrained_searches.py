@@ -19,11 +19,13 @@ from trustopt._constraints.interior.landing import Solution
 from trustopt._constraints.interior.runs import SurfaceResult
 from trustopt._constraints.problem.reduced import ReducedProblem
 from trustopt._constraints.problem.sources import Known
+from trustopt._constraints.problem.tails import variable_on_a_tail
 from trustopt._constraints.problem.user_program import UserProgram
 from trustopt._constraints.program import Sample
 from trustopt._core import SMALL, Matrix, Vector, is_finite, to_dense
 from trustopt._core.box import Box
 from trustopt._core.state import Code, Jump, State, Status
+from trustopt._linalg.fixed_random import fixed_random_vector
 from trustopt._objectives.layout import Layout
 from trustopt._objectives.objective import Conditions
 from trustopt._objectives.scalar import ScalarObjective
@@ -41,6 +43,17 @@ FAINT = 1e3
 """A variable is idle if, over its whole size, it changes f by no more than this many rounding errors."""
 FARTHER = 10.0 ** np.arange(7)
 """The multiples of the run's way at which a plateau is searched for a constraint that ends it."""
+TAIL = (
+    "Stopped on a plateau: along the constraints, f keeps decreasing as x[{0}] grows in size, so it has no "
+    "minimizer in this direction. Give x[{0}] a bound."
+)
+UNDERFLOWED = Status(
+    Code.PLATEAU,
+    "Stopped on a plateau: f has underflowed, and responds to no variable between x0 and x. Start nearer to "
+    "the solution.",
+)
+BESIDE = 1e-3
+"""In the variables' sizes: far enough for a true minimum to show a rise."""
 VARIABLE = re.compile(r"x\[(\d+)\]")
 """How a status names a variable."""
 
@@ -64,6 +77,8 @@ def search_the_surface(
     program: UserProgram, x0: Vector, solution: Solution, sizes: Vector
 ) -> SurfaceResult | None:
     """Minimize f from a solution, with its active constraints as equations. None if they leave no freedom."""
+    if (j := variable_on_a_tail(program, x0, solution.sample, solution.nearby)) is not None:
+        return SurfaceResult(solution.sample, 0.0, False, Status(Code.PLATEAU, TAIL.format(j)))
     held = (solution.sides != 0) | ~program.box.movable
     for x in solution.sample.x, solution.nearby.x:  # The first may be just beyond an inactive row.
         reduced = ReducedProblem(program, x, solution.nearby, solution.y, solution.active, held, sizes)
@@ -89,12 +104,29 @@ def search_the_surface(
     if descent is None or (there := reduced.feasible_sample(descent.lowest.x)) is None:
         return None
     gain, lowest, status = descent
+    if status.code == Code.CONVERGED and not gain and _has_only_underflowed(program, x0, solution, sizes):
+        return SurfaceResult(there, gain, False, UNDERFLOWED)
     is_endless = status.code == Code.UNBOUNDED or (
         status.code == Code.PLATEAU and not _ends_at_a_constraint(reduced, lowest, lowest.x - z0, status)
     )
     message = VARIABLE.sub(lambda match: f"x[{reduced.variables[int(match[1])]}]", status.message)
     failure = Status(status.code, message) if is_endless else None
     return SurfaceResult(there, gain, status.code == Code.CONVERGED, failure)
+
+
+def _has_only_underflowed(program: UserProgram, x0: Vector, solution: Solution, sizes: Vector) -> bool:
+    """Whether f underflows, and has had one value all the way.
+
+    The probes miss that on a closed surface, whose edges they take for the walls of a flat minimum.
+    """
+    end = solution.sample
+    if solution.nearby.g.any() or "underflow" not in program.f.objective.floating_point_errors(end.x):
+        return False
+    beside = program.box.project(end.x + BESIDE * sizes * fixed_random_vector(x0.size))
+    try:
+        return all(program.at(x).f == end.f for x in (x0, beside))
+    except (ArithmeticError, ValueError):
+        return False
 
 
 def _has_idle_variables(solution: Solution, sizes: Vector) -> bool:
@@ -106,9 +138,12 @@ def _has_idle_variables(solution: Solution, sizes: Vector) -> bool:
 
 
 def _through_inactive_rows(program: UserProgram, reduced: ReducedProblem, descent: _Descent) -> _Descent:
-    """Search again without the inactive rows, which the probes take for the walls of a flat minimum."""
+    """Search again without the inactive rows, which the probes take for the walls of a flat minimum.
+
+    It uses values alone, since differences of a vanishing `jac` may have given the probes a wrong scale.
+    """
     z, end = descent.lowest.x, reduced.feasible_sample(descent.lowest.x)
-    if end is None or not reduced.has_inactive_rows:
+    if end is None or not (reduced.has_inactive_rows or program.known is Known.JACOBIAN):
         return descent
     if (further := _descend(_Functions(reduced.box, reduced.value_anywhere), z, z)) is None:
         return descent

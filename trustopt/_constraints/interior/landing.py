@@ -99,7 +99,7 @@ def _newton_step(optimality: Optimality, iterate: Solution) -> tuple[Vector, Vec
     dx, minus_dy = np.split(solve(-np.concatenate((stationarity, residuals))), [problem.n])
     if not np.max(np.abs(dx) / system.sizes) <= LONGEST:
         return x + solve(-np.concatenate((np.zeros(problem.n), residuals)))[: problem.n], iterate.y
-    y = np.where(iterate.active, iterate.y - minus_dy, 0.0)
+    y = np.where(iterate.active & sample.g.any(), iterate.y - minus_dy, 0.0)
     has_right_signs = (y[problem.equalities :] >= -LONGEST * np.abs(y).max(initial=0.0)).all()
     y[problem.equalities :] = np.maximum(y[problem.equalities :], 0.0)
     return x + dx, y if has_right_signs else iterate.y

@@ -109,6 +109,9 @@ def _length_of_bend(sample: Sample, j: int, move: float, functions: Mask) -> flo
         near, far = (_values_at(sample, x + k * move * unit) for k in (1, 2))
         allowed = BEND * np.abs(near - values) + OF_VALUE * np.abs(values)
         is_straight = (np.abs(far - 2 * near + values) <= allowed) & np.isfinite(near)
+        # From within a well whose sides are straight, the bend shows only against the other side.
+        if sample.program.box.contains(behind := x - move * unit):
+            is_straight &= ~(np.abs(near - 2 * values + _values_at(sample, behind)) > allowed)
         length[is_open & ~is_straight] = np.inf
         length[is_open & is_straight & (straight_moves == 0) & (near != values)] = SHORTENING * abs(move)
         straight_moves = np.where(is_open, (straight_moves + 1) * is_straight, straight_moves)

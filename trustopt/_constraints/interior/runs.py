@@ -70,9 +70,7 @@ class End:
     def is_clear(self) -> bool:
         """Whether the run has converged to a point at which the derivatives settle the matter."""
         assert self.optimality is not None
-        return self.status.code == Code.CONVERGED and is_clear_minimizer(
-            self.optimality, self.landed.sample.f
-        )
+        return self.status.code == Code.CONVERGED and is_clear_minimizer(self.optimality, self.landed.sample)
 
     def on_the_surface(self) -> SurfaceResult | None:
         """Minimize f from here, on the surface of the active constraints."""

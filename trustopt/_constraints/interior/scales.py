@@ -24,6 +24,7 @@ last pass, by when the variable's other rows may have implied a smaller one."""
 SHRUNK, SHRUNK_IN_F = 1e-4, 1e-8
 """A size of f that has shrunk by the second factor leaves f only half of its digits."""
 TEST_MOVE, MOST_CUTS = 0.03, 20
+OVER_ROUNDING = 100.0
 PASSES = 3
 """Each lets the variables with a size pass one on to those that share a row with them."""
 
@@ -98,7 +99,21 @@ def _borne_out(sizes: Vector, plausible: float, sample: Sample) -> Vector:
             if (np.abs(np.append(there.c, there.f) - linear) <= terms)[terms > 0].all():
                 break
         sizes = np.where(is_large, np.maximum(TEST_MOVE * sizes, plausible), sizes)
-    return sizes
+    return np.minimum(sizes, plausible) if _bends_at_short_range(sizes, plausible, sample) else sizes
+
+
+def _bends_at_short_range(sizes: Vector, plausible: float, sample: Sample) -> bool:
+    """Whether f bends far too much for these sizes. A long move does not show that if f is bounded."""
+    if not (is_large := sizes > plausible / TEST_MOVE).any():
+        return False
+    program, move = sample.program, _test_move(sample, np.where(is_large, plausible, 0.0))
+    try:
+        near, far = (program.at(sample.x + share * move).f - sample.f for share in (0.5, 1.0))
+    except (ArithmeticError, ValueError):
+        return False
+    bend, terms = abs(far - 2 * near), abs(sample.f) + np.abs(sample.g) @ sizes
+    is_clear = bend > abs(near) + OVER_ROUNDING * sample.f_noise
+    return bool(is_clear and bend * (sizes.max() / plausible) ** 2 > terms)
 
 
 def size_of_f(sample: Sample, W: Matrix, sizes: Vector) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 
 from trustopt._constraints.interior.curvature import softest_direction
 from trustopt._constraints.interior.optimality import Optimality
+from trustopt._constraints.program import Sample
 from trustopt._core import Vector
 
 FLAT = 1e-9
@@ -27,18 +28,20 @@ MISMATCH = 0.1
 """The share of that rise by which the Lagrangian may miss it."""
 
 
-def is_clear_minimizer(optimality: Optimality, final_f: float) -> bool:
+def is_clear_minimizer(optimality: Optimality, final: Sample) -> bool:
     """Whether the derivatives settle the matter. This takes at most one call of the functions, as a rule.
 
-    `final_f` is f after the last step, onto the active constraints.
+    `final` is the point after the last step, onto the active constraints.
     """
     system, softest = optimality.newton.system, softest_direction(optimality.newton)
     if _is_linear_program(optimality):
         return True
-    if FEW_DIGITS * optimality.gap < abs(final_f) < (optimality.gap - optimality.noise) / FEW_DIGITS:
+    if FEW_DIGITS * optimality.gap < abs(final.f) < (optimality.gap - optimality.noise) / FEW_DIGITS:
         return False
     if not softest.has_freedom:  # That is a vertex, unless it is the barrier of a distant row that holds x.
         problem = system.problem
+        if (optimality.held & ~problem.is_fixed & (problem.program.box.sides(final.x) == 0)).any():
+            return False  # A bound that cannot be reached may be the asymptote of a row.
         return problem.equalities + optimality.active.sum() + problem.is_fixed.sum() >= problem.n
     v = softest.direction.x / np.max(np.abs(softest.direction.x) / system.sizes)
     curvature = float(v @ (system.W @ v))
@@ -57,8 +60,8 @@ def _mismatch(optimality: Optimality, move: Vector) -> float:
     """How far the Lagrangian is from its model, as a share of the model's bend. NaN outside the domain."""
     system = optimality.newton.system
     here, problem, program = system.point.sample, system.problem, system.problem.program
-    # The barrier gives an inactive row a small multiplier, whose curvature must not pass for that of f.
-    y = system.point.y[: problem.rows].copy()
+    # A row that holds nothing is left with a small multiplier, whose curvature must not pass for that of f.
+    y = system.point.y[: problem.rows] * here.g.any()
     y[problem.equalities :] *= optimality.active[: problem.inequalities]
     x = np.where(optimality.held, here.x, program.box.project(here.x + move))
     try:

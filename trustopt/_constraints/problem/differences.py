@@ -28,7 +28,7 @@ TEST_POINTS, TEST_SPACINGS, ROUGH = 8, 4, 0.05
 FAINT = 100.0
 """A rise of less than this many rounding errors says nothing of a slope."""
 NARROWING, MOST_NARROWINGS, CLEAR_MISMATCH = 0.1, 4, 10.0
-LENGTHENING, MOST_LENGTHENINGS = 1e3, 2
+LENGTHENING, MOST_LENGTHENINGS, MOST_SHORTENINGS = 1e3, 2, 8
 SHARP = 100.0
 """A curvature that changes the slopes by this many times themselves, over x's size, may be that of a kink."""
 KINK_TEST = 30.0
@@ -253,7 +253,28 @@ class SharedDifferences:
             unfelt = np.flatnonzero((np.abs(rises) <= FAINT * precision * np.abs(around.value)).all(axis=1))
             steps[unfelt] *= LENGTHENING
             moves[unfelt], rises[unfelt] = around.forward(unfelt, steps[unfelt])
-        self._is_first = False
         if (outside := np.flatnonzero(~np.isfinite(rises).all(axis=1))).size:
             moves[outside], rises[outside] = around.along(outside, -moves[outside])
+        if self._is_first:
+            self._shorten_at_zero(around, moves, rises)
+        self._is_first = False
         return moves, rises
+
+    def _shorten_at_zero(self, around: Neighbourhood, moves: Vector, rises: DenseMatrix) -> None:
+        """A start of 0 says nothing of a size, so a first step may span the whole problem, or overflow."""
+        variables, values = np.flatnonzero(around.x == 0), np.abs(around.value)
+        for _ in range(MOST_SHORTENINGS):
+            long = np.abs(rises[variables])
+            is_wild = ~np.isfinite(long) | ((long > values) & (values > 0))
+            is_open = np.count_nonzero(is_wild, axis=1) > 0
+            # Where f may not be called, a NaN is no overflow.
+            for k, j in zip(np.flatnonzero(is_open), variables[is_open]):
+                is_open[k] = self.is_allowed(around.x + moves * (np.arange(moves.size) == j))
+            if not is_open.any():
+                return
+            variables, long, is_wild = variables[is_open], long[is_open], is_wild[is_open]
+            shorter, short = around.along(variables, moves[variables] / LENGTHENING)
+            is_steeper = ~np.isfinite(long) | (long > 2 * LENGTHENING * np.abs(short))
+            helps = (is_wild & is_steeper & (short != 0)).any(axis=1)
+            variables = variables[helps]
+            moves[variables], rises[variables] = shorter[helps], short[helps]

@@ -76,7 +76,7 @@ class ReducedProblem:
     def gradient(self, z: Vector) -> Vector:
         if (sample := self.feasible_sample(z)) is None:
             return np.full(z.size, np.nan)
-        y = self._multipliers(sample)
+        y = self.multipliers(sample, sample.g)
         g, terms = sample.g - y @ sample.A, np.abs(sample.g) + np.abs(y) @ sample.abs_A
         return np.where(np.abs(g) <= ROUNDING * terms, 0.0, g)[self.variables]
 
@@ -87,7 +87,7 @@ class ReducedProblem:
         identity = sparse.eye_array(n, format="csc")
         slopes = sparse.csc_array(self._linearized(sample)[1])
         Z = identity[:, self.variables] + identity[:, self._basic] @ slopes
-        return self._program.hessian(sample, self._multipliers(sample)), sparse.csr_array(Z)
+        return self._program.hessian(sample, self.multipliers(sample, sample.g)), sparse.csr_array(Z)
 
     def feasible_sample(self, z: Vector) -> Sample | None:
         """The point of the surface with this z. None if there is none, or if it violates another row."""
@@ -116,6 +116,7 @@ class ReducedProblem:
         if not basic.size:
             return x
         inverse, weights, last = self._inverse, self._sizes[basic] ** -2.0, None
+        x[basic] = program.box.project(x)[basic]
         for _ in range(MOST_CORRECTIONS):
             if not (is_finite(x) and program.box.contains(x)):
                 return None
@@ -129,9 +130,12 @@ class ReducedProblem:
                 inverse = inverse + np.outer(step - change, (weights * step) @ inverse) / (
                     (weights * step) @ change
                 )
-            last = -inverse @ missed, missed
-            x = x.copy()
-            x[basic] += last[0]
+            before, x = x, x.copy()
+            x[basic] -= inverse @ missed
+            x = program.box.project(x)  # On a curved surface, a step may overshoot a bound.
+            if identical(x, before):
+                return None
+            last = (x - before)[basic], missed
         return None
 
     def _errors(self, x: Vector) -> Vector:
@@ -145,11 +149,11 @@ class ReducedProblem:
         inverse: DenseMatrix = np.linalg.inv(to_dense(A[:, self._basic])).astype(float)
         return inverse, -inverse @ to_dense(A[:, self.variables])
 
-    def _multipliers(self, sample: Sample) -> Vector:
-        """Those that balance the slopes of f in the basic variables."""
+    def multipliers(self, sample: Sample, g: Vector) -> Vector:
+        """Those that balance g, the slopes of f, in the basic variables."""
         y, basic = np.zeros(sample.c.size), self._basic
         try:
-            y[self._rows] = np.linalg.solve(to_dense(sample.A[self._rows][:, basic]).T, sample.g[basic])
+            y[self._rows] = np.linalg.solve(to_dense(sample.A[self._rows][:, basic]).T, g[basic])
         except np.linalg.LinAlgError:  # The surface turns back here, so z is at the edge of its domain.
             y[self._rows] = np.nan
         return y
