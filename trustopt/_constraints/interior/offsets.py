@@ -45,7 +45,11 @@ def lengths_beside_offsets(sample: Sample, sizes: Vector, signs: Signs) -> Vecto
     lengths, moves = np.where(candidates, box.upper - box.lower, np.inf), _moves(sample, SMALL_PART)
     heeded = np.append(np.broadcast_to(signs.bend_of_rows, sample.c.size), signs.bend_of_f)
     for j, functions in _bending(sample, moves, np.flatnonzero(candidates), heeded):
-        lengths[j] = min(lengths[j], _length_of_bend(sample, j, moves[j], functions))
+        length = _length_of_bend(sample, j, moves[j], functions)
+        if np.isfinite(length):  # From within a well whose sides are straight, one side shows no bend.
+            move = np.copysign(length, moves[j])
+            length = min(length, _length_of_bend(sample, j, move, functions, both_sides=True))
+        lengths[j] = min(lengths[j], length)
     has_offset = _is_small_part(lengths, magnitudes)
 
     # A variable in which all the functions are straight can take a scale only from its rows.
@@ -96,7 +100,7 @@ def _bends(sample: Sample, moves: Vector, group: Indices) -> Mask:
     return ~(np.abs(_values_at(sample, sample.x + move) - linear) <= allowed) & (allowed > 0)
 
 
-def _length_of_bend(sample: Sample, j: int, move: float, functions: Mask) -> float:
+def _length_of_bend(sample: Sample, j: int, move: float, functions: Mask, both_sides: bool = False) -> float:
     """The shortest move of one variable over which these functions bend. It is inf if they do over any.
 
     Only values are compared, since slopes from differences may span the whole bend.
@@ -109,8 +113,7 @@ def _length_of_bend(sample: Sample, j: int, move: float, functions: Mask) -> flo
         near, far = (_values_at(sample, x + k * move * unit) for k in (1, 2))
         allowed = BEND * np.abs(near - values) + OF_VALUE * np.abs(values)
         is_straight = (np.abs(far - 2 * near + values) <= allowed) & np.isfinite(near)
-        # From within a well whose sides are straight, the bend shows only against the other side.
-        if sample.program.box.contains(behind := x - move * unit):
+        if both_sides and sample.program.box.contains(behind := x - move * unit):
             is_straight &= ~(np.abs(near - 2 * values + _values_at(sample, behind)) > allowed)
         length[is_open & ~is_straight] = np.inf
         length[is_open & is_straight & (straight_moves == 0) & (near != values)] = SHORTENING * abs(move)
