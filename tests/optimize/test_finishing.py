@@ -7,6 +7,7 @@ import pytest
 from functions import START, assert_solved, banana, untraceable
 from scipy import optimize
 
+import trustopt.optimize
 from trustopt import least_squares, minimize
 
 pytestmark = pytest.mark.filterwarnings("ignore::trustopt.DerivativeWarning")
@@ -146,3 +147,18 @@ def test_a_rate_that_has_run_onto_a_plateau_is_brought_back(method):
     y = 5 * -np.expm1(-0.4 * t)
     result = minimize(lambda p: np.sum((p[0] * -np.expm1(-p[1] * t) - y) ** 2), [1.0, 16.0], method=method)
     assert result.success and result.x == pytest.approx([5, 0.4], rel=1e-3)
+
+
+def test_a_callback_sees_no_point_of_a_check_that_gains_nothing():
+    path = []
+    result = least_squares(lambda x: x**2, [0.5], method="trf", callback=path.append)
+    assert path[-1] == result.x
+
+
+def test_a_custom_method_gets_the_very_list_of_bounds():
+    bounds = [(-2, 2), (0, 3)]
+
+    def method(fun, x0, **given):
+        return optimize.OptimizeResult(x=x0, is_same=given["bounds"] is bounds)
+
+    assert trustopt.optimize.minimize(np.sum, [0.0, 1.0], bounds=bounds, method=method).is_same

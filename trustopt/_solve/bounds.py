@@ -89,7 +89,12 @@ def _sides_of_plain_pairs(bounds: object, n: int) -> Vector | None:
 
 def as_in_scipy(bounds: Any) -> BoundsLike:
     """Make the form unambiguous: in a call of SciPy's `minimize`, two sequences are always two pairs."""
-    if _is_pair(bounds) and _is_flat(bounds, 2) and all(map(_is_pair, bounds)):
+    if (
+        _is_pair(bounds)
+        and not _is_list_of_tuples(bounds)
+        and _is_flat(bounds, 2)
+        and all(map(_is_pair, bounds))
+    ):
         return [tuple(pair) for pair in bounds]
     return list(bounds) if isinstance(bounds, tuple) else bounds
 
@@ -231,8 +236,7 @@ def _refuse_if_ambiguous(bounds: Any, path: str, sides_first: bool) -> None:
         is_scipys = path == "bounds" and a != c and b != d
         is_unclear = not (is_written_as_sides or is_scipys or a >= b or c >= d)
     else:
-        is_written_as_pairs = isinstance(bounds, list) and all(isinstance(part, tuple) for part in bounds)
-        fixes_both = a == b and c == d and not is_written_as_pairs
+        fixes_both = a == b and c == d and not _is_list_of_tuples(bounds)
         is_unclear = (is_written_as_sides or fixes_both) and not (a >= c or b >= d)
     if is_unclear:
         cure = "Bounds(*zip(*pairs))" if sides_first else "a list of tuples"
@@ -240,6 +244,10 @@ def _refuse_if_ambiguous(bounds: Any, path: str, sides_first: bool) -> None:
             f"{path} = {bounds!r:.60} may be the two sides, or a pair (lower, upper) for each of the two "
             f"variables. Write Bounds(lows, highs) for the sides, and {cure} for the pairs."
         )
+
+
+def _is_list_of_tuples(bounds: object) -> bool:
+    return isinstance(bounds, list) and all(isinstance(part, tuple) for part in bounds)
 
 
 def _is_sequence(value: object) -> bool:

@@ -304,7 +304,8 @@ class Snapshot:
             return self._note_attributes(found)
         if package == "jaxlib" or package == "functools":
             return gc.get_referents(found)
-        if not (callable(found) or issubclass(kind, (np.generic, np.dtype))):
+        immutable = (np.generic, np.dtype, *([pandas.Index] if pandas else []))
+        if not (callable(found) or issubclass(kind, immutable)):
             self._has_saved_all = False  # Such as a file, a generator or a queue.
         return ()
 

@@ -9,7 +9,7 @@ from scipy.linalg.lapack import dposv
 
 from trustopt._core import SMALL, Hessian, Vector, to_dense
 from trustopt._core.box import Mask
-from trustopt._core.state import Code, Halt, Point
+from trustopt._core.state import Code, Halt, Point, State
 from trustopt._objectives.objective import Objective
 from trustopt._solve.observers import Observer
 from trustopt._solve.outcome import Outcome
@@ -73,7 +73,7 @@ def is_next_to_a_minimizer(point: Point, first_f: float) -> bool:
 
 def _any_has_no_effect(point: Point, first_f: float, curvatures: Vector, free: Mask) -> bool:
     """Whether f hardly curves in one of the free variables, as where a rate has grown until its term is 0."""
-    bends = curvatures * Objective.of(point).sizes.at(point.x)[free] ** 2
+    bends = curvatures * np.maximum(point.x[free] ** 2, 1.0)  # SciPy's tolerances assume a size of 1 or more.
     return bool((bends <= NO_EFFECT * min(abs(point.f), first_f - point.f)).any())
 
 
@@ -114,10 +114,17 @@ def finish(run: Run, start: Point, observers: Sequence[Observer], first: Outcome
         except Halt:
             return None
     sizes_before = sizes.at(point.x)
-    outcome = run.outcome(observers)
-    moved = run.layout.flatten(outcome.fields["x"]) - point.x
-    has_gained = matters(point, start.f, point.f - outcome.f, moved, np.minimum(sizes_before, sizes.typical))
-    if not (has_gained or (is_stuck and outcome.ending.code == Code.PLATEAU)):
+
+    def has_gained(x: Vector, f: float) -> bool:
+        return matters(point, start.f, point.f - f, x - point.x, np.minimum(sizes_before, sizes.typical))
+
+    def observe(state: State) -> None:
+        """A callback must see no point of a run whose result is then dropped."""
+        for observer in observers if has_gained(state.x, state.f) else ():
+            observer(state)
+
+    outcome = run.outcome([observe] if observers else [])
+    if not (has_gained(outcome.x, outcome.f) or (is_stuck and outcome.ending.code == Code.PLATEAU)):
         return None
     if first.success and outcome.ending.code == Code.STALLED:
         if scipy_was_near_enough(run.objective, start.f, first.f, outcome.x, outcome.f):
