@@ -25,6 +25,7 @@ SHRUNK, SHRUNK_IN_F = 1e-4, 1e-8
 """A size of f that has shrunk by the second factor leaves f only half of its digits."""
 TEST_MOVE, MOST_CUTS = 0.03, 20
 OVER_ROUNDING = 100.0
+"""A bend counts if it is this many times the error in f."""
 PASSES = 3
 """Each lets the variables with a size pass one on to those that share a row with them."""
 
