@@ -76,7 +76,9 @@ class _Descent(NamedTuple):
 def search_the_surface(
     program: UserProgram, x0: Vector, solution: Solution, sizes: Vector
 ) -> SurfaceResult | None:
-    """Minimize f from a solution, with its active constraints as equations. None if they leave no freedom."""
+    """Minimize f from a solution, with its active constraints as equations. None if there is no choice."""
+    if program.f.is_constant:
+        return None
     if (j := variable_on_a_tail(program, x0, solution.sample, solution.nearby)) is not None:
         return SurfaceResult(solution.sample, 0.0, False, Status(Code.PLATEAU, TAIL.format(j)))
     held = (solution.sides != 0) | ~program.box.movable
@@ -145,7 +147,15 @@ def _through_inactive_rows(program: UserProgram, reduced: ReducedProblem, descen
     z, end = descent.lowest.x, reduced.feasible_sample(descent.lowest.x)
     if end is None or not (reduced.has_inactive_rows or program.known is Known.JACOBIAN):
         return descent
-    if (further := _descend(_Functions(reduced.box, reduced.value_anywhere), z, z)) is None:
+    visited = [end.x]
+
+    def value_anywhere(z: Vector) -> float:
+        if (sample := reduced.sample(z)) is None or math.isnan(sample.f):
+            return math.nan
+        visited.append(sample.x)
+        return reduced.value_at(sample)
+
+    if (further := _descend(_Functions(reduced.box, value_anywhere), z, z)) is None:
         return descent
     if not reduced.feasible_sample(further.lowest.x):
         edge = _last_feasible(reduced, z, further.lowest.x)
@@ -154,7 +164,9 @@ def _through_inactive_rows(program: UserProgram, reduced: ReducedProblem, descen
             return descent
         further = further._replace(gain=gain + further.gain)
     # Far out, a constraint may overflow, which the probes would take for a lost effect on f.
-    is_real = further.gain > 0 or "underflow" in program.f.objective.floating_point_errors(end.x)
+    points = visited if further.status.code == Code.PLATEAU else [end.x]
+    errors_at = program.f.objective.floating_point_errors
+    is_real = further.gain > 0 or any("underflow" in errors_at(x) for x in points)
     return further._replace(gain=descent.gain + further.gain) if is_real else descent
 
 
@@ -193,7 +205,7 @@ def _descend(functions: _Functions, origin: Vector, z: Vector) -> _Descent | Non
     box, value, gradient, hessian = functions
     f, earlier = value(z), (origin + (1 - share) * (z - origin) for share in SHARES_OF_THE_WAY)
     z0 = next((one for one in earlier if value(one) > f and (not gradient or is_finite(gradient(one)))), z)
-    if value(origin) < f:  # The barrier can push a variable uphill, onto a plateau.
+    if value(origin) <= f:  # The barrier can push a variable uphill onto a plateau, or far along one.
         z0 = z = origin
     conditions = Conditions(domain=box)
     conditions.ledger.is_quiet = True

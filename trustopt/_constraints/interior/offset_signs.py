@@ -37,6 +37,9 @@ def signs_to_heed(end: End, optimality: Optimality) -> Signs | None:
         # f is not 0, so if it bends over a small part of x, that is its true scale.
         return Signs(room_in_rows=is_active_set_unknown or not end.is_clear)
 
+    if not is_converged:  # Differences that span a whole bend give a gap beside which any f is 0.
+        return Signs()
+
     # f may be 0 at the solution. It then seems to bend, which matters only if a row may keep it above 0.
     may_be_held_up = is_active_set_unknown and abs(final.f) > EXACT**2 * optimality.newton.system.f_size
     return Signs(bend_of_f=may_be_held_up, room_in_rows=may_be_held_up or misses_a_row)

@@ -44,12 +44,12 @@ def lengths_beside_offsets(sample: Sample, sizes: Vector, signs: Signs) -> Vecto
     candidates = (box.lower < box.upper) & (magnitudes > SMALL_PART * sizes)
     lengths, moves = np.where(candidates, box.upper - box.lower, np.inf), _moves(sample, SMALL_PART)
     heeded = np.append(np.broadcast_to(signs.bend_of_rows, sample.c.size), signs.bend_of_f)
-    for j, functions in _bending(sample, moves, np.flatnonzero(candidates), heeded):
-        length = _length_of_bend(sample, j, moves[j], functions)
-        if np.isfinite(length):  # From within a well whose sides are straight, one side shows no bend.
-            move = np.copysign(length, moves[j])
-            length = min(length, _length_of_bend(sample, j, move, functions, both_sides=True))
-        lengths[j] = min(lengths[j], length)
+    of_bends = _lengths_of_bends(sample, moves, candidates, heeded)
+    if (is_found := _is_small_part(of_bends, magnitudes)).any():
+        # The long moves of these variables may have hidden a bend in another.
+        moves = np.where(is_found, of_bends, moves)
+        of_bends = np.minimum(of_bends, _lengths_of_bends(sample, moves, candidates & ~is_found, heeded))
+    lengths = np.minimum(lengths, of_bends)
     has_offset = _is_small_part(lengths, magnitudes)
 
     # A variable in which all the functions are straight can take a scale only from its rows.
@@ -74,6 +74,17 @@ def _moves(sample: Sample, share: float) -> Vector:
 
 def _is_small_part(lengths: Vector, magnitudes: Vector) -> Mask:
     return (FINEST * magnitudes < lengths) & (lengths < SMALL_PART * magnitudes)
+
+
+def _lengths_of_bends(sample: Sample, moves: Vector, variables: Mask, heeded: Mask) -> Vector:
+    """For each of these variables, the length over which a heeded function bends, or else inf."""
+    lengths = np.full(moves.size, np.inf)
+    for j, functions in _bending(sample, moves, np.flatnonzero(variables), heeded):
+        lengths[j] = _length_of_bend(sample, j, moves[j], functions)
+        if np.isfinite(lengths[j]):  # From within a well whose sides are straight, one side shows no bend.
+            move = np.copysign(lengths[j], moves[j])
+            lengths[j] = min(lengths[j], _length_of_bend(sample, j, move, functions, both_sides=True))
+    return lengths
 
 
 def _bending(sample: Sample, moves: Vector, group: Indices, heeded: Mask) -> Iterator[tuple[int, Mask]]:

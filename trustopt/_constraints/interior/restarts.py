@@ -99,6 +99,10 @@ def at_a_solution(end: End) -> Start | Finish | None:
     # On a faint tail the gap is only the barrier's, so an unfinished search counts once, whatever it gained.
     is_unfinished = not (found.is_minimizer or end.start.is_from_the_surface)
     is_notable = found.gain > 2 * optimality.gap + noise or (is_unfinished and found.gain > abs(end.sample.f))
+    # Where the barrier has pushed x uphill, the gap says nothing of the minimizer that was left behind.
+    has_climbed = end.sample.f >= end.start.sample.f
+    if has_climbed and found.is_minimizer and not _is_minimizer_nearby(found, optimality):
+        is_notable |= found.gain > noise + NOTABLE_DECREASE * abs(end.sample.f)
     is_unconstrained = not (end.landed.active.any() or optimality.active.any())
     if is_notable and is_unconstrained and found.is_minimizer and found.lowest.is_regular():
         return Finish(status, unproven(found.lowest))

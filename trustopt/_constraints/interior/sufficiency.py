@@ -29,7 +29,7 @@ MISMATCH = 0.1
 
 
 def is_clear_minimizer(optimality: Optimality, final: Sample) -> bool:
-    """Whether the derivatives settle the matter. This takes at most one call of the functions, as a rule.
+    """Whether the derivatives settle the matter. This takes one or two calls of the functions, as a rule.
 
     `final` is the point after the last step, onto the active constraints.
     """
@@ -52,8 +52,22 @@ def is_clear_minimizer(optimality: Optimality, final: Sample) -> bool:
     length = max(SHORTEST, NEWTON_STEPS * float(newton_step), min(visible, LONGEST))
     for move in (length * v, -length * v) if length <= LONGEST else ():
         if not math.isnan(mismatch := _mismatch(optimality, move)):
-            return mismatch <= MISMATCH
+            return mismatch <= MISMATCH and not _keeps_decreasing(optimality)
     return False
+
+
+def _keeps_decreasing(optimality: Optimality) -> bool:
+    """Whether f is lower well beyond Newton's step, where the model has it rise.
+
+    Beside its size, a variable like a date is stiff even on a tail, so the softest direction misses that.
+    """
+    system = optimality.newton.system
+    here, program = system.point.sample, system.problem.program
+    move = NEWTON_STEPS * optimality.newton.to_solution.x * ~optimality.held
+    rise = move @ (system.W @ move) / 2
+    if not (MISMATCH * rise > optimality.noise and _mismatch(optimality, move) > MISMATCH):
+        return False
+    return program.at(program.box.project(here.x + move)).f < here.f - optimality.noise
 
 
 def _mismatch(optimality: Optimality, move: Vector) -> float:

@@ -64,11 +64,6 @@ class ReducedProblem:
         sample = self.feasible_sample(z)
         return math.nan if sample is None else self.value_at(sample)
 
-    def value_anywhere(self, z: Vector) -> float:
-        """The same, but an inactive row may fail."""
-        sample = self.sample(z)
-        return math.nan if sample is None else self.value_at(sample)
-
     def value_at(self, sample: Sample) -> float:
         """The multipliers take out what the last rounding errors in the basic variables add to f."""
         return float(sample.f - self._y @ sample.c[self._rows]) + math.copysign(self._level, self._centre.f)

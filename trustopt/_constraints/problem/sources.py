@@ -122,6 +122,13 @@ class OfObjective(Source):
         objective = self.objective
         return objective.recording if self.known and isinstance(objective, ScalarObjective) else None
 
+    @property
+    def is_constant(self) -> bool:
+        """Whether the recording shows that f never looks at x, as when only a feasible point is wanted."""
+        if (recording := self.recording) is None:
+            return False
+        return not (recording.output.active or recording.guards or recording.may_leak or recording.unboxes)
+
     def at(self, x: Vector) -> Evaluation:
         point = self.objective.at(x)
         self.precision = self.objective.precision
