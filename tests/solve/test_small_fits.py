@@ -70,6 +70,25 @@ def test_a_loop_records_its_function_once_and_gets_the_same_bits():
     assert_array_equal(results[0].jac, results[2].jac)
 
 
+@pytest.mark.parametrize(
+    ("change", "start", "slopes"),
+    [
+        (np.abs, 0.3, [1, 1, -1, -1, 1]),
+        (np.abs, 9.0, [1, 1, -1, -1, 1]),  # No sign has changed at this start.
+        (np.negative, 0.3, [-1, -1, -1, -1, -1]),
+    ],
+)
+def test_a_remembered_formula_gives_way_to_other_residuals_of_the_same_cost(change, start, slopes):
+    settings = {"change": lambda r: r}
+
+    def differences(p):
+        return settings["change"](p[0] - np.array([1.0, 1.5, 3.5, 4.0, 0.0]))
+
+    assert least_squares(differences, [start]).method == METHOD
+    settings["change"] = change
+    assert_allclose(least_squares(differences, [start]).jac[:, 0], slopes)
+
+
 def test_a_remembered_formula_gives_way_to_data_that_have_changed():
     settings = {}
 

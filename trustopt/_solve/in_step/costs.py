@@ -50,7 +50,10 @@ class Models:
         return self._formula.is_smooth and not self.strong_zeros
 
     def at(self, x: Array, fixed: Sequence[Array], exact: bool) -> Model:
-        terms = self.terms(x, fixed, exact)
+        return self.from_terms(self.terms(x, fixed, exact), x, fixed, exact)
+
+    def from_terms(self, terms: Terms | None, x: Array, fixed: Sequence[Array], exact: bool) -> Model:
+        """The same, for a caller that has replayed the formula at x already."""
         if terms is None:
             return unknown_model(x)
         algebra, model = self._algebra, self._model(terms, len(x))

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.linalg.blas import dnrm2
 
 from trustopt._core import EPS, Vector, identical
 from trustopt._core.state import Status
@@ -35,7 +36,16 @@ from trustopt._solve.in_step.verdict import judge
 from trustopt._solve.options import Options
 from trustopt._solve.outcome import Outcome
 from trustopt._solve.runs import INTERRUPTED, attach_result
-from trustopt._tracer import HUGE_GROWTH, Formula, formula_of, mentions_a_solver, nearby, recall, remember
+from trustopt._tracer import (
+    HUGE_GROWTH,
+    Formula,
+    Terms,
+    formula_of,
+    mentions_a_solver,
+    nearby,
+    recall,
+    remember,
+)
 
 MOST_ENTRIES = 200_000
 """Of the Jacobian. In a larger fit the set-up is a small part of the time."""
@@ -43,6 +53,8 @@ AMPLE_CALLS = 5 * MOST_ITERATIONS
 """A lower limit might be used up by an attempt that the general loop then has to repeat."""
 HARDLY_MOVED = 1e-4
 """What a formula has wrong about a variable shows in f only once that has moved by more than this share."""
+SAME_RESIDUALS, SAME_TERMS = 1e-9, 1e-13
+"""Replayed residuals may be off by the first share of their norm, or the second of the terms that cancel."""
 _other_keywords = operator.attrgetter(*vars(FitKeywords()).keys() - {"bounds", "loss", "f_scale", "max_nfev"})
 _DEFAULTS = _other_keywords(FitKeywords())
 ONLY_ROW: Any = np.intp(0)
@@ -158,7 +170,9 @@ class SmallFit(Attempt):
             except _OtherFunction:
                 continue
             except KeyboardInterrupt as interrupt:
-                attach_result(interrupt, self._outcome(cost, start, self._best, INTERRUPTED))
+                if (J := cost.jacobian(self._best)) is None:
+                    J = np.full((start.r.size, start.x.size), np.nan)
+                attach_result(interrupt, self._outcome(start, self._best, J, INTERRUPTED))
                 raise
         return None
 
@@ -191,10 +205,12 @@ class SmallFit(Attempt):
         is_called = self._last is self._best and identical(self._best.x, verdict.x)
         end = self._best if is_called else self._confirmed(verdict.x, fits.model.f, fits)
         self._history[-1]["f"] = end.f
-        return self._outcome(cost, start, end, CONVERGED if verdict.is_plain else NOISE)
+        if (J := cost.jacobian(end)) is None:
+            raise _OtherFunction
+        return self._outcome(start, end, J, CONVERGED if verdict.is_plain else NOISE)
 
-    def _outcome(self, cost: "_Cost", start: Called, end: Called, ending: Status) -> Outcome:
-        return outcome_of(self._fit, start, end, cost.jacobian(end), ending, self._history, self._calls)
+    def _outcome(self, start: Called, end: Called, J: Vector, ending: Status) -> Outcome:
+        return outcome_of(self._fit, start, end, J, ending, self._history, self._calls)
 
     def _is_noise(self, start: Called, at_start: Model, fits: Fits) -> bool:
         if self._data is None or (found := self._data.observations()) is None:
@@ -242,13 +258,28 @@ class _Cost:
         """It must agree with the plain call there."""
         if not self._holds or self._formula.count_of_values != start.r.size:
             raise _OtherFunction
-        model = self._models.at(start.x, self._fixed, exact=False)
+        terms = self._models.terms(start.x, self._fixed, exact=False)
+        if terms is None or not _gives_the_residuals(terms, start):
+            raise _OtherFunction
+        model = self._models.from_terms(terms, start.x, self._fixed, exact=False)
         if not is_the_same_value(ONE, start.f, model.f, start.x, model):
             raise _OtherFunction
         return model
 
-    def jacobian(self, at: Called) -> Vector:
+    def jacobian(self, at: Called) -> Vector | None:
+        """None unless the formula gives the residuals of this call."""
         terms = self._models.terms(at.x, self._fixed, exact=False) if self._holds else None
-        if terms is None or terms.value.size != at.r.size:
-            return np.full((at.r.size, at.x.size), np.nan)
+        if terms is None or not _gives_the_residuals(terms, at):
+            return None
         return as_rows([*terms.slopes, terms.value])[:-1].T
+
+
+def _gives_the_residuals(terms: Terms, called: Called) -> bool:
+    """Whether a replay agrees with a call. Equal costs would not show other signs, or another order."""
+    if terms.value.size != called.r.size:
+        return False
+    error = dnrm2(terms.value.ravel() - called.r)
+    if error == 0 or error <= SAME_RESIDUALS * dnrm2(called.r):
+        return True
+    slopes = as_rows([*terms.slopes, terms.value])[:-1]
+    return bool(error <= SAME_TERMS * dnrm2(abs(called.x).dot(abs(slopes))))
