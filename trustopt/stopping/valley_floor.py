@@ -1,10 +1,12 @@
 """Follows the floor of a valley that is so narrow that H has lost its curvature to rounding."""
 
+import math
 from collections.abc import Iterator
 
-from trustopt._core import SMALL
-from trustopt._core.state import round_off
+from trustopt._core import SMALL, Vector, largest
+from trustopt._core.state import Jump, round_off
 from trustopt._objectives.differences.valley import (
+    LARGE_SHARE,
     decrease_within_a_bowl,
     is_a_noisy_black_box,
     measure_the_valley,
@@ -17,6 +19,7 @@ from trustopt.stopping.candidate import Candidate
 from trustopt.stopping.curvature_check import CurvatureCheck
 from trustopt.stopping.dense_check import DenseCheck
 from trustopt.stopping.findings import Finding
+from trustopt.stopping.flat_directions import LONG_STEP
 
 
 def along_the_valley_floor(c: Candidate) -> Iterator[Finding]:
@@ -36,9 +39,25 @@ def along_the_valley_floor(c: Candidate) -> Iterator[Finding]:
     valley = None if newton and not newton.decrease else c.valley
     if valley and valley.decrease:
         yield c.line.promised_step(valley.step, valley.decrease)
+        yield _down_the_wall_and_along_the_floor(c, valley.step)
     is_lost = bool(valley and valley.is_lost_in_rounding)
     if is_lost or has_outdated_sizes(c.check):
         yield way_out_of_the_rounding(c.check, c.progress.f0, is_lost)
+
+
+def _down_the_wall_and_along_the_floor(c: Candidate, along: Vector) -> Jump | None:
+    """Adds Newton's step to a long step along the floor, whose gain would pass for part of what is forgone.
+
+    On a steep wall, x can be within rtol of the floor while much of f is still to be gained.
+    """
+    is_on_the_wall = LARGE_SHARE * abs(c.point.f) < c.forgone < math.inf
+    if not (
+        is_on_the_wall and isinstance(c.check, DenseCheck) and largest(along / c.check.sizes) > LONG_STEP
+    ):
+        return None
+    s = along + c.check.step_where_curved(c.point.g)
+    decrease = -c.line.rise(s)
+    return Jump(s, decrease) if decrease > c.line.least_decrease else None
 
 
 def _remeasure_with_long_steps(c: Candidate) -> Finding:
