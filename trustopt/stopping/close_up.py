@@ -54,7 +54,8 @@ def at_short_range(c: Candidate) -> Iterator[Finding]:
         if is_suspect or not follows_its_model(c.line, c.point, v):
             directions.append(v)
             unmoved = (c.travel == 0).nonzero()[0]
-            if c.objective.hessian_calls() and 1 < unmoved.size <= MOST_GROUPS:
+            # In the mixture, the rise along one variable can hide the dip along another.
+            if c.objective.hessian_calls() and unmoved.size <= MOST_GROUPS and np.count_nonzero(v) > 1:
                 directions.extend(c.only(variable[None], v) for variable in unmoved)
             break
     for direction in directions:

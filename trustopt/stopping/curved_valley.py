@@ -92,16 +92,29 @@ def _lower_point_in_the_valley(c: Candidate) -> Jump | Plateau | None:
     tolerance = max(LEVEL * abs(c.point.f), STEEP_RISE * c.point.noise)
     x, space = c.point.x, _without_redundancies(c, space, tolerance)
     lowest, farthest = c.point, np.abs(x)
-    for floor in _walks(c, space, tolerance):
+    for floor in (floors := list(_walks(c, space, tolerance))):
         lowest = min(lowest, floor, key=lambda point: point.f)
         if floor.f <= c.point.f + tolerance:
             farthest = np.maximum(farthest, np.abs(floor.x))
     s, decrease = lowest.x - x, c.point.f - lowest.f
-    if decrease > _worthwhile_decrease(c) and c.line.counts(decrease, s):
+    # A small gain is worth having if it takes a spike to where it reaches more of the data.
+    is_worthwhile = decrease > _worthwhile_decrease(c) or (decrease > tolerance and _has_lost_terms(c))
+    if is_worthwhile and c.line.counts(decrease, s):
         return Jump(s, decrease)
+    if _stays_lower(c, floors, decrease):
+        return Plateau(int(np.nan_to_num(np.abs(s / x), posinf=0.0).argmax()), in_a_valley=True)
     # The terms that would give such a valley a slope have underflowed. A spike's height can grow for ever.
     unbounded = [i for i in _movable(c, space) if farthest[i] >= STRIDE**STRIDES * abs(x[i])]
     return Plateau(unbounded[0], in_a_valley=True) if unbounded and _has_lost_terms(c) else None
+
+
+def _stays_lower(c: Candidate, floors: list[Point], most: float) -> bool:
+    """Whether the floor is lower than the candidate by much the same amount, for the length of a whole walk.
+
+    Noise would not be so steady. So x is no minimizer, although there is too little to gain by going on.
+    """
+    gains = ((c.point.f - floor.f, floor.x - c.point.x) for floor in floors)
+    return sum(gain > most / 2 and c.line.counts(gain, s) for gain, s in gains) >= STRIDES
 
 
 def _worthwhile_decrease(c: Candidate) -> float:
