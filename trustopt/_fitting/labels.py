@@ -30,6 +30,8 @@ def axes_of(value: Any) -> list[Axis]:
 def require_paired(xdata: object, ydata: object, sigma: object) -> None:
     """Raise ValueError if two of these have their points in different orders."""
     of_y, of_sigma = axes_of(ydata), axes_of(sigma)
+    if not (of_y or of_sigma):
+        return
     for of_x in axes_of_columns(xdata, of_y):
         require_same_order("xdata", of_x, "ydata", of_y)
         require_same_order("xdata", of_x, "sigma", of_sigma[: len(of_x)])

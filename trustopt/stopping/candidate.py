@@ -46,6 +46,8 @@ class Candidate:
     ) -> None:
         self.point, self.progress, self.is_stationary = check.point, progress, is_stationary
         self.objective = Objective.of(check.point)
+        if forgone < np.inf:  # Otherwise the user's gtol has decided.
+            check.search_longer_if_needed()
         self.nonpositive = check.nonpositive_directions()
         """The directions of negative or zero curvature."""
         self.check, self.runaways = check.for_probing(

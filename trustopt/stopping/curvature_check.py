@@ -83,6 +83,9 @@ class CurvatureCheck(ABC):
     def nonpositive_directions(self) -> list[Vector]:
         """Directions along which f is flat or curves downward. There are none if H is positive definite."""
 
+    def search_longer_if_needed(self) -> None:  # noqa: B027
+        """Asks `nonpositive_directions` to try harder, since the accuracy of x rests on what it finds."""
+
     def newton_step_if_cheap(self) -> Vector | None:
         return None
 

@@ -35,8 +35,8 @@ STEP_ERROR = 0.3
 """The relative error that Newton's step may have. It exceeds the residual by at most the root of the
 condition number, so the residual may be larger where that is known."""
 LONGER_SEARCH = 15
-"""A search that has not converged is repeated with this many times the products, so that it may take as
-many as the steps did."""
+"""Where `rtol` decides, a search that has not converged is repeated with this many times the products, so
+that it may take as many as the steps did."""
 WORTH_A_PROOF = 5
 """Where CG gains a digit in fewer iterations, the search costs less than a proof from H's terms would."""
 
@@ -65,6 +65,7 @@ class KrylovCheck(CurvatureCheck):
         self._jacobi: Jacobi | None = None
         self._factor_is_unshifted = self._cg_is_quick = False
         self._search: Search | None = None
+        self._longer_search = 1
         self._most_products, self._flat_below = budget, ERROR_MARGIN * point.H.error
         self._prepare_as_the_steps_did(approximate_H)
 
@@ -135,15 +136,18 @@ class KrylovCheck(CurvatureCheck):
         least_curvature = self._flat_below * self.largest_curvature
         return self._floor is not None and (self._floor * self.sizes**2).min() > least_curvature
 
+    def search_longer_if_needed(self) -> None:
+        self._longer_search = LONGER_SEARCH
+
     def nonpositive_directions(self) -> list[Vector]:
         if self._is_proved_definite():
             return []
         self._search = self._search or self._solve_for_a_random_vector()
         if self._search.step.exit == Exit.LIMIT:
-            if not self._factor:
-                self._factor_if_affordable()
-            self._most_products *= LONGER_SEARCH
-            self._search = self._solve_for_a_random_vector()
+            has_new_factor = not self._factor and self._factor_if_affordable()
+            if has_new_factor or self._longer_search > 1:
+                self._most_products, self._longer_search = self._most_products * self._longer_search, 1
+                self._search = self._solve_for_a_random_vector()
         return self._search.nonpositive_directions(self.sizes, self._flat_below * self.largest_curvature)
 
     def step_along_the_least_curvature(self) -> Vector | None:

@@ -275,9 +275,9 @@ def shared_with_other_threads() -> set[Hashable]:
 def frames_of_other_threads() -> list[FrameType]:
     """The frames of each other thread that is in a solve, or runs the user's code and does not just wait."""
     found = []
-    for thread, innermost in sys._current_frames().items():
-        if thread == threading.get_ident():
-            continue
+    of_threads = sys._current_frames()
+    del of_threads[threading.get_ident()]  # A frame that refers to itself would keep traced values alive.
+    for innermost in of_threads.values():
         frames = [frame for frame, _ in traceback.walk_stack(innermost)]
         ours = [frame for frame in frames if module_of(frame).startswith("trustopt.")]
         # The threads of a notebook's kernel run installed code.
