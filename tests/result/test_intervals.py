@@ -104,8 +104,9 @@ def test_the_intervals_of_a_degenerate_fit_take_a_limited_number_of_calls():
         return p[0] * np.exp(-((t / p[1]) ** p[2])) - y
 
     result = least_squares(residuals, [1, 0.4, 4])
-    with pytest.warns(OptimizeWarning, match="That end is NaN|The run did not succeed"):
+    with pytest.warns(OptimizeWarning) as heard:
         result.confidence_intervals()
+    assert any("That end is NaN" in str(warning.message) for warning in heard)
     assert len(calls) < 12_000
 
 

@@ -39,6 +39,7 @@ MAXITER = 200
 SHARES_OF_THE_WAY = (1.0, 0.3, 0.1, 1e-2, 1e-3)
 """How far back toward the user's start a run tries to begin. The surface need not reach all the way."""
 HALVINGS = 12
+"""Of the bisection for an inactive row's boundary. It gives only a start, so a few digits will do."""
 FAINT = 1e3
 """A variable is idle if, over its whole size, it changes f by no more than this many rounding errors."""
 FARTHER = 10.0 ** np.arange(7)
@@ -52,7 +53,7 @@ UNDERFLOWED = Status(
     "Stopped on a plateau: f has underflowed, and responds to no variable between x0 and x. Start nearer to "
     "the solution.",
 )
-BESIDE = 1e-3
+TEST_MOVE = 1e-3
 """In the variables' sizes: far enough for a true minimum to show a rise."""
 VARIABLE = re.compile(r"x\[(\d+)\]")
 """How a status names a variable."""
@@ -124,7 +125,7 @@ def _has_only_underflowed(program: UserProgram, x0: Vector, solution: Solution, 
     end = solution.sample
     if solution.nearby.g.any() or "underflow" not in program.f.objective.floating_point_errors(end.x):
         return False
-    beside = program.box.project(end.x + BESIDE * sizes * fixed_random_vector(x0.size))
+    beside = program.box.project(end.x + TEST_MOVE * sizes * fixed_random_vector(x0.size))
     try:
         return all(program.at(x).f == end.f for x in (x0, beside))
     except (ArithmeticError, ValueError):

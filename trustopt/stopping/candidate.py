@@ -46,9 +46,8 @@ class Candidate:
     ) -> None:
         self.point, self.progress, self.is_stationary = check.point, progress, is_stationary
         self.objective = Objective.of(check.point)
-        if forgone < np.inf:  # Otherwise the user's gtol has decided.
-            check.search_longer_if_needed()
-        self.nonpositive = check.nonpositive_directions()
+        is_left_to_gtol = not forgone < np.inf
+        self.nonpositive = check.nonpositive_directions(may_search_longer=not is_left_to_gtol)
         """The directions of negative or zero curvature."""
         self.check, self.runaways = check.for_probing(
             self.objective.sizes.largest, progress.sizes0, self._has_a_size_of_its_own(check)

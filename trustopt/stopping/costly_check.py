@@ -163,7 +163,7 @@ class CostlyCheck(CurvatureCheck):
         rounding = precision * np.maximum(values, values.mean())
         return largest(self._metric.solve(r) / self.sizes / rounding)
 
-    def nonpositive_directions(self) -> list[Vector]:
+    def nonpositive_directions(self, may_search_longer: bool = False) -> list[Vector]:
         if (past := self._recalled()) and past.least:
             return []
         if past and self._budget.fallback:

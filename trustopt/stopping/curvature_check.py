@@ -80,11 +80,11 @@ class CurvatureCheck(ABC):
     def _newton(self, g: Vector) -> NewtonStep: ...
 
     @abstractmethod
-    def nonpositive_directions(self) -> list[Vector]:
-        """Directions along which f is flat or curves downward. There are none if H is positive definite."""
+    def nonpositive_directions(self, may_search_longer: bool = False) -> list[Vector]:
+        """Directions along which f is flat or curves downward. There are none if H is positive definite.
 
-    def search_longer_if_needed(self) -> None:  # noqa: B027
-        """Asks `nonpositive_directions` to try harder, since the accuracy of x rests on what it finds."""
+        With `may_search_longer`, a search that costs no calls goes on if it has not converged.
+        """
 
     def newton_step_if_cheap(self) -> Vector | None:
         return None

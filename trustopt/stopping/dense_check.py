@@ -74,7 +74,7 @@ class DenseCheck(CurvatureCheck):
     def newton_step_if_cheap(self) -> Vector:
         return self._newton(self.point.g).s
 
-    def nonpositive_directions(self) -> list[Vector]:
+    def nonpositive_directions(self, may_search_longer: bool = False) -> list[Vector]:
         """The direction of most negative curvature, if any, and one random mixture of the flat directions."""
         if self.is_definite:
             return []

@@ -65,7 +65,6 @@ class KrylovCheck(CurvatureCheck):
         self._jacobi: Jacobi | None = None
         self._factor_is_unshifted = self._cg_is_quick = False
         self._search: Search | None = None
-        self._longer_search = 1
         self._most_products, self._flat_below = budget, ERROR_MARGIN * point.H.error
         self._prepare_as_the_steps_did(approximate_H)
 
@@ -136,17 +135,15 @@ class KrylovCheck(CurvatureCheck):
         least_curvature = self._flat_below * self.largest_curvature
         return self._floor is not None and (self._floor * self.sizes**2).min() > least_curvature
 
-    def search_longer_if_needed(self) -> None:
-        self._longer_search = LONGER_SEARCH
-
-    def nonpositive_directions(self) -> list[Vector]:
+    def nonpositive_directions(self, may_search_longer: bool = False) -> list[Vector]:
         if self._is_proved_definite():
             return []
         self._search = self._search or self._solve_for_a_random_vector()
         if self._search.step.exit == Exit.LIMIT:
             has_new_factor = not self._factor and self._factor_if_affordable()
-            if has_new_factor or self._longer_search > 1:
-                self._most_products, self._longer_search = self._most_products * self._longer_search, 1
+            if may_search_longer:
+                self._most_products *= LONGER_SEARCH
+            if has_new_factor or may_search_longer:
                 self._search = self._solve_for_a_random_vector()
         return self._search.nonpositive_directions(self.sizes, self._flat_below * self.largest_curvature)
 

@@ -20,7 +20,7 @@ from trustopt._solve.presets import AUTO
 from trustopt._solve.scalar_problem import ScalarProblem
 from trustopt.optimize._handover.adapters import ScalarAdapter
 from trustopt.optimize._handover.constraints import adapter_of
-from trustopt.optimize._handover.finishing import after, matters, own_sizes
+from trustopt.optimize._handover.finishing import as_continuation, gain_matters, own_sizes
 from trustopt.optimize._handover.kinks import NEAR_ENOUGH
 from trustopt.optimize._handover.optimality import Linearization
 
@@ -52,7 +52,7 @@ class ConstrainedCheck:
             found = self._run_from(x, options, observers)
             with np.errstate(all="ignore"):
                 if self._is_better(found, first, point, had_answer=x is first.x and there.is_feasible):
-                    return after(first, found, first.f)
+                    return as_continuation(first, found, first.f)
                 self._linearization(x)  # A model that the functions load is left at the answer.
                 self.ours.objective.values([x])
         return None
@@ -115,4 +115,4 @@ class ConstrainedCheck:
         is_near_enough = gain <= NEAR_ENOUGH * min(abs(point.f), abs(first_f - point.f))
         if first.success and not found.success and is_near_enough:  # As on a kink that has no smooth form.
             return False
-        return matters(point, first_f, gain, found.x - point.x, own_sizes(point))
+        return gain_matters(point, first_f, gain, found.x - point.x, own_sizes(point))

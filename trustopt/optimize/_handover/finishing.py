@@ -32,7 +32,7 @@ NO_EFFECT = 1e-4
 """A variable may be on a plateau if f bends over its size by this fraction of f and of the decrease."""
 
 
-def matters(point: Point, first_f: float, gain: float, s: Vector, sizes: Vector) -> bool:
+def gain_matters(point: Point, first_f: float, gain: float, s: Vector, sizes: Vector) -> bool:
     """Whether a step s from the point, which lowers f by `gain`, is worth a run of our own loop."""
     changes_f_and_x = gain > FRACTION_OF_F * abs(point.f) and (np.abs(s) > FRACTION_OF_X * sizes).any()
     adds_to_decrease = gain > FRACTION_OF_DECREASE * abs(first_f - point.f)
@@ -68,7 +68,7 @@ def is_next_to_a_minimizer(point: Point, first_f: float) -> bool:
     _, s, is_indefinite = dposv(H, -g)
     gain = -float(g.dot(s)) / 2
     sizes = own_sizes(point)[free]
-    return not is_indefinite and math.isfinite(gain) and not matters(point, first_f, gain, s, sizes)
+    return not is_indefinite and math.isfinite(gain) and not gain_matters(point, first_f, gain, s, sizes)
 
 
 def _any_has_no_effect(point: Point, first_f: float, curvatures: Vector, free: Mask) -> bool:
@@ -107,7 +107,7 @@ def finish(run: Run, start: Point, observers: Sequence[Observer], first: Outcome
             sizes.visit(point.x)
             model = replace(run.parts.build(point, None), rtol=STEP_RTOL)
             step = run.parts.solver(model)(math.sqrt(point.x.size))
-            can_gain = matters(point, start.f, step.decrease, step.s, sizes.at(point.x))
+            can_gain = gain_matters(point, start.f, step.decrease, step.s, sizes.at(point.x))
             is_stuck = not can_gain and _is_stuck(point, start)
             if not (can_gain or is_stuck or _model_cannot_tell(point, start.f, model.H)):
                 return None
@@ -116,7 +116,7 @@ def finish(run: Run, start: Point, observers: Sequence[Observer], first: Outcome
     sizes_before = sizes.at(point.x)
 
     def has_gained(x: Vector, f: float) -> bool:
-        return matters(point, start.f, point.f - f, x - point.x, np.minimum(sizes_before, sizes.typical))
+        return gain_matters(point, start.f, point.f - f, x - point.x, np.minimum(sizes_before, sizes.typical))
 
     def observe(state: State) -> None:
         """A callback must see no point of a run whose result is then dropped."""
@@ -130,10 +130,10 @@ def finish(run: Run, start: Point, observers: Sequence[Observer], first: Outcome
         if scipy_was_near_enough(run.objective, start.f, first.f, outcome.x, outcome.f):
             outcome = replace(outcome, ending=first.ending)
         outcome.refits.final.return_to_x()
-    return after(first, outcome, point.f)
+    return as_continuation(first, outcome, point.f)
 
 
-def after(first: Outcome, outcome: Outcome, f: float) -> Outcome:
+def as_continuation(first: Outcome, outcome: Outcome, f: float) -> Outcome:
     """Our `outcome`, which says that it went on from the value f of SciPy's run."""
     assert first.scipy_run is not None
     return replace(

@@ -17,7 +17,7 @@ from trustopt._core import Vector, is_finite, to_dense
 from trustopt._core.box import Box, Mask
 from trustopt._core.state import Point
 from trustopt._objectives.layout import Layout
-from trustopt.optimize._handover.finishing import matters, own_sizes
+from trustopt.optimize._handover.finishing import gain_matters, own_sizes
 from trustopt.optimize._handover.secants import SCIPY_STEP, moved_inside
 
 NEAR = 1e-3
@@ -84,7 +84,7 @@ class Linearization:
                 return False
             gain += max(-float(slopes @ s) / 2, SHORT_MOVE * float(np.linalg.norm(slopes)))
             step = Z @ s
-        return not matters(point, first_f, gain, step * sizes, own_sizes(point))
+        return not gain_matters(point, first_f, gain, step * sizes, own_sizes(point))
 
     def _multipliers(self, g: Vector) -> Vector:
         """Those of the right sign that best explain g. SLSQP's own belong to the iterate before its last."""
